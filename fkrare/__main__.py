@@ -1,0 +1,3 @@
+from fkrare.cli import main
+
+main()

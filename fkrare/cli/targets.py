@@ -1,0 +1,45 @@
+"""From a command's argument to a problem."""
+
+import sys
+import traceback
+import types
+from pathlib import Path
+
+from fkrare.errors import FkrareError, OptionError, ProblemError, suggest
+from fkrare.problems.problem import Problem
+from fkrare.registry.lookup import model
+
+_MODULE = "__fkrare_model__"
+
+
+def load_problem(target: str) -> Problem:
+    """A registered model, a file's `problem`, or the problem that ``file.py::name`` names."""
+    file, _, name = target.partition("::")
+    if not file.endswith(".py"):
+        return model(target)
+    name = name or "problem"
+    names = vars(_execute(Path(file)))
+    problems = [key for key, value in names.items() if isinstance(value, Problem)]
+    if name not in problems:
+        advice = suggest(name, problems) if problems else f"Define it: {name} = fk.Problem(...)"
+        raise OptionError(f"{file} has no fk.Problem named {name!r}. {advice}")
+    problem: Problem = names[name]
+    return problem
+
+
+def _execute(path: Path) -> types.ModuleType:
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise OptionError(f"Cannot read {path}: {error.strerror}.") from error
+    module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
+    module.__file__ = str(path)
+    sys.path.insert(0, str(path.resolve().parent))  # as for a script: it may import its neighbours
+    try:
+        exec(compile(source, path, "exec"), vars(module))
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        kind = "" if isinstance(error, FkrareError) else f"{type(error).__name__}: "
+        raise ProblemError(f"{path}{lines[-1] if lines else ''}: {kind}{error}") from error
+    return module

@@ -1,0 +1,50 @@
+"""The contract of an estimation algorithm."""
+
+from abc import ABC, abstractmethod
+
+import attrs
+import numpy as np
+
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.kernel import Kernel
+from fkrare.problems.numbers import Floats
+from fkrare.problems.problem import Problem
+
+
+@attrs.frozen(eq=False)
+class Stage:
+    """What a batch saw on its way to one level. The target's level is infinity."""
+
+    level: float
+    launched: int
+    survived: int
+    log_total: float
+    """The log of the sum, over replicates, of the estimated probability of getting there."""
+
+
+@attrs.frozen(eq=False)
+class Batch:
+    """Independent, unbiased estimates as logs of shape (replicates,), with -inf for a zero."""
+
+    log_estimates: Floats
+    stages: tuple[Stage, ...] = ()
+
+
+@attrs.frozen
+class Algorithm(ABC):
+    """An unbiased estimator. Subclass it as a frozen attrs class of options."""
+
+    def refusal(self, problem: Problem, backend: PathBackend) -> str | None:
+        """Why the algorithm cannot run this, as a clause, or None if it can."""
+        return None
+
+    def resolve(self, kernel: Kernel, rng: np.random.Generator) -> "Algorithm":
+        """The algorithm that will run, with every option that was left open filled in.
+
+        This is the place for a pilot: `rng` is independent of every replicate.
+        """
+        return self
+
+    @abstractmethod
+    def run(self, kernel: Kernel, replicates: int, rng: np.random.Generator) -> Batch:
+        """Make `replicates` independent estimates. Several threads may call this at once."""

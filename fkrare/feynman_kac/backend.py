@@ -1,0 +1,111 @@
+"""The contract of a path backend: one step of one particle."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.generator import TracedGenerator
+from fkrare.compiler.recorder import Recorder
+from fkrare.compiler.values import boxed, wrap
+from fkrare.errors import ProblemError
+from fkrare.problems.functions import Function
+from fkrare.problems.numbers import Floats, describe_shape
+from fkrare.problems.problem import Problem
+
+
+@attrs.frozen
+class Move:
+    """Where a step ends, and whether the path was absorbed on the way.
+
+    The end itself is always tested against `reach`, `before` and the horizon. A backend that
+    sees between the ends of a step sets `reached` or `failed`, for whichever came first.
+    """
+
+    state: Any
+    time: Any
+    reached: Any = False
+    failed: Any = False
+
+
+@attrs.frozen(eq=False)
+class Position:
+    """A particle at the start of a step. Its values are traced: see `PathBackend.step`."""
+
+    problem: Problem
+    state: Any
+    time: Any
+    peak: Any
+    """The highest importance on the path so far."""
+    _recorder: Recorder
+
+    @property
+    def rng(self) -> Any:
+        """Draws as a NumPy Generator does: `random`, `standard_normal`, `exponential`..."""
+        return TracedGenerator(self._recorder.graph)
+
+    def at(self, state: Any, time: Any = None) -> "Position":
+        """The same particle at another state, to evaluate functions there."""
+        return attrs.evolve(self, state=state, time=self.time if time is None else time)
+
+    def evaluate(
+        self,
+        function: Function | Floats | None,
+        shape: tuple[int, ...] | None = None,
+        *,
+        when: Any = True,
+    ) -> Any:
+        """One of the problem's functions here, as `Problem.evaluate` gives it uncompiled.
+
+        A function that does not return `shape`, if that is given, is the user's error. Where
+        `when` is false the function need not be called, and the value is arbitrary.
+        """
+        if not callable(function):
+            return boxed(self.state).flat[0] if function is None else function[()]
+        bound = self.problem.bound(function)
+        value = self._recorder.evaluate(bound, self.state, self.time, when)
+        found = boxed(value).shape
+        if shape is None or found == shape:
+            return value
+        if np.prod(found) == np.prod(shape) == 1:
+            return wrap(boxed(value).reshape(shape))
+        raise ProblemError(
+            f"{bound.subject} returned {describe_shape(found)}, but must return "
+            f"{describe_shape(shape)}. The state, as `start` gives it, is "
+            f"{describe_shape(np.shape(self.state))}."
+        )
+
+    def require(self, condition: Any, message: str) -> None:
+        """Stop the run with `message`, and the state, if `condition` ever fails."""
+        self._recorder.require(condition, message)
+
+
+@attrs.frozen
+class PathBackend(ABC):
+    """A way to simulate a kind of process. Subclass it as a frozen attrs class of options."""
+
+    max_steps: int | None = attrs.field(
+        default=None,
+        kw_only=True,
+        validator=attrs.validators.optional(attrs.validators.gt(0)),
+        metadata={"help": "steps between two levels after which a path counts as endless"},
+    )
+    discretised: ClassVar[bool] = False
+    """Whether the backend simulates an approximation of the process."""
+
+    @abstractmethod
+    def refusal(self, problem: Problem) -> str | None:
+        """Why the backend cannot simulate this problem, as a clause, or None if it can."""
+
+    def resolve(self, problem: Problem) -> "PathBackend":
+        """The backend that will run, with every option that was left open filled in."""
+        return self
+
+    @abstractmethod
+    def step(self, here: Position) -> Move:
+        """Take one step, which must not pass the problem's horizon.
+
+        It is called once, on values that record what is done to them, and that record is
+        compiled. Write it with arithmetic and NumPy's functions, and with `np.where` for `if`.
+        """

@@ -1,0 +1,140 @@
+"""The level-stopping Markov kernel."""
+
+import math
+import threading
+from concurrent.futures import CancelledError
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.emit import LANES, WIDTH
+from fkrare.errors import OptionError, SimulationError
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.particles import IMPORTANCE, STATE, Particles
+from fkrare.feynman_kac.programs import Program, start_program, step_program
+from fkrare.problems.functions import format_state
+from fkrare.problems.problem import Problem
+
+# Times are nominal nanoseconds (see `Kernel.effort`).
+_SLICE = 2e7
+_SWEEP = 400.0
+_LAUNCH = 30.0
+_CALL = 30_000.0
+_MAX_STEPS = 10_000_000
+_MAX_UNCOMPILED_STEPS = 100_000
+
+
+@attrs.define(eq=False)
+class Kernel:
+    """Runs particles until each reaches a level of importance, or its path ends.
+
+    Make one with `fk.kernel`. It counts its work, so each thread needs its own `fork`.
+
+    Attributes
+    ----------
+    work : int
+        The steps taken so far.
+    effort : float
+        A nominal time for that work, in nanoseconds. Unlike a clock it is the same on every
+        run, so a decision can rest on it and still be repeatable.
+    """
+
+    problem: Problem
+    backend: PathBackend
+    _start: Program = attrs.field(repr=False)
+    _step: Program = attrs.field(repr=False)
+    _cancelled: threading.Event = attrs.field(factory=threading.Event, repr=False)
+    work: int = attrs.field(default=0, init=False)
+    effort: float = attrs.field(default=0.0, init=False)
+
+    @classmethod
+    def compile(cls, problem: Problem, backend: PathBackend) -> "Kernel":
+        """Compile the problem for a backend that accepts it and is resolved."""
+        kernel = cls(problem, backend, start_program(problem), step_program(problem, backend))
+        kernel.start(1, np.random.default_rng(0))  # loads the loop, and finds a bad start early
+        return kernel.fork()
+
+    def fork(self, cancelled: threading.Event | None = None) -> "Kernel":
+        """A kernel on the same code with its own counts. Setting `cancelled` interrupts it."""
+        return attrs.evolve(self, cancelled=cancelled or self._cancelled)
+
+    @property
+    def execution(self) -> str:
+        """How a step runs: in "lanes" throughout, or with "compiled" or "uncompiled" calls."""
+        reasons = self._step.fallbacks.values()
+        return "uncompiled" if any(reasons) else "compiled" if reasons else "lanes"
+
+    @property
+    def notices(self) -> list[str]:
+        """A sentence on each function that runs uncompiled."""
+        fallbacks = self._start.fallbacks | self._step.fallbacks
+        return [
+            f"{function} runs uncompiled, which is slow and uses one core ({reason})."
+            for function, reason in fallbacks.items()
+            if reason
+        ]
+
+    @property
+    def max_steps(self) -> int:
+        """The steps in one `advance` after which a path counts as endless."""
+        uncompiled = self.execution == "uncompiled"
+        return self.backend.max_steps or (_MAX_UNCOMPILED_STEPS if uncompiled else _MAX_STEPS)
+
+    def start(self, count: int, rng: np.random.Generator) -> Particles:
+        """`count` independent particles at time 0. Some may be absorbed already."""
+        if count < 0:
+            raise OptionError(f"Cannot start {count} particles.")
+        random = callable(self.problem.start)
+        example = self.problem.example_state()
+        table = np.zeros((count if random else 1, self._start.columns))
+        table[:, STATE : STATE + np.size(example)] = example
+        table[:, IMPORTANCE] = -math.inf
+        particles = Particles(table, self._start.state_shape)
+        self._run(self._start, particles, math.inf, rng)
+        return particles if random else particles[np.zeros(count, dtype=np.intp)]
+
+    def advance(self, particles: Particles, level: float, rng: np.random.Generator) -> Particles:
+        """Each particle, in the same order, when first its importance is at least `level`.
+
+        One that is absorbed stops there instead. One that is there already does not move, and
+        a level of infinity runs every path to its end.
+        """
+        if math.isnan(level):
+            raise OptionError("A level must not be NaN.")
+        if particles.table.shape[1] != self._step.columns:
+            raise OptionError("These particles come from the kernel of another problem.")
+        moved = Particles(np.array(particles.table, dtype=float, order="C"), particles.state_shape)
+        self.work += self._run(self._step, moved, float(level), rng)
+        return moved
+
+    def _run(
+        self, program: Program, particles: Particles, level: float, rng: np.random.Generator
+    ) -> int:
+        from fkrare.feynman_kac import lanes as loop  # numba is slow to import
+
+        cost = max(program.sweep.cost, 0.5)
+        # Lanes beyond those that hide a sweep's overhead only delay noticing an endless path.
+        width = min(LANES, math.ceil(_SWEEP / cost / WIDTH) * WIDTH if cost < _SWEEP else 1)
+        tenants, counters = np.zeros((width, 2), np.int64), np.zeros(5, np.int64)
+        limits = min(self.max_steps, 2**62), math.ceil(_SLICE / cost)
+        status = loop.PAUSED
+        with program.sweep.lanes(program.columns + 1, rng) as lanes:
+            while status == loop.PAUSED:
+                if self._cancelled.is_set():
+                    raise CancelledError
+                status = loop.advance(lanes, particles.table, level, tenants, counters, *limits)
+        if status == loop.FAULT:
+            program.report(particles[counters[loop.CULPRIT]])
+        if status == loop.ENDLESS:
+            raise self._endless(particles[counters[loop.CULPRIT]])
+        steps = int(counters[loop.STEPS])
+        self.effort += _CALL + steps * cost + len(particles) * (_LAUNCH + program.columns)
+        return steps
+
+    def _endless(self, particle: Particles) -> SimulationError:
+        return SimulationError(
+            f"A path may never end: after {self.max_steps:,} steps it had entered neither `reach` "
+            f"nor `before`, and was at the state {format_state(particle.states[0])} at time "
+            f"{particle.times[0]:.6g}. Check that `before` can be entered, or give a `horizon`. If "
+            "paths really are this long, raise the backend's option max_steps."
+        )

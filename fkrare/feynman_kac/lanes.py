@@ -1,0 +1,113 @@
+"""The hot loop: keep the lanes full of particles, and sweep them until each one stops.
+
+It calls the sweep by address, so it is the same for every problem and is compiled once.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
+
+from fkrare.compiler.sweep import Lanes
+from fkrare.feynman_kac.particles import FATE, FIRST_FAULT, IMPORTANCE, RUNNING
+from fkrare.problems.numbers import Floats
+
+PAUSED, FINISHED, FAULT, ENDLESS = range(4)
+LAUNCHED, ACTIVE, SWEEPS, STEPS, CULPRIT = range(5)
+"""The counters that carry a run from one slice to the next."""
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, *arguments: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = ir.IntType(64)
+        words = [builder.extract_value(values[1], k) for k in range(len(arguments))]
+        function = ir.FunctionType(ir.VoidType(), [word] * len(words))
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), words)
+
+    return numba.void(address, numba.types.StarArgTuple.from_types(arguments)), emit
+
+
+@numba.njit(inline="always")
+def sweep(lanes: Lanes, active: int) -> int:
+    """Step the first `active` lanes once. Count those that stop, listed in `lanes.stopped`."""
+    rows, context, masks = lanes.rows.ctypes.data, lanes.context.ctypes.data, lanes.masks
+    _call(lanes.address, rows, active, context, masks.ctypes.data)
+    count = 0
+    for word in range(len(masks)):
+        mask, masks[word] = masks[word], 0
+        while mask:
+            lanes.stopped[count] = 64 * word + np.int64(trailing_zeros(mask))
+            mask &= mask - np.uint64(1)
+            count += 1
+    return count
+
+
+@numba.njit(nogil=True, cache=True)
+def advance(
+    lanes: Lanes,
+    table: Floats,
+    level: float,
+    tenants: Any,
+    counters: Any,
+    max_steps: int,
+    slice_steps: int,
+) -> int:
+    """Run the particles of `table` in place to `level`, for a slice of about `slice_steps`.
+
+    `tenants` has a row per lane: the particle in it, and the sweep at which it came. Each
+    particle goes back to its own row, so nothing depends on the order of finishing.
+    """
+    rows, columns = lanes.rows, table.shape[1]
+    launched, active, sweeps = counters[LAUNCHED], counters[ACTIVE], counters[SWEEPS]
+    status, steps, stopped = PAUSED, 0, 0
+    rows[columns] = level
+    while status == PAUSED:
+        # Vacant lanes are those that just stopped, highest first, and then the unused ones.
+        while stopped or (active < len(tenants) and launched < len(table)):
+            if stopped:
+                stopped -= 1
+                lane = lanes.stopped[stopped]
+                particle = tenants[lane, 0]
+                for column in range(columns):
+                    table[particle, column] = rows[column, lane]
+                if rows[FATE, lane] >= FIRST_FAULT:
+                    status, counters[CULPRIT] = FAULT, particle
+                elif sweeps - tenants[lane, 1] > max_steps:
+                    status, counters[CULPRIT] = ENDLESS, particle
+            else:
+                lane = active
+                active += 1
+            while launched < len(table) and (
+                table[launched, FATE] != RUNNING or table[launched, IMPORTANCE] >= level
+            ):
+                launched += 1
+            if launched < len(table):
+                for column in range(columns):
+                    rows[column, lane] = table[launched, column]
+                tenants[lane, 0], tenants[lane, 1] = launched, sweeps
+                launched += 1
+            else:
+                active -= 1
+                for column in range(columns):
+                    rows[column, lane] = rows[column, active]
+                tenants[lane, 0], tenants[lane, 1] = tenants[active, 0], tenants[active, 1]
+        if status != PAUSED or steps >= slice_steps:
+            break
+        if active == 0:
+            status = FINISHED
+        while active and not stopped and steps < slice_steps:
+            stopped = sweep(lanes, active)
+            steps += active
+            sweeps += 1
+    for lane in range(active):
+        if status == PAUSED and sweeps - tenants[lane, 1] > max_steps:
+            status, counters[CULPRIT] = ENDLESS, tenants[lane, 0]
+            for column in range(columns):
+                table[tenants[lane, 0], column] = rows[column, lane]
+    counters[LAUNCHED], counters[ACTIVE], counters[SWEEPS] = launched, active, sweeps
+    counters[STEPS] += steps
+    return status

@@ -1,0 +1,182 @@
+"""A problem and a backend, compiled into two programs: one starts particles, one steps them."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph import Untraceable
+from fkrare.compiler.recorder import Check, Recorder
+from fkrare.compiler.sweep import Sweep
+from fkrare.compiler.values import boxed, flag, real, select, wrap
+from fkrare.errors import ProblemError
+from fkrare.feynman_kac.backend import Move, PathBackend, Position
+from fkrare.feynman_kac.particles import (
+    FAILED,
+    FATE,
+    FIRST_FAULT,
+    IMPORTANCE,
+    PEAK,
+    REACHED,
+    RUNNING,
+    STATE,
+    TIME,
+    Particles,
+)
+from fkrare.problems.functions import Function, format_state
+from fkrare.problems.numbers import describe_shape
+from fkrare.problems.problem import Problem
+from fkrare.problems.regions import Region
+
+_NOT = np.logical_not
+
+
+@attrs.frozen(eq=False)
+class Program:
+    """A sweep over particles. The row after a particle's columns holds its level."""
+
+    sweep: Sweep
+    columns: int
+    state_shape: tuple[int, ...]
+    checks: list[Check]
+    fallbacks: dict[str, str | None]
+    """The functions that were not traced, each with the reason if it was not compiled either."""
+
+    def report(self, particle: Particles) -> NoReturn:
+        """Raise the error of a particle that broke a check."""
+        check = self.checks[int(particle.table[0, FATE]) - FIRST_FAULT]
+        state, time = particle.states[0], float(particle.times[0])
+        if check.fallback is not None:
+            check.fallback.explain_failure(state if self.state_shape else float(state), time)
+        cause, _, advice = check.message.partition(". ")
+        where = f"state {format_state(state)}, time {time:.6g}"
+        raise ProblemError(f"{cause} ({where}). {advice}".strip())
+
+
+def start_program(problem: Problem) -> Program:
+    def start(here: Position) -> Move:
+        if callable(problem.start):
+            return Move(here.evaluate(problem.start, np.shape(here.state)), 0.0)
+        return Move(here.state, 0.0)
+
+    return _compile(problem, start, starting=True)
+
+
+def step_program(problem: Problem, backend: PathBackend) -> Program:
+    try:
+        return _compile(problem, backend.step, starting=False)
+    except Untraceable as reason:
+        name = type(backend).__name__
+        raise ProblemError(
+            f"The step of the backend {name} cannot be traced: {reason}."
+        ) from reason
+
+
+def _compile(problem: Problem, step: Callable[[Position], Move], *, starting: bool) -> Program:
+    example = problem.example_state()
+    shape, size = np.shape(example), np.size(example)
+    recorder = Recorder(example, integer_start=_starts_on_integers(problem))
+    state = wrap(boxed([recorder.row(STATE + k) for k in range(size)]).reshape(shape))
+    here = Position(problem, state, recorder.row(TIME), recorder.row(PEAK), recorder)
+    move = step(here)
+    there = _arrive(here, move, starting=starting)
+    moved = _all_hold(recorder.checks)
+    recorder.graph.matches_libm = True
+    reached, failed = _absorption(there, move)
+    running = _NOT(reached | failed)
+    importance = _importance(there, failed, running)
+
+    fate = select(reached, REACHED, select(failed, FAILED, RUNNING))
+    for number, check in reversed(list(enumerate(recorder.checks))):
+        fate = select(check.holds, fate, FIRST_FAULT + number)
+    peak = importance if starting else select(importance > here.peak, importance, here.peak)
+    rows = {FATE: fate, IMPORTANCE: importance, PEAK: peak}
+    # A step that breaks a check leaves the particle where it was, for the error to name.
+    rows[TIME] = select(moved, there.time, here.time)
+    pairs = zip(boxed(there.state).flat, boxed(here.state).flat, strict=True)
+    rows |= {STATE + k: select(moved, new, old) for k, (new, old) in enumerate(pairs)}
+    stop = (fate != RUNNING) | (importance >= recorder.row(STATE + size)) | starting
+    sweep = Sweep.compile(recorder.graph, {row: real(v) for row, v in rows.items()}, flag(stop))
+    fallbacks = {name: fallback.why_uncompiled for name, fallback in recorder.fallbacks.items()}
+    return Program(sweep, STATE + size, shape, recorder.checks, fallbacks)
+
+
+def _starts_on_integers(problem: Problem) -> bool:
+    start = problem.start
+    if callable(start):
+        start = problem.bound(start).call(None, 0.0, np.random.default_rng(0))
+    return np.asarray(start).dtype.kind in "biu"
+
+
+def _all_hold(checks: list[Check]) -> Any:
+    return functools.reduce(operator.and_, (check.holds for check in checks), True)
+
+
+def _arrive(here: Position, move: Move, *, starting: bool) -> Position:
+    state, shape = boxed(move.state), np.shape(here.state)
+    if state.shape != shape:
+        raise ProblemError(
+            f"A step gave {describe_shape(state.shape)} as the next state, but `start` is "
+            f"{describe_shape(shape)}."
+        )
+    there = here.at(wrap(boxed(np.frompyfunc(real, 1, 1)(state))), move.time)
+    message = (
+        "The start function returned a NaN or infinite state"
+        if starting
+        else "A step led to a NaN or infinite state. Check that the process's "
+        "functions are finite there; a discretised process may need a smaller dt."
+    )
+    there.require(np.isfinite(there.state), message)
+    return there
+
+
+def _absorption(there: Position, move: Move) -> tuple[Any, Any]:
+    """Whether the path has reached the target, and whether it has failed."""
+    problem = there.problem
+    in_reach, in_before = _inside(there, "reach"), _inside(there, "before")
+    expired = problem.horizon is not None and there.time >= float(problem.horizon)
+    if problem.at_horizon:
+        in_reach = in_reach & expired & _NOT(in_before)
+    else:
+        there.require(
+            _NOT(in_reach & in_before) | move.reached | move.failed,
+            "`reach` and `before` overlap: a path is in both. Make them disjoint.",
+        )
+    reached = move.reached | (in_reach & _NOT(move.failed))
+    # A process that has nowhere to go takes forever over its step, and so never arrives.
+    stuck = there.time == math.inf if problem.horizon is None else False
+    return reached, _NOT(reached) & (move.failed | in_before | expired | stuck)
+
+
+def _inside(there: Position, role: str) -> Any:
+    region: Region | Function | None = getattr(there.problem, role)
+    if region is None:
+        return False
+    if not isinstance(region, Region):
+        verdict = there.evaluate(region, ())
+        there.require(
+            (real(verdict) == 0.0) | (real(verdict) == 1.0),
+            f"The predicate `{role}` returned NaN or a number, not True or False. For a threshold "
+            "on a score, use fk.Above or fk.Below.",
+        )
+        return flag(verdict)
+    score = real(there.evaluate(region.score, ()))
+    if region.score is not None:
+        there.require(np.isfinite(score), f"The score of `{role}` is NaN or infinite")
+    return region.contains(score)
+
+
+def _importance(there: Position, failed: Any, running: Any) -> Any:
+    problem = there.problem
+    if problem.importance is not None:
+        value = real(there.evaluate(problem.importance, (), when=_NOT(failed)))
+        there.require(np.isfinite(value) | _NOT(running), "The importance is NaN or infinite")
+    elif isinstance(problem.reach, Region):
+        value = problem.reach.importance(real(there.evaluate(problem.reach.score, ())))
+    else:
+        value = 0.0
+    return select(failed, -math.inf, value)

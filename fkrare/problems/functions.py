@@ -1,0 +1,111 @@
+"""A user's function, and the arguments that it asks for by name."""
+
+import inspect
+import traceback
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.errors import ProblemError, suggest
+from fkrare.problems.numbers import Floats, numeric
+
+Function = Callable[..., Any]
+_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+
+
+@attrs.frozen(eq=False)
+class UserFunction:
+    """A function with its role in a problem, such as "drift", and the names that it takes."""
+
+    function: Function
+    role: str
+    takes_time: bool
+    takes_rng: bool
+    parameters: Mapping[str, Any]
+    rng_first: bool
+
+    @classmethod
+    def inspect(
+        cls,
+        function: Function,
+        role: str,
+        parameters: Mapping[str, Any],
+        *,
+        offered: tuple[str, ...] = ("t",),
+        rng_first: bool = False,
+    ) -> "UserFunction":
+        """Read the signature, refusing an argument that neither `offered` nor `parameters` has."""
+        wanted = _names_wanted(function, role, offered, parameters)
+        taken = {name: value for name, value in parameters.items() if name in wanted}
+        return cls(function, role, "t" in wanted, "rng" in wanted, taken, rng_first)
+
+    def __str__(self) -> str:
+        name = getattr(self.function, "__name__", type(self.function).__name__)
+        return f"the {self.role} function" + ("" if name in ("<lambda>", self.role) else f" {name}")
+
+    def call(self, state: Any, time: Any, rng: Any) -> Any:
+        keywords = dict(self.parameters)
+        if self.takes_time:
+            keywords["t"] = time
+        if self.takes_rng:
+            keywords["rng"] = rng
+        return self.function(rng if self.rng_first else state, **keywords)
+
+    def evaluate(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
+        """Call the function as plain Python, and check that it gives numbers."""
+        try:
+            with np.errstate(all="ignore"):
+                value = self.call(
+                    state.copy() if isinstance(state, np.ndarray) else state, time, rng
+                )
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            raise ProblemError(
+                f"{self.subject} raised {type(error).__name__}{self._at(state)}: {error} "
+                f"({place.filename}, line {place.lineno})"
+            ) from error
+        array = numeric(value)
+        if array is None:
+            raise ProblemError(
+                f"{self.subject} returned {value!r}{self._at(state)}. It must return a number, or "
+                "numbers in a tuple, list or array."
+            )
+        return array
+
+    @property
+    def subject(self) -> str:
+        """The function's description, to begin a sentence."""
+        return "T" + str(self)[1:]
+
+    def _at(self, state: Any) -> str:
+        return "" if self.rng_first else f" at the state {format_state(state)}"
+
+
+def format_state(state: Any) -> str:
+    return np.array2string(np.asarray(state), separator=", ", threshold=12, precision=6)
+
+
+def _names_wanted(
+    function: Function, role: str, offered: tuple[str, ...], parameters: Mapping[str, Any]
+) -> set[str]:
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # built-ins such as `min` publish no signature
+        return set()
+    if not arguments or arguments[0].kind > inspect.Parameter.VAR_POSITIONAL:
+        first = "rng" if role == "start" else "the state"
+        raise ProblemError(f"The {role} function must take {first} as its first argument.")
+    available = {*offered, *parameters}
+    wanted = set(parameters) if arguments[-1].kind is inspect.Parameter.VAR_KEYWORD else set()
+    for argument in arguments[1:]:
+        by_name = argument.kind is not inspect.Parameter.POSITIONAL_ONLY
+        if argument.name in available and by_name:
+            wanted.add(argument.name)
+        elif argument.default is argument.empty and argument.kind not in _VARIADIC:
+            raise ProblemError(
+                f"The {role} function asks for {argument.name!r}, which cannot be passed to it by "
+                f"name. Rename it, or add it to `parameters`. {suggest(argument.name, available)}"
+            )
+    return wanted

@@ -1,0 +1,173 @@
+"""The question: a process, where it starts, and the event."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.errors import ProblemError
+from fkrare.problems.functions import Function, UserFunction
+from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number
+from fkrare.problems.processes import Process
+from fkrare.problems.regions import Region
+
+_STATE_FORM = "a number or a vector of numbers"
+
+
+def _parameters(value: Mapping[str, Any] | None) -> dict[str, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise ProblemError(f"parameters must be a dict of names and values, not {value!r}.")
+    for name in value:
+        if not isinstance(name, str) or not name.isidentifier() or name in ("t", "rng"):
+            raise ProblemError(f"{name!r} cannot name a parameter: use an identifier but t or rng.")
+    return dict(value)
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """The probability that a process enters `reach` before `before`, and within `horizon`.
+
+    Every function takes the state first, then by name any of `t` and the keys of `parameters`.
+
+    Parameters
+    ----------
+    process : Chain, JumpProcess, Diffusion or BrownianMotion
+    start : number, vector, or function of `rng`
+    reach, before : region or predicate
+        The target, and the set that ends a path in failure. Both are tested at the start too.
+    horizon : number, optional
+        The last step of a `Chain`, or the last time of another process, that counts.
+    at_horizon : bool
+        Ask only whether the state at the horizon is in `reach`. `before` still ends a path.
+    importance : function, optional
+        Grows toward the target, and is what levels refer to. It changes cost and variance,
+        never the expected value. It defaults to the score of `reach`.
+    parameters : dict, optional
+        Values that the functions take by name.
+    """
+
+    process: Process
+    start: Any = attrs.field(kw_only=True)
+    reach: Region | Function = attrs.field(kw_only=True)
+    before: Region | Function | None = attrs.field(default=None, kw_only=True)
+    horizon: float | None = attrs.field(default=None, kw_only=True)
+    at_horizon: bool = attrs.field(default=False, kw_only=True)
+    importance: Function | None = attrs.field(default=None, kw_only=True)
+    parameters: dict[str, Any] = attrs.field(default=None, kw_only=True, converter=_parameters)
+    name: str | None = attrs.field(default=None, init=False)
+    """The model and options that made this problem, if `fk.model` did."""
+
+    def __attrs_post_init__(self) -> None:
+        self._check_kinds()
+        self._check_ending()
+        self._check_parameters()
+        self._check_state(np.shape(self.example_state()))
+
+    @property
+    def has_importance(self) -> bool:
+        """Whether there is anything to put levels on."""
+        return self.importance is not None or isinstance(self.reach, Region)
+
+    def example_state(self) -> Any:
+        """The start, or one fixed draw of a random start, as a float or a float vector."""
+        start = self.start
+        if callable(start):
+            start = self.bound(start).evaluate(None, 0.0, np.random.default_rng(0))
+        state = finite_array(start, "start", _STATE_FORM, 1)
+        return state.copy() if state.ndim else float(state)
+
+    def evaluate(self, function: Function | Floats | None, state: Any, time: float = 0.0) -> Floats:
+        """Run one of the problem's deterministic functions, uncompiled.
+
+        A constant coefficient is its own value, and None, the default score, gives the state.
+        """
+        if callable(function):
+            return self.bound(function).evaluate(state, time, None)
+        return np.asarray(state, dtype=float).reshape(()) if function is None else function
+
+    def depends_on_time(self, part: Region | Function | Floats | None) -> bool:
+        """Whether a region or function of this problem takes `t`."""
+        function = part.score if isinstance(part, Region) else part
+        return callable(function) and self.bound(function).takes_time
+
+    def bound(self, function: Function) -> UserFunction:
+        """One of the problem's functions, with its role and its parameters."""
+        for candidate in self._functions():
+            if candidate.function is function:
+                return candidate
+        return UserFunction.inspect(function, "given", self.parameters)
+
+    def _functions(self) -> Iterator[UserFunction]:
+        offered = ("t", "rng") if self.process.discrete_time else ("t",)
+        for role, function in self.process.functions().items():
+            yield UserFunction.inspect(function, role, self.parameters, offered=offered)
+        for role in ("reach", "before", "importance"):
+            part = getattr(self, role)
+            if isinstance(part, Region):
+                role, part = f"`{role}` score", part.score
+            if part is not None:
+                yield UserFunction.inspect(part, role, self.parameters)
+        if callable(self.start):
+            yield UserFunction.inspect(
+                self.start, "start", self.parameters, offered=(), rng_first=True
+            )
+
+    def _check_kinds(self) -> None:
+        if not isinstance(self.process, Process):
+            raise ProblemError(
+                f"{self.process!r} is not a process. Wrap it in fk.Chain, fk.JumpProcess or "
+                "fk.Diffusion."
+            )
+        sets = {"reach": self.reach} | ({} if self.before is None else {"before": self.before})
+        for role, part in sets.items():
+            if not isinstance(part, Region) and not callable(part):
+                raise ProblemError(
+                    f"`{role}` must be a region, such as fk.Above(1), or a predicate, not {part!r}."
+                )
+        if self.importance is not None and not callable(self.importance):
+            raise ProblemError(f"importance must be a function, not {self.importance!r}.")
+        if not isinstance(self.at_horizon, bool):
+            raise ProblemError(f"at_horizon must be True or False, not {self.at_horizon!r}.")
+
+    def _check_ending(self) -> None:
+        if self.horizon is not None:
+            horizon = finite_number(self.horizon, "horizon")
+            if horizon < 0:
+                raise ProblemError(f"horizon must not be negative, but is {self.horizon}.")
+            if self.process.discrete_time and not horizon.is_integer():
+                raise ProblemError(f"A Chain's horizon is a whole number of steps, not {horizon}.")
+        elif self.at_horizon:
+            raise ProblemError("at_horizon=True needs a `horizon`.")
+        elif self.before is None:
+            raise ProblemError(
+                "A path that misses the target would never end. Give `before`, `horizon` or both."
+            )
+        reach, before = self.reach, self.before
+        regions = isinstance(reach, Region) and isinstance(before, Region)
+        if regions and not self.at_horizon and reach.overlaps(before):  # type: ignore[union-attr, arg-type]
+            raise ProblemError(
+                f"`reach` ({reach}) and `before` ({before}) overlap, so a state in both would be "
+                "a success and a failure. Make them disjoint."
+            )
+
+    def _check_parameters(self) -> None:
+        used = {name for function in self._functions() for name in function.parameters}
+        for name in self.parameters:
+            if name not in used:
+                raise ProblemError(
+                    f"No function of the problem takes the parameter {name!r}. Add it to the "
+                    "arguments of the function that needs it, or remove it."
+                )
+
+    def _check_state(self, shape: tuple[int, ...]) -> None:
+        self.process.check_state(shape)
+        for role in ("reach", "before"):
+            region = getattr(self, role)
+            if isinstance(region, Region) and region.score is None and np.prod(shape) > 1:
+                raise ProblemError(
+                    f"The state is {describe_shape(shape)}, so `{role}` needs a score, such as "
+                    "score=lambda x: x[0]."
+                )

@@ -1,0 +1,79 @@
+"""Everything that installed packages have registered."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from importlib import metadata
+from typing import Any
+
+import attrs
+import pluggy
+
+from fkrare.errors import OptionError, suggest
+from fkrare.registry import hooks
+
+KINDS = ("model", "algorithm", "backend", "resampler")
+
+
+@attrs.frozen
+class Entry:
+    name: str
+    factory: Callable[..., Any]
+    package: str
+
+    @property
+    def summary(self) -> str:
+        return (inspect.getdoc(self.factory) or "").partition("\n\n")[0].replace("\n", " ")
+
+
+class Catalogue:
+    """Plugins by kind and name. One that fails to load is noted, and harms no other."""
+
+    def __init__(self, entry_points: Iterable[metadata.EntryPoint]) -> None:
+        self.failures: list[str] = []
+        self._entries: dict[str, dict[str, list[Entry]]] = {kind: {} for kind in KINDS}
+        for point in entry_points:
+            package = point.dist.name if point.dist else point.module
+            try:
+                self.add(point.load(), package)
+            except Exception as error:
+                self.failures.append(
+                    f"The plugin {point.value} of {package} failed to load: "
+                    f"{type(error).__name__}: {error}"
+                )
+
+    def add(self, plugin: object, package: str) -> None:
+        """Call a plugin's hooks. If one of them fails, nothing of it is kept."""
+        manager = pluggy.PluginManager(hooks.PROJECT)
+        manager.add_hookspecs(hooks)
+        manager.register(plugin)
+        manager.check_pending()
+        found: list[tuple[str, Entry]] = []
+
+        def register(kind: str, name: str, factory: Callable[..., Any]) -> None:
+            if not (isinstance(name, str) and name and ":" not in name and callable(factory)):
+                raise OptionError(f"register needs a name without ':' and a factory, not {name!r}.")
+            found.append((kind, Entry(name, factory, package)))
+
+        for kind in KINDS:
+            getattr(manager.hook, f"register_{kind}s")(register=functools.partial(register, kind))
+        for kind, entry in found:
+            self._entries[kind].setdefault(entry.name, []).append(entry)
+
+    def entries(self, kind: str) -> list[Entry]:
+        return [entry for _, group in sorted(self._entries[kind].items()) for entry in group]
+
+    def find(self, kind: str, name: str) -> Entry:
+        if name not in self._entries[kind]:
+            advice = " ".join([suggest(name, self._entries[kind]), *self.failures])
+            raise OptionError(f"There is no {kind} {name!r}. {advice}")
+        first, *others = self._entries[kind][name]
+        if others:
+            packages = " and ".join(entry.package for entry in (first, *others))
+            raise OptionError(f"The {kind} {name!r} is registered by {packages}. Uninstall one.")
+        return first
+
+
+@functools.cache
+def catalogue() -> Catalogue:
+    return Catalogue(metadata.entry_points(group=hooks.PROJECT))

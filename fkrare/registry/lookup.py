@@ -1,0 +1,136 @@
+"""From a name and options to a plugin, and back."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import attrs
+
+from fkrare.errors import FkrareError, OptionError, suggest
+from fkrare.feynman_kac.algorithm import Algorithm
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.resampler import Resampler
+from fkrare.problems.problem import Problem
+from fkrare.registry.catalogue import catalogue
+from fkrare.registry.options import conform, describe_type, options_of
+from fkrare.registry.specs import format_spec, parse_spec
+
+Made = TypeVar("Made")
+_BASES: dict[str, type] = {
+    "model": Problem,
+    "algorithm": Algorithm,
+    "backend": PathBackend,
+    "resampler": Resampler,
+}
+
+
+def model(spec: str, /, **options: Any) -> Problem:
+    """A registered model, as in ``fk.model("tandem-queue", n=50)`` or ``"tandem-queue:n=50"``."""
+    problem: Problem = _make("model", spec, options)
+    return problem
+
+
+def algorithm(spec: str | Algorithm, /, **options: Any) -> Algorithm:
+    """A registered algorithm, as in ``fk.algorithm("splitting", ratio=4)``."""
+    made: Algorithm = _make("algorithm", spec, options)
+    return made
+
+
+def backend(spec: str | PathBackend, /, **options: Any) -> PathBackend:
+    """A registered path backend, as in ``fk.backend("euler", dt=0.01)``."""
+    made: PathBackend = _make("backend", spec, options)
+    return made
+
+
+def resampler(spec: str | Resampler, /, **options: Any) -> Resampler:
+    """A registered resampler, as in ``fk.resampler("systematic")``."""
+    made: Resampler = _make("resampler", spec, options)
+    return made
+
+
+def kernel(problem: Problem, backend: str | PathBackend = "auto") -> Kernel:
+    """The problem's level-stopping kernel, compiled for a backend."""
+    return Kernel.compile(problem, resolve_backend(problem, backend))
+
+
+def resolve_backend(problem: Problem, spec: str | PathBackend) -> PathBackend:
+    if not isinstance(problem, Problem):
+        raise OptionError(f"Expected an fk.Problem, or fk.model(name), but got {problem!r}.")
+    chosen = backend(spec)
+    refuse_unless_accepted("backend", chosen, lambda candidate: candidate.refusal(problem))
+    return chosen.resolve(problem)
+
+
+def refuse_unless_accepted(kind: str, plugin: Made, refusal: Callable[[Made], str | None]) -> None:
+    """Raise if the plugin declines, naming the registered ones that would not."""
+    reason = refusal(plugin)
+    if reason is None:
+        return
+    willing = []
+    for entry in catalogue().entries(kind):
+        try:
+            if refusal(entry.factory()) is None:
+                willing.append(entry.name)
+        except Exception:  # one that needs options, or is broken, is simply not offered
+            continue
+    advice = f"Use {' or '.join(willing)}." if willing else f"No installed {kind} can."
+    name = spec_of(plugin).partition(":")[0]
+    raise OptionError(f"The {kind} {name} cannot run this problem: {reason}. {advice}")
+
+
+def spec_of(plugin: Any) -> str:
+    """The text that makes this plugin again. One that is not registered goes by its class."""
+    kind = next(kind for kind, base in _BASES.items() if isinstance(plugin, base))
+    names = (entry.name for entry in catalogue().entries(kind) if entry.factory is type(plugin))
+    fields = (field for field in attrs.fields(type(plugin)) if field.init)
+    options = {field.alias: getattr(plugin, field.name) for field in fields}
+    defaults = options_of(type(plugin))
+    given = {
+        key: spec_of(value) if isinstance(value, Algorithm | PathBackend | Resampler) else value
+        for key, value in options.items()
+        if value is not None or defaults[key].default is not None
+    }
+    return format_spec(next(names, type(plugin).__name__), given)
+
+
+def _make(kind: str, spec: Any, keywords: dict[str, Any]) -> Any:
+    if isinstance(spec, _BASES[kind]) and not keywords:
+        return spec
+    if not isinstance(spec, str):
+        raise OptionError(f"Give the {kind} by name, or as fk.{kind}(name) does, not as {spec!r}.")
+    name, written = parse_spec(spec)
+    entry, subject = catalogue().find(kind, name), f"the {kind} {name}"
+    for key in written.keys() & keywords.keys():
+        raise OptionError(f"The option {key!r} of {subject} is given twice.")
+    options = _checked(entry.factory, written | keywords, subject)
+    try:
+        made = entry.factory(**options)
+    except FkrareError:
+        raise
+    except ValueError as error:
+        raise OptionError(f"Bad option for {subject}: {error.args[0]}") from error
+    if not isinstance(made, _BASES[kind]):
+        raise OptionError(f"The {kind} {name} gave {made!r}, not a {_BASES[kind].__name__}.")
+    if isinstance(made, Problem):
+        defaults = {key: option.default for key, option in options_of(entry.factory).items()}
+        made = attrs.evolve(made)
+        object.__setattr__(made, "name", format_spec(name, defaults | options))
+    return made
+
+
+def _checked(factory: Callable[..., Any], given: dict[str, Any], subject: str) -> dict[str, Any]:
+    known, options = options_of(factory), {}
+    for key, value in given.items():
+        if key not in known:
+            raise OptionError(f"{key!r} is not an option of {subject}. {suggest(key, known)}")
+        try:
+            options[key] = conform(value, known[key].annotation)
+        except TypeError:
+            expected = describe_type(known[key].annotation)
+            raise OptionError(
+                f"The option {key} of {subject} must be {expected}, not {value!r}."
+            ) from None
+    for option in known.values():
+        if option.required and option.name not in options:
+            raise OptionError(f"Give {subject} its option {option.name}.")
+    return options

@@ -1,0 +1,1 @@
+"""What a run gives back: the estimate, in print and on disk."""

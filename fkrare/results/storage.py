@@ -1,0 +1,82 @@
+"""Records as versioned, strict JSON. An infinite number is the string "inf" or "-inf"."""
+
+import collections.abc
+import json
+import math
+import os
+import secrets
+import types
+import typing
+from pathlib import Path
+from typing import Any, TypeVar
+
+import attrs
+
+from fkrare.errors import StorageError
+
+FORMAT = 1
+Record = TypeVar("Record")
+
+
+def dumps(fields: dict[str, Any]) -> str:
+    return json.dumps(_encode({"format": FORMAT} | fields), indent=1, allow_nan=False) + "\n"
+
+
+def write(path: str | os.PathLike[str], text: str) -> None:
+    """Replace the file in one move, so that a failure leaves the old one whole."""
+    target = Path(os.path.realpath(path))
+    draft = target.parent / f".{target.name}.{secrets.token_hex(4)}"
+    try:
+        try:
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise StorageError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+def read(path: str | os.PathLike[str], record: type[Record]) -> Record:
+    try:
+        fields = json.loads(Path(path).read_bytes())  # from bytes, so a byte-order mark is read
+    except OSError as error:
+        raise StorageError(f"Cannot read {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise StorageError(f"{path} is not JSON, or is damaged: {error}.") from error
+    version = fields.get("format") if isinstance(fields, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise StorageError(f"{path} was not saved by fkrare: it has no format version.")
+    if version > FORMAT:
+        raise StorageError(f"{path} has the newer format {version}. Upgrade fkrare to read it.")
+    try:
+        decoded: Record = _decode(fields, record, "the file")
+    except ValueError as error:
+        raise StorageError(f"{path} is damaged: {error}.") from error
+    return decoded
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _encode(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    return repr(value) if isinstance(value, float) and math.isinf(value) else value
+
+
+def _decode(value: Any, annotation: Any, name: str) -> Any:
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is types.UnionType:
+        return None if value is None else _decode(value, arguments[0], name)
+    if origin is tuple and isinstance(value, list):
+        return tuple(_decode(item, arguments[0], name) for item in value)
+    if origin is collections.abc.Mapping and isinstance(value, dict):
+        return {key: _decode(item, arguments[1], name) for key, item in value.items()}
+    if attrs.has(annotation) and isinstance(value, dict):
+        fields = attrs.fields(annotation)
+        return annotation(**{f.name: _decode(value.get(f.name), f.type, f.name) for f in fields})
+    is_number = type(value) in (int, float) and not math.isnan(value)
+    if annotation is float and (is_number or value in ("inf", "-inf")):
+        return float(value)
+    if annotation is not float and type(value) is annotation:
+        return value
+    raise ValueError(f"{name} is missing" if value is None else f"{name} cannot be {value!r}")

@@ -1,0 +1,47 @@
+"""Numbers and tables as text."""
+
+import math
+import re
+from collections.abc import Sequence
+
+_LIST = re.compile(r"\[([^\[\]]*)\]")
+
+
+def format_log(log_value: float, digits: int = 3) -> str:
+    """The number with this natural log, however far below a float's range it is."""
+    if log_value == -math.inf:
+        return "0"
+    if log_value > math.log(1e-3):
+        return f"{math.exp(log_value):.{digits}g}"
+    exponent = math.floor(log_value / math.log(10))
+    leading = math.exp(log_value - exponent * math.log(10))
+    mantissa, _, carry = f"{leading:.{digits - 1}e}".partition("e")
+    return f"{mantissa}e{exponent + int(carry):03d}"
+
+
+def format_error(rel_error: float) -> str:
+    """The suffix that gives a number its relative error, if it has one."""
+    if not 0 < rel_error < math.inf:
+        return ""
+    return f" ± {100 * rel_error:.2g}%" if rel_error < 0.1 else f" ± {rel_error:.0%}"
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def shorten(spec: str) -> str:
+    """A plugin's text form with long lists cut down to their ends."""
+
+    def cut(match: re.Match[str]) -> str:
+        items = match[1].split(",")
+        return match[0] if len(items) <= 5 else f"[{items[0]},...,{items[-1]}]({len(items)})"
+
+    return _LIST.sub(cut, spec)
+
+
+def columns(rows: Sequence[Sequence[str]], align: str) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (zip(row, widths, strict=True) for row in rows)
+    return "\n".join("  ".join(f"{c:{align}{w}}" for c, w in line).rstrip() for line in lines)

@@ -1,0 +1,1 @@
+"""Seeds, workers and stopping, for any algorithm."""

@@ -1,0 +1,90 @@
+"""Batches of replicates on threads, merged in an order that the threads cannot change."""
+
+import collections
+import concurrent.futures
+import math
+import threading
+import time
+from collections.abc import Iterator
+from typing import Self, TypeVar
+
+import numpy as np
+
+from fkrare.errors import OptionError
+from fkrare.feynman_kac.algorithm import Algorithm
+from fkrare.feynman_kac.kernel import Kernel
+from fkrare.running.tally import Tally
+
+_BATCH_EFFORT = 2e7
+_GROWTH = 4
+_MAX_BATCH = 2**18
+_POLL_SECONDS = 0.1
+
+Value = TypeVar("Value")
+
+
+class Workers:
+    """Threads that run a kernel's work, so that the caller stays free to be interrupted.
+
+    Waiting past the `deadline`, on the monotonic clock, raises `TimeoutError`.
+    """
+
+    def __init__(self, kernel: Kernel, seed: int, count: int, deadline: float) -> None:
+        self._kernel, self._seed, self._count, self._deadline = kernel, seed, count, deadline
+        self._cancelled = threading.Event()
+        self._pool = concurrent.futures.ThreadPoolExecutor(count, thread_name_prefix="fkrare")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._cancelled.set()
+        self._pool.shutdown(cancel_futures=True)
+
+    def pilot(self, algorithm: Algorithm) -> tuple[Algorithm, int]:
+        """The resolved algorithm, and the steps that resolving it took."""
+        kernel = self._kernel.fork(self._cancelled)
+        return self._wait(self._pool.submit(algorithm.resolve, kernel, self._rng(0))), kernel.work
+
+    def tallies(self, algorithm: Algorithm, limit: int | None) -> Iterator[Tally]:
+        """The running tally after each batch, in launch order, up to `limit` replicates."""
+        tally, size, launched = Tally(), 1, 0
+        pending: collections.deque[concurrent.futures.Future[Tally]] = collections.deque()
+        growing = True
+        while True:
+            # Until a batch is big enough its size rests on the batches before it, so those run
+            # one at a time. The sizes are then the same for any number of workers.
+            while len(pending) < (1 if growing else 2 * self._count) and launched != limit:
+                count = size if limit is None else min(size, limit - launched)
+                index = tally.batches + len(pending)
+                pending.append(self._pool.submit(self._batch, algorithm, index, count))
+                launched += count
+            if not pending:
+                return
+            tally += self._wait(pending.popleft())
+            yield tally
+            if growing:
+                ideal = _BATCH_EFFORT * tally.replicates / max(tally.effort, 1.0)
+                growing = _GROWTH * size < min(ideal, _MAX_BATCH)
+                size = min(_GROWTH * size, math.ceil(ideal), _MAX_BATCH)
+
+    def _batch(self, algorithm: Algorithm, index: int, count: int) -> Tally:
+        kernel = self._kernel.fork(self._cancelled)
+        batch = algorithm.run(kernel, count, self._rng(1, index))
+        logs = np.asarray(batch.log_estimates)
+        if logs.shape != (count,) or not (logs < math.inf).all():
+            raise OptionError(
+                f"{type(algorithm).__name__}.run must return {count} log estimates, none of them "
+                "NaN or +inf."
+            )
+        return Tally.of(batch, kernel.work, kernel.effort)
+
+    def _rng(self, *key: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=key))
+
+    def _wait(self, future: concurrent.futures.Future[Value]) -> Value:
+        # In short waits, since a long one cannot be interrupted on Windows.
+        while not concurrent.futures.wait([future], _POLL_SECONDS).done:
+            if time.monotonic() > self._deadline:
+                raise TimeoutError
+        return future.result()

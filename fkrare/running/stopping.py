@@ -1,0 +1,75 @@
+"""When a run has done enough."""
+
+import math
+import numbers
+from typing import Any
+
+import attrs
+
+from fkrare.errors import OptionError
+from fkrare.running.tally import Tally
+
+DEFAULT_REL_ERROR = 0.05
+MIN_NONZERO = 100
+"""With fewer nonzero replicates, a small observed error may be luck."""
+# A run that has found nothing gives up after this many replicates and nominal nanoseconds.
+_PATIENCE = (20, 4e9)
+
+
+def positive(value: Any, name: str, *, whole: bool = False) -> Any:
+    """An optional argument as a positive float or int, or an error that names it."""
+    if value is None:
+        return None
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 0 < value < math.inf and (not whole or value == int(value))):
+        kind = "whole number" if whole else "finite number"
+        raise OptionError(f"{name} must be a positive {kind}, not {value!r}.")
+    return int(value) if whole else float(value)
+
+
+@attrs.frozen
+class StoppingRule:
+    """Ends a run at the first of its limits to be met."""
+
+    rel_error: float | None
+    replicates: int | None
+    max_time: float | None
+
+    @classmethod
+    def of(cls, rel_error: Any, replicates: Any, max_time: Any) -> "StoppingRule":
+        if rel_error is None and replicates is None and max_time is None:
+            rel_error = DEFAULT_REL_ERROR
+        rule = cls(
+            positive(rel_error, "rel_error"),
+            positive(replicates, "replicates", whole=True),
+            positive(max_time, "max_time"),
+        )
+        if rule.rel_error is not None and rule.rel_error >= 1:
+            raise OptionError(f"rel_error is a fraction, such as 0.05 for 5%, not {rel_error}.")
+        return rule
+
+    def met_by(self, tally: Tally, seconds: float, *, settled: bool) -> str | None:
+        """The name of the limit that is met. A `settled` run has nothing random left in it."""
+        if self.rel_error is not None:
+            if tally.nonzero >= MIN_NONZERO and tally.rel_error <= self.rel_error:
+                return "rel_error"
+            if settled and tally.nonzero:
+                return "rel_error"
+        if self.replicates is not None and tally.replicates >= self.replicates:
+            return "replicates"
+        if self.max_time is not None and seconds >= self.max_time:
+            return "max_time"
+        unbounded = self.replicates is None and self.max_time is None
+        tried = tally.replicates >= _PATIENCE[0] and tally.effort >= _PATIENCE[1]
+        return "no_success" if unbounded and not tally.nonzero and (tried or settled) else None
+
+    def progress(self, tally: Tally, seconds: float) -> float:
+        """Roughly what part of the run is done."""
+        parts = [0.0]
+        if self.rel_error is not None:
+            parts.append(min((self.rel_error / tally.rel_error) ** 2, tally.nonzero / MIN_NONZERO))
+        if self.replicates is not None:
+            parts.append(tally.replicates / self.replicates)
+        if self.max_time is not None:
+            parts.append(seconds / self.max_time)
+        return min(max(parts), 1.0)

@@ -1,0 +1,13 @@
+"""Models with known answers. They use nothing that a user's own model cannot."""
+
+import fkrare as fk
+from fkrare_models import diffusions, queues, walks
+
+
+@fk.hookimpl
+def register_models(register: fk.Register) -> None:
+    register("double-well", diffusions.double_well)
+    register("drifted-brownian", diffusions.drifted_brownian)
+    register("gamblers-ruin", walks.gamblers_ruin)
+    register("ou-hitting", diffusions.ou_hitting)
+    register("tandem-queue", queues.tandem_queue)

@@ -1,0 +1,13 @@
+"""Path backends that take one plain step at a time."""
+
+import fkrare as fk
+from fkrare_paths.auto import Auto
+from fkrare_paths.direct import Direct
+from fkrare_paths.euler import Euler
+
+
+@fk.hookimpl
+def register_backends(register: fk.Register) -> None:
+    register("auto", Auto)
+    register("direct", Direct)
+    register("euler", Euler)

@@ -1,0 +1,25 @@
+"""The default backend, which stands for another."""
+
+import attrs
+
+import fkrare as fk
+
+_PREFERENCE = ("direct", "euler")
+
+
+@attrs.frozen
+class Auto(fk.PathBackend):
+    """The most faithful backend that can simulate the problem."""
+
+    def refusal(self, problem: fk.Problem) -> str | None:
+        reasons = {name: fk.backend(name).refusal(problem) for name in _PREFERENCE}
+        if None in reasons.values():
+            return None
+        return "; ".join(f"for {name}, {reason}" for name, reason in reasons.items())
+
+    def resolve(self, problem: fk.Problem) -> fk.PathBackend:
+        candidates = (fk.backend(name, max_steps=self.max_steps) for name in _PREFERENCE)
+        return next(each for each in candidates if not each.refusal(problem)).resolve(problem)
+
+    def step(self, here: fk.Position) -> fk.Move:
+        return self.resolve(here.problem).step(here)

@@ -1,0 +1,56 @@
+"""Chains and jump processes, simulated as they are."""
+
+import math
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+
+
+@attrs.frozen
+class Direct(fk.PathBackend):
+    """Chains step by step, and jump processes jump by jump, exact in time."""
+
+    def refusal(self, problem: fk.Problem) -> str | None:
+        process = problem.process
+        if isinstance(process, fk.Chain):
+            return None
+        if not isinstance(process, fk.JumpProcess):
+            return "it simulates chains and jump processes only"
+        watched = [process.rates, problem.before, None if problem.at_horizon else problem.reach]
+        if any(map(problem.depends_on_time, watched)):
+            return (
+                "it looks at a jump process only when it jumps, so rates and regions must not "
+                "take `t` (write a time-varying process as a Chain, with its clock in the state)"
+            )
+        return None
+
+    def step(self, here: fk.Position) -> fk.Move:
+        process = here.problem.process
+        if isinstance(process, fk.JumpProcess):
+            return _jump(process, here)
+        assert isinstance(process, fk.Chain)
+        return fk.Move(here.evaluate(process.step, np.shape(here.state)), here.time + 1)
+
+
+def _jump(process: fk.JumpProcess, here: fk.Position) -> fk.Move:
+    jumps = process.jumps.reshape(-1, *np.shape(here.state))
+    rates = here.evaluate(process.rates, (len(jumps),)) * 1.0
+    edges = np.cumsum(rates)
+    total = edges[-1]
+    here.require(abs(total) < math.inf, "A rate is NaN or infinite")
+    here.require(rates >= 0, "A rate is negative. Give a jump that cannot happen the rate 0.")
+
+    # The mark is in (0, total], so a jump of rate zero is never the first edge to cover it.
+    mark = here.rng.random() * total
+    jump = jumps[-1]
+    for candidate, edge in zip(jumps[-2::-1], edges[-2::-1], strict=True):
+        jump = np.where(mark <= edge, candidate, jump)
+
+    horizon = math.inf if here.problem.horizon is None else here.problem.horizon
+    arrival = here.time + here.rng.standard_exponential() / abs(total)
+    in_time = arrival < horizon
+    return fk.Move(
+        np.where(in_time, here.state + jump, here.state), np.where(in_time, arrival, horizon)
+    )

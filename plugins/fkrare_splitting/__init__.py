@@ -1,0 +1,24 @@
+"""Monte Carlo, the splitting algorithms, and resamplers."""
+
+import fkrare as fk
+from fkrare_splitting import resamplers
+from fkrare_splitting.auto import Auto
+from fkrare_splitting.fixed_effort import FixedEffort
+from fkrare_splitting.monte_carlo import MonteCarlo
+from fkrare_splitting.splitting import Splitting
+
+
+@fk.hookimpl
+def register_algorithms(register: fk.Register) -> None:
+    register("auto", Auto)
+    register("fixed-effort", FixedEffort)
+    register("monte-carlo", MonteCarlo)
+    register("splitting", Splitting)
+
+
+@fk.hookimpl
+def register_resamplers(register: fk.Register) -> None:
+    register("multinomial", resamplers.Multinomial)
+    register("residual", resamplers.Residual)
+    register("stratified", resamplers.Stratified)
+    register("systematic", resamplers.Systematic)

@@ -1,0 +1,53 @@
+"""Splitting with the same number of particles at every level."""
+
+import math
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_splitting import pilot
+from fkrare_splitting.levelled import Levelled, capacity
+
+_MIN_PARTICLES = 1000
+_MAX_DEFAULT_PARTICLES = 1_000_000
+
+
+@attrs.frozen
+class FixedEffort(Levelled):
+    """Resamples a fixed number of particles from the survivors of each level."""
+
+    particles: int | None = attrs.field(
+        default=None,
+        validator=attrs.validators.optional(attrs.validators.gt(0)),
+        metadata={"help": "in one replicate; by default 1000, or more for many or hard levels"},
+    )
+    resampler: str | fk.Resampler = attrs.field(
+        default="systematic", converter=fk.resampler, metadata={"help": "a resampler's name"}
+    )
+
+    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+        if self.levels is None:
+            return self.following(pilot.choose_levels(kernel, pilot.DEFAULT_SURVIVAL, rng))
+        guess = (pilot.DEFAULT_SURVIVAL,) * (len(self.levels) + 1)
+        return self.following(pilot.Plan(self.levels, guess))
+
+    def following(self, plan: pilot.Plan) -> "FixedEffort":
+        # A replicate's relative variance is about the sum of these odds over its particles.
+        # Once that passes 1 it grows exponentially, so keep it near a half.
+        odds = sum((1 - survival) / survival for survival in plan.survival if survival)
+        enough = min(max(_MIN_PARTICLES, math.ceil(2 * odds)), _MAX_DEFAULT_PARTICLES)
+        return attrs.evolve(self, levels=plan.levels, particles=self.particles or enough)
+
+    def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
+        count, resampler = self.particles, fk.resampler(self.resampler)
+        assert self.levels is not None
+        assert count is not None
+        if count > (room := capacity(kernel.start(1, rng))):
+            raise fk.OptionError(f"particles={count} is too many: at most {room:,} fit in a batch.")
+
+        def select(stage: int, survivors: fk.Population, rng: np.random.Generator) -> fk.Population:
+            return survivors.resample(resampler, count, rng)
+
+        model = fk.FeynmanKac(kernel, self.levels)
+        return model.run(select, particles=count, replicates=replicates, rng=rng)

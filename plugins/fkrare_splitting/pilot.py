@@ -1,0 +1,142 @@
+"""Levels, and the chance of getting from each to the next, from a trial run."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+import fkrare as fk
+from fkrare_splitting.levelled import capacity
+from fkrare_splitting.resamplers import Systematic
+
+DEFAULT_SURVIVAL = 0.2
+"""Near the optimum when a failure costs as much at one level as at another."""
+_PARTICLES = 1000
+_MAX_PARTICLES = 2**22
+_MIN_SURVIVORS = 50
+_MAX_LEVELS = 2000
+_STAGE_EFFORT = 2e9
+"""Nominal nanoseconds after which a stage stops asking for more particles."""
+
+
+@attrs.frozen
+class Plan:
+    """`survival` has an entry for each level, and a last one for the target."""
+
+    levels: tuple[float, ...]
+    survival: tuple[float, ...]
+
+
+def choose_levels(kernel: fk.Kernel, survival: float, rng: np.random.Generator) -> Plan:
+    """Place each level where about `survival` of the paths from the one before get to."""
+    pilot = _Pilot(kernel, rng, size=max(_PARTICLES, math.ceil(2 * _MIN_SURVIVORS / survival)))
+    while len(pilot.levels) < _MAX_LEVELS:
+        peaks = _peaks(pilot.trial(math.inf, _rise))
+        level = _nearest_level(peaks, survival)
+        if level is None and peaks[0] == -math.inf:  # every path fails at the start
+            return Plan((), (0.0,))
+        if level is None:
+            raise _stalled(len(peaks), peaks[0])
+        if level == math.inf:
+            return Plan(tuple(pilot.levels), (*pilot.survival, float(np.mean(peaks == level))))
+        if not pilot.climb(level):
+            raise _stalled(len(peaks), peaks.min())
+    raise fk.SimulationError(
+        f"The target seems unreachable: after {_MAX_LEVELS} levels, at importance {level:g} and a "
+        f"probability near 1e{sum(map(math.log10, pilot.survival)):.0f}, the pilot had not found "
+        "it. Check `reach`, and that the importance grows toward it, or give `levels` yourself."
+    )
+
+
+def measure_levels(kernel: fk.Kernel, levels: Sequence[float], rng: np.random.Generator) -> Plan:
+    """Measure survival at the user's levels. Beyond a level that nobody passes it is zero."""
+    pilot = _Pilot(kernel, rng, size=_PARTICLES)
+    for level in [*levels, math.inf]:
+        if not pilot.climb(level):
+            break
+    unseen = [0.0] * (len(levels) + 1 - len(pilot.survival))
+    return Plan(tuple(levels), (*pilot.survival, *unseen))
+
+
+class _Pilot:
+    """One fixed-effort particle system, which takes more particles where few get through."""
+
+    def __init__(self, kernel: fk.Kernel, rng: np.random.Generator, size: int) -> None:
+        self.levels: list[float] = []
+        self.survival: list[float] = []
+        self._kernel, self._rng, self._size = kernel, rng, size
+        self._entrants: fk.Particles | None = None
+
+    def trial(self, level: float, successes: Callable[[fk.Particles], int]) -> fk.Particles:
+        """Run paths from the last level, until there are enough successes or the budget is gone."""
+        budget = self._kernel.effort + _STAGE_EFFORT
+        moved = self._launch(self._size, level)
+        room = min(_MAX_PARTICLES, capacity(moved))
+        while successes(moved) < _MIN_SURVIVORS and self._kernel.effort < budget:
+            if 2 * len(moved) > room:
+                break
+            moved = fk.Particles.concatenate([moved, self._launch(len(moved), level)])
+        return moved
+
+    def climb(self, level: float) -> bool:
+        """Move up to `level`, if any path gets there."""
+        moved = self.trial(level, lambda particles: np.count_nonzero(~particles.failed))
+        if moved.failed.all():
+            return False
+        self._entrants = moved[~moved.failed]
+        self.levels.append(level)
+        self.survival.append(len(self._entrants) / len(moved))
+        return True
+
+    def _launch(self, count: int, level: float) -> fk.Particles:
+        if self._entrants is None:
+            particles = self._kernel.start(count, self._rng)
+        else:
+            weights = np.ones(len(self._entrants))
+            particles = self._entrants[Systematic().resample(weights, count, self._rng)]
+        return self._kernel.advance(particles, level, self._rng)
+
+
+def _peaks(ends: fk.Particles) -> NDArray[np.float64]:
+    return np.where(ends.reached, math.inf, ends.peaks)
+
+
+def _rise(ends: fk.Particles) -> int:
+    """How many paths got further than the least of them, or to the target."""
+    peaks = _peaks(ends)
+    return int(np.count_nonzero((peaks > peaks.min()) | ends.reached))
+
+
+def _nearest_level(peaks: NDArray[np.float64], survival: float) -> float | None:
+    """The peak that a fraction nearest to `survival` got to, or None if all are stuck.
+
+    Only attained values are candidates and the lowest is none, so ties cannot stall the pilot.
+    """
+    values, counts = np.unique(peaks, return_counts=True)
+    fractions = np.cumsum(counts[::-1])[::-1] / len(peaks)
+    if values[-1] == math.inf and fractions[-1] >= survival:
+        return math.inf
+    if len(values) == 1:
+        return None
+    best = 1 + int(np.argmin(np.abs(np.log(fractions[1:] / survival))))
+    return _rounded(values[best - 1], values[best])
+
+
+def _rounded(below: float, value: float) -> float:
+    """A number with few digits that separates the same peaks as `value` does."""
+    if math.isfinite(below) and math.isfinite(value):
+        for digits in range(1, 17):
+            candidate = float(f"{value:.{digits}g}")
+            if (below + value) / 2 < candidate <= value:
+                return candidate
+    return float(value)
+
+
+def _stalled(paths: int, importance: float) -> fk.SimulationError:
+    return fk.SimulationError(
+        f"The target seems unreachable: of {paths:,} pilot paths, none entered it or got beyond "
+        f"the importance {importance:g}. Check that the process can get to `reach` before it "
+        "ends, and that the importance grows all the way there."
+    )

@@ -1,11 +1,15 @@
 """Elementary functions as polynomials, since a call to the C library cannot be vectorised.
 
-Each is a Taylor series on a reduced range, cut where its remainder is below double precision.
+Each is a Taylor series on a reduced range, economised as far as double precision allows.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from fkrare.compiler.graph import Kind
 from fkrare.compiler.values import Traced, record, select
@@ -36,6 +40,29 @@ def multiply_add(a: Any, b: Any, c: Any) -> Traced:
     return record("llvm.fmuladd", Kind.REAL, a, b, c)
 
 
+def _economised(taylor: Sequence[float], reach: float, terms: int) -> list[float]:
+    """A series on [0, reach] in fewer terms, by subtracting multiples of Chebyshev polynomials."""
+    coefficients = np.array(taylor)
+    while len(coefficients) > terms:
+        chebyshev = Chebyshev.basis(len(coefficients) - 1, [0, reach]).convert(kind=Polynomial).coef
+        coefficients = (coefficients - chebyshev * coefficients[-1] / chebyshev[-1])[:-1]
+    return list(coefficients)
+
+
+@functools.cache
+def _log_series() -> list[float]:
+    """Of 2 artanh(s) / s in the square of s, for the s that a reduced mantissa gives."""
+    return _economised([2 / (2 * k + 1) for k in range(12)], (3 - 2 * math.sqrt(2)) ** 2, 8)
+
+
+@functools.cache
+def _turn_series(power: int, terms: int) -> list[float]:
+    """Of cos(pi v) for power 0, and of sin(pi v) / v for power 1, in the square of v."""
+    orders = range(power, 26, 2)
+    taylor = [(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in orders]
+    return _economised(taylor, 0.25, terms)
+
+
 def polynomial(x: Traced, coefficients: Sequence[float]) -> Any:
     """The sum of ``coefficients[k] * x**k``, as even and odd halves that can run side by side."""
     square = x * x
@@ -48,14 +75,14 @@ def polynomial(x: Traced, coefficients: Sequence[float]) -> Any:
     return multiply_add(halves[1], x, halves[0])
 
 
-def log_of_normal(x: Traced) -> Traced:
-    """The logarithm of a number that is positive, finite and not subnormal."""
+def log_of_normal(x: Traced, factor: float = 1.0) -> Traced:
+    """`factor` times the logarithm of a number that is positive, finite and not subnormal."""
     shifted = bitwise("add", as_bits(x), ONE - _SQRT_HALF)
     mantissa = as_real(bitwise("add", bitwise("and", shifted, _MANTISSA), _SQRT_HALF))
     exponent = as_real(bitwise("or", bitwise("lshr", shifted, 52), _TWO_TO_52)) - (2.0**52 + 1023)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    series = polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(10)])
-    return multiply_add(exponent, math.log(2), ratio * series)
+    series = polynomial(ratio * ratio, [factor * term for term in _log_series()])
+    return multiply_add(exponent, factor * math.log(2), ratio * series)
 
 
 def log(x: Traced) -> Any:
@@ -79,9 +106,8 @@ def _power_of_two(exponent: Traced) -> Traced:
     return as_real(bitwise("shl", as_bits(exponent + (2.0**52 + 1023)), 52))
 
 
-def sine_and_cosine(angle: Traced) -> tuple[Traced, Traced]:
-    """Both, for an angle of at most a quarter turn either way."""
-    square = angle * angle
-    sine = polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
-    cosine = polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(11)])
-    return angle * sine, cosine
+def sine_and_cosine(half_turns: Traced) -> tuple[Traced, Traced]:
+    """Both, of pi times a number between -1/2 and 1/2."""
+    square = half_turns * half_turns
+    sine = half_turns * polynomial(square, _turn_series(1, 8))
+    return sine, polynomial(square, _turn_series(0, 9))

@@ -32,16 +32,22 @@ entry:
 <{width} x i32> zeroinitializer
   br label %block
 block:
-  %first = phi i64 [0, %entry], [%next, %block]
-  %lanes = phi <{width} x i64> [<{indices}>, %entry], [%lanes.next, %block]
+  %first = phi i64 [0, %entry], [%next, %onward]
+  %lanes = phi <{width} x i64> [<{indices}>, %entry], [%lanes.next, %onward]
   %live = icmp slt <{width} x i64> %lanes, %active.all
   %base = getelementptr double, ptr %rows, i64 %first
 {body}
   %stop = and <{width} x i1> {stop}, %live
   %stop.bits = bitcast <{width} x i1> %stop to i{width}
+  %any = icmp ne i{width} %stop.bits, 0
+  br i1 %any, label %stopping, label %onward
+stopping:
+{stopping}
   %byte = lshr i64 %first, 3
   %stop.at = getelementptr i8, ptr %stopped, i64 %byte
   store i{width} %stop.bits, ptr %stop.at, align 1
+  br label %onward
+onward:
   %next = add i64 %first, {width}
   %lanes.next = add <{width} x i64> %lanes, splat (i64 {width})
   %more = icmp slt i64 %next, %active
@@ -100,6 +106,18 @@ declare i{WIDTH} @llvm.cttz.i{WIDTH}(i{WIDTH}, i1)
 
 
 @attrs.frozen
+class Outputs:
+    """What a sweep writes, by row, and the lanes that it marks as stopped.
+
+    `rows_on_stop` are computed and written only in a block where some lane stops.
+    """
+
+    rows: Mapping[int, Any]
+    stop: Any
+    rows_on_stop: Mapping[int, Any] = attrs.Factory(dict)
+
+
+@attrs.frozen
 class Module:
     """LLVM text, the constants that it reads, and a rough time per lane in nanoseconds."""
 
@@ -108,25 +126,26 @@ class Module:
     cost: float
 
 
-def emit(graph: Graph, rows: Mapping[int, Any], stop: Any) -> Module:
-    """The sweep that writes `rows`, and marks the lanes where `stop` holds."""
+def emit(graph: Graph, outputs: Outputs) -> Module:
     constants: list[float] = []
     definitions: dict[str, str] = {}
     body = _Body(WIDTH, constants, definitions)
-    results = {row: unwrapped(value) for row, value in rows.items()}
-    nodes = graph.needed_for([*results.values(), unwrapped(stop)])
-    # Draws come first, while no vector is live to be saved across their calls.
-    for node in sorted(nodes, key=lambda node: node.operation != "draw"):
-        body.add(node)
-    for row, value in results.items():
-        body.store(body.typed(value), body.address("%base", row * STRIDE))
-    stopping = body.name(unwrapped(stop))
+    stop = unwrapped(outputs.stop)
+    nodes = graph.needed_for([stop, *map(unwrapped, outputs.rows.values())])
+    later = graph.needed_for(list(map(unwrapped, outputs.rows_on_stop.values())))
+    # Draws come first, while no vector is live to be saved across their calls. Rows are read
+    # before any is written.
+    early = [node for node in later if node.operation == "row"]
+    body.write(sorted(nodes + early, key=lambda node: node.operation != "draw"), outputs.rows)
+    stop_name, always = body.name(stop), len(body.lines)
+    body.write(later, outputs.rows_on_stop)
     sweep = _SWEEP.format(
         width=WIDTH,
         indices=", ".join(f"i64 {lane}" for lane in range(WIDTH)),
         entry="\n".join(body.entry),
-        body="\n".join(body.lines),
-        stop=stopping,
+        body="\n".join(body.lines[:always]),
+        stopping="\n".join(body.lines[always:]),
+        stop=stop_name,
     )
     cost = sum(_cost(graph, node) for node in nodes)
     return Module("\n".join([sweep, *definitions.values()]), constants, cost)
@@ -135,7 +154,7 @@ def emit(graph: Graph, rows: Mapping[int, Any], stop: Any) -> Module:
 def _cost(graph: Graph, node: Node) -> float:
     if node.operation == "call":
         return graph.routines[node.detail[0]].cost
-    return {"draw": 0.6, "library": 10.0, "frem": 10.0}.get(node.operation, 0.025)
+    return {"draw": 1.2, "library": 10.0, "frem": 10.0}.get(node.operation, 0.04)
 
 
 class _Body:
@@ -149,7 +168,14 @@ class _Body:
         self._names: dict[Node, str] = {}
         self._constants_at = self._pointer(0)
 
-    def add(self, node: Node) -> None:
+    def write(self, nodes: list[Node], rows: Mapping[int, Any]) -> None:
+        for node in nodes:
+            if node not in self._names:
+                self._add(node)
+        for row, value in rows.items():
+            self.store(self.typed(unwrapped(value)), self.address("%base", row * STRIDE))
+
+    def _add(self, node: Node) -> None:
         operation = node.operation
         special = getattr(self, f"_emit_{operation}", None)
         if special is not None:
@@ -267,8 +293,7 @@ def _sampler(name: str, constants: list[float], definitions: dict[str, str]) -> 
     second, state = streams.next_word(state)
     halves = [half.node for half in streams.SAMPLERS[name](first, second)]
     body = _Body(STREAMS, constants, definitions)
-    for node in graph.needed_for([word.node for word in state] + halves):
-        body.add(node)
+    body.write(graph.needed_for([word.node for word in state] + halves), {})
     for index, word in enumerate(state):
         body.store(body.typed(word.node), body.address("%context", index * STREAMS))
     order = ", ".join(f"i32 {lane}" for lane in range(WIDTH))

@@ -3,8 +3,8 @@
 Every sampler takes two words from each stream and gives two independent variates.
 """
 
-import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -34,10 +34,13 @@ def _rotate(word: Traced, places: int) -> Traced:
     return bitwise("or", bitwise("shl", word, places), bitwise("lshr", word, 64 - places))
 
 
-def _open_unit(word: Traced) -> Traced:
+def _one_to_two(word: Traced) -> Any:
+    return as_real(bitwise("or", bitwise("lshr", word, 12), ONE))
+
+
+def _open_unit(word: Traced) -> Any:
     """The middle of one of 2**52 equal cells of (0, 1), so never 0 or 1."""
-    value: Traced = as_real(bitwise("or", bitwise("lshr", word, 12), ONE)) - (1 - 2.0**-53)
-    return value
+    return _one_to_two(word) - (1 - 2.0**-53)
 
 
 def _uniform(first: Traced, second: Traced) -> tuple[Traced, Traced]:
@@ -45,14 +48,14 @@ def _uniform(first: Traced, second: Traced) -> tuple[Traced, Traced]:
 
 
 def _exponential(first: Traced, second: Traced) -> tuple[Traced, Traced]:
-    return -log_of_normal(_open_unit(first)), -log_of_normal(_open_unit(second))
+    return log_of_normal(_open_unit(first), -1.0), log_of_normal(_open_unit(second), -1.0)
 
 
 def _normal(first: Traced, second: Traced) -> tuple[Traced, Traced]:
     """Box-Muller on half a turn. A spare bit signs the radius, which gives the other half."""
-    radius = np.sqrt(-2.0 * log_of_normal(_open_unit(first)))
+    radius = np.sqrt(log_of_normal(_open_unit(first), -2.0))
     signed = as_real(bitwise("xor", as_bits(radius), bitwise("shl", second, 63)))
-    sine, cosine = sine_and_cosine((_open_unit(second) - 0.5) * math.pi)
+    sine, cosine = sine_and_cosine(_one_to_two(second) - 1.5)
     return signed * cosine, signed * sine
 
 

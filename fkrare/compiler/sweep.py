@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import attrs
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrare.compiler import fallback
-from fkrare.compiler.emit import LANES, POINTERS, STRIDE, emit
+from fkrare.compiler.emit import LANES, POINTERS, STRIDE, Outputs, emit
 from fkrare.compiler.graph import Graph, Routine
 from fkrare.problems.numbers import Floats
 
@@ -39,8 +39,8 @@ class Sweep:
     _routines: tuple[Routine, ...]
 
     @classmethod
-    def compile(cls, graph: Graph, rows: Mapping[int, Any], stop: Any) -> "Sweep":
-        module = emit(graph, rows, stop)
+    def compile(cls, graph: Graph, outputs: Outputs) -> "Sweep":
+        module = emit(graph, outputs)
         engine, address = machine_code(module.text)
         return cls(address, module.cost, engine, np.array(module.constants), tuple(graph.routines))
 

@@ -19,7 +19,6 @@ from fkrare.problems.problem import Problem
 _SLICE = 2e7
 _SWEEP = 400.0
 _LAUNCH = 30.0
-_CALL = 30_000.0
 _MAX_STEPS = 10_000_000
 _MAX_UNCOMPILED_STEPS = 100_000
 
@@ -37,6 +36,8 @@ class Kernel:
     effort : float
         A nominal time for that work, in nanoseconds. Unlike a clock it is the same on every
         run, so a decision can rest on it and still be repeatable.
+    widest : int
+        The most particles that were advanced at once.
     """
 
     problem: Problem
@@ -46,6 +47,7 @@ class Kernel:
     _cancelled: threading.Event = attrs.field(factory=threading.Event, repr=False)
     work: int = attrs.field(default=0, init=False)
     effort: float = attrs.field(default=0.0, init=False)
+    widest: int = attrs.field(default=0, init=False)
 
     @classmethod
     def compile(cls, problem: Problem, backend: PathBackend) -> "Kernel":
@@ -105,6 +107,7 @@ class Kernel:
             raise OptionError("These particles come from the kernel of another problem.")
         moved = Particles(np.array(particles.table, dtype=float, order="C"), particles.state_shape)
         self.work += self._run(self._step, moved, float(level), rng)
+        self.widest = max(self.widest, len(moved))
         return moved
 
     def _run(
@@ -128,7 +131,7 @@ class Kernel:
         if status == loop.ENDLESS:
             raise self._endless(particles[counters[loop.CULPRIT]])
         steps = int(counters[loop.STEPS])
-        self.effort += _CALL + steps * cost + len(particles) * (_LAUNCH + program.columns)
+        self.effort += steps * cost + len(particles) * (_LAUNCH + program.columns)
         return steps
 
     def _endless(self, particle: Particles) -> SimulationError:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -54,17 +54,20 @@ class Population:
 
     def resample(self, resampler: Resampler, count: int, rng: np.random.Generator) -> "Population":
         """Draw `count` particles in each replicate, which share its total weight equally."""
-        parents, shares = [], []
-        for first, last in self._spans():
-            log_weights = self.log_weights[first:last]
-            largest = log_weights.max()
-            weights = np.exp(log_weights - largest)
-            chosen = resampler.resample(weights, count, rng)
-            if len(chosen) != count or not 0 <= chosen.min() <= chosen.max() < len(weights):
-                raise OptionError(f"{resampler} must return {count} indices into the weights.")
-            parents.append(first + chosen)
-            shares.append(largest + math.log(weights.sum() / count))
-        return self.take(np.concatenate(parents), np.repeat(shares, count)) if parents else self
+        if not len(self):
+            return self
+        firsts = np.flatnonzero(np.diff(self.replicate, prepend=-1))
+        sizes = np.diff(firsts, append=len(self))
+        largest = np.maximum.reduceat(self.log_weights, firsts)
+        occupied = np.arange(sizes.max()) < sizes[:, np.newaxis]
+        weights = np.zeros(occupied.shape)
+        weights[occupied] = np.exp(self.log_weights - np.repeat(largest, sizes))
+        parents = np.repeat(
+            np.arange(len(self)), resampler.offspring(weights, count, rng)[occupied]
+        )
+        if len(parents) != count * len(firsts):
+            raise OptionError(f"{resampler} must draw {count} parents, and none of weight zero.")
+        return self.take(parents, np.repeat(largest + np.log(weights.sum(axis=1) / count), count))
 
     def log_totals(self, replicates: int) -> Floats:
         """The log of each replicate's total weight."""
@@ -74,10 +77,6 @@ class Population:
         totals = np.bincount(self.replicate, np.exp(self.log_weights - largest), replicates)
         with np.errstate(divide="ignore"):
             return np.asarray(largest + np.log(totals))
-
-    def _spans(self) -> Iterator[tuple[int, int]]:
-        changes = np.flatnonzero(self.replicate[1:] != self.replicate[:-1]) + 1
-        return itertools.pairwise([0, *changes.tolist(), len(self)] if len(self) else [])
 
 
 Selection = Callable[[int, Population, np.random.Generator], Population]
@@ -130,6 +129,9 @@ class FeynmanKac:
         estimates = np.full(replicates, -math.inf)
         stages = []
         for stage in range(self.stages):
+            if not len(population):
+                stages.append(Stage(self.level(stage), 0, 0, _log_sum(estimates)))
+                continue
             moved = self.move(stage, population.particles, rng)
             population = attrs.evolve(population, particles=moved)
             alive, reached = self.potential(stage, moved), moved.reached

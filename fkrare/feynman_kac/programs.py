@@ -9,10 +9,11 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
-from fkrare.compiler.graph import Untraceable
+from fkrare.compiler.emit import Outputs
+from fkrare.compiler.graph import Kind, Untraceable
 from fkrare.compiler.recorder import Check, Recorder
 from fkrare.compiler.sweep import Sweep
-from fkrare.compiler.values import boxed, flag, real, select, wrap
+from fkrare.compiler.values import boxed, flag, kind_of, real, select, wrap
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac.backend import Move, PathBackend, Position
 from fkrare.feynman_kac.particles import (
@@ -94,15 +95,24 @@ def _compile(problem: Problem, step: Callable[[Position], Move], *, starting: bo
     for number, check in reversed(list(enumerate(recorder.checks))):
         fate = select(check.holds, fate, FIRST_FAULT + number)
     peak = importance if starting else select(importance > here.peak, importance, here.peak)
-    rows = {FATE: fate, IMPORTANCE: importance, PEAK: peak}
+    rows = _columns(there) | {PEAK: peak}
     # A step that breaks a check leaves the particle where it was, for the error to name.
-    rows[TIME] = select(moved, there.time, here.time)
-    pairs = zip(boxed(there.state).flat, boxed(here.state).flat, strict=True)
-    rows |= {STATE + k: select(moved, new, old) for k, (new, old) in enumerate(pairs)}
-    stop = (fate != RUNNING) | (importance >= recorder.row(STATE + size)) | starting
-    sweep = Sweep.compile(recorder.graph, {row: real(v) for row, v in rows.items()}, flag(stop))
+    on_stop = {row: select(moved, rows[row], old) for row, old in _columns(here).items()}
+    on_stop |= {
+        FATE: real(fate),
+        IMPORTANCE: select(failed, -math.inf, importance),
+        PEAK: select(failed, -math.inf if starting else here.peak, peak),
+    }
+    at_level = importance >= recorder.row(STATE + size)
+    stop = starting | _NOT(running & _all_hold(recorder.checks)) | at_level
+    sweep = Sweep.compile(recorder.graph, Outputs(rows, flag(stop), on_stop))
     fallbacks = {name: fallback.why_uncompiled for name, fallback in recorder.fallbacks.items()}
     return Program(sweep, STATE + size, shape, recorder.checks, fallbacks)
+
+
+def _columns(position: Position) -> dict[int, Any]:
+    state = boxed(position.state).flat
+    return {TIME: real(position.time)} | dict(enumerate(state, start=STATE))
 
 
 def _starts_on_integers(problem: Problem) -> bool:
@@ -147,9 +157,7 @@ def _absorption(there: Position, move: Move) -> tuple[Any, Any]:
             "`reach` and `before` overlap: a path is in both. Make them disjoint.",
         )
     reached = move.reached | (in_reach & _NOT(move.failed))
-    # A process that has nowhere to go takes forever over its step, and so never arrives.
-    stuck = there.time == math.inf if problem.horizon is None else False
-    return reached, _NOT(reached) & (move.failed | in_before | expired | stuck)
+    return reached, _NOT(reached) & (move.failed | in_before | expired)
 
 
 def _inside(there: Position, role: str) -> Any:
@@ -159,7 +167,7 @@ def _inside(there: Position, role: str) -> Any:
     if not isinstance(region, Region):
         verdict = there.evaluate(region, ())
         there.require(
-            (real(verdict) == 0.0) | (real(verdict) == 1.0),
+            kind_of(verdict) is Kind.FLAG or (verdict == 0.0) | (verdict == 1.0),
             f"The predicate `{role}` returned NaN or a number, not True or False. For a threshold "
             "on a score, use fk.Above or fk.Below.",
         )
@@ -179,4 +187,4 @@ def _importance(there: Position, failed: Any, running: Any) -> Any:
         value = problem.reach.importance(real(there.evaluate(problem.reach.score, ())))
     else:
         value = 0.0
-    return select(failed, -math.inf, value)
+    return value

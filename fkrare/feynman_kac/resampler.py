@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import attrs
 import numpy as np
 
+from fkrare.errors import OptionError
 from fkrare.feynman_kac.particles import Indices
 from fkrare.problems.numbers import Floats
 
@@ -20,3 +21,16 @@ class Resampler(ABC):
         Index i must appear ``count * weights[i] / weights.sum()`` times on average, and so
         never if its weight is zero.
         """
+
+    def offspring(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
+        """Resample each row of `weights` by itself, and count how often each entry is drawn.
+
+        Override it to treat all rows at once, which is faster for many replicates.
+        """
+        counts = np.empty(weights.shape, dtype=np.intp)
+        for row, row_weights in zip(counts, weights, strict=True):
+            parents = np.asarray(self.resample(row_weights, count, rng))
+            if parents.shape != (count,) or not 0 <= parents.min() <= parents.max() < len(row):
+                raise OptionError(f"{self} must return {count} indices into the weights.")
+            row[:] = np.bincount(parents, minlength=len(row))
+        return counts

@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import math
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -13,11 +14,9 @@ import numpy as np
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.kernel import Kernel
+from fkrare.running.schedule import Schedule
 from fkrare.running.tally import Tally
 
-_BATCH_EFFORT = 2e7
-_GROWTH = 4
-_MAX_BATCH = 2**18
 _POLL_SECONDS = 0.1
 
 Value = TypeVar("Value")
@@ -48,25 +47,19 @@ class Workers:
 
     def tallies(self, algorithm: Algorithm, limit: int | None) -> Iterator[Tally]:
         """The running tally after each batch, in launch order, up to `limit` replicates."""
-        tally, size, launched = Tally(), 1, 0
+        tally, schedule, launched = Tally(), Schedule(), 0
         pending: collections.deque[concurrent.futures.Future[Tally]] = collections.deque()
-        growing = True
         while True:
-            # Until a batch is big enough its size rests on the batches before it, so those run
-            # one at a time. The sizes are then the same for any number of workers.
-            while len(pending) < (1 if growing else 2 * self._count) and launched != limit:
-                count = size if limit is None else min(size, limit - launched)
+            while len(pending) < (2 * self._count if schedule.fixed else 1) and launched != limit:
                 index = tally.batches + len(pending)
+                count = min(schedule.size(index), (limit or sys.maxsize) - launched)
                 pending.append(self._pool.submit(self._batch, algorithm, index, count))
                 launched += count
             if not pending:
                 return
             tally += self._wait(pending.popleft())
             yield tally
-            if growing:
-                ideal = _BATCH_EFFORT * tally.replicates / max(tally.effort, 1.0)
-                growing = _GROWTH * size < min(ideal, _MAX_BATCH)
-                size = min(_GROWTH * size, math.ceil(ideal), _MAX_BATCH)
+            schedule = schedule.after(tally)
 
     def _batch(self, algorithm: Algorithm, index: int, count: int) -> Tally:
         kernel = self._kernel.fork(self._cancelled)
@@ -77,7 +70,7 @@ class Workers:
                 f"{type(algorithm).__name__}.run must return {count} log estimates, none of them "
                 "NaN or +inf."
             )
-        return Tally.of(batch, kernel.work, kernel.effort)
+        return Tally.of(batch, kernel)
 
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=key))

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from fkrare.feynman_kac.algorithm import Batch, Stage
+from fkrare.feynman_kac.kernel import Kernel
 
 
 @attrs.frozen
@@ -21,10 +22,12 @@ class Tally:
     stages: tuple[Stage, ...] = ()
     work: int = 0
     effort: float = 0.0
+    width: int = 0
+    """The sum, over batches, of the most particles that each held at once."""
     batches: int = 0
 
     @classmethod
-    def of(cls, batch: Batch, work: int, effort: float) -> "Tally":
+    def of(cls, batch: Batch, kernel: Kernel) -> "Tally":
         logs = np.asarray(batch.log_estimates, dtype=float)
         scale = float(logs.max())
         values = np.exp(logs - scale) if scale > -math.inf else np.zeros(len(logs))
@@ -35,8 +38,9 @@ class Tally:
             total=float(values.sum()),
             squares=float(np.square(values - values.mean()).sum()),
             stages=batch.stages,
-            work=work,
-            effort=effort,
+            work=kernel.work,
+            effort=kernel.effort,
+            width=kernel.widest,
             batches=1,
         )
 
@@ -57,6 +61,7 @@ class Tally:
             stages=_merge_stages(self.stages, other.stages),
             work=self.work + other.work,
             effort=self.effort + other.effort,
+            width=self.width + other.width,
             batches=self.batches + other.batches,
         )
 

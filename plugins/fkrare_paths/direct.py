@@ -36,7 +36,7 @@ class Direct(fk.PathBackend):
 
 def _jump(process: fk.JumpProcess, here: fk.Position) -> fk.Move:
     jumps = process.jumps.reshape(-1, *np.shape(here.state))
-    rates = here.evaluate(process.rates, (len(jumps),)) * 1.0
+    rates = here.evaluate(process.rates, (len(jumps),))
     edges = np.cumsum(rates)
     total = edges[-1]
     here.require(abs(total) < math.inf, "A rate is NaN or infinite")
@@ -48,9 +48,11 @@ def _jump(process: fk.JumpProcess, here: fk.Position) -> fk.Move:
     for candidate, edge in zip(jumps[-2::-1], edges[-2::-1], strict=True):
         jump = np.where(mark <= edge, candidate, jump)
 
-    horizon = math.inf if here.problem.horizon is None else here.problem.horizon
+    # With no rate left the wait is infinite, and the path stays out of the target for good.
+    horizon = here.problem.horizon
     arrival = here.time + here.rng.standard_exponential() / abs(total)
-    in_time = arrival < horizon
-    return fk.Move(
-        np.where(in_time, here.state + jump, here.state), np.where(in_time, arrival, horizon)
-    )
+    in_time = total > 0 if horizon is None else arrival < horizon
+    state = np.where(in_time, here.state + jump, here.state)
+    if horizon is None:
+        return fk.Move(state, arrival, failed=np.logical_not(in_time))
+    return fk.Move(state, np.where(in_time, arrival, horizon))

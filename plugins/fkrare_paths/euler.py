@@ -38,17 +38,18 @@ class Euler(fk.PathBackend):
             last = here.time + _SLACK * dt >= horizon
             dt, time = np.where(last, horizon - here.time, dt), np.where(last, horizon, time)
         drift = here.evaluate(process.drift, np.shape(here.state))
-        return fk.Move(here.state + drift * dt + _shock(process, here) * np.sqrt(dt), time)
+        return fk.Move(here.state + drift * dt + _shock(process, here, dt), time)
 
 
-def _shock(process: fk.Diffusion, here: fk.Position) -> Any:
-    """The noise times a standard normal vector, in the shape of the state."""
+def _shock(process: fk.Diffusion, here: fk.Position, dt: Any) -> Any:
+    """The noise times a Brownian increment, in the shape of the state."""
     shape, noise = np.shape(here.state), here.evaluate(process.noise)
     if np.ndim(noise) > 2 or (np.ndim(noise) and len(noise) != np.size(here.state)):
         raise fk.ProblemError(
             f"The noise function returned the shape {np.shape(noise)}, but must return a number, "
             f"a vector of length {np.size(here.state)}, or a matrix with that many rows."
         )
+    noise = noise * np.sqrt(dt)
     if np.ndim(noise) == 2:
         shock = noise @ here.rng.standard_normal(noise.shape[1])
     else:

@@ -1,5 +1,7 @@
 """The four classical resampling schemes."""
 
+from abc import ABC
+
 import attrs
 import numpy as np
 from numpy.typing import NDArray
@@ -10,45 +12,65 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 
-def _parents_at(points: Floats, weights: Floats) -> Indices:
-    """Invert the weights' distribution at points in [0, 1]."""
-    edges = np.cumsum(weights)
-    # Strictly inside the total, so that round-off cannot pick a trailing weight of zero.
-    marks = np.minimum(points * edges[-1], np.nextafter(edges[-1], 0))
-    return np.searchsorted(edges, marks, side="right")
+class _ByCounts(fk.Resampler, ABC):
+    """A scheme that is written for many rows of weights at once."""
+
+    def resample(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
+        rows = np.atleast_2d(np.asarray(weights, dtype=float))
+        if not (np.isfinite(rows).all() and (rows >= 0).all() and rows.any()):
+            raise fk.OptionError("Weights must be finite and not negative, and not all zero.")
+        return np.repeat(np.arange(rows.size), self.offspring(rows, count, rng)[0])
 
 
 @attrs.frozen
-class Multinomial(fk.Resampler):
+class Multinomial(_ByCounts):
     """Independent draws. The simplest, and the noisiest."""
 
-    def resample(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
-        return _parents_at(np.sort(rng.random(count)), weights)
+    def offspring(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
+        return _multinomial(weights, count, rng)
 
 
 @attrs.frozen
-class Stratified(fk.Resampler):
+class Stratified(_ByCounts):
     """One independent draw in each of equal strata."""
 
-    def resample(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
-        return _parents_at((np.arange(count) + rng.random(count)) / count, weights)
+    def offspring(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
+        return _one_per_stratum(weights, count, rng.random((len(weights), count + 1)))
 
 
 @attrs.frozen
-class Systematic(fk.Resampler):
+class Systematic(_ByCounts):
     """One draw, repeated in every stratum. Offspring counts are within one of their means."""
 
-    def resample(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
-        return _parents_at((np.arange(count) + rng.random()) / count, weights)
+    def offspring(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
+        offsets = np.broadcast_to(rng.random((len(weights), 1)), (len(weights), count + 1))
+        return _one_per_stratum(weights, count, offsets)
 
 
 @attrs.frozen
-class Residual(fk.Resampler):
+class Residual(_ByCounts):
     """The whole part of each mean for certain, and the rest by independent draws."""
 
-    def resample(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
-        means = np.divide(weights, np.sum(weights)) * count
-        whole = np.floor(means)
-        certain = np.repeat(np.arange(len(means)), whole.astype(np.intp))
-        rest = Multinomial().resample(means - whole, count - len(certain), rng)
-        return np.concatenate([certain, rest])
+    def offspring(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
+        means = weights / weights.sum(axis=1, keepdims=True) * count
+        whole = means.astype(np.intp)
+        left = count - whole.sum(axis=1)
+        return whole + _multinomial(np.where(left[:, None] > 0, means - whole, weights), left, rng)
+
+
+def _multinomial(weights: Floats, count: int | Indices, rng: np.random.Generator) -> Indices:
+    counts: Indices = rng.multinomial(count, weights / weights.sum(axis=1, keepdims=True))
+    # NumPy gives the last entry whatever round-off leaves over, even if its weight is zero.
+    stray = counts[:, -1] * (weights[:, -1] == 0)
+    counts[:, -1] -= stray
+    counts[np.arange(len(counts)), weights.argmax(axis=1)] += stray
+    return counts
+
+
+def _one_per_stratum(weights: Floats, count: int, offsets: Floats) -> Indices:
+    """Counts for the points ``k + offsets[k]``, with the weights laid end to end on [0, count]."""
+    edges = np.cumsum(weights, axis=1)
+    edges = edges / edges[:, -1:] * count
+    stratum = edges.astype(np.intp)
+    below = stratum + (np.take_along_axis(offsets, stratum, axis=1) < edges - stratum)
+    return np.diff(below, axis=1, prepend=0)

@@ -1,0 +1,67 @@
+"""Answers that do not come from fkrare, and the one way in which estimates are held to them."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+
+import fkrare as fk
+
+REFERENCES = json.loads((Path(__file__).parents[1] / "examples/reference_values.json").read_text())
+PRECISION = 0.01
+"""Four such standard errors are less than a bias of 5%."""
+
+
+def reference(model, backend="direct"):
+    rows = (row for row in REFERENCES if row["model"] == model)
+    return next(row["probability"] for row in rows if row.get("backend", "direct") == backend)
+
+
+def assert_close(estimate, error, answer, precision=PRECISION):
+    assert 0 < error <= precision * 1.05 * abs(answer)
+    assert abs(estimate - answer) <= 4 * error
+
+
+def assert_mean(samples, answer, precision=PRECISION):
+    assert_close(np.mean(samples), np.std(samples) / math.sqrt(len(samples)), answer, precision)
+
+
+def assert_estimates(answer, problem, algorithm="auto", backend="auto", precision=PRECISION):
+    result = fk.estimate(problem, algorithm, backend, rel_error=precision, rng=1, workers=1)
+    assert_close(result.probability, result.std_error, answer, precision)
+    return result
+
+
+def ruin(up, top, start=1):
+    """A walk of steps +1 and -1 reaches `top` before 0."""
+    odds = (1 - up) / up
+    return (odds**start - 1) / (odds**top - 1)
+
+
+def absorption(start, moves, reached, failed):
+    """By a linear solve. `moves(state)` lists the next states with their rates or chances."""
+    index, queue, entries, hits = {start: 0}, [start], [], []
+    for state in queue:
+        options = [(after, rate) for after, rate in moves(state) if rate]
+        total = sum(rate for _, rate in options)
+        hits.append(sum(rate for after, rate in options if reached(after)) / total)
+        for after, rate in options:
+            if not reached(after) and not failed(after):
+                if after not in index:
+                    index[after] = len(queue)
+                    queue.append(after)
+                entries.append((index[state], index[after], rate / total))
+    matrix = np.eye(len(queue))
+    for row, column, chance in entries:
+        matrix[row, column] -= chance
+    return np.linalg.solve(matrix, hits)[0]
+
+
+def tandem(n, service=(4.5, 4.5), score=sum):
+    def moves(x):
+        a, b = x
+        services = [((a - 1, b + 1), service[0] * (a > 0)), ((a, b - 1), service[1] * (b > 0))]
+        return [((a + 1, b), 1.0), *services]
+
+    return absorption((1, 0), moves, lambda x: score(x) >= n, lambda x: x == (0, 0))

@@ -153,7 +153,7 @@ def emit(graph: Graph, outputs: Outputs) -> Module:
 
 def _cost(graph: Graph, node: Node) -> float:
     if node.operation == "call":
-        return graph.routines[node.detail[0]].cost
+        return graph.routines[int(node.detail[0])].cost
     return {"draw": 1.2, "library": 10.0, "frem": 10.0}.get(node.operation, 0.04)
 
 
@@ -300,4 +300,5 @@ def _sampler(name: str, constants: list[float], definitions: dict[str, str]) -> 
     both = ", ".join(map(body.typed, halves))
     joined = body.value(f"shufflevector {both}, <{WIDTH} x i32> <{order}>")
     reals, lines = f"<{WIDTH} x double>", "\n".join(body.lines)
-    return f"define internal {reals} @draw_{name}(ptr %context) {{\n{lines}\n  ret {reals} {joined}\n}}"
+    head = f"define internal {reals} @draw_{name}(ptr %context)"
+    return f"{head} {{\n{lines}\n  ret {reals} {joined}\n}}"

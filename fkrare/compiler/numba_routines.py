@@ -108,7 +108,7 @@ class _JitRebinder(Rebinder):
 
     def __init__(self) -> None:
         super().__init__()
-        self.fingerprint: list[Hashable] = []
+        self.fingerprint: list[Any] = []
         self._order: dict[int, int] = {}
 
     def translate(self, value: Any, names: tuple[str, ...] = ()) -> Any:

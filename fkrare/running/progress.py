@@ -34,4 +34,5 @@ def progress_display(wanted: bool | None) -> Iterator[Show]:
 
 
 def _describe(tally: Tally) -> str:
-    return f"{format_log(tally.log_mean)}{format_error(tally.rel_error)}, {tally.replicates:,} replicates"
+    estimate = format_log(tally.log_mean) + format_error(tally.rel_error)
+    return f"{estimate}, {tally.replicates:,} replicates"

@@ -33,7 +33,8 @@ class Euler(fk.PathBackend):
         process, horizon = here.problem.process, here.problem.horizon
         assert isinstance(process, fk.Diffusion)
         assert self.dt is not None
-        dt, time = self.dt, here.time + self.dt
+        dt: Any = self.dt
+        time = here.time + dt
         if horizon is not None:
             last = here.time + _SLACK * dt >= horizon
             dt, time = np.where(last, horizon - here.time, dt), np.where(last, horizon, time)

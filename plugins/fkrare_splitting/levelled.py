@@ -30,4 +30,4 @@ class Levelled(fk.Algorithm, ABC):
 
 def capacity(particles: fk.Particles) -> int:
     """How many such particles a batch may hold."""
-    return _MAX_BYTES // (particles.table.itemsize * particles.table.shape[1])
+    return _MAX_BYTES // int(particles.table.itemsize * particles.table.shape[1])

@@ -82,7 +82,7 @@ class _Pilot:
 
     def climb(self, level: float) -> bool:
         """Move up to `level`, if any path gets there."""
-        moved = self.trial(level, lambda particles: np.count_nonzero(~particles.failed))
+        moved = self.trial(level, lambda particles: int(np.sum(~particles.failed)))
         if moved.failed.all():
             return False
         self._entrants = moved[~moved.failed]

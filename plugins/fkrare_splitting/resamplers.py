@@ -53,8 +53,8 @@ class Residual(_ByCounts):
 
     def offspring(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
         means = weights / weights.sum(axis=1, keepdims=True) * count
-        whole = means.astype(np.intp)
-        left = count - whole.sum(axis=1)
+        whole: Indices = means.astype(np.intp)
+        left: Indices = count - whole.sum(axis=1)
         return whole + _multinomial(np.where(left[:, None] > 0, means - whole, weights), left, rng)
 
 

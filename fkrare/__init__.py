@@ -1,5 +1,7 @@
 """Probabilities of rare events of Markov processes."""
 
+from fkrare.compiler.formulas import Formula
+from fkrare.compiler.graph import Routine
 from fkrare.errors import (
     FkrareError,
     FkrareWarning,
@@ -9,9 +11,10 @@ from fkrare.errors import (
     StorageError,
 )
 from fkrare.feynman_kac.algorithm import Algorithm, Batch, Stage
-from fkrare.feynman_kac.backend import Move, PathBackend, Position
+from fkrare.feynman_kac.backend import Discretisation, Move, PathBackend, Position
 from fkrare.feynman_kac.kernel import Kernel
-from fkrare.feynman_kac.model import FeynmanKac, Population, ordered_levels
+from fkrare.feynman_kac.model import FeynmanKac, ordered_levels
+from fkrare.feynman_kac.population import Population
 from fkrare.feynman_kac.particles import Particles
 from fkrare.feynman_kac.resampler import Resampler
 from fkrare.problems.problem import Problem
@@ -19,7 +22,13 @@ from fkrare.problems.processes import BrownianMotion, Chain, Diffusion, JumpProc
 from fkrare.problems.regions import Above, Below, Outside, Region
 from fkrare.registry.hooks import Register, hookimpl
 from fkrare.registry.lookup import algorithm, backend, kernel, model, resampler
-from fkrare.results.estimate import Estimate, Interval, Level, load
+from fkrare.results.comparison import Comparison
+from fkrare.results.estimate import Estimate, Level
+from fkrare.results.figures import new_figure
+from fkrare.results.hits import Hits
+from fkrare.results.loading import load
+from fkrare.results.uncertainty import Interval, Measurement
+from fkrare.running.compare import compare
 from fkrare.running.estimate import estimate
 
 __version__ = "0.1.0"
@@ -30,7 +39,15 @@ __all__ = [
     "Below",
     "BrownianMotion",
     "Chain",
+    "Comparison",
     "Diffusion",
+    "Discretisation",
+    "Formula",
+    "Hits",
+    "Measurement",
+    "new_figure",
+    "Routine",
+    "compare",
     "Estimate",
     "FeynmanKac",
     "FkrareError",

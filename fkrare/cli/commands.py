@@ -13,6 +13,7 @@ import fkrare as fk
 from fkrare.cli.listing import listing
 from fkrare.cli.targets import load_problem
 from fkrare.registry.catalogue import KINDS, catalogue
+from fkrare.results.figures import check_figure_path
 from fkrare.results.text import printable
 
 app = typer.Typer(
@@ -36,6 +37,7 @@ Workers = Annotated[int | None, typer.Option(help="Threads. The default is one f
 Progress = Annotated[
     bool | None, typer.Option(help="Show the running estimate. The default is to, on a terminal.")
 ]
+Plot = Annotated[str | None, typer.Option(metavar="FILE", help="Draw to a .png, .svg or .pdf.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the saved form, and nothing else.")]
 
 
@@ -87,6 +89,42 @@ def run(
     print(attrs.evolve(result, warnings=()))
     if levels:
         print(f"\n{result.level_table()}")
+
+
+@app.command()
+def compare(
+    target: Target,
+    backend: Annotated[list[str] | None, typer.Option(help="Repeat it for each backend.")] = None,
+    algorithm: Annotated[list[str] | None, typer.Option(help="Repeat it for each one.")] = None,
+    rel_error: Annotated[
+        float | None, typer.Option(help="For each run. With no limit given, it is 0.01.")
+    ] = None,
+    replicates: Replicates = None,
+    max_time: MaxTime = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    progress: Progress = None,
+    plot: Plot = None,
+    json: Json = False,
+) -> None:
+    """Run a model on several backends or algorithms, and measure each one's bias."""
+    with _reporting():
+        check_figure_path(plot)
+        comparison = fk.compare(
+            load_problem(target),
+            backends=backend or ["auto"],
+            algorithms=algorithm or ["auto"],
+            rel_error=rel_error,
+            replicates=replicates,
+            max_time=max_time,
+            rng=seed,
+            workers=workers,
+            progress=progress,
+        )
+    print(comparison.to_json().rstrip() if json else comparison)
+    if plot:
+        with _reporting():
+            comparison.plot(plot)
 
 
 @app.command("list")

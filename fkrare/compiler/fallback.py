@@ -9,7 +9,7 @@ import numpy as np
 
 from fkrare.compiler.graph import Routine, Untraceable
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import UserFunction, format_state
+from fkrare.problems.functions import Function, UserFunction, format_state
 from fkrare.problems.numbers import Floats, describe_shape
 
 PYTHON_COST = 5000.0
@@ -75,7 +75,7 @@ class Fallback:
             outputs[0] = 1.0
             try:
                 state = np.array(inputs[1 : size + 1]) if self._state_shape else inputs[1]
-                value = self._checked_call(state, inputs[0], generators[generator])
+                value = self._checked_call(state, inputs[0], generators.get(generator))
                 for position, item in enumerate(value.ravel().tolist(), start=1):
                     outputs[position] = item
                 outputs[0] = 0.0
@@ -87,14 +87,14 @@ class Fallback:
         assert address is not None
         return Routine(address, callback, np.zeros(1), PYTHON_COST)
 
-    def _call(self, state: Any, time: float, rng: np.random.Generator) -> Floats:
+    def _call(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
         if self._integers and np.all(state == np.floor(state)):
             with contextlib.suppress(OverflowError):
                 state = state.astype(np.int64) if self._state_shape else int(state)
         with _one_at_a_time:
             return self._function.evaluate(state, time, rng)
 
-    def _checked_call(self, state: Any, time: float, rng: np.random.Generator) -> Floats:
+    def _checked_call(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
         value = self._call(state, time, rng)
         if value.shape != self.shape:
             raise ProblemError(
@@ -103,3 +103,11 @@ class Fallback:
                 "return the same length every time."
             )
         return value
+
+
+def routine_of(function: Function, example: Any) -> Routine:
+    """A function of states like `example` as a routine, for other routines to call.
+
+    Its inputs are a time and the state. Its outputs are 1 if it failed, else 0, and the value.
+    """
+    return Fallback(UserFunction.inspect(function, "given", {}), example, integer_start=False).routine

@@ -1,5 +1,6 @@
 """The record of a traced computation: straight-line arithmetic on one particle."""
 
+import ctypes
 import enum
 from collections.abc import Hashable
 from typing import Any, NoReturn
@@ -27,7 +28,7 @@ class Node:
     index: int
     operation: str
     kind: Kind
-    operands: tuple[Any, ...]
+    operands: tuple[Any, ...] = attrs.field(repr=False)  # written out, a graph is exponential
     detail: Any
 
 
@@ -43,6 +44,14 @@ class Routine:
     owner: object
     data: np.ndarray[Any, Any]
     cost: float
+
+    def __call__(self, inputs: Any, outputs: int, rng: np.random.Generator) -> Any:
+        """Call it from Python, for an array of that many outputs."""
+        arguments, results = np.array(inputs, dtype=float), np.zeros(outputs)
+        function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(self.address)
+        memory = (array.ctypes.data for array in (arguments, results, self.data))
+        function(*memory, rng.bit_generator.ctypes.bit_generator)
+        return results
 
 
 @attrs.define(eq=False)

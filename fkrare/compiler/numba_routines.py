@@ -9,17 +9,14 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 
 from fkrare.compiler.graph import Routine, Untraceable
+from fkrare.compiler.jit import SIGNATURE, generator_at, helper
 from fkrare.compiler.rebinding import Rebinder, in_library
 from fkrare.problems.functions import UserFunction
 from fkrare.problems.numbers import numeric
 
-_DOUBLES = numba.types.CPointer(numba.float64)
-SIGNATURE = numba.void(_DOUBLES, _DOUBLES, numba.types.voidptr, numba.types.CPointer(numba.uintp))
-_GENERATOR = numba.typeof(np.random.default_rng(0))
 _MAX_CACHED = 256
 
 # The first input is the time, and the first output is 1 if the call failed.
@@ -139,24 +136,7 @@ class _JitRebinder(Rebinder):
         return value
 
 
-@intrinsic
-def generator_at(typing_context: Any, pointer: Any) -> Any:
-    """A `numpy.random.Generator`, for compiled code, from a pointer to NumPy's `bitgen_t`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        generator = cgutils.create_struct_proxy(_GENERATOR)(context, builder)
-        bits_type = context.data_model_manager[_GENERATOR].get_type("bit_generator")
-        bits = cgutils.create_struct_proxy(bits_type)(context, builder)
-        fields = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double")
-        for offset, field in enumerate(fields):
-            setattr(bits, field, builder.load(cgutils.gep(builder, arguments[0], offset)))
-        generator.bit_generator = bits._getvalue()
-        return generator._getvalue()
-
-    return _GENERATOR(pointer), emit
-
-
-@numba.njit
+@helper
 def _whole(values: Any) -> Any:
     """Turn floats into integers in place."""
     integers = values.view(np.int64)
@@ -173,7 +153,6 @@ def _store(value: Any, results: Any, position: int) -> int:
     raise NotImplementedError("compiled code only")
 
 
-@overload(_store, strict=False)
 def _store_by_type(value: Any, results: Any, position: Any) -> Any:
     def number(value: Any, results: Any, position: int) -> int:
         if position < len(results):
@@ -201,3 +180,6 @@ def _store_by_type(value: Any, results: Any, position: Any) -> Any:
     if isinstance(value, kinds.UniTuple | kinds.NamedUniTuple | kinds.List):
         return sequence
     return mixed_tuple if isinstance(value, kinds.BaseTuple) else None
+
+
+overload(_store, strict=False)(_store_by_type)

@@ -39,6 +39,14 @@ _C_LIBRARY = (
     *("exp2", "expm1", "log2", "log10", "log1p"),
     *("arcsin", "arccos", "arctan", "arctan2", "arcsinh", "arccosh", "arctanh"),
 )
+NUMPY_NAMES = {
+    **{operation: name for name, operation in reversed(_ARITHMETIC.items())},
+    **{f"fcmp {operation}": name for name, operation in _COMPARISONS.items()},
+    **{name.replace("arc", "a"): name for name in (*_C_LIBRARY, "exp", "log")},
+    **{operation: f"logical_{operation}" for operation in ("and", "or", "xor")},
+    "pow": "power",
+}
+"""From what a node records back to the function that it stands for."""
 
 
 def _numeric(operation: str, kind: Kind, *operands: Any) -> Traced:

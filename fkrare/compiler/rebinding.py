@@ -10,7 +10,10 @@ from typing import Any
 
 from fkrare.compiler.graph import Untraceable
 
-_LIBRARIES = {"numpy", "scipy", "numba", "math", "cmath", "builtins", "operator", "functools"}
+_LIBRARIES = {
+    *("numpy", "scipy", "numba", "llvmlite"),
+    *("math", "cmath", "builtins", "operator", "functools"),
+}
 
 
 def code_objects(code: types.CodeType) -> Iterator[types.CodeType]:

@@ -115,7 +115,7 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     convert = flag if kind_of(if_true) is kind_of(if_false) is Kind.FLAG else real
     first, second = convert(if_true), convert(if_false)
     left, right = unwrapped(first), unwrapped(second)
-    if left is right or (isinstance(left, float) and repr(left) == repr(right)):
+    if left is right or (type(left) is type(right) is float and repr(left) == repr(right)):
         return first
     return record("select", kind_of(first), flag(condition), first, second)
 

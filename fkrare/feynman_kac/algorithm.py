@@ -7,6 +7,8 @@ import numpy as np
 
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.particles import Indices
+from fkrare.feynman_kac.population import Population
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 
@@ -24,10 +26,20 @@ class Stage:
 
 @attrs.frozen(eq=False)
 class Batch:
-    """Independent, unbiased estimates as logs of shape (replicates,), with -inf for a zero."""
+    """Independent, unbiased estimates as logs of shape (replicates,), with -inf for a zero.
+
+    Attributes
+    ----------
+    hits : Population, optional
+        The particles that entered the target. Their weights add up to the estimates.
+    populations : array of shape (replicates,), optional
+        The most particles that each replicate held at once.
+    """
 
     log_estimates: Floats
     stages: tuple[Stage, ...] = ()
+    hits: Population | None = None
+    populations: Indices | None = None
 
 
 @attrs.frozen
@@ -38,12 +50,19 @@ class Algorithm(ABC):
         """Why the algorithm cannot run this, as a clause, or None if it can."""
         return None
 
+    def prepare(self, kernel: Kernel) -> None:  # noqa: B027
+        """Compile any code of the algorithm's own. Unlike the pilot, this is not timed."""
+
     def resolve(self, kernel: Kernel, rng: np.random.Generator) -> "Algorithm":
         """The algorithm that will run, with every option that was left open filled in.
 
         This is the place for a pilot: `rng` is independent of every replicate.
         """
         return self
+
+    def doubts(self, kernel: Kernel) -> tuple[str, ...]:
+        """Reasons, known before any replicate, to distrust the result. After `resolve`."""
+        return ()
 
     @abstractmethod
     def run(self, kernel: Kernel, replicates: int, rng: np.random.Generator) -> Batch:

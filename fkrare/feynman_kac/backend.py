@@ -1,12 +1,14 @@
 """The contract of a path backend: one step of one particle."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from fkrare.compiler.generator import TracedGenerator
+from fkrare.compiler.graph import Routine
 from fkrare.compiler.recorder import Recorder
 from fkrare.compiler.values import boxed, wrap
 from fkrare.errors import ProblemError
@@ -21,12 +23,23 @@ class Move:
 
     The end itself is always tested against `reach`, `before` and the horizon. A backend that
     sees between the ends of a step sets `reached` or `failed`, for whichever came first.
+    It may also give a `peak`, an importance that the path is known to have had before that, which
+    then counts toward levels as the end's importance does.
     """
 
     state: Any
     time: Any
     reached: Any = False
     failed: Any = False
+    peak: Any = None
+
+
+@attrs.frozen
+class Discretisation:
+    """A backend's time step, and the power of it to which the bias is proportional at first."""
+
+    dt: float
+    order: float
 
 
 @attrs.frozen(eq=False)
@@ -76,6 +89,10 @@ class Position:
             f"{describe_shape(np.shape(self.state))}."
         )
 
+    def call(self, routine: Routine, inputs: Iterable[Any], outputs: int, when: Any = True) -> Any:
+        """A list of a routine's outputs, which are arbitrary where `when` is false."""
+        return self._recorder.call(routine, list(inputs), outputs, when)
+
     def require(self, condition: Any, message: str) -> None:
         """Stop the run with `message`, and the state, if `condition` ever fails."""
         self._recorder.require(condition, message)
@@ -93,6 +110,18 @@ class PathBackend(ABC):
     )
     discretised: ClassVar[bool] = False
     """Whether the backend simulates an approximation of the process."""
+
+    def discretisation(self, problem: Problem) -> Discretisation | None:
+        """How the bias shrinks, if it does, for `fk.compare` to extrapolate. After `resolve`."""
+        return None
+
+    def why_hits_are_blurred(self) -> str | None:
+        """Why a path that enters the target does not stop where and when it does so, if not."""
+        return None
+
+    def notes(self, problem: Problem) -> tuple[str, ...]:
+        """What a reader of the result should know of the choices that `resolve` makes."""
+        return ()
 
     @abstractmethod
     def refusal(self, problem: Problem) -> str | None:

@@ -21,23 +21,21 @@ _SWEEP = 400.0
 _LAUNCH = 30.0
 _MAX_STEPS = 10_000_000
 _MAX_UNCOMPILED_STEPS = 100_000
+_compiling = threading.RLock()
 
 
-@attrs.define(eq=False)
+@attrs.define
+class _Meter:
+    work: int = 0
+    effort: float = 0.0
+    widest: int = 0
+
+
+@attrs.frozen(eq=False)
 class Kernel:
     """Runs particles until each reaches a level of importance, or its path ends.
 
     Make one with `fk.kernel`. It counts its work, so each thread needs its own `fork`.
-
-    Attributes
-    ----------
-    work : int
-        The steps taken so far.
-    effort : float
-        A nominal time for that work, in nanoseconds. Unlike a clock it is the same on every
-        run, so a decision can rest on it and still be repeatable.
-    widest : int
-        The most particles that were advanced at once.
     """
 
     problem: Problem
@@ -45,9 +43,8 @@ class Kernel:
     _start: Program = attrs.field(repr=False)
     _step: Program = attrs.field(repr=False)
     _cancelled: threading.Event = attrs.field(factory=threading.Event, repr=False)
-    work: int = attrs.field(default=0, init=False)
-    effort: float = attrs.field(default=0.0, init=False)
-    widest: int = attrs.field(default=0, init=False)
+    _meter: _Meter = attrs.field(factory=_Meter, repr=False)
+    _variants: dict[PathBackend, "Kernel"] = attrs.field(factory=dict, repr=False)
 
     @classmethod
     def compile(cls, problem: Problem, backend: PathBackend) -> "Kernel":
@@ -58,7 +55,32 @@ class Kernel:
 
     def fork(self, cancelled: threading.Event | None = None) -> "Kernel":
         """A kernel on the same code with its own counts. Setting `cancelled` interrupts it."""
-        return attrs.evolve(self, cancelled=cancelled or self._cancelled)
+        return attrs.evolve(self, cancelled=cancelled or self._cancelled, meter=_Meter())
+
+    def using(self, backend: PathBackend) -> "Kernel":
+        """The kernel of the same problem on another resolved backend. Its work counts here."""
+        with _compiling:
+            if backend not in self._variants:
+                self._variants[backend] = Kernel.compile(self.problem, backend)
+        return attrs.evolve(self._variants[backend], cancelled=self._cancelled, meter=self._meter)
+
+    @property
+    def work(self) -> int:
+        """The steps taken so far."""
+        return self._meter.work
+
+    @property
+    def effort(self) -> float:
+        """A nominal time for that work, in nanoseconds.
+
+        Unlike a clock it is the same on every run, so a decision can rest on it and be repeatable.
+        """
+        return self._meter.effort
+
+    @property
+    def widest(self) -> int:
+        """The most particles that were advanced at once."""
+        return self._meter.widest
 
     @property
     def execution(self) -> str:
@@ -106,8 +128,8 @@ class Kernel:
         if particles.table.shape[1] != self._step.columns:
             raise OptionError("These particles come from the kernel of another problem.")
         moved = Particles(np.array(particles.table, dtype=float, order="C"), particles.state_shape)
-        self.work += self._run(self._step, moved, float(level), rng)
-        self.widest = max(self.widest, len(moved))
+        self._meter.work += self._run(self._step, moved, float(level), rng)
+        self._meter.widest = max(self.widest, len(moved))
         return moved
 
     def _run(
@@ -131,7 +153,7 @@ class Kernel:
         if status == loop.ENDLESS:
             raise self._endless(particles[counters[loop.CULPRIT]])
         steps = int(counters[loop.STEPS])
-        self.effort += steps * cost + len(particles) * (_LAUNCH + program.columns)
+        self._meter.effort += steps * cost + len(particles) * (_LAUNCH + program.columns)
         return steps
 
     def _endless(self, particle: Particles) -> SimulationError:

@@ -7,10 +7,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic
 
+from fkrare.compiler.jit import cached, call_address, inlined, intrinsic
 from fkrare.compiler.sweep import Lanes
 from fkrare.feynman_kac.particles import FATE, FIRST_FAULT, IMPORTANCE, RUNNING
 from fkrare.problems.numbers import Floats
@@ -23,15 +22,13 @@ LAUNCHED, ACTIVE, SWEEPS, STEPS, CULPRIT = range(5)
 @intrinsic
 def _call(typing_context: Any, address: Any, *arguments: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        word = ir.IntType(64)
         words = [builder.extract_value(values[1], k) for k in range(len(arguments))]
-        function = ir.FunctionType(ir.VoidType(), [word] * len(words))
-        builder.call(builder.inttoptr(values[0], function.as_pointer()), words)
+        call_address(builder, values[0], words)
 
     return numba.void(address, numba.types.StarArgTuple.from_types(arguments)), emit
 
 
-@numba.njit(inline="always")
+@inlined
 def sweep(lanes: Lanes, active: int) -> int:
     """Step the first `active` lanes once. Count those that stop, listed in `lanes.stopped`."""
     rows, context, masks = lanes.rows.ctypes.data, lanes.context.ctypes.data, lanes.masks
@@ -46,7 +43,7 @@ def sweep(lanes: Lanes, active: int) -> int:
     return count
 
 
-@numba.njit(nogil=True, cache=True)
+@cached
 def advance(
     lanes: Lanes,
     table: Floats,

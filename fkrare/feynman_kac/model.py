@@ -11,9 +11,9 @@ import numpy as np
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.algorithm import Batch, Stage
 from fkrare.feynman_kac.kernel import Kernel
-from fkrare.feynman_kac.particles import Flags, Indices, Particles
-from fkrare.feynman_kac.resampler import Resampler
-from fkrare.problems.numbers import Floats, numeric
+from fkrare.feynman_kac.particles import Flags, Particles
+from fkrare.feynman_kac.population import Population
+from fkrare.problems.numbers import numeric
 
 
 def ordered_levels(values: Iterable[float]) -> tuple[float, ...]:
@@ -29,54 +29,6 @@ def ordered_levels(values: Iterable[float]) -> tuple[float, ...]:
                 "They are values of the importance, which for a Below target is minus the score."
             )
     return levels
-
-
-@attrs.frozen(eq=False)
-class Population:
-    """The weighted particles of many replicates, in the order of their replicates."""
-
-    particles: Particles
-    replicate: Indices
-    log_weights: Floats
-
-    def __len__(self) -> int:
-        return len(self.particles)
-
-    def take(self, parents: Indices, log_weights: Floats | None = None) -> "Population":
-        """Copies of `parents`, with their own weights unless new ones are given."""
-        weights = self.log_weights.take(parents) if log_weights is None else log_weights
-        return Population(self.particles[parents], self.replicate.take(parents), weights)
-
-    def branch(self, offspring: Indices, mean: float | Floats) -> "Population":
-        """Give each particle that many offspring. Dividing weights by the `mean` is unbiased."""
-        parents = np.repeat(np.arange(len(self)), offspring)
-        return self.take(parents, (self.log_weights - np.log(mean)).take(parents))
-
-    def resample(self, resampler: Resampler, count: int, rng: np.random.Generator) -> "Population":
-        """Draw `count` particles in each replicate, which share its total weight equally."""
-        if not len(self):
-            return self
-        firsts = np.flatnonzero(np.diff(self.replicate, prepend=-1))
-        sizes = np.diff(firsts, append=len(self))
-        largest = np.maximum.reduceat(self.log_weights, firsts)
-        occupied = np.arange(sizes.max()) < sizes[:, np.newaxis]
-        weights = np.zeros(occupied.shape)
-        weights[occupied] = np.exp(self.log_weights - np.repeat(largest, sizes))
-        parents = np.repeat(
-            np.arange(len(self)), resampler.offspring(weights, count, rng)[occupied]
-        )
-        if len(parents) != count * len(firsts):
-            raise OptionError(f"{resampler} must draw {count} parents, and none of weight zero.")
-        return self.take(parents, np.repeat(largest + np.log(weights.sum(axis=1) / count), count))
-
-    def log_totals(self, replicates: int) -> Floats:
-        """The log of each replicate's total weight."""
-        if not len(self):
-            return np.full(replicates, -math.inf)
-        largest = self.log_weights.max()
-        totals = np.bincount(self.replicate, np.exp(self.log_weights - largest), replicates)
-        with np.errstate(divide="ignore"):
-            return np.asarray(largest + np.log(totals))
 
 
 Selection = Callable[[int, Population, np.random.Generator], Population]
@@ -127,15 +79,18 @@ class FeynmanKac:
             np.full(size, -math.log(particles)),
         )
         estimates = np.full(replicates, -math.inf)
-        stages = []
+        stages, banked, populations = [], [], np.zeros(replicates, dtype=np.intp)
         for stage in range(self.stages):
             if not len(population):
                 stages.append(Stage(self.level(stage), 0, 0, _log_sum(estimates)))
                 continue
+            sizes = np.diff(np.searchsorted(population.replicate, np.arange(replicates + 1)))
+            populations = np.maximum(populations, sizes)
             moved = self.move(stage, population.particles, rng)
             population = attrs.evolve(population, particles=moved)
             alive, reached = self.potential(stage, moved), moved.reached
             hits = population.take(np.flatnonzero(alive & reached))
+            banked.append(hits)
             if len(hits):
                 estimates = np.logaddexp(estimates, hits.log_totals(replicates))
             population = population.take(np.flatnonzero(alive & ~reached))
@@ -144,7 +99,7 @@ class FeynmanKac:
             stages.append(Stage(self.level(stage), len(moved), survived, float(total)))
             if len(population):
                 population = select(stage, population, rng)
-        return Batch(estimates, tuple(stages))
+        return Batch(estimates, tuple(stages), Population.concatenate(banked), populations)
 
 
 def _log_sum(logs: Any) -> float:

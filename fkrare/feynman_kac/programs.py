@@ -90,6 +90,9 @@ def _compile(problem: Problem, step: Callable[[Position], Move], *, starting: bo
     reached, failed = _absorption(there, move)
     running = _NOT(reached | failed)
     importance = _importance(there, failed, running)
+    seen = -math.inf if starting else here.peak
+    if move.peak is not None:
+        importance, seen = np.maximum(importance, move.peak), np.maximum(seen, move.peak)
 
     fate = select(reached, REACHED, select(failed, FAILED, RUNNING))
     for number, check in reversed(list(enumerate(recorder.checks))):
@@ -101,7 +104,7 @@ def _compile(problem: Problem, step: Callable[[Position], Move], *, starting: bo
     on_stop |= {
         FATE: real(fate),
         IMPORTANCE: select(failed, -math.inf, importance),
-        PEAK: select(failed, -math.inf if starting else here.peak, peak),
+        PEAK: select(failed, seen, peak),
     }
     at_level = importance >= recorder.row(STATE + size)
     stop = starting | _NOT(running & _all_hold(recorder.checks)) | at_level

@@ -1,5 +1,6 @@
 """The question: a process, where it starts, and the event."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import Function, UserFunction
 from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number
-from fkrare.problems.processes import Process
+from fkrare.problems.processes import Diffusion, Process
 from fkrare.problems.regions import Region
 
 _STATE_FORM = "a number or a vector of numbers"
@@ -24,6 +25,15 @@ def _parameters(value: Mapping[str, Any] | None) -> dict[str, Any]:
         if not isinstance(name, str) or not name.isidentifier() or name in ("t", "rng"):
             raise ProblemError(f"{name!r} cannot name a parameter: use an identifier but t or rng.")
     return dict(value)
+
+
+def _scales(values: Any) -> tuple[float, ...]:
+    if values is None or np.size(values) == 0:
+        return ()
+    scales = np.atleast_1d(finite_array(values, "scales", "a list of numbers", 1))
+    if (np.diff(scales, prepend=0) <= 0).any():
+        raise ProblemError(f"scales must be positive and increasing, not {values!r}.")
+    return tuple(scales.tolist())
 
 
 @attrs.frozen(eq=False)
@@ -47,6 +57,9 @@ class Problem:
         never the expected value. It defaults to the score of `reach`.
     parameters : dict, optional
         Values that the functions take by name.
+    scales : increasing positive numbers, optional
+        For a diffusion that spans many scales: values of the importance. A time step is then
+        for the first of them, and grows with the square of the highest that the path has reached.
     """
 
     process: Process
@@ -57,6 +70,7 @@ class Problem:
     at_horizon: bool = attrs.field(default=False, kw_only=True)
     importance: Function | None = attrs.field(default=None, kw_only=True)
     parameters: dict[str, Any] = attrs.field(default=None, kw_only=True, converter=_parameters)
+    scales: tuple[float, ...] = attrs.field(default=(), kw_only=True, converter=_scales)
     name: str | None = attrs.field(default=None, init=False)
     """The model and options that made this problem, if `fk.model` did."""
 
@@ -95,10 +109,14 @@ class Problem:
 
     def bound(self, function: Function) -> UserFunction:
         """One of the problem's functions, with its role and its parameters."""
-        for candidate in self._functions():
+        for candidate in self._inspected:
             if candidate.function is function:
                 return candidate
         return UserFunction.inspect(function, "given", self.parameters)
+
+    @functools.cached_property
+    def _inspected(self) -> tuple[UserFunction, ...]:
+        return tuple(self._functions())
 
     def _functions(self) -> Iterator[UserFunction]:
         offered = ("t", "rng") if self.process.discrete_time else ("t",)
@@ -129,6 +147,8 @@ class Problem:
                 )
         if self.importance is not None and not callable(self.importance):
             raise ProblemError(f"importance must be a function, not {self.importance!r}.")
+        if self.scales and not (isinstance(self.process, Diffusion) and self.has_importance):
+            raise ProblemError("scales are for a diffusion, and need an importance function.")
         if not isinstance(self.at_horizon, bool):
             raise ProblemError(f"at_horizon must be True or False, not {self.at_horizon!r}.")
 
@@ -154,7 +174,7 @@ class Problem:
             )
 
     def _check_parameters(self) -> None:
-        used = {name for function in self._functions() for name in function.parameters}
+        used = {name for function in self._inspected for name in function.parameters}
         for name in self.parameters:
             if name not in used:
                 raise ProblemError(

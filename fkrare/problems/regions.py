@@ -17,14 +17,20 @@ def _level(value: float) -> float:
 
 def _score(value: Function | None) -> Function | None:
     if value is not None and not callable(value):
-        raise ProblemError(f"A region's score must be a function of the state, not {value!r}.")
+        raise ProblemError(f"A region's score and bounds must be functions, not {value!r}.")
     return value
 
 
 class Region(ABC):
-    """The states whose score lies outside an open interval, its `gap`."""
+    """The states whose score lies outside an open interval, its `gap`.
+
+    Exact simulation needs bounds on the score over a box. It derives them from a score that is
+    plain arithmetic. For another, give ``bounds(low, high) -> (least, most)``, where `low` and
+    `high` are the box's corners. They must close in on the score as the box shrinks.
+    """
 
     score: Function | None
+    bounds: Function | None
 
     @property
     @abstractmethod
@@ -57,6 +63,7 @@ class Above(Region):
 
     level: float = attrs.field(converter=_level)
     score: Function | None = attrs.field(default=None, converter=_score)
+    bounds: Function | None = attrs.field(default=None, converter=_score, kw_only=True)
 
     @property
     def gap(self) -> tuple[float, float]:
@@ -72,6 +79,7 @@ class Below(Region):
 
     level: float = attrs.field(converter=_level)
     score: Function | None = attrs.field(default=None, converter=_score)
+    bounds: Function | None = attrs.field(default=None, converter=_score, kw_only=True)
 
     @property
     def gap(self) -> tuple[float, float]:
@@ -91,6 +99,7 @@ class Outside(Region):
     low: float = attrs.field(converter=_level)
     high: float = attrs.field(converter=_level)
     score: Function | None = attrs.field(default=None, converter=_score)
+    bounds: Function | None = attrs.field(default=None, converter=_score, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if self.low >= self.high:

@@ -57,11 +57,17 @@ def resolve_backend(problem: Problem, spec: str | PathBackend) -> PathBackend:
     if not isinstance(problem, Problem):
         raise OptionError(f"Expected an fk.Problem, or fk.model(name), but got {problem!r}.")
     chosen = backend(spec)
-    refuse_unless_accepted("backend", chosen, lambda candidate: candidate.refusal(problem))
+    _refuse_unless_accepted("backend", chosen, lambda candidate: candidate.refusal(problem))
     return chosen.resolve(problem)
 
 
-def refuse_unless_accepted(kind: str, plugin: Made, refusal: Callable[[Made], str | None]) -> None:
+def resolve_algorithm(problem: Problem, spec: str | Algorithm, paths: PathBackend) -> Algorithm:
+    chosen = algorithm(spec)
+    _refuse_unless_accepted("algorithm", chosen, lambda each: each.refusal(problem, paths))
+    return chosen
+
+
+def _refuse_unless_accepted(kind: str, plugin: Made, refusal: Callable[[Made], str | None]) -> None:
     """Raise if the plugin declines, naming the registered ones that would not."""
     reason = refusal(plugin)
     if reason is None:

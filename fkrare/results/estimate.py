@@ -3,34 +3,18 @@
 import math
 import os
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 
 from fkrare.errors import OptionError
+from fkrare.feynman_kac.backend import Discretisation
 from fkrare.results import storage
+from fkrare.results.groups import Groups
+from fkrare.results.hits import Hits
+from fkrare.results.timing import Timing
+from fkrare.results.uncertainty import Interval, Measurement, tail_of
 from fkrare.results.text import columns, format_error, format_log, printable, shorten
-
-
-@attrs.frozen
-class Interval:
-    """A confidence interval. The logs hold ends that are too small for a float."""
-
-    log_low: float
-    log_high: float
-
-    @property
-    def low(self) -> float:
-        return math.exp(self.log_low)
-
-    @property
-    def high(self) -> float:
-        return math.exp(self.log_high)
-
-    def __str__(self) -> str:
-        return f"[{format_log(self.log_low)}, {format_log(self.log_high)}]"
-
-    def __repr__(self) -> str:
-        return f"Interval(low={format_log(self.log_low, 6)}, high={format_log(self.log_high, 6)})"
 
 
 @attrs.frozen
@@ -50,6 +34,15 @@ class Level:
     @property
     def survival(self) -> float:
         return self.survived / self.launched if self.launched else 0.0
+
+
+@attrs.frozen
+class PeakPopulation:
+    """Of the most particles that a replicate held at once: statistics over the replicates."""
+
+    mean: float
+    deviation: float
+    maximum: int
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -79,6 +72,16 @@ class Estimate:
         Whether the estimate is for an approximation of the process.
     execution : str
         As `Kernel.execution`.
+    notes : tuple of str
+        What was chosen for the user, and why. Unlike `warnings`, they cast no doubt.
+    largest_share : float
+        The part of the estimate that comes from its largest replicate.
+    tail_index : float or None
+        The Pareto shape of the largest replicates. From 0.5 up their variance looks infinite.
+    groups : Groups
+        The replicates in at most 512 consecutive groups, for plots.
+    rarity : float or None
+        The large-deviation parameter n, if the importance is a subsolution.
     """
 
     log_probability: float
@@ -90,14 +93,24 @@ class Estimate:
     seconds: float = attrs.field(eq=False)
     stopped_by: str
     warnings: tuple[str, ...]
-    levels: tuple[Level, ...]
+    notes: tuple[str, ...]
+    largest_share: float
+    tail_index: float | None
+    peak_population: PeakPopulation | None
+    rarity: float | None
     problem: str | None
     algorithm: str
     backend: str
     discretised: bool
+    discretisation: Discretisation | None
     execution: str
     seed: int
     versions: Mapping[str, str] = attrs.field(hash=False)
+    levels: tuple[Level, ...]
+    groups: Groups
+    _timing: Timing | None
+    _hits: Hits | None
+    _why_no_hits: str | None
 
     @property
     def probability(self) -> float:
@@ -110,13 +123,56 @@ class Estimate:
             return 1 / self.replicates
         return math.inf if math.isinf(self.rel_error) else self.probability * self.rel_error
 
+    @property
+    def effective_sample_size(self) -> float:
+        """How many equal replicates would be as precise as these."""
+        if math.isinf(self.rel_error):
+            return float(self.nonzero)
+        return self.replicates / (1 + (self.replicates - 1) * self.rel_error**2)
+
+    @property
+    def efficiency(self) -> float:
+        """Relative variance times seconds. Smaller is better: 1% takes 10,000 times this."""
+        return self.rel_error**2 * self.seconds
+
+    @property
+    def decay_rate(self) -> float | None:
+        """``-log(probability) / n``."""
+        return self.rarity and -self.log_probability / self.rarity
+
+    @property
+    def second_moment_rate(self) -> float | None:
+        """The same of a replicate's second moment. At best it is twice `decay_rate`."""
+        if self.rarity is None or not self.nonzero:
+            return None
+        excess = math.log(self.replicates / self.effective_sample_size)
+        return -(2 * self.log_probability + excess) / self.rarity
+
+    @property
+    def hits(self) -> Hits:
+        """Where and when the target is entered, given that it is."""
+        if self._hits is None:
+            raise OptionError(f"This result has no hitting states or times: {self._why_no_hits}.")
+        return self._hits
+
+    @property
+    def timing(self) -> Timing:
+        """The probability as a function of the horizon."""
+        if self._timing is None:
+            reason = self._why_no_hits or "the problem does not ask about entry within a horizon"
+            raise OptionError(f"This result has no probabilities by time: {reason}.")
+        return self._timing
+
+    @property
+    def mean_escape_time(self) -> Measurement:
+        """The mean time to the target with no horizon, if it is entered at a steady rate."""
+        return self.timing.mean_escape_time()
+
     def confidence_interval(self, confidence: float = 0.95) -> Interval:
         """Student's interval on the log scale, which allows for the estimates' skew."""
         from scipy.special import stdtrit
 
-        if not 0 < confidence < 1:
-            raise OptionError(f"confidence must be between 0 and 1, as 0.95 is, not {confidence}.")
-        tail = (1 - confidence) / 2
+        tail = tail_of(confidence)
         if not self.nonzero:
             # A replicate finds the event at least as often as a plain path does.
             return Interval(-math.inf, math.log(-math.expm1(math.log(tail) / self.replicates)))
@@ -140,35 +196,42 @@ class Estimate:
 
     def to_json(self) -> str:
         """The text that `save` writes."""
+        return storage.dumps("estimate", self.fields())
+
+    def fields(self) -> dict[str, Any]:
+        """What is saved, by name."""
         interval = self.confidence_interval()
         derived = {
             "probability": self.probability,
             "std_error": self.std_error,
             "confidence_interval": {"confidence": 0.95, "low": interval.low, "high": interval.high},
         }
-        return storage.dumps(derived | attrs.asdict(self))
+        return derived | storage.fields_of(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as JSON, for `fk.load`."""
         storage.write(path, self.to_json())
 
-    def _headline(self) -> str:
+    @property
+    def headline(self) -> str:
+        """The probability and its error, as text."""
         value = format_log(self.log_probability, _digits(self.rel_error))
         return value + format_error(self.rel_error)
 
     def __repr__(self) -> str:
-        return f"<Estimate {self._headline()}, {len(self.warnings)} warnings>"
+        return f"<Estimate {self.headline}, {len(self.warnings)} warnings>"
 
     def __str__(self) -> str:
         caveat = ", discretised: the interval leaves out its bias" if self.discretised else ""
         rows = [
-            ("probability", self._headline()),
+            ("probability", self.headline),
             ("95% interval", str(self.confidence_interval())),
             *([("problem", self.problem)] if self.problem else []),
             ("algorithm", shorten(self.algorithm)),
             ("backend", self.backend + caveat),
             ("replicates", f"{self.replicates:,} ({self.nonzero:,} nonzero), seed {self.seed}"),
             ("work", f"{self.work:.3g} steps in {self.seconds:.2f} s, {self._how()}"),
+            *(("note", note) for note in self.notes),
             *(("warning", warning) for warning in self.warnings),
         ]
         return columns([(label, printable(text)) for label, text in rows], align="<")
@@ -179,8 +242,3 @@ class Estimate:
 
 def _digits(rel_error: float) -> int:
     return max(3, 2 - math.floor(math.log10(rel_error))) if 0 < rel_error < 1 else 3
-
-
-def load(path: str | os.PathLike[str]) -> Estimate:
-    """Read a result that `Estimate.save` or ``fkrare run --json`` wrote."""
-    return storage.read(path, Estimate)

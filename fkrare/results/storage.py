@@ -1,25 +1,33 @@
 """Records as versioned, strict JSON. An infinite number is the string "inf" or "-inf"."""
 
-import collections.abc
 import json
 import math
 import os
+import re
 import secrets
 import types
 import typing
 from pathlib import Path
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 import attrs
+import numpy as np
 
 from fkrare.errors import StorageError
 
 FORMAT = 1
-Record = TypeVar("Record")
+_NUMBERS = re.compile(r'''\[\n(?:[-+\d.e,\s\[\]]|"-?inf")*\]''')
+"""A list of numbers, which is written on one line."""
 
 
-def dumps(fields: dict[str, Any]) -> str:
-    return json.dumps(_encode({"format": FORMAT} | fields), indent=1, allow_nan=False) + "\n"
+def dumps(kind: str, fields: dict[str, Any]) -> str:
+    text = json.dumps(_encode({"format": FORMAT, "kind": kind} | fields), indent=1, allow_nan=False)
+    return _NUMBERS.sub(lambda match: "".join(match[0].split()), text) + "\n"
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    return {field.alias: getattr(record, field.name) for field in attrs.fields(type(record))}
 
 
 def write(path: str | os.PathLike[str], text: str) -> None:
@@ -36,7 +44,8 @@ def write(path: str | os.PathLike[str], text: str) -> None:
         raise StorageError(f"Cannot write {path}: {error.strerror}.") from error
 
 
-def read(path: str | os.PathLike[str], record: type[Record]) -> Record:
+def read(path: str | os.PathLike[str], records: Mapping[str, type]) -> Any:
+    """The record in a file, whose kind must be one of these."""
     try:
         fields = json.loads(Path(path).read_bytes())  # from bytes, so a byte-order mark is read
     except OSError as error:
@@ -48,15 +57,21 @@ def read(path: str | os.PathLike[str], record: type[Record]) -> Record:
         raise StorageError(f"{path} was not saved by fkrare: it has no format version.")
     if version > FORMAT:
         raise StorageError(f"{path} has the newer format {version}. Upgrade fkrare to read it.")
+    kind = fields.get("kind")
+    if not isinstance(kind, str) or kind not in records:
+        raise StorageError(f"{path} is of the kind {kind!r}, not {' or '.join(records)}.")
     try:
-        decoded: Record = _decode(fields, record, "the file")
-    except ValueError as error:
+        return _decode(fields, records[kind], "the file")
+    except (ValueError, TypeError) as error:
         raise StorageError(f"{path} is damaged: {error}.") from error
-    return decoded
 
 
 def _encode(value: Any) -> Any:
-    if isinstance(value, dict):
+    if attrs.has(type(value)):
+        value = fields_of(value)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
         return {key: _encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_encode(item) for item in value]
@@ -69,11 +84,14 @@ def _decode(value: Any, annotation: Any, name: str) -> Any:
         return None if value is None else _decode(value, arguments[0], name)
     if origin is tuple and isinstance(value, list):
         return tuple(_decode(item, arguments[0], name) for item in value)
-    if origin is collections.abc.Mapping and isinstance(value, dict):
+    if np.ndarray in (annotation, origin, typing.get_origin(getattr(origin, "__value__", None))):
+        if isinstance(value, list) and not np.isnan(array := np.array(value, dtype=float)).any():
+            return array
+    if origin is Mapping and isinstance(value, dict):
         return {key: _decode(item, arguments[1], name) for key, item in value.items()}
     if attrs.has(annotation) and isinstance(value, dict):
         fields = attrs.fields(annotation)
-        return annotation(**{f.name: _decode(value.get(f.name), f.type, f.name) for f in fields})
+        return annotation(**{f.alias: _decode(value.get(f.alias), f.type, f.alias) for f in fields})
     is_number = type(value) in (int, float) and not math.isnan(value)
     if annotation is float and (is_number or value in ("inf", "-inf")):
         return float(value)

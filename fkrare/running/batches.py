@@ -28,7 +28,8 @@ class Workers:
     Waiting past the `deadline`, on the monotonic clock, raises `TimeoutError`.
     """
 
-    def __init__(self, kernel: Kernel, seed: int, count: int, deadline: float) -> None:
+    def __init__(self, kernel: Kernel, seed: int, count: int, deadline: float, hits: int) -> None:
+        self._hits = hits
         self._kernel, self._seed, self._count, self._deadline = kernel, seed, count, deadline
         self._cancelled = threading.Event()
         self._pool = concurrent.futures.ThreadPoolExecutor(count, thread_name_prefix="fkrare")
@@ -53,7 +54,7 @@ class Workers:
             while len(pending) < (2 * self._count if schedule.fixed else 1) and launched != limit:
                 index = tally.batches + len(pending)
                 count = min(schedule.size(index), (limit or sys.maxsize) - launched)
-                pending.append(self._pool.submit(self._batch, algorithm, index, count))
+                pending.append(self._pool.submit(self._batch, algorithm, index, launched, count))
                 launched += count
             if not pending:
                 return
@@ -61,7 +62,7 @@ class Workers:
             yield tally
             schedule = schedule.after(tally)
 
-    def _batch(self, algorithm: Algorithm, index: int, count: int) -> Tally:
+    def _batch(self, algorithm: Algorithm, index: int, first: int, count: int) -> Tally:
         kernel = self._kernel.fork(self._cancelled)
         batch = algorithm.run(kernel, count, self._rng(1, index))
         logs = np.asarray(batch.log_estimates)
@@ -70,7 +71,7 @@ class Workers:
                 f"{type(algorithm).__name__}.run must return {count} log estimates, none of them "
                 "NaN or +inf."
             )
-        return Tally.of(batch, kernel)
+        return Tally.of(batch, kernel, first, self._hits, self._rng(2, index))
 
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=key))

@@ -11,6 +11,7 @@ import warnings
 from importlib import metadata
 from typing import Any
 
+import attrs
 import numpy as np
 
 from fkrare.errors import FkrareWarning, OptionError, SimulationError
@@ -19,7 +20,7 @@ from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
-from fkrare.results.estimate import Estimate, Level
+from fkrare.results.estimate import Estimate
 from fkrare.running.batches import Workers
 from fkrare.running.doubts import doubts
 from fkrare.running.progress import Show, progress_display
@@ -73,20 +74,20 @@ def estimate(
         For each of the result's `warnings`.
     """
     rule = StoppingRule.of(rel_error, replicates, max_time)
-    seed, workers = _seed(rng), positive(workers, "workers", whole=True)
+    seed, workers = seed_of(rng), positive(workers, "workers", whole=True)
     if progress not in (None, True, False):
         raise OptionError(f"progress must be True, False or None, not {progress!r}.")
-    chosen = lookup.algorithm(algorithm)
     paths = lookup.resolve_backend(problem, backend)
-    lookup.refuse_unless_accepted("algorithm", chosen, lambda each: each.refusal(problem, paths))
+    chosen = lookup.resolve_algorithm(problem, algorithm, paths)
     kernel = Kernel.compile(problem, paths)
+    chosen.prepare(kernel.fork())
     for notice in kernel.notices:
         warnings.warn(notice, FkrareWarning, stacklevel=2)
     with progress_display(progress) as show:
         result = _run(kernel, chosen, rule, seed, workers or _default_workers(kernel), show)
     for doubt in result.warnings[len(kernel.notices) :]:
         warnings.warn(doubt, FkrareWarning, stacklevel=2)
-    return result
+    return attrs.evolve(result, notes=lookup.backend(backend).notes(problem))
 
 
 def _run(
@@ -95,7 +96,7 @@ def _run(
     began = time.monotonic()
     deadline = began + (rule.max_time or math.inf) + _GRACE_SECONDS
     tally, stopped_by, settled = Tally(), None, False
-    with Workers(kernel, seed, workers, deadline) as pool:
+    with Workers(kernel, seed, workers, deadline, 1000) as pool:
         try:
             algorithm, pilot_work = pool.pilot(algorithm)
             for tally in pool.tallies(algorithm, rule.replicates):
@@ -112,26 +113,27 @@ def _run(
                 ) from None
     stopped_by = stopped_by or "max_time"
     return Estimate(
-        log_probability=tally.log_mean,
-        rel_error=0.0 if settled and tally.nonzero else tally.rel_error,
-        replicates=tally.replicates,
-        nonzero=tally.nonzero,
-        work=tally.work,
+        **tally.summary(settled=settled),
         pilot_work=pilot_work,
         seconds=time.monotonic() - began,
         stopped_by=stopped_by,
-        warnings=(*kernel.notices, *doubts(tally, rule, stopped_by, settled=settled)),
-        levels=tuple(
-            Level(s.level, s.launched, s.survived, s.log_total - math.log(tally.replicates))
-            for s in tally.stages
+        warnings=(
+            *kernel.notices,
+            *algorithm.doubts(kernel),
+            *doubts(tally, rule, stopped_by, settled=settled),
         ),
+        notes=(),
+        rarity=getattr(kernel.problem.importance, "n", None),
         problem=kernel.problem.name,
         algorithm=lookup.spec_of(algorithm),
         backend=lookup.spec_of(kernel.backend),
         discretised=kernel.backend.discretised,
+        discretisation=kernel.backend.discretisation(kernel.problem),
         execution=kernel.execution,
         seed=seed,
         versions=dict(_versions()),
+        why_no_hits=kernel.backend.why_hits_are_blurred()
+        or (None if tally.hits else "none were found, or the algorithm reports none"),
     )
 
 
@@ -142,7 +144,7 @@ def _is_settled(kernel: Kernel, tally: Tally) -> bool:
     return not kernel.fork().start(1, np.random.default_rng(0)).running[0]
 
 
-def _seed(rng: Any) -> int:
+def seed_of(rng: Any) -> int:
     if rng is None:
         return secrets.randbits(_SEED_BITS)
     if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):

@@ -1,12 +1,20 @@
 """The running summary of replicates, in constant memory."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
 
 from fkrare.feynman_kac.algorithm import Batch, Stage
 from fkrare.feynman_kac.kernel import Kernel
+from fkrare.results.estimate import Level, PeakPopulation
+from fkrare.results.groups import Groups
+from fkrare.results.hits import Hits
+from fkrare.results.timing import Timing
+
+_LARGEST_KEPT = 400
+_SHORTEST_TAIL = 20
 
 
 @attrs.frozen
@@ -25,9 +33,20 @@ class Tally:
     width: int = 0
     """The sum, over batches, of the most particles that each held at once."""
     batches: int = 0
+    log_largest: tuple[float, ...] = ()
+    """The largest replicates, in decreasing order."""
+    populations: tuple[int, ...] = ()
+    """Of the replicates' peak populations: the sum, the sum of squares, and the largest."""
+    groups: Groups | None = None
+    hits: Hits | None = None
+    timing: Timing | None = None
 
     @classmethod
-    def of(cls, batch: Batch, kernel: Kernel) -> "Tally":
+    def of(cls, batch: Batch, kernel: Kernel, first: int, hits: int, rng: np.random.Generator) -> "Tally":
+        """Of a batch whose replicates are numbered from `first`, keeping that many hits."""
+        problem, sizes = kernel.problem, batch.populations
+        found = None if kernel.backend.why_hits_are_blurred() else batch.hits
+        horizon = None if problem.at_horizon else problem.horizon
         logs = np.asarray(batch.log_estimates, dtype=float)
         scale = float(logs.max())
         values = np.exp(logs - scale) if scale > -math.inf else np.zeros(len(logs))
@@ -42,6 +61,13 @@ class Tally:
             effort=kernel.effort,
             width=kernel.widest,
             batches=1,
+            log_largest=_largest(logs[logs > -math.inf]),
+            populations=() if sizes is None else (int(sizes.sum()), int(sizes @ sizes), int(sizes.max())),
+            groups=Groups.of(logs, first),
+            hits=Hits.of(found, first, hits, rng) if found and hits else None,
+            timing=Timing.of(found, len(logs), float(horizon), problem.before is not None)
+            if found is not None and horizon
+            else None,
         )
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -63,7 +89,33 @@ class Tally:
             effort=self.effort + other.effort,
             width=self.width + other.width,
             batches=self.batches + other.batches,
+            log_largest=_largest(self.log_largest + other.log_largest),
+            populations=_merge_populations(self.populations, other.populations),
+            groups=_sum(self.groups, other.groups),
+            hits=_sum(self.hits, other.hits),
+            timing=_sum(self.timing, other.timing),
         )
+
+    def summary(self, *, settled: bool) -> dict[str, Any]:
+        """The fields of an `Estimate` that come from the replicates."""
+        log_count = math.log(self.replicates)
+        names = "replicates", "nonzero", "work", "largest_share", "tail_index", "groups", "hits"
+        return {name: getattr(self, name) for name in names} | {
+            "log_probability": self.log_mean,
+            "rel_error": 0.0 if settled and self.nonzero else self.rel_error,
+            "levels": tuple(
+                Level(s.level, s.launched, s.survived, s.log_total - log_count) for s in self.stages
+            ),
+            "peak_population": self._peak_population(),
+            "timing": self.timing,
+        }
+
+    def _peak_population(self) -> PeakPopulation | None:
+        if not self.populations:
+            return None
+        count, (total, squares, largest) = self.replicates, self.populations
+        variance = (count * squares - total * total) / (count * max(count - 1, 1))
+        return PeakPopulation(total / count, math.sqrt(variance), largest)
 
     def _in(self, log_scale: float) -> tuple[float, float]:
         factor = math.exp(self.log_scale - log_scale) if self.nonzero else 0.0
@@ -88,6 +140,33 @@ class Tally:
     def largest_share(self) -> float:
         """The part of the estimate that comes from its largest replicate."""
         return 1 / self.total if self.nonzero else 0.0
+
+    @property
+    def tail_index(self) -> float | None:
+        """The shape of a generalised Pareto law for the largest replicates.
+
+        It is the moment estimator of Dekkers, Einmahl and de Haan (1989), which is negative for
+        a bounded law.
+        """
+        length = min(len(self.log_largest) - 1, self.nonzero // 5, int(3 * self.nonzero**0.5))
+        if length < _SHORTEST_TAIL:
+            return None
+        excess = np.subtract(self.log_largest[:length], self.log_largest[length])
+        if len(np.unique(excess.round(9))) < length / 2:
+            return None  # a lattice, of which the estimator says nothing
+        return float(excess.mean() + 1 - np.mean(excess * excess) / excess.var() / 2)
+
+
+def _largest(logs: Any) -> tuple[float, ...]:
+    return tuple(np.sort(logs)[: -_LARGEST_KEPT - 1 : -1].tolist())
+
+
+def _sum(left: Any, right: Any) -> Any:
+    return right if left is None else left if right is None else left + right
+
+
+def _merge_populations(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[int, ...]:
+    return left and right and (left[0] + right[0], left[1] + right[1], max(left[2], right[2]))
 
 
 def _merge_stages(left: tuple[Stage, ...], right: tuple[Stage, ...]) -> tuple[Stage, ...]:

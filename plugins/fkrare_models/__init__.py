@@ -6,6 +6,9 @@ from fkrare_models import diffusions, queues, walks
 
 @fk.hookimpl
 def register_models(register: fk.Register) -> None:
+    register("brownian-1d", diffusions.brownian_1d)
+    register("brownian-2d", diffusions.brownian_2d)
+    register("ou-exit", diffusions.ou_exit)
     register("double-well", diffusions.double_well)
     register("drifted-brownian", diffusions.drifted_brownian)
     register("gamblers-ruin", walks.gamblers_ruin)

@@ -1,5 +1,7 @@
 """Diffusions."""
 
+import math
+
 import fkrare as fk
 
 
@@ -21,3 +23,35 @@ def drifted_brownian(beta: float = 8.0) -> fk.Problem:
         raise ValueError(f"beta must be positive, not {beta}")
     process = fk.BrownianMotion(drift=-1.0, covariance=2 / beta)
     return fk.Problem(process, start=1.0, reach=fk.Above(1.9), before=fk.Below(0.1))
+
+
+def ou_exit() -> fk.Problem:
+    """dX = -X dt + dW / sqrt(20), from 0, leaves (-1, 0.75) by time 40."""
+    process = fk.Diffusion(drift=lambda x: -x, noise=1 / math.sqrt(20))
+    return fk.Problem(
+        process, start=0.0, reach=fk.Outside(-1.0, 0.75), horizon=40.0, importance=abs
+    )
+
+
+def brownian_1d(top: float = 3.0**18) -> fk.Problem:
+    """Brownian motion from 1 reaches `top` before 0. A time step grows by 9 at each power of 3."""
+    scales = _geometric(1.0, 3.0, top)
+    return fk.Problem(
+        fk.BrownianMotion(), start=1.0, reach=fk.Above(top), before=fk.Below(0.0), scales=scales
+    )
+
+
+def brownian_2d(top: float = 1024.0) -> fk.Problem:
+    """For planar Brownian motion from (1/2, 1/2), min(x, y) reaches `top` before 0."""
+    return fk.Problem(
+        fk.BrownianMotion(),
+        start=(0.5, 0.5),
+        reach=fk.Above(top, min),
+        before=fk.Below(0.0, min),
+        scales=_geometric(2.0, math.sqrt(2), top),
+    )
+
+
+def _geometric(first: float, ratio: float, top: float) -> list[float]:
+    count = math.ceil(math.log(max(top / first, 1.0), ratio) - 1e-9)
+    return [first * ratio**power for power in range(count)]

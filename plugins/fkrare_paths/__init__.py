@@ -2,6 +2,7 @@
 
 import fkrare as fk
 from fkrare_paths.auto import Auto
+from fkrare_paths.bridge import EulerBridge
 from fkrare_paths.direct import Direct
 from fkrare_paths.euler import Euler
 
@@ -11,3 +12,4 @@ def register_backends(register: fk.Register) -> None:
     register("auto", Auto)
     register("direct", Direct)
     register("euler", Euler)
+    register("euler-bridge", EulerBridge)

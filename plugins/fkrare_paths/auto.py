@@ -4,7 +4,7 @@ import attrs
 
 import fkrare as fk
 
-_PREFERENCE = ("direct", "euler")
+_PREFERENCE = ("direct", "exact", "euler")
 
 
 @attrs.frozen
@@ -12,7 +12,7 @@ class Auto(fk.PathBackend):
     """The most faithful backend that can simulate the problem."""
 
     def refusal(self, problem: fk.Problem) -> str | None:
-        reasons = {name: fk.backend(name).refusal(problem) for name in _PREFERENCE}
+        reasons = {name: fk.backend(name).refusal(problem) for name in ("direct", "euler")}
         if None in reasons.values():
             return None
         return "; ".join(f"for {name}, {reason}" for name, reason in reasons.items())
@@ -20,6 +20,10 @@ class Auto(fk.PathBackend):
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
         candidates = (fk.backend(name, max_steps=self.max_steps) for name in _PREFERENCE)
         return next(each for each in candidates if not each.refusal(problem)).resolve(problem)
+
+    def notes(self, problem: fk.Problem) -> tuple[str, ...]:
+        reason = isinstance(problem.process, fk.Diffusion) and fk.backend("exact").refusal(problem)
+        return (f"Discretised, since the backend exact does not apply: {reason}.",) if reason else ()
 
     def step(self, here: fk.Position) -> fk.Move:
         return self.resolve(here.problem).step(here)

@@ -29,30 +29,47 @@ class Euler(fk.PathBackend):
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
         return self if self.dt is not None else attrs.evolve(self, dt=default_step(problem))
 
-    def step(self, here: fk.Position) -> fk.Move:
-        process, horizon = here.problem.process, here.problem.horizon
-        assert isinstance(process, fk.Diffusion)
+    def discretisation(self, problem: fk.Problem) -> fk.Discretisation | None:
+        # Crossings that are missed between the steps cost half an order.
+        watched = problem.before is not None or not problem.at_horizon
         assert self.dt is not None
-        dt: Any = self.dt
-        time = here.time + dt
-        if horizon is not None:
-            last = here.time + _SLACK * dt >= horizon
-            dt, time = np.where(last, horizon - here.time, dt), np.where(last, horizon, time)
+        return fk.Discretisation(self.dt, 0.5 if watched else 1.0)
+
+    def step(self, here: fk.Position) -> fk.Move:
+        process = here.problem.process
+        assert isinstance(process, fk.Diffusion)
+        dt, time = self._clock(here)
+        noise = _noise(process, here) * np.sqrt(dt)
+        if np.ndim(noise) == 2:
+            shock = noise @ here.rng.standard_normal(noise.shape[1])
+        else:
+            shock = noise * here.rng.standard_normal(np.size(here.state))
         drift = here.evaluate(process.drift, np.shape(here.state))
-        return fk.Move(here.state + drift * dt + _shock(process, here, dt), time)
+        state = here.state + drift * dt + (shock if np.shape(here.state) else shock[0])
+        return self._arrive(here, fk.Move(state, time), noise)
+
+    def _arrive(self, here: fk.Position, move: fk.Move, noise: Any) -> fk.Move:
+        """A subclass's chance to look between the ends. `noise` is that of the whole step."""
+        return move
+
+    def _clock(self, here: fk.Position) -> tuple[Any, Any]:
+        """The length of the step, and the time at its end."""
+        assert self.dt is not None
+        horizon, scales = here.problem.horizon, here.problem.scales
+        dt: Any = self.dt
+        for scale in scales[1:]:
+            dt = np.where(here.peak >= scale, self.dt * (scale / scales[0]) ** 2, dt)
+        if horizon is None:
+            return dt, here.time + dt
+        last = here.time + _SLACK * dt >= horizon
+        return np.where(last, horizon - here.time, dt), np.where(last, horizon, here.time + dt)
 
 
-def _shock(process: fk.Diffusion, here: fk.Position, dt: Any) -> Any:
-    """The noise times a Brownian increment, in the shape of the state."""
-    shape, noise = np.shape(here.state), here.evaluate(process.noise)
+def _noise(process: fk.Diffusion, here: fk.Position) -> Any:
+    noise = here.evaluate(process.noise)
     if np.ndim(noise) > 2 or (np.ndim(noise) and len(noise) != np.size(here.state)):
         raise fk.ProblemError(
             f"The noise function returned the shape {np.shape(noise)}, but must return a number, "
             f"a vector of length {np.size(here.state)}, or a matrix with that many rows."
         )
-    noise = noise * np.sqrt(dt)
-    if np.ndim(noise) == 2:
-        shock = noise @ here.rng.standard_normal(noise.shape[1])
-    else:
-        shock = noise * here.rng.standard_normal(np.size(here.state))
-    return shock if shape else shock[0]
+    return noise

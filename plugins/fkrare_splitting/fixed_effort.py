@@ -39,15 +39,13 @@ class FixedEffort(Levelled):
         enough = min(max(_MIN_PARTICLES, math.ceil(2 * odds)), _MAX_DEFAULT_PARTICLES)
         return attrs.evolve(self, levels=plan.levels, particles=self.particles or enough)
 
-    def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
+    def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
         count, resampler = self.particles, fk.resampler(self.resampler)
-        assert self.levels is not None
         assert count is not None
-        if count > (room := capacity(kernel.start(1, rng))):
+        if count > (room := capacity(model.start(1, rng))):
             raise fk.OptionError(f"particles={count} is too many: at most {room:,} fit in a batch.")
 
         def select(stage: int, survivors: fk.Population, rng: np.random.Generator) -> fk.Population:
             return survivors.resample(resampler, count, rng)
 
-        model = fk.FeynmanKac(kernel, self.levels)
         return model.run(select, particles=count, replicates=replicates, rng=rng)

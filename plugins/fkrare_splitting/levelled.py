@@ -1,8 +1,9 @@
 """What the algorithms with fixed levels share."""
 
-from abc import ABC
+from abc import ABC, abstractmethod
 
 import attrs
+import numpy as np
 
 import fkrare as fk
 
@@ -26,6 +27,17 @@ class Levelled(fk.Algorithm, ABC):
             "its levels need an importance function, and a predicate has none (give "
             "`importance=`, or make `reach` a region such as fk.Above)"
         )
+
+    def model(self, kernel: fk.Kernel) -> fk.FeynmanKac:
+        assert self.levels is not None
+        return fk.FeynmanKac(kernel, self.levels)
+
+    def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
+        return self.run_on(self.model(kernel), replicates, rng)
+
+    @abstractmethod
+    def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
+        """Run the selection rule on any model with these levels."""
 
 
 def capacity(particles: fk.Particles) -> int:

@@ -45,10 +45,8 @@ class Splitting(Levelled):
             ratios = _in_powers(ratios, self.ratio)
         return attrs.evolve(self, levels=plan.levels, ratio=tuple(ratios))
 
-    def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
-        assert self.levels is not None
-        model = fk.FeynmanKac(kernel, self.levels)
-        ratios = np.broadcast_to(np.asarray(self.ratio, dtype=float), len(self.levels))
+    def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
+        ratios = np.broadcast_to(np.asarray(self.ratio, dtype=float), len(model.levels))
 
         def select(stage: int, survivors: fk.Population, rng: np.random.Generator) -> fk.Population:
             ratio = float(ratios[stage])

@@ -1,0 +1,111 @@
+"""Digests of functions that are the same in every process, and change when their meaning does."""
+
+import functools
+import hashlib
+import numbers
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from fkrare.compiler.rebinding import (
+    globals_used,
+    in_library,
+    names_used,
+    package_of,
+    undecorated,
+)
+
+_PLAIN = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.generic, np.dtype)
+_MAX_VISITS = 100_000
+
+
+def digest(value: Any) -> str:
+    """A hash of code and of all that it refers to, but not of where either is written.
+
+    Libraries go by name, so a key that must follow their versions adds those.
+    """
+    sha = hashlib.sha256()
+    seen: dict[Any, tuple[int, Any]] = {}
+    pending: list[tuple[Any, tuple[str, ...]]] = [(value, ())]
+    while pending and len(seen) < _MAX_VISITS:
+        item, names = pending.pop()
+        item = undecorated(item)
+        key = (id(item), names if isinstance(item, types.ModuleType) else ())
+        if isinstance(item, _PLAIN):
+            label = f"{type(item).__name__} {item!r}"
+        elif key in seen:
+            label = f"again {seen[key][0]}"
+        else:
+            if not isinstance(item, tuple):  # whether two equal tuples are one is an accident
+                seen[key] = len(seen), item
+            parts = list(_parts(item, names))
+            label = f"{type(item).__name__} {len(parts)}"
+            if isinstance(item, types.FunctionType):
+                names = tuple(names_used(item.__code__))
+            pending += [(part, names) for part in parts]
+        sha.update(label.encode(errors="backslashreplace") + b"\0")
+    return sha.hexdigest()
+
+
+def _parts(value: Any, names: tuple[str, ...]) -> Iterator[Any]:
+    if isinstance(value, types.ModuleType):
+        yield value.__name__
+        if not in_library(value):
+            yield from ((name, vars(value)[name]) for name in names if name in vars(value))
+    elif isinstance(value, types.FunctionType | type | np.ufunc) and in_library(value):
+        yield from (package_of(value), value.__name__)
+    elif isinstance(value, types.FunctionType):
+        yield from (value.__code__, value.__defaults__, value.__kwdefaults__, globals_used(value))
+        yield from (_contents(cell) for cell in value.__closure__ or ())
+    elif isinstance(value, types.CodeType):
+        yield from (value.co_code, value.co_consts, value.co_names, value.co_varnames)
+    elif isinstance(value, np.ndarray):
+        yield from (value.dtype, value.shape)
+        yield value.tolist() if value.dtype.hasobject else hashlib.sha256(value.tobytes()).digest()
+    elif isinstance(value, Mapping):
+        yield from value.items()
+    elif isinstance(value, list | tuple):
+        yield from value
+    elif isinstance(value, set | frozenset):
+        yield from sorted(map(digest, value))
+    else:
+        yield from _object_parts(value)
+
+
+def _object_parts(value: Any) -> Iterator[Any]:
+    if isinstance(value, types.MethodType):
+        yield from (value.__func__, value.__self__)
+    elif isinstance(value, functools.partial):
+        yield from (value.func, value.args, value.keywords)
+    elif isinstance(value, type):
+        yield from (value.__qualname__, value.__bases__)
+        if not package_of(value).startswith("fkrare"):
+            yield {name: v for name, v in vars(value).items() if _is_member(name, v)}
+    elif isinstance(value, property | staticmethod | classmethod):
+        yield value.fget if isinstance(value, property) else value.__func__
+    elif hasattr(value, "_defn"):  # a numba intrinsic, whose other attributes are random
+        yield value._defn
+    elif package_of(type(value)).startswith(("numba.", "llvmlite.")):
+        yield str(value)
+    elif callable(value) and hasattr(value, "__name__") and in_library(value):
+        yield value.__name__
+    else:
+        slots = (name for base in type(value).__mro__ for name in vars(base).get("__slots__", ()))
+        fields = {name: getattr(value, name, None) for name in slots} 
+        fields |= getattr(value, "__dict__", {})
+        private = in_library(type(value))
+        yield type(value)
+        yield {k: v for k, v in fields.items() if not k.startswith("_" if private else "__")}
+
+
+def _is_member(name: str, value: Any) -> bool:
+    return isinstance(value, types.FunctionType) or not name.startswith("_")
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # a variable that is not yet assigned
+        return None

@@ -1,0 +1,67 @@
+"""Weighted particles, and the unbiased ways to split and resample them."""
+
+import math
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from fkrare.errors import OptionError
+from fkrare.feynman_kac.particles import Indices, Particles
+from fkrare.feynman_kac.resampler import Resampler
+from fkrare.problems.numbers import Floats
+
+
+@attrs.frozen(eq=False)
+class Population:
+    """The weighted particles of many replicates, in the order of their replicates."""
+
+    particles: Particles
+    replicate: Indices
+    log_weights: Floats
+
+    def __len__(self) -> int:
+        return len(self.particles)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Population"]) -> "Population":
+        replicate = np.concatenate([part.replicate for part in parts])
+        particles = Particles.concatenate([part.particles for part in parts])
+        log_weights = np.concatenate([part.log_weights for part in parts])
+        return cls(particles, replicate, log_weights).take(np.argsort(replicate, kind="stable"))
+
+    def take(self, parents: Indices, log_weights: Floats | None = None) -> "Population":
+        """Copies of `parents`, with their own weights unless new ones are given."""
+        weights = self.log_weights.take(parents) if log_weights is None else log_weights
+        return Population(self.particles[parents], self.replicate.take(parents), weights)
+
+    def branch(self, offspring: Indices, mean: float | Floats) -> "Population":
+        """Give each particle that many offspring. Dividing weights by the `mean` is unbiased."""
+        parents = np.repeat(np.arange(len(self)), offspring)
+        return self.take(parents, (self.log_weights - np.log(mean)).take(parents))
+
+    def resample(self, resampler: Resampler, count: int, rng: np.random.Generator) -> "Population":
+        """Draw `count` particles in each replicate, which share its total weight equally."""
+        if not len(self):
+            return self
+        firsts = np.flatnonzero(np.diff(self.replicate, prepend=-1))
+        sizes = np.diff(firsts, append=len(self))
+        largest = np.maximum.reduceat(self.log_weights, firsts)
+        occupied = np.arange(sizes.max()) < sizes[:, np.newaxis]
+        weights = np.zeros(occupied.shape)
+        weights[occupied] = np.exp(self.log_weights - np.repeat(largest, sizes))
+        parents = np.repeat(
+            np.arange(len(self)), resampler.offspring(weights, count, rng)[occupied]
+        )
+        if len(parents) != count * len(firsts):
+            raise OptionError(f"{resampler} must draw {count} parents, and none of weight zero.")
+        return self.take(parents, np.repeat(largest + np.log(weights.sum(axis=1) / count), count))
+
+    def log_totals(self, replicates: int) -> Floats:
+        """The log of each replicate's total weight."""
+        if not len(self):
+            return np.full(replicates, -math.inf)
+        largest = self.log_weights.max()
+        totals = np.bincount(self.replicate, np.exp(self.log_weights - largest), replicates)
+        with np.errstate(divide="ignore"):
+            return np.asarray(largest + np.log(totals))

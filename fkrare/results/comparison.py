@@ -1,0 +1,97 @@
+"""Several runs of one problem, side by side."""
+
+import functools
+import os
+from typing import TYPE_CHECKING
+
+import attrs
+
+from fkrare.results import comparison_plots, storage
+from fkrare.results.estimate import Estimate
+from fkrare.results.figures import Destination, new_figure, saved
+from fkrare.results.reference import Bias, Reference
+from fkrare.results.text import columns, printable, shorten
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@attrs.frozen(repr=False)
+class Comparison:
+    """Independent runs, each with the backend and algorithm as they were asked for."""
+
+    estimates: tuple[Estimate, ...]
+    backends: tuple[str, ...]
+    algorithms: tuple[str, ...]
+    seed: int
+
+    def __attrs_post_init__(self) -> None:
+        if not 0 < len(self.estimates) == len(self.backends) == len(self.algorithms):
+            raise ValueError("each estimate needs a backend and an algorithm")
+
+    @functools.cached_property
+    def reference(self) -> Reference | None:
+        """The exact run, or else an extrapolation in dt, or None if neither is to be had."""
+        return Reference.of(self.estimates)
+
+    @property
+    def biases(self) -> tuple[Bias | None, ...]:
+        """Of each run against the reference."""
+        runs = range(len(self.estimates))
+        return tuple(self.reference and self.reference.bias_of(run) for run in runs)
+
+    def plot(self, path: Destination = None) -> "Figure":
+        """The sampling densities, beside the bias against dt if there is one to draw."""
+        if not any(b and run.discretisation for b, run in zip(self.biases, self.estimates, strict=True)):
+            return self.plot_densities(path)
+        figure = new_figure(columns=2)
+        comparison_plots.draw_biases(figure.axes[0], self.estimates, self.reference)
+        comparison_plots.draw_densities(figure.axes[1], self.estimates, self._labels, self.reference)
+        return saved(figure, path)
+
+    def plot_biases(self, path: Destination = None) -> "Figure":
+        figure = new_figure()
+        comparison_plots.draw_biases(figure.axes[0], self.estimates, self.reference)
+        return saved(figure, path)
+
+    def plot_densities(self, path: Destination = None) -> "Figure":
+        figure = new_figure()
+        comparison_plots.draw_densities(figure.axes[0], self.estimates, self._labels, self.reference)
+        return saved(figure, path)
+
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+        reference = self.reference and {
+            name: getattr(self.reference, name)
+            for name in ("probability", "log_probability", "rel_error", "extrapolated")
+        }
+        derived = {"reference": reference, "biases": self.biases}
+        estimates = {"estimates": [run.fields() for run in self.estimates]}
+        return storage.dumps("comparison", derived | storage.fields_of(self) | estimates)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the comparison as JSON, for `fk.load`."""
+        storage.write(path, self.to_json())
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {len(self.estimates)} runs>"
+
+    def __str__(self) -> str:
+        rows = [("run", "probability", "95% interval", "bias [95%]", "seconds", "efficiency")]
+        rows += [
+            (
+                *(printable(name), run.headline, str(run.confidence_interval()), str(bias or "")),
+                *(f"{run.seconds:.2f}", f"{run.efficiency:.1e}"),
+            )
+            for name, run, bias in zip(self._labels, self.estimates, self.biases, strict=True)
+        ]
+        reference = self.reference or "none: add an exact run, or a second dt of one backend"
+        return (
+            f"{columns(rows, align='<')}\n\nreference   {printable(str(reference))}\n"
+            f"efficiency  relative variance times seconds; smaller is better\nseed        {self.seed}"
+        )
+
+    @property
+    def _labels(self) -> list[str]:
+        varied = [names for names in (self.backends, self.algorithms) if len(set(names)) > 1]
+        return [shorten(" ".join(parts)) for parts in zip(*(varied or [self.backends]), strict=True)]

@@ -1,0 +1,55 @@
+"""Making and saving figures. matplotlib is imported only when one is drawn."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fkrare.errors import OptionError, StorageError
+from fkrare.results.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Destination = str | os.PathLike[str] | None
+_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".eps")
+
+
+def new_figure(rows: int = 1, columns: int = 1) -> "Figure":
+    """A pyplot figure with a grid of axes, in the style of fkrare's own plots."""
+    from matplotlib import pyplot
+
+    size = 1.2 + 5.2 * columns, 0.8 + 3.4 * rows
+    figure, _ = pyplot.subplots(rows, columns, figsize=size, layout="constrained")
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+    return figure
+
+
+def label(text: str) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def check_figure_path(path: Destination) -> None:
+    """Find out before the work that its figure could not be saved."""
+    if path is None:
+        return
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise OptionError(f"Cannot draw to {path}: end its name with {', '.join(_FORMATS)}.")
+    if not os.access(Path(path).parent, os.W_OK) or Path(path).is_dir():
+        raise StorageError(f"Cannot write {path}: its folder is missing or read-only.")
+
+
+def saved(figure: "Figure", path: Destination) -> "Figure":
+    """Write the figure, if there is a path, and then let pyplot forget it."""
+    from matplotlib import pyplot
+
+    if path is not None:
+        pyplot.close(figure)
+        check_figure_path(path)
+        try:
+            figure.savefig(path, dpi=130)
+        except OSError as error:
+            raise StorageError(f"Cannot write {path}: {error.strerror}.") from error
+    return figure

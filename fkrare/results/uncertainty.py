@@ -1,0 +1,50 @@
+"""Numbers with their errors."""
+
+import math
+
+import attrs
+
+from fkrare.errors import OptionError
+from fkrare.results.text import format_log
+
+
+@attrs.frozen
+class Interval:
+    """A confidence interval. The logs hold ends that are too small for a float."""
+
+    log_low: float
+    log_high: float
+
+    @property
+    def low(self) -> float:
+        return math.exp(self.log_low)
+
+    @property
+    def high(self) -> float:
+        return math.exp(self.log_high)
+
+    def __str__(self) -> str:
+        return f"[{format_log(self.log_low)}, {format_log(self.log_high)}]"
+
+    def __repr__(self) -> str:
+        return f"Interval(low={format_log(self.log_low, 6)}, high={format_log(self.log_high, 6)})"
+
+
+@attrs.frozen
+class Measurement:
+    """A value and its standard error."""
+
+    value: float
+    std_error: float
+
+    def __str__(self) -> str:
+        if not 0 < self.std_error < math.inf or not self.value:
+            return f"{self.value:.6g} ± {self.std_error:.2g}"
+        digits = math.floor(math.log10(abs(self.value))) - math.floor(math.log10(self.std_error))
+        return f"{self.value:.{min(max(digits + 2, 2), 15)}g} ± {self.std_error:.2g}"
+
+
+def tail_of(confidence: float) -> float:
+    if not 0 < confidence < 1:
+        raise OptionError(f"confidence must be between 0 and 1, as 0.95 is, not {confidence}.")
+    return (1 - confidence) / 2

@@ -1,0 +1,65 @@
+"""`compare`: one problem on several backends or algorithms."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from fkrare.errors import OptionError
+from fkrare.feynman_kac.algorithm import Algorithm
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.problems.problem import Problem
+from fkrare.registry import lookup
+from fkrare.results.comparison import Comparison
+from fkrare.running.estimate import estimate, seed_of
+
+_DEFAULT_REL_ERROR = 0.01
+
+
+def compare(
+    problem: Problem,
+    backends: Iterable[str | PathBackend] = ("auto",),
+    algorithms: Iterable[str | Algorithm] = ("auto",),
+    *,
+    rel_error: float | None = None,
+    replicates: int | None = None,
+    max_time: float | None = None,
+    rng: int | np.random.Generator | np.random.SeedSequence | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run every algorithm on every backend, independently, and measure each run's bias.
+
+    The keywords are those of `estimate`, and hold for each run. With no limit given, each aims
+    at 1% relative error, since a bias is a difference of two estimates.
+    """
+    pairs = list(itertools.product(_listed(backends, "backends"), _listed(algorithms, "algorithms")))
+    for backend, algorithm in pairs:  # a refusal comes before any of the work
+        lookup.resolve_algorithm(problem, algorithm, lookup.resolve_backend(problem, backend))
+    if rel_error is None and replicates is None and max_time is None:
+        rel_error = _DEFAULT_REL_ERROR
+    seed = seed_of(rng)
+    runs = [
+        estimate(
+            *(problem, algorithm, backend),
+            rel_error=rel_error,
+            replicates=replicates,
+            max_time=max_time,
+            rng=own_seed,
+            workers=workers,
+            progress=progress,
+        )
+        for (backend, algorithm), own_seed in zip(
+            pairs, np.random.SeedSequence(seed).spawn(len(pairs)), strict=True
+        )
+    ]
+    names = [[x if isinstance(x, str) else lookup.spec_of(x) for x in pair] for pair in pairs]
+    return Comparison(tuple(runs), tuple(n[0] for n in names), tuple(n[1] for n in names), seed)
+
+
+def _listed(specs: Any, name: str) -> list[Any]:
+    listed = list(specs) if isinstance(specs, Iterable) and not isinstance(specs, str) else [specs]
+    if not listed:
+        raise OptionError(f"{name} is empty. Give at least one, or leave it out for 'auto'.")
+    return listed

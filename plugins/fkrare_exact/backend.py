@@ -1,0 +1,73 @@
+"""The backend with no discretisation."""
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_exact.gradient_diffusion import GradientDiffusion
+from fkrare_exact.methods.blocks import Method, Settings
+from fkrare_exact.methods.brownian import Brownian
+from fkrare_exact.methods.gradient import Gradient
+from fkrare_exact.methods.scalar import Scalar
+from fkrare_exact.regions.terms import Inapplicable
+
+
+@attrs.frozen
+class Exact(fk.PathBackend):
+    """Blocks of the continuous path, with every crossing decided exactly by Brownian layers."""
+
+    block: float | None = attrs.field(
+        default=None,
+        validator=attrs.validators.optional(attrs.validators.gt(0)),
+        metadata={"help": "a fixed length of time; by default it follows the distance to the sets"},
+    )
+    locate: bool | None = attrs.field(
+        default=None,
+        metadata={"help": "find where the target is entered; by default on a line or horizon"},
+    )
+
+    def refusal(self, problem: fk.Problem) -> str | None:
+        try:
+            self._method(problem)
+        except Inapplicable as reason:
+            return str(reason)
+        return None
+
+    def resolve(self, problem: fk.Problem) -> fk.PathBackend:
+        timed = problem.horizon is not None and not problem.at_horizon
+        cheap = np.size(problem.example_state()) == 1
+        return self if self.locate is not None else attrs.evolve(self, locate=timed or cheap)
+
+    def why_hits_are_blurred(self) -> str | None:
+        return None if self.locate else "the backend exact finds them only with locate=true"
+
+    def step(self, here: fk.Position) -> fk.Move:
+        return self._method(here.problem).step(here)
+
+    def _settings(self) -> Settings:
+        return Settings(self.block, bool(self.locate), ())
+
+    def _method(self, problem: fk.Problem) -> Method:
+        process = problem.process
+        if not isinstance(process, fk.Diffusion):
+            raise Inapplicable("it simulates Brownian motion and diffusions only")
+        if not process.functions():
+            return Brownian(problem, self._settings())
+        if isinstance(process, GradientDiffusion):
+            return Gradient(problem, self._settings())
+        if np.size(problem.example_state()) == 1:
+            return Scalar(problem, self._settings())
+        raise Inapplicable(
+            "in several dimensions it needs constant drift and noise, or a potential and its "
+            "bounds, as fkrare_exact.GradientDiffusion takes them"
+        )
+
+
+@attrs.frozen
+class Watching(Exact):
+    """The exact backend, also deciding which levels each block reaches before it is absorbed."""
+
+    levels: tuple[float, ...] = ()
+
+    def _settings(self) -> Settings:
+        return attrs.evolve(super()._settings(), levels=self.levels)

@@ -1,0 +1,67 @@
+"""Diffusions down a potential, which can be simulated exactly in any dimension."""
+
+import inspect
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_exact.regions import derivatives, terms
+
+
+class _Downhill:
+    """Minus the gradient of a potential, as a function that takes the same parameters."""
+
+    def __init__(self, potential: Callable[..., Any]) -> None:
+        self.potential = potential
+        self.__signature__ = inspect.signature(potential)
+
+    def __call__(self, state: Any, **parameters: Any) -> Any:
+        try:
+            potential = terms.expression_of(self.potential, np.shape(state), parameters)
+            slopes = [derivatives.derivative(potential, k) for k in range(np.size(state))]
+        except terms.Inapplicable as reason:
+            raise fk.ProblemError(f"The potential cannot be differentiated: {reason}.") from None
+        drift = [-slope for slope in derivatives.values(slopes, list(np.ravel(state)))]
+        return drift if np.shape(state) else drift[0]
+
+
+@attrs.frozen(eq=False, init=False, repr=False)
+class GradientDiffusion(fk.Diffusion):
+    """The diffusion ``dX = -grad potential(X) dt + noise dW``, on any backend.
+
+    The potential V must be smooth, plain arithmetic. Its derivatives, and their bounds over a box,
+    are worked out. The two global bounds are the user's, and are checked wherever a path goes.
+
+    Parameters
+    ----------
+    potential : function
+    noise : float
+    curvature : float
+        No eigenvalue of V's Hessian is below this, anywhere.
+    floor : float
+        ``(|grad V|**2 / noise**2 - laplacian V) / 2`` is not below this, anywhere.
+    """
+
+    potential: Callable[..., Any]
+    curvature: float
+    floor: float
+
+    def __init__(
+        self, potential: Callable[..., Any], noise: float, *, curvature: float, floor: float
+    ) -> None:
+        for name, value in (("noise", noise), ("curvature", curvature), ("floor", floor)):
+            if not (isinstance(value, numbers.Real) and math.isfinite(value)):
+                raise fk.ProblemError(f"{name} must be a finite number, not {value!r}.")
+        if noise <= 0:
+            raise fk.ProblemError(f"noise must be positive, not {noise}.")
+        if not callable(potential) or "t" in list(inspect.signature(potential).parameters)[1:]:
+            raise fk.ProblemError("potential must be a function of the state, and not of `t`.")
+        self.__attrs_init__(_Downhill(potential), noise, potential, float(curvature), float(floor))
+
+    def __repr__(self) -> str:
+        return f"GradientDiffusion({self.potential!r}, noise={self.noise})"

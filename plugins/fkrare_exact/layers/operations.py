@@ -1,0 +1,154 @@
+"""Refining and bisecting layers (Beskos, Peluchetti and Roberts 2012).
+
+A layer is six numbers: a bridge's two ends, an interval for its minimum and one for its maximum.
+"""
+
+import math
+from typing import Any
+
+from fkrare.compiled import helper
+from fkrare_exact.layers.inversion import invert_interior
+from fkrare_exact.layers.staying import staying
+
+Bounds = tuple[float, float, float, float, float, float]
+START, END, MIN_LOW, MIN_HIGH, MAX_LOW, MAX_HIGH = range(6)
+SIZE = 6
+_REJECTIONS = 24
+
+
+@helper
+def load(table: Any, row: int) -> Bounds:
+    return table[row, 0], table[row, 1], table[row, 2], table[row, 3], table[row, 4], table[row, 5]
+
+
+@helper
+def store(table: Any, row: int, layer: Bounds) -> None:
+    for column in range(SIZE):
+        table[row, column] = layer[column]
+
+
+@helper
+def unbounded(start: float, end: float) -> Bounds:
+    """The layer of a bridge of which only the ends are known."""
+    return start, end, -math.inf, min(start, end), max(start, end), math.inf
+
+
+@helper
+def straight(start: float, end: float) -> Bounds:
+    """The layer of a coordinate that has no noise."""
+    low, high = min(start, end), max(start, end)
+    return start, end, low, low, high, high
+
+
+@helper
+def _mirrored(layer: Bounds) -> Bounds:
+    return -layer[0], -layer[1], -layer[5], -layer[4], -layer[3], -layer[2]
+
+
+@helper
+def _maximum_below(layer: Bounds, duration: float, high: float) -> float:
+    """The probability that the minimum is in its interval, and the maximum is below `high`."""
+    start, end, min_low, min_high, _, _ = layer
+    outer = staying(min_low, high, start, end, duration)
+    return outer - staying(min_high, high, start, end, duration)
+
+
+@helper
+def probability(layer: Bounds, duration: float) -> float:
+    outer = _maximum_below(layer, duration, layer[MAX_HIGH])
+    return outer - _maximum_below(layer, duration, layer[MAX_LOW])
+
+
+@helper
+def refine(layer: Bounds, duration: float, cut: float, rng: Any) -> Bounds:
+    """Find on which side of `cut` the extreme lies whose interval holds it, if either does."""
+    of_minimum = layer[MIN_LOW] < cut < layer[MIN_HIGH]
+    if of_minimum:
+        layer, cut = _mirrored(layer), -cut
+    start, end, min_low, min_high, max_low, max_high = layer
+    if max_low < cut < max_high:
+        base = _maximum_below(layer, duration, max_low)
+        whole = _maximum_below(layer, duration, max_high) - base
+        if rng.random() * whole <= _maximum_below(layer, duration, cut) - base:
+            max_high = cut
+        else:
+            max_low = cut
+    layer = start, end, min_low, min_high, max_low, max_high
+    return _mirrored(layer) if of_minimum else layer
+
+
+@helper
+def narrow(layer: Bounds, duration: float, gap: float, rng: Any) -> Bounds:
+    """Refine until the intervals of both extremes are no longer than `gap`."""
+    while layer[MAX_LOW] < layer[MAX_LOW] + gap < layer[MAX_HIGH]:
+        layer = refine(layer, duration, layer[MAX_LOW] + gap, rng)
+    while layer[MIN_LOW] < layer[MIN_HIGH] - gap < layer[MIN_HIGH]:
+        layer = refine(layer, duration, layer[MIN_HIGH] - gap, rng)
+    return layer
+
+
+@helper
+def _quarters(layer: Bounds, start: float, end: float, duration: float) -> Any:
+    """The probabilities that a part of the bridge stays within the outer bounds, and attains...
+
+    neither inner bound, that of the minimum alone, that of the maximum alone, or both.
+    """
+    _, _, min_low, min_high, max_low, max_high = layer
+    neither = staying(min_high, max_low, start, end, duration)
+    dips = max(staying(min_low, max_low, start, end, duration) - neither, 0.0)
+    peaks = max(staying(min_high, max_high, start, end, duration) - neither, 0.0)
+    both = staying(min_low, max_high, start, end, duration) - neither - dips - peaks
+    return neither, dips, peaks, max(both, 0.0)
+
+
+@helper
+def _part(layer: Bounds, start: float, end: float, attains: int) -> Bounds:
+    _, _, min_low, min_high, max_low, max_high = layer
+    low, high = min(start, end), max(start, end)
+    minimum = (min_low, min(min_high, low)) if attains & 1 else (min(min_high, low), low)
+    maximum = (max(max_low, high), max_high) if attains & 2 else (high, max(max_low, high))
+    return start, end, minimum[0], minimum[1], maximum[0], maximum[1]
+
+
+@helper
+def _pick(left: Any, right: Any, mark: float) -> tuple[int, float]:
+    """The pair of quarters, between them attaining both bounds, that holds `mark`, or else -1.
+
+    It comes with the total of the pairs that were passed.
+    """
+    total = 0.0
+    for pair in range(16):
+        if (pair | pair >> 2) & 3 == 3:
+            total += left[pair >> 2] * right[pair & 3]
+            if mark < total:
+                return pair, total
+    return -1, total
+
+
+@helper
+def bisect(layer: Bounds, before: float, after: float, rng: Any) -> tuple[Bounds, Bounds]:
+    """Draw the point with these times on either side of it, and the layers of the two parts.
+
+    Rejection from the plain bridge is quickest, but an improbable layer would take it for ever,
+    so after a few tries the point comes from its distribution function.
+    """
+    start, end = layer[START], layer[END]
+    share = before / (before + after)
+    mean, deviation = start + (end - start) * share, math.sqrt(share * after)
+    pair, tries, point = -1, 0, mean
+    while pair < 0:
+        tries += 1
+        if tries > _REJECTIONS:
+            point = invert_interior(layer, before, after, rng.random())
+        else:
+            point = mean + deviation * rng.standard_normal()
+            if not layer[MIN_LOW] < point < layer[MAX_HIGH]:
+                continue
+        left, right = _quarters(layer, start, point, before), _quarters(layer, point, end, after)
+        mark = rng.random()
+        if tries > _REJECTIONS:
+            mark *= _pick(left, right, math.inf)[1]
+        pair = _pick(left, right, mark)[0]
+        if pair < 0 and tries > _REJECTIONS:
+            pair = 15  # the layer's probability is round-off, and any answer keeps the bounds
+    return _part(layer, start, point, pair >> 2), _part(layer, point, end, pair & 3)

@@ -1,0 +1,112 @@
+"""Whether, where and when a standard Brownian bridge leaves an interval.
+
+Every series is summed until its terms are below the round-off of the uniform that it is compared
+with, so a decision is as exact as that uniform.
+"""
+
+import math
+from typing import Any
+
+from fkrare.compiled import helper
+
+NEGLIGIBLE = -42.0
+"""The log of a probability that is lost in the round-off of 1."""
+_NARROW = 1.5
+
+
+@helper
+def small_exp(exponent: float) -> float:
+    return math.exp(exponent) if exponent > NEGLIGIBLE else 0.0
+
+
+@helper
+def staying(low: float, high: float, start: float, end: float, duration: float) -> float:
+    """The probability of staying inside (low, high). Either may be infinite."""
+    if low >= min(start, end) or high <= max(start, end):
+        return 0.0
+    rate, width = -2 / duration, high - low
+    below, above = rate * (start - low) * (end - low), rate * (high - start) * (high - end)
+    if min(below, above) <= NEGLIGIBLE:
+        return 1.0 - small_exp(max(below, above))
+    if width * width < _NARROW * duration:
+        return _by_sines(start - low, end - low, width, duration)
+    total, shift = 1.0, 0.0
+    while True:
+        odd = small_exp(rate * (shift + start - low) * (shift + end - low))
+        odd += small_exp(rate * (shift + high - start) * (shift + high - end))
+        if odd == 0.0:
+            return max(total, 0.0)
+        shift += width
+        total += small_exp(rate * shift * (shift + start - end)) - odd
+        total += small_exp(rate * shift * (shift + end - start))
+
+
+@helper
+def _by_sines(start: float, end: float, width: float, duration: float) -> float:
+    """In a narrow interval the reflections cancel, and the eigenfunctions do not."""
+    total, wave = 0.0, math.pi / width
+    for order in range(1, 6):
+        decay = ((end - start) ** 2 / duration - (order * wave) ** 2 * duration) / 2
+        total += math.sin(order * wave * start) * math.sin(order * wave * end) * math.exp(decay)
+    return max(total * math.sqrt(8 * math.pi * duration) / width, 0.0)
+
+
+@helper
+def _leaving_first(near: float, far: float, onward: float, net: float, duration: float) -> float:
+    """The probability of leaving first by a barrier `near` the start and `onward` from the end.
+
+    The other barrier is `far` from the start, and the bridge moves by `net`.
+    """
+    total, length, sign = 0.0, near + onward, 1.0
+    while length < math.inf:
+        term = small_exp(-(length - net) * (length + net) / (2 * duration))
+        if term == 0.0:
+            break
+        total += sign * term
+        length += 2 * (far if sign > 0 else near)
+        sign = -sign
+    return total
+
+
+@helper
+def first_exit(
+    low: float, high: float, start: float, end: float, duration: float, uniform: float
+) -> int:
+    """1 if a bridge from inside leaves by `high` first, -1 if by `low`, and 0 if it stays.
+
+    It stays if `uniform` is above the sum of the two one-sided crossing probabilities.
+    """
+    up, down, net = high - start, start - low, abs(end - start)
+    if min(up, down) <= 0:  # by round-off alone
+        return 1 if up <= 0 else -1
+    upward = _leaving_first(up, down, abs(high - end), net, duration)
+    if uniform < upward:
+        return 1
+    outside = end <= low or end >= high
+    if outside or uniform < upward + _leaving_first(down, up, abs(end - low), net, duration):
+        return -1 if low > -math.inf else 1
+    return 0
+
+
+@helper
+def exit_time(near: float, width: float, onward: float, duration: float, rng: Any) -> float:
+    """When a bridge that leaves first by the barrier `near` its start does so.
+
+    With that barrier alone, time before over time after is inverse Gaussian. The other is allowed
+    for by rejection.
+    """
+    if near <= 0:
+        return 0.0
+    mean = near / max(onward, 1e-100)
+    while True:
+        spread = mean * rng.standard_normal() ** 2 * duration / (2 * near * near)
+        ratio = 1 + spread + math.sqrt(spread) * math.sqrt(spread + 2)
+        odds = mean / ratio if rng.random() * (1 + ratio) < ratio else mean * ratio
+        time = duration / (1 + 1 / odds)
+        chance, shift = 1.0, width
+        while -2 * shift * (shift - near) / time > 2 * NEGLIGIBLE:
+            chance += (1 + 2 * shift / near) * math.exp(-2 * shift * (shift + near) / time)
+            chance += (1 - 2 * shift / near) * math.exp(-2 * shift * (shift - near) / time)
+            shift += width
+        if rng.random() < chance:
+            return time

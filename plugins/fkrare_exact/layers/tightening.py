@@ -1,0 +1,68 @@
+"""The layer operations as Python calls them, and their use on a whole skeleton."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fkrare.compiled import cached
+from fkrare_exact.layers import operations, staying
+from fkrare_exact.layers.operations import MAX_HIGH, MIN_LOW, SIZE, Bounds
+
+GAP = 0.6
+"""How long to leave an extreme's interval, in standard deviations of the bridge's increment.
+
+Shorter ones bound the path better, but make the layer improbable, and so bisecting slower.
+"""
+
+
+@cached
+def stay(low: float, high: float, start: float, end: float, duration: float) -> float:
+    return staying.staying(low, high, start, end, duration)
+
+
+@cached
+def probability(layer: Bounds, duration: float) -> float:
+    return operations.probability(layer, duration)
+
+
+@cached
+def refine(layer: Bounds, duration: float, cut: float, rng: Any) -> Bounds:
+    return operations.refine(layer, duration, cut, rng)
+
+
+@cached
+def narrow(layer: Bounds, duration: float, rng: Any) -> Bounds:
+    return operations.narrow(layer, duration, GAP * math.sqrt(duration), rng)
+
+
+@cached
+def bisect(layer: Bounds, before: float, after: float, rng: Any) -> tuple[Bounds, Bounds]:
+    return operations.bisect(layer, before, after, rng)
+
+
+@cached
+def narrow_all(layers: Any, durations: Any, rng: Any) -> Any:
+    """Narrow layers of shape (n, d, 6) in place, and give each segment's largest half-width."""
+    radii = np.zeros(len(layers))
+    for segment in range(len(layers)):
+        table, duration = layers[segment], durations[segment]
+        for row in range(len(table)):
+            layer = operations.load(table, row)
+            layer = operations.narrow(layer, duration, GAP * math.sqrt(duration), rng)
+            operations.store(table, row, layer)
+            radii[segment] = max(radii[segment], (layer[MAX_HIGH] - layer[MIN_LOW]) / 2)
+    return radii
+
+
+@cached
+def bisect_all(layers: Any, befores: Any, afters: Any, rng: Any) -> Any:
+    """The two parts of each segment, in the shape (n, 2, d, 6)."""
+    parts = np.empty((len(layers), 2, layers.shape[1], SIZE))
+    for segment in range(len(layers)):
+        for row in range(layers.shape[1]):
+            layer = operations.load(layers[segment], row)
+            left, right = operations.bisect(layer, befores[segment], afters[segment], rng)
+            operations.store(parts[segment, 0], row, left)
+            operations.store(parts[segment, 1], row, right)
+    return parts

@@ -1,0 +1,146 @@
+"""What the methods share: the sets, the length of a block, and how it becomes a move."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_exact.regions import conditions, fates, terms
+from fkrare_exact.regions.conditions import Condition, HalfSpace
+from fkrare_exact.regions.frame import Frame
+from fkrare_exact.regions.geometry import BEFORE, NEEDS_BOX, REACH, Geometry
+from fkrare_exact.regions.terms import Inapplicable
+
+DRIFT_SHARE = 0.2
+"""A block times the squared drift. The odds of the event then change by about e in a block."""
+_FEWEST_BLOCKS, _MOST_BLOCKS = 16, 100_000
+
+
+@attrs.frozen
+class Settings:
+    block: float | None
+    locate: bool
+    levels: tuple[float, ...]
+
+
+class Method(ABC):
+    """Made from a problem and settings, or refused with `Inapplicable`, without compiling."""
+
+    @abstractmethod
+    def step(self, here: fk.Position) -> fk.Move:
+        """Draw a block."""
+
+
+def geometry_of(
+    problem: fk.Problem, frame: Frame, levels: Sequence[float], *, keep_all: bool = False
+) -> Geometry:
+    before = _condition(problem, problem.before)
+    reach = False if problem.at_horizon else _condition(problem, problem.reach)
+    importance = _importance(problem) if levels else None
+    rungs = {level: conditions.at_least(importance, level) for level in levels}
+    atoms = (atom for each in (before, reach, *rungs.values()) for atom in conditions.atoms(each))
+    frame = frame.facing(atom.weights for atom in atoms if isinstance(atom, HalfSpace))
+    return Geometry.of(frame, before, reach, rungs, keep_all=keep_all)
+
+
+def _condition(problem: fk.Problem, region: conditions.Set) -> Condition:
+    return conditions.condition_of(region, np.shape(problem.example_state()), problem.parameters)
+
+
+def _importance(problem: fk.Problem) -> Any:
+    shape, reach = np.shape(problem.example_state()), problem.reach
+    if problem.importance is None and isinstance(reach, fk.Region):
+        score = conditions.score_of(reach, shape, problem.parameters)
+        return fk.Formula.of(reach.importance, ()).evaluate([score], 0.0, terms.apply)
+    try:
+        assert problem.importance is not None
+        return terms.expression_of(problem.importance, shape, problem.parameters)
+    except Inapplicable as reason:
+        raise Inapplicable(f"the importance cannot be bounded over a box, as {reason}") from None
+
+
+def diffusive_block(to_before: Any, to_reach: Any, time: Any) -> Any:
+    """A block in which unit noise covers a part of the way to either set.
+
+    Near `before` the path's age sets the scale instead, so that a failing path is soon done with.
+    """
+    return np.minimum(0.25 * np.maximum(to_before * to_before, time), 0.5 * to_reach * to_reach)
+
+
+def horizon_block(problem: fk.Problem, to_reach: float) -> float:
+    """A block that resolves the speed which a path needs to get to the target in time."""
+    if not problem.horizon:
+        return math.inf
+    needed = 2 * to_reach**2 / problem.horizon if math.isfinite(to_reach) else 4 * _FEWEST_BLOCKS
+    return problem.horizon / min(max(needed, _FEWEST_BLOCKS), _MOST_BLOCKS)
+
+
+def free_block(here: fk.Position, geometry: Geometry, values: list[Any]) -> Any:
+    """The block that the sets and the horizon call for, in any number of dimensions."""
+    start = geometry.frame.forward[geometry.variables] @ [*np.ravel(here.problem.example_state()), 0]
+    if geometry.spans[[BEFORE, REACH], NEEDS_BOX].any() or geometry.noisy < len(values):
+        from fkrare_exact.regions.clearance import clearance
+
+        routine = clearance(geometry)
+        first = routine([1.0, 1.0, *start], 2, np.random.default_rng(0))
+        guesses = np.where((first > 1e-12) & (first < math.inf), first, 1.0).tolist()
+        distances = here.call(routine, guesses + values, 2)
+    else:
+        first = [geometry.distance(region, start) for region in (BEFORE, REACH)]
+        distances = [geometry.distance(region, values) for region in (BEFORE, REACH)]
+    block = np.minimum(
+        diffusive_block(*distances, here.time), horizon_block(here.problem, first[REACH])
+    )
+    # Some block must be drawn when no set is in sight, and the clock must move when one is near.
+    return np.where(block < math.inf, np.maximum(block, 1e-15 * here.time + 1e-300), here.time + 1)
+
+
+def until_horizon(here: fk.Position, block: Any) -> Any:
+    horizon = here.problem.horizon
+    return block if horizon is None else np.minimum(block, horizon - here.time)
+
+
+def finish(here: fk.Position, state: Any, elapsed: Any, fate: Any, peak: Any) -> fk.Move:
+    """The move that a block makes. `peak` is None unless levels were watched."""
+    for fault, message in fates.FAULTS.items():
+        here.require(fate != fault, message)
+    time, horizon = here.time + elapsed, here.problem.horizon
+    if horizon is not None:
+        time = np.where(elapsed >= horizon - here.time, horizon, time)
+    for region in (here.problem.before, here.problem.reach):
+        if isinstance(region, fk.Region) and region.bounds is not None:
+            _check_bounds(here, here.at(state, time), region)
+    return fk.Move(state, time, fate == fates.REACHED, fate == fates.FAILED, peak)
+
+
+def _check_bounds(here: fk.Position, there: fk.Position, region: fk.Region) -> None:
+    from fkrare_exact.regions.crossing import bounds_routine
+
+    assert region.bounds is not None
+    ends = np.ravel(here.state), np.ravel(there.state)
+    routine = bounds_routine(region.bounds, np.shape(here.state))
+    failed, least, most = here.call(routine, [0.0, *np.minimum(*ends), *np.maximum(*ends)], 3)
+    here.require(failed == 0, fates.FAULTS[fates.BAD_BOUNDS])
+    for score in (here.evaluate(region.score, ()), there.evaluate(region.score, ())):
+        slack = 1e-9 * (abs(score) + most - least)
+        here.require(
+            (least - slack <= score) & (score <= most + slack),
+            "A score lies outside its `bounds`. They must hold at every point of the box.",
+        )
+
+
+def times(matrix: Any, vector: Sequence[Any]) -> list[Any]:
+    """A product in which zeros cost nothing when it is traced."""
+    products = []
+    for row in np.asarray(matrix).tolist():
+        parts = [x if w == 1 else w * x for w, x in zip(row, vector, strict=True) if w]
+        products.append(sum(parts[1:], parts[0]) if parts else 0.0)
+    return products
+
+
+def shaped(here: fk.Position, coordinates: list[Any]) -> Any:
+    return coordinates if np.shape(here.state) else coordinates[0]

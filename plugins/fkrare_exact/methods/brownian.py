@@ -1,0 +1,114 @@
+"""Brownian motion with constant drift and covariance.
+
+Given its ends, a block is a standard bridge in each of the frame's variables whatever the drift.
+Only the variables that a set depends on are given layers.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+import fkrare as fk
+from fkrare_exact.methods import blocks
+from fkrare_exact.methods.blocks import times
+from fkrare_exact.regions import fates, tapes
+from fkrare_exact.regions.frame import Frame
+
+
+class Brownian(blocks.Method):
+    def __init__(self, problem: fk.Problem, settings: blocks.Settings) -> None:
+        process, size = problem.process, np.size(problem.example_state())
+        assert isinstance(process, fk.Diffusion)
+        noise = np.asarray(process.noise)
+        self._noise = noise if noise.ndim == 2 else np.diag(np.broadcast_to(noise, size))
+        self._drift = np.broadcast_to(np.asarray(process.drift), size)
+        frame = Frame.of(self._noise @ self._noise.T)
+        self._geometry = blocks.geometry_of(problem, frame, settings.levels)
+        self._settings = settings
+
+    def step(self, here: fk.Position) -> fk.Move:
+        geometry, noisy = self._geometry, self._geometry.noisy
+        forward = geometry.frame.forward[geometry.variables]
+        starts = times(forward, [*np.ravel(here.state), here.time])
+        speeds = (forward @ [*self._drift, 1.0]).tolist()
+        block = self._settings.block
+        if block is None:
+            block = blocks.free_block(here, geometry, starts)
+            if steepness := sum(speed**2 for speed in speeds[:noisy]):
+                block = np.minimum(block, blocks.DRIFT_SHARE / steepness)
+        block = blocks.until_horizon(here, block)
+        ends = [start + speed * block for start, speed in zip(starts, speeds, strict=True)]
+        for variable in range(noisy):
+            ends[variable] += np.sqrt(block) * here.rng.standard_normal()
+        decide = self._guarded if geometry.is_aligned and not geometry.has_levels else self._layered
+        fate, peak, elapsed, ends = decide(here, block, starts, ends)
+        shocks = [ends[k] - starts[k] - speeds[k] * elapsed for k in range(noisy)]
+        return blocks.finish(here, self._moved(here, shocks, elapsed), elapsed, fate, peak)
+
+    def _layered(self, here: fk.Position, block: Any, starts: list[Any], ends: list[Any]) -> Any:
+        from fkrare_exact.regions import crossing
+
+        inputs = [block, here.peak]
+        for variable, (start, end) in enumerate(zip(starts, ends, strict=True)):
+            low, high = np.minimum(start, end), np.maximum(start, end)
+            outer = (-math.inf, math.inf) if variable < self._geometry.noisy else (low, high)
+            inputs += [start, end, outer[0], low, high, outer[1]]
+        decider = crossing.decider(self._geometry, locate=self._settings.locate)
+        fate, peak, elapsed, _, *values = here.call(decider, inputs, crossing.VALUES + len(ends))
+        return fate, peak if self._geometry.has_levels else None, elapsed, values
+
+    def _guarded(self, here: fk.Position, block: Any, starts: list[Any], ends: list[Any]) -> Any:
+        """Settle in the lanes the blocks that cross no threshold, and call out for the rest."""
+        if not starts:
+            return fates.NEITHER, None, block, ends
+        routine, guards = self._guards(here.problem, starts)
+        inputs, suspect = [block], False
+        for start, end, pair in zip(starts, ends, guards, strict=True):
+            finite = (guard for guard in pair if not isinstance(guard, float) or abs(guard) < 1e300)
+            chances = [np.exp((guard - start) * (guard - end) * (-2 / block)) for guard in finite]
+            uniform = here.rng.random()
+            suspect = suspect | (uniform <= sum(chances) * (1 + 1e-12))
+            inputs += [start, end, *pair, uniform]
+        fate, _, elapsed, _, *values = here.call(routine, inputs, 4 + len(ends), when=suspect)
+        stops = [np.where(suspect, value, end) for value, end in zip(values, ends, strict=True)]
+        return np.where(suspect, fate, fates.NEITHER), None, np.where(suspect, elapsed, block), stops
+
+    def _guards(self, problem: fk.Problem, starts: list[Any]) -> tuple[fk.Routine, list[Any]]:
+        from fkrare_exact.regions import crossing, guards
+
+        geometry, locate = self._geometry, self._settings.locate
+        if len(starts) == 1 and not callable(problem.start):
+            origin = geometry.frame.forward[geometry.variables[0], :-1] @ np.ravel(problem.start)
+            low, high = geometry.barriers(origin)
+            line = [low.place, high.place, low.fate, high.fate, locate]
+            return guards.on_line(line, cost=6.0), [(low.place, high.place)]
+
+        def nearest(variable: int, code: int, side: int) -> Any:
+            def nearer(guard: Any, threshold: float) -> Any:
+                return np.where(side * (threshold - starts[variable]) > 0, threshold, guard)
+
+            from_afar = geometry.thresholds(variable, code)[::-side]
+            return functools.reduce(nearer, from_afar, side * math.inf)
+
+        pairs = [
+            (nearest(k, tapes.BELOW, -1), nearest(k, tapes.ABOVE, 1)) for k in range(len(starts))
+        ]
+        decider = crossing.decider(geometry, locate=locate)
+        return guards.in_box(decider, len(starts), cost=20.0 * len(starts)), pairs
+
+    def _moved(self, here: fk.Position, shocks: list[Any], elapsed: Any) -> Any:
+        """The state, given the Brownian increments of the variables that have layers."""
+        frame, layered = self._geometry.frame, self._geometry.variables[: len(shocks)]
+        moves: list[Any] = [speed and speed * elapsed for speed in self._drift.tolist()]
+        if len(shocks) < frame.noisy:
+            # Draw a whole increment, and swap its part along those variables for theirs.
+            free = times(self._noise, here.rng.standard_normal(self._noise.shape[1]))
+            free = [np.sqrt(elapsed) * value for value in free]
+            unwanted = times(frame.forward[layered, :-1], free)
+            shocks = [shock - part for shock, part in zip(shocks, unwanted, strict=True)]
+            moves = [move + value for move, value in zip(moves, free, strict=True)]
+        along = times(frame.backward[:-1, layered], shocks)
+        parts = zip(np.ravel(here.state), moves, along, strict=True)
+        return blocks.shaped(here, [value + (move + shock) for value, move, shock in parts])

@@ -1,0 +1,150 @@
+"""One block of a gradient diffusion, by the exact algorithm with layers.
+
+The rate has no global upper bound, so each proposed bridge first gets layers, which bound it.
+Poisson points then bisect those layers, and the kept path is a chain of layered bridges.
+"""
+
+import math
+from typing import Any
+
+from fkrare.compiled import call_at, generator_at, helper, routine, scratch, table_at
+from fkrare_exact.layers import operations as layers
+from fkrare_exact.layers.operations import END, SIZE
+from fkrare_exact.methods.blocks import DRIFT_SHARE
+from fkrare_exact.regions import fates, intervals
+from fkrare_exact.regions.crossing import ELAPSED, FATE, PEAK, VALUES, split
+
+_TAPE, _ROWS, _BOUNDS, _DECIDER = range(4)
+_POTENTIAL, _RATE, _DRIFTS = range(3)
+_BEND, _FLOOR, _FIXED = range(3)
+_MAX_POINTS = 1000
+_POINTS_PER_BLOCK = 2.0
+
+
+@helper
+def _evaluate(item: int, box: Any, top: int, at_end: bool, results: Any, calls: Any) -> float:
+    """The most that the potential, the rate or a drift can be. Earlier rows are run too."""
+    row = int(table_at(calls[0], _ROWS)[0, item])
+    intervals.run(table_at(calls[0], _TAPE), 0, row, box, top, at_end, results, calls)
+    return float(results[row, intervals.MOST])
+
+
+@helper
+def _length(longest: float, here: Any, box: Any, results: Any, calls: Any) -> float:
+    """A block over which the drift does little, and few Poisson points are needed."""
+    bounds, size = table_at(calls[0], _BOUNDS), here.shape[1] - 1
+    steepness = bounds[0, _BEND]
+    for variable in range(size):
+        steepness += here[1, variable] ** 2
+    block = min(longest, DRIFT_SHARE / steepness)
+    for _ in range(200):
+        for variable in range(size):
+            value, spread = here[0, variable], 1.5 * math.sqrt(block)
+            layers.store(box, variable, layers.straight(value - spread, value + spread))
+        most = _evaluate(_RATE, box, 0, False, results, calls)
+        if (most - bounds[0, _FLOOR]) * block <= _POINTS_PER_BLOCK:
+            return float(block)
+        block /= 2
+    return 0.0
+
+
+@helper
+def _propose(block: float, here: Any, box: Any, results: Any, calls: Any) -> int:
+    """Draw the end from the Gaussian tilted by exp(A), and layers for the bridge to it."""
+    rng, size = generator_at(calls[1]), here.shape[1] - 1
+    bend = table_at(calls[0], _BOUNDS)[0, _BEND]
+    variance = block / (1 - bend * block)
+    while True:
+        envelope = here[1, size]
+        for variable in range(size):
+            start, drift = here[0, variable], here[1, variable]
+            move = drift * variance + math.sqrt(variance) * rng.standard_normal()
+            envelope += move * (drift + bend * move / 2)
+            layers.store(box, variable, layers.unbounded(start, start + move))
+        slack = envelope - _evaluate(_POTENTIAL, box, 0, True, results, calls)
+        if not slack >= -1e-9 * (1 + abs(envelope)):
+            return fates.CURVED
+        if rng.standard_exponential() >= slack:
+            break
+    for variable in range(size):
+        layer = layers.narrow(layers.load(box, variable), block, math.sqrt(block), rng)
+        layers.store(box, variable, layer)
+    layers.store(box, size, layers.straight(here[0, size], here[0, size] + block))
+    return fates.NEITHER
+
+
+@helper
+def _thin(block: float, size: int, box: Any, durations: Any, results: Any, calls: Any) -> Any:
+    """A fault, and the number of segments of the kept bridge or 0. The last stays at `box[0]`."""
+    rng, floor = generator_at(calls[1]), table_at(calls[0], _BOUNDS)[0, _FLOOR]
+    most = _evaluate(_RATE, box, 0, False, results, calls)
+    if not floor <= most < math.inf:
+        return fates.SUNK if most < floor else fates.STEEP, 0
+    left = block
+    for count in range(1, _MAX_POINTS):
+        wait = rng.standard_exponential() / (most - floor)
+        if wait >= left:
+            durations[0, 0] = left
+            return fates.NEITHER, count
+        durations[count, 0], left, top = wait, left - wait, count * (size + 1)
+        split(box, top, 0, (size + 1, size), wait, left, rng)
+        rate = _evaluate(_RATE, box, top, True, results, calls)
+        slack = 1e-9 * (abs(floor) + abs(most))
+        if not floor - slack <= rate <= most + slack:
+            return fates.SUNK if rate < floor else fates.STEEP, 0
+        if floor + rng.random() * (most - floor) < rate:
+            return fates.NEITHER, 0
+    return fates.STEEP, 0
+
+
+@helper
+def _survey(here: Any, box: Any, results: Any, calls: Any) -> int:
+    """Write the drifts, and then the potential, under the variables in `here`."""
+    size, floor = here.shape[1] - 1, table_at(calls[0], _BOUNDS)[0, _FLOOR]
+    tape, rows = table_at(calls[0], _TAPE), table_at(calls[0], _ROWS)
+    for variable in range(size):
+        box[variable, END] = here[0, variable]
+    intervals.run(tape, 0, len(tape) - 1, box, 0, True, results, calls)
+    for variable in range(size + 1):
+        item = _DRIFTS + variable if variable < size else _POTENTIAL
+        here[1, variable] = results[int(rows[0, item]), intervals.MOST]
+    sunk = results[int(rows[0, _RATE]), intervals.MOST] < floor - 1e-9 * abs(floor)
+    return fates.SUNK if sunk else fates.NEITHER
+
+
+@routine
+def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+    """From the longest block, the peak and the variables, to the outputs of `crossing`."""
+    size, calls = table_at(data, _ROWS).shape[1] - _DRIFTS, (data, generator)
+    box, durations = scratch(_MAX_POINTS * (size + 1), SIZE), scratch(_MAX_POINTS, 1)
+    here, results = scratch(2, size + 1), scratch(len(table_at(data, _TAPE)), 3)
+    bridge, verdict = scratch(1, 2 + (size + 1) * SIZE), scratch(1, VALUES + size + 1)
+    for variable in range(size + 1):
+        here[0, variable] = inputs[2 + variable]
+    left, peak, fate, elapsed = inputs[0], inputs[1], fates.NEITHER, 0.0
+    while fate == fates.NEITHER and left > 0:
+        fate, count = _survey(here, box, results, calls), 0
+        block = _length(left, here, box, results, calls)
+        fate = fate if block > 0 else fates.STEEP
+        while fate == fates.NEITHER and not count:
+            fate = _propose(block, here, box, results, calls)
+            if fate == fates.NEITHER:
+                fate, count = _thin(block, size, box, durations, results, calls)
+        for position in range(1, count + 1):
+            segment = position % count
+            bridge[0, 0], bridge[0, 1] = durations[segment, 0], peak
+            for index in range((size + 1) * SIZE):
+                bridge[0, 2 + index] = box[segment * (size + 1) + index // SIZE, index % SIZE]
+            call_at(data, _DECIDER, bridge, verdict, generator)
+            fate, peak = int(verdict[0, FATE]), verdict[0, PEAK]
+            elapsed += verdict[0, ELAPSED]
+            for variable in range(size + 1):
+                here[0, variable] = verdict[0, VALUES + variable]
+            if fate != fates.NEITHER:
+                break
+        if fate == fates.NEITHER and block == left:
+            elapsed = inputs[0]  # without the round-off of the sum, which would miss the horizon
+        left = left - block if table_at(data, _BOUNDS)[0, _FIXED] else 0.0
+    outputs[FATE], outputs[PEAK], outputs[ELAPSED] = fate, peak, elapsed
+    for variable in range(size + 1):
+        outputs[VALUES + variable] = here[0, variable]

@@ -1,0 +1,96 @@
+"""Piecewise Chebyshev series that match a function to round-off."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.polynomial import Chebyshev, chebyshev
+from numpy.typing import NDArray
+
+from fkrare_exact.regions.terms import Inapplicable
+
+Floats = NDArray[np.float64]
+LEFT, MIDDLE, STRETCH, TERMS, COEFFICIENTS = range(5)
+"""The columns of `Piecewise.table`."""
+_DEGREE = 15
+_NODES = chebyshev.chebpts2(_DEGREE + 1)  # with the ends, so that the pieces join
+_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+_MAX_PIECES = 2000
+
+
+@attrs.frozen(eq=False)
+class Piecewise:
+    pieces: list[Chebyshev]
+
+    @classmethod
+    def fit(
+        cls, function: Callable[[Floats], Floats], grid: Floats, tolerance: float, name: str
+    ) -> "Piecewise":
+        """Halve pieces until their series have converged, and agree with the whole `grid`."""
+        expected = function(grid)
+        pieces, pending = [], [(grid[0], grid[-1])]
+        while pending:
+            left, right = pending.pop()
+            values = function(np.clip(left + (_NODES + 1) / 2 * (right - left), left, right))
+            inside = slice(*np.searchsorted(grid, [left, right]))
+            # Where the function passes through zero, its round-off is that of larger values.
+            size = max(np.abs(values).max(), np.median(np.abs(expected)))
+            noise = 4 * np.ptp(values) * np.spacing(max(-left, right)) / (right - left)
+            allowed = tolerance * size + min(noise, 1e-9 * size)
+            series = Chebyshev(_TO_COEFFICIENTS @ values, [left, right])
+            converged = np.abs(series.coef[-3:]).max() <= allowed
+            if converged and np.all(np.abs(series(grid[inside]) - expected[inside]) <= 30 * allowed):
+                pieces.append(series.trim(allowed / 30))
+                continue
+            middle = (left + right) / 2
+            too_short = right - left < 1e-14 * max(abs(middle), 1e-3 * (grid[-1] - grid[0]))
+            if too_short or len(pieces) > _MAX_PIECES:
+                raise Inapplicable(f"{name} jumps, or is too rough to fit, between the barriers")
+            pending += [(middle, right), (left, middle)]
+        return cls(pieces)
+
+    @property
+    def edges(self) -> Floats:
+        return np.array([self.pieces[0].domain[0], *(piece.domain[1] for piece in self.pieces)])
+
+    def __call__(self, points: Any) -> Floats:
+        points = np.atleast_1d(points)
+        which = np.searchsorted(self.edges[1:-1], points, side="right")
+        values = np.empty(points.shape)
+        order = np.argsort(which, kind="stable")
+        for group in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
+            values[group] = self.pieces[which[group[0]]](points[group])
+        return values
+
+    def map(self, change: Callable[[Any], Any]) -> "Piecewise":
+        return Piecewise([change(piece) for piece in self.pieces])
+
+    def integral(self) -> "Piecewise":
+        """From the left end."""
+        pieces: list[Any] = []
+        for piece in self.pieces:
+            left = piece.domain[0]
+            pieces.append(piece.integ(k=pieces[-1](left) if pieces else 0.0, lbnd=left))
+        return Piecewise(pieces)
+
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest value, from the ends and the stationary points."""
+        values = []
+        for piece in self.pieces:
+            slope = chebyshev.chebder(piece.coef)
+            slope = chebyshev.chebtrim(slope, 1e-15 * np.abs(slope).max())
+            points = [-1.0, 1.0, *np.clip(chebyshev.chebroots(slope).real, -1, 1)]
+            values += chebyshev.chebval(points, piece.coef).tolist()
+        return min(values), max(values)
+
+    def table(self) -> Floats:
+        """A row for each piece, for compiled code."""
+        rows = np.zeros((len(self.pieces), COEFFICIENTS + max(map(len, self.pieces))))
+        for row, piece, (left, right) in zip(
+            rows, self.pieces, itertools.pairwise(self.edges), strict=True
+        ):
+            header = left, (left + right) / 2, 2 / (right - left), len(piece)
+            row[: COEFFICIENTS + len(piece)] = *header, *piece.coef
+        return rows

@@ -1,0 +1,141 @@
+"""One block of a diffusion with unit noise, by the exact algorithm of Beskos and Roberts.
+
+The end is drawn from the Gaussian tilted by exp(A). The bridge to it is kept if no point of a
+Poisson process falls under the graph of the rate (a^2 + a') / 2. Between those points, the kept
+path is plain Brownian bridges again.
+"""
+
+import math
+from typing import Any
+
+from fkrare.compiled import call_at, generator_at, helper, routine, scratch, table_at
+from fkrare_exact.layers.operations import SIZE, unbounded
+from fkrare_exact.methods import blocks
+from fkrare_exact.methods.piecewise import COEFFICIENTS, LEFT, MIDDLE, STRETCH, TERMS
+from fkrare_exact.regions import crossing, fates
+from fkrare_exact.regions.guards import HIGH, HIGH_FATE, LOW_FATE, leave_line
+
+_TO_UNIT, _FROM_UNIT, _DRIFT, _POTENTIAL, _RATE, _LINE, _BOUNDS, _DECIDER = range(8)
+_LEAST_RATE, _MOST_RATE, _LEAST_SLOPE, _MOST_SLOPE, _FIXED, _WATCHING = range(6)
+_MAX_POINTS = 128
+_diffusive_block = helper(blocks.diffusive_block)
+
+
+@helper
+def _series(data: Any, item: int, point: float) -> float:
+    table = table_at(data, item)
+    row, end = 0, len(table)
+    while end - row > 1:
+        middle = (row + end) // 2
+        row, end = (middle, end) if table[middle, LEFT] <= point else (row, middle)
+    local = (point - table[row, MIDDLE]) * table[row, STRETCH]
+    nearer = further = 0.0
+    for column in range(COEFFICIENTS + int(table[row, TERMS]) - 1, COEFFICIENTS, -1):
+        nearer, further = 2 * local * nearer + (table[row, column] - further), nearer
+    return float(local * nearer + (table[row, COEFFICIENTS] - further))
+
+
+@helper
+def _potential(data: Any, point: float) -> float:
+    inside = min(max(point, 0.0), table_at(data, _LINE)[0, HIGH])
+    beyond = (point - inside) * _series(data, _DRIFT, inside) if point != inside else 0.0
+    return _series(data, _POTENTIAL, inside) + beyond
+
+
+@helper
+def _rate(data: Any, point: float) -> float:
+    inside = min(max(point, 0.0), table_at(data, _LINE)[0, HIGH])
+    if point == inside:
+        return _series(data, _RATE, point)
+    return _series(data, _DRIFT, inside) ** 2 / 2
+
+
+@helper
+def _skeleton(data: Any, start: float, drift: float, block: float, points: Any, rng: Any) -> int:
+    """Write the times and values of an accepted path, and count them. 0 means a broken bound."""
+    bounds = table_at(data, _BOUNDS)
+    least, most = bounds[0, _LEAST_RATE], bounds[0, _MOST_RATE]
+    bend = max(bounds[0, _MOST_SLOPE], 0.0)
+    variance, base = block / (1 - bend * block), _potential(data, start)
+    while True:
+        move = drift * variance + math.sqrt(variance) * rng.standard_normal()
+        slack = base + move * (drift + bend * move / 2) - _potential(data, start + move)
+        if slack < -1e-9 * (1 + abs(base)):
+            return 0
+        if rng.standard_exponential() < slack:
+            continue
+        count, time, value = 0, 0.0, start
+        while count < _MAX_POINTS:
+            wait = rng.standard_exponential() / (most - least)
+            if time + wait >= block:
+                points[count, 0], points[count, 1] = block, start + move
+                return count + 1
+            share = wait / (block - time)
+            spread = math.sqrt(wait * (1 - share))
+            value += (start + move - value) * share + spread * rng.standard_normal()
+            time, rate = time + wait, _rate(data, value)
+            if not least <= rate <= most:
+                return 0
+            if least + rng.random() * (most - least) < rate:
+                break
+            points[count, 0], points[count, 1] = time, value
+            count += 1
+
+
+@helper
+def _cross(
+    data: Any, start: float, end: float, duration: float, peak: float, generator: Any
+) -> Any:
+    """The fate of a bridge, the highest level reached, and the time and place of stopping."""
+    if not table_at(data, _BOUNDS)[0, _WATCHING]:
+        rng = generator_at(generator)
+        stop = leave_line(table_at(data, _LINE), start, end, duration, rng.random(), rng)
+        return stop[0], peak, stop[1], stop[2]
+    bridge, verdict = scratch(1, 2 + SIZE), scratch(1, crossing.VALUES + 1)
+    bridge[0, 0], bridge[0, 1] = duration, peak
+    for column, bound in enumerate(unbounded(start, end)):
+        bridge[0, 2 + column] = bound
+    call_at(data, _DECIDER, bridge, verdict, generator)
+    fate, peak = int(verdict[0, crossing.FATE]), verdict[0, crossing.PEAK]
+    return fate, peak, verdict[0, crossing.ELAPSED], verdict[0, crossing.VALUES]
+
+
+@helper
+def _free_block(line: Any, value: float, time: float) -> float:
+    to_before = to_reach = math.inf
+    for distance, fate in ((value, line[0, LOW_FATE]), (line[0, HIGH] - value, line[0, HIGH_FATE])):
+        if fate == fates.FAILED:
+            to_before = min(to_before, distance)
+        else:
+            to_reach = min(to_reach, distance)
+    return float(max(_diffusive_block(to_before, to_reach, time), 1e-30 * line[0, HIGH] ** 2))
+
+
+@routine
+def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+    """From a state, its time, the longest block and the peak, to fate, peak, duration and state.
+
+    A block of fixed length is drawn in as many parts as keep the rejection rate low.
+    """
+    line, bounds, points = table_at(data, _LINE), table_at(data, _BOUNDS), scratch(_MAX_POINTS, 2)
+    value = min(max(_series(data, _TO_UNIT, inputs[0]), 0.0), line[0, HIGH])
+    left, peak, fate, elapsed = inputs[2], inputs[3], fates.NEITHER, 0.0
+    if not bounds[0, _FIXED]:
+        left = min(left, _free_block(line, value, inputs[1]))
+    steepest = max(-bounds[0, _LEAST_SLOPE], bounds[0, _MOST_SLOPE])
+    busiest = bounds[0, _MOST_RATE] - bounds[0, _LEAST_RATE]
+    while fate == fates.NEITHER and left > 0:
+        drift = _series(data, _DRIFT, value)
+        block = min(left, blocks.DRIFT_SHARE / max(drift * drift + steepest, busiest / 10))
+        count = _skeleton(data, value, drift, block, points, generator_at(generator))
+        fate, time = fates.NEITHER if count else fates.STEEP, 0.0
+        for point in range(count):
+            end, duration = points[point, 1], points[point, 0] - time
+            fate, peak, duration, value = _cross(data, value, end, duration, peak, generator)
+            time = points[point, 0] if fate == fates.NEITHER else time + duration
+            if fate != fates.NEITHER:
+                break
+        elapsed, left = elapsed + time, left - block if bounds[0, _FIXED] else 0.0
+    whole = bounds[0, _FIXED] and fate == fates.NEITHER
+    outputs[0], outputs[1], outputs[2] = fate, peak, inputs[2] if whole else elapsed
+    outputs[3] = _series(data, _FROM_UNIT, min(max(value, 0.0), line[0, HIGH]))

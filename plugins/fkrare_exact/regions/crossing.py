@@ -1,0 +1,190 @@
+"""Which set a layered bridge enters first: algorithms 3 and 4 of Hodgson, Johansen and Pollock.
+
+Segments are taken in order of time. Each is cut at the barriers themselves, and is bisected only
+if that leaves the order of two crossings, or a joint condition, open.
+
+The routine takes a duration, the highest level reached, and a layer for each variable.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import fkrare as fk
+from fkrare.compiled import generator_at, helper, routine, routine_of, scratch, table_at
+from fkrare_exact.layers import operations as layers
+from fkrare_exact.layers.operations import END, SIZE, START
+from fkrare_exact.regions import fates, intervals, tapes
+from fkrare_exact.regions.geometry import (
+    BEFORE,
+    FIRST_LEVEL,
+    FIRST_ROW,
+    LAST_ROW,
+    LEVEL,
+    NEEDS_BOX,
+    REACH,
+    Geometry,
+)
+
+FATE, PEAK, ELAPSED, SEGMENTS, VALUES = range(5)
+"""The outputs. The values are the variables' where the last segment that was looked at ends."""
+MAX_DEPTH = 100
+MAX_SEGMENTS = 200_000
+TAPE, SPANS, SETTINGS, _TRAIL = range(2, 6)
+"""The data, after the bounds of up to two regions."""
+MISSED, OPEN, ENTERED, INVALID = range(4)
+_GAP = 1.0
+_LOCATED = 2.0**-20
+"""The part of a block to which a hitting time is narrowed down."""
+
+
+def decider(geometry: Geometry, *, locate: bool, trail: Any = None) -> fk.Routine:
+    """With a `trail`, each segment that the bridge ends up in is written to a row of it."""
+    cost = 20_000.0 if geometry.spans[:, NEEDS_BOX].any() else 300.0 * len(geometry.variables)
+    rows = np.zeros((0, 1)) if trail is None else trail
+    return _decide(*tape_data(geometry, locate), rows, cost=cost / 10)
+
+
+def tape_data(geometry: Geometry, *more_settings: float) -> list[Any]:
+    calls = [bounds_routine(bounds, shape) for bounds, shape in geometry.bounds]
+    settings = [len(geometry.variables), geometry.noisy, *more_settings]
+    return [*[*calls, 0.0, 0.0][:TAPE], geometry.tape, geometry.spans, settings]
+
+
+def bounds_routine(bounds: Callable[..., Any], shape: tuple[int, ...]) -> fk.Routine:
+    """A user's bounds, as a routine of a time and the two corners end to end."""
+    size = math.prod(shape)
+
+    def of_vectors(corners: Any) -> Any:
+        least, most = bounds(corners[:size], corners[size:])
+        return least, most
+
+    def of_numbers(corners: Any) -> Any:
+        least, most = bounds(corners[0], corners[1])
+        return least, most
+
+    return routine_of(of_vectors if shape else of_numbers, np.ones(2 * size))
+
+
+@helper
+def status(region: int, box: Any, top: int, results: Any, calls: Any) -> int:
+    """What the layers from `box[top]` on show of a set."""
+    tape, spans = table_at(calls[0], TAPE), table_at(calls[0], SPANS)
+    if region >= len(spans):
+        return MISSED
+    first, last = int(spans[region, FIRST_ROW]), int(spans[region, LAST_ROW])
+    for at_end in range(2):
+        if not intervals.run(tape, first, last, box, top, at_end == 1, results, calls):
+            return INVALID
+        if results[last, intervals.MET]:
+            return ENTERED
+        if not (at_end or results[last, intervals.MOST]):
+            return MISSED
+    return OPEN
+
+
+@helper
+def _refine(region: int, box: Any, top: int, noisy: int, duration: float, calls: Any) -> bool:
+    """Cut the layers where this set needs them cut. The result is whether that told anything."""
+    tape, spans = table_at(calls[0], TAPE), table_at(calls[0], SPANS)
+    rng, changed = generator_at(calls[1]), False
+    for row in range(int(spans[region, FIRST_ROW]), int(spans[region, LAST_ROW]) + 1):
+        code, variable = tape[row, tapes.OPERATION], int(tape[row, tapes.FIRST])
+        if (code <= tapes.BELOW or code == tapes.VARIABLE) and variable < noisy:
+            old = layers.load(box, top + variable)
+            if code == tapes.VARIABLE:
+                new = layers.narrow(old, duration, _GAP * math.sqrt(duration), rng)
+            else:
+                new = layers.refine(old, duration, tape[row, tapes.VALUE], rng)
+            layers.store(box, top + variable, new)
+            changed |= new != old
+    return changed
+
+
+@helper
+def split(
+    box: Any, top: int, later: int, shape: tuple[int, int], before: float, after: float, rng: Any
+) -> None:
+    """Bisect the layers at `later`, leaving the second part there and the first at `top`."""
+    size, noisy = shape
+    for variable in range(size):
+        layer = layers.load(box, later + variable)
+        if variable < noisy:
+            left, right = layers.bisect(layer, before, after, rng)
+        else:
+            middle = layer[START] + (layer[END] - layer[START]) * before / (before + after)
+            left, right = layers.straight(layer[START], middle), layers.straight(middle, layer[END])
+        layers.store(box, top + variable, left)
+        layers.store(box, later + variable, right)
+
+
+@helper
+def _is_round_off(box: Any, top: int, noisy: int, duration: float) -> bool:
+    """Whether the segment is too short for floats to tell its points apart."""
+    largest = 0.0
+    for variable in range(noisy):
+        largest = max(largest, abs(box[top + variable, END]))
+    return math.sqrt(duration) < 1e-14 * largest
+
+
+@helper
+def _record(trail: Any, count: int, box: Any, top: int, size: int, duration: float) -> int:
+    if len(trail):
+        trail[count, 0] = duration
+        for index in range(size * SIZE):
+            trail[count, 1 + index] = box[top + index // SIZE, index % SIZE]
+    return count + 1
+
+
+@routine
+def _decide(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+    spans, settings, trail = table_at(data, SPANS), table_at(data, SETTINGS), table_at(data, _TRAIL)
+    size, noisy = int(settings[0, 0]), int(settings[0, 1])
+    fine = _LOCATED * inputs[0] if settings[0, 2] else math.inf
+    box, durations = scratch((MAX_DEPTH + 1) * size, SIZE), scratch(MAX_DEPTH + 1, 1)
+    results, calls = scratch(len(table_at(data, TAPE)), 3), (data, generator)
+    for index in range(size * SIZE):
+        box[index // SIZE, index % SIZE] = inputs[2 + index]
+    durations[0, 0], peak, level = inputs[0], inputs[1], FIRST_LEVEL
+    while level < len(spans) and spans[level, LEVEL] <= peak:
+        level += 1
+    fate, depth, count, elapsed, top = fates.NEITHER, 0, 0, 0.0, 0
+    while depth >= 0 and fate == fates.NEITHER:
+        top, duration = depth * size, durations[depth, 0]
+        before, reach = (
+            status(BEFORE, box, top, results, calls),
+            status(REACH, box, top, results, calls),
+        )
+        # A level counts only if it comes before `before`, and matters only short of the target.
+        rung = status(level, box, top, results, calls) if reach == MISSED else MISSED
+        if max(before, reach, rung) == INVALID or count >= MAX_SEGMENTS:
+            fate = fates.UNDECIDED if count >= MAX_SEGMENTS else fates.BAD_BOUNDS
+            break
+        if rung == ENTERED and before == MISSED:
+            peak, level = spans[level, LEVEL], level + 1
+            continue
+        refined = False
+        for region, known in ((BEFORE, before), (REACH, reach), (level, rung)):
+            refined |= known == OPEN and _refine(region, box, top, noisy, duration, calls)
+        if refined:
+            continue
+        settled = max(reach, rung) == MISSED and before != OPEN
+        settled |= reach == ENTERED and before == MISSED and duration <= fine
+        if settled or depth == MAX_DEPTH or _is_round_off(box, top, noisy, duration):
+            if ENTERED in (before, reach):
+                fate = fates.FAILED if before == ENTERED else fates.REACHED
+            count, elapsed = _record(trail, count, box, top, size, duration), elapsed + duration
+            depth -= 1
+        else:
+            half = durations[depth, 0] = durations[depth + 1, 0] = duration / 2
+            split(box, top + size, top, (size, noisy), half, half, generator_at(generator))
+            depth += 1
+    for variable in range(size):
+        outputs[VALUES + variable] = box[top + variable, END]
+    outputs[FATE], outputs[PEAK] = fate, peak
+    outputs[ELAPSED] = elapsed if depth >= 0 else inputs[0]
+    for rest in range(depth, -1, -1):
+        count = _record(trail, count, box, rest * size, size, durations[rest, 0])
+    outputs[SEGMENTS] = count

@@ -1,0 +1,20 @@
+"""How an exact block can end."""
+
+NEITHER, REACHED, FAILED, UNDECIDED, BAD_BOUNDS, CURVED, SUNK, STEEP = range(8)
+
+FAULTS = {
+    UNDECIDED: (
+        "A crossing could not be decided, however finely the path was bisected. The bounds on a "
+        "score must close in on it as the box shrinks; give better `bounds`, or use euler-bridge."
+    ),
+    BAD_BOUNDS: (
+        "A region's `bounds` function failed, or gave NaN or a reversed interval. It must return "
+        "(least, most) for any box."
+    ),
+    CURVED: "The potential curves down more than `curvature` allows. Lower `curvature`.",
+    SUNK: "The value (|grad V|^2 / noise^2 - laplacian V) / 2 is below `floor`. Lower `floor`.",
+    STEEP: (
+        "The drift broke the bounds that exact simulation worked out for it, or has none nearby. "
+        "Use euler-bridge."
+    ),
+}

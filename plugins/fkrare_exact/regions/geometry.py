@@ -1,0 +1,121 @@
+"""A problem's sets, in the variables that a block of its path is drawn in."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrare_exact.regions import fates, tapes
+from fkrare_exact.regions.conditions import Condition
+from fkrare_exact.regions.frame import Frame
+from fkrare_exact.regions.terms import Inapplicable
+
+Floats = NDArray[np.float64]
+BEFORE, REACH, FIRST_LEVEL = range(3)
+"""The sets, in the order of `Geometry.spans`."""
+FIRST_ROW, LAST_ROW, NEEDS_BOX, LEVEL = range(4)
+"""The columns of `Geometry.spans`."""
+_READS_VARIABLE = (tapes.ABOVE, tapes.BELOW, tapes.VARIABLE)
+_MAX_VARIABLES = 65
+
+
+@attrs.frozen(eq=False)
+class Barrier:
+    """Where a path on a line is absorbed, and with what fate."""
+
+    place: float
+    fate: int
+
+
+@attrs.frozen(eq=False)
+class Geometry:
+    """`tape` numbers only the `variables` of the frame that some set depends on."""
+
+    frame: Frame
+    variables: list[int]
+    tape: Floats
+    spans: Floats
+    bounds: list[tuple[Callable[..., Any], tuple[int, ...]]]
+
+    @classmethod
+    def of(
+        cls,
+        frame: Frame,
+        before: Condition,
+        reach: Condition,
+        levels: Mapping[float, Condition] | None = None,
+        *,
+        keep_all: bool = False,
+    ) -> "Geometry":
+        writer, spans = tapes.Tape(frame), []
+        for level, condition in [(-math.inf, before), (math.inf, reach), *(levels or {}).items()]:
+            first = writer.begin_span()
+            last = writer.write(condition)
+            needs_box = any(row[0] == tapes.AT_LEAST for row in writer.rows[first:])
+            spans.append((first, last, needs_box, level))
+        tape = writer.table()
+        reads = np.isin(tape[:, tapes.OPERATION], _READS_VARIABLE)
+        used = np.arange(len(frame.forward)) if keep_all else np.unique(tape[reads, tapes.FIRST])
+        if len(used) > _MAX_VARIABLES:
+            raise Inapplicable(f"its sets depend on more than {_MAX_VARIABLES - 1} directions")
+        tape[reads, tapes.FIRST] = np.searchsorted(used, tape[reads, tapes.FIRST])
+        return cls(frame, used.astype(int).tolist(), tape, np.array(spans), writer.bounds)
+
+    @property
+    def noisy(self) -> int:
+        """How many of the variables, the first ones, are Brownian motions."""
+        return sum(variable < self.frame.noisy for variable in self.variables)
+
+    @property
+    def has_levels(self) -> bool:
+        return len(self.spans) > FIRST_LEVEL
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether every set is made of half-spaces that one Brownian motion each crosses."""
+        return not self.spans[:, NEEDS_BOX].any() and self.noisy == len(self.variables)
+
+    def thresholds(self, variable: int, code: int) -> list[float]:
+        """Those of `reach` and `before` on a variable, for `tapes.ABOVE` or `tapes.BELOW`."""
+        rows = self.tape[: int(self.spans[REACH, LAST_ROW]) + 1]
+        chosen = (rows[:, tapes.OPERATION] == code) & (rows[:, tapes.FIRST] == variable)
+        return sorted(set(rows[chosen, tapes.VALUE].tolist()))
+
+    def barriers(self, start: float) -> tuple[Barrier, Barrier]:
+        """The nearest points of the sets below and above `start`, if aligned with one variable."""
+        found = []
+        for code, side in ((tapes.BELOW, -1), (tapes.ABOVE, 1)):
+            places = (p for p in self.thresholds(0, code)[::side] if side * (p - start) > 0)
+            absorbing = (Barrier(p, fate) for p in places if (fate := self._fate_at(p)))
+            found.append(next(absorbing, Barrier(side * math.inf, fates.NEITHER)))
+        return found[0], found[1]
+
+    def distance(self, region: int, values: Sequence[Any]) -> Any:
+        """From a point to a set that needs no box, along the noisy variables. It may be traced."""
+        first, last = self.spans[region, :2].astype(int).tolist()
+        gaps: dict[int, Any] = {}
+        for row, (code, a, b, _, value) in enumerate(self.tape[first : last + 1].tolist(), first):
+            if code in (tapes.ABOVE, tapes.BELOW):
+                gap = value - values[int(a)] if code == tapes.ABOVE else values[int(a)] - value
+                gaps[row] = gap if a < self.noisy else 0.0
+            elif code == tapes.CONSTANT:
+                gaps[row] = 0.0 if value else math.inf
+            else:
+                gaps[row] = (np.maximum if code == tapes.EVERY else np.minimum)(gaps[a], gaps[b])
+        return gaps[last]
+
+    def warped(self, warp: Callable[[float], float]) -> "Geometry":
+        """The same sets after an increasing change of the one variable."""
+        tape = self.tape.copy()
+        for row in tape:
+            if row[tapes.OPERATION] in (tapes.ABOVE, tapes.BELOW):
+                row[tapes.VALUE] = warp(row[tapes.VALUE])
+        return attrs.evolve(self, tape=tape)
+
+    def _fate_at(self, place: float) -> int:
+        if self.distance(BEFORE, [place]) <= 0:
+            return fates.FAILED
+        return fates.REACHED if self.distance(REACH, [place]) <= 0 else fates.NEITHER

@@ -1,0 +1,62 @@
+"""Euler steps with a correction for the crossings between them."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_paths.euler import Euler
+
+_NUDGE = 1e-4
+
+
+@attrs.frozen
+class EulerBridge(Euler):
+    """Euler steps, between which a Brownian bridge may cross into a region."""
+
+    def refusal(self, problem: fk.Problem) -> str | None:
+        if reason := super().refusal(problem):
+            return reason
+        if all(isinstance(region, fk.Region | None) for region in _watched(problem)):
+            return None
+        return "it needs the distance to each set, which a predicate lacks (use fk.Above or fk.Below)"
+
+    def discretisation(self, problem: fk.Problem) -> fk.Discretisation | None:
+        assert self.dt is not None
+        return fk.Discretisation(self.dt, 1.0)
+
+    def _arrive(self, here: fk.Position, move: fk.Move, noise: Any) -> fk.Move:
+        there, outside, chances = here.at(move.state, move.time), True, []
+        for region in _watched(here.problem):
+            if region is None:
+                chances.append(0.0)
+                continue
+            start, end = (each.evaluate(region.score, ()) for each in (here, there))
+            rate = -2 / _variance(here, region, start, noise)
+            edges = filter(math.isfinite, region.gap)
+            chances.append(sum(np.exp(rate * (edge - start) * (edge - end)) for edge in edges))
+            outside = outside & np.logical_not(region.contains(end))
+        # A step that ends in a set is absorbed there. One step is not taken to cross into both.
+        draw = here.rng.random()
+        reached = outside & (draw < chances[0])
+        failed = outside & np.logical_not(reached) & (draw < chances[0] + chances[1])
+        return attrs.evolve(move, reached=reached, failed=failed)
+
+
+def _watched(problem: fk.Problem) -> list[Any]:
+    return [None if problem.at_horizon else problem.reach, problem.before]
+
+
+def _variance(here: fk.Position, region: fk.Region, score: Any, noise: Any) -> Any:
+    """Of the score over the step, as if it were linear."""
+    if region.score is None:
+        return np.sum(noise * noise)
+    size = np.size(here.state)
+    directions = noise.T if np.ndim(noise) == 2 else np.eye(size) * noise
+    total = 0.0
+    for direction in directions:
+        nudged = here.state + _NUDGE * (direction if np.shape(here.state) else direction[0])
+        total = total + ((here.at(nudged).evaluate(region.score, ()) - score) / _NUDGE) ** 2
+    return total

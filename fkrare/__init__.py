@@ -2,6 +2,11 @@
 
 from fkrare.compiler.formulas import Formula
 from fkrare.compiler.graph import Routine
+from fkrare.deviations.derivation import derive_subsolution
+from fkrare.deviations.hamiltonians import hamiltonian
+from fkrare.feynman_kac.rules import LaneRule
+from fkrare.problems.subsolutions import Subsolution
+from fkrare.running.check import Check, check
 from fkrare.errors import (
     FkrareError,
     FkrareWarning,
@@ -43,6 +48,12 @@ __all__ = [
     "Diffusion",
     "Discretisation",
     "Formula",
+    "derive_subsolution",
+    "hamiltonian",
+    "LaneRule",
+    "Subsolution",
+    "Check",
+    "check",
     "Hits",
     "Measurement",
     "new_figure",

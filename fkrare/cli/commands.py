@@ -127,6 +127,18 @@ def compare(
             comparison.plot(plot)
 
 
+@app.command()
+def check(
+    target: Target,
+    algorithm: Annotated[str, typer.Option(help="One that can analyse itself.")] = "auto",
+) -> None:
+    """Test a model's subsolution or change of measure. Exits with 1 if it is at fault."""
+    with _reporting():
+        report = fk.check(load_problem(target), algorithm)
+    print(printable(str(report)))
+    raise typer.Exit(0 if report.passed else 1)
+
+
 @app.command("list")
 def list_plugins(
     kind: Annotated[

@@ -1,6 +1,7 @@
 """The contract of an estimation algorithm."""
 
 from abc import ABC, abstractmethod
+from typing import Protocol
 
 import attrs
 import numpy as np
@@ -42,6 +43,13 @@ class Batch:
     populations: Indices | None = None
 
 
+class Finding(Protocol):
+    """What an analysis found. `str` gives it in words."""
+
+    @property
+    def passed(self) -> bool: ...
+
+
 @attrs.frozen
 class Algorithm(ABC):
     """An unbiased estimator. Subclass it as a frozen attrs class of options."""
@@ -59,6 +67,10 @@ class Algorithm(ABC):
         This is the place for a pilot: `rng` is independent of every replicate.
         """
         return self
+
+    def analysis(self, problem: Problem) -> Finding | None:
+        """What theory says of the algorithm on this problem, for `fk.check`."""
+        return None
 
     def doubts(self, kernel: Kernel) -> tuple[str, ...]:
         """Reasons, known before any replicate, to distrust the result. After `resolve`."""

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 
 import attrs
@@ -12,6 +13,9 @@ from fkrare.errors import OptionError, SimulationError
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.particles import IMPORTANCE, STATE, Particles
 from fkrare.feynman_kac.programs import Program, start_program, step_program
+from fkrare.feynman_kac import slices
+from fkrare.feynman_kac.rules import AtLevel, LaneRule
+from fkrare.feynman_kac.slices import Slice
 from fkrare.problems.functions import format_state
 from fkrare.problems.problem import Problem
 
@@ -44,12 +48,13 @@ class Kernel:
     _step: Program = attrs.field(repr=False)
     _cancelled: threading.Event = attrs.field(factory=threading.Event, repr=False)
     _meter: _Meter = attrs.field(factory=_Meter, repr=False)
+    _programs: dict[tuple[PathBackend, LaneRule], Program] = attrs.field(factory=dict, repr=False)
     _variants: dict[PathBackend, "Kernel"] = attrs.field(factory=dict, repr=False)
 
     @classmethod
     def compile(cls, problem: Problem, backend: PathBackend) -> "Kernel":
         """Compile the problem for a backend that accepts it and is resolved."""
-        kernel = cls(problem, backend, start_program(problem), step_program(problem, backend))
+        kernel = cls(problem, backend, start_program(problem), step_program(problem, backend, AtLevel()))
         kernel.start(1, np.random.default_rng(0))  # loads the loop, and finds a bad start early
         return kernel.fork()
 
@@ -128,33 +133,49 @@ class Kernel:
         if particles.table.shape[1] != self._step.columns:
             raise OptionError("These particles come from the kernel of another problem.")
         moved = Particles(np.array(particles.table, dtype=float, order="C"), particles.state_shape)
-        self._meter.work += self._run(self._step, moved, float(level), rng)
+        self._run(self._step, moved, float(level), rng)
         self._meter.widest = max(self.widest, len(moved))
         return moved
 
+    def drive(self, rule: LaneRule, loop: Callable[[Slice], int], rng: np.random.Generator) -> None:
+        """Lend lanes that stop by `rule` to an algorithm's own loop, a slice at a time.
+
+        The loop fills the lanes and sweeps them, with what `fkrare.compiled` offers.
+        """
+        with _compiling:
+            if (key := (self.backend, rule)) not in self._programs:
+                self._programs[key] = step_program(self.problem, self.backend, rule)
+        self._drive(self._programs[key], rule.rows, loop, rng)
+
     def _run(
         self, program: Program, particles: Particles, level: float, rng: np.random.Generator
-    ) -> int:
-        from fkrare.feynman_kac import lanes as loop  # numba is slow to import
+    ) -> None:
+        from fkrare.feynman_kac.lanes import advance  # numba is slow to import
 
+        state = np.zeros((LANES, 2), np.int64), np.zeros(3, np.int64)
+        self._drive(program, 1, lambda work: advance(work, particles.table, level, *state), rng)
+
+    def _drive(
+        self, program: Program, rows: int, loop: Callable[[Slice], int], rng: np.random.Generator
+    ) -> None:
         cost = max(program.sweep.cost, 0.5)
         # Lanes beyond those that hide a sweep's overhead only delay noticing an endless path.
         width = min(LANES, math.ceil(_SWEEP / cost / WIDTH) * WIDTH if cost < _SWEEP else 1)
-        tenants, counters = np.zeros((width, 2), np.int64), np.zeros(5, np.int64)
-        limits = min(self.max_steps, 2**62), math.ceil(_SLICE / cost)
-        status = loop.PAUSED
-        with program.sweep.lanes(program.columns + 1, rng) as lanes:
-            while status == loop.PAUSED:
+        status, report = slices.PAUSED, np.zeros(3, np.int64)
+        with program.sweep.lanes(program.columns + rows, rng) as lanes:
+            work = Slice(lanes, width, math.ceil(_SLICE / cost), min(self.max_steps, 2**62), report)
+            while status == slices.PAUSED:
                 if self._cancelled.is_set():
                     raise CancelledError
-                status = loop.advance(lanes, particles.table, level, tenants, counters, *limits)
-        if status == loop.FAULT:
-            program.report(particles[counters[loop.CULPRIT]])
-        if status == loop.ENDLESS:
-            raise self._endless(particles[counters[loop.CULPRIT]])
-        steps = int(counters[loop.STEPS])
-        self._meter.effort += steps * cost + len(particles) * (_LAUNCH + program.columns)
-        return steps
+                status = loop(work)
+        steps, moves, lane = report.tolist()
+        if status != slices.FINISHED:
+            culprit = Particles(lanes.rows[: program.columns, [lane]].T, program.state_shape)
+            if status == slices.FAULT:
+                program.report(culprit)
+            raise self._endless(culprit)
+        self._meter.work += 0 if program is self._start else steps
+        self._meter.effort += steps * cost + moves * (_LAUNCH + program.columns)
 
     def _endless(self, particle: Particles) -> SimulationError:
         return SimulationError(

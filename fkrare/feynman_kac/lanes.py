@@ -12,11 +12,10 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from fkrare.compiler.jit import cached, call_address, inlined, intrinsic
 from fkrare.compiler.sweep import Lanes
 from fkrare.feynman_kac.particles import FATE, FIRST_FAULT, IMPORTANCE, RUNNING
+from fkrare.feynman_kac.slices import CULPRIT, ENDLESS, FAULT, FINISHED, MOVES, PAUSED, STEPS, Slice
 from fkrare.problems.numbers import Floats
 
-PAUSED, FINISHED, FAULT, ENDLESS = range(4)
-LAUNCHED, ACTIVE, SWEEPS, STEPS, CULPRIT = range(5)
-"""The counters that carry a run from one slice to the next."""
+_LAUNCHED, _ACTIVE, _SWEEPS = range(3)
 
 
 @intrinsic
@@ -44,37 +43,28 @@ def sweep(lanes: Lanes, active: int) -> int:
 
 
 @cached
-def advance(
-    lanes: Lanes,
-    table: Floats,
-    level: float,
-    tenants: Any,
-    counters: Any,
-    max_steps: int,
-    slice_steps: int,
-) -> int:
-    """Run the particles of `table` in place to `level`, for a slice of about `slice_steps`.
+def advance(work: Slice, table: Floats, level: float, tenants: Any, counters: Any) -> int:
+    """Run the particles of `table` in place to `level`. `counters` carry on to the next slice.
 
     `tenants` has a row per lane: the particle in it, and the sweep at which it came. Each
     particle goes back to its own row, so nothing depends on the order of finishing.
     """
-    rows, columns = lanes.rows, table.shape[1]
-    launched, active, sweeps = counters[LAUNCHED], counters[ACTIVE], counters[SWEEPS]
-    status, steps, stopped = PAUSED, 0, 0
+    lanes, rows, columns = work.lanes, work.lanes.rows, table.shape[1]
+    launched, active, sweeps = counters[_LAUNCHED], counters[_ACTIVE], counters[_SWEEPS]
+    steps = stopped = 0
     rows[columns] = level
-    while status == PAUSED:
+    while True:
         # Vacant lanes are those that just stopped, highest first, and then the unused ones.
-        while stopped or (active < len(tenants) and launched < len(table)):
+        while stopped or (active < work.width and launched < len(table)):
             if stopped:
                 stopped -= 1
                 lane = lanes.stopped[stopped]
                 particle = tenants[lane, 0]
                 for column in range(columns):
                     table[particle, column] = rows[column, lane]
-                if rows[FATE, lane] >= FIRST_FAULT:
-                    status, counters[CULPRIT] = FAULT, particle
-                elif sweeps - tenants[lane, 1] > max_steps:
-                    status, counters[CULPRIT] = ENDLESS, particle
+                if rows[FATE, lane] >= FIRST_FAULT or sweeps - tenants[lane, 1] > work.max_steps:
+                    work.report[CULPRIT] = lane
+                    return FAULT if rows[FATE, lane] >= FIRST_FAULT else ENDLESS
             else:
                 lane = active
                 active += 1
@@ -92,19 +82,17 @@ def advance(
                 for column in range(columns):
                     rows[column, lane] = rows[column, active]
                 tenants[lane, 0], tenants[lane, 1] = tenants[active, 0], tenants[active, 1]
-        if status != PAUSED or steps >= slice_steps:
+        if not active or steps >= work.steps:
             break
-        if active == 0:
-            status = FINISHED
-        while active and not stopped and steps < slice_steps:
+        while not stopped and steps < work.steps:
             stopped = sweep(lanes, active)
             steps += active
             sweeps += 1
     for lane in range(active):
-        if status == PAUSED and sweeps - tenants[lane, 1] > max_steps:
-            status, counters[CULPRIT] = ENDLESS, tenants[lane, 0]
-            for column in range(columns):
-                table[tenants[lane, 0], column] = rows[column, lane]
-    counters[LAUNCHED], counters[ACTIVE], counters[SWEEPS] = launched, active, sweeps
-    counters[STEPS] += steps
-    return status
+        if sweeps - tenants[lane, 1] > work.max_steps:
+            work.report[CULPRIT] = lane
+            return ENDLESS
+    counters[_LAUNCHED], counters[_ACTIVE], counters[_SWEEPS] = launched, active, sweeps
+    work.report[STEPS] += steps
+    work.report[MOVES] = launched
+    return PAUSED if active else FINISHED

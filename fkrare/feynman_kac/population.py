@@ -14,7 +14,7 @@ from fkrare.problems.numbers import Floats
 
 @attrs.frozen(eq=False)
 class Population:
-    """The weighted particles of many replicates, in the order of their replicates."""
+    """The weighted particles of many replicates. `resample` needs each replicate's together."""
 
     particles: Particles
     replicate: Indices
@@ -25,10 +25,11 @@ class Population:
 
     @classmethod
     def concatenate(cls, parts: Sequence["Population"]) -> "Population":
-        replicate = np.concatenate([part.replicate for part in parts])
-        particles = Particles.concatenate([part.particles for part in parts])
-        log_weights = np.concatenate([part.log_weights for part in parts])
-        return cls(particles, replicate, log_weights).take(np.argsort(replicate, kind="stable"))
+        return cls(
+            Particles.concatenate([part.particles for part in parts]),
+            np.concatenate([part.replicate for part in parts]),
+            np.concatenate([part.log_weights for part in parts]),
+        )
 
     def take(self, parents: Indices, log_weights: Floats | None = None) -> "Population":
         """Copies of `parents`, with their own weights unless new ones are given."""

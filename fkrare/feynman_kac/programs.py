@@ -28,6 +28,7 @@ from fkrare.feynman_kac.particles import (
     TIME,
     Particles,
 )
+from fkrare.feynman_kac.rules import AtLevel, LaneRule
 from fkrare.problems.functions import Function, format_state
 from fkrare.problems.numbers import describe_shape
 from fkrare.problems.problem import Problem
@@ -38,7 +39,7 @@ _NOT = np.logical_not
 
 @attrs.frozen(eq=False)
 class Program:
-    """A sweep over particles. The row after a particle's columns holds its level."""
+    """A sweep over particles. The rows after a particle's columns are its rule's."""
 
     sweep: Sweep
     columns: int
@@ -64,12 +65,12 @@ def start_program(problem: Problem) -> Program:
             return Move(here.evaluate(problem.start, np.shape(here.state)), 0.0)
         return Move(here.state, 0.0)
 
-    return _compile(problem, start, starting=True)
+    return _compile(problem, start, AtLevel(), starting=True)
 
 
-def step_program(problem: Problem, backend: PathBackend) -> Program:
+def step_program(problem: Problem, backend: PathBackend, rule: LaneRule) -> Program:
     try:
-        return _compile(problem, backend.step, starting=False)
+        return _compile(problem, backend.step, rule, starting=False)
     except Untraceable as reason:
         name = type(backend).__name__
         raise ProblemError(
@@ -77,7 +78,7 @@ def step_program(problem: Problem, backend: PathBackend) -> Program:
         ) from reason
 
 
-def _compile(problem: Problem, step: Callable[[Position], Move], *, starting: bool) -> Program:
+def _compile(problem: Problem, step: Callable[[Position], Move], rule: LaneRule, *, starting: bool) -> Program:
     example = problem.example_state()
     shape, size = np.shape(example), np.size(example)
     recorder = Recorder(example, integer_start=_starts_on_integers(problem))
@@ -106,7 +107,10 @@ def _compile(problem: Problem, step: Callable[[Position], Move], *, starting: bo
         IMPORTANCE: select(failed, -math.inf, importance),
         PEAK: select(failed, seen, peak),
     }
-    at_level = importance >= recorder.row(STATE + size)
+    marks = {row: recorder.row(row) for row in range(STATE + size, STATE + size + rule.rows)}
+    new_marks, at_level = rule.apply(importance, list(marks.values()))
+    pairs = zip(marks, new_marks, strict=True)
+    rows |= {row: real(new) for row, new in pairs if new is not marks[row]}
     stop = starting | _NOT(running & _all_hold(recorder.checks)) | at_level
     sweep = Sweep.compile(recorder.graph, Outputs(rows, flag(stop), on_stop))
     fallbacks = {name: fallback.why_uncompiled for name, fallback in recorder.fallbacks.items()}
@@ -182,12 +186,10 @@ def _inside(there: Position, role: str) -> Any:
 
 
 def _importance(there: Position, failed: Any, running: Any) -> Any:
-    problem = there.problem
-    if problem.importance is not None:
-        value = real(there.evaluate(problem.importance, (), when=_NOT(failed)))
+    functions, combine = there.problem.importance_parts()
+    own = there.problem.importance is not None
+    when = _NOT(failed) if own else True
+    value = combine([real(there.evaluate(function, (), when=when)) for function in functions])
+    if own:
         there.require(np.isfinite(value) | _NOT(running), "The importance is NaN or infinite")
-    elif isinstance(problem.reach, Region):
-        value = problem.reach.importance(real(there.evaluate(problem.reach.score, ())))
-    else:
-        value = 0.0
     return value

@@ -1,7 +1,7 @@
 """The question: a process, where it starts, and the event."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -12,6 +12,7 @@ from fkrare.problems.functions import Function, UserFunction
 from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number
 from fkrare.problems.processes import Diffusion, Process
 from fkrare.problems.regions import Region
+from fkrare.problems.subsolutions import Subsolution
 
 _STATE_FORM = "a number or a vector of numbers"
 
@@ -52,7 +53,7 @@ class Problem:
         The last step of a `Chain`, or the last time of another process, that counts.
     at_horizon : bool
         Ask only whether the state at the horizon is in `reach`. `before` still ends a path.
-    importance : function, optional
+    importance : function or Subsolution, optional
         Grows toward the target, and is what levels refer to. It changes cost and variance,
         never the expected value. It defaults to the score of `reach`.
     parameters : dict, optional
@@ -68,7 +69,7 @@ class Problem:
     before: Region | Function | None = attrs.field(default=None, kw_only=True)
     horizon: float | None = attrs.field(default=None, kw_only=True)
     at_horizon: bool = attrs.field(default=False, kw_only=True)
-    importance: Function | None = attrs.field(default=None, kw_only=True)
+    importance: Function | Subsolution | None = attrs.field(default=None, kw_only=True)
     parameters: dict[str, Any] = attrs.field(default=None, kw_only=True, converter=_parameters)
     scales: tuple[float, ...] = attrs.field(default=(), kw_only=True, converter=_scales)
     name: str | None = attrs.field(default=None, init=False)
@@ -84,6 +85,27 @@ class Problem:
     def has_importance(self) -> bool:
         """Whether there is anything to put levels on."""
         return self.importance is not None or isinstance(self.reach, Region)
+
+    def importance_parts(self) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
+        """Functions to evaluate, and plain arithmetic that makes their values the importance."""
+        importance, reach = self.importance, self.reach
+        if isinstance(importance, Subsolution):
+            return [piece[0] for piece in importance.pieces], importance.importance
+        if importance is not None:
+            return [importance], lambda values: values[0]
+        if isinstance(reach, Region):
+            return [reach.score], lambda values: reach.importance(values[0])
+        return [], lambda values: 0.0
+
+    def importance_at(self, state: Any, time: float = 0.0) -> float:
+        functions, combine = self.importance_parts()
+        return float(combine([self.evaluate(each, state, time).item() for each in functions]))
+
+    def contains(self, part: Region | Function | None, state: Any, time: float = 0.0) -> bool:
+        """Whether `reach` or `before` holds a state."""
+        if isinstance(part, Region):
+            return bool(part.contains(self.evaluate(part.score, state, time)))
+        return part is not None and bool(self.evaluate(part, state, time))
 
     def example_state(self) -> Any:
         """The start, or one fixed draw of a random start, as a float or a float vector."""
@@ -122,7 +144,10 @@ class Problem:
         offered = ("t", "rng") if self.process.discrete_time else ("t",)
         for role, function in self.process.functions().items():
             yield UserFunction.inspect(function, role, self.parameters, offered=offered)
-        for role in ("reach", "before", "importance"):
+        if self.importance is not None:
+            for function in self.importance_parts()[0]:
+                yield UserFunction.inspect(function, "importance", self.parameters)
+        for role in ("reach", "before"):
             part = getattr(self, role)
             if isinstance(part, Region):
                 role, part = f"`{role}` score", part.score
@@ -145,7 +170,7 @@ class Problem:
                 raise ProblemError(
                     f"`{role}` must be a region, such as fk.Above(1), or a predicate, not {part!r}."
                 )
-        if self.importance is not None and not callable(self.importance):
+        if not (callable(self.importance) or isinstance(self.importance, Subsolution | None)):
             raise ProblemError(f"importance must be a function, not {self.importance!r}.")
         if self.scales and not (isinstance(self.process, Diffusion) and self.has_importance):
             raise ProblemError("scales are for a diffusion, and need an importance function.")

@@ -22,6 +22,10 @@ class Process(ABC):
     def functions(self) -> dict[str, Function]:
         """The user's functions in this process, by role."""
 
+    def nearest_state(self, vector: Floats) -> Floats:
+        """The nearest point that the process can be at, if it is confined."""
+        return vector
+
     @abstractmethod
     def check_state(self, shape: tuple[int, ...]) -> None:
         """Raise `ProblemError` if the process cannot have states of this shape."""
@@ -69,10 +73,19 @@ def _rates(value: Function) -> Function:
 
 @attrs.frozen(eq=False)
 class JumpProcess(Process):
-    """A continuous-time chain that adds ``jumps[k]`` to its state at the rate ``rates(x)[k]``."""
+    """A continuous-time chain that adds ``jumps[k]`` to its state at the rate ``rates(x)[k]``.
+
+    `phase` names a coordinate with few values that modulates the others. Only the Hamiltonian
+    needs to know it.
+    """
 
     jumps: Floats = attrs.field(converter=_jumps)
     rates: Function = attrs.field(converter=_rates)
+    phase: int | None = attrs.field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if self.phase is not None and self.phase not in range(self.jumps[0].size):
+            raise ProblemError(f"phase must be the index of a coordinate, not {self.phase!r}.")
 
     def functions(self) -> dict[str, Function]:
         return {"rates": self.rates}

@@ -53,9 +53,13 @@ def kernel(problem: Problem, backend: str | PathBackend = "auto") -> Kernel:
     return Kernel.compile(problem, resolve_backend(problem, backend))
 
 
-def resolve_backend(problem: Problem, spec: str | PathBackend) -> PathBackend:
+def require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise OptionError(f"Expected an fk.Problem, or fk.model(name), but got {problem!r}.")
+
+
+def resolve_backend(problem: Problem, spec: str | PathBackend) -> PathBackend:
+    require_problem(problem)
     chosen = backend(spec)
     _refuse_unless_accepted("backend", chosen, lambda candidate: candidate.refusal(problem))
     return chosen.resolve(problem)
@@ -113,7 +117,7 @@ def _make(kind: str, spec: Any, keywords: dict[str, Any]) -> Any:
         made = entry.factory(**options)
     except FkrareError:
         raise
-    except ValueError as error:
+    except (ValueError, ZeroDivisionError) as error:
         raise OptionError(f"Bad option for {subject}: {error.args[0]}") from error
     if not isinstance(made, _BASES[kind]):
         raise OptionError(f"The {kind} {name} gave {made!r}, not a {_BASES[kind].__name__}.")

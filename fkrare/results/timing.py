@@ -31,7 +31,7 @@ class Timing:
     @classmethod
     def of(cls, hits: Population, replicates: int, horizon: float, can_fail: bool) -> "Timing":
         scale = float(hits.log_weights.max(initial=-math.inf))
-        row = np.cumsum(np.diff(hits.replicate, prepend=-1) > 0) - 1
+        row = (np.cumsum(np.bincount(hits.replicate) > 0) - 1)[hits.replicate]
         column = np.searchsorted(_times(horizon)[:-1] * (1 + 1e-9), hits.particles.times)
         cells = (row.max(initial=-1) + 1) * _POINTS
         table = np.bincount(row * _POINTS + column, np.exp(hits.log_weights - scale), cells)

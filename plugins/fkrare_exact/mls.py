@@ -1,5 +1,7 @@
 """Exact multilevel splitting: algorithms 6 and 7 of Hodgson, Johansen and Pollock."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 from numpy.typing import NDArray
@@ -7,7 +9,7 @@ from numpy.typing import NDArray
 import fkrare as fk
 from fkrare_exact.backend import Exact, Watching
 from fkrare_splitting.fixed_effort import FixedEffort
-from fkrare_splitting.levelled import Levelled
+from fkrare_splitting.levelled import Staged
 from fkrare_splitting.splitting import Splitting
 
 _ANY_LEVELS = (0.5,)
@@ -24,7 +26,7 @@ class _ContinuousLevels(fk.FeynmanKac):
 
 
 @attrs.frozen
-class ExactMls(Levelled):
+class ExactMls(Staged):
     """Splitting in which every level, too, is decided on the continuous path."""
 
     ratio: float | tuple[float, ...] | None = attrs.field(
@@ -49,7 +51,8 @@ class ExactMls(Levelled):
 
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
         resolved = self._selection().resolve(kernel, rng)
-        return ExactMls(**attrs.asdict(resolved, recurse=False))
+        options = attrs.asdict(resolved, recurse=False, filter=lambda _, value: value is not None)
+        return ExactMls(**options)
 
     def model(self, kernel: fk.Kernel) -> fk.FeynmanKac:
         assert self.levels is not None
@@ -58,12 +61,13 @@ class ExactMls(Levelled):
     def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
         return self._selection().run_on(model, replicates, rng)
 
-    def _selection(self) -> Levelled:
+    def _selection(self) -> Staged:
+        design: dict[str, Any] = {"scale": self.scale, "pilot": self.pilot}
         if self.ratio is None:
-            return FixedEffort(self.levels, self.particles, self.resampler or "systematic")
+            return FixedEffort(self.levels, self.particles, self.resampler or "systematic", **design)
         if self.particles is not None or self.resampler is not None:
             raise ValueError("give `ratio` to split, or `particles` and `resampler` to resample")
-        return Splitting(self.levels, self.ratio)
+        return Splitting(self.levels, self.ratio, **design)
 
 
 def _watching(backend: fk.PathBackend, levels: tuple[float, ...]) -> Watching:

@@ -28,8 +28,9 @@ def drifted_brownian(beta: float = 8.0) -> fk.Problem:
 def ou_exit() -> fk.Problem:
     """dX = -X dt + dW / sqrt(20), from 0, leaves (-1, 0.75) by time 40."""
     process = fk.Diffusion(drift=lambda x: -x, noise=1 / math.sqrt(20))
+    subsolution = fk.Subsolution.quadratic(0.75**2, 1.0, n=20)
     return fk.Problem(
-        process, start=0.0, reach=fk.Outside(-1.0, 0.75), horizon=40.0, importance=abs
+        process, start=0.0, reach=fk.Outside(-1.0, 0.75), horizon=40.0, importance=subsolution
     )
 
 

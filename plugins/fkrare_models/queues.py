@@ -1,19 +1,86 @@
 """Queueing networks."""
 
-from typing import Any
+import functools
+import math
+from typing import Any, Literal
+
+import attrs
 
 import fkrare as fk
 
+Buffer = Literal["shared", "separate"]
+
 
 def tandem_queue(
-    n: int = 30, arrival: float = 1.0, service: tuple[float, ...] = (4.5, 4.5)
+    n: int = 30,
+    arrival: float = 1.0,
+    service: tuple[float, ...] = (4.5, 4.5),
+    buffer: Buffer = "shared",
 ) -> fk.Problem:
-    """Two queues in series, from (1, 0), hold `n` customers in all before both are empty."""
+    """Two queues in series, from (1, 0), hold `n` in all, or each, before both are empty."""
     if len(service) != 2 or min(arrival, *service) < 0:
         raise ValueError("arrival is one rate and service is two, and none may be negative")
 
     def rates(x: Any) -> tuple[float, ...]:
         return arrival, service[0] * (x[0] > 0), service[1] * (x[1] > 0)
 
-    network = fk.JumpProcess(jumps=[(1, 0), (-1, 1), (0, -1)], rates=rates)
-    return fk.Problem(network, start=(1, 0), reach=fk.Above(n, sum), before=fk.Below(0, sum))
+    problem = _overflow(fk.JumpProcess([(1, 0), (-1, 1), (0, -1)], rates), (1, 0), n, buffer)
+    if not 0 < arrival < min(service):
+        return problem
+    costs = [math.log((min(service) if buffer == "shared" else rate) / arrival) for rate in service]
+    return _with_costs(problem, costs, n, buffer)
+
+
+def modulated_queue(n: int = 30, buffer: Buffer = "shared") -> fk.Problem:
+    """The tandem queue with service rates (3.5, 2.5) in phase 1 and (4.5, 4.5) in phase 2."""
+    return _with_costs(_modulated(n, buffer), _modulated_costs(buffer), n, buffer)
+
+
+def infinite_server(n: int = 20) -> fk.Problem:
+    """Arrivals at rate n, each served at rate 1, take n busy servers to 2n by time n / 2."""
+
+    def quasipotential(busy: float) -> float:
+        load = max(busy / n, 1.0)
+        return load * math.log(load) - load + 1
+
+    return fk.Problem(
+        fk.JumpProcess([1, -1], lambda busy: (n, busy)),
+        start=n,
+        reach=fk.Above(2 * n),
+        horizon=n / 2,
+        importance=fk.Subsolution.from_quasipotential(quasipotential, math.log(4) - 1, n=n),
+    )
+
+
+def _total(x: Any) -> Any:
+    return x[0] + x[1]
+
+
+def _overflow(network: fk.JumpProcess, start: Any, n: int, buffer: Buffer) -> fk.Problem:
+    full = fk.Above(n, _total if buffer == "shared" else lambda x: min(x[0], x[1]))
+    return fk.Problem(network, start=start, reach=full, before=fk.Below(0, _total))
+
+
+def _with_costs(problem: fk.Problem, costs: list[float], n: int, buffer: Buffer) -> fk.Problem:
+    """With the affine subsolution in which a customer in each queue has that cost."""
+    value = min(costs[:2]) if buffer == "shared" else sum(costs)
+    subsolution = fk.Subsolution.affine(value, [-cost / n for cost in costs], n=n)
+    return attrs.evolve(problem, importance=subsolution)
+
+
+def _modulated(n: int, buffer: Buffer) -> fk.Problem:
+    def rates(x: Any) -> tuple[float, ...]:
+        first, second, up, down = (3.5, 2.5, 0.2, 0.0) if x[2] == 1 else (4.5, 4.5, 0.0, 0.5)
+        return 1.0, first * (x[0] > 0), second * (x[1] > 0), up, down
+
+    jumps = [(1, 0, 0), (-1, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)]
+    return _overflow(fk.JumpProcess(jumps, rates, phase=2), (1, 0, 1), n, buffer)
+
+
+@functools.cache
+def _modulated_costs(buffer: Buffer) -> list[float]:
+    """They do not depend on n, so a small network is enough to derive them."""
+    small = _modulated(4, buffer)
+    derived = attrs.evolve(small, importance=fk.derive_subsolution(small))
+    empty, *others = (derived.importance_at(x) for x in ((0, 0, 1), (1, 0, 1), (0, 1, 1)))
+    return [round(importance - empty, 7) for importance in others] + [0.0]

@@ -5,6 +5,7 @@ from fkrare_splitting import resamplers
 from fkrare_splitting.auto import Auto
 from fkrare_splitting.fixed_effort import FixedEffort
 from fkrare_splitting.monte_carlo import MonteCarlo
+from fkrare_splitting.restart import Restart
 from fkrare_splitting.splitting import Splitting
 
 
@@ -13,6 +14,7 @@ def register_algorithms(register: fk.Register) -> None:
     register("auto", Auto)
     register("fixed-effort", FixedEffort)
     register("monte-carlo", MonteCarlo)
+    register("restart", Restart)
     register("splitting", Splitting)
 
 

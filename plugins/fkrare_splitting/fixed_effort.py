@@ -6,15 +6,15 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_splitting import pilot
-from fkrare_splitting.levelled import Levelled, capacity
+from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, capacity, choose_levels
+from fkrare_splitting.levelled import Staged
 
 _MIN_PARTICLES = 1000
 _MAX_DEFAULT_PARTICLES = 1_000_000
 
 
 @attrs.frozen
-class FixedEffort(Levelled):
+class FixedEffort(Staged):
     """Resamples a fixed number of particles from the survivors of each level."""
 
     particles: int | None = attrs.field(
@@ -27,17 +27,19 @@ class FixedEffort(Levelled):
     )
 
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
-        if self.levels is None:
-            return self.following(pilot.choose_levels(kernel, pilot.DEFAULT_SURVIVAL, rng))
-        guess = (pilot.DEFAULT_SURVIVAL,) * (len(self.levels) + 1)
-        return self.following(pilot.Plan(self.levels, guess))
+        levels = self.levels
+        if levels is None:
+            levels = self.designed_levels(kernel.problem, 1 / DEFAULT_SURVIVAL)
+        if levels is None:
+            return self.following(choose_levels(kernel, DEFAULT_SURVIVAL, rng))
+        return self.following(Plan(levels, (DEFAULT_SURVIVAL,) * (len(levels) + 1)))
 
-    def following(self, plan: pilot.Plan) -> "FixedEffort":
+    def following(self, plan: Plan) -> "FixedEffort":
         # A replicate's relative variance is about the sum of these odds over its particles.
         # Once that passes 1 it grows exponentially, so keep it near a half.
         odds = sum((1 - survival) / survival for survival in plan.survival if survival)
         enough = min(max(_MIN_PARTICLES, math.ceil(2 * odds)), _MAX_DEFAULT_PARTICLES)
-        return attrs.evolve(self, levels=plan.levels, particles=self.particles or enough)
+        return self.settled(levels=plan.levels, particles=self.particles or enough)
 
     def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
         count, resampler = self.particles, fk.resampler(self.resampler)

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fkrare as fk
-from fkrare_splitting.levelled import capacity
 from fkrare_splitting.resamplers import Systematic
 
 DEFAULT_SURVIVAL = 0.2
@@ -17,6 +16,7 @@ _PARTICLES = 1000
 _MAX_PARTICLES = 2**22
 _MIN_SURVIVORS = 50
 _MAX_LEVELS = 2000
+_MAX_BYTES = 2**30
 _STAGE_EFFORT = 2e9
 """Nominal nanoseconds after which a stage stops asking for more particles."""
 
@@ -27,6 +27,11 @@ class Plan:
 
     levels: tuple[float, ...]
     survival: tuple[float, ...]
+
+
+def capacity(particles: fk.Particles) -> int:
+    """How many such particles a batch may hold."""
+    return _MAX_BYTES // int(particles.table.itemsize * particles.table.shape[1])
 
 
 def choose_levels(kernel: fk.Kernel, survival: float, rng: np.random.Generator) -> Plan:

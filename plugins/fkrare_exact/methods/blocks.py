@@ -52,15 +52,15 @@ def _condition(problem: fk.Problem, region: conditions.Set) -> Condition:
 
 
 def _importance(problem: fk.Problem) -> Any:
-    shape, reach = np.shape(problem.example_state()), problem.reach
-    if problem.importance is None and isinstance(reach, fk.Region):
-        score = conditions.score_of(reach, shape, problem.parameters)
-        return fk.Formula.of(reach.importance, ()).evaluate([score], 0.0, terms.apply)
-    try:
-        assert problem.importance is not None
-        return terms.expression_of(problem.importance, shape, problem.parameters)
-    except Inapplicable as reason:
-        raise Inapplicable(f"the importance cannot be bounded over a box, as {reason}") from None
+    shape, (functions, combine) = np.shape(problem.example_state()), problem.importance_parts()
+    if problem.importance is None and isinstance(problem.reach, fk.Region):
+        parts = [conditions.score_of(problem.reach, shape, problem.parameters)]
+    else:
+        try:
+            parts = [terms.expression_of(each, shape, problem.parameters) for each in functions]
+        except Inapplicable as reason:
+            raise Inapplicable(f"the importance has no bounds on a box, as {reason}") from None
+    return fk.Formula.of(lambda values: combine(values), (len(parts),)).evaluate(parts, 0, terms.apply)
 
 
 def diffusive_block(to_before: Any, to_reach: Any, time: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Large deviations: Hamiltonians, and the subsolutions that are checked or derived by them."""

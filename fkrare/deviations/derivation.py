@@ -1,0 +1,123 @@
+"""Subsolutions worked out from a process: affine for a network, quadratic for a linear drift."""
+
+import itertools
+
+import numpy as np
+
+from fkrare.deviations.hamiltonians import Gaussian, Jumps, hamiltonian
+from fkrare.deviations.survey import Survey
+from fkrare.errors import ProblemError
+from fkrare.problems.numbers import Floats
+from fkrare.problems.problem import Problem
+from fkrare.problems.subsolutions import Subsolution
+
+_MAX_QUEUES = 6
+_ROUNDS = 30
+
+
+def derive_subsolution(problem: Problem, *, n: float = 1.0) -> Subsolution:
+    """The best affine subsolution of a queueing network, or the quadratic one of a linear drift.
+
+    A network is a `JumpProcess` whose rates depend only on its phase and on which queues are
+    empty. A linear drift is that of a `Diffusion` or a Gaussian `Chain`, with constant noise.
+    """
+    growth = hamiltonian(problem)
+    if problem.at_horizon:
+        raise ProblemError("For the state at a horizon, write Subsolution.affine with time_slope.")
+    if isinstance(growth, Jumps):
+        slope, cost = _steepest_slope(growth, Survey(problem))
+        return Subsolution.affine(cost / n, -slope / n, n=n)
+    assert isinstance(growth, Gaussian)
+    return _quadratic(growth, Survey(problem), n)
+
+
+def _steepest_slope(network: Jumps, survey: Survey) -> tuple[Floats, float]:
+    """The allowed slope that rises most to the target's lowest point, and its value there.
+
+    The allowed slopes are a convex set. The target's points are added as they turn out to matter.
+    """
+    from scipy.optimize import minimize
+
+    size, faces = len(survey.start), _faces(network, survey)
+    ends = np.cumsum([size + 1, *(len(walls) for walls, _ in faces)])
+    unit = faces[0][1][0].sum()
+
+    def room(unknowns: Floats) -> list[float]:
+        """The unknowns are the slope, the cost, and for each face the slope across it."""
+        margins = [(point - survey.start) @ unknowns[:size] / span - unknowns[size] for point in points]
+        for (walls, generators), first in zip(faces, ends, strict=False):
+            slope = unknowns[:size].copy()
+            slope[walls] = unknowns[first : first + len(walls)]
+            margins += [-network.growth(generator, slope) / unit for generator in generators]
+        return margins
+
+    points = [survey.lowest_on_target(lambda x: float(np.abs(x - survey.start).sum()))]
+    span, unknowns = np.abs(points[0] - survey.start).sum(), np.full(ends[-1], 0.1)
+    still = [axis for axis in range(size) if axis not in network.axes]
+    bounds = [(0, 0) if k in still else (0 if k < size else -30, 30) for k in range(ends[-1])]
+    for _ in range(_ROUNDS):
+        constraints = {"type": "ineq", "fun": room}
+        unknowns = minimize(
+            lambda u: -u[size], unknowns, bounds=bounds, constraints=constraints, method="SLSQP", tol=1e-12
+        ).x
+        points.append(survey.lowest_on_target(unknowns[:size].__matmul__))
+        if room(unknowns)[len(points) - 1] > -1e-9:
+            break
+    if unknowns[size] < 1e-5 or min(room(unknowns)) < -1e-6:
+        raise ProblemError(
+            "No affine subsolution rises toward the target. The network is unstable, or the target "
+            "is a union: derive one for each part, and take Subsolution.minimum."
+        )
+    return unknowns[:size], float(unknowns[:size] @ points[-1])
+
+
+def _faces(network: Jumps, survey: Survey) -> list[tuple[list[int], list[Floats]]]:
+    """Each set of queues that can be empty while others grow, with the generators around it."""
+    if len(network.axes) > _MAX_QUEUES:
+        raise ProblemError(f"A subsolution is derived for {_MAX_QUEUES} queues at most.")
+    busy = survey.start.copy()
+    busy[network.axes] = 1
+    for state in survey.inside:
+        alike = np.where(np.isin(np.arange(len(busy)), network.axes), state != 0, state)
+        if not np.allclose(network.rates(state), network.rates(alike)):
+            raise ProblemError(
+                "An affine subsolution needs rates that depend only on the phase and on which "
+                "queues are empty. Declare the `phase`, or use Subsolution.from_quasipotential."
+            )
+    faces = []
+    for count in range(len(network.axes)):
+        for walls in map(list, itertools.combinations(network.axes, count)):
+            state = busy.copy()
+            state[walls] = 0
+            faces.append((walls, list(network.around(state, walls))))
+    return faces
+
+
+def _quadratic(growth: Gaussian, survey: Survey, n: float) -> Subsolution:
+    """The quasipotential is the exponent of the stationary law, by Lyapunov's equation."""
+    from scipy.linalg import solve_continuous_lyapunov
+
+    start = survey.start
+    drift, covariance = growth.moments(start)
+    matrix = np.transpose([growth.moments(start + unit)[0] - drift for unit in np.eye(len(start))])
+    for state in survey.inside[:50]:
+        found, spread = growth.moments(state, float(growth.problem.horizon or 0) // 2)
+        slack = 1e-9 * np.abs(matrix).max()
+        linear = np.allclose(found, drift + matrix @ (state - start), 1e-6, slack)
+        if not (linear and np.allclose(spread, covariance, 1e-6, 1e-9 * covariance.max())):
+            raise ProblemError(
+                "A quadratic subsolution needs a linear drift and constant noise. Use "
+                "Subsolution.from_quasipotential, or leave the levels to a pilot."
+            )
+    if np.linalg.eigvals(matrix).real.max() >= 0:
+        raise ProblemError("A quadratic subsolution needs a drift that returns to a rest point.")
+    stationary = solve_continuous_lyapunov(matrix, -covariance)
+    if np.linalg.cond(stationary) > 1e12:
+        raise ProblemError("A quadratic subsolution needs noise that gets to every coordinate.")
+    centre, form = start - np.linalg.solve(matrix, drift), np.linalg.inv(stationary) / (2 * n)
+
+    def quasipotential(state: Floats) -> float:
+        return float((state - centre) @ form @ (state - centre))
+
+    barrier = quasipotential(survey.lowest_on_target(quasipotential))
+    return Subsolution.quadratic(barrier, form, centre=centre, n=n)

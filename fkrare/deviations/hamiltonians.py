@@ -1,0 +1,186 @@
+"""How fast ``E exp(slope @ X)`` grows from a state: the Hamiltonian of a process."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from fkrare.errors import ProblemError
+from fkrare.problems.numbers import Floats
+from fkrare.problems.problem import Problem
+from fkrare.problems.processes import Chain, Diffusion, JumpProcess
+
+_MAX_PHASES = 200
+
+
+class Hamiltonian(ABC):
+    """``H(state, slope)``, per unit of time or per step, in the problem's own units.
+
+    An importance U comes from a subsolution if ``dU/dt + H(x, grad U) <= 0``.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._shape = np.shape(problem.example_state())
+
+    def __call__(self, state: Any, slope: Any, time: float = 0.0) -> float:
+        vectors = np.ravel(state).astype(float), np.ravel(slope).astype(float)
+        if not len(vectors[0]) == len(vectors[1]) == math.prod(self._shape):
+            raise ProblemError("The state and the slope must each be as long as `start`.")
+        return self.value(*vectors, time)
+
+    @abstractmethod
+    def value(self, state: Floats, slope: Floats, time: float) -> float:
+        """On flat vectors. On a wall of the state space, it is for moving along the wall."""
+
+    def _evaluate(self, function: Any, state: Floats, time: float) -> Floats:
+        return self.problem.evaluate(function, state if self._shape else float(state[0]), time)
+
+
+def hamiltonian(problem: Problem) -> Hamiltonian:
+    """That of a jump process, modulated or not, a diffusion, or a chain with Gaussian steps."""
+    if isinstance(problem.process, JumpProcess):
+        return Jumps(problem)
+    if isinstance(problem.process, Diffusion | Chain):
+        return Gaussian(problem)
+    raise ProblemError(f"No Hamiltonian is known for a {type(problem.process).__name__}.")
+
+
+class Gaussian(Hamiltonian):
+    def value(self, state: Floats, slope: Floats, time: float) -> float:
+        drift, covariance = self.moments(state, time)
+        return float(slope @ drift + slope @ covariance @ slope / 2)
+
+    def moments(self, state: Floats, time: float = 0.0) -> tuple[Floats, Floats]:
+        """The mean and the covariance of the increment."""
+        process = self.problem.process
+        if isinstance(process, Diffusion):
+            drift, noise = (self._evaluate(f, state, time) for f in (process.drift, process.noise))
+            noise = noise if noise.ndim == 2 else np.diag(np.broadcast_to(noise, len(state)))
+            return np.broadcast_to(drift, len(state)), noise @ noise.T
+        script = _ScriptedNormals(np.zeros(0))
+        centre = self._step(state, time, script)
+        units = np.eye(script.drawn)
+        noise = np.reshape([self._step(state, time, _ScriptedNormals(u)) - centre for u in units], (-1, len(state))).T
+        probe = 2.7 * np.cos(np.arange(script.drawn) + 2.0)
+        for draws in (probe, -probe):
+            found = self._step(state, time, _ScriptedNormals(draws))
+            if not np.allclose(found - centre, noise @ draws, 1e-6, 1e-12 * np.abs(centre).max()):
+                raise _not_gaussian()
+        return centre - state, noise @ noise.T
+
+    def _step(self, state: Floats, time: float, rng: Any) -> Floats:
+        assert isinstance(self.problem.process, Chain)
+        step = self.problem.bound(self.problem.process.step)
+        return np.ravel(step.call(state.copy() if self._shape else float(state[0]), time, rng))
+
+
+class _ScriptedNormals:
+    """Stands in for a Generator, to find how a step depends on its normal draws."""
+
+    def __init__(self, values: Floats) -> None:
+        self._values, self.drawn = itertools.chain(values, itertools.repeat(0.0)), 0
+
+    def standard_normal(self, size: Any = None) -> Any:
+        draws = np.empty(() if size is None else size)
+        draws.flat = list(itertools.islice(self._values, draws.size))
+        self.drawn += draws.size
+        return draws[()]
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        size = np.broadcast(loc, scale).shape if size is None else size
+        return loc + scale * self.standard_normal(size)
+
+    def __getattr__(self, name: str) -> Any:
+        raise _not_gaussian()
+
+
+def _not_gaussian() -> ProblemError:
+    return ProblemError(
+        "A Chain's Hamiltonian is known only if its step is linear in draws of rng.normal or "
+        "rng.standard_normal. Give fk.check your own, as `hamiltonian`."
+    )
+
+
+class Jumps(Hamiltonian):
+    """With a phase, it is the leading eigenvalue of the tilted generator of the phases."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        assert isinstance(problem.process, JumpProcess)
+        self._rates, self.phase = problem.process.rates, problem.process.phase
+        self.jumps = problem.process.jumps.reshape(len(problem.process.jumps), -1)
+        self.axes = [axis for axis in range(self.jumps.shape[1]) if axis != self.phase]
+        """The coordinates that can grow large."""
+        self._known: dict[Any, float] = {}
+
+    def rates(self, state: Floats) -> Floats:
+        return np.ravel(self._evaluate(self._rates, state, 0.0))
+
+    def generator(self, state: Floats) -> Floats:
+        """The rates here, by phase before, phase after and jump."""
+        states, entries = [state], []
+        for row, here in enumerate(states):
+            for jump, rate in enumerate(self.rates(here)):
+                there = here.copy()
+                if rate and self.phase is not None:
+                    there[self.phase] += self.jumps[jump, self.phase]
+                column = next((k for k, s in enumerate(states) if (s == there).all()), len(states))
+                states += [there] * (column == len(states))
+                entries.append((row, column, jump, rate))
+            if len(states) > _MAX_PHASES:
+                raise ProblemError(f"The phase takes more than {_MAX_PHASES} values.")
+        table = np.zeros((len(states), len(states), len(self.jumps)))
+        for row, column, jump, rate in entries:
+            table[row, column, jump] = rate
+        return table
+
+    def growth(self, generator: Floats, slope: Floats) -> float:
+        tilts = np.exp(np.minimum(self.jumps[:, self.axes] @ slope[self.axes], 50))
+        matrix = generator @ tilts - np.diag(generator.sum(axis=(1, 2)))
+        return float(matrix[0, 0] if len(matrix) == 1 else np.linalg.eigvals(matrix).real.max())
+
+    def walls(self, state: Floats) -> list[int]:
+        """The coordinates that are empty here, so that some jump is switched off."""
+        return [axis for axis in self.axes if state[axis] == 0 and self._blocks(state, axis)]
+
+    def around(self, state: Floats, walls: Sequence[int]) -> Iterator[Floats]:
+        """The generators on the walls, and on every side of them."""
+        for offsets in itertools.product((0, 1), repeat=len(walls)):
+            nearby = state.copy()
+            nearby[list(walls)] += offsets
+            yield self.generator(nearby)
+
+    def value(self, state: Floats, slope: Floats, time: float) -> float:
+        """Along a wall, the slope across it is free, and must suit the rates on every side."""
+        from scipy.optimize import minimize
+
+        walls = self.walls(state)
+        if not walls:
+            return self.growth(self.generator(state), slope)
+        generators = list(self.around(state, walls))
+
+        def growths(unknowns: Floats) -> Floats:
+            tilt = slope.copy()
+            tilt[walls] = unknowns[:-1]
+            return np.array([self.growth(generator, tilt) for generator in generators])
+
+        key = (*walls, *np.delete(slope, walls).round(7), *(g.tobytes() for g in generators))
+        if key not in self._known:
+            unit = max(generator.sum() for generator in generators)
+            best = minimize(
+                lambda unknowns: unknowns[-1],
+                [*np.zeros(len(walls)), 1.0],
+                constraints={"type": "ineq", "fun": lambda u: u[-1] - growths(u) / unit},
+                method="SLSQP",
+                tol=1e-12,
+            )
+            self._known[key] = float(growths(best.x).max())
+        return self._known[key]
+
+    def _blocks(self, state: Floats, axis: int) -> bool:
+        leaves = self.jumps[:, axis] < 0
+        return bool(leaves.any() and not self.generator(state)[:, :, leaves].any())

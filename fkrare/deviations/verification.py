@@ -1,0 +1,125 @@
+"""Testing a subsolution's inequality and its boundary condition, numerically."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.deviations import hamiltonians
+from fkrare.deviations.survey import Survey
+from fkrare.problems.functions import format_state
+from fkrare.problems.numbers import Floats
+from fkrare.problems.problem import Problem
+from fkrare.problems.subsolutions import Subsolution
+
+_TOLERANCE = 1e-4
+"""Relative, and loose enough for coefficients that were rounded to five digits."""
+
+
+@attrs.frozen
+class SubsolutionCheck:
+    """What was found at `points` states, and on the target.
+
+    Attributes
+    ----------
+    violations : int
+        The states at which W falls faster than the process allows.
+    worst_state, worst_excess
+        Where it does so most, and the value there of ``dU/dt + H(x, grad U)``, for U = -n W.
+    highest_state, highest_value
+        Where on the target W is highest. It must not be above 0.
+    decay_rate : float
+        W at the start.
+    """
+
+    points: int
+    violations: int
+    worst_state: tuple[float, ...]
+    worst_excess: float
+    highest_state: tuple[float, ...]
+    highest_value: float
+    decay_rate: float
+    n: float
+
+    @property
+    def passed(self) -> bool:
+        return not self.violations and self._fits_target
+
+    @property
+    def _fits_target(self) -> bool:
+        return self.highest_value <= _TOLERANCE * abs(self.decay_rate)
+
+    def __str__(self) -> str:
+        worst, highest = format_state(self.worst_state), format_state(self.highest_state)
+        lines = [f"The importance is {'a' if self.passed else 'NOT a'} subsolution."]
+        if self.violations:
+            lines.append(
+                f"The inequality fails at {self.violations} of {self.points} states, most at "
+                f"{worst}, where the Hamiltonian is {self.worst_excess:.3g} and not at most 0. "
+                "The population will grow exponentially: make W less steep there."
+            )
+        else:
+            lines.append(f"The inequality holds at all {self.points} states that were tried.")
+        if not self._fits_target:
+            lines.append(
+                f"The boundary condition fails: W is {self.highest_value:.4g}, above 0, at "
+                f"{highest} in the target. Subtract that from W."
+            )
+        if self.passed:
+            lines.append(
+                f"On the target W is at most {round(self.highest_value, 6) + 0:.4g}, at {highest}.\n"
+                f"With n = {self.n:g}, the probability decays at a rate of at least "
+                f"{self.decay_rate:.6g}, and splitting's second moment at that plus the true rate: "
+                f"at least {2 * self.decay_rate:.6g}. It is optimal if the two rates are equal."
+            )
+        return "\n".join(lines)
+
+
+def check_subsolution(
+    problem: Problem, hamiltonian: Callable[[Any, Any], float] | None = None
+) -> SubsolutionCheck:
+    assert isinstance(problem.importance, Subsolution)
+    survey, n, horizon = Survey(problem), problem.importance.n, float(problem.horizon or 0)
+    known = None if hamiltonian else hamiltonians.hamiltonian(problem)
+
+    def growth(state: Floats, slope: Floats, time: float) -> float:
+        if hamiltonian is not None:
+            return float(hamiltonian(survey.state(state), survey.state(slope)))
+        assert known is not None
+        return known.value(state, slope, time)
+
+    def importance(point: Floats) -> float:
+        return problem.importance_at(survey.state(point[:-1]), float(point[-1]))
+
+    times = horizon * np.random.default_rng(0).random(len(survey.inside))
+    nudges = np.diag(1e-6 * np.array([*np.ptp(survey.inside, axis=0), horizon]) + 1e-12)
+    findings = []
+    for point in np.column_stack([survey.inside, times]):
+        *slope, aging = (_slope(importance, point, nudge) for nudge in nudges)
+        if np.isfinite(slope).all():
+            forward, backward = (growth(point[:-1], s * np.array(slope), point[-1]) for s in (1, -1))
+            size = abs(aging) + abs(forward) + abs(backward) + 1e-9 / (horizon or 1)
+            findings.append(((aging + forward) / size, aging + forward, tuple(point[:-1].tolist())))
+    _, excess, worst = max(findings, default=(0.0, math.nan, ()))
+
+    def lowest(state: Floats) -> float:
+        moments = [horizon] if problem.at_horizon else [0.0, horizon]
+        return min(importance(np.append(state, time)) for time in moments)
+
+    highest = survey.lowest_on_target(lowest)
+    return SubsolutionCheck(
+        points=len(findings),
+        violations=sum(share > _TOLERANCE for share, _, _ in findings),
+        worst_state=worst,
+        worst_excess=excess,
+        highest_state=tuple(highest.tolist()),
+        highest_value=-lowest(highest) / n,
+        decay_rate=-importance(np.append(survey.start, 0.0)) / n,
+        n=n,
+    )
+
+
+def _slope(function: Callable[[Floats], float], point: Floats, nudge: Floats) -> float:
+    return float((function(point + nudge) - function(point - nudge)) / (2 * nudge.sum()))

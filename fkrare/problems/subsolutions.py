@@ -1,0 +1,113 @@
+"""Subsolutions: importance functions that say how much to split, so that no pilot is needed."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrare.errors import ProblemError
+from fkrare.problems.functions import Function
+from fkrare.problems.numbers import Floats, finite_array, finite_number
+
+
+@attrs.frozen(eq=False, init=False)
+class Subsolution:
+    """A function W such that the event has probability at most about ``exp(-n * W(x))`` from x.
+
+    As a problem's `importance` it stands for ``-n * W``. W takes the problem's own state, and `t`
+    and parameters as any function does. It is to be at most 0 on the target, and to fall no faster
+    than the process allows: `fk.check` tests both. One that is wrong costs time, never accuracy.
+
+    Parameters
+    ----------
+    function : function
+    n : float
+        The large-deviation parameter. Decay rates are reported per unit of it.
+    """
+
+    pieces: tuple[tuple[Function, float, float], ...]
+    """W is the least of ``offset + factor * function``, over these functions and numbers."""
+    n: float
+
+    def __init__(self, function: Function, *, n: float = 1.0) -> None:
+        if not callable(function):
+            raise ProblemError(f"A subsolution is a function of the state, not {function!r}.")
+        self.__attrs_init__(((function, 1.0, 0.0),), _positive(n, "n"))
+
+    @classmethod
+    def affine(
+        cls, value: float, slope: ArrayLike, *, time_slope: float = 0.0, n: float = 1.0
+    ) -> "Subsolution":
+        """``W = value + slope @ x + time_slope * t``."""
+        slopes = finite_array(slope, "slope", "a number or a vector", 1)
+        value, time_slope = finite_number(value, "value"), finite_number(time_slope, "time_slope")
+
+        def affine(x: Any) -> Any:
+            return value + np.sum(slopes * _fitting(x, slopes))
+
+        return cls((lambda x, t: affine(x) + time_slope * t) if time_slope else affine, n=n)
+
+    @classmethod
+    def quadratic(
+        cls, value: float, matrix: ArrayLike, *, centre: ArrayLike = 0.0, n: float = 1.0
+    ) -> "Subsolution":
+        """``W = value - (x - centre) @ matrix @ (x - centre)``."""
+        form = np.atleast_2d(finite_array(matrix, "matrix", "a number or a square matrix", 2))
+        middle = finite_array(centre, "centre", "a number or a vector", 1)
+        if form.shape != form.T.shape or middle.size not in (1, len(form)):
+            raise ProblemError("matrix must be square, and as wide as `centre` is long.")
+        entries = [(i, j, w) for (i, j), w in np.ndenumerate(np.triu(form + form.T)) if w]
+
+        def quadratic(x: Any) -> Any:
+            gap = np.ravel(_fitting(x, form[0]) - middle)
+            return sum((w / 2 if i == j else w) * gap[i] * gap[j] for i, j, w in entries)
+
+        return cls.from_quasipotential(quadratic, value, n=n)
+
+    @classmethod
+    def from_quasipotential(
+        cls, quasipotential: Function, barrier: float, *, n: float = 1.0
+    ) -> "Subsolution":
+        """``W = barrier - quasipotential(x)``, where `barrier` is its least value on the target."""
+        cls(quasipotential)
+        return cls._of([(quasipotential, -1.0, finite_number(barrier, "barrier"))], n)
+
+    @classmethod
+    def minimum(cls, first: "Subsolution", *others: "Subsolution") -> "Subsolution":
+        """The least of several, as for a target that is a union. It has the first one's `n`."""
+        parts = first, *others
+        if not all(isinstance(part, Subsolution) for part in parts):
+            raise ProblemError("Subsolution.minimum takes subsolutions, as separate arguments.")
+        return cls._of([x for p in parts for x in p.scaled(p.n / first.n).pieces], first.n)
+
+    def scaled(self, factor: float) -> "Subsolution":
+        """``factor * W``. Just below 1, it makes the population far smaller at little cost."""
+        factor = _positive(factor, "factor")
+        return self._of([(f, factor * a, factor * b) for f, a, b in self.pieces], self.n)
+
+    def importance(self, values: Sequence[Any]) -> Any:
+        """``-n * W``, from the value of each piece's function."""
+        pairs = zip(values, self.pieces, strict=True)
+        parts = (value * (-self.n * factor) - self.n * offset for value, (_, factor, offset) in pairs)
+        return functools.reduce(np.maximum, parts)
+
+    @classmethod
+    def _of(cls, pieces: list[tuple[Function, float, float]], n: float) -> "Subsolution":
+        made = object.__new__(cls)
+        made.__attrs_init__(tuple(pieces), _positive(n, "n"))
+        return made
+
+
+def _positive(value: float, name: str) -> float:
+    if finite_number(value, name) <= 0:
+        raise ProblemError(f"{name} must be positive, not {value}.")
+    return float(value)
+
+
+def _fitting(state: Any, coefficients: Floats) -> Any:
+    if np.size(state) != coefficients.size:
+        raise ValueError(f"the subsolution is for states of length {coefficients.size}")
+    return state

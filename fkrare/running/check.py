@@ -1,0 +1,57 @@
+"""`check`: what can be said of a design before it is run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+
+from fkrare.deviations.verification import check_subsolution
+from fkrare.errors import OptionError
+from fkrare.feynman_kac.algorithm import Algorithm, Finding
+from fkrare.problems.problem import Problem
+from fkrare.problems.subsolutions import Subsolution
+from fkrare.registry import lookup
+
+
+@attrs.frozen
+class Check:
+    """Findings by subject: "subsolution", and the name of any algorithm that analysed itself."""
+
+    findings: dict[str, Finding]
+
+    @property
+    def passed(self) -> bool:
+        return all(finding.passed for finding in self.findings.values())
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(str, self.findings.values()))
+
+
+def check(
+    problem: Problem,
+    algorithm: str | Algorithm = "auto",
+    *,
+    hamiltonian: Callable[[Any, Any], float] | None = None,
+) -> Check:
+    """Test the problem's subsolution, and have the algorithm analyse itself if it can.
+
+    Parameters
+    ----------
+    hamiltonian : function, optional
+        ``hamiltonian(state, slope)``, for a process whose own `fk.hamiltonian` does not know.
+    """
+    lookup.require_problem(problem)
+    findings: dict[str, Finding] = {}
+    if isinstance(problem.importance, Subsolution):
+        findings["subsolution"] = check_subsolution(problem, hamiltonian)
+    elif hamiltonian is not None:
+        raise OptionError("`hamiltonian` is for checking a subsolution, and the problem has none.")
+    chosen = lookup.algorithm(algorithm)
+    if finding := chosen.analysis(problem):
+        findings[lookup.spec_of(chosen).partition(":")[0]] = finding
+    if not findings:
+        raise OptionError(
+            "There is nothing to check. Give the problem an fk.Subsolution as its `importance`, "
+            "or choose an algorithm that can analyse itself on it."
+        )
+    return Check(findings)

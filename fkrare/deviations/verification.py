@@ -1,6 +1,5 @@
 """Testing a subsolution's inequality and its boundary condition, numerically."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from fkrare.deviations import hamiltonians
 from fkrare.deviations.survey import Survey
+from fkrare.errors import ProblemError
 from fkrare.problems.functions import format_state
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
@@ -100,9 +100,12 @@ def check_subsolution(
         *slope, aging = (_slope(importance, point, nudge) for nudge in nudges)
         if np.isfinite(slope).all():
             forward, backward = (growth(point[:-1], s * np.array(slope), point[-1]) for s in (1, -1))
-            size = abs(aging) + abs(forward) + abs(backward) + 1e-9 / (horizon or 1)
-            findings.append(((aging + forward) / size, aging + forward, tuple(point[:-1].tolist())))
-    _, excess, worst = max(findings, default=(0.0, math.nan, ()))
+            size = abs(aging) + abs(forward) + abs(backward)
+            findings.append((aging + forward, size, tuple(point[:-1].tolist())))
+    if not findings:
+        raise ProblemError("The subsolution has no finite slope at any state that was tried.")
+    excess, _, worst = max(findings)
+    least_size = 1e-3 * np.median([size for _, size, _ in findings])
 
     def lowest(state: Floats) -> float:
         moments = [horizon] if problem.at_horizon else [0.0, horizon]
@@ -111,7 +114,7 @@ def check_subsolution(
     highest = survey.lowest_on_target(lowest)
     return SubsolutionCheck(
         points=len(findings),
-        violations=sum(share > _TOLERANCE for share, _, _ in findings),
+        violations=sum(bool(h > _TOLERANCE * max(size, least_size)) for h, size, _ in findings),
         worst_state=worst,
         worst_excess=excess,
         highest_state=tuple(highest.tolist()),

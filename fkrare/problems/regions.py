@@ -17,7 +17,7 @@ def _level(value: float) -> float:
 
 def _score(value: Function | None) -> Function | None:
     if value is not None and not callable(value):
-        raise ProblemError(f"A region's score and bounds must be functions, not {value!r}.")
+        raise ProblemError(f"A region's score, like its bounds, must be a function, not {value!r}.")
     return value
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import fkrare as fk
 from fkrare_splitting.levelled import ByRatios
 
-_DEFAULT_RATIO = 5.0
+_DEFAULT_RATIO = 8.0
+"""The variance for a given number of steps is flat around it, and fewer levels cost fewer stops."""
 
 
 @attrs.frozen

@@ -29,7 +29,7 @@ def test_one_seed_gives_one_result_whatever_the_workers_and_global_state(model, 
 
 
 def test_a_result_records_what_repeats_it():
-    first = fk.estimate(fk.model("ou-hitting:top=1.5"), "splitting:ratio=2", rel_error=0.1)
+    first = fk.estimate(fk.model("ou-hitting:top=1.5"), "splitting:ratio=2", "euler", rel_error=0.1)
     problem = fk.model(first.problem)
     again = fk.estimate(problem, first.algorithm, first.backend, rel_error=0.1, rng=first.seed)
     assert attrs.evolve(again, pilot_work=first.pilot_work) == first
@@ -82,7 +82,7 @@ class Scripted(fk.Algorithm):
 
     def run(self, kernel, replicates, rng):
         values = rng.random(replicates)
-        kernel.effort += 1e8 * replicates
+        kernel._meter.effort += 1e8 * replicates
         time.sleep(0.01 * (values[0] < 0.5))
         return fk.Batch(np.log(values))
 
@@ -204,8 +204,9 @@ logs = st.lists(st.floats(-30, 0) | st.just(-math.inf), min_size=1, max_size=5)
 def test_merged_batches_have_the_moments_of_all_their_replicates(batches, shift):
     kernel, tally = fk.kernel(RUIN), Tally()
     for batch in batches:
-        tally += Tally.of(fk.Batch(np.array(batch) + shift), kernel)
+        tally += Tally.of(fk.Batch(np.array(batch) + shift), kernel, tally.replicates, 0, None)
     values = np.exp(np.concatenate(batches))
     assert math.exp(tally.log_mean - shift) == pytest.approx(values.mean(), rel=1e-9, abs=0)
+    assert np.exp(tally.groups.log_means - shift) == pytest.approx(values, rel=1e-9, abs=0)
     if np.ptp(values) > 1e-6 * values.max():
         assert tally.rel_error == pytest.approx(stats.sem(values) / values.mean(), rel=1e-4)

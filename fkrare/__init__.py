@@ -7,6 +7,7 @@ from fkrare.deviations.hamiltonians import hamiltonian
 from fkrare.feynman_kac.rules import LaneRule
 from fkrare.problems.subsolutions import Subsolution
 from fkrare.running.check import Check, check
+from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.errors import (
     FkrareError,
     FkrareWarning,
@@ -29,7 +30,7 @@ from fkrare.registry.hooks import Register, hookimpl
 from fkrare.registry.lookup import algorithm, backend, kernel, model, resampler
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate, Level
-from fkrare.results.figures import new_figure
+from fkrare.results.figures import new_figure, save_figure
 from fkrare.results.hits import Hits
 from fkrare.results.loading import load
 from fkrare.results.uncertainty import Interval, Measurement
@@ -48,6 +49,8 @@ __all__ = [
     "Diffusion",
     "Discretisation",
     "Formula",
+    "save_figure",
+    "ReflectedBrownianMotion",
     "derive_subsolution",
     "hamiltonian",
     "LaneRule",

@@ -131,10 +131,14 @@ def compare(
 def check(
     target: Target,
     algorithm: Annotated[str, typer.Option(help="One that can analyse itself.")] = "auto",
+    plot: Plot = None,
 ) -> None:
     """Test a model's subsolution or change of measure. Exits with 1 if it is at fault."""
     with _reporting():
+        check_figure_path(plot)
         report = fk.check(load_problem(target), algorithm)
+        if plot:
+            report.plot(plot)
     print(printable(str(report)))
     raise typer.Exit(0 if report.passed else 1)
 

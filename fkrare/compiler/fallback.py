@@ -30,7 +30,7 @@ class Fallback:
     """
 
     def __init__(self, function: UserFunction, example: Any, *, integer_start: bool) -> None:
-        self._function = function
+        self._function, self.name = function, function.subject
         self._state_shape = np.shape(example)
         self._integers = integer_start and not self._state_shape
         self._errors: list[BaseException] = []

@@ -35,6 +35,8 @@ class TracedGenerator:
         for index in np.ndindex(draws.shape):
             node = self._graph.node("draw", Kind.REAL, detail=(sampler, self._graph.next_draw()))
             draws[index] = Traced(self._graph, node)
+            if sampler == "normal" and self._graph.normal:
+                draws[index] = self._graph.normal(self._graph.draws, draws[index])
         return wrap(draws)
 
     def _valid(self, condition: Any, value: Any) -> Any:

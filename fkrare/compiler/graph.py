@@ -1,8 +1,9 @@
 """The record of a traced computation: straight-line arithmetic on one particle."""
 
+import contextlib
 import ctypes
 import enum
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NoReturn
 
 import attrs
@@ -76,6 +77,8 @@ class Graph:
         self.node_limit: float = float("inf")
         self.refusal: str | None = None
         self.matches_libm = False
+        self.normal: Callable[[int, Any], Any] | None = None
+        self._steered_from: int | None = None
 
     def node(self, operation: str, kind: Kind, *operands: Any, detail: Hashable = None) -> Node:
         # repr tells 0.0 from -0.0, and makes NaN equal to itself.
@@ -91,6 +94,17 @@ class Graph:
         """A number that keeps a random node apart from every earlier one on its path."""
         self.draws += 1
         return self.draws
+
+    @contextlib.contextmanager
+    def steering(self, normal: Callable[[int, Any], Any]) -> Iterator[None]:
+        """Pass normal draws through `normal`, numbering all draws as the first such block did."""
+        if self._steered_from is None:
+            self._steered_from = self.draws
+        latest, self.draws, self.normal = self.draws, self._steered_from, normal
+        try:
+            yield
+        finally:
+            self.draws, self.normal = max(self.draws, latest), None
 
     def decide(self, condition: Node) -> bool:
         """Which way the path being traced takes at a branch on `condition`."""

@@ -28,7 +28,7 @@ class Recorder:
     def __init__(self, example: Any, *, integer_start: bool = False) -> None:
         self.graph = Graph()
         self.checks: list[Check] = []
-        self.fallbacks: dict[str, Fallback] = {}
+        self.fallbacks: dict[int, Fallback] = {}
         self._example, self._integer_start = example, integer_start
         self._values: dict[Any, Any] = {}
 
@@ -44,7 +44,7 @@ class Recorder:
         arguments = [*boxed(state).flat, time]
         key = (id(function.function), *map(unwrapped, arguments))
         if key in self._values:
-            return self._values[key]
+            return self._values[key][0]
         with only_given_rng(function):
             try:
                 value = trace(self.graph, function, state, time)
@@ -53,7 +53,7 @@ class Recorder:
             if value is None:
                 value = self._call_fallback(function, state, time, when)
         if when is True and not function.takes_rng:
-            self._values[key] = value
+            self._values[key] = value, function  # kept, so that no other function takes its id
         return value
 
     def call(self, routine: Routine, inputs: list[Any], outputs: int, when: Any) -> list[Traced]:
@@ -66,11 +66,11 @@ class Recorder:
         return [Traced(graph, result) for result in results]
 
     def _call_fallback(self, function: UserFunction, state: Any, time: Any, when: Any) -> Any:
-        name = function.subject
-        if name not in self.fallbacks:
+        name, key = function.subject, id(function.function)
+        if key not in self.fallbacks:
             example, integers = self._example, self._integer_start
-            self.fallbacks[name] = Fallback(function, example, integer_start=integers)
-        fallback = self.fallbacks[name]
+            self.fallbacks[key] = Fallback(function, example, integer_start=integers)
+        fallback = self.fallbacks[key]
         size = int(np.prod(fallback.shape))
         failed, *value = self.call(fallback.routine, [time, *boxed(state).flat], size + 1, when)
         fine = (failed == 0.0) | np.logical_not(when)

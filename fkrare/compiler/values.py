@@ -27,6 +27,8 @@ class Traced(NDArrayOperatorsMixin):
         return _dispatch(ufunc, method, inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function is np.where and len(args) == 3:
+            return _where(*args)
         return function(*_as_arrays(args), **{k: _as_arrays(v) for k, v in kwargs.items()})
 
     def __bool__(self) -> bool:
@@ -55,7 +57,7 @@ class TracedArray(np.ndarray[Any, np.dtype[np.object_]]):
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if function is np.where and len(args) == 3:
-            return wrap(np.frompyfunc(select, 3, 1)(*map(boxed, args)))
+            return _where(*args)
         return wrap(super().__array_function__(function, (np.ndarray,), args, kwargs))
 
 
@@ -118,6 +120,10 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     if left is right or (type(left) is type(right) is float and repr(left) == repr(right)):
         return first
     return record("select", kind_of(first), flag(condition), first, second)
+
+
+def _where(*arguments: Any) -> Any:
+    return wrap(np.frompyfunc(select, 3, 1)(*map(boxed, arguments)))
 
 
 def apply(name: str, *operands: Any) -> Any:

@@ -27,7 +27,8 @@ def derive_subsolution(problem: Problem, *, n: float = 1.0) -> Subsolution:
     if isinstance(growth, Jumps):
         slope, cost = _steepest_slope(growth, Survey(problem))
         return Subsolution.affine(cost / n, -slope / n, n=n)
-    assert isinstance(growth, Gaussian)
+    if not isinstance(growth, Gaussian):
+        raise ProblemError("A reflected process has its subsolutions in `process.costs`.")
     return _quadratic(growth, Survey(problem), n)
 
 

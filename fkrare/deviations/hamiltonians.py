@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from fkrare.errors import ProblemError
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import Chain, Diffusion, JumpProcess
+from fkrare.problems.reflected import ReflectedBrownianMotion
 
 _MAX_PHASES = 200
 
@@ -44,6 +45,8 @@ def hamiltonian(problem: Problem) -> Hamiltonian:
     """That of a jump process, modulated or not, a diffusion, or a chain with Gaussian steps."""
     if isinstance(problem.process, JumpProcess):
         return Jumps(problem)
+    if isinstance(problem.process, ReflectedBrownianMotion):
+        return Reflected(problem)
     if isinstance(problem.process, Diffusion | Chain):
         return Gaussian(problem)
     raise ProblemError(f"No Hamiltonian is known for a {type(problem.process).__name__}.")
@@ -76,6 +79,40 @@ class Gaussian(Hamiltonian):
         assert isinstance(self.problem.process, Chain)
         step = self.problem.bound(self.problem.process.step)
         return np.ravel(step.call(state.copy() if self._shape else float(state[0]), time, rng))
+
+
+class Reflected(Hamiltonian):
+    def value(self, state: Floats, slope: Floats, time: float) -> float:
+        """Along a face the slope across it is free, and the face's push must not raise it."""
+        process, walls = self.problem.process, np.flatnonzero(state <= 0).tolist()
+        assert isinstance(process, ReflectedBrownianMotion)
+        pushes = process.reflection[:, walls] / np.diag(process.reflection)[walls]
+        pushes = pushes * np.abs(process.drift).max()
+
+        def growths(tilt: Floats) -> Floats:
+            inside = tilt @ process.drift + tilt @ process.covariance @ tilt / 2
+            return np.array([inside, *tilt @ pushes])
+
+        unit = np.abs(np.linalg.solve(process.covariance, process.drift) @ process.drift) or 1.0
+        return _best_across(walls, slope, growths, unit)
+
+
+def _best_across(
+    walls: list[int], slope: Floats, growths: Callable[[Floats], Floats], unit: float
+) -> float:
+    """The least, over the slopes across the walls, of the largest of some rates of growth."""
+    from scipy.optimize import minimize
+
+    def at(unknowns: Floats) -> Floats:
+        tilt = slope.copy()
+        tilt[walls] = unknowns[:-1]
+        return growths(tilt)
+
+    best = np.append(np.zeros(len(walls)), 1.0)
+    if walls:
+        constraints = {"type": "ineq", "fun": lambda u: u[-1] - at(u) / unit}
+        best = minimize(lambda u: u[-1], best, constraints=constraints, method="SLSQP", tol=1e-12).x
+    return float(at(best).max())
 
 
 class _ScriptedNormals:
@@ -156,29 +193,18 @@ class Jumps(Hamiltonian):
 
     def value(self, state: Floats, slope: Floats, time: float) -> float:
         """Along a wall, the slope across it is free, and must suit the rates on every side."""
-        from scipy.optimize import minimize
-
         walls = self.walls(state)
         if not walls:
             return self.growth(self.generator(state), slope)
         generators = list(self.around(state, walls))
 
-        def growths(unknowns: Floats) -> Floats:
-            tilt = slope.copy()
-            tilt[walls] = unknowns[:-1]
+        def growths(tilt: Floats) -> Floats:
             return np.array([self.growth(generator, tilt) for generator in generators])
 
         key = (*walls, *np.delete(slope, walls).round(7), *(g.tobytes() for g in generators))
         if key not in self._known:
             unit = max(generator.sum() for generator in generators)
-            best = minimize(
-                lambda unknowns: unknowns[-1],
-                [*np.zeros(len(walls)), 1.0],
-                constraints={"type": "ineq", "fun": lambda u: u[-1] - growths(u) / unit},
-                method="SLSQP",
-                tol=1e-12,
-            )
-            self._known[key] = float(growths(best.x).max())
+            self._known[key] = _best_across(walls, slope, growths, unit)
         return self._known[key]
 
     def _blocks(self, state: Floats, axis: int) -> bool:

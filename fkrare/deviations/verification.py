@@ -12,7 +12,6 @@ from fkrare.errors import ProblemError
 from fkrare.problems.functions import format_state
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
-from fkrare.problems.subsolutions import Subsolution
 
 _TOLERANCE = 1e-4
 """Relative, and loose enough for coefficients that were rounded to five digits."""
@@ -80,8 +79,8 @@ class SubsolutionCheck:
 def check_subsolution(
     problem: Problem, hamiltonian: Callable[[Any, Any], float] | None = None
 ) -> SubsolutionCheck:
-    assert isinstance(problem.importance, Subsolution)
-    survey, n, horizon = Survey(problem), problem.importance.n, float(problem.horizon or 0)
+    assert problem.subsolution is not None
+    survey, n, horizon = Survey(problem), problem.subsolution.n, float(problem.horizon or 0)
     known = None if hamiltonian else hamiltonians.hamiltonian(problem)
 
     def growth(state: Floats, slope: Floats, time: float) -> float:

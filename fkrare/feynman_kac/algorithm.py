@@ -1,7 +1,7 @@
 """The contract of an estimation algorithm."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import attrs
 import numpy as np
@@ -53,6 +53,9 @@ class Finding(Protocol):
 @attrs.frozen
 class Algorithm(ABC):
     """An unbiased estimator. Subclass it as a frozen attrs class of options."""
+
+    weighted: ClassVar[bool] = False
+    """Whether replicates are likelihood ratios, whose tails are then watched."""
 
     def refusal(self, problem: Problem, backend: PathBackend) -> str | None:
         """Why the algorithm cannot run this, as a clause, or None if it can."""

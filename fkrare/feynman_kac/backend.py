@@ -1,7 +1,7 @@
 """The contract of a path backend: one step of one particle."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import attrs
@@ -32,6 +32,7 @@ class Move:
     reached: Any = False
     failed: Any = False
     peak: Any = None
+    memory: Sequence[Any] | None = None
 
 
 @attrs.frozen
@@ -51,6 +52,8 @@ class Position:
     time: Any
     peak: Any
     """The highest importance on the path so far."""
+    memory: tuple[Any, ...]
+    """The backend's own numbers, from 0 at the start: see `PathBackend.memory`."""
     _recorder: Recorder
 
     @property
@@ -89,6 +92,16 @@ class Position:
             f"{describe_shape(np.shape(self.state))}."
         )
 
+    def steered(
+        self, step: Callable[["Position"], Move], normal: Callable[[int, Any], Any]
+    ) -> Move:
+        """Take a step with ``normal(k, draw)`` in place of its draw number k, if that is normal.
+
+        Every call sees the same draws, so calls can differ in the normals alone.
+        """
+        with self._recorder.graph.steering(normal):
+            return step(self)
+
     def call(self, routine: Routine, inputs: Iterable[Any], outputs: int, when: Any = True) -> Any:
         """A list of a routine's outputs, which are arbitrary where `when` is false."""
         return self._recorder.call(routine, list(inputs), outputs, when)
@@ -110,6 +123,11 @@ class PathBackend(ABC):
     )
     discretised: ClassVar[bool] = False
     """Whether the backend simulates an approximation of the process."""
+
+    @property
+    def memory(self) -> int:
+        """How many numbers of its own it keeps with each particle. A `Move` sets them."""
+        return 0
 
     def discretisation(self, problem: Problem) -> Discretisation | None:
         """How the bias shrinks, if it does, for `fk.compare` to extrapolate. After `resolve`."""

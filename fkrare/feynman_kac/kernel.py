@@ -54,7 +54,7 @@ class Kernel:
     @classmethod
     def compile(cls, problem: Problem, backend: PathBackend) -> "Kernel":
         """Compile the problem for a backend that accepts it and is resolved."""
-        kernel = cls(problem, backend, start_program(problem), step_program(problem, backend, AtLevel()))
+        kernel = cls(problem, backend, start_program(problem, backend), step_program(problem, backend, AtLevel()))
         kernel.start(1, np.random.default_rng(0))  # loads the loop, and finds a bad start early
         return kernel.fork()
 

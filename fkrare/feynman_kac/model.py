@@ -64,6 +64,10 @@ class FeynmanKac:
         """The potential G of particles that have moved. The target is beyond every level."""
         return ~particles.failed
 
+    def log_factors(self, stage: int, particles: Particles) -> Any:
+        """For a potential with other values than 0 and 1, the log of each survivor's."""
+        return 0.0
+
     def run(
         self, select: Selection, *, particles: int, replicates: int, rng: np.random.Generator
     ) -> Batch:
@@ -87,7 +91,8 @@ class FeynmanKac:
             sizes = np.diff(np.searchsorted(population.replicate, np.arange(replicates + 1)))
             populations = np.maximum(populations, sizes)
             moved = self.move(stage, population.particles, rng)
-            population = attrs.evolve(population, particles=moved)
+            log_weights = population.log_weights + self.log_factors(stage, moved)
+            population = Population(moved, population.replicate, log_weights)
             alive, reached = self.potential(stage, moved), moved.reached
             hits = population.take(np.flatnonzero(alive & reached))
             banked.append(hits)

@@ -1,5 +1,6 @@
 """A set of particles: where each is, when, and how its path has gone."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from fkrare.problems.numbers import Floats
 
 TIME, IMPORTANCE, PEAK, FATE, STATE = range(5)
-"""A particle's columns. The state takes as many as it needs, from `STATE` on."""
+"""A particle's columns. From `STATE` on come the state, and then the backend's memory."""
 RUNNING, REACHED, FAILED, FIRST_FAULT = range(4)
 """Fates. From `FIRST_FAULT` on, each stands for a check that the particle broke."""
 
@@ -44,6 +45,11 @@ class Particles:
         if not self.state_shape:
             return self.table[:, STATE]
         return self.table[:, STATE : STATE + self.state_shape[0]]
+
+    @property
+    def memory(self) -> Floats:
+        """What the backend keeps with each particle, in the shape (n, PathBackend.memory)."""
+        return self.table[:, STATE + math.prod(self.state_shape) :]
 
     @property
     def times(self) -> Floats:

@@ -59,18 +59,18 @@ class Program:
         raise ProblemError(f"{cause} ({where}). {advice}".strip())
 
 
-def start_program(problem: Problem) -> Program:
+def start_program(problem: Problem, backend: PathBackend) -> Program:
     def start(here: Position) -> Move:
         if callable(problem.start):
             return Move(here.evaluate(problem.start, np.shape(here.state)), 0.0)
         return Move(here.state, 0.0)
 
-    return _compile(problem, start, AtLevel(), starting=True)
+    return _compile(problem, start, AtLevel(), backend.memory, starting=True)
 
 
 def step_program(problem: Problem, backend: PathBackend, rule: LaneRule) -> Program:
     try:
-        return _compile(problem, backend.step, rule, starting=False)
+        return _compile(problem, backend.step, rule, backend.memory, starting=False)
     except Untraceable as reason:
         name = type(backend).__name__
         raise ProblemError(
@@ -78,12 +78,14 @@ def step_program(problem: Problem, backend: PathBackend, rule: LaneRule) -> Prog
         ) from reason
 
 
-def _compile(problem: Problem, step: Callable[[Position], Move], rule: LaneRule, *, starting: bool) -> Program:
+def _compile(problem: Problem, step: Callable[[Position], Move], rule: LaneRule, memory: int, *, starting: bool) -> Program:
     example = problem.example_state()
     shape, size = np.shape(example), np.size(example)
     recorder = Recorder(example, integer_start=_starts_on_integers(problem))
     state = wrap(boxed([recorder.row(STATE + k) for k in range(size)]).reshape(shape))
-    here = Position(problem, state, recorder.row(TIME), recorder.row(PEAK), recorder)
+    columns = STATE + size + memory
+    kept = tuple(recorder.row(row) for row in range(STATE + size, columns))
+    here = Position(problem, state, recorder.row(TIME), recorder.row(PEAK), kept, recorder)
     move = step(here)
     there = _arrive(here, move, starting=starting)
     moved = _all_hold(recorder.checks)
@@ -107,14 +109,16 @@ def _compile(problem: Problem, step: Callable[[Position], Move], rule: LaneRule,
         IMPORTANCE: select(failed, -math.inf, importance),
         PEAK: select(failed, seen, peak),
     }
-    marks = {row: recorder.row(row) for row in range(STATE + size, STATE + size + rule.rows)}
+    marks = {row: recorder.row(row) for row in range(columns, columns + rule.rows)}
     new_marks, at_level = rule.apply(importance, list(marks.values()))
     pairs = zip(marks, new_marks, strict=True)
     rows |= {row: real(new) for row, new in pairs if new is not marks[row]}
     stop = starting | _NOT(running & _all_hold(recorder.checks)) | at_level
+    if move.memory is not None:
+        rows |= dict(zip(range(STATE + size, columns), map(real, move.memory), strict=True))
     sweep = Sweep.compile(recorder.graph, Outputs(rows, flag(stop), on_stop))
-    fallbacks = {name: fallback.why_uncompiled for name, fallback in recorder.fallbacks.items()}
-    return Program(sweep, STATE + size, shape, recorder.checks, fallbacks)
+    fallbacks = {each.name: each.why_uncompiled for each in recorder.fallbacks.values()}
+    return Program(sweep, columns, shape, recorder.checks, fallbacks)
 
 
 def _columns(position: Position) -> dict[int, Any]:

@@ -11,7 +11,7 @@ from fkrare.errors import ProblemError
 from fkrare.problems.functions import Function, UserFunction
 from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number
 from fkrare.problems.processes import Diffusion, Process
-from fkrare.problems.regions import Region
+from fkrare.problems.regions import Above, Region
 from fkrare.problems.subsolutions import Subsolution
 
 _STATE_FORM = "a number or a vector of numbers"
@@ -55,7 +55,8 @@ class Problem:
         Ask only whether the state at the horizon is in `reach`. `before` still ends a path.
     importance : function or Subsolution, optional
         Grows toward the target, and is what levels refer to. It changes cost and variance,
-        never the expected value. It defaults to the score of `reach`.
+        never the expected value. It defaults to the score of `reach`, or for the overflow of a
+        reflected Brownian motion to its best subsolution.
     parameters : dict, optional
         Values that the functions take by name.
     scales : increasing positive numbers, optional
@@ -79,16 +80,31 @@ class Problem:
         self._check_kinds()
         self._check_ending()
         self._check_parameters()
-        self._check_state(np.shape(self.example_state()))
+        start = self.example_state()
+        self._check_state(np.shape(start))
+        if np.any(self.process.nearest_state(np.ravel(start)) != start):
+            raise ProblemError(f"The process cannot be at {start}. Start it in its state space.")
 
     @property
     def has_importance(self) -> bool:
         """Whether there is anything to put levels on."""
         return self.importance is not None or isinstance(self.reach, Region)
 
+    @functools.cached_property
+    def subsolution(self) -> Subsolution | None:
+        """The importance if it is one, or, with none given, the process's own if it has one."""
+        reach, shape = self.reach, np.shape(self.example_state())
+        if self.importance is not None or self.at_horizon or not isinstance(reach, Above):
+            return self.importance if isinstance(self.importance, Subsolution) else None
+
+        def score(vector: Floats) -> float:
+            return float(self.evaluate(reach.score, vector if shape else vector[0]).flat[0])
+
+        return self.process.overflow_subsolution(score, reach.level)
+
     def importance_parts(self) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
         """Functions to evaluate, and plain arithmetic that makes their values the importance."""
-        importance, reach = self.importance, self.reach
+        importance, reach = self.subsolution or self.importance, self.reach
         if isinstance(importance, Subsolution):
             return [piece[0] for piece in importance.pieces], importance.importance
         if importance is not None:
@@ -134,7 +150,7 @@ class Problem:
         for candidate in self._inspected:
             if candidate.function is function:
                 return candidate
-        return UserFunction.inspect(function, "given", self.parameters)
+        return UserFunction.inspect(function, "given", self.parameters, offered=("t", "rng"))
 
     @functools.cached_property
     def _inspected(self) -> tuple[UserFunction, ...]:
@@ -144,8 +160,9 @@ class Problem:
         offered = ("t", "rng") if self.process.discrete_time else ("t",)
         for role, function in self.process.functions().items():
             yield UserFunction.inspect(function, role, self.parameters, offered=offered)
-        if self.importance is not None:
-            for function in self.importance_parts()[0]:
+        given = self.importance
+        for function, *_ in given.pieces if isinstance(given, Subsolution) else [(given,)]:
+            if function is not None:
                 yield UserFunction.inspect(function, "importance", self.parameters)
         for role in ("reach", "before"):
             part = getattr(self, role)

@@ -1,6 +1,7 @@
 """Markov processes, described without a word on how to simulate them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import attrs
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats, describe_shape, finite_array
+from fkrare.problems.subsolutions import Subsolution
 
 
 class Process(ABC):
@@ -25,6 +27,10 @@ class Process(ABC):
     def nearest_state(self, vector: Floats) -> Floats:
         """The nearest point that the process can be at, if it is confined."""
         return vector
+
+    def overflow_subsolution(self, score: Callable[[Any], float], level: float) -> Subsolution | None:
+        """One for the target ``score(x) >= level``, if the process knows one by itself."""
+        return None
 
     @abstractmethod
     def check_state(self, shape: tuple[int, ...]) -> None:

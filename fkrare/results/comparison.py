@@ -8,7 +8,7 @@ import attrs
 
 from fkrare.results import comparison_plots, storage
 from fkrare.results.estimate import Estimate
-from fkrare.results.figures import Destination, new_figure, saved
+from fkrare.results.figures import Destination, new_figure, save_figure
 from fkrare.results.reference import Bias, Reference
 from fkrare.results.text import columns, printable, shorten
 
@@ -47,17 +47,17 @@ class Comparison:
         figure = new_figure(columns=2)
         comparison_plots.draw_biases(figure.axes[0], self.estimates, self.reference)
         comparison_plots.draw_densities(figure.axes[1], self.estimates, self._labels, self.reference)
-        return saved(figure, path)
+        return save_figure(figure, path)
 
     def plot_biases(self, path: Destination = None) -> "Figure":
         figure = new_figure()
         comparison_plots.draw_biases(figure.axes[0], self.estimates, self.reference)
-        return saved(figure, path)
+        return save_figure(figure, path)
 
     def plot_densities(self, path: Destination = None) -> "Figure":
         figure = new_figure()
         comparison_plots.draw_densities(figure.axes[0], self.estimates, self._labels, self.reference)
-        return saved(figure, path)
+        return save_figure(figure, path)
 
     def to_json(self) -> str:
         """The text that `save` writes."""

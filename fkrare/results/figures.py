@@ -41,7 +41,7 @@ def check_figure_path(path: Destination) -> None:
         raise StorageError(f"Cannot write {path}: its folder is missing or read-only.")
 
 
-def saved(figure: "Figure", path: Destination) -> "Figure":
+def save_figure(figure: "Figure", path: Destination) -> "Figure":
     """Write the figure, if there is a path, and then let pyplot forget it."""
     from matplotlib import pyplot
 

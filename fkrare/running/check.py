@@ -1,7 +1,7 @@
 """`check`: what can be said of a design before it is run."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 
@@ -9,8 +9,13 @@ from fkrare.deviations.verification import check_subsolution
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.algorithm import Algorithm, Finding
 from fkrare.problems.problem import Problem
-from fkrare.problems.subsolutions import Subsolution
 from fkrare.registry import lookup
+from fkrare.results.figures import Destination
+
+
+@runtime_checkable
+class _Drawable(Protocol):
+    def plot(self, path: Destination = None) -> Any: ...
 
 
 @attrs.frozen
@@ -22,6 +27,13 @@ class Check:
     @property
     def passed(self) -> bool:
         return all(finding.passed for finding in self.findings.values())
+
+    def plot(self, path: Destination = None) -> Any:
+        """The figure of the finding that has one."""
+        for finding in self.findings.values():
+            if isinstance(finding, _Drawable):
+                return finding.plot(path)
+        raise OptionError("There is nothing to draw: only a change of measure has a figure.")
 
     def __str__(self) -> str:
         return "\n\n".join(map(str, self.findings.values()))
@@ -42,7 +54,7 @@ def check(
     """
     lookup.require_problem(problem)
     findings: dict[str, Finding] = {}
-    if isinstance(problem.importance, Subsolution):
+    if problem.subsolution is not None:
         findings["subsolution"] = check_subsolution(problem, hamiltonian)
     elif hamiltonian is not None:
         raise OptionError("`hamiltonian` is for checking a subsolution, and the problem has none.")

@@ -9,14 +9,18 @@ from fkrare.running.tally import Tally
 
 _FEW_NONZERO = 20
 _DOMINANT_SHARE = 0.2
+_HEAVY_TAIL = 0.5
+_FEW_EFFECTIVE = 50
 
 
-def doubts(tally: Tally, rule: StoppingRule, stopped_by: str, *, settled: bool) -> Iterator[str]:
+def doubts(tally: Tally, rule: StoppingRule, stopped_by: str, *, settled: bool, weighted: bool) -> Iterator[str]:
     if not tally.nonzero:
         yield _no_success(tally, settled)
         return
     if settled:
         return
+    if weighted:
+        yield from _weight_doubts(tally)
     if tally.nonzero < _FEW_NONZERO:
         yield (
             f"Only {tally.nonzero} of {tally.replicates:,} replicates are nonzero, too few for "
@@ -34,6 +38,15 @@ def doubts(tally: Tally, rule: StoppingRule, stopped_by: str, *, settled: bool) 
         )
     if tally.log_mean < math.log(sys.float_info.min):
         yield "The probability is too small for a float. Read log_probability instead."
+
+
+def _weight_doubts(tally: Tally) -> Iterator[str]:
+    index, effective = tally.tail_index, tally.total**2 / (tally.squares + tally.total**2 / tally.replicates)
+    advice = "The estimate and its error may both be far too small. Change the measure, or use restart."
+    if index is not None and index > _HEAVY_TAIL:
+        yield f"The weights have a tail index of {index:.2f}, so their variance looks infinite. {advice}"
+    elif effective < _FEW_EFFECTIVE < tally.nonzero / 20:
+        yield f"The {tally.nonzero:,} nonzero weights are worth only {effective:.0f} equal ones. {advice}"
 
 
 def _no_success(tally: Tally, settled: bool) -> str:

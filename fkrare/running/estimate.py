@@ -120,10 +120,10 @@ def _run(
         warnings=(
             *kernel.notices,
             *algorithm.doubts(kernel),
-            *doubts(tally, rule, stopped_by, settled=settled),
+            *doubts(tally, rule, stopped_by, settled=settled, weighted=algorithm.weighted),
         ),
         notes=(),
-        rarity=getattr(kernel.problem.importance, "n", None),
+        rarity=kernel.problem.subsolution.n if kernel.problem.subsolution else None,
         problem=kernel.problem.name,
         algorithm=lookup.spec_of(algorithm),
         backend=lookup.spec_of(kernel.backend),

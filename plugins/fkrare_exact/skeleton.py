@@ -1,6 +1,7 @@
 """Epsilon-strong Brownian paths: a chain of boxes that surely hold the path."""
 
 import math
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -162,7 +163,7 @@ class Skeleton:
         joined._layers = np.concatenate([self._layers, later._layers])
         return joined
 
-    def plot(self) -> "Figure":
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Each coordinate's known points, inside its layers."""
         size = self._layers.shape[1]
         figure = fk.new_figure(rows=size)
@@ -183,7 +184,7 @@ class Skeleton:
             axes.use_sticky_edges = False
             axes.autoscale()
         figure.axes[0].legend()
-        return figure
+        return fk.save_figure(figure, path)
 
     def _shaped(self, table: Floats) -> Floats:
         return table.reshape(-1, *self._shape).copy()

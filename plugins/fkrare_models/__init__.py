@@ -1,7 +1,7 @@
 """Models with known answers. They use nothing that a user's own model cannot."""
 
 import fkrare as fk
-from fkrare_models import diffusions, queues, walks
+from fkrare_models import averages, diffusions, queues, reflected, walks
 
 
 @fk.hookimpl
@@ -20,3 +20,9 @@ def register_models(register: fk.Register) -> None:
     register("ou-escape", walks.ou_escape)
     register("metropolis-well", walks.metropolis_well)
     register("ou-4d", walks.ou_4d)
+    register("srbm-2d", reflected.srbm_2d)
+    register("srbm-3d", reflected.srbm_3d)
+    register("gaussian-mean", averages.gaussian_mean)
+    register("exponential-mean", averages.exponential_mean)
+    register("binary-chain", averages.binary_chain)
+    register("ou-area", averages.ou_area)

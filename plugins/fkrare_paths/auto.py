@@ -4,8 +4,6 @@ import attrs
 
 import fkrare as fk
 
-_PREFERENCE = ("direct", "exact", "euler")
-
 
 @attrs.frozen
 class Auto(fk.PathBackend):
@@ -18,11 +16,14 @@ class Auto(fk.PathBackend):
         return "; ".join(f"for {name}, {reason}" for name, reason in reasons.items())
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
-        candidates = (fk.backend(name, max_steps=self.max_steps) for name in _PREFERENCE)
+        # Plain projection misses pushes, which costs a reflected process tens of percent.
+        reflected = isinstance(problem.process, fk.ReflectedBrownianMotion)
+        names = ("direct", "exact", *["euler-bridge"] * reflected, "euler")
+        candidates = (fk.backend(name, max_steps=self.max_steps) for name in names)
         return next(each for each in candidates if not each.refusal(problem)).resolve(problem)
 
     def notes(self, problem: fk.Problem) -> tuple[str, ...]:
-        reason = isinstance(problem.process, fk.Diffusion) and fk.backend("exact").refusal(problem)
+        reason = fk.backend("direct").refusal(problem) and fk.backend("exact").refusal(problem)
         return (f"Discretised, since the backend exact does not apply: {reason}.",) if reason else ()
 
     def step(self, here: fk.Position) -> fk.Move:

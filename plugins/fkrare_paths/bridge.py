@@ -8,6 +8,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_paths.euler import Euler
+from fkrare_paths.scales import default_step
 
 _NUDGE = 1e-4
 
@@ -22,6 +23,16 @@ class EulerBridge(Euler):
         if all(isinstance(region, fk.Region | None) for region in _watched(problem)):
             return None
         return "it needs the distance to each set, which a predicate lacks (use fk.Above or fk.Below)"
+
+    def resolve(self, problem: fk.Problem) -> fk.PathBackend:
+        return attrs.evolve(self, dt=self.dt or default_step(problem, sees_crossings=True))
+
+    def _lowest(self, here: fk.Position, end: Any, noise: Any) -> Any:
+        """Each coordinate's minimum over its bridge, which makes a push at one face exact."""
+        variances = np.sum(noise * noise, axis=1) if np.ndim(noise) == 2 else noise * noise
+        spreads = 2 * variances * here.rng.standard_exponential(np.size(end))
+        move = end - here.state
+        return here.state + (move - np.sqrt(move * move + (spreads if np.shape(end) else spreads[0]))) / 2
 
     def discretisation(self, problem: fk.Problem) -> fk.Discretisation | None:
         assert self.dt is not None

@@ -1,6 +1,7 @@
 """Chains and jump processes, simulated as they are."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
@@ -29,14 +30,16 @@ class Direct(fk.PathBackend):
     def step(self, here: fk.Position) -> fk.Move:
         process = here.problem.process
         if isinstance(process, fk.JumpProcess):
-            return _jump(process, here)
+            return jump(here, here.evaluate(process.rates, (len(process.jumps),)))
         assert isinstance(process, fk.Chain)
         return fk.Move(here.evaluate(process.step, np.shape(here.state)), here.time + 1)
 
 
-def _jump(process: fk.JumpProcess, here: fk.Position) -> fk.Move:
-    jumps = process.jumps.reshape(-1, *np.shape(here.state))
-    rates = here.evaluate(process.rates, (len(jumps),))
+def jump(here: fk.Position, rates: Any) -> fk.Move:
+    """The next jump of the problem's process, had it these rates."""
+    assert isinstance(here.problem.process, fk.JumpProcess)
+    jumps = here.problem.process.jumps.reshape(-1, *np.shape(here.state))
+    rates = np.stack(list(rates))
     edges = np.cumsum(rates)
     total = edges[-1]
     here.require(abs(total) < math.inf, "A rate is NaN or infinite")
@@ -44,15 +47,15 @@ def _jump(process: fk.JumpProcess, here: fk.Position) -> fk.Move:
 
     # The mark is in (0, total], so a jump of rate zero is never the first edge to cover it.
     mark = here.rng.random() * total
-    jump = jumps[-1]
+    chosen = jumps[-1]
     for candidate, edge in zip(jumps[-2::-1], edges[-2::-1], strict=True):
-        jump = np.where(mark <= edge, candidate, jump)
+        chosen = np.where(mark <= edge, candidate, chosen)
 
     # With no rate left the wait is infinite, and the path stays out of the target for good.
     horizon = here.problem.horizon
     arrival = here.time + here.rng.standard_exponential() / abs(total)
     in_time = total > 0 if horizon is None else arrival < horizon
-    state = np.where(in_time, here.state + jump, here.state)
+    state = np.where(in_time, here.state + chosen, here.state)
     if horizon is None:
         return fk.Move(state, arrival, failed=np.logical_not(in_time))
     return fk.Move(state, np.where(in_time, arrival, horizon))

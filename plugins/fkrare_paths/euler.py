@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.scales import default_step
+from fkrare_paths.scales import default_step, free_motion
 
 # Summing steps leaves round-off, which must not become one more, tiny, step before the horizon.
 _SLACK = 1 + 1e-4
@@ -14,7 +14,7 @@ _SLACK = 1 + 1e-4
 
 @attrs.frozen
 class Euler(fk.PathBackend):
-    """Euler-Maruyama steps for diffusions, with the regions tested at the steps only."""
+    """Euler-Maruyama steps for diffusions, reflected too, with the regions tested at the steps only."""
 
     dt: float | None = attrs.field(
         default=None,
@@ -24,20 +24,22 @@ class Euler(fk.PathBackend):
     discretised: ClassVar[bool] = True
 
     def refusal(self, problem: fk.Problem) -> str | None:
-        return None if isinstance(problem.process, fk.Diffusion) else "it simulates diffusions only"
+        if isinstance(problem.process, fk.Diffusion | fk.ReflectedBrownianMotion):
+            return None
+        return "it simulates diffusions and reflected Brownian motion only"
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
         return self if self.dt is not None else attrs.evolve(self, dt=default_step(problem))
 
     def discretisation(self, problem: fk.Problem) -> fk.Discretisation | None:
         # Crossings that are missed between the steps cost half an order.
-        watched = problem.before is not None or not problem.at_horizon
+        reflected = isinstance(problem.process, fk.ReflectedBrownianMotion)
+        watched = reflected or problem.before is not None or not problem.at_horizon
         assert self.dt is not None
         return fk.Discretisation(self.dt, 0.5 if watched else 1.0)
 
     def step(self, here: fk.Position) -> fk.Move:
-        process = here.problem.process
-        assert isinstance(process, fk.Diffusion)
+        process = free_motion(here.problem)
         dt, time = self._clock(here)
         noise = _noise(process, here) * np.sqrt(dt)
         if np.ndim(noise) == 2:
@@ -46,7 +48,15 @@ class Euler(fk.PathBackend):
             shock = noise * here.rng.standard_normal(np.size(here.state))
         drift = here.evaluate(process.drift, np.shape(here.state))
         state = here.state + drift * dt + (shock if np.shape(here.state) else shock[0])
+        if isinstance(here.problem.process, fk.ReflectedBrownianMotion):
+            here.require(here.state >= 0, "A path starts outside the orthant")
+            lowest = self._lowest(here, state, noise)
+            state = state - lowest + _reflected(here, lowest, here.problem.process.reflection)
         return self._arrive(here, fk.Move(state, time), noise)
+
+    def _lowest(self, here: fk.Position, end: Any, noise: Any) -> Any:
+        """The point of a free step that the faces push back into the orthant."""
+        return end
 
     def _arrive(self, here: fk.Position, move: fk.Move, noise: Any) -> fk.Move:
         """A subclass's chance to look between the ends. `noise` is that of the whole step."""
@@ -63,6 +73,16 @@ class Euler(fk.PathBackend):
             return dt, here.time + dt
         last = here.time + _SLACK * dt >= horizon
         return np.where(last, horizon - here.time, dt), np.where(last, horizon, here.time + dt)
+
+
+def _reflected(here: fk.Position, point: Any, reflection: Any) -> Any:
+    from fkrare_paths.skorokhod import reflect  # numba is slow to import
+
+    outside, size = np.any(point < 0), len(reflection)
+    routine = reflect(reflection / np.diag(reflection), cost=1.5 * size)
+    failed, *pushed = here.call(routine, np.ravel(point), 1 + size, when=outside)
+    here.require((failed == 0) | np.logical_not(outside), "The reflection is too near singular")
+    return np.where(outside, pushed if np.shape(point) else pushed[0], point)
 
 
 def _noise(process: fk.Diffusion, here: fk.Position) -> Any:

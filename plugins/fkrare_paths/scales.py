@@ -10,32 +10,49 @@ from numpy.typing import NDArray
 import fkrare as fk
 
 _FRACTION = 1e-3
+_BRIDGE_FRACTIONS = (5e-3, 1.0)
+"""Of the process's own time scales, and of the time to enter `before`."""
 _NUDGE = 1e-5
 
 
-def default_step(problem: fk.Problem) -> float:
-    """A small, round fraction of the shortest time in which anything happens near the start."""
-    scales = [scale for scale in _time_scales(problem) if 0 < scale < math.inf]
-    step = _FRACTION * min(scales, default=1.0) * (1 + 1e-6)
+def free_motion(problem: fk.Problem) -> fk.Diffusion:
+    process = problem.process
+    process = process.free if isinstance(process, fk.ReflectedBrownianMotion) else process
+    assert isinstance(process, fk.Diffusion)
+    return process
+
+
+def default_step(problem: fk.Problem, *, sees_crossings: bool = False) -> float:
+    """A small, round fraction of the shortest time in which anything happens near the start.
+
+    A scheme that sees crossings between its steps is of a higher order, and need not resolve the
+    way to a nearby set.
+    """
+    fractions = _BRIDGE_FRACTIONS if sees_crossings else (_FRACTION, _FRACTION)
+    steps = [fractions[to_set] * scale for scale, to_set in _time_scales(problem)]
+    step = min((each for each in steps if 0 < each < math.inf), default=_FRACTION) * (1 + 1e-6)
     exponent = math.floor(math.log10(step))
     return max(rounded for digit in "125" if (rounded := float(f"{digit}e{exponent}")) <= step)
 
 
-def _time_scales(problem: fk.Problem) -> Iterator[float]:
-    process, start = problem.process, problem.example_state()
-    assert isinstance(process, fk.Diffusion)
+def _time_scales(problem: fk.Problem) -> Iterator[tuple[float, bool]]:
+    """Each with whether it is the time to enter `before`."""
+    process, start = free_motion(problem), problem.example_state()
     size = np.size(start)
     drift, noise = problem.evaluate(process.drift, start), problem.evaluate(process.noise, start)
     if drift.size not in (1, size) or noise.ndim > 2 or (noise.ndim and len(noise) != size):
         return  # compiling the step will say what is wrong
     if noise.ndim < 2:
         noise = np.diag(np.broadcast_to(noise, size))
-    yield problem.horizon or math.inf
+    yield problem.horizon or math.inf, False
     stiffness = np.abs(_jacobian(lambda x: problem.evaluate(process.drift, x), start)).sum(axis=1)
-    yield _ratio(1.0, stiffness.max())
+    yield _ratio(1.0, stiffness.max()), False
+    if isinstance(problem.process, fk.ReflectedBrownianMotion):  # the time between two pushes
+        yield _ratio(1.0, drift @ np.linalg.solve(problem.process.covariance, drift)), False
     for region in (problem.reach, problem.before):
         if isinstance(region, fk.Region):
-            yield from _times_to_enter(problem, region, np.broadcast_to(drift, size), noise)
+            times = list(_times_to_enter(problem, region, np.broadcast_to(drift, size), noise))
+            yield from ((time, region is problem.before) for time in times)
 
 
 def _times_to_enter(

@@ -50,13 +50,13 @@ class Levelled(fk.Algorithm, ABC):
 
     def refusal(self, problem: fk.Problem, backend: fk.PathBackend) -> str | None:
         designed = self.scale is not None or (self.pilot is False and self.levels is None)
-        if designed and not isinstance(problem.importance, fk.Subsolution):
+        if designed and problem.subsolution is None:
             return "with scale, or pilot=false and no levels, the importance must be a subsolution"
         return needs_importance(problem)
 
     def designed_levels(self, problem: fk.Problem, ratio: float) -> tuple[float, ...] | None:
         """Dean and Dupuis's levels, log(ratio) apart in n W from the start to the target."""
-        if self.pilot or not isinstance(problem.importance, fk.Subsolution):
+        if self.pilot or problem.subsolution is None:
             return None
         start = problem.importance_at(problem.example_state())
         gap = math.log(ratio) / (self.scale or 1.0)

@@ -53,7 +53,7 @@ def _condition(problem: fk.Problem, region: conditions.Set) -> Condition:
 
 def _importance(problem: fk.Problem) -> Any:
     shape, (functions, combine) = np.shape(problem.example_state()), problem.importance_parts()
-    if problem.importance is None and isinstance(problem.reach, fk.Region):
+    if not (problem.subsolution or problem.importance) and isinstance(problem.reach, fk.Region):
         parts = [conditions.score_of(problem.reach, shape, problem.parameters)]
     else:
         try:

@@ -1,0 +1,149 @@
+"""Brownian motion that is pushed back into the positive orthant."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrare.errors import FkrareWarning, ProblemError
+from fkrare.problems.functions import Function
+from fkrare.problems.numbers import Floats, describe_shape, finite_array
+from fkrare.problems.orthant import OrthantCosts, subsets
+from fkrare.problems.processes import BrownianMotion, Process
+from fkrare.problems.subsolutions import Subsolution
+
+_MAX_ENUMERATED = 14
+
+
+@attrs.frozen(eq=False, init=False)
+class ReflectedBrownianMotion(Process):
+    """``Z = BrownianMotion(drift, covariance) + reflection @ Y``, held in the orthant Z >= 0.
+
+    Parameters
+    ----------
+    drift : vector
+    covariance : number, vector or matrix
+        It must be positive definite.
+    reflection : matrix
+        Column i is the direction of the push when coordinate i is at 0. Every principal minor
+        must be positive, for then each step has one solution.
+    allow_transient : bool
+        Accept a process that is not positive recurrent, as a problem with a horizon may.
+    """
+
+    drift: Floats
+    covariance: Floats
+    reflection: Floats
+    _recurrent: bool = attrs.field(repr=False)
+
+    def __init__(
+        self,
+        drift: ArrayLike,
+        covariance: ArrayLike,
+        reflection: ArrayLike,
+        *,
+        allow_transient: bool = False,
+    ) -> None:
+        velocity = np.atleast_1d(finite_array(drift, "drift", "a number or a vector", 1))
+        spread, pushes = (
+            _square(value, name, len(velocity))
+            for value, name in ((covariance, "covariance"), (reflection, "reflection"))
+        )
+        BrownianMotion(velocity, spread)
+        least, *_, most = np.repeat(np.linalg.eigvalsh(spread), 2)
+        if least <= 1e-14 * most:
+            raise ProblemError(
+                f"covariance must be positive definite, but has the eigenvalue {least:.3g}."
+            )
+        _check_solvable(pushes)
+        # The pushes must be able to balance the drift. In the known cases that is also enough.
+        recurrent = bool((np.linalg.solve(pushes, velocity) < 0).all())
+        if not (recurrent or allow_transient):
+            raise ProblemError(
+                "The process is not positive recurrent: inv(reflection) @ drift must be negative, "
+                f"but is {np.linalg.solve(pushes, velocity)}. Change the drift, or pass "
+                "allow_transient=True."
+            )
+        if not (allow_transient or len(velocity) <= 2 or _is_m_matrix(pushes)):
+            warnings.warn(
+                "It is unknown whether this process is positive recurrent: above two dimensions "
+                "that is settled only for a reflection with no positive entry off its diagonal. "
+                "Paths may be endless. Pass allow_transient=True to accept that.",
+                FkrareWarning,
+                stacklevel=2,
+            )
+        self.__attrs_init__(velocity, spread, pushes, recurrent)
+
+    @property
+    def free(self) -> BrownianMotion:
+        """The motion away from the faces."""
+        diagonal = np.diag(self.covariance)
+        independent = np.array_equal(self.covariance, np.diag(diagonal))
+        return BrownianMotion(self.drift, diagonal if independent else self.covariance)
+
+    @property
+    def costs(self) -> OrthantCosts:
+        """The large-deviation costs, and subsolutions from them."""
+        if not self._recurrent:
+            raise ProblemError("The costs are those of a positive recurrent process only.")
+        return OrthantCosts(self.drift, self.covariance, self.reflection)
+
+    def functions(self) -> dict[str, Function]:
+        return {}
+
+    def check_state(self, shape: tuple[int, ...]) -> None:
+        if np.prod(shape) != len(self.drift):
+            raise ProblemError(
+                f"`start` is {describe_shape(shape)}, but the drift has length {len(self.drift)}."
+            )
+
+    def nearest_state(self, vector: Floats) -> Floats:
+        return np.maximum(vector, 0.0)
+
+    def overflow_subsolution(self, score: Callable[[Any], float], level: float) -> Subsolution | None:
+        units = np.eye(len(self.drift))
+        probes = abs(level) * np.random.default_rng(0).random((8, len(units))) ** 3
+        weights = np.array([score(unit) for unit in units])
+        if level <= 0 or not np.allclose([score(x) for x in probes], probes @ weights, 1e-9, 0):
+            return None
+        try:
+            return self.costs.subsolution(level, weights)
+        except ProblemError:  # there is none, and a pilot will do
+            return None
+
+
+def _square(value: ArrayLike, name: str, size: int) -> Floats:
+    array = finite_array(value, name, "a number, a vector or a matrix", 2)
+    if array.shape not in ((), (size,), (size, size)):
+        raise ProblemError(f"{name} is {describe_shape(array.shape)}, but the drift has length {size}.")
+    return array if array.ndim == 2 else np.diag(np.broadcast_to(array, size))
+
+
+def _is_m_matrix(matrix: Floats) -> bool:
+    off_diagonal = matrix - np.diag(np.diag(matrix))
+    return bool((off_diagonal <= 0).all() and np.linalg.eigvals(matrix).real.min() > 1e-12 * matrix.max())
+
+
+def _check_solvable(reflection: Floats) -> None:
+    """Refuse unless it is a P-matrix: then, and only then, every step has exactly one solution."""
+    diagonal = np.diag(reflection)
+    if (diagonal > 0).all():
+        scaled = reflection / diagonal
+        dominant = _is_m_matrix(2 * np.eye(len(scaled)) - np.abs(scaled))
+        if dominant or np.linalg.eigvalsh(scaled + scaled.T)[0] > 1e-9:
+            return
+        if len(diagonal) > _MAX_ENUMERATED:
+            raise ProblemError(
+                f"Above {_MAX_ENUMERATED} dimensions the reflection must be diagonally dominant or "
+                "positive definite, as nothing else can be checked in reasonable time."
+            )
+    for faces in subsets(range(len(diagonal))):
+        if faces and np.linalg.det(reflection[np.ix_(faces, faces)]) <= 1e-12 * abs(diagonal[faces].prod()):
+            raise ProblemError(
+                f"The reflection's principal minor on the coordinates {faces} is not positive, so "
+                "a step into that corner has no solution, or several. Column i is the push at face "
+                "i: check that the matrix is not transposed, and that its diagonal is positive."
+            )

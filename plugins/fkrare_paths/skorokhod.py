@@ -1,0 +1,69 @@
+"""The Skorokhod problem of one step, as a linear complementarity problem.
+
+Given q, it is to find pushes y >= 0 with z = q + R y >= 0, and y_i = 0 wherever z_i > 0. Murty's
+least-index rule finds the faces that push in finitely many pivots, for every P-matrix R.
+"""
+
+from typing import Any
+
+from fkrare.compiled import helper, routine, scratch, table_at
+
+_MAX_PIVOTS = 100_000
+
+
+@helper
+def _solve_on(pushing: Any, reflection: Any, free: Any, system: Any, pushes: Any) -> None:
+    """The pushes that bring exactly these faces to 0, by elimination with partial pivoting."""
+    size, count = len(reflection), 0
+    for face in range(size):
+        if pushing[0, face]:
+            column = 0
+            for other in range(size):
+                if pushing[0, other]:
+                    system[count, column] = reflection[face, other]
+                    column += 1
+            system[count, size] = -free[face]
+            count += 1
+    for step in range(count):
+        best = step
+        for row in range(step + 1, count):
+            best = row if abs(system[row, step]) > abs(system[best, step]) else best
+        for column in range(step, size + 1):
+            system[step, column], system[best, column] = system[best, column], system[step, column]
+        for row in range(count):
+            if row != step:
+                factor = system[row, step] / system[step, step]
+                for column in range(step, count):
+                    system[row, column] -= factor * system[step, column]
+                system[row, size] -= factor * system[step, size]
+    row = 0
+    for face in range(size):
+        pushes[0, face] = system[row, size] / system[row, row] if pushing[0, face] else 0.0
+        row += pushing[0, face] != 0
+
+
+@routine
+def reflect(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+    """From q, to whether the solver failed, and then z. The data is R with a unit diagonal."""
+    reflection = table_at(data, 0)
+    size = len(reflection)
+    pushing, pushes, system = scratch(1, size), scratch(1, size), scratch(size, size + 1)
+    round_off = 0.0
+    for face in range(size):
+        pushing[0, face] = inputs[face] < 0
+        round_off = max(round_off, -1e-12 * inputs[face])
+    outputs[0] = 1.0
+    for _ in range(_MAX_PIVOTS):
+        _solve_on(pushing, reflection, inputs, system, pushes)
+        wrong = -1
+        for face in range(size - 1, -1, -1):
+            value = inputs[face]
+            for other in range(size):
+                value += reflection[face, other] * pushes[0, other]
+            outputs[1 + face] = 0.0 if pushing[0, face] else max(value, 0.0)
+            if (pushes[0, face] if pushing[0, face] else value) < -round_off:
+                wrong = face
+        if wrong < 0:
+            outputs[0] = 0.0
+            return
+        pushing[0, wrong] = 1 - pushing[0, wrong]

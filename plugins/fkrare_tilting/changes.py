@@ -1,0 +1,168 @@
+"""A change of measure as a kernel runs it, and the backend that keeps its likelihood ratios."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_paths.direct import jump
+
+_NUDGE = 1e-3
+
+
+class Change(ABC):
+    """A measure Q on paths, for one problem. Its methods are traced, as a backend's step is."""
+
+    @abstractmethod
+    def draw(self, here: fk.Position, backend: fk.PathBackend) -> tuple[fk.Move, Any]:
+        """A step under Q, and what `log_ratio` needs to know of it."""
+
+    @abstractmethod
+    def log_ratio(self, here: fk.Position, backend: fk.PathBackend, outcome: Any) -> Any:
+        """Of Q to the problem's own law, for a step that any change of the same kind drew."""
+
+    def joint_cumulant(self, tilt: float, power: float) -> float | None:
+        """The growth rate of ``E_Q exp(tilt * total + power * log dQ/dP)``, if it is known."""
+        return None
+
+
+@attrs.frozen
+class Weighing(fk.PathBackend):
+    """Steps by one of several changes, and keeps the log ratio of each in its memory."""
+
+    backend: fk.PathBackend
+    changes: tuple[Change, ...]
+    drawn: int
+
+    @property
+    def memory(self) -> int:
+        return len(self.changes)
+
+    def refusal(self, problem: fk.Problem) -> str | None:
+        return self.backend.refusal(problem)
+
+    def step(self, here: fk.Position) -> fk.Move:
+        move, outcome = self.changes[self.drawn].draw(here, self.backend)
+        ratios = [change.log_ratio(here, self.backend, outcome) for change in self.changes]
+        here.require(np.isfinite(ratios[self.drawn]), "A likelihood ratio is NaN or infinite")
+        totals = [total + ratio for total, ratio in zip(here.memory, ratios, strict=True)]
+        return attrs.evolve(move, memory=totals)
+
+
+class NormalShift(Change):
+    """Moves the means of the normal draws in the backend's own step.
+
+    The ratio is then exactly that of the two chains which are simulated, for any time step.
+    """
+
+    @abstractmethod
+    def shifts(self, here: fk.Position, backend: fk.PathBackend, draws: list[int]) -> Sequence[Any]:
+        """For each of these draws, by its number. They may depend on anything but the draws."""
+
+    def draw(self, here: fk.Position, backend: fk.PathBackend) -> tuple[fk.Move, Any]:
+        numbers: dict[int, float] = {}
+        here.steered(backend.step, lambda number, _: numbers.setdefault(number, 0.0))
+        if not numbers:
+            raise fk.OptionError(
+                "This change of measure shifts normal draws, and the step makes none that fkrare "
+                "can trace. Write the change yourself, as a Proposal."
+            )
+        shifts = dict(zip(numbers, self.shifts(here, backend, list(numbers)), strict=True))
+        normals: dict[int, Any] = {}
+        move = here.steered(backend.step, lambda k, draw: normals.setdefault(k, draw + shifts[k]))
+        return move, normals
+
+    def log_ratio(self, here: fk.Position, backend: fk.PathBackend, outcome: Any) -> Any:
+        pairs = zip(self.shifts(here, backend, list(outcome)), outcome.values(), strict=True)
+        return sum(shift * (normal - 0.5 * shift) for shift, normal in pairs)
+
+
+@attrs.frozen(eq=False)
+class DriftChange(NormalShift):
+    """`extra(here)` is what to add to the drift of a diffusion."""
+
+    extra: Any
+
+    def shifts(self, here: fk.Position, backend: fk.PathBackend, draws: list[int]) -> Sequence[Any]:
+        process = here.problem.process
+        process = process.free if isinstance(process, fk.ReflectedBrownianMotion) else process
+        assert isinstance(process, fk.Diffusion)
+        extra, noise = np.ravel(self.extra(here)), here.evaluate(process.noise)
+        root = np.sqrt(here.steered(backend.step, lambda *_: 0.0).time - here.time)
+        if np.ndim(noise) < 2:
+            missed = np.where(noise == 0, extra, 0.0)
+            shifts = np.where(noise == 0, 0.0, extra / np.where(noise == 0, 1.0, noise))
+        elif callable(process.noise) and noise.shape[1] == 1:
+            shifts = np.ravel(extra @ noise / np.sum(noise * noise))
+            missed = extra - noise @ shifts
+        elif callable(process.noise):
+            raise fk.OptionError("The drift cannot be changed under a noise matrix that varies.")
+        else:
+            shifts = np.linalg.pinv(noise) @ extra
+            missed = extra - noise @ shifts
+        here.require(
+            np.sum(abs(missed)) <= 1e-9 * np.sum(abs(extra)),
+            "The new drift differs in a direction that has no noise. Leave that part as it was.",
+        )
+        return [root * shift for shift in shifts]
+
+
+def _importance(here: fk.Position) -> Any:
+    functions, combine = here.problem.importance_parts()
+    return combine([here.evaluate(function, ()) for function in functions])
+
+
+class UphillNormals(NormalShift):
+    """Shifts each draw by the slope of the importance in it."""
+
+    def shifts(self, here: fk.Position, backend: fk.PathBackend, draws: list[int]) -> Sequence[Any]:
+        def after(nudged: int | None) -> Any:
+            move = here.steered(backend.step, lambda number, _: _NUDGE * (number == nudged))
+            return _importance(here.at(move.state, move.time))
+
+        level = after(None)
+        return [(after(number) - level) * (1 / _NUDGE) for number in draws]
+
+
+class UphillRates(Change):
+    """Multiplies each rate by the exponential of the importance that its jump gains.
+
+    With no horizon the times do not matter, so the total rate is left as it was.
+    """
+
+    def draw(self, here: fk.Position, backend: fk.PathBackend) -> tuple[fk.Move, Any]:
+        process, level = here.problem.process, _importance(here)
+        assert isinstance(process, fk.JumpProcess)
+        rates = here.evaluate(process.rates, (len(process.jumps),))
+        ends = (here.state + move for move in process.jumps.reshape(-1, *np.shape(here.state)))
+        gains = [_importance(here.at(end)) - level for end in ends]
+        tilted = [np.where(r == 0, 0.0, r * np.exp(g)) for r, g in zip(rates, gains, strict=True)]
+        total, tilted_total = sum(rates), sum(tilted)
+        if here.problem.horizon is None:
+            factor = np.where(total > 0, total / tilted_total, 1.0)
+            move = jump(here, [factor * rate for rate in tilted])
+            ratio = np.log(factor)
+        else:
+            move = jump(here, tilted)
+            ratio = (total - tilted_total) * (move.time - here.time)
+        return move, ratio + _importance(here.at(move.state)) - level
+
+    def log_ratio(self, here: fk.Position, backend: fk.PathBackend, outcome: Any) -> Any:
+        return outcome
+
+
+@attrs.frozen(eq=False)
+class OwnStep(Change):
+    """A user's step, which gives the next state and then the log of dP/dQ."""
+
+    step: Any
+
+    def draw(self, here: fk.Position, backend: fk.PathBackend) -> tuple[fk.Move, Any]:
+        *state, log_weight = here.evaluate(self.step, (np.size(here.state) + 1,))
+        return fk.Move(state if np.shape(here.state) else state[0], here.time + 1), -log_weight
+
+    def log_ratio(self, here: fk.Position, backend: fk.PathBackend, outcome: Any) -> Any:
+        return outcome

@@ -1,0 +1,211 @@
+"""The time average of a function of a diffusion."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike, NDArray
+
+import fkrare as fk
+from fkrare_tilting.averages import Average, AveragingDiffusion, Event
+from fkrare_tilting.changes import Change, DriftChange
+
+Floats = NDArray[np.float64]
+_POINTS, _WIDTH, _BASIS = 2001, 40.0, 90
+_DECAY = 16.0
+"""By how many powers of e an eigenfunction has fallen at the ends of the window that holds it."""
+
+
+def time_average(
+    process: fk.Diffusion,
+    time: float,
+    *,
+    start: ArrayLike,
+    reach: Event,
+    function: Callable[[Any], float] | None = None,
+) -> fk.Problem:
+    """That the average of `function` over a diffusion's path is in a region, or any of several.
+
+    The problem's state is the diffusion's, and then the integral so far. The function defaults
+    to a one-dimensional state itself. Tilts are found, and analysed, for a stationary diffusion
+    on a line with constant noise. Any other needs a `Drift` to be sampled by.
+    """
+    if not isinstance(process, fk.Diffusion):
+        raise fk.ProblemError(f"time_average takes an fk.Diffusion, not {process!r}.")
+    for each in (*process.functions().values(), *([function] if function else [])):
+        arguments = [] if isinstance(each, np.ufunc) else _arguments(each)
+        if any(argument.default is argument.empty for argument in arguments[1:]):
+            raise fk.ProblemError("The functions of a time average take the state alone.")
+    return Integral(process, start, function, time).problem(reach)
+
+
+def _arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except ValueError:  # a built-in
+        return []
+
+
+class Integral(Average):
+    def __init__(self, process: fk.Diffusion, start: Any, function: Any, time: float) -> None:
+        super().__init__(time, whole=False)
+        # As a problem of its own, the path gets the checks and the messages of any other.
+        self.path = fk.Problem(process, start=start, reach=fk.Above(0, function), horizon=time)
+        self.process, self.function = process, function
+        self.start = self.path.example_state()
+        self.score = lambda x: x[-1] / time
+
+    def own_state(self, state: Any) -> Any:
+        return state[:-1] if np.shape(self.start) else state[0]
+
+    @functools.cached_property
+    def can_tilt(self) -> bool:  # type: ignore[override]
+        noise = self.process.noise
+        if np.size(self.start) > 1 or callable(noise) or not noise.any():
+            return False
+        return math.isfinite(self.cumulant(0.0)) and abs(self.cumulant(0.0)) < 1e-6 * self._stiffness
+
+    @functools.cached_property
+    def _variance(self) -> float:
+        return float(np.sum(np.square(np.asarray(self.process.noise))))
+
+    @functools.cached_property
+    def _stiffness(self) -> float:
+        """The reciprocal of the time that the drift takes to matter beside the noise."""
+        start, drift = float(np.ravel(self.start)[0]), self.process.drift
+        for width in 2.0 ** np.arange(-20, 30):
+            left, right = self.on(drift, np.array([start - width, start + width]))
+            if (left - right) * width >= self._variance:
+                break
+        return float(self._variance / width**2)
+
+    @functools.cached_property
+    def grid(self) -> Floats:
+        width = _WIDTH * math.sqrt(self._variance / self._stiffness)
+        return np.asarray(np.ravel(self.start)[0] + np.linspace(-width, width, _POINTS))
+
+    @functools.cached_property
+    def _drifts(self) -> Floats:
+        return self.on(self.process.drift, self.grid)
+
+    @functools.cached_property
+    def _terms(self) -> Floats:
+        return self.on(self.function, self.grid)
+
+    def on(self, function: Any, places: Floats) -> Floats:
+        states = (np.reshape(x, 1) if np.shape(self.start) else x for x in places.tolist())
+        return np.array([self.path.evaluate(function, x).item() for x in states])
+
+    def leading(self, extra: Any, tilt: float, power: float) -> tuple[float, Any, Any]:
+        """The growth rate when `extra` is added to the drift, with its eigenfunction on a window.
+
+        The tilted generator is taken in its symmetric form, on a basis of sinc functions.
+        """
+        variance, step = self._variance, self.grid[1] - self.grid[0]
+        with np.errstate(all="ignore"):
+            drift = self._drifts + (1 + power) * extra
+            potential = tilt * self._terms + power * (power + 1) * extra**2 / (2 * variance)
+            potential = potential - (drift**2 / variance + _slopes(drift, step)) / 2
+        if not np.isfinite(potential).all():
+            return math.inf, None, None
+        peak = int(potential.argmax())
+        depth = np.sqrt(np.maximum(potential[peak] - potential - self._stiffness, 0) * 2 / variance)
+        fallen = np.cumsum(depth) * step
+        wells = np.flatnonzero(depth == 0)
+        first = np.searchsorted(fallen, fallen[wells[0]] - _DECAY)
+        last = np.searchsorted(fallen, fallen[wells[-1]] + _DECAY)
+        if first == 0 or last == _POINTS:
+            return math.inf, None, None
+        window = np.arange(first, last + 1, max((last - first) // _BASIS, 1))
+        gaps = np.subtract.outer(np.arange(len(window)), np.arange(len(window)))
+        second = np.where(gaps, -2 * (-1.0) ** gaps / np.maximum(gaps**2, 1), -(math.pi**2) / 3)
+        operator = variance / 2 * second / (step * (window[1] - window[0])) ** 2
+        roots, vectors = np.linalg.eigh(operator + np.diag(potential[window]))
+        return float(roots[-1]), window, np.abs(vectors[:, -1])
+
+    def cumulant(self, tilt: float) -> float:
+        return self.leading(0.0, tilt, 0.0)[0]
+
+    def _driving(self, tilt: float) -> tuple[list[float], float, float]:
+        """A cubic near what the tilt adds to the drift, and the range in which it is fitted."""
+        _, window, wave = self.leading(0.0, tilt, 0.0)
+        if window is None:
+            raise fk.OptionError("The tilt is outside the domain of the cumulant function.")
+        bulk = wave > 1e-5 * wave.max()
+        places, wave = self.grid[window][bulk], wave[bulk]
+        extra = self._variance * _slopes(np.log(wave), places[1] - places[0])
+        extra = extra - self._drifts[window][bulk]
+        return polynomial.polyfit(places, extra, 3, w=wave).tolist(), places[0], places[-1]
+
+    def tilted(self, tilt: float) -> Change:
+        (a, b, c, d), low, high = self._driving(tilt)
+
+        def extra(state: Any) -> Any:
+            x = np.clip(state, low, high)
+            return a + x * (b + x * (c + x * d))
+
+        return OtherDrift(lambda here: [extra(here.state[0]), 0.0], self, extra(self.grid))
+
+    def with_drift(self, drift: Callable[[Any], Any]) -> Change:
+        def extra(here: fk.Position) -> Any:
+            new = here.evaluate(lambda x: drift(self.own_state(x)), np.shape(self.start))
+            old = here.evaluate(here.problem.process.drift)  # type: ignore[attr-defined]
+            return [*(np.ravel(new) - old[:-1]), 0.0]
+
+        known = self.on(drift, self.grid) - self._drifts if self.can_tilt else None
+        return OtherDrift(extra, self, known)
+
+    def _subsolution(self, tilt: float, edge: float) -> fk.Subsolution:
+        """Chernoff's bound, with what the present state will add before the drift forgets it."""
+        (a, b, c, d), low, high = self._driving(tilt)
+        growth, n, rate = self.cumulant(tilt), self.n, self._stiffness
+        origin, unit = float(np.ravel(self.start)[0]), 1 / (self._variance * n)
+
+        def ahead(x: Any) -> Any:
+            x = min(max(x, low), high)
+            return unit * x * (a + x * (b / 2 + x * (c / 3 + x * d / 4)))
+
+        def bound(x: Any, t: Any) -> Any:
+            memory = (ahead(x[0]) - ahead(origin)) * min((n - t) * rate, 1.0)
+            return tilt * (edge - x[1] / n) - growth * (1 - t / n) - memory
+
+        return fk.Subsolution(bound, n=n)
+
+    def _problem(self, reach: fk.Region, importance: fk.Subsolution | None) -> fk.Problem:
+        drift, noise, function, own = self.process.drift, self.process.noise, self.function, self.own_state
+        size = np.size(self.start)
+
+        def drifts(x: Any) -> Any:
+            moves = np.ravel(drift(own(x))) if callable(drift) else np.broadcast_to(drift, size)
+            return [*moves, function(own(x)) if function else x[0]]
+
+        def padded(values: Any) -> Any:
+            """As a matrix, so that the integral draws no noise of its own."""
+            rows = values if np.ndim(values) == 2 else np.eye(size) * values
+            return [*map(list, rows), [0.0] * np.shape(rows)[1]]
+
+        noises = (lambda x: padded(noise(own(x)))) if callable(noise) else padded(noise)
+        event: dict[str, Any] = {"horizon": self.n, "at_horizon": True, "importance": importance}
+        process = AveragingDiffusion(drifts, noises, self)
+        return fk.Problem(process, start=[*np.ravel(self.start), 0.0], reach=reach, **event)
+
+
+def _slopes(values: Floats, step: float) -> Floats:
+    """Differences of the fourth order."""
+    slopes = np.gradient(values, step, edge_order=2)
+    slopes[2:-2] = (4 * slopes[2:-2] - (values[4:] - values[:-4]) / (4 * step)) / 3
+    return np.asarray(slopes)
+
+
+@attrs.frozen(eq=False)
+class OtherDrift(DriftChange):
+    average: Integral
+    on_grid: Floats | None
+
+    def joint_cumulant(self, tilt: float, power: float) -> float | None:
+        return None if self.on_grid is None else self.average.leading(self.on_grid, tilt, power)[0]

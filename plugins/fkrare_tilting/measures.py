@@ -1,0 +1,168 @@
+"""Changes of measure as users describe them. Each becomes `Change`s once it meets a problem."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_tilting import changes
+from fkrare_tilting.averages import Average, Piece, average_of, pieces_of
+from fkrare_tilting.chains import ChainSum
+from fkrare_tilting.changes import Change
+from fkrare_tilting.integrals import Integral
+from fkrare_tilting.laws import Law
+from fkrare_tilting.sums import OtherTerms, Sum
+
+Parts = list[tuple[Change, float]]
+_LEAST_CHANCE = 0.1
+
+
+class Measure(ABC):
+    @abstractmethod
+    def parts(self, problem: fk.Problem) -> Parts:
+        """The changes that it mixes, with their chances, or `OptionError` with the reason."""
+
+
+def _tiltable(problem: fk.Problem) -> tuple[Average, list[Piece]]:
+    average = average_of(problem)
+    if average is None or not average.can_tilt:
+        raise fk.OptionError(
+            "A tilt needs a problem from sample_mean or chain_mean, or from time_average of a "
+            "stationary diffusion on a line with constant noise."
+        )
+    assert isinstance(problem.reach, fk.Region)
+    return average, pieces_of(problem.reach)
+
+
+@attrs.frozen
+class Tilt(Measure):
+    """Exponential tilting of an average.
+
+    Parameters
+    ----------
+    tilt : float, optional
+        By default it is solved from the likeliest piece of the event.
+    untilted : int
+        For independent terms: how many of the last to leave as they are.
+    transposed : bool
+        For a chain: tilt each row by itself, and not by the eigenvector.
+    """
+
+    tilt: float | None = None
+    untilted: int = attrs.field(default=0, kw_only=True)
+    transposed: bool = attrs.field(default=False, kw_only=True)
+
+    def parts(self, problem: fk.Problem) -> Parts:
+        average, pieces = _tiltable(problem)
+        return [(self.toward(average, min(pieces, key=lambda piece: average.rate(piece)[1])), 1.0)]
+
+    def toward(self, average: Average, piece: Piece) -> Change:
+        if self.untilted and not isinstance(average, Sum):
+            raise fk.OptionError("Only independent terms can be left untilted.")
+        if self.transposed:
+            if not isinstance(average, ChainSum):
+                raise fk.OptionError("The transposed tilt is for the mean of a chain.")
+            return average.transposed(average.transposed_tilt(piece) if self.tilt is None else self.tilt)
+        tilt = average.rate(piece)[0] if self.tilt is None else self.tilt
+        if isinstance(average, Sum):
+            return OtherTerms(average, average.law.tilted(tilt), self.untilted)
+        return average.tilted(tilt)
+
+
+@attrs.frozen
+class TiltPerPiece(Measure):
+    """One tilt for each piece of the event, likelier pieces more often."""
+
+    kind: Tilt
+
+    def parts(self, problem: fk.Problem) -> Parts:
+        average, pieces = _tiltable(problem)
+        rates = np.array([average.rate(piece)[1] for piece in pieces])
+        chances = np.maximum(np.exp(-average.n * (rates - rates.min())), _LEAST_CHANCE)
+        tilts = (self.kind.toward(average, piece) for piece in pieces)
+        return list(zip(tilts, (chances / chances.sum()).tolist(), strict=True))
+
+
+@attrs.frozen
+class Terms(Measure):
+    """For a sample mean: draw the terms from another law of the same family."""
+
+    law: Law
+
+    def parts(self, problem: fk.Problem) -> Parts:
+        average = average_of(problem)
+        if not isinstance(average, Sum) or not isinstance(self.law, Law):
+            raise fk.OptionError("Terms takes a Law, and is for a problem from sample_mean.")
+        return [(OtherTerms(average, self.law, 0), 1.0)]
+
+
+@attrs.frozen
+class Drift(Measure):
+    """For a diffusion, reflected or averaged too: simulate with this drift in place of its own."""
+
+    drift: Callable[..., Any] = attrs.field(validator=attrs.validators.is_callable())
+
+    def parts(self, problem: fk.Problem) -> Parts:
+        average, process = average_of(problem), problem.process
+        if isinstance(average, Integral):
+            return [(average.with_drift(self.drift), 1.0)]
+        if not isinstance(process, fk.Diffusion | fk.ReflectedBrownianMotion):
+            raise fk.OptionError("A change of drift is for a diffusion.")
+
+        def extra(here: fk.Position) -> Any:
+            shape = np.shape(here.state)
+            return here.evaluate(self.drift, shape) - here.evaluate(process.drift, shape)
+
+        return [(changes.DriftChange(extra), 1.0)]
+
+
+@attrs.frozen
+class Proposal(Measure):
+    """For a chain: a step of one's own, which must be able to make every move that matters.
+
+    ``step(x, rng)`` returns one flat tuple: the next state's coordinates, and then the log of
+    that move's probability under the problem over its probability under the step.
+    """
+
+    step: Callable[..., Any] = attrs.field(validator=attrs.validators.is_callable())
+
+    def parts(self, problem: fk.Problem) -> Parts:
+        if not isinstance(problem.process, fk.Chain):
+            raise fk.OptionError("A Proposal is for a chain. For a diffusion, use Drift.")
+        return [(changes.OwnStep(self.step), 1.0)]
+
+
+@attrs.frozen
+class Uphill(Measure):
+    """The change of drift or of rates that the problem's subsolution gives."""
+
+    def parts(self, problem: fk.Problem) -> Parts:
+        if problem.subsolution is None:
+            raise fk.OptionError(
+                "Without a `measure`, the problem must be an average that can be tilted, or have "
+                "a subsolution as its importance."
+            )
+        jumps = isinstance(problem.process, fk.JumpProcess)
+        return [(changes.UphillRates() if jumps else changes.UphillNormals(), 1.0)]
+
+
+@attrs.frozen
+class Mixture(Measure):
+    """Each path from one of several measures, weighted by the density of the whole mixture."""
+
+    measures: Sequence[Measure] = attrs.field(converter=tuple)
+    chances: Sequence[float] | None = None
+
+    def parts(self, problem: fk.Problem) -> Parts:
+        count = len(self.measures)
+        chances = [1 / max(count, 1)] * count if self.chances is None else list(self.chances)
+        if len(chances) != count or not math.isclose(sum(chances), 1) or min(chances) <= 0:
+            raise fk.OptionError("A mixture needs measures, with positive chances that add up to 1.")
+        if not all(isinstance(each, Tilt | Terms | Drift) for each in self.measures):
+            raise fk.OptionError("A mixture is of Tilt, Terms and Drift.")
+        pairs = zip(self.measures, chances, strict=True)
+        return [(measure.parts(problem)[0][0], chance) for measure, chance in pairs]

@@ -1,0 +1,147 @@
+"""Importance sampling: the Feynman-Kac model whose potential is the likelihood ratio."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_paths.direct import Direct
+from fkrare_paths.euler import Euler
+from fkrare_tilting.averages import Event, average_of, pieces_of
+from fkrare_tilting.changes import Weighing
+from fkrare_tilting.measures import Measure, Parts, Tilt, TiltPerPiece, Uphill
+from fkrare_tilting.verdicts import Verdict
+
+Named = Literal["mixture", "single", "transposed", "subsolution"]
+
+
+@attrs.frozen(eq=False)
+class _Weighted(fk.FeynmanKac):
+    log_chances: Any = attrs.field(kw_only=True)
+
+    def log_factors(self, stage: int, particles: fk.Particles) -> Any:
+        return -functools.reduce(np.logaddexp, (particles.memory + self.log_chances).T)
+
+
+@attrs.frozen
+class ImportanceSampling(fk.Algorithm):
+    """Paths from a measure under which the event is common, weighted by their likelihood ratios."""
+
+    measure: Named | Measure | None = attrs.field(
+        default=None,
+        metadata={"help": "mixture (a tilt per piece), single, transposed or subsolution"},
+    )
+    tilt: float | None = attrs.field(
+        default=None, metadata={"help": "a single tilt; by default solved from the event"}
+    )
+    untilted: int = attrs.field(
+        default=0, metadata={"help": "how many of the last terms of a sample mean to leave alone"}
+    )
+    _parts: Parts | None = attrs.field(default=None, init=False, eq=False, repr=False)
+    weighted: ClassVar[bool] = True
+
+    def __attrs_post_init__(self) -> None:
+        own = self.measure == "subsolution" or isinstance(self.measure, Measure)
+        if (own and self.untilted) or (self.tilt is not None and (own or self.measure == "mixture")):
+            raise ValueError("tilt is for a single or transposed tilt, and untilted for any tilt")
+
+    def refusal(self, problem: fk.Problem, backend: fk.PathBackend) -> str | None:
+        try:
+            self._measure(problem).parts(problem)
+        except fk.OptionError as reason:
+            return str(reason)[0].lower() + str(reason)[1:].rstrip(".")
+        if isinstance(backend, Direct | Euler):
+            return None
+        return "it needs the likelihood ratio of each step, as with the backend euler or euler-bridge"
+
+    def prepare(self, kernel: fk.Kernel) -> None:
+        self.resolve(kernel, np.random.default_rng(0))
+
+    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> "ImportanceSampling":
+        resolved = attrs.evolve(self, measure=self._name(kernel.problem))
+        object.__setattr__(resolved, "_parts", self._measure(kernel.problem).parts(kernel.problem))
+        resolved._models(kernel)
+        return resolved
+
+    def analysis(self, problem: fk.Problem) -> Verdict | None:
+        average, parts = average_of(problem), self._parts or self._measure(problem).parts(problem)
+        if average is None or any(change.joint_cumulant(0, 0) is None for change, _ in parts):
+            return None
+        assert isinstance(problem.reach, fk.Region)
+        cumulants: list[Any] = [change.joint_cumulant for change, _ in parts]
+        return Verdict.of(cumulants, pieces_of(problem.reach), average.n, average.unit)
+
+    def doubts(self, kernel: fk.Kernel) -> tuple[str, ...]:
+        problem, verdict = kernel.problem, self.analysis(kernel.problem)
+        if verdict is not None:
+            return () if verdict.passed else (f"{verdict.summary} See fk.check.",)
+        if self.measure != "subsolution":
+            return ()
+        if problem.before is None and not any(map(problem.depends_on_time, problem.importance_parts()[0])):
+            return (
+                "Paths may linger near the start until the horizon, and then carry weights too "
+                "large and too rare to be seen, so the estimate can be far too low. Use restart.",
+            )
+        if isinstance(problem.process, fk.JumpProcess | fk.ReflectedBrownianMotion) and _has_walls(problem):
+            return (
+                "The change of measure takes no account of empty queues, along which weights can "
+                "grow without bound, so the estimate can be too low. Confirm it with restart.",
+            )
+        return ()
+
+    def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
+        models = self._models(kernel)
+        drawn = rng.choice(len(models), replicates, p=np.exp(models[0].log_chances))
+        estimates, hits = np.empty(replicates), []
+        for number, model in enumerate(models):
+            if len(own := np.flatnonzero(drawn == number)):
+                batch = model.run(lambda _, kept, rng: kept, particles=1, replicates=len(own), rng=rng)
+                assert batch.hits is not None
+                estimates[own] = batch.log_estimates
+                hits.append(attrs.evolve(batch.hits, replicate=own[batch.hits.replicate]))
+        return fk.Batch(estimates, hits=fk.Population.concatenate(hits))
+
+    def _models(self, kernel: fk.Kernel) -> list[_Weighted]:
+        assert self._parts is not None
+        changes, chances = zip(*self._parts, strict=True)
+        limit = kernel.backend.max_steps
+        backends = (Weighing(kernel.backend, changes, k, max_steps=limit) for k in range(len(changes)))
+        return [_Weighted(kernel.using(each), log_chances=np.log(chances)) for each in backends]
+
+    def _name(self, problem: fk.Problem) -> Named | Measure:
+        if self.measure is not None:
+            return self.measure
+        if self.tilt is not None:
+            return "single"
+        return "mixture" if self.untilted or average_of(problem) else "subsolution"
+
+    def _measure(self, problem: fk.Problem) -> Measure:
+        name = self._name(problem)
+        if isinstance(name, Measure):
+            return name
+        tilt = Tilt(self.tilt, untilted=self.untilted, transposed=name == "transposed")
+        if name == "subsolution":
+            return Uphill()
+        return tilt if name == "single" or self.tilt is not None else TiltPerPiece(tilt)
+
+
+def _has_walls(problem: fk.Problem) -> bool:
+    process = problem.process
+    if isinstance(process, fk.JumpProcess):
+        return not problem.evaluate(process.rates, problem.example_state()).all()
+    return True
+
+
+def analyse(
+    joint_cumulant: Callable[[float, float], float], reach: Event, *, n: float = 1.0
+) -> Verdict:
+    """The verdict on a change of measure Q of one's own, for a mean M and the action W.
+
+    ``joint_cumulant(k, g)`` is the limit of ``log E_Q exp(n (k M + g W)) / n``, with
+    ``W = log(dQ/dP) / n``, and is infinite outside its domain. For the changes that fkrare runs,
+    `fk.check` gives the verdict.
+    """
+    return Verdict.of([joint_cumulant], pieces_of(reach), n)

@@ -1,0 +1,161 @@
+"""Whether a change of measure Q is efficient, by the analysis of Guyader and Touchette.
+
+The action is W = log(dQ/dP) / n. All follows from the joint cumulant function of the mean and the
+action under Q, by Legendre transforms that are restricted to each half-line of the event.
+"""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+import fkrare as fk
+from fkrare_tilting.averages import Piece
+from fkrare_tilting.convex import climb, slope_at_zero
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Cumulant = Callable[[float, float], float]
+_TOLERANCE = 1e-5
+_POWERS = np.concatenate([[-60, -30, -15, -10, -7], np.linspace(-5, 3, 65), [5, 10, 20, 60]])
+
+
+@attrs.frozen
+class _Branch:
+    """One piece of the event, under one measure."""
+
+    piece: Piece
+    cumulant: Cumulant
+    unit: float
+
+    def moment_rate(self, order: float) -> float:
+        """The decay rate of ``E_Q[(dP/dQ)**order; piece]``: the least of order * w + I(w)."""
+        edge = self.piece.edge
+        return climb(lambda k: k * edge - self.cumulant(k, -order), self.piece.side, self.unit)[1]
+
+    def rates(self, actions: NDArray[np.float64]) -> NDArray[np.float64]:
+        """I(w) on the piece, as the envelope of its supporting lines."""
+        heights = np.array([self.moment_rate(-power) for power in _POWERS])
+        return np.asarray((np.outer(actions, _POWERS) + heights).max(axis=1))
+
+    @property
+    def typical(self) -> tuple[float, float]:
+        """The mean and the action that are typical under Q."""
+        mean = slope_at_zero(lambda k: self.cumulant(k, 0.0), self.unit)
+        return mean, slope_at_zero(lambda power: self.cumulant(0.0, power))
+
+
+@attrs.frozen
+class Verdict:
+    """Rates are per unit of n, the length of the average.
+
+    Attributes
+    ----------
+    probability_rate, second_moment_rate : float
+        Q is efficient when the second is twice the first.
+    typical_mean, typical_action : float
+        Under Q. Of a mixture, under its part for the likeliest piece.
+    is_typical : bool
+        Whether the typical mean is in the event, so that I is 0 at the typical action.
+    is_steep : bool
+        Whether I lies above the line of slope -2 through its value at the typical action.
+    """
+
+    n: float
+    probability_rate: float
+    second_moment_rate: float
+    typical_mean: float
+    typical_action: float
+    is_typical: bool
+    is_steep: bool
+    _branches: tuple[_Branch, ...] = attrs.field(repr=False)
+
+    @classmethod
+    def of(
+        cls, cumulants: Sequence[Cumulant], pieces: Sequence[Piece], n: float, unit: float = 1.0
+    ) -> "Verdict":
+        """Of a mixture, each piece is judged by the part that suits it best."""
+        options = [[_Branch(piece, each, unit) for each in cumulants] for piece in pieces]
+        branches = [max(row, key=lambda branch: branch.moment_rate(2)) for row in options]
+        rates = [branch.moment_rate(1) for branch in branches]
+        second = min(branch.moment_rate(2) for branch in branches)
+        mean, action = branches[int(np.argmin(rates))].typical
+        is_typical = any(piece.holds(mean, 30 * _TOLERANCE / unit) for piece in pieces)
+        height = 0.0 if is_typical else min(float(b.rates(np.array([action]))[0]) for b in branches)
+        is_steep = second >= 2 * action + height - 30 * _TOLERANCE * (abs(action) + _TOLERANCE)
+        return cls(n, min(rates), second, mean, action, is_typical, is_steep, tuple(branches))
+
+    @property
+    def growth_rate(self) -> float:
+        """The replicates for a given relative error grow as ``exp(n * growth_rate)``."""
+        excess = 2 * self.probability_rate - self.second_moment_rate
+        return excess if excess > _TOLERANCE * (self.probability_rate + _TOLERANCE) else 0.0
+
+    @property
+    def passed(self) -> bool:
+        """Whether Q is asymptotically efficient."""
+        return self.growth_rate == 0
+
+    def restricted_rate(self, actions: Sequence[float]) -> NDArray[np.float64]:
+        """I(w): the rate function of the action under Q, restricted to the event."""
+        grid = np.asarray(actions, dtype=float)
+        return np.asarray(np.min([branch.rates(grid) for branch in self._branches], axis=0))
+
+    @property
+    def summary(self) -> str:
+        if self.passed:
+            return "The change of measure is asymptotically efficient."
+        faults = ["the event is not typical under it"] * (not self.is_typical)
+        faults += ["rare paths in the event carry weights too large to be seen"] * (not self.is_steep)
+        if math.isinf(self.growth_rate):
+            cost = "The variance is infinite"
+        else:
+            cost = (
+                f"The replicates needed grow as exp({self.growth_rate:.3g} n), which here is about "
+                f"1e{self.growth_rate * self.n / math.log(10):.0f} times too many"
+            )
+        return (
+            f"The change of measure is NOT efficient: {' and '.join(faults) or 'by a small margin'}. "
+            f"{cost}, and a shorter run can be too low with a small error bar."
+        )
+
+    def __str__(self) -> str:
+        def word(holds: bool) -> str:
+            return "holds" if holds else "FAILS"
+
+        return (
+            f"{self.summary}\n"
+            f"typicality     {word(self.is_typical)}: the typical mean is {self.typical_mean:.5g}\n"
+            f"steepness      {word(self.is_steep)}: the typical action is {self.typical_action:.5g}\n"
+            f"probability    decays at the rate {self.probability_rate:.5g}\n"
+            f"second moment  decays at the rate {self.second_moment_rate:.5g}, of at most "
+            f"{2 * self.probability_rate:.5g}"
+        )
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """I(w), and the line of slope -2 that it must stay above for Q to be efficient."""
+        best, span = self.probability_rate, max(self.probability_rate, abs(self.typical_action), 0.01)
+        lows = [branch.typical[1] for branch in self._branches]
+        lows += [_touching(branch) for branch in self._branches]
+        actions = np.linspace(min(*lows, best) - span, max(best, self.typical_action) + 2 * span, 600)
+        line, rates = 2 * (best - actions), self.restricted_rate(actions.tolist())
+        figure = fk.new_figure()
+        (axes,), top = figure.axes, 1.3 * max(line[0], span)
+        axes.plot(actions, np.where(rates < 3 * top, rates, np.nan), label="I(w), on the event")
+        axes.plot(actions, line, "--", label="slope -2, which I must stay above")
+        axes.plot([self.typical_action], [0], "ko", label="typical action")
+        verdict = "Efficient" if self.passed else "Not efficient"
+        axes.set(xlabel="action w", ylabel="rate", ylim=(-0.08 * top, top), title=verdict)
+        axes.legend()
+        return fk.save_figure(figure, path)
+
+
+def _touching(branch: _Branch) -> float:
+    """The action that dominates the second moment."""
+    action = (branch.moment_rate(2.0) - branch.moment_rate(1.99)) / 0.01
+    return action if math.isfinite(action) else 0.0

@@ -25,7 +25,9 @@ TABLES = [
 
 def main():
     multiple = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
-    known = {r["model"]: f"{r['probability']:.3e}" for r in REFERENCES if r.get("backend") == BACKEND}
+    known = {
+        r["model"]: f"{r['probability']:.3e}" for r in REFERENCES if r.get("backend") == BACKEND
+    }
     print(
         "| model | algorithm | reference | published | estimate | seconds | efficiency "
         f"| peak population | deviation | maximum |\n{'|---' * 10}|"

@@ -1,9 +1,44 @@
 """For plugins that bring compiled code of their own. Importing it imports numba."""
 
 from fkrare.compiler.fallback import routine_of
-from fkrare.compiler.jit import cached, call_at, generator_at, helper, inlined, routine, scratch, table_at
+from fkrare.compiler.jit import (
+    cached,
+    call_at,
+    generator_at,
+    helper,
+    inlined,
+    routine,
+    scratch,
+    table_at,
+)
 from fkrare.feynman_kac.lanes import sweep
 from fkrare.feynman_kac.particles import FAILED, FATE, IMPORTANCE, PEAK, REACHED, RUNNING, TIME
 from fkrare.feynman_kac.slices import CULPRIT, ENDLESS, FAULT, FINISHED, MOVES, PAUSED, STEPS, Slice
 
-__all__ = ['routine_of', 'cached', 'call_at', 'generator_at', 'helper', 'inlined', 'routine', 'scratch', 'table_at', 'sweep', 'FAILED', 'FATE', 'IMPORTANCE', 'PEAK', 'REACHED', 'RUNNING', 'TIME', 'CULPRIT', 'ENDLESS', 'FAULT', 'FINISHED', 'MOVES', 'PAUSED', 'STEPS', 'Slice']
+__all__ = [
+    "routine_of",
+    "cached",
+    "call_at",
+    "generator_at",
+    "helper",
+    "inlined",
+    "routine",
+    "scratch",
+    "table_at",
+    "sweep",
+    "FAILED",
+    "FATE",
+    "IMPORTANCE",
+    "PEAK",
+    "REACHED",
+    "RUNNING",
+    "TIME",
+    "CULPRIT",
+    "ENDLESS",
+    "FAULT",
+    "FINISHED",
+    "MOVES",
+    "PAUSED",
+    "STEPS",
+    "Slice",
+]

@@ -20,6 +20,10 @@ class SimulationError(FkrareError, RuntimeError):
     """A run met a limit, and going on would have cost too much or biased the answer."""
 
 
+class ExplosionError(SimulationError):
+    """A branching population grew beyond its limit."""
+
+
 class StorageError(FkrareError):
     """A file cannot be read or written."""
 

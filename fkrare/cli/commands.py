@@ -1,19 +1,29 @@
 """The commands and their flags."""
 
-import contextlib
-import sys
-import warnings
-from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated
 
-import attrs
 import typer
 
 import fkrare as fk
+from fkrare.cli.flags import (
+    Csv,
+    Json,
+    Levels,
+    MaxTime,
+    Output,
+    Plot,
+    Progress,
+    RelError,
+    Replicates,
+    Scheduler,
+    Seed,
+    Target,
+    Workers,
+)
 from fkrare.cli.listing import listing
+from fkrare.cli.reporting import Outlets, cluster, complain, reporting
 from fkrare.cli.targets import load_problem
 from fkrare.registry.catalogue import KINDS, catalogue
-from fkrare.results.figures import check_figure_path
 from fkrare.results.text import printable
 
 app = typer.Typer(
@@ -22,23 +32,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-Target = Annotated[
-    str, typer.Argument(help="A model, as in tandem-queue:n=50, or FILE.py, or FILE.py::name.")
-]
-RelError = Annotated[
-    float | None,
-    typer.Option(help="Stop at this relative standard error. With no limit given, it is 0.05."),
-]
-Replicates = Annotated[int | None, typer.Option(help="Stop after this many replicates.")]
-MaxTime = Annotated[float | None, typer.Option(help="Stop after this many seconds.")]
-Seed = Annotated[int | None, typer.Option(help="One seed gives one result.")]
-Workers = Annotated[int | None, typer.Option(help="Threads. The default is one for each core.")]
-Progress = Annotated[
-    bool | None, typer.Option(help="Show the running estimate. The default is to, on a terminal.")
-]
-Plot = Annotated[str | None, typer.Option(metavar="FILE", help="Draw to a .png, .svg or .pdf.")]
-Json = Annotated[bool, typer.Option("--json", help="Print the saved form, and nothing else.")]
 
 
 def _print_version(wanted: bool) -> None:
@@ -66,12 +59,23 @@ def run(
     max_time: MaxTime = None,
     seed: Seed = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
+    checkpoint: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Keep finished batches here, and resume.")
+    ] = None,
     progress: Progress = None,
-    levels: Annotated[bool, typer.Option("--levels", help="Print the table of levels.")] = False,
+    hits: Annotated[int | None, typer.Option(help="Hitting states and times to keep.")] = None,
+    trajectories: Annotated[int | None, typer.Option(help="Paths to the event to keep.")] = None,
+    levels: Levels = False,
     json: Json = False,
+    output: Output = None,
+    csv: Csv = None,
+    plot: Plot = None,
 ) -> None:
     """Estimate a model's probability."""
-    with _reporting():
+    outlets = Outlets(json, levels, output, csv, plot)
+    with reporting(outlets), cluster(scheduler) as executor:
+        outlets.check(checkpoint, target)
         result = fk.estimate(
             load_problem(target),
             algorithm,
@@ -81,14 +85,13 @@ def run(
             max_time=max_time,
             rng=seed,
             workers=workers,
+            executor=executor,
+            checkpoint=checkpoint,
             progress=progress,
+            hits=hits,
+            trajectories=trajectories,
         )
-    if json:  # it always has the levels
-        print(result.to_json(), end="")
-        return
-    print(attrs.evolve(result, warnings=()))
-    if levels:
-        print(f"\n{result.level_table()}")
+    outlets.deliver(result)
 
 
 @app.command()
@@ -103,13 +106,17 @@ def compare(
     max_time: MaxTime = None,
     seed: Seed = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
     progress: Progress = None,
-    plot: Plot = None,
     json: Json = False,
+    output: Output = None,
+    csv: Csv = None,
+    plot: Plot = None,
 ) -> None:
     """Run a model on several backends or algorithms, and measure each one's bias."""
-    with _reporting():
-        check_figure_path(plot)
+    outlets = Outlets(json, False, output, csv, plot)
+    with reporting(), cluster(scheduler) as executor:
+        outlets.check(target)
         comparison = fk.compare(
             load_problem(target),
             backends=backend or ["auto"],
@@ -119,12 +126,54 @@ def compare(
             max_time=max_time,
             rng=seed,
             workers=workers,
+            executor=executor,
             progress=progress,
         )
-    print(comparison.to_json().rstrip() if json else comparison)
-    if plot:
-        with _reporting():
-            comparison.plot(plot)
+    outlets.deliver(comparison)
+
+
+@app.command()
+def show(
+    file: Annotated[str, typer.Argument(help="A saved result, comparison or checkpoint.")],
+    levels: Levels = False,
+    json: Json = False,
+    csv: Csv = None,
+    plot: Plot = None,
+) -> None:
+    """Print, export or draw what was saved."""
+    outlets = Outlets(json, levels, None, csv, plot)
+    with reporting():
+        outlets.check(file)
+        saved = fk.load(file)
+        if levels and isinstance(saved, fk.Comparison):
+            raise fk.OptionError("A comparison has no one table of levels. Leave out --levels.")
+    _deliver_saved(saved, outlets)
+
+
+@app.command()
+def merge(
+    files: Annotated[
+        list[str], typer.Argument(help="Results or checkpoints, each with its own seed.")
+    ],
+    levels: Levels = False,
+    json: Json = False,
+    output: Output = None,
+    csv: Csv = None,
+    plot: Plot = None,
+) -> None:
+    """Pool independent runs of one problem."""
+    outlets = Outlets(json, levels, output, csv, plot)
+    with reporting():
+        outlets.check(*files)
+        merged = fk.merge(*map(fk.load, files))
+    _deliver_saved(merged, outlets)
+
+
+def _deliver_saved(saved: fk.Estimate | fk.Comparison, outlets: Outlets) -> None:
+    for result in saved.estimates if isinstance(saved, fk.Comparison) else [saved]:
+        for warning in result.warnings:
+            complain("warning", warning)
+    outlets.deliver(saved)
 
 
 @app.command()
@@ -134,8 +183,8 @@ def check(
     plot: Plot = None,
 ) -> None:
     """Test a model's subsolution or change of measure. Exits with 1 if it is at fault."""
-    with _reporting():
-        check_figure_path(plot)
+    with reporting():
+        Outlets(plot=plot).check()
         report = fk.check(load_problem(target), algorithm)
         if plot:
             report.plot(plot)
@@ -150,35 +199,11 @@ def list_plugins(
     ] = None,
 ) -> None:
     """List the models, algorithms, backends and resamplers, with their options."""
-    with _reporting():
+    with reporting():
         text = listing(KINDS if kind is None else [kind.removesuffix("s")])
     print(printable(text))
-    for failure in catalogue().failures:
-        _complain("warning", failure)
-
-
-@contextlib.contextmanager
-def _reporting() -> Iterator[None]:
-    """Keep standard output for results, and turn a user's mistake into a line and an exit code."""
-    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
-        warnings.simplefilter("always", fk.FkrareWarning)
-        warnings.showwarning = _show_warning
-        try:
-            yield
-        except fk.FkrareError as error:
-            _complain("error", error)
-            raise typer.Exit(2 if isinstance(error, fk.OptionError) else 1) from None
-        except KeyboardInterrupt:
-            _complain("error", "Interrupted.")
-            raise typer.Exit(130) from None
-
-
-def _show_warning(message: object, *details: Any, **more: Any) -> None:
-    _complain("warning", message)
-
-
-def _complain(label: str, message: object) -> None:
-    print(f"{label}: {printable(str(message))}", file=sys.stderr)
+    for failure in catalogue().failures + catalogue().clashes:
+        complain("warning", failure)
 
 
 def main() -> None:

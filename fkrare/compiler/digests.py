@@ -1,5 +1,6 @@
 """Digests of functions that are the same in every process, and change when their meaning does."""
 
+import collections
 import functools
 import hashlib
 import numbers
@@ -21,10 +22,11 @@ _PLAIN = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.gen
 _MAX_VISITS = 100_000
 
 
-def digest(value: Any) -> str:
+def digest(value: Any, *, by_name: str | None = None) -> str:
     """A hash of code and of all that it refers to, but not of where either is written.
 
-    Libraries go by name, so a key that must follow their versions adds those.
+    Libraries go by name, so a key that must follow their versions adds those. So does
+    the code, but not the values, of packages whose names begin with `by_name`.
     """
     sha = hashlib.sha256()
     seen: dict[Any, tuple[int, Any]] = {}
@@ -41,6 +43,12 @@ def digest(value: Any) -> str:
             if not isinstance(item, tuple):  # whether two equal tuples are one is an accident
                 seen[key] = len(seen), item
             parts = list(_parts(item, names))
+            if (
+                by_name
+                and isinstance(item, types.FunctionType)
+                and package_of(item).startswith(by_name)
+            ):
+                parts = [item.__qualname__, *map(_contents, item.__closure__ or ())]
             label = f"{type(item).__name__} {len(parts)}"
             if isinstance(item, types.FunctionType):
                 names = tuple(names_used(item.__code__))
@@ -66,7 +74,7 @@ def _parts(value: Any, names: tuple[str, ...]) -> Iterator[Any]:
         yield value.tolist() if value.dtype.hasobject else hashlib.sha256(value.tobytes()).digest()
     elif isinstance(value, Mapping):
         yield from value.items()
-    elif isinstance(value, list | tuple):
+    elif isinstance(value, list | tuple | collections.deque):
         yield from value
     elif isinstance(value, set | frozenset):
         yield from sorted(map(digest, value))
@@ -93,11 +101,17 @@ def _object_parts(value: Any) -> Iterator[Any]:
         yield value.__name__
     else:
         slots = (name for base in type(value).__mro__ for name in vars(base).get("__slots__", ()))
-        fields = {name: getattr(value, name, None) for name in slots} 
+        fields = {name: getattr(value, name, None) for name in slots}
         fields |= getattr(value, "__dict__", {})
-        private = in_library(type(value))
+        hidden = "_" if in_library(type(value)) else "__"
         yield type(value)
-        yield {k: v for k, v in fields.items() if not k.startswith("_" if private else "__")}
+        yield {
+            k: v for k, v in fields.items() if not k.startswith(hidden) and not _is_lazy(value, k)
+        }
+
+
+def _is_lazy(value: Any, name: str) -> bool:
+    return isinstance(getattr(type(value), name, None), functools.cached_property)
 
 
 def _is_member(name: str, value: Any) -> bool:

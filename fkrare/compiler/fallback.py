@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -71,21 +72,11 @@ class Fallback:
     def _uncompiled(self) -> Routine:
         size = int(np.prod(self._state_shape))
 
-        def call(inputs: Any, outputs: Any, data: int, generator: int) -> None:
-            outputs[0] = 1.0
-            try:
-                state = np.array(inputs[1 : size + 1]) if self._state_shape else inputs[1]
-                value = self._checked_call(state, inputs[0], generators.get(generator))
-                for position, item in enumerate(value.ravel().tolist(), start=1):
-                    outputs[position] = item
-                outputs[0] = 0.0
-            except BaseException as error:  # ctypes would print it and carry on
-                self._errors.append(error)
+        def call(inputs: Any, rng: Any) -> Floats:
+            state = np.array(inputs[1 : size + 1]) if self._state_shape else inputs[1]
+            return self._checked_call(state, inputs[0], rng)
 
-        callback = _CALLBACK(call)
-        address = ctypes.cast(callback, ctypes.c_void_p).value
-        assert address is not None
-        return Routine(address, callback, np.zeros(1), PYTHON_COST)
+        return python_routine(call, self._errors)
 
     def _call(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
         if self._integers and np.all(state == np.floor(state)):
@@ -100,9 +91,28 @@ class Fallback:
             raise ProblemError(
                 f"{self._function.subject} returned {describe_shape(value.shape)} at the state "
                 f"{format_state(state)}, but {describe_shape(self.shape)} at the start. Make it "
-                "return the same length every time."
+                "return the same length every time, or keep a state that grows in a dict."
             )
         return value
+
+
+def python_routine(function: Callable[[Any, Any], Floats], errors: list[BaseException]) -> Routine:
+    """``function(inputs, rng)`` as a routine. Its outputs are 1 if it failed, else 0, and the value."""
+
+    def call(inputs: Any, outputs: Any, data: int, generator: int) -> None:
+        outputs[0] = 1.0
+        try:
+            value = function(inputs, generators.get(generator))
+            for position, item in enumerate(value.ravel().tolist(), start=1):
+                outputs[position] = item
+            outputs[0] = 0.0
+        except BaseException as error:  # ctypes would print it and carry on
+            errors.append(error)
+
+    callback = _CALLBACK(call)
+    address = ctypes.cast(callback, ctypes.c_void_p).value
+    assert address is not None
+    return Routine(address, callback, np.zeros(1), PYTHON_COST)
 
 
 def routine_of(function: Function, example: Any) -> Routine:
@@ -110,4 +120,6 @@ def routine_of(function: Function, example: Any) -> Routine:
 
     Its inputs are a time and the state. Its outputs are 1 if it failed, else 0, and the value.
     """
-    return Fallback(UserFunction.inspect(function, "given", {}), example, integer_start=False).routine
+    return Fallback(
+        UserFunction.inspect(function, "given", {}), example, integer_start=False
+    ).routine

@@ -1,10 +1,11 @@
 """Catching functions that draw from any generator but the one that they are given."""
 
 import contextlib
+import copy
 import functools
 import random
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from fkrare.problems.functions import UserFunction
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _MAX_VISITS = 10_000
+_TRIAL_STEPS = 20
 
 
 class ForeignRandomness(BaseException):
@@ -40,6 +42,23 @@ def only_given_rng(function: UserFunction) -> Iterator[None]:
                 "own, which a seed cannot control. Only a Chain's step and a random start may be "
                 "random, and they must draw from their `rng` argument, as in rng.normal()."
             )
+
+
+def refuse_own_generators(start: Any, step: Callable[[Any, Any], Any]) -> None:
+    """Raise if stepping draws from a generator inside the state, which splitting would copy."""
+    state, rng, drew = start, np.random.default_rng(0), False
+    with contextlib.suppress(Exception):  # if it matters, the run will report it in its context
+        for _ in range(_TRIAL_STEPS):
+            state = copy.deepcopy(state)
+            held = list(_generators_in_reach([state]))
+            before, state = _states(held)[2:], step(state, rng)
+            drew |= _states(held)[2:] != before
+    if drew:
+        raise ProblemError(
+            "The step draws from a generator that is kept in the state. Copies of that state would "
+            "all have the same future, and the estimate would be wrong. Draw from the `rng` "
+            "argument of the step."
+        )
 
 
 def _states(generators: list[Any]) -> list[Any]:

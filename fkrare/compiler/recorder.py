@@ -7,6 +7,7 @@ import numpy as np
 
 from fkrare.compiler.fallback import Fallback
 from fkrare.compiler.graph import Graph, Kind, Routine, Untraceable
+from fkrare.compiler.objects import ObjectCall
 from fkrare.compiler.randomness import only_given_rng
 from fkrare.compiler.tracing import trace
 from fkrare.compiler.values import Traced, boxed, flag, real, unwrapped, wrap
@@ -19,16 +20,17 @@ class Check:
 
     holds: Any
     message: str
-    fallback: Fallback | None = None
+    fallback: Fallback | ObjectCall | None = None
 
 
 class Recorder:
     """Builds a graph over states shaped like `example`."""
 
-    def __init__(self, example: Any, *, integer_start: bool = False) -> None:
+    def __init__(self, example: Any, *, integer_start: bool, objects: bool) -> None:
+        self._objects = objects
         self.graph = Graph()
         self.checks: list[Check] = []
-        self.fallbacks: dict[int, Fallback] = {}
+        self.fallbacks: dict[int, Fallback | ObjectCall] = {}
         self._example, self._integer_start = example, integer_start
         self._values: dict[Any, Any] = {}
 
@@ -47,7 +49,7 @@ class Recorder:
             return self._values[key][0]
         with only_given_rng(function):
             try:
-                value = trace(self.graph, function, state, time)
+                value = None if self._objects else trace(self.graph, function, state, time)
             except Untraceable:
                 value = None
             if value is None:
@@ -69,7 +71,11 @@ class Recorder:
         name, key = function.subject, id(function.function)
         if key not in self.fallbacks:
             example, integers = self._example, self._integer_start
-            self.fallbacks[key] = Fallback(function, example, integer_start=integers)
+            self.fallbacks[key] = (
+                ObjectCall(function, example)
+                if self._objects
+                else Fallback(function, example, integer_start=integers)
+            )
         fallback = self.fallbacks[key]
         size = int(np.prod(fallback.shape))
         failed, *value = self.call(fallback.routine, [time, *boxed(state).flat], size + 1, when)

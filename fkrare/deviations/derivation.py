@@ -45,7 +45,9 @@ def _steepest_slope(network: Jumps, survey: Survey) -> tuple[Floats, float]:
 
     def room(unknowns: Floats) -> list[float]:
         """The unknowns are the slope, the cost, and for each face the slope across it."""
-        margins = [(point - survey.start) @ unknowns[:size] / span - unknowns[size] for point in points]
+        margins = [
+            (point - survey.start) @ unknowns[:size] / span - unknowns[size] for point in points
+        ]
         for (walls, generators), first in zip(faces, ends, strict=False):
             slope = unknowns[:size].copy()
             slope[walls] = unknowns[first : first + len(walls)]
@@ -59,7 +61,12 @@ def _steepest_slope(network: Jumps, survey: Survey) -> tuple[Floats, float]:
     for _ in range(_ROUNDS):
         constraints = {"type": "ineq", "fun": room}
         unknowns = minimize(
-            lambda u: -u[size], unknowns, bounds=bounds, constraints=constraints, method="SLSQP", tol=1e-12
+            lambda u: -u[size],
+            unknowns,
+            bounds=bounds,
+            constraints=constraints,
+            method="SLSQP",
+            tol=1e-12,
         ).x
         points.append(survey.lowest_on_target(unknowns[:size].__matmul__))
         if room(unknowns)[len(points) - 1] > -1e-9:

@@ -67,7 +67,9 @@ class Gaussian(Hamiltonian):
         script = _ScriptedNormals(np.zeros(0))
         centre = self._step(state, time, script)
         units = np.eye(script.drawn)
-        noise = np.reshape([self._step(state, time, _ScriptedNormals(u)) - centre for u in units], (-1, len(state))).T
+        noise = np.reshape(
+            [self._step(state, time, _ScriptedNormals(u)) - centre for u in units], (-1, len(state))
+        ).T
         probe = 2.7 * np.cos(np.arange(script.drawn) + 2.0)
         for draws in (probe, -probe):
             found = self._step(state, time, _ScriptedNormals(draws))

@@ -78,7 +78,9 @@ class Survey:
         typical = np.median([np.abs(end - self.start).max() for end in self._edge] or [0.0])
         states = []
         for direction, end in zip(directions, ends, strict=True):
-            move = typical * direction / np.abs(direction).max() if end is None else end - self.start
+            move = (
+                typical * direction / np.abs(direction).max() if end is None else end - self.start
+            )
             shares = self._rng.random(_POINTS // len(directions) + 1)
             states += [self._held(self.start + share * move) for share in shares]
         return [x for x in states if not (self._in("reach", x) or self._in("before", x))]
@@ -110,7 +112,9 @@ class Survey:
         if len(direction) > 1:
             simplex = direction + 0.2 * np.abs(direction).max() * np.eye(len(seed) + 1, len(seed))
             options = {"initial_simplex": simplex, "maxfev": min(100 * len(seed), 600)}
-            direction = minimize(height, direction, method="Nelder-Mead", options=options, tol=1e-6).x
+            direction = minimize(
+                height, direction, method="Nelder-Mead", options=options, tol=1e-6
+            ).x
         end = self._end_of(direction, 40)
         return seed if end is None else min(seed, end, key=function)
 

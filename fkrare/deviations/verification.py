@@ -98,7 +98,9 @@ def check_subsolution(
     for point in np.column_stack([survey.inside, times]):
         *slope, aging = (_slope(importance, point, nudge) for nudge in nudges)
         if np.isfinite(slope).all():
-            forward, backward = (growth(point[:-1], s * np.array(slope), point[-1]) for s in (1, -1))
+            forward, backward = (
+                growth(point[:-1], s * np.array(slope), point[-1]) for s in (1, -1)
+            )
             size = abs(aging) + abs(forward) + abs(backward)
             findings.append((aging + forward, size, tuple(point[:-1].tolist())))
     if not findings:

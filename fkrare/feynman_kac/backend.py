@@ -77,8 +77,10 @@ class Position:
         A function that does not return `shape`, if that is given, is the user's error. Where
         `when` is false the function need not be called, and the value is arbitrary.
         """
+        if function is None:
+            return boxed(self.state).flat[0]
         if not callable(function):
-            return boxed(self.state).flat[0] if function is None else function[()]
+            return function.item() if shape == () else function[()]
         bound = self.problem.bound(function)
         value = self._recorder.evaluate(bound, self.state, self.time, when)
         found = boxed(value).shape
@@ -131,6 +133,10 @@ class PathBackend(ABC):
 
     def discretisation(self, problem: Problem) -> Discretisation | None:
         """How the bias shrinks, if it does, for `fk.compare` to extrapolate. After `resolve`."""
+        return None
+
+    def steps_to_horizon(self, problem: Problem) -> float | None:
+        """How many steps a path takes to the horizon, if that is known."""
         return None
 
     def why_hits_are_blurred(self) -> str | None:

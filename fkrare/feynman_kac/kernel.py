@@ -1,19 +1,22 @@
 """The level-stopping Markov kernel."""
 
+import copy
 import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from typing import Any
 
 import attrs
 import numpy as np
 
 from fkrare.compiler.emit import LANES, WIDTH
+from fkrare.compiler.objects import Store, current_store
 from fkrare.errors import OptionError, SimulationError
-from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.particles import IMPORTANCE, STATE, Particles
-from fkrare.feynman_kac.programs import Program, start_program, step_program
 from fkrare.feynman_kac import slices
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.particles import IMPORTANCE, STATE, TIME, Layout, Particles
+from fkrare.feynman_kac.programs import Program, start_program, step_program
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
 from fkrare.feynman_kac.slices import Slice
 from fkrare.problems.functions import format_state
@@ -21,6 +24,7 @@ from fkrare.problems.problem import Problem
 
 # Times are nominal nanoseconds (see `Kernel.effort`).
 _SLICE = 2e7
+_UNCOMPILED_SLICE = 20
 _SWEEP = 400.0
 _LAUNCH = 30.0
 _MAX_STEPS = 10_000_000
@@ -33,6 +37,7 @@ class _Meter:
     work: int = 0
     effort: float = 0.0
     widest: int = 0
+    store: Store = attrs.Factory(Store)
 
 
 @attrs.frozen(eq=False)
@@ -46,28 +51,58 @@ class Kernel:
     backend: PathBackend
     _start: Program = attrs.field(repr=False)
     _step: Program = attrs.field(repr=False)
+    _trail: Any = attrs.field(default=None, repr=False)
     _cancelled: threading.Event = attrs.field(factory=threading.Event, repr=False)
     _meter: _Meter = attrs.field(factory=_Meter, repr=False)
     _programs: dict[tuple[PathBackend, LaneRule], Program] = attrs.field(factory=dict, repr=False)
     _variants: dict[PathBackend, "Kernel"] = attrs.field(factory=dict, repr=False)
 
     @classmethod
-    def compile(cls, problem: Problem, backend: PathBackend) -> "Kernel":
+    def compile(cls, problem: Problem, backend: PathBackend, trail: Any = None) -> "Kernel":
         """Compile the problem for a backend that accepts it and is resolved."""
-        kernel = cls(problem, backend, start_program(problem, backend), step_program(problem, backend, AtLevel()))
+        append = trail and trail.routine
+        programs = (
+            start_program(problem, backend, append),
+            step_program(problem, backend, AtLevel(), append),
+        )
+        kernel = cls(problem, backend, *programs, trail)
+        steps = backend.steps_to_horizon(problem)
+        if problem.before is None and steps and steps > kernel.max_steps:
+            raise OptionError(
+                f"A path takes {steps:,.0f} steps to the horizon, and the limit is "
+                f"{kernel.max_steps:,}. Take longer steps, or raise the backend's option max_steps."
+            )
         kernel.start(1, np.random.default_rng(0))  # loads the loop, and finds a bad start early
         return kernel.fork()
 
     def fork(self, cancelled: threading.Event | None = None) -> "Kernel":
         """A kernel on the same code with its own counts. Setting `cancelled` interrupts it."""
+        if self._trail:
+            self._trail.clear()
         return attrs.evolve(self, cancelled=cancelled or self._cancelled, meter=_Meter())
 
     def using(self, backend: PathBackend) -> "Kernel":
         """The kernel of the same problem on another resolved backend. Its work counts here."""
         with _compiling:
             if backend not in self._variants:
-                self._variants[backend] = Kernel.compile(self.problem, backend)
+                self._variants[backend] = Kernel.compile(self.problem, backend, self._trail)
         return attrs.evolve(self._variants[backend], cancelled=self._cancelled, meter=self._meter)
+
+    def recording(self) -> "Kernel":
+        """A kernel, for one thread, that keeps every step for `paths` until it is next forked."""
+        from fkrare.compiler.trails import Trail  # numba is slow to import
+
+        return Kernel.compile(self.problem, self.backend, Trail(1 + self.problem.state_size))
+
+    def paths(self, particles: Particles) -> list[Particles]:
+        """For each particle of a recording kernel, its time, importance and state at every step."""
+        paths = []
+        for last in particles.table[:, -1]:
+            points = self._trail.path(last)
+            table = np.zeros((len(points), particles.table.shape[1]))
+            table[:, [TIME, IMPORTANCE, *range(STATE, STATE + self.problem.state_size)]] = points
+            paths.append(particles.with_table(table))
+        return paths
 
     @property
     def work(self) -> int:
@@ -95,13 +130,16 @@ class Kernel:
 
     @property
     def notices(self) -> list[str]:
-        """A sentence on each function that runs uncompiled."""
+        """One notice, of the functions that run uncompiled and why, if there are any."""
         fallbacks = self._start.fallbacks | self._step.fallbacks
-        return [
-            f"{function} runs uncompiled, which is slow and uses one core ({reason})."
-            for function, reason in fallbacks.items()
-            if reason
+        if not self.problem.has_numeric_state:
+            return [
+                "The step function runs uncompiled, which is slow: the state is not made of numbers."
+            ]
+        slow = [
+            f"{name} runs uncompiled ({reason})." for name, reason in fallbacks.items() if reason
         ]
+        return [f"{' '.join(slow)} That is slow, but as accurate."] if slow else []
 
     @property
     def max_steps(self) -> int:
@@ -116,9 +154,11 @@ class Kernel:
         random = callable(self.problem.start)
         example = self.problem.example_state()
         table = np.zeros((count if random else 1, self._start.columns))
+        if not self.problem.has_numeric_state:
+            example = self._meter.store.add(copy.deepcopy(example))
         table[:, STATE : STATE + np.size(example)] = example
         table[:, IMPORTANCE] = -math.inf
-        particles = Particles(table, self._start.state_shape)
+        particles = Particles(table, self._layout)
         self._run(self._start, particles, math.inf, rng)
         return particles if random else particles[np.zeros(count, dtype=np.intp)]
 
@@ -132,7 +172,7 @@ class Kernel:
             raise OptionError("A level must not be NaN.")
         if particles.table.shape[1] != self._step.columns:
             raise OptionError("These particles come from the kernel of another problem.")
-        moved = Particles(np.array(particles.table, dtype=float, order="C"), particles.state_shape)
+        moved = particles.with_table(np.array(particles.table, dtype=float, order="C"))
         self._run(self._step, moved, float(level), rng)
         self._meter.widest = max(self.widest, len(moved))
         return moved
@@ -144,8 +184,15 @@ class Kernel:
         """
         with _compiling:
             if (key := (self.backend, rule)) not in self._programs:
-                self._programs[key] = step_program(self.problem, self.backend, rule)
+                self._programs[key] = step_program(
+                    self.problem, self.backend, rule, self._trail and self._trail.routine
+                )
         self._drive(self._programs[key], rule.rows, loop, rng)
+
+    @property
+    def _layout(self) -> Layout:
+        store = None if self.problem.has_numeric_state else self._meter.store
+        return Layout(self.problem.state_shape, self.backend.memory, store)
 
     def _run(
         self, program: Program, particles: Particles, level: float, rng: np.random.Generator
@@ -163,14 +210,17 @@ class Kernel:
         width = min(LANES, math.ceil(_SWEEP / cost / WIDTH) * WIDTH if cost < _SWEEP else 1)
         status, report = slices.PAUSED, np.zeros(3, np.int64)
         with program.sweep.lanes(program.columns + rows, rng) as lanes:
-            work = Slice(lanes, width, math.ceil(_SLICE / cost), min(self.max_steps, 2**62), report)
+            current_store.set(self._meter.store)
+            # What Python takes for a step is unknown, so it gets few at a time.
+            turn = _UNCOMPILED_SLICE if self.execution == "uncompiled" else math.ceil(_SLICE / cost)
+            work = Slice(lanes, width, turn, min(self.max_steps, 2**62), report)
             while status == slices.PAUSED:
                 if self._cancelled.is_set():
                     raise CancelledError
                 status = loop(work)
         steps, moves, lane = report.tolist()
         if status != slices.FINISHED:
-            culprit = Particles(lanes.rows[: program.columns, [lane]].T, program.state_shape)
+            culprit = Particles(lanes.rows[: program.columns, [lane]].T, self._layout)
             if status == slices.FAULT:
                 program.report(culprit)
             raise self._endless(culprit)

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from fkrare.compiler.objects import Store
 from fkrare.problems.numbers import Floats
 
 TIME, IMPORTANCE, PEAK, FATE, STATE = range(5)
@@ -20,11 +21,20 @@ Indices = NDArray[np.intp]
 
 
 @attrs.frozen(eq=False)
+class Layout:
+    """What the columns from `STATE` on hold. With a `store`, the state is a handle into it."""
+
+    state_shape: tuple[int, ...]
+    memory: int
+    store: Store | None = None
+
+
+@attrs.frozen(eq=False)
 class Particles:
     """Particles, one to a row of `table`. Indexing with a mask or with indices copies them."""
 
     table: Floats
-    state_shape: tuple[int, ...]
+    _layout: Layout = attrs.field(repr=False)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -32,24 +42,30 @@ class Particles:
     def __getitem__(self, which: Any) -> "Particles":
         which = np.arange(len(self))[which] if isinstance(which, slice) else np.atleast_1d(which)
         if which.dtype == bool:
-            return Particles(self.table.compress(which, axis=0), self.state_shape)
-        return Particles(self.table.take(which, axis=0), self.state_shape)
+            return self.with_table(self.table.compress(which, axis=0))
+        return self.with_table(self.table.take(which, axis=0))
+
+    def with_table(self, table: Floats) -> "Particles":
+        """Other particles of the same kernel, from their rows."""
+        return Particles(table, self._layout)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Particles"]) -> "Particles":
-        return cls(np.concatenate([part.table for part in parts]), parts[0].state_shape)
+        return parts[0].with_table(np.concatenate([part.table for part in parts]))
 
     @property
-    def states(self) -> Floats:
-        """Shape (n,) for a process of numbers, and (n, d) for one of vectors."""
-        if not self.state_shape:
-            return self.table[:, STATE]
-        return self.table[:, STATE : STATE + self.state_shape[0]]
+    def states(self) -> Any:
+        """Shape (n,) for a process of numbers or of objects, and (n, d) for one of vectors."""
+        shape, store = self._layout.state_shape, self._layout.store
+        if store is not None:
+            return np.fromiter(map(store.get, self.table[:, STATE]), dtype=object)
+        return self.table[:, STATE : STATE + shape[0]] if shape else self.table[:, STATE]
 
     @property
     def memory(self) -> Floats:
         """What the backend keeps with each particle, in the shape (n, PathBackend.memory)."""
-        return self.table[:, STATE + math.prod(self.state_shape) :]
+        first = STATE + math.prod(self._layout.state_shape)
+        return self.table[:, first : first + self._layout.memory]
 
     @property
     def times(self) -> Floats:

@@ -10,7 +10,8 @@ import attrs
 import numpy as np
 
 from fkrare.compiler.emit import Outputs
-from fkrare.compiler.graph import Kind, Untraceable
+from fkrare.compiler.graph import Kind, Routine, Untraceable
+from fkrare.compiler.objects import releasing
 from fkrare.compiler.recorder import Check, Recorder
 from fkrare.compiler.sweep import Sweep
 from fkrare.compiler.values import boxed, flag, kind_of, real, select, wrap
@@ -35,6 +36,10 @@ from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Region
 
 _NOT = np.logical_not
+_TRAIL_FULL = (
+    "The steps of one replicate are too many to keep as trajectories. Use restart, fewer "
+    "particles or a longer time step."
+)
 
 
 @attrs.frozen(eq=False)
@@ -43,7 +48,6 @@ class Program:
 
     sweep: Sweep
     columns: int
-    state_shape: tuple[int, ...]
     checks: list[Check]
     fallbacks: dict[str, str | None]
     """The functions that were not traced, each with the reason if it was not compiled either."""
@@ -53,24 +57,28 @@ class Program:
         check = self.checks[int(particle.table[0, FATE]) - FIRST_FAULT]
         state, time = particle.states[0], float(particle.times[0])
         if check.fallback is not None:
-            check.fallback.explain_failure(state if self.state_shape else float(state), time)
+            check.fallback.explain_failure(
+                float(state) if isinstance(state, float) else state, time
+            )
         cause, _, advice = check.message.partition(". ")
         where = f"state {format_state(state)}, time {time:.6g}"
         raise ProblemError(f"{cause} ({where}). {advice}".strip())
 
 
-def start_program(problem: Problem, backend: PathBackend) -> Program:
+def start_program(problem: Problem, backend: PathBackend, trail: Routine | None) -> Program:
     def start(here: Position) -> Move:
         if callable(problem.start):
-            return Move(here.evaluate(problem.start, np.shape(here.state)), 0.0)
+            return Move(here.evaluate(problem.start, problem.state_shape), 0.0)
         return Move(here.state, 0.0)
 
-    return _compile(problem, start, AtLevel(), backend.memory, starting=True)
+    return _compile(problem, start, AtLevel(), backend.memory, trail, starting=True)
 
 
-def step_program(problem: Problem, backend: PathBackend, rule: LaneRule) -> Program:
+def step_program(
+    problem: Problem, backend: PathBackend, rule: LaneRule, trail: Routine | None
+) -> Program:
     try:
-        return _compile(problem, backend.step, rule, backend.memory, starting=False)
+        return _compile(problem, backend.step, rule, backend.memory, trail, starting=False)
     except Untraceable as reason:
         name = type(backend).__name__
         raise ProblemError(
@@ -78,14 +86,29 @@ def step_program(problem: Problem, backend: PathBackend, rule: LaneRule) -> Prog
         ) from reason
 
 
-def _compile(problem: Problem, step: Callable[[Position], Move], rule: LaneRule, memory: int, *, starting: bool) -> Program:
-    example = problem.example_state()
-    shape, size = np.shape(example), np.size(example)
-    recorder = Recorder(example, integer_start=_starts_on_integers(problem))
-    state = wrap(boxed([recorder.row(STATE + k) for k in range(size)]).reshape(shape))
-    columns = STATE + size + memory
-    kept = tuple(recorder.row(row) for row in range(STATE + size, columns))
-    here = Position(problem, state, recorder.row(TIME), recorder.row(PEAK), kept, recorder)
+def _compile(
+    problem: Problem,
+    step: Callable[[Position], Move],
+    rule: LaneRule,
+    memory: int,
+    trail: Routine | None,
+    *,
+    starting: bool,
+) -> Program:
+    objects, size = not problem.has_numeric_state, problem.state_size
+    recorder = Recorder(
+        problem.example_state(), integer_start=problem.starts_on_integers, objects=objects
+    )
+    kept, columns = range(STATE + size, STATE + size + memory), STATE + size + memory + bool(trail)
+    state = wrap(boxed([recorder.row(STATE + k) for k in range(size)]).reshape(problem.state_shape))
+    here = Position(
+        problem,
+        state,
+        recorder.row(TIME),
+        recorder.row(PEAK),
+        tuple(map(recorder.row, kept)),
+        recorder,
+    )
     move = step(here)
     there = _arrive(here, move, starting=starting)
     moved = _all_hold(recorder.checks)
@@ -97,11 +120,28 @@ def _compile(problem: Problem, step: Callable[[Position], Move], rule: LaneRule,
     if move.peak is not None:
         importance, seen = np.maximum(importance, move.peak), np.maximum(seen, move.peak)
 
+    peak = importance if starting else select(importance > here.peak, importance, here.peak)
+    rows = _columns(there) | {PEAK: peak}
+    if move.memory is not None:
+        rows |= dict(zip(kept, map(real, move.memory), strict=True))
+    if trail:
+        point = [recorder.row(columns - 1), there.time, importance, *boxed(there.state).flat]
+        (rows[columns - 1],) = there.call(trail, point, 1)
+        there.require(rows[columns - 1] > 0, _TRAIL_FULL)
+    marks = {row: recorder.row(row) for row in range(columns, columns + rule.rows)}
+    new_marks, at_level = rule.apply(importance, list(marks.values()))
+    rows |= {r: real(new) for r, new in zip(marks, new_marks, strict=True) if new is not marks[r]}
+    fine = _all_hold(recorder.checks)
+    stop = starting | _NOT(running & fine) | at_level
+    if objects:
+        (forgotten,) = there.call(releasing(), [there.state], 1, when=failed & fine)
+        # The call's result is used, though it changes nothing, so that the call is kept.
+        shared = stop | bool(trail) | (failed & (forgotten == 2))
+        rows[STATE] = select(shared, -abs(there.state), there.state)
+
     fate = select(reached, REACHED, select(failed, FAILED, RUNNING))
     for number, check in reversed(list(enumerate(recorder.checks))):
         fate = select(check.holds, fate, FIRST_FAULT + number)
-    peak = importance if starting else select(importance > here.peak, importance, here.peak)
-    rows = _columns(there) | {PEAK: peak}
     # A step that breaks a check leaves the particle where it was, for the error to name.
     on_stop = {row: select(moved, rows[row], old) for row, old in _columns(here).items()}
     on_stop |= {
@@ -109,28 +149,14 @@ def _compile(problem: Problem, step: Callable[[Position], Move], rule: LaneRule,
         IMPORTANCE: select(failed, -math.inf, importance),
         PEAK: select(failed, seen, peak),
     }
-    marks = {row: recorder.row(row) for row in range(columns, columns + rule.rows)}
-    new_marks, at_level = rule.apply(importance, list(marks.values()))
-    pairs = zip(marks, new_marks, strict=True)
-    rows |= {row: real(new) for row, new in pairs if new is not marks[row]}
-    stop = starting | _NOT(running & _all_hold(recorder.checks)) | at_level
-    if move.memory is not None:
-        rows |= dict(zip(range(STATE + size, columns), map(real, move.memory), strict=True))
     sweep = Sweep.compile(recorder.graph, Outputs(rows, flag(stop), on_stop))
     fallbacks = {each.name: each.why_uncompiled for each in recorder.fallbacks.values()}
-    return Program(sweep, columns, shape, recorder.checks, fallbacks)
+    return Program(sweep, columns, recorder.checks, fallbacks)
 
 
 def _columns(position: Position) -> dict[int, Any]:
     state = boxed(position.state).flat
     return {TIME: real(position.time)} | dict(enumerate(state, start=STATE))
-
-
-def _starts_on_integers(problem: Problem) -> bool:
-    start = problem.start
-    if callable(start):
-        start = problem.bound(start).call(None, 0.0, np.random.default_rng(0))
-    return np.asarray(start).dtype.kind in "biu"
 
 
 def _all_hold(checks: list[Check]) -> Any:

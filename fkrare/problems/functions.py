@@ -1,6 +1,7 @@
 """A user's function, and the arguments that it asks for by name."""
 
 import inspect
+import reprlib
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -55,17 +56,7 @@ class UserFunction:
 
     def evaluate(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
         """Call the function as plain Python, and check that it gives numbers."""
-        try:
-            with np.errstate(all="ignore"):
-                value = self.call(
-                    state.copy() if isinstance(state, np.ndarray) else state, time, rng
-                )
-        except Exception as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            raise ProblemError(
-                f"{self.subject} raised {type(error).__name__}{self._at(state)}: {error} "
-                f"({place.filename}, line {place.lineno})"
-            ) from error
+        value = self.run(state.copy() if isinstance(state, np.ndarray) else state, time, rng)
         array = numeric(value)
         if array is None:
             raise ProblemError(
@@ -73,6 +64,18 @@ class UserFunction:
                 "numbers in a tuple, list or array."
             )
         return array
+
+    def run(self, state: Any, time: float, rng: np.random.Generator | None) -> Any:
+        """Call it as plain Python. What it raises is the cause of a `ProblemError`."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.call(state, time, rng)
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            raise ProblemError(
+                f"{self.subject} raised {type(error).__name__}{self._at(state)}: {error} "
+                f"({place.filename}, line {place.lineno})"
+            ) from error
 
     @property
     def subject(self) -> str:
@@ -84,6 +87,8 @@ class UserFunction:
 
 
 def format_state(state: Any) -> str:
+    if numeric(state) is None:
+        return reprlib.repr(state)
     return np.array2string(np.asarray(state), separator=", ", threshold=12, precision=6)
 
 

@@ -14,7 +14,7 @@ def numeric(value: object) -> Floats | None:
     """A float copy of a number or a rectangular nest of numbers, or None if it is neither."""
     try:
         array = np.asarray(value)
-    except ValueError:
+    except (ValueError, TypeError):
         return None
     return array.astype(float) if array.dtype.kind in "biuf" else None
 

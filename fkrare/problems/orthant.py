@@ -95,9 +95,11 @@ class OrthantCosts:
             inside = state[other] * cone.edge[face] >= state[face] * cone.edge[other]
             by_face = np.minimum(cone.slope[0] * x + cone.slope[1] * y, cost)
             cost = np.where(inside, by_face, cost)
-        return cost[()] if isinstance(cost, np.ndarray) else cost
+        return 1.0 * cost  # a number, where np.where gives an array without axes
 
-    def slope(self, weights: ArrayLike = 1.0, per: Literal["increase", "length"] = "increase") -> float:
+    def slope(
+        self, weights: ArrayLike = 1.0, per: Literal["increase", "length"] = "increase"
+    ) -> float:
         """The least cost of a move on any face, per unit of ``weights @ z``.
 
         Per "length" it is the paper's, which also counts the coordinates that fall.

@@ -1,6 +1,8 @@
 """The question: a process, where it starts, and the event."""
 
 import functools
+import math
+import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,11 +11,12 @@ import numpy as np
 
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import Function, UserFunction
-from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number
+from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number, numeric
 from fkrare.problems.processes import Diffusion, Process
 from fkrare.problems.regions import Above, Region
 from fkrare.problems.subsolutions import Subsolution
 
+_MAX_COORDINATES = 2000
 _STATE_FORM = "a number or a vector of numbers"
 
 
@@ -47,6 +50,7 @@ class Problem:
     ----------
     process : Chain, JumpProcess, Diffusion or BrownianMotion
     start : number, vector, or function of `rng`
+        A chain's state may also be any object that `copy.deepcopy` can copy.
     reach, before : region or predicate
         The target, and the set that ends a path in failure. Both are tested at the start too.
     horizon : number, optional
@@ -80,10 +84,7 @@ class Problem:
         self._check_kinds()
         self._check_ending()
         self._check_parameters()
-        start = self.example_state()
-        self._check_state(np.shape(start))
-        if np.any(self.process.nearest_state(np.ravel(start)) != start):
-            raise ProblemError(f"The process cannot be at {start}. Start it in its state space.")
+        self._check_state(self.state_shape)
 
     @property
     def has_importance(self) -> bool:
@@ -93,7 +94,7 @@ class Problem:
     @functools.cached_property
     def subsolution(self) -> Subsolution | None:
         """The importance if it is one, or, with none given, the process's own if it has one."""
-        reach, shape = self.reach, np.shape(self.example_state())
+        reach, shape = self.reach, self.state_shape
         if self.importance is not None or self.at_horizon or not isinstance(reach, Above):
             return self.importance if isinstance(self.importance, Subsolution) else None
 
@@ -124,12 +125,39 @@ class Problem:
         return part is not None and bool(self.evaluate(part, state, time))
 
     def example_state(self) -> Any:
-        """The start, or one fixed draw of a random start, as a float or a float vector."""
-        start = self.start
-        if callable(start):
-            start = self.bound(start).evaluate(None, 0.0, np.random.default_rng(0))
+        """The start, or one fixed draw of a random start: a float, a vector, or else an object."""
+        start = self._raw_start
+        if not self.has_numeric_state:
+            return start
         state = finite_array(start, "start", _STATE_FORM, 1)
         return state.copy() if state.ndim else float(state)
+
+    @functools.cached_property
+    def has_numeric_state(self) -> bool:
+        """If not, the state is any object that can be copied, and the chain runs uncompiled."""
+        array = numeric(self._raw_start)
+        plain = isinstance(self._raw_start, numbers.Number | np.generic | np.ndarray | list | tuple)
+        is_vector = plain and array is not None and array.ndim < 2 and array.size > 0
+        return is_vector or self._raw_start is None or not self.process.discrete_time
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """That of a number, if the state is an object."""
+        return np.shape(self.example_state()) if self.has_numeric_state else ()
+
+    @property
+    def state_size(self) -> int:
+        return math.prod(self.state_shape)
+
+    @property
+    def starts_on_integers(self) -> bool:
+        return self.has_numeric_state and np.asarray(self._raw_start).dtype.kind in "biu"
+
+    @functools.cached_property
+    def _raw_start(self) -> Any:
+        if not callable(self.start):
+            return self.start
+        return self.bound(self.start).run(None, 0.0, np.random.default_rng(0))
 
     def evaluate(self, function: Function | Floats | None, state: Any, time: float = 0.0) -> Floats:
         """Run one of the problem's deterministic functions, uncompiled.
@@ -226,10 +254,22 @@ class Problem:
 
     def _check_state(self, shape: tuple[int, ...]) -> None:
         self.process.check_state(shape)
+        start, numeric_state = self.example_state(), self.has_numeric_state
+        if self.state_size > _MAX_COORDINATES:
+            raise ProblemError(
+                f"A state may have {_MAX_COORDINATES:,} coordinates at most. For a larger one, "
+                "make it a Chain whose state is a dict or an object that holds the array."
+            )
+        if numeric_state and np.any(self.process.nearest_state(np.ravel(start)) != start):
+            raise ProblemError(f"The process cannot be at {start}. Start it in its state space.")
         for role in ("reach", "before"):
             region = getattr(self, role)
-            if isinstance(region, Region) and region.score is None and np.prod(shape) > 1:
+            if (
+                isinstance(region, Region)
+                and region.score is None
+                and (self.state_size > 1 or not numeric_state)
+            ):
                 raise ProblemError(
-                    f"The state is {describe_shape(shape)}, so `{role}` needs a score, such as "
+                    f"The state is {describe_shape(shape) if numeric_state else 'an object'}, so `{role}` needs a score, such as "
                     "score=lambda x: x[0]."
                 )

@@ -28,7 +28,9 @@ class Process(ABC):
         """The nearest point that the process can be at, if it is confined."""
         return vector
 
-    def overflow_subsolution(self, score: Callable[[Any], float], level: float) -> Subsolution | None:
+    def overflow_subsolution(
+        self, score: Callable[[Any], float], level: float
+    ) -> Subsolution | None:
         """One for the target ``score(x) >= level``, if the process knows one by itself."""
         return None
 

@@ -103,7 +103,9 @@ class ReflectedBrownianMotion(Process):
     def nearest_state(self, vector: Floats) -> Floats:
         return np.maximum(vector, 0.0)
 
-    def overflow_subsolution(self, score: Callable[[Any], float], level: float) -> Subsolution | None:
+    def overflow_subsolution(
+        self, score: Callable[[Any], float], level: float
+    ) -> Subsolution | None:
         units = np.eye(len(self.drift))
         probes = abs(level) * np.random.default_rng(0).random((8, len(units))) ** 3
         weights = np.array([score(unit) for unit in units])
@@ -118,13 +120,17 @@ class ReflectedBrownianMotion(Process):
 def _square(value: ArrayLike, name: str, size: int) -> Floats:
     array = finite_array(value, name, "a number, a vector or a matrix", 2)
     if array.shape not in ((), (size,), (size, size)):
-        raise ProblemError(f"{name} is {describe_shape(array.shape)}, but the drift has length {size}.")
+        raise ProblemError(
+            f"{name} is {describe_shape(array.shape)}, but the drift has length {size}."
+        )
     return array if array.ndim == 2 else np.diag(np.broadcast_to(array, size))
 
 
 def _is_m_matrix(matrix: Floats) -> bool:
     off_diagonal = matrix - np.diag(np.diag(matrix))
-    return bool((off_diagonal <= 0).all() and np.linalg.eigvals(matrix).real.min() > 1e-12 * matrix.max())
+    return bool(
+        (off_diagonal <= 0).all() and np.linalg.eigvals(matrix).real.min() > 1e-12 * matrix.max()
+    )
 
 
 def _check_solvable(reflection: Floats) -> None:
@@ -141,7 +147,9 @@ def _check_solvable(reflection: Floats) -> None:
                 "positive definite, as nothing else can be checked in reasonable time."
             )
     for faces in subsets(range(len(diagonal))):
-        if faces and np.linalg.det(reflection[np.ix_(faces, faces)]) <= 1e-12 * abs(diagonal[faces].prod()):
+        if faces and np.linalg.det(reflection[np.ix_(faces, faces)]) <= 1e-12 * abs(
+            diagonal[faces].prod()
+        ):
             raise ProblemError(
                 f"The reflection's principal minor on the coordinates {faces} is not positive, so "
                 "a step into that corner has no solution, or several. Column i is the push at face "

@@ -91,7 +91,9 @@ class Subsolution:
     def importance(self, values: Sequence[Any]) -> Any:
         """``-n * W``, from the value of each piece's function."""
         pairs = zip(values, self.pieces, strict=True)
-        parts = (value * (-self.n * factor) - self.n * offset for value, (_, factor, offset) in pairs)
+        parts = (
+            value * (-self.n * factor) - self.n * offset for value, (_, factor, offset) in pairs
+        )
         return functools.reduce(np.maximum, parts)
 
     @classmethod

@@ -11,8 +11,10 @@ import pluggy
 
 from fkrare.errors import OptionError, suggest
 from fkrare.registry import hooks
+from fkrare.registry.options import options_of
 
 KINDS = ("model", "algorithm", "backend", "resampler")
+_OWN = "this program"
 
 
 @attrs.frozen
@@ -36,7 +38,7 @@ class Catalogue:
             package = point.dist.name if point.dist else point.module
             try:
                 self.add(point.load(), package)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 self.failures.append(
                     f"The plugin {point.value} of {package} failed to load: "
                     f"{type(error).__name__}: {error}"
@@ -51,14 +53,26 @@ class Catalogue:
         found: list[tuple[str, Entry]] = []
 
         def register(kind: str, name: str, factory: Callable[..., Any]) -> None:
-            if not (isinstance(name, str) and name and ":" not in name and callable(factory)):
-                raise OptionError(f"register needs a name without ':' and a factory, not {name!r}.")
-            found.append((kind, Entry(name, factory, package)))
+            found.append((kind, _entry(name, factory, package)))
 
         for kind in KINDS:
             getattr(manager.hook, f"register_{kind}s")(register=functools.partial(register, kind))
         for kind, entry in found:
             self._entries[kind].setdefault(entry.name, []).append(entry)
+
+    def add_own(self, kind: str, name: str, factory: Callable[..., Any]) -> None:
+        if kind not in KINDS:
+            raise OptionError(f"Cannot register a {kind!r}. {suggest(str(kind), KINDS)}")
+        entry = _entry(name, factory, _OWN)
+        for other in self._entries[kind].get(name, []):
+            if other.package != _OWN:
+                raise OptionError(f"{other.package} already has the {kind} {name!r}. Rename yours.")
+        self._entries[kind][name] = [entry]
+
+    @property
+    def clashes(self) -> list[str]:
+        groups = ((kind, group) for kind in KINDS for group in self._entries[kind].values())
+        return [_clash(kind, group) for kind, group in groups if len(group) > 1]
 
     def entries(self, kind: str) -> list[Entry]:
         return [entry for _, group in sorted(self._entries[kind].items()) for entry in group]
@@ -69,9 +83,31 @@ class Catalogue:
             raise OptionError(f"There is no {kind} {name!r}. {advice}")
         first, *others = self._entries[kind][name]
         if others:
-            packages = " and ".join(entry.package for entry in (first, *others))
-            raise OptionError(f"The {kind} {name!r} is registered by {packages}. Uninstall one.")
+            raise OptionError(_clash(kind, [first, *others]))
         return first
+
+
+def _entry(name: str, factory: Callable[..., Any], package: str) -> Entry:
+    if not (isinstance(name, str) and name and ":" not in name and callable(factory)):
+        raise OptionError(f"register needs a name without ':' and a factory, not {name!r}.")
+    try:
+        options_of(factory)
+    except ValueError as error:
+        raise OptionError(f"The options of {name!r} cannot be read: {error}.") from None
+    return Entry(name, factory, package)
+
+
+def _clash(kind: str, entries: list[Entry]) -> str:
+    packages = " and ".join(entry.package for entry in entries)
+    return f"The {kind} {entries[0].name!r} is registered by {packages}. Uninstall one."
+
+
+def register(kind: str, name: str, factory: Callable[..., Any]) -> None:
+    """Name a "model", "algorithm", "backend" or "resampler" in this program, with no package.
+
+    Registering the name again replaces it, as running a notebook's cell again should.
+    """
+    catalogue().add_own(kind, name, factory)
 
 
 @functools.cache

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
@@ -10,6 +10,7 @@ from fkrare.results import comparison_plots, storage
 from fkrare.results.estimate import Estimate
 from fkrare.results.figures import Destination, new_figure, save_figure
 from fkrare.results.reference import Bias, Reference
+from fkrare.results.tables import as_csv
 from fkrare.results.text import columns, printable, shorten
 
 if TYPE_CHECKING:
@@ -42,11 +43,15 @@ class Comparison:
 
     def plot(self, path: Destination = None) -> "Figure":
         """The sampling densities, beside the bias against dt if there is one to draw."""
-        if not any(b and run.discretisation for b, run in zip(self.biases, self.estimates, strict=True)):
+        if not any(
+            b and run.discretisation for b, run in zip(self.biases, self.estimates, strict=True)
+        ):
             return self.plot_densities(path)
         figure = new_figure(columns=2)
         comparison_plots.draw_biases(figure.axes[0], self.estimates, self.reference)
-        comparison_plots.draw_densities(figure.axes[1], self.estimates, self._labels, self.reference)
+        comparison_plots.draw_densities(
+            figure.axes[1], self.estimates, self._labels, self.reference
+        )
         return save_figure(figure, path)
 
     def plot_biases(self, path: Destination = None) -> "Figure":
@@ -56,8 +61,26 @@ class Comparison:
 
     def plot_densities(self, path: Destination = None) -> "Figure":
         figure = new_figure()
-        comparison_plots.draw_densities(figure.axes[0], self.estimates, self._labels, self.reference)
+        comparison_plots.draw_densities(
+            figure.axes[0], self.estimates, self._labels, self.reference
+        )
         return save_figure(figure, path)
+
+    def to_csv(self) -> str:
+        """A row for each run."""
+        names = "probability", "log_probability", "rel_error", "seconds", "efficiency"
+        rows: list[list[Any]] = [["backend", "algorithm", *names, "bias", "bias_low", "bias_high"]]
+        for *specs, run, bias in zip(
+            self.backends, self.algorithms, self.estimates, self.biases, strict=True
+        ):
+            rows.append(
+                [
+                    *specs,
+                    *(getattr(run, name) for name in names),
+                    *(attrs.astuple(bias) if bias else [None] * 3),
+                ]
+            )
+        return as_csv(rows)
 
     def to_json(self) -> str:
         """The text that `save` writes."""
@@ -94,4 +117,6 @@ class Comparison:
     @property
     def _labels(self) -> list[str]:
         varied = [names for names in (self.backends, self.algorithms) if len(set(names)) > 1]
-        return [shorten(" ".join(parts)) for parts in zip(*(varied or [self.backends]), strict=True)]
+        return [
+            shorten(" ".join(parts)) for parts in zip(*(varied or [self.backends]), strict=True)
+        ]

@@ -22,7 +22,9 @@ _TYPICAL_SPREAD = 0.6
 
 def draw_biases(axes: "Axes", runs: Sequence[Estimate], reference: Reference | None) -> None:
     if reference is None or not any(run.discretisation for run in runs):
-        raise OptionError("A plot of bias needs a discretised run, and an exact one or a second dt.")
+        raise OptionError(
+            "A plot of bias needs a discretised run, and an exact one or a second dt."
+        )
     band = 100 * math.expm1(1.96 * reference.rel_error)
     name = "extrapolated" if reference.extrapolated else "exact"
     axes.axhspan(-band, band, color="0.88", label=f"{name}, 95% interval")
@@ -31,7 +33,9 @@ def draw_biases(axes: "Axes", runs: Sequence[Estimate], reference: Reference | N
         points = sorted(
             (run.discretisation.dt, bias.value, bias.value - bias.low, bias.high - bias.value)
             for index, run in enumerate(runs)
-            if family_of(run) == family and run.discretisation and (bias := reference.bias_of(index))
+            if family_of(run) == family
+            and run.discretisation
+            and (bias := reference.bias_of(index))
         )
         if points:
             steps, *percent = np.transpose(points) * [[1], [100], [100], [100]]

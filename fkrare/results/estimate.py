@@ -2,19 +2,25 @@
 
 import math
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.backend import Discretisation
-from fkrare.results import storage
+from fkrare.results import estimate_plots, storage
+from fkrare.results.figures import Destination
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits
-from fkrare.results.timing import Timing
-from fkrare.results.uncertainty import Interval, Measurement, tail_of
+from fkrare.results.tables import as_csv, as_html
 from fkrare.results.text import columns, format_error, format_log, printable, shorten
+from fkrare.results.timing import Timing
+from fkrare.results.trajectories import Trajectory
+from fkrare.results.uncertainty import Interval, Measurement, tail_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @attrs.frozen
@@ -66,6 +72,8 @@ class Estimate:
         The argument of `estimate` that ended the run, or "no_success" if it gave up.
     problem : str or None
         The model and its options, if the problem was a registered model.
+    fingerprint : str
+        A digest of the problem's code and values, by which `fk.merge` knows it.
     algorithm, backend : str
         With every option as it was resolved.
     discretised : bool
@@ -99,6 +107,7 @@ class Estimate:
     peak_population: PeakPopulation | None
     rarity: float | None
     problem: str | None
+    fingerprint: str
     algorithm: str
     backend: str
     discretised: bool
@@ -110,7 +119,9 @@ class Estimate:
     groups: Groups
     _timing: Timing | None
     _hits: Hits | None
-    _why_no_hits: str | None
+    why_no_hits: str | None
+    trajectories: tuple[Trajectory, ...] = ()
+    merged_seeds: tuple[int, ...] = ()
 
     @property
     def probability(self) -> float:
@@ -152,14 +163,18 @@ class Estimate:
     def hits(self) -> Hits:
         """Where and when the target is entered, given that it is."""
         if self._hits is None:
-            raise OptionError(f"This result has no hitting states or times: {self._why_no_hits}.")
+            raise OptionError(f"This result has no hitting states or times: {self.why_no_hits}.")
         return self._hits
+
+    @property
+    def has_timing(self) -> bool:
+        return self._timing is not None
 
     @property
     def timing(self) -> Timing:
         """The probability as a function of the horizon."""
         if self._timing is None:
-            reason = self._why_no_hits or "the problem does not ask about entry within a horizon"
+            reason = self.why_no_hits or "the problem does not ask about entry within a horizon"
             raise OptionError(f"This result has no probabilities by time: {reason}.")
         return self._timing
 
@@ -194,6 +209,23 @@ class Estimate:
         ]
         return columns(rows, align=">")
 
+    def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
+        """Draw convergence, levels, survival, timing and trajectories: by default, all there are."""
+        return estimate_plots.plot(self, path, [panels] if isinstance(panels, str) else panels)
+
+    def to_csv(self) -> str:
+        """The table of levels. Its last row is the target, and so the result."""
+        names = "level", "launched", "survived", "survival", "probability", "log_probability"
+        target = Level(math.inf, self.replicates, self.nonzero, self.log_probability)
+        *rows, last = ([getattr(row, name) for name in names] for row in self.levels or [target])
+        return as_csv(
+            [
+                [*names, "rel_error"],
+                *([*row, None] for row in rows),
+                ["target", *last[1:], self.rel_error],
+            ]
+        )
+
     def to_json(self) -> str:
         """The text that `save` writes."""
         return storage.dumps("estimate", self.fields())
@@ -222,6 +254,13 @@ class Estimate:
         return f"<Estimate {self.headline}, {len(self.warnings)} warnings>"
 
     def __str__(self) -> str:
+        return columns(self._rows(), align="<")
+
+    def _repr_html_(self) -> str:
+        return as_html(self._rows())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        seeds = f"{len(self.merged_seeds)} seeds" if self.merged_seeds else f"seed {self.seed}"
         caveat = ", discretised: the interval leaves out its bias" if self.discretised else ""
         rows = [
             ("probability", self.headline),
@@ -229,12 +268,12 @@ class Estimate:
             *([("problem", self.problem)] if self.problem else []),
             ("algorithm", shorten(self.algorithm)),
             ("backend", self.backend + caveat),
-            ("replicates", f"{self.replicates:,} ({self.nonzero:,} nonzero), seed {self.seed}"),
+            ("replicates", f"{self.replicates:,} ({self.nonzero:,} nonzero), {seeds}"),
             ("work", f"{self.work:.3g} steps in {self.seconds:.2f} s, {self._how()}"),
             *(("note", note) for note in self.notes),
             *(("warning", warning) for warning in self.warnings),
         ]
-        return columns([(label, printable(text)) for label, text in rows], align="<")
+        return [(label, printable(text)) for label, text in rows]
 
     def _how(self) -> str:
         return "on the lane kernel" if self.execution == "lanes" else f"with {self.execution} calls"

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fkrare.errors import OptionError, StorageError
+from fkrare.results.storage import check_writable
 from fkrare.results.text import printable
 
 if TYPE_CHECKING:
@@ -37,8 +38,7 @@ def check_figure_path(path: Destination) -> None:
         return
     if Path(path).suffix.lower() not in _FORMATS:
         raise OptionError(f"Cannot draw to {path}: end its name with {', '.join(_FORMATS)}.")
-    if not os.access(Path(path).parent, os.W_OK) or Path(path).is_dir():
-        raise StorageError(f"Cannot write {path}: its folder is missing or read-only.")
+    check_writable(path)
 
 
 def save_figure(figure: "Figure", path: Destination) -> "Figure":

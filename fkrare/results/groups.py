@@ -34,6 +34,13 @@ class Groups:
         log_sums[: len(own)] = np.logaddexp(log_sums[: len(own)], own)
         return Groups(later.size, later.replicates, log_sums)
 
+    def followed_by(self, other: "Groups") -> "Groups":
+        """The full groups of two runs, end to end."""
+        size = max(self.size, other.size)
+        sums = np.concatenate([x.coarsened(size).log_means + math.log(size) for x in (self, other)])
+        joined = Groups(size, size * len(sums), sums)
+        return joined.coarsened(2 * size) if len(sums) > _MAX_GROUPS else joined
+
     def coarsened(self, size: int) -> "Groups":
         starts = np.arange(0, len(self.log_sums), size // self.size)
         return Groups(size, self.replicates, np.logaddexp.reduceat(self.log_sums, starts))

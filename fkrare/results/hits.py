@@ -32,11 +32,17 @@ class Hits:
     """The highest priority that was dropped."""
 
     @classmethod
-    def of(cls, hits: Population, first: int, limit: int, rng: np.random.Generator) -> "Hits":
-        """Of the replicates numbered from `first`."""
+    def of(
+        cls, hits: Population, first: int, limit: int, rng: np.random.Generator, states: Any = None
+    ) -> "Hits":
+        """Of the replicates numbered from `first`, with other `states` if those are given."""
         priorities = hits.log_weights + rng.standard_exponential(len(hits))
-        columns = hits.particles.states, hits.particles.times, first + hits.replicate * 1.0
+        states = hits.particles.states if states is None else states
+        columns = states, hits.particles.times, first + hits.replicate * 1.0
         return cls(limit, *columns, hits.log_weights, priorities, -math.inf)._thinned()
+
+    def renumbered(self, first: int) -> "Hits":
+        return attrs.evolve(self, replicates=self._replicates + first)
 
     def __len__(self) -> int:
         return len(self.times)

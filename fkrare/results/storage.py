@@ -1,5 +1,6 @@
 """Records as versioned, strict JSON. An infinite number is the string "inf" or "-inf"."""
 
+import hashlib
 import json
 import math
 import os
@@ -7,36 +8,57 @@ import re
 import secrets
 import types
 import typing
-from pathlib import Path
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
 from fkrare.errors import StorageError
+from fkrare.results.arrays import plain
 
 FORMAT = 1
-_NUMBERS = re.compile(r'''\[\n(?:[-+\d.e,\s\[\]]|"-?inf")*\]''')
+_NUMBERS = re.compile(r"""\[\n(?:[-+\d.e,\s\[\]]|"-?inf")*\]""")
 """A list of numbers, which is written on one line."""
 
 
-def dumps(kind: str, fields: dict[str, Any]) -> str:
-    text = json.dumps(_encode({"format": FORMAT, "kind": kind} | fields), indent=1, allow_nan=False)
+def dumps(kind: str, fields: dict[str, Any], *, seal: bool = False) -> str:
+    """With `seal`, any later change to a value will show."""
+    record = _encode({"format": FORMAT, "kind": kind} | fields)
+    text = json.dumps(
+        record | ({"checksum": _checksum(record)} if seal else {}), indent=1, allow_nan=False
+    )
     return _NUMBERS.sub(lambda match: "".join(match[0].split()), text) + "\n"
+
+
+def _checksum(record: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def fields_of(record: Any) -> dict[str, Any]:
     return {field.alias: getattr(record, field.name) for field in attrs.fields(type(record))}
 
 
+def check_writable(path: str | os.PathLike[str]) -> None:
+    if not os.access(Path(path).parent, os.W_OK) or Path(path).is_dir():
+        raise StorageError(
+            f"Cannot write {path}: it is a folder, or its own is missing or read-only."
+        )
+
+
 def write(path: str | os.PathLike[str], text: str) -> None:
     """Replace the file in one move, so that a failure leaves the old one whole."""
     target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise StorageError(f"Cannot write {path}: it is not an ordinary file.")
     draft = target.parent / f".{target.name}.{secrets.token_hex(4)}"
     try:
         try:
-            draft.write_text(text, encoding="utf-8")
+            with draft.open("w", encoding="utf-8") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
@@ -50,7 +72,7 @@ def read(path: str | os.PathLike[str], records: Mapping[str, type]) -> Any:
         fields = json.loads(Path(path).read_bytes())  # from bytes, so a byte-order mark is read
     except OSError as error:
         raise StorageError(f"Cannot read {path}: {error.strerror}.") from error
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise StorageError(f"{path} is not JSON, or is damaged: {error}.") from error
     version = fields.get("format") if isinstance(fields, dict) else None
     if not isinstance(version, int) or version < 1:
@@ -60,6 +82,8 @@ def read(path: str | os.PathLike[str], records: Mapping[str, type]) -> Any:
     kind = fields.get("kind")
     if not isinstance(kind, str) or kind not in records:
         raise StorageError(f"{path} is of the kind {kind!r}, not {' or '.join(records)}.")
+    if kind == "checkpoint" and fields.pop("checksum", None) != _checksum(fields):
+        raise StorageError(f"{path} is damaged: its contents no longer match their checksum.")
     try:
         return _decode(fields, records[kind], "the file")
     except (ValueError, TypeError) as error:
@@ -69,6 +93,10 @@ def read(path: str | os.PathLike[str], records: Mapping[str, type]) -> Any:
 def _encode(value: Any) -> Any:
     if attrs.has(type(value)):
         value = fields_of(value)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return {"objects": [plain(state) for state in value]}
+    if isinstance(value, np.ndarray) and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -85,6 +113,8 @@ def _decode(value: Any, annotation: Any, name: str) -> Any:
     if origin is tuple and isinstance(value, list):
         return tuple(_decode(item, arguments[0], name) for item in value)
     if np.ndarray in (annotation, origin, typing.get_origin(getattr(origin, "__value__", None))):
+        if isinstance(value, dict) and isinstance(value.get("objects"), list):
+            return np.fromiter(value["objects"], dtype=object)
         if isinstance(value, list) and not np.isnan(array := np.array(value, dtype=float)).any():
             return array
     if origin is Mapping and isinstance(value, dict):

@@ -45,7 +45,7 @@ def check(
     *,
     hamiltonian: Callable[[Any, Any], float] | None = None,
 ) -> Check:
-    """Test the problem's subsolution, and have the algorithm analyse itself if it can.
+    """Have the algorithm analyse itself if it can, and otherwise test the problem's subsolution.
 
     Parameters
     ----------
@@ -54,13 +54,13 @@ def check(
     """
     lookup.require_problem(problem)
     findings: dict[str, Finding] = {}
-    if problem.subsolution is not None:
-        findings["subsolution"] = check_subsolution(problem, hamiltonian)
-    elif hamiltonian is not None:
-        raise OptionError("`hamiltonian` is for checking a subsolution, and the problem has none.")
     chosen = lookup.algorithm(algorithm)
     if finding := chosen.analysis(problem):
         findings[lookup.spec_of(chosen).partition(":")[0]] = finding
+    if problem.subsolution is not None and (hamiltonian or not findings):
+        findings["subsolution"] = check_subsolution(problem, hamiltonian)
+    elif hamiltonian is not None:
+        raise OptionError("`hamiltonian` is for checking a subsolution, and the problem has none.")
     if not findings:
         raise OptionError(
             "There is nothing to check. Give the problem an fk.Subsolution as its `importance`, "

@@ -27,6 +27,7 @@ def compare(
     max_time: float | None = None,
     rng: int | np.random.Generator | np.random.SeedSequence | None = None,
     workers: int | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Run every algorithm on every backend, independently, and measure each run's bias.
@@ -34,7 +35,9 @@ def compare(
     The keywords are those of `estimate`, and hold for each run. With no limit given, each aims
     at 1% relative error, since a bias is a difference of two estimates.
     """
-    pairs = list(itertools.product(_listed(backends, "backends"), _listed(algorithms, "algorithms")))
+    pairs = list(
+        itertools.product(_listed(backends, "backends"), _listed(algorithms, "algorithms"))
+    )
     for backend, algorithm in pairs:  # a refusal comes before any of the work
         lookup.resolve_algorithm(problem, algorithm, lookup.resolve_backend(problem, backend))
     if rel_error is None and replicates is None and max_time is None:
@@ -48,6 +51,7 @@ def compare(
             max_time=max_time,
             rng=own_seed,
             workers=workers,
+            executor=executor,
             progress=progress,
         )
         for (backend, algorithm), own_seed in zip(

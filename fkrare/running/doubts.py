@@ -4,16 +4,18 @@ import math
 import sys
 from collections.abc import Iterator
 
-from fkrare.running.stopping import MIN_NONZERO, StoppingRule
 from fkrare.running.tally import Tally
 
 _FEW_NONZERO = 20
 _DOMINANT_SHARE = 0.2
-_HEAVY_TAIL = 0.5
+_RARE_PASS = 5e-4
+_COLLAPSE = 50
+_HEAVY_TAIL = 0.6
+"""The variance is infinite from 0.5, and the index has a standard error of about 0.05."""
 _FEW_EFFECTIVE = 50
 
 
-def doubts(tally: Tally, rule: StoppingRule, stopped_by: str, *, settled: bool, weighted: bool) -> Iterator[str]:
+def doubts(tally: Tally, *, settled: bool, weighted: bool) -> Iterator[str]:
     if not tally.nonzero:
         yield _no_success(tally, settled)
         return
@@ -31,18 +33,45 @@ def doubts(tally: Tally, rule: StoppingRule, stopped_by: str, *, settled: bool, 
             f"One replicate gives {tally.largest_share:.0%} of the estimate, so the error may be "
             "far larger than shown. Use more particles, or a better importance function."
         )
-    if rule.rel_error is not None and stopped_by != "rel_error":
-        yield (
-            f"The run stopped on {stopped_by}, before it had rel_error={rule.rel_error:g} from "
-            f"at least {MIN_NONZERO} nonzero replicates."
-        )
+    else:
+        yield from _level_doubts(tally)
     if tally.log_mean < math.log(sys.float_info.min):
         yield "The probability is too small for a float. Read log_probability instead."
 
 
+def _level_doubts(tally: Tally) -> Iterator[str]:
+    stages = [stage for stage in tally.stages if stage.survived]
+    hardest = min(stages, key=lambda stage: stage.survived / stage.launched, default=None)
+    if hardest is None or len(stages) < 2:
+        return
+    if hardest.survived < _RARE_PASS * hardest.launched:
+        yield (
+            f"Only {hardest.survived:,} of {hardest.launched:,} particles got to {_name(hardest.level)}. "
+            "Add levels below it, or use an importance function that grows on the way there."
+        )
+    # Were all particles at a level alike, the error would be that of the counts alone.
+    ideal = sum(max(1 - stage.survived / stage.launched, 0.1) / stage.survived for stage in stages)
+    if (inflation := tally.rel_error**2 / ideal) > _COLLAPSE:
+        yield (
+            f"The ancestry has collapsed: the hits come from so few lineages that the variance is "
+            f"{inflation:.0f} times what the levels' counts would give. The importance function "
+            "ranks states badly, and may hide a whole route to the target, so the estimate may be "
+            "too low. Improve it, or confirm the result with many more particles."
+        )
+
+
+def _name(level: float) -> str:
+    return "the target" if math.isinf(level) else f"the level {level:g}"
+
+
 def _weight_doubts(tally: Tally) -> Iterator[str]:
-    index, effective = tally.tail_index, tally.total**2 / (tally.squares + tally.total**2 / tally.replicates)
-    advice = "The estimate and its error may both be far too small. Change the measure, or use restart."
+    index, effective = (
+        tally.tail_index,
+        tally.total**2 / (tally.squares + tally.total**2 / tally.replicates),
+    )
+    advice = (
+        "The estimate and its error may both be far too small. Change the measure, or use restart."
+    )
     if index is not None and index > _HEAVY_TAIL:
         yield f"The weights have a tail index of {index:.2f}, so their variance looks infinite. {advice}"
     elif effective < _FEW_EFFECTIVE < tally.nonzero / 20:
@@ -56,9 +85,8 @@ def _no_success(tally: Tally, settled: bool) -> str:
             "horizon is 0. To ask about a return, start just outside `before`."
         )
     barrier = next((stage.level for stage in tally.stages if not stage.survived), math.inf)
-    where = "the target" if math.isinf(barrier) else f"the level {barrier:g}"
     return (
-        f"All particles died before {where} in all {tally.replicates:,} replicates, so 0 is only "
+        f"All particles died before {_name(barrier)} in all {tally.replicates:,} replicates, so 0 is only "
         "a lower bound. The target is unreachable, or too rare for these settings: use splitting "
         "with more particles or closer levels, or run more replicates."
     )

@@ -1,32 +1,35 @@
 """`estimate`: from a problem to a result."""
 
-import functools
-import math
+import contextlib
 import numbers
 import os
-import platform
 import secrets
 import time
 import warnings
-from importlib import metadata
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 
-from fkrare.errors import FkrareWarning, OptionError, SimulationError
+from fkrare.errors import FkrareError, FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
-from fkrare.running.batches import Workers
-from fkrare.running.doubts import doubts
-from fkrare.running.progress import Show, progress_display
+from fkrare.running.checkpoints import Checkpoint
+from fkrare.running.following import follow
+from fkrare.running.interrupts import Interrupted, sigterm_interrupts
+from fkrare.running.job import PILOT, Job, stream
+from fkrare.running.progress import progress_display
+from fkrare.running.run import Run, digest_of, fingerprint, versions
 from fkrare.running.stopping import StoppingRule, positive
-from fkrare.running.tally import Tally
+from fkrare.running.workers import Workers
 
+_HITS, _HIT_NUMBERS = 1000, 20_000
+"""The most hits that are kept by default, and the most numbers in their states."""
 _GRACE_SECONDS = 0.8
 """How long the batch that is running at `max_time` may go on. Dropping it favours fast paths."""
 _SEED_BITS = 53  # what any JSON reader keeps exactly
@@ -42,7 +45,11 @@ def estimate(
     max_time: float | None = None,
     rng: int | np.random.Generator | np.random.SeedSequence | None = None,
     workers: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    hits: int | None = None,
+    trajectories: int | None = None,
 ) -> Estimate:
     """Estimate the probability of a problem's event.
 
@@ -64,9 +71,22 @@ def estimate(
     rng : int, Generator or SeedSequence, optional
         One seed gives one result, for any number of workers.
     workers : int, optional
-        Threads. The default is one for each core.
+        Threads, or processes for an uncompiled model. The default is one for each core.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Where to run the batches instead. `workers` is then how many to keep busy.
+    checkpoint : path, optional
+        A file that keeps the finished batches. Running again resumes, or tightens, the run.
     progress : bool, optional
         Show the running estimate on standard error. The default is to, on a terminal.
+    hits : int, optional
+        The size of the sample of hitting states and times. By default it is up to 1000.
+    trajectories : int, optional
+        How many whole paths to the event to keep. They come from a few further replicates.
+
+    Raises
+    ------
+    Interrupted
+        On Ctrl-C, and with a checkpoint on SIGTERM too. It holds the estimate so far.
 
     Warns
     -----
@@ -74,74 +94,122 @@ def estimate(
         For each of the result's `warnings`.
     """
     rule = StoppingRule.of(rel_error, replicates, max_time)
-    seed, workers = seed_of(rng), positive(workers, "workers", whole=True)
+    hits, trajectories = (
+        positive(hits, "hits", whole=True),
+        positive(trajectories, "trajectories", whole=True),
+    )
     if progress not in (None, True, False):
         raise OptionError(f"progress must be True, False or None, not {progress!r}.")
+    keeper, pool = (
+        Checkpoint(checkpoint),
+        Workers(positive(workers, "workers", whole=True), executor),
+    )
+    seed = keeper.saved.seed if keeper.saved and rng is None else seed_of(rng)
     paths = lookup.resolve_backend(problem, backend)
     chosen = lookup.resolve_algorithm(problem, algorithm, paths)
+    if hits and (reason := paths.why_hits_are_blurred()):
+        raise OptionError(f"Hitting states and times cannot be kept: {reason}.")
+    identity = {"fingerprint": fingerprint(problem), "settings": digest_of([chosen, hits])}
     kernel = Kernel.compile(problem, paths)
+    notes = lookup.backend(backend).notes(problem) if paths.discretised else ()
+    run = keeper.resumed(_describe(kernel, seed=seed, notes=notes, **identity), rule.replicates)
     chosen.prepare(kernel.fork())
     for notice in kernel.notices:
         warnings.warn(notice, FkrareWarning, stacklevel=2)
-    with progress_display(progress) as show:
-        result = _run(kernel, chosen, rule, seed, workers or _default_workers(kernel), show)
+
+    job = Job(kernel, chosen, seed, hits or min(_HITS, _HIT_NUMBERS // problem.state_size))
+    with pool, sigterm_interrupts() if checkpoint else contextlib.nullcontext():
+        try:
+            with progress_display(progress) as show:
+                for job, run in _advance(job, run, rule, pool):  # noqa: B020
+                    keeper.save(run, if_due=True)
+                    show(run.tally, rule.progress(run.tally, run.seconds))
+                run = attrs.evolve(run, notes=tuple(dict.fromkeys([*run.notes, *pool.notes])))
+                result = run.estimate(*rule.shortfall(run.stopped_by, run.tally))
+                if trajectories and run.tally.nonzero:
+                    found = pool.call(follow, job, trajectories, run.tally, pool.cancelled)
+                    result = attrs.evolve(result, trajectories=found)
+        except KeyboardInterrupt:
+            so_far = run.estimate("The run was interrupted.") if run.tally.replicates else None
+            raise Interrupted(so_far) from None
+        finally:
+            pool.cancelled.set()
+            keeper.save(run)
     for doubt in result.warnings[len(kernel.notices) :]:
         warnings.warn(doubt, FkrareWarning, stacklevel=2)
-    return attrs.evolve(result, notes=lookup.backend(backend).notes(problem))
+    return result
 
 
-def _run(
-    kernel: Kernel, algorithm: Algorithm, rule: StoppingRule, seed: int, workers: int, show: Show
-) -> Estimate:
-    began = time.monotonic()
-    deadline = began + (rule.max_time or math.inf) + _GRACE_SECONDS
-    tally, stopped_by, settled = Tally(), None, False
-    with Workers(kernel, seed, workers, deadline, 1000) as pool:
-        try:
-            algorithm, pilot_work = pool.pilot(algorithm)
-            for tally in pool.tallies(algorithm, rule.replicates):
-                seconds = time.monotonic() - began
-                settled = _is_settled(kernel, tally)
-                if stopped_by := rule.met_by(tally, seconds, settled=settled):
-                    break
-                show(tally, rule.progress(tally, seconds))
-        except TimeoutError:
-            if not tally.replicates:
-                raise SimulationError(
-                    f"max_time={rule.max_time:g} ran out before the pilot and the first replicate "
-                    "were done. Allow more time, or give the algorithm its levels."
-                ) from None
-    stopped_by = stopped_by or "max_time"
-    return Estimate(
-        **tally.summary(settled=settled),
-        pilot_work=pilot_work,
-        seconds=time.monotonic() - began,
-        stopped_by=stopped_by,
-        warnings=(
-            *kernel.notices,
-            *algorithm.doubts(kernel),
-            *doubts(tally, rule, stopped_by, settled=settled, weighted=algorithm.weighted),
-        ),
-        notes=(),
-        rarity=kernel.problem.subsolution.n if kernel.problem.subsolution else None,
-        problem=kernel.problem.name,
-        algorithm=lookup.spec_of(algorithm),
-        backend=lookup.spec_of(kernel.backend),
-        discretised=kernel.backend.discretised,
-        discretisation=kernel.backend.discretisation(kernel.problem),
+def _describe(kernel: Kernel, **known: Any) -> Run:
+    problem, backend = kernel.problem, kernel.backend
+    return Run(
+        problem=problem.name,
+        backend=lookup.spec_of(backend),
+        discretised=backend.discretised,
+        discretisation=backend.discretisation(problem),
         execution=kernel.execution,
-        seed=seed,
-        versions=dict(_versions()),
-        why_no_hits=kernel.backend.why_hits_are_blurred()
-        or (None if tally.hits else "none were found, or the algorithm reports none"),
+        rarity=problem.subsolution.n if problem.subsolution else None,
+        versions=dict(versions()),
+        cautions=tuple(kernel.notices),
+        why_no_hits=backend.why_hits_are_blurred(),
+        **known,
     )
 
 
-def _is_settled(kernel: Kernel, tally: Tally) -> bool:
-    """Whether a fixed start decides the event without a step."""
-    if tally.work or callable(kernel.problem.start):
+def _advance(job: Job, run: Run, rule: StoppingRule, pool: Workers) -> Iterator[tuple[Job, Run]]:
+    """The resolved job and the run so far, after the pilot and after each batch."""
+    began, earlier = time.monotonic(), run.seconds
+    pool.deadline = began + (rule.max_time or float("inf")) + _GRACE_SECONDS
+
+    def judged(run: Run) -> Run:
+        seconds = time.monotonic() - began
+        met = run.tally.replicates and rule.met_by(run.tally, seconds, settled=run.settled)
+        return attrs.evolve(run, seconds=earlier + seconds, stopped_by=met or "interrupt")
+
+    try:
+        job, run = pool.call(_resolve, job, run, job.kernel.fork(pool.cancelled))
+        yield job, (run := judged(run))
+        batches = pool.tallies(job, run.tally, run.schedule, rule.replicates)
+        with contextlib.closing(batches):
+            while run.stopped_by == "interrupt":
+                tally, schedule = next(batches)
+                yield job, (run := judged(attrs.evolve(run, tally=tally, schedule=schedule)))
+    except TimeoutError:
+        if not run.tally.replicates:
+            raise SimulationError(
+                f"max_time={rule.max_time:g} ran out before the pilot and the first replicate "
+                "were done. Allow more time, or give the algorithm its levels."
+            ) from None
+        yield job, judged(run)
+    pool.deadline = float("inf")
+
+
+def _resolve(job: Job, run: Run, kernel: Kernel) -> tuple[Job, Run]:
+    """Run the pilot, unless a checkpoint has what it found."""
+    wanted = lookup.algorithm(run.algorithm) if run.algorithm and run.repeatable else job.algorithm
+    algorithm = wanted.resolve(kernel, stream(job.seed, PILOT))
+    if run.algorithm is None:
+        spec, asked = lookup.spec_of(algorithm), lookup.spec_of(wanted).partition(":")[0]
+        name = spec.partition(":")[0]
+        fixed = not callable(kernel.problem.start)
+        run = attrs.evolve(
+            run,
+            algorithm=spec,
+            repeatable=_is_repeatable(algorithm, spec),
+            weighted=algorithm.weighted,
+            pilot_work=kernel.work,
+            cautions=run.cautions + algorithm.doubts(kernel),
+            notes=run.notes + (f"The algorithm {asked} picked {name}.",) * (asked != name),
+            settled=fixed and not kernel.start(1, stream(0)).running[0],
+        )
+    return attrs.evolve(job, algorithm=algorithm), run
+
+
+def _is_repeatable(algorithm: Algorithm, spec: str) -> bool:
+    try:
+        return lookup.algorithm(spec) == algorithm
+    except FkrareError:
         return False
-    return not kernel.fork().start(1, np.random.default_rng(0)).running[0]
 
 
 def seed_of(rng: Any) -> int:
@@ -152,15 +220,3 @@ def seed_of(rng: Any) -> int:
     if not isinstance(rng, numbers.Integral) or isinstance(rng, bool) or int(rng) < 0:
         raise OptionError(f"The seed must be an integer from 0 up, or a Generator, not {rng!r}.")
     return int(rng)
-
-
-def _default_workers(kernel: Kernel) -> int:
-    if kernel.execution == "uncompiled":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _versions() -> dict[str, str]:
-    packages = {name: metadata.version(name) for name in ("fkrare", "numpy", "numba", "llvmlite")}
-    return packages | {"python": platform.python_version()}

@@ -34,5 +34,7 @@ def progress_display(wanted: bool | None) -> Iterator[Show]:
 
 
 def _describe(tally: Tally) -> str:
+    if not tally.replicates:
+        return "first batch"
     estimate = format_log(tally.log_mean) + format_error(tally.rel_error)
     return f"{estimate}, {tally.replicates:,} replicates"

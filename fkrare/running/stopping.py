@@ -12,6 +12,8 @@ from fkrare.running.tally import Tally
 DEFAULT_REL_ERROR = 0.05
 MIN_NONZERO = 100
 """With fewer nonzero replicates, a small observed error may be luck."""
+_MAX_SKEW = 0.25
+"""Of the mean. Cochran's rule for a normal interval is about this."""
 # A run that has found nothing gives up after this many replicates and nominal nanoseconds.
 _PATIENCE = (20, 4e9)
 
@@ -51,7 +53,7 @@ class StoppingRule:
     def met_by(self, tally: Tally, seconds: float, *, settled: bool) -> str | None:
         """The name of the limit that is met. A `settled` run has nothing random left in it."""
         if self.rel_error is not None:
-            if tally.nonzero >= MIN_NONZERO and tally.rel_error <= self.rel_error:
+            if tally.nonzero >= MIN_NONZERO and tally.rel_error <= self._aim(tally):
                 return "rel_error"
             if settled and tally.nonzero:
                 return "rel_error"
@@ -62,6 +64,20 @@ class StoppingRule:
         unbounded = self.replicates is None and self.max_time is None
         tried = tally.replicates >= _PATIENCE[0] and tally.effort >= _PATIENCE[1]
         return "no_success" if unbounded and not tally.nonzero and (tried or settled) else None
+
+    def _aim(self, tally: Tally) -> float:
+        """While a few replicates skew the mean, its error is itself uncertain: go on a while."""
+        assert self.rel_error is not None
+        return self.rel_error / 2 if tally.skew > _MAX_SKEW else self.rel_error
+
+    def shortfall(self, stopped_by: str, tally: Tally) -> list[str]:
+        """A warning, if the run ended before it had the error that was asked for."""
+        if self.rel_error is None or stopped_by == "rel_error" or not tally.nonzero:
+            return []
+        return [
+            f"The run stopped on {stopped_by}, before it had rel_error={self.rel_error:g} from "
+            f"at least {MIN_NONZERO} nonzero replicates."
+        ]
 
     def progress(self, tally: Tally, seconds: float) -> float:
         """Roughly what part of the run is done."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from fkrare.feynman_kac.algorithm import Batch, Stage
 from fkrare.feynman_kac.kernel import Kernel
-from fkrare.results.estimate import Level, PeakPopulation
+from fkrare.results.estimate import Estimate, Level, PeakPopulation
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits
 from fkrare.results.timing import Timing
@@ -27,6 +27,8 @@ class Tally:
     total: float = 0.0
     squares: float = 0.0
     """The sum of squared deviations from the mean."""
+    cubes: float = 0.0
+    """The sum of the replicates' cubes."""
     stages: tuple[Stage, ...] = ()
     work: int = 0
     effort: float = 0.0
@@ -42,7 +44,9 @@ class Tally:
     timing: Timing | None = None
 
     @classmethod
-    def of(cls, batch: Batch, kernel: Kernel, first: int, hits: int, rng: np.random.Generator) -> "Tally":
+    def of(
+        cls, batch: Batch, kernel: Kernel, first: int, hits: int, rng: np.random.Generator
+    ) -> "Tally":
         """Of a batch whose replicates are numbered from `first`, keeping that many hits."""
         problem, sizes = kernel.problem, batch.populations
         found = None if kernel.backend.why_hits_are_blurred() else batch.hits
@@ -56,19 +60,54 @@ class Tally:
             log_scale=scale,
             total=float(values.sum()),
             squares=float(np.square(values - values.mean()).sum()),
+            cubes=float((values * values * values).sum()),
             stages=batch.stages,
             work=kernel.work,
             effort=kernel.effort,
             width=kernel.widest,
             batches=1,
             log_largest=_largest(logs[logs > -math.inf]),
-            populations=() if sizes is None else (int(sizes.sum()), int(sizes @ sizes), int(sizes.max())),
+            populations=()
+            if sizes is None
+            else (int(sizes.sum()), int(sizes @ sizes), int(sizes.max())),
             groups=Groups.of(logs, first),
             hits=Hits.of(found, first, hits, rng) if found and hits else None,
             timing=Timing.of(found, len(logs), float(horizon), problem.before is not None)
             if found is not None and horizon
             else None,
         )
+
+    @classmethod
+    def of_estimate(cls, result: Estimate) -> "Tally":
+        """As much of a run's tally as its result holds."""
+        count, peaks, stored = result.replicates, result.peak_population, result.fields()
+        total = 1 / result.largest_share if result.nonzero else 0.0
+        spread = result.rel_error * total if math.isfinite(result.rel_error) else 0.0
+        squares = 0.0 if peaks is None else peaks.deviation**2 * (count - 1) + count * peaks.mean**2
+        return cls(
+            replicates=count,
+            nonzero=result.nonzero,
+            log_scale=result.log_probability + math.log(count / (total or 1.0)),
+            total=total,
+            squares=spread * spread * (count - 1) / count,
+            stages=tuple(
+                Stage(row.level, row.launched, row.survived, row.log_probability + math.log(count))
+                for row in result.levels
+            ),
+            work=result.work,
+            populations=(round(peaks.mean * count), round(squares), peaks.maximum) if peaks else (),
+            groups=result.groups,
+            hits=stored["hits"],
+            timing=stored["timing"],
+        )
+
+    def followed_by(self, other: "Tally") -> "Tally":
+        """The sum with another run, which numbered its replicates from 0 too."""
+        assert self.groups is not None
+        assert other.groups is not None
+        hits = other.hits and other.hits.renumbered(self.replicates)
+        total = self + attrs.evolve(other, hits=hits, groups=None)
+        return attrs.evolve(total, groups=self.groups.followed_by(other.groups))
 
     def __add__(self, other: "Tally") -> "Tally":
         if not self.replicates:
@@ -84,6 +123,7 @@ class Tally:
             log_scale=scale,
             total=total + other_total,
             squares=squares + other_squares + between,
+            cubes=self.cubes * self._factor(scale) ** 3 + other.cubes * other._factor(scale) ** 3,
             stages=_merge_stages(self.stages, other.stages),
             work=self.work + other.work,
             effort=self.effort + other.effort,
@@ -115,11 +155,24 @@ class Tally:
             return None
         count, (total, squares, largest) = self.replicates, self.populations
         variance = (count * squares - total * total) / (count * max(count - 1, 1))
-        return PeakPopulation(total / count, math.sqrt(variance), largest)
+        return PeakPopulation(total / count, math.sqrt(max(variance, 0.0)), largest)
 
     def _in(self, log_scale: float) -> tuple[float, float]:
-        factor = math.exp(self.log_scale - log_scale) if self.nonzero else 0.0
+        factor = self._factor(log_scale)
         return self.total * factor, self.squares * factor * factor
+
+    def _factor(self, log_scale: float) -> float:
+        return math.exp(self.log_scale - log_scale) if self.nonzero else 0.0
+
+    @property
+    def skew(self) -> float:
+        """Of the mean of the replicates."""
+        mean = self.total / self.replicates
+        if self.squares < 1e-6 * mean * self.total:
+            return 0.0
+        return float(
+            (self.cubes - 3 * mean * self.squares - mean * mean * self.total) / self.squares**1.5
+        )
 
     @property
     def log_mean(self) -> float:

@@ -50,7 +50,9 @@ class Exact(fk.PathBackend):
     def _method(self, problem: fk.Problem) -> Method:
         process = problem.process
         if not isinstance(process, fk.Diffusion):
-            raise Inapplicable("it simulates Brownian motion and diffusions only, without reflection")
+            raise Inapplicable(
+                "it simulates Brownian motion and diffusions only, without reflection"
+            )
         if not process.functions():
             return Brownian(problem, self._settings())
         if isinstance(process, GradientDiffusion):

@@ -64,7 +64,9 @@ class ExactMls(Staged):
     def _selection(self) -> Staged:
         design: dict[str, Any] = {"scale": self.scale, "pilot": self.pilot}
         if self.ratio is None:
-            return FixedEffort(self.levels, self.particles, self.resampler or "systematic", **design)
+            return FixedEffort(
+                self.levels, self.particles, self.resampler or "systematic", **design
+            )
         if self.particles is not None or self.resampler is not None:
             raise ValueError("give `ratio` to split, or `particles` and `resampler` to resample")
         return Splitting(self.levels, self.ratio, **design)

@@ -22,7 +22,9 @@ def srbm_3d(n: float = 5.0, subsolution: Literal["sharp", "paper"] = "sharp") ->
     )
     if subsolution == "sharp":
         return _overflow(process, n)
-    return attrs.evolve(_overflow(process, n), importance=process.costs.subsolution(n, per="length"))
+    return attrs.evolve(
+        _overflow(process, n), importance=process.costs.subsolution(n, per="length")
+    )
 
 
 def _overflow(process: fk.ReflectedBrownianMotion, n: float) -> fk.Problem:

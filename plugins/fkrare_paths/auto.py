@@ -24,7 +24,9 @@ class Auto(fk.PathBackend):
 
     def notes(self, problem: fk.Problem) -> tuple[str, ...]:
         reason = fk.backend("direct").refusal(problem) and fk.backend("exact").refusal(problem)
-        return (f"Discretised, since the backend exact does not apply: {reason}.",) if reason else ()
+        return (
+            (f"Discretised, since the backend exact does not apply: {reason}.",) if reason else ()
+        )
 
     def step(self, here: fk.Position) -> fk.Move:
         return self.resolve(here.problem).step(here)

@@ -22,7 +22,9 @@ class EulerBridge(Euler):
             return reason
         if all(isinstance(region, fk.Region | None) for region in _watched(problem)):
             return None
-        return "it needs the distance to each set, which a predicate lacks (use fk.Above or fk.Below)"
+        return (
+            "it needs the distance to each set, which a predicate lacks (use fk.Above or fk.Below)"
+        )
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
         return attrs.evolve(self, dt=self.dt or default_step(problem, sees_crossings=True))
@@ -32,7 +34,10 @@ class EulerBridge(Euler):
         variances = np.sum(noise * noise, axis=1) if np.ndim(noise) == 2 else noise * noise
         spreads = 2 * variances * here.rng.standard_exponential(np.size(end))
         move = end - here.state
-        return here.state + (move - np.sqrt(move * move + (spreads if np.shape(end) else spreads[0]))) / 2
+        return (
+            here.state
+            + (move - np.sqrt(move * move + (spreads if np.shape(end) else spreads[0]))) / 2
+        )
 
     def discretisation(self, problem: fk.Problem) -> fk.Discretisation | None:
         assert self.dt is not None

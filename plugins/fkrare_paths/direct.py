@@ -27,6 +27,9 @@ class Direct(fk.PathBackend):
             )
         return None
 
+    def steps_to_horizon(self, problem: fk.Problem) -> float | None:
+        return problem.horizon if problem.process.discrete_time else None
+
     def step(self, here: fk.Position) -> fk.Move:
         process = here.problem.process
         if isinstance(process, fk.JumpProcess):

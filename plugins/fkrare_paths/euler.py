@@ -38,6 +38,10 @@ class Euler(fk.PathBackend):
         assert self.dt is not None
         return fk.Discretisation(self.dt, 0.5 if watched else 1.0)
 
+    def steps_to_horizon(self, problem: fk.Problem) -> float | None:
+        known = problem.horizon and self.dt and not problem.scales
+        return problem.horizon / self.dt if known else None  # type: ignore[operator]
+
     def step(self, here: fk.Position) -> fk.Move:
         process = free_motion(here.problem)
         dt, time = self._clock(here)

@@ -2,6 +2,8 @@
 
 import fkrare as fk
 from fkrare_splitting import resamplers
+from fkrare_splitting.adaptive import Adaptive
+from fkrare_splitting.alive import Alive
 from fkrare_splitting.auto import Auto
 from fkrare_splitting.fixed_effort import FixedEffort
 from fkrare_splitting.monte_carlo import MonteCarlo
@@ -11,6 +13,8 @@ from fkrare_splitting.splitting import Splitting
 
 @fk.hookimpl
 def register_algorithms(register: fk.Register) -> None:
+    register("adaptive", Adaptive)
+    register("alive", Alive)
     register("auto", Auto)
     register("fixed-effort", FixedEffort)
     register("monte-carlo", MonteCarlo)

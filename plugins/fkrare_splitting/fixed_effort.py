@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, capacity, choose_levels
 from fkrare_splitting.levelled import Staged
+from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, check_room, choose_levels
 
-_MIN_PARTICLES = 1000
+_MIN_PARTICLES = 100
 _MAX_DEFAULT_PARTICLES = 1_000_000
 
 
@@ -20,13 +20,14 @@ class FixedEffort(Staged):
     particles: int | None = attrs.field(
         default=None,
         validator=attrs.validators.optional(attrs.validators.gt(0)),
-        metadata={"help": "in one replicate; by default 1000, or more for many or hard levels"},
+        metadata={"help": "in one replicate; by default 100, or more for many or hard levels"},
     )
     resampler: str | fk.Resampler = attrs.field(
         default="systematic", converter=fk.resampler, metadata={"help": "a resampler's name"}
     )
 
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+        check_room(kernel, self.particles or 1)
         levels = self.levels
         if levels is None:
             levels = self.designed_levels(kernel.problem, 1 / DEFAULT_SURVIVAL)
@@ -36,16 +37,14 @@ class FixedEffort(Staged):
 
     def following(self, plan: Plan) -> "FixedEffort":
         # A replicate's relative variance is about the sum of these odds over its particles.
-        # Once that passes 1 it grows exponentially, so keep it near a half.
+        # Once that passes 1 it grows exponentially, and a real one is several times that.
         odds = sum((1 - survival) / survival for survival in plan.survival if survival)
-        enough = min(max(_MIN_PARTICLES, math.ceil(2 * odds)), _MAX_DEFAULT_PARTICLES)
+        enough = min(max(_MIN_PARTICLES, math.ceil(6 * odds)), _MAX_DEFAULT_PARTICLES)
         return self.settled(levels=plan.levels, particles=self.particles or enough)
 
     def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
         count, resampler = self.particles, fk.resampler(self.resampler)
         assert count is not None
-        if count > (room := capacity(model.start(1, rng))):
-            raise fk.OptionError(f"particles={count} is too many: at most {room:,} fit in a batch.")
 
         def select(stage: int, survivors: fk.Population, rng: np.random.Generator) -> fk.Population:
             return survivors.resample(resampler, count, rng)

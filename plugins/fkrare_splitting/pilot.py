@@ -34,6 +34,13 @@ def capacity(particles: fk.Particles) -> int:
     return _MAX_BYTES // int(particles.table.itemsize * particles.table.shape[1])
 
 
+def check_room(kernel: fk.Kernel, particles: int) -> None:
+    if particles > (room := capacity(kernel.start(1, np.random.default_rng(0)))):
+        raise fk.OptionError(
+            f"{particles:,} particles are too many: at most {room:,} fit in a batch."
+        )
+
+
 def choose_levels(kernel: fk.Kernel, survival: float, rng: np.random.Generator) -> Plan:
     """Place each level where about `survival` of the paths from the one before get to."""
     pilot = _Pilot(kernel, rng, size=max(_PARTICLES, math.ceil(2 * _MIN_SURVIVORS / survival)))

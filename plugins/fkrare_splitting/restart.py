@@ -9,7 +9,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_splitting.levelled import ByRatios
 
-_DEFAULT_RATIO = 8.0
+DEFAULT_RATIO = 8.0
 """The variance for a given number of steps is flat around it, and fewer levels cost fewer stops."""
 
 
@@ -27,7 +27,9 @@ class _Rungs(fk.LaneRule):
     def rung(self, importance: Any) -> Any:
         gaps = np.diff(self.levels)
         if len(gaps) < 2 or np.ptp(gaps) > 1e-9 * gaps[0]:
-            return sum((1.0 * (importance >= level) for level in self.levels), 0.0 * (importance > 0))
+            return sum(
+                (1.0 * (importance >= level) for level in self.levels), 0.0 * (importance > 0)
+            )
         climbed = (importance - self.levels[0]) * (1 / gaps.mean()) + (1 + 1e-9)
         return np.floor(np.clip(climbed, 0.0, float(len(self.levels))))
 
@@ -57,7 +59,7 @@ class Restart(ByRatios):
         Restart(levels=(), ratio=1.0).run(kernel, 0, np.random.default_rng(0))
 
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
-        return self.planned(kernel, _DEFAULT_RATIO, rng)
+        return self.planned(kernel, DEFAULT_RATIO, rng)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         from fkrare_splitting.retrials import Retrials  # numba is slow to import

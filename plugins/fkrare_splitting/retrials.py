@@ -32,7 +32,6 @@ from fkrare.compiled import (
 _ROOT, _KILLING, _BEST, _AGE, _FROM, _TO, _SERVING, _OWED = range(8)
 _NEXT_ROOT, _ACTIVE, _DEPTH, _HITS, _SWEEPS, _EXPLODED = range(6)
 _ALIVE, _PEAK, _MADE = range(3)
-_LAUNCHED, _CLIMBED, _FIRSTS = range(3)
 _ROOM = 512
 """Free rows that the stack and the hits need before a sweep: one for each lane, and more."""
 
@@ -51,7 +50,7 @@ class Retrials:
         self._hits = [np.empty((8 * _ROOM, columns)), np.empty((8 * _ROOM, 2), np.int64)]
         self._tenants, self._counters = np.zeros((_ROOM, 4), np.int64), np.zeros(6, np.int64)
         self._families = np.tile(np.array([1, 1, 0], np.int64), (len(roots), 1))
-        self._tallies = np.zeros((len(ratios) + 2, 3))
+        self._tallies = np.zeros(len(ratios) + 2)
 
     def run_slice(self, work: Slice) -> int:
         for tables, used in ((self._stack, _DEPTH), (self._hits, _HITS)):
@@ -62,7 +61,7 @@ class Retrials:
             *(self._tenants, self._counters, self._families, self._tallies, self._limit, self._rng),
         )
         if self._counters[_EXPLODED] or self._hits[0].nbytes > 2**30:
-            raise fk.SimulationError(
+            raise fk.ExplosionError(
                 f"The population exploded: one root had {self._families[:, _MADE].max():,} "
                 "retrials. The importance rises faster than the probability falls. Use a smaller "
                 "ratio, fewer levels or scale=0.9, test a subsolution with fk.check, or raise "
@@ -77,15 +76,16 @@ class Retrials:
 
     def hits(self) -> fk.Population:
         table, notes = (each[: self._counters[_HITS]] for each in self._hits)
-        particles = fk.Particles(table, self._roots.state_shape)
+        particles = self._roots.with_table(table)
         return fk.Population(particles, notes[:, 0].copy(), self._log_weights[notes[:, 1]])
 
     def stages(self, levels: tuple[float, ...]) -> tuple[fk.Stage, ...]:
-        launched, climbed, firsts = self._tallies.T
+        """Of first arrivals at each level, as if every copy made at the level before lived on."""
+        launched, firsts = self._tallies[:-1] * self._ratios, self._tallies[1:]
         with np.errstate(divide="ignore"):
-            totals = np.log(firsts[1:]) + self._log_weights
-        rows = zip(levels, launched, climbed[1:], totals.tolist(), strict=False)
-        return tuple(fk.Stage(level, int(a), int(b), total) for level, a, b, total in rows)
+            totals = np.log(firsts) + self._log_weights
+        rows = zip(levels, launched, firsts, totals.tolist(), strict=False)
+        return tuple(fk.Stage(level, round(a), round(b), total) for level, a, b, total in rows)
 
 
 @inlined
@@ -93,12 +93,10 @@ def _count_climb(tallies: Any, ratios: Any, low: int, high: int, best: int) -> N
     """A path's first time at a level counts as a hit would, in units of the weight just below."""
     copies = 1.0
     for rung in range(low + 1, high + 1):
-        tallies[rung, _CLIMBED] += copies
         if rung > best:
-            tallies[rung, _FIRSTS] += copies
+            tallies[rung] += copies
         if rung < len(ratios):
             copies *= ratios[rung]
-            tallies[rung, _LAUNCHED] += copies
 
 
 @cached
@@ -167,7 +165,7 @@ def _run(
                     rows[column, lane] = roots[root, column]
                 best = age = killing = low = 0
                 high = rungs[root] if rows[FATE, lane] == RUNNING else -1
-                tallies[0, _LAUNCHED] += 1
+                tallies[0] += 1
             if not depth:
                 active -= 1
                 for row in range(len(rows)):

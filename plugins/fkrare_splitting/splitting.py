@@ -41,7 +41,7 @@ class Splitting(ByRatios, Staged):
         def select(stage: int, survivors: fk.Population, rng: np.random.Generator) -> fk.Population:
             most = max(map(len, self.offspring)) - 1 if self.offspring else self.ratios()[stage]
             if len(survivors) * most > capacity(survivors.particles) // 4:
-                raise fk.SimulationError(
+                raise fk.ExplosionError(
                     f"The population exploded: {len(survivors):,} particles would split {most:g} "
                     f"ways at the level {model.level(stage):g}. Use smaller ratios, fewer levels "
                     "or scale=0.9, test a subsolution with fk.check, or use fixed-effort."
@@ -55,13 +55,17 @@ class Splitting(ByRatios, Staged):
 
 
 def _check_unbiased(outcomes: Any) -> None:
-    if not outcomes or not all(row and row[0] >= 0 and min(row[1:], default=1) > 0 for row in outcomes):
+    if not outcomes or not all(
+        row and row[0] >= 0 and min(row[1:], default=1) > 0 for row in outcomes
+    ):
         raise ValueError("each outcome in offspring is a chance, and then positive weights")
     if abs(sum(row[0] for row in outcomes) - 1) > 1e-9:
         raise ValueError("the chances in offspring must add up to 1")
     mean = sum(chance * sum(weights) for chance, *weights in outcomes)
     if abs(mean - 1) > 1e-9:
-        raise ValueError(f"offspring is biased: the copies' mean total weight is {mean:.10g}, not 1")
+        raise ValueError(
+            f"offspring is biased: the copies' mean total weight is {mean:.10g}, not 1"
+        )
 
 
 def _by_outcomes(parents: fk.Population, outcomes: Any, rng: np.random.Generator) -> fk.Population:

@@ -32,7 +32,9 @@ class Piece:
 def pieces_of(event: Event) -> list[Piece]:
     regions: list[Any] = list(event) if isinstance(event, Iterable) else [event]
     if not regions or not all(isinstance(each, fk.Region) for each in regions):
-        raise fk.ProblemError("reach must be a region of means, such as fk.Above(1), or a list of them.")
+        raise fk.ProblemError(
+            "reach must be a region of means, such as fk.Above(1), or a list of them."
+        )
     low, high = max(each.gap[0] for each in regions), min(each.gap[1] for each in regions)
     if low >= high:
         raise fk.ProblemError("Together the regions hold every mean, so the probability is 1.")
@@ -86,15 +88,28 @@ class Average(ABC):
 
     def rate(self, piece: Piece) -> tuple[float, float]:
         """The tilt that makes the piece's nearest mean typical, and the piece's rate of decay."""
-        return climb(lambda tilt: tilt * piece.edge - self.cumulant(tilt), piece.side, self.unit)
+        if piece not in self._rates:
+            best = climb(
+                lambda tilt: tilt * piece.edge - self.cumulant(tilt), piece.side, self.unit
+            )
+            self._rates[piece] = best
+        return self._rates[piece]
+
+    @functools.cached_property
+    def _rates(self) -> dict[Piece, tuple[float, float]]:
+        return {}
 
     def problem(self, event: Event) -> fk.Problem:
         regions = list(event) if isinstance(event, Iterable) else [event]
         pieces = pieces_of(regions)
         if any(region.score or region.bounds for region in regions):
             raise fk.ProblemError("The regions are of the mean itself, so give them no score.")
-        reach: Any = pieces[0].region() if len(pieces) == 1 else fk.Outside(pieces[1].edge, pieces[0].edge)
-        parts = [self._subsolution(self.rate(p)[0], p.edge) for p in pieces] if self.can_tilt else []
+        reach: Any = (
+            pieces[0].region() if len(pieces) == 1 else fk.Outside(pieces[1].edge, pieces[0].edge)
+        )
+        parts = (
+            [self._subsolution(self.rate(p)[0], p.edge) for p in pieces] if self.can_tilt else []
+        )
         importance = fk.Subsolution.minimum(*parts) if parts else None
         return self._problem(attrs.evolve(reach, score=self.score), importance)
 

@@ -39,15 +39,21 @@ def chain_mean(
     try:
         matrix = np.array(transitions, dtype=float, ndmin=2)
         size = len(matrix)
-        first = np.eye(size)[start] if isinstance(start, int | np.integer) else np.array(start, float)
+        first = (
+            np.eye(size)[start] if isinstance(start, int | np.integer) else np.array(start, float)
+        )
         terms = np.arange(size, dtype=float) if values is None else np.array(values, dtype=float)
         laws = np.vstack([matrix, first])
     except (ValueError, TypeError, IndexError) as error:
-        raise fk.ProblemError(f"transitions, start and values do not fit together: {error}") from None
+        raise fk.ProblemError(
+            f"transitions, start and values do not fit together: {error}"
+        ) from None
     if laws.shape != (size + 1, size) or terms.shape != (size,) or not np.isfinite(terms).all():
         raise fk.ProblemError("transitions must be square, with a finite value for each state.")
     if not ((laws >= 0).all() and np.allclose(laws.sum(axis=1), 1, 0, 1e-9)):
-        raise fk.ProblemError("Each row of transitions, and start, must be chances that add up to 1.")
+        raise fk.ProblemError(
+            "Each row of transitions, and start, must be chances that add up to 1."
+        )
     if size > _MAX_STATES:
         raise fk.ProblemError(f"A chain's mean may have {_MAX_STATES} states at most.")
     if not np.linalg.matrix_power(np.eye(size) + (matrix > 0), size).all():
@@ -111,7 +117,9 @@ class ChainSum(Average):
             middle = (low + high) / 2
             roots, vectors = np.linalg.eig(self.transposed(middle).matrix.T)
             law = np.abs(vectors[:, roots.real.argmax()])
-            low, high = (low, middle) if piece.holds(law @ self.values / law.sum()) else (middle, high)
+            low, high = (
+                (low, middle) if piece.holds(law @ self.values / law.sum()) else (middle, high)
+            )
         return high
 
     def _weighted(self, tilt: float) -> Floats:
@@ -120,7 +128,9 @@ class ChainSum(Average):
 
     def _with(self, weights: Floats) -> "OtherChain":
         # No move may lose all its chance to round-off, or the paths through it would be missed.
-        weights = np.maximum(weights / weights.sum(axis=1, keepdims=True), 1e-12 * (self.matrix > 0))
+        weights = np.maximum(
+            weights / weights.sum(axis=1, keepdims=True), 1e-12 * (self.matrix > 0)
+        )
         return OtherChain(self, weights / weights.sum(axis=1, keepdims=True))
 
     def _problem(self, reach: fk.Region, importance: fk.Subsolution | None) -> fk.Problem:
@@ -134,7 +144,11 @@ class ChainSum(Average):
             state = _next_state(edges, x[0], rng.random())
             return state, x[1] + _entry(values, state)
 
-        event: dict[str, Any] = {"horizon": self.n - 1, "at_horizon": True, "importance": importance}
+        event: dict[str, Any] = {
+            "horizon": self.n - 1,
+            "at_horizon": True,
+            "importance": importance,
+        }
         return fk.Problem(AveragingChain(step, self), start=start, reach=reach, **event)
 
 
@@ -152,7 +166,9 @@ class OtherChain(Change):
         return _entry([_entry(row, outcome) for row in self._log_ratios().tolist()], here.state[0])
 
     def joint_cumulant(self, tilt: float, power: float) -> float:
-        return _log_radius(_log(self.matrix) + tilt * self.average.values + power * self._log_ratios())
+        return _log_radius(
+            _log(self.matrix) + tilt * self.average.values + power * self._log_ratios()
+        )
 
     def _log_ratios(self) -> Floats:
         original = self.average.matrix

@@ -38,4 +38,4 @@ def slope_at_zero(function: Callable[[float], float], unit: float = 1.0) -> floa
 
 
 def _or_lowest(value: float) -> float:
-    return -math.inf if math.isnan(value) else value
+    return -math.inf if math.isnan(value) else float(value)

@@ -16,7 +16,7 @@ from fkrare_tilting.averages import Average, AveragingDiffusion, Event
 from fkrare_tilting.changes import Change, DriftChange
 
 Floats = NDArray[np.float64]
-_POINTS, _WIDTH, _BASIS = 2001, 40.0, 90
+_POINTS, _WIDTH = 4001, 40.0
 _DECAY = 16.0
 """By how many powers of e an eigenfunction has fallen at the ends of the window that holds it."""
 
@@ -68,7 +68,9 @@ class Integral(Average):
         noise = self.process.noise
         if np.size(self.start) > 1 or callable(noise) or not noise.any():
             return False
-        return math.isfinite(self.cumulant(0.0)) and abs(self.cumulant(0.0)) < 1e-6 * self._stiffness
+        return (
+            math.isfinite(self.cumulant(0.0)) and abs(self.cumulant(0.0)) < 1e-6 * self._stiffness
+        )
 
     @functools.cached_property
     def _variance(self) -> float:
@@ -104,8 +106,11 @@ class Integral(Average):
     def leading(self, extra: Any, tilt: float, power: float) -> tuple[float, Any, Any]:
         """The growth rate when `extra` is added to the drift, with its eigenfunction on a window.
 
-        The tilted generator is taken in its symmetric form, on a basis of sinc functions.
+        The tilted generator is taken in its symmetric form, by differences on two grids, which
+        Richardson's rule combines. The eigenfunction is given as its logarithm.
         """
+        from scipy.linalg import eigh_tridiagonal
+
         variance, step = self._variance, self.grid[1] - self.grid[0]
         with np.errstate(all="ignore"):
             drift = self._drifts + (1 + power) * extra
@@ -121,12 +126,15 @@ class Integral(Average):
         last = np.searchsorted(fallen, fallen[wells[-1]] + _DECAY)
         if first == 0 or last == _POINTS:
             return math.inf, None, None
-        window = np.arange(first, last + 1, max((last - first) // _BASIS, 1))
-        gaps = np.subtract.outer(np.arange(len(window)), np.arange(len(window)))
-        second = np.where(gaps, -2 * (-1.0) ** gaps / np.maximum(gaps**2, 1), -(math.pi**2) / 3)
-        operator = variance / 2 * second / (step * (window[1] - window[0])) ** 2
-        roots, vectors = np.linalg.eigh(operator + np.diag(potential[window]))
-        return float(roots[-1]), window, np.abs(vectors[:, -1])
+        window, found = np.arange(first, last + 1), []
+        for stride in (1, 2):
+            coupling = variance / 2 / (step * stride) ** 2
+            diagonal = potential[window[::stride]] - 2 * coupling
+            top = (len(diagonal) - 1,) * 2
+            root, wave = eigh_tridiagonal(diagonal, np.full(top[0], coupling), False, "i", top)
+            found.append((root[0], np.log(np.abs(wave[:: 2 // stride, 0]) + 1e-300)))
+        root, wave = ((4 * fine - coarse) / 3 for fine, coarse in zip(*found, strict=True))
+        return float(root), window[::2], wave
 
     def cumulant(self, tilt: float) -> float:
         return self.leading(0.0, tilt, 0.0)[0]
@@ -136,18 +144,22 @@ class Integral(Average):
         _, window, wave = self.leading(0.0, tilt, 0.0)
         if window is None:
             raise fk.OptionError("The tilt is outside the domain of the cumulant function.")
-        bulk = wave > 1e-5 * wave.max()
+        bulk = wave > wave.max() - 10
         places, wave = self.grid[window][bulk], wave[bulk]
-        extra = self._variance * _slopes(np.log(wave), places[1] - places[0])
+        extra = self._variance * _slopes(wave, places[1] - places[0])
         extra = extra - self._drifts[window][bulk]
-        return polynomial.polyfit(places, extra, 3, w=wave).tolist(), places[0], places[-1]
+        return (
+            polynomial.polyfit(places, extra, 3, w=np.exp(wave - wave.max())).tolist(),
+            places[0],
+            places[-1],
+        )
 
     def tilted(self, tilt: float) -> Change:
         (a, b, c, d), low, high = self._driving(tilt)
 
         def extra(state: Any) -> Any:
-            x = np.clip(state, low, high)
-            return a + x * (b + x * (c + x * d))
+            x = np.clip(state, low, high)  # beyond the fit, it goes on in a straight line
+            return a + x * (b + x * (c + x * d)) + (state - x) * (b + x * (2 * c + 3 * d * x))
 
         return OtherDrift(lambda here: [extra(here.state[0]), 0.0], self, extra(self.grid))
 
@@ -177,7 +189,12 @@ class Integral(Average):
         return fk.Subsolution(bound, n=n)
 
     def _problem(self, reach: fk.Region, importance: fk.Subsolution | None) -> fk.Problem:
-        drift, noise, function, own = self.process.drift, self.process.noise, self.function, self.own_state
+        drift, noise, function, own = (
+            self.process.drift,
+            self.process.noise,
+            self.function,
+            self.own_state,
+        )
         size = np.size(self.start)
 
         def drifts(x: Any) -> Any:

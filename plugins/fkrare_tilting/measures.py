@@ -66,7 +66,9 @@ class Tilt(Measure):
         if self.transposed:
             if not isinstance(average, ChainSum):
                 raise fk.OptionError("The transposed tilt is for the mean of a chain.")
-            return average.transposed(average.transposed_tilt(piece) if self.tilt is None else self.tilt)
+            return average.transposed(
+                average.transposed_tilt(piece) if self.tilt is None else self.tilt
+            )
         tilt = average.rate(piece)[0] if self.tilt is None else self.tilt
         if isinstance(average, Sum):
             return OtherTerms(average, average.law.tilted(tilt), self.untilted)
@@ -161,7 +163,9 @@ class Mixture(Measure):
         count = len(self.measures)
         chances = [1 / max(count, 1)] * count if self.chances is None else list(self.chances)
         if len(chances) != count or not math.isclose(sum(chances), 1) or min(chances) <= 0:
-            raise fk.OptionError("A mixture needs measures, with positive chances that add up to 1.")
+            raise fk.OptionError(
+                "A mixture needs measures, with positive chances that add up to 1."
+            )
         if not all(isinstance(each, Tilt | Terms | Drift) for each in self.measures):
             raise fk.OptionError("A mixture is of Tilt, Terms and Drift.")
         pairs = zip(self.measures, chances, strict=True)

@@ -46,7 +46,9 @@ class RateFunction:
         (axes,), seen = figure.axes, np.isfinite(self.std_errors)
         axes.plot(self.means, self.limits, color="0.4", label="limit as n grows")
         label = f"-log(probability) / n, at n = {self.n:g}"
-        axes.errorbar(self.means[seen], self.rates[seen], 1.96 * self.std_errors[seen], fmt="o", label=label)
+        axes.errorbar(
+            self.means[seen], self.rates[seen], 1.96 * self.std_errors[seen], fmt="o", label=label
+        )
         axes.set(xlabel="mean", ylabel="rate", title="Rate function")
         axes.legend()
         return fk.save_figure(figure, path)
@@ -71,7 +73,9 @@ def rate_function(
     if (means is None) == (tilts is None):
         raise fk.OptionError("Give either means or tilts.")
     if tilts is not None:
-        means = [slope_at_zero(lambda k, at=at: average.cumulant(at + k), average.unit) for at in tilts]  # type: ignore[misc]
+        means = [
+            slope_at_zero(lambda k, at=at: average.cumulant(at + k), average.unit) for at in tilts
+        ]  # type: ignore[misc]
     assert means is not None
     edges = sorted(means)
     if not edges or not all(map(math.isfinite, edges)):
@@ -79,7 +83,9 @@ def rate_function(
     pieces = [Piece(edge, 1 if edge >= average.typical else -1) for edge in edges]
     generator = np.random.default_rng(rng)
     estimates = tuple(
-        fk.estimate(average.problem(piece.region()), "importance-sampling", rng=generator, **options)
+        fk.estimate(
+            average.problem(piece.region()), "importance-sampling", rng=generator, **options
+        )
         for piece in pieces
     )
     solved, limits = np.transpose([average.rate(piece) for piece in pieces])

@@ -45,7 +45,9 @@ class ImportanceSampling(fk.Algorithm):
 
     def __attrs_post_init__(self) -> None:
         own = self.measure == "subsolution" or isinstance(self.measure, Measure)
-        if (own and self.untilted) or (self.tilt is not None and (own or self.measure == "mixture")):
+        if (own and self.untilted) or (
+            self.tilt is not None and (own or self.measure == "mixture")
+        ):
             raise ValueError("tilt is for a single or transposed tilt, and untilted for any tilt")
 
     def refusal(self, problem: fk.Problem, backend: fk.PathBackend) -> str | None:
@@ -55,7 +57,9 @@ class ImportanceSampling(fk.Algorithm):
             return str(reason)[0].lower() + str(reason)[1:].rstrip(".")
         if isinstance(backend, Direct | Euler):
             return None
-        return "it needs the likelihood ratio of each step, as with the backend euler or euler-bridge"
+        return (
+            "it needs the likelihood ratio of each step, as with the backend euler or euler-bridge"
+        )
 
     def prepare(self, kernel: fk.Kernel) -> None:
         self.resolve(kernel, np.random.default_rng(0))
@@ -80,12 +84,16 @@ class ImportanceSampling(fk.Algorithm):
             return () if verdict.passed else (f"{verdict.summary} See fk.check.",)
         if self.measure != "subsolution":
             return ()
-        if problem.before is None and not any(map(problem.depends_on_time, problem.importance_parts()[0])):
+        if problem.before is None and not any(
+            map(problem.depends_on_time, problem.importance_parts()[0])
+        ):
             return (
                 "Paths may linger near the start until the horizon, and then carry weights too "
                 "large and too rare to be seen, so the estimate can be far too low. Use restart.",
             )
-        if isinstance(problem.process, fk.JumpProcess | fk.ReflectedBrownianMotion) and _has_walls(problem):
+        if isinstance(problem.process, fk.JumpProcess | fk.ReflectedBrownianMotion) and _has_walls(
+            problem
+        ):
             return (
                 "The change of measure takes no account of empty queues, along which weights can "
                 "grow without bound, so the estimate can be too low. Confirm it with restart.",
@@ -98,7 +106,9 @@ class ImportanceSampling(fk.Algorithm):
         estimates, hits = np.empty(replicates), []
         for number, model in enumerate(models):
             if len(own := np.flatnonzero(drawn == number)):
-                batch = model.run(lambda _, kept, rng: kept, particles=1, replicates=len(own), rng=rng)
+                batch = model.run(
+                    lambda _, kept, rng: kept, particles=1, replicates=len(own), rng=rng
+                )
                 assert batch.hits is not None
                 estimates[own] = batch.log_estimates
                 hits.append(attrs.evolve(batch.hits, replicate=own[batch.hits.replicate]))
@@ -108,7 +118,9 @@ class ImportanceSampling(fk.Algorithm):
         assert self._parts is not None
         changes, chances = zip(*self._parts, strict=True)
         limit = kernel.backend.max_steps
-        backends = (Weighing(kernel.backend, changes, k, max_steps=limit) for k in range(len(changes)))
+        backends = (
+            Weighing(kernel.backend, changes, k, max_steps=limit) for k in range(len(changes))
+        )
         return [_Weighted(kernel.using(each), log_chances=np.log(chances)) for each in backends]
 
     def _name(self, problem: fk.Problem) -> Named | Measure:

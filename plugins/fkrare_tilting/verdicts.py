@@ -111,7 +111,9 @@ class Verdict:
         if self.passed:
             return "The change of measure is asymptotically efficient."
         faults = ["the event is not typical under it"] * (not self.is_typical)
-        faults += ["rare paths in the event carry weights too large to be seen"] * (not self.is_steep)
+        faults += ["rare paths in the event carry weights too large to be seen"] * (
+            not self.is_steep
+        )
         if math.isinf(self.growth_rate):
             cost = "The variance is infinite"
         else:
@@ -139,10 +141,15 @@ class Verdict:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """I(w), and the line of slope -2 that it must stay above for Q to be efficient."""
-        best, span = self.probability_rate, max(self.probability_rate, abs(self.typical_action), 0.01)
+        best, span = (
+            self.probability_rate,
+            max(self.probability_rate, abs(self.typical_action), 0.01),
+        )
         lows = [branch.typical[1] for branch in self._branches]
         lows += [_touching(branch) for branch in self._branches]
-        actions = np.linspace(min(*lows, best) - span, max(best, self.typical_action) + 2 * span, 600)
+        actions = np.linspace(
+            min(*lows, best) - span, max(best, self.typical_action) + 2 * span, 600
+        )
         line, rates = 2 * (best - actions), self.restricted_rate(actions.tolist())
         figure = fk.new_figure()
         (axes,), top = figure.axes, 1.3 * max(line[0], span)

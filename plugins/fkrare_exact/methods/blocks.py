@@ -60,7 +60,9 @@ def _importance(problem: fk.Problem) -> Any:
             parts = [terms.expression_of(each, shape, problem.parameters) for each in functions]
         except Inapplicable as reason:
             raise Inapplicable(f"the importance has no bounds on a box, as {reason}") from None
-    return fk.Formula.of(lambda values: combine(values), (len(parts),)).evaluate(parts, 0, terms.apply)
+    return fk.Formula.of(lambda values: combine(values), (len(parts),)).evaluate(
+        parts, 0, terms.apply
+    )
 
 
 def diffusive_block(to_before: Any, to_reach: Any, time: Any) -> Any:
@@ -81,7 +83,10 @@ def horizon_block(problem: fk.Problem, to_reach: float) -> float:
 
 def free_block(here: fk.Position, geometry: Geometry, values: list[Any]) -> Any:
     """The block that the sets and the horizon call for, in any number of dimensions."""
-    start = geometry.frame.forward[geometry.variables] @ [*np.ravel(here.problem.example_state()), 0]
+    start = geometry.frame.forward[geometry.variables] @ [
+        *np.ravel(here.problem.example_state()),
+        0,
+    ]
     if geometry.spans[[BEFORE, REACH], NEEDS_BOX].any() or geometry.noisy < len(values):
         from fkrare_exact.regions.clearance import clearance
 

@@ -73,7 +73,12 @@ class Brownian(blocks.Method):
             inputs += [start, end, *pair, uniform]
         fate, _, elapsed, _, *values = here.call(routine, inputs, 4 + len(ends), when=suspect)
         stops = [np.where(suspect, value, end) for value, end in zip(values, ends, strict=True)]
-        return np.where(suspect, fate, fates.NEITHER), None, np.where(suspect, elapsed, block), stops
+        return (
+            np.where(suspect, fate, fates.NEITHER),
+            None,
+            np.where(suspect, elapsed, block),
+            stops,
+        )
 
     def _guards(self, problem: fk.Problem, starts: list[Any]) -> tuple[fk.Routine, list[Any]]:
         from fkrare_exact.regions import crossing, guards

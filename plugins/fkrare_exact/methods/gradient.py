@@ -27,7 +27,9 @@ class Gradient(blocks.Method):
         assert isinstance(process, GradientDiffusion)
         size, variance = int(np.prod(shape)), float(np.asarray(process.noise)) ** 2
         if size > _MAX_DIMENSIONS:
-            raise Inapplicable(f"a gradient diffusion may have {_MAX_DIMENSIONS} dimensions at most")
+            raise Inapplicable(
+                f"a gradient diffusion may have {_MAX_DIMENSIONS} dimensions at most"
+            )
         try:
             potential = terms.expression_of(process.potential, shape, problem.parameters)
             slopes = [derivative(potential, k) for k in range(size)]
@@ -39,12 +41,19 @@ class Gradient(blocks.Method):
         frame = self._geometry.frame
         steepness = _total([terms.unary("square", slope) for slope in slopes])
         drifts = [
-            _total([scale(slope, -weight / variance) for slope, weight in zip(slopes, axis, strict=True)])
+            _total(
+                [
+                    scale(slope, -weight / variance)
+                    for slope, weight in zip(slopes, axis, strict=True)
+                ]
+            )
             for axis in frame.backward[:size, :size].T.tolist()
         ]
         rate = add(scale(steepness, 0.5 / variance), scale(laplacian, -0.5))
         self._tape = Tape(frame)
-        self._rows = [self._tape.write(each) for each in (scale(potential, -1 / variance), rate, *drifts)]
+        self._rows = [
+            self._tape.write(each) for each in (scale(potential, -1 / variance), rate, *drifts)
+        ]
         self._bounds = [max(-process.curvature, 0.0), process.floor, settings.block is not None]
         self._settings = settings
 

@@ -41,7 +41,9 @@ class Piecewise:
             allowed = tolerance * size + min(noise, 1e-9 * size)
             series = Chebyshev(_TO_COEFFICIENTS @ values, [left, right])
             converged = np.abs(series.coef[-3:]).max() <= allowed
-            if converged and np.all(np.abs(series(grid[inside]) - expected[inside]) <= 30 * allowed):
+            if converged and np.all(
+                np.abs(series(grid[inside]) - expected[inside]) <= 30 * allowed
+            ):
                 pieces.append(series.trim(allowed / 30))
                 continue
             middle = (left + right) / 2

@@ -30,7 +30,9 @@ class Scalar(blocks.Method):
             raise Inapplicable("the drift and the noise must not take `t`")
         geometry = blocks.geometry_of(problem, Frame.of(np.eye(1)), settings.levels)
         if not geometry.is_aligned:
-            raise Inapplicable("on a line, the sets and levels must be fixed thresholds on the state")
+            raise Inapplicable(
+                "on a line, the sets and levels must be fixed thresholds on the state"
+            )
         self._low, self._high = low, high = geometry.barriers(start)
         if fates.NEITHER in (low.fate, high.fate):
             raise Inapplicable(
@@ -45,7 +47,9 @@ class Scalar(blocks.Method):
         self._rates = min(rates) - margin, max(rates) + margin
         self._slopes = self._drift.map(lambda a: a.deriv()).extremes()
         if max(*map(abs, rates), *map(abs, self._slopes)) * width**2 > _MAX_STIFFNESS:
-            raise Inapplicable("the drift is too steep for the noise somewhere between the barriers")
+            raise Inapplicable(
+                "the drift is too steep for the noise somewhere between the barriers"
+            )
         self._geometry, self._settings = geometry.warped(self._warp), settings
         to_reach = geometry.warped(self._warp).distance(1, [self._warp(start)])
         self._longest = settings.block or blocks.horizon_block(problem, to_reach)
@@ -130,7 +134,9 @@ def _on_arrays(problem: fk.Problem, coefficient: Any, role: str) -> tuple[Any, b
     """The coefficient as a function from n places to the shape (outputs, n), and if it is quick."""
     shape = np.shape(problem.example_state())
     try:
-        formula = fk.Formula.of(coefficient, shape, problem.parameters) if callable(coefficient) else None
+        formula = (
+            fk.Formula.of(coefficient, shape, problem.parameters) if callable(coefficient) else None
+        )
     except fk.ProblemError:
         formula = None
     example = problem.evaluate(coefficient, problem.example_state())

@@ -20,7 +20,9 @@ LOW, HIGH, LOW_FATE, HIGH_FATE, LOCATE = range(5)
 
 
 @helper
-def leave_line(line: Any, start: float, end: float, duration: float, uniform: float, rng: Any) -> Any:
+def leave_line(
+    line: Any, start: float, end: float, duration: float, uniform: float, rng: Any
+) -> Any:
     """The fate of a bridge between two barriers, and the time and place at which it stops."""
     low, high = line[0, LOW], line[0, HIGH]
     side = first_exit(low, high, start, end, duration, uniform)

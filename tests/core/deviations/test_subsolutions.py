@@ -68,7 +68,9 @@ def test_a_value_above_zero_on_the_target_is_rejected():
 
 
 def test_a_chain_that_is_not_gaussian_needs_its_own_hamiltonian():
-    problem = attrs.evolve(fk.model("gamblers-ruin"), importance=fk.Subsolution.affine(30, -1, n=math.log(3)))
+    problem = attrs.evolve(
+        fk.model("gamblers-ruin"), importance=fk.Subsolution.affine(30, -1, n=math.log(3))
+    )
     with pytest.raises(fk.ProblemError, match="Give fk.check your own"):
         fk.check(problem)
 
@@ -95,7 +97,12 @@ def test_a_network_of_ones_own():
     def rates(x):
         return 1, 5 * (x[0] > 0), 4 * (x[1] > 0), 1 * (x[2] > 0), 4 * (x[2] > 0)
 
-    problem = fk.Problem(fk.JumpProcess(jumps, rates), start=(1, 0, 0), reach=fk.Above(9, sum), before=fk.Below(0, sum))
+    problem = fk.Problem(
+        fk.JumpProcess(jumps, rates),
+        start=(1, 0, 0),
+        reach=fk.Above(9, sum),
+        before=fk.Below(0, sum),
+    )
     subsolution = fk.derive_subsolution(problem, n=9)
     assert min(slopes(problem, subsolution)) == pytest.approx(math.log(4 / 1.25), abs=1e-5)
     assert found(problem, subsolution).passed

@@ -18,7 +18,11 @@ def straight(process, move, face):
     def action(log_time):
         time = math.exp(log_time)
         needed = whiten @ (move - process.drift * time)
-        rest = nnls(whiten @ process.reflection[:, face], needed)[1] if face else np.linalg.norm(needed)
+        rest = (
+            nnls(whiten @ process.reflection[:, face], needed)[1]
+            if face
+            else np.linalg.norm(needed)
+        )
         return rest**2 / (2 * time)
 
     return minimize_scalar(action, bounds=(-14, 9), method="bounded", options={"xatol": 1e-9}).fun

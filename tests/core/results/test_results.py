@@ -17,7 +17,7 @@ SAMPLE = Path(__file__).parents[2] / "samples/result-format-1.json"
 
 @pytest.fixture(scope="module")
 def result():
-    algorithm = "fixed-effort:levels=[2,4]"
+    algorithm = "fixed-effort:levels=[2,4],particles=1000"
     return fk.estimate(fk.model("gamblers-ruin:top=6"), algorithm, rel_error=0.005, rng=1)
 
 

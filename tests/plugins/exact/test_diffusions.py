@@ -19,7 +19,9 @@ def between(drift, noise, low, start, high):
     return np.interp(start, grid, scale) / scale[-1], problem
 
 
-@pytest.mark.parametrize("model", [row["model"] for row in REFERENCES if row.get("backend") == "exact"])
+@pytest.mark.parametrize(
+    "model", [row["model"] for row in REFERENCES if row.get("backend") == "exact"]
+)
 def test_reference_values(model):
     assert_estimates(reference(model, "exact"), fk.model(model), "restart", "exact")
 
@@ -42,7 +44,9 @@ def test_a_diffusion_between_two_barriers(case, block):
     assert not result.discretised
 
 
-@pytest.mark.parametrize("algorithm", ["splitting", "fixed-effort", "exact-mls", "exact-mls:ratio=3"])
+@pytest.mark.parametrize(
+    "algorithm", ["splitting", "fixed-effort", "exact-mls", "exact-mls:ratio=3"]
+)
 @pytest.mark.parametrize("block", [None, 40.0])
 def test_a_block_may_cross_several_levels_and_then_fail(algorithm, block):
     levels = fk.algorithm(algorithm, levels=[2, 3, 5, 8])
@@ -66,16 +70,22 @@ def test_exact_mls_on_a_diffusion_gives_each_level_its_probability():
     answer, problem = between(*case, 3)
     result = assert_estimates(answer, problem, algorithm, "exact:block=3")
     for row in result.levels[:-1]:
-        assert row.probability == pytest.approx(between(*case, row.level)[0], rel=4 * result.rel_error)
+        assert row.probability == pytest.approx(
+            between(*case, row.level)[0], rel=4 * result.rel_error
+        )
 
 
 def bowl(**bounds):
-    return GradientDiffusion(lambda x: (x[0] ** 2 + x[1] ** 2) / 2, 1.0, **{"curvature": 1, "floor": -1} | bounds)
+    return GradientDiffusion(
+        lambda x: (x[0] ** 2 + x[1] ** 2) / 2, 1.0, **{"curvature": 1, "floor": -1} | bounds
+    )
 
 
 def ring(process):
     norm = np.linalg.norm
-    return fk.Problem(process, start=(1.0, 0.0), reach=fk.Above(1.5, norm), before=fk.Below(0.5, norm))
+    return fk.Problem(
+        process, start=(1.0, 0.0), reach=fk.Above(1.5, norm), before=fk.Below(0.5, norm)
+    )
 
 
 def test_a_gradient_diffusion_in_a_ring():
@@ -122,7 +132,9 @@ def test_wrong_or_missing_bounds_are_errors(process, message):
     ],
 )
 def test_what_is_missing_is_said_and_auto_falls_back(drift, noise, before, message):
-    problem = fk.Problem(fk.Diffusion(drift, noise), start=0.5, reach=fk.Above(1), before=before, horizon=2)
+    problem = fk.Problem(
+        fk.Diffusion(drift, noise), start=0.5, reach=fk.Above(1), before=before, horizon=2
+    )
     with pytest.raises(fk.OptionError, match=f"{message}.*euler"):
         fk.estimate(problem, backend="exact")
     result = fk.estimate(problem, "monte-carlo", replicates=1000, rng=1)

@@ -19,7 +19,9 @@ def assert_law(samples, cdf):
     assert len(samples) >= 5000
     ranks = cdf(np.asarray(samples))
     for decile in np.arange(1, 10) / 10:
-        assert abs(np.mean(ranks < decile) - decile) < 4 * math.sqrt(decile * (1 - decile) / len(ranks))
+        assert abs(np.mean(ranks < decile) - decile) < 4 * math.sqrt(
+            decile * (1 - decile) / len(ranks)
+        )
 
 
 @pytest.mark.parametrize(
@@ -59,7 +61,9 @@ def test_the_path_is_still_brownian_after_refining_and_bisecting(rng):
     increments, peaks = [], []
     for _ in range(6000):
         layer = Layer.sample(0, rng.normal(), 1, rng=rng)
-        layer = layer.refine(np.mean(layer.maximum), rng=rng).refine(layer.minimum[1] - 0.1, rng=rng)
+        layer = layer.refine(np.mean(layer.maximum), rng=rng).refine(
+            layer.minimum[1] - 0.1, rng=rng
+        )
         first, rest = layer.bisect(0.3, rng=rng)
         second, third = rest.refine(np.mean(rest.maximum), rng=rng).bisect(rng=rng)
         increments.append([(x.end - x.start) / x.duration**0.5 for x in (first, second, third)])

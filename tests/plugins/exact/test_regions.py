@@ -16,7 +16,9 @@ CORRELATED = [[1.0, 0.6], [0.6, 2.0]]
 
 
 def check(answer, problem, block=None, precision=0.01):
-    return assert_estimates(answer, problem, "monte-carlo", fk.backend("exact", block=block), precision)
+    return assert_estimates(
+        answer, problem, "monte-carlo", fk.backend("exact", block=block), precision
+    )
 
 
 def brownian(start, drift=0.0, covariance=1.0, **event):
@@ -25,7 +27,9 @@ def brownian(start, drift=0.0, covariance=1.0, **event):
 
 def by_time(distance, speed, variance, horizon):
     spread = math.sqrt(variance * horizon)
-    reflected = math.exp(2 * speed * distance / variance) * stats.norm.sf(distance + speed * horizon, 0, spread)
+    reflected = math.exp(2 * speed * distance / variance) * stats.norm.sf(
+        distance + speed * horizon, 0, spread
+    )
     return stats.norm.sf(distance - speed * horizon, 0, spread) + reflected
 
 
@@ -39,7 +43,13 @@ def by_time(distance, speed, variance, horizon):
         (by_time(2, -0.5, 1.5, 3), brownian(0, -0.5, 1.5, reach=fk.Above(2), horizon=3)),
         (
             by_time(3, 0.1, 1 + 4 * 0.6 + 4 * 2, 1),
-            brownian((0, 0), (0.5, -0.2), CORRELATED, reach=fk.Above(3, lambda x: x[0] + 2 * x[1]), horizon=1),
+            brownian(
+                (0, 0),
+                (0.5, -0.2),
+                CORRELATED,
+                reach=fk.Above(3, lambda x: x[0] + 2 * x[1]),
+                horizon=1,
+            ),
         ),
         (
             1 - (1 - by_time(2, 0, 1, 1)) ** 3,
@@ -86,7 +96,13 @@ def test_a_barrier_that_moves():
 
 
 def test_a_coordinate_without_noise():
-    clocked = brownian((0, 0), (0, 1), (1, 0), reach=fk.Above(1, lambda x: x[0]), before=lambda x: x[1] > 2 and x[0] < 1)
+    clocked = brownian(
+        (0, 0),
+        (0, 1),
+        (1, 0),
+        reach=fk.Above(1, lambda x: x[0]),
+        before=lambda x: x[1] > 2 and x[0] < 1,
+    )
     check(by_time(1, 0, 1, 2), clocked)
 
 
@@ -96,7 +112,9 @@ def test_the_state_at_the_horizon_with_a_barrier_on_the_way():
 
 
 def test_coordinates_that_no_set_watches_keep_their_law(rng):
-    problem = brownian((0, 0), (1, 2), CORRELATED, reach=fk.Above(99, lambda x: x[0] - x[1]), horizon=2)
+    problem = brownian(
+        (0, 0), (1, 2), CORRELATED, reach=fk.Above(99, lambda x: x[0] - x[1]), horizon=2
+    )
     kernel = fk.kernel(problem, "exact")
     ends = kernel.advance(kernel.start(100_000, rng), np.inf, rng).states
     assert ends.mean(axis=0) == pytest.approx([2, 4], abs=4 * 2 / 100_000**0.5)

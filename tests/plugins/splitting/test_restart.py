@@ -64,12 +64,16 @@ def test_the_target_may_be_entered_at_any_level(levels):
         before=fk.Below(0),
         importance=lambda x: -9 if x == 10 else 99 if x == 12 else x,
     )
-    assert_estimates(answer, problem, fk.algorithm("restart", levels=levels, ratio=2), precision=0.005)
+    assert_estimates(
+        answer, problem, fk.algorithm("restart", levels=levels, ratio=2), precision=0.005
+    )
 
 
 def test_random_starts_on_different_levels_and_in_both_sets():
     walk = fk.model("gamblers-ruin:top=6")
-    problem = attrs.evolve(walk, start=lambda rng: rng.choice([0, 1, 4, 6], p=[0.3, 0.6, 0.09, 0.01]))
+    problem = attrs.evolve(
+        walk, start=lambda rng: rng.choice([0, 1, 4, 6], p=[0.3, 0.6, 0.09, 0.01])
+    )
     answer = 0.6 * ruin(0.25, 6) + 0.09 * ruin(0.25, 6, 4) + 0.01
     assert_estimates(answer, problem, "restart:levels=[2,3,4,5],ratio=3")
 
@@ -88,12 +92,19 @@ def test_an_exploding_population_is_stopped_with_advice(algorithm):
 def test_a_strict_subsolution_shrinks_the_population():
     """Dean and Dupuis have means of 23 and 8, and maxima of 2877 and 628."""
     plain, strict = (
-        fk.estimate(fk.model("tandem-queue"), fk.algorithm("splitting", scale=scale), replicates=20_000, rng=1)
+        fk.estimate(
+            fk.model("tandem-queue"),
+            fk.algorithm("splitting", scale=scale),
+            replicates=20_000,
+            rng=1,
+        )
         for scale in (1.0, 0.93)
     )
     assert 2.5 < plain.peak_population.mean / strict.peak_population.mean < 5
     assert plain.peak_population.maximum > 2 * strict.peak_population.maximum
-    assert plain.decay_rate == pytest.approx(-math.log(reference("tandem-queue:n=30")) / 30, abs=0.01)
+    assert plain.decay_rate == pytest.approx(
+        -math.log(reference("tandem-queue:n=30")) / 30, abs=0.01
+    )
     assert 1.85 * plain.decay_rate < plain.second_moment_rate < 2 * plain.decay_rate
 
 

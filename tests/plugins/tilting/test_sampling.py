@@ -7,10 +7,25 @@ from scipy import stats
 
 import fkrare as fk
 from answers import REFERENCES, assert_estimates, reference, ruin
-from fkrare_tilting import Drift, Law, Mixture, Proposal, Terms, Tilt, chain_mean, rate_function, sample_mean, time_average
+from fkrare_tilting import (
+    Drift,
+    Law,
+    Mixture,
+    Proposal,
+    Terms,
+    Tilt,
+    chain_mean,
+    rate_function,
+    sample_mean,
+    time_average,
+)
 
 IS = "importance-sampling"
-AVERAGES = [row["model"] for row in REFERENCES if row["model"].startswith(("gaussian", "exponential", "binary"))]
+AVERAGES = [
+    row["model"]
+    for row in REFERENCES
+    if row["model"].startswith(("gaussian", "exponential", "binary"))
+]
 
 
 def by(measure):
@@ -63,7 +78,11 @@ def laplace_tail(n, total):
         (Law.poisson(3), fk.Outside(1.5, 5), stats.poisson.cdf(30, 60) + stats.poisson.sf(99, 60)),
         (Law.gamma(2.5, 2), fk.Above(9), stats.gamma.sf(90, 50)),
         (Law.exponential(), fk.Above(0.9), stats.gamma.sf(18, 20)),
-        (Law.from_cumulant(lambda k: -math.log(1 - k * k), laplace), fk.Above(1.5), laplace_tail(20, 30)),
+        (
+            Law.from_cumulant(lambda k: -math.log(1 - k * k), laplace),
+            fk.Above(1.5),
+            laplace_tail(20, 30),
+        ),
     ],
     ids=["gaussian", "bernoulli", "all-ones", "poisson", "gamma", "not-rare", "own"],
 )
@@ -74,7 +93,10 @@ def test_laws(law, reach, answer):
 @pytest.mark.parametrize("algorithm", ["fixed-effort", "splitting", "restart"])
 @pytest.mark.parametrize(
     ("model", "answer"),
-    [("exponential-mean", reference("exponential-mean:n=50,level=1.5")), ("binary-chain:n=30,flip=0.5,level=0.8", stats.binom.sf(23, 30, 0.5))],
+    [
+        ("exponential-mean", reference("exponential-mean:n=50,level=1.5")),
+        ("binary-chain:n=30,flip=0.5,level=0.8", stats.binom.sf(23, 30, 0.5)),
+    ],
 )
 def test_splitting_runs_on_the_same_problems(model, answer, algorithm):
     assert_estimates(answer, fk.model(model), algorithm, precision=0.015)
@@ -87,7 +109,9 @@ def test_a_chain_with_three_states_and_a_fixed_start(measure):
     law = np.zeros((3, 64))
     law[1, 1] = 1
     for _ in range(19):
-        law = np.array([np.roll(row, value) for row, value in zip(matrix.T @ law, values, strict=True)])
+        law = np.array(
+            [np.roll(row, value) for row, value in zip(matrix.T @ law, values, strict=True)]
+        )
     problem = chain_mean(matrix, 20, start=1, values=values, reach=fk.Above(2.1))
     assert_estimates(law[:, 42:].sum(), problem, by(measure))
 
@@ -108,7 +132,9 @@ def test_other_measures_are_unbiased(algorithm):
 
 def test_a_proposal_of_ones_own():
     def step(x, rng):
-        return (x + 1, math.log(0.25 / 0.7)) if rng.random() < 0.7 else (x - 1, math.log(0.75 / 0.3))
+        return (
+            (x + 1, math.log(0.25 / 0.7)) if rng.random() < 0.7 else (x - 1, math.log(0.75 / 0.3))
+        )
 
     assert_estimates(ruin(0.25, 30), fk.model("gamblers-ruin"), by(Proposal(step)))
 
@@ -117,7 +143,9 @@ def test_a_subsolution_changes_the_drift():
     model = "drifted-brownian:beta=24"
     problem = attrs.evolve(fk.model(model), importance=fk.Subsolution.affine(1.9, -1, n=24))
     assert_estimates(reference(model, "euler:dt=0.1"), problem, IS, "euler:dt=0.1")
-    assert_estimates(reference(model, "exact"), problem, by(Drift(lambda x: 1)), "euler-bridge:dt=0.1")
+    assert_estimates(
+        reference(model, "exact"), problem, by(Drift(lambda x: 1)), "euler-bridge:dt=0.1"
+    )
     assert_estimates(reference("two-half-planes:n=20"), fk.model("two-half-planes"), IS)
 
 
@@ -125,7 +153,14 @@ def test_a_subsolution_changes_the_drift():
 def test_a_subsolution_changes_the_rates(horizon):
     walk = fk.JumpProcess([1, -1], lambda x: (1, 3))
     importance = fk.Subsolution.affine(30, -1, n=1.0)
-    problem = fk.Problem(walk, start=1, reach=fk.Above(30), before=fk.Below(0), horizon=horizon, importance=importance)
+    problem = fk.Problem(
+        walk,
+        start=1,
+        reach=fk.Above(30),
+        before=fk.Below(0),
+        horizon=horizon,
+        importance=importance,
+    )
     assert_estimates(ruin(0.25, 30), problem, IS)
 
 
@@ -139,7 +174,9 @@ def test_a_long_horizon_fails_with_warnings():
 
 
 def test_a_rate_function_from_a_sweep(tmp_path):
-    curve = rate_function(fk.model("exponential-mean"), tilts=[-1, 0.25, 0.5], rel_error=0.01, rng=1)
+    curve = rate_function(
+        fk.model("exponential-mean"), tilts=[-1, 0.25, 0.5], rel_error=0.01, rng=1
+    )
     assert curve.means == pytest.approx([0.5, 4 / 3, 2])
     assert curve.limits == pytest.approx(curve.means - 1 - np.log(curve.means))
     tails = [stats.gamma.logcdf(25, 50), stats.gamma.logsf(200 / 3, 50), stats.gamma.logsf(100, 50)]
@@ -148,7 +185,9 @@ def test_a_rate_function_from_a_sweep(tmp_path):
 
 
 def test_the_average_of_a_square_is_tilted_efficiently():
-    problem = time_average(fk.Diffusion(lambda x: -x, 1.0), 10, start=0, reach=fk.Above(2), function=lambda x: x * x)
+    problem = time_average(
+        fk.Diffusion(lambda x: -x, 1.0), 10, start=0, reach=fk.Above(2), function=lambda x: x * x
+    )
     verdict = fk.check(problem, IS).findings[IS]
     assert verdict.passed
     assert verdict.probability_rate == pytest.approx((2 * 2 - 1) ** 2 / (8 * 2), rel=1e-4)
@@ -167,7 +206,11 @@ def test_the_average_of_a_square_is_tilted_efficiently():
         (lambda: chain_mean([[1, 0], [0, 1]], 5, start=0, reach=fk.Above(1)), "every other"),
         (
             lambda: fk.estimate(
-                sample_mean(Law.from_cumulant(lambda k: k * k / 2, lambda rng, k: rng.normal()), 9, reach=fk.Above(1)),
+                sample_mean(
+                    Law.from_cumulant(lambda k: k * k / 2, lambda rng, k: rng.normal()),
+                    9,
+                    reach=fk.Above(1),
+                ),
                 IS,
             ),
             "must draw from the tilted law",

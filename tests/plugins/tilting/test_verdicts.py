@@ -25,7 +25,7 @@ def test_only_one_gaussian_is_efficient(mean, deviation):
     assert found.probability_rate == pytest.approx(0.5)
     assert math.isinf(found.growth_rate) == (deviation**2 <= 0.5)
     if deviation == 1:
-        assert found.growth_rate == pytest.approx((mean - 1) ** 2, abs=1e-9)
+        assert found.growth_rate == pytest.approx((mean - 1) ** 2 / 2, abs=1e-9)
 
 
 def test_the_threshold_of_two_sides_is_3():

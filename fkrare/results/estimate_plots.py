@@ -1,0 +1,121 @@
+"""The panels of a result's figure."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fkrare.errors import OptionError, suggest
+from fkrare.results.figures import Destination, new_figure, save_figure
+from fkrare.results.text import format_log
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from fkrare.results.estimate import Estimate
+
+_MAX_POINTS = 4000
+
+
+def plot(result: "Estimate", path: Destination, panels: Sequence[str] | None) -> "Figure":
+    has_levels = len(result.levels) > 1
+    possible = {
+        "convergence": True,
+        "levels": has_levels,
+        "survival": has_levels,
+        "timing": result.has_timing and result.nonzero > 0,
+        "trajectories": bool(result.trajectories),
+    }
+    names = [name for name in possible if possible[name]] if panels is None else list(panels)
+    for name in names or [""]:
+        if name not in possible:
+            raise OptionError(f"There is no panel {name!r}. {suggest(name, possible)}")
+        if not possible[name]:
+            raise OptionError(f"This result has nothing to draw in the panel {name!r}.")
+    columns = min(len(names), 2)
+    figure = new_figure(math.ceil(len(names) / columns), columns)
+    for axes, name in zip(figure.axes, names, strict=False):
+        _PANELS[name](axes, result)
+    for axes in figure.axes[len(names) :]:
+        axes.remove()
+    return save_figure(figure, path)
+
+
+def _convergence(axes: "Axes", result: "Estimate") -> None:
+    groups, unit = result.groups, result.log_probability if result.nonzero else 0.0
+    values = np.exp(groups.log_means - unit)
+    counts = np.arange(1, len(values) + 1)
+    means = values.cumsum() / counts
+    spreads = np.maximum((values * values).cumsum() / counts - means * means, 0)
+    reach = 1.96 * np.sqrt(spreads / np.maximum(counts - 1, 1))
+    known = (values > 0).cumsum() >= 5
+    axes.plot(counts * groups.size, means, label="estimate so far")
+    axes.fill_between(
+        counts * groups.size, means - reach, means + reach, known, alpha=0.25, label="95% interval"
+    )
+    if known.any():
+        span = min(5 * reach[-1] + 0.01, 1.5)
+        axes.set_ylim(max(1 - span, 0), 1 + span)
+    axes.set(xlabel="replicates", ylabel=f"probability / {format_log(unit)}", title="Convergence")
+    axes.legend()
+
+
+def _levels(axes: "Axes", result: "Estimate") -> None:
+    *rows, target = result.levels
+    axes.plot(
+        [r.level for r in rows],
+        [r.log_probability / math.log(10) for r in rows],
+        "o-",
+        markersize=3,
+    )
+    if result.nonzero:
+        axes.axhline(
+            target.log_probability / math.log(10), color="0.4", linestyle=":", label="target"
+        )
+        axes.legend()
+    axes.set(xlabel="level of importance", ylabel="log10 probability", title="Reaching each level")
+
+
+def _survival(axes: "Axes", result: "Estimate") -> None:
+    numbers = np.arange(1, len(result.levels) + 1)
+    axes.bar(
+        numbers, [row.survival for row in result.levels], width=0.8 if len(numbers) < 80 else 1
+    )
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.set(xlabel="level number; the last is the target", ylabel="survival", title="Survival")
+
+
+def _timing(axes: "Axes", result: "Estimate") -> None:
+    timing = result.timing
+    shares = np.exp(timing.log_probabilities - result.log_probability)
+    reach = 1.96 * shares * np.minimum(timing.rel_errors, 1)
+    axes.plot([0, *timing.times], [0, *shares])
+    axes.fill_between(timing.times, shares - reach, shares + reach, alpha=0.25)
+    unit = format_log(result.log_probability)
+    axes.set(xlabel="horizon", ylabel=f"probability / {unit}", title="Probability by each time")
+
+
+def _trajectories(axes: "Axes", result: "Estimate") -> None:
+    heaviest, planar = max(each.weight for each in result.trajectories), False
+    for each in result.trajectories:
+        numeric = each.states.dtype != object
+        planar, scalar = (
+            numeric and each.states.shape[1:] == (2,),
+            numeric and each.states[0].size == 1,
+        )
+        x, y = each.states.T if planar else (each.times, each.states if scalar else each.importance)
+        kept = np.unique(np.linspace(0, len(x) - 1, _MAX_POINTS).astype(int))
+        axes.plot(x[kept], y[kept], linewidth=0.8, alpha=0.2 + 0.6 * each.weight / heaviest)
+    names = ("x[0]", "x[1]") if planar else ("time", "state" if scalar else "importance")
+    axes.set(xlabel=names[0], ylabel=names[1], title="Paths to the event")
+
+
+_PANELS: dict[str, Callable[["Axes", "Estimate"], None]] = {
+    "convergence": _convergence,
+    "levels": _levels,
+    "survival": _survival,
+    "timing": _timing,
+    "trajectories": _trajectories,
+}

@@ -1,0 +1,31 @@
+"""Tables for spreadsheets and notebooks, in which a user's text stays text."""
+
+import csv
+import html
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from fkrare.results.text import printable
+
+
+def as_csv(rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    # A spreadsheet would run a cell that begins like this as a formula.
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def as_html(rows: Iterable[Sequence[str]]) -> str:
+    def cell(text: str) -> str:
+        return f'<td style="text-align:left" class="tex2jax_ignore">{html.escape(text)}</td>'
+
+    body = "".join("<tr>" + "".join(map(cell, row)) + "</tr>" for row in rows)
+    return f"<table>{body}</table>"

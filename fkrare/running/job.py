@@ -1,0 +1,51 @@
+"""One run's batches, as work that can be done anywhere."""
+
+import math
+import threading
+
+import attrs
+import numpy as np
+
+from fkrare.errors import OptionError
+from fkrare.feynman_kac.algorithm import Algorithm, Batch
+from fkrare.feynman_kac.kernel import Kernel
+from fkrare.running.tally import Tally
+
+PILOT, REPLICATES, HITS, TRAJECTORIES = range(4)
+"""What a random stream is for."""
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+@attrs.frozen
+class Task:
+    """Batch number `index`, which holds `count` replicates numbered from `first`."""
+
+    index: int
+    first: int
+    count: int
+
+
+@attrs.frozen(eq=False)
+class Job:
+    kernel: Kernel
+    algorithm: Algorithm
+    seed: int
+    hits: int
+
+    def tally(self, task: Task, cancelled: threading.Event | None = None) -> Tally:
+        kernel = self.kernel.fork(cancelled)
+        batch = self.batch(kernel, task.count, stream(self.seed, REPLICATES, task.index))
+        return Tally.of(batch, kernel, task.first, self.hits, stream(self.seed, HITS, task.index))
+
+    def batch(self, kernel: Kernel, count: int, rng: np.random.Generator) -> Batch:
+        batch = self.algorithm.run(kernel, count, rng)
+        logs = np.asarray(batch.log_estimates)
+        if logs.shape != (count,) or not (logs < math.inf).all():
+            raise OptionError(
+                f"{type(self.algorithm).__name__}.run must return {count} log estimates, none of "
+                "them NaN or +inf."
+            )
+        return batch

@@ -1,0 +1,65 @@
+"""`merge`: independent runs of one problem, as one."""
+
+import functools
+import operator
+
+import attrs
+
+from fkrare.errors import OptionError
+from fkrare.results.estimate import Estimate
+from fkrare.running.doubts import doubts
+from fkrare.running.tally import Tally
+
+
+def merge(*results: Estimate) -> Estimate:
+    """Pool the replicates of runs with different seeds, as from a job array.
+
+    They must be of the same problem and backend, and of one algorithm, though each may have had
+    its own pilot. Stop each on `replicates`, for the result to be exactly unbiased.
+    """
+    if not results or not all(isinstance(each, Estimate) for each in results):
+        raise OptionError("merge takes one or more estimates, as separate arguments.")
+    first = results[0]
+    for number, other in enumerate(results[1:], start=2):
+        if reason := _mismatch(first, other):
+            raise OptionError(f"Results 1 and {number} cannot be merged: {reason}.")
+    seeds = [seed for each in results for seed in each.merged_seeds or (each.seed,)]
+    for seed in seeds:
+        if seeds.count(seed) > 1:
+            raise OptionError(
+                f"Two of the runs share the seed {seed}, so they are not independent."
+            )
+    tally = functools.reduce(Tally.followed_by, map(Tally.of_estimate, results))
+    summary = tally.summary(settled=all(each.rel_error == 0 for each in results))
+    indices = [each.tail_index for each in results if each.tail_index is not None]
+    kept = (warning for each in results for warning in _lasting_warnings(each))
+    return attrs.evolve(
+        first,
+        **summary | {"tail_index": max(indices, default=None)},
+        **{
+            name: sum(map(operator.attrgetter(name), results)) for name in ("pilot_work", "seconds")
+        },
+        stopped_by="merge",
+        merged_seeds=tuple(seeds),
+        warnings=tuple(
+            dict.fromkeys(
+                [*kept, *doubts(tally, settled=summary["rel_error"] == 0, weighted=False)]
+            )
+        ),
+        why_no_hits=None if tally.hits else first.why_no_hits,
+    )
+
+
+def _mismatch(first: Estimate, other: Estimate) -> str | None:
+    if first.fingerprint != other.fingerprint:
+        return "they are of different problems, or of one before and after an edit"
+    if first.backend != other.backend:
+        return f"their backends are {first.backend} and {other.backend}"
+    names = [each.algorithm.partition(":")[0] for each in (first, other)]
+    return None if names[0] == names[1] else f"their algorithms are {' and '.join(names)}"
+
+
+def _lasting_warnings(result: Estimate) -> list[str]:
+    """All but those on the size of the sample, which is now another."""
+    passing = set(doubts(Tally.of_estimate(result), settled=False, weighted=False))
+    return [w for w in result.warnings if w not in passing and not w.startswith("The run stopped")]

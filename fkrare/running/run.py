@@ -1,0 +1,80 @@
+"""A run so far: all that its result, or its resumption, is made from."""
+
+import functools
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import attrs
+
+from fkrare.compiler.digests import digest
+from fkrare.feynman_kac.backend import Discretisation
+from fkrare.problems.problem import Problem
+from fkrare.results.estimate import Estimate
+from fkrare.running.doubts import doubts
+from fkrare.running.schedule import Schedule
+from fkrare.running.tally import Tally
+
+
+@attrs.frozen(kw_only=True)
+class Run:
+    """Most fields are the `Estimate`'s of the same name."""
+
+    problem: str | None
+    fingerprint: str
+    settings: str
+    """A digest of the algorithm and the other arguments as they were given."""
+    seed: int
+    backend: str
+    discretised: bool
+    discretisation: Discretisation | None
+    execution: str
+    rarity: float | None
+    versions: Mapping[str, str]
+    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
+    """The warnings that do not depend on the replicates."""
+    why_no_hits: str | None
+    algorithm: str | None = None
+    """None until the pilot is done."""
+    repeatable: bool = False
+    """Whether that text makes the algorithm again."""
+    weighted: bool = False
+    settled: bool = False
+    pilot_work: int = 0
+    seconds: float = 0.0
+    stopped_by: str = "interrupt"
+    schedule: Schedule = Schedule()
+    tally: Tally = Tally()
+
+    def estimate(self, *more_doubts: str) -> Estimate:
+        shared = attrs.fields_dict(Estimate).keys() & attrs.fields_dict(Run).keys() - {
+            "why_no_hits"
+        }
+        found = doubts(self.tally, settled=self.settled, weighted=self.weighted)
+        no_hits = None if self.tally.hits else "none were found or kept"
+        return Estimate(
+            **{name: getattr(self, name) for name in shared},
+            **self.tally.summary(settled=self.settled),
+            warnings=(*self.cautions, *found, *more_doubts),
+            why_no_hits=self.why_no_hits or no_hits,
+        )
+
+
+def fingerprint(problem: Problem) -> str:
+    """It changes with the problem's code, and with any value that the code refers to."""
+    return digest_of(
+        [getattr(problem, field.name) for field in attrs.fields(Problem) if field.init]
+    )
+
+
+def digest_of(value: Any) -> str:
+    # fkrare's own code goes by name, so that a later release can resume this one's checkpoints.
+    return digest(value, by_name="fkrare")[:24]
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    packages = {name: metadata.version(name) for name in ("fkrare", "numpy", "numba", "llvmlite")}
+    return packages | {"python": platform.python_version()}

@@ -1,0 +1,87 @@
+"""The contracts of algorithms, backends and models, judged by the estimates that they give."""
+
+import itertools
+import warnings
+from typing import Any
+
+import cloudpickle
+
+from fkrare.errors import FkrareWarning
+from fkrare.feynman_kac.algorithm import Algorithm
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.problems.problem import Problem
+from fkrare.registry import lookup
+from fkrare.results.estimate import Estimate
+from fkrare.running.estimate import estimate
+from fkrare.running.run import fingerprint
+from fkrare.testing.common import ConformanceError, check_pickling, check_seeding, require
+from fkrare.testing.known import Case, diffusion_cases, discrete_cases
+
+
+def check_algorithm(algorithm: str | Algorithm, *, rel_error: float = 0.01) -> None:
+    """Unbiasedness on each known problem that it accepts, seeding and pickling.
+
+    A bias of about 5 times `rel_error` is seen.
+    """
+    chosen, direct = lookup.algorithm(algorithm), lookup.backend("direct")
+    check_pickling(chosen)
+    cases = [case for case in discrete_cases() if chosen.refusal(case[1], direct) is None]
+    _check_cases(chosen, cases, chosen, direct, rel_error, 0.0)
+
+
+def check_backend(
+    backend: str | PathBackend, *, rel_error: float = 0.005, bias: float = 0.0
+) -> None:
+    """The same for a backend. `bias` is the relative error allowed to its discretisation."""
+    chosen = lookup.backend(backend)
+    check_pickling(chosen)
+    require(
+        chosen.discretised or not bias, f"{chosen!r} needs a bias, so it must be `discretised`."
+    )
+    known = itertools.chain(discrete_cases(), diffusion_cases())
+    cases = [case for case in known if chosen.refusal(case[1]) is None]
+    _check_cases(chosen, cases, "fixed-effort", chosen, rel_error, bias)
+
+
+def check_model(
+    model: str | Problem, probability: float, *, rel_error: float = 0.02, **options: Any
+) -> None:
+    """That it has this probability, and can go to a worker. Other keywords go to `fk.estimate`."""
+    problem = model if isinstance(model, Problem) else lookup.model(model)
+    if isinstance(model, str):
+        same = fingerprint(lookup.model(model)) == fingerprint(problem)
+        require(same, f"The model {model} is not the same problem each time that it is made.")
+    try:
+        cloudpickle.loads(cloudpickle.dumps(problem))
+    except Exception as error:
+        raise ConformanceError(f"The model cannot be pickled for a worker: {error}") from error
+    result = _quietly(problem, rel_error=rel_error, rng=1, **options)
+    _require_close(f"The model {model}", result, probability, 0.0)
+
+
+def _check_cases(
+    plugin: Any, cases: list[Case], algorithm: Any, backend: Any, rel_error: float, bias: float
+) -> None:
+    require(cases, f"{plugin!r} refuses every known problem. Use check_model on one that it takes.")
+    first = cases[0][1]
+
+    def run(seed: int) -> tuple[float, int]:
+        result = _quietly(first, algorithm, backend, replicates=50, rng=seed, workers=2)
+        return result.log_probability, result.work
+
+    check_seeding(plugin, run)
+    for name, problem, answer in cases:
+        result = _quietly(problem, algorithm, backend, rel_error=rel_error, rng=1)
+        _require_close(f"{plugin!r} on {name}", result, answer, bias)
+
+
+def _require_close(subject: str, result: Estimate, answer: float, bias: float) -> None:
+    allowed = 4 * result.std_error + (bias + 1e-12) * answer
+    close = result.nonzero and abs(result.probability - answer) <= allowed
+    require(close, f"{subject} is biased: it gives {result.headline}, not {answer:.6g}.")
+
+
+def _quietly(*arguments: Any, **options: Any) -> Estimate:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FkrareWarning)
+        return estimate(*arguments, progress=False, **options)

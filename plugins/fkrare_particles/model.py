@@ -1,0 +1,55 @@
+"""A Feynman-Kac model in the form that `particles` takes."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import particles
+
+import fkrare as fk
+
+_DEAD = -1e300
+"""The log potential when all have died. With -inf, `particles` would give NaN and not 0."""
+
+
+class Bridged(particles.FeynmanKac):  # type: ignore[misc]
+    def __init__(self, model: fk.FeynmanKac) -> None:
+        if not model.kernel.problem.has_numeric_state:
+            raise fk.OptionError("particles holds states in arrays, so they must be numbers.")
+        self.T, self._model = model.stages, model
+        self._example = model.start(1, np.random.default_rng(0))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Machine code cannot go to another process, so it is compiled again there."""
+        kernel = self._model.kernel
+        return _recompiled, (attrs.evolve(self._model, kernel=None), kernel.problem, kernel.backend)
+
+    def view(self, table: Any) -> fk.Particles:
+        return self._example.with_table(table)
+
+    def M0(self, N: int) -> Any:
+        return self.M(0, self._model.start(N, _from_global_state()).table)
+
+    def M(self, t: int, xp: Any) -> Any:
+        return self._model.move(t, self.view(xp), _from_global_state()).table
+
+    def logG(self, t: int, xp: Any, x: Any) -> Any:
+        alive = self._model.potential(t, self.view(x))
+        if not alive.any():
+            return np.full(len(x), _DEAD)
+        return np.where(alive, self._model.log_factors(t, self.view(x)), -np.inf)
+
+    def time_to_resample(self, smc: Any) -> bool:
+        return True
+
+    def default_moments(self, W: Any, X: Any) -> Any:
+        """Of the states alone."""
+        return particles.resampling.wmean_and_var(W, self.view(X).states)
+
+
+def _from_global_state() -> np.random.Generator:
+    return np.random.default_rng(np.random.randint(2**31, size=4))  # noqa: NPY002
+
+
+def _recompiled(model: fk.FeynmanKac, problem: fk.Problem, backend: fk.PathBackend) -> Bridged:
+    return Bridged(attrs.evolve(model, kernel=fk.kernel(problem, backend)))

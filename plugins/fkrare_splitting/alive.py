@@ -1,0 +1,97 @@
+"""The alive particle filter (Le Gland and Oudjane 2006; Del Moral, Jasra, Lee, Yau, Zhang 2015)."""
+
+import math
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_splitting.levelled import Staged
+from fkrare_splitting.pilot import DEFAULT_SURVIVAL, check_room, choose_levels
+
+_MIN_SURVIVORS = 30
+_AT_ONCE = 2**17
+_PATIENCE = 2e10
+"""Nominal nanoseconds without a success after which a level counts as out of reach."""
+
+
+@attrs.frozen
+class Alive(Staged):
+    """Launches at each level until a set number get through, so that it cannot die out."""
+
+    survivors: int | None = attrs.field(
+        default=None,
+        validator=attrs.validators.optional(attrs.validators.gt(1)),
+        metadata={"help": "at each level of one replicate; by default 30, or more for many levels"},
+    )
+
+    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+        levels = self.levels
+        if levels is None:
+            levels = self.designed_levels(kernel.problem, 1 / DEFAULT_SURVIVAL)
+        if levels is None:
+            levels = choose_levels(kernel, DEFAULT_SURVIVAL, rng).levels
+        survivors = self.survivors or max(_MIN_SURVIVORS, 5 * (len(levels) + 1))
+        check_room(kernel, survivors)
+        return self.settled(levels=levels, survivors=survivors)
+
+    def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
+        assert self.survivors is not None
+        if not callable(model.kernel.problem.start) and model.start(1, rng).failed[0]:
+            return fk.Batch(np.full(replicates, -math.inf))
+        kept, parents, logs, stages = self.survivors - 1, None, np.zeros(replicates), []
+        for stage in range(model.stages):
+            parents, launches = self._climb(model, stage, parents, replicates, rng)
+            # Leaving out the last success, which the rule for stopping forced, removes the bias.
+            logs += np.log(kept / (launches - 1))
+            total = float(np.logaddexp.reduce(logs))
+            stages.append(
+                fk.Stage(model.level(stage), int(launches.sum()) - replicates, len(parents), total)
+            )
+        assert parents is not None
+        owners = np.repeat(np.arange(replicates), kept)
+        return fk.Batch(
+            logs, tuple(stages), fk.Population(parents, owners, logs[owners] - math.log(kept))
+        )
+
+    def _climb(
+        self,
+        model: fk.FeynmanKac,
+        stage: int,
+        parents: fk.Particles | None,
+        replicates: int,
+        rng: np.random.Generator,
+    ) -> tuple[fk.Particles, np.ndarray[tuple[int], np.dtype[np.int64]]]:
+        """All but the last of each replicate's survivors, and the launches up to that last one."""
+        assert self.survivors is not None
+        kept, parts, slots = self.survivors - 1, [], []
+        found, launches = np.zeros((2, replicates), np.int64)
+        patience = model.kernel.effort + _PATIENCE
+        while (missing := self.survivors - found).any():
+            chance = (found.sum() + 1) / (launches.sum() + 1 / DEFAULT_SURVIVAL)
+            share = min(1 / chance, max(_AT_ONCE / missing.sum(), 1))
+            counts = np.ceil(missing * share).astype(np.int64)
+            owners, firsts = np.repeat(np.arange(replicates), counts), np.cumsum(counts) - counts
+            if parents is None:
+                moved = model.move(stage, model.start(len(owners), rng), rng)
+            else:
+                moved = model.move(
+                    stage, parents[owners * kept + rng.integers(kept, size=len(owners))], rng
+                )
+            alive = model.potential(stage, moved)
+            # In the order of launching: whatever follows a replicate's last success is ignored.
+            earlier = np.cumsum(alive) - alive
+            rank = found[owners] + earlier - earlier[firsts[owners]]
+            parts.append(moved[alive & (rank < kept)])
+            slots.append((owners * kept + rank)[alive & (rank < kept)])
+            launches += np.bincount(owners[rank <= kept], minlength=replicates)
+            found += np.bincount(owners[alive & (rank <= kept)], minlength=replicates)
+            if alive.any():
+                patience = model.kernel.effort + _PATIENCE
+            elif model.kernel.effort > patience:
+                raise fk.SimulationError(
+                    f"After {launches.max():,} launches too few particles had got to the level "
+                    f"{model.level(stage):g}. It is out of reach of those at the level before: "
+                    "add levels, or use more survivors, or fixed-effort."
+                )
+        return fk.Particles.concatenate(parts)[np.argsort(np.concatenate(slots))], launches

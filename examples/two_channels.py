@@ -1,8 +1,9 @@
 """What a poor importance function does, and whether the user is told.
 
-Two channels lead from one well to the other. The importance, the first coordinate, is no guide in
-the upper and cheaper one, which begins by going backward. Each seed's result either covers the
-value from a linear solve, or carries a warning, or misleads.
+Two channels lead from one well to the other. The importance, the first coordinate, is no guide to
+the upper one, which begins at right angles to it. Each seed's result either covers the
+value from a linear solve, or carries a warning, or misleads. Runs are cut off after a second, and
+the warning that they were cut off does not count.
 
 python examples/two_channels.py [SEEDS] [ALGORITHM ...]
 """
@@ -71,11 +72,12 @@ def main():
     for algorithm in sys.argv[2:] or ["auto"]:
         covered = warned = either = total = 0
         for seed in range(seeds):
-            result = fk.estimate(problem, algorithm, rel_error=0.1, rng=seed)
+            result = fk.estimate(problem, algorithm, rel_error=0.05, max_time=1, rng=seed)
+            warns = any(not warning.startswith("The run stopped") for warning in result.warnings)
             interval = result.confidence_interval()
             covers = interval.log_low <= math.log(answer) <= interval.log_high
-            covered, warned = covered + covers, warned + bool(result.warnings)
-            either, total = either + (covers or bool(result.warnings)), total + result.probability
+            covered, warned = covered + covers, warned + warns
+            either, total = either + (covers or warns), total + result.probability
         print(
             f"{algorithm}: of {seeds} seeds, {covered} cover, {warned} warn, {either} do either; "
             f"their mean is {total / seeds / answer:.3f} of the answer"

@@ -18,7 +18,7 @@ from fkrare.compiler.rebinding import (
     undecorated,
 )
 
-_PLAIN = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.generic, np.dtype)
+_PLAIN = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.dtype)
 _MAX_VISITS = 100_000
 
 
@@ -33,7 +33,7 @@ def digest(value: Any, *, by_name: str | None = None) -> str:
     pending: list[tuple[Any, tuple[str, ...]]] = [(value, ())]
     while pending and len(seen) < _MAX_VISITS:
         item, names = pending.pop()
-        item = undecorated(item)
+        item = item.item() if isinstance(item, np.generic) else undecorated(item)
         key = (id(item), names if isinstance(item, types.ModuleType) else ())
         if isinstance(item, _PLAIN):
             label = f"{type(item).__name__} {item!r}"
@@ -104,6 +104,8 @@ def _object_parts(value: Any) -> Iterator[Any]:
         fields = {name: getattr(value, name, None) for name in slots}
         fields |= getattr(value, "__dict__", {})
         hidden = "_" if in_library(type(value)) else "__"
+        # Without what is None, an option that is added later leaves the digest as it was.
+        fields = {name: item for name, item in fields.items() if item is not None}
         yield type(value)
         yield {
             k: v for k, v in fields.items() if not k.startswith(hidden) and not _is_lazy(value, k)

@@ -4,6 +4,8 @@ Real constants are not in the code but in an array beside it. Two problems that 
 their numbers therefore give the same text, and share one compilation.
 """
 
+import functools
+import struct
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,98 +13,19 @@ import attrs
 
 from fkrare.compiler import streams
 from fkrare.compiler.graph import Graph, Kind, Node
+from fkrare.compiler.templates import (
+    EACH_LANE,
+    PASS,
+    POINTERS,
+    STREAMS,
+    STRIDE,
+    SWEEP,
+    VARIATES,
+    WIDTH,
+)
 from fkrare.compiler.values import Traced, unwrapped
 
-WIDTH = 16
-"""Lanes in a block, which advances as one vector."""
-STREAMS = WIDTH // 2
-"""Random streams. Each gives two lanes their variates."""
-LANES = 256
-STRIDE = LANES + 8
-"""Length of a row. The padding keeps rows from competing for the same cache sets."""
-POINTERS = streams.STATE_WORDS * STREAMS
-"""Where the context's addresses begin: constants, generator, then each routine and its data."""
-
-_SWEEP = """
-define void @sweep(ptr noalias %rows, i64 %active, ptr %context, ptr noalias %stopped) {{
-entry:
-{entry}
-  %active.one = insertelement <{width} x i64> poison, i64 %active, i64 0
-  %active.all = shufflevector <{width} x i64> %active.one, <{width} x i64> poison, \
-<{width} x i32> zeroinitializer
-  br label %block
-block:
-  %first = phi i64 [0, %entry], [%next, %onward]
-  %lanes = phi <{width} x i64> [<{indices}>, %entry], [%lanes.next, %onward]
-  %live = icmp slt <{width} x i64> %lanes, %active.all
-  %base = getelementptr double, ptr %rows, i64 %first
-{body}
-  %stop = and <{width} x i1> {stop}, %live
-  %stop.bits = bitcast <{width} x i1> %stop to i{width}
-  %any = icmp ne i{width} %stop.bits, 0
-  br i1 %any, label %stopping, label %onward
-stopping:
-{stopping}
-  %byte = lshr i64 %first, 3
-  %stop.at = getelementptr i8, ptr %stopped, i64 %byte
-  store i{width} %stop.bits, ptr %stop.at, align 1
-  br label %onward
-onward:
-  %next = add i64 %first, {width}
-  %lanes.next = add <{width} x i64> %lanes, splat (i64 {width})
-  %more = icmp slt i64 %next, %active
-  br i1 %more, label %block, label %done
-done:
-  ret void
-}}
-"""
-
-# Calls a routine for each lane in a mask. `block` holds a vector per input, then per output.
-_EACH_LANE = f"""
-define internal void @copy(ptr %from, i64 %from.step, ptr %to, i64 %to.step, i64 %count) \
-alwaysinline {{
-entry:
-  br label %item
-item:
-  %k = phi i64 [0, %entry], [%next, %item]
-  %from.k = mul i64 %k, %from.step
-  %to.k = mul i64 %k, %to.step
-  %from.at = getelementptr double, ptr %from, i64 %from.k
-  %to.at = getelementptr double, ptr %to, i64 %to.k
-  %value = load double, ptr %from.at
-  store double %value, ptr %to.at
-  %next = add i64 %k, 1
-  %more = icmp slt i64 %next, %count
-  br i1 %more, label %item, label %done
-done:
-  ret void
-}}
-define internal void @each_lane(ptr %block, i64 %inputs, i64 %outputs, i{WIDTH} %mask, \
-ptr %routine, ptr %data, ptr %generator) {{
-entry:
-  %in = alloca double, i64 %inputs
-  %out = alloca double, i64 %outputs
-  br label %test
-test:
-  %left = phi i{WIDTH} [%mask, %entry], [%rest, %lane]
-  %none = icmp eq i{WIDTH} %left, 0
-  br i1 %none, label %done, label %lane
-lane:
-  %zeros = call i{WIDTH} @llvm.cttz.i{WIDTH}(i{WIDTH} %left, i1 true)
-  %index = zext i{WIDTH} %zeros to i64
-  %column = getelementptr double, ptr %block, i64 %index
-  %results = getelementptr <{WIDTH} x double>, ptr %column, i64 %inputs
-  call void @copy(ptr %column, i64 {WIDTH}, ptr %in, i64 1, i64 %inputs)
-  call void %routine(ptr %in, ptr %out, ptr %data, ptr %generator)
-  call void @copy(ptr %out, i64 1, ptr %results, i64 {WIDTH}, i64 %outputs)
-  %lower = sub i{WIDTH} %left, 1
-  %rest = and i{WIDTH} %left, %lower
-  br label %test
-done:
-  ret void
-}}
-declare i{WIDTH} @llvm.cttz.i{WIDTH}(i{WIDTH}, i1)
-"""
+_HOISTED_CONSTANTS = 48
 
 
 @attrs.frozen
@@ -133,15 +56,15 @@ def emit(graph: Graph, outputs: Outputs) -> Module:
     stop = unwrapped(outputs.stop)
     nodes = graph.needed_for([stop, *map(unwrapped, outputs.rows.values())])
     later = graph.needed_for(list(map(unwrapped, outputs.rows_on_stop.values())))
-    # Draws come first, while no vector is live to be saved across their calls. Rows are read
-    # before any is written.
-    early = [node for node in later if node.operation == "row"]
-    body.write(sorted(nodes + early, key=lambda node: node.operation != "draw"), outputs.rows)
+    body.draw([node for node in dict.fromkeys(nodes + later) if node.operation == "draw"])
+    # Rows are read before any is written.
+    body.write(nodes + [node for node in later if node.operation == "row"], outputs.rows)
     stop_name, always = body.name(stop), len(body.lines)
     body.write(later, outputs.rows_on_stop)
-    sweep = _SWEEP.format(
+    sweep = SWEEP.format(
+        variates=VARIATES,
         width=WIDTH,
-        indices=", ".join(f"i64 {lane}" for lane in range(WIDTH)),
+        pointers=POINTERS,
         entry="\n".join(body.entry),
         body="\n".join(body.lines[:always]),
         stopping="\n".join(body.lines[always:]),
@@ -158,15 +81,33 @@ def _cost(graph: Graph, node: Node) -> float:
 
 
 class _Body:
-    """The instructions of one function, on vectors of one width."""
+    """The instructions of one function, on vectors of one width.
 
-    def __init__(self, width: int, constants: list[float], definitions: dict[str, str]) -> None:
+    With no list of `constants`, they are written into the code.
+    """
+
+    def __init__(
+        self, width: int, constants: list[float] | None, definitions: dict[str, str]
+    ) -> None:
+        self._draws: dict[Node, tuple[str, int]] = {}
         self.entry: list[str] = []
         self.lines: list[str] = []
         self._width, self._constants, self._definitions = width, constants, definitions
         self._reals = self._vector(Kind.REAL)
         self._names: dict[Node, str] = {}
-        self._constants_at = self._pointer(0)
+
+    def draw(self, nodes: list[Node]) -> None:
+        """Fill a buffer with these variates for every block, before the first is advanced."""
+        for sampler in streams.SAMPLERS:
+            if not (own := [node for node in nodes if node.detail[0] == sampler]):
+                continue
+            count, buffer = f"%{sampler}.count", f"%{sampler}"
+            self.entry.append(f"  {count} = mul i64 %helpings, {len(own)}")
+            self.entry.append(f"  {buffer} = alloca [{VARIATES} x double], i64 {count}, align 64")
+            for name, definitions in _passes(sampler):
+                self._definitions.update(definitions)
+                self.entry.append(f"  call void @{name}(ptr %context, ptr {buffer}, i64 {count})")
+            self._draws |= {node: (buffer, index) for index, node in enumerate(own)}
 
     def write(self, nodes: list[Node], rows: Mapping[int, Any]) -> None:
         for node in nodes:
@@ -206,12 +147,19 @@ class _Body:
             return self._names[operand]
         if isinstance(operand, int):
             return f"splat ({_kind(operand).value} {int(operand)})"
+        if self._constants is None:
+            return f"splat (double 0x{struct.pack('>d', operand).hex()})"
         self._constants.append(operand)
-        address = self.address(self._constants_at, len(self._constants) - 1)
-        number = self.value(f"load double, ptr {address}")
-        one = self.value(f"insertelement {self._reals} poison, double {number}, i64 0")
-        everywhere = f"<{self._width} x i32> zeroinitializer"
-        return self.value(f"shufflevector {self._reals} {one}, {self._reals} poison, {everywhere}")
+        name, reals = f"%c{len(self._constants)}", self._reals
+        # The first few are loaded once for all blocks. More would only be spilled.
+        lines = self.entry if len(self._constants) <= _HOISTED_CONSTANTS else self.lines
+        lines += [
+            f"  {name}.at = getelementptr double, ptr %constants, i64 {len(self._constants) - 1}",
+            f"  {name}.number = load double, ptr {name}.at",
+            f"  {name}.one = insertelement {reals} poison, double {name}.number, i64 0",
+            f"  {name} = shufflevector {reals} {name}.one, {reals} poison, <{self._width} x i32> zeroinitializer",
+        ]
+        return name
 
     def typed(self, operand: Any) -> str:
         return f"{self._vector(_kind(operand))} {self.name(operand)}"
@@ -220,7 +168,8 @@ class _Body:
         return self.value(f"getelementptr i64, ptr {base}, i64 {words}")
 
     def store(self, typed_value: str, address: str) -> None:
-        self.lines.append(f"  store {typed_value}, ptr {address}, align 8")
+        # Volatile, or LLVM turns a running maximum into a masked store, which is slow on AMD.
+        self.lines.append(f"  store volatile {typed_value}, ptr {address}, align 8")
 
     def _vector(self, kind: Kind) -> str:
         return f"<{self._width} x {kind.value}>"
@@ -237,14 +186,15 @@ class _Body:
     def _emit_row(self, node: Node) -> str:
         return self._load(Kind.REAL, "%base", node.detail * STRIDE)
 
-    def _emit_stream(self, node: Node) -> str:
-        return self._load(Kind.BITS, "%context", node.detail * STREAMS)
+    def _emit_bits(self, node: Node) -> str:
+        return self._load(Kind.BITS, *node.detail)
 
     def _emit_draw(self, node: Node) -> str:
-        sampler = node.detail[0]
-        if sampler not in self._definitions:
-            self._definitions[sampler] = _sampler(sampler, self._constants, self._definitions)
-        return self.value(f"call {self._reals} @draw_{sampler}(ptr %context)")
+        buffer, index = self._draws[node]
+        offset = self.value(f"add i64 %first, {self.value(f'mul i64 %served, {index}')}")
+        return self._load(
+            Kind.REAL, self.value(f"getelementptr double, ptr {buffer}, i64 {offset}"), 0
+        )
 
     def _emit_library(self, node: Node) -> str:
         operands = [self.typed(operand) for operand in node.operands]
@@ -262,15 +212,15 @@ class _Body:
     def _emit_call(self, node: Node) -> str:
         """Gives the address of the routine's outputs."""
         (routine, outputs), (when, *inputs) = node.detail, node.operands
-        self._definitions["each_lane"] = _EACH_LANE
+        self._definitions["each_lane"] = EACH_LANE
         block = f"%block{len(self.entry)}"
         self.entry.append(f"  {block} = alloca {self._reals}, i64 {len(inputs) + outputs}")
         for position, operand in enumerate(inputs):
             self.store(self.typed(operand), self.address(block, position * WIDTH))
-        flags = self.value(f"and {self.typed(when)}, %live")
-        mask = self.value(f"bitcast {self._vector(Kind.FLAG)} {flags} to i{WIDTH}")
+        flags = self.value(f"bitcast {self.typed(when)} to i{WIDTH}")
+        mask = self.value(f"and i64 %live, {self.value(f'zext i{WIDTH} {flags} to i64')}")
         pointers = (self._pointer(index) for index in (2 + 2 * routine, 3 + 2 * routine, 1))
-        arguments = f"ptr {block}, i64 {len(inputs)}, i64 {outputs}, i{WIDTH} {mask}"
+        arguments = f"ptr {block}, i64 {len(inputs)}, i64 {outputs}, i64 {mask}"
         self.lines.append(f"  call void @each_lane({', ptr '.join([arguments, *pointers])})")
         return self.address(block, len(inputs) * WIDTH)
 
@@ -284,21 +234,28 @@ def _kind(operand: Any) -> Kind:
     return {bool: Kind.FLAG, int: Kind.BITS}.get(type(operand), Kind.REAL)
 
 
-def _sampler(name: str, constants: list[float], definitions: dict[str, str]) -> str:
-    """The function that advances the streams, and returns a variate for each lane of a block."""
-    graph = Graph()
-    words = range(streams.STATE_WORDS)
-    state = [Traced(graph, graph.node("stream", Kind.BITS, detail=word)) for word in words]
-    first, state = streams.next_word(state)
-    second, state = streams.next_word(state)
-    halves = [half.node for half in streams.SAMPLERS[name](first, second)]
-    body = _Body(STREAMS, constants, definitions)
-    body.write(graph.needed_for([word.node for word in state] + halves), {})
-    for index, word in enumerate(state):
-        body.store(body.typed(word.node), body.address("%context", index * STREAMS))
-    order = ", ".join(f"i32 {lane}" for lane in range(WIDTH))
-    both = ", ".join(map(body.typed, halves))
-    joined = body.value(f"shufflevector {both}, <{WIDTH} x i32> <{order}>")
-    reals, lines = f"<{WIDTH} x double>", "\n".join(body.lines)
-    head = f"define internal {reals} @draw_{name}(ptr %context)"
-    return f"{head} {{\n{lines}\n  ret {reals} {joined}\n}}"
+@functools.cache
+def _passes(sampler: str) -> list[tuple[str, dict[str, str]]]:
+    """The functions that fill a buffer with variates, in order, each with its definitions."""
+    halves = [("%base", 0), ("%base", STREAMS)]
+    words = [("%context", word * STREAMS) for word in range(streams.STATE_WORDS)]
+
+    def next_words(*state: Traced) -> list[Traced]:
+        first, after = streams.next_word(state)
+        second, after = streams.next_word(after)
+        return [first, second, *after]
+
+    passes = [_pass("next_words", next_words, words, halves + words)]
+    return passes + [_pass(f.__name__, f, halves, halves) for f in streams.SAMPLERS[sampler]]
+
+
+def _pass(
+    name: str, function: Any, sources: list[Any], targets: list[Any]
+) -> tuple[str, dict[str, str]]:
+    graph, definitions = Graph(), dict[str, str]()
+    values = function(*(Traced(graph, graph.node("bits", Kind.BITS, detail=at)) for at in sources))
+    body = _Body(STREAMS, None, definitions)
+    body.write(graph.needed_for([value.node for value in values]), {})
+    for value, target in zip(values, targets, strict=True):
+        body.store(body.typed(value.node), body.address(*target))
+    return name, definitions | {name: PASS.format(name=name, body="\n".join(body.lines))}

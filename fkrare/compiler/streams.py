@@ -1,6 +1,7 @@
 """The random numbers of the lanes: xoshiro256++ streams, and samplers that turn words into reals.
 
-Every sampler takes two words from each stream and gives two independent variates.
+Every sampler takes two words from each stream and gives two independent variates. It works in
+passes over a buffer: a short loop lets the processor overlap its long chains of dependent steps.
 """
 
 from collections.abc import Callable, Sequence
@@ -51,16 +52,22 @@ def _exponential(first: Traced, second: Traced) -> tuple[Traced, Traced]:
     return log_of_normal(_open_unit(first), -1.0), log_of_normal(_open_unit(second), -1.0)
 
 
-def _normal(first: Traced, second: Traced) -> tuple[Traced, Traced]:
+def _squared_radius(first: Traced, second: Traced) -> tuple[Traced, Traced]:
+    return log_of_normal(_open_unit(first), -2.0), second
+
+
+def _rotated(square: Traced, second: Traced) -> tuple[Traced, Traced]:
     """Box-Muller on half a turn. A spare bit signs the radius, which gives the other half."""
-    radius = np.sqrt(log_of_normal(_open_unit(first), -2.0))
+    radius: Any = np.sqrt(as_real(square))
     signed = as_real(bitwise("xor", as_bits(radius), bitwise("shl", second, 63)))
     sine, cosine = sine_and_cosine(_one_to_two(second) - 1.5)
     return signed * cosine, signed * sine
 
 
-SAMPLERS: dict[str, Callable[[Traced, Traced], tuple[Traced, Traced]]] = {
-    "uniform": _uniform,
-    "exponential": _exponential,
-    "normal": _normal,
+Pass = Callable[[Traced, Traced], tuple[Traced, Traced]]
+"""It is given the bits of the pair that the pass before left."""
+SAMPLERS: dict[str, tuple[Pass, ...]] = {
+    "uniform": (_uniform,),
+    "exponential": (_exponential,),
+    "normal": (_squared_radius, _rotated),
 }

@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrare.compiler import fallback
-from fkrare.compiler.emit import LANES, POINTERS, STRIDE, Outputs, emit
+from fkrare.compiler.emit import Outputs, emit
 from fkrare.compiler.graph import Graph, Routine
+from fkrare.compiler.templates import LANES, POINTERS, STRIDE
 from fkrare.problems.numbers import Floats
 
 _CACHE_LINE = 64
+_MAX_OPTIMISED_LINES = 30_000
 
 
 class Lanes(NamedTuple):
@@ -78,10 +80,12 @@ def machine_code(text: str) -> tuple[object, int]:
     """The engine that holds the compiled text, and the address of its sweep."""
     import llvmlite.binding as llvm
 
+    # Optimising takes time quadratic in the length of a block.
+    effort = 3 if text.count("\n") < _MAX_OPTIMISED_LINES else 0
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=_host_features(llvm), opt=3, jit=True
+        cpu=llvm.get_host_cpu_name(), features=_host_features(llvm), opt=effort, jit=True
     )
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)

@@ -10,8 +10,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.compiler.emit import LANES, WIDTH
 from fkrare.compiler.objects import Store, current_store
+from fkrare.compiler.templates import LANES, VARIATES
 from fkrare.errors import OptionError, SimulationError
 from fkrare.feynman_kac import slices
 from fkrare.feynman_kac.backend import PathBackend
@@ -207,7 +207,7 @@ class Kernel:
     ) -> None:
         cost = max(program.sweep.cost, 0.5)
         # Lanes beyond those that hide a sweep's overhead only delay noticing an endless path.
-        width = min(LANES, math.ceil(_SWEEP / cost / WIDTH) * WIDTH if cost < _SWEEP else 1)
+        width = min(LANES, math.ceil(_SWEEP / cost / VARIATES) * VARIATES if cost < _SWEEP else 1)
         status, report = slices.PAUSED, np.zeros(3, np.int64)
         with program.sweep.lanes(program.columns + rows, rng) as lanes:
             current_store.set(self._meter.store)

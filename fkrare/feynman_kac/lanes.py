@@ -7,11 +7,13 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import cgutils
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from fkrare.compiler.jit import cached, call_address, inlined, intrinsic
 from fkrare.compiler.sweep import Lanes
-from fkrare.feynman_kac.particles import FATE, FIRST_FAULT, IMPORTANCE, RUNNING
+from fkrare.compiler.templates import STRIDE
+from fkrare.feynman_kac.particles import FATE, FIRST_FAULT, IMPORTANCE, RUNNING, STATE
 from fkrare.feynman_kac.slices import CULPRIT, ENDLESS, FAULT, FINISHED, MOVES, PAUSED, STEPS, Slice
 from fkrare.problems.numbers import Floats
 
@@ -25,6 +27,42 @@ def _call(typing_context: Any, address: Any, *arguments: Any) -> Any:
         call_address(builder, values[0], words)
 
     return numba.void(address, numba.types.StarArgTuple.from_types(arguments)), emit
+
+
+def _copier(*, into_lane: bool) -> Any:
+    """Particles are short, so LLVM's vectorised loop would spend more on its tests than on them."""
+
+    def define(typing_context: Any, rows: Any, lane: Any, table: Any, particle: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            lanes, rest = (
+                context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 2)
+            )
+            columns, word = builder.extract_value(rest.shape, 1), values[1].type
+            in_lane = builder.gep(lanes.data, [values[1]])
+            in_table = builder.gep(rest.data, [builder.mul(values[3], columns)])
+
+            def copy(column: Any) -> None:
+                ends = (
+                    builder.gep(in_table, [column]),
+                    builder.gep(in_lane, [builder.mul(column, word(STRIDE))]),
+                )
+                source, target = ends if into_lane else ends[::-1]
+                builder.store(builder.load_atomic(source, "unordered", 8), target)
+
+            for column in range(STATE + 1):
+                copy(word(column))
+            with cgutils.for_range(builder, columns, start=word(STATE + 1)) as loop:
+                copy(loop.index)
+
+        return numba.void(rows, numba.int64, table, numba.int64), emit
+
+    return intrinsic(define)
+
+
+load_lane = _copier(into_lane=True)
+"""``load_lane(rows, lane, table, k)`` puts row k of a table of particles into a lane."""
+store_lane = _copier(into_lane=False)
+"""``store_lane(rows, lane, table, k)`` does the reverse."""
 
 
 @inlined
@@ -59,9 +97,7 @@ def advance(work: Slice, table: Floats, level: float, tenants: Any, counters: An
             if stopped:
                 stopped -= 1
                 lane = lanes.stopped[stopped]
-                particle = tenants[lane, 0]
-                for column in range(columns):
-                    table[particle, column] = rows[column, lane]
+                store_lane(rows, lane, table, tenants[lane, 0])
                 if rows[FATE, lane] >= FIRST_FAULT or sweeps - tenants[lane, 1] > work.max_steps:
                     work.report[CULPRIT] = lane
                     return FAULT if rows[FATE, lane] >= FIRST_FAULT else ENDLESS
@@ -73,8 +109,7 @@ def advance(work: Slice, table: Floats, level: float, tenants: Any, counters: An
             ):
                 launched += 1
             if launched < len(table):
-                for column in range(columns):
-                    rows[column, lane] = table[launched, column]
+                load_lane(rows, lane, table, launched)
                 tenants[lane, 0], tenants[lane, 1] = launched, sweeps
                 launched += 1
             else:

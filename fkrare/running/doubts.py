@@ -58,6 +58,12 @@ def _level_doubts(tally: Tally) -> Iterator[str]:
             "ranks states badly, and may hide a whole route to the target, so the estimate may be "
             "too low. Improve it, or confirm the result with many more particles."
         )
+    elif (tally.tail_index or 0) > _HEAVY_TAIL + 0.2:
+        yield (
+            f"The replicates have a tail index of {tally.tail_index:.2f}: larger ones than any yet "
+            "seen are to be expected, so the estimate may be too low. Improve the importance "
+            "function, or use more particles."
+        )
 
 
 def _name(level: float) -> str:

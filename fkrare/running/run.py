@@ -64,9 +64,8 @@ class Run:
 
 def fingerprint(problem: Problem) -> str:
     """It changes with the problem's code, and with any value that the code refers to."""
-    return digest_of(
-        [getattr(problem, field.name) for field in attrs.fields(Problem) if field.init]
-    )
+    given = (field.name for field in attrs.fields(Problem) if field.init)
+    return digest_of({name: part for name in given if (part := getattr(problem, name)) is not None})
 
 
 def digest_of(value: Any) -> str:

@@ -17,6 +17,8 @@ _SAMPLING = "importance-sampling"
 _NOT_RARE = 0.02
 _MOST_RESTART_LEVELS = 60
 """Beyond this, the errors in a pilot's ratios make RESTART's population swell or dwindle."""
+_WATCHFUL = 1000
+"""Particles, so that even a short run has a chance to come upon a hidden route."""
 _TRIAL_EFFORT = 1e8
 _TRIAL_RETRIALS = 3_000_000
 
@@ -54,10 +56,19 @@ class Auto(fk.Algorithm):
         plan = choose_levels(kernel, 1 / DEFAULT_RATIO, rng)
         if not plan.levels or math.prod(plan.survival) > _NOT_RARE:
             return MonteCarlo()
+        # Beyond a line there may be a route that the importance hides. RESTART kills the paths
+        # that would find it and shows no sign of that, where fixed effort's replicates do.
+        one_route = problem.has_numeric_state and problem.state_size == 1
         restart = Restart().following(plan)
-        if len(plan.levels) <= _MOST_RESTART_LEVELS and _is_stable(restart, kernel, rng):
+        if (
+            one_route
+            and len(plan.levels) <= _MOST_RESTART_LEVELS
+            and _is_stable(restart, kernel, rng)
+        ):
             return restart
-        return FixedEffort().following(plan)
+        effort = FixedEffort().following(plan)
+        watchful = not one_route and kernel.execution != "uncompiled"
+        return attrs.evolve(effort, particles=max(effort.particles or 0, _WATCHFUL * watchful))
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         return self.resolve(kernel, rng).run(kernel, replicates, rng)

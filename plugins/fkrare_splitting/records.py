@@ -20,6 +20,8 @@ from fkrare.compiled import (
     STEPS,
     Slice,
     cached,
+    load_lane,
+    store_lane,
     sweep,
 )
 
@@ -70,8 +72,7 @@ def _run(work: Slice, starts: Any, records: Any, owners: Any, tenants: Any, coun
     while steps < work.steps and found + _ROOM <= len(records):
         while active < work.width and launched < len(starts):
             if starts[launched, FATE] == RUNNING:
-                for column in range(columns):
-                    rows[column, active] = starts[launched, column]
+                load_lane(rows, active, starts, launched)
                 rows[columns, active] = starts[launched, IMPORTANCE]
                 tenants[active, 0], tenants[active, 1] = launched, sweeps
                 active += 1
@@ -86,8 +87,7 @@ def _run(work: Slice, starts: Any, records: Any, owners: Any, tenants: Any, coun
                 work.report[CULPRIT] = lane
                 return FAULT
             if fate != FAILED:
-                for column in range(columns):
-                    records[found, column] = rows[column, lane]
+                store_lane(rows, lane, records, found)
                 owners[found] = tenants[lane, 0]
                 found += 1
             if fate != RUNNING:

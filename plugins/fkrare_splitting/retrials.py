@@ -25,6 +25,8 @@ from fkrare.compiled import (
     Slice,
     cached,
     inlined,
+    load_lane,
+    store_lane,
     sweep,
 )
 
@@ -142,14 +144,12 @@ def _run(
                 # The target counts as above every level, so a hit is never killed first, and has
                 # the weight of the rung that it came from.
                 if root >= 0 and rows[FATE, lane] == REACHED:
-                    for column in range(columns):
-                        hits[found, column] = rows[column, lane]
+                    store_lane(rows, lane, hits, found)
                     hit_notes[found, 0], hit_notes[found, 1] = root, low
                     found += 1
                     _count_climb(tallies, ratios, low, len(ratios), best)
                 if root >= 0 and high >= killing:
-                    for column in range(columns):
-                        stack[depth, column] = rows[column, lane]
+                    store_lane(rows, lane, stack, depth)
                     notes[depth, _ROOT], notes[depth, _KILLING] = root, killing
                     notes[depth, _BEST], notes[depth, _AGE] = max(best, high), age
                     notes[depth, _FROM], notes[depth, _TO] = low, high
@@ -161,8 +161,7 @@ def _run(
                 if depth or next_root == len(roots) or found + _ROOM > len(hits):
                     break
                 root, next_root = next_root, next_root + 1
-                for column in range(columns):
-                    rows[column, lane] = roots[root, column]
+                load_lane(rows, lane, roots, root)
                 best = age = killing = low = 0
                 high = rungs[root] if rows[FATE, lane] == RUNNING else -1
                 tallies[0] += 1
@@ -190,8 +189,7 @@ def _run(
                 if families[root, _MADE] > limit:
                     counters[_EXPLODED] = 1
                     return PAUSED
-            for column in range(columns):
-                rows[column, lane] = stack[top, column]
+            load_lane(rows, lane, stack, top)
             if notes[top, _OWED]:
                 notes[top, _OWED] -= 1
                 rows[columns, lane] = notes[top, _SERVING]

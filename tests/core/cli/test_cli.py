@@ -1,7 +1,9 @@
+import csv
 import json
 import subprocess
 import sys
 
+import attrs
 import pytest
 from typer.testing import CliRunner
 
@@ -70,6 +72,10 @@ def test_warnings_go_to_standard_error_once():
         ("run model.py::othr", 2, "Did you mean 'other'"),
         ("run broken.py", 1, "broken.py, line 2: ZeroDivisionError"),
         ("run gamblers-ruin:up=0", 1, "unreachable"),
+        ("run double-well --rel-error 1e-9 --plot missing/a.png", 1, "Cannot write"),
+        ("run double-well --rel-error 1e-9 --plot a.doc", 2, ".png"),
+        ("show model.py", 1, "not JSON"),
+        ("check double-well", 2, "nothing to check"),
         ("list modles", 2, "Did you mean 'models'"),
     ],
 )
@@ -85,3 +91,39 @@ def test_list_shows_plugins_with_their_options():
         assert text in everything
     assert backends in everything.replace("\n\nresamplers", "\n")
     assert "tandem-queue" not in backends
+
+
+def test_saved_runs_are_merged_shown_exported_and_drawn(folder):
+    for seed in "12":
+        flags = f"--replicates 3000 --seed {seed} --output {seed}.json --trajectories 2"
+        assert fkrare("run", "ou-escape:n=10", *flags.split()).exit_code == 0
+    assert "6,000" in fkrare("merge", "1.json", "2.json", "--output", "both.json").stdout
+    assert "2 seeds" in fkrare("show", "both.json", "--csv", "a.csv", "--plot", "a.png").stdout
+    *_, last = csv.DictReader((folder / "a.csv").read_text().splitlines())
+    assert float(last["probability"]) == pytest.approx(fk.load("both.json").probability)
+    assert len(fk.load("both.json").plot().axes) == 5
+    saved = (folder / "1.json").read_text()
+    for arguments in ("merge 1.json 1.json", "merge 1.json 2.json --output 1.json"):
+        assert fkrare(*arguments.split()).exit_code == 2
+    assert (folder / "1.json").read_text() == saved
+
+
+def test_compare_exports_text_as_text(folder):
+    flags = "--backend exact --backend euler:dt=0.1 --rel-error 0.05 --output both.json"
+    assert "exact run" in fkrare("compare", "drifted-brownian", *flags.split()).stdout
+    hostile = attrs.evolve(fk.load("both.json"), backends=("=1+1", "@x"))
+    assert [row[0] for row in csv.reader(hostile.to_csv().splitlines())][1:] == ["'=1+1", "'@x"]
+    assert "<b>" not in attrs.evolve(hostile.estimates[0], problem="<b>")._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        ("check ou-escape", 0, "is a subsolution"),
+        ("check gaussian-mean --plot verdict.png", 0, "asymptotically efficient"),
+        ("check gaussian-mean --algorithm importance-sampling:tilt=2", 1, "NOT efficient"),
+    ],
+)
+def test_check(arguments, code, message, folder):
+    done = fkrare(*arguments.split())
+    assert (done.exit_code, message in done.stdout) == (code, True)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fkrare.compiler.emit import POINTERS, STREAMS
+from fkrare.compiler.templates import POINTERS, STREAMS
 from stepping import after_one_step, chain_kernel, ends
 
 MASK = 2**64 - 1

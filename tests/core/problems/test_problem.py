@@ -19,8 +19,8 @@ def problem(process=WALK, **changes):
     [
         (lambda: problem(lambda x: x), "not a process"),
         (lambda: problem(start=np.nan), "NaN or infinite"),
-        (lambda: problem(start="zero"), "number or a vector"),
-        (lambda: problem(start=[[0, 1]]), "number or a vector"),
+        (lambda: problem(start="zero"), "is an object, so `reach` needs a score"),
+        (lambda: problem(start=None), "number or a vector"),
         (lambda: problem(start=(0, 0)), "needs a score"),
         (lambda: problem(reach=1.0), "must be a region"),
         (lambda: problem(before=fk.Below(1)), "overlap"),

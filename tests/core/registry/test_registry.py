@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fkrare as fk
-from fkrare.registry.catalogue import Catalogue
+from fkrare.registry.catalogue import Catalogue, catalogue
 from fkrare.registry.lookup import spec_of
 from fkrare.registry.specs import format_spec, parse_spec
 
@@ -65,7 +65,7 @@ def test_a_model_knows_its_name_and_options():
         (lambda: fk.model("tandem-queue:service=3"), "a list"),
         (lambda: fk.kernel("double-well"), r"fk\.model"),
         (lambda: fk.kernel(fk.model("double-well"), "direct"), "jump processes only. Use .*euler"),
-        (lambda: fk.kernel(fk.model("tandem-queue"), "euler"), "diffusions only. Use .*direct"),
+        (lambda: fk.kernel(fk.model("tandem-queue"), "euler"), "motion only. Use .*direct"),
     ],
 )
 def test_a_mistake_is_named_with_its_fix(make, message):
@@ -108,3 +108,14 @@ def test_a_name_clash_names_both_packages(monkeypatch):
 def test_finding_plugins_imports_no_compiler():
     code = "import sys, fkrare; fkrare.model('double-well'); print('numba' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_a_script_registers_its_own_and_may_do_so_again(monkeypatch):
+    monkeypatch.setitem(catalogue()._entries, "model", dict(catalogue()._entries["model"]))
+    for top in (3, 4):
+        fk.register("model", "mine", lambda top=top: fk.model("gamblers-ruin", top=top))
+    assert fk.model("mine").reach.level == 4
+    with pytest.raises(fk.OptionError, match="fkrare already has"):
+        fk.register("model", "tandem-queue", lambda: None)
+    with pytest.raises(fk.OptionError, match="Did you mean 'model'"):
+        fk.register("models", "mine", lambda: None)

@@ -43,6 +43,12 @@ def test_a_saved_result_is_strict_json_and_loads_whole(result, changes, tmp_path
     assert (saved["format"], saved["probability"]) == (1, result.probability)
 
 
+def test_the_sample_comparison_of_format_1_still_opens():
+    comparison = fk.load(SAMPLE.with_name("comparison-format-1.json"))
+    assert [run.replicates for run in comparison.estimates] == [60, 60]
+    assert comparison.backends == ("exact", "euler:dt=0.1")
+
+
 def test_the_sample_of_format_1_still_opens_whole():
     saved, again = json.loads(SAMPLE.read_text()), json.loads(fk.load(SAMPLE).to_json())
     assert again.pop("confidence_interval") == pytest.approx(saved.pop("confidence_interval"))

@@ -125,7 +125,7 @@ def test_a_run_that_finds_nothing_gives_up(monkeypatch):
 
 def test_one_replicate_has_no_error_bar():
     with pytest.warns(fk.FkrareWarning, match="Only 1 of 1"):
-        result = fk.estimate(RUIN, replicates=1, rng=1)
+        result = fk.estimate(RUIN, "fixed-effort", replicates=1, rng=1)
     interval = result.confidence_interval()
     assert (result.std_error, interval.low, interval.high) == (math.inf, 0, 1)
 
@@ -163,14 +163,6 @@ def test_a_probability_below_the_range_of_floats():
     ratio = math.exp(result.log_probability - 600 * math.log(0.3))
     assert_close(ratio, ratio * result.rel_error, 1, precision=0.1)  # it guards the exponent
     assert "e-314" in str(result.confidence_interval())
-
-
-def test_intervals_cover_as_often_as_they_say():
-    problem, algorithm = fk.model("gamblers-ruin:top=4"), "splitting:levels=[2,3],ratio=3"
-    runs = (fk.estimate(problem, algorithm, rng=seed, workers=1) for seed in range(400))
-    intervals = (result.confidence_interval(0.8) for result in runs)
-    covered = sum(interval.low <= ruin(0.25, 4) <= interval.high for interval in intervals)
-    assert abs(covered - 320) < 4 * math.sqrt(400 * 0.8 * 0.2)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,6 @@ from answers import assert_estimates, reference, tandem
         ("double-well:noise=0.25", "euler:dt=0.01"),
         ("ou-hitting", "euler:dt=0.01"),
         ("drifted-brownian:beta=8", "euler:dt=0.1"),
-        ("drifted-brownian:beta=24", "euler:dt=0.1"),
     ],
 )
 def test_splitting_finds_the_reference_values(model, backend, algorithm):

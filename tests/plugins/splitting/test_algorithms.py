@@ -69,7 +69,9 @@ def test_the_pilot_puts_levels_on_an_integer_score_even_where_each_is_hard():
     assert [row.level for row in result.levels] == [2, 3, np.inf]
 
 
-@pytest.mark.parametrize(("algorithm", "survival"), [("auto", 0.2), ("splitting:ratio=3", 1 / 3)])
+@pytest.mark.parametrize(
+    ("algorithm", "survival"), [("fixed-effort", 0.2), ("splitting:ratio=3", 1 / 3)]
+)
 def test_the_pilot_spaces_levels_on_a_continuous_score(algorithm, survival):
     result = fk.estimate(fk.model("ou-hitting"), algorithm, "euler:dt=0.01", rel_error=0.1, rng=1)
     np.testing.assert_allclose([row.survival for row in result.levels[:-1]], survival, rtol=0.35)

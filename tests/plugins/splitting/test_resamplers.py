@@ -61,7 +61,7 @@ def test_a_users_resampler_needs_one_method():
 
 
 def test_a_resampler_that_miscounts_is_stopped():
-    with pytest.raises(fk.OptionError, match="must return 1000 indices"):
+    with pytest.raises(fk.OptionError, match="must return 100 indices"):
         fk.estimate(
             fk.model("gamblers-ruin:top=5"), fk.algorithm("fixed-effort", resampler=Choice(1))
         )

@@ -1,0 +1,64 @@
+"""Every algorithm on every backend."""
+
+import re
+
+import pytest
+
+import fkrare as fk
+from answers import assert_estimates, reference
+from fkrare import testing
+from fkrare.registry.catalogue import catalogue
+
+ALGORITHMS, BACKENDS = (
+    [entry.name for entry in catalogue().entries(k)] for k in ("algorithm", "backend")
+)
+SINKING = fk.Problem(
+    fk.model("drifted-brownian").process,
+    start=1.0,
+    reach=fk.Above(1.9),
+    before=fk.Below(0.1),
+    importance=fk.Subsolution.affine(1.9, -1, n=8),
+)
+CONTINUOUS = reference("drifted-brownian:beta=8", "exact")
+CASES = {
+    "auto": ("auto", SINKING, CONTINUOUS),
+    "direct": (
+        "direct",
+        fk.model("exponential-mean"),
+        reference("exponential-mean:n=50,level=1.5"),
+    ),
+    "euler": ("euler:dt=0.1", SINKING, reference("drifted-brownian:beta=8", "euler:dt=0.1")),
+    "euler-bridge": ("euler-bridge:dt=0.05", SINKING, CONTINUOUS),
+    "exact": ("exact", SINKING, CONTINUOUS),
+}
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_a_pair_matches_the_reference_or_names_one_that_works(algorithm, backend):
+    spec, problem, answer = CASES[backend]
+    if fk.algorithm(algorithm).refusal(problem, fk.backend(spec).resolve(problem)) is None:
+        assert_estimates(answer, problem, algorithm, spec, precision=0.015)
+        return
+    with pytest.raises(fk.OptionError, match="cannot run") as refusal:
+        fk.estimate(problem, algorithm, spec)
+    offered = re.search(r"Use (.*)\.$", str(refusal.value))[1].split(" or ")
+    assert_estimates(answer, problem, offered[-1], spec, precision=0.05)
+
+
+@pytest.mark.parametrize("algorithm", sorted(set(ALGORITHMS) - {"exact-mls"}))
+def test_our_algorithms_conform(algorithm):
+    testing.check_algorithm(algorithm)
+
+
+@pytest.mark.parametrize(
+    ("backend", "bias"),
+    [("direct", 0), ("exact", 0), ("euler-bridge:dt=0.002", 0.002), ("euler:dt=0.001", 0.05)],
+)
+def test_our_backends_conform(backend, bias):
+    testing.check_backend(backend, bias=bias)
+
+
+@pytest.mark.parametrize("resampler", ["multinomial", "residual", "stratified", "systematic"])
+def test_our_resamplers_conform(resampler):
+    testing.check_resampler(resampler)

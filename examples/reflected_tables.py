@@ -38,7 +38,8 @@ def main():
             result = fk.estimate(problem, algorithm, BACKEND, replicates=count, rng=1)
             peak = result.peak_population
             print(
-                f"| {result.problem} | {algorithm} | {known.get(f'{model}:n={n}', '')} | {value:.3e} "
+                f"| {result.problem} | {algorithm} | {known.get(f'{model}:n={n}', '')} "
+                f"| {value:.3e} "
                 f"| {result.headline} | {result.seconds:.1f} | {result.efficiency:.1e} "
                 f"| {peak.mean:.1f} | {peak.deviation:.1f} | {peak.maximum} |",
                 flush=True,

@@ -114,7 +114,8 @@ def main():
             result = fk.estimate(fk.model(model), algorithm, replicates=count, rng=1)
             peak = result.peak_population
             print(
-                f"| {name} | {model} | {references.get(model, '')} | {estimate} | {result.headline} "
+                f"| {name} | {model} | {references.get(model, '')} | {estimate} "
+                f"| {result.headline} "
                 f"| {result.decay_rate:.3f}, {result.second_moment_rate or 0:.3f} "
                 f"| {result.work / count:.0f} | {peak.mean:.0f} ({population}) "
                 f"| {peak.deviation:.0f} | {peak.maximum} |",

@@ -13,6 +13,8 @@ from pathlib import Path
 import fkrare as fk
 
 REFERENCES = json.loads(Path(__file__).with_name("reference_values.json").read_text())
+FINE_STEPS = {"srbm-2d": "euler-bridge:dt=0.001", "ou-area": "euler:dt=0.01"}
+"""For the values that belong to the continuous process, which only these approach."""
 
 
 def main():
@@ -26,9 +28,10 @@ def main():
     print("|---" * 8 + "|")
     for number, row in enumerate(REFERENCES):
         backend = row.get("backend", "direct")
+        backend = FINE_STEPS[row["model"][:7]] if backend == "continuous" else backend
         if not re.search(options.pattern, f"{row['model']} {backend}"):
             continue
-        for offset, algorithm in enumerate(options.algorithm or ["fixed-effort", "splitting"]):
+        for offset, algorithm in enumerate(options.algorithm or ["auto"]):
             problem, seed = fk.model(row["model"]), 10 * number + offset
             result = fk.estimate(problem, algorithm, backend, rel_error=options.rel_error, rng=seed)
             spread = math.hypot(result.std_error, row.get("std_error", 0.0))

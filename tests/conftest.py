@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from fkrare.registry.catalogue import catalogue
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("answers")
@@ -20,3 +22,10 @@ def _figures_without_a_screen(monkeypatch):
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture
+def own_catalogue():
+    """What the test registers is forgotten after it."""
+    yield
+    catalogue.cache_clear()

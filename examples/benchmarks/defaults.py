@@ -1,4 +1,4 @@
-"""Every model with no options: its seconds to 5% error, and how `auto` compares with each algorithm.
+"""Every model with no options: its seconds to 5% error, and `auto` beside each algorithm.
 
 The other columns are efficiencies (relative variance times seconds) over that of `auto`, so above
 1 is worse than it. Each is from a run of a few seconds with the pilot left out. A dash is a

@@ -44,7 +44,8 @@ def main():
     for name, case in CASES.items():
         (seconds, peak), (more_seconds, more_peak) = measure(*case(1)), measure(*case(10))
         print(
-            f"| {name} | {more_seconds / seconds:.1f} | {more_peak / peak:.1f} | {more_peak / 1e6:.0f} |",
+            f"| {name} | {more_seconds / seconds:.1f} | {more_peak / peak:.1f} "
+            f"| {more_peak / 1e6:.0f} |",
             flush=True,
         )
 

@@ -157,7 +157,8 @@ class _Body:
             f"  {name}.at = getelementptr double, ptr %constants, i64 {len(self._constants) - 1}",
             f"  {name}.number = load double, ptr {name}.at",
             f"  {name}.one = insertelement {reals} poison, double {name}.number, i64 0",
-            f"  {name} = shufflevector {reals} {name}.one, {reals} poison, <{self._width} x i32> zeroinitializer",
+            f"  {name} = shufflevector {reals} {name}.one, {reals} poison, "
+            f"<{self._width} x i32> zeroinitializer",
         ]
         return name
 

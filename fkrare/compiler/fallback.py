@@ -97,7 +97,7 @@ class Fallback:
 
 
 def python_routine(function: Callable[[Any, Any], Floats], errors: list[BaseException]) -> Routine:
-    """``function(inputs, rng)`` as a routine. Its outputs are 1 if it failed, else 0, and the value."""
+    """``function(inputs, rng)`` as a routine. Its first output is 1 if the call failed."""
 
     def call(inputs: Any, outputs: Any, data: int, generator: int) -> None:
         outputs[0] = 1.0

@@ -53,7 +53,7 @@ class Formula:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._results.shape
+        return tuple(self._results.shape)
 
     def evaluate(self, state: Any, time: Any = 0.0, apply: Callable[..., Any] = _with_numpy) -> Any:
         """The value, or a flat list of them, on a sequence with an item for each coordinate.

@@ -96,7 +96,7 @@ class Reflected(Hamiltonian):
             return np.array([inside, *tilt @ pushes])
 
         unit = np.abs(np.linalg.solve(process.covariance, process.drift) @ process.drift) or 1.0
-        return _best_across(walls, slope, growths, unit)
+        return _best_across(walls, slope, growths, float(unit))
 
 
 def _best_across(
@@ -125,7 +125,7 @@ class _ScriptedNormals:
 
     def standard_normal(self, size: Any = None) -> Any:
         draws = np.empty(() if size is None else size)
-        draws.flat = list(itertools.islice(self._values, draws.size))
+        draws.flat[:] = list(itertools.islice(self._values, draws.size))
         self.drawn += draws.size
         return draws[()]
 

@@ -68,7 +68,8 @@ class SubsolutionCheck:
             )
         if self.passed:
             lines.append(
-                f"On the target W is at most {round(self.highest_value, 6) + 0:.4g}, at {highest}.\n"
+                f"On the target W is at most {round(self.highest_value, 6) + 0:.4g}, at "
+                f"{highest}.\n"
                 f"With n = {self.n:g}, the probability decays at a rate of at least "
                 f"{self.decay_rate:.6g}, and splitting's second moment at that plus the true rate: "
                 f"at least {2 * self.decay_rate:.6g}. It is optimal if the two rates are equal."

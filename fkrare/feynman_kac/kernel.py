@@ -133,9 +133,7 @@ class Kernel:
         """One notice, of the functions that run uncompiled and why, if there are any."""
         fallbacks = self._start.fallbacks | self._step.fallbacks
         if not self.problem.has_numeric_state:
-            return [
-                "The step function runs uncompiled, which is slow: the state is not made of numbers."
-            ]
+            return ["The step function runs uncompiled, which is slow: the state is an object."]
         slow = [
             f"{name} runs uncompiled ({reason})." for name, reason in fallbacks.items() if reason
         ]

@@ -47,7 +47,7 @@ class OrthantCosts:
 
     @functools.cached_property
     def _metric(self) -> Floats:
-        return np.linalg.inv(self.covariance)
+        return np.asarray(np.linalg.inv(self.covariance), dtype=float)
 
     def along_face(self, move: ArrayLike, face: Sequence[int] = ()) -> float:
         """Of a straight move on which the coordinates in `face` stay at 0 (theorem 4.2)."""

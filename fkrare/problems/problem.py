@@ -189,9 +189,9 @@ class Problem:
         for role, function in self.process.functions().items():
             yield UserFunction.inspect(function, role, self.parameters, offered=offered)
         given = self.importance
-        for function, *_ in given.pieces if isinstance(given, Subsolution) else [(given,)]:
-            if function is not None:
-                yield UserFunction.inspect(function, "importance", self.parameters)
+        for piece in given.pieces if isinstance(given, Subsolution) else [(given,)]:
+            if piece[0] is not None:
+                yield UserFunction.inspect(piece[0], "importance", self.parameters)
         for role in ("reach", "before"):
             part = getattr(self, role)
             if isinstance(part, Region):
@@ -270,6 +270,7 @@ class Problem:
                 and (self.state_size > 1 or not numeric_state)
             ):
                 raise ProblemError(
-                    f"The state is {describe_shape(shape) if numeric_state else 'an object'}, so `{role}` needs a score, such as "
+                    f"The state is {describe_shape(shape) if numeric_state else 'an object'}, "
+                    f"so `{role}` needs a score, such as "
                     "score=lambda x: x[0]."
                 )

@@ -29,5 +29,4 @@ def plain(state: Any) -> Any:
     return plain(simple) if simple else repr(state)
 
 
-def array_field() -> Any:
-    return attrs.field(eq=attrs.cmp_using(eq=_equal), hash=False, repr=False)
+BY_VALUE = attrs.cmp_using(eq=_equal)

@@ -39,7 +39,7 @@ class Comparison:
     def biases(self) -> tuple[Bias | None, ...]:
         """Of each run against the reference."""
         runs = range(len(self.estimates))
-        return tuple(self.reference and self.reference.bias_of(run) for run in runs)
+        return tuple(self.reference.bias_of(run) if self.reference else None for run in runs)
 
     def plot(self, path: Destination = None) -> "Figure":
         """The sampling densities, beside the bias against dt if there is one to draw."""
@@ -111,7 +111,8 @@ class Comparison:
         reference = self.reference or "none: add an exact run, or a second dt of one backend"
         return (
             f"{columns(rows, align='<')}\n\nreference   {printable(str(reference))}\n"
-            f"efficiency  relative variance times seconds; smaller is better\nseed        {self.seed}"
+            "efficiency  relative variance times seconds; smaller is better\n"
+            f"seed        {self.seed}"
         )
 
     @property

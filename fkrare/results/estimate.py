@@ -210,7 +210,7 @@ class Estimate:
         return columns(rows, align=">")
 
     def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
-        """Draw convergence, levels, survival, timing and trajectories: by default, all there are."""
+        """The panels are convergence, levels, survival, timing and trajectories, if it has them."""
         return estimate_plots.plot(self, path, [panels] if isinstance(panels, str) else panels)
 
     def to_csv(self) -> str:

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from fkrare.problems.numbers import Floats
-from fkrare.results.arrays import array_field
+from fkrare.results.arrays import BY_VALUE
 
 _MAX_GROUPS = 512
 
@@ -17,7 +17,7 @@ class Groups:
 
     size: int
     replicates: int
-    log_sums: Floats = array_field()
+    log_sums: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
 
     @classmethod
     def of(cls, log_estimates: Floats, first: int) -> "Groups":

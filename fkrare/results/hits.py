@@ -10,7 +10,7 @@ import numpy as np
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.population import Population
 from fkrare.problems.numbers import Floats, numeric
-from fkrare.results.arrays import array_field
+from fkrare.results.arrays import BY_VALUE
 from fkrare.results.uncertainty import Measurement
 
 
@@ -23,11 +23,11 @@ class Hits:
     """
 
     limit: int
-    states: Floats = array_field()
-    times: Floats = array_field()
-    _replicates: Floats = array_field()
-    _log_weights: Floats = array_field()
-    _log_priorities: Floats = array_field()
+    states: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
+    times: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
+    _replicates: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
+    _log_weights: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
+    _log_priorities: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
     _log_threshold: float = attrs.field(repr=False)
     """The highest priority that was dropped."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from fkrare.errors import SimulationError
 from fkrare.feynman_kac.population import Population
 from fkrare.problems.numbers import Floats
-from fkrare.results.arrays import array_field
+from fkrare.results.arrays import BY_VALUE
 from fkrare.results.uncertainty import Measurement
 
 _POINTS = 20
@@ -23,9 +23,9 @@ class Timing:
     """Whether anything but the horizon can end a path in failure."""
     _replicates: int
     _log_scale: float
-    _sums: Floats = array_field()
+    _sums: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
     """Over replicates, of their estimates by each time."""
-    _products: Floats = array_field()
+    _products: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
     """Over replicates, of the products of those estimates at two times."""
 
     @classmethod
@@ -63,7 +63,9 @@ class Timing:
     @property
     def rel_errors(self) -> Floats:
         deviations = np.sqrt(np.maximum(np.diag(self._scatter), 0))
-        return np.divide(deviations, self._sums, np.full(_POINTS, math.inf), where=self._sums > 0)
+        errors = np.full(_POINTS, math.inf)
+        np.divide(deviations, self._sums, errors, where=self._sums > 0)
+        return errors
 
     def mean_escape_time(self) -> Measurement:
         """The mean time to the target, with the second half's rate of entry carried on for ever.
@@ -103,7 +105,7 @@ class Timing:
         weights[list(combination)] = list(combination.values())
         slopes = weights / (1 - self.probabilities)
         unit = math.exp(self._log_scale) / self._replicates
-        error = unit * math.sqrt(max(slopes @ self._scatter @ slopes, 0.0))
+        error = unit * math.sqrt(max(float(slopes @ self._scatter @ slopes), 0.0))
         return Measurement(float(-weights @ np.log1p(-self.probabilities)), error)
 
 

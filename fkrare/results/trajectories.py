@@ -3,7 +3,7 @@
 import attrs
 
 from fkrare.problems.numbers import Floats
-from fkrare.results.arrays import array_field
+from fkrare.results.arrays import BY_VALUE
 
 
 @attrs.frozen
@@ -14,7 +14,7 @@ class Trajectory:
     law given the event. Those of one replicate share their beginnings.
     """
 
-    times: Floats = array_field()
-    states: Floats = array_field()
-    importance: Floats = array_field()
+    times: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
+    states: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
+    importance: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
     weight: float

@@ -46,8 +46,9 @@ def _level_doubts(tally: Tally) -> Iterator[str]:
         return
     if hardest.survived < _RARE_PASS * hardest.launched:
         yield (
-            f"Only {hardest.survived:,} of {hardest.launched:,} particles got to {_name(hardest.level)}. "
-            "Add levels below it, or use an importance function that grows on the way there."
+            f"Only {hardest.survived:,} of {hardest.launched:,} particles got to "
+            f"{_name(hardest.level)}. Add levels below it, or use an importance function that "
+            "grows on the way there."
         )
     # Were all particles at a level alike, the error would be that of the counts alone.
     ideal = sum(max(1 - stage.survived / stage.launched, 0.1) / stage.survived for stage in stages)
@@ -79,9 +80,9 @@ def _weight_doubts(tally: Tally) -> Iterator[str]:
         "The estimate and its error may both be far too small. Change the measure, or use restart."
     )
     if index is not None and index > _HEAVY_TAIL:
-        yield f"The weights have a tail index of {index:.2f}, so their variance looks infinite. {advice}"
+        yield f"The weights have a tail index of {index:.2f}, as of an infinite variance. {advice}"
     elif effective < _FEW_EFFECTIVE < tally.nonzero / 20:
-        yield f"The {tally.nonzero:,} nonzero weights are worth only {effective:.0f} equal ones. {advice}"
+        yield f"{tally.nonzero:,} weights are worth only {effective:.0f} equal ones. {advice}"
 
 
 def _no_success(tally: Tally, settled: bool) -> str:
@@ -92,7 +93,7 @@ def _no_success(tally: Tally, settled: bool) -> str:
         )
     barrier = next((stage.level for stage in tally.stages if not stage.survived), math.inf)
     return (
-        f"All particles died before {_name(barrier)} in all {tally.replicates:,} replicates, so 0 is only "
-        "a lower bound. The target is unreachable, or too rare for these settings: use splitting "
-        "with more particles or closer levels, or run more replicates."
+        f"All particles died before {_name(barrier)} in all {tally.replicates:,} replicates, so 0 "
+        "is only a lower bound. The target is unreachable, or too rare for these settings: use "
+        "splitting with more particles or closer levels, or run more replicates."
     )

@@ -121,7 +121,8 @@ def estimate(
     with pool, sigterm_interrupts() if checkpoint else contextlib.nullcontext():
         try:
             with progress_display(progress) as show:
-                for job, run in _advance(job, run, rule, pool):  # noqa: B020
+                for latest in _advance(job, run, rule, pool):
+                    job, run = latest
                     keeper.save(run, if_due=True)
                     show(run.tally, rule.progress(run.tally, run.seconds))
                 run = attrs.evolve(run, notes=tuple(dict.fromkeys([*run.notes, *pool.notes])))

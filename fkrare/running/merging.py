@@ -1,7 +1,6 @@
 """`merge`: independent runs of one problem, as one."""
 
 import functools
-import operator
 
 import attrs
 
@@ -30,22 +29,20 @@ def merge(*results: Estimate) -> Estimate:
                 f"Two of the runs share the seed {seed}, so they are not independent."
             )
     tally = functools.reduce(Tally.followed_by, map(Tally.of_estimate, results))
-    summary = tally.summary(settled=all(each.rel_error == 0 for each in results))
+    settled = all(each.rel_error == 0 for each in results)
+    summary = tally.summary(settled=settled)
     indices = [each.tail_index for each in results if each.tail_index is not None]
-    kept = (warning for each in results for warning in _lasting_warnings(each))
+    summary["tail_index"] = max(indices, default=None)
+    kept = [warning for each in results for warning in _lasting_warnings(each)]
+    found = doubts(tally, settled=settled, weighted=False)
     return attrs.evolve(
         first,
-        **summary | {"tail_index": max(indices, default=None)},
-        **{
-            name: sum(map(operator.attrgetter(name), results)) for name in ("pilot_work", "seconds")
-        },
+        **summary,
+        pilot_work=sum(each.pilot_work for each in results),
+        seconds=sum(each.seconds for each in results),
         stopped_by="merge",
         merged_seeds=tuple(seeds),
-        warnings=tuple(
-            dict.fromkeys(
-                [*kept, *doubts(tally, settled=summary["rel_error"] == 0, weighted=False)]
-            )
-        ),
+        warnings=tuple(dict.fromkeys([*kept, *found])),
         why_no_hits=None if tally.hits else first.why_no_hits,
     )
 

@@ -45,8 +45,8 @@ class Run:
     pilot_work: int = 0
     seconds: float = 0.0
     stopped_by: str = "interrupt"
-    schedule: Schedule = Schedule()
-    tally: Tally = Tally()
+    schedule: Schedule = attrs.Factory(Schedule)
+    tally: Tally = attrs.Factory(Tally)
 
     def estimate(self, *more_doubts: str) -> Estimate:
         shared = attrs.fields_dict(Estimate).keys() & attrs.fields_dict(Run).keys() - {

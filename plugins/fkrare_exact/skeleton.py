@@ -126,8 +126,8 @@ class Skeleton:
         """Which of two disjoint sets the path enters first, if either."""
         size = self._layers.shape[1]
         try:
-            sets = [condition_of(each, self._shape, {}) for each in (before, reach)]
-            geometry = Geometry.of(Frame.of(np.eye(size)), *sets, keep_all=True)
+            fails, hits = (condition_of(each, self._shape, {}) for each in (before, reach))
+            geometry = Geometry.of(Frame.of(np.eye(size)), fails, hits, keep_all=True)
         except Inapplicable as reason:
             raise fk.ProblemError(f"The crossing cannot be decided: {reason}.") from None
         trail = np.zeros((crossing.MAX_SEGMENTS + crossing.MAX_DEPTH, 1 + SIZE * (size + 1)))

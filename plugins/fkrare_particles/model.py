@@ -22,7 +22,12 @@ class Bridged(particles.FeynmanKac):  # type: ignore[misc]
     def __reduce__(self) -> tuple[Any, ...]:
         """Machine code cannot go to another process, so it is compiled again there."""
         kernel = self._model.kernel
-        return _recompiled, (attrs.evolve(self._model, kernel=None), kernel.problem, kernel.backend)
+        nothing: Any = None
+        return _recompiled, (
+            attrs.evolve(self._model, kernel=nothing),
+            kernel.problem,
+            kernel.backend,
+        )
 
     def view(self, table: Any) -> fk.Particles:
         return self._example.with_table(table)

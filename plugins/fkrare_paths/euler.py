@@ -14,7 +14,7 @@ _SLACK = 1 + 1e-4
 
 @attrs.frozen
 class Euler(fk.PathBackend):
-    """Euler-Maruyama steps for diffusions, reflected too, with the regions tested at the steps only."""
+    """Euler-Maruyama steps for diffusions, reflected too. Regions are tested at the steps."""
 
     dt: float | None = attrs.field(
         default=None,

@@ -77,5 +77,5 @@ def _jacobian(function: Callable[[Any], NDArray[Any]], state: Any) -> NDArray[An
     return np.transpose(columns)
 
 
-def _ratio(amount: float, speed: float) -> float:
+def _ratio(amount: Any, speed: Any) -> float:
     return float(amount / speed) if speed > 0 else math.inf

@@ -1,4 +1,4 @@
-"""Generalised adaptive multilevel splitting (Bréhier, Gazeau, Goudenège, Lelièvre, Rousset 2016)."""
+"""Adaptive multilevel splitting, as Bréhier, Gazeau, Goudenège, Lelièvre and Rousset give it."""
 
 import math
 from typing import Any
@@ -63,7 +63,9 @@ class Adaptive(fk.Algorithm):
         return Adaptive(particles, self.killed or particles // 2, report)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
-        assert self.particles and self.killed and self.report is not None  # noqa: PT018
+        assert self.particles
+        assert self.killed
+        assert self.report is not None
         systems = _Systems(kernel, replicates, self.particles, self.killed, self.report, rng)
         systems.run()
         return systems.batch()
@@ -100,7 +102,8 @@ class _Systems:
 
     def run(self) -> list[float]:
         """Go on until every system has ended. The result is the levels of the first."""
-        history, going = [], np.ones(len(self._maxima), bool)
+        history: list[float] = []
+        going = np.ones(len(self._maxima), bool)
         while True:
             levels = np.partition(self._maxima, self._killed - 1, axis=1)[:, self._killed - 1]
             # All that tie with the level die. To spare any would bias the estimate.
@@ -128,9 +131,8 @@ class _Systems:
     def _restart(self, dying: Any, levels: Any) -> None:
         """Each dying path becomes a copy of a survivor's first point strictly above the level."""
         kept = self._heights > levels[self._paths // self._size]
-        self._records, self._paths, self._heights = (
-            each[kept] for each in (self._records, self._paths, self._heights)
-        )
+        self._records = self._records[kept]
+        self._paths, self._heights = self._paths[kept], self._heights[kept]
         first_record = np.empty(dying.size, np.intp)
         first_record[self._paths[::-1]] = np.arange(len(self._paths))[::-1]
         survivors, reborn = self._size - dying.sum(axis=1), np.flatnonzero(dying)

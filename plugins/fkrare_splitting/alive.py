@@ -1,6 +1,7 @@
 """The alive particle filter (Le Gland and Oudjane 2006; Del Moral, Jasra, Lee, Yau, Zhang 2015)."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
@@ -61,7 +62,7 @@ class Alive(Staged):
         parents: fk.Particles | None,
         replicates: int,
         rng: np.random.Generator,
-    ) -> tuple[fk.Particles, np.ndarray[tuple[int], np.dtype[np.int64]]]:
+    ) -> tuple[fk.Particles, Any]:
         """All but the last of each replicate's survivors, and the launches up to that last one."""
         assert self.survivors is not None
         kept, parts, slots = self.survivors - 1, [], []
@@ -80,7 +81,7 @@ class Alive(Staged):
                 )
             alive = model.potential(stage, moved)
             # In the order of launching: whatever follows a replicate's last success is ignored.
-            earlier = np.cumsum(alive) - alive
+            earlier: Any = np.cumsum(alive) - alive
             rank = found[owners] + earlier - earlier[firsts[owners]]
             parts.append(moved[alive & (rank < kept)])
             slots.append((owners * kept + rank)[alive & (rank < kept)])

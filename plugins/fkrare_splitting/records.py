@@ -44,7 +44,7 @@ def record_highs(
     """Every record and hit, the starts among them, with the index of the start it came from."""
     (alive,) = np.nonzero(~starts.failed)
     spare = 4 * len(starts) + 2 * _ROOM
-    tables = [
+    tables: list[Any] = [
         np.empty((len(alive) + spare, starts.table.shape[1])),
         np.empty(len(alive) + spare, np.intp),
     ]

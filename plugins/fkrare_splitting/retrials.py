@@ -48,8 +48,11 @@ class Retrials:
         self._ratios = np.concatenate([[1.0], ratios])
         self._log_weights = -np.cumsum(np.log(self._ratios))
         columns = roots.table.shape[1]
-        self._stack = [np.empty((2 * _ROOM, columns)), np.empty((2 * _ROOM, 8), np.int64)]
-        self._hits = [np.empty((8 * _ROOM, columns)), np.empty((8 * _ROOM, 2), np.int64)]
+        self._stack: list[Any] = [
+            np.empty((2 * _ROOM, columns)),
+            np.empty((2 * _ROOM, 8), np.int64),
+        ]
+        self._hits: list[Any] = [np.empty((8 * _ROOM, columns)), np.empty((8 * _ROOM, 2), np.int64)]
         self._tenants, self._counters = np.zeros((_ROOM, 4), np.int64), np.zeros(6, np.int64)
         self._families = np.tile(np.array([1, 1, 0], np.int64), (len(roots), 1))
         self._tallies = np.zeros(len(ratios) + 2)
@@ -58,10 +61,10 @@ class Retrials:
         for tables, used in ((self._stack, _DEPTH), (self._hits, _HITS)):
             if self._counters[used] + _ROOM > len(tables[0]):
                 tables[:] = (np.concatenate([table, np.empty_like(table)]) for table in tables)
-        status: int = _run(
-            *(work, self._roots.table, self._rungs, self._ratios, *self._stack, *self._hits),
-            *(self._tenants, self._counters, self._families, self._tallies, self._limit, self._rng),
-        )
+        given: list[Any] = [self._roots.table, self._rungs, self._ratios, *self._stack, *self._hits]
+        given += [self._tenants, self._counters, self._families, self._tallies]
+        given += [self._limit, self._rng]
+        status = _run(work, *given)
         if self._counters[_EXPLODED] or self._hits[0].nbytes > 2**30:
             raise fk.ExplosionError(
                 f"The population exploded: one root had {self._families[:, _MADE].max():,} "

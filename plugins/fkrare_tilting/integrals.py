@@ -64,7 +64,7 @@ class Integral(Average):
         return state[:-1] if np.shape(self.start) else state[0]
 
     @functools.cached_property
-    def can_tilt(self) -> bool:  # type: ignore[override]
+    def can_tilt(self) -> bool:
         noise = self.process.noise
         if np.size(self.start) > 1 or callable(noise) or not noise.any():
             return False

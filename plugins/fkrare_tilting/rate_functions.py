@@ -72,10 +72,12 @@ def rate_function(
         raise fk.OptionError("A rate function needs an average that can be tilted.")
     if (means is None) == (tilts is None):
         raise fk.OptionError("Give either means or tilts.")
+
+    def typical_under(tilt: float) -> float:
+        return slope_at_zero(lambda change: average.cumulant(tilt + change), average.unit)
+
     if tilts is not None:
-        means = [
-            slope_at_zero(lambda k, at=at: average.cumulant(at + k), average.unit) for at in tilts
-        ]  # type: ignore[misc]
+        means = map(typical_under, tilts)
     assert means is not None
     edges = sorted(means)
     if not edges or not all(map(math.isfinite, edges)):

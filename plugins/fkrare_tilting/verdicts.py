@@ -122,7 +122,7 @@ class Verdict:
                 f"1e{self.growth_rate * self.n / math.log(10):.0f} times too many"
             )
         return (
-            f"The change of measure is NOT efficient: {' and '.join(faults) or 'by a small margin'}. "
+            f"The change of measure is NOT efficient: {' and '.join(faults) or 'just barely'}. "
             f"{cost}, and a shorter run can be too low with a small error bar."
         )
 
@@ -133,7 +133,8 @@ class Verdict:
         return (
             f"{self.summary}\n"
             f"typicality     {word(self.is_typical)}: the typical mean is {self.typical_mean:.5g}\n"
-            f"steepness      {word(self.is_steep)}: the typical action is {self.typical_action:.5g}\n"
+            f"steepness      {word(self.is_steep)}: the typical action is "
+            f"{self.typical_action:.5g}\n"
             f"probability    decays at the rate {self.probability_rate:.5g}\n"
             f"second moment  decays at the rate {self.second_moment_rate:.5g}, of at most "
             f"{2 * self.probability_rate:.5g}"

@@ -109,4 +109,4 @@ def exit_time(near: float, width: float, onward: float, duration: float, rng: An
             chance += (1 - 2 * shift / near) * math.exp(-2 * shift * (shift - near) / time)
             shift += width
         if rng.random() < chance:
-            return time
+            return float(time)

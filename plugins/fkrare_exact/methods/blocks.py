@@ -98,7 +98,8 @@ def free_block(here: fk.Position, geometry: Geometry, values: list[Any]) -> Any:
         first = [geometry.distance(region, start) for region in (BEFORE, REACH)]
         distances = [geometry.distance(region, values) for region in (BEFORE, REACH)]
     block = np.minimum(
-        diffusive_block(*distances, here.time), horizon_block(here.problem, first[REACH])
+        diffusive_block(distances[BEFORE], distances[REACH], here.time),
+        horizon_block(here.problem, first[REACH]),
     )
     # Some block must be drawn when no set is in sight, and the clock must move when one is near.
     return np.where(block < math.inf, np.maximum(block, 1e-15 * here.time + 1e-300), here.time + 1)

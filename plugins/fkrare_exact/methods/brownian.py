@@ -86,7 +86,7 @@ class Brownian(blocks.Method):
         geometry, locate = self._geometry, self._settings.locate
         if len(starts) == 1 and not callable(problem.start):
             origin = geometry.frame.forward[geometry.variables[0], :-1] @ np.ravel(problem.start)
-            low, high = geometry.barriers(origin)
+            low, high = geometry.barriers(float(origin))
             line = [low.place, high.place, low.fate, high.fate, locate]
             return guards.on_line(line, cost=6.0), [(low.place, high.place)]
 

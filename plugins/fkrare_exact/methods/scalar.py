@@ -15,6 +15,7 @@ from fkrare_exact.methods import blocks
 from fkrare_exact.methods.piecewise import Floats, Piecewise
 from fkrare_exact.regions import fates
 from fkrare_exact.regions.frame import Frame
+from fkrare_exact.regions.geometry import REACH
 from fkrare_exact.regions.terms import Inapplicable
 
 _GRID, _SLOW_GRID = 16385, 1025
@@ -51,7 +52,7 @@ class Scalar(blocks.Method):
                 "the drift is too steep for the noise somewhere between the barriers"
             )
         self._geometry, self._settings = geometry.warped(self._warp), settings
-        to_reach = geometry.warped(self._warp).distance(1, [self._warp(start)])
+        to_reach = self._geometry.distance(REACH, [self._warp(start)])
         self._longest = settings.block or blocks.horizon_block(problem, to_reach)
 
     def _warp(self, place: float) -> float:

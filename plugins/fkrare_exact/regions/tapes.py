@@ -21,9 +21,22 @@ ABSOLUTE, SQUARE, RECIPROCAL, SIN, SQRT, EXP, LOG, TANH, ARCTAN, FLOOR, STEP = r
 OPERATION, FIRST, SECOND, THIRD, VALUE = range(5)
 
 _CODES = {
-    "add": ADD, "multiply": MULTIPLY, "maximum": MAXIMUM, "minimum": MINIMUM, "where": WHERE,
-    "absolute": ABSOLUTE, "square": SQUARE, "reciprocal": RECIPROCAL, "sin": SIN, "sqrt": SQRT,
-    "exp": EXP, "log": LOG, "tanh": TANH, "arctan": ARCTAN, "floor": FLOOR, "step": STEP,
+    "add": ADD,
+    "multiply": MULTIPLY,
+    "maximum": MAXIMUM,
+    "minimum": MINIMUM,
+    "where": WHERE,
+    "absolute": ABSOLUTE,
+    "square": SQUARE,
+    "reciprocal": RECIPROCAL,
+    "sin": SIN,
+    "sqrt": SQRT,
+    "exp": EXP,
+    "log": LOG,
+    "tanh": TANH,
+    "arctan": ARCTAN,
+    "floor": FLOOR,
+    "step": STEP,
 }
 
 

@@ -85,7 +85,7 @@ def test_an_exception_arrives_with_the_users_traceback():
     def step(x, rng):
         return {"at": x["at"] + 1, "inverse": inner(x)}
 
-    with pytest.raises(fk.ProblemError, match="ZeroDivisionError at the state {'at': 3") as caught:
+    with pytest.raises(fk.ProblemError, match=r"ZeroDivisionError at the state {'at': 3") as caught:
         fk.estimate(walk(step, {"at": 1}, lambda x: x["at"]), "monte-carlo")
     names = [frame.name for frame in traceback.extract_tb(caught.value.__cause__.__traceback__)]
     assert names[-2:] == ["step", "inner"]

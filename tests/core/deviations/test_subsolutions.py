@@ -71,7 +71,7 @@ def test_a_chain_that_is_not_gaussian_needs_its_own_hamiltonian():
     problem = attrs.evolve(
         fk.model("gamblers-ruin"), importance=fk.Subsolution.affine(30, -1, n=math.log(3))
     )
-    with pytest.raises(fk.ProblemError, match="Give fk.check your own"):
+    with pytest.raises(fk.ProblemError, match=r"Give fk\.check your own"):
         fk.check(problem)
 
     def walk(state, slope):

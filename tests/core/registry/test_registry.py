@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fkrare as fk
-from fkrare.registry.catalogue import Catalogue, catalogue
+from fkrare.registry.catalogue import Catalogue
 from fkrare.registry.lookup import spec_of
 from fkrare.registry.specs import format_spec, parse_spec
 
@@ -110,8 +110,7 @@ def test_finding_plugins_imports_no_compiler():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
 
 
-def test_a_script_registers_its_own_and_may_do_so_again(monkeypatch):
-    monkeypatch.setitem(catalogue()._entries, "model", dict(catalogue()._entries["model"]))
+def test_a_script_registers_its_own_and_may_do_so_again(own_catalogue):
     for top in (3, 4):
         fk.register("model", "mine", lambda top=top: fk.model("gamblers-ruin", top=top))
     assert fk.model("mine").reach.level == 4

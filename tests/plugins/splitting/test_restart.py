@@ -85,7 +85,7 @@ def test_levels_from_a_pilot_on_request():
 
 @pytest.mark.parametrize("algorithm", ["restart:max_retrials=1000000", "splitting"])
 def test_an_exploding_population_is_stopped_with_advice(algorithm):
-    with pytest.raises(fk.SimulationError, match="exploded.*fk.check"):
+    with pytest.raises(fk.SimulationError, match=r"exploded.*fk.check"):
         fk.estimate(fk.model("tandem-queue"), fk.algorithm(algorithm, scale=3), rng=1)
 
 

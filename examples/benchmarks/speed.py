@@ -1,0 +1,134 @@
+"""fkrare's speed, as ratios to programs written for one problem alone, in one run.
+
+python examples/benchmarks/speed.py [steps] [errors] [workers] [starts]
+
+Rivals take turns and the median round is shown, so that a busy machine slows all alike. A peer
+that is not at hand (a C compiler, the extra `particles`) is left out.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+import attrs
+import numpy as np
+import peers
+
+import fkrare as fk
+from fkrare.compiler.sweep import machine_code
+
+RUN = [sys.executable, "-m", "fkrare"]
+
+
+def ratios(programs, rounds):
+    """Each program's median cost, and its median ratio to the first."""
+    costs = [[program(seed) for program in programs.values()] for seed in range(rounds)]
+    for index, name in enumerate(programs):
+        ratio = statistics.median(row[index] / row[0] for row in costs)
+        yield name, statistics.median(row[index] for row in costs), ratio
+
+
+def per_step(count_steps):
+    def cost(seed):
+        began = time.perf_counter()
+        steps = count_steps(np.random.default_rng(seed))
+        return (time.perf_counter() - began) / steps * 1e9
+
+    count_steps(np.random.default_rng(0))
+    return cost
+
+
+def steps():
+    print("| model | backend | ns a step | scalar numba | scalar C |\n" + "|---" * 5 + "|")
+    for name, backend, problem, paths, loops in peers.step_cases():
+        kernel = fk.kernel(problem, backend)
+
+        def lanes(rng, kernel=kernel, paths=paths):
+            own = kernel.fork()
+            own.advance(own.start(paths, rng), np.inf, rng)
+            return own.work
+
+        programs = {key: per_step(loop) for key, loop in ({"fkrare": lanes} | loops).items()}
+        found = {key: (cost, ratio) for key, cost, ratio in ratios(programs, 15)}
+        cells = [f"{found[key][1]:.1f} times" if key in found else "" for key in ("numba", "C")]
+        print(
+            f"| {name} | {backend} | {found['fkrare'][0]:.1f} | {' | '.join(cells)} |", flush=True
+        )
+
+
+def errors():
+    print("| model | fkrare, seconds to 1% | scalar numba | particles |\n" + "|---" * 4 + "|")
+    for model, backend, rivals in peers.error_cases():
+
+        def ours(seed, model=model, backend=backend):
+            problem = fk.model(model)
+            return fk.estimate(problem, "restart", backend, rel_error=0.02, rng=seed).efficiency
+
+        programs = {"fkrare": ours} | {key: to_error(rival) for key, rival in rivals.items()}
+        found = {key: (cost, ratio) for key, cost, ratio in ratios(programs, 3)}
+        cells = [
+            f"{found[key][1]:.1f} times" if key in found else "" for key in ("numba", "particles")
+        ]
+        print(
+            f"| {model} {backend} | {found['fkrare'][0] * 1e4:.2f} | {' | '.join(cells)} |",
+            flush=True,
+        )
+
+
+def to_error(program):
+    def cost(seed):
+        began = time.perf_counter()
+        estimates = program(np.random.default_rng(seed))
+        relative_variance = estimates.var(ddof=1) / estimates.mean() ** 2 / len(estimates)
+        return (time.perf_counter() - began) * relative_variance
+
+    return cost
+
+
+def workers():
+    def run(count):
+        problem = fk.model("ou-escape:n=30")
+        return lambda seed: (
+            fk.estimate(problem, "restart", replicates=20_000, rng=seed, workers=count).seconds
+        )
+
+    *_, (_, _, ratio) = ratios({"two": run(2), "one": run(1)}, 5)
+    print(f"two workers: {ratio:.2f} times one")
+
+
+def starts():
+    def seconds(command, **environment):
+        began = time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True, env=os.environ | environment)
+        return time.perf_counter() - began
+
+    for name, command in {
+        "import numpy": [sys.executable, "-c", "import numpy"],
+        "import fkrare": [sys.executable, "-c", "import fkrare"],
+        "fkrare --help": [*RUN, "--help"],
+    }.items():
+        print(f"{name}: {statistics.median(seconds(command) for _ in range(7)):.2f} s")
+    for model in ("tandem-queue", "double-well", "brownian-2d"):
+        with tempfile.TemporaryDirectory() as cache:
+            command = [*RUN, "run", model, "--seed", "1"]
+            cold, warm = (seconds(command, NUMBA_CACHE_DIR=cache) for _ in range(2))
+        print(f"fkrare run {model}: {cold:.1f} s with nothing compiled, then {warm:.1f} s")
+    well = fk.Diffusion(lambda x, depth: depth * (x - x**3), 0.5)
+    problem = fk.Problem(
+        well, start=-0.9, reach=fk.Above(1), before=fk.Below(-1), parameters={"depth": 1}
+    )
+    compiled = []
+    for depth in np.linspace(0.3, 0.9, 20):
+        point = attrs.evolve(problem, parameters={"depth": depth})
+        fk.estimate(point, "fixed-effort", "euler:dt=0.01", rel_error=0.2, rng=1)
+        compiled.append(machine_code.cache_info().misses)
+    print(f"compilations after the first of 20 points of a sweep: {compiled[-1] - compiled[0]}")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("steps", "errors", "workers", "starts"):
+        {"steps": steps, "errors": errors, "workers": workers, "starts": starts}[part]()
+        print()

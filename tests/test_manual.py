@@ -1,0 +1,42 @@
+"""The code in the manual runs, and so do the examples."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from fkrare.cli.commands import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if re.search("^```(python|sh)$", page.read_text(), re.M)]
+EXAMPLES = {
+    "calibration.py": ["4", "restart"],
+    "importance_sampling_fails.py": [],
+    "reflected_tables.py": ["0.005"],
+    "splitting_tables.py": ["0.02"],
+    "two_channels.py": ["1"],
+    "validate.py": ["gaussian-mean"],
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*runs uncompiled")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, tmp_path, monkeypatch, own_catalogue):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__}
+    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.M | re.S):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for arguments in re.findall(r"^fkrare (.*)", code, re.M):
+            done = CliRunner().invoke(app, shlex.split(arguments), catch_exceptions=False)
+            assert (done.exit_code, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_an_example(script):
+    command = [sys.executable, script, *EXAMPLES[script.name]]
+    assert subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout

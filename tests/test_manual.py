@@ -12,7 +12,11 @@ from typer.testing import CliRunner
 from fkrare.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if re.search("^```(python|sh)$", page.read_text(), re.M)]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if re.search("^```(python|sh)$", page.read_text(), re.M)
+]
 EXAMPLES = {
     "calibration.py": ["4", "restart"],
     "importance_sampling_fails.py": [],

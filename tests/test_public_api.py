@@ -11,13 +11,16 @@ from fkrare.cli.commands import app
 from fkrare.registry.catalogue import KINDS, catalogue
 
 PINNED = Path(__file__).with_name("public_api.txt")
-MODULES = "fkrare fkrare.compiled fkrare.testing fkrare_exact fkrare_tilting fkrare_particles".split()
+MODULES = (
+    ["fkrare", "fkrare.compiled", "fkrare.testing", "fkrare_exact", "fkrare_tilting", "fkrare_particles"]
+)
 
 
 def signature(function):
     """Without annotations, which read differently from one version of NumPy to the next."""
     arguments = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([each.replace(annotation=each.empty) for each in arguments]))
+    text = str(inspect.Signature([each.replace(annotation=each.empty) for each in arguments]))
+    return re.sub(r"<function .*?>", "...", text)
 
 
 def describe(name, value):
@@ -32,9 +35,7 @@ def describe(name, value):
             yield f"{name}.{member}" + (signature(found) if inspect.isroutine(found) else "")
 
 
-CONSTRUCTED = """Above Below Outside Problem Chain JumpProcess Diffusion BrownianMotion Subsolution
-ReflectedBrownianMotion FeynmanKac Population Batch Stage Move Discretisation GradientDiffusion Layer
-Skeleton Tilt Terms Drift Proposal Mixture""".split()
+CONSTRUCTED = ["Above", "Below", "Outside", "Problem", "Chain", "JumpProcess", "Diffusion", "BrownianMotion", "Subsolution", "ReflectedBrownianMotion", "FeynmanKac", "Population", "Batch", "Stage", "Move", "Discretisation", "GradientDiffusion", "Layer", "Skeleton", "Tilt", "Terms", "Drift", "Proposal", "Mixture"]
 
 
 def public_api():

@@ -43,7 +43,7 @@ def test_a_pair_matches_the_reference_or_names_one_that_works(algorithm, backend
     with pytest.raises(fk.OptionError, match="cannot run") as refusal:
         fk.estimate(problem, algorithm, spec)
     offered = re.search(r"Use (.*)\.$", str(refusal.value))[1].split(" or ")
-    assert_estimates(answer, problem, offered[-1], spec, precision=0.05)
+    assert_estimates(answer, problem, offered[-1], spec, precision=0.015)
 
 
 @pytest.mark.parametrize("algorithm", sorted(set(ALGORITHMS) - {"exact-mls"}))

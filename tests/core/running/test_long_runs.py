@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import os
 import signal
 import subprocess
 import sys
@@ -77,12 +78,12 @@ def test_on_a_dask_cluster_that_loses_a_worker(expected, tmp_path):
         distributed.Client(cluster) as client,
     ):
         assert run(executor=client) == expected
-        path, victim = tmp_path / "run.json", cluster.workers[0].process.process
+        path, victim = tmp_path / "run.json", cluster.workers[0].pid
         killed_at = []
 
         def kill():
             wait_for(lambda: batches(path) > 8)
-            victim.kill()
+            os.kill(victim, signal.SIGKILL)
             killed_at.append(batches(path))
 
         killer = threading.Thread(target=kill)

@@ -11,9 +11,10 @@ from fkrare.cli.commands import app
 from fkrare.registry.catalogue import KINDS, catalogue
 
 PINNED = Path(__file__).with_name("public_api.txt")
-MODULES = (
-    ["fkrare", "fkrare.compiled", "fkrare.testing", "fkrare_exact", "fkrare_tilting", "fkrare_particles"]
-)
+MODULES = ["fkrare", "fkrare.compiled", "fkrare.testing"]
+MODULES += ["fkrare_exact", "fkrare_tilting", "fkrare_particles"]
+MADE_BY_FKRARE = {"Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
+MADE_BY_FKRARE |= {"Particles", "Position", "RateFunction", "Routine", "Verdict"}
 
 
 def signature(function):
@@ -29,13 +30,10 @@ def describe(name, value):
     elif not inspect.isclass(value) or issubclass(value, BaseException | tuple):
         yield name
     else:
-        yield name + (signature(value) if value.__name__ in CONSTRUCTED else "")
+        yield name + ("" if value.__name__ in MADE_BY_FKRARE else signature(value))
         for member in (each for each in dir(value) if not each.startswith("_")):
             found = getattr(value, member)
             yield f"{name}.{member}" + (signature(found) if inspect.isroutine(found) else "")
-
-
-CONSTRUCTED = ["Above", "Below", "Outside", "Problem", "Chain", "JumpProcess", "Diffusion", "BrownianMotion", "Subsolution", "ReflectedBrownianMotion", "FeynmanKac", "Population", "Batch", "Stage", "Move", "Discretisation", "GradientDiffusion", "Layer", "Skeleton", "Tilt", "Terms", "Drift", "Proposal", "Mixture"]
 
 
 def public_api():

@@ -9,6 +9,7 @@ from typing import Any
 from fkrare.errors import OptionError
 
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _BARE_WORD = re.compile(r"[\w.+/-]+")
 
 
@@ -42,7 +43,7 @@ def format_value(value: Any) -> str:
         return (
             value if is_bare else json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
         )
-    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
+    return repr(value).removesuffix(".0") if isinstance(value, float) else _ADDRESS.sub("", str(value))
 
 
 def _split(text: str) -> Iterator[str]:

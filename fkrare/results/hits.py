@@ -65,7 +65,7 @@ class Hits:
         values = numeric([function(state, time) for state, time in pairs])
         if values is None or values.shape != self.times.shape or not np.isfinite(values).all():
             raise OptionError("The function must give one finite number for each state and time.")
-        mean = float(self.weights @ values)
+        mean = float(values[0] + self.weights @ (values - values[0]))
         # Hits of one replicate are related, so the error comes from the replicates' totals.
         replicate = np.unique(self._replicates, return_inverse=True)[1]
         residuals = np.bincount(replicate, self.weights * (values - mean))

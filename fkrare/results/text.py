@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 
 _LIST = re.compile(r"\[([^\[\]]*)\]")
+_LONG_NUMBER = re.compile(r"\d+\.\d{9,}")
 
 
 def format_log(log_value: float, digits: int = 3) -> str:
@@ -32,13 +33,13 @@ def printable(text: str) -> str:
 
 
 def shorten(spec: str) -> str:
-    """A plugin's text form with long lists cut down to their ends."""
+    """A plugin's text form with long lists cut down to their ends, and long numbers too."""
 
     def cut(match: re.Match[str]) -> str:
         items = match[1].split(",")
         return match[0] if len(items) <= 5 else f"[{items[0]},...,{items[-1]}]({len(items)})"
 
-    return _LIST.sub(cut, spec)
+    return _LONG_NUMBER.sub(lambda number: f"{float(number[0]):.6g}", _LIST.sub(cut, spec))
 
 
 def columns(rows: Sequence[Sequence[str]], align: str) -> str:

@@ -44,7 +44,7 @@ class RateFunction:
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         figure = fk.new_figure()
         (axes,), seen = figure.axes, np.isfinite(self.std_errors)
-        axes.plot(self.means, self.limits, color="0.4", label="limit as n grows")
+        axes.plot(self.means, self.limits, "x", color="0.3", label="limit as n grows")
         label = f"-log(probability) / n, at n = {self.n:g}"
         axes.errorbar(
             self.means[seen], self.rates[seen], 1.96 * self.std_errors[seen], fmt="o", label=label

@@ -5,6 +5,7 @@ Every algorithm runs on every backend that it accepts, pilot included, over many
 python examples/calibration.py [SEEDS] [PATTERN]
 """
 
+import functools
 import json
 import re
 import sys
@@ -50,7 +51,7 @@ CASES = {
         "adaptive": ruin(8),
         "alive": reference("exponential-mean:n=50,level=1.5"),
         "importance-sampling": reference("gaussian-mean:n=50,low=-1.05"),
-        "auto": reference("tandem-queue:n=10,buffer=separate,service=[3,2]"),
+        "auto": ruin(15),
     },
     "euler:dt=0.1": {
         "monte-carlo": euler_area(4, 0.1),
@@ -78,6 +79,7 @@ CASES = {
 def count(model, answer, algorithm, backend, seeds):
     """The runs that cover the answer, and those that miss it but warn."""
     warnings.simplefilter("ignore", fk.FkrareWarning)
+    fk.Kernel.compile = functools.cache(fk.Kernel.compile)  # the problem is the same every time
     problem, covered, warned = fk.model(model), 0, 0
     for seed in range(seeds):
         result = fk.estimate(problem, algorithm, backend, rng=seed, workers=1, progress=False)

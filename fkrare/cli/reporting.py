@@ -113,7 +113,8 @@ def _show_warning(message: object, *details: Any, **more: Any) -> None:
 
 def _users_calls(error: BaseException) -> str:
     """The way through the user's own code to an exception, if the message cannot name it all."""
-    frames = traceback.extract_tb(error.__cause__.__traceback__) if error.__cause__ else []
+    cause = error.__cause__ if isinstance(error, fk.ProblemError) else None
+    frames = traceback.extract_tb(cause.__traceback__) if cause else []
     home = os.path.dirname(fk.__file__)
     own = [frame for frame in frames if not frame.filename.startswith((home, "<"))]
     return "".join(

@@ -4,8 +4,10 @@ import collections
 import functools
 import hashlib
 import numbers
+import random
+import secrets
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,14 +21,15 @@ from fkrare.compiler.rebinding import (
 )
 
 _PLAIN = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.dtype)
-_MAX_VISITS = 100_000
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_MAX_VISITS = 2_000_000
 
 
-def digest(value: Any, *, by_name: str | None = None) -> str:
+def digest(value: Any, *, by_name: Container[str] = ()) -> str:
     """A hash of code and of all that it refers to, but not of where either is written.
 
     Libraries go by name, so a key that must follow their versions adds those. So does
-    the code, but not the values, of packages whose names begin with `by_name`.
+    the code, but not the values, of the packages in `by_name`.
     """
     sha = hashlib.sha256()
     seen: dict[Any, tuple[int, Any]] = {}
@@ -43,18 +46,15 @@ def digest(value: Any, *, by_name: str | None = None) -> str:
             if not isinstance(item, tuple):  # whether two equal tuples are one is an accident
                 seen[key] = len(seen), item
             parts = list(_parts(item, names))
-            if (
-                by_name
-                and isinstance(item, types.FunctionType)
-                and package_of(item).startswith(by_name)
-            ):
+            package = package_of(item) if isinstance(item, types.FunctionType) else ""
+            if package.partition(".")[0] in by_name:
                 parts = [item.__qualname__, *map(_contents, item.__closure__ or ())]
             label = f"{type(item).__name__} {len(parts)}"
             if isinstance(item, types.FunctionType):
                 names = tuple(names_used(item.__code__))
             pending += [(part, names) for part in parts]
         sha.update(label.encode(errors="backslashreplace") + b"\0")
-    return sha.hexdigest()
+    return secrets.token_hex(32) if pending else sha.hexdigest()  # unread, it matches nothing
 
 
 def _parts(value: Any, names: tuple[str, ...]) -> Iterator[Any]:
@@ -62,7 +62,9 @@ def _parts(value: Any, names: tuple[str, ...]) -> Iterator[Any]:
         yield value.__name__
         if not in_library(value):
             yield from ((name, vars(value)[name]) for name in names if name in vars(value))
-    elif isinstance(value, types.FunctionType | type | np.ufunc) and in_library(value):
+    elif isinstance(value, np.ufunc):
+        yield value.__name__
+    elif isinstance(value, types.FunctionType | type) and in_library(value):
         yield from (package_of(value), value.__name__)
     elif isinstance(value, types.FunctionType):
         yield from (value.__code__, value.__defaults__, value.__kwdefaults__, globals_used(value))
@@ -97,19 +99,33 @@ def _object_parts(value: Any) -> Iterator[Any]:
         yield value._defn
     elif package_of(type(value)).startswith(("numba.", "llvmlite.")):
         yield str(value)
-    elif callable(value) and hasattr(value, "__name__") and in_library(value):
-        yield value.__name__
+    elif callable(value) and hasattr(value, "__wrapped__"):
+        yield value.__wrapped__
+    elif isinstance(value, types.BuiltinMethodType | types.MethodWrapperType):
+        yield from (value.__name__, value.__self__)
+    elif isinstance(value, _GENERATORS):
+        yield type(value)
+    elif in_library(type(value)) or not any(hasattr(value, x) for x in ("__dict__", "__slots__")):
+        yield from _pickled_parts(value)
     else:
         slots = (name for base in type(value).__mro__ for name in vars(base).get("__slots__", ()))
         fields = {name: getattr(value, name, None) for name in slots}
         fields |= getattr(value, "__dict__", {})
-        hidden = "_" if in_library(type(value)) else "__"
         # Without what is None, an option that is added later leaves the digest as it was.
         fields = {name: item for name, item in fields.items() if item is not None}
         yield type(value)
-        yield {
-            k: v for k, v in fields.items() if not k.startswith(hidden) and not _is_lazy(value, k)
-        }
+        yield {k: v for k, v in fields.items() if not k.startswith("__") and not _is_lazy(value, k)}
+
+
+def _pickled_parts(value: Any) -> Iterator[Any]:
+    """What an object that hides its fields would be made again from."""
+    yield type(value)
+    try:
+        recipe = value.__reduce_ex__(2)
+    except Exception:  # a lock or a file, say, which is no part of a model
+        return
+    for part in [recipe] if isinstance(recipe, str) else recipe[1:5]:
+        yield list(part) if isinstance(part, Iterator) else part
 
 
 def _is_lazy(value: Any, name: str) -> bool:
@@ -117,7 +133,7 @@ def _is_lazy(value: Any, name: str) -> bool:
 
 
 def _is_member(name: str, value: Any) -> bool:
-    return isinstance(value, types.FunctionType) or not name.startswith("_")
+    return isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc_"))
 
 
 def _contents(cell: types.CellType) -> Any:

@@ -11,6 +11,7 @@ from fkrare.compiler.objects import ObjectCall
 from fkrare.compiler.randomness import only_given_rng
 from fkrare.compiler.tracing import trace
 from fkrare.compiler.values import Traced, boxed, flag, real, unwrapped, wrap
+from fkrare.errors import OptionError
 from fkrare.problems.functions import UserFunction
 
 
@@ -52,6 +53,11 @@ class Recorder:
                 value = None if self._objects else trace(self.graph, function, state, time)
             except Untraceable:
                 value = None
+            if value is None and self.graph.normal and function.takes_rng:
+                raise OptionError(
+                    f"{function.subject} cannot be traced, so its normal draws cannot be shifted. "
+                    "Use another algorithm, or write the change of measure yourself."
+                )
             if value is None:
                 value = self._call_fallback(function, state, time, when)
         if when is True and not function.takes_rng:

@@ -111,6 +111,7 @@ def _names_wanted(
         elif argument.default is argument.empty and argument.kind not in _VARIADIC:
             raise ProblemError(
                 f"The {role} function asks for {argument.name!r}, which cannot be passed to it by "
-                f"name. Rename it, or add it to `parameters`. {suggest(argument.name, available)}"
+                "name. Put the state first, rename this, or add it to `parameters`. "
+                + suggest(argument.name, available)
             )
     return wanted

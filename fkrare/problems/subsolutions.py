@@ -13,7 +13,7 @@ from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats, finite_array, finite_number
 
 
-@attrs.frozen(eq=False, init=False)
+@attrs.frozen(eq=False, init=False, repr=False)
 class Subsolution:
     """A function W such that the event has probability at most about ``exp(-n * W(x))`` from x.
 
@@ -48,7 +48,9 @@ class Subsolution:
         def affine(x: Any) -> Any:
             return value + np.sum(slopes * _fitting(x, slopes))
 
-        return cls((lambda x, t: affine(x) + time_slope * t) if time_slope else affine, n=n)
+        function = (lambda x, t: affine(x) + time_slope * t) if time_slope else affine
+        function.__doc__ = f"{value:.6g} + {slopes.round(6)} @ x + {time_slope:.6g} t"
+        return cls(function, n=n)
 
     @classmethod
     def quadratic(
@@ -65,6 +67,7 @@ class Subsolution:
             gap = np.ravel(_fitting(x, form[0]) - middle)
             return sum((w / 2 if i == j else w) * gap[i] * gap[j] for i, j, w in entries)
 
+        quadratic.__doc__ = f"the form {form.round(6).tolist()} about {middle.round(6)}"
         return cls.from_quasipotential(quadratic, value, n=n)
 
     @classmethod
@@ -87,6 +90,15 @@ class Subsolution:
         """``factor * W``. Just below 1, it makes the population far smaller at little cost."""
         factor = _positive(factor, "factor")
         return self._of([(f, factor * a, factor * b) for f, a, b in self.pieces], self.n)
+
+    def __repr__(self) -> str:
+        parts = []
+        for function, factor, offset in self.pieces:
+            name = function.__doc__ or getattr(function, "__name__", "function")
+            parts.append(
+                name if (factor, offset) == (1, 0) else f"{offset:.6g} {factor:+.6g} ({name})"
+            )
+        return f"<Subsolution with n = {self.n:g}: {', or if less, '.join(parts)}>"
 
     def importance(self, values: Sequence[Any]) -> Any:
         """``-n * W``, from the value of each piece's function."""

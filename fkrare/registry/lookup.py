@@ -83,8 +83,9 @@ def _refuse_unless_accepted(kind: str, plugin: Made, refusal: Callable[[Made], s
                 willing.append(entry.name)
         except Exception:  # one that needs options, or is broken, is simply not offered
             continue
-    advice = f"Use {' or '.join(willing)}." if willing else f"No installed {kind} can."
     name = spec_of(plugin).partition(":")[0]
+    willing = [f"{each} without those options" if each == name else each for each in willing]
+    advice = f"Use {' or '.join(willing)}." if willing else f"No installed {kind} can."
     raise OptionError(f"The {kind} {name} cannot run this problem: {reason}. {advice}")
 
 

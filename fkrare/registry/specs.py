@@ -43,7 +43,9 @@ def format_value(value: Any) -> str:
         return (
             value if is_bare else json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
         )
-    return repr(value).removesuffix(".0") if isinstance(value, float) else _ADDRESS.sub("", str(value))
+    return (
+        repr(value).removesuffix(".0") if isinstance(value, float) else _ADDRESS.sub("", str(value))
+    )
 
 
 def _split(text: str) -> Iterator[str]:

@@ -31,7 +31,7 @@ class Level:
     launched: int
     survived: int
     log_probability: float
-    """Of getting to this level, or to the target, before the path fails."""
+    """Of getting to the target, or to this level while the path can still go on."""
 
     @property
     def probability(self) -> float:
@@ -191,7 +191,11 @@ class Estimate:
         if not self.nonzero:
             # A replicate finds the event at least as often as a plain path does.
             return Interval(-math.inf, math.log(-math.expm1(math.log(tail) / self.replicates)))
-        reach = self.rel_error * float(stdtrit(max(self.nonzero - 1, 1), 1 - tail))
+        # The error is known only as well as the few largest replicates allow: the more of the
+        # variance comes from the largest, the fewer are the degrees of freedom.
+        excess = self.largest_share - 1 / self.replicates
+        few = 3 * (self.rel_error / excess) ** 2 if excess > 1e-12 else math.inf
+        reach = self.rel_error * float(stdtrit(max(min(self.nonzero - 1, few), 1), 1 - tail))
         return Interval(min(self.log_probability - reach, 0), min(self.log_probability + reach, 0))
 
     def level_table(self) -> str:

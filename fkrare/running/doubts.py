@@ -25,8 +25,8 @@ def doubts(tally: Tally, *, settled: bool, weighted: bool) -> Iterator[str]:
         yield from _weight_doubts(tally)
     if tally.nonzero < _FEW_NONZERO:
         yield (
-            f"Only {tally.nonzero} of {tally.replicates:,} replicates are nonzero, too few for "
-            "the error to be trusted. Run more."
+            f"Only {tally.nonzero} of {tally.replicates:,} replicates are nonzero, and the error "
+            f"can be trusted only from {_FEW_NONZERO} such. Run more."
         )
     elif tally.largest_share > _DOMINANT_SHARE:
         yield (

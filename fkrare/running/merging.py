@@ -16,8 +16,12 @@ def merge(*results: Estimate) -> Estimate:
     They must be of the same problem and backend, and of one algorithm, though each may have had
     its own pilot. Stop each on `replicates`, for the result to be exactly unbiased.
     """
-    if not results or not all(isinstance(each, Estimate) for each in results):
-        raise OptionError("merge takes one or more estimates, as separate arguments.")
+    for number, each in enumerate(results or [None], start=1):
+        if not isinstance(each, Estimate):
+            raise OptionError(
+                f"merge takes estimates, each as its own argument, but number {number} is a "
+                f"{type(each).__name__}."
+            )
     first = results[0]
     for number, other in enumerate(results[1:], start=2):
         if reason := _mismatch(first, other):

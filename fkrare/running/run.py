@@ -70,7 +70,14 @@ def fingerprint(problem: Problem) -> str:
 
 def digest_of(value: Any) -> str:
     # fkrare's own code goes by name, so that a later release can resume this one's checkpoints.
-    return digest(value, by_name="fkrare")[:24]
+    return digest(value, by_name=_own_packages())[:24]
+
+
+@functools.cache
+def _own_packages() -> set[str]:
+    return {
+        point.module.partition(".")[0] for point in metadata.distribution("fkrare").entry_points
+    }
 
 
 @functools.cache

@@ -72,9 +72,7 @@ class Tally:
             else (int(sizes.sum()), int(sizes @ sizes), int(sizes.max())),
             groups=Groups.of(logs, first),
             hits=Hits.of(found, first, hits, rng) if found and hits else None,
-            timing=Timing.of(found, len(logs), float(horizon), problem.before is not None)
-            if found is not None and horizon
-            else None,
+            timing=Timing.of(found, len(logs), problem) if found is not None and horizon else None,
         )
 
     @classmethod

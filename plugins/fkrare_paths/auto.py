@@ -4,6 +4,8 @@ import attrs
 
 import fkrare as fk
 
+_MAX_BRIDGED = 8
+
 
 @attrs.frozen
 class Auto(fk.PathBackend):
@@ -16,9 +18,10 @@ class Auto(fk.PathBackend):
         return "; ".join(f"for {name}, {reason}" for name, reason in reasons.items())
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
-        # Plain projection misses pushes, which costs a reflected process tens of percent.
+        # The bridge is of a higher order, but nudges the state once for each source of noise.
         reflected = isinstance(problem.process, fk.ReflectedBrownianMotion)
-        names = ("direct", "exact", *["euler-bridge"] * reflected, "euler")
+        bridged = reflected or problem.state_size <= _MAX_BRIDGED
+        names = ("direct", "exact", *["euler-bridge"] * bridged, "euler")
         candidates = (fk.backend(name, max_steps=self.max_steps) for name in names)
         return next(each for each in candidates if not each.refusal(problem)).resolve(problem)
 

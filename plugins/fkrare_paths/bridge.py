@@ -43,7 +43,7 @@ class EulerBridge(Euler):
         assert self.dt is not None
         return fk.Discretisation(self.dt, 1.0)
 
-    def _arrive(self, here: fk.Position, move: fk.Move, noise: Any) -> fk.Move:
+    def _arrive(self, here: fk.Position, move: fk.Move, noise: Any, lowest: Any) -> fk.Move:
         there, outside, chances = here.at(move.state, move.time), True, []
         for region in _watched(here.problem):
             if region is None:
@@ -51,8 +51,17 @@ class EulerBridge(Euler):
                 continue
             start, end = (each.evaluate(region.score, ()) for each in (here, there))
             rate = -2 / _variance(here, region, start, noise)
-            edges = filter(math.isfinite, region.gap)
-            chances.append(sum(np.exp(rate * (edge - start) * (edge - end)) for edge in edges))
+            chances.append(0.0)
+            for edge, side in zip(region.gap, (-1, 1), strict=True):
+                if math.isinf(edge):
+                    continue
+                if lowest is not None and _follows_minima(here.problem, region, side):
+                    # The minima are drawn already, and the pushes depend on them.
+                    chances[-1] += 1.0 * (
+                        side * (here.at(lowest).evaluate(region.score, ()) - edge) >= 0
+                    )
+                else:
+                    chances[-1] += np.exp(rate * (edge - start) * (edge - end))
             outside = outside & np.logical_not(region.contains(end))
         # A step that ends in a set is absorbed there. One step is not taken to cross into both.
         draw = here.rng.random()
@@ -63,6 +72,17 @@ class EulerBridge(Euler):
 
 def _watched(problem: fk.Problem) -> list[Any]:
     return [None if problem.at_horizon else problem.reach, problem.before]
+
+
+def _follows_minima(problem: fk.Problem, region: fk.Region, side: int) -> bool:
+    """Whether the score's extreme on that side is its value at the coordinates' minima."""
+    size = 1 + np.abs(problem.example_state()).max()
+    pairs = size * np.random.default_rng(0).random((20, 2, *problem.state_shape))
+    scores = [
+        [side * problem.evaluate(region.score, x) for x in (a, b, np.minimum(a, b))]
+        for a, b in pairs
+    ]
+    return all(max(first, second) == both for first, second, both in scores)
 
 
 def _variance(here: fk.Position, region: fk.Region, score: Any, noise: Any) -> Any:

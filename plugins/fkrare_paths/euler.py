@@ -52,18 +52,23 @@ class Euler(fk.PathBackend):
             shock = noise * here.rng.standard_normal(np.size(here.state))
         drift = here.evaluate(process.drift, np.shape(here.state))
         state = here.state + drift * dt + (shock if np.shape(here.state) else shock[0])
+        lowest = None
         if isinstance(here.problem.process, fk.ReflectedBrownianMotion):
             here.require(here.state >= 0, "A path starts outside the orthant")
-            lowest = self._lowest(here, state, noise)
-            state = state - lowest + _reflected(here, lowest, here.problem.process.reflection)
-        return self._arrive(here, fk.Move(state, time), noise)
+            free = self._lowest(here, state, noise)
+            lowest = _reflected(here, free, here.problem.process.reflection)
+            state = state - free + lowest
+        return self._arrive(here, fk.Move(state, time), noise, lowest)
 
     def _lowest(self, here: fk.Position, end: Any, noise: Any) -> Any:
         """The point of a free step that the faces push back into the orthant."""
         return end
 
-    def _arrive(self, here: fk.Position, move: fk.Move, noise: Any) -> fk.Move:
-        """A subclass's chance to look between the ends. `noise` is that of the whole step."""
+    def _arrive(self, here: fk.Position, move: fk.Move, noise: Any, lowest: Any) -> fk.Move:
+        """A subclass's chance to look between the ends. `noise` is that of the whole step.
+
+        For a reflected process, `lowest` is the point that `_lowest` gave, after its push.
+        """
         return move
 
     def _clock(self, here: fk.Position) -> tuple[Any, Any]:

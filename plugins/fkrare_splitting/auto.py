@@ -19,6 +19,8 @@ _MOST_RESTART_LEVELS = 60
 """Beyond this, the errors in a pilot's ratios make RESTART's population swell or dwindle."""
 _WATCHFUL = 1000
 """Particles, so that even a short run has a chance to come upon a hidden route."""
+_WATCHFUL_PILOT = 2e8
+"""Nominal nanoseconds. Where the pilot took longer, so many particles would take too long."""
 _TRIAL_EFFORT = 1e8
 _TRIAL_RETRIALS = 3_000_000
 
@@ -67,8 +69,8 @@ class Auto(fk.Algorithm):
         ):
             return restart
         effort = FixedEffort().following(plan)
-        watchful = not one_route and kernel.execution != "uncompiled"
-        return attrs.evolve(effort, particles=max(effort.particles or 0, _WATCHFUL * watchful))
+        affordable = int(_WATCHFUL * min(_WATCHFUL_PILOT / kernel.effort, 1.0)) * (not one_route)
+        return attrs.evolve(effort, particles=max(effort.particles or 0, affordable))
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         return self.resolve(kernel, rng).run(kernel, replicates, rng)

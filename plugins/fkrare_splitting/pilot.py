@@ -15,6 +15,7 @@ DEFAULT_SURVIVAL = 0.2
 _PARTICLES = 1000
 _MAX_PARTICLES = 2**22
 _MIN_SURVIVORS = 50
+_UNCOMPILED_THRIFT = 3
 _MAX_LEVELS = 2000
 _MAX_BYTES = 2**30
 _STAGE_EFFORT = 2e9
@@ -78,7 +79,9 @@ class _Pilot:
     def __init__(self, kernel: fk.Kernel, rng: np.random.Generator, size: int) -> None:
         self.levels: list[float] = []
         self.survival: list[float] = []
-        self._kernel, self._rng, self._size = kernel, rng, size
+        thrift = _UNCOMPILED_THRIFT if kernel.execution == "uncompiled" else 1
+        self._kernel, self._rng = kernel, rng
+        self._size, self._enough = size // thrift, _MIN_SURVIVORS // thrift
         self._entrants: fk.Particles | None = None
 
     def trial(self, level: float, successes: Callable[[fk.Particles], int]) -> fk.Particles:
@@ -86,7 +89,7 @@ class _Pilot:
         budget = self._kernel.effort + _STAGE_EFFORT
         moved = self._launch(self._size, level)
         room = min(_MAX_PARTICLES, capacity(moved))
-        while successes(moved) < _MIN_SURVIVORS and self._kernel.effort < budget:
+        while successes(moved) < self._enough and self._kernel.effort < budget:
             if 2 * len(moved) > room:
                 break
             moved = fk.Particles.concatenate([moved, self._launch(len(moved), level)])

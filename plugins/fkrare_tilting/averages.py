@@ -52,6 +52,8 @@ class Average(ABC):
             raise fk.ProblemError(f"The length of an average must be a positive {kind}, not {n}.")
         self.n = int(n) if whole else float(n)
         self.score: Any = None
+        self.largest_term = 0.0
+        """If the terms are known to be bounded."""
 
     @abstractmethod
     def cumulant(self, tilt: float) -> float:
@@ -104,6 +106,16 @@ class Average(ABC):
         pieces = pieces_of(regions)
         if any(region.score or region.bounds for region in regions):
             raise fk.ProblemError("The regions are of the mean itself, so give them no score.")
+        for piece in pieces if self.can_tilt else ():
+            if abs(self.rate(piece)[0]) > 2**19 * self.unit:
+                raise fk.ProblemError(
+                    f"The mean can never be {'above' if piece.side > 0 else 'below'} "
+                    f"{piece.edge:g}. The regions are of the mean, not of the sum."
+                )
+        # A sum such as 0.1 + 0.1 + 0.1 must not miss an edge by round-off: on a lattice the
+        # edge itself holds most of the probability.
+        size = max(abs(piece.edge) for piece in pieces) + self.largest_term
+        pieces = [Piece(p.edge - p.side * 1e-15 * (self.n + 100) * size, p.side) for p in pieces]
         reach: Any = (
             pieces[0].region() if len(pieces) == 1 else fk.Outside(pieces[1].edge, pieces[0].edge)
         )

@@ -94,7 +94,7 @@ class ChainSum(Average):
     def __init__(self, matrix: Floats, first: Floats, values: Floats, n: int) -> None:
         super().__init__(n, whole=True)
         self.matrix, self.first, self.values = matrix, first, values
-        self.score = lambda x: x[1] / n
+        self.score, self.largest_term = lambda x: x[1] / n, float(np.abs(values).max())
 
     def cumulant(self, tilt: float) -> float:
         radius = _log_radius(_log(self.matrix) + tilt * self.values)

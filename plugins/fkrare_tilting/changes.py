@@ -72,8 +72,12 @@ class NormalShift(Change):
             )
         shifts = dict(zip(numbers, self.shifts(here, backend, list(numbers)), strict=True))
         normals: dict[int, Any] = {}
-        move = here.steered(backend.step, lambda k, draw: normals.setdefault(k, draw + shifts[k]))
-        return move, normals
+
+        def shifted(number: int, draw: Any) -> Any:
+            # A draw that is made only after unusual earlier ones is left as it is.
+            return normals.setdefault(number, draw + shifts[number]) if number in shifts else draw
+
+        return here.steered(backend.step, shifted), normals
 
     def log_ratio(self, here: fk.Position, backend: fk.PathBackend, outcome: Any) -> Any:
         pairs = zip(self.shifts(here, backend, list(outcome)), outcome.values(), strict=True)

@@ -133,8 +133,10 @@ class Proposal(Measure):
     step: Callable[..., Any] = attrs.field(validator=attrs.validators.is_callable())
 
     def parts(self, problem: fk.Problem) -> Parts:
-        if not isinstance(problem.process, fk.Chain):
-            raise fk.OptionError("A Proposal is for a chain. For a diffusion, use Drift.")
+        if not (isinstance(problem.process, fk.Chain) and problem.has_numeric_state):
+            raise fk.OptionError(
+                "A Proposal is for a chain of numbers. For a diffusion, use Drift."
+            )
         return [(changes.OwnStep(self.step), 1.0)]
 
 

@@ -48,7 +48,9 @@ class ImportanceSampling(fk.Algorithm):
         if (own and self.untilted) or (
             self.tilt is not None and (own or self.measure == "mixture")
         ):
-            raise ValueError("tilt is for a single or transposed tilt, and untilted for any tilt")
+            raise ValueError(
+                "`tilt` goes only with measure=single or transposed, and `untilted` only with a tilt"
+            )
 
     def refusal(self, problem: fk.Problem, backend: fk.PathBackend) -> str | None:
         try:
@@ -84,8 +86,10 @@ class ImportanceSampling(fk.Algorithm):
             return () if verdict.passed else (f"{verdict.summary} See fk.check.",)
         if self.measure != "subsolution":
             return ()
-        if problem.before is None and not any(
-            map(problem.depends_on_time, problem.importance_parts()[0])
+        if (
+            problem.before is None
+            and not problem.at_horizon
+            and not any(map(problem.depends_on_time, problem.importance_parts()[0]))
         ):
             return (
                 "Paths may linger near the start until the horizon, and then carry weights too "

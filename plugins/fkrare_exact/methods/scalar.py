@@ -18,8 +18,10 @@ from fkrare_exact.regions.frame import Frame
 from fkrare_exact.regions.geometry import REACH
 from fkrare_exact.regions.terms import Inapplicable
 
-_GRID, _SLOW_GRID = 16385, 1025
-"""Points at which a fit is checked, for a function that takes them all at once, or singly."""
+_GRID, _SLOW_GRID = 4097, 1025
+"""Even points at which a fit is checked, for a function that takes all at once, or each singly."""
+_SPOT_CHECKS = 1 / 32
+"""The part of the blocks at whose end a slow function is compared with its fit."""
 _MAX_STIFFNESS = 1e8
 
 
@@ -40,7 +42,16 @@ class Scalar(blocks.Method):
                 "a diffusion on a line needs a barrier on each side of its start (add one far "
                 "away, or describe it as an fkrare_exact.GradientDiffusion)"
             )
-        self._to_unit, self._from_unit, self._drift = _lamperti(problem, low.place, high.place)
+        (drift, quick), (noise, also_quick) = (
+            _on_arrays(problem, process.drift, "drift"),
+            _on_arrays(problem, process.noise, "noise"),
+        )
+        self._quick = quick and also_quick
+        grid = _grid(low.place, start, high.place, _GRID if self._quick else _SLOW_GRID)
+        *self._fits, self._to_unit, self._from_unit, self._drift = _lamperti(
+            drift, noise, grid, varies=callable(process.noise)
+        )
+        self._typical_drift = float(np.median(np.abs(drift(grid))))
         self._width = width = float(self._from_unit.edges[-1])
         self._rate = self._drift.map(lambda a: (a * a + a.deriv()) / 2)
         rates = [*self._rate.extremes(), *(self._drift([0.0, width]) ** 2 / 2)]
@@ -73,6 +84,7 @@ class Scalar(blocks.Method):
             [0.0, self._width, low.fate, high.fate, settings.locate],
             [*self._rates, *self._slopes, settings.block is not None, watching],
             decider(self._geometry, locate=settings.locate) if watching else 0.0,
+            *(each.table() for each in self._fits),
             cost=400.0 if watching else 120.0,
         )
         value = np.ravel(here.state)[0]
@@ -82,20 +94,37 @@ class Scalar(blocks.Method):
             "simulation needs all starts between the same two; use euler-bridge.",
         )
         inputs = [value, here.time, blocks.until_horizon(here, self._longest), here.peak]
-        fate, peak, elapsed, end = here.call(routine, inputs, 4)
+        fate, peak, elapsed, end, *fitted = here.call(routine, inputs, 6)
         state = blocks.shaped(here, [np.clip(end, low.place, high.place)])
+        self._check_fit(here.at(state if np.shape(here.state) == () else np.stack(state)), *fitted)
         return blocks.finish(here, state, elapsed, fate, peak if watching else None)
 
+    def _check_fit(self, there: fk.Position, drift: Any, noise: Any) -> None:
+        """No grid finds every narrow feature, but paths find those that matter."""
+        process = there.problem.process
+        assert isinstance(process, fk.Diffusion)
+        when = self._quick or there.rng.random() < _SPOT_CHECKS
+        true_drift = np.sum(there.evaluate(process.drift, when=when))
+        variance = np.sum(np.square(there.evaluate(process.noise, when=when)))
+        fits = abs(true_drift - drift) <= 1e-7 * (abs(drift) + self._typical_drift) + 1e-300
+        fits = fits & (abs(variance - noise * noise) <= 1e-7 * variance)
+        there.require(
+            fits | np.logical_not(when),
+            "The drift or the noise has a feature too narrow for exact simulation to have fitted. "
+            "Bring the barriers closer together, or use euler-bridge.",
+        )
 
-def _lamperti(problem: fk.Problem, low: float, high: float) -> tuple[Piecewise, ...]:
-    """The maps to the variable with unit noise, which is 0 at `low`, and back, and its drift."""
-    process = problem.process
-    assert isinstance(process, fk.Diffusion)
-    (drift, quick), (noises, also_quick) = (
-        _on_arrays(problem, coefficient, role)
-        for role, coefficient in (("drift", process.drift), ("noise", process.noise))
-    )
-    points = _GRID if quick and also_quick else _SLOW_GRID
+
+def _grid(low: float, start: float, high: float, points: int) -> Floats:
+    """Even, and also graded about the start and the barriers, one of which may be far away."""
+    steps = np.geomspace(1e-7, 1, points // 4) * (high - low)
+    graded = [place + side * steps for place in (low, start, high) for side in (-1, 1)]
+    return np.unique(np.clip(np.concatenate([np.linspace(low, high, points), *graded]), low, high))
+
+
+def _lamperti(drift: Any, noises: Any, grid: Floats, *, varies: bool) -> tuple[Piecewise, ...]:
+    """Fits of the drift and the noise; the maps to the unit-noise variable and back; its drift."""
+    low, high = grid[0], grid[-1]
 
     def noise(places: Floats) -> Floats:
         values = np.linalg.norm(noises(places), axis=0)
@@ -103,8 +132,9 @@ def _lamperti(problem: fk.Problem, low: float, high: float) -> tuple[Piecewise, 
             raise Inapplicable(f"the noise vanishes at {places[values.argmin()]:g}")
         return np.asarray(values)
 
-    grid = np.linspace(low, high, points)
-    slope = Piecewise.fit(noise, grid, 1e-14, "the noise").map(lambda piece: piece.deriv())
+    drift_fit = Piecewise.fit(lambda x: drift(x)[0], grid, 1e-13, "the drift")
+    noise_fit = Piecewise.fit(noise, grid, 1e-14, "the noise")
+    slope = noise_fit.map(lambda piece: piece.deriv())
     to_unit = Piecewise.fit(lambda x: 1 / noise(x), grid, 1e-14, "1 / noise").integral()
     units = to_unit(grid)
     units[0] = 0.0
@@ -114,9 +144,9 @@ def _lamperti(problem: fk.Problem, low: float, high: float) -> tuple[Piecewise, 
         places = np.clip(from_unit(values), low, high)
         return np.asarray(drift(places)[0] / noise(places) - slope(places) / 2)
 
-    varies = callable(process.noise)
     name = "the drift, or the slope of the noise," if varies else "the drift"
-    return to_unit, from_unit, Piecewise.fit(unit_drift, units, 1e-10 if varies else 1e-13, name)
+    unit_fit = Piecewise.fit(unit_drift, units, 1e-10 if varies else 1e-13, name)
+    return drift_fit, noise_fit, to_unit, from_unit, unit_fit
 
 
 def _solve(to_unit: Piecewise, noise: Callable[[Floats], Floats], values: Floats, grid: Any) -> Any:

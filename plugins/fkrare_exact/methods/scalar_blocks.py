@@ -16,6 +16,7 @@ from fkrare_exact.regions import crossing, fates
 from fkrare_exact.regions.guards import HIGH, HIGH_FATE, LOW_FATE, leave_line
 
 _TO_UNIT, _FROM_UNIT, _DRIFT, _POTENTIAL, _RATE, _LINE, _BOUNDS, _DECIDER = range(8)
+_OWN_DRIFT, _OWN_NOISE = range(8, 10)
 _LEAST_RATE, _MOST_RATE, _LEAST_SLOPE, _MOST_SLOPE, _FIXED, _WATCHING = range(6)
 _MAX_POINTS = 128
 _diffusive_block = helper(blocks.diffusive_block)
@@ -115,7 +116,8 @@ def _free_block(line: Any, value: float, time: float) -> float:
 def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
     """From a state, its time, the longest block and the peak, to fate, peak, duration and state.
 
-    A block of fixed length is drawn in as many parts as keep the rejection rate low.
+    The fitted drift and noise at that state follow. A block of fixed length is drawn in as many
+    parts as keep the rejection rate low.
     """
     line, bounds, points = table_at(data, _LINE), table_at(data, _BOUNDS), scratch(_MAX_POINTS, 2)
     value = min(max(_series(data, _TO_UNIT, inputs[0]), 0.0), line[0, HIGH])
@@ -139,3 +141,5 @@ def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
     whole = bounds[0, _FIXED] and fate == fates.NEITHER
     outputs[0], outputs[1], outputs[2] = fate, peak, inputs[2] if whole else elapsed
     outputs[3] = _series(data, _FROM_UNIT, min(max(value, 0.0), line[0, HIGH]))
+    outputs[4] = _series(data, _OWN_DRIFT, outputs[3])
+    outputs[5] = _series(data, _OWN_NOISE, outputs[3])

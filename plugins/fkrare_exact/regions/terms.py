@@ -138,6 +138,9 @@ def _cos(value: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
+    if is_constant(exponent) and float(exponent).is_integer():  # the base may be negative
+        even = _exp(unary("log", unary("square", base)), exponent // 2)
+        return multiply(base, even) if exponent % 2 else even
     return _exp(multiply(exponent, unary("log", base)))
 
 

@@ -26,6 +26,7 @@ def test_reference_values(model):
     assert_estimates(reference(model, "exact"), fk.model(model), "restart", "exact")
 
 
+@pytest.mark.filterwarnings("ignore:.*runs uncompiled")
 @pytest.mark.parametrize("block", [None, 5.0])
 @pytest.mark.parametrize(
     "case",
@@ -34,7 +35,7 @@ def test_reference_values(model):
         (lambda x: -0.1 * x, lambda x: 0.6 * x, 0.1, 1, 3),
         (lambda x: 1 - x, lambda x: np.sqrt(x), 0.2, 1, 2.5),
         (lambda x: -abs(x - 0.3), lambda x: 1 + 0.5 * np.sin(3 * x), -1, 0, 1),
-        (lambda x: special.j0(4 * x), lambda x: 0.7 + 0 * x, -1, -0.8, 1),
+        (lambda x: special.j0(4 * x), lambda x: 0.7 + 0 * x, -1, 0.3, 1),
     ],
     ids=["ou", "geometric", "cir", "kinked", "scipy"],
 )
@@ -147,3 +148,18 @@ def test_auto_is_exact_where_it_can_be():
     result = fk.estimate(fk.model("ou-hitting:top=2"), "monte-carlo", replicates=2000, rng=1)
     assert result.backend.startswith("exact")
     assert not result.discretised
+
+
+def bump(width, low):
+    process = fk.Diffusion(lambda x: -0.05 - np.exp(-(((x - 0.5123) / width) ** 2)), 1.0)
+    return fk.Problem(process, start=0, reach=fk.Above(1), before=fk.Below(low), horizon=1)
+
+
+def test_a_far_barrier_does_not_hide_the_drift_near_the_start():
+    near = fk.estimate(bump(0.3, -6), "monte-carlo", "exact", rel_error=0.004, rng=2)
+    assert_estimates(near.probability, bump(0.3, -3000), "monte-carlo", "exact")
+
+
+def test_a_feature_that_the_grid_misses_is_found_by_the_paths():
+    with pytest.raises(fk.ProblemError, match="too narrow"):
+        fk.estimate(bump(1e-5, -6), "monte-carlo", "exact", replicates=300_000, rng=1)

@@ -181,3 +181,8 @@ def test_a_score_is_entered_below_its_known_values_and_not_far_above(score, seed
     if not path.enters(fk.Above(level, score)):
         path.tighten(0.01)
         assert max(map(score, path.values)) < level
+
+
+def test_a_high_power_counts_on_both_sides():
+    problem = brownian(0, reach=fk.Above(2.0**100, lambda x: x**100), horizon=1)
+    check(4 * stats.norm.sf(2), problem, precision=0.02)

@@ -54,3 +54,17 @@ def test_reference_values(model, algorithm):
 def test_the_bridge_finds_the_continuous_value_that_plain_euler_misses_by_45_percent():
     answer = reference("srbm-2d:n=5", "continuous")
     assert_estimates(answer, fk.model("srbm-2d"), "restart", "euler-bridge:dt=0.001", 0.02)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_push_at_an_empty_queue_ends_the_path(size):
+    def first(x):
+        return x[0]
+
+    process = fk.ReflectedBrownianMotion([-1.0] * size, 1.0, 1.0)
+    problem = fk.Problem(
+        process, start=[0.1] * size, reach=fk.Above(1, first), before=fk.Below(0, first)
+    )
+    assert_estimates(
+        math.expm1(0.2) / math.expm1(2), problem, "monte-carlo", "euler-bridge:dt=0.02"
+    )

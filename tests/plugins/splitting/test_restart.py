@@ -156,3 +156,11 @@ def test_a_rate_of_escape_that_has_not_settled_is_refused():
     with pytest.raises(fk.SimulationError, match="longer horizon"):
         _ = result.mean_escape_time
     assert np.all(np.diff(result.timing.probabilities) >= 0)
+
+
+@pytest.mark.parametrize("horizon", [11, 47])
+def test_the_mean_escape_time_of_a_chain_with_an_awkward_horizon(horizon):
+    coin = fk.Chain(lambda x, rng: 1.0 * (rng.random() < 0.01))
+    problem = fk.Problem(coin, start=0.0, reach=fk.Above(1), horizon=horizon)
+    mean = fk.estimate(problem, "monte-carlo", replicates=1_000_000, rng=1).mean_escape_time
+    assert_close(mean.value, mean.std_error, 100, precision=0.005)

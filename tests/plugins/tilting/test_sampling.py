@@ -220,3 +220,35 @@ def test_the_average_of_a_square_is_tilted_efficiently():
 def test_refusals(act, message):
     with pytest.raises(fk.FkrareError, match=message):
         act()
+
+
+def test_the_mean_on_the_edge_of_the_event_is_not_lost_to_round_off():
+    problem = chain_mean(
+        np.full((2, 2), 0.5), 10, start=[0.5, 0.5], values=[0, 0.1], reach=fk.Above(0.08)
+    )
+    assert_estimates(stats.binom.sf(7, 10, 0.5), problem, IS)
+
+
+def one_step(step):
+    importance = fk.Subsolution.affine(3, -1)
+    return fk.Problem(
+        fk.Chain(step),
+        start=0.0,
+        reach=fk.Above(3),
+        horizon=1,
+        at_horizon=True,
+        importance=importance,
+    )
+
+
+def test_a_draw_that_only_some_paths_make():
+    def step(x, rng):
+        first = rng.normal()
+        return first + rng.normal() if first > 2 else first
+
+    assert_estimates(stats.norm.expect(lambda z: stats.norm.sf(3 - z), lb=2), one_step(step), IS)
+
+
+def test_a_step_that_is_only_partly_traced_is_refused():
+    with pytest.raises(fk.OptionError, match="cannot be shifted"):
+        fk.estimate(one_step(lambda x, rng: rng.normal() + rng.poisson(0.1)), IS)

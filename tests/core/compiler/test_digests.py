@@ -1,0 +1,41 @@
+import functools
+import operator
+
+import numpy as np
+import pytest
+from scipy import interpolate, stats
+
+from fkrare.compiler.digests import digest
+
+
+def tuned(gain):
+    class Model:
+        _gain = gain
+
+    return Model()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        range,
+        slice,
+        operator.itemgetter,
+        tuned,
+        stats.norm,
+        lambda k: np.full(3, k).dot,
+        lambda k: functools.cache(lambda x: k * x),
+        lambda k: np.vectorize(lambda x: k * x),
+        lambda k: functools.partial(max, k),
+        lambda k: interpolate.CubicSpline([0, 1, 2], [0, k, 0]),
+        lambda k: {"table": np.arange(10_000) == 5000 + k},
+    ],
+)
+def test_a_digest_follows_what_a_function_refers_to_and_nothing_else(make):
+    def of(k):
+        value = make(k)
+        return digest(lambda x: (value, x))
+
+    first = of(1)
+    np.random.random()  # noqa: NPY002
+    assert first == of(1) != of(2)

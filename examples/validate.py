@@ -1,6 +1,6 @@
 """Estimate the reference problems with each algorithm, and compare with the known answers.
 
-python examples/validate.py [--rel-error 0.02] [--algorithm NAME ...] [PATTERN]
+python examples/validate.py [--rel-error 0.02] [--max-time S] [--algorithm NAME ...] [PATTERN]
 """
 
 import argparse
@@ -21,6 +21,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("pattern", nargs="?", default="", help="of the model and backend")
     parser.add_argument("--rel-error", type=float, default=0.02)
+    parser.add_argument("--max-time", type=float, help="for each run")
     parser.add_argument("--algorithm", action="append")
     options = parser.parse_args()
     worst = 0.0
@@ -33,7 +34,8 @@ def main():
             continue
         for offset, algorithm in enumerate(options.algorithm or ["auto"]):
             problem, seed = fk.model(row["model"]), 10 * number + offset
-            result = fk.estimate(problem, algorithm, backend, rel_error=options.rel_error, rng=seed)
+            limits = {"rel_error": options.rel_error, "max_time": options.max_time}
+            result = fk.estimate(problem, algorithm, backend, rng=seed, **limits)
             spread = math.hypot(result.std_error, row.get("std_error", 0.0))
             z = (result.probability - row["probability"]) / spread
             worst = max(worst, abs(z))

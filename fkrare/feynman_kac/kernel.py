@@ -3,6 +3,7 @@
 import copy
 import math
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
@@ -24,7 +25,6 @@ from fkrare.problems.problem import Problem
 
 # Times are nominal nanoseconds (see `Kernel.effort`).
 _SLICE = 2e7
-_UNCOMPILED_SLICE = 20
 _SWEEP = 400.0
 _LAUNCH = 30.0
 _MAX_STEPS = 10_000_000
@@ -209,13 +209,16 @@ class Kernel:
         status, report = slices.PAUSED, np.zeros(3, np.int64)
         with program.sweep.lanes(program.columns + rows, rng) as lanes:
             current_store.set(self._meter.store)
-            # What Python takes for a step is unknown, so it gets few at a time.
-            turn = _UNCOMPILED_SLICE if self.execution == "uncompiled" else math.ceil(_SLICE / cost)
+            uncompiled = self.execution == "uncompiled"
+            turn = 8 if uncompiled else math.ceil(_SLICE / cost)
             work = Slice(lanes, width, turn, min(self.max_steps, 2**62), report)
             while status == slices.PAUSED:
                 if self._cancelled.is_set():
                     raise CancelledError
-                status = loop(work)
+                began, status = time.perf_counter(), loop(work)
+                # What Python takes for a step must be measured. It moves pauses, and no result.
+                if uncompiled and time.perf_counter() - began < _SLICE / 1e9:
+                    work = work._replace(steps=4 * work.steps)
         steps, moves, lane = report.tolist()
         if status != slices.FINISHED:
             culprit = Particles(lanes.rows[: program.columns, [lane]].T, self._layout)

@@ -57,6 +57,8 @@ class UserFunction:
     def evaluate(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
         """Call the function as plain Python, and check that it gives numbers."""
         value = self.run(state.copy() if isinstance(state, np.ndarray) else state, time, rng)
+        if type(value) in (float, int):  # the commonest case, on an uncompiled path's every step
+            return np.array(value, dtype=float)
         array = numeric(value)
         if array is None:
             raise ProblemError(

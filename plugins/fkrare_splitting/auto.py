@@ -19,7 +19,7 @@ _MOST_RESTART_LEVELS = 60
 """Beyond this, the errors in a pilot's ratios make RESTART's population swell or dwindle."""
 _WATCHFUL = 1000
 """Particles, so that even a short run has a chance to come upon a hidden route."""
-_WATCHFUL_PILOT = 2e8
+_WATCHFUL_PILOT = 4e7
 """Nominal nanoseconds. Where the pilot took longer, so many particles would take too long."""
 _TRIAL_EFFORT = 1e8
 _TRIAL_RETRIALS = 3_000_000

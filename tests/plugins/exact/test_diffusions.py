@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special
 
 import fkrare as fk
-from answers import REFERENCES, assert_estimates, reference
+from answers import REFERENCES, assert_estimates, assert_mean, reference
 from fkrare_exact import GradientDiffusion
 
 
@@ -163,3 +163,12 @@ def test_a_far_barrier_does_not_hide_the_drift_near_the_start():
 def test_a_feature_that_the_grid_misses_is_found_by_the_paths():
     with pytest.raises(fk.ProblemError, match="too narrow"):
         fk.estimate(bump(1e-5, -6), "monte-carlo", "exact", replicates=300_000, rng=1)
+
+
+def test_the_law_of_a_block_is_exact(rng):
+    """With the drift tanh, the end is normal with the drift 1 or -1. Thinning is what finds it."""
+    far = {"reach": fk.Above(12), "before": fk.Below(-12), "horizon": 1}
+    kernel = fk.kernel(fk.Problem(fk.Diffusion(np.tanh, 1.0), start=0.6, **far), "exact:block=1")
+    moves = kernel.advance(kernel.start(1_000_000, rng), np.inf, rng).states - 0.6
+    assert_mean(moves, math.tanh(0.6), precision=0.003)
+    assert_mean(moves**2, 2.0, precision=0.002)

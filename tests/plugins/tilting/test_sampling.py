@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import fkrare as fk
-from answers import REFERENCES, assert_estimates, reference, ruin
+from answers import REFERENCES, assert_close, assert_estimates, reference, ruin
 from fkrare_tilting import (
     Drift,
     Law,
@@ -252,3 +252,11 @@ def test_a_draw_that_only_some_paths_make():
 def test_a_step_that_is_only_partly_traced_is_refused():
     with pytest.raises(fk.OptionError, match="cannot be shifted"):
         fk.estimate(one_step(lambda x, rng: rng.normal() + rng.poisson(0.1)), IS)
+
+
+def test_a_thinned_sample_of_uneven_hits_has_the_conditional_law():
+    hits = fk.estimate(fk.model("gaussian-mean"), IS, replicates=200_000, rng=1, hits=5000).hits
+    excess = hits.mean(lambda total, time: total - 50)
+    answer = stats.truncnorm(50**0.5, math.inf).mean() * 50**0.5 - 50
+    assert len(hits) == 5000
+    assert_close(excess.value, excess.std_error, answer, precision=0.015)

@@ -1,108 +1,25 @@
 """Probabilities of rare events of Markov processes."""
 
-from fkrare.compiler.formulas import Formula
-from fkrare.compiler.graph import Routine
-from fkrare.deviations.derivation import derive_subsolution
-from fkrare.deviations.hamiltonians import hamiltonian
-from fkrare.errors import (
-    ExplosionError,
-    FkrareError,
-    FkrareWarning,
-    OptionError,
-    ProblemError,
-    SimulationError,
-    StorageError,
-)
-from fkrare.feynman_kac.algorithm import Algorithm, Batch, Stage
-from fkrare.feynman_kac.backend import Discretisation, Move, PathBackend, Position
-from fkrare.feynman_kac.kernel import Kernel
-from fkrare.feynman_kac.model import FeynmanKac, ordered_levels
-from fkrare.feynman_kac.particles import Particles
-from fkrare.feynman_kac.population import Population
-from fkrare.feynman_kac.resampler import Resampler
-from fkrare.feynman_kac.rules import LaneRule
-from fkrare.problems.problem import Problem
-from fkrare.problems.processes import BrownianMotion, Chain, Diffusion, JumpProcess, Process
-from fkrare.problems.reflected import ReflectedBrownianMotion
-from fkrare.problems.regions import Above, Below, Outside, Region
-from fkrare.problems.subsolutions import Subsolution
-from fkrare.registry.catalogue import register
-from fkrare.registry.hooks import Register, hookimpl
-from fkrare.registry.lookup import algorithm, backend, kernel, model, resampler
-from fkrare.results.comparison import Comparison
-from fkrare.results.estimate import Estimate, Level
-from fkrare.results.figures import new_figure, save_figure
-from fkrare.results.hits import Hits
-from fkrare.results.trajectories import Trajectory
-from fkrare.results.uncertainty import Interval, Measurement
-from fkrare.running.check import Check, check
-from fkrare.running.checkpoints import load
-from fkrare.running.compare import compare
-from fkrare.running.estimate import estimate
-from fkrare.running.interrupts import Interrupted
-from fkrare.running.merging import merge
+import importlib.util
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
-__all__ = [
-    "Above",
-    "Algorithm",
-    "Batch",
-    "Below",
-    "BrownianMotion",
-    "Chain",
-    "Check",
-    "Comparison",
-    "Diffusion",
-    "Discretisation",
-    "Estimate",
-    "ExplosionError",
-    "FeynmanKac",
-    "FkrareError",
-    "FkrareWarning",
-    "Formula",
-    "Hits",
-    "Interrupted",
-    "Interval",
-    "JumpProcess",
-    "Kernel",
-    "LaneRule",
-    "Level",
-    "Measurement",
-    "Move",
-    "OptionError",
-    "Outside",
-    "Particles",
-    "PathBackend",
-    "Population",
-    "Position",
-    "Problem",
-    "ProblemError",
-    "Process",
-    "ReflectedBrownianMotion",
-    "Region",
-    "Register",
-    "Resampler",
-    "Routine",
-    "SimulationError",
-    "Stage",
-    "StorageError",
-    "Subsolution",
-    "Trajectory",
-    "algorithm",
-    "backend",
-    "check",
-    "compare",
-    "derive_subsolution",
-    "estimate",
-    "hamiltonian",
-    "hookimpl",
-    "kernel",
-    "load",
-    "merge",
-    "model",
-    "new_figure",
-    "ordered_levels",
-    "register",
-    "resampler",
-    "save_figure",
-]
+
+if TYPE_CHECKING:
+    from fkrare.api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        """NumPy and the rest wait until they are needed, so that `fkrare --help` is quick."""
+        if name == "__all__" or not (name.startswith("_") or _is_module(name)):
+            api = importlib.import_module("fkrare.api")
+            globals().update({each: getattr(api, each) for each in (*api.__all__, "__all__")})
+        if name not in globals():
+            raise AttributeError(f"module 'fkrare' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]
+
+    def _is_module(name: str) -> bool:
+        return importlib.util.find_spec(f"fkrare.{name}") is not None

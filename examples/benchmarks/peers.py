@@ -164,7 +164,7 @@ def step_cases():
         10_000,
         {"numba": loop} | c_loop("well"),
     )
-    yield "double well", "exact", double_well, 10_000, {"numba": loop} | c_loop("well")
+    yield "double well", "exact", double_well, 10_000, {}  # a block is some hundred steps
     two = fk.Diffusion(lambda x: (-x[0], x[0] - x[1]), 1.0)
     problem = fk.Problem(two, start=(0.5, 0.5), reach=fk.Above(4, sum), before=fk.Below(0, sum))
     loop = plain_loop(plane, "nn", (0.5, 0.5), lambda x, y: 0 < x + y < 4, 4000)
@@ -243,7 +243,7 @@ def with_particles(step, draws, start, height, top, size):
     def run(rng):
         model = Model(len(levels))
         model.rng = rng
-        systems = [particles.SMC(model, N=size, ESSrmin=1) for _ in range(8)]
+        systems = [particles.SMC(model, N=size, ESSrmin=1) for _ in range(8 if size > 1000 else 4)]
         for system in systems:
             system.run()
         return np.nan_to_num(np.exp([system.logLt for system in systems]))

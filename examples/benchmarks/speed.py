@@ -67,8 +67,9 @@ def errors():
             problem = fk.model(model)
             return fk.estimate(problem, "restart", backend, rel_error=0.02, rng=seed).efficiency
 
+        rounds = 1 if backend == "exact" else 3  # the peers take Euler steps, and are slow
         programs = {"fkrare": ours} | {key: to_error(rival) for key, rival in rivals.items()}
-        found = {key: (cost, ratio) for key, cost, ratio in ratios(programs, 3)}
+        found = {key: (cost, ratio) for key, cost, ratio in ratios(programs, rounds)}
         cells = [
             f"{found[key][1]:.1f} times" if key in found else "" for key in ("numba", "particles")
         ]

@@ -1,4 +1,4 @@
-"""The commands and their flags."""
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
 from typing import Annotated
 
@@ -20,11 +20,6 @@ from fkrare.cli.flags import (
     Target,
     Workers,
 )
-from fkrare.cli.listing import listing
-from fkrare.cli.reporting import Outlets, cluster, complain, reporting
-from fkrare.cli.targets import load_problem
-from fkrare.registry.catalogue import KINDS, catalogue
-from fkrare.results.text import printable
 
 app = typer.Typer(
     add_completion=False,
@@ -73,6 +68,9 @@ def run(
     plot: Plot = None,
 ) -> None:
     """Estimate a model's probability."""
+    from fkrare.cli.reporting import Outlets, cluster, reporting
+    from fkrare.cli.targets import load_problem
+
     outlets = Outlets(json, levels, output, csv, plot)
     with reporting(outlets), cluster(scheduler) as executor:
         outlets.check(checkpoint, target)
@@ -114,6 +112,9 @@ def compare(
     plot: Plot = None,
 ) -> None:
     """Run a model on several backends or algorithms, and measure each one's bias."""
+    from fkrare.cli.reporting import Outlets, cluster, reporting
+    from fkrare.cli.targets import load_problem
+
     outlets = Outlets(json, False, output, csv, plot)
     with reporting(), cluster(scheduler) as executor:
         outlets.check(target)
@@ -141,13 +142,15 @@ def show(
     plot: Plot = None,
 ) -> None:
     """Print, export or draw what was saved."""
+    from fkrare.cli.reporting import Outlets, reporting
+
     outlets = Outlets(json, levels, None, csv, plot)
     with reporting():
         outlets.check(file)
         saved = fk.load(file)
         if levels and isinstance(saved, fk.Comparison):
             raise fk.OptionError("A comparison has no one table of levels. Leave out --levels.")
-    _deliver_saved(saved, outlets)
+    outlets.deliver_saved(saved)
 
 
 @app.command()
@@ -162,18 +165,13 @@ def merge(
     plot: Plot = None,
 ) -> None:
     """Pool independent runs of one problem."""
+    from fkrare.cli.reporting import Outlets, reporting
+
     outlets = Outlets(json, levels, output, csv, plot)
     with reporting():
         outlets.check(*files)
         merged = fk.merge(*map(fk.load, files))
-    _deliver_saved(merged, outlets)
-
-
-def _deliver_saved(saved: fk.Estimate | fk.Comparison, outlets: Outlets) -> None:
-    for result in saved.estimates if isinstance(saved, fk.Comparison) else [saved]:
-        for warning in result.warnings:
-            complain("warning", warning)
-    outlets.deliver(saved)
+    outlets.deliver_saved(merged)
 
 
 @app.command()
@@ -183,6 +181,10 @@ def check(
     plot: Plot = None,
 ) -> None:
     """Test a model's subsolution or change of measure. Exits with 1 if it is at fault."""
+    from fkrare.cli.reporting import Outlets, reporting
+    from fkrare.cli.targets import load_problem
+    from fkrare.results.text import printable
+
     with reporting():
         Outlets(plot=plot).check()
         report = fk.check(load_problem(target), algorithm)
@@ -199,6 +201,11 @@ def list_plugins(
     ] = None,
 ) -> None:
     """List the models, algorithms, backends and resamplers, with their options."""
+    from fkrare.cli.listing import listing
+    from fkrare.cli.reporting import complain, reporting
+    from fkrare.registry.catalogue import KINDS, catalogue
+    from fkrare.results.text import printable
+
     with reporting():
         text = listing(KINDS if kind is None else [kind.removesuffix("s")])
     print(printable(text))

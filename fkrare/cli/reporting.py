@@ -52,6 +52,13 @@ class Outlets:
                 sep="\n",
             )
 
+    def deliver_saved(self, saved: fk.Estimate | fk.Comparison) -> None:
+        """Its warnings were not issued in this run, so they come first."""
+        for result in saved.estimates if isinstance(saved, fk.Comparison) else [saved]:
+            for warning in result.warnings:
+                complain("warning", warning)
+        self.deliver(saved)
+
     def deliver(self, result: fk.Estimate | fk.Comparison) -> None:
         self.show(result)
         with reporting():

@@ -44,30 +44,28 @@ class EulerBridge(Euler):
         return fk.Discretisation(self.dt, 1.0)
 
     def _arrive(self, here: fk.Position, move: fk.Move, noise: Any, lowest: Any) -> fk.Move:
-        there, outside, chances = here.at(move.state, move.time), True, []
-        for region in _watched(here.problem):
+        there, outside, crossed = here.at(move.state, move.time), True, [False, False]
+        for index, region in enumerate(_watched(here.problem)):
             if region is None:
-                chances.append(0.0)
                 continue
             start, end = (each.evaluate(region.score, ()) for each in (here, there))
-            rate = -2 / _variance(here, region, start, noise)
-            chances.append(0.0)
+            variance = _variance(here, region, start, noise)
+            outside = outside & np.logical_not(region.contains(end))
             for edge, side in zip(region.gap, (-1, 1), strict=True):
                 if math.isinf(edge):
                     continue
                 if lowest is not None and _follows_minima(here.problem, region, side):
                     # The minima are drawn already, and the pushes depend on them.
-                    chances[-1] += 1.0 * (
-                        side * (here.at(lowest).evaluate(region.score, ()) - edge) >= 0
-                    )
+                    crosses = side * (here.at(lowest).evaluate(region.score, ()) - edge) >= 0
                 else:
-                    chances[-1] += np.exp(rate * (edge - start) * (edge - end))
-            outside = outside & np.logical_not(region.contains(end))
-        # A step that ends in a set is absorbed there. One step is not taken to cross into both.
-        draw = here.rng.random()
-        reached = outside & (draw < chances[0])
-        failed = outside & np.logical_not(reached) & (draw < chances[0] + chances[1])
-        return attrs.evolve(move, reached=reached, failed=failed)
+                    reach = variance / 2 * here.rng.standard_exponential()
+                    crosses = reach > (edge - start) * (edge - end)
+                crossed[index] = crossed[index] | crosses
+        # A step that ends in a set is absorbed there. None is taken to cross into both.
+        reached = outside & crossed[0]
+        return attrs.evolve(
+            move, reached=reached, failed=outside & crossed[1] & np.logical_not(reached)
+        )
 
 
 def _watched(problem: fk.Problem) -> list[Any]:

@@ -49,7 +49,7 @@ class ImportanceSampling(fk.Algorithm):
             self.tilt is not None and (own or self.measure == "mixture")
         ):
             raise ValueError(
-                "`tilt` goes only with measure=single or transposed, and `untilted` only with a tilt"
+                "`tilt` needs measure=single or transposed, and `untilted` needs a tilt"
             )
 
     def refusal(self, problem: fk.Problem, backend: fk.PathBackend) -> str | None:

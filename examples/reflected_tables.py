@@ -1,8 +1,9 @@
-"""The tables of Leder, Liu and Wang, section 6, with their step and their numbers of roots.
+"""The tables of Leder, Liu and Wang, section 6, with their step.
 
-The three-dimensional example is run with the paper's subsolution and with the sharper one.
+The three-dimensional example is run with the paper's subsolution and with the sharper one. The
+two-dimensional one has more roots than in the paper, as few of them get away from the start.
 
-python examples/reflected_tables.py [MULTIPLE OF THE PAPER'S REPLICATES]
+python examples/reflected_tables.py [MULTIPLE OF THE REPLICATES]
 """
 
 import json
@@ -16,10 +17,10 @@ REFERENCES = json.loads(Path(__file__).with_name("reference_values.json").read_t
 SPLITTING_3D = {5: 8.56e-3, 10: 4.125e-4, 15: 2.15e-5}
 RESTART_2D = {5: 8.853e-4, 10: 5.133e-6, 15: 3.796e-8, 20: 2.611e-10, 30: 1.132e-14, 40: 3.146e-19}
 TABLES = [
-    ("srbm-2d", {}, "splitting", 1000, {5: 6.3e-4, 10: 5.55e-6, 15: 3.8e-8}),
+    ("srbm-2d", {}, "splitting", 100_000, {5: 6.3e-4, 10: 5.55e-6, 15: 3.8e-8}),
     ("srbm-3d", {"subsolution": "paper"}, "splitting:ratio=2", 200_000, SPLITTING_3D),
     ("srbm-3d", {}, "splitting", 200_000, SPLITTING_3D),
-    ("srbm-2d", {}, "restart", 10_000, RESTART_2D),
+    ("srbm-2d", {}, "restart", 300_000, RESTART_2D),
 ]
 
 

@@ -15,7 +15,7 @@ import fkrare as fk
 from fkrare.results import storage
 from fkrare.results.figures import check_figure_path
 from fkrare.results.text import printable
-from fkrare.running.interrupts import sigterm_interrupts
+from fkrare.running.interrupts import orderly_interrupts
 
 _CONNECT_SECONDS = 10
 
@@ -77,7 +77,7 @@ def reporting(outlets: Outlets | None = None) -> Iterator[None]:
         with (
             warnings.catch_warnings(),
             contextlib.redirect_stdout(sys.stderr),
-            sigterm_interrupts(),
+            orderly_interrupts(),
         ):
             warnings.simplefilter("always", fk.FkrareWarning)
             warnings.showwarning = _show_warning

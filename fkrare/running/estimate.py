@@ -21,7 +21,7 @@ from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
 from fkrare.running.checkpoints import Checkpoint
 from fkrare.running.following import follow
-from fkrare.running.interrupts import Interrupted, sigterm_interrupts
+from fkrare.running.interrupts import Interrupted, orderly_interrupts
 from fkrare.running.job import PILOT, Job, stream
 from fkrare.running.progress import progress_display
 from fkrare.running.run import Run, digest_of, fingerprint, versions
@@ -118,7 +118,7 @@ def estimate(
         warnings.warn(notice, FkrareWarning, stacklevel=2)
 
     job = Job(kernel, chosen, seed, hits or min(_HITS, _HIT_NUMBERS // problem.state_size))
-    with pool, sigterm_interrupts() if checkpoint else contextlib.nullcontext():
+    with pool, orderly_interrupts() if checkpoint else contextlib.nullcontext():
         try:
             with progress_display(progress) as show:
                 for latest in _advance(job, run, rule, pool):

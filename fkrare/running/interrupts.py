@@ -1,11 +1,20 @@
 """Stopping on Ctrl-C or SIGTERM with what has been found."""
 
 import contextlib
+import math
 import signal
 import threading
+import time
 from collections.abc import Iterator
+from typing import Any
 
 from fkrare.results.estimate import Estimate
+
+_DEFAULTS: dict[int, Any] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
+_DEAF_SECONDS = 1.0
 
 
 class Interrupted(KeyboardInterrupt):
@@ -17,14 +26,25 @@ class Interrupted(KeyboardInterrupt):
 
 
 @contextlib.contextmanager
-def sigterm_interrupts() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, unless the program has a handler of its own."""
+def orderly_interrupts() -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C, and let one interrupt be dealt with before the next.
+
+    `timeout` and batch systems signal both a process and its group. A program's own handlers stay.
+    """
+    last = -math.inf
+
+    def interrupt(number: int, frame: object) -> None:
+        nonlocal last
+        if time.monotonic() > last + _DEAF_SECONDS:
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
     in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    taken = [n for n, default in _DEFAULTS.items() if in_main and signal.getsignal(n) is default]
+    for number in taken:
+        signal.signal(number, interrupt)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        for number in taken:
+            signal.signal(number, _DEFAULTS[number])

@@ -61,9 +61,11 @@ class StoppingRule:
             return "replicates"
         if self.max_time is not None and seconds >= self.max_time:
             return "max_time"
+        if settled and self.replicates is None and not tally.nonzero:
+            return "no_success"
         unbounded = self.replicates is None and self.max_time is None
         tried = tally.replicates >= _PATIENCE[0] and tally.effort >= _PATIENCE[1]
-        return "no_success" if unbounded and not tally.nonzero and (tried or settled) else None
+        return "no_success" if unbounded and not tally.nonzero and tried else None
 
     def _aim(self, tally: Tally) -> float:
         """While a few replicates skew the mean, its error is itself uncertain: go on a while."""

@@ -120,6 +120,7 @@ def test_after_being_killed_at_several_moments(tmp_path):
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
             wait_for(lambda due=due: batches(path) >= due)
             process.send_signal(how)
+            process.send_signal(how)  # as `timeout` does
             output, errors = process.communicate()
         done.append(batches(path))
         if how != signal.SIGKILL:

@@ -22,7 +22,7 @@ CASES = {
     "replicates, fixed-effort": lambda k: (QUEUE, "fixed-effort:particles=200", 1500 * k),
     "particles, fixed-effort": lambda k: (QUEUE, f"fixed-effort:particles={70_000 * k}", 2),
     "particles, adaptive": lambda k: (QUEUE, f"adaptive:particles={70_000 * k},report=[]", 1),
-    "horizon, restart": lambda k: (horizon(4000 * k), "restart", 2000),
+    "horizon, restart": lambda k: (horizon(2000 * k), "restart", 1400),
 }
 
 

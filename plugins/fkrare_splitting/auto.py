@@ -21,6 +21,7 @@ _WATCHFUL = 1000
 """Particles, so that even a short run has a chance to come upon a hidden route."""
 _WATCHFUL_PILOT = 4e7
 """Nominal nanoseconds. Where the pilot took longer, so many particles would take too long."""
+_EXPLORE = 0.3
 _TRIAL_EFFORT = 1e8
 _TRIAL_RETRIALS = 3_000_000
 
@@ -70,7 +71,10 @@ class Auto(fk.Algorithm):
             return restart
         effort = FixedEffort().following(plan)
         affordable = int(_WATCHFUL * min(_WATCHFUL_PILOT / kernel.effort, 1.0)) * (not one_route)
-        return attrs.evolve(effort, particles=max(effort.particles or 0, affordable))
+        explore = _EXPLORE if problem.has_numeric_state and not one_route else None
+        return attrs.evolve(
+            effort, particles=max(effort.particles or 0, affordable), explore=explore
+        )
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         return self.resolve(kernel, rng).run(kernel, replicates, rng)

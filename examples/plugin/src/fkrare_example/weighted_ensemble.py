@@ -24,15 +24,8 @@ class WeightedEnsemble(fk.Algorithm):
     def run(self, kernel, replicates, rng):
         model = fk.FeynmanKac(kernel, self.levels)
 
-        def boost(stage, population):
-            return self.favour * np.minimum(population.particles.importance - model.level(stage), 5)
-
         def select(stage, survivors, rng):
-            # Resample by boosted weights, and then take the boost out again.
-            logs = survivors.log_weights + boost(stage, survivors)
-            drawn = attrs.evolve(survivors, log_weights=logs).resample(
-                self.resampler, self.particles, rng
-            )
-            return attrs.evolve(drawn, log_weights=drawn.log_weights - boost(stage, drawn))
+            overshoot = np.minimum(survivors.particles.importance - model.level(stage), 5)
+            return survivors.resample(self.resampler, self.particles, rng, self.favour * overshoot)
 
         return model.run(select, particles=self.particles, replicates=replicates, rng=rng)

@@ -252,7 +252,7 @@ def with_particles(step, draws, start, height, top, size):
     return {"particles": run}
 
 
-def error_cases():
+def error_cases(only):
     """A model, fkrare's backend for it, and programs that return independent estimates."""
     slope, tiny = math.log(4.5), 1e-300
     cases = [
@@ -269,6 +269,8 @@ def error_cases():
                               np.minimum(x, y) <= 0, np.minimum(x, y) >= 1024)),
     ]  # fmt: skip
     for model, backend, step, draws, start, top, roots, height in cases:
+        if not model.startswith(only):
+            continue
         size = 4000 if backend == "direct" else 500
         rivals = {"numba": restart_loop(step, draws, start, height, top, roots)}
         yield model, backend, rivals | with_particles(step, draws, start, height, top, size)

@@ -1,6 +1,6 @@
 """fkrare's speed, as ratios to programs written for one problem alone, in one run.
 
-python examples/benchmarks/speed.py [steps] [errors] [workers] [starts]
+python examples/benchmarks/speed.py [steps] [errors[:MODEL]] [workers] [starts]
 
 Rivals take turns and the median round is shown, so that a busy machine slows all alike. A peer
 that is not at hand (a C compiler, the extra `particles`) is left out.
@@ -59,13 +59,13 @@ def steps():
         )
 
 
-def errors():
+def errors(only=""):
     print("| model | fkrare, seconds to 1% | scalar numba | particles |\n" + "|---" * 4 + "|")
-    for model, backend, rivals in peers.error_cases():
+    for model, backend, rivals in peers.error_cases(only):
 
         def ours(seed, model=model, backend=backend):
             problem = fk.model(model)
-            return fk.estimate(problem, "restart", backend, rel_error=0.02, rng=seed).efficiency
+            return fk.estimate(problem, "restart", backend, rel_error=0.01, rng=seed).efficiency
 
         rounds = 1 if backend == "exact" else 3  # the peers take Euler steps, and are slow
         programs = {"fkrare": ours} | {key: to_error(rival) for key, rival in rivals.items()}
@@ -131,5 +131,6 @@ def starts():
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or ("steps", "errors", "workers", "starts"):
-        {"steps": steps, "errors": errors, "workers": workers, "starts": starts}[part]()
+        name, *only = part.split(":", 1)
+        {"steps": steps, "errors": errors, "workers": workers, "starts": starts}[name](*only)
         print()

@@ -1,11 +1,11 @@
 """What is asked of every kind of plugin."""
 
 import contextlib
-import pickle
 import random
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 
@@ -20,7 +20,7 @@ def require(condition: Any, message: str) -> None:
 
 def check_pickling(plugin: Any) -> None:
     try:
-        again = pickle.loads(pickle.dumps(plugin))
+        again = cloudpickle.loads(cloudpickle.dumps(plugin))
     except Exception as error:
         raise ConformanceError(f"{plugin!r} cannot be pickled for a worker: {error}") from error
     require(again == plugin, f"{plugin!r} is not equal to itself after pickling.")

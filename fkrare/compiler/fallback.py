@@ -20,7 +20,7 @@ _REPLAYS = 20_000
 
 generators: dict[int, np.random.Generator] = {}
 """The generators of the kernels now running, by the address that routines are given."""
-_one_at_a_time = threading.RLock()  # nothing says that a user's function is thread-safe
+one_at_a_time = threading.RLock()  # nothing says that a user's function is thread-safe
 
 
 class Fallback:
@@ -82,7 +82,7 @@ class Fallback:
         if self._integers and np.all(state == np.floor(state)):
             with contextlib.suppress(OverflowError):
                 state = state.astype(np.int64) if self._state_shape else int(state)
-        with _one_at_a_time:
+        with one_at_a_time:
             return self._function.evaluate(state, time, rng)
 
     def _checked_call(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:

@@ -7,7 +7,6 @@ whenever its lane stops, and a step from a negative handle works on a copy.
 import contextvars
 import copy
 import itertools
-import threading
 from typing import Any
 
 import numpy as np
@@ -39,7 +38,6 @@ class Store:
 
 
 current_store: contextvars.ContextVar[Store] = contextvars.ContextVar("current_store")
-_one_at_a_time = threading.RLock()
 
 
 class ObjectCall:
@@ -73,7 +71,7 @@ class ObjectCall:
 
     def _call(self, inputs: Any, rng: Any) -> Floats:
         store, time, handle = current_store.get(), inputs[0], inputs[1]
-        with _one_at_a_time:
+        with fallback.one_at_a_time:
             if not self._makes_state:
                 value = self._function.evaluate(store.get(handle), time, rng)
                 if value.shape != self.shape:

@@ -9,6 +9,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_paths.direct import jump
+from fkrare_paths.scales import free_motion
 
 _NUDGE = 1e-3
 
@@ -91,9 +92,7 @@ class DriftChange(NormalShift):
     extra: Any
 
     def shifts(self, here: fk.Position, backend: fk.PathBackend, draws: list[int]) -> Sequence[Any]:
-        process = here.problem.process
-        process = process.free if isinstance(process, fk.ReflectedBrownianMotion) else process
-        assert isinstance(process, fk.Diffusion)
+        process = free_motion(here.problem)
         extra, noise = np.ravel(self.extra(here)), here.evaluate(process.noise)
         root = np.sqrt(here.steered(backend.step, lambda *_: 0.0).time - here.time)
         if np.ndim(noise) < 2:

@@ -1,5 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -214,4 +216,7 @@ def list_plugins(
 
 
 def main() -> None:
+    # Most objects come from imports and live to the end, so searching them for cycles is wasted.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="fkrare")

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import caching, ccallback, cgutils, extending
+from numba.core.runtime import rtsys
 from numba.core.types import unliteral
 from numba.np.arrayobj import make_array, populate_array
 
@@ -36,6 +37,14 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return signature, codegen.magic_tuple(), self._digest
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Without first loading all that numba needs only to compile, which takes half a second."""
+        import numba.cpython.hashing  # noqa: F401  # it defines symbols that code may refer to
+
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 def _with_cache(compiler: Any, function: Callable[..., Any]) -> Any:

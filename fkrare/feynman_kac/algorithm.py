@@ -75,7 +75,7 @@ class Algorithm(ABC):
         """What theory says of the algorithm on this problem, for `fk.check`."""
         return None
 
-    def doubts(self, kernel: Kernel) -> tuple[str, ...]:
+    def doubts(self, kernel: Kernel, rng: np.random.Generator) -> tuple[str, ...]:
         """Reasons, known before any replicate, to distrust the result. After `resolve`."""
         return ()
 

@@ -18,7 +18,7 @@ from fkrare.feynman_kac import slices
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.particles import IMPORTANCE, STATE, TIME, Layout, Particles
 from fkrare.feynman_kac.programs import Program, start_program, step_program
-from fkrare.feynman_kac.rules import AtLevel, LaneRule
+from fkrare.feynman_kac.rules import AtLevel, Countdown, LaneRule
 from fkrare.feynman_kac.slices import Slice
 from fkrare.problems.functions import format_state
 from fkrare.problems.problem import Problem
@@ -54,7 +54,7 @@ class Kernel:
     _trail: Any = attrs.field(default=None, repr=False)
     _cancelled: threading.Event = attrs.field(factory=threading.Event, repr=False)
     _meter: _Meter = attrs.field(factory=_Meter, repr=False)
-    _programs: dict[tuple[PathBackend, LaneRule], Program] = attrs.field(factory=dict, repr=False)
+    _programs: dict[LaneRule, Program] = attrs.field(factory=dict, repr=False)
     _variants: dict[PathBackend, "Kernel"] = attrs.field(factory=dict, repr=False)
 
     @classmethod
@@ -157,7 +157,7 @@ class Kernel:
         table[:, STATE : STATE + np.size(example)] = example
         table[:, IMPORTANCE] = -math.inf
         particles = Particles(table, self._layout)
-        self._run(self._start, particles, math.inf, rng)
+        self._run(self._start, particles, math.inf, math.inf, rng)
         return particles if random else particles[np.zeros(count, dtype=np.intp)]
 
     def advance(self, particles: Particles, level: float, rng: np.random.Generator) -> Particles:
@@ -168,37 +168,50 @@ class Kernel:
         """
         if math.isnan(level):
             raise OptionError("A level must not be NaN.")
-        if particles.table.shape[1] != self._step.columns:
-            raise OptionError("These particles come from the kernel of another problem.")
-        moved = particles.with_table(np.array(particles.table, dtype=float, order="C"))
-        self._run(self._step, moved, float(level), rng)
-        self._meter.widest = max(self.widest, len(moved))
-        return moved
+        return self._moved(self._step, particles, level, level, rng)
+
+    def step(self, particles: Particles, count: int, rng: np.random.Generator) -> Particles:
+        """Each particle, in the same order, after `count` more steps or where it was absorbed."""
+        if not (count >= 1 and count % 1 == 0):
+            raise OptionError(f"The number of steps must be a whole number from 1 up, not {count}.")
+        return self._moved(self._program(Countdown()), particles, math.inf, count, rng)
 
     def drive(self, rule: LaneRule, loop: Callable[[Slice], int], rng: np.random.Generator) -> None:
         """Lend lanes that stop by `rule` to an algorithm's own loop, a slice at a time.
 
         The loop fills the lanes and sweeps them, with what `fkrare.compiled` offers.
         """
+        self._drive(self._program(rule), rule.rows, loop, rng)
+
+    def _program(self, rule: LaneRule) -> Program:
         with _compiling:
-            if (key := (self.backend, rule)) not in self._programs:
-                self._programs[key] = step_program(
-                    self.problem, self.backend, rule, self._trail and self._trail.routine
-                )
-        self._drive(self._programs[key], rule.rows, loop, rng)
+            if rule not in self._programs:
+                append = self._trail and self._trail.routine
+                self._programs[rule] = step_program(self.problem, self.backend, rule, append)
+            return self._programs[rule]
 
     @property
     def _layout(self) -> Layout:
         store = None if self.problem.has_numeric_state else self._meter.store
         return Layout(self.problem.state_shape, self.backend.memory, store)
 
+    def _moved(
+        self, program: Program, particles: Particles, level: float, mark: float, rng: Any
+    ) -> Particles:
+        if particles.table.shape[1] != program.columns:
+            raise OptionError("These particles come from the kernel of another problem.")
+        moved = particles.with_table(np.array(particles.table, dtype=float, order="C"))
+        self._run(program, moved, float(level), float(mark), rng)
+        self._meter.widest = max(self.widest, len(moved))
+        return moved
+
     def _run(
-        self, program: Program, particles: Particles, level: float, rng: np.random.Generator
+        self, program: Program, particles: Particles, level: float, mark: float, rng: Any
     ) -> None:
         from fkrare.feynman_kac.lanes import advance  # numba is slow to import
 
-        state = np.zeros((LANES, 2), np.int64), np.zeros(3, np.int64)
-        self._drive(program, 1, lambda work: advance(work, particles.table, level, *state), rng)
+        given = particles.table, level, mark, np.zeros((LANES, 2), np.int64), np.zeros(3, np.int64)
+        self._drive(program, 1, lambda work: advance(work, *given), rng)
 
     def _drive(
         self, program: Program, rows: int, loop: Callable[[Slice], int], rng: np.random.Generator

@@ -81,16 +81,18 @@ def sweep(lanes: Lanes, active: int) -> int:
 
 
 @cached
-def advance(work: Slice, table: Floats, level: float, tenants: Any, counters: Any) -> int:
-    """Run the particles of `table` in place to `level`. `counters` carry on to the next slice.
+def advance(
+    work: Slice, table: Floats, level: float, mark: float, tenants: Any, counters: Any
+) -> int:
+    """Run the particles of `table` that are below `level`, in place, until their rule stops them.
 
+    The rule's one row starts at `mark`, and `counters` carry on to the next slice.
     `tenants` has a row per lane: the particle in it, and the sweep at which it came. Each
     particle goes back to its own row, so nothing depends on the order of finishing.
     """
     lanes, rows, columns = work.lanes, work.lanes.rows, table.shape[1]
     launched, active, sweeps = counters[_LAUNCHED], counters[_ACTIVE], counters[_SWEEPS]
     steps = stopped = 0
-    rows[columns] = level
     while True:
         # Vacant lanes are those that just stopped, highest first, and then the unused ones.
         while stopped or (active < work.width and launched < len(table)):
@@ -110,11 +112,12 @@ def advance(work: Slice, table: Floats, level: float, tenants: Any, counters: An
                 launched += 1
             if launched < len(table):
                 load_lane(rows, lane, table, launched)
+                rows[columns, lane] = mark
                 tenants[lane, 0], tenants[lane, 1] = launched, sweeps
                 launched += 1
             else:
                 active -= 1
-                for column in range(columns):
+                for column in range(columns + 1):
                     rows[column, lane] = rows[column, active]
                 tenants[lane, 0], tenants[lane, 1] = tenants[active, 0], tenants[active, 1]
         if not active or steps >= work.steps:

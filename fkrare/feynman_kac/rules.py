@@ -24,3 +24,11 @@ class AtLevel(LaneRule):
 
     def apply(self, importance: Any, rows: list[Any]) -> tuple[list[Any], Any]:
         return rows, importance >= rows[0]
+
+
+@attrs.frozen
+class Countdown(LaneRule):
+    rows: ClassVar[int] = 1
+
+    def apply(self, importance: Any, rows: list[Any]) -> tuple[list[Any], Any]:
+        return [rows[0] - 1.0], rows[0] <= 1.0

@@ -17,7 +17,7 @@ from fkrare.results.tables import as_csv, as_html
 from fkrare.results.text import columns, format_error, format_log, printable, shorten
 from fkrare.results.timing import Timing
 from fkrare.results.trajectories import Trajectory
-from fkrare.results.uncertainty import Interval, Measurement, tail_of
+from fkrare.results.uncertainty import Interval, Measurement, student_quantile, tail_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -185,8 +185,6 @@ class Estimate:
 
     def confidence_interval(self, confidence: float = 0.95) -> Interval:
         """Student's interval on the log scale, which allows for the estimates' skew."""
-        from scipy.special import stdtrit
-
         tail = tail_of(confidence)
         if not self.nonzero:
             # A replicate finds the event at least as often as a plain path does.
@@ -195,7 +193,7 @@ class Estimate:
         # variance comes from the largest, the fewer are the degrees of freedom.
         excess = self.largest_share - 1 / self.replicates
         few = 3 * (self.rel_error / excess) ** 2 if excess > 1e-12 else math.inf
-        reach = self.rel_error * float(stdtrit(max(min(self.nonzero - 1, few), 1), 1 - tail))
+        reach = self.rel_error * student_quantile(tail, max(min(self.nonzero - 1, few), 1))
         return Interval(min(self.log_probability - reach, 0), min(self.log_probability + reach, 0))
 
     def level_table(self) -> str:

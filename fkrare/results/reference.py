@@ -2,6 +2,7 @@
 
 import collections
 import math
+import statistics
 from collections.abc import Sequence
 
 import attrs
@@ -97,9 +98,7 @@ def family_of(run: Estimate) -> str:
 
 
 def _quantile(confidence: float) -> float:
-    from statistics import NormalDist
-
-    return NormalDist().inv_cdf(1 - tail_of(confidence))
+    return statistics.NormalDist().inv_cdf(1 - tail_of(confidence))
 
 
 def _extrapolate(powers: Floats, logs: Floats, errors: Floats) -> tuple[Floats, float]:

@@ -3,6 +3,7 @@
 import math
 
 import attrs
+import numpy as np
 
 from fkrare.errors import OptionError
 from fkrare.results.text import format_log
@@ -48,3 +49,17 @@ def tail_of(confidence: float) -> float:
     if not 0 < confidence < 1:
         raise OptionError(f"confidence must be between 0 and 1, as 0.95 is, not {confidence}.")
     return (1 - confidence) / 2
+
+
+def student_quantile(tail: float, freedom: float) -> float:
+    """The value that Student's t exceeds with this chance, to five digits.
+
+    Importing SciPy for it would take longer than many estimates do.
+    """
+    grid = np.linspace(0, 45, 20_001)  # of asinh(t), in which the tails fall exponentially
+    middles = (grid[1:] + grid[:-1]) / 2
+    masses = np.cosh(middles) * np.exp(
+        -(freedom + 1) / 2 * np.log1p(np.sinh(middles) ** 2 / freedom)
+    )
+    tails = np.cumsum(masses[::-1])[::-1] / (2 * masses.sum())
+    return math.sinh(np.interp(-math.log(tail), -np.log(tails + 1e-300), grid[:-1]))

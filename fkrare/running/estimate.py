@@ -188,18 +188,19 @@ def _advance(job: Job, run: Run, rule: StoppingRule, pool: Workers) -> Iterator[
 def _resolve(job: Job, run: Run, kernel: Kernel) -> tuple[Job, Run]:
     """Run the pilot, unless a checkpoint has what it found."""
     wanted = lookup.algorithm(run.algorithm) if run.algorithm and run.repeatable else job.algorithm
-    algorithm = wanted.resolve(kernel, stream(job.seed, PILOT))
+    rng = stream(job.seed, PILOT)
+    algorithm = wanted.resolve(kernel, rng)
     if run.algorithm is None:
         spec, asked = lookup.spec_of(algorithm), lookup.spec_of(wanted).partition(":")[0]
         name = spec.partition(":")[0]
-        fixed = not callable(kernel.problem.start)
+        fixed, cautions = not callable(kernel.problem.start), algorithm.doubts(kernel, rng)
         run = attrs.evolve(
             run,
             algorithm=spec,
             repeatable=_is_repeatable(algorithm, spec),
             weighted=algorithm.weighted,
             pilot_work=kernel.work,
-            cautions=run.cautions + algorithm.doubts(kernel),
+            cautions=run.cautions + cautions,
             notes=run.notes + (f"The algorithm {asked} picked {name}.",) * (asked != name),
             settled=fixed and not kernel.start(1, stream(0)).running[0],
         )

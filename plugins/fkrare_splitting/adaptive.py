@@ -9,6 +9,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_splitting.levelled import needs_importance
 from fkrare_splitting.pilot import check_room
+from fkrare_splitting.scouting import hidden_routes
 
 _PILOT_PARTICLES, _MIN_PARTICLES = 200, 100
 _REPORTED_LEVELS = 20
@@ -61,6 +62,9 @@ class Adaptive(fk.Algorithm):
             particles = particles or max(_MIN_PARTICLES, enough, 2 * (self.killed or 0))
         check_room(kernel, particles)
         return Adaptive(particles, self.killed or particles // 2, report)
+
+    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+        return hidden_routes(kernel, rng)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         assert self.particles

@@ -8,7 +8,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_splitting.levelled import Staged
-from fkrare_splitting.pilot import DEFAULT_SURVIVAL, check_room, choose_levels
+from fkrare_splitting.pilot import DEFAULT_SURVIVAL, check_room
 
 _MIN_SURVIVORS = 30
 _AT_ONCE = 2**17
@@ -27,11 +27,7 @@ class Alive(Staged):
     )
 
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
-        levels = self.levels
-        if levels is None:
-            levels = self.designed_levels(kernel.problem, 1 / DEFAULT_SURVIVAL)
-        if levels is None:
-            levels = choose_levels(kernel, DEFAULT_SURVIVAL, rng).levels
+        levels = self.plan(kernel, rng).levels
         survivors = self.survivors or max(_MIN_SURVIVORS, 5 * (len(levels) + 1))
         check_room(kernel, survivors)
         return self.settled(levels=levels, survivors=survivors)

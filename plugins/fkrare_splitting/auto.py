@@ -17,11 +17,6 @@ _SAMPLING = "importance-sampling"
 _NOT_RARE = 0.02
 _MOST_RESTART_LEVELS = 60
 """Beyond this, the errors in a pilot's ratios make RESTART's population swell or dwindle."""
-_WATCHFUL = 1000
-"""Particles, so that even a short run has a chance to come upon a hidden route."""
-_WATCHFUL_PILOT = 4e7
-"""Nominal nanoseconds. Where the pilot took longer, so many particles would take too long."""
-_EXPLORE = 0.3
 _TRIAL_EFFORT = 1e8
 _TRIAL_RETRIALS = 3_000_000
 
@@ -31,7 +26,8 @@ class Auto(fk.Algorithm):
     """Picks importance sampling, RESTART, fixed effort or Monte Carlo, and its settings."""
 
     def prepare(self, kernel: fk.Kernel) -> None:
-        if kernel.problem.has_importance:
+        problem = kernel.problem
+        if problem.subsolution or (problem.has_importance and _is_on_a_line(problem)):
             Restart().prepare(kernel)
 
     def analysis(self, problem: fk.Problem) -> Any:
@@ -61,23 +57,21 @@ class Auto(fk.Algorithm):
             return MonteCarlo()
         # Beyond a line there may be a route that the importance hides. RESTART kills the paths
         # that would find it and shows no sign of that, where fixed effort's replicates do.
-        one_route = problem.has_numeric_state and problem.state_size == 1
         restart = Restart().following(plan)
         if (
-            one_route
+            _is_on_a_line(problem)
             and len(plan.levels) <= _MOST_RESTART_LEVELS
             and _is_stable(restart, kernel, rng)
         ):
             return restart
-        effort = FixedEffort().following(plan)
-        affordable = int(_WATCHFUL * min(_WATCHFUL_PILOT / kernel.effort, 1.0)) * (not one_route)
-        explore = _EXPLORE if problem.has_numeric_state and not one_route else None
-        return attrs.evolve(
-            effort, particles=max(effort.particles or 0, affordable), explore=explore
-        )
+        return FixedEffort().following(plan)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         return self.resolve(kernel, rng).run(kernel, replicates, rng)
+
+
+def _is_on_a_line(problem: fk.Problem) -> bool:
+    return problem.has_numeric_state and problem.state_size == 1
 
 
 def _is_stable(restart: Restart, kernel: fk.Kernel, rng: np.random.Generator) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fkrare as fk
-from fkrare_splitting.pilot import Plan, choose_levels, measure_levels
+from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, choose_levels, measure_levels
+from fkrare_splitting.scouting import hidden_routes
 
 _MAX_DESIGNED_LEVELS = 100_000
 
@@ -54,6 +55,9 @@ class Levelled(fk.Algorithm, ABC):
             return "with scale, or pilot=false and no levels, the importance must be a subsolution"
         return needs_importance(problem)
 
+    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+        return hidden_routes(kernel, rng)
+
     def designed_levels(self, problem: fk.Problem, ratio: float) -> tuple[float, ...] | None:
         """Dean and Dupuis's levels, log(ratio) apart in n W from the start to the target."""
         if self.pilot or problem.subsolution is None:
@@ -72,6 +76,15 @@ class Levelled(fk.Algorithm, ABC):
 
 class Staged(Levelled, ABC):
     """A selection rule, run on a Feynman-Kac model one level after another."""
+
+    def plan(self, kernel: fk.Kernel, rng: np.random.Generator) -> Plan:
+        """The levels that were given or designed, or else those of a pilot."""
+        levels = self.levels
+        if levels is None:
+            levels = self.designed_levels(kernel.problem, 1 / DEFAULT_SURVIVAL)
+        if levels is None:
+            return choose_levels(kernel, DEFAULT_SURVIVAL, rng)
+        return Plan(levels, (DEFAULT_SURVIVAL,) * (len(levels) + 1))
 
     def model(self, kernel: fk.Kernel) -> fk.FeynmanKac:
         assert self.levels is not None

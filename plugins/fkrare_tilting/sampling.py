@@ -80,7 +80,7 @@ class ImportanceSampling(fk.Algorithm):
         cumulants: list[Any] = [change.joint_cumulant for change, _ in parts]
         return Verdict.of(cumulants, pieces_of(problem.reach), average.n, average.unit)
 
-    def doubts(self, kernel: fk.Kernel) -> tuple[str, ...]:
+    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
         problem, verdict = kernel.problem, self.analysis(kernel.problem)
         if verdict is not None:
             return () if verdict.passed else (f"{verdict.summary} See fk.check.",)

@@ -79,7 +79,10 @@ CASES = {
 def count(model, answer, algorithm, backend, seeds):
     """The runs that cover the answer, and those that miss it but warn."""
     warnings.simplefilter("ignore", fk.FkrareWarning)
-    fk.Kernel.compile = functools.cache(fk.Kernel.compile)  # the problem is the same every time
+    # The problem is the same for every seed, so what depends on it alone is worked out once.
+    fk.Kernel.compile = functools.cache(fk.Kernel.compile)
+    sampling = type(fk.algorithm("importance-sampling"))
+    sampling.analysis = functools.cache(sampling.analysis)
     problem, covered, warned = fk.model(model), 0, 0
     for seed in range(seeds):
         result = fk.estimate(problem, algorithm, backend, rng=seed, workers=1, progress=False)
@@ -98,7 +101,7 @@ def main():
         if re.search(pattern, f"{algorithm} {backend}")
     ]
     print(f"| backend | algorithm | model | coverage | misses that warn |\n{'|---' * 5}|")
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(max_tasks_per_child=1) as pool:
         futures = [pool.submit(count, *cell, seeds) for cell in cells]
         for (model, _, algorithm, backend), future in zip(cells, futures, strict=True):
             covered, warned = future.result()

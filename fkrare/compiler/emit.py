@@ -95,6 +95,7 @@ class _Body:
         self._width, self._constants, self._definitions = width, constants, definitions
         self._reals = self._vector(Kind.REAL)
         self._names: dict[Node, str] = {}
+        self._masks: dict[Node, str] = {}
 
     def draw(self, nodes: list[Node]) -> None:
         """Fill a buffer with these variates for every block, before the first is advanced."""
@@ -122,6 +123,12 @@ class _Body:
         if special is not None:
             self._names[node] = special(node)
             return
+        if node.kind is Kind.FLAG and operation in ("and", "or", "xor"):
+            left, right = map(self._mask, node.operands)
+            words = self._vector(Kind.BITS)
+            self._masks[node] = self.value(f"{operation} {words} {left}, {right}")
+            self._names[node] = self.value(f"icmp slt {words} {self._masks[node]}, zeroinitializer")
+            return
         operands = [self.typed(operand) for operand in node.operands]
         vector = self._vector(node.kind)
         if operation.startswith("llvm."):
@@ -136,6 +143,20 @@ class _Body:
             rest = (operand.partition("> ")[2] for operand in operands[1:])
             text = f"{operation} {', '.join([operands[0], *rest])}"
         self._names[node] = self.value(text)
+
+    def _mask(self, flag: Any) -> str:
+        """A flag as whole words. Unless it is hidden behind a fence, LLVM packs and unpacks it."""
+        if not isinstance(flag, Node):
+            return f"splat (i64 {-int(flag)})"
+        if flag not in self._masks:
+            words, reals = self._vector(Kind.BITS), self._reals
+            fence = f"@llvm.arithmetic.fence.v{self._width}f64"
+            self._declare(fence, reals, 1)
+            mask = self.value(f"sext {self.typed(flag)} to {words}")
+            mask = self.value(f"bitcast {words} {mask} to {reals}")
+            mask = self.value(f"call {reals} {fence}({reals} {mask})")
+            self._masks[flag] = self.value(f"bitcast {reals} {mask} to {words}")
+        return self._masks[flag]
 
     def value(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"

@@ -32,11 +32,15 @@ class _Branch:
     piece: Piece
     cumulant: Cumulant
     unit: float
+    _known: dict[float, float] = attrs.field(factory=dict, init=False, eq=False)
 
     def moment_rate(self, order: float) -> float:
         """The decay rate of ``E_Q[(dP/dQ)**order; piece]``: the least of order * w + I(w)."""
-        edge = self.piece.edge
-        return climb(lambda k: k * edge - self.cumulant(k, -order), self.piece.side, self.unit)[1]
+        if order not in self._known:
+            edge, side = self.piece.edge, self.piece.side
+            _, rate = climb(lambda k: k * edge - self.cumulant(k, -order), side, self.unit)
+            self._known[order] = rate
+        return self._known[order]
 
     def rates(self, actions: NDArray[np.float64]) -> NDArray[np.float64]:
         """I(w) on the piece, as the envelope of its supporting lines."""

@@ -15,11 +15,9 @@ from pathlib import Path
 import fkrare as fk
 
 REFERENCES = json.loads(Path(__file__).with_name("reference_values.json").read_text())
-SHARED, SLOW_SECOND, SLOW_FIRST = (
-    "tandem-queue:n={}",
-    "tandem-queue:n={},buffer=separate,service=[3,2]",
-    "tandem-queue:n={},buffer=separate,service=[2,3]",
-)
+SHARED = "tandem-queue:n={}"
+SLOW_SECOND = "tandem-queue:n={},buffer=separate,service=[3,2]"
+SLOW_FIRST = "tandem-queue:n={},buffer=separate,service=[2,3]"
 MODULATED = "modulated-queue:n={},buffer=separate"
 # Name, model, algorithm, replicates, and then n, estimate and population for each column.
 TABLES = [

@@ -22,7 +22,7 @@ EXAMPLES = {
     "importance_sampling_fails.py": [],
     "reflected_tables.py": ["0.005"],
     "splitting_tables.py": ["0.02"],
-    "two_channels.py": ["1"],
+    "two_channels.py": ["1", "4", "1"],
     "validate.py": ["gaussian-mean"],
 }
 

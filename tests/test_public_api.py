@@ -8,13 +8,38 @@ from pathlib import Path
 import typer
 
 from fkrare.cli.commands import app
+from fkrare.deviations.verification import SubsolutionCheck
+from fkrare.problems.orthant import OrthantCosts
 from fkrare.registry.catalogue import KINDS, catalogue
+from fkrare.results.estimate import PeakPopulation
+from fkrare.results.groups import Groups
+from fkrare.results.reference import Bias, Reference
+from fkrare.results.timing import Timing
 
 PINNED = Path(__file__).with_name("public_api.txt")
 MODULES = ["fkrare", "fkrare.compiled", "fkrare.testing"]
 MODULES += ["fkrare_exact", "fkrare_tilting", "fkrare_particles"]
 MADE_BY_FKRARE = {"Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
 MADE_BY_FKRARE |= {"Particles", "Position", "RateFunction", "Routine", "Verdict"}
+HANDED_OUT = {
+    "Estimate.timing": (Timing, "times probabilities log_probabilities rel_errors"),
+    "Estimate.groups": (Groups, "size log_means"),
+    "Estimate.peak_population": (PeakPopulation, "mean deviation maximum"),
+    "Comparison.biases[0]": (Bias, "value low high"),
+    "Comparison.reference": (
+        Reference,
+        "probability log_probability rel_error confidence_interval extrapolated",
+    ),
+    "ReflectedBrownianMotion.costs": (
+        OrthantCosts,
+        "along_face cones from_origin slope subsolution",
+    ),
+    "Check.findings['subsolution']": (
+        SubsolutionCheck,
+        "passed points violations worst_state worst_excess highest_state highest_value decay_rate",
+    ),
+}
+"""Objects whose classes have no public name, with their public members."""
 
 
 def signature(function):
@@ -32,14 +57,20 @@ def describe(name, value):
     else:
         yield name + ("" if value.__name__ in MADE_BY_FKRARE else signature(value))
         for member in (each for each in dir(value) if not each.startswith("_")):
-            found = getattr(value, member)
-            yield f"{name}.{member}" + (signature(found) if inspect.isroutine(found) else "")
+            yield describe_member(name, value, member)
+
+
+def describe_member(name, owner, member):
+    found = getattr(owner, member)
+    return f"{name}.{member}" + (signature(found) if inspect.isroutine(found) else "")
 
 
 def public_api():
     for module in map(importlib.import_module, MODULES):
         for name in sorted(module.__all__):
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
+    for name, (owner, members) in HANDED_OUT.items():
+        yield from (describe_member(f"fkrare.{name}", owner, each) for each in members.split())
     for kind in KINDS:
         for entry in catalogue().entries(kind):
             if entry.package == "fkrare":

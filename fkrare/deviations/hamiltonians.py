@@ -25,7 +25,7 @@ class Hamiltonian(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._shape = np.shape(problem.example_state())
+        self._shape = problem.state_shape
 
     def __call__(self, state: Any, slope: Any, time: float = 0.0) -> float:
         vectors = np.ravel(state).astype(float), np.ravel(slope).astype(float)

@@ -21,7 +21,7 @@ class Survey:
     """Goes out from the start in many directions: by allowed jumps, or else in straight lines."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._shape = problem, np.shape(problem.example_state())
+        self._problem, self._shape = problem, problem.state_shape
         self.start = np.ravel(problem.example_state())
         self._jumps = Jumps(problem) if isinstance(problem.process, JumpProcess) else None
         self._rng = np.random.default_rng(0)

@@ -33,14 +33,14 @@ class Batch:
     ----------
     hits : Population, optional
         The particles that entered the target. Their weights add up to the estimates.
-    populations : array of shape (replicates,), optional
+    peak_populations : array of shape (replicates,), optional
         The most particles that each replicate held at once.
     """
 
     log_estimates: Floats
     stages: tuple[Stage, ...] = ()
     hits: Population | None = None
-    populations: Indices | None = None
+    peak_populations: Indices | None = None
 
 
 class Finding(Protocol):

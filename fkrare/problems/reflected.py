@@ -147,9 +147,8 @@ def _check_solvable(reflection: Floats) -> None:
                 "positive definite, as nothing else can be checked in reasonable time."
             )
     for faces in subsets(range(len(diagonal))):
-        if faces and np.linalg.det(reflection[np.ix_(faces, faces)]) <= 1e-12 * abs(
-            diagonal[faces].prod()
-        ):
+        minor = np.linalg.det(reflection[np.ix_(faces, faces)])
+        if minor <= 1e-12 * abs(diagonal[faces].prod()):
             raise ProblemError(
                 f"The reflection's principal minor on the coordinates {faces} is not positive, so "
                 "a step into that corner has no solution, or several. Column i is the push at face "

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from fkrare.results import comparison_plots, storage
-from fkrare.results.estimate import Estimate
+from fkrare.results.estimate import Estimate, saved_fields
 from fkrare.results.figures import Destination, new_figure, save_figure
 from fkrare.results.reference import Bias, Reference
 from fkrare.results.tables import as_csv
@@ -89,7 +89,7 @@ class Comparison:
             for name in ("probability", "log_probability", "rel_error", "extrapolated")
         }
         derived = {"reference": reference, "biases": self.biases}
-        estimates = {"estimates": [run.fields() for run in self.estimates]}
+        estimates = {"estimates": list(map(saved_fields, self.estimates))}
         return storage.dumps("comparison", derived | storage.fields_of(self) | estimates)
 
     def save(self, path: str | os.PathLike[str]) -> None:

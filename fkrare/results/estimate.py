@@ -230,17 +230,7 @@ class Estimate:
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        return storage.dumps("estimate", self.fields())
-
-    def fields(self) -> dict[str, Any]:
-        """What is saved, by name."""
-        interval = self.confidence_interval()
-        derived = {
-            "probability": self.probability,
-            "std_error": self.std_error,
-            "confidence_interval": {"confidence": 0.95, "low": interval.low, "high": interval.high},
-        }
-        return derived | storage.fields_of(self)
+        return storage.dumps("estimate", saved_fields(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as JSON, for `fk.load`."""
@@ -283,3 +273,14 @@ class Estimate:
 
 def _digits(rel_error: float) -> int:
     return max(3, 2 - math.floor(math.log10(rel_error))) if 0 < rel_error < 1 else 3
+
+
+def saved_fields(result: Estimate) -> dict[str, Any]:
+    """What is saved, by name."""
+    interval = result.confidence_interval()
+    derived = {
+        "probability": result.probability,
+        "std_error": result.std_error,
+        "confidence_interval": {"confidence": 0.95, "low": interval.low, "high": interval.high},
+    }
+    return derived | storage.fields_of(result)

@@ -101,10 +101,8 @@ def _trajectories(axes: "Axes", result: "Estimate") -> None:
     heaviest, planar = max(each.weight for each in result.trajectories), False
     for each in result.trajectories:
         numeric = each.states.dtype != object
-        planar, scalar = (
-            numeric and each.states.shape[1:] == (2,),
-            numeric and each.states[0].size == 1,
-        )
+        planar = numeric and each.states.shape[1:] == (2,)
+        scalar = numeric and each.states[0].size == 1
         x, y = each.states.T if planar else (each.times, each.states if scalar else each.importance)
         kept = np.unique(np.linspace(0, len(x) - 1, _MAX_POINTS).astype(int))
         axes.plot(x[kept], y[kept], linewidth=0.8, alpha=0.2 + 0.6 * each.weight / heaviest)

@@ -31,19 +31,6 @@ class Hits:
     _log_threshold: float = attrs.field(repr=False)
     """The highest priority that was dropped."""
 
-    @classmethod
-    def of(
-        cls, hits: Population, first: int, limit: int, rng: np.random.Generator, states: Any = None
-    ) -> "Hits":
-        """Of the replicates numbered from `first`, with other `states` if those are given."""
-        priorities = hits.log_weights + rng.standard_exponential(len(hits))
-        states = hits.particles.states if states is None else states
-        columns = states, hits.particles.times, first + hits.replicate * 1.0
-        return cls(limit, *columns, hits.log_weights, priorities, -math.inf)._thinned()
-
-    def renumbered(self, first: int) -> "Hits":
-        return attrs.evolve(self, replicates=self._replicates + first)
-
     def __len__(self) -> int:
         return len(self.times)
 
@@ -91,3 +78,17 @@ class Hits:
             threshold = max(threshold, float(np.partition(priorities, ~self.limit)[~self.limit]))
         kept = priorities > threshold
         return self._with([column[kept] for column in self._columns], threshold)
+
+
+def sample_hits(
+    hits: Population, first: int, limit: int, rng: np.random.Generator, states: Any = None
+) -> Hits:
+    """Of the replicates numbered from `first`, with other `states` if those are given."""
+    priorities = hits.log_weights + rng.standard_exponential(len(hits))
+    states = hits.particles.states if states is None else states
+    columns = states, hits.particles.times, first + hits.replicate * 1.0
+    return Hits(limit, *columns, hits.log_weights, priorities, -math.inf)._thinned()
+
+
+def renumbered(hits: Hits, first: int) -> Hits:
+    return attrs.evolve(hits, replicates=hits._replicates + first)

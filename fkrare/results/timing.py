@@ -32,10 +32,8 @@ class Timing:
 
     @classmethod
     def of(cls, hits: Population, replicates: int, problem: Problem) -> "Timing":
-        times, in_steps = (
-            np.linspace(0, problem.horizon or 0, _POINTS + 1)[1:],
-            problem.process.discrete_time,
-        )
+        times = np.linspace(0, problem.horizon or 0, _POINTS + 1)[1:]
+        in_steps = problem.process.discrete_time
         if in_steps:
             times = np.unique(np.ceil(times - 1e-9))
         scale = float(hits.log_weights.max(initial=-math.inf))

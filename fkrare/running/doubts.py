@@ -72,10 +72,8 @@ def _name(level: float) -> str:
 
 
 def _weight_doubts(tally: Tally) -> Iterator[str]:
-    index, effective = (
-        tally.tail_index,
-        tally.total**2 / (tally.squares + tally.total**2 / tally.replicates),
-    )
+    index = tally.tail_index
+    effective = tally.total**2 / (tally.squares + tally.total**2 / tally.replicates)
     advice = (
         "The estimate and its error may both be far too small. Change the measure, or use restart."
     )

@@ -94,16 +94,12 @@ def estimate(
         For each of the result's `warnings`.
     """
     rule = StoppingRule.of(rel_error, replicates, max_time)
-    hits, trajectories = (
-        positive(hits, "hits", whole=True),
-        positive(trajectories, "trajectories", whole=True),
-    )
+    hits = positive(hits, "hits", whole=True)
+    trajectories = positive(trajectories, "trajectories", whole=True)
     if progress not in (None, True, False):
         raise OptionError(f"progress must be True, False or None, not {progress!r}.")
-    keeper, pool = (
-        Checkpoint(checkpoint),
-        Workers(positive(workers, "workers", whole=True), executor),
-    )
+    keeper = Checkpoint(checkpoint)
+    pool = Workers(positive(workers, "workers", whole=True), executor)
     seed = keeper.saved.seed if keeper.saved and rng is None else seed_of(rng)
     paths = lookup.resolve_backend(problem, backend)
     chosen = lookup.resolve_algorithm(problem, algorithm, paths)

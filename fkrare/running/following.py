@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from fkrare.errors import OptionError
-from fkrare.results.hits import Hits
+from fkrare.results.hits import Hits, sample_hits
 from fkrare.results.trajectories import Trajectory
 from fkrare.running.job import TRAJECTORIES, Job, stream
 from fkrare.running.tally import Tally
@@ -33,7 +33,7 @@ def follow(
         if hits is None:
             raise OptionError("This algorithm does not report its hits, so it has no trajectories.")
         if len(hits):
-            kept = Hits.of(hits, first, count, rng, states=np.arange(len(hits), dtype=float))
+            kept = sample_hits(hits, first, count, rng, states=np.arange(len(hits), dtype=float))
             paths = np.empty(len(kept), dtype=object)
             paths[:] = kernel.paths(hits.particles[kept.states.astype(int)])
             kept = attrs.evolve(kept, states=paths)

@@ -49,13 +49,11 @@ class Run:
     tally: Tally = attrs.Factory(Tally)
 
     def estimate(self, *more_doubts: str) -> Estimate:
-        shared = attrs.fields_dict(Estimate).keys() & attrs.fields_dict(Run).keys() - {
-            "why_no_hits"
-        }
+        shared = attrs.fields_dict(Estimate).keys() & attrs.fields_dict(Run).keys()
         found = doubts(self.tally, settled=self.settled, weighted=self.weighted)
         no_hits = None if self.tally.hits else "none were found or kept"
         return Estimate(
-            **{name: getattr(self, name) for name in shared},
+            **{name: getattr(self, name) for name in shared - {"why_no_hits"}},
             **self.tally.summary(settled=self.settled),
             warnings=(*self.cautions, *found, *more_doubts),
             why_no_hits=self.why_no_hits or no_hits,

@@ -10,7 +10,8 @@ from fkrare.feynman_kac.algorithm import Batch, Stage
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.results.estimate import Estimate, Level, PeakPopulation
 from fkrare.results.groups import Groups
-from fkrare.results.hits import Hits
+from fkrare.results.hits import Hits, renumbered, sample_hits
+from fkrare.results.storage import fields_of
 from fkrare.results.timing import Timing
 
 _LARGEST_KEPT = 400
@@ -48,7 +49,7 @@ class Tally:
         cls, batch: Batch, kernel: Kernel, first: int, hits: int, rng: np.random.Generator
     ) -> "Tally":
         """Of a batch whose replicates are numbered from `first`, keeping that many hits."""
-        problem, sizes = kernel.problem, batch.populations
+        problem, sizes = kernel.problem, batch.peak_populations
         found = None if kernel.backend.why_hits_are_blurred() else batch.hits
         horizon = None if problem.at_horizon else problem.horizon
         logs = np.asarray(batch.log_estimates, dtype=float)
@@ -67,18 +68,16 @@ class Tally:
             width=kernel.widest,
             batches=1,
             log_largest=_largest(logs[logs > -math.inf]),
-            populations=()
-            if sizes is None
-            else (int(sizes.sum()), int(sizes @ sizes), int(sizes.max())),
+            populations=() if sizes is None else _moments(sizes),
             groups=Groups.of(logs, first),
-            hits=Hits.of(found, first, hits, rng) if found and hits else None,
+            hits=sample_hits(found, first, hits, rng) if found and hits else None,
             timing=Timing.of(found, len(logs), problem) if found is not None and horizon else None,
         )
 
     @classmethod
     def of_estimate(cls, result: Estimate) -> "Tally":
         """As much of a run's tally as its result holds."""
-        count, peaks, stored = result.replicates, result.peak_population, result.fields()
+        count, peaks, stored = result.replicates, result.peak_population, fields_of(result)
         total = 1 / result.largest_share if result.nonzero else 0.0
         spread = result.rel_error * total if math.isfinite(result.rel_error) else 0.0
         squares = 0.0 if peaks is None else peaks.deviation**2 * (count - 1) + count * peaks.mean**2
@@ -103,7 +102,7 @@ class Tally:
         """The sum with another run, which numbered its replicates from 0 too."""
         assert self.groups is not None
         assert other.groups is not None
-        hits = other.hits and other.hits.renumbered(self.replicates)
+        hits = other.hits and renumbered(other.hits, self.replicates)
         total = self + attrs.evolve(other, hits=hits, groups=None)
         return attrs.evolve(total, groups=self.groups.followed_by(other.groups))
 
@@ -210,6 +209,10 @@ class Tally:
 
 def _largest(logs: Any) -> tuple[float, ...]:
     return tuple(np.sort(logs)[: -_LARGEST_KEPT - 1 : -1].tolist())
+
+
+def _moments(sizes: Any) -> tuple[int, ...]:
+    return int(sizes.sum()), int(sizes @ sizes), int(sizes.max())
 
 
 def _sum(left: Any, right: Any) -> Any:

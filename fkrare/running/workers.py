@@ -69,11 +69,8 @@ class Workers:
                 alone = not schedule.fixed or (uncompiled and self._packed is None)
                 while len(pending) < (1 if alone else 2 * self._width()) and launched != limit:
                     index = tally.batches + len(pending)
-                    task = Task(
-                        index,
-                        launched,
-                        min(schedule.size(index), (limit or sys.maxsize) - launched),
-                    )
+                    count = min(schedule.size(index), (limit or sys.maxsize) - launched)
+                    task = Task(index, launched, count)
                     pending.append(self._submit(job, task, stop))
                     launched += task.count
                 if not pending:

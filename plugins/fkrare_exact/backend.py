@@ -1,7 +1,6 @@
 """The backend with no discretisation."""
 
 import attrs
-import numpy as np
 
 import fkrare as fk
 from fkrare_exact.gradient_diffusion import GradientDiffusion
@@ -35,7 +34,7 @@ class Exact(fk.PathBackend):
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
         timed = problem.horizon is not None and not problem.at_horizon
-        cheap = np.size(problem.example_state()) == 1
+        cheap = problem.state_size == 1
         return self if self.locate is not None else attrs.evolve(self, locate=timed or cheap)
 
     def why_hits_are_blurred(self) -> str | None:
@@ -57,7 +56,7 @@ class Exact(fk.PathBackend):
             return Brownian(problem, self._settings())
         if isinstance(process, GradientDiffusion):
             return Gradient(problem, self._settings())
-        if np.size(problem.example_state()) == 1:
+        if problem.state_size == 1:
             return Scalar(problem, self._settings())
         raise Inapplicable(
             "in several dimensions it needs constant drift and noise, or a potential and its "

@@ -34,10 +34,8 @@ class EulerBridge(Euler):
         variances = np.sum(noise * noise, axis=1) if np.ndim(noise) == 2 else noise * noise
         spreads = 2 * variances * here.rng.standard_exponential(np.size(end))
         move = end - here.state
-        return (
-            here.state
-            + (move - np.sqrt(move * move + (spreads if np.shape(end) else spreads[0]))) / 2
-        )
+        spreads = spreads if np.shape(end) else spreads[0]
+        return here.state + (move - np.sqrt(move * move + spreads)) / 2
 
     def discretisation(self, problem: fk.Problem) -> fk.Discretisation | None:
         assert self.dt is not None

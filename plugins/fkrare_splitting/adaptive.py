@@ -92,10 +92,8 @@ class _Systems:
     ) -> None:
         self._kernel, self._size, self._killed, self._rng = kernel, size, killed, rng
         self._levels = np.array([*report, math.inf])
-        self._totals, self._passed = (
-            np.full(len(self._levels), -math.inf),
-            np.zeros(replicates, int),
-        )
+        self._totals = np.full(len(self._levels), -math.inf)
+        self._passed = np.zeros(replicates, int)
         self._counts = np.zeros((2, len(self._levels)), np.int64)
         self.log_weights, self.last_log_weight = np.zeros(replicates), 0.0
         self._maxima = np.full((replicates, size), -math.inf)

@@ -76,10 +76,8 @@ def _is_on_a_line(problem: fk.Problem) -> bool:
 
 def _is_stable(restart: Restart, kernel: fk.Kernel, rng: np.random.Generator) -> bool:
     """Whether a short trial finds a population that neither explodes nor always dies out."""
-    trial, budget = (
-        attrs.evolve(restart, max_retrials=_TRIAL_RETRIALS),
-        kernel.effort + _TRIAL_EFFORT,
-    )
+    trial = attrs.evolve(restart, max_retrials=_TRIAL_RETRIALS)
+    budget = kernel.effort + _TRIAL_EFFORT
     roots = 8
     try:
         while kernel.effort < budget:

@@ -112,7 +112,7 @@ def _paced(steps: int, before: Any, after: Any) -> int:
     """The steps for the next round, if a distance grows as the root of their number."""
     moves, spans = np.sqrt(np.mean(np.square(after - before), axis=0)), np.ptp(after, axis=0)
     cells = _CELLS * np.max(moves / np.where(spans > 0, spans, math.inf))
-    factor = np.clip(np.nan_to_num((_STRIDE / cells) ** 2, nan=1.0), 0.5, 2.0)
+    factor = np.clip(np.nan_to_num((_STRIDE / (cells + 1e-9)) ** 2, nan=1.0), 0.5, 2.0)
     return min(max(round(steps * float(factor)), 1), _MOST_STEPS)
 
 

@@ -189,12 +189,10 @@ class Integral(Average):
         return fk.Subsolution(bound, n=n)
 
     def _problem(self, reach: fk.Region, importance: fk.Subsolution | None) -> fk.Problem:
-        drift, noise, function, own = (
-            self.process.drift,
-            self.process.noise,
-            self.function,
-            self.own_state,
-        )
+        drift = self.process.drift
+        noise = self.process.noise
+        function = self.function
+        own = self.own_state
         size = np.size(self.start)
 
         def drifts(x: Any) -> Any:

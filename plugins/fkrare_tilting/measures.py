@@ -58,21 +58,9 @@ class Tilt(Measure):
 
     def parts(self, problem: fk.Problem) -> Parts:
         average, pieces = _tiltable(problem)
-        return [(self.toward(average, min(pieces, key=lambda piece: average.rate(piece)[1])), 1.0)]
-
-    def toward(self, average: Average, piece: Piece) -> Change:
-        if self.untilted and not isinstance(average, Sum):
-            raise fk.OptionError("Only independent terms can be left untilted.")
-        if self.transposed:
-            if not isinstance(average, ChainSum):
-                raise fk.OptionError("The transposed tilt is for the mean of a chain.")
-            return average.transposed(
-                average.transposed_tilt(piece) if self.tilt is None else self.tilt
-            )
-        tilt = average.rate(piece)[0] if self.tilt is None else self.tilt
-        if isinstance(average, Sum):
-            return OtherTerms(average, average.law.tilted(tilt), self.untilted)
-        return average.tilted(tilt)
+        return [
+            (_toward(self, average, min(pieces, key=lambda piece: average.rate(piece)[1])), 1.0)
+        ]
 
 
 @attrs.frozen
@@ -85,7 +73,7 @@ class TiltPerPiece(Measure):
         average, pieces = _tiltable(problem)
         rates = np.array([average.rate(piece)[1] for piece in pieces])
         chances = np.maximum(np.exp(-average.n * (rates - rates.min())), _LEAST_CHANCE)
-        tilts = (self.kind.toward(average, piece) for piece in pieces)
+        tilts = (_toward(self.kind, average, piece) for piece in pieces)
         return list(zip(tilts, (chances / chances.sum()).tolist(), strict=True))
 
 
@@ -172,3 +160,18 @@ class Mixture(Measure):
             raise fk.OptionError("A mixture is of Tilt, Terms and Drift.")
         pairs = zip(self.measures, chances, strict=True)
         return [(measure.parts(problem)[0][0], chance) for measure, chance in pairs]
+
+
+def _toward(kind: Tilt, average: Average, piece: Piece) -> Change:
+    if kind.untilted and not isinstance(average, Sum):
+        raise fk.OptionError("Only independent terms can be left untilted.")
+    if kind.transposed:
+        if not isinstance(average, ChainSum):
+            raise fk.OptionError("The transposed tilt is for the mean of a chain.")
+        return average.transposed(
+            average.transposed_tilt(piece) if kind.tilt is None else kind.tilt
+        )
+    tilt = average.rate(piece)[0] if kind.tilt is None else kind.tilt
+    if isinstance(average, Sum):
+        return OtherTerms(average, average.law.tilted(tilt), kind.untilted)
+    return average.tilted(tilt)

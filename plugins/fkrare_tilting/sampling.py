@@ -13,7 +13,7 @@ from fkrare_paths.euler import Euler
 from fkrare_tilting.averages import Event, average_of, pieces_of
 from fkrare_tilting.changes import Weighing
 from fkrare_tilting.measures import Measure, Parts, Tilt, TiltPerPiece, Uphill
-from fkrare_tilting.verdicts import Verdict
+from fkrare_tilting.verdicts import Verdict, judge
 
 Named = Literal["mixture", "single", "transposed", "subsolution"]
 
@@ -78,7 +78,7 @@ class ImportanceSampling(fk.Algorithm):
             return None
         assert isinstance(problem.reach, fk.Region)
         cumulants: list[Any] = [change.joint_cumulant for change, _ in parts]
-        return Verdict.of(cumulants, pieces_of(problem.reach), average.n, average.unit)
+        return judge(cumulants, pieces_of(problem.reach), average.n, average.unit)
 
     def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
         problem, verdict = kernel.problem, self.analysis(kernel.problem)
@@ -86,18 +86,13 @@ class ImportanceSampling(fk.Algorithm):
             return () if verdict.passed else (f"{verdict.summary} See fk.check.",)
         if self.measure != "subsolution":
             return ()
-        if (
-            problem.before is None
-            and not problem.at_horizon
-            and not any(map(problem.depends_on_time, problem.importance_parts()[0]))
-        ):
+        timeless = not any(map(problem.depends_on_time, problem.importance_parts()[0]))
+        if problem.before is None and not problem.at_horizon and timeless:
             return (
                 "Paths may linger near the start until the horizon, and then carry weights too "
                 "large and too rare to be seen, so the estimate can be far too low. Use restart.",
             )
-        if isinstance(problem.process, fk.JumpProcess | fk.ReflectedBrownianMotion) and _has_walls(
-            problem
-        ):
+        if _has_walls(problem):
             return (
                 "The change of measure takes no account of empty queues, along which weights can "
                 "grow without bound, so the estimate can be too low. Confirm it with restart.",
@@ -148,7 +143,7 @@ def _has_walls(problem: fk.Problem) -> bool:
     process = problem.process
     if isinstance(process, fk.JumpProcess):
         return not problem.evaluate(process.rates, problem.example_state()).all()
-    return True
+    return isinstance(process, fk.ReflectedBrownianMotion)
 
 
 def analyse(
@@ -160,4 +155,4 @@ def analyse(
     ``W = log(dQ/dP) / n``, and is infinite outside its domain. For the changes that fkrare runs,
     `fk.check` gives the verdict.
     """
-    return Verdict.of([joint_cumulant], pieces_of(reach), n)
+    return judge([joint_cumulant], pieces_of(reach), n)

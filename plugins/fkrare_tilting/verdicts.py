@@ -79,21 +79,6 @@ class Verdict:
     is_steep: bool
     _branches: tuple[_Branch, ...] = attrs.field(repr=False)
 
-    @classmethod
-    def of(
-        cls, cumulants: Sequence[Cumulant], pieces: Sequence[Piece], n: float, unit: float = 1.0
-    ) -> "Verdict":
-        """Of a mixture, each piece is judged by the part that suits it best."""
-        options = [[_Branch(piece, each, unit) for each in cumulants] for piece in pieces]
-        branches = [max(row, key=lambda branch: branch.moment_rate(2)) for row in options]
-        rates = [branch.moment_rate(1) for branch in branches]
-        second = min(branch.moment_rate(2) for branch in branches)
-        mean, action = branches[int(np.argmin(rates))].typical
-        is_typical = any(piece.holds(mean, 30 * _TOLERANCE / unit) for piece in pieces)
-        height = 0.0 if is_typical else min(float(b.rates(np.array([action]))[0]) for b in branches)
-        is_steep = second >= 2 * action + height - 30 * _TOLERANCE * (abs(action) + _TOLERANCE)
-        return cls(n, min(rates), second, mean, action, is_typical, is_steep, tuple(branches))
-
     @property
     def growth_rate(self) -> float:
         """The replicates for a given relative error grow as ``exp(n * growth_rate)``."""
@@ -115,9 +100,8 @@ class Verdict:
         if self.passed:
             return "The change of measure is asymptotically efficient."
         faults = ["the event is not typical under it"] * (not self.is_typical)
-        faults += ["rare paths in the event carry weights too large to be seen"] * (
-            not self.is_steep
-        )
+        if not self.is_steep:
+            faults.append("rare paths in the event carry weights too large to be seen")
         if math.isinf(self.growth_rate):
             cost = "The variance is infinite"
         else:
@@ -146,10 +130,8 @@ class Verdict:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """I(w), and the line of slope -2 that it must stay above for Q to be efficient."""
-        best, span = (
-            self.probability_rate,
-            max(self.probability_rate, abs(self.typical_action), 0.01),
-        )
+        best = self.probability_rate
+        span = max(self.probability_rate, abs(self.typical_action), 0.01)
         lows = [branch.typical[1] for branch in self._branches]
         lows += [_touching(branch) for branch in self._branches]
         actions = np.linspace(
@@ -171,3 +153,18 @@ def _touching(branch: _Branch) -> float:
     """The action that dominates the second moment."""
     action = (branch.moment_rate(2.0) - branch.moment_rate(1.99)) / 0.01
     return action if math.isfinite(action) else 0.0
+
+
+def judge(
+    cumulants: Sequence[Cumulant], pieces: Sequence[Piece], n: float, unit: float = 1.0
+) -> Verdict:
+    """Of a mixture, each piece is judged by the part that suits it best."""
+    options = [[_Branch(piece, each, unit) for each in cumulants] for piece in pieces]
+    branches = [max(row, key=lambda branch: branch.moment_rate(2)) for row in options]
+    rates = [branch.moment_rate(1) for branch in branches]
+    second = min(branch.moment_rate(2) for branch in branches)
+    mean, action = branches[int(np.argmin(rates))].typical
+    is_typical = any(piece.holds(mean, 30 * _TOLERANCE / unit) for piece in pieces)
+    height = 0.0 if is_typical else min(float(b.rates(np.array([action]))[0]) for b in branches)
+    is_steep = second >= 2 * action + height - 30 * _TOLERANCE * (abs(action) + _TOLERANCE)
+    return Verdict(n, min(rates), second, mean, action, is_typical, is_steep, tuple(branches))

@@ -48,11 +48,11 @@ def geometry_of(
 
 
 def _condition(problem: fk.Problem, region: conditions.Set) -> Condition:
-    return conditions.condition_of(region, np.shape(problem.example_state()), problem.parameters)
+    return conditions.condition_of(region, problem.state_shape, problem.parameters)
 
 
 def _importance(problem: fk.Problem) -> Any:
-    shape, (functions, combine) = np.shape(problem.example_state()), problem.importance_parts()
+    shape, (functions, combine) = problem.state_shape, problem.importance_parts()
     if not (problem.subsolution or problem.importance) and isinstance(problem.reach, fk.Region):
         parts = [conditions.score_of(problem.reach, shape, problem.parameters)]
     else:
@@ -83,10 +83,8 @@ def horizon_block(problem: fk.Problem, to_reach: float) -> float:
 
 def free_block(here: fk.Position, geometry: Geometry, values: list[Any]) -> Any:
     """The block that the sets and the horizon call for, in any number of dimensions."""
-    start = geometry.frame.forward[geometry.variables] @ [
-        *np.ravel(here.problem.example_state()),
-        0,
-    ]
+    origin = [*np.ravel(here.problem.example_state()), 0]
+    start = list(geometry.frame.forward[geometry.variables] @ origin)
     if geometry.spans[[BEFORE, REACH], NEEDS_BOX].any() or geometry.noisy < len(values):
         from fkrare_exact.regions.clearance import clearance
 

@@ -19,7 +19,7 @@ from fkrare_exact.regions.frame import Frame
 
 class Brownian(blocks.Method):
     def __init__(self, problem: fk.Problem, settings: blocks.Settings) -> None:
-        process, size = problem.process, np.size(problem.example_state())
+        process, size = problem.process, problem.state_size
         assert isinstance(process, fk.Diffusion)
         noise = np.asarray(process.noise)
         self._noise = noise if noise.ndim == 2 else np.diag(np.broadcast_to(noise, size))

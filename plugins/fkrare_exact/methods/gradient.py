@@ -23,7 +23,7 @@ _MAX_DIMENSIONS = 16
 
 class Gradient(blocks.Method):
     def __init__(self, problem: fk.Problem, settings: blocks.Settings) -> None:
-        process, shape = problem.process, np.shape(problem.example_state())
+        process, shape = problem.process, problem.state_shape
         assert isinstance(process, GradientDiffusion)
         size, variance = int(np.prod(shape)), float(np.asarray(process.noise)) ** 2
         if size > _MAX_DIMENSIONS:
@@ -40,15 +40,8 @@ class Gradient(blocks.Method):
         self._geometry = blocks.geometry_of(problem, frame, settings.levels, keep_all=True)
         frame = self._geometry.frame
         steepness = _total([terms.unary("square", slope) for slope in slopes])
-        drifts = [
-            _total(
-                [
-                    scale(slope, -weight / variance)
-                    for slope, weight in zip(slopes, axis, strict=True)
-                ]
-            )
-            for axis in frame.backward[:size, :size].T.tolist()
-        ]
+        axes = (-frame.backward[:size, :size].T / variance).tolist()
+        drifts = [_total(list(map(scale, slopes, axis))) for axis in axes]
         rate = add(scale(steepness, 0.5 / variance), scale(laplacian, -0.5))
         self._tape = Tape(frame)
         self._rows = [

@@ -42,10 +42,8 @@ class Scalar(blocks.Method):
                 "a diffusion on a line needs a barrier on each side of its start (add one far "
                 "away, or describe it as an fkrare_exact.GradientDiffusion)"
             )
-        (drift, quick), (noise, also_quick) = (
-            _on_arrays(problem, process.drift, "drift"),
-            _on_arrays(problem, process.noise, "noise"),
-        )
+        (drift, quick) = _on_arrays(problem, process.drift, "drift")
+        (noise, also_quick) = _on_arrays(problem, process.noise, "noise")
         self._quick = quick and also_quick
         grid = _grid(low.place, start, high.place, _GRID if self._quick else _SLOW_GRID)
         *self._fits, self._to_unit, self._from_unit, self._drift = _lamperti(
@@ -163,7 +161,7 @@ def _solve(to_unit: Piecewise, noise: Callable[[Floats], Floats], values: Floats
 
 def _on_arrays(problem: fk.Problem, coefficient: Any, role: str) -> tuple[Any, bool]:
     """The coefficient as a function from n places to the shape (outputs, n), and if it is quick."""
-    shape = np.shape(problem.example_state())
+    shape = problem.state_shape
     try:
         formula = (
             fk.Formula.of(coefficient, shape, problem.parameters) if callable(coefficient) else None

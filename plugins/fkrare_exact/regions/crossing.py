@@ -153,10 +153,8 @@ def _decide(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
     fate, depth, count, elapsed, top = fates.NEITHER, 0, 0, 0.0, 0
     while depth >= 0 and fate == fates.NEITHER:
         top, duration = depth * size, durations[depth, 0]
-        before, reach = (
-            status(BEFORE, box, top, results, calls),
-            status(REACH, box, top, results, calls),
-        )
+        before = status(BEFORE, box, top, results, calls)
+        reach = status(REACH, box, top, results, calls)
         # A level counts only if it comes before `before`, and matters only short of the target.
         rung = status(level, box, top, results, calls) if reach == MISSED else MISSED
         if max(before, reach, rung) == INVALID or count >= MAX_SEGMENTS:

@@ -1,3 +1,4 @@
+import functools
 import math
 
 import attrs
@@ -176,3 +177,28 @@ def test_a_users_variant_runs_through_estimate():
 def test_bad_levels_are_refused(levels):
     with pytest.raises(fk.OptionError, match="levels must be"):
         fk.FeynmanKac(LADDER, levels)
+
+
+@given(st.lists(st.integers(1, 40), min_size=1, max_size=3))
+def test_a_step_count_is_kept_by_each_particle_until_it_is_absorbed(counts):
+    kernel, rng = stepping_kernel(), np.random.default_rng(1)
+    starts = particles = kernel.start(700, rng)
+    for count in counts:
+        particles = kernel.step(particles, count, rng)
+    expected = np.minimum(starts.states + sum(counts), 60)
+    assert np.array_equal(particles.states, expected)
+    assert np.array_equal(particles.reached, expected == 60)
+
+
+@functools.cache
+def stepping_kernel():
+    counter = fk.Chain(lambda x: x + 1)
+    return fk.kernel(
+        fk.Problem(counter, start=lambda rng: rng.integers(60), reach=fk.Above(60), horizon=99)
+    )
+
+
+@pytest.mark.parametrize("count", [0, 1.5, math.nan, math.inf])
+def test_a_step_count_must_be_whole_and_positive(count, rng):
+    with pytest.raises(fk.OptionError, match="whole number from 1"):
+        stepping_kernel().step(stepping_kernel().start(1, rng), count, rng)

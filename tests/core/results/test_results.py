@@ -7,10 +7,12 @@ import attrs
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import fkrare as fk
 from answers import assert_close, ruin
 from fkrare.results.text import format_log
+from fkrare.results.uncertainty import student_quantile
 
 SAMPLE = Path(__file__).parents[2] / "samples/result-format-1.json"
 
@@ -97,3 +99,8 @@ def test_control_characters_are_printed_as_text(result):
 @given(st.floats(-5000, 0))
 def test_any_log_prints_to_three_digits(log_value):
     assert abs(Decimal(format_log(log_value)) / Decimal(log_value).exp() - 1) <= Decimal("0.005")
+
+
+@given(st.floats(1e-12, 0.45), st.floats(0, 20).map(math.exp))
+def test_students_quantile_is_scipys(tail, freedom):
+    assert student_quantile(tail, freedom) == pytest.approx(stats.t.isf(tail, freedom), rel=1e-4)

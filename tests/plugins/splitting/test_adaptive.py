@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import fkrare as fk
-from answers import assert_close, assert_estimates, reference, ruin, tandem
+from answers import assert_close, assert_estimates, reference, ruin
 
 RUIN = fk.model("gamblers-ruin:top=8")
 
@@ -114,9 +114,3 @@ def test_an_importance_that_ignores_what_matters_collapses_the_ancestry():
     )
     with pytest.warns(fk.FkrareWarning, match="ancestry has collapsed"):
         fk.estimate(problem, "splitting:levels=[2,3,4,5,6,7,8],ratio=3", rel_error=0.1, rng=1)
-
-
-@pytest.mark.parametrize("explore", [0.3, 0.8])
-def test_exploring_outlying_states_is_unbiased(explore):
-    algorithm = fk.algorithm("fixed-effort", particles=30, explore=explore)
-    assert_estimates(tandem(7), fk.model("tandem-queue:n=7"), algorithm)

@@ -1,6 +1,5 @@
 """Calling a function that cannot be traced: compiled by numba if possible, else as it is."""
 
-import contextlib
 import ctypes
 import threading
 from collections.abc import Callable
@@ -10,8 +9,7 @@ import numpy as np
 
 from fkrare.compiler.graph import Routine, Untraceable
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import Function, UserFunction, format_state
-from fkrare.problems.numbers import Floats, describe_shape
+from fkrare.problems.functions import Function, UserFunction
 
 PYTHON_COST = 5000.0
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
@@ -36,12 +34,12 @@ class Fallback:
         self._integers = integer_start and not self._state_shape
         self._errors: list[BaseException] = []
         try:
-            self.shape = self._call(example, 0.0, np.random.default_rng(0)).shape
+            self.shape = self._shape_at(example)
         except ProblemError:
             if self._integers or not integer_start:
                 raise
             self._integers = True
-            self.shape = self._call(example, 0.0, np.random.default_rng(0)).shape
+            self.shape = self._shape_at(example)
         self.why_uncompiled: str | None = None
         self.routine = self._compiled(integer_start) or self._uncompiled()
 
@@ -51,7 +49,8 @@ class Fallback:
             raise self._errors[0]
         rng = np.random.default_rng(0)
         for _ in range(_REPLAYS if self._function.takes_rng else 1):
-            self._checked_call(state, time, rng)
+            with np.errstate(all="ignore"):
+                self._call(state, time, rng)
 
     def _compiled(self, integer_start: bool) -> Routine | None:
         from fkrare.compiler.numba_routines import compile_routine
@@ -72,41 +71,39 @@ class Fallback:
     def _uncompiled(self) -> Routine:
         size = int(np.prod(self._state_shape))
 
-        def call(inputs: Any, rng: Any) -> Floats:
+        def call(inputs: Any, rng: Any) -> Any:
             state = np.array(inputs[1 : size + 1]) if self._state_shape else inputs[1]
-            return self._checked_call(state, inputs[0], rng)
+            return self._call(state, inputs[0], rng)
 
         return python_routine(call, self._errors)
 
-    def _call(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
-        if self._integers and np.all(state == np.floor(state)):
-            with contextlib.suppress(OverflowError):
-                state = state.astype(np.int64) if self._state_shape else int(state)
+    def _shape_at(self, state: Any) -> tuple[int, ...]:
         with one_at_a_time:
-            return self._function.evaluate(state, time, rng)
+            return self._function.evaluate(self._typed(state), 0.0, np.random.default_rng(0)).shape
 
-    def _checked_call(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
-        value = self._call(state, time, rng)
-        if value.shape != self.shape:
-            raise ProblemError(
-                f"{self._function.subject} returned {describe_shape(value.shape)} at the state "
-                f"{format_state(state)}, but {describe_shape(self.shape)} at the start. Make it "
-                "return the same length every time, or keep a state that grows in a dict."
-            )
-        return value
+    def _call(self, state: Any, time: float, rng: np.random.Generator | None) -> Any:
+        with one_at_a_time:
+            return self._function.numbers(self._typed(state), time, rng, self.shape)
+
+    def _typed(self, state: Any) -> Any:
+        if not self._integers:
+            return state
+        if not self._state_shape:
+            return int(state) if state % 1 == 0 else state
+        whole = state.astype(np.int64)
+        return whole if (whole == state).all() else state
 
 
-def python_routine(function: Callable[[Any, Any], Floats], errors: list[BaseException]) -> Routine:
-    """``function(inputs, rng)`` as a routine. Its first output is 1 if the call failed."""
+def python_routine(function: Callable[[Any, Any], Any], errors: list[BaseException]) -> Routine:
+    """``function(inputs, rng)``, which lists numbers, as a routine. Output 0 is 1 if it failed."""
 
     def call(inputs: Any, outputs: Any, data: int, generator: int) -> None:
-        outputs[0] = 1.0
         try:
-            value = function(inputs, generators.get(generator))
-            for position, item in enumerate(value.ravel().tolist(), start=1):
+            for position, item in enumerate(function(inputs, generators.get(generator)), start=1):
                 outputs[position] = item
             outputs[0] = 0.0
         except BaseException as error:  # ctypes would print it and carry on
+            outputs[0] = 1.0
             errors.append(error)
 
     callback = _CALLBACK(call)

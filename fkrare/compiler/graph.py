@@ -51,7 +51,8 @@ class Routine:
         arguments, results = np.array(inputs, dtype=float), np.zeros(outputs)
         function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(self.address)
         memory = (array.ctypes.data for array in (arguments, results, self.data))
-        function(*memory, rng.bit_generator.ctypes.bit_generator)
+        with np.errstate(all="ignore"):
+            function(*memory, rng.bit_generator.ctypes.bit_generator)
         return results
 
 

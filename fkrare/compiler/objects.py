@@ -16,7 +16,6 @@ from fkrare.compiler.graph import Routine
 from fkrare.compiler.randomness import refuse_own_generators
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import UserFunction
-from fkrare.problems.numbers import Floats
 
 
 class Store:
@@ -69,26 +68,23 @@ class ObjectCall:
         result = self._function.run(state, time, rng)
         return state if result is None else result
 
-    def _call(self, inputs: Any, rng: Any) -> Floats:
-        store, time, handle = current_store.get(), inputs[0], inputs[1]
+    def _call(self, inputs: Any, rng: Any) -> Any:
+        store, (time, handle) = current_store.get(), inputs[:2]
         with fallback.one_at_a_time:
             if not self._makes_state:
-                value = self._function.evaluate(store.get(handle), time, rng)
-                if value.shape != self.shape:
-                    raise ProblemError(f"{self.name} must return the same length every time.")
-                return value
+                return self._function.numbers(store.get(handle), time, rng, self.shape)
             if self._function.rng_first:
-                return np.array(store.add(self._function.run(None, time, rng)))
+                return [store.add(self._function.run(None, time, rng))]
             state = _copied(store.get(handle)) if handle < 0 else store.pop(handle)
-            return np.array(store.add(self._stepped(state, rng, time)))
+            return [store.add(self._stepped(state, rng, time))]
 
 
 def releasing() -> Routine:
     """A routine that forgets the object of a handle."""
 
-    def release(inputs: Any, rng: Any) -> Floats:
+    def release(inputs: Any, rng: Any) -> Any:
         current_store.get().pop(inputs[0])
-        return np.zeros(0)
+        return []
 
     return fallback.python_routine(release, [])
 

@@ -220,7 +220,7 @@ class Kernel:
         # Lanes beyond those that hide a sweep's overhead only delay noticing an endless path.
         width = min(LANES, math.ceil(_SWEEP / cost / VARIATES) * VARIATES if cost < _SWEEP else 1)
         status, report = slices.PAUSED, np.zeros(3, np.int64)
-        with program.sweep.lanes(program.columns + rows, rng) as lanes:
+        with program.sweep.lanes(program.columns + rows, rng) as lanes, np.errstate(all="ignore"):
             current_store.set(self._meter.store)
             uncompiled = self.execution == "uncompiled"
             turn = 8 if uncompiled else math.ceil(_SLICE / cost)

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError, suggest
-from fkrare.problems.numbers import Floats, numeric
+from fkrare.problems.numbers import Floats, describe_shape, numeric
 
 Function = Callable[..., Any]
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
@@ -56,28 +56,43 @@ class UserFunction:
 
     def evaluate(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
         """Call the function as plain Python, and check that it gives numbers."""
-        value = self.run(state.copy() if isinstance(state, np.ndarray) else state, time, rng)
-        if type(value) in (float, int):  # the commonest case, on an uncompiled path's every step
-            return np.array(value, dtype=float)
-        array = numeric(value)
-        if array is None:
+        with np.errstate(all="ignore"):
+            value = self.run(_own(state), time, rng)
+        return self._as_array(value, state)
+
+    def numbers(self, state: Any, time: float, rng: Any, shape: tuple[int, ...]) -> Any:
+        """The same as a flat list, for an uncompiled path's every step. It must have `shape`."""
+        value = self.run(_own(state), time, rng)
+        if not shape and isinstance(value, float | int):
+            return [value]
+        array = self._as_array(value, state)
+        if array.shape != shape:
             raise ProblemError(
-                f"{self.subject} returned {value!r}{self._at(state)}. It must return a number, or "
-                "numbers in a tuple, list or array."
+                f"{self.subject} returned {describe_shape(array.shape)}{self._at(state)}, but "
+                f"{describe_shape(shape)} at the start. Make it return the same length every "
+                "time, or keep a state that grows in a dict."
             )
-        return array
+        return array.ravel().tolist()
 
     def run(self, state: Any, time: float, rng: np.random.Generator | None) -> Any:
         """Call it as plain Python. What it raises is the cause of a `ProblemError`."""
         try:
-            with np.errstate(all="ignore"):
-                return self.call(state, time, rng)
+            return self.call(state, time, rng)
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             raise ProblemError(
                 f"{self.subject} raised {type(error).__name__}{self._at(state)}: {error} "
                 f"({place.filename}, line {place.lineno})"
             ) from error
+
+    def _as_array(self, value: Any, state: Any) -> Floats:
+        array = np.array(float(value)) if type(value) is int else numeric(value)
+        if array is None:
+            raise ProblemError(
+                f"{self.subject} returned {value!r}{self._at(state)}. It must return a number, or "
+                "numbers in a tuple, list or array."
+            )
+        return array
 
     @property
     def subject(self) -> str:
@@ -86,6 +101,11 @@ class UserFunction:
 
     def _at(self, state: Any) -> str:
         return "" if self.rng_first else f" at the state {format_state(state)}"
+
+
+def _own(state: Any) -> Any:
+    """A function may change an array in place."""
+    return state.copy() if isinstance(state, np.ndarray) else state
 
 
 def format_state(state: Any) -> str:

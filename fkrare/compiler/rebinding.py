@@ -30,14 +30,18 @@ def names_used(code: types.CodeType) -> list[str]:
 
 
 def globals_used(function: types.FunctionType) -> dict[str, Any]:
-    names = {
-        instruction.argval
-        for part in code_objects(function.__code__)
-        for instruction in dis.get_instructions(part)
-        if instruction.opname == "LOAD_GLOBAL"
-    }
-    scope = vars(builtins) | function.__globals__
-    return {name: scope[name] for name in sorted(names) if name in scope}
+    own, built_in = function.__globals__, vars(builtins)
+    names = (name for name in _global_names(function.__code__) if name in own or name in built_in)
+    return {name: own[name] if name in own else built_in[name] for name in names}
+
+
+@functools.lru_cache(maxsize=4096)
+def _global_names(code: types.CodeType) -> list[str]:
+    return sorted({each.argval for each in _instructions(code) if each.opname == "LOAD_GLOBAL"})
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    return (each for part in code_objects(code) for each in dis.get_instructions(part))
 
 
 def package_of(value: Any) -> str:
@@ -107,12 +111,12 @@ class Rebinder(ABC):
         return finished
 
 
+@functools.lru_cache(maxsize=4096)
 def _refuse_effects(code: types.CodeType) -> None:
     """Compiled arithmetic raises nothing and a copy's variables are its own: both would show."""
-    for part in code_objects(code):
-        for instruction in dis.get_instructions(part):
-            if instruction.opname == "PUSH_EXC_INFO":
-                raise Untraceable("it has a `try` or `with` block")
-            outer = instruction.opname == "STORE_DEREF" and instruction.argval in code.co_freevars
-            if outer or instruction.opname == "STORE_GLOBAL":
-                raise Untraceable(f"it assigns to the outer variable {instruction.argval}")
+    for instruction in _instructions(code):
+        if instruction.opname == "PUSH_EXC_INFO":
+            raise Untraceable("it has a `try` or `with` block")
+        outer = instruction.opname == "STORE_DEREF" and instruction.argval in code.co_freevars
+        if outer or instruction.opname == "STORE_GLOBAL":
+            raise Untraceable(f"it assigns to the outer variable {instruction.argval}")

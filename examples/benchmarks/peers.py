@@ -215,7 +215,10 @@ def restart_loop(step, draws, start, height, top, roots, ratio=4):
 
 
 def with_particles(step, draws, start, height, top, size):
-    """Fixed effort, with a vectorised kernel."""
+    """Fixed effort, with a vectorised kernel. A particle's third column is its first ancestor.
+
+    The ancestors' shares of the estimate give its variance from one run (Chan and Lai 2013).
+    """
     if not importlib.util.find_spec("particles"):
         return {}
     import particles
@@ -224,29 +227,28 @@ def with_particles(step, draws, start, height, top, size):
 
     class Model(particles.FeynmanKac):
         def M0(self, count):
-            return self.M(0, np.tile(start, (count, 1)))
+            return self.M(0, np.column_stack([np.tile(start, (count, 1)), np.arange(count)]))
 
         def M(self, stage, previous):
-            x, y = previous.T.copy()
+            x, y, ancestors = previous.T.copy()
             moving = np.arange(len(x))
             while True:
                 heights = height(x[moving], y[moving])
                 if not len(moving := moving[(heights > -INF) & (heights < levels[stage])]):
-                    return np.column_stack([x, y])
+                    return np.column_stack([x, y, ancestors])
                 draw = self.rng.random if draws == "u" else self.rng.standard_normal
                 other = draw(len(moving)) if draws == "nn" else 0
                 x[moving], y[moving] = step(x[moving], y[moving], draw(len(moving)), other)
 
         def logG(self, stage, previous, now):
-            return np.where(height(*now.T) > -INF, 0.0, -INF)
+            return np.where(height(*now.T[:2]) > -INF, 0.0, -INF)
 
     def run(rng):
         model = Model(len(levels))
         model.rng = rng
-        systems = [particles.SMC(model, N=size, ESSrmin=1) for _ in range(8 if size > 1000 else 4)]
-        for system in systems:
-            system.run()
-        return np.nan_to_num(np.exp([system.logLt for system in systems]))
+        system = particles.SMC(model, N=size, ESSrmin=1)
+        system.run()
+        return np.exp(system.logLt) * size * np.bincount(system.X[:, 2].astype(int), system.W, size)
 
     particles.resampling.systematic(np.ones(2) / 2)  # compiles it
     return {"particles": run}
@@ -262,15 +264,14 @@ def error_cases(only):
          lambda x, y: outcome(20 * x * x, y >= 800, (x <= -1) | (x >= 0.75))),
         ("srbm-2d:n=5", "euler:dt=0.001", reflected, "nn", (0.1, 0.1), 4.6, 60_000,
          lambda x, y: outcome(3 * x + y - 0.4, x + y <= 0.15, x + y >= 5)),
-        ("brownian-1d", "exact", line, "n", (1.0, 1.0), 18 * math.log(3), 1000,
+        ("brownian-1d", "exact", line, "n", (1.0, 1.0), 18 * math.log(3), 20_000,
          lambda x, y: outcome(np.log(np.maximum(x, tiny)), x <= 0, x >= 3.0**18)),
-        ("brownian-2d", "exact", quadrant, "nn", (0.5, 0.5), 2 * math.log(2048), 8000,
+        ("brownian-2d", "exact", quadrant, "nn", (0.5, 0.5), 2 * math.log(2048), 80_000,
          lambda x, y: outcome(2 * np.log(np.maximum(2 * np.minimum(x, y), tiny)),
                               np.minimum(x, y) <= 0, np.minimum(x, y) >= 1024)),
     ]  # fmt: skip
     for model, backend, step, draws, start, top, roots, height in cases:
         if not model.startswith(only):
             continue
-        size = 4000 if backend == "direct" else 500
         rivals = {"numba": restart_loop(step, draws, start, height, top, roots)}
-        yield model, backend, rivals | with_particles(step, draws, start, height, top, size)
+        yield model, backend, rivals | with_particles(step, draws, start, height, top, 20_000)

@@ -1,12 +1,14 @@
 """fkrare's speed, as ratios to programs written for one problem alone, in one run.
 
-python examples/benchmarks/speed.py [steps] [errors[:MODEL]] [workers] [starts]
+python examples/benchmarks/speed.py [steps] [errors[:MODEL]] [revs] [workers] [starts] [stops]
 
 Rivals take turns and the median round is shown, so that a busy machine slows all alike. A peer
-that is not at hand (a C compiler, the extra `particles`) is left out.
+that is not at hand (a C compiler, the extra `particles`, pyREVS) is left out.
 """
 
+import importlib.util
 import os
+import signal
 import statistics
 import subprocess
 import sys
@@ -16,6 +18,7 @@ import time
 import attrs
 import numpy as np
 import peers
+import revs_peer
 
 import fkrare as fk
 from fkrare.compiler.sweep import machine_code
@@ -89,6 +92,17 @@ def to_error(program):
     return cost
 
 
+def revs():
+    if not importlib.util.find_spec("pyrevs"):
+        return print("pyREVS is not installed")
+    try:
+        theirs = revs_peer.least_seconds_to(0.01)
+    except RuntimeError as error:
+        return print(f"pyREVS does not run on Python {sys.version.split()[0]}: {error.__cause__}")
+    ours = fk.estimate(fk.model("ou-escape:n=20"), rel_error=0.01, rng=1).efficiency * 1e4
+    return print(f"to 1% error it takes at least {theirs / ours:,.0f} times as long as fkrare")
+
+
 def workers():
     def run(count):
         problem = fk.model("ou-escape:n=30")
@@ -129,8 +143,47 @@ def starts():
     print(f"compilations after the first of 20 points of a sweep: {compiled[-1] - compiled[0]}")
 
 
+def stops():
+    """The longest delay, over several runs that would go on for hours."""
+    cases = [
+        ["tandem-queue:n=50"],
+        ["double-well"],
+        ["brownian-2d", "--algorithm", "exact-mls"],
+        ["srbm-3d", "--algorithm", "adaptive:particles=200000"],
+        ["ou-4d", "--algorithm", "fixed-effort:particles=500000"],
+        ["ou-area", "--backend", "euler:dt=0.0001"],
+    ]
+    for number in (signal.SIGINT, signal.SIGTERM):
+        print(f"{number.name}: {max(delay_after(number, case) for case in cases):.2f} s to exit")
+    overruns = []
+    for model, algorithm in (
+        ("tandem-queue:n=50", "auto"),
+        ("double-well", "auto"),
+        ("srbm-3d", "adaptive"),
+        ("ou-4d", "fixed-effort:particles=100000"),
+    ):
+        overruns.append(fk.estimate(fk.model(model), algorithm, max_time=3, rng=1).seconds - 3)
+    print(f"max_time=3: {max(overruns):.2f} s over")
+
+
+def delay_after(number, arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        saved = os.path.join(folder, "run.json")
+        command = [*RUN, "run", *arguments, "--rel-error", "1e-5", "--checkpoint", saved]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+            while not os.path.exists(saved) and run.poll() is None:
+                time.sleep(0.05)
+            time.sleep(2)
+            run.send_signal(number)
+            began = time.perf_counter()
+            if run.wait() != 130:
+                raise RuntimeError(f"{arguments} exited with {run.returncode}")
+            return time.perf_counter() - began
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("steps", "errors", "workers", "starts"):
-        name, *only = part.split(":", 1)
-        {"steps": steps, "errors": errors, "workers": workers, "starts": starts}[name](*only)
+    parts = {part.__name__: part for part in (steps, errors, revs, workers, starts, stops)}
+    for argument in sys.argv[1:] or parts:
+        name, *only = argument.split(":", 1)
+        parts[name](*only)
         print()

@@ -1,7 +1,10 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
 import atexit
+import codecs
 import gc
+import io
+import sys
 from typing import Annotated
 
 import typer
@@ -215,8 +218,18 @@ def list_plugins(
         complain("warning", failure)
 
 
+def _in_ascii(error: UnicodeError) -> tuple[str | bytes, int]:
+    """Stands in for what the terminal's encoding lacks, so that no result is lost to that."""
+    text, end = codecs.backslashreplace_errors(error)
+    return str(text).replace("\\xb1", "+/-"), end
+
+
 def main() -> None:
     # Most objects come from imports and live to the end, so searching them for cycles is wasted.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    codecs.register_error("fkrare", _in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="fkrare")
     app(prog_name="fkrare")

@@ -60,7 +60,12 @@ class Outlets:
         self.deliver(saved)
 
     def deliver(self, result: fk.Estimate | fk.Comparison) -> None:
-        self.show(result)
+        try:
+            self.show(result)
+        finally:  # even if the reader of the output has gone
+            self._write(result)
+
+    def _write(self, result: fk.Estimate | fk.Comparison) -> None:
         with reporting():
             if self.output is not None:
                 result.save(self.output)

@@ -1,7 +1,9 @@
 import csv
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import attrs
 import pytest
@@ -127,3 +129,13 @@ def test_compare_exports_text_as_text(folder):
 def test_check(arguments, code, message, folder):
     done = fkrare(*arguments.split())
     assert (done.exit_code, message in done.stdout) == (code, True)
+
+
+def test_a_terminal_without_unicode_gets_the_result():
+    sample = Path(__file__).parents[2] / "samples/result-format-1.json"
+    command = [sys.executable, "-m", "fkrare", "show", sample]
+    done = subprocess.run(
+        command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert b" +/- " in done.stdout

@@ -9,8 +9,8 @@ import numpy as np
 import fkrare as fk
 
 REFERENCES = json.loads((Path(__file__).parents[1] / "examples/reference_values.json").read_text())
-PRECISION = 0.01
-"""Four such standard errors are less than a bias of 5%."""
+PRECISION, ROUGH = 0.01, 0.0119
+"""Four such standard errors are less than a bias of 5%. The second is for slow tests."""
 
 
 def reference(model, backend="direct"):

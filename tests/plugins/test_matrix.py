@@ -5,7 +5,7 @@ import re
 import pytest
 
 import fkrare as fk
-from answers import assert_estimates, reference
+from answers import ROUGH, assert_estimates, reference, ruin
 from fkrare import testing
 from fkrare.registry.catalogue import catalogue
 
@@ -21,7 +21,7 @@ SINKING = fk.Problem(
 )
 CONTINUOUS = reference("drifted-brownian:beta=8", "exact")
 CASES = {
-    "auto": ("auto", SINKING, CONTINUOUS),
+    "auto": ("auto", fk.model("gamblers-ruin:top=5"), ruin(0.25, 5)),
     "direct": (
         "direct",
         fk.model("exponential-mean"),
@@ -38,12 +38,12 @@ CASES = {
 def test_a_pair_matches_the_reference_or_names_one_that_works(algorithm, backend):
     spec, problem, answer = CASES[backend]
     if fk.algorithm(algorithm).refusal(problem, fk.backend(spec).resolve(problem)) is None:
-        assert_estimates(answer, problem, algorithm, spec, precision=0.015)
+        assert_estimates(answer, problem, algorithm, spec, precision=ROUGH)
         return
     with pytest.raises(fk.OptionError, match="cannot run") as refusal:
         fk.estimate(problem, algorithm, spec)
     offered = re.search(r"Use (.*)\.$", str(refusal.value))[1].split(" or ")
-    assert_estimates(answer, problem, offered[-1], spec, precision=0.015)
+    assert_estimates(answer, problem, offered[-1], spec, precision=ROUGH)
 
 
 @pytest.mark.parametrize("algorithm", sorted(set(ALGORITHMS) - {"exact-mls"}))

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import fkrare as fk
-from answers import assert_estimates, ruin
+from answers import ROUGH, assert_estimates, ruin
 from fkrare.running import workers
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs uncompiled")
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*runs uncompiled")
 
 class Walker:
     def __init__(self):
-        self.history = [1]
+        self.history = [3]
 
     def advance(self, rng):
         self.history.append(self.history[-1] + (1 if rng.random() < 0.4 else -1))
@@ -39,17 +39,17 @@ RECORD = walk(
 @pytest.mark.parametrize(
     "algorithm",
     [
-        "fixed-effort:levels=[2,4],particles=20",
-        "restart:levels=[2,4],ratio=3",
+        "fixed-effort:levels=[4,5],particles=20",
+        "restart:levels=[4,5],ratio=2",
         "adaptive:particles=20,report=[]",
-        "alive:levels=[3],survivors=5",
+        "alive:levels=[4],survivors=5",
     ],
 )
 def test_an_object_that_the_step_changes_in_place(algorithm):
-    result = assert_estimates(ruin(0.4, 6), WALKER, algorithm, precision=0.04)
+    result = assert_estimates(ruin(0.4, 6, start=3), WALKER, algorithm, precision=ROUGH)
     assert result.execution == "uncompiled"
     assert len(result.warnings) == 1
-    assert WALKER.start.history == [1]
+    assert WALKER.start.history == [3]
     for walker, time in zip(result.hits.states, result.hits.times, strict=True):
         assert (len(walker.history), walker.history.index(6)) == (time + 1, time)
 
@@ -114,11 +114,11 @@ def test_a_stochastic_heat_equation_on_200_points(compiled):
     problem = fk.Problem(
         fk.Chain(step),
         start=np.zeros(200),
-        reach=fk.Above(0.25, np.mean),
+        reach=fk.Above(0.05, np.mean),
         horizon=4,
         at_horizon=True,
     )
     result = assert_estimates(
-        special.ndtr(-0.25 / 0.02**0.5), problem, "fixed-effort:levels=[0.1]", precision=0.05
+        special.ndtr(-0.05 / 0.02**0.5), problem, "fixed-effort:levels=[0.0001]", precision=ROUGH
     )
     assert (result.execution != "uncompiled") == compiled

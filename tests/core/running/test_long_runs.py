@@ -214,7 +214,10 @@ def test_the_sample_checkpoint_of_format_1_opens_and_resumes(tmp_path):
 def test_merging_is_pooling_the_replicates():
     parts = [
         run(
-            algorithm="fixed-effort:levels=[3,6],particles=200", rel_error=None, replicates=n, rng=n
+            algorithm="fixed-effort:levels=[3,6],particles=2000",
+            rel_error=None,
+            replicates=n,
+            rng=n,
         )
         for n in (200, 300, 500)
     ]
@@ -224,7 +227,7 @@ def test_merging_is_pooling_the_replicates():
         (values.mean(), stats.sem(values))
     )
     assert merged.levels[-1].probability == pytest.approx(merged.probability)
-    assert_close(merged.probability, merged.std_error, ruin(0.25, 9), precision=0.03)
+    assert_close(merged.probability, merged.std_error, ruin(0.25, 9))
     with pytest.raises(fk.OptionError, match="share the seed 300"):
         fk.merge(merged, parts[1])
     with pytest.raises(fk.OptionError, match="different problems"):

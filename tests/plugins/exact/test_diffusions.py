@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special
 
 import fkrare as fk
-from answers import REFERENCES, assert_estimates, assert_mean, reference
+from answers import REFERENCES, ROUGH, assert_estimates, assert_mean, reference
 from fkrare_exact import GradientDiffusion
 
 
@@ -91,7 +91,7 @@ def ring(process):
 
 def test_a_gradient_diffusion_in_a_ring():
     answer, _ = between(lambda r: 0.5 / r - r, lambda r: 1 + 0 * r, 0.5, 1, 1.5)
-    assert_estimates(answer, ring(bowl()), "monte-carlo", "exact", precision=0.015)
+    assert_estimates(answer, ring(bowl()), "monte-carlo", "exact", precision=ROUGH)
 
 
 @pytest.mark.parametrize("backend", ["exact", "exact:block=2", "euler-bridge:dt=0.002"])
@@ -106,7 +106,7 @@ def test_a_tilted_double_well_in_the_plane(backend):
     event = {"reach": fk.Above(1, along), "before": fk.Below(-1, along)}
     problem = fk.Problem(process, start=(-0.3, -0.4), parameters={"depth": 0.25}, **event)
     answer, _ = between(lambda x: x - x**3, lambda x: 0.7 + 0 * x, -1, -0.5, 1)
-    assert_estimates(answer, problem, "monte-carlo", backend, precision=0.015)
+    assert_estimates(answer, problem, "monte-carlo", backend, precision=ROUGH)
 
 
 @pytest.mark.parametrize(

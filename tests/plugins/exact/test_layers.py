@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import fkrare as fk
-from answers import assert_mean
+from answers import ROUGH, assert_mean
 from fkrare_exact import Layer, Skeleton, staying_probability
 
 INF = math.inf
@@ -59,7 +59,7 @@ def test_refined_extremes_have_the_law_of_a_bridge(rng):
 
 def test_the_path_is_still_brownian_after_refining_and_bisecting(rng):
     increments, peaks = [], []
-    for _ in range(6000):
+    for _ in range(12_000):
         layer = Layer.sample(0, rng.normal(), 1, rng=rng)
         layer = layer.refine(np.mean(layer.maximum), rng=rng).refine(
             layer.minimum[1] - 0.1, rng=rng
@@ -70,8 +70,8 @@ def test_the_path_is_still_brownian_after_refining_and_bisecting(rng):
         peaks.append(second.refine(second.start + 0.5, rng=rng).maximum[0] >= second.start + 0.5)
     for column in np.transpose(increments):
         assert_law(column, stats.norm.cdf)
-    assert np.abs(np.corrcoef(np.transpose(increments)) - np.eye(3)).max() < 4 / 6000**0.5
-    assert_mean(peaks, 2 * stats.norm.sf(0.5 / 0.35**0.5), precision=0.02)
+    assert np.abs(np.corrcoef(np.transpose(increments)) - np.eye(3)).max() < 4 / 12_000**0.5
+    assert_mean(peaks, 2 * stats.norm.sf(0.5 / 0.35**0.5), precision=ROUGH)
 
 
 @pytest.mark.parametrize(
@@ -149,9 +149,9 @@ def test_a_tight_skeleton_has_a_brownian_middle_and_its_answers_agree(rng):
 
 
 def test_two_sided_crossing_of_a_long_skeleton(rng):
-    firsts = [Skeleton(0, 50, rng=rng).first_entry(fk.Above(1), fk.Below(-2)) for _ in range(600)]
+    firsts = [Skeleton(0, 50, rng=rng).first_entry(fk.Above(1), fk.Below(-2)) for _ in range(3600)]
     assert set(firsts) == {"reach", "before"}
-    assert_mean(np.equal(firsts, "reach"), 2 / 3, precision=0.03)
+    assert_mean(np.equal(firsts, "reach"), 2 / 3, precision=ROUGH)
 
 
 def test_skeletons_concatenate_where_they_meet():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import fkrare as fk
-from answers import assert_estimates, reference
+from answers import ROUGH, assert_estimates, reference
 from fkrare_exact import Skeleton
 
 CORRELATED = [[1.0, 0.6], [0.6, 2.0]]
@@ -75,7 +75,7 @@ def test_half_spaces_whatever_the_block(answer, problem, block):
 def test_a_shell_in_three_dimensions(block):
     norm = np.linalg.norm
     problem = brownian((2.0, 0, 0), reach=fk.Below(1, norm), before=fk.Above(4, norm))
-    check((1 / 2 - 1 / 4) / (1 - 1 / 4), problem, block, precision=0.015)
+    check((1 / 2 - 1 / 4) / (1 - 1 / 4), problem, block, precision=ROUGH)
 
 
 def test_a_wedge_whose_sides_are_not_at_right_angles():
@@ -87,12 +87,12 @@ def test_a_wedge_whose_sides_are_not_at_right_angles():
         reach=lambda x: x[0] <= 0 and x[1] > 0,
         before=lambda x: x[1] <= 0,
     )
-    check(angle / (2 * math.pi / 3), problem, precision=0.02)
+    check(angle / (2 * math.pi / 3), problem, precision=ROUGH)
 
 
 def test_a_barrier_that_moves():
     problem = brownian(0, reach=fk.Above(1, lambda x, t: x - 0.5 * t), horizon=2)
-    check(by_time(1, -0.5, 1, 2), problem, precision=0.015)
+    check(by_time(1, -0.5, 1, 2), problem, precision=ROUGH)
 
 
 def test_a_coordinate_without_noise():
@@ -143,7 +143,7 @@ def test_a_score_with_its_own_bounds():
         return 1 / (1 + math.exp(-low)), 1 / (1 + math.exp(-high))
 
     top = fk.Above(squashed(2), lambda x: bounds(x, x)[0], bounds=bounds)
-    check(0.5, brownian(1, reach=top, before=fk.Below(0)), precision=0.015)
+    check(0.5, brownian(1, reach=top, before=fk.Below(0)), precision=ROUGH)
 
 
 @pytest.mark.parametrize(
@@ -185,4 +185,4 @@ def test_a_score_is_entered_below_its_known_values_and_not_far_above(score, seed
 
 def test_a_high_power_counts_on_both_sides():
     problem = brownian(0, reach=fk.Above(2.0**100, lambda x: x**100), horizon=1)
-    check(4 * stats.norm.sf(2), problem, precision=0.02)
+    check(4 * stats.norm.sf(2), problem, precision=ROUGH)

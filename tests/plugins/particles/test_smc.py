@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fkrare as fk
-from answers import assert_estimates, assert_mean, reference, tandem
+from answers import ROUGH, assert_estimates, assert_mean, reference, tandem
 from fkrare import testing
 from fkrare_particles import feynman_kac, run_smc
 
@@ -21,9 +21,9 @@ def model_of(name, backend, rng):
 )
 def test_smc_and_fixed_effort_match_the_reference(name, backend, rng):
     model, answer = model_of(name, backend, rng), reference(name, backend)
-    estimates = [math.exp(run_smc(model, 10_000, rng=rng).logLt) for _ in range(150)]
-    assert_mean(estimates, answer, precision=0.025)
-    assert_estimates(answer, fk.model(name), "fixed-effort", backend, precision=0.025)
+    estimates = [math.exp(run_smc(model, 10_000, rng=rng).logLt) for _ in range(600)]
+    assert_mean(estimates, answer, precision=ROUGH)
+    assert_estimates(answer, fk.model(name), "fixed-effort", backend, precision=ROUGH)
 
 
 def test_when_all_die_the_estimate_is_zero(rng):
@@ -52,16 +52,16 @@ def test_multi_smc_gives_independent_runs(processes, rng):
     np.random.seed(1)  # noqa: NPY002
     bridged = feynman_kac(model_of("tandem-queue:n=8", "direct", rng))
     runs = particles.multiSMC(
-        fk=bridged, N=5000, nruns=100, nprocs=processes, out_func=lambda smc: smc.logLt
+        fk=bridged, N=10_000, nruns=100, nprocs=processes, out_func=lambda smc: smc.logLt
     )
     estimates = np.exp([run["output"] for run in runs])
     assert len(set(estimates)) == 100
-    assert_mean(estimates, tandem(8), precision=0.015)
+    assert_mean(estimates, tandem(8), precision=ROUGH)
 
 
 @pytest.mark.parametrize("scheme", ["ssp", "killing"])
 def test_its_further_schemes_are_resamplers(scheme):
     testing.check_resampler(scheme)
     assert_estimates(
-        tandem(8), fk.model("tandem-queue:n=8"), f"fixed-effort:resampler={scheme}", precision=0.015
+        tandem(8), fk.model("tandem-queue:n=8"), f"fixed-effort:resampler={scheme}", precision=ROUGH
     )

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import fkrare as fk
-from answers import assert_close, assert_estimates, reference, ruin
+from answers import ROUGH, assert_close, assert_estimates, reference, ruin
 
 RUIN = fk.model("gamblers-ruin:top=8")
 
@@ -55,7 +55,7 @@ def test_auto_sets_a_wrong_subsolution_aside():
     problem = attrs.evolve(
         fk.model("gamblers-ruin:top=20"), importance=fk.Subsolution.affine(20, -1, n=4)
     )
-    assert assert_estimates(ruin(0.25, 20), problem, precision=0.02).pilot_work > 0
+    assert assert_estimates(ruin(0.25, 20), problem, precision=ROUGH).pilot_work > 0
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "fixed-effort", "splitting", "adaptive", "alive"])

@@ -6,7 +6,16 @@ import pytest
 from scipy import stats
 
 import fkrare as fk
-from answers import REFERENCES, absorption, assert_close, assert_estimates, reference, ruin, tandem
+from answers import (
+    REFERENCES,
+    ROUGH,
+    absorption,
+    assert_close,
+    assert_estimates,
+    reference,
+    ruin,
+    tandem,
+)
 
 LEAPS = {4: 0.03, 1: 0.17, -1: 0.6, -3: 0.2}
 
@@ -31,7 +40,7 @@ def leaps(x):
     ],
 )
 def test_reference_values_without_a_pilot(model, algorithm):
-    result = assert_estimates(reference(model), fk.model(model), algorithm, precision=0.015)
+    result = assert_estimates(reference(model), fk.model(model), algorithm, precision=ROUGH)
     assert result.pilot_work == 0
 
 
@@ -137,7 +146,7 @@ def test_the_probability_by_each_time(algorithm):
     for index in (9, 14, 19):
         answer = 2 * stats.norm.sf(3 / math.sqrt(timing.times[index]))
         estimate = timing.probabilities[index]
-        assert_close(estimate, estimate * timing.rel_errors[index], answer, precision=0.015)
+        assert_close(estimate, estimate * timing.rel_errors[index], answer, precision=ROUGH)
 
 
 def test_the_mean_escape_time():

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import fkrare as fk
-from answers import REFERENCES, assert_close, assert_estimates, reference, ruin
+from answers import REFERENCES, ROUGH, assert_close, assert_estimates, reference, ruin
 from fkrare_tilting import (
     Drift,
     Law,
@@ -99,7 +99,7 @@ def test_laws(law, reach, answer):
     ],
 )
 def test_splitting_runs_on_the_same_problems(model, answer, algorithm):
-    assert_estimates(answer, fk.model(model), algorithm, precision=0.015)
+    assert_estimates(answer, fk.model(model), algorithm, precision=ROUGH)
 
 
 @pytest.mark.parametrize("measure", ["mixture", "transposed"])
@@ -255,8 +255,8 @@ def test_a_step_that_is_only_partly_traced_is_refused():
 
 
 def test_a_thinned_sample_of_uneven_hits_has_the_conditional_law():
-    hits = fk.estimate(fk.model("gaussian-mean"), IS, replicates=200_000, rng=1, hits=5000).hits
+    hits = fk.estimate(fk.model("gaussian-mean"), IS, replicates=200_000, rng=1, hits=8000).hits
     excess = hits.mean(lambda total, time: total - 50)
     answer = stats.truncnorm(50**0.5, math.inf).mean() * 50**0.5 - 50
-    assert len(hits) == 5000
-    assert_close(excess.value, excess.std_error, answer, precision=0.015)
+    assert len(hits) == 8000
+    assert_close(excess.value, excess.std_error, answer, precision=ROUGH)

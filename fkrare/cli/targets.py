@@ -1,5 +1,6 @@
 """From a command's argument to a problem."""
 
+import re
 import sys
 import traceback
 import types
@@ -15,6 +16,8 @@ _MODULE = "__fkrare_model__"
 def load_problem(target: str) -> Problem:
     """A registered model, a file's `problem`, or the problem that ``file.py::name`` names."""
     file, _, name = target.partition("::")
+    if mistyped := re.fullmatch(r"([^=]+\.py):(\w+)", target):
+        raise OptionError(f"A problem in a file takes two colons: {mistyped[1]}::{mistyped[2]}")
     if not file.endswith(".py"):
         return model(target)
     name = name or "problem"

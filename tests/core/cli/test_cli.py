@@ -72,6 +72,7 @@ def test_warnings_go_to_standard_error_once():
         ("run double-well --backend direct", 2, "euler"),
         ("run missing.py", 2, "Cannot read missing.py"),
         ("run model.py::othr", 2, "Did you mean 'other'"),
+        ("run model.py:other", 2, "model.py::other"),
         ("run broken.py", 1, "broken.py, line 2: ZeroDivisionError"),
         ("run gamblers-ruin:up=0", 1, "unreachable"),
         ("run double-well --rel-error 1e-9 --plot missing/a.png", 1, "Cannot write"),

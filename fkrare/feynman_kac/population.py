@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -41,23 +42,31 @@ class Population:
         parents = np.repeat(np.arange(len(self)), offspring)
         return self.take(parents, (self.log_weights - np.log(mean)).take(parents))
 
-    def resample(self, resampler: Resampler, count: int, rng: np.random.Generator) -> "Population":
-        """Draw `count` particles in each replicate, which share its total weight equally."""
+    def resample(
+        self, resampler: Resampler, count: int, rng: np.random.Generator, log_favour: Any = 0.0
+    ) -> "Population":
+        """Draw `count` particles in each replicate, which share its total weight equally.
+
+        With `log_favour`, a particle is drawn that much more often, and its copies weigh that
+        much less.
+        """
         if not len(self):
             return self
         firsts = np.flatnonzero(np.diff(self.replicate, prepend=-1))
         sizes = np.diff(firsts, append=len(self))
-        largest = np.maximum.reduceat(self.log_weights, firsts)
+        favour = np.broadcast_to(log_favour, len(self))
+        logs = self.log_weights + favour
+        largest = np.maximum.reduceat(logs, firsts)
         occupied = np.arange(sizes.max()) < sizes[:, np.newaxis]
         weights = np.zeros(occupied.shape)
-        weights[occupied] = np.exp(self.log_weights - np.repeat(largest, sizes))
+        weights[occupied] = np.exp(logs - np.repeat(largest, sizes))
         parents = np.repeat(
             np.arange(len(self)), resampler.offspring(weights, count, rng)[occupied]
         )
         if len(parents) != count * len(firsts):
             raise OptionError(f"{resampler} must draw {count} parents, and none of weight zero.")
         shares = np.repeat(largest + np.log(weights.sum(axis=1) / count), count)
-        return self.take(parents, shares)
+        return self.take(parents, shares - favour.take(parents))
 
     def log_totals(self, replicates: int) -> Floats:
         """The log of each replicate's total weight."""

@@ -106,6 +106,15 @@ def batches(path):
     return json.loads(path.read_text())["tally"]["batches"] if path.exists() else -1
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores Ctrl-C, and the commands it starts would inherit that."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_after_being_killed_at_several_moments(tmp_path):
     path, done = tmp_path / "run.json", []
     command = [*COMMAND, "--checkpoint", str(path)]

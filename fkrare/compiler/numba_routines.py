@@ -19,14 +19,19 @@ from fkrare.problems.numbers import numeric
 
 _MAX_CACHED = 256
 
-# The first input is the time, and the first output is 1 if the call failed.
+# The first input is the time, and the first output is 1 if the call failed. The call is made
+# outside `try`, inside which numba drops its keywords and binds the values by position.
 _SOURCE = """
+@njit
+def call(values, parameters, generator):
+    return function({arguments})
+
 def routine(inputs, outputs, data, generator):
     values, results = carray(inputs, {inputs}), carray(outputs, {outputs})
     parameters = carray(data, 1, record)[0]
     results[0] = 1.0
     try:
-        if store(function({arguments}), results, 1) == {outputs}:
+        if store(call(values, parameters, generator), results, 1) == {outputs}:
             results[0] = 0.0
     except Exception:
         pass
@@ -88,7 +93,7 @@ def _arguments(function: UserFunction, record: Any, vector: bool, integers: bool
 def _compile(source: str, scope: dict[str, Any]) -> Any:
     """The C function, or the reason why there is none."""
     scope |= {"carray": numba.carray, "generator_at": generator_at, "store": _store}
-    scope["whole"] = _whole
+    scope |= {"whole": _whole, "njit": numba.njit}
     exec(source, scope)
     try:
         with warnings.catch_warnings():

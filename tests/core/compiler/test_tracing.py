@@ -296,3 +296,10 @@ def test_a_large_state_is_compiled(dense):
     kernel = chain_kernel(step, np.arange(size) * 1.0, steps=3)
     assert kernel.execution == ("compiled" if dense else "lanes")
     np.testing.assert_array_equal(ends(kernel, 20).states[-1], np.roll(np.arange(size), 3))
+
+
+def test_parameters_are_bound_by_name():
+    def step(x, a=1.0, b=3.0, c=5.0):
+        return TABLE[x] * (100 * a + 10 * b + c)
+
+    assert after_one_step(step, 1, parameters={"c": 7.0, "b": 2.0}) == 127

@@ -1,7 +1,8 @@
 """The public names, which the package itself hands out when one is first asked for."""
 
 from fkrare.compiler.formulas import Formula
-from fkrare.compiler.graph import Routine
+from fkrare.compiler.routines import Routine
+from fkrare.compiler.slopes import differentiate
 from fkrare.deviations.derivation import derive_subsolution
 from fkrare.deviations.hamiltonians import hamiltonian
 from fkrare.errors import (
@@ -92,6 +93,7 @@ __all__ = [
     "check",
     "compare",
     "derive_subsolution",
+    "differentiate",
     "estimate",
     "hamiltonian",
     "hookimpl",

@@ -1,7 +1,6 @@
 """For plugins that bring compiled code of their own. Importing it imports numba."""
 
-from fkrare.compiler.fallback import routine_of
-from fkrare.compiler.jit import (
+from fkrare.compiler.code.jit import (
     cached,
     call_at,
     generator_at,
@@ -11,7 +10,8 @@ from fkrare.compiler.jit import (
     scratch,
     table_at,
 )
-from fkrare.feynman_kac.lanes import load_lane, store_lane, sweep
+from fkrare.compiler.formulas import routine_of
+from fkrare.feynman_kac.lanes import lane_loop, load_lane, store_lane, sweep
 from fkrare.feynman_kac.particles import FAILED, FATE, IMPORTANCE, PEAK, REACHED, RUNNING, TIME
 from fkrare.feynman_kac.slices import CULPRIT, ENDLESS, FAULT, FINISHED, MOVES, PAUSED, STEPS, Slice
 
@@ -36,6 +36,7 @@ __all__ = [
     "generator_at",
     "helper",
     "inlined",
+    "lane_loop",
     "load_lane",
     "routine",
     "routine_of",

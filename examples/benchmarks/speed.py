@@ -21,7 +21,7 @@ import peers
 import revs_peer
 
 import fkrare as fk
-from fkrare.compiler.sweep import machine_code
+from fkrare.compiler.code.vectors import machine_code
 
 RUN = [sys.executable, "-m", "fkrare"]
 

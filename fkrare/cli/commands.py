@@ -147,12 +147,12 @@ def show(
     plot: Plot = None,
 ) -> None:
     """Print, export or draw what was saved."""
-    from fkrare.cli.reporting import Outlets, reporting
+    from fkrare.cli.reporting import Outlets, load_quietly, reporting
 
     outlets = Outlets(json, levels, None, csv, plot)
     with reporting():
         outlets.check(file)
-        saved = fk.load(file)
+        saved = load_quietly(file)
         if levels and isinstance(saved, fk.Comparison):
             raise fk.OptionError("A comparison has no one table of levels. Leave out --levels.")
     outlets.deliver_saved(saved)
@@ -170,12 +170,12 @@ def merge(
     plot: Plot = None,
 ) -> None:
     """Pool independent runs of one problem."""
-    from fkrare.cli.reporting import Outlets, reporting
+    from fkrare.cli.reporting import Outlets, load_quietly, reporting
 
     outlets = Outlets(json, levels, output, csv, plot)
     with reporting():
         outlets.check(*files)
-        merged = fk.merge(*map(fk.load, files))
+        merged = fk.merge(*map(load_quietly, files))
     outlets.deliver_saved(merged)
 
 

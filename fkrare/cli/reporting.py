@@ -119,6 +119,13 @@ def complain(label: str, message: object) -> None:
     print(f"{label}: {printable(str(message))}", file=sys.stderr)
 
 
+def load_quietly(path: str) -> Any:
+    """What `fk.load` warns of is among the result's own warnings, which are shown with it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fk.FkrareWarning)
+        return fk.load(path)
+
+
 def _show_warning(message: object, *details: Any, **more: Any) -> None:
     complain("warning", message)
 

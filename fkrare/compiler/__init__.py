@@ -1,10 +1,6 @@
 """From plain Python functions to machine code that advances particles in SIMD lanes.
 
-A step is run once on `Traced` values, which record its arithmetic in a `Graph`, and the graph is
-emitted as vector instructions. A user's function that cannot be traced becomes a `Routine`, which
-the same code calls lane by lane: compiled by numba where it can be, else as plain Python.
+`reading` turns a function into nodes of the `graph`, and `code` turns the graph into vector
+instructions. A function that cannot be read stays Python, which the same code calls lane by lane.
+The `guard` replays some of what the lanes computed through the functions themselves.
 """
-
-from fkrare.compiler import operations
-
-operations.install()

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from fkrare.compiler.rebinding import (
+from fkrare.compiler.references import (
     globals_used,
     in_library,
     names_used,
     package_of,
     undecorated,
 )
+from fkrare.problems.functions import DERIVED
 
 _PLAIN = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.dtype)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -112,7 +113,8 @@ def _object_parts(value: Any) -> Iterator[Any]:
         fields = {name: getattr(value, name, None) for name in slots}
         fields |= getattr(value, "__dict__", {})
         # Without what is None, an option that is added later leaves the digest as it was.
-        fields = {name: item for name, item in fields.items() if item is not None}
+        derived = {f.name for f in getattr(value, "__attrs_attrs__", ()) if f.metadata == DERIVED}
+        fields = {k: item for k, item in fields.items() if item is not None and k not in derived}
         yield type(value)
         yield {k: v for k, v in fields.items() if not k.startswith("__") and not _is_lazy(value, k)}
 

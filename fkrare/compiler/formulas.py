@@ -1,4 +1,4 @@
-"""A user's function as a list of NumPy operations, for plugins that must reason about it."""
+"""A user's function as an expression, for plugins that must reason about it."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -7,108 +7,177 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.compiler.graph import Graph, Kind, Node, Untraceable
-from fkrare.compiler.operations import NUMPY_NAMES
+from fkrare.compiler.code.emit import compile_routine
+from fkrare.compiler.fallback import Fallback
+from fkrare.compiler.graph import affine, derivatives
+from fkrare.compiler.graph.bounds import bounds_of, reading
+from fkrare.compiler.graph.evaluation import from_inputs, inputs
+from fkrare.compiler.graph.intervals import hull
+from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
+from fkrare.compiler.graph.operations import ARRAY_OPERATIONS
+from fkrare.compiler.graph.traced import Traced, apply, assembled, real
 from fkrare.compiler.randomness import only_given_rng
-from fkrare.compiler.tracing import trace
-from fkrare.compiler.values import Traced, boxed, unwrapped, wrap
+from fkrare.compiler.reading.calls import takes_traced
+from fkrare.compiler.reading.tracing import Trace, trace
+from fkrare.compiler.routines import Routine
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import Function, UserFunction
+from fkrare.problems.numbers import Floats
 
-_TIME = -1
-_NOT_IN_NUMPY = {name: np.vectorize(getattr(math, name)) for name in ("erf", "erfc")}
+Shape = tuple[int, ...]
 
 
 def _with_numpy(name: str, *operands: Any) -> Any:
-    if name in _NOT_IN_NUMPY and any(isinstance(operand, Traced) for operand in operands):
-        return Traced.rules[name](*operands)
-    return (_NOT_IN_NUMPY.get(name) or getattr(np, name))(*operands)
+    if name == "take":
+        return ARRAY_OPERATIONS[name].function(None, *operands)
+    return apply(name, *operands) if name != "square" else np.square(*operands)
+
+
+def _as_numbers(results: Traced) -> Traced:
+    """With a node for each, even if they came from a constant array."""
+    return assembled(results.graph, results.pieces, results.shape)
+
+
+def bound(function: Function | UserFunction, parameters: Mapping[str, Any] | None) -> UserFunction:
+    known = isinstance(function, UserFunction)
+    return function if known else UserFunction.inspect(function, "given", parameters or {})  # type: ignore[return-value, arg-type]
+
+
+def traced_alone(function: UserFunction, shape: Shape, graph: Graph) -> Trace:
+    """In a graph whose inputs are the state's coordinates, and then the time."""
+    if function.takes_rng:
+        raise Untraceable("it draws random numbers")
+    with only_given_rng(function):
+        return trace(graph, function, inputs(graph, 0, shape), inputs(graph, math.prod(shape)))
+
+
+def is_arithmetic(nodes: list[Node]) -> bool:
+    return not any(node.operation in ("loop", "call") for node in nodes)
 
 
 @attrs.frozen(eq=False)
 class Formula:
-    """A deterministic function of the state and the time, with its branches written as `where`."""
+    """A deterministic function of the state and the time, with its branches written as `where`.
 
-    _results: np.ndarray[Any, Any] = attrs.field(repr=False)
-    _graph: Graph = attrs.field(repr=False)
+    Its *variables* are the state's coordinates, and then the time.
+    """
+
+    _results: Traced = attrs.field(repr=False, converter=_as_numbers)
+    _size: int = attrs.field(repr=False)
 
     @classmethod
     def of(
-        cls, function: Function, shape: tuple[int, ...], parameters: Mapping[str, Any] | None = None
+        cls,
+        function: Function | UserFunction,
+        shape: tuple[int, ...],
+        parameters: Mapping[str, Any] | None = None,
     ) -> "Formula":
-        """Trace a function of states of this shape, or raise `ProblemError` with the obstacle."""
-        bound = UserFunction.inspect(function, "given", parameters or {})
-        graph = Graph()
-        graph.matches_libm = True
-        time, *state = (
-            Traced(graph, graph.node("row", Kind.REAL, detail=index))
-            for index in range(_TIME, math.prod(shape))
-        )
+        """Trace a function of states of this shape, or raise `ProblemError` with the obstacle.
+
+        For one of a problem's own functions give ``problem.bound(function)``, which has the
+        parameters, and knows which numbers are integers.
+        """
+        graph = Graph(unroll=math.inf)
         try:
-            with only_given_rng(bound):
-                value = trace(graph, bound, wrap(boxed(state).reshape(shape)), time)
+            results = Traced.of(
+                graph, traced_alone(bound(function, parameters), shape, graph).value
+            )
+            if not is_arithmetic(needed_for(results.sources)):
+                raise Untraceable("it loops on a condition of the state, or calls compiled code")
         except Untraceable as reason:
-            raise ProblemError(str(reason).rstrip(".")) from None
-        return cls(boxed(np.frompyfunc(unwrapped, 1, 1)(boxed(value))), graph)
+            raise ProblemError(str(reason)) from None
+        return cls(results, math.prod(shape))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self._results.shape)
+        return self._results.shape
 
+    @takes_traced
     def evaluate(self, state: Any, time: Any = 0.0, apply: Callable[..., Any] = _with_numpy) -> Any:
         """The value, or a flat list of them, on a sequence with an item for each coordinate.
 
-        ``apply(name, *operands)`` does each operation, which has the name of NumPy's function,
-        so the items may be arrays, intervals or derivatives. Constants are floats and bools.
+        ``apply(name, *operands)`` does each operation, which has the name of NumPy's or SciPy's
+        function, so the items may be arrays, intervals or derivatives. Constants are floats and
+        bools, and the table of a "take" is an array.
         """
-        values: dict[Any, Any] = {}
-
-        def value(operand: Any) -> Any:
-            return values[operand] if isinstance(operand, Node) else operand
-
-        nodes = self._graph.needed_for(list(self._results.flat))
-        readings = {node: _reading(node) for node in nodes if node.operation != "row"}
-        needed = {result for result in self._results.flat if isinstance(result, Node)}
-        for node in reversed(nodes):
-            if node in needed and node in readings:
-                needed.update(item for item in readings[node][1] if isinstance(item, Node))
-        for node in nodes:
-            if node.operation == "row":
-                values[node] = time if node.detail == _TIME else state[node.detail]
-            elif node in needed:
-                name, operands = readings[node]
-                values[node] = apply(name, *map(value, operands))
-        results = [value(result) for result in self._results.flat]
+        values: dict[Node, Any] = {}
+        for node in needed_for(self._results.sources, lambda node: reading(node)[1]):
+            if node.operation == "input":
+                values[node] = time if node.detail == self._size else state[node.detail]
+            elif node.is_constant:
+                values[node] = node.detail
+            else:
+                name, operands = reading(node)
+                values[node] = apply(name, *(values[each] for each in operands))
+        results = [values[piece] for piece in self._results.pieces]
         return results if self.shape else results[0]
 
+    def jacobian(self) -> "Formula":
+        """The derivatives in the variables, which are along a new last axis."""
+        graph, rows = self._results.graph, []
+        variables = inputs(graph, 0, (self._size + 1,)).pieces
+        for result in self._results.pieces:
+            nodes = needed_for([result])
+            adjoints = derivatives.reverse(
+                nodes, derivatives.as_values(graph, nodes), {result: 1.0}, variables
+            )
+            rows.append([adjoints.get(each, 0.0) for each in variables])
+        return Formula(np.reshape(Traced.of(graph, rows), (*self.shape, -1)), self._size)  # type: ignore[arg-type]
 
-def _reading(node: Node) -> tuple[str, tuple[Any, ...]]:
-    """The NumPy function that a node stands for, and its operands."""
-    operands = node.operands
-    if node.operation == "select":
-        return _extremum(*operands) or ("where", operands)
-    if node.operation == "fmul" and operands[0] is operands[1]:
-        return "square", operands[:1]
-    if node.operation == "xor" and operands[1] is True:
-        return "logical_not", operands[:1]
-    return NUMPY_NAMES[node.detail or node.operation], operands
+    def bounds(self) -> "Formula":
+        """The least and the greatest value over a box, along a new first axis.
+
+        Its state is the box's lowest corner and then its highest, each with all the variables.
+        The bounds may be wider than need be, but close in on the value as the box shrinks.
+        """
+        graph, count = Graph(unroll=math.inf), self._size + 1
+        corners = map(from_inputs, inputs(graph, 0, (2, count)))
+        found = bounds_of(needed_for(self._results.sources), *corners)
+        # Round-off could otherwise leave the two ends of a narrow interval in the wrong order.
+        ends = Traced.of(graph, [hull(map(real, found[piece])) for piece in self._results.pieces])
+        return Formula(np.reshape(ends.T, (2, *self.shape)), 2 * count)
+
+    def linear_parts(self) -> tuple["Formula", Floats, Floats]:
+        """A formula g, a matrix and a vector, with which this one is ``g(matrix @ variables + vector)``.
+
+        The rows are the largest parts of the formula that are linear in its variables.
+        """
+        results, matrix = affine.factored(self._results, self._size + 1)
+        return Formula(results, len(matrix)), matrix[:, :-1], matrix[:, -1]
+
+    @property
+    def operation(self) -> tuple[Any, ...]:
+        """Of a formula for one number: the name of its last operation, and then its operands.
+
+        Each is a formula or a constant. A variable is ``("input", k)``, and a constant
+        ``("constant", value)``.
+        """
+        (node,), graph = self._results.pieces, self._results.graph
+        if not node.operands:
+            return node.operation, node.detail
+        name, operands = reading(node)
+        return name, *(
+            x.detail if x.is_constant else Formula(Traced.of(graph, x), self._size)
+            for x in operands
+        )
 
 
-def _extremum(condition: Node, first: Any, second: Any) -> tuple[str, tuple[Any, ...]] | None:
-    """A choice between the two sides of its own comparison, however it was written."""
-    if condition.operation == "or" and _is_nan_test(condition.operands[1]):
-        condition = condition.operands[0]
-    larger_first = {"fcmp ogt": True, "fcmp oge": True, "fcmp olt": False, "fcmp ole": False}
-    if condition.operation not in larger_first:
-        return None
-    if condition.operands not in ((first, second), (second, first)):
-        return None
-    in_order = condition.operands == (first, second)
-    name = "maximum" if in_order == larger_first[condition.operation] else "minimum"
-    return name, (first, second)
+def routine_of(function: Function | Formula, example: Any) -> Routine:
+    """A function or a formula of states like `example` as a routine, for other routines to call.
 
-
-def _is_nan_test(node: Any) -> bool:
-    if not isinstance(node, Node):
-        return node is False
-    return node.operation == "fcmp une" and node.operands[0] is node.operands[1]
+    Its inputs are a time and the state. Its outputs are 1 if it failed, else 0, and the value.
+    """
+    graph, shape = Graph(), np.shape(example)
+    time, state = inputs(graph, 0), inputs(graph, 1, shape)
+    if isinstance(function, Formula):
+        value, checks = function.evaluate(np.ravel(state), time), []
+    else:
+        given = bound(function, None)
+        with only_given_rng(given):
+            try:
+                found = trace(graph, given, state, time)
+            except Untraceable:
+                return Fallback(given, example).routine
+        value, checks = found.value, found.reading.checks
+    failed = np.logical_not(np.all(Traced.of(graph, [True, *checks])))
+    return compile_routine(graph, [Traced.of(graph, failed).node, *Traced.of(graph, value).pieces])

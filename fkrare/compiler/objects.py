@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from fkrare.compiler import fallback
-from fkrare.compiler.graph import Routine
+from fkrare.compiler.hidden_state import Watch
 from fkrare.compiler.randomness import refuse_own_generators
+from fkrare.compiler.routines import Routine
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import UserFunction
 
@@ -45,38 +46,34 @@ class ObjectCall:
     The value of a step, or of a start, is a new handle.
     """
 
-    why_uncompiled = "the state is not made of numbers"
-
-    def __init__(self, function: UserFunction, example: Any) -> None:
-        self._function, self.name = function, function.subject
-        self._makes_state = function.role in ("step", "start")
-        self._errors: list[BaseException] = []
-        if self._makes_state:
-            self.shape: tuple[int, ...] = ()
-            if not function.rng_first:
-                refuse_own_generators(example, self._stepped)
-        else:
+    def __init__(self, function: UserFunction, example: Any, scores: list[UserFunction]) -> None:
+        self.errors: list[BaseException] = []
+        self._function, self._scores = function, scores
+        self.shape: tuple[int, ...] = ()
+        if not function.gives_state:
             self.shape = function.evaluate(_copied(example), 0.0, np.random.default_rng(0)).shape
-        self.routine = fallback.python_routine(self._call, self._errors)
+        elif not function.rng_first:
+            refuse_own_generators(example, lambda state, rng: function.run(state, 0.0, rng))
+        self._watch = Watch(function, self._outcome, _copied)
+        self.routine = fallback.python_routine(self._call, self.errors)
 
-    def explain_failure(self, state: Any, time: float) -> None:
-        if self._errors:
-            raise self._errors[0]
-
-    def _stepped(self, state: Any, rng: Any, time: float = 0.0) -> Any:
-        """A step that changes the state in place need not return it."""
-        result = self._function.run(state, time, rng)
-        return state if result is None else result
+    def _outcome(self, state: Any, time: float, rng: np.random.Generator) -> Any:
+        """A state is judged by its scores, as it may hold serial numbers that change nothing."""
+        if not self._function.gives_state:
+            return self._function.numbers(state, time, rng, self.shape)
+        moved = self._function.run(_copied(state), time, rng)
+        return [score.evaluate(moved, time, None).sum() for score in self._scores]
 
     def _call(self, inputs: Any, rng: Any) -> Any:
-        store, (time, handle) = current_store.get(), inputs[:2]
+        store, (time, handle), function = current_store.get(), inputs[:2], self._function
         with fallback.one_at_a_time:
-            if not self._makes_state:
-                return self._function.numbers(store.get(handle), time, rng, self.shape)
-            if self._function.rng_first:
-                return [store.add(self._function.run(None, time, rng))]
+            self._watch.before_call(store.get(handle), time)
+            if not function.gives_state:
+                return function.numbers(store.get(handle), time, rng, self.shape)
+            if function.rng_first:
+                return [store.add(function.run(None, time, rng))]
             state = _copied(store.get(handle)) if handle < 0 else store.pop(handle)
-            return [store.add(self._stepped(state, rng, time))]
+            return [store.add(function.run(state, time, rng))]
 
 
 def releasing() -> Routine:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fkrare.compiler.rebinding import globals_used, in_library, names_used, undecorated
+from fkrare.compiler.references import globals_used, in_library, names_used, package_of, undecorated
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import UserFunction
 
@@ -102,7 +102,14 @@ def _references(value: Any) -> Iterable[Any]:
         return value.func, value.args, value.keywords
     if isinstance(value, dict | list | tuple):
         return value.values() if isinstance(value, dict) else value
-    if isinstance(value, types.ModuleType) or (isinstance(value, type) and in_library(value)):
+    compiled = package_of(type(value)).startswith(
+        ("numba.", "llvmlite.", "ctypes", "fkrare.compiler.")
+    )
+    if (
+        compiled
+        or isinstance(value, types.ModuleType)
+        or (isinstance(value, type) and in_library(value))
+    ):
         return ()
     slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
     return [type(value), *getattr(value, "__dict__", {}).values(), *slots]

@@ -1,90 +1,183 @@
 """One step in the making: its graph, the users' functions in it, and the checks on it."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 
+from fkrare.compiler import routines
 from fkrare.compiler.fallback import Fallback
-from fkrare.compiler.graph import Graph, Kind, Routine, Untraceable
+from fkrare.compiler.graph import draws
+from fkrare.compiler.graph.generator import Generator
+from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
+from fkrare.compiler.graph.traced import Traced, flag, settled
+from fkrare.compiler.guard import Ledger, Witness
 from fkrare.compiler.objects import ObjectCall
 from fkrare.compiler.randomness import only_given_rng
-from fkrare.compiler.tracing import trace
-from fkrare.compiler.values import Traced, boxed, flag, real, unwrapped, wrap
+from fkrare.compiler.reading.tracing import trace
 from fkrare.errors import OptionError
 from fkrare.problems.functions import UserFunction
+
+_KEEPING_INFINITY = {
+    "add": 2,
+    "subtract": 2,
+    "multiply": 2,
+    "divide": 1,
+    "negative": 1,
+    "sqrt": 1,
+    "draw": 1,
+}
+"""Operations that are not finite unless this many of their first operands are."""
 
 
 @attrs.frozen
 class Check:
-    """A condition that must hold in every lane, and what to say where it does not."""
+    """A condition that must hold in every lane, and what to say where it does not.
+
+    A traced function's own checks have no message: Python is asked what they mean.
+    """
 
     holds: Any
     message: str
-    fallback: Fallback | ObjectCall | None = None
+    calls: int
+    """How many traced calls came before it, its own included."""
+    errors: list[BaseException] = attrs.Factory(list)
 
 
 class Recorder:
-    """Builds a graph over states shaped like `example`."""
+    """Builds a graph over states like `example`. With `scores`, states are objects that they rate."""
 
-    def __init__(self, example: Any, *, integer_start: bool, objects: bool) -> None:
-        self._objects = objects
+    def __init__(self, example: Any, scores: list[UserFunction] | None) -> None:
         self.graph = Graph()
-        self.checks: list[Check] = []
-        self.fallbacks: dict[int, Fallback | ObjectCall] = {}
-        self._example, self._integer_start = example, integer_start
+        self.ledger = Ledger(self.graph)
+        self.witnesses: list[Witness] = []
+        self.effects: list[Node] = []
+        self.uncompiled: dict[str, str] = {}
+        """For each function that stays Python, a notice of why."""
+        self.called: dict[str, str] = {}
+        """The same for each that calls numba's code lane by lane."""
+        self._checks: list[Check] = []
+        self._example, self._scores = example, scores
+        self._fallbacks: dict[int, tuple[Fallback | ObjectCall, UserFunction]] = {}
         self._values: dict[Any, Any] = {}
 
-    def row(self, index: int) -> Traced:
-        """What the lanes hold in one of their rows."""
-        return Traced(self.graph, self.graph.node("row", Kind.REAL, detail=index))
+    @property
+    def rng(self) -> Generator:
+        """For a backend's own draws."""
+        message = "A backend gave a draw an invalid argument"
 
-    def require(self, condition: Any, message: str) -> None:
-        self.checks.append(Check(flag(np.all(wrap(boxed(condition)))), message))
+        def draw(law: str, shape: tuple[int, ...], *parameters: Any) -> Traced:
+            if parameters:
+                self.require(draws.LAWS[law].valid(*parameters), message)
+            return draws.draw(draws.Source(self.graph, shape), law, *parameters).value
+
+        return Generator(draw, lambda condition: self.require(condition, message))
+
+    def require(
+        self, condition: Any, message: str, errors: list[BaseException] | None = None
+    ) -> None:
+        holds = flag(np.all(Traced.of(self.graph, condition)))
+        if holds is not True:
+            self._checks.append(
+                Check(holds, message, len(self.witnesses), [] if errors is None else errors)
+            )
+
+    def checks(self) -> list[Check]:
+        """Without a function's check that a number is finite, if a backend's check implies it."""
+        own = (
+            check.holds.node for check in self._checks if check.message and check.holds is not False
+        )
+        finite = set(
+            needed_for(
+                (number for node in own for number in _finite_numbers(node, "logical_and")),
+                lambda node: node.operands[: _KEEPING_INFINITY.get(node.operation, 0)],
+            )
+        )
+
+        def is_implied(check: Check) -> bool:
+            return check.holds is not False and not finite.isdisjoint(
+                _finite_numbers(check.holds.node, "logical_or")
+            )
+
+        return [check for check in self._checks if check.message or not is_implied(check)]
 
     def evaluate(self, function: UserFunction, state: Any, time: Any, when: Any = True) -> Any:
         """The function's value, which is arbitrary in the lanes where `when` is false."""
-        arguments = [*boxed(state).flat, time]
-        key = (id(function.function), *map(unwrapped, arguments))
-        if key in self._values:
-            return self._values[key][0]
-        with only_given_rng(function):
-            try:
-                value = None if self._objects else trace(self.graph, function, state, time)
-            except Untraceable:
-                value = None
-            if value is None and self.graph.normal and function.takes_rng:
-                raise OptionError(
-                    f"{function.subject} cannot be traced, so its normal draws cannot be shifted. "
-                    "Use another algorithm, or write the change of measure yourself."
-                )
-            if value is None:
-                value = self._call_fallback(function, state, time, when)
-        if when is True and not function.takes_rng:
+        state, time = Traced.of(self.graph, state), Traced.of(self.graph, time)
+        key = (id(function.function), state.slots.tobytes(), time.slots.tobytes())
+        if key not in self._values:
+            with only_given_rng(function):
+                value = Traced.of(self.graph, self._value(function, state, time, flag(when)))
+            if when is not True or function.takes_rng:
+                return settled(value)
             self._values[key] = value, function  # kept, so that no other function takes its id
-        return value
+        return settled(self._values[key][0].copy())
 
-    def call(self, routine: Routine, inputs: list[Any], outputs: int, when: Any) -> list[Traced]:
-        """Call a routine in the lanes where `when` holds. Elsewhere its outputs are arbitrary."""
-        graph = self.graph
-        graph.routines.append(routine)
-        operands = map(unwrapped, [flag(when), *map(real, inputs)])
-        call = graph.node("call", Kind.REAL, *operands, detail=(len(graph.routines) - 1, outputs))
-        results = (graph.node("result", Kind.REAL, call, detail=k) for k in range(outputs))
-        return [Traced(graph, result) for result in results]
-
-    def _call_fallback(self, function: UserFunction, state: Any, time: Any, when: Any) -> Any:
-        name, key = function.subject, id(function.function)
-        if key not in self.fallbacks:
-            example, integers = self._example, self._integer_start
-            self.fallbacks[key] = (
-                ObjectCall(function, example)
-                if self._objects
-                else Fallback(function, example, integer_start=integers)
+    def _value(self, function: UserFunction, state: Traced, time: Traced, when: Any) -> Any:
+        if self._scores is not None:
+            notice = "The step function runs uncompiled, which is slow: the state is an object."
+            self.uncompiled["The step function"] = notice
+            return self._call_python(function, state, time, when)
+        try:
+            found = trace(self.graph, function, state, time, when)
+        except Untraceable as reason:
+            if self.graph.normal and function.takes_rng:
+                raise OptionError(
+                    f"{function.subject} cannot be traced, so its normal draws cannot be shifted: "
+                    f"{reason}. Use another algorithm, or write the change of measure yourself."
+                ) from None
+            self.uncompiled[function.role] = _notice(function, reason)
+            return self._call_python(function, state, time, when)
+        self.witnesses.append(Witness(self.ledger, function, state, time, found))
+        # A draw that nothing uses is made all the same, or a record would change the streams.
+        self.effects += [site.draw.value.node for site in found.reading.sites if not site.note]
+        for holds in found.reading.checks:
+            self.require(holds | np.logical_not(when), "")
+        for place in found.reading.called:
+            self.called[place] = (
+                f"{function.subject} calls {place}, for one path at a time. Written as arithmetic "
+                "on floats, it would run in the lanes."
             )
-        fallback = self.fallbacks[key]
-        size = int(np.prod(fallback.shape))
-        failed, *value = self.call(fallback.routine, [time, *boxed(state).flat], size + 1, when)
-        fine = (failed == 0.0) | np.logical_not(when)
-        self.checks.append(Check(fine, f"{name} raised an error or changed length", fallback))
-        return wrap(boxed(value).reshape(fallback.shape))
+        return found.value
+
+    def _call_python(self, function: UserFunction, state: Traced, time: Traced, when: Any) -> Any:
+        if (key := id(function.function)) not in self._fallbacks:
+            example, scores = self._example, self._scores
+            made = (
+                Fallback(function, example)
+                if scores is None
+                else ObjectCall(function, example, scores)
+            )
+            self._fallbacks[key] = made, function
+        fallback = self._fallbacks[key][0]
+        outputs = routines.call(
+            self.graph, fallback.routine, [time, state], 1 + math.prod(fallback.shape), when
+        )
+        fine = (outputs[0] == 0.0) | np.logical_not(when)
+        self.require(fine, f"{function.subject} raised an error", fallback.errors)
+        return np.reshape(outputs[1:], fallback.shape)
+
+
+def _finite_numbers(condition: Node, joined_by: str) -> Iterator[Node]:
+    """The numbers x for which ``abs(x) < inf`` is one part of a condition."""
+    for node in needed_for([condition], lambda node: node.operands * (node.operation == joined_by)):
+        if node.operation == "less" and node.operands[0].operation == "absolute":
+            if (
+                node.size is None
+                and node.operands[1].is_constant
+                and node.operands[1].detail == math.inf
+            ):
+                yield node.operands[0].operands[0]
+
+
+def _notice(function: UserFunction, reason: Untraceable) -> str:
+    if function.mismatch:
+        return (
+            f"{function.subject} runs uncompiled, since {function.mismatch}. What had been "
+            "simulated with the compiled version was discarded. That is slow, but as accurate."
+        )
+    place = f" ({reason.place})" if reason.place else ""
+    advice = f" {reason.advice}" if reason.advice else ""
+    return f"{function.subject} runs uncompiled, which is slow but as accurate: {reason}{place}.{advice}"

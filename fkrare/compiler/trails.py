@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fkrare.compiler.graph import Routine
-from fkrare.compiler.jit import routine, table_at
+from fkrare.compiler.code.jit import routine, table_at
+from fkrare.compiler.routines import Routine
 from fkrare.problems.numbers import Floats
 
 _BYTES = 2**30

@@ -107,7 +107,7 @@ def _quadratic(growth: Gaussian, survey: Survey, n: float) -> Subsolution:
 
     start = survey.start
     drift, covariance = growth.moments(start)
-    matrix = np.transpose([growth.moments(start + unit)[0] - drift for unit in np.eye(len(start))])
+    matrix = growth.drift_matrix(start)
     for state in survey.inside[:50]:
         found, spread = growth.moments(state, float(growth.problem.horizon or 0) // 2)
         slack = 1e-9 * np.abs(matrix).max()

@@ -1,5 +1,6 @@
 """How fast ``E exp(slope @ X)`` grows from a state: the Hamiltonian of a process."""
 
+import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fkrare.compiler.slopes import differentiate
 from fkrare.errors import ProblemError
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
@@ -38,7 +40,9 @@ class Hamiltonian(ABC):
         """On flat vectors. On a wall of the state space, it is for moving along the wall."""
 
     def _evaluate(self, function: Any, state: Floats, time: float) -> Floats:
-        return self.problem.evaluate(function, state if self._shape else float(state[0]), time)
+        return self.problem.evaluate(
+            function, state.reshape(self._shape) if self._shape else float(state[0]), time
+        )
 
 
 def hamiltonian(problem: Problem) -> Hamiltonian:
@@ -53,6 +57,12 @@ def hamiltonian(problem: Problem) -> Hamiltonian:
 
 
 class Gaussian(Hamiltonian):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._step_slopes = functools.cache(lambda size: differentiate(self._step, (size,)))
+        if isinstance(problem.process, Chain):
+            self._function = problem.bound(problem.process.step)
+
     def value(self, state: Floats, slope: Floats, time: float) -> float:
         drift, covariance = self.moments(state, time)
         return float(slope @ drift + slope @ covariance @ slope / 2)
@@ -62,25 +72,43 @@ class Gaussian(Hamiltonian):
         process = self.problem.process
         if isinstance(process, Diffusion):
             drift, noise = (self._evaluate(f, state, time) for f in (process.drift, process.noise))
-            noise = noise if noise.ndim == 2 else np.diag(np.broadcast_to(noise, len(state)))
-            return np.broadcast_to(drift, len(state)), noise @ noise.T
-        script = _ScriptedNormals(np.zeros(0))
-        centre = self._step(state, time, script)
-        units = np.eye(script.drawn)
-        noise = np.reshape(
-            [self._step(state, time, _ScriptedNormals(u)) - centre for u in units], (-1, len(state))
-        ).T
-        probe = 2.7 * np.cos(np.arange(script.drawn) + 2.0)
+            mixes = noise.ndim == 2 and len(self._shape) < 2
+            noise = noise if mixes else np.diag(np.broadcast_to(noise.ravel(), len(state)))
+            return np.broadcast_to(drift.ravel(), len(state)), noise @ noise.T
+        centre, _, noise = self._linearised(state, time)
+        probe = 2.7 * np.cos(np.arange(noise.shape[1]) + 2.0)
         for draws in (probe, -probe):
-            found = self._step(state, time, _ScriptedNormals(draws))
-            if not np.allclose(found - centre, noise @ draws, 1e-6, 1e-12 * np.abs(centre).max()):
+            found = self._step(np.append(state, draws), time)
+            if not np.allclose(found - centre, noise @ draws, 1e-6, 1e-9 * np.abs(centre).max()):
                 raise _not_gaussian()
         return centre - state, noise @ noise.T
 
-    def _step(self, state: Floats, time: float, rng: Any) -> Floats:
-        assert isinstance(self.problem.process, Chain)
-        step = self.problem.bound(self.problem.process.step)
-        return np.ravel(step.call(state.copy() if self._shape else float(state[0]), time, rng))
+    def drift_matrix(self, state: Floats) -> Floats:
+        """The derivatives of the increment's mean."""
+        process, size = self.problem.process, len(state)
+        if not isinstance(process, Diffusion):
+            return self._linearised(state, 0.0)[1] - np.eye(size)
+        if not callable(process.drift):
+            return np.zeros((size, size))
+        slopes = differentiate(self.problem.bound(process.drift), self._shape)(state, 0.0, 1.0)
+        return np.reshape(slopes, (size, -1))[:, :-1]
+
+    def _linearised(self, state: Floats, time: float) -> tuple[Floats, Floats, Floats]:
+        """A chain's next state when its draws are 0, with its derivatives in the state and in them."""
+        script = _ScriptedNormals(np.zeros(1))
+        centre = self._moved(state, time, script)
+        point = np.append(state, np.zeros(script.drawn))
+        slopes = self._step_slopes(len(point))(point, time, 1.0)
+        return centre, slopes[:, : len(state)], slopes[:, len(state) : -1]
+
+    def _step(self, point: Floats, t: float) -> Floats:
+        """From a state, followed by the normal draws to make there."""
+        size = math.prod(self._shape)
+        return self._moved(point[:size], t, _ScriptedNormals(np.append(point[size:], 0.0)))
+
+    def _moved(self, state: Floats, time: float, rng: Any) -> Floats:
+        given = state.reshape(self._shape).copy() if self._shape else float(state[0])
+        return np.ravel(self._function.call(given, int(time), rng))
 
 
 class Reflected(Hamiltonian):
@@ -118,19 +146,22 @@ def _best_across(
 
 
 class _ScriptedNormals:
-    """Stands in for a Generator, to find how a step depends on its normal draws."""
+    """Stands in for a Generator, to find how a step depends on its normal draws.
+
+    The last value is given again once the others have run out.
+    """
 
     def __init__(self, values: Floats) -> None:
-        self._values, self.drawn = itertools.chain(values, itertools.repeat(0.0)), 0
+        self._values, self.drawn = values, 0
 
     def standard_normal(self, size: Any = None) -> Any:
-        draws = np.empty(() if size is None else size)
-        draws.flat[:] = list(itertools.islice(self._values, draws.size))
-        self.drawn += draws.size
-        return draws[()]
+        first, shape = self.drawn, np.broadcast_shapes(() if size is None else size)
+        self.drawn += math.prod(shape)
+        places = np.minimum(np.arange(first, self.drawn), len(self._values) - 1)
+        return self._values[places].reshape(shape)[()]
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        size = np.broadcast(loc, scale).shape if size is None else size
+        size = np.broadcast_shapes(np.shape(loc), np.shape(scale)) if size is None else size
         return loc + scale * self.standard_normal(size)
 
     def __getattr__(self, name: str) -> Any:

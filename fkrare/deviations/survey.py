@@ -33,7 +33,7 @@ class Survey:
         """States in neither set."""
 
     def state(self, vector: Floats) -> Any:
-        return vector if self._shape else float(vector[0])
+        return vector.reshape(self._shape) if self._shape else float(vector[0])
 
     def lowest_on_target(self, function: Callable[[Floats], float]) -> Floats:
         """A state of the target at which the function is as low as a local search can make it."""

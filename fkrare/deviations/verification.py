@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fkrare.compiler.slopes import differentiate
 from fkrare.deviations import hamiltonians
 from fkrare.deviations.survey import Survey
 from fkrare.errors import ProblemError
@@ -94,10 +95,13 @@ def check_subsolution(
         return problem.importance_at(survey.state(point[:-1]), float(point[-1]))
 
     times = horizon * np.random.default_rng(0).random(len(survey.inside))
-    nudges = np.diag(1e-6 * np.array([*np.ptp(survey.inside, axis=0), horizon]) + 1e-12)
+    slopes, scale = (
+        _slopes_of_importance(problem),
+        0.1 * np.array([*np.ptp(survey.inside, axis=0), horizon]),
+    )
     findings = []
     for point in np.column_stack([survey.inside, times]):
-        *slope, aging = (_slope(importance, point, nudge) for nudge in nudges)
+        *slope, aging = np.ravel(slopes(point[:-1], point[-1], scale))
         if np.isfinite(slope).all():
             forward, backward = (
                 growth(point[:-1], s * np.array(slope), point[-1]) for s in (1, -1)
@@ -126,5 +130,11 @@ def check_subsolution(
     )
 
 
-def _slope(function: Callable[[Floats], float], point: Floats, nudge: Floats) -> float:
-    return float((function(point + nudge) - function(point - nudge)) / (2 * nudge.sum()))
+def _slopes_of_importance(problem: Problem) -> Callable[..., Floats]:
+    functions, combine = problem.importance_parts()
+    parts = list(map(problem.bound, functions))
+
+    def importance(state: Any, t: float) -> Any:
+        return combine([part.call(state, t, None) for part in parts])
+
+    return differentiate(importance, problem.state_shape)

@@ -7,10 +7,12 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from fkrare.compiler.generator import TracedGenerator
-from fkrare.compiler.graph import Routine
+from fkrare.compiler import routines
+from fkrare.compiler.graph import derivatives
+from fkrare.compiler.graph.nodes import Untraceable
+from fkrare.compiler.graph.traced import Traced, settled
 from fkrare.compiler.recorder import Recorder
-from fkrare.compiler.values import boxed, wrap
+from fkrare.compiler.routines import Routine
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats, describe_shape
@@ -24,7 +26,9 @@ class Move:
     The end itself is always tested against `reach`, `before` and the horizon. A backend that
     sees between the ends of a step sets `reached` or `failed`, for whichever came first.
     It may also give a `peak`, an importance that the path is known to have had before that, which
-    then counts toward levels as the end's importance does.
+    then counts toward levels as the end's importance does. A backend that simulates another law
+    than the problem's gives `log_weight`, the log of the step's likelihood ratio, which is added
+    to the particle's own.
     """
 
     state: Any
@@ -33,6 +37,7 @@ class Move:
     failed: Any = False
     peak: Any = None
     memory: Sequence[Any] | None = None
+    log_weight: Any = None
 
 
 @attrs.frozen
@@ -55,15 +60,40 @@ class Position:
     memory: tuple[Any, ...]
     """The backend's own numbers, from 0 at the start: see `PathBackend.memory`."""
     _recorder: Recorder
+    _replaced: tuple[tuple[Function, Any], ...] = ()
 
     @property
     def rng(self) -> Any:
         """Draws as a NumPy Generator does: `random`, `standard_normal`, `exponential`..."""
-        return TracedGenerator(self._recorder.graph)
+        return self._recorder.rng
 
     def at(self, state: Any, time: Any = None) -> "Position":
         """The same particle at another state, to evaluate functions there."""
-        return attrs.evolve(self, state=state, time=self.time if time is None else time)
+        state = settled(Traced.of(self._recorder.graph, state))
+        time = self.time if time is None else time
+        return attrs.evolve(self, state=state, time=time, replaced=())
+
+    def replacing(self, function: Function, value: Any) -> "Position":
+        """The same particle, at which `evaluate` gives `value` for that function."""
+        value = settled(Traced.of(self._recorder.graph, value))
+        return attrs.evolve(self, replaced=((function, value), *self._replaced))
+
+    def gradient(self, function: Callable[[Any], Any], point: Any, scale: Any = 1.0) -> Any:
+        """Of a function that gives one traced number, at a traced point, in the point's shape.
+
+        It is exact, unless the function evaluates one that cannot be traced. It is then by finite
+        differences, over a small part of `scale`.
+        """
+        graph = self._recorder.graph
+        point = Traced.of(graph, point)
+        try:
+            return settled(derivatives.gradient(function, point))
+        except Untraceable:
+            lengths = np.ravel(np.broadcast_to(Traced.of(graph, scale), point.shape))
+            slopes = derivatives.differences(
+                lambda flat: function(np.reshape(flat, point.shape)), np.ravel(point), lengths
+            )
+            return np.reshape(Traced.of(graph, slopes), point.shape)
 
     def evaluate(
         self,
@@ -78,16 +108,19 @@ class Position:
         `when` is false the function need not be called, and the value is arbitrary.
         """
         if function is None:
-            return boxed(self.state).flat[0]
+            return np.ravel(self.state)[0]
         if not callable(function):
             return function.item() if shape == () else function[()]
+        for replaced, value in self._replaced:
+            if replaced is function:
+                return value
         bound = self.problem.bound(function)
         value = self._recorder.evaluate(bound, self.state, self.time, when)
-        found = boxed(value).shape
+        found = np.shape(value)
         if shape is None or found == shape:
             return value
         if np.prod(found) == np.prod(shape) == 1:
-            return wrap(boxed(value).reshape(shape))
+            return settled(np.reshape(Traced.of(self._recorder.graph, value), shape))  # type: ignore[arg-type]
         raise ProblemError(
             f"{bound.subject} returned {describe_shape(found)}, but must return "
             f"{describe_shape(shape)}. The state, as `start` gives it, is "
@@ -106,7 +139,7 @@ class Position:
 
     def call(self, routine: Routine, inputs: Iterable[Any], outputs: int, when: Any = True) -> Any:
         """A list of a routine's outputs, which are arbitrary where `when` is false."""
-        return self._recorder.call(routine, list(inputs), outputs, when)
+        return list(routines.call(self._recorder.graph, routine, list(inputs), outputs, when))
 
     def require(self, condition: Any, message: str) -> None:
         """Stop the run with `message`, and the state, if `condition` ever fails."""
@@ -125,6 +158,8 @@ class PathBackend(ABC):
     )
     discretised: ClassVar[bool] = False
     """Whether the backend simulates an approximation of the process."""
+    steerable: ClassVar[bool] = False
+    """Whether its step stays right under `Position.steered` and `Position.replacing`."""
 
     @property
     def memory(self) -> int:
@@ -141,6 +176,10 @@ class PathBackend(ABC):
 
     def why_hits_are_blurred(self) -> str | None:
         """Why a path that enters the target does not stop where and when it does so, if not."""
+        return None
+
+    def watching(self, levels: tuple[float, ...]) -> "PathBackend | None":
+        """A variant whose `Move.peak` decides these levels on the continuous path, if it has one."""
         return None
 
     def notes(self, problem: Problem) -> tuple[str, ...]:

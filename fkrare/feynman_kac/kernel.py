@@ -4,6 +4,7 @@ import copy
 import math
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
@@ -11,9 +12,10 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fkrare.compiler.code.sweep import start_recording
+from fkrare.compiler.guard import Allowance, Mismatch
 from fkrare.compiler.objects import Store, current_store
-from fkrare.compiler.templates import LANES, VARIATES
-from fkrare.errors import OptionError, SimulationError
+from fkrare.errors import FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac import slices
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.particles import IMPORTANCE, STATE, TIME, Layout, Particles
@@ -21,12 +23,15 @@ from fkrare.feynman_kac.programs import Program, start_program, step_program
 from fkrare.feynman_kac.rules import AtLevel, Countdown, LaneRule
 from fkrare.feynman_kac.slices import Slice
 from fkrare.problems.functions import format_state
-from fkrare.problems.problem import Problem
+from fkrare.problems.problem import Problem, mismatches_of
 
 # Times are nominal nanoseconds (see `Kernel.effort`).
 _SLICE = 2e7
-_SWEEP = 400.0
 _LAUNCH = 30.0
+_GUARD_SHARE = 0.005
+"""Of the time in the lanes, for the guard. Nominal times are low, so it comes to less."""
+_FIRST_REPLAYS = 1e6
+"""What the guard may spend before that on a new kernel, though not on a fork of it."""
 _MAX_STEPS = 10_000_000
 _MAX_UNCOMPILED_STEPS = 100_000
 _compiling = threading.RLock()
@@ -38,6 +43,7 @@ class _Meter:
     effort: float = 0.0
     widest: int = 0
     store: Store = attrs.Factory(Store)
+    allowance: Allowance = attrs.Factory(lambda: Allowance(0.0))
 
 
 @attrs.frozen(eq=False)
@@ -49,31 +55,31 @@ class Kernel:
 
     problem: Problem
     backend: PathBackend
-    _start: Program = attrs.field(repr=False)
-    _step: Program = attrs.field(repr=False)
     _trail: Any = attrs.field(default=None, repr=False)
     _cancelled: threading.Event = attrs.field(factory=threading.Event, repr=False)
     _meter: _Meter = attrs.field(factory=_Meter, repr=False)
-    _programs: dict[LaneRule, Program] = attrs.field(factory=dict, repr=False)
+    _programs: dict[LaneRule | None, Program] = attrs.field(factory=dict, repr=False)
+    """By the rule that stops their lanes. The one with none starts particles."""
     _variants: dict[PathBackend, "Kernel"] = attrs.field(factory=dict, repr=False)
+    _in_run: bool = attrs.field(default=False, repr=False)
+    """Whether a `Mismatch` is left to the runner, which can discard all that came before it."""
 
     @classmethod
     def compile(cls, problem: Problem, backend: PathBackend, trail: Any = None) -> "Kernel":
         """Compile the problem for a backend that accepts it and is resolved."""
-        append = trail and trail.routine
-        programs = (
-            start_program(problem, backend, append),
-            step_program(problem, backend, AtLevel(), append),
-        )
-        kernel = cls(problem, backend, *programs, trail)
-        steps = backend.steps_to_horizon(problem)
-        if problem.before is None and steps and steps > kernel.max_steps:
+        return cls(problem, backend, trail)._prepared()
+
+    def _prepared(self) -> "Kernel":
+        self._program(None)
+        steps = self.backend.steps_to_horizon(self.problem)
+        if self.problem.before is None and steps and steps > self.max_steps:
             raise OptionError(
                 f"A path takes {steps:,.0f} steps to the horizon, and the limit is "
-                f"{kernel.max_steps:,}. Take longer steps, or raise the backend's option max_steps."
+                f"{self.max_steps:,}. Take longer steps, or raise the backend's option max_steps."
             )
-        kernel.start(1, np.random.default_rng(0))  # loads the loop, and finds a bad start early
-        return kernel.fork()
+        self._program(AtLevel())
+        self.start(1, np.random.default_rng(0))  # loads the loop, and finds a bad start early
+        return attrs.evolve(self, meter=_Meter(allowance=Allowance(_FIRST_REPLAYS)))
 
     def fork(self, cancelled: threading.Event | None = None) -> "Kernel":
         """A kernel on the same code with its own counts. Setting `cancelled` interrupts it."""
@@ -85,14 +91,17 @@ class Kernel:
         """The kernel of the same problem on another resolved backend. Its work counts here."""
         with _compiling:
             if backend not in self._variants:
-                self._variants[backend] = Kernel.compile(self.problem, backend, self._trail)
+                self._variants[backend] = self._sibling(backend, self._trail)
         return attrs.evolve(self._variants[backend], cancelled=self._cancelled, meter=self._meter)
 
     def recording(self) -> "Kernel":
         """A kernel, for one thread, that keeps every step for `paths` until it is next forked."""
         from fkrare.compiler.trails import Trail  # numba is slow to import
 
-        return Kernel.compile(self.problem, self.backend, Trail(1 + self.problem.state_size))
+        return self._sibling(self.backend, Trail(1 + self.problem.state_size))
+
+    def _sibling(self, backend: PathBackend, trail: Any) -> "Kernel":
+        return Kernel(self.problem, backend, trail, in_run=self._in_run)._prepared()
 
     def paths(self, particles: Particles) -> list[Particles]:
         """For each particle of a recording kernel, its time, importance and state at every step."""
@@ -125,19 +134,15 @@ class Kernel:
     @property
     def execution(self) -> str:
         """How a step runs: in "lanes" throughout, or with "compiled" or "uncompiled" calls."""
-        reasons = self._step.fallbacks.values()
-        return "uncompiled" if any(reasons) else "compiled" if reasons else "lanes"
+        step = self._program(AtLevel())
+        return "uncompiled" if step.uncompiled else "compiled" if step.called else "lanes"
 
     @property
     def notices(self) -> list[str]:
-        """One notice, of the functions that run uncompiled and why, if there are any."""
-        fallbacks = self._start.fallbacks | self._step.fallbacks
-        if not self.problem.has_numeric_state:
-            return ["The step function runs uncompiled, which is slow: the state is an object."]
-        slow = [
-            f"{name} runs uncompiled ({reason})." for name, reason in fallbacks.items() if reason
-        ]
-        return [f"{' '.join(slow)} That is slow, but as accurate."] if slow else []
+        """One notice, if some function leaves the lanes: which, why, and how to keep it fast."""
+        start, step = self._program(None), self._program(AtLevel())
+        slow = (start.uncompiled | step.uncompiled) or (start.called | step.called)
+        return [" ".join(slow.values())] if slow else []
 
     @property
     def max_steps(self) -> int:
@@ -151,13 +156,12 @@ class Kernel:
             raise OptionError(f"Cannot start {count} particles.")
         random = callable(self.problem.start)
         example = self.problem.example_state()
-        table = np.zeros((count if random else 1, self._start.columns))
+        table = np.zeros((count if random else 1, self._program(None).columns))
         if not self.problem.has_numeric_state:
             example = self._meter.store.add(copy.deepcopy(example))
-        table[:, STATE : STATE + np.size(example)] = example
+        table[:, STATE : STATE + np.size(example)] = np.ravel(example)
         table[:, IMPORTANCE] = -math.inf
-        particles = Particles(table, self._layout)
-        self._run(self._start, particles, math.inf, math.inf, rng)
+        particles = self._run(None, Particles(table, self._layout), math.inf, math.inf, rng)
         return particles if random else particles[np.zeros(count, dtype=np.intp)]
 
     def advance(self, particles: Particles, level: float, rng: np.random.Generator) -> Particles:
@@ -168,27 +172,48 @@ class Kernel:
         """
         if math.isnan(level):
             raise OptionError("A level must not be NaN.")
-        return self._moved(self._step, particles, level, level, rng)
+        return self._moved(AtLevel(), particles, level, level, rng)
 
     def step(self, particles: Particles, count: int, rng: np.random.Generator) -> Particles:
         """Each particle, in the same order, after `count` more steps or where it was absorbed."""
         if not (count >= 1 and count % 1 == 0):
             raise OptionError(f"The number of steps must be a whole number from 1 up, not {count}.")
-        return self._moved(self._program(Countdown()), particles, math.inf, count, rng)
+        return self._moved(Countdown(), particles, math.inf, count, rng)
 
     def drive(self, rule: LaneRule, loop: Callable[[Slice], int], rng: np.random.Generator) -> None:
         """Lend lanes that stop by `rule` to an algorithm's own loop, a slice at a time.
 
-        The loop fills the lanes and sweeps them, with what `fkrare.compiled` offers.
+        `fkrare.compiled.lane_loop` makes such a loop from rules for what happens at a stop.
         """
-        self._drive(self._program(rule), rule.rows, loop, rng)
+        try:
+            self._drive(rule, loop, rng)
+        except Mismatch as mismatch:
+            self._fall_back(mismatch)
+            raise SimulationError(
+                f"{self.notices[0]} Drive the kernel again, from the start."
+            ) from None
 
-    def _program(self, rule: LaneRule) -> Program:
+    def _program(self, rule: LaneRule | None) -> Program:
+        if (program := self._programs.get(rule)) is not None:
+            return program
         with _compiling:
             if rule not in self._programs:
-                append = self._trail and self._trail.routine
-                self._programs[rule] = step_program(self.problem, self.backend, rule, append)
+                given = self.problem, self.backend, self._trail and self._trail.routine
+                self._programs[rule] = step_program(*given, rule) if rule else start_program(*given)
             return self._programs[rule]
+
+    def _fall_back(self, mismatch: Mismatch) -> None:
+        """Leave the function to Python from now on, in this kernel and all its forks."""
+        if self._in_run:
+            raise mismatch
+        role, reason = mismatch.args
+        mismatches_of(self.problem)[role] = reason
+        with _compiling:
+            self._programs.clear()
+            self._variants.clear()
+        if refusal := self.backend.refusal(self.problem):
+            raise SimulationError(f"The backend cannot go on: {refusal}.") from None
+        warnings.warn(self.notices[0], FkrareWarning, stacklevel=5)
 
     @property
     def _layout(self) -> Layout:
@@ -196,50 +221,57 @@ class Kernel:
         return Layout(self.problem.state_shape, self.backend.memory, store)
 
     def _moved(
-        self, program: Program, particles: Particles, level: float, mark: float, rng: Any
+        self, rule: LaneRule, particles: Particles, level: float, mark: float, rng: Any
     ) -> Particles:
-        if particles.table.shape[1] != program.columns:
+        if particles.table.shape[1] != self._program(rule).columns:
             raise OptionError("These particles come from the kernel of another problem.")
-        moved = particles.with_table(np.array(particles.table, dtype=float, order="C"))
-        self._run(program, moved, float(level), float(mark), rng)
-        self._meter.widest = max(self.widest, len(moved))
-        return moved
+        self._meter.widest = max(self.widest, len(particles))
+        return self._run(rule, particles, float(level), float(mark), rng)
 
     def _run(
-        self, program: Program, particles: Particles, level: float, mark: float, rng: Any
-    ) -> None:
+        self, rule: LaneRule | None, particles: Particles, level: float, mark: float, rng: Any
+    ) -> Particles:
         from fkrare.feynman_kac.lanes import advance  # numba is slow to import
 
-        given = particles.table, level, mark, np.zeros((LANES, 2), np.int64), np.zeros(3, np.int64)
-        self._drive(program, 1, lambda work: advance(work, *given), rng)
+        data = np.array(particles.table, dtype=float, order="C"), level, mark, np.zeros(1, np.int64)
+        try:
+            self._drive(rule, lambda work: advance(work, data), rng)
+        except Mismatch as mismatch:
+            self._fall_back(mismatch)
+            return self._run(rule, particles, level, mark, rng)
+        return particles.with_table(data[0])
 
     def _drive(
-        self, program: Program, rows: int, loop: Callable[[Slice], int], rng: np.random.Generator
+        self, rule: LaneRule | None, loop: Callable[[Slice], int], rng: np.random.Generator
     ) -> None:
-        cost = max(program.sweep.cost, 0.5)
-        # Lanes beyond those that hide a sweep's overhead only delay noticing an endless path.
-        width = min(LANES, math.ceil(_SWEEP / cost / VARIATES) * VARIATES if cost < _SWEEP else 1)
-        status, report = slices.PAUSED, np.zeros(3, np.int64)
-        with program.sweep.lanes(program.columns + rows, rng) as lanes, np.errstate(all="ignore"):
-            current_store.set(self._meter.store)
-            uncompiled = self.execution == "uncompiled"
-            turn = 8 if uncompiled else math.ceil(_SLICE / cost)
+        program, meter = self._program(rule), self._meter
+        cost, uncompiled = max(program.sweep.cost, 0.5), bool(program.uncompiled)
+        status, report = slices.PAUSED, np.zeros(slices.REPORT_LENGTH, np.int64)
+        rows = program.columns + (rule or AtLevel()).rows + 1
+        with program.sweep.workspace(rows, rng) as (lanes, records), np.errstate(all="ignore"):
+            current_store.set(meter.store)
+            width, turn = (1, 8) if uncompiled else (program.sweep.lanes, math.ceil(_SLICE / cost))
             work = Slice(lanes, width, turn, min(self.max_steps, 2**62), report)
             while status == slices.PAUSED:
                 if self._cancelled.is_set():
                     raise CancelledError
-                began, status = time.perf_counter(), loop(work)
+                start_recording(lanes, records)
+                began, earlier = time.perf_counter(), int(report[slices.STEPS])
+                status = loop(work)
                 # What Python takes for a step must be measured. It moves pauses, and no result.
                 if uncompiled and time.perf_counter() - began < _SLICE / 1e9:
                     work = work._replace(steps=4 * work.steps)
-        steps, moves, lane = report.tolist()
+                meter.allowance.credit += (
+                    _GUARD_SHARE * cost * (int(report[slices.STEPS]) - earlier)
+                )
+                program.guard.review(records, meter.allowance)
+        steps, moves, lane, *_ = report.tolist()
+        if status == slices.FAULT:
+            program.report(records, self._layout.store)
         if status != slices.FINISHED:
-            culprit = Particles(lanes.rows[: program.columns, [lane]].T, self._layout)
-            if status == slices.FAULT:
-                program.report(culprit)
-            raise self._endless(culprit)
-        self._meter.work += 0 if program is self._start else steps
-        self._meter.effort += steps * cost + moves * (_LAUNCH + program.columns)
+            raise self._endless(Particles(lanes.rows[: program.columns, [lane]].T, self._layout))
+        meter.work += steps if rule else 0
+        meter.effort += steps * cost + moves * (_LAUNCH + program.columns)
 
     def _endless(self, particle: Particles) -> SimulationError:
         return SimulationError(
@@ -248,3 +280,19 @@ class Kernel:
             f"{particle.times[0]:.6g}. Check that `before` can be entered, or give a `horizon`. If "
             "paths really are this long, raise the backend's option max_steps."
         )
+
+
+def compile_for_run(problem: Problem, backend: PathBackend) -> Kernel:
+    """A kernel that raises `Mismatch`, so that its run can start again."""
+    return Kernel(problem, backend, in_run=True)._prepared()
+
+
+def for_pilot(kernel: Kernel, cancelled: threading.Event) -> Kernel:
+    """A fork whose guard replays its first steps."""
+    return attrs.evolve(
+        kernel, meter=_Meter(allowance=Allowance(_FIRST_REPLAYS)), cancelled=cancelled
+    )
+
+
+def runs_python(kernel: Kernel) -> bool:
+    return any(kernel._program(rule).uncompiled for rule in (None, AtLevel()))

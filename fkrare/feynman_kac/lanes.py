@@ -1,8 +1,10 @@
 """The hot loop: keep the lanes full of particles, and sweep them until each one stops.
 
-It calls the sweep by address, so it is the same for every problem and is compiled once.
+It calls the sweep by address, so it is the same for every problem. It is compiled once for each
+rule on what happens at a stop.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -10,14 +12,24 @@ import numpy as np
 from numba.core import cgutils
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from fkrare.compiler.jit import cached, call_address, inlined, intrinsic
-from fkrare.compiler.sweep import Lanes
-from fkrare.compiler.templates import STRIDE
+from fkrare.compiler.code.jit import call_address, inlined, intrinsic, without_allocation
+from fkrare.compiler.code.workspace import Lanes
 from fkrare.feynman_kac.particles import FATE, FIRST_FAULT, IMPORTANCE, RUNNING, STATE
-from fkrare.feynman_kac.slices import CULPRIT, ENDLESS, FAULT, FINISHED, MOVES, PAUSED, STEPS, Slice
-from fkrare.problems.numbers import Floats
+from fkrare.feynman_kac.slices import (
+    ACTIVE,
+    CULPRIT,
+    ENDLESS,
+    FAULT,
+    FINISHED,
+    MOVES,
+    PAUSED,
+    STEPS,
+    SWEEPS,
+    Slice,
+)
 
-_LAUNCHED, _ACTIVE, _SWEEPS = range(3)
+_MOVE_STEPS = 4
+"""A stop takes about as long as this many cheap steps."""
 
 
 @intrinsic
@@ -44,14 +56,16 @@ def _copier(*, into_lane: bool) -> Any:
             def copy(column: Any) -> None:
                 ends = (
                     builder.gep(in_table, [column]),
-                    builder.gep(in_lane, [builder.mul(column, word(STRIDE))]),
+                    builder.gep(
+                        in_lane, [builder.mul(column, builder.extract_value(lanes.shape, 1))]
+                    ),
                 )
                 source, target = ends if into_lane else ends[::-1]
                 builder.store(builder.load_atomic(source, "unordered", 8), target)
 
-            for column in range(STATE + 1):
+            for column in range(STATE + 2):
                 copy(word(column))
-            with cgutils.for_range(builder, columns, start=word(STATE + 1)) as loop:
+            with cgutils.for_range(builder, columns, start=word(STATE + 2)) as loop:
                 copy(loop.index)
 
         return numba.void(rows, numba.int64, table, numba.int64), emit
@@ -80,57 +94,102 @@ def sweep(lanes: Lanes, active: int) -> int:
     return count
 
 
-@cached
-def advance(
-    work: Slice, table: Floats, level: float, mark: float, tenants: Any, counters: Any
-) -> int:
-    """Run the particles of `table` that are below `level`, in place, until their rule stops them.
+def _always(data: Any) -> bool:
+    return True
 
-    The rule's one row starts at `mark`, and `counters` carry on to the next slice.
-    `tenants` has a row per lane: the particle in it, and the sweep at which it came. Each
-    particle goes back to its own row, so nothing depends on the order of finishing.
+
+def lane_loop(
+    at_stop: Callable[[Any, int, int, Any], bool],
+    refill: Callable[[Any, int, int, Any], bool],
+    has_room: Callable[[Any], bool] = _always,
+) -> Callable[[Slice, Any], int]:
+    """A compiled ``loop(work, data)`` that keeps the lanes full, for `Kernel.drive`.
+
+    The rules are plain functions that numba can compile without allocating. `data` is their own
+    tuple of arrays and numbers. All that they know of a lane is in its column of `rows`, whose
+    last row is the sweep at which its path began, and `now` is the present sweep.
+
+    Parameters
+    ----------
+    at_stop : function
+        ``at_stop(rows, lane, now, data)`` deals with a lane that has stopped, and says whether it
+        goes on.
+    refill : function
+        ``refill(rows, lane, now, data)`` puts a particle into a vacant lane, and says whether it
+        had one.
+    has_room : function, optional
+        ``has_room(data)`` says whether every lane could stop once more. If not, the slice ends.
     """
-    lanes, rows, columns = work.lanes, work.lanes.rows, table.shape[1]
-    launched, active, sweeps = counters[_LAUNCHED], counters[_ACTIVE], counters[_SWEEPS]
-    steps = stopped = 0
-    while True:
-        # Vacant lanes are those that just stopped, highest first, and then the unused ones.
-        while stopped or (active < work.width and launched < len(table)):
-            if stopped:
-                stopped -= 1
-                lane = lanes.stopped[stopped]
-                store_lane(rows, lane, table, tenants[lane, 0])
-                if rows[FATE, lane] >= FIRST_FAULT or sweeps - tenants[lane, 1] > work.max_steps:
-                    work.report[CULPRIT] = lane
-                    return FAULT if rows[FATE, lane] >= FIRST_FAULT else ENDLESS
-            else:
-                lane = active
-                active += 1
-            while launched < len(table) and (
-                table[launched, FATE] != RUNNING or table[launched, IMPORTANCE] >= level
-            ):
-                launched += 1
-            if launched < len(table):
-                load_lane(rows, lane, table, launched)
-                rows[columns, lane] = mark
-                tenants[lane, 0], tenants[lane, 1] = launched, sweeps
-                launched += 1
-            else:
-                active -= 1
-                for column in range(columns + 1):
-                    rows[column, lane] = rows[column, active]
-                tenants[lane, 0], tenants[lane, 1] = tenants[active, 0], tenants[active, 1]
-        if not active or steps >= work.steps:
-            break
-        while not stopped and steps < work.steps:
-            stopped = sweep(lanes, active)
-            steps += active
-            sweeps += 1
-    for lane in range(active):
-        if sweeps - tenants[lane, 1] > work.max_steps:
-            work.report[CULPRIT] = lane
-            return ENDLESS
-    counters[_LAUNCHED], counters[_ACTIVE], counters[_SWEEPS] = launched, active, sweeps
-    work.report[STEPS] += steps
-    work.report[MOVES] = launched
-    return PAUSED if active else FINISHED
+    name = f"{at_stop.__module__}.{at_stop.__qualname__}"
+    at_stop, refill, has_room = map(without_allocation, (at_stop, refill, has_room))  # type: ignore[assignment]
+
+    def loop(work: Slice, data: Any) -> int:
+        lanes, rows, report = work.lanes, work.lanes.rows, work.report
+        active, now, born = report[ACTIVE], report[SWEEPS], len(rows) - 1
+        steps = stopped = moves = 0
+        while True:
+            # Vacant lanes are those that just stopped, highest first, and then the unused ones.
+            while stopped or active < work.width:
+                unused, lane = not stopped, active
+                if stopped:
+                    stopped, moves = stopped - 1, moves + 1
+                    lane = lanes.stopped[stopped]
+                    if rows[FATE, lane] >= FIRST_FAULT or now - rows[born, lane] > work.max_steps:
+                        report[CULPRIT] = lane
+                        return FAULT if rows[FATE, lane] >= FIRST_FAULT else ENDLESS
+                    if at_stop(rows, lane, now, data):
+                        continue
+                rows[born, lane] = now
+                if refill(rows, lane, now, data):
+                    active += unused
+                elif unused:
+                    break
+                else:
+                    active -= 1
+                    for row in range(len(rows)):
+                        rows[row, lane] = rows[row, active]
+            room = has_room(data)
+            if not (room and active) or steps + _MOVE_STEPS * moves >= work.steps:
+                break
+            while not stopped and steps < work.steps:
+                stopped = sweep(lanes, active)
+                steps, now = steps + active, now + 1
+        for lane in range(active):
+            if now - rows[born, lane] > work.max_steps:
+                report[CULPRIT] = lane
+                return ENDLESS
+        report[ACTIVE], report[SWEEPS] = active, now
+        report[STEPS] += steps
+        report[MOVES] += moves
+        return PAUSED if active or not room else FINISHED
+
+    loop.__qualname__ = name  # so that each has files of its own in the cache
+    return without_allocation(loop, outermost=True)
+
+
+def _put_back(rows: Any, lane: int, now: int, data: Any) -> bool:
+    table = data[0]
+    store_lane(rows, lane, table, int(rows[table.shape[1] + 1, lane]))
+    return False
+
+
+def _launch(rows: Any, lane: int, now: int, data: Any) -> bool:
+    table, level, mark, launched = data
+    place = launched[0]
+    while place < len(table) and (
+        table[place, FATE] != RUNNING or table[place, IMPORTANCE] >= level
+    ):
+        place += 1
+    launched[0] = min(place + 1, len(table))
+    if place < len(table):
+        load_lane(rows, lane, table, place)
+        rows[table.shape[1], lane], rows[table.shape[1] + 1, lane] = mark, place
+    return bool(place < len(table))
+
+
+advance = lane_loop(_put_back, _launch)
+"""Run the particles of a table that are below a level, in place, until their rule stops them.
+
+The data are the table, the level, the first value of the rule's row, and a count of those launched.
+Each particle goes back to its own row, so nothing depends on the order of finishing.
+"""

@@ -91,7 +91,10 @@ class FeynmanKac:
             sizes = np.diff(np.searchsorted(population.replicate, np.arange(replicates + 1)))
             populations = np.maximum(populations, sizes)
             moved = self.move(stage, population.particles, rng)
-            log_weights = population.log_weights + self.log_factors(stage, moved)
+            log_weights = (
+                population.log_weights + moved.log_weights + self.log_factors(stage, moved)
+            )
+            moved.log_weights[:] = 0  # they are the population's now, for the selection to see
             population = Population(moved, population.replicate, log_weights)
             alive, reached = self.potential(stage, moved), moved.reached
             hits = population.take(np.flatnonzero(alive & reached))

@@ -12,7 +12,7 @@ from fkrare.compiler.objects import Store
 from fkrare.problems.numbers import Floats
 
 TIME, IMPORTANCE, PEAK, FATE, STATE = range(5)
-"""A particle's columns. From `STATE` on come the state, and then the backend's memory."""
+"""A particle's columns. From `STATE` on come the state, the backend's memory and the log-weight."""
 RUNNING, REACHED, FAILED, FIRST_FAULT = range(4)
 """Fates. From `FIRST_FAULT` on, each stands for a check that the particle broke."""
 
@@ -27,6 +27,11 @@ class Layout:
     state_shape: tuple[int, ...]
     memory: int
     store: Store | None = None
+
+    @property
+    def log_weight(self) -> int:
+        """Its column."""
+        return STATE + math.prod(self.state_shape) + self.memory
 
 
 @attrs.frozen(eq=False)
@@ -55,17 +60,22 @@ class Particles:
 
     @property
     def states(self) -> Any:
-        """Shape (n,) for a process of numbers or of objects, and (n, d) for one of vectors."""
+        """Shape (n,) for a process of numbers or of objects, and else (n, *state_shape)."""
         shape, store = self._layout.state_shape, self._layout.store
         if store is not None:
             return np.fromiter(map(store.get, self.table[:, STATE]), dtype=object)
-        return self.table[:, STATE : STATE + shape[0]] if shape else self.table[:, STATE]
+        return self.table[:, STATE : STATE + math.prod(shape)].reshape(len(self), *shape)
 
     @property
     def memory(self) -> Floats:
         """What the backend keeps with each particle, in the shape (n, PathBackend.memory)."""
         first = STATE + math.prod(self._layout.state_shape)
         return self.table[:, first : first + self._layout.memory]
+
+    @property
+    def log_weights(self) -> Floats:
+        """The log of each path's likelihood ratio, which is 0 unless the backend changes the law."""
+        return self.table[:, self._layout.log_weight]
 
     @property
     def times(self) -> Floats:

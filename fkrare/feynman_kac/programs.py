@@ -9,12 +9,14 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
-from fkrare.compiler.emit import Outputs
-from fkrare.compiler.graph import Kind, Routine, Untraceable
-from fkrare.compiler.objects import releasing
+from fkrare.compiler.code.sweep import HIT, Outputs, Sweep
+from fkrare.compiler.graph.evaluation import inputs
+from fkrare.compiler.graph.nodes import Node, Untraceable
+from fkrare.compiler.graph.traced import Traced, flag, real, where
+from fkrare.compiler.guard import Guard, Reader
+from fkrare.compiler.objects import Store, releasing
 from fkrare.compiler.recorder import Check, Recorder
-from fkrare.compiler.sweep import Sweep
-from fkrare.compiler.values import boxed, flag, kind_of, real, select, wrap
+from fkrare.compiler.routines import Routine
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac.backend import Move, PathBackend, Position
 from fkrare.feynman_kac.particles import (
@@ -27,11 +29,11 @@ from fkrare.feynman_kac.particles import (
     RUNNING,
     STATE,
     TIME,
-    Particles,
+    Layout,
 )
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
-from fkrare.problems.functions import Function, format_state
-from fkrare.problems.numbers import describe_shape
+from fkrare.problems.functions import Function, UserFunction, format_state
+from fkrare.problems.numbers import Floats, describe_shape
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Region
 
@@ -48,21 +50,25 @@ class Program:
 
     sweep: Sweep
     columns: int
-    checks: list[Check]
-    fallbacks: dict[str, str | None]
-    """The functions that were not traced, each with the reason if it was not compiled either."""
+    guard: Guard
+    uncompiled: dict[str, str]
+    called: dict[str, str]
+    """Notices of the functions that stay Python, and of the calls to numba's code."""
+    _checks: list[Check]
+    _before_step: tuple[Reader, Reader, Reader]
+    """Of a record: the fate that the step gave, and the state and the time that it was from."""
 
-    def report(self, particle: Particles) -> NoReturn:
-        """Raise the error of a particle that broke a check."""
-        check = self.checks[int(particle.table[0, FATE]) - FIRST_FAULT]
-        state, time = particle.states[0], float(particle.times[0])
-        if check.fallback is not None:
-            check.fallback.explain_failure(
-                float(state) if isinstance(state, float) else state, time
-            )
+    def report(self, records: Floats, store: Store | None) -> NoReturn:
+        """Raise the error of a step that broke a check."""
+        column = self.guard.faulty_column(records)
+        fate, state, time = (read(column) for read in self._before_step)
+        check = self._checks[int(fate) - FIRST_FAULT]
+        self.guard.explain(column, check.calls)
+        if check.errors:
+            raise check.errors[0]
         cause, _, advice = check.message.partition(". ")
-        where = f"state {format_state(state)}, time {time:.6g}"
-        raise ProblemError(f"{cause} ({where}). {advice}".strip())
+        place = f"state {format_state(store.get(state) if store else state)}, time {time:.6g}"
+        raise ProblemError(f"{cause} ({place}). {advice}".strip())
 
 
 def start_program(problem: Problem, backend: PathBackend, trail: Routine | None) -> Program:
@@ -75,7 +81,7 @@ def start_program(problem: Problem, backend: PathBackend, trail: Routine | None)
 
 
 def step_program(
-    problem: Problem, backend: PathBackend, rule: LaneRule, trail: Routine | None
+    problem: Problem, backend: PathBackend, trail: Routine | None, rule: LaneRule
 ) -> Program:
     try:
         return _compile(problem, backend.step, rule, backend.memory, trail, starting=False)
@@ -95,24 +101,15 @@ def _compile(
     *,
     starting: bool,
 ) -> Program:
-    objects, size = not problem.has_numeric_state, problem.state_size
-    recorder = Recorder(
-        problem.example_state(), integer_start=problem.starts_on_integers, objects=objects
-    )
-    kept, columns = range(STATE + size, STATE + size + memory), STATE + size + memory + bool(trail)
-    state = wrap(boxed([recorder.row(STATE + k) for k in range(size)]).reshape(problem.state_shape))
-    here = Position(
-        problem,
-        state,
-        recorder.row(TIME),
-        recorder.row(PEAK),
-        tuple(map(recorder.row, kept)),
-        recorder,
-    )
-    move = step(here)
+    objects = not problem.has_numeric_state
+    recorder = Recorder(problem.example_state(), _scores(problem) if objects else None)
+    graph, weight = recorder.graph, Layout(problem.state_shape, memory).log_weight
+    row, columns = functools.partial(inputs, graph), weight + 1 + bool(trail)
+    kept = range(weight - memory, weight)
+    state = row(STATE, problem.state_shape)
+    here = Position(problem, state, row(TIME), row(PEAK), tuple(map(row, kept)), recorder)
+    move = step(here.at(state.copy()))
     there = _arrive(here, move, starting=starting)
-    moved = _all_hold(recorder.checks)
-    recorder.graph.matches_libm = True
     reached, failed = _absorption(there, move)
     running = _NOT(reached | failed)
     importance = _importance(there, failed, running)
@@ -120,57 +117,65 @@ def _compile(
     if move.peak is not None:
         importance, seen = np.maximum(importance, move.peak), np.maximum(seen, move.peak)
 
-    peak = importance if starting else select(importance > here.peak, importance, here.peak)
-    rows = _columns(there) | {PEAK: peak}
+    peak = importance if starting else where(importance > here.peak, importance, here.peak)
+    rows = {TIME: there.time, STATE: there.state, PEAK: peak}
     if move.memory is not None:
-        rows |= dict(zip(kept, map(real, move.memory), strict=True))
+        rows |= dict(zip(kept, move.memory, strict=True))
+    if move.log_weight is not None:
+        rows[weight] = row(weight) + move.log_weight
     if trail:
-        point = [recorder.row(columns - 1), there.time, importance, *boxed(there.state).flat]
-        (rows[columns - 1],) = there.call(trail, point, 1)
+        (rows[columns - 1],) = there.call(
+            trail, [row(columns - 1), there.time, importance, there.state], 1
+        )
         there.require(rows[columns - 1] > 0, _TRAIL_FULL)
-    marks = {row: recorder.row(row) for row in range(columns, columns + rule.rows)}
+    marks = {number: row(number) for number in range(columns, columns + rule.rows)}
     new_marks, at_level = rule.apply(importance, list(marks.values()))
-    rows |= {r: real(new) for r, new in zip(marks, new_marks, strict=True) if new is not marks[r]}
-    fine = _all_hold(recorder.checks)
+    rows |= {r: new for r, new in zip(marks, new_marks, strict=True) if new is not marks[r]}
+    checks = recorder.checks()
+    fine = functools.reduce(operator.and_, (check.holds for check in checks), True)
     stop = starting | _NOT(running & fine) | at_level
     if objects:
-        (forgotten,) = there.call(releasing(), [there.state], 1, when=failed & fine)
-        # The call's result is used, though it changes nothing, so that the call is kept.
-        shared = stop | bool(trail) | (failed & (forgotten == 2))
-        rows[STATE] = select(shared, -abs(there.state), there.state)
+        (released,) = there.call(releasing(), [there.state], 1, when=failed & fine)
+        recorder.effects.append(released.node)
+        rows[STATE] = where(stop | bool(trail), -abs(there.state), there.state)
 
-    fate = select(reached, REACHED, select(failed, FAILED, RUNNING))
-    for number, check in reversed(list(enumerate(recorder.checks))):
-        fate = select(check.holds, fate, FIRST_FAULT + number)
-    # A step that breaks a check leaves the particle where it was, for the error to name.
-    on_stop = {row: select(moved, rows[row], old) for row, old in _columns(here).items()}
-    on_stop |= {
-        FATE: real(fate),
-        IMPORTANCE: select(failed, -math.inf, importance),
-        PEAK: select(failed, seen, peak),
-    }
-    sweep = Sweep.compile(recorder.graph, Outputs(rows, flag(stop), on_stop))
-    fallbacks = {each.name: each.why_uncompiled for each in recorder.fallbacks.values()}
-    return Program(sweep, columns, recorder.checks, fallbacks)
+    fate = where(reached, float(REACHED), where(failed, float(FAILED), float(RUNNING)))
+    for number, check in reversed(list(enumerate(checks))):
+        fate = where(check.holds, fate, float(FIRST_FAULT + number))
+    importance = where(failed, -math.inf, importance)
+    on_stop = {FATE: fate, IMPORTANCE: importance, PEAK: where(failed, seen, peak)}
+    height = where(fine, where(reached, HIT, importance), math.inf)
+
+    def nodes(values: dict[int, Any]) -> dict[int, Node]:
+        pieces = {first: Traced.of(graph, real(value)).pieces for first, value in values.items()}
+        return {first + k: piece for first in pieces for k, piece in enumerate(pieces[first])}
+
+    ledger = recorder.ledger
+    before_step = ledger.add(fate), ledger.add(here.state), ledger.add(here.time)
+    guard = Guard(ledger, recorder.witnesses, ledger.add(height))
+    stop, height = (Traced.of(graph, each).node for each in (flag(stop), height))
+    outputs = Outputs(
+        nodes(rows), stop, nodes(on_stop), height, list(ledger.offsets), recorder.effects
+    )
+    sweep = Sweep.compile(graph, outputs)
+    return Program(sweep, columns, guard, recorder.uncompiled, recorder.called, checks, before_step)
 
 
-def _columns(position: Position) -> dict[int, Any]:
-    state = boxed(position.state).flat
-    return {TIME: real(position.time)} | dict(enumerate(state, start=STATE))
-
-
-def _all_hold(checks: list[Check]) -> Any:
-    return functools.reduce(operator.and_, (check.holds for check in checks), True)
+def _scores(problem: Problem) -> list[UserFunction]:
+    """The functions by which the problem tells states apart."""
+    sets = (
+        part.score if isinstance(part, Region) else part for part in (problem.reach, problem.before)
+    )
+    return [problem.bound(each) for each in (*sets, *problem.importance_parts()[0]) if each]
 
 
 def _arrive(here: Position, move: Move, *, starting: bool) -> Position:
-    state, shape = boxed(move.state), np.shape(here.state)
-    if state.shape != shape:
+    there, shape = here.at(move.state, move.time), np.shape(here.state)
+    if np.shape(there.state) != shape:
         raise ProblemError(
-            f"A step gave {describe_shape(state.shape)} as the next state, but `start` is "
-            f"{describe_shape(shape)}."
+            f"A step gave {describe_shape(np.shape(there.state))} as the next state, but `start` "
+            f"is {describe_shape(shape)}."
         )
-    there = here.at(wrap(boxed(np.frompyfunc(real, 1, 1)(state))), move.time)
     message = (
         "The start function returned a NaN or infinite state"
         if starting
@@ -178,7 +183,7 @@ def _arrive(here: Position, move: Move, *, starting: bool) -> Position:
         "functions are finite there; a discretised process may need a smaller dt."
     )
     there.require(np.isfinite(there.state), message)
-    return there
+    return there.at(real(there.state))
 
 
 def _absorption(there: Position, move: Move) -> tuple[Any, Any]:
@@ -204,7 +209,8 @@ def _inside(there: Position, role: str) -> Any:
     if not isinstance(region, Region):
         verdict = there.evaluate(region, ())
         there.require(
-            kind_of(verdict) is Kind.FLAG or (verdict == 0.0) | (verdict == 1.0),
+            (isinstance(verdict, Traced) and verdict.is_flag)
+            or (verdict == 0.0) | (verdict == 1.0),
             f"The predicate `{role}` returned NaN or a number, not True or False. For a threshold "
             "on a score, use fk.Above or fk.Below.",
         )

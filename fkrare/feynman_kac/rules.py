@@ -20,7 +20,9 @@ class LaneRule(ABC):
 
 @attrs.frozen
 class AtLevel(LaneRule):
-    rows: ClassVar[int] = 1
+    """The rows are the level, and the particle's place in its table."""
+
+    rows: ClassVar[int] = 2
 
     def apply(self, importance: Any, rows: list[Any]) -> tuple[list[Any], Any]:
         return rows, importance >= rows[0]
@@ -28,7 +30,9 @@ class AtLevel(LaneRule):
 
 @attrs.frozen
 class Countdown(LaneRule):
-    rows: ClassVar[int] = 1
+    """The rows are the steps that are left, and the particle's place in its table."""
+
+    rows: ClassVar[int] = 2
 
     def apply(self, importance: Any, rows: list[Any]) -> tuple[list[Any], Any]:
-        return [rows[0] - 1.0], rows[0] <= 1.0
+        return [rows[0] - 1.0, rows[1]], rows[0] <= 1.0

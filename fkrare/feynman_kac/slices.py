@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrare.compiler.sweep import Lanes
+from fkrare.compiler.code.workspace import Lanes
 
 PAUSED, FINISHED, FAULT, ENDLESS = range(4)
 """How a slice ends. With the last two, the lane at fault is reported."""
-STEPS, MOVES, CULPRIT = range(3)
-"""The report: steps taken, particles moved into lanes, and that lane."""
+STEPS, MOVES, CULPRIT, ACTIVE, SWEEPS = range(REPORT_LENGTH := 5)
+"""The report: steps taken, particles moved into lanes, that lane, lanes in use, and sweeps made."""
 
 
 class Slice(NamedTuple):

@@ -4,21 +4,38 @@ import inspect
 import reprlib
 import traceback
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError, suggest
+from fkrare.problems.integers import EXACT_INTEGERS, forms_of
 from fkrare.problems.numbers import Floats, describe_shape, numeric
 
 Function = Callable[..., Any]
+DERIVED = {"fkrare": "derived"}
+"""The metadata of a field that follows from the others, and so is no part of a fingerprint."""
+_OWN = str(Path(__file__).parents[1] / "_")[:-1]
+"""The folder of fkrare's own code, which is not where a user's error is."""
+_LARGEST = int(np.finfo(float).max)
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
 @attrs.frozen(eq=False)
 class UserFunction:
-    """A function with its role in a problem, such as "drift", and the names that it takes."""
+    """A function with its role in a problem, such as "drift", and the names that it takes.
+
+    Attributes
+    ----------
+    integer_state, integer_time : bool
+        Whether whole numbers in the state, and the time, are given to it as integers.
+    may_return_nothing : bool
+        Whether None stands for the state, which it has changed in place.
+    mismatch : str or None
+        How its compiled form was found to differ from it, if it was.
+    """
 
     function: Function
     role: str
@@ -26,6 +43,10 @@ class UserFunction:
     takes_rng: bool
     parameters: Mapping[str, Any]
     rng_first: bool
+    integer_state: bool = attrs.field(default=False, metadata=DERIVED)
+    integer_time: bool = attrs.field(default=False, metadata=DERIVED)
+    may_return_nothing: bool = attrs.field(default=False, metadata=DERIVED)
+    mismatch: str | None = attrs.field(default=None, metadata=DERIVED)
 
     @classmethod
     def inspect(
@@ -46,13 +67,22 @@ class UserFunction:
         name = getattr(self.function, "__name__", type(self.function).__name__)
         return f"the {self.role} function" + ("" if name in ("<lambda>", self.role) else f" {name}")
 
-    def call(self, state: Any, time: Any, rng: Any) -> Any:
+    @property
+    def gives_state(self) -> bool:
+        return self.role in ("step", "start")
+
+    def arguments(self, state: Any, time: Any, rng: Any) -> tuple[tuple[Any], dict[str, Any]]:
         keywords = dict(self.parameters)
         if self.takes_time:
             keywords["t"] = time
         if self.takes_rng:
             keywords["rng"] = rng
-        return self.function(rng if self.rng_first else state, **keywords)
+        return (rng if self.rng_first else state,), keywords
+
+    def call(self, state: Any, time: Any, rng: Any) -> Any:
+        args, keywords = self.arguments(state, time, rng)
+        value = self.function(*args, **keywords)
+        return state if self.may_return_nothing and value is None else value
 
     def evaluate(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
         """Call the function as plain Python, and check that it gives numbers."""
@@ -63,7 +93,7 @@ class UserFunction:
     def numbers(self, state: Any, time: float, rng: Any, shape: tuple[int, ...]) -> Any:
         """The same as a flat list, for an uncompiled path's every step. It must have `shape`."""
         value = self.run(_own(state), time, rng)
-        if not shape and isinstance(value, float | int):
+        if not shape and isinstance(value, float | int) and abs(value) < EXACT_INTEGERS:
             return [value]
         array = self._as_array(value, state)
         if array.shape != shape:
@@ -77,22 +107,60 @@ class UserFunction:
     def run(self, state: Any, time: float, rng: np.random.Generator | None) -> Any:
         """Call it as plain Python. What it raises is the cause of a `ProblemError`."""
         try:
-            return self.call(state, time, rng)
+            time = int(time) if self.integer_time and time % 1 == 0 else time
+            return (
+                self._on_integers(state, time, rng)
+                if self.integer_state
+                else self.call(state, time, rng)
+            )
         except Exception as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
+            places = traceback.extract_tb(error.__traceback__)
+            place = next((p for p in places[::-1] if not p.filename.startswith(_OWN)), places[-1])
             raise ProblemError(
                 f"{self.subject} raised {type(error).__name__}{self._at(state)}: {error} "
                 f"({place.filename}, line {place.lineno})"
             ) from error
 
+    def _on_integers(self, state: Any, time: float, rng: np.random.Generator | None) -> Any:
+        """Every attempt gets the same draws, so that failing selects none of them."""
+        bits = rng.bit_generator if rng and self.takes_rng and np.ndim(state) else None
+        first_draw, errors = bits and bits.state, []
+        for form in forms_of(state):
+            try:
+                return self.call(form, time, rng)
+            except (TypeError, IndexError) as error:
+                errors.append(error)
+                if bits:
+                    bits.state = first_draw  # type: ignore[assignment]
+        raise errors[len(errors) == 3 and isinstance(errors[1], IndexError)]
+
     def _as_array(self, value: Any, state: Any) -> Floats:
-        array = np.array(float(value)) if type(value) is int else numeric(value)
+        array = numeric(value)
+        if array is None or (array.size and abs(array).max() >= EXACT_INTEGERS):
+            array = self._from_large(value, state) if array is None or self.gives_state else array
         if array is None:
             raise ProblemError(
                 f"{self.subject} returned {value!r}{self._at(state)}. It must return a number, or "
                 "numbers in a tuple, list or array."
             )
         return array
+
+    def _from_large(self, value: Any, state: Any) -> Floats | None:
+        """The numbers, if that is what they are, of which some may be integers beyond 2**53."""
+        items = np.array(value, dtype=object)
+        if not all(isinstance(item, int | float | np.integer | np.floating) for item in items.flat):
+            return numeric(value)
+        for item in items.flat:
+            whole = isinstance(item, int | np.integer)
+            if whole and (
+                abs(item) > _LARGEST or (self.gives_state and int(float(item)) != int(item))
+            ):
+                raise ProblemError(
+                    f"{self.subject} returned the integer {reprlib.repr(item)}{self._at(state)}, which "
+                    "a float cannot hold exactly. Return a float if rounding does no harm, or keep "
+                    "the state in a dict."
+                )
+        return items.astype(float)
 
     @property
     def subject(self) -> str:

@@ -1,5 +1,6 @@
 """The question: a process, where it starts, and the event."""
 
+import copy
 import functools
 import math
 import numbers
@@ -10,14 +11,16 @@ import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import Function, UserFunction
+from fkrare.problems.functions import DERIVED, Function, UserFunction
+from fkrare.problems.integers import has_integers
 from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number, numeric
 from fkrare.problems.processes import Diffusion, Process
+from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Region
 from fkrare.problems.subsolutions import Subsolution
 
-_MAX_COORDINATES = 2000
-_STATE_FORM = "a number or a vector of numbers"
+_MAX_COORDINATES = 100_000
+_STATE_FORM = "a number or a vector of numbers, or a matrix of them"
 
 
 def _parameters(value: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -49,7 +52,7 @@ class Problem:
     Parameters
     ----------
     process : Chain, JumpProcess, Diffusion or BrownianMotion
-    start : number, vector, or function of `rng`
+    start : number, vector, matrix, or function of `rng`
         A chain's state may also be any object that `copy.deepcopy` can copy.
     reach, before : region or predicate
         The target, and the set that ends a path in failure. Both are tested at the start too.
@@ -79,6 +82,10 @@ class Problem:
     scales: tuple[float, ...] = attrs.field(default=(), kw_only=True, converter=_scales)
     name: str | None = attrs.field(default=None, init=False)
     """The model and options that made this problem, if `fk.model` did."""
+    _mismatches: dict[str, str] = attrs.field(
+        factory=dict, init=False, repr=False, metadata=DERIVED
+    )
+    """By role, how compiled code was found to differ from a function, which then stays Python."""
 
     def __attrs_post_init__(self) -> None:
         self._check_kinds()
@@ -125,11 +132,11 @@ class Problem:
         return part is not None and bool(self.evaluate(part, state, time))
 
     def example_state(self) -> Any:
-        """The start, or one fixed draw of a random start: a float, a vector, or else an object."""
+        """The start, or one fixed draw of a random start: a float, an array, or else an object."""
         start = self._raw_start
         if not self.has_numeric_state:
             return start
-        state = finite_array(start, "start", _STATE_FORM, 1)
+        state = finite_array(start, "start", _STATE_FORM, 2)
         return state.copy() if state.ndim else float(state)
 
     @functools.cached_property
@@ -138,7 +145,22 @@ class Problem:
         array = numeric(self._raw_start)
         plain = isinstance(self._raw_start, numbers.Number | np.generic | np.ndarray | list | tuple)
         is_vector = plain and array is not None and array.ndim < 2 and array.size > 0
-        return is_vector or self._raw_start is None or not self.process.discrete_time
+        if is_vector or self._raw_start is None or not self.process.discrete_time:
+            return True
+        return plain and array is not None and array.ndim == 2 and self._steps_as_a_matrix()
+
+    def _steps_as_a_matrix(self) -> bool:
+        """Lists of lists, and arrays of other types, may be objects that the step relies on."""
+        start, rng = copy.deepcopy(self._raw_start), np.random.default_rng(0)
+        if (step := next(self._process_functions(), None)) is None:
+            return False
+        try:
+            with np.errstate(all="ignore"):
+                moved = attrs.evolve(step, may_return_nothing=True).run(start, 0, rng)
+        except ProblemError:
+            return not isinstance(start, np.ndarray) or start.dtype in (float, int)
+        is_matrix = type(moved) is np.ndarray and moved.dtype in (float, int)
+        return is_matrix and moved.shape == np.shape(self._raw_start) and moved.size > 0
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -157,7 +179,7 @@ class Problem:
     def _raw_start(self) -> Any:
         if not callable(self.start):
             return self.start
-        return self.bound(self.start).run(None, 0.0, np.random.default_rng(0))
+        return self._start_function().run(None, 0.0, np.random.default_rng(0))
 
     def evaluate(self, function: Function | Floats | None, state: Any, time: float = 0.0) -> Floats:
         """Run one of the problem's deterministic functions, uncompiled.
@@ -175,19 +197,43 @@ class Problem:
 
     def bound(self, function: Function) -> UserFunction:
         """One of the problem's functions, with its role and its parameters."""
-        for candidate in self._inspected:
-            if candidate.function is function:
-                return candidate
-        return UserFunction.inspect(function, "given", self.parameters, offered=("t", "rng"))
+        found = next((each for each in self._inspected if each.function is function), None)
+        if found is None:
+            offered = ("t", "rng")
+            found = self._typed(
+                UserFunction.inspect(function, "given", self.parameters, offered=offered)
+            )
+        mismatch = self._mismatches.get(found.role)
+        return attrs.evolve(found, mismatch=mismatch) if mismatch else found
 
     @functools.cached_property
     def _inspected(self) -> tuple[UserFunction, ...]:
-        return tuple(self._functions())
+        return tuple(map(self._typed, self._functions()))
 
-    def _functions(self) -> Iterator[UserFunction]:
+    def _typed(self, function: UserFunction) -> UserFunction:
+        continuous = isinstance(self.process, Diffusion | ReflectedBrownianMotion)
+        return attrs.evolve(
+            function,
+            integer_state=self.has_numeric_state
+            and has_integers(self._raw_start)
+            and not continuous,
+            integer_time=self.process.discrete_time,
+            may_return_nothing=function.role == "step"
+            and (len(self.state_shape) > 1 or not self.has_numeric_state),
+        )
+
+    def _process_functions(self) -> Iterator[UserFunction]:
         offered = ("t", "rng") if self.process.discrete_time else ("t",)
         for role, function in self.process.functions().items():
             yield UserFunction.inspect(function, role, self.parameters, offered=offered)
+
+    def _start_function(self) -> UserFunction:
+        return UserFunction.inspect(
+            self.start, "start", self.parameters, offered=(), rng_first=True
+        )
+
+    def _functions(self) -> Iterator[UserFunction]:
+        yield from self._process_functions()
         given = self.importance
         for piece in given.pieces if isinstance(given, Subsolution) else [(given,)]:
             if piece[0] is not None:
@@ -199,9 +245,7 @@ class Problem:
             if part is not None:
                 yield UserFunction.inspect(part, role, self.parameters)
         if callable(self.start):
-            yield UserFunction.inspect(
-                self.start, "start", self.parameters, offered=(), rng_first=True
-            )
+            yield self._start_function()
 
     def _check_kinds(self) -> None:
         if not isinstance(self.process, Process):
@@ -260,7 +304,7 @@ class Problem:
                 f"A state may have {_MAX_COORDINATES:,} coordinates at most. For a larger one, "
                 "make it a Chain whose state is a dict or an object that holds the array."
             )
-        if numeric_state and np.any(self.process.nearest_state(np.ravel(start)) != start):
+        if numeric_state and np.any(self.process.nearest_state(np.ravel(start)) != np.ravel(start)):
             raise ProblemError(f"The process cannot be at {start}. Start it in its state space.")
         for role in ("reach", "before"):
             region = getattr(self, role)
@@ -274,3 +318,8 @@ class Problem:
                     f"so `{role}` needs a score, such as "
                     "score=lambda x: x[0]."
                 )
+
+
+def mismatches_of(problem: Problem) -> dict[str, str]:
+    """The problem's own record, to which the guard adds."""
+    return problem._mismatches

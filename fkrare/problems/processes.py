@@ -71,7 +71,9 @@ class Chain(Process):
 
 
 def _jumps(value: ArrayLike) -> Floats:
-    jumps = finite_array(value, "jumps", "a list of numbers, or of vectors of one length", 2)
+    jumps = finite_array(
+        value, "jumps", "a list of numbers, or of vectors of one length, or of matrices", 3
+    )
     return np.atleast_1d(jumps)
 
 
@@ -106,7 +108,7 @@ class JumpProcess(Process):
 def _drift(value: Function | ArrayLike) -> Function | Floats:
     if callable(value):
         return value
-    return finite_array(value, "drift", "a function, a number or a vector", 1)
+    return finite_array(value, "drift", "a function, a number or an array", 2)
 
 
 def _noise(value: Function | ArrayLike) -> Function | Floats:
@@ -124,7 +126,8 @@ class Diffusion(Process):
     drift : function, number or vector
     noise : function, number, vector or matrix
         A number or a vector scales an independent Brownian motion in each coordinate. A matrix
-        of shape (d, m) mixes m of them. A function returns any of the three.
+        of shape (d, m) mixes m of them. A function returns any of the three. If the state is
+        itself a matrix, the noise is a number or an array of the state's shape.
     """
 
     drift: Function | Floats = attrs.field(converter=_drift)
@@ -134,8 +137,15 @@ class Diffusion(Process):
         return {role: value for role, value in self._coefficients().items() if callable(value)}
 
     def check_state(self, shape: tuple[int, ...]) -> None:
+        if len(shape) > 1 and np.ndim(self._coefficients().get("covariance", 0)):
+            raise ProblemError(
+                "With a matrix for its state, a BrownianMotion's covariance is a number."
+            )
         for role, value in self._coefficients().items():
-            if not callable(value) and value.ndim and len(value) != np.prod(shape):
+            if callable(value) or not value.ndim:
+                continue
+            by_coordinate = len(shape) > 1 or role == "drift"
+            if value.shape != (shape or (1,)) if by_coordinate else len(value) != np.prod(shape):
                 raise _mismatch(f"The {role}", value.shape, shape)
 
     def _coefficients(self) -> dict[str, Any]:

@@ -95,7 +95,7 @@ class ReflectedBrownianMotion(Process):
         return {}
 
     def check_state(self, shape: tuple[int, ...]) -> None:
-        if np.prod(shape) != len(self.drift):
+        if np.prod(shape) != len(self.drift) or len(shape) > 1:
             raise ProblemError(
                 f"`start` is {describe_shape(shape)}, but the drift has length {len(self.drift)}."
             )

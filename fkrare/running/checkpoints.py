@@ -2,12 +2,15 @@
 
 import os
 import time
+import warnings
 from typing import Any
 
-from fkrare.errors import OptionError, StorageError
+from fkrare.errors import FkrareWarning, OptionError, StorageError
+from fkrare.problems.problem import Problem
 from fkrare.results import storage
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate
+from fkrare.running import upgrades
 from fkrare.running.run import Run
 
 _PATIENCE = 20
@@ -25,9 +28,14 @@ class Checkpoint:
         if path is not None and os.path.lexists(path):
             self.saved = storage.read(path, {"checkpoint": Run})
 
-    def resumed(self, fresh: Run, replicates: int | None) -> Run:
+    def resumed(self, fresh: Run, problem: Problem, replicates: int | None) -> Run:
         """The saved run, if it is the same as this one. Otherwise the file is left untouched."""
         saved = self.saved or fresh
+        if reason := upgrades.why_not_resumed(saved, problem):
+            raise StorageError(
+                f"The checkpoint {self._path} is not resumed, as its batches may be wrong: "
+                f"{reason}. Run again with another file; `fkrare show` still reads this one."
+            )
         differences = {
             "fingerprint": "another problem, or the same one before an edit or on another Python",
             "backend": f"the backend {saved.backend}",
@@ -45,6 +53,7 @@ class Checkpoint:
                 f"The checkpoint {self._path} already has {saved.tally.replicates:,} replicates. "
                 "Ask for at least as many, or read it with `fkrare show`."
             )
+        saved = upgrades.with_matrices(saved, problem)
         self.save(saved)  # a path that cannot be written fails before the work
         return saved
 
@@ -60,9 +69,12 @@ class Checkpoint:
 def load(path: str | os.PathLike[str]) -> Any:
     """The `Estimate` or `Comparison` in a saved file. Of a checkpoint, the estimate so far."""
     found = storage.read(path, {"estimate": Estimate, "comparison": Comparison, "checkpoint": Run})
-    if not isinstance(found, Run):
-        return found
-    if not found.tally.replicates:
-        raise StorageError(f"The checkpoint {path} holds no finished batch yet.")
-    unfinished = ["This is a checkpoint of a run that has not finished."]
-    return found.estimate(*unfinished * (found.stopped_by == "interrupt"))
+    if isinstance(found, Run):
+        if not found.tally.replicates:
+            raise StorageError(f"The checkpoint {path} holds no finished batch yet.")
+        unfinished = ["This is a checkpoint of a run that has not finished."]
+        found = found.estimate(*unfinished * (found.stopped_by == "interrupt"))
+    estimates = found.estimates if isinstance(found, Comparison) else [found]
+    if any(map(upgrades.may_be_miscompiled, estimates)):
+        warnings.warn(upgrades.MISCOMPILED, FkrareWarning, stacklevel=2)
+    return upgrades.with_warnings(found)

@@ -1,6 +1,7 @@
 """`estimate`: from a problem to a result."""
 
 import contextlib
+import functools
 import numbers
 import os
 import secrets
@@ -12,11 +13,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fkrare.compiler.guard import Mismatch
 from fkrare.errors import FkrareError, FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.kernel import Kernel
-from fkrare.problems.problem import Problem
+from fkrare.feynman_kac.kernel import Kernel, compile_for_run, for_pilot, runs_python
+from fkrare.problems.problem import Problem, mismatches_of
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
 from fkrare.running.checkpoints import Checkpoint
@@ -26,6 +28,7 @@ from fkrare.running.job import PILOT, Job, stream
 from fkrare.running.progress import progress_display
 from fkrare.running.run import Run, digest_of, fingerprint, versions
 from fkrare.running.stopping import StoppingRule, positive
+from fkrare.running.upgrades import backend_to_resume
 from fkrare.running.workers import Workers
 
 _HITS, _HIT_NUMBERS = 1000, 20_000
@@ -99,46 +102,86 @@ def estimate(
     if progress not in (None, True, False):
         raise OptionError(f"progress must be True, False or None, not {progress!r}.")
     keeper = Checkpoint(checkpoint)
-    pool = Workers(positive(workers, "workers", whole=True), executor)
+    pools = functools.partial(Workers, positive(workers, "workers", whole=True), executor)
     seed = keeper.saved.seed if keeper.saved and rng is None else seed_of(rng)
-    paths = lookup.resolve_backend(problem, backend)
-    chosen = lookup.resolve_algorithm(problem, algorithm, paths)
+    request = _Request(problem, algorithm, backend, rule, seed, hits, trajectories, progress)
+    lookup.require_problem(problem)
+    mismatches = mismatches_of(problem)
+    if (
+        keeper.saved
+        and keeper.saved.mismatches
+        and keeper.saved.fingerprint == fingerprint(problem)
+    ):
+        mismatches |= keeper.saved.mismatches
+    while True:
+        try:
+            return _run(request, keeper, pools(), orderly=bool(checkpoint))
+        except Mismatch as mismatch:
+            # Nothing that the compiled function had a part in can be trusted, the pilot included.
+            role, reason = mismatch.args
+            mismatches[role], keeper.saved = reason, None
+
+
+@attrs.frozen
+class _Request:
+    """The arguments of `estimate`, checked."""
+
+    problem: Problem
+    algorithm: str | Algorithm
+    backend: str | PathBackend
+    rule: StoppingRule
+    seed: int
+    hits: int | None
+    trajectories: int | None
+    progress: bool | None
+
+
+def _run(request: _Request, keeper: Checkpoint, pool: Workers, *, orderly: bool) -> Estimate:
+    problem, rule, hits = request.problem, request.rule, request.hits
+    paths = lookup.resolve_backend(
+        problem, backend_to_resume(keeper.saved, problem, request.backend)
+    )
+    chosen = lookup.resolve_algorithm(problem, request.algorithm, paths)
     if hits and (reason := paths.why_hits_are_blurred()):
         raise OptionError(f"Hitting states and times cannot be kept: {reason}.")
     identity = {"fingerprint": fingerprint(problem), "settings": digest_of([chosen, hits])}
-    kernel = Kernel.compile(problem, paths)
-    notes = lookup.backend(backend).notes(problem) if paths.discretised else ()
-    run = keeper.resumed(_describe(kernel, seed=seed, notes=notes, **identity), rule.replicates)
+    kernel = compile_for_run(problem, paths)
+    notes = lookup.backend(request.backend).notes(problem) if paths.discretised else ()
+    fresh = _describe(kernel, notes, seed=request.seed, **identity)
+    run = keeper.resumed(fresh, problem, rule.replicates)
     chosen.prepare(kernel.fork())
-    for notice in kernel.notices:
-        warnings.warn(notice, FkrareWarning, stacklevel=2)
+    for notice in fresh.cautions:
+        warnings.warn(notice, FkrareWarning, stacklevel=3)
 
-    job = Job(kernel, chosen, seed, hits or min(_HITS, _HIT_NUMBERS // problem.state_size))
-    with pool, orderly_interrupts() if checkpoint else contextlib.nullcontext():
+    job = Job(kernel, chosen, request.seed, hits or min(_HITS, _HIT_NUMBERS // problem.state_size))
+    with pool, orderly_interrupts() if orderly else contextlib.nullcontext():
         try:
-            with progress_display(progress) as show:
+            with progress_display(request.progress) as show:
                 for latest in _advance(job, run, rule, pool):
                     job, run = latest
                     keeper.save(run, if_due=True)
                     show(run.tally, rule.progress(run.tally, run.seconds))
                 run = attrs.evolve(run, notes=tuple(dict.fromkeys([*run.notes, *pool.notes])))
                 result = run.estimate(*rule.shortfall(run.stopped_by, run.tally))
-                if trajectories and run.tally.nonzero:
-                    found = pool.call(follow, job, trajectories, run.tally, pool.cancelled)
+                if request.trajectories and run.tally.nonzero:
+                    found = pool.call(follow, job, request.trajectories, run.tally, pool.cancelled)
                     result = attrs.evolve(result, trajectories=found)
         except KeyboardInterrupt:
             so_far = run.estimate("The run was interrupted.") if run.tally.replicates else None
             raise Interrupted(so_far) from None
+        except Mismatch:
+            run = fresh  # so that the checkpoint keeps no batch of the compiled function
+            raise
         finally:
             pool.cancelled.set()
             keeper.save(run)
-    for doubt in result.warnings[len(kernel.notices) :]:
-        warnings.warn(doubt, FkrareWarning, stacklevel=2)
+    for doubt in (each for each in result.warnings if each not in fresh.cautions):
+        warnings.warn(doubt, FkrareWarning, stacklevel=3)
     return result
 
 
-def _describe(kernel: Kernel, **known: Any) -> Run:
-    problem, backend = kernel.problem, kernel.backend
+def _describe(kernel: Kernel, notes: tuple[str, ...], **known: Any) -> Run:
+    problem, backend, slow = kernel.problem, kernel.backend, runs_python(kernel)
     return Run(
         problem=problem.name,
         backend=lookup.spec_of(backend),
@@ -147,7 +190,9 @@ def _describe(kernel: Kernel, **known: Any) -> Run:
         execution=kernel.execution,
         rarity=problem.subsolution.n if problem.subsolution else None,
         versions=dict(versions()),
-        cautions=tuple(kernel.notices),
+        cautions=tuple(kernel.notices) if slow else (),
+        notes=notes + (() if slow else tuple(kernel.notices)),
+        mismatches=dict(mismatches_of(problem)) or None,
         why_no_hits=backend.why_hits_are_blurred(),
         **known,
     )
@@ -164,7 +209,7 @@ def _advance(job: Job, run: Run, rule: StoppingRule, pool: Workers) -> Iterator[
         return attrs.evolve(run, seconds=earlier + seconds, stopped_by=met or "interrupt")
 
     try:
-        job, run = pool.call(_resolve, job, run, job.kernel.fork(pool.cancelled))
+        job, run = pool.call(_resolve, job, run, for_pilot(job.kernel, pool.cancelled))
         yield job, (run := judged(run))
         batches = pool.tallies(job, run.tally, run.schedule, rule.replicates)
         with contextlib.closing(batches):

@@ -8,6 +8,7 @@ from typing import Any
 
 import attrs
 
+from fkrare import __version__
 from fkrare.compiler.digests import digest
 from fkrare.feynman_kac.backend import Discretisation
 from fkrare.problems.problem import Problem
@@ -36,6 +37,8 @@ class Run:
     cautions: tuple[str, ...]
     """The warnings that do not depend on the replicates."""
     why_no_hits: str | None
+    mismatches: Mapping[str, str] | None = None
+    """By role, the functions that the guard has left to Python, and why."""
     algorithm: str | None = None
     """None until the pilot is done."""
     repeatable: bool = False
@@ -80,5 +83,5 @@ def _own_packages() -> set[str]:
 
 @functools.cache
 def versions() -> dict[str, str]:
-    packages = {name: metadata.version(name) for name in ("fkrare", "numpy", "numba", "llvmlite")}
-    return packages | {"python": platform.python_version()}
+    packages = {name: metadata.version(name) for name in ("numpy", "numba", "llvmlite")}
+    return {"fkrare": __version__} | packages | {"python": platform.python_version()}

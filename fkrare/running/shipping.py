@@ -13,7 +13,7 @@ from typing import Any
 import cloudpickle
 
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.kernel import compile_for_run
 from fkrare.running.job import Job, Task
 
 _unpacking = threading.Lock()
@@ -46,7 +46,7 @@ def unpack_result(packed: bytes) -> Any:
 def _unpacked(packed: bytes) -> Job:
     """Kept, so that a worker compiles once for all its batches."""
     problem, backend, algorithm, seed, hits = cloudpickle.loads(packed)
-    return Job(Kernel.compile(problem, backend), algorithm, seed, hits)
+    return Job(compile_for_run(problem, backend), algorithm, seed, hits)
 
 
 @contextlib.contextmanager

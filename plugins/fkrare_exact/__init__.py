@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import fkrare as fk
 from fkrare_exact.backend import Exact
 from fkrare_exact.gradient_diffusion import GradientDiffusion
-from fkrare_exact.mls import ExactMls
 
 if TYPE_CHECKING:
     from fkrare_exact.layer import Layer, staying_probability
@@ -26,8 +25,3 @@ def __getattr__(name: str) -> Any:
 @fk.hookimpl
 def register_backends(register: fk.Register) -> None:
     register("exact", Exact)
-
-
-@fk.hookimpl
-def register_algorithms(register: fk.Register) -> None:
-    register("exact-mls", ExactMls)

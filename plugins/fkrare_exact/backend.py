@@ -8,7 +8,7 @@ from fkrare_exact.methods.blocks import Method, Settings
 from fkrare_exact.methods.brownian import Brownian
 from fkrare_exact.methods.gradient import Gradient
 from fkrare_exact.methods.scalar import Scalar
-from fkrare_exact.regions.terms import Inapplicable
+from fkrare_exact.regions.conditions import Inapplicable
 
 
 @attrs.frozen
@@ -40,6 +40,9 @@ class Exact(fk.PathBackend):
     def why_hits_are_blurred(self) -> str | None:
         return None if self.locate else "the backend exact finds them only with locate=true"
 
+    def watching(self, levels: tuple[float, ...]) -> fk.PathBackend:
+        return Watching(self.block, self.locate, levels, max_steps=self.max_steps)
+
     def step(self, here: fk.Position) -> fk.Move:
         return self._method(here.problem).step(here)
 
@@ -52,6 +55,8 @@ class Exact(fk.PathBackend):
             raise Inapplicable(
                 "it simulates Brownian motion and diffusions only, without reflection"
             )
+        if len(problem.state_shape) > 1:
+            raise Inapplicable("the state must be a number or a vector")
         if not process.functions():
             return Brownian(problem, self._settings())
         if isinstance(process, GradientDiffusion):

@@ -10,7 +10,6 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_exact.regions import derivatives, terms
 
 
 class _Downhill:
@@ -21,13 +20,8 @@ class _Downhill:
         self.__signature__ = inspect.signature(potential)
 
     def __call__(self, state: Any, **parameters: Any) -> Any:
-        try:
-            potential = terms.expression_of(self.potential, np.shape(state), parameters)
-            slopes = [derivatives.derivative(potential, k) for k in range(np.size(state))]
-        except terms.Inapplicable as reason:
-            raise fk.ProblemError(f"The potential cannot be differentiated: {reason}.") from None
-        drift = [-slope for slope in derivatives.values(slopes, list(np.ravel(state)))]
-        return drift if np.shape(state) else drift[0]
+        slopes = fk.differentiate(self.potential, np.shape(state), parameters)(state)
+        return -np.reshape(np.ravel(slopes)[:-1], np.shape(state))
 
 
 @attrs.frozen(eq=False, init=False, repr=False)

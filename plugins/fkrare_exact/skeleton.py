@@ -13,10 +13,9 @@ from fkrare_exact.layer import Layer
 from fkrare_exact.layers import tightening
 from fkrare_exact.layers.operations import END, MAX_HIGH, MIN_LOW, SIZE, START
 from fkrare_exact.regions import crossing, fates
-from fkrare_exact.regions.conditions import condition_of
+from fkrare_exact.regions.conditions import Inapplicable, condition_of
 from fkrare_exact.regions.frame import Frame
 from fkrare_exact.regions.geometry import Geometry
-from fkrare_exact.regions.terms import Inapplicable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -126,7 +125,7 @@ class Skeleton:
         """Which of two disjoint sets the path enters first, if either."""
         size = self._layers.shape[1]
         try:
-            fails, hits = (condition_of(each, self._shape, {}) for each in (before, reach))
+            fails, hits = (condition_of(each, self._shape, lambda f: f) for each in (before, reach))
             geometry = Geometry.of(Frame.of(np.eye(size)), fails, hits, keep_all=True)
         except Inapplicable as reason:
             raise fk.ProblemError(f"The crossing cannot be decided: {reason}.") from None

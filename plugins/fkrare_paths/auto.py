@@ -18,7 +18,7 @@ class Auto(fk.PathBackend):
         return "; ".join(f"for {name}, {reason}" for name, reason in reasons.items())
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
-        # The bridge is of a higher order, but nudges the state once for each source of noise.
+        # The bridge is of a higher order, but calls an untraced score twice for each coordinate.
         reflected = isinstance(problem.process, fk.ReflectedBrownianMotion)
         bridged = reflected or problem.state_size <= _MAX_BRIDGED
         names = ("direct", "exact", *["euler-bridge"] * bridged, "euler")

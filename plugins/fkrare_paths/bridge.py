@@ -10,8 +10,6 @@ import fkrare as fk
 from fkrare_paths.euler import Euler
 from fkrare_paths.scales import default_step
 
-_NUDGE = 1e-4
-
 
 @attrs.frozen
 class EulerBridge(Euler):
@@ -20,6 +18,8 @@ class EulerBridge(Euler):
     def refusal(self, problem: fk.Problem) -> str | None:
         if reason := super().refusal(problem):
             return reason
+        if len(problem.state_shape) > 1:
+            return "the state must be a number or a vector"
         if all(isinstance(region, fk.Region | None) for region in _watched(problem)):
             return None
         return (
@@ -47,7 +47,7 @@ class EulerBridge(Euler):
             if region is None:
                 continue
             start, end = (each.evaluate(region.score, ()) for each in (here, there))
-            variance = _variance(here, region, start, noise)
+            variance = _variance(here, region, noise)
             outside = outside & np.logical_not(region.contains(end))
             for edge, side in zip(region.gap, (-1, 1), strict=True):
                 if math.isinf(edge):
@@ -81,14 +81,13 @@ def _follows_minima(problem: fk.Problem, region: fk.Region, side: int) -> bool:
     return all(max(first, second) == both for first, second, both in scores)
 
 
-def _variance(here: fk.Position, region: fk.Region, score: Any, noise: Any) -> Any:
+def _variance(here: fk.Position, region: fk.Region, noise: Any) -> Any:
     """Of the score over the step, as if it were linear."""
     if region.score is None:
         return np.sum(noise * noise)
-    size = np.size(here.state)
-    directions = noise.T if np.ndim(noise) == 2 else np.eye(size) * noise
-    total = 0.0
-    for direction in directions:
-        nudged = here.state + _NUDGE * (direction if np.shape(here.state) else direction[0])
-        total = total + ((here.at(nudged).evaluate(region.score, ()) - score) / _NUDGE) ** 2
-    return total
+    spreads = np.sum(abs(noise), axis=1) if np.ndim(noise) == 2 else noise
+    scale = np.reshape(spreads, np.shape(here.state)) if np.ndim(spreads) else spreads
+    slopes = np.ravel(
+        here.gradient(lambda x: here.at(x).evaluate(region.score, ()), here.state, scale)
+    )
+    return np.sum(np.square(slopes @ noise if np.ndim(noise) == 2 else slopes * noise))

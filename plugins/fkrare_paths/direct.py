@@ -1,17 +1,20 @@
 """Chains and jump processes, simulated as they are."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_paths.lattice import denominators, on_lattice
 
 
 @attrs.frozen
 class Direct(fk.PathBackend):
     """Chains step by step, and jump processes jump by jump, exact in time."""
+
+    steerable: ClassVar[bool] = True
 
     def refusal(self, problem: fk.Problem) -> str | None:
         process = problem.process
@@ -33,16 +36,16 @@ class Direct(fk.PathBackend):
     def step(self, here: fk.Position) -> fk.Move:
         process = here.problem.process
         if isinstance(process, fk.JumpProcess):
-            return jump(here, here.evaluate(process.rates, (len(process.jumps),)))
+            move = _jump(here, here.evaluate(process.rates, (len(process.jumps),)))
+            counts = denominators(here.problem)
+            return move if counts is None else on_lattice(here, move, counts)
         assert isinstance(process, fk.Chain)
         return fk.Move(here.evaluate(process.step, np.shape(here.state)), here.time + 1)
 
 
-def jump(here: fk.Position, rates: Any) -> fk.Move:
-    """The next jump of the problem's process, had it these rates."""
+def _jump(here: fk.Position, rates: Any) -> fk.Move:
     assert isinstance(here.problem.process, fk.JumpProcess)
     jumps = here.problem.process.jumps.reshape(-1, *np.shape(here.state))
-    rates = np.stack(list(rates))
     edges = np.cumsum(rates)
     total = edges[-1]
     here.require(abs(total) < math.inf, "A rate is NaN or infinite")

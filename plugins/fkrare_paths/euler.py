@@ -22,6 +22,7 @@ class Euler(fk.PathBackend):
         metadata={"help": "the time step; by default a thousandth of the shortest time scale"},
     )
     discretised: ClassVar[bool] = True
+    steerable: ClassVar[bool] = True
 
     def refusal(self, problem: fk.Problem) -> str | None:
         if isinstance(problem.process, fk.Diffusion | fk.ReflectedBrownianMotion):
@@ -46,10 +47,10 @@ class Euler(fk.PathBackend):
         process = free_motion(here.problem)
         dt, time = self._clock(here)
         noise = _noise(process, here) * np.sqrt(dt)
-        if np.ndim(noise) == 2:
+        if np.ndim(noise) == 2 and np.ndim(here.state) < 2:
             shock = noise @ here.rng.standard_normal(noise.shape[1])
         else:
-            shock = noise * here.rng.standard_normal(np.size(here.state))
+            shock = noise * here.rng.standard_normal(np.shape(here.state) or 1)
         drift = here.evaluate(process.drift, np.shape(here.state))
         state = here.state + drift * dt + (shock if np.shape(here.state) else shock[0])
         lowest = None
@@ -96,6 +97,8 @@ def _reflected(here: fk.Position, point: Any, reflection: Any) -> Any:
 
 def _noise(process: fk.Diffusion, here: fk.Position) -> Any:
     noise = here.evaluate(process.noise)
+    if np.ndim(here.state) == 2:  # each entry of a matrix has a noise of its own
+        return here.evaluate(process.noise, np.shape(here.state)) if np.ndim(noise) else noise
     if np.ndim(noise) > 2 or (np.ndim(noise) and len(noise) != np.size(here.state)):
         raise fk.ProblemError(
             f"The noise function returned the shape {np.shape(noise)}, but must return a number, "

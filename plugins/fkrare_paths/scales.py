@@ -1,7 +1,7 @@
 """A time step from a diffusion problem's own scales."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import fkrare as fk
 _FRACTION = 1e-3
 _BRIDGE_FRACTIONS = (5e-3, 1.0)
 """Of the process's own time scales, and of the time to enter `before`."""
-_NUDGE = 1e-5
+_ASIDE = 1e-7
+"""Slopes are taken this far from the start, which may be on a kink, as the tip of a norm is."""
 
 
 def free_motion(problem: fk.Problem) -> fk.Diffusion:
@@ -40,12 +41,12 @@ def _time_scales(problem: fk.Problem) -> Iterator[tuple[float, bool]]:
     process, start = free_motion(problem), problem.example_state()
     size = np.size(start)
     drift, noise = problem.evaluate(process.drift, start), problem.evaluate(process.noise, start)
+    if np.ndim(start) == 2:
+        drift, noise = drift.ravel(), noise.ravel() if noise.ndim else noise
     if drift.size not in (1, size) or noise.ndim > 2 or (noise.ndim and len(noise) != size):
         return  # compiling the step will say what is wrong
-    if noise.ndim < 2:
-        noise = np.diag(np.broadcast_to(noise, size))
     yield problem.horizon or math.inf, False
-    stiffness = np.abs(_jacobian(lambda x: problem.evaluate(process.drift, x), start)).sum(axis=1)
+    stiffness = np.abs(_jacobian(problem, process.drift)).sum(axis=1)
     yield _ratio(1.0, stiffness.max()), False
     if isinstance(problem.process, fk.ReflectedBrownianMotion):  # the time between two pushes
         yield _ratio(1.0, drift @ np.linalg.solve(problem.process.covariance, drift)), False
@@ -62,19 +63,20 @@ def _times_to_enter(
     start = problem.example_state()
     score = problem.evaluate(region.score, start).flat[0]
     distance = min(abs(score - edge) for edge in region.gap)
-    slope = _jacobian(lambda x: problem.evaluate(region.score, x), start)[0]
-    yield _ratio(distance**2, np.square(slope @ noise).sum())
+    slope = _jacobian(problem, region.score or np.positive)[0]
+    yield _ratio(distance**2, np.square(slope @ noise if noise.ndim == 2 else slope * noise).sum())
     yield _ratio(distance, abs(slope @ drift))
 
 
-def _jacobian(function: Callable[[Any], NDArray[Any]], state: Any) -> NDArray[Any]:
-    nudges = _NUDGE * np.where(np.atleast_1d(state) == 0, 1.0, np.abs(state))
-    here = function(state)
-    columns = [
-        np.ravel(function(state + move.reshape(np.shape(state))) - here) / nudge
-        for move, nudge in zip(np.diag(nudges), nudges, strict=True)
-    ]
-    return np.transpose(columns)
+def _jacobian(problem: fk.Problem, function: Any) -> NDArray[Any]:
+    """Of a function or a constant, in the coordinates, with a row for each of its values."""
+    start, size = problem.example_state(), problem.state_size
+    if not callable(function):
+        return np.zeros((1, size))
+    scale = np.where(start == 0, 1.0, np.abs(start))
+    slopes = fk.differentiate(problem.bound(function), problem.state_shape)
+    found = slopes(start + _ASIDE * scale, 0.0, np.append(scale, 1.0))
+    return np.reshape(found, (-1, size + 1))[:, :-1]
 
 
 def _ratio(amount: Any, speed: Any) -> float:

@@ -122,8 +122,9 @@ class _Systems:
     def batch(self) -> fk.Batch:
         final = self._heights == math.inf
         replicate = self._paths[final] // self._size
-        log_weights = self.log_weights[replicate] - math.log(self._size)
-        hits = fk.Population(self._records[final], replicate, log_weights)
+        particles = self._records[final]
+        log_weights = self.log_weights[replicate] - math.log(self._size) + particles.log_weights
+        hits = fk.Population(particles, replicate, log_weights)
         rows = zip(
             self._levels.tolist(), *self._counts.tolist(), self._totals.tolist(), strict=True
         )

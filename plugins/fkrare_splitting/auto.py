@@ -46,11 +46,7 @@ class Auto(fk.Algorithm):
                 return sampling.resolve(kernel, rng)
         if problem.subsolution is not None:
             designed = Restart().resolve(kernel, rng)
-            if (
-                isinstance(designed, Restart)
-                and designed.levels
-                and _is_stable(designed, kernel, rng)
-            ):
+            if designed.levels and _is_stable(designed, kernel, rng):
                 return designed
         plan = choose_levels(kernel, 1 / DEFAULT_RATIO, rng)
         if not plan.levels or math.prod(plan.survival) > _NOT_RARE:

@@ -7,35 +7,30 @@ import numpy as np
 
 import fkrare as fk
 from fkrare.compiled import (
-    CULPRIT,
-    ENDLESS,
     FAILED,
     FATE,
-    FAULT,
-    FINISHED,
     IMPORTANCE,
-    MOVES,
-    PAUSED,
     RUNNING,
-    STEPS,
     Slice,
-    cached,
+    lane_loop,
     load_lane,
     store_lane,
-    sweep,
 )
 
-_LAUNCHED, _ACTIVE, _SWEEPS, _FOUND = range(4)
+_LAUNCHED, _FOUND = range(2)
 _ROOM = 512
+"""Free rows that the records need before a sweep: one for each lane, and more."""
 
 
 @attrs.frozen
 class _Record(fk.LaneRule):
-    rows: ClassVar[int] = 1
+    """The rows are the highest importance so far, and the index of the path's start."""
+
+    rows: ClassVar[int] = 2
 
     def apply(self, importance: Any, rows: list[Any]) -> tuple[list[Any], Any]:
         higher = importance > rows[0]
-        return [np.where(higher, importance, rows[0])], higher
+        return [np.where(higher, importance, rows[0]), rows[1]], higher
 
 
 def record_highs(
@@ -49,58 +44,45 @@ def record_highs(
         np.empty(len(alive) + spare, np.intp),
     ]
     tables[0][: len(alive)], tables[1][: len(alive)] = starts.table[alive], alive
-    tenants, counters = np.zeros((_ROOM, 2), np.int64), np.array([0, 0, 0, len(alive)])
+    counters = np.array([0, len(alive)])
 
     def run_slice(work: Slice) -> int:
-        if counters[_FOUND] + _ROOM > len(tables[0]):
+        if not _has_room((starts.table, *tables, counters)):
             if tables[0].nbytes > 2**31:
                 raise fk.SimulationError(
                     "The paths' record highs outgrew 2 GB. Use fewer particles."
                 )
             tables[:] = (np.concatenate([table, np.empty_like(table)]) for table in tables)
-        return _run(work, starts.table, tables[0], tables[1], tenants, counters)
+        return _run(work, (starts.table, *tables, counters))
 
     kernel.drive(_Record(), run_slice, rng)
     return starts.with_table(tables[0][: counters[_FOUND]]), tables[1][: counters[_FOUND]]
 
 
-@cached
-def _run(work: Slice, starts: Any, records: Any, owners: Any, tenants: Any, counters: Any) -> int:
-    lanes, rows, columns = work.lanes, work.lanes.rows, starts.shape[1]
-    launched, active = counters[_LAUNCHED], counters[_ACTIVE]
-    sweeps, found, steps = counters[_SWEEPS], counters[_FOUND], 0
-    while steps < work.steps and found + _ROOM <= len(records):
-        while active < work.width and launched < len(starts):
-            if starts[launched, FATE] == RUNNING:
-                load_lane(rows, active, starts, launched)
-                rows[columns, active] = starts[launched, IMPORTANCE]
-                tenants[active, 0], tenants[active, 1] = launched, sweeps
-                active += 1
-            launched += 1
-        if not active:
-            break
-        stopped, steps, sweeps = sweep(lanes, active), steps + active, sweeps + 1
-        for index in range(stopped - 1, -1, -1):
-            lane = lanes.stopped[index]
-            fate = rows[FATE, lane]
-            if fate > FAILED:
-                work.report[CULPRIT] = lane
-                return FAULT
-            if fate != FAILED:
-                store_lane(rows, lane, records, found)
-                owners[found] = tenants[lane, 0]
-                found += 1
-            if fate != RUNNING:
-                active -= 1
-                for row in range(columns + 1):
-                    rows[row, lane] = rows[row, active]
-                tenants[lane, 0], tenants[lane, 1] = tenants[active, 0], tenants[active, 1]
-    for lane in range(active):
-        if sweeps - tenants[lane, 1] > work.max_steps:
-            work.report[CULPRIT] = lane
-            return ENDLESS
-    counters[_LAUNCHED], counters[_ACTIVE] = launched, active
-    counters[_SWEEPS], counters[_FOUND] = sweeps, found
-    work.report[STEPS] += steps
-    work.report[MOVES] = found
-    return PAUSED if active or launched < len(starts) else FINISHED
+def _keep_record(rows: Any, lane: int, now: int, data: Any) -> bool:
+    _, records, owners, counters = data
+    if rows[FATE, lane] != FAILED:
+        store_lane(rows, lane, records, counters[_FOUND])
+        owners[counters[_FOUND]] = rows[records.shape[1] + 1, lane]
+        counters[_FOUND] += 1
+    return bool(rows[FATE, lane] == RUNNING)
+
+
+def _launch(rows: Any, lane: int, now: int, data: Any) -> bool:
+    starts, _, _, counters = data
+    for place in range(counters[_LAUNCHED], len(starts)):
+        counters[_LAUNCHED] = place + 1
+        if starts[place, FATE] == RUNNING:
+            load_lane(rows, lane, starts, place)
+            rows[starts.shape[1], lane] = starts[place, IMPORTANCE]
+            rows[starts.shape[1] + 1, lane] = place
+            return True
+    return False
+
+
+def _has_room(data: Any) -> bool:
+    _, records, _, counters = data
+    return bool(counters[_FOUND] + _ROOM <= len(records))
+
+
+_run = lane_loop(_keep_record, _launch, _has_room)

@@ -19,7 +19,8 @@ class _ByCounts(fk.Resampler, ABC):
         rows = np.atleast_2d(np.asarray(weights, dtype=float))
         if not (np.isfinite(rows).all() and (rows >= 0).all() and rows.any()):
             raise fk.OptionError("Weights must be finite and not negative, and not all zero.")
-        return np.repeat(np.arange(rows.size), self.offspring(rows, count, rng)[0])
+        # Weights that are each finite may still overflow their sum.
+        return np.repeat(np.arange(rows.size), self.offspring(rows / rows.max(), count, rng)[0])
 
 
 @attrs.frozen

@@ -18,11 +18,11 @@ class _Rungs(fk.LaneRule):
     """Stops a lane that climbs over a level, or falls below its killing level.
 
     The rows are that level's number, the number of levels below the particle, and the same before
-    the step. A fall that kills nothing costs no stop.
+    the step; then two that only `retrials` uses. A fall that kills nothing costs no stop.
     """
 
     levels: tuple[float, ...]
-    rows: ClassVar[int] = 3
+    rows: ClassVar[int] = 5
 
     def rung(self, importance: Any) -> Any:
         gaps = np.diff(self.levels)
@@ -34,9 +34,9 @@ class _Rungs(fk.LaneRule):
         return np.floor(np.clip(climbed, 0.0, float(len(self.levels))))
 
     def apply(self, importance: Any, rows: list[Any]) -> tuple[list[Any], Any]:
-        killing, previous, _ = rows
+        killing, previous, _, *others = rows
         rung = self.rung(importance)
-        return [killing, rung, previous], (rung > previous) | (rung < killing)
+        return [killing, rung, previous, *others], (rung > previous) | (rung < killing)
 
 
 @attrs.frozen
@@ -58,7 +58,7 @@ class Restart(ByRatios):
     def prepare(self, kernel: fk.Kernel) -> None:
         Restart(levels=(), ratio=1.0).run(kernel, 0, np.random.default_rng(0))
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> "Restart":
         return self.planned(kernel, DEFAULT_RATIO, rng)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:

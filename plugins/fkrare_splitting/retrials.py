@@ -1,41 +1,38 @@
-"""RESTART's loop over the lanes, depth first.
+"""RESTART's rules for the lanes, depth first.
 
 When a particle climbs, it goes on a stack with a note of the retrials that it is owed, and a lane
 that falls vacant takes the next particle from the top. So the stack holds a few entries for each
 lane and level, however many retrials there are.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import fkrare as fk
-from fkrare.compiled import (
-    CULPRIT,
-    ENDLESS,
-    FAILED,
-    FATE,
-    FAULT,
-    FINISHED,
-    MOVES,
-    PAUSED,
-    REACHED,
-    RUNNING,
-    STEPS,
-    Slice,
-    cached,
-    inlined,
-    load_lane,
-    store_lane,
-    sweep,
-)
+from fkrare.compiled import FATE, REACHED, RUNNING, Slice, inlined, lane_loop, load_lane, store_lane
 
-# A note on a particle. BEST is the highest rung of its path, and AGE its steps, less the sweeps.
+KILLING, RUNG, PREVIOUS, ROOT, BEST = range(5)
+"""The rule's rows. `BEST` is the highest rung of the path before its last step."""
 _ROOT, _KILLING, _BEST, _AGE, _FROM, _TO, _SERVING, _OWED = range(8)
-_NEXT_ROOT, _ACTIVE, _DEPTH, _HITS, _SWEEPS, _EXPLODED = range(6)
+"""A note on the stack. The retrials of one killing level are served at a time, from the top."""
+_NEXT_ROOT, _DEPTH, _HITS, _EXPLODED, _LIMIT, _RANDOM = range(6)
 _ALIVE, _PEAK, _MADE = range(3)
 _ROOM = 512
 """Free rows that the stack and the hits need before a sweep: one for each lane, and more."""
+
+
+class _Tables(NamedTuple):
+    roots: Any
+    rungs: Any
+    ratios: Any
+    stack: Any
+    notes: Any
+    hits: Any
+    hit_notes: Any
+    counters: Any
+    families: Any
+    tallies: Any
 
 
 class Retrials:
@@ -44,30 +41,31 @@ class Retrials:
     def __init__(
         self, roots: fk.Particles, rungs: Any, ratios: Any, limit: int, rng: np.random.Generator
     ) -> None:
-        self._roots, self._rungs, self._limit, self._rng = roots, rungs, min(limit, 2**62), rng
-        self._ratios = np.concatenate([[1.0], ratios])
-        self._log_weights = -np.cumsum(np.log(self._ratios))
-        columns = roots.table.shape[1]
-        self._stack: list[Any] = [
-            np.empty((2 * _ROOM, columns)),
-            np.empty((2 * _ROOM, 8), np.int64),
-        ]
-        self._hits: list[Any] = [np.empty((8 * _ROOM, columns)), np.empty((8 * _ROOM, 2), np.int64)]
-        self._tenants, self._counters = np.zeros((_ROOM, 4), np.int64), np.zeros(6, np.int64)
-        self._families = np.tile(np.array([1, 1, 0], np.int64), (len(roots), 1))
-        self._tallies = np.zeros(len(ratios) + 2)
+        self._roots, ratios, columns = roots, np.concatenate([[1.0], ratios]), roots.table.shape[1]
+        self._log_weights = -np.cumsum(np.log(ratios))
+        self._tables = _Tables(
+            roots=roots.table,
+            rungs=rungs,
+            ratios=ratios,
+            stack=np.empty((2 * _ROOM, columns)),
+            notes=np.empty((2 * _ROOM, 8), np.int64),
+            hits=np.empty((8 * _ROOM, columns)),
+            hit_notes=np.empty((8 * _ROOM, 2), np.int64),
+            counters=np.array([0, 0, 0, 0, min(limit, 2**62), rng.integers(2**63)]),
+            families=np.tile(np.array([1, 1, 0], np.int64), (len(roots), 1)),
+            tallies=np.zeros(len(ratios) + 1),
+        )
 
     def run_slice(self, work: Slice) -> int:
-        for tables, used in ((self._stack, _DEPTH), (self._hits, _HITS)):
-            if self._counters[used] + _ROOM > len(tables[0]):
-                tables[:] = (np.concatenate([table, np.empty_like(table)]) for table in tables)
-        given: list[Any] = [self._roots.table, self._rungs, self._ratios, *self._stack, *self._hits]
-        given += [self._tenants, self._counters, self._families, self._tallies]
-        given += [self._limit, self._rng]
-        status = _run(work, *given)
-        if self._counters[_EXPLODED] or self._hits[0].nbytes > 2**30:
+        for names, used in ((("stack", "notes"), _DEPTH), (("hits", "hit_notes"), _HITS)):
+            tables = {name: getattr(self._tables, name) for name in names}
+            if self._tables.counters[used] + _ROOM > len(tables[names[0]]):
+                longer = {k: np.concatenate([v, np.empty_like(v)]) for k, v in tables.items()}
+                self._tables = self._tables._replace(**longer)
+        status = _run(work, self._tables)
+        if self._tables.counters[_EXPLODED] or self._tables.hits.nbytes > 2**30:
             raise fk.ExplosionError(
-                f"The population exploded: one root had {self._families[:, _MADE].max():,} "
+                f"The population exploded: one root had {self._tables.families[:, _MADE].max():,} "
                 "retrials. The importance rises faster than the probability falls. Use a smaller "
                 "ratio, fewer levels or scale=0.9, test a subsolution with fk.check, or raise "
                 "max_retrials."
@@ -77,16 +75,21 @@ class Retrials:
     @property
     def peak_populations(self) -> Any:
         """Of each root: the most particles that were running or waiting their turn."""
-        return self._families[:, _PEAK]
+        return self._tables.families[:, _PEAK]
 
     def hits(self) -> fk.Population:
-        table, notes = (each[: self._counters[_HITS]] for each in self._hits)
-        particles = self._roots.with_table(table)
-        return fk.Population(particles, notes[:, 0].copy(), self._log_weights[notes[:, 1]])
+        count = self._tables.counters[_HITS]
+        particles, notes = (
+            self._roots.with_table(self._tables.hits[:count]),
+            self._tables.hit_notes[:count],
+        )
+        log_weights = self._log_weights[notes[:, 1]] + particles.log_weights
+        return fk.Population(particles, notes[:, 0].copy(), log_weights)
 
     def stages(self, levels: tuple[float, ...]) -> tuple[fk.Stage, ...]:
         """Of first arrivals at each level, as if every copy made at the level before lived on."""
-        launched, firsts = self._tallies[:-1] * self._ratios, self._tallies[1:]
+        tallies = self._tables.tallies
+        launched, firsts = tallies[:-1] * self._tables.ratios, tallies[1:]
         with np.errstate(divide="ignore"):
             totals = np.log(firsts) + self._log_weights
         rows = zip(levels, launched, firsts, totals.tolist(), strict=False)
@@ -94,125 +97,102 @@ class Retrials:
 
 
 @inlined
-def _count_climb(tallies: Any, ratios: Any, low: int, high: int, best: int) -> None:
+def _count_climb(tables: _Tables, low: int, high: int, best: int) -> None:
     """A path's first time at a level counts as a hit would, in units of the weight just below."""
     copies = 1.0
     for rung in range(low + 1, high + 1):
         if rung > best:
-            tallies[rung] += copies
-        if rung < len(ratios):
-            copies *= ratios[rung]
+            tables.tallies[rung] += copies
+        if rung < len(tables.ratios):
+            copies *= tables.ratios[rung]
 
 
-@cached
-def _run(
-    work: Slice,
-    roots: Any,
-    rungs: Any,
-    ratios: Any,
-    stack: Any,
-    notes: Any,
-    hits: Any,
-    hit_notes: Any,
-    tenants: Any,
-    counters: Any,
-    families: Any,
-    tallies: Any,
-    limit: int,
-    rng: Any,
-) -> int:
-    lanes, rows, columns = work.lanes, work.lanes.rows, roots.shape[1]
-    stops = lanes.stopped
-    next_root, active, depth = counters[_NEXT_ROOT], counters[_ACTIVE], counters[_DEPTH]
-    found, sweeps = counters[_HITS], counters[_SWEEPS]
-    steps = stopped = moves = 0
-    while True:
-        # Vacant lanes are those that just stopped, highest first, and then the unused ones.
-        while stopped or (active < work.width and (depth or next_root < len(roots))):
-            moves += 1
-            if stopped:
-                stopped -= 1
-                lane = stops[stopped]
-                root, best, age = tenants[lane, _ROOT], tenants[lane, _BEST], tenants[lane, _AGE]
-                killing, low = int(rows[columns, lane]), int(rows[columns + 2, lane])
-                high = int(rows[columns + 1, lane]) if rows[FATE, lane] == RUNNING else -1
-                age += sweeps
-                if rows[FATE, lane] > FAILED or age > work.max_steps:
-                    work.report[CULPRIT] = lane
-                    return FAULT if rows[FATE, lane] > FAILED else ENDLESS
-            else:
-                lane, active, root = active, active + 1, -1
-                best = age = killing = low = high = 0
-            while True:
-                # The target counts as above every level, so a hit is never killed first, and has
-                # the weight of the rung that it came from.
-                if root >= 0 and rows[FATE, lane] == REACHED:
-                    store_lane(rows, lane, hits, found)
-                    hit_notes[found, 0], hit_notes[found, 1] = root, low
-                    found += 1
-                    _count_climb(tallies, ratios, low, len(ratios), best)
-                if root >= 0 and high >= killing:
-                    store_lane(rows, lane, stack, depth)
-                    notes[depth, _ROOT], notes[depth, _KILLING] = root, killing
-                    notes[depth, _BEST], notes[depth, _AGE] = max(best, high), age
-                    notes[depth, _FROM], notes[depth, _TO] = low, high
-                    notes[depth, _SERVING], notes[depth, _OWED] = high + 1, 0
-                    depth += 1
-                    _count_climb(tallies, ratios, low, high, best)
-                elif root >= 0:
-                    families[root, _ALIVE] -= 1
-                if depth or next_root == len(roots) or found + _ROOM > len(hits):
-                    break
-                root, next_root = next_root, next_root + 1
-                load_lane(rows, lane, roots, root)
-                best = age = killing = low = 0
-                high = rungs[root] if rows[FATE, lane] == RUNNING else -1
-                tallies[0] += 1
-            if not depth:
-                active -= 1
-                for row in range(len(rows)):
-                    rows[row, lane] = rows[row, active]
-                for column in range(tenants.shape[1]):
-                    tenants[lane, column] = tenants[active, column]
-                if not stopped:
-                    break
-                continue
-            top = depth - 1
-            root = notes[top, _ROOT]
-            while not notes[top, _OWED] and notes[top, _SERVING] > notes[top, _FROM] + 1:
-                notes[top, _SERVING] -= 1
-                mean = ratios[notes[top, _SERVING]] - 1
-                for rung in range(notes[top, _FROM] + 1, notes[top, _SERVING]):
-                    mean *= ratios[rung]
-                owed = int(min(mean, 2.0**62))
-                notes[top, _OWED] = owed = owed + (mean > owed and rng.random() < mean - owed)
-                families[root, _ALIVE] += owed
-                families[root, _MADE] += owed
-                families[root, _PEAK] = max(families[root, _PEAK], families[root, _ALIVE])
-                if families[root, _MADE] > limit:
-                    counters[_EXPLODED] = 1
-                    return PAUSED
-            load_lane(rows, lane, stack, top)
-            if notes[top, _OWED]:
-                notes[top, _OWED] -= 1
-                rows[columns, lane] = notes[top, _SERVING]
-            else:  # all its retrials are under way, and the particle itself goes on
-                rows[columns, lane], depth = notes[top, _KILLING], top
-            rows[columns + 1, lane] = notes[top, _TO]
-            tenants[lane, _ROOT], tenants[lane, _BEST] = root, notes[top, _BEST]
-            tenants[lane, _AGE] = notes[top, _AGE] - sweeps
-        cramped = depth + _ROOM > len(stack) or found + _ROOM > len(hits)
-        if cramped or not active or steps + 4 * moves >= work.steps:
-            break
-        while not stopped and steps < work.steps:
-            stopped = sweep(lanes, active)
-            steps, sweeps = steps + active, sweeps + 1
-    for lane in range(active):
-        if tenants[lane, _AGE] + sweeps > work.max_steps:
-            work.report[CULPRIT] = lane
-            return ENDLESS
-    for index, value in enumerate((next_root, active, depth, found, sweeps)):
-        counters[index] = value
-    work.report[STEPS] += steps
-    work.report[MOVES] += moves
-    return PAUSED if active or depth or next_root < len(roots) else FINISHED
+@inlined
+def _uniform(counters: Any) -> float:
+    """SplitMix64 (Steele, Lea and Flood 2014), to round the numbers of retrials by."""
+    word = np.uint64(counters[_RANDOM]) + np.uint64(0x9E3779B97F4A7C15)
+    counters[_RANDOM] = word
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float((word ^ (word >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+def _at_stop(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
+    """The lane is always left vacant, but a particle that climbed is then on top of the stack."""
+    first, counters, notes = tables.roots.shape[1], tables.counters, tables.notes
+    root, fate = int(rows[first + ROOT, lane]), rows[FATE, lane]
+    if (fate == RUNNING) & (rows[first + RUNG, lane] >= rows[first + KILLING, lane]):
+        low, high = int(rows[first + PREVIOUS, lane]), int(rows[first + RUNG, lane])
+        top, best = counters[_DEPTH], int(rows[first + BEST, lane])
+        store_lane(rows, lane, tables.stack, top)
+        notes[top, _ROOT], notes[top, _KILLING] = root, rows[first + KILLING, lane]
+        notes[top, _BEST], notes[top, _AGE] = max(best, high), now - rows[len(rows) - 1, lane]
+        notes[top, _FROM], notes[top, _TO] = low, high
+        notes[top, _SERVING], notes[top, _OWED] = high + 1, 0
+        counters[_DEPTH] = top + 1
+        _count_climb(tables, low, high, best)
+        return False
+    tables.families[root, _ALIVE] -= 1
+    # The target counts as above every level, so a hit is never killed first, and has the weight of
+    # the rung that it came from.
+    if fate == REACHED:
+        found, low = counters[_HITS], int(rows[first + PREVIOUS, lane])
+        store_lane(rows, lane, tables.hits, found)
+        tables.hit_notes[found, 0], tables.hit_notes[found, 1] = root, low
+        counters[_HITS] = found + 1
+        _count_climb(tables, low, len(tables.ratios), int(rows[first + BEST, lane]))
+    return False
+
+
+_settle = inlined(_at_stop)
+
+
+def _refill(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
+    first, counters, notes, ratios = (
+        tables.roots.shape[1],
+        tables.counters,
+        tables.notes,
+        tables.ratios,
+    )
+    while not counters[_DEPTH]:  # a root is as if it had just climbed to its rung from the ground
+        root = counters[_NEXT_ROOT]
+        if root == len(tables.roots) or counters[_HITS] + _ROOM > len(tables.hits):
+            return False
+        load_lane(rows, lane, tables.roots, root)
+        rows[first + KILLING, lane] = rows[first + PREVIOUS, lane] = rows[first + BEST, lane] = 0
+        rows[first + RUNG, lane], rows[first + ROOT, lane] = tables.rungs[root], root
+        counters[_NEXT_ROOT] = root + 1
+        tables.tallies[0] += 1
+        _settle(rows, lane, now, tables)
+    top = counters[_DEPTH] - 1
+    root, owed, serving = notes[top, _ROOT], notes[top, _OWED], notes[top, _SERVING]
+    while not owed and serving > notes[top, _FROM] + 1:
+        serving = notes[top, _SERVING] = serving - 1
+        mean = ratios[serving] - 1
+        for rung in range(notes[top, _FROM] + 1, serving):
+            mean *= ratios[rung]
+        owed = int(min(mean, 2.0**62))
+        owed += mean > owed and _uniform(counters) < mean - owed
+        family = tables.families[root]
+        family[_ALIVE] += owed
+        family[_MADE] += owed
+        family[_PEAK] = max(family[_PEAK], family[_ALIVE])
+        counters[_EXPLODED] |= family[_MADE] > counters[_LIMIT]
+    load_lane(rows, lane, tables.stack, top)
+    # Once all its retrials are under way, the particle itself goes on.
+    rows[first + KILLING, lane] = serving if owed else notes[top, _KILLING]
+    notes[top, _OWED], counters[_DEPTH] = owed - 1, top + (owed > 0)
+    rows[first + RUNG, lane], rows[first + ROOT, lane] = notes[top, _TO], root
+    rows[first + BEST, lane], rows[len(rows) - 1, lane] = notes[top, _BEST], now - notes[top, _AGE]
+    return True
+
+
+def _has_room(tables: _Tables) -> bool:
+    counters = tables.counters
+    fits = counters[_DEPTH] + _ROOM <= len(tables.stack) and counters[_HITS] + _ROOM <= len(
+        tables.hits
+    )
+    return bool(fits and not counters[_EXPLODED])
+
+
+_run = lane_loop(_at_stop, _refill, _has_room)

@@ -8,10 +8,6 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.direct import jump
-from fkrare_paths.scales import free_motion
-
-_NUDGE = 1e-3
 
 
 class Change(ABC):
@@ -32,7 +28,10 @@ class Change(ABC):
 
 @attrs.frozen
 class Weighing(fk.PathBackend):
-    """Steps by one of several changes, and keeps the log ratio of each in its memory."""
+    """Steps by one of several changes, whose likelihood ratio is the particle's weight.
+
+    Its memory has the log of each other change's density over that one's, for a mixture.
+    """
 
     backend: fk.PathBackend
     changes: tuple[Change, ...]
@@ -40,7 +39,7 @@ class Weighing(fk.PathBackend):
 
     @property
     def memory(self) -> int:
-        return len(self.changes)
+        return len(self.changes) - 1
 
     def refusal(self, problem: fk.Problem) -> str | None:
         return self.backend.refusal(problem)
@@ -48,9 +47,10 @@ class Weighing(fk.PathBackend):
     def step(self, here: fk.Position) -> fk.Move:
         move, outcome = self.changes[self.drawn].draw(here, self.backend)
         ratios = [change.log_ratio(here, self.backend, outcome) for change in self.changes]
-        here.require(np.isfinite(ratios[self.drawn]), "A likelihood ratio is NaN or infinite")
-        totals = [total + ratio for total, ratio in zip(here.memory, ratios, strict=True)]
-        return attrs.evolve(move, memory=totals)
+        own = ratios.pop(self.drawn)
+        here.require(np.isfinite(own), "A likelihood ratio is NaN or infinite")
+        totals = [total + (ratio - own) for total, ratio in zip(here.memory, ratios, strict=True)]
+        return attrs.evolve(move, memory=totals, log_weight=-own)
 
 
 class NormalShift(Change):
@@ -92,7 +92,7 @@ class DriftChange(NormalShift):
     extra: Any
 
     def shifts(self, here: fk.Position, backend: fk.PathBackend, draws: list[int]) -> Sequence[Any]:
-        process = free_motion(here.problem)
+        process: Any = getattr(here.problem.process, "free", here.problem.process)
         extra, noise = np.ravel(self.extra(here)), here.evaluate(process.noise)
         root = np.sqrt(here.steered(backend.step, lambda *_: 0.0).time - here.time)
         if np.ndim(noise) < 2:
@@ -122,12 +122,12 @@ class UphillNormals(NormalShift):
     """Shifts each draw by the slope of the importance in it."""
 
     def shifts(self, here: fk.Position, backend: fk.PathBackend, draws: list[int]) -> Sequence[Any]:
-        def after(nudged: int | None) -> Any:
-            move = here.steered(backend.step, lambda number, _: _NUDGE * (number == nudged))
+        def after(normals: Any) -> Any:
+            given = dict(zip(draws, normals, strict=True))
+            move = here.steered(backend.step, lambda number, _: given.get(number, 0.0))
             return _importance(here.at(move.state, move.time))
 
-        level = after(None)
-        return [(after(number) - level) * (1 / _NUDGE) for number in draws]
+        return list(here.gradient(after, np.zeros(len(draws))))
 
 
 class UphillRates(Change):
@@ -146,10 +146,10 @@ class UphillRates(Change):
         total, tilted_total = sum(rates), sum(tilted)
         if here.problem.horizon is None:
             factor = np.where(total > 0, total / tilted_total, 1.0)
-            move = jump(here, [factor * rate for rate in tilted])
+            move = backend.step(here.replacing(process.rates, [factor * rate for rate in tilted]))
             ratio = np.log(factor)
         else:
-            move = jump(here, tilted)
+            move = backend.step(here.replacing(process.rates, tilted))
             ratio = (total - tilted_total) * (move.time - here.time)
         return move, ratio + _importance(here.at(move.state)) - level
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+import fkrare as fk
+
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -33,8 +35,7 @@ def climb(concave: Callable[[float], float], side: int, unit: float = 1.0) -> tu
 
 
 def slope_at_zero(function: Callable[[float], float], unit: float = 1.0) -> float:
-    step = 1e-5 * unit
-    return (function(step) - function(-step)) / (2 * step)
+    return float(fk.differentiate(lambda x: function(x))(0.0, scale=unit)[0])
 
 
 def _or_lowest(value: float) -> float:

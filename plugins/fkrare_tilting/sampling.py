@@ -8,8 +8,6 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.direct import Direct
-from fkrare_paths.euler import Euler
 from fkrare_tilting.averages import Event, average_of, pieces_of
 from fkrare_tilting.changes import Weighing
 from fkrare_tilting.measures import Measure, Parts, Tilt, TiltPerPiece, Uphill
@@ -20,10 +18,14 @@ Named = Literal["mixture", "single", "transposed", "subsolution"]
 
 @attrs.frozen(eq=False)
 class _Weighted(fk.FeynmanKac):
+    """For the paths of one part of a mixture, whose weights become those of the whole mixture."""
+
     log_chances: Any = attrs.field(kw_only=True)
+    drawn: int = attrs.field(kw_only=True)
 
     def log_factors(self, stage: int, particles: fk.Particles) -> Any:
-        return -functools.reduce(np.logaddexp, (particles.memory + self.log_chances).T)
+        others = particles.memory + np.delete(self.log_chances, self.drawn)
+        return -functools.reduce(np.logaddexp, others.T, self.log_chances[self.drawn])
 
 
 @attrs.frozen
@@ -57,7 +59,7 @@ class ImportanceSampling(fk.Algorithm):
             self._measure(problem).parts(problem)
         except fk.OptionError as reason:
             return str(reason)[0].lower() + str(reason)[1:].rstrip(".")
-        if isinstance(backend, Direct | Euler):
+        if backend.steerable:
             return None
         return (
             "it needs the likelihood ratio of each step, as with the backend euler or euler-bridge"
@@ -120,7 +122,10 @@ class ImportanceSampling(fk.Algorithm):
         backends = (
             Weighing(kernel.backend, changes, k, max_steps=limit) for k in range(len(changes))
         )
-        return [_Weighted(kernel.using(each), log_chances=np.log(chances)) for each in backends]
+        logs = np.log(chances)
+        return [
+            _Weighted(kernel.using(each), log_chances=logs, drawn=each.drawn) for each in backends
+        ]
 
     def _name(self, problem: fk.Problem) -> Named | Measure:
         if self.measure is not None:

@@ -2,18 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_exact.regions import conditions, fates, terms
-from fkrare_exact.regions.conditions import Condition, HalfSpace
+from fkrare_exact.regions import conditions, fates
+from fkrare_exact.regions.conditions import Condition, HalfSpace, Inapplicable
 from fkrare_exact.regions.frame import Frame
 from fkrare_exact.regions.geometry import BEFORE, NEEDS_BOX, REACH, Geometry
-from fkrare_exact.regions.terms import Inapplicable
 
 DRIFT_SHARE = 0.2
 """A block times the squared drift. The odds of the event then change by about e in a block."""
@@ -40,29 +39,42 @@ def geometry_of(
 ) -> Geometry:
     before = _condition(problem, problem.before)
     reach = False if problem.at_horizon else _condition(problem, problem.reach)
-    importance = _importance(problem) if levels else None
-    rungs = {level: conditions.at_least(importance, level) for level in levels}
+    rungs = dict(zip(levels, map(_at_importance(problem), levels), strict=True)) if levels else {}
     atoms = (atom for each in (before, reach, *rungs.values()) for atom in conditions.atoms(each))
     frame = frame.facing(atom.weights for atom in atoms if isinstance(atom, HalfSpace))
     return Geometry.of(frame, before, reach, rungs, keep_all=keep_all)
 
 
 def _condition(problem: fk.Problem, region: conditions.Set) -> Condition:
-    return conditions.condition_of(region, problem.state_shape, problem.parameters)
+    return conditions.condition_of(region, problem.state_shape, problem.bound)
 
 
-def _importance(problem: fk.Problem) -> Any:
-    shape, (functions, combine) = problem.state_shape, problem.importance_parts()
-    if not (problem.subsolution or problem.importance) and isinstance(problem.reach, fk.Region):
-        parts = [conditions.score_of(problem.reach, shape, problem.parameters)]
-    else:
-        try:
-            parts = [terms.expression_of(each, shape, problem.parameters) for each in functions]
-        except Inapplicable as reason:
-            raise Inapplicable(f"the importance has no bounds on a box, as {reason}") from None
-    return fk.Formula.of(lambda values: combine(values), (len(parts),)).evaluate(
-        parts, 0, terms.apply
+def _at_importance(problem: fk.Problem) -> Callable[[float], Condition]:
+    """From a level, to the condition that the importance is at least that."""
+    shape, reach, (functions, combine) = (
+        problem.state_shape,
+        problem.reach,
+        problem.importance_parts(),
     )
+    if not (problem.subsolution or problem.importance) and isinstance(reach, fk.Region):
+        score, ends = (
+            conditions.score_of(reach, shape, problem.bound),
+            zip(reach.gap, (-1, 1), strict=True),
+        )
+        sides = [side for end, side in ends if math.isfinite(end)]
+        middle = sum(reach.gap) / 2 if len(sides) == 2 else 0.0
+        return lambda level: conditions.join(
+            False, *(score.beyond(middle + side * level, side) for side in sides)
+        )
+    try:
+        parts = [conditions.formula_of(problem.bound(each), shape) for each in functions]
+
+        def importance(state: Any, t: Any) -> Any:
+            return combine([np.sum(part.evaluate(np.ravel(state), t)) for part in parts])
+
+        return conditions.Score(fk.Formula.of(importance, shape), shape).beyond
+    except Inapplicable as reason:
+        raise Inapplicable(f"the importance has no bounds on a box, as {reason}") from None
 
 
 def diffusive_block(to_before: Any, to_reach: Any, time: Any) -> Any:
@@ -122,11 +134,9 @@ def finish(here: fk.Position, state: Any, elapsed: Any, fate: Any, peak: Any) ->
 
 
 def _check_bounds(here: fk.Position, there: fk.Position, region: fk.Region) -> None:
-    from fkrare_exact.regions.crossing import bounds_routine
-
     assert region.bounds is not None
     ends = np.ravel(here.state), np.ravel(there.state)
-    routine = bounds_routine(region.bounds, np.shape(here.state))
+    routine = conditions.bounds_routine(region.bounds, np.shape(here.state))
     failed, least, most = here.call(routine, [0.0, *np.minimum(*ends), *np.maximum(*ends)], 3)
     here.require(failed == 0, fates.FAULTS[fates.BAD_BOUNDS])
     for score in (here.evaluate(region.score, ()), there.evaluate(region.score, ())):

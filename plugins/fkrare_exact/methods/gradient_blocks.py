@@ -9,24 +9,36 @@ from typing import Any
 
 from fkrare.compiled import call_at, generator_at, helper, routine, scratch, table_at
 from fkrare_exact.layers import operations as layers
-from fkrare_exact.layers.operations import END, SIZE
+from fkrare_exact.layers.operations import END, MAX_HIGH, MIN_LOW, SIZE
 from fkrare_exact.methods.blocks import DRIFT_SHARE
-from fkrare_exact.regions import fates, intervals
+from fkrare_exact.regions import fates
 from fkrare_exact.regions.crossing import ELAPSED, FATE, PEAK, VALUES, split
 
-_TAPE, _ROWS, _BOUNDS, _DECIDER = range(4)
-_POTENTIAL, _RATE, _DRIFTS = range(3)
-_BEND, _FLOOR, _FIXED = range(3)
+_AT_POINT, _OVER_BOX, _BOUNDS, _DECIDER = range(4)
+_POTENTIAL, _RATE, _DRIFTS = range(1, 4)
+"""The outputs of the routine at a point."""
+_BEND, _FLOOR, _FIXED, _SIZE = range(4)
 _MAX_POINTS = 1000
 _POINTS_PER_BLOCK = 2.0
 
 
 @helper
-def _evaluate(item: int, box: Any, top: int, at_end: bool, results: Any, calls: Any) -> float:
-    """The most that the potential, the rate or a drift can be. Earlier rows are run too."""
-    row = int(table_at(calls[0], _ROWS)[0, item])
-    intervals.run(table_at(calls[0], _TAPE), 0, row, box, top, at_end, results, calls)
-    return float(results[row, intervals.MOST])
+def _at_end(item: int, box: Any, top: int, results: Any, calls: Any) -> float:
+    """An output where the layers from `box[top]` on end. `results` has a call's inputs and outputs."""
+    for variable in range(int(table_at(calls[0], _BOUNDS)[0, _SIZE])):
+        results[0, 1 + variable] = box[top + variable, END]
+    call_at(calls[0], _AT_POINT, results[0], results[1], calls[1])
+    return float(results[1, item])
+
+
+@helper
+def _highest_rate(box: Any, results: Any, calls: Any) -> float:
+    size = int(table_at(calls[0], _BOUNDS)[0, _SIZE])
+    for variable in range(size):
+        results[0, 1 + variable] = box[variable, MIN_LOW]
+        results[0, 2 + size + variable] = box[variable, MAX_HIGH]
+    call_at(calls[0], _OVER_BOX, results[0], results[1], calls[1])
+    return float(results[1, 2])
 
 
 @helper
@@ -41,7 +53,7 @@ def _length(longest: float, here: Any, box: Any, results: Any, calls: Any) -> fl
         for variable in range(size):
             value, spread = here[0, variable], 1.5 * math.sqrt(block)
             layers.store(box, variable, layers.straight(value - spread, value + spread))
-        most = _evaluate(_RATE, box, 0, False, results, calls)
+        most = _highest_rate(box, results, calls)
         if (most - bounds[0, _FLOOR]) * block <= _POINTS_PER_BLOCK:
             return float(block)
         block /= 2
@@ -61,7 +73,7 @@ def _propose(block: float, here: Any, box: Any, results: Any, calls: Any) -> int
             move = drift * variance + math.sqrt(variance) * rng.standard_normal()
             envelope += move * (drift + bend * move / 2)
             layers.store(box, variable, layers.unbounded(start, start + move))
-        slack = envelope - _evaluate(_POTENTIAL, box, 0, True, results, calls)
+        slack = envelope - _at_end(_POTENTIAL, box, 0, results, calls)
         if not slack >= -1e-9 * (1 + abs(envelope)):
             return fates.CURVED
         if rng.standard_exponential() >= slack:
@@ -77,7 +89,7 @@ def _propose(block: float, here: Any, box: Any, results: Any, calls: Any) -> int
 def _thin(block: float, size: int, box: Any, durations: Any, results: Any, calls: Any) -> Any:
     """A fault, and the number of segments of the kept bridge or 0. The last stays at `box[0]`."""
     rng, floor = generator_at(calls[1]), table_at(calls[0], _BOUNDS)[0, _FLOOR]
-    most = _evaluate(_RATE, box, 0, False, results, calls)
+    most = _highest_rate(box, results, calls)
     if not floor <= most < math.inf:
         return fates.SUNK if most < floor else fates.STEEP, 0
     left = block
@@ -88,7 +100,7 @@ def _thin(block: float, size: int, box: Any, durations: Any, results: Any, calls
             return fates.NEITHER, count
         durations[count, 0], left, top = wait, left - wait, count * (size + 1)
         split(box, top, 0, (size + 1, size), wait, left, rng)
-        rate = _evaluate(_RATE, box, top, True, results, calls)
+        rate = _at_end(_RATE, box, top, results, calls)
         slack = 1e-9 * (abs(floor) + abs(most))
         if not floor - slack <= rate <= most + slack:
             return fates.SUNK if rate < floor else fates.STEEP, 0
@@ -101,23 +113,20 @@ def _thin(block: float, size: int, box: Any, durations: Any, results: Any, calls
 def _survey(here: Any, box: Any, results: Any, calls: Any) -> int:
     """Write the drifts, and then the potential, under the variables in `here`."""
     size, floor = here.shape[1] - 1, table_at(calls[0], _BOUNDS)[0, _FLOOR]
-    tape, rows = table_at(calls[0], _TAPE), table_at(calls[0], _ROWS)
     for variable in range(size):
         box[variable, END] = here[0, variable]
-    intervals.run(tape, 0, len(tape) - 1, box, 0, True, results, calls)
+    sunk = _at_end(_RATE, box, 0, results, calls) < floor - 1e-9 * abs(floor)
     for variable in range(size + 1):
-        item = _DRIFTS + variable if variable < size else _POTENTIAL
-        here[1, variable] = results[int(rows[0, item]), intervals.MOST]
-    sunk = results[int(rows[0, _RATE]), intervals.MOST] < floor - 1e-9 * abs(floor)
+        here[1, variable] = results[1, _DRIFTS + variable if variable < size else _POTENTIAL]
     return fates.SUNK if sunk else fates.NEITHER
 
 
 @routine
 def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
     """From the longest block, the peak and the variables, to the outputs of `crossing`."""
-    size, calls = table_at(data, _ROWS).shape[1] - _DRIFTS, (data, generator)
+    size, calls = int(table_at(data, _BOUNDS)[0, _SIZE]), (data, generator)
     box, durations = scratch(_MAX_POINTS * (size + 1), SIZE), scratch(_MAX_POINTS, 1)
-    here, results = scratch(2, size + 1), scratch(len(table_at(data, _TAPE)), 3)
+    here, results = scratch(2, size + 1), scratch(2, 2 * size + _DRIFTS)
     bridge, verdict = scratch(1, 2 + (size + 1) * SIZE), scratch(1, VALUES + size + 1)
     for variable in range(size + 1):
         here[0, variable] = inputs[2 + variable]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
 from numpy.typing import NDArray
 
-from fkrare_exact.regions.terms import Inapplicable
+from fkrare_exact.regions.conditions import Inapplicable
 
 Floats = NDArray[np.float64]
 LEFT, MIDDLE, STRETCH, TERMS, COEFFICIENTS = range(5)

@@ -14,9 +14,9 @@ import fkrare as fk
 from fkrare_exact.methods import blocks
 from fkrare_exact.methods.piecewise import Floats, Piecewise
 from fkrare_exact.regions import fates
+from fkrare_exact.regions.conditions import Inapplicable
 from fkrare_exact.regions.frame import Frame
 from fkrare_exact.regions.geometry import REACH
-from fkrare_exact.regions.terms import Inapplicable
 
 _GRID, _SLOW_GRID = 4097, 1025
 """Even points at which a fit is checked, for a function that takes all at once, or each singly."""
@@ -164,7 +164,7 @@ def _on_arrays(problem: fk.Problem, coefficient: Any, role: str) -> tuple[Any, b
     shape = problem.state_shape
     try:
         formula = (
-            fk.Formula.of(coefficient, shape, problem.parameters) if callable(coefficient) else None
+            fk.Formula.of(problem.bound(coefficient), shape) if callable(coefficient) else None
         )
     except fk.ProblemError:
         formula = None

@@ -4,8 +4,9 @@ A half-space is settled by one cut of a layer. Whatever is left over is `Curved`
 bounding it over ever smaller boxes.
 """
 
+import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -13,24 +14,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fkrare as fk
-from fkrare_exact.regions import terms
-from fkrare_exact.regions.terms import Affine, Inapplicable, Term
+
+Floats = NDArray[np.float64]
+_INVERSES: dict[str, Callable[[float], Any]] = {
+    "sqrt": np.square,
+    "exp": np.log,
+    "exp2": np.log2,
+    "expm1": np.log1p,
+    "log": np.exp,
+    "log2": np.exp2,
+    "log10": lambda x: 10.0**x,
+    "log1p": np.expm1,
+}
+_LEAST = {"absolute": 0, "square": 0, "sqrt": 0, "exp": 0, "exp2": 0, "expm1": -1}
+_COMPARISONS = {
+    "greater": (1, True),
+    "greater_equal": (1, False),
+    "less": (-1, True),
+    "less_equal": (-1, False),
+}
+"""The side of the second operand on which the first is, and whether strictly."""
+
+
+class Inapplicable(Exception):
+    """Exact simulation cannot apply. The message is a clause that says what is missing."""
 
 
 @attrs.frozen(eq=False)
 class HalfSpace:
     """``weights @ (*state, time) >= level``."""
 
-    weights: NDArray[np.float64]
+    weights: Floats
     level: float
     strict: bool
 
 
 @attrs.frozen(eq=False)
-class Curved:
-    """``value >= level``."""
+class Bounded:
+    """A function of ``matrix @ (*state, time) + offsets``, with a routine that bounds it on a box.
 
-    value: Term
+    The routine takes a time that it ignores, and the box's two corners end to end.
+    """
+
+    matrix: Floats
+    offsets: Floats
+    make_routine: Callable[[], fk.Routine]
+
+
+@attrs.frozen(eq=False)
+class Curved:
+    """``side * value >= level``."""
+
+    value: Bounded
+    side: int
     level: float
     strict: bool
 
@@ -44,37 +80,64 @@ class Junction:
 
 Condition = HalfSpace | Curved | Junction | bool
 Set = fk.Region | Callable[..., Any] | None
+Bind = Callable[[Any], Any]
+"""`Problem.bound`, or for a function that has no problem, what leaves it as it is."""
 
 
-def condition_of(region: Set, shape: tuple[int, ...], parameters: Mapping[str, Any]) -> Condition:
+def formula_of(function: Any, shape: tuple[int, ...]) -> fk.Formula:
+    try:
+        formula = fk.Formula.of(function, shape)
+    except fk.ProblemError as reason:
+        raise Inapplicable(f"it is not plain arithmetic ({reason})") from None
+    if math.prod(formula.shape) != 1:
+        raise Inapplicable("it does not return one number")
+    return formula
+
+
+def operations_in(formula: fk.Formula, size: int) -> set[str]:
+    names: set[str] = set()
+    formula.evaluate([None] * size, None, lambda name, *operands: names.add(name))
+    return names
+
+
+def condition_of(region: Set, shape: tuple[int, ...], bind: Bind) -> Condition:
     if region is None:
         return False
     if not isinstance(region, fk.Region):
         try:
-            return at_least(terms.expression_of(region, shape, parameters), 0.5)
+            return Score(formula_of(bind(region), shape), shape).beyond(0.5)
         except Inapplicable as reason:
             raise Inapplicable(
                 f"a predicate cannot be bounded over a box, as {reason}; write it as a region "
                 "with a score and `bounds`"
             ) from None
-    score, (low, high) = score_of(region, shape, parameters), region.gap
-    return _join(False, _compare(score, low, -1, False), _compare(score, high, 1, False))
+    score, (low, high) = score_of(region, shape, bind), region.gap
+    return join(False, score.beyond(low, -1), score.beyond(high))
 
 
-def score_of(region: fk.Region, shape: tuple[int, ...], parameters: Mapping[str, Any]) -> Any:
-    state = terms.variables(math.prod(shape))[:-1]
+def score_of(region: fk.Region, shape: tuple[int, ...], bind: Bind) -> "Score | OwnBounds":
     if region.bounds is not None:
-        return Term("bounded", (region.bounds, shape, *state))
+        size, routine = math.prod(shape), functools.partial(bounds_routine, region.bounds, shape)
+        return OwnBounds(Bounded(np.eye(size, size + 1), np.zeros(size), routine))
     try:
-        return terms.expression_of(region.score, shape, parameters) if region.score else state[0]
+        return Score(formula_of(bind(region.score) if region.score else np.positive, shape), shape)
     except Inapplicable as reason:
         raise Inapplicable(
             f"a score cannot be bounded over a box, as {reason}; give the region `bounds`"
         ) from None
 
 
-def at_least(value: Any, level: float) -> Condition:
-    return _compare(value, level, 1, False)
+def bounds_routine(bounds: Callable[..., Any], shape: tuple[int, ...]) -> fk.Routine:
+    """A user's bounds, as a routine of a time and the two corners end to end."""
+    from fkrare.compiled import routine_of  # numba is slow to import
+
+    size = math.prod(shape)
+
+    def of_corners(corners: Any) -> Any:
+        least, most = bounds(corners[:size], corners[size:]) if shape else bounds(*corners)
+        return least, most
+
+    return routine_of(of_corners, np.ones(2 * size))
 
 
 def atoms(condition: Condition) -> Iterator[HalfSpace | Curved]:
@@ -85,42 +148,130 @@ def atoms(condition: Condition) -> Iterator[HalfSpace | Curved]:
         yield condition
 
 
-def _join(every: bool, *parts: Condition) -> Condition:
+def join(every: bool, *parts: Condition) -> Condition:
     if any(part is (not every) for part in parts):
         return not every
     open_parts = tuple(part for part in parts if part is not every)
     return Junction(every, open_parts) if len(open_parts) > 1 else (*open_parts, every)[0]
 
 
-def _compare(value: Any, level: float, side: int, strict: bool) -> Condition:
-    """That `value` is at or beyond `level`: above it if `side` is 1, and below it if -1."""
-    if math.isinf(level):
-        return side * level < 0
-    if terms.is_constant(value):
-        return bool(side * value > side * level if strict else side * value >= side * level)
-    if isinstance(value, Affine):
-        return HalfSpace(side * value.weights, side * (level - value.offset), strict)
-    name, (first, *others) = value.operation, value.operands
-    if name in ("maximum", "minimum"):
-        parts = (_compare(part, level, side, strict) for part in value.operands)
-        return _join((name == "minimum") == (side > 0), *parts)
-    if name in ("add", "multiply") and terms.is_constant(constant := others[0]):
-        if name == "add":
-            return _compare(first, level - constant, side, strict)
-        return _compare(first, level / constant, side if constant > 0 else -side, strict)
-    if name in ("absolute", "square", "sqrt", "exp") and level < 0:
-        return side > 0
-    if name in ("absolute", "square"):
-        radius = math.sqrt(level) if name == "square" else level
-        halves = _compare(first, radius, side, strict), _compare(first, -radius, -side, strict)
-        return _join(side < 0, *halves)
-    if name in _INVERSES:
-        with np.errstate(all="ignore"):
-            return _compare(first, float(_INVERSES[name](level)), side, strict)
-    if name == "step":
-        if_true, if_false = (_compare(truth, level, side, strict) for truth in (1.0, 0.0))
-        return if_true if if_true == if_false else _compare(first, 0.0, side, side < 0)
-    return Curved(terms.scale(value, side), side * level, strict)
+@attrs.frozen
+class OwnBounds:
+    """A score that is known only by the user's `bounds`."""
+
+    value: Bounded
+
+    def beyond(self, level: float, side: int = 1) -> Condition:
+        return (
+            side * level < 0 if math.isinf(level) else Curved(self.value, side, side * level, False)
+        )
 
 
-_INVERSES: dict[str, Callable[[float], Any]] = {"sqrt": np.square, "exp": np.log, "log": np.exp}
+class Score:
+    """A formula, whose thresholds are taken apart from the outside in."""
+
+    def __init__(self, formula: fk.Formula, shape: tuple[int, ...]) -> None:
+        if operations_in(formula, math.prod(shape)) & {"equal", "not_equal", "logical_xor"}:
+            raise Inapplicable("it tests for equality, which no box can settle")
+        self._formula, self._matrix, self._offsets = formula.linear_parts()
+        # Kept, so that every level meets the same parts, and shares their routines.
+        self._operation = functools.cache(lambda part: part.operation)
+        self._bounded: dict[fk.Formula, Bounded] = {}
+
+    def beyond(self, level: float, side: int = 1) -> Condition:
+        """That the score is at or above `level` if `side` is 1, and at or below it if -1."""
+        return self._compare(self._formula, level, side, False)
+
+    def _compare(self, value: Any, level: float, side: int, strict: bool) -> Condition:
+        if math.isinf(level):
+            return side * level < 0
+        name, first, *others = (
+            self._operation(value) if isinstance(value, fk.Formula) else ("constant", value)
+        )
+        if name == "constant":
+            return bool(side * first > side * level if strict else side * first >= side * level)
+        if name == "input":
+            return HalfSpace(
+                side * self._matrix[first], side * (level - self._offsets[first]), strict
+            )
+        if name in ("maximum", "minimum", "logical_or", "logical_and"):
+            parts = (self._compare(part, level, side, strict) for part in (first, *others))
+            return join((name in ("minimum", "logical_and")) == (side > 0), *parts)
+        if name in ("where", "logical_not", *_COMPARISONS):
+            found = self._through_flag(name, [first, *others], level, side, strict)
+        else:
+            found = self._through_function(name, [first, *others], level, side, strict)
+        return (
+            Curved(self._bounds_of(value), side, side * level, strict) if found is None else found
+        )
+
+    def _through_flag(
+        self, name: str, operands: list[Any], level: float, side: int, strict: bool
+    ) -> Condition | None:
+        sides = operands[1:] if name == "where" else [name != "logical_not", name == "logical_not"]
+        if any(isinstance(each, fk.Formula) for each in sides):
+            return None
+        if_true, if_false = (self._compare(each, level, side, strict) for each in sides)
+        if if_true == if_false:
+            return if_true
+        if name not in _COMPARISONS:
+            return self._compare(operands[0], 0.5, 1 if if_true else -1, False)
+        above, is_strict = _COMPARISONS[name]
+        above, is_strict = (above, is_strict) if if_true else (-above, not is_strict)
+        for (value, other), direction in ((operands, above), (operands[::-1], -above)):
+            if not isinstance(other, fk.Formula):
+                return self._compare(value, other, direction, is_strict)
+        return None
+
+    def _through_function(
+        self, name: str, operands: list[Any], level: float, side: int, strict: bool
+    ) -> Condition | None:
+        """If the operation can be undone on the level."""
+        formulas = [each for each in operands if isinstance(each, fk.Formula)]
+        if len(formulas) != 1:
+            return None
+        inner, first = formulas[0], operands[0] is formulas[0]
+        constant = operands[-1] if first else operands[0]
+        if name == "power" and first and constant > 0 and constant % 2 != 1:
+            name, level = (
+                "absolute" if constant % 2 == 0 else "root",
+                math.copysign(abs(level) ** (1 / constant), level),
+            )
+        if name in (*_LEAST, "root") and level < _LEAST.get(name, 0):
+            return side > 0
+        if name in ("absolute", "square"):
+            radius = math.sqrt(level) if name == "square" else level
+            halves = (self._compare(inner, sign * radius, sign * side, strict) for sign in (1, -1))
+            return join(side < 0, *halves)
+        if name in (*_INVERSES, "root"):
+            with np.errstate(all="ignore"):
+                return self._compare(inner, float(_INVERSES.get(name, float)(level)), side, strict)
+        # What is left is of the form slope * inner + shift.
+        lines = {"negative": (-1.0, 0.0), "add": (1.0, constant), "multiply": (constant, 0.0)}
+        if name == "subtract":
+            lines[name] = (1.0, -constant) if first else (-1.0, constant)
+        elif name == "divide" and first and constant:
+            lines[name] = 1 / constant, 0.0
+        if name not in lines or not lines[name][0]:
+            return None
+        slope, shift = lines[name]
+        return self._compare(inner, (level - shift) / slope, side if slope > 0 else -side, strict)
+
+    def _bounds_of(self, value: fk.Formula) -> Bounded:
+        if value not in self._bounded:
+            own, rows, offsets = value.linear_parts()
+            # Its own time is one more side of the box, which it does not use.
+            rows, offsets = (
+                np.vstack([rows[:, :-1], np.zeros(len(self._matrix))]),
+                np.append(offsets, 0),
+            )
+
+            def make_routine() -> fk.Routine:
+                from fkrare.compiled import routine_of
+
+                return routine_of(own.bounds(), np.zeros(2 * len(rows)))
+
+            self._bounded[value] = Bounded(
+                rows @ self._matrix, rows @ self._offsets + offsets, make_routine
+            )
+        return self._bounded[value]

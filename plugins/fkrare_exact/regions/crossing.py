@@ -7,16 +7,15 @@ The routine takes a duration, the highest level reached, and a layer for each va
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import fkrare as fk
-from fkrare.compiled import generator_at, helper, routine, routine_of, scratch, table_at
+from fkrare.compiled import generator_at, helper, routine, scratch, table_at
 from fkrare_exact.layers import operations as layers
 from fkrare_exact.layers.operations import END, SIZE, START
-from fkrare_exact.regions import fates, intervals, tapes
+from fkrare_exact.regions import fates, tapes, verdicts
 from fkrare_exact.regions.geometry import (
     BEFORE,
     FIRST_LEVEL,
@@ -32,8 +31,7 @@ FATE, PEAK, ELAPSED, SEGMENTS, VALUES = range(5)
 """The outputs. The values are the variables' where the last segment that was looked at ends."""
 MAX_DEPTH = 100
 MAX_SEGMENTS = 200_000
-TAPE, SPANS, SETTINGS, _TRAIL = range(2, 6)
-"""The data, after the bounds of up to two regions."""
+TAPE, SPANS, SETTINGS, _TRAIL = range(verdicts.FIRST_ROUTINE)
 MISSED, OPEN, ENTERED, INVALID = range(4)
 _GAP = 1.0
 _LOCATED = 2.0**-20
@@ -43,29 +41,13 @@ _LOCATED = 2.0**-20
 def decider(geometry: Geometry, *, locate: bool, trail: Any = None) -> fk.Routine:
     """With a `trail`, each segment that the bridge ends up in is written to a row of it."""
     cost = 20_000.0 if geometry.spans[:, NEEDS_BOX].any() else 300.0 * len(geometry.variables)
-    rows = np.zeros((0, 1)) if trail is None else trail
-    return _decide(*tape_data(geometry, locate), rows, cost=cost / 10)
+    return _decide(*tape_data(geometry, locate, trail), cost=cost / 10)
 
 
-def tape_data(geometry: Geometry, *more_settings: float) -> list[Any]:
-    calls = [bounds_routine(bounds, shape) for bounds, shape in geometry.bounds]
-    settings = [len(geometry.variables), geometry.noisy, *more_settings]
-    return [*[*calls, 0.0, 0.0][:TAPE], geometry.tape, geometry.spans, settings]
-
-
-def bounds_routine(bounds: Callable[..., Any], shape: tuple[int, ...]) -> fk.Routine:
-    """A user's bounds, as a routine of a time and the two corners end to end."""
-    size = math.prod(shape)
-
-    def of_vectors(corners: Any) -> Any:
-        least, most = bounds(corners[:size], corners[size:])
-        return least, most
-
-    def of_numbers(corners: Any) -> Any:
-        least, most = bounds(corners[0], corners[1])
-        return least, most
-
-    return routine_of(of_vectors if shape else of_numbers, np.ones(2 * size))
+def tape_data(geometry: Geometry, locate: bool = False, trail: Any = None) -> list[Any]:
+    settings = [len(geometry.variables), geometry.noisy, locate]
+    tables = geometry.tape, geometry.spans, settings, np.zeros((0, 1)) if trail is None else trail
+    return [*tables, *(each.make_routine() for each in geometry.bounded)]
 
 
 @helper
@@ -76,11 +58,11 @@ def status(region: int, box: Any, top: int, results: Any, calls: Any) -> int:
         return MISSED
     first, last = int(spans[region, FIRST_ROW]), int(spans[region, LAST_ROW])
     for at_end in range(2):
-        if not intervals.run(tape, first, last, box, top, at_end == 1, results, calls):
+        if not verdicts.run(tape, first, last, box, top, at_end == 1, results, calls):
             return INVALID
-        if results[last, intervals.MET]:
+        if results[last, verdicts.MET]:
             return ENTERED
-        if not (at_end or results[last, intervals.MOST]):
+        if not (at_end or results[last, verdicts.MOST]):
             return MISSED
     return OPEN
 

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrare_exact.regions import fates, tapes
-from fkrare_exact.regions.conditions import Condition
+from fkrare_exact.regions.conditions import Bounded, Condition, Inapplicable
 from fkrare_exact.regions.frame import Frame
-from fkrare_exact.regions.terms import Inapplicable
 
 Floats = NDArray[np.float64]
 BEFORE, REACH, FIRST_LEVEL = range(3)
@@ -38,7 +37,7 @@ class Geometry:
     variables: list[int]
     tape: Floats
     spans: Floats
-    bounds: list[tuple[Callable[..., Any], tuple[int, ...]]]
+    bounded: list[Bounded]
 
     @classmethod
     def of(
@@ -52,7 +51,7 @@ class Geometry:
     ) -> "Geometry":
         writer, spans = tapes.Tape(frame), []
         for level, condition in [(-math.inf, before), (math.inf, reach), *(levels or {}).items()]:
-            first = writer.begin_span()
+            first = len(writer.rows)
             last = writer.write(condition)
             needs_box = any(row[0] == tapes.AT_LEAST for row in writer.rows[first:])
             spans.append((first, last, needs_box, level))
@@ -62,7 +61,7 @@ class Geometry:
         if len(used) > _MAX_VARIABLES:
             raise Inapplicable(f"its sets depend on more than {_MAX_VARIABLES - 1} directions")
         tape[reads, tapes.FIRST] = np.searchsorted(used, tape[reads, tapes.FIRST])
-        return cls(frame, used.astype(int).tolist(), tape, np.array(spans), writer.bounds)
+        return cls(frame, used.astype(int).tolist(), tape, np.array(spans), writer.bounded)
 
     @property
     def noisy(self) -> int:

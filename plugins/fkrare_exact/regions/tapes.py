@@ -1,43 +1,21 @@
-"""Expressions and conditions as rows of numbers, which one compiled loop can bound over a box.
+"""Conditions as rows of numbers, which one compiled loop can judge on the layers of a path.
 
-So a new problem needs no new compilation. A row is an operation, up to three earlier rows that it
-acts on, and a constant.
+A row is an operation, up to three earlier rows, variables or routines that it acts on, and a
+constant. Only the logic and the linear parts are here: a curved score is bounded by its routine.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrare_exact.regions.conditions import Curved, HalfSpace, Junction
+from fkrare_exact.regions.conditions import Bounded, Condition, Curved, HalfSpace, Junction
 from fkrare_exact.regions.frame import Frame
-from fkrare_exact.regions.terms import Affine, Term
 
-ABOVE, BELOW, AT_LEAST, EVERY, ANY = range(5)
-CONSTANT, VARIABLE, SCALE, ADD, MULTIPLY, MAXIMUM, MINIMUM, WHERE, BOUNDED = range(5, 14)
-ABSOLUTE, SQUARE, RECIPROCAL, SIN, SQRT, EXP, LOG, TANH, ARCTAN, FLOOR, STEP = range(14, 25)
+ABOVE, BELOW, AT_LEAST, EVERY, ANY, CONSTANT, VARIABLE, COPY, BOUNDED = range(9)
+"""`VARIABLE` adds a multiple of a variable to its second row. `AT_LEAST` has a sign as its second."""
 OPERATION, FIRST, SECOND, THIRD, VALUE = range(5)
-
-_CODES = {
-    "add": ADD,
-    "multiply": MULTIPLY,
-    "maximum": MAXIMUM,
-    "minimum": MINIMUM,
-    "where": WHERE,
-    "absolute": ABSOLUTE,
-    "square": SQUARE,
-    "reciprocal": RECIPROCAL,
-    "sin": SIN,
-    "sqrt": SQRT,
-    "exp": EXP,
-    "log": LOG,
-    "tanh": TANH,
-    "arctan": ARCTAN,
-    "floor": FLOOR,
-    "step": STEP,
-}
 
 
 class Tape:
@@ -45,78 +23,56 @@ class Tape:
 
     def __init__(self, frame: Frame) -> None:
         self.rows: list[tuple[int, int, int, int, float]] = []
-        self.bounds: list[tuple[Callable[..., Any], tuple[int, ...]]] = []
-        """The users' functions that rows call, each with the shape of the state."""
+        self.bounded: list[Bounded] = []
         self._frame = frame
-        self._known: dict[Any, int] = {}
-
-    def begin_span(self) -> int:
-        self._known = {}
-        return len(self.rows)
 
     def table(self) -> NDArray[np.float64]:
         return np.array(self.rows, dtype=float)
 
-    def write(self, item: Any) -> int:
-        """The row that holds an expression or a condition."""
-        if not isinstance(item, Affine | Term | HalfSpace | Curved | Junction):
-            return self._row(CONSTANT, value=float(item))
-        if item not in self._known:
-            self._known[item] = self._write(item)
-        return self._known[item]
-
-    def _write(self, item: Affine | Term | HalfSpace | Curved | Junction) -> int:
-        if isinstance(item, Affine):
-            return self._affine(item)
-        if isinstance(item, Junction):
-            row, *others = map(self.write, item.parts)
+    def write(self, condition: Condition) -> int:
+        """The row that holds it, which is the last."""
+        if isinstance(condition, Junction):
+            row, *others = map(self.write, condition.parts)
             for other in others:
-                row = self._row(EVERY if item.every else ANY, row, other)
+                row = self._row(EVERY if condition.every else ANY, row, other)
             return row
-        if isinstance(item, HalfSpace | Curved):
-            return self._atom(item)
-        if item.operation == "bounded":
-            return self._bounded(*item.operands)
-        if item.operation == "multiply" and isinstance(item.operands[1], float):
-            return self._row(SCALE, self.write(item.operands[0]), value=item.operands[1])
-        return self._row(_CODES[item.operation], *map(self.write, item.operands))
+        if isinstance(condition, HalfSpace | Curved):
+            return self._atom(condition)
+        return self._row(CONSTANT, value=condition)
 
     def _atom(self, atom: HalfSpace | Curved) -> int:
         def threshold(level: float) -> float:
             return math.nextafter(level, math.inf) if atom.strict else level
 
         if isinstance(atom, Curved):
-            return self._row(AT_LEAST, self.write(atom.value), value=threshold(atom.level))
+            return self._row(
+                AT_LEAST, self._call(atom.value), atom.side, value=threshold(atom.level)
+            )
         weights = self._frame.weights(atom.weights)
         variable, *others = np.flatnonzero(weights).tolist()
         if others:
-            value = self._affine(Affine(atom.weights, 0.0))
-            return self._row(AT_LEAST, value, value=threshold(atom.level))
+            return self._row(
+                AT_LEAST, self._linear(atom.weights, 0.0), 1, value=threshold(atom.level)
+            )
         level = threshold(atom.level / abs(weights[variable]))
         if weights[variable] > 0:
             return self._row(ABOVE, variable, value=level)
         return self._row(BELOW, variable, value=-level)
 
-    def _affine(self, affine: Affine) -> int:
-        weights = self._frame.weights(affine.weights)
-        parts = [self._row(VARIABLE, int(k), value=weights[k]) for k in np.flatnonzero(weights)]
-        row, *others = parts + ([self.write(affine.offset)] if affine.offset else [])
-        for other in others:
-            row = self._row(ADD, row, other)
+    def _linear(self, weights: Any, offset: float) -> int:
+        row, weights = self._row(CONSTANT, value=offset), self._frame.weights(weights)
+        for variable in np.flatnonzero(weights).tolist():
+            row = self._row(VARIABLE, variable, row, value=weights[variable])
         return row
 
-    def _bounded(self, bounds: Callable[..., Any], shape: tuple[int, ...], *state: Affine) -> int:
-        if (bounds, shape) not in self.bounds:
-            self.bounds.append((bounds, shape))
-        sides = [self.write(coordinate) for coordinate in state]
-        first = len(self.rows)
-        self.rows += [(SCALE, side, 0, 0, 1.0) for side in sides]  # side by side, for the call
-        return self._row(BOUNDED, first, len(sides), self.bounds.index((bounds, shape)))
+    def _call(self, value: Bounded) -> int:
+        if value not in self.bounded:
+            self.bounded.append(value)
+        sides = list(map(self._linear, value.matrix, value.offsets))
+        first, *_ = [self._row(COPY, side) for side in sides]  # side by side, for the call
+        return self._row(BOUNDED, first, len(sides), self.bounded.index(value))
 
     def _row(self, code: int, *operands: int, value: float = 0.0) -> int:
         first, second, third = (*operands, 0, 0, 0)[:3]
-        row = (code, first, second, third, float(value))
-        if row not in self._known:
-            self._known[row] = len(self.rows)
-            self.rows.append(row)
-        return self._known[row]
+        self.rows.append((code, first, second, third, float(value)))
+        return len(self.rows) - 1

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fkrare.compiler.templates import POINTERS, STREAMS
+from fkrare.compiler.code.streams import SEED_WORDS, STREAMS
 from stepping import after_one_step, chain_kernel, ends
 
 MASK = 2**64 - 1
@@ -54,14 +54,16 @@ def unit(words):
 
 
 def test_uniforms_are_the_words_of_xoshiro(rng):
-    draws, first, second = draws_and_words("random", rng.integers(2**64, size=POINTERS, dtype="u8"))
+    draws, first, second = draws_and_words(
+        "random", rng.integers(2**64, size=SEED_WORDS, dtype="u8")
+    )
     np.testing.assert_array_equal(draws, unit(np.vstack([first, second])))
 
 
 @pytest.mark.parametrize("bits", [3, 20, 30, 40, 64])
 def test_normals_are_box_muller_to_round_off_far_into_the_tail(bits, rng):
     # A state of few bits gives small words, and so radii up to the largest possible.
-    state = rng.integers(2**bits, size=POINTERS, dtype="u8")
+    state = rng.integers(2**bits, size=SEED_WORDS, dtype="u8")
     draws, first, second = draws_and_words("standard_normal", state)
     radius = stats.chi(2).isf(unit(first)) * np.where(second % np.uint64(2), -1, 1)
     angle = np.pi * (unit(second) - 0.5)

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import fkrare as fk
-from fkrare.compiler.sweep import machine_code
+from fkrare.compiler.code.vectors import machine_code
 from stepping import after_one_step, chain_kernel, ends
 
 A = np.array([[1.0, -2.0], [0.5, 3.0]])
@@ -48,6 +48,9 @@ def filling(x):
 @numba.njit
 def jitted(v):
     return RATE * math.tanh(v)
+
+
+truncated_half = numba.njit("int64(float64)")(lambda v: v / 2)
 
 
 @attrs.frozen
@@ -99,8 +102,10 @@ TRACED = [
     Spring(3.0).force,
     functools.partial(lambda k, x: k * x, 4.0),
     np.negative,
+    halving,
+    lambda x: (TABLE[int(abs(x[0]))], int(x[1]) & 1),
 ]
-COMPILED = [halving, lambda x: (TABLE[int(abs(x[0]))], int(x[1]) & 1)]
+COMPILED = [lambda x: (truncated_half(x[0]), 0), lambda x: np.linalg.solve(A, x)]
 UNCOMPILED = [guarded, lambda x: special.j0(x), lambda x: (stats.norm.cdf(x[0]), 0)]
 TIERS = {"lanes": TRACED, "compiled": COMPILED, "uncompiled": UNCOMPILED}
 coordinates = st.floats(-5, 5).map(lambda v: round(v, 6)) | st.integers(-3, 3).map(float)
@@ -201,20 +206,18 @@ def test_a_sweep_over_numbers_does_not_recompile():
     assert len({run(value) for value in (0.5, 1.0, 2, 3.7)}) == 1
 
 
-def test_parameters_of_a_compiled_function_are_data():
-    from fkrare.compiler.numba_routines import _compiled
-
+def test_a_table_of_parameters_is_data():
     def step(x, t, table, shift, mode):
         return table[x] + shift + t + (mode == "plus")
 
     def run(shift):
         parameters = {"table": TABLE * shift, "shift": shift, "mode": "plus"}
         kernel = chain_kernel(step, 2, parameters=parameters)
-        assert kernel.execution == "compiled"
-        return ends(kernel).states[0], len(_compiled)
+        assert kernel.execution == "lanes"
+        return ends(kernel).states[0], machine_code.cache_info().misses
 
-    (first, before), (second, after) = run(1), run(3)
-    assert (first, second, after) == (6, 16, before)
+    (first, before), (second, after) = run(4), run(3)
+    assert (first, second, after) == (21, 16, before)
 
 
 def test_an_integer_start_does_not_truncate_a_step_that_works_in_place():
@@ -294,7 +297,7 @@ def test_a_large_state_is_compiled(dense):
     matrix = np.roll(np.eye(size), 1, axis=0)
     step = (lambda x: matrix @ x) if dense else (lambda x: np.roll(x, 1))
     kernel = chain_kernel(step, np.arange(size) * 1.0, steps=3)
-    assert kernel.execution == ("compiled" if dense else "lanes")
+    assert kernel.execution == "lanes"
     np.testing.assert_array_equal(ends(kernel, 20).states[-1], np.roll(np.arange(size), 3))
 
 

@@ -58,7 +58,10 @@ def test_a_block_may_cross_several_levels_and_then_fail(algorithm, block):
 @pytest.mark.parametrize(("top", "block"), [(3**18, None), (81, 500.0)])
 def test_exact_mls_gives_a_third_at_each_level(top, block):
     levels = [3.0**power for power in range(1, round(math.log(top, 3)))]
-    algorithm, backend = fk.algorithm("exact-mls", levels=levels), fk.backend("exact", block=block)
+    algorithm, backend = (
+        fk.algorithm("exact-mls", levels=levels, particles=1000),
+        fk.backend("exact", block=block),
+    )
     result = fk.estimate(fk.model("brownian-1d", top=top), algorithm, backend, replicates=30, rng=1)
     logs = np.diff([row.log_probability for row in result.levels], prepend=0)
     # Copies share what is left of their block, which at most triples a level's variance.

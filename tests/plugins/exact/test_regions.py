@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import stats
 
 import fkrare as fk
 from answers import ROUGH, assert_estimates, reference
@@ -135,7 +135,7 @@ def test_the_hitting_time_is_exact_even_in_one_long_block(start):
 
 
 def squashed(x):
-    return special.expit(x)
+    return stats.logistic.cdf(x)
 
 
 def test_a_score_with_its_own_bounds():

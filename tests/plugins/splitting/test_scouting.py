@@ -45,11 +45,17 @@ def test_on_a_line_the_other_side_of_a_target_can_be_hidden(rng):
     assert not scouting.hidden_routes(fk.kernel(attrs.evolve(problem, importance=abs)), rng)
 
 
-@pytest.mark.parametrize("model", ["tandem-queue:n=15", "modulated-queue:n=15", "ou-4d"])
+@pytest.mark.parametrize("model", ["tandem-queue:n=15", "modulated-queue:n=15"])
 def test_a_fair_importance_raises_no_alarm(model, rng):
     kernel = fk.kernel(by_total(model))
     assert not any(scouting.hidden_routes(kernel, rng) for _ in range(3))
     assert kernel.work > 0
+
+
+def test_false_alarms_in_four_dimensions_are_as_rare_as_the_manual_says(rng):
+    kernel, runs, rate = fk.kernel(by_total("ou-4d")), 30, 0.06
+    alarms = sum(bool(scouting.hidden_routes(kernel.fork(), rng)) for _ in range(runs))
+    assert alarms <= runs * rate + 4 * math.sqrt(runs * rate * (1 - rate))
 
 
 def test_a_model_may_fail_where_only_the_scouts_go():

@@ -251,7 +251,7 @@ def test_a_draw_that_only_some_paths_make():
 
 def test_a_step_that_is_only_partly_traced_is_refused():
     with pytest.raises(fk.OptionError, match="cannot be shifted"):
-        fk.estimate(one_step(lambda x, rng: rng.normal() + rng.poisson(0.1)), IS)
+        fk.estimate(one_step(lambda x, rng: rng.normal() + rng.zipf(9)), IS)
 
 
 def test_a_thinned_sample_of_uneven_hits_has_the_conditional_law():

@@ -1,0 +1,1 @@
+"""Machine code from a graph, through LLVM, and numba for the loops around it."""

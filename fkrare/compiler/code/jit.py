@@ -1,0 +1,200 @@
+"""numba for code that is the same for every problem: compiled once, and kept on disk."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import caching, ccallback, cgutils, extending
+from numba.core.runtime import rtsys
+from numba.core.types import unliteral
+from numba.np.arrayobj import make_array, populate_array
+
+from fkrare.compiler.digests import digest
+from fkrare.compiler.routines import Routine
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_DOUBLES = numba.types.CPointer(numba.float64)
+_WORDS = numba.types.CPointer(numba.uintp)
+SIGNATURE = numba.void(_DOUBLES, _DOUBLES, numba.types.voidptr, _WORDS)
+_GENERATOR = numba.typeof(np.random.default_rng(0))
+_TABLE = numba.float64[:, ::1]
+_WORD = ir.IntType(64)
+_compiling = threading.RLock()
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """numba's own key ignores what a function calls, and would hand back stale code."""
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        return digest(self._py_func)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return signature, codegen.magic_tuple(), self._digest
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Without first loading all that numba needs only to compile, which takes half a second."""
+        import numba.cpython.hashing  # noqa: F401  # it defines symbols that code may refer to
+
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
+def _with_cache(compiler: Any, function: Callable[..., Any]) -> Any:
+    with contextlib.suppress(RuntimeError):  # nowhere to write: compile every time
+        compiler._cache = _Cache(function)
+    return compiler
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], extending.intrinsic(definition))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only compiled code calls. Division by zero gives infinity."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    compiled = numba.njit(function, error_model="numpy", **options)
+    template = compiled.get_call_template
+    # Otherwise numba compiles it afresh for each constant that it is called with.
+    compiled.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
+    return cast(Function, compiled)
+
+
+def inlined(function: Function) -> Function:
+    """As `helper`, for a small function of arrays: a call would count references to them."""
+    return cast(Function, numba.njit(function, error_model="numpy", inline="always"))
+
+
+def cached(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL."""
+    compiled = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+    return cast(Function, _with_cache(compiled, function))
+
+
+def without_allocation(function: Function, *, outermost: bool = False) -> Function:
+    """Compile a function that counts no references to arrays, and so can make none.
+
+    The outermost is as `cached`. Any other is inlined by LLVM.
+    """
+    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    if outermost:
+        return cast(Function, _with_cache(numba.njit(function, nogil=True, **options), function))
+    return cast(
+        Function, numba.njit(function, no_cpython_wrapper=True, forceinline=True, **options)
+    )
+
+
+def routine(function: Callable[[Any, Any, Any, Any], None]) -> Callable[..., Routine]:
+    """Turn ``function(inputs, outputs, data, generator)`` into a maker of routines.
+
+    The maker takes the routine's data, each item a table of floats or another routine, and its
+    `cost`. The function reads item k with `table_at` or `call_at`, and cannot allocate.
+    """
+
+    @functools.cache
+    def compiled() -> Any:
+        options = {"error_model": "numpy", "_nrt": False}
+        signature = SIGNATURE.args, SIGNATURE.return_type
+        code = _with_cache(ccallback.CFunc(function, signature, {}, options), function)
+        code.compile()
+        return code
+
+    def make(*data: Any, cost: float) -> Routine:
+        items = [d if isinstance(d, Routine) else _as_table(d) for d in data]
+        directory = [
+            (d.address, d.data.ctypes.data, 0)
+            if isinstance(d, Routine)
+            else (d.ctypes.data, *d.shape)
+            for d in items
+        ]
+        with _compiling:
+            code = compiled()
+        return Routine(code.address, (code, items), np.array(directory, np.int64), cost)
+
+    return make
+
+
+def _as_table(values: Any) -> Any:
+    return np.atleast_2d(np.ascontiguousarray(values, dtype=float))
+
+
+def _entry(builder: Any, data: Any, item: Any) -> list[Any]:
+    words = builder.bitcast(data, _WORD.as_pointer())
+    first = builder.gep(words, [builder.mul(item, _WORD(3))])
+    return [builder.load(builder.gep(first, [_WORD(offset)])) for offset in range(3)]
+
+
+def _table(context: Any, builder: Any, memory: Any, rows: Any, columns: Any) -> Any:
+    array = make_array(_TABLE)(context, builder)
+    strides = [builder.mul(columns, _WORD(8)), _WORD(8)]
+    populate_array(array, memory, [rows, columns], strides, itemsize=8, meminfo=None)
+    return array._getvalue()
+
+
+@intrinsic
+def table_at(typing_context: Any, data: Any, item: Any) -> Any:
+    """``table_at(data, k)`` is item k of a routine's data, as a two-dimensional array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, rows, columns = _entry(builder, *arguments)
+        memory = builder.inttoptr(address, ir.DoubleType().as_pointer())
+        return _table(context, builder, memory, rows, columns)
+
+    return _TABLE(data, numba.int64), emit
+
+
+@intrinsic
+def scratch(typing_context: Any, rows: Any, columns: Any) -> Any:
+    """``scratch(rows, columns)`` is an array on the stack, until the calling function returns."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        memory = builder.alloca(ir.DoubleType(), builder.mul(*arguments))
+        return _table(context, builder, memory, *arguments)
+
+    return _TABLE(numba.int64, numba.int64), emit
+
+
+@intrinsic
+def call_at(
+    typing_context: Any, data: Any, item: Any, inputs: Any, outputs: Any, generator: Any
+) -> Any:
+    """``call_at(data, k, inputs, outputs, generator)`` calls item k, a routine, on two arrays."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, its_data, _ = _entry(builder, *arguments[:2])
+        memory = [
+            make_array(signature.args[k])(context, builder, arguments[k]).data for k in (2, 3)
+        ]
+        words = [builder.ptrtoint(pointer, _WORD) for pointer in (*memory, arguments[4])]
+        call_address(builder, address, [*words[:2], its_data, words[2]])
+
+    return numba.void(data, numba.int64, inputs, outputs, generator), emit
+
+
+def call_address(builder: Any, address: Any, words: list[Any]) -> None:
+    function = ir.FunctionType(ir.VoidType(), [_WORD] * len(words))
+    builder.call(builder.inttoptr(address, function.as_pointer()), words)
+
+
+@intrinsic
+def generator_at(typing_context: Any, pointer: Any) -> Any:
+    """``generator_at(generator)`` is a routine's last argument as a `numpy.random.Generator`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        generator = cgutils.create_struct_proxy(_GENERATOR)(context, builder)
+        bits_type = context.data_model_manager[_GENERATOR].get_type("bit_generator")
+        bits = cgutils.create_struct_proxy(bits_type)(context, builder)
+        fields = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double")
+        for offset, field in enumerate(fields):
+            setattr(bits, field, builder.load(cgutils.gep(builder, arguments[0], offset)))
+        generator.bit_generator = bits._getvalue()
+        return generator._getvalue()
+
+    return _GENERATOR(pointer), emit

@@ -1,0 +1,110 @@
+"""What to compute in which part of a function, which arrays need memory, and what it all costs."""
+
+import collections
+from collections.abc import Iterable, Sequence
+
+from fkrare.compiler.graph.evaluation import TRANSPARENT
+from fkrare.compiler.graph.nodes import TOP, Node, needed_for
+from fkrare.compiler.graph.operations import OPERATIONS, is_small_whole
+
+_MAX_FUSED = 40
+"""Operations in a chain that one loop over an array takes in."""
+_NANOSECONDS = {"variate": 1.2, "sample": 25.0, "fmod": 10.0, "take": 0.5, "constant": 0.0}
+_ARITHMETIC, _LIBRARY, _ROUNDS = 0.04, 10.0, 4
+"""Rough times in nanoseconds for a lane, and a guess at the rounds of a loop."""
+
+
+def resolved(node: Node) -> Node:
+    """The node that holds this one's value."""
+    while node.operation in TRANSPARENT:
+        node = node.operands[0]
+    return node
+
+
+class Plan:
+    """For `parts`, each a list of the nodes that one stretch of the function gives out.
+
+    Attributes
+    ----------
+    parts : list of lists
+        The nodes to compute in each. The first always runs, and has all that has an effect.
+    stored : set
+        The arrays that are written to memory. Any other is computed where it is used, an element
+        at a time, so a chain of operations on arrays is one loop.
+    """
+
+    def __init__(self, parts: Sequence[Iterable[Node]], exact: set[Node]) -> None:
+        self.exact = exact
+        results = [list(map(resolved, part)) for part in parts]
+        nodes = _computed(node for part in results for node in part)
+        early = (n for n in nodes if n.operation in ("input", "sample", "call", "loop"))
+        part_of: dict[Node, int] = {}
+        for number, part in enumerate([[*results[0], *early], *results[1:]]):
+            for node in _computed(part):
+                part_of.setdefault(node, number)
+        self.parts = [[n for n in nodes if part_of[n] == k] for k in range(len(parts))]
+        users: dict[Node, set[Node | None]] = collections.defaultdict(set)
+        for node in nodes:
+            for operand in node.operands:
+                users[resolved(operand)].add(node)
+        for node in (node for part in results for node in part):
+            users[node].add(None)
+        self.stored: set[Node] = set()
+        self._depths: dict[Node, int] = {}
+        for node in nodes:
+            if node.size is not None and not self._is_fused(node, users[node], part_of):
+                self.stored.add(node)
+        self.cost = sum(map(self._cost, self.parts[0]))
+
+    def _is_fused(self, node: Node, users: set[Node | None], part_of: dict[Node, int]) -> bool:
+        if _is_in_memory(node):
+            return True
+        if node.operation == "gather":
+            return all(user and _reads_in_order(user) for user in users)
+        user = next(iter(users))
+        if (
+            node.operation not in OPERATIONS
+            or len(users) > 1
+            or not (user and _reads_in_order(user))
+        ):
+            return False
+        depth = 1 + max(self._depths.get(resolved(each), 0) for each in node.operands)
+        fused = depth < _MAX_FUSED and (user.scope, part_of[user]) == (node.scope, part_of[node])
+        self._depths[node] = depth * fused
+        return fused
+
+    def is_unrolled_power(self, node: Node) -> bool:
+        power = node.operation == "power" and node not in self.exact
+        return power and node.operands[1].is_constant and is_small_whole(node.operands[1].detail)
+
+    def calls_library(self, node: Node) -> bool:
+        row = OPERATIONS[node.operation]
+        by_code = row.code is not None and not (row.rounds and node in self.exact)
+        return not (by_code or self.is_unrolled_power(node))
+
+    def _cost(self, node: Node) -> float:
+        name, count = node.operation, node.size or 1
+        each = _NANOSECONDS.get(name, _ARITHMETIC)
+        if name == "call":
+            each, count = node.detail[0].cost, 1
+        elif name in ("sum", "matmul"):
+            count *= node.detail
+        elif name in OPERATIONS and self.calls_library(node):
+            each = _LIBRARY
+        elif name in OPERATIONS and OPERATIONS[name].rounds:
+            each *= 3 if name == "power" else 30
+        return float(each * count * _ROUNDS**node.scope.depth)
+
+
+def _computed(results: Iterable[Node]) -> list[Node]:
+    """Without the parameters of draws, which only passes read."""
+    return needed_for(results, lambda node: map(resolved, node.operands))
+
+
+def _is_in_memory(node: Node) -> bool:
+    ready = node.operation in ("input", "constant", "result")
+    return ready or (node.operation == "variate" and node.scope is TOP)
+
+
+def _reads_in_order(user: Node) -> bool:
+    return user.operation in (*OPERATIONS, "sum", "cumsum", "sample")

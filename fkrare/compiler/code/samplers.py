@@ -1,0 +1,140 @@
+"""Draws that take a varying number of variates, as loops in a graph of their own.
+
+Each takes the lanes that want a draw, and the law's parameters, which are valid in those lanes.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fkrare.compiler.graph.draws import Source
+from fkrare.compiler.graph.loops import repeat
+from fkrare.compiler.graph.reductions import take
+from fkrare.compiler.graph.traced import Traced, where
+
+_LARGE_MEAN = 10.0
+"""From here on, Hörmann's hats lie above the Poisson and binomial laws."""
+_NEGLIGIBLE = 2.0**-64
+_TABULATED = 32
+_STIRLING_ERRORS = [
+    math.lgamma(n) - (n - 0.5) * math.log(n) + n - math.log(2 * math.pi) / 2
+    for n in range(1, _TABULATED + 1)
+]
+
+
+def _by_rejection(when: Traced, trial: Callable[[Source], tuple[Any, Any]]) -> Traced:
+    """`trial` gives a candidate, and whether it is accepted."""
+
+    def body(running: Traced, _: Traced) -> tuple[Any, Any]:
+        candidate, accepted = trial(Source(when.graph, when=running))
+        return np.logical_not(accepted), candidate
+
+    return repeat(when, body, 0.0)[0]
+
+
+def _by_inversion(when: Traced, first: Any, ratio: Callable[[Any], Any]) -> Traced:
+    """Search upward from 0, whose chance is `first`. That of k is ``ratio(k)`` times the last.
+
+    A uniform that round-off leaves beyond all the chances is drawn again.
+    """
+
+    def search(_: Traced, k: Traced, chance: Traced, left: Traced) -> tuple[Any, ...]:
+        chance = chance * ratio(k + 1)
+        return (left > chance) & (chance > _NEGLIGIBLE), k + 1, chance, left - chance
+
+    def trial(source: Source) -> tuple[Any, Any]:
+        left = source.variate("uniform") - first
+        k, _, left = repeat(source.when & (left > 0), search, 0.0, first, left)
+        return k, left <= 0
+
+    return _by_rejection(when, trial)
+
+
+def _log1p(x: Any) -> Any:
+    """Goldberg (1991), theorem 4: the quotient cancels the round-off of 1 + x."""
+    return where(1 + x == 1, x, np.log(1 + x) * x / (1 + x - 1))
+
+
+def _log_poisson(k: Any, mean: Any) -> Any:
+    """By Stirling's series for k!, arranged so that no large terms cancel."""
+    n, inverse = k + 1, 1 / (k + 1)
+    series = inverse * np.polyval([-1 / 1680, 1 / 1260, -1 / 360, 1 / 12], inverse * inverse)
+    error = where(k < _TABULATED, take(_STIRLING_ERRORS, k), series)
+    return (n - mean) - k * _log1p((n - mean) / mean) - np.log(2 * math.pi * n) / 2 - error
+
+
+def _transformed(source: Source, a: Any, b: Any, centre: Any) -> tuple[Any, Any]:
+    """Hörmann's candidate, and a uniform height under his hat there."""
+    u = source.variate("uniform") - 0.5
+    edge = 0.5 - abs(u)
+    height = source.variate("uniform") / (a / (edge * edge) + b)
+    return np.floor((2 * a / edge + b) * u + centre), height
+
+
+def poisson(when: Traced, mean: Traced) -> Any:
+    """Hörmann (1993), "The transformed rejection method for generating Poisson random variables"."""
+
+    def trial(source: Source) -> tuple[Any, Any]:
+        b = 0.931 + 2.53 * np.sqrt(mean)
+        k, height = _transformed(source, 0.02483 * b - 0.059, b, mean + 0.43)
+        return k, (k >= 0) & (
+            np.log(height * (1.1239 + 1.1328 / (b - 3.4))) <= _log_poisson(k, mean)
+        )
+
+    small = mean < _LARGE_MEAN
+    few = _by_inversion(when & small, np.exp(-mean), lambda k: mean / k)
+    return where(small, few, _by_rejection(when & ~small, trial))
+
+
+def binomial(when: Traced, n: Traced, p: Traced) -> Any:
+    """BTRS of Hörmann (1993), "The generation of binomial random variates", for the rarer side."""
+    flipped = p > 0.5
+    rarer = where(flipped, 1 - p, p)
+    mean = n * rarer
+
+    def log_chance(k: Any) -> Any:  # up to a constant
+        return _log_poisson(k, mean) + _log_poisson(n - k, n - mean)
+
+    def trial(source: Source) -> tuple[Any, Any]:
+        spread = np.sqrt(mean * (1 - rarer))
+        b = 1.15 + 2.53 * spread
+        k, height = _transformed(source, 0.0248 * b + 0.01 * rarer - 0.0873, b, mean + 0.5)
+        below_mode = log_chance(k) - log_chance(np.floor(mean + rarer))
+        return k, (k >= 0) & (k <= n) & (np.log(height * (2.83 + 5.1 / b) * spread) <= below_mode)
+
+    small, odds = mean < _LARGE_MEAN, rarer / (1 - rarer)
+    few = _by_inversion(when & small, np.exp(n * _log1p(-rarer)), lambda k: (n + 1 - k) / k * odds)
+    count = where(small, few, _by_rejection(when & ~small, trial))
+    return where(flipped, n - count, count)
+
+
+def gamma(when: Traced, shape: Traced) -> Any:
+    """Marsaglia and Tsang (2000), "A simple method for generating gamma variables"."""
+    d = where(shape < 1, shape + 1, shape) - 1 / 3
+
+    def trial(source: Source) -> tuple[Any, Any]:
+        normal = source.variate("normal")
+        t = normal / np.sqrt(9 * d)
+        # The log of their (1 + t)**3 is kept apart from 1 - (1 + t)**3, as the two nearly cancel.
+        log_ratio = normal * normal / 2 + d * (3 * _log1p(t) - t * (3 + t * (3 + t)))
+        return d * (1 + t) ** 3, (t > -1) & (source.variate("exponential") > -log_ratio)
+
+    shrinking = np.exp(-Source(when.graph).variate("exponential") / abs(shape))
+    return _by_rejection(when, trial) * where(shape < 1, shrinking, 1.0)
+
+
+def integers(when: Traced, count: Traced) -> Any:
+    """Equal shares of a uniform's 2**52 cells. The cells that are left over are drawn again."""
+
+    def trial(source: Source) -> tuple[Any, Any]:
+        k = np.floor(np.floor(source.variate("uniform") * 2.0**52) / np.floor(2.0**52 / count))
+        return k, k < count
+
+    return _by_rejection(when, trial)
+
+
+SAMPLERS: dict[str, Callable[..., Any]] = {
+    f.__name__: f for f in (poisson, binomial, gamma, integers)
+}

@@ -1,0 +1,68 @@
+"""The memory that compiled code runs on."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrare.compiler.code import streams
+from fkrare.problems.numbers import Floats
+
+WIDTH = 4
+"""Lanes in a block, which advances as one vector. Wider ones spill, and repack their masks."""
+LANES = 256
+"""The most that a sweep has."""
+POOL = 4 * streams.GROUP
+"""Variates of each kind that are kept in hand for loops."""
+
+# The words of the context, after the state of the streams.
+CONSTANTS, SCRATCH, GENERATOR, RECORDS, COUNTDOWN, PERIOD, RECORDED, HIGHEST = range(
+    streams.SEED_WORDS, streams.SEED_WORDS + 8
+)
+POOLS = {kind: HIGHEST + 1 + k * (POOL + 8) for k, kind in enumerate(streams.KINDS)}
+"""Each pool is followed by the number of variates that are left in it."""
+CONTEXT_WORDS = max(POOLS.values()) + POOL + 8
+_CACHE_LINE = 64
+
+
+class Lanes(NamedTuple):
+    """A sweep's workspace, in a form that numba takes. `rows` has a column per lane."""
+
+    address: int
+    rows: Floats
+    context: NDArray[np.uint64]
+    masks: NDArray[np.uint64]
+    stopped: NDArray[np.int64]
+
+
+def aligned(size: int, dtype: type[np.generic] = np.float64) -> NDArray[Any]:
+    """Zeros that begin on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(size + _CACHE_LINE // 8, dtype)
+    return memory[-address_of(memory) % _CACHE_LINE // 8 :][:size]
+
+
+def address_of(array: NDArray[Any]) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+class Constants:
+    """The numbers, tables and addresses that code reads, as words.
+
+    They are not in the code itself, so two problems that differ only in their numbers share one
+    compilation. `owners` keeps alive what the addresses point to.
+    """
+
+    def __init__(self) -> None:
+        self._parts: list[NDArray[np.int64]] = []
+        self._length = 0
+        self.owners: list[object] = []
+
+    def add(self, values: Any, dtype: type[np.generic], owner: object = None) -> int:
+        """Gives the index of the first."""
+        self._parts.append(np.array(values, dtype, ndmin=1).view(np.int64))
+        self._length += len(self._parts[-1])
+        self.owners.append(owner)
+        return self._length - len(self._parts[-1])
+
+    def words(self) -> NDArray[np.int64]:
+        return np.concatenate([*self._parts, np.zeros(1, np.int64)])

@@ -1,0 +1,228 @@
+"""`numpy.random.Generator`'s methods, made from the laws that the graph knows.
+
+The definitions are those of NumPy's manual. They are plain NumPy, so the guard runs the same ones
+on the numbers that the lanes drew.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from fkrare.compiler.graph.nodes import Untraceable
+from fkrare.compiler.graph.reductions import take
+from fkrare.compiler.graph.traced import Traced, graph_of, real, where
+
+Shape = tuple[int, ...]
+INTEGER_METHODS = (
+    *("integers", "poisson", "binomial", "geometric", "negative_binomial", "multinomial"),
+)
+
+
+class Generator:
+    """``draw(law, shape, *parameters)`` makes the draws, and `require` checks their arguments."""
+
+    def __init__(self, draw: Callable[..., Any], require: Callable[[Any], None]) -> None:
+        self._draw, self._require = draw, require
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise Untraceable(f"it draws with rng.{name}", "Build the draw from commoner ones.")
+
+    def _of(self, law: str, size: Any, *parameters: Any) -> Any:
+        return self._draw(law, _shape(size, *parameters), *map(_numbers, parameters))
+
+    def _positive(self, *parameters: Any) -> list[Any]:
+        numbers = list(map(_numbers, parameters))
+        for each in numbers:
+            self._require(each > 0)
+        return numbers
+
+    def _spread(self, scale: Any) -> Any:
+        self._require(_numbers(scale) >= 0)
+        return _numbers(scale)
+
+    def random(self, size: Any = None) -> Any:
+        return self._of("uniform", size)
+
+    def standard_normal(self, size: Any = None) -> Any:
+        return self._of("normal", size)
+
+    def standard_exponential(self, size: Any = None) -> Any:
+        return self._of("exponential", size)
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        return self._of("uniform", size, low, high)
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        return self._of("normal", size, loc, scale)
+
+    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
+        return self._of("exponential", size, scale)
+
+    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+        return self._of("gamma", size, shape, scale)
+
+    def standard_gamma(self, shape: Any, size: Any = None) -> Any:
+        return self.gamma(shape, 1.0, size)
+
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+        return self._of("poisson", size, lam)
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return self._of("binomial", size, np.trunc(_numbers(n)), p)
+
+    def integers(
+        self, low: Any, high: Any = None, size: Any = None, *, endpoint: bool = False
+    ) -> Any:
+        ends = [_numbers(end) for end in ((0, low) if high is None else (low, high))]
+        for end in ends:
+            self._require((np.trunc(end) == end) & (abs(end) < 2.0**52))
+        return ends[0] + self._of("integers", size, ends[1] + bool(endpoint) - ends[0])
+
+    def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
+        options, shape = _numbers(a), _shape(size)
+        if not replace and shape:
+            raise Untraceable("it calls rng.choice with replace=False")
+        count = len(options) if np.ndim(options) else options
+        if p is None:
+            index = self.integers(count, size=size)
+        else:
+            self._require(count == np.size(_numbers(p)))
+            index = self._draw("categorical", shape, np.reshape(_numbers(p), len(p)))
+        if not np.ndim(options):
+            return index
+        if graph_of(index) is None:
+            return options[np.asarray(index, int)]
+        width = math.prod(options.shape[1:])
+        places = np.expand_dims(index * width if width > 1 else index, -1) + np.arange(width)
+        return np.reshape(take(np.ravel(options), places), (*shape, *options.shape[1:]))
+
+    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+        return np.exp(self.normal(mean, sigma, size))
+
+    def multivariate_normal(self, mean: Any, cov: Any, size: Any = None) -> Any:
+        mean, cov = _numbers(mean), _numbers(cov)
+        if isinstance(cov, Traced):
+            raise Untraceable(
+                "it draws with a covariance that varies",
+                "Multiply rng.standard_normal by a square root of the covariance.",
+            )
+        values, axes = np.linalg.eigh(cov)
+        root = axes * np.sqrt(np.maximum(values, 0))
+        self._require(np.allclose(root @ root.T, cov, 1e-8, 1e-8 * abs(cov).max()))
+        self._require(np.shape(mean) == values.shape)
+        normals = self.standard_normal((math.prod(_shape(size)), len(cov)))
+        return mean + np.reshape(normals @ root.T, (*_shape(size), len(cov)))
+
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        """Each count is binomial, given those before it."""
+        left, chances, counts, rest = np.trunc(_numbers(n)), _numbers(pvals), [], 1.0
+        if np.ndim(chances) != 1:
+            raise Untraceable("it gives rng.multinomial a table of chances")
+        self._require((chances >= 0) & (chances <= 1))
+        self._require((np.sum(chances[:-1]) <= 1 + 1e-12) & (left >= 0))
+        for chance in chances[:-1]:
+            share = where(rest > chance, np.divide(chance, rest), 1.0)
+            counts.append(self.binomial(left, share, size))
+            left, rest = left - counts[-1], rest - chance
+        return np.stack([*counts, np.broadcast_to(left, _shape(size, n))], axis=-1)
+
+    def geometric(self, p: Any, size: Any = None) -> Any:
+        (p,) = self._positive(p)
+        self._require(p <= 1)
+        return np.floor(self.standard_exponential(_shape(size, p)) / -np.log1p(-p)) + 1
+
+    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        n, p = self._positive(n, p)
+        return self.poisson(self.gamma(n, (1 - p) / p, size))
+
+    def chisquare(self, df: Any, size: Any = None) -> Any:
+        return self.gamma(self._positive(df)[0] / 2, 2.0, size)
+
+    def noncentral_chisquare(self, df: Any, nonc: Any, size: Any = None) -> Any:
+        (df,) = self._positive(df)
+        return self.chisquare(df + 2 * self.poisson(_numbers(nonc) / 2, _shape(size, df, nonc)))
+
+    def standard_t(self, df: Any, size: Any = None) -> Any:
+        normal = self.standard_normal(_shape(size, df))
+        return normal * np.sqrt(_numbers(df) / self.chisquare(df, size))
+
+    def f(self, dfnum: Any, dfden: Any, size: Any = None) -> Any:
+        size = _shape(size, dfnum, dfden)
+        above, below = (self.chisquare(df, size) / _numbers(df) for df in (dfnum, dfden))
+        return above / below
+
+    def _log_gamma(self, shape: Any, size: Shape) -> Any:
+        """The log of a gamma variate, which for a small shape would itself underflow."""
+        (shape,) = self._positive(shape)
+        return np.log(self.gamma(shape + 1, 1.0, size)) - self.standard_exponential(size) / shape
+
+    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
+        first, second = (self._log_gamma(shape, _shape(size, a, b)) for shape in (a, b))
+        return 1 / (1 + np.exp(second - first))
+
+    def dirichlet(self, alpha: Any, size: Any = None) -> Any:
+        logs = self._log_gamma(alpha, (*_shape(size), len(alpha)))
+        weights = np.exp(logs - np.max(logs, axis=-1, keepdims=True))
+        return weights / np.sum(weights, axis=-1, keepdims=True)
+
+    def standard_cauchy(self, size: Any = None) -> Any:
+        return self.standard_normal(size) / self.standard_normal(size)
+
+    def laplace(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        first, second = (self.standard_exponential(_shape(size, loc, scale)) for _ in range(2))
+        return _numbers(loc) + self._spread(scale) * (first - second)
+
+    def logistic(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        uniform = self.random(_shape(size, loc, scale))
+        return _numbers(loc) + self._spread(scale) * np.log(uniform / (1 - uniform))
+
+    def gumbel(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        log = np.log(self.standard_exponential(_shape(size, loc, scale)))
+        return _numbers(loc) - self._spread(scale) * log
+
+    def rayleigh(self, scale: Any = 1.0, size: Any = None) -> Any:
+        return self._spread(scale) * np.sqrt(2 * self.standard_exponential(_shape(size, scale)))
+
+    def pareto(self, a: Any, size: Any = None) -> Any:
+        return np.expm1(self.exponential(1 / self._positive(a)[0], size))
+
+    def power(self, a: Any, size: Any = None) -> Any:
+        return np.exp(-self.exponential(1 / self._positive(a)[0], size))
+
+    def weibull(self, a: Any, size: Any = None) -> Any:
+        return np.exp(np.log(self.standard_exponential(_shape(size, a))) / self._positive(a)[0])
+
+    def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
+        uniform = self.random(_shape(size, left, mode, right))
+        left, mode, right = map(_numbers, (left, mode, right))
+        self._require((left <= mode) & (mode <= right) & (left < right))
+        rising = left + np.sqrt(uniform * (right - left) * (mode - left))
+        falling = right - np.sqrt((1 - uniform) * (right - left) * (right - mode))
+        return where(uniform * (right - left) <= mode - left, rising, falling)
+
+    def wald(self, mean: Any, scale: Any, size: Any = None) -> Any:
+        """By Michael, Schucany and Haas (1976), with the root in the form that does not cancel."""
+        size, (mean, scale) = _shape(size, mean, scale), self._positive(mean, scale)
+        half = mean * np.square(self.standard_normal(size)) / (2 * scale)
+        ratio = 1 + half + np.sqrt(half * (half + 2))
+        return where(self.random(size) * (1 + ratio) <= ratio, mean / ratio, mean * ratio)
+
+
+def _numbers(value: Any) -> Any:
+    if (graph := graph_of(value)) is not None:
+        value = real(Traced.of(graph, value).plain())
+    return value if isinstance(value, Traced) else np.asarray(value, dtype=float)[()]
+
+
+def _shape(size: Any, *parameters: Any) -> Shape:
+    shapes = [np.shape(_numbers(each)) for each in parameters]
+    if size is None:
+        return np.broadcast_shapes(*shapes)
+    shape = np.broadcast_shapes(size)
+    if np.broadcast_shapes(shape, *shapes) != shape:
+        raise ValueError(f"the parameters of a draw do not fit its size, {size}")
+    return shape

@@ -1,0 +1,169 @@
+"""Rules of interval arithmetic. An interval is a pair of arrays, plain or traced.
+
+They follow Moore, Kearfott and Cloud, "Introduction to Interval Analysis", chapters 2 and 5,
+without outward rounding. The interval of a flag is whether it surely holds, and whether it may.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+Interval = tuple[Any, Any]
+Function = Callable[..., Any]
+Rule = Callable[..., Interval]
+"""From an operation's function and its operands' intervals, to its own."""
+
+_GAMMA_LOWEST = 1.4616321449683623
+"""Where the gamma function is least on the positive numbers."""
+
+
+def hull(values: Iterable[Any]) -> Interval:
+    items = list(values)
+    return functools.reduce(np.minimum, items), functools.reduce(np.maximum, items)
+
+
+def unless(unknown: Any, interval: Interval) -> Interval:
+    return np.where(unknown, -math.inf, interval[0]), np.where(unknown, math.inf, interval[1])
+
+
+def increasing(function: Function, *operands: Interval) -> Interval:
+    lows, highs = zip(*operands, strict=True)
+    return function(*lows), function(*highs)
+
+
+def decreasing(function: Function, x: Interval) -> Interval:
+    return function(x[1]), function(x[0])
+
+
+def within(low: float, high: float = math.inf, rule: Rule = increasing) -> Rule:
+    """The rule, over the part of an interval that is in the function's domain."""
+    return lambda function, x: rule(function, (np.clip(x[0], low, high), np.clip(x[1], low, high)))
+
+
+def falling_in_second(function: Function, x: Interval, y: Interval) -> Interval:
+    return function(x[0], y[1]), function(x[1], y[0])
+
+
+def falling_in_first(function: Function, x: Interval, y: Interval) -> Interval:
+    return function(x[1], y[0]), function(x[0], y[1])
+
+
+def even(function: Function, *operands: Interval) -> Interval:
+    """For a function that grows with the size of each operand."""
+    sizes = [(np.maximum(np.maximum(a, -b), 0.0), np.maximum(-a, b)) for a, b in operands]
+    return increasing(function, *sizes)
+
+
+def corners(function: Function, x: Interval, y: Interval) -> Interval:
+    """For a function that is monotone in each operand while the other is held."""
+    return hull(function(a, b) for a in x for b in y)
+
+
+def product(function: Function, x: Interval, y: Interval) -> Interval:
+    if x is y:
+        return even(np.square, x)
+    # An infinite end stands for large numbers, whose product with 0 is 0.
+    return corners(lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), x, y)
+
+
+def quotient(function: Function, x: Interval, y: Interval) -> Interval:
+    return unless(_holds_zero(y), product(function, x, (np.divide(1, y[1]), np.divide(1, y[0]))))
+
+
+def power(function: Function, x: Interval, y: Interval) -> Interval:
+    whole = (y[0] == y[1]) & (np.floor(y[0]) == y[0])
+    nearest = np.clip(0.0, x[0], x[1])
+    bases = [np.where(whole, base, np.maximum(base, 0.0)) for base in (*x, nearest)]
+    found = hull(function(base, exponent) for base in bases for exponent in y)
+    some_whole = np.floor(y[1]) >= y[0]
+    return unless((x[0] < 0) & np.where(whole, (y[0] < 0) & (x[1] >= 0), some_whole), found)
+
+
+def remainder(function: Function, x: Interval, y: Interval) -> Interval:
+    smooth = (y[0] == y[1]) & (np.trunc(np.divide(x[0], y[0])) == np.trunc(np.divide(x[1], y[0])))
+    size = np.maximum(abs(y[0]), abs(y[1]))
+    low, high = function(x[0], y[0]), function(x[1], y[0])
+    smooth = smooth & (low <= high)
+    return np.where(smooth, low, -size), np.where(smooth, high, size)
+
+
+def signed(function: Function, x: Interval, y: Interval) -> Interval:
+    return product(np.multiply, even(np.absolute, x), (-1 + 2 * (y[0] > 0), 1 - 2 * (y[1] < 0)))
+
+
+def wave(crest: float) -> Rule:
+    """For the sine or the cosine, which is 1 at `crest`."""
+
+    def rule(function: Function, x: Interval) -> Interval:
+        low, high = hull(map(function, x))
+        trough, top = (_passes(x, place, 2 * math.pi) for place in (crest + math.pi, crest))
+        return np.where(trough, -1.0, low), np.where(top, 1.0, high)
+
+    return rule
+
+
+def tangent(function: Function, x: Interval) -> Interval:
+    return unless(_passes(x, math.pi / 2, math.pi), increasing(function, x))
+
+
+def angle(function: Function, y: Interval, x: Interval) -> Interval:
+    on_cut, (low, high) = _holds_zero(y) & (x[0] <= 0), corners(function, y, x)
+    return np.where(on_cut, -math.pi, low), np.where(on_cut, math.pi, high)
+
+
+def gamma(function: Function, x: Interval) -> Interval:
+    """For the gamma function or its logarithm."""
+    return unless(x[0] <= 0, hull(map(function, (*x, np.clip(_GAMMA_LOWEST, x[0], x[1])))))
+
+
+def digamma(function: Function, x: Interval) -> Interval:
+    return unless((x[0] <= 0) & _passes(x, 0.0, 1.0), increasing(function, x))
+
+
+def equal(function: Function, x: Interval, y: Interval) -> Interval:
+    return (x[0] >= y[1]) & (x[1] <= y[0]), (x[0] <= y[1]) & (x[1] >= y[0])
+
+
+def unequal(function: Function, x: Interval, y: Interval) -> Interval:
+    return decreasing(np.logical_not, equal(function, x, y))
+
+
+def either(function: Function, x: Interval, y: Interval) -> Interval:
+    """For the exclusive or."""
+    values = [function(a, b) for a in x for b in y]
+    return functools.reduce(np.logical_and, values), functools.reduce(np.logical_or, values)
+
+
+def bits(function: Function, x: Interval, y: Interval) -> Interval:
+    return unless((x[0] != x[1]) | (y[0] != y[1]), increasing(function, x, y))
+
+
+def choice(function: Function, condition: Interval, x: Interval, y: Interval) -> Interval:
+    lows, highs = ([function(each, x[end], y[end]) for each in condition] for end in (0, 1))
+    return np.minimum(*lows), np.maximum(*highs)
+
+
+def matrix_product(function: Function, x: Interval, y: Interval) -> Interval:
+    """By midpoints and radii (Rump 1999)."""
+    (a, r), (b, s) = (((low + high) / 2, (high - low) / 2) for low, high in (x, y))
+    middle, radius = function(a, b), function(abs(a), s) + function(r, abs(b) + s)
+    return middle - radius, middle + radius
+
+
+def lookup(function: Function, table: Interval, index: Interval) -> Interval:
+    places = np.arange(np.size(table[0]))
+    first, last = (np.expand_dims(np.clip(np.trunc(end), 0, places[-1]), -1) for end in index)
+    inside = (first <= places) & (places <= last)
+    lows, highs = np.where(inside, table[0], math.inf), np.where(inside, table[1], -math.inf)
+    return np.min(lows, axis=-1), np.max(highs, axis=-1)
+
+
+def _holds_zero(x: Interval) -> Any:
+    return (x[0] <= 0) & (x[1] >= 0)
+
+
+def _passes(x: Interval, place: float, period: float) -> Any:
+    return np.floor((x[1] - place) / period) >= np.ceil((x[0] - place) / period)

@@ -1,0 +1,280 @@
+"""The table of operations: a row says all that any pass needs to know of one.
+
+An operation has the name of its function in NumPy or `scipy.special`. The rules are written with
+NumPy's functions, so each works alike on plain arrays and on traced ones.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph import intervals as on
+from fkrare.compiler.graph.intervals import Rule, decreasing, even, increasing, within
+
+_LN2, _LN10, _ROOT_PI = math.log(2), math.log(10), math.sqrt(math.pi)
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+@attrs.frozen
+class Operation:
+    """One function of numbers, applied element by element.
+
+    Attributes
+    ----------
+    bounds : function
+        Its rule of interval arithmetic.
+    partials : function or None
+        From its value and its operands, its derivative in each. None if it changes only in steps.
+    code : function or None
+        The same on `code.vectors.Vector`s. With None, the library's own function is called.
+    rounds : bool
+        Whether `code` may differ from the library in the last bits.
+    flags : str
+        "gives" if the value is a flag, and "takes" if the operands are too.
+    """
+
+    bounds: Rule
+    partials: Callable[..., Sequence[Any]] | None
+    code: Callable[..., Any] | None = None
+    rounds: bool = False
+    flags: str = ""
+
+
+def _method(name: str, *details: str) -> Callable[..., Any]:
+    return lambda x, *others: getattr(x, name)(*details, *others)
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    return _method("intrinsic", name)
+
+
+def _smooth(bounds: Rule, slope: Callable[[Any, Any], Any], **more: Any) -> Operation:
+    """A function y of one number x, whose derivative is ``slope(y, x)``."""
+    return Operation(bounds, lambda y, x: (slope(y, x),), **more)
+
+
+def _comparison(bounds: Rule, code: Callable[..., Any]) -> Operation:
+    return Operation(bounds, None, code, flags="gives")
+
+
+def _logic(bounds: Rule, code: Callable[..., Any]) -> Operation:
+    return Operation(bounds, None, code, flags="takes")
+
+
+def _share(first: Any) -> tuple[Any, Any]:
+    """The partials of a choice between two operands."""
+    return np.where(first, 1.0, 0.0), np.where(first, 0.0, 1.0)
+
+
+def _power_partials(y: Any, x: Any, p: Any) -> tuple[Any, Any]:
+    return np.where(p == 0, 0.0, p * np.power(x, p - 1)), np.where(y == 0, 0.0, y * np.log(x))
+
+
+def _trigamma(x: Any) -> Any:
+    """By reflection, recurrence and the asymptotic series (Abramowitz and Stegun, 6.4)."""
+    right = np.where(x > 0, x, 1 - x)
+    far = 1 / (right + 12)
+    series = np.polyval([5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6], far * far)
+    value = sum(1 / np.square(right + k) for k in range(12)) + far * (
+        1 + far * (0.5 + far * series)
+    )
+    return np.where(x > 0, value, np.square(math.pi / np.sin(math.pi * x)) - value)
+
+
+def _psi(x: Any) -> Any:
+    return function_of("psi")(x)
+
+
+OPERATIONS: dict[str, Operation] = {
+    "add": Operation(increasing, lambda y, a, b: (1.0, 1.0), operator.add),
+    "subtract": Operation(on.falling_in_second, lambda y, a, b: (1.0, -1.0), operator.sub),
+    "multiply": Operation(on.product, lambda y, a, b: (b, a), operator.mul),
+    "divide": Operation(on.quotient, lambda y, a, b: (np.divide(1, b), -y / b), operator.truediv),
+    "negative": _smooth(decreasing, lambda y, x: -1.0, code=operator.neg),
+    "absolute": _smooth(even, lambda y, x: np.copysign(1.0, x), code=_llvm("fabs")),
+    "sqrt": _smooth(within(0), lambda y, x: 0.5 / y, code=_llvm("sqrt")),
+    "power": Operation(on.power, _power_partials, rounds=True),
+    "fmod": Operation(on.remainder, lambda y, a, b: (1.0, np.rint((y - a) / b)), _method("fmod")),
+    "copysign": Operation(
+        on.signed,
+        lambda y, a, b: (np.copysign(1.0, a) * np.copysign(1.0, b), 0.0),
+        _llvm("copysign"),
+    ),
+    "maximum": Operation(
+        increasing, lambda y, a, b: _share(a >= b), lambda a, b: ((a >= b) | (a != a)).where(a, b)
+    ),
+    "minimum": Operation(
+        increasing, lambda y, a, b: _share(a <= b), lambda a, b: ((a <= b) | (a != a)).where(a, b)
+    ),
+    "where": Operation(on.choice, lambda y, c, a, b: (0.0, *_share(c)), _method("where")),
+    # Steps
+    **{name: Operation(increasing, None, _llvm(name)) for name in ("floor", "ceil", "trunc")},
+    "rint": Operation(increasing, None, _llvm("rint")),
+    "less": _comparison(on.falling_in_first, operator.lt),
+    "less_equal": _comparison(on.falling_in_first, operator.le),
+    "greater": _comparison(on.falling_in_second, operator.gt),
+    "greater_equal": _comparison(on.falling_in_second, operator.ge),
+    "equal": _comparison(on.equal, operator.eq),
+    "not_equal": _comparison(on.unequal, operator.ne),
+    "logical_and": _logic(increasing, operator.and_),
+    "logical_or": _logic(increasing, operator.or_),
+    "logical_xor": _logic(on.either, operator.xor),
+    "logical_not": _logic(decreasing, operator.invert),
+    "bitwise_and": Operation(on.bits, None, _method("on_integers", "and_")),
+    "bitwise_or": Operation(on.bits, None, _method("on_integers", "or_")),
+    "bitwise_xor": Operation(on.bits, None, _method("on_integers", "xor")),
+    # Elementary functions
+    "exp": _smooth(increasing, lambda y, x: y, code=_method("exp"), rounds=True),
+    "log": _smooth(within(0), lambda y, x: 1 / x, code=_method("log"), rounds=True),
+    "exp2": _smooth(increasing, lambda y, x: _LN2 * y),
+    "expm1": _smooth(increasing, lambda y, x: y + 1),
+    "log2": _smooth(within(0), lambda y, x: 1 / (_LN2 * x)),
+    "log10": _smooth(within(0), lambda y, x: 1 / (_LN10 * x)),
+    "log1p": _smooth(within(-1), lambda y, x: 1 / (1 + x)),
+    "logaddexp": Operation(increasing, lambda y, a, b: (np.exp(a - y), np.exp(b - y))),
+    "cbrt": _smooth(increasing, lambda y, x: 1 / (3 * y * y)),
+    "hypot": Operation(even, lambda y, a, b: (a / y, b / y)),
+    "sin": _smooth(on.wave(math.pi / 2), lambda y, x: np.cos(x)),
+    "cos": _smooth(on.wave(0.0), lambda y, x: -np.sin(x)),
+    "tan": _smooth(on.tangent, lambda y, x: 1 + y * y),
+    "arcsin": _smooth(within(-1, 1), lambda y, x: 1 / np.sqrt(1 - x * x)),
+    "arccos": _smooth(within(-1, 1, decreasing), lambda y, x: -1 / np.sqrt(1 - x * x)),
+    "arctan": _smooth(increasing, lambda y, x: 1 / (1 + x * x)),
+    "arctan2": Operation(on.angle, lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
+    "sinh": _smooth(increasing, lambda y, x: np.cosh(x)),
+    "cosh": _smooth(even, lambda y, x: np.sinh(x)),
+    "tanh": _smooth(increasing, lambda y, x: 1 - y * y),
+    "arcsinh": _smooth(increasing, lambda y, x: 1 / np.sqrt(x * x + 1)),
+    "arccosh": _smooth(within(1), lambda y, x: 1 / np.sqrt(x * x - 1)),
+    "arctanh": _smooth(within(-1, 1), lambda y, x: 1 / (1 - x * x)),
+    # Special functions
+    "erf": _smooth(increasing, lambda y, x: 2 / _ROOT_PI * np.exp(-x * x)),
+    "erfc": _smooth(decreasing, lambda y, x: -2 / _ROOT_PI * np.exp(-x * x)),
+    "erfinv": _smooth(within(-1, 1), lambda y, x: _ROOT_PI / 2 * np.exp(y * y)),
+    "ndtr": _smooth(increasing, lambda y, x: np.exp(-x * x / 2) / _ROOT_TWO_PI),
+    "log_ndtr": _smooth(increasing, lambda y, x: np.exp(-x * x / 2 - y) / _ROOT_TWO_PI),
+    "ndtri": _smooth(within(0, 1), lambda y, x: _ROOT_TWO_PI * np.exp(y * y / 2)),
+    "expit": _smooth(
+        increasing, lambda y, x: y * (1 - y), code=lambda x: 1 / (1 + (-x).exp()), rounds=True
+    ),
+    "logit": _smooth(within(0, 1), lambda y, x: 1 / (x * (1 - x))),
+    "gamma": _smooth(on.gamma, lambda y, x: y * _psi(x)),
+    "gammaln": _smooth(on.gamma, lambda y, x: _psi(x)),
+    "psi": _smooth(on.digamma, lambda y, x: _trigamma(x)),
+}
+
+
+@functools.cache
+def function_of(name: str) -> Any:
+    """The library's function of that name."""
+    if hasattr(np, name):
+        return getattr(np, name)
+    from scipy import special  # slow to import
+
+    return getattr(special, name)
+
+
+def compute(name: str, *operands: Any) -> Any:
+    """An operation on plain numbers or arrays."""
+    if name.startswith("bitwise_"):
+        return 1.0 * function_of(name)(*(np.asarray(each).astype(np.int64) for each in operands))
+    return function_of(name)(*operands)
+
+
+def whole_power(base: Any, exponent: float) -> Any:
+    """By repeated squaring."""
+    if exponent < 0:
+        return 1.0 / whole_power(base, -exponent)
+    if exponent == 1:
+        return base
+    root = whole_power(base, exponent // 2)
+    return root * root * base if exponent % 2 else root * root
+
+
+def is_small_whole(exponent: Any) -> bool:
+    """Whether a power is quicker by `whole_power`."""
+    return isinstance(exponent, float) and exponent.is_integer() and 0 < abs(exponent) <= 64
+
+
+@attrs.frozen
+class ArrayOperation:
+    """A function of whole flat arrays. Each rule takes the node's detail first.
+
+    Attributes
+    ----------
+    function : function
+    transpose : function
+        ``transpose(detail, k, adjoint, *operands)`` is the adjoint of operand k.
+    linear_in : tuple of tuples
+        The function is linear in each of these groups of operands. An empty group is all of them.
+    """
+
+    function: Callable[..., Any]
+    transpose: Callable[..., Any]
+    bounds: Rule = increasing
+    linear_in: tuple[tuple[int, ...], ...] = ((),)
+
+
+def _gather(places: Any, *sources: Any) -> Any:
+    return np.concatenate([np.ravel(source) for source in sources])[places]
+
+
+def _scatter(places: Any, k: int, adjoint: Any, *sources: Any) -> Any:
+    """Each element's readers go in a row of a table, which is padded with a zero and summed."""
+    places, size = np.ravel(places) - sum(map(np.size, sources[:k])), np.size(sources[k])
+    (readers,) = np.nonzero((places >= 0) & (places < size))
+    readers = readers[np.argsort(places[readers], kind="stable")]
+    rows = places[readers]
+    columns = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    table = np.full((size, columns.max() + 1), len(places))
+    table[rows, columns] = readers
+    return np.reshape(np.sum(np.append(adjoint, 0.0)[table], axis=1), np.shape(sources[k]))
+
+
+def _row_sums(length: int, x: Any) -> Any:
+    return np.cumsum(np.reshape(x, (-1, length)), axis=1)
+
+
+def _matmul(inner: int, a: Any, b: Any) -> Any:
+    return np.ravel(np.reshape(a, (-1, inner)) @ np.reshape(b, (inner, -1)))
+
+
+def _matmul_transpose(inner: int, k: int, adjoint: Any, a: Any, b: Any) -> Any:
+    a, b = np.reshape(a, (-1, inner)), np.reshape(b, (inner, -1))
+    adjoint = np.reshape(adjoint, (len(a), -1))
+    return np.ravel(a.T @ adjoint if k else adjoint @ b.T)
+
+
+def _take_transpose(_: None, k: int, adjoint: Any, table: Any, index: Any) -> Any:
+    hit = np.arange(np.size(table))[:, np.newaxis] == np.trunc(np.ravel(index))
+    return 0.0 * index if k else np.sum(np.where(hit, np.ravel(adjoint), 0.0), axis=1)
+
+
+def _take(_: None, table: Any, index: Any) -> Any:
+    # np.take looks for traced values in its table alone.
+    if rules := getattr(index, "rules", None):
+        return rules["take"](table, index)
+    return np.take(table, np.nan_to_num(index).astype(int), mode="clip")
+
+
+ARRAY_OPERATIONS: dict[str, ArrayOperation] = {
+    # Elements of the operands, laid end to end, at fixed places.
+    "gather": ArrayOperation(_gather, _scatter),
+    # The sums, and the running sums, of consecutive rows of a given length, from the left.
+    "sum": ArrayOperation(
+        lambda length, x: _row_sums(length, x)[:, -1],
+        lambda length, k, adjoint, x: np.repeat(adjoint, length),
+    ),
+    "cumsum": ArrayOperation(
+        lambda length, x: np.ravel(_row_sums(length, x)),
+        lambda length, k, adjoint, x: np.ravel(_row_sums(length, adjoint[::-1]))[::-1],
+    ),
+    "matmul": ArrayOperation(_matmul, _matmul_transpose, on.matrix_product, ((0,), (1,))),
+    # Elements of a table at traced places, which are clipped to it.
+    "take": ArrayOperation(_take, _take_transpose, on.lookup, ((0,),)),
+}

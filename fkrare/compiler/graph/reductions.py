@@ -1,0 +1,190 @@
+"""Sums, products of matrices and look-ups: unrolled for a small array, and a loop for a large one.
+
+Sums are taken in NumPy's own order, since the last bit of ten times 0.1 may decide an event.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fkrare.compiler.graph.nodes import Untraceable
+from fkrare.compiler.graph.traced import Traced, apply, graph_of, real, settled, where
+
+_PAIRWISE_BLOCK, _PARTIAL_SUMS = 128, 8
+"""Of NumPy's pairwise summation."""
+_UNROLLED_PRODUCTS = 256
+_CHOSEN_ENTRIES = 4
+"""A table this short is quicker to choose from than to load from."""
+
+Fold = Callable[[Traced], Any]
+"""Reduces the last axis."""
+
+
+def traced(*values: Any) -> list[Traced]:
+    graph = graph_of(*values)
+    assert graph is not None
+    return [Traced.of(graph, value) for value in values]
+
+
+def _array_node(name: str, shape: tuple[int, ...], detail: Any, *operands: Traced) -> Any:
+    graph = operands[0].graph
+    nodes = [Traced.of(graph, real(operand)).node for operand in operands]
+    spread = name != "take" and any(node.continuous for node in nodes)
+    size = math.prod(shape) if shape or name != "take" else None
+    node = graph.node(name, *nodes, detail=detail, size=size, continuous=spread)
+    return Traced(graph, Traced.of(graph, node).slots.reshape(shape))
+
+
+def reduce(fold: Fold, x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    (x,) = traced(x)
+    axes = (
+        list(range(x.ndim)) if axis is None else sorted(np.ravel(axis) % max(x.ndim, 1))[: x.ndim]
+    )
+    rest = [length for k, length in enumerate(x.shape) if k not in axes]
+    length = math.prod(x.shape[k] for k in axes)
+    moved = np.moveaxis(x.slots, axes, range(-len(axes), 0)).reshape(*rest, length)
+    slots = Traced.of(x.graph, fold(Traced(x.graph, moved))).slots.copy()
+    return settled(Traced(x.graph, np.expand_dims(slots, tuple(axes)) if keepdims else slots))
+
+
+def in_order(x: Traced) -> Any:
+    """The sum from left to right."""
+    if not x.shape[-1]:
+        return np.zeros(x.shape[:-1])
+    if x.shape[-1] > 1 and x.size > x.graph.unroll:
+        return _array_node("sum", x.shape[:-1], x.shape[-1], x)
+    return functools.reduce(operator.add, (real(x[..., k]) for k in range(x.shape[-1])))
+
+
+def pairwise(x: Traced) -> Any:
+    """The sum as NumPy takes it along memory: halved into blocks, each in eight partial sums."""
+    length, graph = x.shape[-1], x.graph
+    if length < _PARTIAL_SUMS:
+        return in_order(x)
+    whole = length - length % _PARTIAL_SUMS
+    edges = [*_block_starts(0, length), whole]
+    # All blocks at once, the shorter ones padded with slot 0, which is the constant 0.
+    slots = np.zeros((*x.shape[:-1], len(edges) - 1, max(np.diff(edges))), np.int64)
+    for block, (first, last) in enumerate(itertools.pairwise(edges)):
+        slots[..., block, : last - first] = x.slots[..., first:last]
+    columns = np.swapaxes(slots.reshape(*slots.shape[:-1], -1, _PARTIAL_SUMS), -1, -2)
+    sums = Traced.of(graph, in_order(Traced(graph, columns)))
+    while sums.shape[-1] > 1:
+        sums = sums[..., ::2] + sums[..., 1::2]
+    blocks = [sums[..., block, 0] for block in range(len(edges) - 1)]
+    blocks[-1] = sum((x[..., k] for k in range(whole, length)), blocks[-1])
+    pending = iter(blocks)
+
+    def joined(count: int) -> Any:
+        if count <= _PAIRWISE_BLOCK:
+            return next(pending)
+        return joined(_first_half(count)) + joined(count - _first_half(count))
+
+    return joined(length)
+
+
+def _first_half(count: int) -> int:
+    return count // 2 - count // 2 % _PARTIAL_SUMS
+
+
+def _block_starts(first: int, count: int) -> list[int]:
+    if count <= _PAIRWISE_BLOCK:
+        return [first]
+    half = _first_half(count)
+    return _block_starts(first, half) + _block_starts(first + half, count - half)
+
+
+def total(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    along_memory = axis is None or np.ndim(axis) or axis in (-1, np.ndim(x) - 1)
+    return reduce(pairwise if along_memory else in_order, x, axis, keepdims)
+
+
+def folding(name: str, empty: float | None = None) -> Fold:
+    """By an operation whose order matters little, so that a long axis can be halved."""
+
+    def fold(x: Traced) -> Any:
+        if not x.shape[-1]:
+            if empty is None:
+                raise Untraceable(f"it takes the {name} of nothing")
+            return np.full(x.shape[:-1], empty)
+        while x.shape[-1] > x.graph.unroll:
+            half = x.shape[-1] // 2
+            paired = apply(name, x[..., :half], x[..., half : 2 * half])
+            x = np.concatenate([paired, x[..., 2 * half :]], axis=-1)
+        return functools.reduce(functools.partial(apply, name), np.moveaxis(x, -1, 0))
+
+    return fold
+
+
+def any_true(x: Traced) -> Any:
+    x = Traced.of(x.graph, x if x.is_flag else x != 0)
+    return in_order(x) > 0 if x.size > x.graph.unroll else folding("logical_or", False)(x)
+
+
+def all_true(x: Traced) -> Any:
+    x = Traced.of(x.graph, x if x.is_flag else x != 0)
+    if x.size > x.graph.unroll:
+        return in_order(np.logical_not(x)) == 0
+    return folding("logical_and", True)(x)
+
+
+def accumulate(name: str, x: Any, axis: int | None = None) -> Any:
+    (x,) = traced(x)
+    if axis is None:
+        x, axis = np.ravel(x), 0
+    last = np.moveaxis(real(x), axis, -1)
+    if name == "add" and x.size > x.graph.unroll:
+        return np.moveaxis(_array_node("cumsum", last.shape, last.shape[-1], last), -1, axis)
+    steps = itertools.accumulate(np.moveaxis(last, -1, 0), functools.partial(apply, name))
+    return np.moveaxis(Traced.of(x.graph, list(steps)), 0, axis)
+
+
+def matmul(a: Any, b: Any) -> Any:
+    a, b = traced(a, b)
+    if not (0 < a.ndim <= 2 and 0 < b.ndim <= 2):
+        raise Untraceable("it multiplies arrays that are neither vectors nor matrices")
+    if a.shape[-1] != len(b):
+        raise ValueError(f"matrices of the shapes {a.shape} and {b.shape} cannot be multiplied")
+    shape, inner, graph = (*a.shape[:-1], *b.shape[1:]), len(b), a.graph
+    few = math.prod(shape) * inner <= _UNROLLED_PRODUCTS and inner <= graph.unroll
+    if not (few or graph.is_scalar):
+        return _array_node("matmul", shape, inner, a, b)
+    rows, columns = np.reshape(a, (-1, inner)), np.reshape(b, (inner, -1)).T
+    entries = [in_order(row * column) for row in rows for column in columns]
+    return settled(Traced(graph, Traced.of(graph, entries).slots.reshape(shape)))
+
+
+def take(table: Any, index: Any) -> Any:
+    """Entries of a flat table. A place outside it gives its nearest end."""
+    table, index = traced(table, index)
+    if not isinstance(places := index.plain(), Traced):
+        return table[np.clip(places, 0, len(table) - 1).astype(int)]
+    constant = not isinstance(table.plain(), Traced)
+    if len(table) <= _CHOSEN_ENTRIES or (table.graph.is_scalar and not constant):
+        entry = np.broadcast_to(table[:1], (*index.shape, 1))[..., 0]
+        for place in range(1, len(table)):
+            entry = where(index >= place, table[place], entry)
+        return entry
+    if not index.ndim or index.size > index.graph.unroll:
+        return _array_node("take", index.shape, None, table, index)
+    return np.reshape(
+        Traced.of(table.graph, [take(table, each) for each in index.flat]), index.shape
+    )
+
+
+def count_below(edges: Any, x: Any, *, strictly: bool) -> Any:
+    """How many of some increasing edges are below x, by bisection if they are many."""
+    beyond = np.less if strictly else np.less_equal
+    if len(edges) <= 2 * _CHOSEN_ENTRIES:
+        return sum((real(beyond(edge, x)) for edge in edges), np.zeros(np.shape(x))[()])
+    count = 0.0
+    for power in reversed(range(len(edges).bit_length())):
+        trial = count + 2.0**power
+        edge = edges[int(trial) - 1] if isinstance(trial, float) else take(edges, trial - 1)
+        count = where((trial <= len(edges)) & beyond(edge, x), trial, count)
+    return count

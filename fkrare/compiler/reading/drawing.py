@@ -1,0 +1,89 @@
+"""A user's calls to its `rng`."""
+
+import functools
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph import draws
+from fkrare.compiler.graph.generator import INTEGER_METHODS, Generator
+from fkrare.compiler.graph.nodes import TOP, Untraceable
+from fkrare.compiler.graph.traced import Traced
+from fkrare.compiler.reading import plain
+from fkrare.compiler.reading.attributes import Method
+from fkrare.compiler.reading.indexing import as_integer
+from fkrare.compiler.reading.iteration import Native
+from fkrare.compiler.reading.state import Reading, Site
+from fkrare.compiler.reading.values import Opaque, is_known, is_number, known, leaves, raw, types_of
+
+
+class Rng(Opaque):
+    what = "the random generator"
+
+
+@attrs.define(eq=False)
+class Several(Opaque):
+    """A varying number of draws. They are made when their sum is asked for, which is done once."""
+
+    count: Any
+    draw: Native | None
+    zero: Any
+    what = "a varying number of draws"
+
+    def total(self, reading: Reading) -> Any:
+        draw, self.draw = self.draw, None
+        if draw is None:
+            raise Untraceable(f"it uses {self.what} twice", "Draw them one by one in a loop.")
+        return reading.call(plain.sum_of_draws, self.count, draw, self.zero)
+
+
+def call_rng(
+    reading: Reading, method: Method, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> Any:
+    name, generator = method.name, Generator(functools.partial(_draw, reading), reading.require)
+    given = inspect.signature(getattr(generator, name)).bind(*args, **kwargs).arguments
+    size = given.pop("size", None)
+    if not is_known(size):
+        if not all(map(is_number, [size, *given.values()])):
+            raise Untraceable("it draws arrays of a size that varies", "Draw one by one in a loop.")
+        count = reading.value(as_integer(reading, size), (int,))
+        zero = np.int64(0) if name in INTEGER_METHODS else np.float64(0)
+        return Several(count, Native(lambda: reading.call(method, **given)), zero)
+    kinds: tuple[type, ...] = (np.int64 if name in INTEGER_METHODS else np.float64,)
+    if name == "choice":
+        given["a"] = list(given["a"]) if isinstance(given["a"], range) else given["a"]
+        if is_number(given["a"]):
+            as_integer(reading, given["a"])
+        kinds = (
+            (np.int64,) if is_number(given["a"]) else types_of(reading.call(np.array, given["a"]))
+        )
+    value = getattr(generator, name)(**raw(given), size=known(size))
+    array = size is not None or np.ndim(value) > 0
+    if not array and name != "integers" and (name != "choice" or is_number(given["a"])):
+        kinds = (int if kinds == (np.int64,) else float,)
+    reading.cost += 15_000 + 50 * len(list(leaves(given)))
+    return reading.value(Traced.of(reading.graph, value).copy(), kinds, array)
+
+
+def _draw(reading: Reading, law: str, shape: tuple[int, ...], *parameters: Any) -> Traced:
+    graph = reading.graph
+    if parameters:
+        reading.require(draws.LAWS[law].valid(*parameters))
+    when = np.logical_and(reading.when, reading.active)
+    made = draws.draw(draws.Source(graph, shape, Traced.of(graph, when)), law, *parameters)
+    order, note = len(reading.sites), None
+    if graph.scope is not TOP:
+        pieces = [piece for each in logged(made) for piece in each.pieces]
+        note = graph.node("note", *pieces, detail=len(graph.nodes), scope=graph.scope)
+        order = reading.first_in_loop
+    reading.sites.append(Site(made, order, note))
+    return made.value
+
+
+def logged(draw: draws.Draw) -> list[Traced]:
+    """What the guard needs to replay a draw: whether it was made, its value, and its parameters."""
+    given = (Traced.of(draw.value.graph, each) for each in draw.parameters)
+    return [draw.when, draw.value, *(each for each in given if isinstance(each.plain(), Traced))]

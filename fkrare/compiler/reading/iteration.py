@@ -1,0 +1,130 @@
+"""What a `for` loop can go over."""
+
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph.nodes import Untraceable
+from fkrare.compiler.reading.indexing import as_integer, get_item
+from fkrare.compiler.reading.state import Reading
+from fkrare.compiler.reading.values import (
+    Maybe,
+    Opaque,
+    Value,
+    describe,
+    is_array,
+    is_known,
+    known,
+    raw,
+)
+
+_LONG_RANGE = 32
+_VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
+
+
+@attrs.define(eq=False)
+class Items(Opaque):
+    """An iterator. All branches share it, so one loop alone may use it."""
+
+    items: Iterator[Any]
+    user: object = None
+    what = "an iterator"
+
+    def claim(self, user: object) -> Iterator[Any]:
+        if self.user not in (None, user):
+            raise Untraceable("it goes through an iterator twice", "Make it a list.")
+        self.user = user
+        return self.items
+
+
+@attrs.define(eq=False)
+class Suspended(Opaque):
+    """A generator that has not started. ``run(visit)`` runs it as `plain.each` would."""
+
+    run: Callable[[Any], None] | None
+    what = "a generator"
+
+    def start(self, visit: Any) -> None:
+        run, self.run = self.run, None
+        if run is None:
+            raise Untraceable("it goes through a generator twice", "Make it a list.")
+        run(visit)
+
+
+@attrs.frozen(eq=False)
+class Span(Opaque):
+    """A `range` whose ends vary. While a loop goes over it, `position` holds the next number."""
+
+    start: Any
+    stop: Any
+    step: int
+    position: types.CellType | None = None
+    what = "a range whose length varies"
+
+
+def make_range(reading: Reading, *args: Any) -> Any:
+    if is_known(args):
+        return range(*known(args))
+    start, stop, step = (0, *args, 1)[len(args) > 1 :][:3]
+    ends = (reading.value(as_integer(reading, end), (int,)) for end in (start, stop))
+    return Span(*ends, range(0, 1, known(step)).step)
+
+
+def iterator(reading: Reading, value: Any) -> Items | Span:
+    if isinstance(value, range) and reading.choices.rolls_ranges and len(value) > _LONG_RANGE:
+        value = Span(value.start, value.stop, value.step)
+    if isinstance(value, Span) and value.position is None:
+        return attrs.evolve(value, position=reading.heap.own(types.CellType(value.start)))
+    return value if isinstance(value, Items | Span) else Items(_items(reading, value))
+
+
+def _items(reading: Reading, value: Any) -> Iterator[Any]:
+    """They are read one at a time, since the loop may change those that are still to come."""
+    if isinstance(value, Value) and value.mask is not None:
+        whole, conditions = (
+            attrs.evolve(value, traced=np.ravel(value.traced), mask=None),
+            reading.heap.conditions,
+        )
+        picks = enumerate(np.ravel(value.mask))
+        return (Maybe(conditions.of(pick), get_item(reading, whole, k)) for k, pick in picks)
+    if is_array(value):
+        return (get_item(reading, value, k) for k in range(len(raw(value))))
+    if isinstance(value, Suspended):
+        return _ahead_of_time(reading, value)
+    if type(value) in (list, dict, set, frozenset, range, str, *_VIEWS) or isinstance(value, tuple):
+        return iter(value)
+    raise Untraceable(f"it goes through {describe(value)}")
+
+
+def _ahead_of_time(reading: Reading, generator: Suspended) -> Iterator[Any]:
+    """A generator is run whole. That is the same only if it and the loop leave each other alone."""
+    heap = reading.heap
+    older, first, items = heap.size, len(heap.written), heap.own([])
+    generator.start(Native(lambda item: heap.append(items, item)))
+    for item in items:
+        if min(heap.written[first:], default=older) < older:
+            raise Untraceable(
+                "it changes an array or a list while a generator runs", "Make the generator a list."
+            )
+        first = len(heap.written)
+        yield item
+
+
+@attrs.frozen
+class Native(Opaque):
+    """A function of the reading's own, which is called as it is."""
+
+    function: Callable[..., Any]
+    what = "a method"
+
+
+def all_items(reading: Reading, value: Any) -> Iterator[Any]:
+    """For what cannot skip an item on some branches only."""
+    found = Items(iter(value)) if isinstance(value, range) else iterator(reading, value)
+    if isinstance(found, Span):
+        raise Untraceable(f"it needs the length of {describe(found)}", "Use a plain `for` loop.")
+    for item in found.claim(object()):
+        yield raw(item) if isinstance(item, Maybe) else item

@@ -1,0 +1,315 @@
+"""The functions of `math` and NumPy that can be read, each with its Python meaning."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph import array_functions, reductions
+from fkrare.compiler.graph.nodes import Untraceable
+from fkrare.compiler.graph.traced import Traced, apply, real, where
+from fkrare.compiler.reading.indexing import cast, get_item
+from fkrare.compiler.reading.operators import elementwise, store_result
+from fkrare.compiler.reading.state import Reading
+from fkrare.compiler.reading.values import (
+    Value,
+    describe,
+    is_array,
+    is_known,
+    is_number,
+    known,
+    on_examples,
+    raw,
+    types_of,
+)
+from fkrare.problems.integers import EXACT_INTEGERS
+
+Rule = Callable[..., Any]
+"""It takes the reading, and then the function's own arguments."""
+
+
+def number(value: Any) -> Any:
+    if not is_number(value):
+        raise Untraceable(f"it uses {describe(value)} as one number", "Index it first.")
+    return real(raw(value))
+
+
+def _from_math(rule: Callable[..., Any], kind: type = float, *, may_raise: bool = True) -> Rule:
+    """Where `math` raises an error, the same function of doubles gives NaN or infinity."""
+
+    def read(reading: Reading, *args: Any) -> Any:
+        result = rule(*(Traced.of(reading.graph, number(each)) for each in args))
+        if may_raise:
+            reading.require(np.isfinite(result))
+        return reading.value(result, (kind,))
+
+    return read
+
+
+def _in_c(name: str) -> Callable[..., Any]:
+    return functools.partial(apply, name, library="c")
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    # The log of 0 would give a finite quotient.
+    return _in_c("log")(x) if base is None else _log(x) / where(base > 0, _log(base), math.nan)
+
+
+def _isclose(reading: Reading, a: Any, b: Any, *, rel_tol: Any = 1e-9, abs_tol: Any = 0.0) -> Any:
+    a, b, relative, absolute = map(number, (a, b, rel_tol, abs_tol))
+    near = abs(a - b) <= np.maximum(relative * np.maximum(abs(a), abs(b)), absolute)
+    return reading.value((near & np.isfinite(a - b)) | (a == b), (bool,))
+
+
+def _factorial(reading: Reading, n: Any) -> Any:
+    reading.require(number(n) >= 0)
+    return get_item(reading, tuple(map(math.factorial, range(19))), n)  # the next is beyond 2**53
+
+
+def rounded(reading: Reading, value: Any, digits: Any = None) -> Any:
+    if digits is None:
+        return MATH["rint"](reading, value)
+    if not 0 <= known(digits) <= 22:  # beyond which a power of ten is not a double
+        raise Untraceable(f"it rounds to {digits} digits")
+    if float in types_of(value):  # Python settles a near tie on the exact decimal digits
+        scaled = number(value) * 10.0**digits
+        reading.require((abs(scaled - np.rint(scaled)) != 0.5) & (abs(scaled) < EXACT_INTEGERS / 2))
+    return reading.typed(np.round(number(value), digits), on_examples(round, [value, digits]))
+
+
+_SAME_NAMES = (
+    "exp",
+    "exp2",
+    "expm1",
+    "log2",
+    "log10",
+    "log1p",
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+)
+MATH: dict[str, Rule] = {
+    **{name: _from_math(_in_c(name)) for name in (*_SAME_NAMES, "gamma")},
+    **{name: _from_math(_in_c(name), may_raise=False) for name in ("tanh", "erf", "erfc", "cbrt")},
+    **{
+        f"a{name}": _from_math(_in_c(f"arc{name}"))
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+    },
+    **{name: _from_math(getattr(np, name), int) for name in ("floor", "ceil", "trunc", "rint")},
+    **{name: _from_math(getattr(np, name)) for name in ("sqrt", "fmod")},
+    **{
+        name: _from_math(getattr(np, name), may_raise=False)
+        for name in ("fabs", "degrees", "radians")
+    },
+    **{
+        name: _from_math(getattr(np, name), bool, may_raise=False)
+        for name in ("isnan", "isinf", "isfinite")
+    },
+    "log": _from_math(_log),
+    "lgamma": _from_math(_in_c("gammaln")),
+    "pow": _from_math(functools.partial(array_functions.power, library="c")),
+    "hypot": _from_math(lambda *sides: functools.reduce(_in_c("hypot"), sides[1:], abs(sides[0]))),
+    "atan2": lambda reading, *args: reading.call(float, reading.call(np.arctan2, *args)),
+    "copysign": lambda reading, *args: reading.call(float, reading.call(np.copysign, *args)),
+    "isclose": _isclose,
+    "factorial": _factorial,
+}
+to_float = _from_math(lambda x: x, may_raise=False)
+
+
+def call_ufunc(reading: Reading, ufunc: np.ufunc, /, *args: Any, out: Any = None) -> Any:
+    result = elementwise(reading, ufunc, ufunc, args[: ufunc.nin])
+    target = args[ufunc.nin] if args[ufunc.nin :] else out
+    return result if target is None else store_result(reading, target, result)
+
+
+def call_numpy(
+    reading: Reading,
+    function: Callable[..., Any],
+    rule: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+) -> Any:
+    """`rule` gives the value, and the real function its type."""
+    examples, given = on_examples(function, args, kwargs), raw(list(args))
+    if given and not isinstance(given[0], str):
+        given[0] = Traced.of(reading.graph, given[0])
+    result = rule(*given, **raw(dict(kwargs)))
+    if not isinstance(examples[0], list | tuple) and np.int64 in types_of(*examples):
+        if rule not in _KEEPING_SIZE:
+            reading.require(abs(real(result)) < EXACT_INTEGERS)
+    reading.cost += 3000
+    return reading.typed(result, examples)
+
+
+_KEEPING_SIZE = [
+    array_functions.FUNCTIONS[name]
+    for name in ("where", "sum", "max", "min", "clip", "concatenate")
+]
+
+
+def rearranged(
+    reading: Reading, function: Callable[..., Any], array: Any, /, *args: Any, **kwargs: Any
+) -> Any:
+    """The real function moves the slots, so it gives a view just where it would on numbers."""
+    if not is_array(array):
+        array = reading.call(np.array, array)
+    slots = function(Traced.of(reading.graph, raw(array)).slots, *known(args), **known(kwargs))
+    reading.cost += 3000
+    return reading.value(
+        Traced(reading.graph, slots), types_of(array), isinstance(slots, np.ndarray)
+    )
+
+
+def converted(
+    reading: Reading, function: Callable[..., Any], value: Any, /, *args: Any, **kwargs: Any
+) -> Any:
+    """For what makes an array, or a scalar, of some type from the numbers that it is given."""
+    args, kwargs, same = known(args), known(kwargs), []
+
+    def convert(example: Any) -> Any:
+        result = function(example, *args, **kwargs)
+        same.append(result is example)
+        return result
+
+    examples = on_examples(convert, [value])
+    if is_array(value) and any(same):
+        if not all(same):
+            raise Untraceable(
+                "it converts an array whose type varies", "Use np.array, which copies."
+            )
+        return value
+    kinds = types_of(*examples)
+    numbers = cast(reading, value, kinds) if len(kinds) == 1 else raw(value)
+    return reading.typed(
+        np.reshape(Traced.of(reading.graph, numbers), np.shape(examples[0])), examples
+    )
+
+
+def _filled(function: Callable[..., Any], fill: Any = None) -> Rule:
+    def read(reading: Reading, *args: Any, **kwargs: Any) -> Any:
+        value = fill if fill is not None else args[1] if args[1:] else kwargs["fill_value"]
+        first = known(args[0]) if function is np.full else args[0]
+        examples = on_examples(function, [first, *args[1:]], kwargs)
+        kinds = types_of(*examples)
+        numbers = Traced.of(
+            reading.graph, cast(reading, value, kinds) if len(kinds) == 1 else raw(value)
+        )
+        return reading.typed(np.broadcast_to(numbers, examples[0].shape), examples)
+
+    return read
+
+
+def _taken(reading: Reading, array: Any, index: Any) -> Any:
+    return get_item(reading, reading.call(np.ravel, array), index)
+
+
+def _from_iterable(reading: Reading, items: Any, dtype: Any) -> Any:
+    return reading.call(np.array, reading.call(list, items), dtype)
+
+
+def _measure(function: Callable[..., Any]) -> Rule:
+    return lambda reading, value, *args: function(
+        Traced.of(reading.graph, raw(value)).slots, *known(args)
+    )
+
+
+def _searching(function: Callable[..., Any]) -> Rule:
+    def read(reading: Reading, edges: Any, /, *args: Any, **kwargs: Any) -> Any:
+        grid = np.ravel(Traced.of(reading.graph, raw(edges)))
+        reading.require(grid[1:] >= grid[:-1])  # else the answer depends on the order of search
+        return call_numpy(
+            reading, function, array_functions.FUNCTIONS["searchsorted"], [edges, *args], kwargs
+        )
+
+    return read
+
+
+_CONVERTERS = (
+    np.array,
+    np.asarray,
+    np.asanyarray,
+    np.ascontiguousarray,
+    np.float64,
+    np.int64,
+    np.bool_,
+)
+NUMPY: dict[Any, Rule] = {
+    **{f: (lambda reading, *a, _f=f, **k: converted(reading, _f, *a, **k)) for f in _CONVERTERS},
+    **{f: _measure(f) for f in (np.shape, np.ndim, np.size)},
+    np.full: _filled(np.full),
+    np.full_like: _filled(np.full_like),
+    np.ones_like: _filled(np.ones_like, 1),
+    np.zeros_like: _filled(np.zeros_like, 0),
+    np.empty_like: _filled(np.empty_like, 0),
+    np.isscalar: lambda reading, value: is_number(value) and not is_array(value),
+    np.take: _taken,
+    np.fromiter: _from_iterable,
+    np.searchsorted: _searching(np.searchsorted),
+}
+"""Those that need more than `call_numpy`."""
+_OF_NOTHING = {
+    "sum": 0,
+    "count_nonzero": 0,
+    "prod": 1,
+    "any": False,
+    "all": True,
+    "max": -math.inf,
+    "min": math.inf,
+}
+
+
+def of_selection(reading: Reading, name: str, selection: Value) -> Any:
+    """A reduction of the elements that a mask picks."""
+    whole, mask = attrs.evolve(selection, mask=None), selection.mask
+    if name not in (*_OF_NOTHING, "mean"):
+        raw(selection)
+    if name in ("max", "min"):
+        reading.require(np.any(mask))
+    padded = Traced.of(reading.graph, where(mask, whole.traced, _OF_NOTHING.get(name, 0)))
+    if name in ("sum", "mean"):
+        result = reductions.reduce(reductions.in_order, padded)
+        result = result / np.sum(mask) if name == "mean" else result
+    else:
+        result = getattr(np, name)(padded)
+    return reading.typed(result, on_examples(getattr(np, name), [whole]))
+
+
+def call_array_method(
+    reading: Reading, array: Any, name: str, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> Any:
+    """Of an array, or of a number."""
+
+    def method(holder: Any, *given: Any, **named: Any) -> Any:
+        return getattr(holder, name)(*given, **named)
+
+    if name in ("reshape", "transpose", "flatten", "copy") and is_array(array):
+        return rearranged(reading, method, array, *args, **kwargs)
+    if name == "astype":
+        return converted(reading, method, array, *args, **kwargs)
+    if name == "fill":
+        reading.heap.write_array(array, ..., cast(reading, args[0], types_of(array)))
+    elif name == "sort":
+        store_result(reading, array, reading.call(np.sort, array, *args, **kwargs))
+    elif name in ("item", "tolist") and not args:
+        numbers = Traced.of(reading.graph, raw(array))
+        return reading.typed(
+            np.ravel(numbers)[0] if name == "item" else numbers, on_examples(method, [array])
+        )
+    elif name == "is_integer":
+        return reading.value(np.isfinite(x := number(array)) & (np.trunc(x) == x), (bool,))
+    elif name == "clip":
+        ends = dict(zip(("min", "max"), args, strict=False)) | dict(kwargs)
+        return reading.call(np.clip, array, ends.get("min"), ends.get("max"))
+    elif name in array_functions.FUNCTIONS or name == "take":
+        return reading.call(getattr(np, name), array, *args, **kwargs)
+    elif is_known([array, args, kwargs]):
+        return NotImplemented
+    else:
+        raise Untraceable(f"it calls .{name} of {describe(array)}")
+    return None

@@ -1,0 +1,299 @@
+"""Python's operators and NumPy's ufuncs on numbers that are not yet known."""
+
+import enum
+import math
+import operator
+import types
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph import array_functions
+from fkrare.compiler.graph.nodes import Untraceable
+from fkrare.compiler.graph.traced import Traced, real, where
+from fkrare.compiler.reading import plain
+from fkrare.compiler.reading.state import Reading
+from fkrare.compiler.reading.values import (
+    INTEGERS,
+    Maybe,
+    Mixed,
+    Opaque,
+    Value,
+    describe,
+    is_array,
+    is_known,
+    is_number,
+    known,
+    leaves,
+    may_be_integer,
+    on_examples,
+    raw,
+    types_of,
+)
+from fkrare.compiler.references import in_library
+from fkrare.problems.integers import EXACT_INTEGERS
+
+UFUNCS: dict[str, Any] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "truediv": np.divide,
+    "floordiv": np.floor_divide,
+    "mod": np.remainder,
+    "pow": np.power,
+    "matmul": np.matmul,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "invert": np.invert,
+    "lshift": np.left_shift,
+    "rshift": np.right_shift,
+    "neg": np.negative,
+    "pos": np.positive,
+    "abs": np.absolute,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+}
+"""By the name of the operator's special method."""
+_ON_BITS = ("bitwise_and", "bitwise_or", "bitwise_xor", "invert", "left_shift", "right_shift")
+_DIVISIONS = ("divide", "floor_divide", "remainder", "fmod")
+_SEEING_ALL_DIGITS = (*_ON_BITS, "floor_divide", "remainder", "fmod")
+_MAY_CANCEL = (
+    "add",
+    "subtract",
+    "equal",
+    "not_equal",
+    "less",
+    "less_equal",
+    "greater",
+    "greater_equal",
+)
+
+
+def special_method(value: Any, name: str) -> Any:
+    """The method of that name, if a user wrote it in Python."""
+    method = getattr(type(value), name, None)
+    own = isinstance(value, Value | Opaque | Maybe | enum.Enum)
+    return (
+        method
+        if isinstance(method, types.FunctionType) and not (own or in_library(method))
+        else None
+    )
+
+
+def call_known(reading: Reading, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """The real function on real arguments, none of which it can change."""
+    given = known([args, kwargs])
+    result = function(*given[0], **given[1])
+    pairs = zip(leaves([args, kwargs]), leaves(given), strict=True)
+    copies = [copy for item, copy in pairs if isinstance(item, Value)]
+    arrays = [item for item in leaves(result) if isinstance(item, np.ndarray)]
+    if any(np.may_share_memory(array, copy) for array in arrays for copy in copies):
+        raise Untraceable(f"it takes a view of an array with {function.__name__}", "Copy it first.")
+    reading.cost += 2000
+    return reading.adopt(result)
+
+
+def operate(reading: Reading, name: str, *operands: Any) -> Any:
+    """`name` is that of the special method, as "add" or "iadd"."""
+    if name not in UFUNCS:
+        return _in_place(reading, name[1:], *operands)
+    function = getattr(operator, f"__{name}__")
+    for prefix, order in (("", operands), ("r", operands[::-1])):
+        if method := special_method(order[0], f"__{prefix}{name}__"):
+            if (result := reading.call(method, *order)) is not NotImplemented:
+                return result
+    sequences = [isinstance(each, list | tuple) for each in operands]
+    if any(sequences) and not any(map(is_array, operands)):
+        return _on_sequences(reading, name, *operands)
+    if is_known(operands):
+        if all(map(is_number, operands)):
+            return function(*known(operands))
+        inert = (in_library(type(x)) or isinstance(x, Value | enum.Enum) for x in operands)
+        if name in ("eq", "ne") or all(inert):
+            return call_known(reading, function, *operands)
+    if name in ("eq", "ne") and any(each is None or isinstance(each, str) for each in operands):
+        if not any(map(is_array, operands)):
+            return name == "ne"
+    return elementwise(reading, function, UFUNCS[name], operands)
+
+
+def _on_sequences(reading: Reading, name: str, first: Any, second: Any) -> Any:
+    if any(
+        isinstance(item, Maybe | Mixed)
+        for each in (first, second)
+        for item in (each, *leaves(each))
+    ):
+        raise Untraceable("it uses a sequence whose type or length varies", "Make it an array.")
+    if name in ("eq", "ne"):
+        comparable = any(isinstance(first, k) and isinstance(second, k) for k in (list, tuple))
+        if not comparable and not any(isinstance(x, Value | np.generic) for x in (first, second)):
+            return name == "ne"
+        if comparable:
+            return reading.call(plain.equal if name == "eq" else plain.unequal, first, second)
+    elif name in ("add", "mul") and not any(isinstance(x, Value) for x in (first, second)):
+        return reading.heap.own(getattr(operator, name)(first, second))
+    if is_known((first, second)):
+        return call_known(reading, getattr(operator, f"__{name}__"), first, second)
+    raise Untraceable("it does arithmetic on a list or a tuple", "Make it an array first.")
+
+
+def _in_place(reading: Reading, name: str, target: Any, other: Any) -> Any:
+    if method := special_method(target, f"__i{name}__"):
+        return reading.call(method, target, other)
+    if isinstance(target, list) and name == "add":
+        reading.call(plain.extend, target, other)
+        return target
+    if not (is_array(target) or is_number(target) or type(target) in (tuple, str)):
+        raise Untraceable(f"it changes {describe(target)} in place")
+    result = operate(reading, name, target, other)
+    return store_result(reading, target, result) if is_array(target) else result
+
+
+def store_result(reading: Reading, target: Any, result: Any) -> Any:
+    """As a ufunc's `out` does, which will not put floats into integers."""
+    if not any(np.can_cast(a, b, "same_kind") for a in types_of(result) for b in types_of(target)):
+        raise Untraceable("it stores floats in an array of integers")
+    reading.heap.write_array(target, ..., result.traced if isinstance(result, Value) else result)
+    return target
+
+
+def elementwise(
+    reading: Reading, function: Callable[..., Any], ufunc: np.ufunc, operands: Sequence[Any]
+) -> Any:
+    """`function` is the operator or the ufunc itself, which gives the types."""
+    name, mask = ufunc.__name__, _common_mask(operands)
+    operands = [attrs.evolve(x, mask=None) if isinstance(x, Value) else x for x in operands]
+    numbers = [Traced.of(reading.graph, each) for each in raw(operands)]
+    as_integers = {np.float64: np.int64} if reading.whole_floats and name in _ON_BITS else {}
+    examples = on_examples(function, operands, swap=as_integers)
+    kinds = types_of(*examples)
+    if np.bool_ in kinds and name == "add":
+        raise Untraceable(
+            "it adds NumPy's truth values, for which True + True is True, and not 2",
+            "To count them write int(a) + b, and for `or` write a | b.",
+        )
+    integer = any(kind not in (bool, np.bool_) and issubclass(kind, INTEGERS) for kind in kinds)
+    if name in _ON_BITS and integer:
+        numbers = [Traced.of(reading.graph, real(each)) for each in numbers]
+    elif name in _ON_BITS:
+        numbers = [
+            each if each.is_flag else Traced.of(reading.graph, each != 0) for each in numbers
+        ]
+    elif name in ("arctan2", "copysign"):  # an integer has no negative zero
+        numbers = [
+            Traced.of(reading.graph, n + 0.0) if may_be_integer(x) else n
+            for n, x in zip(numbers, operands, strict=True)
+        ]
+    if integer and name == "reciprocal":
+        raise Untraceable("it takes np.reciprocal of an integer")
+    if name == "power" and function is not ufunc and not any(map(is_array, operands)):
+        result = array_functions.power(*numbers, library="c")
+    else:
+        result = ufunc(*numbers)
+    for condition in _conditions(reading, name, operands, numbers, result, kinds):
+        reading.require(condition if mask is None else where(mask, condition, True))
+    if name == "power" and int in kinds and not is_known(operands[1]):
+        examples.append(1.0)  # what a negative exponent gives
+    reading.cost += 1000 if any(map(is_array, operands)) else 100
+    return reading.typed(result, examples, mask)
+
+
+def _conditions(
+    reading: Reading,
+    name: str,
+    operands: Sequence[Any],
+    numbers: Sequence[Any],
+    result: Any,
+    kinds: tuple[type, ...],
+) -> list[Any]:
+    """Under which doubles give what Python does. It may raise, or count beyond 2**53."""
+    found, wraps = [], any(issubclass(kind, np.integer) for kind in kinds)
+    may_raise = int in kinds or float in kinds
+    if (name == "power" and may_raise) or (
+        name in _DIVISIONS and (may_raise or wraps) and isinstance(numbers[1].plain(), Traced)
+    ):
+        found.append(np.isfinite(result))
+    elif name in _DIVISIONS and wraps:
+        found.append(numbers[1] != 0)
+    if wraps and name in ("multiply", "power", "square", "left_shift", "matmul"):
+        found.append(abs(result) < EXACT_INTEGERS)
+    if name in ("left_shift", "right_shift") or (name == "power" and wraps):
+        found.append(numbers[1] >= 0)
+    whole = [
+        may_be_integer(each) or (reading.whole_floats and np.float64 in types_of(each))
+        for each in operands
+    ]
+    if all(whole) and not all(each.is_flag for each in numbers):
+        if name in _SEEING_ALL_DIGITS:
+            found += [abs(each) < EXACT_INTEGERS for each in numbers]
+        elif name in _MAY_CANCEL:
+            found += [abs(each) < EXACT_INTEGERS for each in numbers if _may_be_huge(each)]
+    if name in _ON_BITS:
+        found += [np.trunc(each) == each for each in numbers if not each.is_flag]
+    return found
+
+
+def _may_be_huge(number: Traced) -> bool:
+    """Whether it is a product, but not one by a small constant, or is a huge constant."""
+    if number.ndim:
+        return False
+    node = number.node
+    if node.is_constant:
+        return bool(EXACT_INTEGERS <= abs(node.detail) < math.inf)
+    small = any(
+        each.flag or (each.is_constant and abs(each.detail) <= 1024) for each in node.operands
+    )
+    return node.operation == "power" or (node.operation == "multiply" and not small)
+
+
+def _common_mask(operands: Sequence[Any]) -> Traced | None:
+    masks = [each.mask for each in operands if isinstance(each, Value) and each.mask is not None]
+    if masks and not all(
+        is_number(each) or (isinstance(each, Value) and same_mask(each.mask, masks[0]))
+        for each in operands
+    ):
+        raise Untraceable(
+            "it combines arrays whose lengths vary", "Use np.where in place of a mask."
+        )
+    return masks[0] if masks else None
+
+
+def same_mask(first: Traced | None, second: Traced) -> bool:
+    return first is not None and np.array_equal(first.slots, second.slots)
+
+
+def truth(reading: Reading, value: Any) -> Any:
+    """``bool(value)``, as a flag."""
+    if isinstance(value, Value):
+        if raw(value).size != 1:
+            raise Untraceable("it asks for the truth of a whole array", "Use np.any or np.all.")
+        return np.ravel(value.traced)[0]
+    if method := special_method(value, "__bool__") or special_method(value, "__len__"):
+        return truth(reading, reading.call(method, value))
+    if (isinstance(value, Opaque) and type(value) is Opaque) or isinstance(value, Mixed):
+        raise Untraceable(f"it asks for the truth of {describe(value)}")
+    if isinstance(value, list) and any(isinstance(item, Maybe) for item in value):
+        return truth(reading, reading.call(len, value))
+    return bool(value)
+
+
+def identical(reading: Reading, first: Any, second: Any) -> Any:
+    """``first is second``."""
+    value, other = (first, second) if isinstance(first, Value) else (second, first)
+    if isinstance(value, Value) and isinstance(other, bool) and value.types == (bool,):
+        return operate(reading, "eq", value, other)
+    if isinstance(value, Value) and isinstance(other, bool) and bool not in value.types:
+        return False
+    singleton = any(x is None or isinstance(x, type | enum.Enum) for x in (first, second))
+    if not singleton and any(
+        isinstance(x, Value | np.ndarray | list | tuple) for x in (first, second)
+    ):
+        raise Untraceable("it compares values with `is`", "Use ==.")
+    return first is second

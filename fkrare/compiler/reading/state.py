@@ -1,0 +1,134 @@
+"""All that one reading of a function has found so far."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph.draws import Draw
+from fkrare.compiler.graph.nodes import Graph, Node, Untraceable
+from fkrare.compiler.graph.traced import Traced, flag
+from fkrare.compiler.reading.heap import Heap
+from fkrare.compiler.reading.values import EXACT_TYPES, Value, describe, is_number, types_of
+from fkrare.problems.integers import EXACT_INTEGERS
+
+Call = Callable[["Reading", Any, Sequence[Any], Mapping[str, Any]], Any]
+
+
+@attrs.define
+class Choices:
+    """What a reading that failed has taught the next attempt."""
+
+    rolls_ranges: bool = False
+    """Whether a long `range` becomes a loop of the graph, and is not unrolled."""
+    called: set[Any] = attrs.Factory(set)
+    """The functions of numba's that are to be called, and not read."""
+
+
+class Retry(Exception):
+    """The reading is to start again with its new `Choices`."""
+
+
+@attrs.frozen(eq=False)
+class Site:
+    """A draw, for the guard to replay. In a loop it has a `note` node, which logs each round's."""
+
+    draw: Draw
+    order: int
+    note: Node | None
+
+
+@attrs.define(eq=False)
+class Reading:
+    """`when` is the lanes for which the function is wanted at all.
+
+    Attributes
+    ----------
+    whole_floats : bool
+        Whether the state is an array whose whole numbers also serve as integers.
+    checks : list
+        Flags that are false in a lane where Python might raise an error, or give another value.
+    cost : float
+        A rough time in nanoseconds for Python to run the function.
+    called : list
+        The place of each call to numba's code.
+    """
+
+    graph: Graph
+    heap: Heap
+    when: Any
+    whole_floats: bool
+    choices: Choices
+    _call: Call
+    checks: list[Any] = attrs.Factory(list)
+    sites: list[Site] = attrs.Factory(list)
+    called: list[str] = attrs.Factory(list)
+    cost: float = 0.0
+    instructions: int = 0
+    first_node: int = attrs.Factory(lambda self: len(self.graph.nodes), takes_self=True)
+    first_in_loop: int = 0
+    """How many draws there were before the outermost loop."""
+    place: tuple[str, int] = ("", 0)
+    """The file and line of the user's that is being read."""
+
+    def call(self, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return self._call(self, function, args, kwargs)
+
+    @property
+    def active(self) -> Any:
+        """The lanes that are at the present instruction, as a flag."""
+        return self.heap.conditions.flag(self.heap.active)
+
+    @property
+    def sound(self) -> Any:
+        """Those of them that are wanted, and have broken no check. Only they may loop or call."""
+        return np.all(Traced.of(self.graph, [self.when, self.active, *self.checks]))
+
+    def require(self, condition: Any) -> None:
+        holds = np.logical_or(np.all(condition), np.logical_not(self.active))
+        if isinstance(holds, Traced) or not holds:
+            self.checks.append(holds)
+
+    def typed(self, result: Any, examples: Sequence[Any], mask: Traced | None = None) -> Any:
+        """A new traced result, with the types that the real operation gave for examples."""
+        if isinstance(examples[0], list | tuple):
+            items = zip(result, *examples, strict=True)
+            return type(examples[0])(self.typed(item, each) for item, *each in items)
+        kinds, array = types_of(*examples), isinstance(examples[0], np.ndarray)
+        if not set(kinds) <= set(EXACT_TYPES) or not (is_number(examples[0]) or array):
+            odd = next((k.__name__ for k in kinds if k not in EXACT_TYPES), describe(examples[0]))
+            raise Untraceable(f"it computes in {odd}", "Use float64 or int64.")
+        if np.shape(result) != np.shape(examples[0]):
+            raise Untraceable("it calls a function in a form that cannot be traced")
+        if set(kinds) <= {bool, np.bool_}:
+            result = flag(result)
+        # In the example's memory order, which decides whether a later reshape is a view.
+        slots = np.empty_like(examples[0], dtype=np.int64)
+        slots[...] = Traced.of(self.graph, result).slots
+        return self.value(Traced(self.graph, slots), kinds, array, mask)
+
+    def value(
+        self, traced: Any, kinds: tuple[type, ...], array: bool = False, mask: Traced | None = None
+    ) -> Any:
+        """A number that turns out to be constant becomes an ordinary one."""
+        traced = Traced.of(self.graph, traced)
+        if array:
+            return self.heap.own(Value(traced, kinds, True, mask))
+        number = traced.plain()
+        if isinstance(number, Traced) or len(kinds) > 1 or not np.isfinite(number):
+            return Value(Traced(self.graph, traced.slots.copy()), kinds)
+        return kinds[0](number)
+
+    def adopt(self, result: Any) -> Any:
+        """What a real function gave. Its new arrays and lists become the reading's own."""
+        if (
+            type(result) is np.ndarray
+            and result.flags.writeable
+            and result.dtype.type in EXACT_TYPES
+        ):
+            exact = result.dtype.kind != "i" or (abs(result) < EXACT_INTEGERS).all()
+            return self.typed(result, [result]) if exact else result
+        if type(result) in (list, tuple):
+            return self.heap.own(type(result)(map(self.adopt, result)))
+        return result

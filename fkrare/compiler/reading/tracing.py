@@ -1,0 +1,137 @@
+"""A user's function as nodes of a graph."""
+
+import types
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph.nodes import TOP, Graph, Node, Untraceable, needed_for
+from fkrare.compiler.graph.operations import OPERATIONS
+from fkrare.compiler.graph.traced import Traced, settled
+from fkrare.compiler.reading import calls, instructions  # noqa: F401  # it registers its handlers
+from fkrare.compiler.reading.drawing import Rng
+from fkrare.compiler.reading.frames import interpret
+from fkrare.compiler.reading.heap import Heap
+from fkrare.compiler.reading.paths import Raised
+from fkrare.compiler.reading.state import Choices, Reading, Retry
+from fkrare.compiler.reading.values import Value, leaves, may_be_integer, raw
+from fkrare.compiler.references import in_library, undecorated
+from fkrare.problems.functions import UserFunction
+from fkrare.problems.integers import EXACT_INTEGERS
+
+_NOT_DECIDING = ("drift", "noise", "rates")
+"""Roles whose values a continuous draw always follows."""
+
+
+@attrs.frozen(eq=False)
+class Trace:
+    value: Any
+    reading: Reading
+
+
+def as_written(function: UserFunction) -> UserFunction:
+    """A step that numba compiles is read from its source, so that its draws follow NumPy's laws."""
+    draws = function.takes_rng or function.rng_first
+    return attrs.evolve(function, function=undecorated(function.function)) if draws else function
+
+
+def trace(graph: Graph, function: UserFunction, state: Any, time: Any, when: Any = True) -> Trace:
+    """The function's value as one expression without branches, or raise `Untraceable`."""
+    if function.mismatch:
+        raise Untraceable(function.mismatch)
+    choices, first_draw, scope = Choices(), graph.draws, graph.scope
+    while True:
+        whole = function.integer_state and np.ndim(state) > 0
+        reading = Reading(graph, Heap(graph), when, whole, choices, calls.call)
+        try:
+            with np.errstate(all="ignore"):
+                return Trace(_read(reading, as_written(function), state, time), reading)
+        except Retry:
+            graph.draws, graph.scope = first_draw, scope
+        except Exception as error:
+            graph.draws, graph.scope = first_draw, scope
+            reason = error if isinstance(error, Untraceable) else _as_reason(error)
+            reason.place = "{}, line {}".format(*reading.place) if reading.place[0] else ""
+            raise reason from (None if reason is error else error)
+
+
+def _as_reason(error: Exception) -> Untraceable:
+    if isinstance(error, Raised):
+        return Untraceable("it raises an error on every branch")
+    return Untraceable(
+        f"it does something that has no rule ({type(error).__name__}: {error})",
+        "Spell that line more plainly.",
+    )
+
+
+def _read(reading: Reading, function: UserFunction, state: Any, time: Any) -> Any:
+    graph = reading.graph
+    numbers, array = Traced.of(graph, state).copy(), np.ndim(state) > 0
+    kinds = (np.float64,) if array else (float, int) if function.integer_state else (float,)
+    given = reading.value(numbers, kinds, array)
+    clock = reading.value(time, (int,) if function.integer_time else (float,))
+
+    def finish(value: Any) -> Value:
+        if value is None and function.may_return_nothing:
+            value = given
+        if value is None:
+            raise Raised
+        for leaf in leaves(value):
+            if function.gives_state and may_be_integer(leaf):
+                reading.require(abs(Traced.of(graph, raw(leaf))) < EXACT_INTEGERS)
+        result = Traced.of(graph, raw(value)).copy()
+        return Value(result, (float,), result.ndim > 0)
+
+    args, kwargs = function.arguments(given, clock, Rng())
+    result = _finished(reading, function.function, args, kwargs, finish).traced
+    checks = [Traced.of(graph, check).node for check in reading.checks]
+    nodes = needed_for([*result.sources, *checks])
+    if any(node.operation == "unknown" for node in nodes):
+        raise Untraceable(
+            "it changes an array or a list that two names share on some branches only",
+            "Copy it before the change.",
+        )
+    if any(node.scope is not TOP for node in (*result.sources, *checks)):
+        raise Untraceable("it uses something from inside a loop after the loop")
+    _mark_exact(graph, result, deciding=function.role not in _NOT_DECIDING)
+    return settled(result)
+
+
+def _finished(
+    reading: Reading, function: Any, args: Any, kwargs: Any, finish: Callable[[Any], Any]
+) -> Any:
+    """Each `return` becomes numbers by itself, so a tuple on one branch may meet a list on another."""
+    if isinstance(function, types.MethodType) and not in_library(function):
+        function, args = function.__func__, (function.__self__, *args)
+    if isinstance(function, types.FunctionType) and not (
+        in_library(function) or calls.has_rule(function)
+    ):
+        return interpret(reading, function, args, kwargs, finish)
+    return finish(reading.call(function, *args, **kwargs))
+
+
+def _mark_exact(graph: Graph, result: Traced, *, deciding: bool) -> None:
+    """A fast logarithm may be off in its last bit, and then ``floor(log(100) / log(10))`` is 1.
+
+    So whatever leads to a comparison, a rounding or the next state is left to the library that
+    Python would use, unless a continuous draw makes a tie as good as impossible.
+    """
+    decisive: list[Node] = [node for node in result.sources if deciding and not node.continuous]
+    for node in needed_for(result.sources):
+        row = OPERATIONS.get(node.operation)
+        steps = node.operation == "fmod" or (
+            row is not None and row.partials is None and row.flags != "takes"
+        )
+        if steps and not any(each.continuous for each in node.operands):
+            decisive.append(node)
+    graph.exact.update(needed_for(decisive, _until_blurred))
+
+
+def _until_blurred(node: Node) -> list[Node]:
+    return (
+        []
+        if node.continuous or (any(each.continuous for each in node.operands) and node.flag)
+        else list(node.operands)
+    )

@@ -1,0 +1,87 @@
+"""Running a tape on the layers of a path.
+
+A row's result is its least and its greatest value over a box. For a condition these are 0 or 1,
+and a third says whether the path surely meets it at some time.
+"""
+
+import math
+from typing import Any
+
+from fkrare.compiled import call_at, helper, scratch
+from fkrare_exact.layers.operations import END, MAX_HIGH, MAX_LOW, MIN_HIGH, MIN_LOW
+from fkrare_exact.regions import tapes
+from fkrare_exact.regions.tapes import FIRST, OPERATION, SECOND, THIRD, VALUE
+
+LEAST, MOST, MET = range(3)
+FIRST_ROUTINE = 4
+"""The item of a routine's data from which on are the routines that bound curved scores."""
+
+
+@helper
+def run(
+    tape: Any, first: int, last: int, box: Any, top: int, at_end: bool, results: Any, calls: Any
+) -> bool:
+    """Bound the rows `first` to `last` over the layers from `box[top]` on, or at their ends.
+
+    `calls` is a routine's data and its generator. The result is whether the users' bounds gave
+    valid answers.
+    """
+    columns = (END, END, END, END) if at_end else (MIN_LOW, MIN_HIGH, MAX_LOW, MAX_HIGH)
+    for row in range(first, last + 1):
+        code, value = int(tape[row, OPERATION]), tape[row, VALUE]
+        a, b = int(tape[row, FIRST]), int(tape[row, SECOND])
+        if code == tapes.ABOVE:
+            least, most = box[top + a, columns[0]], box[top + a, columns[3]]
+            met = box[top + a, columns[2]] >= value
+            results[row, MET] = met
+            least, most = 1.0 * (least >= value), 1.0 * (met or most > value)
+        elif code == tapes.BELOW:
+            least, most = box[top + a, columns[0]], box[top + a, columns[3]]
+            met = box[top + a, columns[1]] <= value
+            results[row, MET] = met
+            least, most = 1.0 * (most <= value), 1.0 * (met or least < value)
+        elif code == tapes.VARIABLE:
+            ends = value * box[top + a, columns[0]], value * box[top + a, columns[3]]
+            least, most = results[b, LEAST] + min(ends), results[b, MOST] + max(ends)
+        elif code == tapes.CONSTANT:
+            least = most = results[row, MET] = value
+        elif code == tapes.AT_LEAST:
+            ends = b * results[a, LEAST], b * results[a, MOST]
+            least, most = 1.0 * (min(ends) >= value), 1.0 * (max(ends) >= value)
+            results[row, MET] = least
+        elif code == tapes.BOUNDED:
+            least, most = _call_bounds(results, a, b, int(tape[row, THIRD]), calls)
+            if not least <= most:
+                return False
+        elif code == tapes.COPY:
+            least, most = results[a, LEAST], results[a, MOST]
+        elif code == tapes.ANY:
+            least, most = (
+                max(results[a, LEAST], results[b, LEAST]),
+                max(results[a, MOST], results[b, MOST]),
+            )
+            results[row, MET] = max(results[a, MET], results[b, MET])
+        else:  # one must hold throughout, for both to hold at once
+            least, most = (
+                min(results[a, LEAST], results[b, LEAST]),
+                min(results[a, MOST], results[b, MOST]),
+            )
+            results[row, MET] = max(
+                results[a, MET] * results[b, LEAST], results[a, LEAST] * results[b, MET]
+            )
+        results[row, LEAST] = -math.inf if math.isnan(least) else least
+        results[row, MOST] = math.inf if math.isnan(most) else most
+    return True
+
+
+@helper
+def _call_bounds(results: Any, first: int, size: int, item: int, calls: Any) -> tuple[float, float]:
+    corners, answer = scratch(1, 1 + 2 * size), scratch(1, 3)
+    corners[0, 0] = 0.0
+    for index in range(size):
+        least, most = results[first + index, LEAST], results[first + index, MOST]
+        if math.isinf(most - least):
+            return -math.inf, math.inf
+        corners[0, 1 + index], corners[0, 1 + size + index] = least, most
+    call_at(calls[0], FIRST_ROUTINE + item, corners, answer, calls[1])
+    return (math.nan, math.nan) if answer[0, 0] else (answer[0, 1], answer[0, 2])

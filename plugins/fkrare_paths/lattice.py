@@ -1,0 +1,61 @@
+"""Jumps of 0.1 and the like, which floats do not add up exactly.
+
+Ten of them would come to 0.9999999999999999, and a level of 1 would take eleven. So a state that
+is within round-off of the lattice is put on it, and so is a score at the edge of a region.
+"""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+import fkrare as fk
+
+_ROUND_OFF = 1e-14
+_LARGEST_DENOMINATOR = 10**6
+
+
+def denominators(problem: fk.Problem) -> Any:
+    """For each coordinate, how many points of its lattice are in a unit. None if floats are exact."""
+    assert isinstance(problem.process, fk.JumpProcess)
+    values = problem.process.jumps.reshape(len(problem.process.jumps), -1)
+    if not callable(problem.start):
+        values = np.vstack([values, np.ravel(problem.example_state())])
+    counts = [math.lcm(*map(_denominator, set(column))) for column in values.T.tolist()]
+    counts = [count if count < 2**53 else 1 for count in counts]
+    exact = all(count.bit_count() == 1 for count in counts)
+    return None if exact else np.reshape(counts, problem.state_shape).astype(float)[()]
+
+
+def _denominator(value: float) -> int:
+    """Of the short decimal or the simple fraction that the float stands for, or else 1."""
+    for fraction in (
+        Fraction(f"{value:.9g}"),
+        Fraction(value).limit_denominator(_LARGEST_DENOMINATOR),
+    ):
+        if abs(fraction - Fraction(value)) <= _ROUND_OFF / 10 * abs(value):
+            return fraction.denominator
+    return 1
+
+
+def on_lattice(here: fk.Position, move: fk.Move, counts: Any) -> fk.Move:
+    nearest = np.rint(move.state * counts) / counts
+    close = abs(nearest - move.state) <= _ROUND_OFF * (abs(here.state) + abs(move.state))
+    there, problem = here.at(np.where(close, nearest, move.state), move.time), here.problem
+    reached, failed = (
+        _is_at_edge(there, region, counts) for region in (problem.reach, problem.before)
+    )
+    if problem.at_horizon:
+        reached = reached & (move.time >= problem.horizon) & np.logical_not(failed)
+    return fk.Move(there.state, move.time, reached, failed | move.failed)
+
+
+def _is_at_edge(there: fk.Position, region: Any, counts: Any) -> Any:
+    """As 0.1 + 0.7 is at 0.8, though in floats it falls short."""
+    found, count = False, math.lcm(*map(int, np.ravel(counts)))
+    for edge in region.gap if isinstance(region, fk.Region) and region.score else ():
+        if math.isfinite(edge) and count % _denominator(edge) == 0:
+            slack = _ROUND_OFF * (abs(edge) + np.sum(abs(there.state)))
+            found = found | (abs(there.evaluate(region.score, ()) - edge) <= slack)
+    return found

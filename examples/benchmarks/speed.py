@@ -1,6 +1,8 @@
 """fkrare's speed, as ratios to programs written for one problem alone, in one run.
 
-python examples/benchmarks/speed.py [steps] [errors[:MODEL]] [revs] [workers] [starts] [stops]
+python examples/benchmarks/speed.py [PART ...]
+
+The parts are steps, tables, arrays, guard, errors[:MODEL], revs, workers, starts and stops.
 
 Rivals take turns and the median round is shown, so that a busy machine slows all alike. A peer
 that is not at hand (a C compiler, the extra `particles`, pyREVS) is left out.
@@ -14,6 +16,8 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
+from unittest import mock
 
 import attrs
 import numpy as np
@@ -21,7 +25,9 @@ import peers
 import revs_peer
 
 import fkrare as fk
-from fkrare.compiler.code.vectors import machine_code
+from fkrare.compiler.code.assembly import machine_code
+from fkrare.compiler.guard import Guard
+from fkrare.registry.catalogue import catalogue
 
 RUN = [sys.executable, "-m", "fkrare"]
 
@@ -44,22 +50,91 @@ def per_step(count_steps):
     return cost
 
 
+def whole_paths(kernel, paths):
+    def count_steps(rng):
+        own = kernel.fork()
+        own.advance(own.start(paths, rng), np.inf, rng)
+        return own.work
+
+    return count_steps
+
+
 def steps():
     print("| model | backend | ns a step | scalar numba | scalar C |\n" + "|---" * 5 + "|")
     for name, backend, problem, paths, loops in peers.step_cases():
-        kernel = fk.kernel(problem, backend)
-
-        def lanes(rng, kernel=kernel, paths=paths):
-            own = kernel.fork()
-            own.advance(own.start(paths, rng), np.inf, rng)
-            return own.work
-
+        lanes = whole_paths(fk.kernel(problem, backend), paths)
         programs = {key: per_step(loop) for key, loop in ({"fkrare": lanes} | loops).items()}
         found = {key: (cost, ratio) for key, cost, ratio in ratios(programs, 15)}
         cells = [f"{found[key][1]:.1f} times" if key in found else "" for key in ("numba", "C")]
         print(
             f"| {name} | {backend} | {found['fkrare'][0]:.1f} | {' | '.join(cells)} |", flush=True
         )
+
+
+def tables():
+    """A queue with three servers, whose rates are written in two ways."""
+    served = 0.5 * np.minimum(np.arange(60), 3)
+    ways = {"arithmetic": lambda x: (1.0, 0.5 * min(x, 3)), "table": lambda x: (1.0, served[x])}
+    event = {"start": 25, "reach": fk.Above(50), "before": fk.Below(0)}
+    problems = {k: fk.Problem(fk.JumpProcess([1, -1], v), **event) for k, v in ways.items()}
+    programs = {k: per_step(whole_paths(fk.kernel(v), 20_000)) for k, v in problems.items()}
+    for name, cost, ratio in ratios(programs, 21):
+        print(f"rates from {name}: {cost:.1f} ns a step, {ratio:.2f} times")
+
+
+def arrays():
+    """A stochastic heat equation on a ring, for 1,000 paths of 20 steps."""
+
+    def heat(u, rng):
+        bend = np.roll(u, 1, -1) - 2 * u + np.roll(u, -1, -1)
+        return u + 0.2 * bend + 0.1 * rng.standard_normal(u.shape)
+
+    print("| points | seconds to compile | ns a point and step | megabytes | NumPy |")
+    print("|---" * 5 + "|")
+    fk.kernel(fk.model("ou-escape"))  # so that no row pays for loading the loop over the lanes
+    for points in (500, 1500, 5000):
+        start, began = np.zeros(points), time.perf_counter()
+        kernel = fk.kernel(
+            fk.Problem(fk.Chain(heat), start=start, reach=fk.Above(9, np.mean), horizon=20)
+        )
+        seconds, lanes = time.perf_counter() - began, whole_paths(kernel, 1000)
+
+        def by_numpy(rng, points=points):
+            u = np.zeros((1000, points))
+            for _ in range(20):
+                u = heat(u, rng)
+                assert (u.mean(axis=1) < 9).all()
+            return 20_000
+
+        (_, cost, _), (*_, ratio) = ratios(
+            {"fkrare": per_step(lanes), "NumPy": per_step(by_numpy)}, 5
+        )
+        tracemalloc.start()
+        lanes(np.random.default_rng(0))
+        megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        print(
+            f"| {points} | {seconds:.2f} | {cost / points:.1f} | {megabytes:.0f} | {ratio:.1f} times |"
+        )
+
+
+def guard():
+    """The share of a run to 2% error, on one core, that goes on replaying steps."""
+    review, spent, shares = Guard.review, [], {}
+
+    def timed(*arguments):
+        began = time.perf_counter()
+        review(*arguments)
+        spent.append(time.perf_counter() - began)
+
+    for entry in catalogue().entries("model"):
+        fk.estimate(fk.model(entry.name), rel_error=0.2, rng=0)
+        spent.clear()
+        with mock.patch.object(Guard, "review", timed):
+            result = fk.estimate(fk.model(entry.name), rel_error=0.02, max_time=2, rng=1, workers=1)
+        shares[entry.name] = sum(spent) / result.seconds, result.seconds
+    for name, (share, seconds) in shares.items():
+        print(f"{name}: {share:.1%} of {seconds:.2f} s")
 
 
 def errors(only=""):
@@ -182,7 +257,10 @@ def delay_after(number, arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (steps, errors, revs, workers, starts, stops)}
+    parts = {
+        part.__name__: part
+        for part in (steps, tables, arrays, guard, errors, revs, workers, starts, stops)
+    }
     for argument in sys.argv[1:] or parts:
         name, *only = argument.split(":", 1)
         parts[name](*only)

@@ -102,7 +102,7 @@ def _references(value: Any) -> Iterable[Any]:
         return value.func, value.args, value.keywords
     if isinstance(value, dict | list | tuple):
         return value.values() if isinstance(value, dict) else value
-    compiled = package_of(type(value)).startswith(
+    compiled = isinstance(value, np.ufunc) or package_of(type(value)).startswith(
         ("numba.", "llvmlite.", "ctypes", "fkrare.compiler.")
     )
     if (

@@ -4,6 +4,7 @@ It calls the sweep by address, so it is the same for every problem. It is compil
 rule on what happens at a stop.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from numba.core import cgutils
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from fkrare.compiler.code.jit import call_address, inlined, intrinsic, without_allocation
-from fkrare.compiler.code.workspace import Lanes
+from fkrare.compiler.code.workspace import STRIDE, Lanes
 from fkrare.feynman_kac.particles import FATE, FIRST_FAULT, IMPORTANCE, RUNNING, STATE
 from fkrare.feynman_kac.slices import (
     ACTIVE,
@@ -28,6 +29,7 @@ from fkrare.feynman_kac.slices import (
     Slice,
 )
 
+_UNROLLED_COLUMNS = 16
 _MOVE_STEPS = 4
 """A stop takes about as long as this many cheap steps."""
 
@@ -53,20 +55,28 @@ def _copier(*, into_lane: bool) -> Any:
             in_lane = builder.gep(lanes.data, [values[1]])
             in_table = builder.gep(rest.data, [builder.mul(values[3], columns)])
 
-            def copy(column: Any) -> None:
+            stride = builder.extract_value(lanes.shape, 1)
+
+            def copy(column: Any, step: Any) -> None:
                 ends = (
                     builder.gep(in_table, [column]),
-                    builder.gep(
-                        in_lane, [builder.mul(column, builder.extract_value(lanes.shape, 1))]
-                    ),
+                    builder.gep(in_lane, [builder.mul(column, step)]),
                 )
                 source, target = ends if into_lane else ends[::-1]
                 builder.store(builder.load_atomic(source, "unordered", 8), target)
 
-            for column in range(STATE + 2):
-                copy(word(column))
-            with cgutils.for_range(builder, columns, start=word(STATE + 2)) as loop:
-                copy(loop.index)
+            short = builder.icmp_signed("<=", columns, word(_UNROLLED_COLUMNS))
+            usual = builder.and_(short, builder.icmp_signed("==", stride, word(STRIDE)))
+            with builder.if_else(usual, likely=True) as (unrolled, otherwise):
+                with unrolled, contextlib.ExitStack() as nested:
+                    for column in range(_UNROLLED_COLUMNS):
+                        if column > STATE + 1:  # every particle has those up to its log-weight
+                            nested.enter_context(
+                                builder.if_then(builder.icmp_signed(">", columns, word(column)))
+                            )
+                        copy(word(column), word(STRIDE))
+                with otherwise, cgutils.for_range(builder, columns) as loop:
+                    copy(loop.index, stride)
 
         return numba.void(rows, numba.int64, table, numba.int64), emit
 
@@ -88,7 +98,7 @@ def sweep(lanes: Lanes, active: int) -> int:
     for word in range(len(masks)):
         mask, masks[word] = masks[word], 0
         while mask:
-            lanes.stopped[count] = 64 * word + np.int64(trailing_zeros(mask))
+            lanes.stopped[np.uint64(count)] = 64 * word + np.int64(trailing_zeros(mask))
             mask &= mask - np.uint64(1)
             count += 1
     return count
@@ -125,15 +135,16 @@ def lane_loop(
 
     def loop(work: Slice, data: Any) -> int:
         lanes, rows, report = work.lanes, work.lanes.rows, work.report
-        active, now, born = report[ACTIVE], report[SWEEPS], len(rows) - 1
+        active, now, born = report[ACTIVE], report[SWEEPS], np.uint64(len(rows) - 1)
         steps = stopped = moves = 0
         while True:
             # Vacant lanes are those that just stopped, highest first, and then the unused ones.
             while stopped or active < work.width:
-                unused, lane = not stopped, active
+                # An unsigned lane spares every use of it numba's test for a negative index.
+                unused, lane = not stopped, np.uint64(active)
                 if stopped:
                     stopped, moves = stopped - 1, moves + 1
-                    lane = lanes.stopped[stopped]
+                    lane = np.uint64(lanes.stopped[np.uint64(stopped)])
                     if rows[FATE, lane] >= FIRST_FAULT or now - rows[born, lane] > work.max_steps:
                         report[CULPRIT] = lane
                         return FAULT if rows[FATE, lane] >= FIRST_FAULT else ENDLESS
@@ -154,9 +165,9 @@ def lane_loop(
             while not stopped and steps < work.steps:
                 stopped = sweep(lanes, active)
                 steps, now = steps + active, now + 1
-        for lane in range(active):
-            if now - rows[born, lane] > work.max_steps:
-                report[CULPRIT] = lane
+        for used in range(active):
+            if now - rows[born, used] > work.max_steps:
+                report[CULPRIT] = used
                 return ENDLESS
         report[ACTIVE], report[SWEEPS] = active, now
         report[STEPS] += steps

@@ -33,6 +33,9 @@ class UserFunction:
         Whether whole numbers in the state, and the time, are given to it as integers.
     may_return_nothing : bool
         Whether None stands for the state, which it has changed in place.
+    decides : bool
+        Whether the last bit of its value may decide something. It cannot if a continuous draw
+        follows, as it does a rate, or if it is a subsolution, whose levels allow for round-off.
     mismatch : str or None
         How its compiled form was found to differ from it, if it was.
     """
@@ -46,6 +49,7 @@ class UserFunction:
     integer_state: bool = attrs.field(default=False, metadata=DERIVED)
     integer_time: bool = attrs.field(default=False, metadata=DERIVED)
     may_return_nothing: bool = attrs.field(default=False, metadata=DERIVED)
+    decides: bool = attrs.field(default=True, metadata=DERIVED)
     mismatch: str | None = attrs.field(default=None, metadata=DERIVED)
 
     @classmethod

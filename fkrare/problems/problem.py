@@ -225,7 +225,8 @@ class Problem:
     def _process_functions(self) -> Iterator[UserFunction]:
         offered = ("t", "rng") if self.process.discrete_time else ("t",)
         for role, function in self.process.functions().items():
-            yield UserFunction.inspect(function, role, self.parameters, offered=offered)
+            found = UserFunction.inspect(function, role, self.parameters, offered=offered)
+            yield attrs.evolve(found, decides=role not in ("drift", "noise", "rates"))
 
     def _start_function(self) -> UserFunction:
         return UserFunction.inspect(
@@ -237,7 +238,8 @@ class Problem:
         given = self.importance
         for piece in given.pieces if isinstance(given, Subsolution) else [(given,)]:
             if piece[0] is not None:
-                yield UserFunction.inspect(piece[0], "importance", self.parameters)
+                found = UserFunction.inspect(piece[0], "importance", self.parameters)
+                yield attrs.evolve(found, decides=not isinstance(given, Subsolution))
         for role in ("reach", "before"):
             part = getattr(self, role)
             if isinstance(part, Region):

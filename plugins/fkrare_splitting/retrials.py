@@ -14,7 +14,7 @@ from fkrare.compiled import FATE, REACHED, RUNNING, Slice, inlined, lane_loop, l
 
 KILLING, RUNG, PREVIOUS, ROOT, BEST = range(5)
 """The rule's rows. `BEST` is the highest rung of the path before its last step."""
-_ROOT, _KILLING, _BEST, _AGE, _FROM, _TO, _SERVING, _OWED = range(8)
+_OWED, _SERVING, _OWN_KILLING = range(3)
 """A note on the stack. The retrials of one killing level are served at a time, from the top."""
 _NEXT_ROOT, _DEPTH, _HITS, _EXPLODED, _LIMIT, _RANDOM = range(6)
 _ALIVE, _PEAK, _MADE = range(3)
@@ -47,8 +47,8 @@ class Retrials:
             roots=roots.table,
             rungs=rungs,
             ratios=ratios,
-            stack=np.empty((2 * _ROOM, columns)),
-            notes=np.empty((2 * _ROOM, 8), np.int64),
+            stack=np.empty((2 * _ROOM, columns + BEST + 2)),  # whole lanes
+            notes=np.empty((2 * _ROOM, 3), np.int64),
             hits=np.empty((8 * _ROOM, columns)),
             hit_notes=np.empty((8 * _ROOM, 2), np.int64),
             counters=np.array([0, 0, 0, 0, min(limit, 2**62), rng.integers(2**63)]),
@@ -119,19 +119,18 @@ def _uniform(counters: Any) -> float:
 
 def _at_stop(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
     """The lane is always left vacant, but a particle that climbed is then on top of the stack."""
-    first, counters, notes = tables.roots.shape[1], tables.counters, tables.notes
-    root, fate = int(rows[first + ROOT, lane]), rows[FATE, lane]
+    first, counters, fate = tables.roots.shape[1], tables.counters, rows[FATE, lane]
     if (fate == RUNNING) & (rows[first + RUNG, lane] >= rows[first + KILLING, lane]):
-        low, high = int(rows[first + PREVIOUS, lane]), int(rows[first + RUNG, lane])
-        top, best = counters[_DEPTH], int(rows[first + BEST, lane])
-        store_lane(rows, lane, tables.stack, top)
-        notes[top, _ROOT], notes[top, _KILLING] = root, rows[first + KILLING, lane]
-        notes[top, _BEST], notes[top, _AGE] = max(best, high), now - rows[len(rows) - 1, lane]
-        notes[top, _FROM], notes[top, _TO] = low, high
-        notes[top, _SERVING], notes[top, _OWED] = high + 1, 0
-        counters[_DEPTH] = top + 1
-        _count_climb(tables, low, high, best)
+        top, stack, notes = counters[_DEPTH], tables.stack, tables.notes
+        store_lane(rows, lane, stack, top)
+        high, best = int(stack[top, first + RUNG]), int(stack[top, first + BEST])
+        stack[top, first + BEST] = max(best, high)
+        stack[top, -1] -= now  # it does not age while it waits
+        notes[top, _OWED], notes[top, _SERVING] = 0, high + 1
+        notes[top, _OWN_KILLING], counters[_DEPTH] = stack[top, first + KILLING], top + 1
+        _count_climb(tables, int(stack[top, first + PREVIOUS]), high, best)
         return False
+    root = np.uint32(rows[first + ROOT, lane])
     tables.families[root, _ALIVE] -= 1
     # The target counts as above every level, so a hit is never killed first, and has the weight of
     # the rung that it came from.
@@ -147,13 +146,35 @@ def _at_stop(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
 _settle = inlined(_at_stop)
 
 
-def _refill(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
-    first, counters, notes, ratios = (
+@inlined
+def _serve_next_level(tables: _Tables, top: int) -> None:
+    """Once all its retrials are under way, the particle itself goes on, and leaves the stack."""
+    first, counters, stack, notes = (
         tables.roots.shape[1],
         tables.counters,
+        tables.stack,
         tables.notes,
-        tables.ratios,
     )
+    low, serving, owed = int(stack[top, first + PREVIOUS]), notes[top, _SERVING], 0
+    while not owed and serving > low + 1:
+        serving -= 1
+        mean = tables.ratios[serving] - 1
+        for rung in range(low + 1, serving):
+            mean *= tables.ratios[rung]
+        owed = int(min(mean, 2.0**62))
+        owed += mean > owed and _uniform(counters) < mean - owed
+    notes[top, _OWED], notes[top, _SERVING] = owed, serving
+    stack[top, first + KILLING] = serving if owed else notes[top, _OWN_KILLING]
+    counters[_DEPTH] = top + (owed > 0)
+    root, families = int(stack[top, first + ROOT]), tables.families
+    families[root, _ALIVE] += owed
+    families[root, _MADE] += owed
+    families[root, _PEAK] = max(families[root, _PEAK], families[root, _ALIVE])
+    counters[_EXPLODED] |= families[root, _MADE] > counters[_LIMIT]
+
+
+def _refill(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
+    first, counters = tables.roots.shape[1], tables.counters
     while not counters[_DEPTH]:  # a root is as if it had just climbed to its rung from the ground
         root = counters[_NEXT_ROOT]
         if root == len(tables.roots) or counters[_HITS] + _ROOM > len(tables.hits):
@@ -164,26 +185,12 @@ def _refill(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
         counters[_NEXT_ROOT] = root + 1
         tables.tallies[0] += 1
         _settle(rows, lane, now, tables)
-    top = counters[_DEPTH] - 1
-    root, owed, serving = notes[top, _ROOT], notes[top, _OWED], notes[top, _SERVING]
-    while not owed and serving > notes[top, _FROM] + 1:
-        serving = notes[top, _SERVING] = serving - 1
-        mean = ratios[serving] - 1
-        for rung in range(notes[top, _FROM] + 1, serving):
-            mean *= ratios[rung]
-        owed = int(min(mean, 2.0**62))
-        owed += mean > owed and _uniform(counters) < mean - owed
-        family = tables.families[root]
-        family[_ALIVE] += owed
-        family[_MADE] += owed
-        family[_PEAK] = max(family[_PEAK], family[_ALIVE])
-        counters[_EXPLODED] |= family[_MADE] > counters[_LIMIT]
-    load_lane(rows, lane, tables.stack, top)
-    # Once all its retrials are under way, the particle itself goes on.
-    rows[first + KILLING, lane] = serving if owed else notes[top, _KILLING]
-    notes[top, _OWED], counters[_DEPTH] = owed - 1, top + (owed > 0)
-    rows[first + RUNG, lane], rows[first + ROOT, lane] = notes[top, _TO], root
-    rows[first + BEST, lane], rows[len(rows) - 1, lane] = notes[top, _BEST], now - notes[top, _AGE]
+    top = np.uint64(counters[_DEPTH] - 1)
+    if not tables.notes[top, _OWED]:
+        _serve_next_level(tables, np.int64(top))
+    tables.notes[top, _OWED] -= 1
+    load_lane(rows, lane, tables.stack, np.int64(top))
+    rows[np.uint64(len(rows) - 1), lane] += now
     return True
 
 

@@ -7,8 +7,9 @@ in passes over a buffer: a short loop lets the processor overlap its long chains
 import functools
 from collections.abc import Callable, Sequence
 
+from fkrare.compiler.code.assembly import POINTER, WORD, Value, machine_code
 from fkrare.compiler.code.elementary import ONE, log_of_normal, sine_and_cosine
-from fkrare.compiler.code.vectors import POINTER, WORD, Builder, Value, Vector, machine_code
+from fkrare.compiler.code.vectors import Builder, Vector
 
 STREAMS, _STATE_WORDS = 8, 4
 SEED_WORDS = STREAMS * _STATE_WORDS

@@ -5,7 +5,6 @@ in the first block of some sweeps, ever further apart, and wherever a lane stops
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -14,10 +13,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrare.compiler.code import streams, workspace
-from fkrare.compiler.code.emit import Emitter, Frame, Memory
+from fkrare.compiler.code.assembly import (
+    DOUBLE,
+    POINTER,
+    WORD,
+    Value,
+    has_avx512,
+    machine_code,
+    word,
+)
+from fkrare.compiler.code.emit import Emitter
 from fkrare.compiler.code.plan import Plan
-from fkrare.compiler.code.vectors import DOUBLE, POINTER, WORD, Builder, Value, Vector, machine_code
-from fkrare.compiler.code.workspace import LANES, WIDTH, Lanes, address_of, aligned
+from fkrare.compiler.code.storage import NULL, Frame, Memory
+from fkrare.compiler.code.vectors import Builder
+from fkrare.compiler.code.workspace import LANES, STRIDE, WIDEST, WIDTH, Lanes, address_of, aligned
 from fkrare.compiler.graph.nodes import TOP, Graph, Node
 from fkrare.problems.numbers import Floats
 
@@ -30,8 +39,8 @@ _NOTES = 1024
 """Vectors of room for the draws that a block makes inside loops."""
 _OVERHEAD = 400.0
 """Nominal nanoseconds of lanes that hide the cost of starting a sweep."""
-_PADDING = 8
-"""It keeps long rows from competing for the same cache sets."""
+_COMMON_STOPS = 40
+"""Stops are common if one lane in this many had one in the last sweep."""
 
 generators: dict[int, np.random.Generator] = {}
 """The generators of the kernels now running, by the address that routines are given."""
@@ -63,7 +72,7 @@ class Sweep:
     """How many to fill. More would only delay noticing an endless path."""
     _stride: int
     _scratch_words: int
-    _record_length: int
+    _record_shape: tuple[int, int]
     _constants: NDArray[np.int64]
     _calls: bool
     _owners: object
@@ -76,17 +85,20 @@ class Sweep:
             outputs.recorded,
         )
         plan = Plan(parts, graph.exact)
-        group = streams.GROUP if plan.cost < _OVERHEAD / streams.GROUP else WIDTH
+        group = streams.GROUP if plan.cost < _OVERHEAD / streams.GROUP else WIDEST
         lanes = min(LANES, math.ceil(_OVERHEAD / max(plan.cost, 0.5) / group) * group)
         # One length of row for all small problems, so that their numbers do not change the code.
-        stride = LANES + _PADDING if group > WIDTH else lanes
-        writer = _Writer(plan, outputs, stride)
+        stride = STRIDE if group > WIDEST else lanes
+        # What draws a block at a time has one width, so that a seed means the same on any machine.
+        by_block = any(node.operation in ("loop", "sample", "call") for node in plan.parts[0])
+        width = WIDEST if has_avx512() and not by_block else WIDTH
+        writer = _Writer(plan, outputs, stride, width)
         engine, address = machine_code(writer.code.finish())
         constants, calls = (
             writer.emitter.constants,
             any(n.operation == "call" for n in plan.parts[0]),
         )
-        sizes = stride, writer.emitter.scratch_words, writer.record_length
+        sizes = stride, writer.emitter.scratch_words, (writer.record_length, width)
         return cls(address, plan.cost, lanes, *sizes, constants.words(), calls, (engine, constants))
 
     @contextlib.contextmanager
@@ -94,7 +106,7 @@ class Sweep:
         """Fresh lanes, whose streams are seeded from `rng`, and their records."""
         generator = int(rng.bit_generator.ctypes.bit_generator.value) if self._calls else 0
         context, scratch = aligned(workspace.CONTEXT_WORDS, np.uint64), aligned(self._scratch_words)
-        records = np.zeros((PERIODIC + _RING, self._record_length, WIDTH))
+        records = np.zeros((PERIODIC + _RING, *self._record_shape))
         context[: streams.SEED_WORDS] = rng.integers(
             2**64, size=streams.SEED_WORDS, dtype=np.uint64
         )
@@ -118,115 +130,114 @@ def start_recording(lanes: Lanes, records: Floats) -> None:
 class _Writer:
     """Writes ``sweep(rows, active, context, stopped)``. The last has a bit for each lane."""
 
-    def __init__(self, plan: Plan, outputs: Outputs, stride: int) -> None:
-        self.code = code = Builder(WIDTH, [POINTER, WORD, POINTER, POINTER])
+    def __init__(self, plan: Plan, outputs: Outputs, stride: int, width: int) -> None:
+        self.code = code = Builder(
+            width, [f"{POINTER} noalias", WORD, POINTER, f"{POINTER} noalias"]
+        )
         self._rows, self._active, self._context, self._stopped = code.arguments
-        self._rows.add_attribute("noalias")
         self._outputs, self._stride = outputs, stride
-        constants, scratch, generator = (
-            code.entry.load(
-                code.entry.gep(self._context, [WORD(k)], source_etype=WORD), typ=POINTER
-            )
-            for k in (workspace.CONSTANTS, workspace.SCRATCH, workspace.GENERATOR)
-        )
+        with code.at_entry():
+            places = workspace.CONSTANTS, workspace.SCRATCH, workspace.GENERATOR
+            constants, scratch, generator = (code.read(self._context, k, POINTER) for k in places)
         self._frame = Frame(
-            Memory(None, stride), constants, scratch, code.literal(True), self._context, generator
+            Memory(NULL, stride), constants, scratch, code.literal(True), self._context, generator
         )
-        self.emitter = Emitter(code, plan, self._frame, workspace.Constants())
-        notes = [_length(node.operands) + 1 for node in plan.parts[0] if node.operation == "note"]
-        self._room = max(_NOTES, 8 * max(notes)) if notes else 0
-        self._notes = self.emitter.scratch(
-            self.emitter.reserve((self._room + max(notes, default=0) + 1) * WIDTH)
+        self.emitter = Emitter(code, plan, self._frame, self._note)
+        longest = max(
+            (_length(n.operands) + 1 for n in plan.parts[0] if n.operation == "note"), default=0
         )
-        self.emitter.note = self._note
+        self._room = longest and max(_NOTES, 8 * longest)
+        self._notes = self.emitter.room((1 + self._room + longest) * code.width).start
         self.record_length = 2 + _length(outputs.recorded) + self._room
-        self._served = code.and_(code.add(self._active, WORD(WIDTH - 1)), WORD(-WIDTH))
-        self._variates = self._make_variates([n for part in plan.parts for n in part])
-        code.for_(self._active, self._block, self._is_due(), step=WIDTH)
+        self._served = code.binary("and", code.add(self._active, WIDEST - 1), -WIDEST)
+        self._variates = self._make_variates([node for part in plan.parts for node in part])
+        # Where stops are common, the code for them runs in every block: a branch that is hard to
+        # predict, at the end of a step's long chain of arithmetic, would cost more.
+        stops = code.mul(code.read(self._context, workspace.STOPS), _COMMON_STOPS)
+        self._common = code.cast("zext", code.compare("sgt", stops, self._active), WORD)
+        code.write(0, self._context, workspace.STOPS)
+        code.for_(self._active, self._block, self._is_due(), step=code.width)
 
     def _make_variates(self, nodes: list[Node]) -> dict[Node, Value]:
         """All that are not in a loop, for every block at once."""
         code, starts = self.code, {}
+        variates = [node for node in nodes if node.operation == "variate" and node.scope is TOP]
         for kind in streams.KINDS:
-            own = [
-                n
-                for n in nodes
-                if n.operation == "variate" and n.scope is TOP and n.detail[0] == kind
-            ]
-            if own:
-                room = _length(own) * self._stride + streams.GROUP
-                buffer, count = self.emitter.scratch(self.emitter.reserve(room)).start, 0
+            if own := [node for node in variates if node.detail[0] == kind]:
+                buffer, count = (
+                    self.emitter.room(_length(own) * self._stride + streams.GROUP).start,
+                    0,
+                )
                 for node in own:
-                    starts[node], count = (
-                        code.at(buffer, count, self._served),
-                        count + (node.size or 1),
-                    )
-                self.emitter.fill_variates(kind, buffer, code.mul(self._served, WORD(count)))
+                    starts[node] = code.at(buffer, count, self._served)
+                    count += node.size or 1
+                self.emitter.fill_variates(kind, buffer, code.mul(self._served, count))
         return starts
 
     def _is_due(self) -> Value:
-        """1 if this sweep is to be recorded, and else 0."""
+        """1 if this sweep is to be recorded, and else 0. Each wait is thrice the one before."""
         code, context = self.code, self._context
         left, period = (code.read(context, k) for k in (workspace.COUNTDOWN, workspace.PERIOD))
-        due = code.icmp_signed("==", left, WORD(0))
-        code.write(code.select(due, period, code.sub(left, WORD(1))), context, workspace.COUNTDOWN)
-        longer = code.add(code.mul(period, WORD(3)), WORD(1))
+        due, longer = code.compare("eq", left, 0), code.add(code.mul(period, 3), 1)
+        code.write(code.select(due, period, code.sub(left, 1)), context, workspace.COUNTDOWN)
         code.write(code.select(due, longer, period), context, workspace.PERIOD)
-        return code.zext(due, WORD)
+        return code.cast("zext", due, WORD)
 
     def _block(self, first: Value, due: Value) -> list[Value]:
         code, emitter, outputs = self.code, self.emitter, self._outputs
-        rows = self._frame.inputs = Memory(code.at(self._rows, first), self._stride)
-        emitter.ready = {
-            n: Memory(code.at(start, first), self._served) for n, start in self._variates.items()
-        }
-        left = code.splat(code.sub(self._active, first)).value
-        self._frame.live = Vector(code, code.icmp_signed("<", code.words(list(range(WIDTH))), left))
+        self._frame.inputs = Memory(code.at(self._rows, first), self._stride)
+        self._frame.live = code.first_lanes(left := code.sub(self._active, first))
+        for node, start in self._variates.items():
+            emitter.ready[node] = Memory(code.at(start, first), self._served)
         if self._room:
-            code.write(0, self._notes.start)
+            code.write(0, self._notes)
         emitter.run(0)
-        # Arrays are read where they lie, so their rows are written last.
-        self._write({row: node for row, node in outputs.rows.items() if node.size is None}, rows)
-        stop = emitter.value(outputs.stop)
-        with code.if_then(code.icmp_signed("!=", code.or_(stop.lanes_set(), due), WORD(0))):
+        self._write(outputs.rows, arrays=False)
+        stop = emitter.value(outputs.stop).lanes_set()
+        with code.if_(
+            code.compare("ne", code.binary("or", stop, code.binary("or", due, self._common)), 0)
+        ):
             emitter.run(1)
-            self._write(outputs.rows_on_stop, rows)
-            masks = code.at(self._stopped, code.lshr(first, WORD(6)))
-            placed = code.shl((stop & self._frame.live).lanes_set(), code.and_(first, WORD(63)))
-            code.write(code.or_(code.read(masks), placed), masks)
-            self._record_if_wanted(
-                self._frame.live.where(emitter.value(outputs.height), -math.inf), due
+            count = code.add(
+                code.read(self._context, workspace.STOPS),
+                code.call_named("llvm.ctpop.i64", WORD, stop),
             )
-        self._write(
-            {row: node for row, node in outputs.rows.items() if node.size is not None}, rows
-        )
-        return [WORD(0)]
+            code.write(count, self._context, workspace.STOPS)
+            self._write(outputs.rows_on_stop, arrays=False)
+            live = code.sub(code.binary("shl", 1, code.smaller(left, code.width)), 1)
+            placed = code.binary(
+                "shl", code.binary("and", stop, live), code.binary("and", first, 63)
+            )
+            masks = code.at(self._stopped, code.binary("lshr", first, 6))
+            code.write(code.binary("or", code.read(masks), placed), masks)
+            highest = code.read(self._context, workspace.HIGHEST, DOUBLE)
+            higher = code.binary(
+                "and", (emitter.value(outputs.height) > code.splat(highest)).lanes_set(), live
+            )
+            with code.if_(code.compare("ne", code.binary("or", higher, due), 0), rare=True):
+                self._record(self._next_record(highest, due))
+        # Arrays are read where they lie, so their rows are written last.
+        self._write(outputs.rows, arrays=True)
+        return [word(0)]
 
-    def _write(self, nodes: Mapping[int, Node], rows: Memory) -> None:
+    def _write(self, nodes: Mapping[int, Node], *, arrays: bool) -> None:
         for row, node in nodes.items():
-            self.emitter.copy([node], rows, row)
+            if arrays == (node.size is not None):
+                self.emitter.copy([node], self._frame.inputs, row)
 
-    def _record_if_wanted(self, heights: Vector, due: Value) -> None:
+    def _next_record(self, highest: Value, due: Value) -> Memory:
         code, context = self.code, self._context
-        highest = code.read(context, workspace.HIGHEST, DOUBLE)
-        higher = (heights > code.splat(highest)).any()
-        with code.if_then(code.or_(higher, code.trunc(due, higher.type)), likely=False):
-            capped = heights.clipped(-math.inf, HIT)
-            larger = functools.partial(code.call_named, "llvm.maxnum.f64", DOUBLE)
-            code.write(
-                functools.reduce(larger, map(capped.lane, range(WIDTH)), highest),
-                context,
-                workspace.HIGHEST,
-            )
-            count = code.read(context, workspace.RECORDED)
-            code.write(code.add(count, due), context, workspace.RECORDED)
-            slot = code.add(code.urem(count, WORD(_RING)), WORD(PERIODIC))
-            slot = code.select(
-                code.and_(higher, code.icmp_signed("==", due, WORD(0))), WORD(HIGHEST), slot
-            )
-            slot = code.select((heights > HIT).any(), WORD(FAULTY), slot)
-            records = code.read(context, workspace.RECORDS, POINTER)
-            self._record(Memory(code.at(records, slot, self.record_length * WIDTH), WIDTH))
+        heights = self._frame.live.where(self.emitter.value(self._outputs.height), -math.inf)
+        for number in map(heights.clipped(-math.inf, HIT).lane, range(code.width)):
+            highest = code.call_named("llvm.maxnum.f64", DOUBLE, highest, number)
+        code.write(highest, context, workspace.HIGHEST)
+        count = code.read(context, workspace.RECORDED)
+        code.write(code.add(count, due), context, workspace.RECORDED)
+        slot = code.add(code.binary("urem", count, _RING), PERIODIC)
+        slot = code.select(code.compare("eq", due, 0), HIGHEST, slot)
+        slot = code.select((heights > HIT).any(), FAULTY, slot)
+        records = code.read(context, workspace.RECORDS, POINTER)
+        return Memory(code.at(records, slot, self.record_length * code.width), code.width)
 
     def _record(self, record: Memory) -> None:
         code, recorded = self.code, self._outputs.recorded
@@ -235,23 +246,20 @@ class _Writer:
         self.emitter.copy(recorded, record, 1)
         if self._room:
             target, length = (
-                code.at(record.start, 1 + _length(recorded), WIDTH),
-                code.read(self._notes.start),
+                code.at(record.start, 1 + _length(recorded), code.width),
+                code.read(self._notes),
             )
-            words = code.mul(code.add(code.smaller(length, self._room), WORD(1)), WORD(WIDTH))
-            code.for_(words, lambda k: code.write(code.read(self._notes.start, k), target, k))
-            code.put(code.splat(code.sitofp(length, DOUBLE)), target)
+            words = code.mul(code.add(code.smaller(length, self._room), 1), code.width)
+            code.for_(words, lambda k: code.write(code.read(self._notes, k), target, k))
+            code.put(code.splat(code.cast("sitofp", length, DOUBLE)), target)
 
     def _note(self, node: Node) -> None:
         """Append the note's number and operands. Once the room is full, only the length grows."""
-        code, notes = self.code, self._notes.start
-        length = code.read(notes)
-        entry = Memory(
-            code.at(code.at(notes, code.smaller(length, self._room), WIDTH), WIDTH), WIDTH
-        )
-        code.put(code.literal(float(node.detail)), entry.start)
-        self.emitter.copy(node.operands, entry, 1)
-        code.write(code.add(length, WORD(1 + _length(node.operands))), notes)
+        code, length = self.code, self.code.read(self._notes)
+        entry = code.at(self._notes, code.add(code.smaller(length, self._room), 1), code.width)
+        code.put(code.literal(float(node.detail)), entry)
+        self.emitter.copy(node.operands, Memory(entry, code.width), 1)
+        code.write(code.add(length, 1 + _length(node.operands)), self._notes)
 
 
 def _length(nodes: Sequence[Node]) -> int:

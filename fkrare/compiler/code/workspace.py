@@ -8,18 +8,20 @@ from numpy.typing import NDArray
 from fkrare.compiler.code import streams
 from fkrare.problems.numbers import Floats
 
-WIDTH = 4
-"""Lanes in a block, which advances as one vector. Wider ones spill, and repack their masks."""
+WIDTH, WIDEST = 4, 8
+"""Lanes in a block, which advances as one vector. Without AVX-512, more than 4 would spill."""
 LANES = 256
 """The most that a sweep has."""
+STRIDE = LANES + 8
+"""The length of a row, for a cheap step. The padding keeps rows out of the same cache sets."""
 POOL = 4 * streams.GROUP
 """Variates of each kind that are kept in hand for loops."""
 
 # The words of the context, after the state of the streams.
-CONSTANTS, SCRATCH, GENERATOR, RECORDS, COUNTDOWN, PERIOD, RECORDED, HIGHEST = range(
-    streams.SEED_WORDS, streams.SEED_WORDS + 8
+CONSTANTS, SCRATCH, GENERATOR, RECORDS, STOPS, COUNTDOWN, PERIOD, RECORDED, HIGHEST = range(
+    streams.SEED_WORDS, streams.SEED_WORDS + 9
 )
-POOLS = {kind: HIGHEST + 1 + k * (POOL + 8) for k, kind in enumerate(streams.KINDS)}
+POOLS = {kind: HIGHEST + 8 + k * (POOL + 8) for k, kind in enumerate(streams.KINDS)}
 """Each pool is followed by the number of variates that are left in it."""
 CONTEXT_WORDS = max(POOLS.values()) + POOL + 8
 _CACHE_LINE = 64

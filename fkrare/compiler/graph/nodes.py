@@ -97,6 +97,8 @@ class Graph:
         return self._known[key]
 
     def constant(self, value: ArrayLike) -> Node:
+        if type(value) in (bool, float):
+            return self.node("constant", detail=value, flag=type(value) is bool)
         array: NDArray[Any] = np.asarray(value)
         flag = array.dtype == bool
         flat = array.astype(bool if flag else float).ravel()

@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from fkrare.compiler.graph import intervals as on
 from fkrare.compiler.graph.intervals import Rule, decreasing, even, increasing, within
 
+Number = TypeVar("Number")
 _LN2, _LN10, _ROOT_PI = math.log(2), math.log(10), math.sqrt(math.pi)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
@@ -125,8 +126,8 @@ OPERATIONS: dict[str, Operation] = {
     "logical_or": _logic(increasing, operator.or_),
     "logical_xor": _logic(on.either, operator.xor),
     "logical_not": _logic(decreasing, operator.invert),
-    "bitwise_and": Operation(on.bits, None, _method("on_integers", "and_")),
-    "bitwise_or": Operation(on.bits, None, _method("on_integers", "or_")),
+    "bitwise_and": Operation(on.bits, None, _method("on_integers", "and")),
+    "bitwise_or": Operation(on.bits, None, _method("on_integers", "or")),
     "bitwise_xor": Operation(on.bits, None, _method("on_integers", "xor")),
     # Elementary functions
     "exp": _smooth(increasing, lambda y, x: y, code=_method("exp"), rounds=True),
@@ -186,14 +187,14 @@ def compute(name: str, *operands: Any) -> Any:
     return function_of(name)(*operands)
 
 
-def whole_power(base: Any, exponent: float) -> Any:
+def whole_power(base: Number, exponent: float) -> Number:
     """By repeated squaring."""
     if exponent < 0:
-        return 1.0 / whole_power(base, -exponent)
+        return cast(Number, 1.0 / cast(Any, whole_power(base, -exponent)))
     if exponent == 1:
         return base
-    root = whole_power(base, exponent // 2)
-    return root * root * base if exponent % 2 else root * root
+    root: Any = whole_power(base, exponent // 2)
+    return cast(Number, root * root * base if exponent % 2 else root * root)
 
 
 def is_small_whole(exponent: Any) -> bool:

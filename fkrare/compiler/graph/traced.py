@@ -57,6 +57,8 @@ class Traced(NDArrayOperatorsMixin):
     @property
     def sources(self) -> list[Node]:
         """The nodes that its elements are in."""
+        if not self.slots.ndim:
+            return [self.graph.nodes[int(self.slots) >> _SHIFT]]
         indices = sorted(set((self.slots.ravel() >> _SHIFT).tolist()))
         return [self.graph.nodes[index] for index in indices]
 
@@ -67,11 +69,13 @@ class Traced(NDArrayOperatorsMixin):
     @property
     def node(self) -> Node:
         """One node with all its elements in order."""
-        graph, flat, sources = self.graph, self.slots.ravel(), self.sources
+        graph, sources = self.graph, self.sources
+        if not self.ndim and sources[0].size is None:
+            return sources[0]
+        flat = self.slots.ravel()
         size = flat.size if self.ndim else None
-        if len(sources) == 1 and sources[0].size == size:
-            if size is None or np.array_equal(flat, _slots(graph, sources[0])):
-                return sources[0]
+        if len(sources) == 1 and np.array_equal(flat, _slots(graph, sources[0])) and self.ndim:
+            return sources[0]
         starts = np.cumsum([0, *(node.size or 1 for node in sources)])
         which = np.searchsorted([node.index for node in sources], flat >> _SHIFT)
         places = starts[which] + (flat & ((1 << _SHIFT) - 1))
@@ -162,8 +166,10 @@ def _slots(graph: Graph, value: Any) -> Slots:
     if isinstance(value, Traced):
         return value.slots
     if isinstance(value, Node):
-        first = np.int64(value.index << _SHIFT)
+        first = value.index << _SHIFT
         return np.asarray(first if value.size is None else first + np.arange(value.size))
+    if isinstance(value, int | float):
+        return _slots(graph, graph.constant(value))
     if graph_of(value) is not None:
         items = value.tolist() if isinstance(value, np.ndarray) else value
         if isinstance(items, Traced):
@@ -210,9 +216,10 @@ def apply(name: str, *operands: Any, library: str | None = None) -> Any:
     if graph is None:
         return compute(name, *operands)
     arrays = [_slots(graph, operand) for operand in operands]
-    shape = (
-        np.broadcast_shapes(*(array.shape for array in arrays)) if any(map(np.ndim, arrays)) else ()
-    )
+    if not any(array.ndim for array in arrays):
+        node = _operate(graph, name, [Traced(graph, each).node for each in arrays], library)
+        return node.detail if node.is_constant else Traced(graph, node.index << _SHIFT)
+    shape = np.broadcast_shapes(*(array.shape for array in arrays))
     if math.prod(shape) > graph.unroll:
         arrays = [a.reshape(()) if a.size == 1 else np.broadcast_to(a, shape) for a in arrays]
         groups: Any = [[Traced(graph, array).node for array in arrays]]

@@ -21,9 +21,6 @@ from fkrare.compiler.references import in_library, undecorated
 from fkrare.problems.functions import UserFunction
 from fkrare.problems.integers import EXACT_INTEGERS
 
-_NOT_DECIDING = ("drift", "noise", "rates")
-"""Roles whose values a continuous draw always follows."""
-
 
 @attrs.frozen(eq=False)
 class Trace:
@@ -95,7 +92,7 @@ def _read(reading: Reading, function: UserFunction, state: Any, time: Any) -> An
         )
     if any(node.scope is not TOP for node in (*result.sources, *checks)):
         raise Untraceable("it uses something from inside a loop after the loop")
-    _mark_exact(graph, result, deciding=function.role not in _NOT_DECIDING)
+    _mark_exact(graph, result, deciding=function.decides)
     return settled(result)
 
 

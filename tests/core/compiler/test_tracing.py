@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import fkrare as fk
-from fkrare.compiler.code.vectors import machine_code
+from fkrare.compiler.code.assembly import machine_code
 from stepping import after_one_step, chain_kernel, ends
 
 A = np.array([[1.0, -2.0], [0.5, 3.0]])

@@ -1,0 +1,103 @@
+"""The loops for `graph.operations.ARRAY_OPERATIONS`."""
+
+import functools
+from abc import ABC
+from collections.abc import Callable
+
+import numpy as np
+
+from fkrare.compiler.code.assembly import DOUBLE, Value, Word
+from fkrare.compiler.code.plan import resolved
+from fkrare.compiler.code.storage import Memory, Storage
+from fkrare.compiler.code.vectors import Vector
+from fkrare.compiler.graph.nodes import Node
+
+_SIDE_BY_SIDE = 8
+"""Sums that one loop takes at once, since each addition must wait for the one before."""
+
+
+class ArrayCode(Storage, ABC):
+    def _emit_gather(self, node: Node) -> None:
+        if node.size is None:
+            self._values[node] = self.value(node.operands[0], node.detail)
+            return
+        places = node.detail
+        if _has_several_sources(node):  # its table then has words of the scratch memory
+            vectors = (self.code.width * np.arange(each.size or 1) for each in node.operands)
+            starts = map(self._in_scratch, node.operands)
+            places = np.concatenate(list(map(np.add, starts, vectors)))[places]
+        self._tables[node] = self.constants.add(places, np.int64)
+        if node in self._plan.stored:
+            self._store(node)
+
+    def _gathered(self, node: Node, k: Word) -> Vector:
+        place = self.code.read(self._table(node), k)
+        if _has_several_sources(node):
+            return self._load(Memory(self._frame.scratch, 1), place, node)
+        return self.value(node.operands[0], place)
+
+    def _taken(self, table: Node, index: Vector) -> Vector:
+        """By plain loads, which on most processors are no slower than the gather instruction."""
+        code, table = self.code, resolved(table)
+        places, memory = index.clipped(0.0, (table.size or 1) - 1.0).places(), self._memory(table)
+        if memory is None:
+            start = self._table(table)
+            return code.from_lanes(lambda lane: code.read(start, places[lane], DOUBLE))
+        return code.from_lanes(
+            lambda lane: code.read(code.at(memory.start, places[lane], memory.step), lane, DOUBLE)
+        )
+
+    def _sums(self, node: Node, length: int, term: Callable[[Value, Value], Vector]) -> None:
+        """Element j of the node is the sum of ``term(j, k)`` for k up to `length`, in order."""
+        code, target, size = self.code, self._allocate(node), node.size or 1
+        together = min(size, _SIDE_BY_SIDE)
+
+        def some_sums(first: Value) -> None:
+            # The last few overlap those before, rather than run past the end.
+            rows = [code.add(code.smaller(first, size - together), j) for j in range(together)]
+
+            def add_terms(k: Value, *sums: Value) -> list[Value]:
+                return [
+                    (Vector(code, s) + term(j, k)).value for j, s in zip(rows, sums, strict=True)
+                ]
+
+            sums = code.for_(length, add_terms, *[code.literal(-0.0).value] * together)
+            for j, total in zip(rows, sums, strict=True):
+                code.put(Vector(code, total), code.at(target.start, j, target.step))
+
+        code.for_(size, some_sums, step=together)
+
+    def _entry(self, matrix: Node, row: Value, length: int, column: Value) -> Vector:
+        return self.value(matrix, self.code.add(self.code.mul(row, length), column))
+
+    def _emit_sum(self, node: Node) -> None:
+        length = node.detail
+        self._sums(node, length, lambda j, k: self._entry(node.operands[0], j, length, k))
+
+    def _emit_matmul(self, node: Node) -> None:
+        (a, b), inner = node.operands, node.detail
+        columns = (b.size or 1) // inner
+
+        def term(j: Value, k: Value) -> Vector:
+            row, column = (self.code.binary(name, j, columns) for name in ("udiv", "urem"))
+            return self._entry(a, row, inner, k) * self._entry(b, k, columns, column)
+
+        self._sums(node, inner, term)
+
+    def _emit_cumsum(self, node: Node) -> None:
+        code, target, length = self.code, self._allocate(node), node.detail
+
+        def add_term(first: Value, k: Value, total: Value) -> list[Value]:
+            place = code.add(first, k)
+            running = Vector(code, total) + self.value(node.operands[0], place)
+            code.put(running, code.at(target.start, place, target.step))
+            return [running.value]
+
+        def one_row(first: Value) -> None:
+            code.for_(length, functools.partial(add_term, first), code.literal(-0.0).value)
+
+        code.for_(node.size or 1, one_row, step=length)
+
+
+def _has_several_sources(gather: Node) -> bool:
+    return len(gather.operands) > 1 or gather.operands[0].size is None

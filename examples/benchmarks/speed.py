@@ -17,6 +17,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from unittest import mock
 
 import attrs
@@ -121,6 +122,7 @@ def arrays():
 def guard():
     """The share of a run to 2% error, on one core, that goes on replaying steps."""
     review, spent, shares = Guard.review, [], {}
+    warnings.simplefilter("ignore", fk.FkrareWarning)
 
     def timed(*arguments):
         began = time.perf_counter()

@@ -13,10 +13,10 @@ from fkrare.compiler.graph import draws
 from fkrare.compiler.graph.generator import Generator
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
 from fkrare.compiler.graph.traced import Traced, flag, settled
-from fkrare.compiler.guard import Ledger, Witness
 from fkrare.compiler.objects import ObjectCall
 from fkrare.compiler.randomness import only_given_rng
 from fkrare.compiler.reading.tracing import trace
+from fkrare.compiler.witness import Ledger, Witness
 from fkrare.errors import OptionError
 from fkrare.problems.functions import UserFunction
 

@@ -13,8 +13,9 @@ import attrs
 import numpy as np
 
 from fkrare.compiler.code.sweep import start_recording
-from fkrare.compiler.guard import Allowance, Mismatch
+from fkrare.compiler.guard import Allowance
 from fkrare.compiler.objects import Store, current_store
+from fkrare.compiler.witness import Mismatch
 from fkrare.errors import FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac import slices
 from fkrare.feynman_kac.backend import PathBackend
@@ -28,9 +29,9 @@ from fkrare.problems.problem import Problem, mismatches_of
 # Times are nominal nanoseconds (see `Kernel.effort`).
 _SLICE = 2e7
 _LAUNCH = 30.0
-_GUARD_SHARE = 0.005
-"""Of the time in the lanes, for the guard. Nominal times are low, so it comes to less."""
-_FIRST_REPLAYS = 1e6
+_GUARD_SHARE = 0.0075
+"""Of the nominal time in the lanes, for the guard."""
+_FIRST_REPLAYS = 2e6
 """What the guard may spend before that on a new kernel, though not on a fork of it."""
 _MAX_STEPS = 10_000_000
 _MAX_UNCOMPILED_STEPS = 100_000
@@ -292,6 +293,13 @@ def for_pilot(kernel: Kernel, cancelled: threading.Event) -> Kernel:
     return attrs.evolve(
         kernel, meter=_Meter(allowance=Allowance(_FIRST_REPLAYS)), cancelled=cancelled
     )
+
+
+def for_batch(kernel: Kernel, cancelled: threading.Event | None, *, has_hits: bool) -> Kernel:
+    """A fork. Once its run `has_hits`, the guard need not go out of its way to replay another."""
+    fork = kernel.fork(cancelled)
+    fork._meter.allowance.has_seen_hit = has_hits
+    return fork
 
 
 def runs_python(kernel: Kernel) -> bool:

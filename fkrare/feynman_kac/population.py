@@ -70,9 +70,8 @@ class Population:
 
     def log_totals(self, replicates: int) -> Floats:
         """The log of each replicate's total weight."""
-        if not len(self):
+        if (largest := self.log_weights.max(initial=-math.inf)) == -math.inf:
             return np.full(replicates, -math.inf)
-        largest = self.log_weights.max()
         totals = np.bincount(self.replicate, np.exp(self.log_weights - largest), replicates)
         with np.errstate(divide="ignore"):
             return np.asarray(largest + np.log(totals))

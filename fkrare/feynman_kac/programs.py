@@ -13,10 +13,11 @@ from fkrare.compiler.code.sweep import HIT, Outputs, Sweep
 from fkrare.compiler.graph.evaluation import inputs
 from fkrare.compiler.graph.nodes import Node, Untraceable
 from fkrare.compiler.graph.traced import Traced, flag, real, where
-from fkrare.compiler.guard import Guard, Reader
+from fkrare.compiler.guard import Guard
 from fkrare.compiler.objects import Store, releasing
 from fkrare.compiler.recorder import Check, Recorder
 from fkrare.compiler.routines import Routine
+from fkrare.compiler.witness import Reader
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac.backend import Move, PathBackend, Position
 from fkrare.feynman_kac.particles import (

@@ -136,7 +136,7 @@ class UserFunction:
                 errors.append(error)
                 if bits:
                     bits.state = first_draw  # type: ignore[assignment]
-        raise errors[len(errors) == 3 and isinstance(errors[1], IndexError)]
+        raise errors[-1 if len(errors) == 3 and isinstance(errors[-1], IndexError) else 0]
 
     def _as_array(self, value: Any, state: Any) -> Floats:
         array = numeric(value)

@@ -85,9 +85,9 @@ def forms_of(state: Any) -> Iterator[Any]:
     """The ways to pass a state, each tried if the function finds the last of the wrong type."""
     if isinstance(state, np.ndarray) and state.ndim:
         yield state.astype(float).view(State)
+        yield state.astype(float)
         if np.all((state % 1 == 0) & (abs(state) <= EXACT_INTEGERS)):
             yield state.astype(np.int64).view(State)
-        yield state.astype(float)
     elif isinstance(state, float) and state.is_integer() and abs(state) <= EXACT_INTEGERS:
         yield int(state)
     else:

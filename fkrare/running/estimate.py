@@ -13,7 +13,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.compiler.guard import Mismatch
+from fkrare.compiler.witness import Mismatch
 from fkrare.errors import FkrareError, FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend

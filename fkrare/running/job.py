@@ -8,7 +8,7 @@ import numpy as np
 
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.algorithm import Algorithm, Batch
-from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.kernel import Kernel, for_batch
 from fkrare.running.tally import Tally
 
 PILOT, REPLICATES, HITS, TRAJECTORIES = range(4)
@@ -26,6 +26,8 @@ class Task:
     index: int
     first: int
     count: int
+    has_hits: bool
+    """Whether the earlier batches are known to have entered the target often."""
 
 
 @attrs.frozen(eq=False)
@@ -36,7 +38,7 @@ class Job:
     hits: int
 
     def tally(self, task: Task, cancelled: threading.Event | None = None) -> Tally:
-        kernel = self.kernel.fork(cancelled)
+        kernel = for_batch(self.kernel, cancelled, has_hits=task.has_hits)
         batch = self.batch(kernel, task.count, stream(self.seed, REPLICATES, task.index))
         return Tally.of(batch, kernel, task.first, self.hits, stream(self.seed, HITS, task.index))
 

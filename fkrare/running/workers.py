@@ -14,6 +14,7 @@ from fkrare.errors import OptionError, SimulationError
 from fkrare.running import shipping
 from fkrare.running.job import Job, Task
 from fkrare.running.schedule import Schedule
+from fkrare.running.stopping import MIN_NONZERO
 from fkrare.running.tally import Tally
 
 _POLL_SECONDS = 0.1
@@ -70,7 +71,7 @@ class Workers:
                 while len(pending) < (1 if alone else 2 * self._width()) and launched != limit:
                     index = tally.batches + len(pending)
                     count = min(schedule.size(index), (limit or sys.maxsize) - launched)
-                    task = Task(index, launched, count)
+                    task = Task(index, launched, count, tally.nonzero >= MIN_NONZERO)
                     pending.append(self._submit(job, task, stop))
                     launched += task.count
                 if not pending:

@@ -14,11 +14,10 @@ from fkrare.compiler.code.vectors import Builder, Vector
 from fkrare.compiler.code.workspace import POOL, POOLS, WIDTH, address_of
 from fkrare.compiler.graph.evaluation import inputs
 from fkrare.compiler.graph.nodes import TOP, Graph, Node, Scope
-from fkrare.compiler.graph.operations import OPERATIONS, function_of, whole_power
+from fkrare.compiler.graph.operations import OPERATIONS, c_name, function_of, whole_power
 from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.routines import Routine
 
-_C_NAMES = {"power": "pow", "gamma": "tgamma", "gammaln": "lgamma"}
 _APART = 32
 """Words between a ufunc's arrays. If they are close, NumPy takes code that rounds otherwise."""
 _STACK = Value(POINTER, "%scratch")
@@ -164,7 +163,7 @@ class Emitter(ArrayCode):
             self._offsets[node] = self._offsets[node.operands[1]]
 
     def _from_c(self, name: str, operands: list[Vector]) -> Vector:
-        function = _C_NAMES.get(name, name.replace("arc", "a"))
+        function = c_name(name)
         return self.code.from_lanes(
             lambda lane: self.code.call_named(function, DOUBLE, *(x.lane(lane) for x in operands))
         )

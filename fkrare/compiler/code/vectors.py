@@ -1,5 +1,6 @@
 """LLVM's vectors, with Python's operators."""
 
+import math
 import struct
 from collections.abc import Callable, Sequence
 from typing import Union
@@ -106,7 +107,6 @@ class Vector:
     __rtruediv__ = _arithmetic("fdiv", swap=True)
     __lshift__ = _arithmetic("", "shl")
     __rshift__ = _arithmetic("", "lshr")
-    fmod = _arithmetic("frem")
     __lt__ = _comparison("olt")
     __le__ = _comparison("ole")
     __gt__ = _comparison("ogt")
@@ -151,6 +151,23 @@ class Vector:
 
     def as_real(self) -> "Vector":
         return self._cast("bitcast", self.code.reals)
+
+    def fmod(self, other: "Vector") -> "Vector":
+        """One fused operation is exact for a quotient below 2**53. The C library does the rest."""
+        code, quotient = self.code, (self / other).intrinsic("trunc")
+        rest = (-quotient).intrinsic("fma", other, self)
+        overshot = (rest != 0) & ((rest < 0) ^ (self < 0))  # the quotient was rounded up
+        rest = overshot.where(rest + other.intrinsic("copysign", self), rest).intrinsic(
+            "copysign", self
+        )
+        hard = ~((quotient.intrinsic("fabs") < 2.0**53) & (other.intrinsic("fabs") < math.inf))
+
+        def by_library(*_: Value) -> list[Value]:
+            return [Value("i1", "false"), code.binary("frem", self.value, other.value)]
+
+        return Vector(
+            code, code.while_(lambda needed, _: needed, by_library, hard.any(), rest.value)[1]
+        )
 
     def on_integers(self, name: str, other: "Vector") -> "Vector":
         code = self.code

@@ -21,7 +21,7 @@ REARRANGING = (
     *("atleast_1d", "atleast_2d", "diag", "diagonal", "triu", "tril"),
 )
 """These only move the elements of their first argument, or fill in zeros, which are slot 0."""
-_JOINING = ("concatenate", "stack", "hstack", "vstack", "column_stack")
+JOINING = ("concatenate", "stack", "hstack", "vstack", "column_stack")
 ON_OBJECTS = ("cross", "kron", "einsum", "tensordot", "convolve", "gradient", "trapezoid")
 """NumPy does these by plain arithmetic on an array of objects."""
 _METHODS = {"flatten": lambda x: np.ravel(x).copy(), "conj": np.positive}
@@ -300,7 +300,7 @@ def _attribute(x: Traced, name: str) -> Any:
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: _rearranging(getattr(np, name)) for name in REARRANGING},
-    **{name: _joining(getattr(np, name)) for name in _JOINING},
+    **{name: _joining(getattr(np, name)) for name in JOINING},
     "append": _append,
     "insert": _insert,
     "pad": _pad,

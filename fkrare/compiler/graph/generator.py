@@ -215,7 +215,8 @@ class Generator:
 def _numbers(value: Any) -> Any:
     if (graph := graph_of(value)) is not None:
         value = real(Traced.of(graph, value).plain())
-    return value if isinstance(value, Traced) else np.asarray(value, dtype=float)[()]
+    # A copy, since the caller may go on to change its array, and the guard reads this one later.
+    return value.copy() if isinstance(value, Traced) else np.array(value, dtype=float)[()]
 
 
 def _shape(size: Any, *parameters: Any) -> Shape:

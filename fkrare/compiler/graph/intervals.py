@@ -83,11 +83,16 @@ def power(function: Function, x: Interval, y: Interval) -> Interval:
 
 
 def remainder(function: Function, x: Interval, y: Interval) -> Interval:
-    smooth = (y[0] == y[1]) & (np.trunc(np.divide(x[0], y[0])) == np.trunc(np.divide(x[1], y[0])))
-    size = np.maximum(abs(y[0]), abs(y[1]))
-    low, high = function(x[0], y[0]), function(x[1], y[0])
-    smooth = smooth & (low <= high)
-    return np.where(smooth, low, -size), np.where(smooth, high, size)
+    fewest, most = map(np.trunc, quotient(np.divide, x, y))
+    low, high = falling_in_second(np.subtract, x, product(np.multiply, (fewest, most), y))
+    size, slack = np.maximum(abs(y[0]), abs(y[1])), 1e-15 * np.maximum(abs(x[0]), abs(x[1]))
+    smooth = (
+        (fewest == most)
+        & (low - slack > -size)
+        & (high + slack < size)
+        & (low * high >= slack * size)
+    )
+    return np.where(smooth, low - slack, -size), np.where(smooth, high + slack, size)
 
 
 def signed(function: Function, x: Interval, y: Interval) -> Interval:
@@ -115,8 +120,11 @@ def angle(function: Function, y: Interval, x: Interval) -> Interval:
 
 
 def gamma(function: Function, x: Interval) -> Interval:
-    """For the gamma function or its logarithm."""
-    return unless(x[0] <= 0, hull(map(function, (*x, np.clip(_GAMMA_LOWEST, x[0], x[1])))))
+    """For the gamma function or its logarithm. Between two poles it turns where psi is 0."""
+    from scipy.special import psi  # slow to import
+
+    turns = (x[0] <= 0) & (_passes(x, 0.0, 1.0) | (psi(x[0]) * psi(x[1]) <= 0))
+    return unless(turns, hull(map(function, (*x, np.clip(_GAMMA_LOWEST, x[0], x[1])))))
 
 
 def digamma(function: Function, x: Interval) -> Interval:

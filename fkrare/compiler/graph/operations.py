@@ -4,6 +4,7 @@ An operation has the name of its function in NumPy or `scipy.special`. The rules
 NumPy's functions, so each works alike on plain arrays and on traced ones.
 """
 
+import contextlib
 import functools
 import math
 import operator
@@ -180,8 +181,18 @@ def function_of(name: str) -> Any:
     return getattr(special, name)
 
 
-def compute(name: str, *operands: Any) -> Any:
-    """An operation on plain numbers or arrays."""
+def c_name(name: str) -> str:
+    """Of the C library's function, which `math` calls."""
+    return {"power": "pow", "gamma": "tgamma", "gammaln": "lgamma"}.get(
+        name, name.replace("arc", "a")
+    )
+
+
+def compute(name: str, *operands: Any, library: str | None = None) -> Any:
+    """An operation on plain numbers or arrays. `library` is "c" to round as `math` does."""
+    if library and not any(map(np.ndim, operands)):
+        with contextlib.suppress(ArithmeticError, ValueError):
+            return np.float64(getattr(math, c_name(name).replace("tgamma", "gamma"))(*operands))
     if name.startswith("bitwise_"):
         return 1.0 * function_of(name)(*(np.asarray(each).astype(np.int64) for each in operands))
     return function_of(name)(*operands)
@@ -252,7 +263,9 @@ def _matmul_transpose(inner: int, k: int, adjoint: Any, a: Any, b: Any) -> Any:
 
 
 def _take_transpose(_: None, k: int, adjoint: Any, table: Any, index: Any) -> Any:
-    hit = np.arange(np.size(table))[:, np.newaxis] == np.trunc(np.ravel(index))
+    hit = np.arange(np.size(table))[:, np.newaxis] == np.clip(
+        np.trunc(np.ravel(index)), 0, np.size(table) - 1
+    )
     return 0.0 * index if k else np.sum(np.where(hit, np.ravel(adjoint), 0.0), axis=1)
 
 

@@ -211,10 +211,10 @@ def assembled(graph: Graph, pieces: list[Node], shape: tuple[int, ...]) -> Trace
 
 
 def apply(name: str, *operands: Any, library: str | None = None) -> Any:
-    """One of `OPERATIONS`, broadcast as in NumPy. `library` is "c" to round as `math` does."""
+    """One of `OPERATIONS`, broadcast as in NumPy. `library` is as in `compute`."""
     graph = graph_of(*operands)
     if graph is None:
-        return compute(name, *operands)
+        return compute(name, *operands, library=library)
     arrays = [_slots(graph, operand) for operand in operands]
     if not any(array.ndim for array in arrays):
         node = _operate(graph, name, [Traced(graph, each).node for each in arrays], library)
@@ -246,7 +246,7 @@ def _operate(graph: Graph, name: str, nodes: list[Node], library: str | None) ->
     ]
     if all(node.is_constant for node in nodes):
         with np.errstate(all="ignore"):
-            return graph.constant(compute(name, *(node.detail for node in nodes)))
+            return graph.constant(compute(name, *(node.detail for node in nodes), library=library))
     if (simpler := _simplified(graph, name, nodes)) is not None:
         return simpler
     spread = all(n.continuous for n in nodes[-2:]) if name in _CHOICES else _any_continuous(nodes)

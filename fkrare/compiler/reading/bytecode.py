@@ -1,5 +1,6 @@
 """A function's instructions, with its loops and the variables that each instruction still needs."""
 
+import collections
 import dis
 import functools
 import inspect
@@ -63,7 +64,9 @@ def bytecode_of(code: types.CodeType) -> Bytecode:
     # `continue` may jump to a test just above the loop proper. It then counts as an outer loop.
     for first in sorted(ends, reverse=True):
         ends[first] = max(last for other, last in ends.items() if first <= other <= ends[first])
-    joins = {each.target for each in instructions if each.target is not None}
+    following = (k + 1 for k, each in enumerate(instructions) if each.name not in (*_ENDS, "JUMP"))
+    ways_in = collections.Counter([0, *following, *(each.target for each in instructions)])
+    joins = {k for k, count in ways_in.items() if count > 1 and k is not None}
     bare = types.FunctionType(code, {}, closure=tuple(types.CellType() for _ in code.co_freevars))
     return Bytecode(instructions, ends, joins, _live(instructions), inspect.signature(bare))
 

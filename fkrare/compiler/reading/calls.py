@@ -79,7 +79,7 @@ def call(reading: Reading, function: Any, args: Sequence[Any], kwargs: Mapping[s
         return call(
             reading, function.func, [*function.args, *args], {**function.keywords, **kwargs}
         )
-    if not (holder is None or isinstance(holder, types.ModuleType)):
+    if not (holder is None or isinstance(holder, types.ModuleType) or function is super):
         return _call_method(reading, function, holder, args, kwargs)
     if _comes_from(type(function), ("numba",)):
         return _call_numba(reading, function, args, kwargs)
@@ -95,7 +95,7 @@ def _call_function(
     rule = _RULES.get(function) if type(function).__hash__ else None
     fixed, from_numpy = (
         is_known([args, kwargs]),
-        function in (getattr(np, name, None), np.linalg.norm),
+        function in (vars(np).get(name), np.linalg.norm),
     )
     if (
         from_numpy
@@ -353,6 +353,7 @@ _RULES: dict[Any, Rule] = {
     math.dist: _read(plain.distance),
     functools.reduce: _read(plain.fold),
     functools.partial: lambda reading, *args, **kwargs: functools.partial(*args, **kwargs),
+    operator.itemgetter: lambda reading, key: operator.itemgetter(known(key)),
     copy.copy: _copy,
     plain.each: _each,
     abs: _operator("abs"),

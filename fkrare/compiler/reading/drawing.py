@@ -64,7 +64,7 @@ def call_rng(
     array = size is not None or np.ndim(value) > 0
     if not array and name != "integers" and (name != "choice" or is_number(given["a"])):
         kinds = (int if kinds == (np.int64,) else float,)
-    reading.cost += 15_000 + 50 * len(list(leaves(given)))
+    reading.cost += 60_000 + 50 * len(list(leaves(given)))
     return reading.value(Traced.of(reading.graph, value).copy(), kinds, array)
 
 

@@ -91,6 +91,8 @@ class Frame:
 
         def turn(path: Path) -> tuple[float, int]:
             """A path that goes round again waits for the rest of the loop's body."""
+            if not (path.looping or path.at in code.joins or path.at not in inside):
+                return -1, path.at  # nothing else can come there
             return (code.loop_ends[path.at] + 0.5, -path.at) if path.looping else (path.at, 0)
 
         def goes_on(path: Path) -> bool:

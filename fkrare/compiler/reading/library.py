@@ -137,7 +137,11 @@ def call_numpy(
 ) -> Any:
     """`rule` gives the value, and the real function its type."""
     examples, given = on_examples(function, args, kwargs), raw(list(args))
-    if given and not isinstance(given[0], str):
+    if function.__name__ in (*array_functions.JOINING, "select") and isinstance(
+        given[0], list | tuple
+    ):
+        given[0] = [Traced.of(reading.graph, each) for each in given[0]]
+    elif not isinstance(given[0], str):
         given[0] = Traced.of(reading.graph, given[0])
     result = rule(*given, **raw(dict(kwargs)))
     if not isinstance(examples[0], list | tuple) and np.int64 in types_of(*examples):

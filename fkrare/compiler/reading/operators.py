@@ -74,6 +74,7 @@ _MAY_CANCEL = (
     "greater",
     "greater_equal",
 )
+_SMALL = 1024
 
 
 def special_method(value: Any, name: str) -> Any:
@@ -247,10 +248,9 @@ def _may_be_huge(number: Traced) -> bool:
     node = number.node
     if node.is_constant:
         return bool(EXACT_INTEGERS <= abs(node.detail) < math.inf)
-    small = any(
-        each.flag or (each.is_constant and abs(each.detail) <= 1024) for each in node.operands
-    )
-    return node.operation == "power" or (node.operation == "multiply" and not small)
+    if node.operation != "multiply":
+        return node.operation == "power"
+    return not any(each.is_constant and abs(each.detail) <= _SMALL for each in node.operands)
 
 
 def _common_mask(operands: Sequence[Any]) -> Traced | None:

@@ -119,9 +119,9 @@ def place_of(items: Any, wanted: Any) -> int:
 
 
 def look_up(table: dict[Any, Any], wanted: Any, default: Any = None) -> Any:
-    for key in table:
+    for key, value in table.items():
         if key == wanted:
-            return table[key]
+            return value
     if default is _NOTHING:
         raise KeyError
     return default

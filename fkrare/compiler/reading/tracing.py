@@ -79,7 +79,7 @@ def _read(reading: Reading, function: UserFunction, state: Any, time: Any) -> An
             if function.gives_state and may_be_integer(leaf):
                 reading.require(abs(Traced.of(graph, raw(leaf))) < EXACT_INTEGERS)
         result = Traced.of(graph, raw(value)).copy()
-        return Value(result, (float,), result.ndim > 0)
+        return reading.heap.own(Value(result, (float,), result.ndim > 0))
 
     args, kwargs = function.arguments(given, clock, Rng())
     result = _finished(reading, function.function, args, kwargs, finish).traced

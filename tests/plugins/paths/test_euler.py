@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -79,3 +81,14 @@ def test_the_default_step_follows_the_problems_units(speed, length):
     process = fk.Diffusion(lambda x: -speed * x, length * speed**0.5)
     problem = fk.Problem(process, start=length, reach=fk.Above(4 * length), before=fk.Below(0))
     assert fk.kernel(problem, "euler").backend.dt == pytest.approx(1e-3 / speed)
+
+
+def test_a_matrix_for_a_state():
+    """Each entry is an autoregression, and their sum is normal."""
+    noise = np.arange(1.0, 7.0).reshape(2, 3)
+    spread = math.sqrt(np.sum(noise**2) * 0.1 * sum(0.81**k for k in range(10)))
+    event = {"reach": fk.Above(2.5 * spread, np.sum), "horizon": 1, "at_horizon": True}
+    problem = fk.Problem(fk.Diffusion(lambda x: -x, noise), start=np.zeros((2, 3)), **event)
+    result = assert_estimates(stats.norm.sf(2.5), problem, "monte-carlo", "euler:dt=0.1")
+    assert (result.execution, result.hits.states.shape[1:]) == ("lanes", (2, 3))
+    assert fk.kernel(problem).backend.dt == 0.001

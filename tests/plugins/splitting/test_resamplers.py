@@ -65,3 +65,9 @@ def test_a_resampler_that_miscounts_is_stopped():
         fk.estimate(
             fk.model("gamblers-ruin:top=5"), fk.algorithm("fixed-effort", resampler=Choice(1))
         )
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_weights_whose_sum_overflows(scheme, rng):
+    parents = fk.resampler(scheme).resample(np.array([1e308, 1e308, 5e307]), 50_000, rng)
+    assert_mean(parents == 2, 0.2)

@@ -1,0 +1,158 @@
+"""One traced call of a user's function, and its replay in Python from a record of the lanes."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from fkrare.compiler.fallback import one_at_a_time
+from fkrare.compiler.graph.nodes import Graph, Node
+from fkrare.compiler.graph.traced import Traced
+from fkrare.compiler.reading.drawing import logged
+from fkrare.compiler.reading.tracing import Trace, as_written
+from fkrare.compiler.replaying import Drawn, OtherDraws, ReplayedGenerator
+from fkrare.errors import ProblemError
+from fkrare.problems.functions import UserFunction, format_state
+from fkrare.problems.numbers import Floats
+
+_CALL_COST = 60_000.0
+"""Nominal nanoseconds to replay a call, beside the function's own time."""
+_RELATIVE, _ROUND_OFF = 1e-9, 1e-13
+"""The tolerance: this much of a value, and this much of the numbers that it was made from."""
+_NUDGE = 1e-6
+
+Reader = Callable[[Floats], Any]
+"""From one lane's column of a record, to a number or an array in it."""
+
+
+class Mismatch(Exception):
+    """Its arguments are a function's role, and a clause on how its compiled form differs.
+
+    It is no `FkrareError`, so that an algorithm which forgives those lets it through.
+    """
+
+
+class Ledger:
+    """The nodes that a record holds, after its flag for the lanes in use."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self.length = graph, 1
+        self.offsets: dict[Node, int] = {}
+
+    def add(self, value: Any) -> Reader:
+        traced = Traced.of(self._graph, value)
+        if not isinstance(known := traced.plain(), Traced):
+            return lambda column: known
+        for piece in traced.pieces:
+            if piece not in self.offsets:
+                self.offsets[piece], self.length = self.length, self.length + (piece.size or 1)
+        runs = [self.offsets[piece] + np.arange(piece.size or 1) for piece in traced.pieces]
+        places = np.concatenate(runs).reshape(traced.shape)
+        return lambda column: column[places]
+
+
+class Witness:
+    """One traced call of a function, with what the records hold of it."""
+
+    def __init__(
+        self, ledger: Ledger, function: UserFunction, state: Any, time: Any, trace: Trace
+    ) -> None:
+        reading = trace.reading
+        self.role, self.cost = function.role, _CALL_COST + reading.cost
+        self._function = as_written(function)
+        self._when, self._state, self._time, self._value = map(
+            ledger.add, (reading.when, state, time, trace.value)
+        )
+        self._sound = ledger.add(np.all(Traced.of(reading.graph, [True, *reading.checks])))
+        self._sites = [
+            (site, [] if site.note else list(map(ledger.add, logged(site.draw))))
+            for site in reading.sites
+        ]
+        self.notes = {site.note.detail: site for site in reading.sites if site.note}
+
+    def replay(self, column: Floats, notes: Sequence[tuple[int, Floats]] | None) -> None:
+        """Raise what the function raises, or `Mismatch` if it gives something else."""
+        if not self._when(column):
+            return
+        state, time, role = self._state(column), float(self._time(column)), self._function.role
+        state = state if np.ndim(state) else float(state)
+        at = f"at the state {format_state(state)}" if not self._sound(column) else ""
+        unsure = Mismatch(
+            role,
+            f"{at} its numbers left the range in which compiled code is known to agree with Python",
+        )
+        if notes is None and self.notes:  # there was no room for all its draws
+            if at:
+                raise unsure
+            return
+        draws = list(self._draws(column, notes or ()))
+        try:
+            expected, value = self._in_python(state, time, draws)
+        except OtherDraws:
+            raise unsure if at else self._differs(state, "other draws", "") from None
+        if at:
+            raise unsure
+        lanes = np.concatenate(
+            [np.ravel(x) for x in (self._value(column), *(p for d in draws for p in d.parameters))]
+        )
+        if np.shape(value) != np.shape(self._value(column)) or lanes.shape != expected.shape:
+            raise self._differs(state, value, self._value(column))
+        if not (
+            np.array_equal(lanes, expected)
+            or self._is_round_off(lanes, expected, state, time, draws)
+        ):
+            same_value = np.allclose(value, self._value(column), _RELATIVE, 0)
+            raise self._differs(state, "other draws" if same_value else value, self._value(column))
+
+    def _in_python(self, state: Any, time: float, draws: list[Drawn]) -> tuple[Floats, Floats]:
+        """Its value followed by the parameters of its draws, and its value alone."""
+        rng: Any = ReplayedGenerator(draws)
+        try:
+            with one_at_a_time:
+                value = self._function.evaluate(state, time, rng)
+        except ProblemError as error:
+            raise error.__cause__ if isinstance(error.__cause__, OtherDraws) else error  # noqa: B904
+        return np.concatenate([np.ravel(x) for x in (value, *rng.parameters())]), value
+
+    def _is_round_off(
+        self, lanes: Floats, expected: Floats, state: Any, time: float, draws: list[Drawn]
+    ) -> bool:
+        numbers = np.abs(np.append(state, expected))
+        slack = _ROUND_OFF * numbers[np.isfinite(numbers)].max(initial=0)
+        if np.allclose(lanes, expected, _RELATIVE, slack, equal_nan=True):
+            return True
+        # Larger terms may have cancelled. If so, a nudge to the state moves the value as much more.
+        nudged = state * (
+            1 + _NUDGE * np.cos(np.arange(np.size(state)) ** 2).reshape(np.shape(state))
+        )
+        with contextlib.suppress(ProblemError, OtherDraws, ValueError):
+            moved = self._in_python(nudged if np.ndim(state) else float(nudged), time, draws)[0]
+            slack += _ROUND_OFF / _NUDGE * np.nan_to_num(abs(moved - expected), posinf=0).max()
+        return np.allclose(lanes, expected, _RELATIVE, slack, equal_nan=True)
+
+    def _draws(self, column: Floats, notes: Sequence[tuple[int, Floats]]) -> Iterator[Drawn]:
+        found = [
+            (site, [read(column) for read in readers]) for site, readers in self._sites if readers
+        ]
+        for number, numbers in notes:
+            if site := self.notes.get(number):
+                shapes = [each.shape for each in logged(site.draw)]
+                parts = np.split(
+                    numbers, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
+                )
+                found.append((site, list(map(np.reshape, parts, shapes))))
+        for site, (when, value, *varying) in sorted(found, key=lambda pair: pair[0].order):
+            if when:
+                given = (Traced.of(site.draw.value.graph, p).plain() for p in site.draw.parameters)
+                parameters = [varying.pop(0) if isinstance(p, Traced) else p for p in given]
+                yield Drawn(site.draw.law, value, parameters)
+
+    def _differs(self, state: Any, expected: Any, found: Any) -> Mismatch:
+        where = "" if self._function.rng_first else f"at the state {format_state(state)} "
+        if isinstance(expected, str):
+            return Mismatch(
+                self._function.role, f"{where}compiled code made {expected} than Python"
+            )
+        values = f"{format_state(found)} where Python gives {format_state(expected)}"
+        return Mismatch(self._function.role, f"{where}compiled code gave {values}")

@@ -7,6 +7,7 @@ nav:
   - Getting started: index.md
   - Using:
       - problems.md
+      - functions.md
       - algorithms.md
       - exact.md
       - importance-functions.md
@@ -22,6 +23,7 @@ nav:
       - cli.md
       - api.md
       - hooks.md
+      - upgrading.md
   - About:
       - architecture.md
       - validation.md

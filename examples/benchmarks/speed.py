@@ -114,9 +114,8 @@ def arrays():
         lanes(np.random.default_rng(0))
         megabytes = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        print(
-            f"| {points} | {seconds:.2f} | {cost / points:.1f} | {megabytes:.0f} | {ratio:.1f} times |"
-        )
+        cells = f"{seconds:.2f} | {cost / points:.1f} | {megabytes:.0f} | {ratio:.1f} times"
+        print(f"| {points} | {cells} |")
 
 
 def guard():

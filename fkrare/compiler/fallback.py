@@ -1,6 +1,7 @@
 """Calling a function that cannot be traced, as the Python that it is."""
 
 import ctypes
+import functools
 import math
 import threading
 from collections.abc import Callable
@@ -28,7 +29,7 @@ class Fallback:
         self._function, self._state_shape = function, np.shape(example)
         with one_at_a_time:
             self.shape = function.evaluate(example, 0.0, np.random.default_rng(0)).shape
-        self._watch = Watch(function, lambda *given: function.numbers(*given, self.shape))
+        self._watch = Watch(function, functools.partial(function.numbers, shape=self.shape))
         self.routine = python_routine(self._call, self.errors)
 
     def _call(self, inputs: Any, rng: Any) -> Any:

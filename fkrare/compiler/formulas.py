@@ -134,11 +134,11 @@ class Formula:
         corners = map(from_inputs, inputs(graph, 0, (2, count)))
         found = bounds_of(needed_for(self._results.sources), *corners)
         # Round-off could otherwise leave the two ends of a narrow interval in the wrong order.
-        ends = Traced.of(graph, [hull(map(real, found[piece])) for piece in self._results.pieces])
-        return Formula(np.reshape(ends.T, (2, *self.shape)), 2 * count)
+        ends = [hull(map(real, found[piece])) for piece in self._results.pieces]
+        return Formula(Traced.of(graph, ends).T.reshape(2, *self.shape), 2 * count)
 
     def linear_parts(self) -> tuple["Formula", Floats, Floats]:
-        """A formula g, a matrix and a vector, with which this one is ``g(matrix @ variables + vector)``.
+        """A formula g, a matrix and a vector that give this as ``g(matrix @ x + vector)``.
 
         The rows are the largest parts of the formula that are linear in its variables.
         """

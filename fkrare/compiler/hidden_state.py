@@ -41,11 +41,11 @@ class Watch:
             return
         self._trials += 1
         for index in {-1 % len(self._kept), self._trials % len(self._kept)} if self._kept else ():
-            *given, first = self._kept[index]
-            if (again := self._try(*given)) is None or not np.allclose(
+            state_then, time_then, seed, first = self._kept[index]
+            if (again := self._try(state_then, time_then, seed)) is None or not np.allclose(
                 again, first, 1e-9, 0, equal_nan=True
             ):
-                raise self._refusal(given[0], first, again)
+                raise self._refusal(state_then, first, again)
         state = self._copy(state)
         if (found := self._try(state, time, self._trials)) is not None:
             # The first few stay for good, and the last place holds the latest.

@@ -47,7 +47,7 @@ class Check:
 
 
 class Recorder:
-    """Builds a graph over states like `example`. With `scores`, states are objects that they rate."""
+    """Builds a graph over states like `example`. With `scores`, they are objects to be rated."""
 
     def __init__(self, example: Any, scores: list[UserFunction] | None) -> None:
         self.graph = Graph()
@@ -163,13 +163,10 @@ class Recorder:
 def _finite_numbers(condition: Node, joined_by: str) -> Iterator[Node]:
     """The numbers x for which ``abs(x) < inf`` is one part of a condition."""
     for node in needed_for([condition], lambda node: node.operands * (node.operation == joined_by)):
-        if node.operation == "less" and node.operands[0].operation == "absolute":
-            if (
-                node.size is None
-                and node.operands[1].is_constant
-                and node.operands[1].detail == math.inf
-            ):
-                yield node.operands[0].operands[0]
+        if node.operation == "less" and node.size is None:
+            size, limit = node.operands
+            if size.operation == "absolute" and limit.is_constant and limit.detail == math.inf:
+                yield size.operands[0]
 
 
 def _notice(function: UserFunction, reason: Untraceable) -> str:
@@ -180,4 +177,7 @@ def _notice(function: UserFunction, reason: Untraceable) -> str:
         )
     place = f" ({reason.place})" if reason.place else ""
     advice = f" {reason.advice}" if reason.advice else ""
-    return f"{function.subject} runs uncompiled, which is slow but as accurate: {reason}{place}.{advice}"
+    return (
+        f"{function.subject} runs uncompiled, which is slow but as accurate: "
+        f"{reason}{place}.{advice}"
+    )

@@ -54,7 +54,7 @@ class Jacobian:
             for node in nodes
             if node.operation == "input"
         }
-        rows = np.zeros((size, len(point)))
+        rows: Any = np.zeros((size, len(point)))
         rows = Traced.of(point.graph, rows) if isinstance(point, Traced) else rows
         if size <= len(point):
             for k in range(size):

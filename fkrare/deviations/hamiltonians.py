@@ -94,7 +94,7 @@ class Gaussian(Hamiltonian):
         return np.reshape(slopes, (size, -1))[:, :-1]
 
     def _linearised(self, state: Floats, time: float) -> tuple[Floats, Floats, Floats]:
-        """A chain's next state when its draws are 0, with its derivatives in the state and in them."""
+        """A chain's next state at draws of 0, with its derivatives in the state and the draws."""
         script = _ScriptedNormals(np.zeros(1))
         centre = self._moved(state, time, script)
         point = np.append(state, np.zeros(script.drawn))

@@ -179,7 +179,7 @@ class PathBackend(ABC):
         return None
 
     def watching(self, levels: tuple[float, ...]) -> "PathBackend | None":
-        """A variant whose `Move.peak` decides these levels on the continuous path, if it has one."""
+        """A variant whose `Move.peak` decides these levels on the continuous path, if any."""
         return None
 
     def notes(self, problem: Problem) -> tuple[str, ...]:

@@ -109,8 +109,8 @@ def _always(data: Any) -> bool:
 
 
 def lane_loop(
-    at_stop: Callable[[Any, int, int, Any], bool],
-    refill: Callable[[Any, int, int, Any], bool],
+    at_stop: Callable[[Any, Any, int, Any], bool],
+    refill: Callable[[Any, Any, int, Any], bool],
     has_room: Callable[[Any], bool] = _always,
 ) -> Callable[[Slice, Any], int]:
     """A compiled ``loop(work, data)`` that keeps the lanes full, for `Kernel.drive`.
@@ -131,7 +131,8 @@ def lane_loop(
         ``has_room(data)`` says whether every lane could stop once more. If not, the slice ends.
     """
     name = f"{at_stop.__module__}.{at_stop.__qualname__}"
-    at_stop, refill, has_room = map(without_allocation, (at_stop, refill, has_room))  # type: ignore[assignment]
+    at_stop, refill = without_allocation(at_stop), without_allocation(refill)
+    has_room = without_allocation(has_room)
 
     def loop(work: Slice, data: Any) -> int:
         lanes, rows, report = work.lanes, work.lanes.rows, work.report

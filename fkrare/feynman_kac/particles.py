@@ -74,7 +74,7 @@ class Particles:
 
     @property
     def log_weights(self) -> Floats:
-        """The log of each path's likelihood ratio, which is 0 unless the backend changes the law."""
+        """The log of each path's likelihood ratio: 0 unless the backend changes the law."""
         return self.table[:, self._layout.log_weight]
 
     @property

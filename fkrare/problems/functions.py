@@ -160,9 +160,9 @@ class UserFunction:
                 abs(item) > _LARGEST or (self.gives_state and int(float(item)) != int(item))
             ):
                 raise ProblemError(
-                    f"{self.subject} returned the integer {reprlib.repr(item)}{self._at(state)}, which "
-                    "a float cannot hold exactly. Return a float if rounding does no harm, or keep "
-                    "the state in a dict."
+                    f"{self.subject} returned the integer {reprlib.repr(item)}{self._at(state)}, "
+                    "which a float cannot hold exactly. Return a float if rounding does no harm, "
+                    "or keep the state in a dict."
                 )
         return items.astype(float)
 

@@ -77,7 +77,7 @@ class State(np.ndarray[Any, Any]):
             raise TypeError("the state is used as an array of integers, and cannot hold a fraction")
         super().__setitem__(key, value)
 
-    def __array_wrap__(self, array: Any, *_: Any) -> Any:  # type: ignore[override]
+    def __array_wrap__(self, array: Any, *_: Any) -> Any:
         return array.view(State) if array.ndim else _item(np.asarray(array)[()])
 
 

@@ -31,7 +31,7 @@ def may_be_miscompiled(saved: Estimate | Run) -> bool:
 
 
 def with_warnings(saved: Record) -> Record:
-    if isinstance(saved, Comparison):
+    if not isinstance(saved, Estimate):
         return attrs.evolve(saved, estimates=tuple(map(with_warnings, saved.estimates)))
     if may_be_miscompiled(saved) and MISCOMPILED not in saved.warnings:
         return attrs.evolve(saved, warnings=(*saved.warnings, MISCOMPILED))

@@ -17,7 +17,7 @@ _LARGEST_DENOMINATOR = 10**6
 
 
 def denominators(problem: fk.Problem) -> Any:
-    """For each coordinate, how many points of its lattice are in a unit. None if floats are exact."""
+    """How many points of each coordinate's lattice are in a unit. None if floats are exact."""
     assert isinstance(problem.process, fk.JumpProcess)
     values = problem.process.jumps.reshape(len(problem.process.jumps), -1)
     if not callable(problem.start):

@@ -147,7 +147,7 @@ _settle = inlined(_at_stop)
 
 
 @inlined
-def _serve_next_level(tables: _Tables, top: int) -> None:
+def _serve_next_level(tables: _Tables, top: Any) -> None:
     """Once all its retrials are under way, the particle itself goes on, and leaves the stack."""
     first, counters, stack, notes = (
         tables.roots.shape[1],

@@ -74,7 +74,7 @@ def _transformed(source: Source, a: Any, b: Any, centre: Any) -> tuple[Any, Any]
 
 
 def poisson(when: Traced, mean: Traced) -> Any:
-    """Hörmann (1993), "The transformed rejection method for generating Poisson random variables"."""
+    """By the transformed rejection method of Hörmann (1993)."""
 
     def trial(source: Source) -> tuple[Any, Any]:
         b = 0.931 + 2.53 * np.sqrt(mean)

@@ -24,7 +24,10 @@ REARRANGING = (
 JOINING = ("concatenate", "stack", "hstack", "vstack", "column_stack")
 ON_OBJECTS = ("cross", "kron", "einsum", "tensordot", "convolve", "gradient", "trapezoid")
 """NumPy does these by plain arithmetic on an array of objects."""
-_METHODS = {"flatten": lambda x: np.ravel(x).copy(), "conj": np.positive}
+_METHODS: dict[str, Callable[..., Any]] = {
+    "flatten": lambda x: np.ravel(x).copy(),
+    "conj": np.positive,
+}
 
 
 def _rearranging(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -174,7 +177,7 @@ def _average(x: Any, axis: None = None, weights: Any = None) -> Any:
     return total(x * weights, axis) / total(weights, axis)
 
 
-def _norm(x: Any, ord: Any = None, axis: int | None = None, keepdims: bool = False) -> Any:
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     if ord is not None and (np.ndim(axis) or (axis is None and np.ndim(x) != 1)):
         raise Untraceable("it takes the norm of a matrix")
     if ord in (None, 2):
@@ -203,12 +206,12 @@ def _sort(x: Any, axis: int = -1) -> Any:
     for turn in range(len(rows)):
         for k in range(turn % 2, len(rows) - 1, 2):
             rows[k : k + 2] = np.fmin(*rows[k : k + 2]), np.maximum(*rows[k : k + 2])
-    return np.moveaxis(Traced.of(x.graph, rows), 0, axis)
+    return np.moveaxis(traced(x, rows)[1], 0, axis)
 
 
 def _diff(x: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
-    (x, *_) = traced(x, *(end for end in (prepend, append) if end is not None))
-    parts = [Traced.of(x.graph, part) for part in (prepend, x, append) if part is not None]
+    parts = traced(*(part for part in (prepend, x, append) if part is not None))
+    x = parts[prepend is not None]
     edge = (*np.moveaxis(x, axis, -1).shape[:-1], 1)
     parts = [np.moveaxis(p, axis, -1) if p.ndim else np.broadcast_to(p, edge) for p in parts]
     x = np.concatenate(parts, axis=-1)
@@ -293,7 +296,8 @@ def _attribute(x: Traced, name: str) -> Any:
     if name in ("reshape", "transpose"):
         return lambda *axes: Traced(x.graph, getattr(x.slots, name)(*axes))
     if name == "astype":
-        return lambda kind: {"b": flag, "i": np.trunc}.get(np.dtype(kind).kind, np.positive)(x)
+        casts: dict[str, Callable[..., Any]] = {"b": flag, "i": np.trunc}
+        return lambda kind: casts.get(np.dtype(kind).kind, np.positive)(x)
     rule = _METHODS.get(name) or Traced.rules.get(name)
     return functools.partial(rule, x) if rule else getattr(np.asarray(x), name)
 

@@ -17,7 +17,7 @@ _LARGER_FIRST = {"greater": True, "greater_equal": True, "less": False, "less_eq
 
 
 def reading(node: Node) -> tuple[str, tuple[Node, ...]]:
-    """A node's operation and operands, with squares and extremes named however they were written."""
+    """A node's operation and operands, with squares and extremes recognised in any spelling."""
     name, operands = node.operation, node.operands
     if name == "multiply" and operands[0] is operands[1]:
         return "square", operands[:1]

@@ -128,7 +128,7 @@ def gradient(function: Callable[[Any], Any], point: Traced) -> Traced:
     """Of a function with one traced value, as more of the same graph."""
     graph = point.graph
     mark = len(graph.nodes)
-    # New nodes stand for the point, so that a constant in it, or its use elsewhere, is not mixed up.
+    # New nodes stand for the point, to keep it apart from equal constants and from its other uses.
     variables = [
         graph.node(
             "variable", piece, detail=(mark, k), size=piece.size, continuous=piece.continuous

@@ -139,4 +139,4 @@ def _key(detail: Any) -> Hashable:
     if isinstance(detail, np.ndarray):
         return detail.tobytes()
     # repr tells 0.0 from -0.0, and makes NaN equal to itself.
-    return repr(detail) if isinstance(detail, float) else detail  # type: ignore[no-any-return]
+    return repr(detail) if isinstance(detail, float) else detail

@@ -25,7 +25,8 @@ Fold = Callable[[Traced], Any]
 """Reduces the last axis."""
 
 
-def traced(*values: Any) -> list[Traced]:
+def traced(*values: Any) -> list[Any]:
+    """All as `Traced`, which NumPy's functions accept though their annotations do not."""
     graph = graph_of(*values)
     assert graph is not None
     return [Traced.of(graph, value) for value in values]
@@ -107,7 +108,7 @@ def total(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
 def folding(name: str, empty: float | None = None) -> Fold:
     """By an operation whose order matters little, so that a long axis can be halved."""
 
-    def fold(x: Traced) -> Any:
+    def fold(x: Any) -> Any:
         if not x.shape[-1]:
             if empty is None:
                 raise Untraceable(f"it takes the {name} of nothing")
@@ -129,7 +130,7 @@ def any_true(x: Traced) -> Any:
 def all_true(x: Traced) -> Any:
     x = Traced.of(x.graph, x if x.is_flag else x != 0)
     if x.size > x.graph.unroll:
-        return in_order(np.logical_not(x)) == 0
+        return in_order(apply("logical_not", x)) == 0
     return folding("logical_and", True)(x)
 
 
@@ -141,7 +142,7 @@ def accumulate(name: str, x: Any, axis: int | None = None) -> Any:
     if name == "add" and x.size > x.graph.unroll:
         return np.moveaxis(_array_node("cumsum", last.shape, last.shape[-1], last), -1, axis)
     steps = itertools.accumulate(np.moveaxis(last, -1, 0), functools.partial(apply, name))
-    return np.moveaxis(Traced.of(x.graph, list(steps)), 0, axis)
+    return np.moveaxis(traced(x, list(steps))[1], 0, axis)
 
 
 def matmul(a: Any, b: Any) -> Any:

@@ -84,12 +84,11 @@ def _flat(array: Any) -> Any:
 
 
 def _of_object(reading: Reading, holder: Any, name: str) -> Any:
-    kind = holder.__self_class__ if isinstance(holder, super) else type(holder)
-    member = getattr(
-        super(holder.__thisclass__, kind) if isinstance(holder, super) else kind, name, None
-    )
+    inherited = type(holder) is super
+    kind = holder.__self_class__ if inherited else type(holder)
+    member = getattr(super(holder.__thisclass__, kind) if inherited else kind, name, None)
     if isinstance(member, property) and not in_library(kind):
-        return reading.call(member.fget, holder.__self__ if isinstance(holder, super) else holder)
+        return reading.call(member.fget, holder.__self__ if inherited else holder)
     if method := special_method(holder, "__getattribute__"):
         return reading.call(method, holder, name)
     hook = special_method(holder, "__getattr__")

@@ -120,9 +120,9 @@ def arguments(
     positional = code.co_varnames[: code.co_argcount]
     defaults = dict(zip(positional[::-1], (function.__defaults__ or ())[::-1], strict=False))
     defaults |= function.__kwdefaults__ or {}
-    variables = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+    variables: dict[str, Any] = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
     for name, parameter in signature.parameters.items():
-        empty = {parameter.VAR_POSITIONAL: (), parameter.VAR_KEYWORD: {}}
+        empty: dict[Any, Any] = {parameter.VAR_POSITIONAL: (), parameter.VAR_KEYWORD: {}}
         if name not in given and name not in defaults and parameter.kind not in empty:
             raise TypeError(f"{function.__name__}() lacks its argument {name}")
         # `inspect` renames the one argument of a comprehension.

@@ -8,7 +8,7 @@ import math
 import operator
 import random
 import types
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -92,7 +92,7 @@ def _call_function(
     reading: Reading, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]
 ) -> Any:
     name = getattr(function, "__name__", type(function).__name__)
-    rule = _RULES.get(function) if type(function).__hash__ else None
+    rule = _RULES.get(function) if isinstance(function, Hashable) else None
     fixed, from_numpy = (
         is_known([args, kwargs]),
         function in (vars(np).get(name), np.linalg.norm),
@@ -139,7 +139,7 @@ def _call_function(
             else call(reading, function.__wrapped__, args, kwargs)
         )
     if isinstance(function, operator.itemgetter) and len(keys := function.__reduce__()[1]) == 1:
-        return get_item(reading, *args, keys[0])
+        return get_item(reading, args[0], keys[0])
     if isinstance(function, type) and (
         issubclass(function, BaseException) or not in_library(function)
     ):
@@ -227,13 +227,13 @@ def _call_numba(
     on_doubles = not any(
         may_be_integer(leaf) and not is_known(leaf) for leaf in leaves([args, kwargs])
     )
-    if free and on_doubles and function not in reading.choices.called:
-        if not any(isinstance(leaf, Rng) for leaf in leaves([args, kwargs])):
-            try:
-                return interpret(reading, function.py_func, args, kwargs)
-            except (Untraceable, TypeError) as reason:
-                reading.choices.called.add(function)
-                raise Retry from reason
+    draws = any(isinstance(leaf, Rng) for leaf in leaves([args, kwargs]))
+    if free and on_doubles and not draws and function not in reading.choices.called:
+        try:
+            return interpret(reading, function.py_func, args, kwargs)
+        except (Untraceable, TypeError) as reason:
+            reading.choices.called.add(function)
+            raise Retry from reason
     if kwargs or any(isinstance(each, Rng) for each in args):
         raise Untraceable(
             f"it passes keywords or its rng to {function.__name__}, which numba compiles",
@@ -352,7 +352,9 @@ _RULES: dict[Any, Rule] = {
     math.comb: _read(plain.choose),
     math.dist: _read(plain.distance),
     functools.reduce: _read(plain.fold),
-    functools.partial: lambda reading, *args, **kwargs: functools.partial(*args, **kwargs),
+    functools.partial: lambda reading, *args, **kwargs: functools.partial(
+        args[0], *args[1:], **kwargs
+    ),
     operator.itemgetter: lambda reading, key: operator.itemgetter(known(key)),
     copy.copy: _copy,
     plain.each: _each,

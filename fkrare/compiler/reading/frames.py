@@ -53,7 +53,7 @@ class Frame:
     """`visit` is given what a generator yields."""
 
     reading: Reading
-    function: types.FunctionType
+    function: Any  # a plain function, which a type checker would take for a method here
     finish: Callable[[Any], Any]
     visit: Any = None
     first: Any = None

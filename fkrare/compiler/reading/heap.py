@@ -194,7 +194,7 @@ class Heap:
             return first
         else:
             raise Untraceable(
-                f"its branches give {describe(first)} and {describe(second)}, which cannot be joined",
+                f"its branches give {describe(first)} and {describe(second)}, which do not match",
                 "Let every branch give numbers, in the same shape.",
             )
         if isinstance(merged, Mixed):  # a tuple, so it could not follow a later write to either

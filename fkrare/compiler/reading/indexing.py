@@ -166,13 +166,11 @@ def _picked(reading: Reading, items: Any, place: Any) -> Any:
         table = Traced.of(reading.graph, raw(list(items)))
         return reading.value(take(table, place), types_of(*items))
     first = items[0]
-    if isinstance(first, tuple) or (
+    frozen = isinstance(first, tuple) or (
         isinstance(first, list) and not any(map(reading.heap.owns, items))
-    ):
-        if all(type(item) is type(first) and len(item) == len(first) for item in items):
-            return rebuilt(
-                first, [_picked(reading, each, place) for each in zip(*items, strict=True)]
-            )
+    )
+    if frozen and all(type(item) is type(first) and len(item) == len(first) for item in items):
+        return rebuilt(first, [_picked(reading, each, place) for each in zip(*items, strict=True)])
     if len(items) > _MAX_JOINED:
         raise Untraceable("it picks from a long list of objects", "Make the list one array.")
     for number, item in enumerate(items[1:], start=1):

@@ -308,7 +308,7 @@ def _call(frame: Frame, path: Path, it: Instruction) -> None:
         args = [
             frame.function.__closure__[code.co_freevars.index("__class__")].cell_contents,
             frame.first,
-        ]  # type: ignore[index]
+        ]
     first_named = len(args) - len(names)
     keywords = dict(zip(names, args[first_named:], strict=True))
     path.stack.append(frame.reading.call(function, *args[:first_named], **keywords))

@@ -22,7 +22,7 @@ from fkrare.compiler.reading.values import (
 )
 
 _LONG_RANGE = 32
-_VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
+_VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()))
 
 
 @attrs.define(eq=False)
@@ -69,8 +69,8 @@ def make_range(reading: Reading, *args: Any) -> Any:
     if is_known(args):
         return range(*known(args))
     start, stop, step = (0, *args, 1)[len(args) > 1 :][:3]
-    ends = (reading.value(as_integer(reading, end), (int,)) for end in (start, stop))
-    return Span(*ends, range(0, 1, known(step)).step)
+    start, stop = (reading.value(as_integer(reading, end), (int,)) for end in (start, stop))
+    return Span(start, stop, range(0, 1, known(step)).step)
 
 
 def iterator(reading: Reading, value: Any) -> Items | Span:
@@ -85,7 +85,9 @@ def _items(reading: Reading, value: Any) -> Iterator[Any]:
     """They are read one at a time, since the loop may change those that are still to come."""
     if isinstance(value, Value) and value.mask is not None:
         whole, conditions = (
-            attrs.evolve(value, traced=np.ravel(value.traced), mask=None),
+            attrs.evolve(
+                value, traced=value.traced.ravel(), mask=None
+            ),
             reading.heap.conditions,
         )
         picks = enumerate(np.ravel(value.mask))
@@ -95,7 +97,8 @@ def _items(reading: Reading, value: Any) -> Iterator[Any]:
     if isinstance(value, Suspended):
         return _ahead_of_time(reading, value)
     if type(value) in (list, dict, set, frozenset, range, str, *_VIEWS) or isinstance(value, tuple):
-        return iter(value)
+        items: Iterator[Any] = iter(value)
+        return items
     raise Untraceable(f"it goes through {describe(value)}")
 
 

@@ -24,7 +24,7 @@ ALLOWED = (
     *(np.sort, np.median),
 )
 
-# The call is made outside `try`, inside which numba would drop keywords. Output 0 says if it failed.
+# The call is made outside `try`, inside which numba would drop keywords. Output 0 flags a failure.
 _SOURCE = """
 @njit
 def call(given, results):

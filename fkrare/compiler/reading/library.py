@@ -144,9 +144,9 @@ def call_numpy(
     elif not isinstance(given[0], str):
         given[0] = Traced.of(reading.graph, given[0])
     result = rule(*given, **raw(dict(kwargs)))
-    if not isinstance(examples[0], list | tuple) and np.int64 in types_of(*examples):
-        if rule not in _KEEPING_SIZE:
-            reading.require(abs(real(result)) < EXACT_INTEGERS)
+    integers = not isinstance(examples[0], list | tuple) and np.int64 in types_of(*examples)
+    if integers and rule not in _KEEPING_SIZE:
+        reading.require(abs(real(result)) < EXACT_INTEGERS)
     reading.cost += 3000
     return reading.typed(result, examples)
 
@@ -270,7 +270,8 @@ _OF_NOTHING = {
 
 def of_selection(reading: Reading, name: str, selection: Value) -> Any:
     """A reduction of the elements that a mask picks."""
-    whole, mask = attrs.evolve(selection, mask=None), selection.mask
+    whole = attrs.evolve(selection, mask=None)
+    mask: Any = selection.mask
     if name not in (*_OF_NOTHING, "mean"):
         raw(selection)
     if name in ("max", "min"):

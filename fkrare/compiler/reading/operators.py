@@ -107,9 +107,9 @@ def operate(reading: Reading, name: str, *operands: Any) -> Any:
         return _in_place(reading, name[1:], *operands)
     function = getattr(operator, f"__{name}__")
     for prefix, order in (("", operands), ("r", operands[::-1])):
-        if method := special_method(order[0], f"__{prefix}{name}__"):
-            if (result := reading.call(method, *order)) is not NotImplemented:
-                return result
+        method = special_method(order[0], f"__{prefix}{name}__")
+        if method and (result := reading.call(method, *order)) is not NotImplemented:
+            return result
     sequences = [isinstance(each, list | tuple) for each in operands]
     if any(sequences) and not any(map(is_array, operands)):
         return _on_sequences(reading, name, *operands)
@@ -119,9 +119,9 @@ def operate(reading: Reading, name: str, *operands: Any) -> Any:
         inert = (in_library(type(x)) or isinstance(x, Value | enum.Enum) for x in operands)
         if name in ("eq", "ne") or all(inert):
             return call_known(reading, function, *operands)
-    if name in ("eq", "ne") and any(each is None or isinstance(each, str) for each in operands):
-        if not any(map(is_array, operands)):
-            return name == "ne"
+    no_number = any(each is None or isinstance(each, str) for each in operands)
+    if name in ("eq", "ne") and no_number and not any(map(is_array, operands)):
+        return name == "ne"
     return elementwise(reading, function, UFUNCS[name], operands)
 
 
@@ -195,7 +195,7 @@ def elementwise(
     if integer and name == "reciprocal":
         raise Untraceable("it takes np.reciprocal of an integer")
     if name == "power" and function is not ufunc and not any(map(is_array, operands)):
-        result = array_functions.power(*numbers, library="c")
+        result = array_functions.power(numbers[0], numbers[1], library="c")
     else:
         result = ufunc(*numbers)
     for condition in _conditions(reading, name, operands, numbers, result, kinds):

@@ -79,7 +79,8 @@ def _read(reading: Reading, function: UserFunction, state: Any, time: Any) -> An
             if function.gives_state and may_be_integer(leaf):
                 reading.require(abs(Traced.of(graph, raw(leaf))) < EXACT_INTEGERS)
         result = Traced.of(graph, raw(value)).copy()
-        return reading.heap.own(Value(result, (float,), result.ndim > 0))
+        owned: Value = reading.heap.own(Value(result, (float,), result.ndim > 0))
+        return owned
 
     args, kwargs = function.arguments(given, clock, Rng())
     result = _finished(reading, function.function, args, kwargs, finish).traced
@@ -99,7 +100,7 @@ def _read(reading: Reading, function: UserFunction, state: Any, time: Any) -> An
 def _finished(
     reading: Reading, function: Any, args: Any, kwargs: Any, finish: Callable[[Any], Any]
 ) -> Any:
-    """Each `return` becomes numbers by itself, so a tuple on one branch may meet a list on another."""
+    """Each `return` becomes numbers by itself, so branches may give a tuple and a list."""
     if isinstance(function, types.MethodType) and not in_library(function):
         function, args = function.__func__, (function.__self__, *args)
     if isinstance(function, types.FunctionType) and not (

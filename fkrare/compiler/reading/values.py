@@ -134,7 +134,7 @@ def known(value: Any) -> Any:
         if isinstance(item, Value):
             if not _is_constant(item):
                 raise Untraceable("it needs a value that varies as a size, an axis or a key")
-            array = np.array(item.traced.plain(), dtype=item.types[0])
+            array: Any = np.array(item.traced.plain(), dtype=item.types[0])
             if not item.is_array:
                 return item.types[0](array)
             item = array
@@ -183,7 +183,7 @@ def on_examples(
     function: Callable[..., Any],
     args: Sequence[Any],
     kwargs: Mapping[str, Any] = types.MappingProxyType({}),
-    swap: Mapping[type, type] = types.MappingProxyType({}),
+    swap: Mapping[Any, type] = types.MappingProxyType({}),
 ) -> list[Any]:
     """What the real function gives for ones of each possible type. It must accept some."""
     given = [list(args), dict(kwargs)]

@@ -24,7 +24,7 @@ _POINTS_PER_BLOCK = 2.0
 
 @helper
 def _at_end(item: int, box: Any, top: int, results: Any, calls: Any) -> float:
-    """An output where the layers from `box[top]` on end. `results` has a call's inputs and outputs."""
+    """An output where the layers from `box[top]` on end. `results` is room for the call."""
     for variable in range(int(table_at(calls[0], _BOUNDS)[0, _SIZE])):
         results[0, 1 + variable] = box[top + variable, END]
     call_at(calls[0], _AT_POINT, results[0], results[1], calls[1])

@@ -14,7 +14,7 @@ from fkrare_exact.regions.conditions import Bounded, Condition, Curved, HalfSpac
 from fkrare_exact.regions.frame import Frame
 
 ABOVE, BELOW, AT_LEAST, EVERY, ANY, CONSTANT, VARIABLE, COPY, BOUNDED = range(9)
-"""`VARIABLE` adds a multiple of a variable to its second row. `AT_LEAST` has a sign as its second."""
+"""`VARIABLE` adds a multiple of a variable to its second row. `AT_LEAST` has a sign there."""
 OPERATION, FIRST, SECOND, THIRD, VALUE = range(5)
 
 

@@ -32,8 +32,8 @@ def problem_of(step, kind):
 def in_python(step, kind, state, time):
     """The next state, or None for an error. Counts are passed as the manual says."""
     if kind == "counts":
-        problem = problem_of(step, kind)
-        step = lambda x, rng, t, own=problem.bound(step): own.run(x, t, None)  # noqa: E731
+        own = problem_of(step, kind).bound(step)
+        step = lambda x, rng, t: own.run(x, t, None)  # noqa: E731
     try:
         value = step(
             int(state) if kind == "integer" else np.copy(state) if np.ndim(state) else state,
@@ -57,7 +57,8 @@ def by_kernel(kernel, state, time, count=1):
     except fk.ProblemError:
         return None
     except Mismatch as mismatch:
-        assert "left the range" in mismatch.args[1], mismatch.args[1]
+        if "left the range" not in mismatch.args[1]:
+            raise
         return "unsure"
 
 

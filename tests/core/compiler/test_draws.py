@@ -16,32 +16,74 @@ CHANCES = np.array([1e-4, 0.3, 0, 0.1, *[0.05] * 11, 0.0499])
 COVARIANCE = np.array([[2.0, -1.2], [-1.2, 1.0]])
 # The state is always 1. Multiplying by it makes a parameter vary, as far as the compiler can tell.
 DISCRETE = {
-    **{f"poisson {m}": (lambda x, rng, m=m: rng.poisson(m * x), stats.poisson(m)) for m in (1e-3, 0.7, 9.99, 10, 12.5, 45, 3e4, 1e13)},
+    **{
+        f"poisson {m}": (lambda x, rng, m=m: rng.poisson(m * x), stats.poisson(m))
+        for m in (1e-3, 0.7, 9.99, 10, 12.5, 45, 3e4, 1e13)
+    },
     **{
         f"binomial {n} {p}": (lambda x, rng, n=n, p=p: rng.binomial(n * x, p), stats.binom(n, p))
-        for n, p in [(1, 0.3), (19, 0.5), (20, 0.5), (40, 0.9), (101, 0.1), (500, 0.73), (10**9, 1e-9), (10**9, 0.4)]
+        for n, p in [
+            (1, 0.3),
+            (19, 0.5),
+            (20, 0.5),
+            (40, 0.9),
+            (101, 0.1),
+            (500, 0.73),
+            (10**9, 1e-9),
+            (10**9, 0.4),
+        ]
     },
     "integers": (lambda x, rng: rng.integers(-3, 4), stats.randint(-3, 4)),
     "varying integers": (lambda x, rng: rng.integers(7 * x), stats.randint(0, 7)),
     "many integers": (lambda x, rng: rng.integers(3 * 2**50), stats.randint(0, 3 * 2**50)),
-    "categorical": (lambda x, rng: rng.choice(16, p=CHANCES), stats.rv_discrete(values=(range(16), CHANCES))),
-    "varying categorical": (lambda x, rng: rng.choice(16, p=x * CHANCES), stats.rv_discrete(values=(range(16), CHANCES))),
+    "categorical": (
+        lambda x, rng: rng.choice(16, p=CHANCES),
+        stats.rv_discrete(values=(range(16), CHANCES)),
+    ),
+    "varying categorical": (
+        lambda x, rng: rng.choice(16, p=x * CHANCES),
+        stats.rv_discrete(values=(range(16), CHANCES)),
+    ),
     "geometric": (lambda x, rng: rng.geometric(0.2 * x), stats.geom(0.2)),
     "negative_binomial": (lambda x, rng: rng.negative_binomial(3.5, 0.2), stats.nbinom(3.5, 0.2)),
-    "multinomial": (lambda x, rng: rng.multinomial(30, [0.2, 0.5, 0.3])[1:].sum(), stats.binom(30, 0.8)),
-    "an array of poisson": (lambda x, rng: rng.poisson(np.linspace(0, 12, 18))[5:].sum(), stats.poisson(np.linspace(0, 12, 18)[5:].sum())),
-    "in a loop": (lambda x, rng: sum(rng.random() < 0.3 for _ in range(rng.poisson(4))), stats.poisson(1.2)),
-}  # fmt: skip
+    "multinomial": (
+        lambda x, rng: rng.multinomial(30, [0.2, 0.5, 0.3])[1:].sum(),
+        stats.binom(30, 0.8),
+    ),
+    "an array of poisson": (
+        lambda x, rng: rng.poisson(np.linspace(0, 12, 18))[5:].sum(),
+        stats.poisson(np.linspace(0, 12, 18)[5:].sum()),
+    ),
+    "in a loop": (
+        lambda x, rng: sum(rng.random() < 0.3 for _ in range(rng.poisson(4))),
+        stats.poisson(1.2),
+    ),
+}
 CONTINUOUS = {
-    **{f"gamma {a}": (lambda x, rng, a=a: rng.gamma(a * x, 2), stats.gamma(a, scale=2)) for a in (0.05, 0.9, 1, 2.5, 400, 1e10)},
+    **{
+        f"gamma {a}": (lambda x, rng, a=a: rng.gamma(a * x, 2), stats.gamma(a, scale=2))
+        for a in (0.05, 0.9, 1, 2.5, 400, 1e10)
+    },
     "standard_gamma": (lambda x, rng: rng.standard_gamma(1.5), stats.gamma(1.5)),
-    "multivariate_normal": (lambda x, rng: rng.multivariate_normal([x, 2], COVARIANCE) @ [1, 3], stats.norm(7, 3.8**0.5)),
-    "singular normal": (lambda x, rng: rng.multivariate_normal([0, 0], np.ones((2, 2))).sum(), stats.norm(0, 2)),
+    "multivariate_normal": (
+        lambda x, rng: rng.multivariate_normal([x, 2], COVARIANCE) @ [1, 3],
+        stats.norm(7, 3.8**0.5),
+    ),
+    "singular normal": (
+        lambda x, rng: rng.multivariate_normal([0, 0], np.ones((2, 2))).sum(),
+        stats.norm(0, 2),
+    ),
     "normal": (lambda x, rng: rng.normal(x, 2), stats.norm(1, 2)),
-    "an array of normals": (lambda x, rng: rng.standard_normal((4, 5))[1:].sum(), stats.norm(0, 15**0.5)),
+    "an array of normals": (
+        lambda x, rng: rng.standard_normal((4, 5))[1:].sum(),
+        stats.norm(0, 15**0.5),
+    ),
     "uniform": (lambda x, rng: rng.uniform(-x, 3), stats.uniform(-1, 4)),
     "exponential": (lambda x, rng: rng.exponential(3), stats.expon(scale=3)),
-    "a varying number": (lambda x, rng: rng.exponential(2, size=3 * x).sum(), stats.gamma(3, scale=2)),
+    "a varying number": (
+        lambda x, rng: rng.exponential(2, size=3 * x).sum(),
+        stats.gamma(3, scale=2),
+    ),
     "lognormal": (lambda x, rng: rng.lognormal(0, 2), stats.lognorm(2)),
     "beta": (lambda x, rng: rng.beta(0.3, 4), stats.beta(0.3, 4)),
     "dirichlet": (lambda x, rng: rng.dirichlet([0.5, 2, 3])[0], stats.beta(0.5, 5)),
@@ -59,7 +101,7 @@ CONTINUOUS = {
     "weibull": (lambda x, rng: rng.weibull(0.7), stats.weibull_min(0.7)),
     "triangular": (lambda x, rng: rng.triangular(-1, 0, 3), stats.triang(0.25, -1, 4)),
     "wald": (lambda x, rng: rng.wald(2, 5), stats.invgauss(0.4, scale=5)),
-}  # fmt: skip
+}
 
 
 def counts_beyond(draw, lows, highs, paths, steps):

@@ -72,9 +72,10 @@ def test_a_broken_tracer_is_caught_and_the_run_starts_again_in_python(damage, mo
 
 def test_nothing_from_before_a_mismatch_is_kept(monkeypatch, tmp_path):
     options = {"algorithm": "monte-carlo", "rng": 1, "checkpoint": tmp_path / "run.json"}
-    with monkeypatch.context() as broken, pytest.warns(fk.FkrareWarning, match="compiled code"):
+    with monkeypatch.context() as broken:
         the_last_index_is_off_by_one(broken)
-        first = fk.estimate(gamblers_ruin(), replicates=341, **options)
+        with pytest.warns(fk.FkrareWarning, match="compiled code"):
+            first = fk.estimate(gamblers_ruin(), replicates=341, **options)
     with pytest.warns(fk.FkrareWarning, match="compiled code"):  # the checkpoint remembers
         resumed = fk.estimate(gamblers_ruin(), replicates=341, **options)
 

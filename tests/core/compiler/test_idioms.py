@@ -205,10 +205,29 @@ LANES = [
     (FLOATS, lambda x: helpers.damped(x) + getattr(helpers, "UP", 0.5) + getattr(helpers, "NO", 2)),
     (FLOATS, lambda x: 1.0 if (x > 0) is True else 0.0),
     (FLOATS, lambda x: (Vector(x, 1) + Vector(2, x)).a * Point(x, 2, 3).b),
-    (FLOATS, lambda x: x * stats.norm.ppf(0.99) + np.linalg.cholesky(A)[1, 0] + np.finfo(float).eps),
-    (FLOATS, lambda x: np.interp(x, GRID, GRID**2) + np.digitize(x, GRID) + np.polyval([1, 2, 3], x)),
-    (FLOATS, lambda x: np.heaviside(x, 0) + special.expit(x) + special.erf(x) + special.ndtri(0.5 + x / 9)),
-    (FLOATS, lambda x: math.lgamma(abs(x)) + math.gamma(abs(x)) + round(x + 0.01, 1) + math.dist((x, 1), (0, 0))),
+    (
+        FLOATS,
+        lambda x: x * stats.norm.ppf(0.99) + np.linalg.cholesky(A)[1, 0] + np.finfo(float).eps,
+    ),
+    (
+        FLOATS,
+        lambda x: np.interp(x, GRID, GRID**2) + np.digitize(x, GRID) + np.polyval([1, 2, 3], x),
+    ),
+    (
+        FLOATS,
+        lambda x: (
+            np.heaviside(x, 0) + special.expit(x) + special.erf(x) + special.ndtri(0.5 + x / 9)
+        ),
+    ),
+    (
+        FLOATS,
+        lambda x: (
+            math.lgamma(abs(x))
+            + math.gamma(abs(x))
+            + round(x + 0.01, 1)
+            + math.dist((x, 1), (0, 0))
+        ),
+    ),
     (FLOATS, lambda x: functools.reduce(operator.mul, map(abs, [x, -2, x + 1]))),
     (FLOATS, lambda x: sum(a * b * x for a, b in itertools.product([1, 2], repeat=2))),
     (FLOATS, lambda x: max([(x, 1), (1, 2)], key=operator.itemgetter(0))[1]),
@@ -220,8 +239,14 @@ LANES = [
     (INTEGERS, lambda x: TABLE[x] * 2**-x + TABLE[-x] + TABLE[:x].sum() + math.factorial(x % 9)),
     (INTEGERS, lambda x: (x & 5) + (x >> 1) + ~x + (x << 3) + x // 2 + -x % 4 + math.comb(x, 2)),
     (INTEGERS, lambda x: {0: 0.5, 1: 2}.get(x, 7) + (x in (1, 3)) + MOVES[x % 3][1]),
-    ([100, 1000, 10**15], lambda x: math.floor(math.log(x) / math.log(10)) + 50 * int(math.log(x, 10))),
-    ([8, 125, 343], lambda x: int(x ** (1 / 3)) + 10 * np.floor(np.exp(np.log(x))) + int(np.log2(x))),
+    (
+        [100, 1000, 10**15],
+        lambda x: math.floor(math.log(x) / math.log(10)) + 50 * int(math.log(x, 10)),
+    ),
+    (
+        [8, 125, 343],
+        lambda x: int(x ** (1 / 3)) + 10 * np.floor(np.exp(np.log(x))) + int(np.log2(x)),
+    ),
     (INTEGERS, filled_in),
     (INTEGERS, collatz),
     (VECTORS, aliased),
@@ -235,18 +260,35 @@ LANES = [
     (VECTORS, lambda x: Point(*x[::-1])),
     (VECTORS, lambda x: copy.copy(x) - (x > 0).astype(float) + ~(x > 1) + np.full_like(x, x[0])),
     (VECTORS, lambda x: np.cross(x, A[0]) + np.einsum("ij,j", A, x) + np.trace(np.outer(x, x))),
-    (VECTORS, lambda x: np.diag(x) @ A @ x + np.average(x, weights=[1, 2, 3]) + np.eye(3)[np.argmax(x)]),
-    (VECTORS, lambda x: np.maximum.accumulate(x) + np.add.reduce(x) + np.subtract.outer(x, x).sum(1)),
-    (VECTORS, lambda x: np.fromiter((v * k for k, v in enumerate(reversed(x))), float) + x.tolist()),
+    (
+        VECTORS,
+        lambda x: np.diag(x) @ A @ x + np.average(x, weights=[1, 2, 3]) + np.eye(3)[np.argmax(x)],
+    ),
+    (
+        VECTORS,
+        lambda x: np.maximum.accumulate(x) + np.add.reduce(x) + np.subtract.outer(x, x).sum(1),
+    ),
+    (
+        VECTORS,
+        lambda x: np.fromiter((v * k for k, v in enumerate(reversed(x))), float) + x.tolist(),
+    ),
     (VECTORS, lambda x: [x.item(0) if False else x.size, len(x.T), x.dot(x)]),
     ([(0.0, 0.0, 0.0)], lambda x: np.where(np.nan_to_num(x / x.sum()) < 0.5, 1.0, 2.0)),
     ([(0.1,) * 10], lambda x: x * (x.sum() >= 1) + (sum(x) >= 1)),
-    (LONG, lambda x: x + np.diff(x, append=x[0]) + np.cumsum(x) + x.max() + min(x) + sum(x) + x.std()),
+    (
+        LONG,
+        lambda x: x + np.diff(x, append=x[0]) + np.cumsum(x) + x.max() + min(x) + sum(x) + x.std(),
+    ),
     (LONG, lambda x: np.where(x > 0, x[::-1], np.roll(x, 7)) * np.any(x > 0.9) + x[np.argmin(x)]),
-    (LONG, lambda x: np.add.outer(x, x[:40]) @ x[:40] + np.interp(x, GRID, GRID**3) + (x.sum() % 1e-13 > 0)),
+    (
+        LONG,
+        lambda x: (
+            np.add.outer(x, x[:40]) @ x[:40] + np.interp(x, GRID, GRID**3) + (x.sum() % 1e-13 > 0)
+        ),
+    ),
     (MATRICES, lambda x: x.T @ x + x[::-1] * x.mean(axis=0) + x.sum(1, keepdims=True) + np.tril(x)),
     (FIELDS, lambda x: np.roll(x, 1, 0) + np.pad(x, 1)[2:, 1:-1] + x.max(1)[:, None] + x @ x.T @ x),
-]  # fmt: skip
+]
 COMPILED = [
     (FLOATS, lambda x: truncated_half(x)),
     (FLOATS, lambda x: doubled(x)),

@@ -52,7 +52,7 @@ def test_the_warning_outlasts_a_merge_with_a_new_run():
 def test_a_compiled_checkpoint_is_not_resumed_and_not_touched(tmp_path):
     text, path = (SAMPLES / "compiled-checkpoint-format-1.json").read_text(), tmp_path / "run.json"
     path.write_text(text)
-    with pytest.raises(fk.StorageError, match="not resumed.*compiled its functions with numba"):
+    with pytest.raises(fk.StorageError, match=r"not resumed.*compiled its functions with numba"):
         fk.estimate(queue(), "monte-carlo", replicates=2000, hits=3, checkpoint=path)
     assert path.read_text() == text
 

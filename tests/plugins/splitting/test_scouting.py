@@ -53,7 +53,7 @@ def test_a_fair_importance_raises_no_alarm(model, rng):
 
 
 def test_false_alarms_in_four_dimensions_are_as_rare_as_the_manual_says(rng):
-    kernel, runs, rate = fk.kernel(by_total("ou-4d")), 30, 0.06
+    kernel, runs, rate = fk.kernel(by_total("ou-4d")), 30, 0.05
     alarms = sum(bool(scouting.hidden_routes(kernel.fork(), rng)) for _ in range(runs))
     assert alarms <= runs * rate + 4 * math.sqrt(runs * rate * (1 - rate))
 

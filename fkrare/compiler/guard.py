@@ -16,6 +16,8 @@ from fkrare.compiler.witness import Ledger, Mismatch, Reader, Witness
 from fkrare.errors import ProblemError
 from fkrare.problems.numbers import Floats
 
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
 
 @attrs.define
 class Allowance:
@@ -23,6 +25,11 @@ class Allowance:
 
     credit: float
     has_seen_hit: bool = False
+    batch: int = 0
+
+    def replays(self, cost: float) -> int:
+        """A fraction is rounded up in that share of batches, or short ones would never have any."""
+        return math.floor(self.credit / cost + self.batch * _GOLDEN_RATIO % 1)
 
 
 class Guard:
@@ -39,7 +46,7 @@ class Guard:
 
     def review(self, records: Floats, allowance: Allowance) -> None:
         """Replay the first hit whatever it costs, and other steps for half of the credit."""
-        count = math.ceil(allowance.credit // self._cost / 2) if self._witnesses else 0
+        count = math.ceil(allowance.replays(self._cost) / 2) if self._witnesses else 0
         if count <= 0 and (allowance.has_seen_hit or not self._witnesses):
             return
         heights = np.where(records[:, 0], self._height(records.swapaxes(0, 1)), math.inf)
@@ -50,6 +57,8 @@ class Guard:
             sound = [(slot, lane) for lane, slot in np.argwhere(heights.T <= HIT).tolist()]
             sound.sort(key=lambda place: (place[1], place[0] != PERIODIC, -place[0]))
             highest = sorted(sound, key=heights.__getitem__)[-1:]
+            if count == 1 and allowance.batch % 2:  # or no ordinary step would have a turn
+                highest = []
             places += list(dict.fromkeys(highest + sound))[:count]
         allowance.has_seen_hit |= bool(hits)
         for slot, lane in places:

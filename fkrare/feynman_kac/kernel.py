@@ -33,6 +33,7 @@ _GUARD_SHARE = 0.0075
 """Of the nominal time in the lanes, for the guard."""
 _FIRST_REPLAYS = 2e6
 """What the guard may spend before that on a new kernel, though not on a fork of it."""
+_FIRST_BATCHES = 3
 _MAX_STEPS = 10_000_000
 _MAX_UNCOMPILED_STEPS = 100_000
 _compiling = threading.RLock()
@@ -248,7 +249,7 @@ class Kernel:
         program, meter = self._program(rule), self._meter
         cost, uncompiled = max(program.sweep.cost, 0.5), bool(program.uncompiled)
         status, report = slices.PAUSED, np.zeros(slices.REPORT_LENGTH, np.int64)
-        rows = program.columns + (rule or AtLevel()).rows + 1
+        rows, effort = program.columns + (rule or AtLevel()).rows + 1, 0.0
         with program.sweep.workspace(rows, rng) as (lanes, records), np.errstate(all="ignore"):
             current_store.set(meter.store)
             width, turn = (1, 8) if uncompiled else (program.sweep.lanes, math.ceil(_SLICE / cost))
@@ -257,22 +258,21 @@ class Kernel:
                 if self._cancelled.is_set():
                     raise CancelledError
                 start_recording(lanes, records)
-                began, earlier = time.perf_counter(), int(report[slices.STEPS])
+                began, earlier = time.perf_counter(), effort
                 status = loop(work)
                 # What Python takes for a step must be measured. It moves pauses, and no result.
                 if uncompiled and time.perf_counter() - began < _SLICE / 1e9:
                     work = work._replace(steps=4 * work.steps)
-                meter.allowance.credit += (
-                    _GUARD_SHARE * cost * (int(report[slices.STEPS]) - earlier)
-                )
+                steps, moves, lane, *_ = report.tolist()
+                effort = steps * cost + moves * (_LAUNCH + program.columns)
+                meter.allowance.credit += _GUARD_SHARE * (effort - earlier)
                 program.guard.review(records, meter.allowance)
-        steps, moves, lane, *_ = report.tolist()
         if status == slices.FAULT:
             program.report(records, self._layout.store)
         if status != slices.FINISHED:
             raise self._endless(Particles(lanes.rows[: program.columns, [lane]].T, self._layout))
         meter.work += steps if rule else 0
-        meter.effort += steps * cost + moves * (_LAUNCH + program.columns)
+        meter.effort += effort
 
     def _endless(self, particle: Particles) -> SimulationError:
         return SimulationError(
@@ -295,10 +295,14 @@ def for_pilot(kernel: Kernel, cancelled: threading.Event) -> Kernel:
     )
 
 
-def for_batch(kernel: Kernel, cancelled: threading.Event | None, *, has_hits: bool) -> Kernel:
+def for_batch(
+    kernel: Kernel, cancelled: threading.Event | None, index: int, *, has_hits: bool
+) -> Kernel:
     """A fork. Once its run `has_hits`, the guard need not go out of its way to replay another."""
     fork = kernel.fork(cancelled)
-    fork._meter.allowance.has_seen_hit = has_hits
+    # The first batches are too short to earn a replay, and there may have been no pilot.
+    credit = _FIRST_REPLAYS / 2 if index < _FIRST_BATCHES else 0.0
+    fork._meter.allowance = Allowance(credit, has_hits, index)
     return fork
 
 

@@ -31,7 +31,7 @@ class Checkpoint:
     def resumed(self, fresh: Run, problem: Problem, replicates: int | None) -> Run:
         """The saved run, if it is the same as this one. Otherwise the file is left untouched."""
         saved = self.saved or fresh
-        if reason := upgrades.why_not_resumed(saved, problem):
+        if self.saved and (reason := upgrades.why_not_resumed(saved, problem)):
             raise StorageError(
                 f"The checkpoint {self._path} is not resumed, as its batches may be wrong: "
                 f"{reason}. Run again with another file; `fkrare show` still reads this one."

@@ -38,7 +38,7 @@ class Job:
     hits: int
 
     def tally(self, task: Task, cancelled: threading.Event | None = None) -> Tally:
-        kernel = for_batch(self.kernel, cancelled, has_hits=task.has_hits)
+        kernel = for_batch(self.kernel, cancelled, task.index, has_hits=task.has_hits)
         batch = self.batch(kernel, task.count, stream(self.seed, REPLICATES, task.index))
         return Tally.of(batch, kernel, task.first, self.hits, stream(self.seed, HITS, task.index))
 

@@ -85,9 +85,7 @@ def _items(reading: Reading, value: Any) -> Iterator[Any]:
     """They are read one at a time, since the loop may change those that are still to come."""
     if isinstance(value, Value) and value.mask is not None:
         whole, conditions = (
-            attrs.evolve(
-                value, traced=value.traced.ravel(), mask=None
-            ),
+            attrs.evolve(value, traced=value.traced.ravel(), mask=None),
             reading.heap.conditions,
         )
         picks = enumerate(np.ravel(value.mask))

@@ -4,6 +4,7 @@ import itertools
 import math
 import operator
 import time
+import warnings
 
 import attrs
 import numpy as np
@@ -14,13 +15,14 @@ from answers import assert_close, ruin
 from fkrare.compiler.graph import draws, operations
 from fkrare.compiler.guard import Guard
 from fkrare.compiler.reading import calls, indexing, plain
+from fkrare.feynman_kac import kernel as kernel_module
 from stepping import chain_kernel, ends
 
 STRIDES = np.array([1] * 6 + [2])
 
 
 def walk(x, rng):
-    return x + max(STRIDES[x], 0) if rng.uniform(0, 2) < 0.8 else x - 1
+    return x + max(STRIDES[x], 0) if math.sqrt(rng.uniform(0, 2.5)) < 1 else x - 1
 
 
 def gamblers_ruin(step=walk, **more):
@@ -37,11 +39,9 @@ def the_last_index_is_off_by_one(monkeypatch):
     monkeypatch.setattr(indexing, "_place", lambda *given: place(*given) + (place(*given) == 5))
 
 
-def the_code_for_less_is_wrong(monkeypatch):
-    row = attrs.evolve(
-        operations.OPERATIONS["less"], code=lambda a, b: (a < b) & ((b > 1e9) | (a < b * 0.5))
-    )
-    monkeypatch.setitem(operations.OPERATIONS, "less", row)
+def the_code_for_a_root_is_wrong(monkeypatch):
+    row = attrs.evolve(operations.OPERATIONS["sqrt"], code=lambda a: a * 0.5)
+    monkeypatch.setitem(operations.OPERATIONS, "sqrt", row)
 
 
 def a_draw_gets_the_wrong_parameter(monkeypatch):
@@ -54,7 +54,7 @@ def a_draw_gets_the_wrong_parameter(monkeypatch):
 BREAKS = [
     max_is_min,
     the_last_index_is_off_by_one,
-    the_code_for_less_is_wrong,
+    the_code_for_a_root_is_wrong,
     a_draw_gets_the_wrong_parameter,
 ]
 
@@ -68,6 +68,17 @@ def test_a_broken_tracer_is_caught_and_the_run_starts_again_in_python(damage, mo
         result = fk.estimate(gamblers_ruin(), "restart:levels=[3,5],ratio=2", rel_error=0.05, rng=1)
     assert (result.execution, set(result.hits.states)) == ("uncompiled", {6})
     assert_close(result.probability, result.std_error, ruin(0.4, 6), precision=0.05)
+
+
+@pytest.mark.parametrize(("first_replays", "replicates"), [(2e6, 21), (0, 10_000_000)])
+def test_paths_that_die_at_once_are_guarded_early_and_late(first_replays, replicates, monkeypatch):
+    """They make no hit and few steps, and no pilot runs."""
+    max_is_min(monkeypatch)
+    monkeypatch.setattr(kernel_module, "_FIRST_REPLAYS", first_replays)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", fk.FkrareWarning)  # which spares the slow run in Python
+        with pytest.raises(fk.FkrareWarning, match=r"compiled code gave 1\.? where Python gives 2"):
+            fk.estimate(gamblers_ruin(), "monte-carlo", replicates=replicates, rng=1)
 
 
 def test_nothing_from_before_a_mismatch_is_kept(monkeypatch, tmp_path):

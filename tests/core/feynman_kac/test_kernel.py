@@ -10,6 +10,8 @@ from scipy import stats
 
 import fkrare as fk
 from answers import assert_estimates, assert_mean, ruin
+from fkrare import compiled
+from fkrare.compiler.code import sweep, vectors
 from stepping import ends
 
 CLIMB = fk.Chain(lambda x: (x[0] + x[1], x[1]))
@@ -209,3 +211,53 @@ def stepping_kernel():
 def test_a_step_count_must_be_whole_and_positive(count, rng):
     with pytest.raises(fk.OptionError, match="whole number from 1"):
         stepping_kernel().step(stepping_kernel().start(1, rng), count, rng)
+
+
+@compiled.cached
+def _own_loop(work, table, tenants, counters):
+    lanes, rows = work.lanes, work.lanes.rows
+    launched, active, steps = counters[0], counters[1], 0
+    while steps < work.steps and (active or launched < len(table)):
+        while active < work.width and launched < len(table):
+            compiled.load_lane(rows, active, table, launched)
+            tenants[active], active, launched = launched, active + 1, launched + 1
+        steps += active
+        for index in range(compiled.sweep(lanes, active) - 1, -1, -1):
+            lane, active = lanes.stopped[index], active - 1
+            compiled.store_lane(rows, lane, table, tenants[lane])
+            for row in range(table.shape[1]):
+                rows[row, lane] = rows[row, active]
+            tenants[lane] = tenants[active]
+    counters[0], counters[1] = launched, active
+    work.report[compiled.STEPS] += steps
+    return compiled.PAUSED if active or launched < len(table) else compiled.FINISHED
+
+
+def test_a_plugin_may_write_its_own_loop_over_the_lanes(rng):
+    @attrs.frozen
+    class Never(fk.LaneRule):
+        rows = 0
+
+        def apply(self, importance, rows):
+            return [], False
+
+    walk = fk.JumpProcess([1, -1], lambda x: (0.45, 0.55))
+    kernel = fk.kernel(fk.Problem(walk, start=1, reach=fk.Above(5), before=fk.Below(0)))
+    particles, tenants, counters = kernel.start(100_000, rng), np.zeros(512, int), np.zeros(2, int)
+    kernel.drive(Never(), lambda work: _own_loop(work, particles.table, tenants, counters), rng)
+    assert set(particles.states) == {0, 5}
+    assert_mean(particles.reached, ruin(0.45, 5))
+
+
+def test_a_seed_gives_the_same_paths_at_either_width_of_vectors(monkeypatch):
+    def step(x, rng):
+        arrivals = rng.poisson(1 + 12 * (x[1] > 0)) if rng.random() < 0.5 else rng.gamma(2)
+        return x[0] + arrivals - 6, np.tanh(x[1]) + rng.normal()
+
+    def paths(wide):
+        for module in (sweep, vectors):
+            monkeypatch.setattr(module, "has_avx512", lambda: wide)
+        event = {"reach": fk.Above(9, sum), "before": fk.Below(-9, sum)}
+        return ends(fk.kernel(fk.Problem(fk.Chain(step), start=(0.0, 0.0), **event)), 1000).table
+
+    np.testing.assert_allclose(paths(wide=False), paths(wide=True), rtol=1e-9)

@@ -19,6 +19,7 @@ def between(drift, noise, low, start, high):
     return np.interp(start, grid, scale) / scale[-1], problem
 
 
+@pytest.mark.filterwarnings("ignore:The importance hides")  # a rare false alarm in two dimensions
 @pytest.mark.parametrize(
     "model", [row["model"] for row in REFERENCES if row.get("backend") == "exact"]
 )

@@ -44,26 +44,26 @@ class Guard:
             for number, site in witness.notes.items()
         }
 
-    def review(self, records: Floats, allowance: Allowance) -> None:
+    def review(self, records: Floats, highest: float, allowance: Allowance) -> None:
         """Replay the first hit whatever it costs, and other steps for half of the credit."""
-        count = math.ceil(allowance.replays(self._cost) / 2) if self._witnesses else 0
-        if count <= 0 and (allowance.has_seen_hit or not self._witnesses):
+        if not self._witnesses:
             return
-        heights = np.where(records[:, 0], self._height(records.swapaxes(0, 1)), math.inf)
-        hits = np.argwhere(heights == HIT)[: not allowance.has_seen_hit].tolist()
-        places = list(hits)
-        if count > 0:
-            # The highest step, the very first, and then a lane of each record from the latest back.
-            sound = [(slot, lane) for lane, slot in np.argwhere(heights.T <= HIT).tolist()]
-            sound.sort(key=lambda place: (place[1], place[0] != PERIODIC, -place[0]))
-            highest = sorted(sound, key=heights.__getitem__)[-1:]
-            if count == 1 and allowance.batch % 2:  # or no ordinary step would have a turn
-                highest = []
-            places += list(dict.fromkeys(highest + sound))[:count]
-        allowance.has_seen_hit |= bool(hits)
-        for slot, lane in places:
+        count = max(math.ceil(allowance.replays(self._cost) / 2), 0)
+        first_hit = highest == HIT and not allowance.has_seen_hit
+        if not (count or first_hit):
+            return
+        # The very first step, and then a lane of each record from the latest back.
+        slots = [PERIODIC, *range(len(records) - 1, PERIODIC, -1), *range(PERIODIC)]
+        columns = records[slots].transpose(1, 2, 0).reshape(records.shape[1], -1)
+        heights = np.where(columns[0], self._height(columns), math.inf)
+        places = np.flatnonzero(heights <= HIT).tolist()
+        # The highest goes before them, but leaves some turns to ordinary steps.
+        if places and (first_hit or count > 1 or allowance.batch % 2 == 0):
+            places.insert(0, places.pop(heights[places].argmax()))
+        allowance.has_seen_hit |= HIT in heights[places[:1]]
+        for place in places[: first_hit + count]:
             allowance.credit -= self._cost
-            self._replay_sound(records[slot, :, lane])
+            self._replay_sound(columns[:, place])
 
     def _replay_sound(self, column: Floats) -> None:
         for witness in self._witnesses:

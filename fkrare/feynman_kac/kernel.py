@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.compiler.code.sweep import start_recording
+from fkrare.compiler.code.sweep import highest_recorded, start_recording
 from fkrare.compiler.guard import Allowance
 from fkrare.compiler.objects import Store, current_store
 from fkrare.compiler.witness import Mismatch
@@ -29,11 +29,13 @@ from fkrare.problems.problem import Problem, mismatches_of
 # Times are nominal nanoseconds (see `Kernel.effort`).
 _SLICE = 2e7
 _LAUNCH = 30.0
-_GUARD_SHARE = 0.0075
-"""Of the nominal time in the lanes, for the guard."""
+_GUARD_SHARE = 0.002
+"""Of the nominal time in the lanes, for the guard. On cold caches it takes five times that."""
 _FIRST_REPLAYS = 2e6
 """What the guard may spend before that on a new kernel, though not on a fork of it."""
 _FIRST_BATCHES = 3
+_OPENING_REPLAYS = _FIRST_REPLAYS / (1 + _FIRST_BATCHES)
+"""A run spreads that over its pilot and its first batches."""
 _MAX_STEPS = 10_000_000
 _MAX_UNCOMPILED_STEPS = 100_000
 _compiling = threading.RLock()
@@ -266,7 +268,7 @@ class Kernel:
                 steps, moves, lane, *_ = report.tolist()
                 effort = steps * cost + moves * (_LAUNCH + program.columns)
                 meter.allowance.credit += _GUARD_SHARE * (effort - earlier)
-                program.guard.review(records, meter.allowance)
+                program.guard.review(records, highest_recorded(lanes), meter.allowance)
         if status == slices.FAULT:
             program.report(records, self._layout.store)
         if status != slices.FINISHED:
@@ -291,7 +293,7 @@ def compile_for_run(problem: Problem, backend: PathBackend) -> Kernel:
 def for_pilot(kernel: Kernel, cancelled: threading.Event) -> Kernel:
     """A fork whose guard replays its first steps."""
     return attrs.evolve(
-        kernel, meter=_Meter(allowance=Allowance(_FIRST_REPLAYS)), cancelled=cancelled
+        kernel, meter=_Meter(allowance=Allowance(_OPENING_REPLAYS)), cancelled=cancelled
     )
 
 
@@ -301,7 +303,7 @@ def for_batch(
     """A fork. Once its run `has_hits`, the guard need not go out of its way to replay another."""
     fork = kernel.fork(cancelled)
     # The first batches are too short to earn a replay, and there may have been no pilot.
-    credit = _FIRST_REPLAYS / 2 if index < _FIRST_BATCHES else 0.0
+    credit = _OPENING_REPLAYS if index < _FIRST_BATCHES else 0.0
     fork._meter.allowance = Allowance(credit, has_hits, index)
     return fork
 

@@ -127,6 +127,10 @@ def start_recording(lanes: Lanes, records: Floats) -> None:
     lanes.context.view(float)[workspace.HIGHEST] = -math.inf
 
 
+def highest_recorded(lanes: Lanes) -> float:
+    return float(lanes.context.view(float)[workspace.HIGHEST])
+
+
 class _Writer:
     """Writes ``sweep(rows, active, context, stopped)``. The last has a bit for each lane."""
 

@@ -70,11 +70,11 @@ def test_a_broken_tracer_is_caught_and_the_run_starts_again_in_python(damage, mo
     assert_close(result.probability, result.std_error, ruin(0.4, 6), precision=0.05)
 
 
-@pytest.mark.parametrize(("first_replays", "replicates"), [(2e6, 21), (0, 10_000_000)])
+@pytest.mark.parametrize(("first_replays", "replicates"), [(5e5, 21), (0, 30_000_000)])
 def test_paths_that_die_at_once_are_guarded_early_and_late(first_replays, replicates, monkeypatch):
     """They make no hit and few steps, and no pilot runs."""
     max_is_min(monkeypatch)
-    monkeypatch.setattr(kernel_module, "_FIRST_REPLAYS", first_replays)
+    monkeypatch.setattr(kernel_module, "_OPENING_REPLAYS", first_replays)
     with warnings.catch_warnings():
         warnings.simplefilter("error", fk.FkrareWarning)  # which spares the slow run in Python
         with pytest.raises(fk.FkrareWarning, match=r"compiled code gave 1\.? where Python gives 2"):

@@ -24,6 +24,11 @@ _UNIT_SUM = math.sqrt(np.finfo(float).eps)
 """How far from 1 NumPy lets probabilities add up."""
 
 
+def is_scale(x: Any) -> Any:
+    """Not negative, and not -0.0 either, which NumPy refuses too."""
+    return (x >= 0) & (np.copysign(1.0, x) > 0)
+
+
 @attrs.frozen
 class Source:
     """Makes the randomness of draws of one shape, in the lanes in which `when` holds."""
@@ -106,13 +111,13 @@ def _binomial_density(k: Any, n: Any, p: Any) -> Any:
 LAWS = {
     "uniform": Law(
         lambda source, low, high: low + (high - low) * source.variate("uniform"),
-        lambda low, high: (high - low >= 0) & (high - low < math.inf),
+        lambda low, high: is_scale(high - low) & (high - low < math.inf),
         lambda x, low, high: where((low <= x) & (x <= high), -np.log(high - low), -math.inf),
         standard=(0.0, 1.0),
     ),
     "normal": Law(
         lambda source, mean, spread: mean + spread * source.variate("normal"),
-        lambda mean, spread: spread >= 0,
+        lambda mean, spread: is_scale(spread),
         lambda x, mean, spread: (
             -np.square((x - mean) / spread) / 2 - np.log(spread * math.sqrt(2 * math.pi))
         ),
@@ -120,13 +125,13 @@ LAWS = {
     ),
     "exponential": Law(
         lambda source, mean: mean * source.variate("exponential"),
-        lambda mean: mean >= 0,
+        is_scale,
         lambda x, mean: -x / mean - np.log(mean),
         standard=(1.0,),
     ),
     "gamma": Law(
         lambda source, shape, scale: scale * source.sample("gamma", shape),
-        lambda shape, scale=1.0: (shape >= 0) & (shape < math.inf) & (scale >= 0),
+        lambda shape, scale=1.0: is_scale(shape) & (shape < math.inf) & is_scale(scale),
         lambda x, shape, scale: (
             (shape - 1) * np.log(x / scale) - x / scale - np.log(scale) - apply("gammaln", shape)
         ),

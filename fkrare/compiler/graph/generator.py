@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from fkrare.compiler.graph.draws import is_scale
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, graph_of, real, where
@@ -41,7 +42,7 @@ class Generator:
         return numbers
 
     def _spread(self, scale: Any) -> Any:
-        self._require(_numbers(scale) >= 0)
+        self._require(is_scale(_numbers(scale)))
         return _numbers(scale)
 
     def random(self, size: Any = None) -> Any:

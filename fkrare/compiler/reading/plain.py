@@ -96,6 +96,9 @@ def listed(items: Any = ()) -> list[Any]:
 def in_order(items: Any, /, *, reverse: bool = False) -> list[Any]:
     """Insertion sort, with every comparison made."""
     found = list(items)
+    for item in found:
+        if item != item:  # where a NaN ends up depends on the algorithm, so Python must do it
+            raise ValueError
     for last in range(1, len(found)):
         for k in range(last, 0, -1):
             if found[k] > found[k - 1] if reverse else found[k] < found[k - 1]:

@@ -378,9 +378,10 @@ def test_whole_numbers_serve_as_integers(spelling, step, start, steps, expected,
         (lambda x: (1103515245 * x + 12345) % 2**31, 123456789, 231794730),
         (lambda x: ((1103515245 * x[0] + 12345) % 2**31, 0), (123456789, 0), [231794730, 0]),
         (lambda x: x * 2**60 + 1 - x * 2**60, 3, 1),
+        (lambda x: sorted([3.0, np.sqrt(x), 1.0, 2.0])[0], -1.0, sorted([3, math.nan, 1, 2])[0]),
     ],
 )
-def test_integers_beyond_the_doubles_are_left_to_python(step, start, expected, rng):
+def test_huge_integers_and_the_order_of_nan_are_left_to_python(step, start, expected, rng):
     kernel = chain_kernel(step, start)
     with pytest.warns(fk.FkrareWarning, match="left the range"):
         assert kernel.step(kernel.start(1, rng), 1, rng).states[0].tolist() == expected
@@ -417,6 +418,7 @@ def bounded(x):
         (lambda x, rng: max(0, rng.binomial(10, 0.6 * x)), ValueError),
         (lambda x, rng: max(0, rng.poisson(x)), ValueError),
         (lambda x, rng: 0 * (rng.normal(0, x) > 0), ValueError),
+        (lambda x, rng: rng.normal(0, 0.0 * x), ValueError),
         (lambda x, rng: rng.choice(2, p=[x, 0]), ValueError),
         (lambda x, rng: rng.integers(x), ValueError),
         (unset, UnboundLocalError),

@@ -114,7 +114,7 @@ class Writer:
     """Writes a step for a kind of start. `random` has the methods of `random.Random`."""
 
     def __init__(self, random, kind, *, draws=False, jitted=False):
-        self.random, self.kind, self.loops = random, kind, 0
+        self.random, self.kind, self.jitted, self.loops = random, kind, jitted, 0
         texts = {
             "r": REALS,
             "i": INTEGERS + "halved({r} % 9);" * 12 * jitted,
@@ -129,6 +129,7 @@ class Writer:
         setup = ["w = np.array([x, 1.5, -x], float)", "a = x"] if scalar else ["w = x", "a = x[1]"]
         setup += [{"integer": "n = x", "counts": "n = x[0]"}.get(self.kind, "n = int(a)")]
         setup += ["c, u, z = 0.25, w * 1.0, [a, 2]"]
+        setup += ["n += halved(a % 9)"] * self.jitted  # so that each such program calls numba
         body = [*setup, *(self.statement(2) for _ in range(self.random.randint(0, 3)))]
         return "def step(x, rng, t):\n" + _indented("\n".join([*body, f"return {self.result()}"]))
 

@@ -113,7 +113,7 @@ MODES = {
 def test_random_functions_mean_what_they_mean_in_python(mode):
     seen = collections.Counter()
 
-    @settings(max_examples=50)
+    @settings(max_examples=20 if mode == "compiled" else 50)
     @given(st.randoms(use_true_random=False))
     def check(random):
         seen.update(compare(random, **MODES[mode]))

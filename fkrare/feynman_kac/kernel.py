@@ -292,9 +292,9 @@ def compile_for_run(problem: Problem, backend: PathBackend) -> Kernel:
 
 def for_pilot(kernel: Kernel, cancelled: threading.Event) -> Kernel:
     """A fork whose guard replays its first steps."""
-    return attrs.evolve(
-        kernel, meter=_Meter(allowance=Allowance(_OPENING_REPLAYS)), cancelled=cancelled
-    )
+    fork = kernel.fork(cancelled)
+    fork._meter.allowance = Allowance(_OPENING_REPLAYS)
+    return fork
 
 
 def for_batch(

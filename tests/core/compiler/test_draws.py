@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import fkrare as fk
-from answers import assert_mean
+from answers import assert_close, assert_mean
 from fkrare.compiler.graph import draws
 from fkrare.compiler.graph.generator import Generator
 from stepping import after_one_step, chain_kernel, ends
@@ -214,7 +214,7 @@ def test_a_pass_can_change_a_law_and_keep_the_likelihood_ratio(step, answer, alg
     problem = fk.Problem(fk.Chain(step), start=0.0, reach=fk.Above(9), horizon=2, at_horizon=True)
     result = fk.estimate(problem, algorithm, Tilting(), rel_error=0.01, rng=1)
     assert result.execution == "lanes"
-    assert abs(result.probability - answer) < 4 * result.std_error
+    assert_close(result.probability, result.std_error, answer)
 
 
 def test_the_chance_of_a_poisson_zero_at_a_mean_of_ten():

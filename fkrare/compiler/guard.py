@@ -66,9 +66,10 @@ class Guard:
             self._replay_sound(columns[:, place])
 
     def _replay_sound(self, column: Floats) -> None:
+        notes = self._notes(column)
         for witness in self._witnesses:
             try:
-                witness.replay(column, self._notes(column))
+                witness.replay(column, notes)
             except ProblemError as error:
                 raise Mismatch(
                     witness.role, f"compiled code gave a value where Python fails: {error}"

@@ -93,17 +93,18 @@ class Witness:
             raise unsure if at else self._differs(state, "other draws", "") from None
         if at:
             raise unsure
+        found = self._value(column)
         lanes = np.concatenate(
-            [np.ravel(x) for x in (self._value(column), *(p for d in draws for p in d.parameters))]
+            [np.ravel(x) for x in (found, *(p for d in draws for p in d.parameters))]
         )
-        if np.shape(value) != np.shape(self._value(column)) or lanes.shape != expected.shape:
-            raise self._differs(state, value, self._value(column))
+        if np.shape(value) != np.shape(found) or lanes.shape != expected.shape:
+            raise self._differs(state, value, found)
         if not (
             np.array_equal(lanes, expected)
             or self._is_round_off(lanes, expected, state, time, draws)
         ):
-            same_value = np.allclose(value, self._value(column), _RELATIVE, 0)
-            raise self._differs(state, "other draws" if same_value else value, self._value(column))
+            same_value = np.allclose(value, found, _RELATIVE, 0)
+            raise self._differs(state, "other draws" if same_value else value, found)
 
     def _in_python(self, state: Any, time: float, draws: list[Drawn]) -> tuple[Floats, Floats]:
         """Its value followed by the parameters of its draws, and its value alone."""

@@ -13,7 +13,7 @@ from fkrare.compiler.graph.operations import OPERATIONS, function_of, is_small_w
 from fkrare.compiler.graph.reductions import folding, matmul, reduce, take, total, traced
 from fkrare.compiler.graph.traced import Traced, apply, flag, graph_of, real, where
 
-_MAX_SORTED = 32
+MAX_SORTED = 32
 
 REARRANGING = (
     *("reshape", "ravel", "transpose", "swapaxes", "moveaxis", "squeeze", "expand_dims", "copy"),
@@ -201,8 +201,8 @@ def _place_of(extreme: Callable[..., Any]) -> Callable[..., Any]:
 def _sort(x: Any, axis: int = -1) -> Any:
     """By a network of odd-even transpositions. As in NumPy, NaN comes last."""
     rows = list(np.moveaxis(x, axis, 0))
-    if len(rows) > _MAX_SORTED:
-        raise Untraceable(f"it sorts more than {_MAX_SORTED} numbers")
+    if len(rows) > MAX_SORTED:
+        raise Untraceable(f"it sorts more than {MAX_SORTED} numbers")
     for turn in range(len(rows)):
         for k in range(turn % 2, len(rows) - 1, 2):
             rows[k : k + 2] = np.fmin(*rows[k : k + 2]), np.maximum(*rows[k : k + 2])

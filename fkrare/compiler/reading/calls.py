@@ -121,7 +121,7 @@ def _call_function(
     if (
         function in jitted.ALLOWED
         and not kwargs
-        and not (name == "sort" and np.size(raw(args[0])) <= 32)
+        and not (name == "sort" and np.size(raw(args[0])) <= array_functions.MAX_SORTED)
     ):
         return jitted.call_jitted(reading, function, args)
     if from_numpy and name in array_functions.FUNCTIONS:

@@ -22,6 +22,7 @@ from fkrare.feynman_kac.particles import Particles
 from fkrare.feynman_kac.population import Population
 from fkrare.feynman_kac.resampler import Resampler
 from fkrare.feynman_kac.rules import LaneRule
+from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import BrownianMotion, Chain, Diffusion, JumpProcess, Process
 from fkrare.problems.reflected import ReflectedBrownianMotion
@@ -88,6 +89,7 @@ __all__ = [
     "StorageError",
     "Subsolution",
     "Trajectory",
+    "Twist",
     "algorithm",
     "backend",
     "check",

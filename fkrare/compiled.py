@@ -13,6 +13,7 @@ from fkrare.compiler.code.jit import (
 from fkrare.compiler.formulas import routine_of
 from fkrare.feynman_kac.lanes import lane_loop, load_lane, store_lane, sweep
 from fkrare.feynman_kac.particles import FAILED, FATE, IMPORTANCE, PEAK, REACHED, RUNNING, TIME
+from fkrare.feynman_kac.rules import Countdown
 from fkrare.feynman_kac.slices import CULPRIT, ENDLESS, FAULT, FINISHED, MOVES, PAUSED, STEPS, Slice
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "RUNNING",
     "STEPS",
     "TIME",
+    "Countdown",
     "Slice",
     "cached",
     "call_at",

@@ -9,7 +9,7 @@ import numpy as np
 
 from fkrare.compiler.code.emit import compile_routine
 from fkrare.compiler.fallback import Fallback
-from fkrare.compiler.graph import affine, derivatives
+from fkrare.compiler.graph import affine, derivatives, margins, tapes
 from fkrare.compiler.graph.bounds import bounds_of, reading
 from fkrare.compiler.graph.evaluation import from_inputs, inputs
 from fkrare.compiler.graph.intervals import hull
@@ -144,6 +144,23 @@ class Formula:
         """
         results, matrix = affine.factored(self._results, self._size + 1)
         return Formula(results, len(matrix)), matrix[:, :-1], matrix[:, -1]
+
+    def margin(self) -> "Formula":
+        """Of a predicate: a number that is negative outside its set, and grows toward it."""
+        graph, (condition,) = self._results.graph, self._results.pieces
+        return Formula(Traced.of(graph, margins.margin_of(graph, condition)), self._size)
+
+    def to_numbers(self) -> Floats:
+        """The formula as a flat array, which holds no code and can be saved."""
+        head = self._size, len(self.shape), *self.shape
+        return np.concatenate([head, tapes.written(self._results.pieces)])
+
+    @classmethod
+    def from_numbers(cls, numbers: Floats) -> "Formula":
+        """The reverse of `to_numbers`. Other numbers raise `ValueError`."""
+        size, axes = map(int, numbers[:2])
+        shape = tuple(map(int, numbers[2 : 2 + axes]))
+        return cls(np.reshape(tapes.read(numbers[2 + axes :], size + 1), shape), size)  # type: ignore[arg-type]
 
     @property
     def operation(self) -> tuple[Any, ...]:

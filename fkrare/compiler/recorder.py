@@ -54,6 +54,8 @@ class Recorder:
         self.ledger = Ledger(self.graph)
         self.witnesses: list[Witness] = []
         self.effects: list[Node] = []
+        self.replaced: dict[Node, Node] = {}
+        """Draws that are to give way to others, wherever they were used."""
         self.uncompiled: dict[str, str] = {}
         """For each function that stays Python, a notice of why."""
         self.called: dict[str, str] = {}

@@ -1,6 +1,7 @@
 """The contract of an estimation algorithm."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar, Protocol
 
 import attrs
@@ -10,6 +11,7 @@ from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.particles import Indices
 from fkrare.feynman_kac.population import Population
+from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 
@@ -68,6 +70,22 @@ class Algorithm(ABC):
         """The algorithm that will run, with every option that was left open filled in.
 
         This is the place for a pilot: `rng` is independent of every replicate.
+        """
+        return self
+
+    def effort(self, rel_error: float) -> float | None:
+        """About the `Kernel.effort` that this error will take, if known. After `resolve`."""
+        return None
+
+    @property
+    def importance(self) -> Twist | None:
+        """What `resolve` learned, if anything. Results and checkpoints keep its `numbers`."""
+        return None
+
+    def recall(self, numbers: Mapping[str, Floats], problem: Problem | None = None) -> "Algorithm":
+        """The resolved algorithm whose `importance` had these numbers.
+
+        There is no `problem` when a result is read from a file.
         """
         return self
 

@@ -28,7 +28,9 @@ class Move:
     It may also give a `peak`, an importance that the path is known to have had before that, which
     then counts toward levels as the end's importance does. A backend that simulates another law
     than the problem's gives `log_weight`, the log of the step's likelihood ratio, which is added
-    to the particle's own.
+    to the particle's own. Under `Kernel.twisted`, the draws that the end depends on are twisted
+    toward a better end. If the end comes from a routine, which cannot be previewed, `aim` is a
+    simpler move to judge them by, such as the step before it is reflected.
     """
 
     state: Any
@@ -38,6 +40,7 @@ class Move:
     peak: Any = None
     memory: Sequence[Any] | None = None
     log_weight: Any = None
+    aim: "Move | None" = None
 
 
 @attrs.frozen
@@ -61,6 +64,8 @@ class Position:
     """The backend's own numbers, from 0 at the start: see `PathBackend.memory`."""
     _recorder: Recorder
     _replaced: tuple[tuple[Function, Any], ...] = ()
+    twist: Callable[[Any, Any], Any] | None = None
+    """Under `Kernel.twisted`, ``twist(state, time)``, for a backend that draws in a routine."""
 
     @property
     def rng(self) -> Any:
@@ -146,6 +151,10 @@ class Position:
         self._recorder.require(condition, message)
 
 
+def recorder_of(position: Position) -> Recorder:
+    return position._recorder
+
+
 @attrs.frozen
 class PathBackend(ABC):
     """A way to simulate a kind of process. Subclass it as a frozen attrs class of options."""
@@ -169,6 +178,10 @@ class PathBackend(ABC):
     def discretisation(self, problem: Problem) -> Discretisation | None:
         """How the bias shrinks, if it does, for `fk.compare` to extrapolate. After `resolve`."""
         return None
+
+    def coarsened(self, problem: Problem) -> tuple["PathBackend", float]:
+        """A rougher variant that will do for a pilot, and how many times longer its steps are."""
+        return self, 1.0
 
     def steps_to_horizon(self, problem: Problem) -> float | None:
         """How many steps a path takes to the horizon, if that is known."""

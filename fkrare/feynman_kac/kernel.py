@@ -23,9 +23,13 @@ from fkrare.feynman_kac.particles import IMPORTANCE, STATE, TIME, Layout, Partic
 from fkrare.feynman_kac.programs import Program, start_program, step_program
 from fkrare.feynman_kac.rules import AtLevel, Countdown, LaneRule
 from fkrare.feynman_kac.slices import Slice
-from fkrare.problems.functions import format_state
+from fkrare.feynman_kac.twisting.backend import Twisted
+from fkrare.feynman_kac.twisting.foresight import settings_of
+from fkrare.feynman_kac.twisting.twist import Given, Twist
+from fkrare.problems.functions import Function, format_state
 from fkrare.problems.problem import Problem, mismatches_of
 
+DEFAULT_REL_ERROR = 0.05
 # Times are nominal nanoseconds (see `Kernel.effort`).
 _SLICE = 2e7
 _LAUNCH = 30.0
@@ -48,6 +52,8 @@ class _Meter:
     widest: int = 0
     store: Store = attrs.Factory(Store)
     allowance: Allowance = attrs.Factory(lambda: Allowance(0.0))
+    rel_error: float = DEFAULT_REL_ERROR
+    listener: Callable[[str, bool], None] = lambda text, lasting: None
 
 
 @attrs.frozen(eq=False)
@@ -81,7 +87,7 @@ class Kernel:
                 f"A path takes {steps:,.0f} steps to the horizon, and the limit is "
                 f"{self.max_steps:,}. Take longer steps, or raise the backend's option max_steps."
             )
-        self._program(AtLevel())
+        self._program(self._usual_rule)
         self.start(1, np.random.default_rng(0))  # loads the loop, and finds a bad start early
         return attrs.evolve(self, meter=_Meter(allowance=Allowance(_FIRST_REPLAYS)))
 
@@ -96,7 +102,34 @@ class Kernel:
         with _compiling:
             if backend not in self._variants:
                 self._variants[backend] = self._sibling(backend, self._trail)
-        return attrs.evolve(self._variants[backend], cancelled=self._cancelled, meter=self._meter)
+        variant = self._variants[backend]
+        return attrs.evolve(variant, backend=backend, cancelled=self._cancelled, meter=self._meter)
+
+    def twisted(self, twist: Twist | Function) -> "Kernel":
+        """The kernel that favours each move by ``exp(twist)`` at its end. Its work counts here.
+
+        Jump rates, the draws of a chain, the noise of a diffusion and a random start are twisted,
+        and `Particles.log_weights` has the exact likelihood ratio. What cannot be twisted keeps
+        its law. The last column of `Particles.memory` is the twist's value where each stopped.
+
+        Parameters
+        ----------
+        twist : Twist, or function of the state
+            Best if it is the log of the probability of the event from there, and so 0 in `reach`.
+        """
+        if not callable(twist):
+            raise OptionError(f"A kernel is twisted by a function of the state, not by {twist!r}.")
+        twist = twist if isinstance(twist, Twist) else Given(twist, self.problem)
+        return self.using(Twisted.of(self.backend, twist, self.problem))
+
+    def report(self, text: str, *, lasting: bool = False) -> None:
+        """Say what a pilot is doing, for the progress display, or if `lasting` for the notes."""
+        self._meter.listener(text, lasting)
+
+    @property
+    def rel_error(self) -> float:
+        """For a pilot, the error that its run aims at. It is the default if the run names none."""
+        return self._meter.rel_error
 
     def recording(self) -> "Kernel":
         """A kernel, for one thread, that keeps every step for `paths` until it is next forked."""
@@ -138,13 +171,13 @@ class Kernel:
     @property
     def execution(self) -> str:
         """How a step runs: in "lanes" throughout, or with "compiled" or "uncompiled" calls."""
-        step = self._program(AtLevel())
+        step = self._program(self._usual_rule)
         return "uncompiled" if step.uncompiled else "compiled" if step.called else "lanes"
 
     @property
     def notices(self) -> list[str]:
         """One notice, if some function leaves the lanes: which, why, and how to keep it fast."""
-        start, step = self._program(None), self._program(AtLevel())
+        start, step = self._program(None), self._program(self._usual_rule)
         slow = (start.uncompiled | step.uncompiled) or (start.called | step.called)
         return [" ".join(slow.values())] if slow else []
 
@@ -220,6 +253,11 @@ class Kernel:
         warnings.warn(self.notices[0], FkrareWarning, stacklevel=5)
 
     @property
+    def _usual_rule(self) -> LaneRule:
+        """A twisted step is slow to compile, and is mostly taken a few at a time."""
+        return Countdown() if isinstance(self.backend, Twisted) else AtLevel()
+
+    @property
     def _layout(self) -> Layout:
         store = None if self.problem.has_numeric_state else self._meter.store
         return Layout(self.problem.state_shape, self.backend.memory, store)
@@ -252,7 +290,9 @@ class Kernel:
         cost, uncompiled = max(program.sweep.cost, 0.5), bool(program.uncompiled)
         status, report = slices.PAUSED, np.zeros(slices.REPORT_LENGTH, np.int64)
         rows, effort = program.columns + (rule or AtLevel()).rows + 1, 0.0
-        with program.sweep.workspace(rows, rng) as (lanes, records), np.errstate(all="ignore"):
+        settings = settings_of(self.backend.twist) if isinstance(self.backend, Twisted) else ()
+        workspace = program.sweep.workspace(rows, rng, settings)
+        with workspace as (lanes, records), np.errstate(all="ignore"):
             current_store.set(meter.store)
             width, turn = (1, 8) if uncompiled else (program.sweep.lanes, math.ceil(_SLICE / cost))
             work = Slice(lanes, width, turn, min(self.max_steps, 2**62), report)
@@ -290,10 +330,16 @@ def compile_for_run(problem: Problem, backend: PathBackend) -> Kernel:
     return Kernel(problem, backend, in_run=True)._prepared()
 
 
-def for_pilot(kernel: Kernel, cancelled: threading.Event) -> Kernel:
-    """A fork whose guard replays its first steps."""
+def for_pilot(
+    kernel: Kernel,
+    cancelled: threading.Event,
+    rel_error: float | None,
+    listener: Callable[[str, bool], None],
+) -> Kernel:
+    """A fork whose guard replays its first steps, and whose reports go to `listener`."""
     fork = kernel.fork(cancelled)
-    fork._meter.allowance = Allowance(_OPENING_REPLAYS)
+    fork._meter.allowance, fork._meter.listener = Allowance(_OPENING_REPLAYS), listener
+    fork._meter.rel_error = rel_error or DEFAULT_REL_ERROR
     return fork
 
 

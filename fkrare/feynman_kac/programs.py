@@ -13,6 +13,7 @@ from fkrare.compiler.code.sweep import HIT, Outputs, Sweep
 from fkrare.compiler.graph.evaluation import inputs
 from fkrare.compiler.graph.nodes import Node, Untraceable
 from fkrare.compiler.graph.traced import Traced, flag, real, where
+from fkrare.compiler.graph.uses import substituted
 from fkrare.compiler.guard import Guard
 from fkrare.compiler.objects import Store, releasing
 from fkrare.compiler.recorder import Check, Recorder
@@ -33,6 +34,7 @@ from fkrare.feynman_kac.particles import (
     Layout,
 )
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
+from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.problems.functions import Function, UserFunction, format_state
 from fkrare.problems.numbers import Floats, describe_shape
 from fkrare.problems.problem import Problem
@@ -74,18 +76,19 @@ class Program:
 
 def start_program(problem: Problem, backend: PathBackend, trail: Routine | None) -> Program:
     def start(here: Position) -> Move:
-        if callable(problem.start):
-            return Move(here.evaluate(problem.start, problem.state_shape), 0.0)
-        return Move(here.state, 0.0)
+        if not callable(problem.start):
+            return Move(here.state, 0.0)
+        move = Move(here.evaluate(problem.start, problem.state_shape), 0.0)
+        return backend.start(here, move) if isinstance(backend, Twisted) else move
 
-    return _compile(problem, start, AtLevel(), backend.memory, trail, starting=True)
+    return _compile(problem, start, AtLevel(), backend, trail, starting=True)
 
 
 def step_program(
     problem: Problem, backend: PathBackend, trail: Routine | None, rule: LaneRule
 ) -> Program:
     try:
-        return _compile(problem, backend.step, rule, backend.memory, trail, starting=False)
+        return _compile(problem, backend.step, rule, backend, trail, starting=False)
     except Untraceable as reason:
         name = type(backend).__name__
         raise ProblemError(
@@ -97,12 +100,12 @@ def _compile(
     problem: Problem,
     step: Callable[[Position], Move],
     rule: LaneRule,
-    memory: int,
+    backend: PathBackend,
     trail: Routine | None,
     *,
     starting: bool,
 ) -> Program:
-    objects = not problem.has_numeric_state
+    objects, memory = not problem.has_numeric_state, backend.memory
     recorder = Recorder(problem.example_state(), _scores(problem) if objects else None)
     graph, weight = recorder.graph, Layout(problem.state_shape, memory).log_weight
     row, columns = functools.partial(inputs, graph), weight + 1 + bool(trail)
@@ -121,7 +124,12 @@ def _compile(
     peak = importance if starting else where(importance > here.peak, importance, here.peak)
     rows = {TIME: there.time, STATE: there.state, PEAK: peak}
     if move.memory is not None:
-        rows |= dict(zip(kept, move.memory, strict=True))
+        given = zip(kept, move.memory, here.memory, strict=True)
+        rows |= {number: new for number, new, old in given if new is not old}
+    on_stop, due = {}, False
+    if isinstance(backend, Twisted):
+        occasional, due = backend.occasional(here, there, starting=starting)
+        on_stop = {kept[place]: value for place, value in occasional.items()}
     if move.log_weight is not None:
         rows[weight] = row(weight) + move.log_weight
     if trail:
@@ -144,7 +152,7 @@ def _compile(
     for number, check in reversed(list(enumerate(checks))):
         fate = where(check.holds, fate, float(FIRST_FAULT + number))
     importance = where(failed, -math.inf, importance)
-    on_stop = {FATE: fate, IMPORTANCE: importance, PEAK: where(failed, seen, peak)}
+    on_stop |= {FATE: fate, IMPORTANCE: importance, PEAK: where(failed, seen, peak)}
     height = where(fine, where(reached, HIT, importance), math.inf)
 
     def nodes(values: dict[int, Any]) -> dict[int, Node]:
@@ -154,12 +162,30 @@ def _compile(
     ledger = recorder.ledger
     before_step = ledger.add(fate), ledger.add(here.state), ledger.add(here.time)
     guard = Guard(ledger, recorder.witnesses, ledger.add(height))
-    stop, height = (Traced.of(graph, each).node for each in (flag(stop), height))
+    stop, due, height = (Traced.of(graph, each).node for each in (flag(stop), due, height))
     outputs = Outputs(
-        nodes(rows), stop, nodes(on_stop), height, list(ledger.offsets), recorder.effects
+        nodes(rows), stop, due, nodes(on_stop), height, list(ledger.offsets), recorder.effects
     )
-    sweep = Sweep.compile(graph, outputs)
+    sweep = Sweep.compile(graph, _with_new_draws(outputs, recorder))
     return Program(sweep, columns, guard, recorder.uncompiled, recorder.called, checks, before_step)
+
+
+def _with_new_draws(outputs: Outputs, recorder: Recorder) -> Outputs:
+    """The checks and the guard's records too are then of the draws that the path takes."""
+    if not recorder.replaced:
+        return outputs
+    written = *outputs.rows.values(), *outputs.rows_on_stop.values()
+    old = [*written, outputs.stop, outputs.due, outputs.height, *outputs.recorded, *outputs.effects]
+    new = dict(zip(old, substituted(recorder.graph, old, recorder.replaced), strict=True))
+    return Outputs(
+        {row: new[node] for row, node in outputs.rows.items()},
+        new[outputs.stop],
+        new[outputs.due],
+        {row: new[node] for row, node in outputs.rows_on_stop.items()},
+        new[outputs.height],
+        [new[node] for node in outputs.recorded],
+        [new[node] for node in outputs.effects],
+    )
 
 
 def _scores(problem: Problem) -> list[UserFunction]:

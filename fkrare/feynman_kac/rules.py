@@ -30,7 +30,7 @@ class AtLevel(LaneRule):
 
 @attrs.frozen
 class Countdown(LaneRule):
-    """The rows are the steps that are left, and the particle's place in its table."""
+    """Stops a lane after some steps. The rows are those that are left, and one for the loop."""
 
     rows: ClassVar[int] = 2
 

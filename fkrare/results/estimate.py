@@ -9,10 +9,12 @@ import attrs
 
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.backend import Discretisation
+from fkrare.registry import lookup
 from fkrare.results import estimate_plots, storage
 from fkrare.results.figures import Destination
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits
+from fkrare.results.learned import Learned
 from fkrare.results.tables import as_csv, as_html
 from fkrare.results.text import columns, format_error, format_log, printable, shorten
 from fkrare.results.timing import Timing
@@ -122,6 +124,7 @@ class Estimate:
     why_no_hits: str | None
     trajectories: tuple[Trajectory, ...] = ()
     merged_seeds: tuple[int, ...] = ()
+    _learned: Learned | None = None
 
     @property
     def probability(self) -> float:
@@ -165,6 +168,24 @@ class Estimate:
         if self._hits is None:
             raise OptionError(f"This result has no hitting states or times: {self.why_no_hits}.")
         return self._hits
+
+    @property
+    def importance(self) -> Any:
+        """The function that the algorithm learned: about the log of the probability from a state.
+
+        Call it on a state, with `t` if there is a horizon, `plot` it, or give it to a problem as
+        its `importance`. A merged result has that of its first run.
+        """
+        name = self.algorithm.partition(":")[0]
+        if self._learned is None:
+            raise OptionError(
+                f"This result has no importance function: the algorithm {name} learns none. Ask "
+                "for the algorithm learned."
+            )
+        return (
+            self._learned.function
+            or lookup.algorithm(name).recall(self._learned.numbers).importance
+        )
 
     @property
     def has_timing(self) -> bool:

@@ -19,6 +19,8 @@ from fkrare.errors import StorageError
 from fkrare.results.arrays import plain
 
 FORMAT = 1
+NOT_STORED = {"stored": False}
+"""The metadata of a field that has its default once it is read back."""
 _NUMBERS = re.compile(r"""\[\n(?:[-+\d.e,\s\[\]]|"-?inf")*\]""")
 """A list of numbers, which is written on one line."""
 
@@ -37,7 +39,11 @@ def _checksum(record: dict[str, Any]) -> str:
 
 
 def fields_of(record: Any) -> dict[str, Any]:
-    return {field.alias: getattr(record, field.name) for field in attrs.fields(type(record))}
+    return {field.alias: getattr(record, field.name) for field in _stored(type(record))}
+
+
+def _stored(kind: Any) -> list[Any]:
+    return [field for field in attrs.fields(kind) if field.metadata != NOT_STORED]
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -120,7 +126,7 @@ def _decode(value: Any, annotation: Any, name: str) -> Any:
     if origin is Mapping and isinstance(value, dict):
         return {key: _decode(item, arguments[1], name) for key, item in value.items()}
     if attrs.has(annotation) and isinstance(value, dict):
-        fields = attrs.fields(annotation)
+        fields = _stored(annotation)
         return annotation(**{f.alias: _decode(value.get(f.alias), f.type, f.alias) for f in fields})
     is_number = type(value) in (int, float) and not math.isnan(value)
     if annotation is float and (is_number or value in ("inf", "-inf")):

@@ -92,6 +92,6 @@ def _no_success(tally: Tally, settled: bool) -> str:
     barrier = next((stage.level for stage in tally.stages if not stage.survived), math.inf)
     return (
         f"All particles died before {_name(barrier)} in all {tally.replicates:,} replicates, so 0 "
-        "is only a lower bound. The target is unreachable, or too rare for these settings: use "
-        "splitting with more particles or closer levels, or run more replicates."
+        "is only a lower bound. If the target can be entered, it is too rare for these settings: "
+        "use the algorithm learned, more particles or closer levels, or run more replicates."
     )

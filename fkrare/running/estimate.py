@@ -5,9 +5,10 @@ import functools
 import numbers
 import os
 import secrets
+import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -21,6 +22,7 @@ from fkrare.feynman_kac.kernel import Kernel, compile_for_run, for_pilot, runs_p
 from fkrare.problems.problem import Problem, mismatches_of
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
+from fkrare.results.learned import Learned
 from fkrare.running.checkpoints import Checkpoint
 from fkrare.running.following import follow
 from fkrare.running.interrupts import Interrupted, orderly_interrupts
@@ -156,11 +158,11 @@ def _run(request: _Request, keeper: Checkpoint, pool: Workers, *, orderly: bool)
     job = Job(kernel, chosen, request.seed, hits or min(_HITS, _HIT_NUMBERS // problem.state_size))
     with pool, orderly_interrupts() if orderly else contextlib.nullcontext():
         try:
-            with progress_display(request.progress) as show:
-                for latest in _advance(job, run, rule, pool):
+            with progress_display(request.progress) as display:
+                for latest in _advance(job, run, rule, pool, display.stage):
                     job, run = latest
                     keeper.save(run, if_due=True)
-                    show(run.tally, rule.progress(run.tally, run.seconds))
+                    display.show(run.tally, rule.progress(run.tally, run.seconds))
                 run = attrs.evolve(run, notes=tuple(dict.fromkeys([*run.notes, *pool.notes])))
                 result = run.estimate(*rule.shortfall(run.stopped_by, run.tally))
                 if request.trajectories and run.tally.nonzero:
@@ -198,7 +200,9 @@ def _describe(kernel: Kernel, notes: tuple[str, ...], **known: Any) -> Run:
     )
 
 
-def _advance(job: Job, run: Run, rule: StoppingRule, pool: Workers) -> Iterator[tuple[Job, Run]]:
+def _advance(
+    job: Job, run: Run, rule: StoppingRule, pool: Workers, stage: Callable[[str], None]
+) -> Iterator[tuple[Job, Run]]:
     """The resolved job and the run so far, after the pilot and after each batch."""
     began, earlier = time.monotonic(), run.seconds
     pool.deadline = began + (rule.max_time or float("inf")) + _GRACE_SECONDS
@@ -209,7 +213,7 @@ def _advance(job: Job, run: Run, rule: StoppingRule, pool: Workers) -> Iterator[
         return attrs.evolve(run, seconds=earlier + seconds, stopped_by=met or "interrupt")
 
     try:
-        job, run = pool.call(_resolve, job, run, for_pilot(job.kernel, pool.cancelled))
+        job, run = pool.call(_resolve, job, run, rule.rel_error, pool.cancelled, stage)
         yield job, (run := judged(run))
         batches = pool.tallies(job, run.tally, run.schedule, rule.replicates)
         with contextlib.closing(batches):
@@ -226,11 +230,26 @@ def _advance(job: Job, run: Run, rule: StoppingRule, pool: Workers) -> Iterator[
     pool.deadline = float("inf")
 
 
-def _resolve(job: Job, run: Run, kernel: Kernel) -> tuple[Job, Run]:
+def _resolve(
+    job: Job,
+    run: Run,
+    rel_error: float | None,
+    cancelled: threading.Event,
+    stage: Callable[[str], None],
+) -> tuple[Job, Run]:
     """Run the pilot, unless a checkpoint has what it found."""
     wanted = lookup.algorithm(run.algorithm) if run.algorithm and run.repeatable else job.algorithm
-    rng = stream(job.seed, PILOT)
+    if run.learned:
+        wanted = wanted.recall(run.learned.numbers, job.kernel.problem)
+    rng, notes = stream(job.seed, PILOT), list[str]()
+
+    def listen(text: str, lasting: bool) -> None:
+        (notes.append if lasting else stage)(text)
+
+    kernel = for_pilot(job.kernel, cancelled, rel_error, listen)
     algorithm = wanted.resolve(kernel, rng)
+    if (importance := algorithm.importance) is not None:
+        run = attrs.evolve(run, learned=Learned(importance.numbers, importance))
     if run.algorithm is None:
         spec, asked = lookup.spec_of(algorithm), lookup.spec_of(wanted).partition(":")[0]
         name = spec.partition(":")[0]
@@ -242,7 +261,11 @@ def _resolve(job: Job, run: Run, kernel: Kernel) -> tuple[Job, Run]:
             weighted=algorithm.weighted,
             pilot_work=kernel.work,
             cautions=run.cautions + cautions,
-            notes=run.notes + (f"The algorithm {asked} picked {name}.",) * (asked != name),
+            notes=(
+                *run.notes,
+                *notes,
+                *[f"The algorithm {asked} picked {name}."] * (asked != name),
+            ),
             settled=fixed and not kernel.start(1, stream(0)).running[0],
         )
     return attrs.evolve(job, algorithm=algorithm), run

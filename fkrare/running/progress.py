@@ -1,20 +1,35 @@
 """The running estimate, on a terminal."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Callable, Iterator
 
-from fkrare.results.text import format_error, format_log
+import attrs
+
+from fkrare.results.text import format_error, format_log, printable
 from fkrare.running.tally import Tally
 
-Show = Callable[[Tally, float], None]
+
+@attrs.frozen
+class Display:
+    """`update` takes what rich's `Progress.update` does."""
+
+    update: Callable[..., None]
+
+    def stage(self, text: str) -> None:
+        """What the pilot is doing."""
+        self.update(description=printable(text))
+
+    def show(self, tally: Tally, done: float) -> None:
+        """The tally so far, and the fraction of the run that is done."""
+        self.update(total=1.0, completed=min(done, 0.999), description=_describe(tally))
 
 
 @contextlib.contextmanager
-def progress_display(wanted: bool | None) -> Iterator[Show]:
-    """Gives a function that takes the tally so far and the fraction of the run that is done."""
+def progress_display(wanted: bool | None) -> Iterator[Display]:
     if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
-        yield lambda tally, done: None
+        yield Display(lambda **fields: None)
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -27,10 +42,7 @@ def progress_display(wanted: bool | None) -> Iterator[Show]:
         transient=console.is_terminal,
         redirect_stdout=False,
     ) as display:
-        task = display.add_task("pilot", total=None)
-        yield lambda tally, done: display.update(
-            task, total=1.0, completed=min(done, 0.999), description=_describe(tally)
-        )
+        yield Display(functools.partial(display.update, display.add_task("pilot", total=None)))
 
 
 def _describe(tally: Tally) -> str:

@@ -13,6 +13,7 @@ from fkrare.compiler.digests import digest
 from fkrare.feynman_kac.backend import Discretisation
 from fkrare.problems.problem import Problem
 from fkrare.results.estimate import Estimate
+from fkrare.results.learned import Learned
 from fkrare.running.doubts import doubts
 from fkrare.running.schedule import Schedule
 from fkrare.running.tally import Tally
@@ -43,6 +44,7 @@ class Run:
     """None until the pilot is done."""
     repeatable: bool = False
     """Whether that text makes the algorithm again."""
+    learned: Learned | None = None
     weighted: bool = False
     settled: bool = False
     pilot_work: int = 0
@@ -59,6 +61,7 @@ class Run:
             **{name: getattr(self, name) for name in shared - {"why_no_hits"}},
             **self.tally.summary(settled=self.settled),
             warnings=(*self.cautions, *found, *more_doubts),
+            learned=self.learned,
             why_no_hits=self.why_no_hits or no_hits,
         )
 

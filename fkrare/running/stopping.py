@@ -7,9 +7,9 @@ from typing import Any
 import attrs
 
 from fkrare.errors import OptionError
+from fkrare.feynman_kac.kernel import DEFAULT_REL_ERROR
 from fkrare.running.tally import Tally
 
-DEFAULT_REL_ERROR = 0.05
 MIN_NONZERO = 100
 """With fewer nonzero replicates, a small observed error may be luck."""
 _MAX_SKEW = 0.25

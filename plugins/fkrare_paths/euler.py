@@ -10,6 +10,8 @@ from fkrare_paths.scales import default_step, free_motion
 
 # Summing steps leaves round-off, which must not become one more, tiny, step before the horizon.
 _SLACK = 1 + 1e-4
+_COARSER = 10
+"""Times the default step. That is still a twentieth of any time scale of the process."""
 
 
 @attrs.frozen
@@ -39,6 +41,13 @@ class Euler(fk.PathBackend):
         assert self.dt is not None
         return fk.Discretisation(self.dt, 0.5 if watched else 1.0)
 
+    def coarsened(self, problem: fk.Problem) -> tuple[fk.PathBackend, float]:
+        usual = attrs.evolve(self, dt=None).resolve(problem)
+        assert isinstance(usual, Euler)
+        assert self.dt and usual.dt
+        dt = max(self.dt, _COARSER * usual.dt)
+        return attrs.evolve(self, dt=dt), dt / self.dt
+
     def steps_to_horizon(self, problem: fk.Problem) -> float | None:
         known = problem.horizon and self.dt and not problem.scales
         return problem.horizon / self.dt if known else None  # type: ignore[operator]
@@ -53,13 +62,13 @@ class Euler(fk.PathBackend):
             shock = noise * here.rng.standard_normal(np.shape(here.state) or 1)
         drift = here.evaluate(process.drift, np.shape(here.state))
         state = here.state + drift * dt + (shock if np.shape(here.state) else shock[0])
-        lowest = None
+        lowest, aim = None, fk.Move(state, time)
         if isinstance(here.problem.process, fk.ReflectedBrownianMotion):
             here.require(here.state >= 0, "A path starts outside the orthant")
             free = self._lowest(here, state, noise)
             lowest = _reflected(here, free, here.problem.process.reflection)
             state = state - free + lowest
-        return self._arrive(here, fk.Move(state, time), noise, lowest)
+        return self._arrive(here, fk.Move(state, time, aim=aim), noise, lowest)
 
     def _lowest(self, here: fk.Position, end: Any, noise: Any) -> Any:
         """The point of a free step that the faces push back into the orthant."""

@@ -9,7 +9,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_splitting.levelled import needs_importance
 from fkrare_splitting.pilot import check_room
-from fkrare_splitting.scouting import hidden_routes
+from fkrare_splitting.routes import route_doubts
 
 _PILOT_PARTICLES, _MIN_PARTICLES = 200, 100
 _REPORTED_LEVELS = 20
@@ -64,7 +64,7 @@ class Adaptive(fk.Algorithm):
         return Adaptive(particles, self.killed or particles // 2, report)
 
     def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
-        return hidden_routes(kernel, rng)
+        return route_doubts(kernel, rng)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         assert self.particles

@@ -13,22 +13,32 @@ from fkrare_splitting.monte_carlo import MonteCarlo
 from fkrare_splitting.pilot import choose_levels
 from fkrare_splitting.restart import DEFAULT_RATIO, Restart
 
-_SAMPLING = "importance-sampling"
+_SAMPLING, _LEARNED = "importance-sampling", "learned"
 _NOT_RARE = 0.02
+_PLAIN_PATHS, _PLAIN_EFFORT = 1024, 5e7
 _MOST_RESTART_LEVELS = 60
 """Beyond this, the errors in a pilot's ratios make RESTART's population swell or dwindle."""
+_LEAP = 0.01
+"""A level that so few paths pass is passed by a leap, which splitting cannot make more likely."""
+_QUICK_STAGE = 5e7
+"""Nominal nanoseconds after which a pilot's stage is given up, where learning is the other choice."""
 _TRIAL_EFFORT = 1e8
 _TRIAL_RETRIALS = 3_000_000
+_LEARNING_EFFORT = 5e9
+"""About the effort of two cores in the time that learning takes."""
+_UNCOMPILED_LEARNING_EFFORT = 1e11
 
 
 @attrs.frozen
 class Auto(fk.Algorithm):
-    """Picks importance sampling, RESTART, fixed effort or Monte Carlo, and its settings."""
+    """Picks the learned importance, RESTART, fixed effort, importance sampling or Monte Carlo."""
 
     def prepare(self, kernel: fk.Kernel) -> None:
         problem = kernel.problem
         if problem.subsolution or (problem.has_importance and _is_on_a_line(problem)):
             Restart().prepare(kernel)
+        if _can_learn(kernel) and not (problem.subsolution or _is_on_a_line(problem)):
+            fk.algorithm(_LEARNED).prepare(kernel)
 
     def analysis(self, problem: fk.Problem) -> Any:
         with contextlib.suppress(fk.OptionError):
@@ -37,30 +47,25 @@ class Auto(fk.Algorithm):
 
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
         problem = kernel.problem
-        if not problem.has_importance:
-            return MonteCarlo()
         # Importance sampling is taken only where its own analysis shows that it can be trusted.
-        if (verdict := self.analysis(problem)) and verdict.passed:
+        if problem.has_importance and (verdict := self.analysis(problem)) and verdict.passed:
             sampling = fk.algorithm(_SAMPLING)
             if sampling.refusal(problem, kernel.backend) is None:
                 return sampling.resolve(kernel, rng)
-        if problem.subsolution is not None:
-            designed = Restart().resolve(kernel, rng)
-            if designed.levels and _is_stable(designed, kernel, rng):
-                return designed
-        plan = choose_levels(kernel, 1 / DEFAULT_RATIO, rng)
-        if not plan.levels or math.prod(plan.survival) > _NOT_RARE:
-            return MonteCarlo()
-        # Beyond a line there may be a route that the importance hides. RESTART kills the paths
-        # that would find it and shows no sign of that, where fixed effort's replicates do.
-        restart = Restart().following(plan)
-        if (
-            _is_on_a_line(problem)
-            and len(plan.levels) <= _MOST_RESTART_LEVELS
-            and _is_stable(restart, kernel, rng)
-        ):
-            return restart
-        return FixedEffort().following(plan)
+        if not _can_learn(kernel):
+            return _splitting(kernel, rng)[0]
+        plain, effort = _first_choice(kernel, rng)
+        slow = kernel.execution == "uncompiled"
+        if plain and effort < (_UNCOMPILED_LEARNING_EFFORT if slow else _LEARNING_EFFORT):
+            return plain
+        try:
+            learned = fk.algorithm(_LEARNED).resolve(kernel, rng)
+        # Twisted paths go where no others would, and the model need not make sense there.
+        except (fk.SimulationError, fk.ProblemError) as failure:
+            reason = str(failure).partition(". ")[0].rstrip(".")
+            kernel.report(f"Learning failed, so the run does without it. {reason}.", lasting=True)
+            return plain or _splitting(kernel, rng)[0]
+        return plain if plain and effort < (learned.effort(kernel.rel_error) or 0) else learned
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         return self.resolve(kernel, rng).run(kernel, replicates, rng)
@@ -70,16 +75,78 @@ def _is_on_a_line(problem: fk.Problem) -> bool:
     return problem.has_numeric_state and problem.state_size == 1
 
 
-def _is_stable(restart: Restart, kernel: fk.Kernel, rng: np.random.Generator) -> bool:
-    """Whether a short trial finds a population that neither explodes nor always dies out."""
+def _can_learn(kernel: fk.Kernel) -> bool:
+    return fk.algorithm(_LEARNED).refusal(kernel.problem, kernel.backend) is None
+
+
+def _first_choice(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algorithm | None, float]:
+    """One that needs no learning and can be trusted, if any, with the effort that it would take."""
+    problem = kernel.problem
+    if kernel.execution == "uncompiled" and not problem.has_importance:
+        return MonteCarlo(), 0.0
+    # Beyond a line the importance may hide a route, and no trial of splitting would show that.
+    if (
+        kernel.execution == "uncompiled"
+        or problem.subsolution
+        or (_is_on_a_line(problem) and problem.has_importance)
+    ):
+        with contextlib.suppress(fk.SimulationError):
+            return _splitting(kernel, rng, quick=kernel.execution != "uncompiled")
+        return None, math.inf
+    hits, paths, began = 0, 0, kernel.effort
+    while paths < _PLAIN_PATHS and kernel.effort - began < _PLAIN_EFFORT:
+        hits += np.isfinite(MonteCarlo().run(kernel, paths or 32, rng).log_estimates).sum()
+        paths += paths or 32
+    if hits < max(_NOT_RARE * paths / 4, 4):
+        return None, math.inf
+    return MonteCarlo(), (kernel.effort - began) / hits * (1 - hits / paths) / kernel.rel_error**2
+
+
+def _splitting(
+    kernel: fk.Kernel, rng: np.random.Generator, *, quick: bool = False
+) -> tuple[fk.Algorithm, float]:
+    """The best of the others, and about the effort that it would take.
+
+    If the pilot is to be `quick`, it raises `SimulationError` at the first sign of trouble.
+    """
+    problem = kernel.problem
+    if not problem.has_importance:
+        return MonteCarlo(), math.inf
+    if problem.subsolution is not None:
+        designed = Restart().resolve(kernel, rng)
+        if designed.levels and (effort := _trial(designed, kernel, rng)) is not None:
+            return designed, effort
+    began = kernel.effort
+    limits: Any = (
+        {"most_levels": _MOST_RESTART_LEVELS, "stage_effort": _QUICK_STAGE} if quick else {}
+    )
+    plan = choose_levels(kernel, 1 / DEFAULT_RATIO, rng, **limits)
+    # A pilot is a system of some thousand particles, whose relative variance is about this.
+    effort = (kernel.effort - began) * sum(1 / max(each, 1e-9) for each in plan.survival) / 1000
+    effort /= kernel.rel_error**2
+    if not plan.levels or math.prod(plan.survival) > _NOT_RARE:
+        return MonteCarlo(), 0.0
+    if min(plan.survival) < _LEAP:
+        return FixedEffort().following(plan), math.inf
+    # RESTART kills the paths that would find a hidden route, and shows no sign of that.
+    restart = Restart().following(plan)
+    if _is_on_a_line(problem) and len(plan.levels) <= _MOST_RESTART_LEVELS:
+        if (trial := _trial(restart, kernel, rng)) is not None:
+            return restart, trial
+    return FixedEffort().following(plan), effort
+
+
+def _trial(restart: Restart, kernel: fk.Kernel, rng: np.random.Generator) -> float | None:
+    """About the effort that it would take, or None if its population explodes or always dies out."""
     trial = attrs.evolve(restart, max_retrials=_TRIAL_RETRIALS)
-    budget = kernel.effort + _TRIAL_EFFORT
-    roots = 8
+    began, roots, hits = kernel.effort, 8, 0
     try:
-        while kernel.effort < budget:
-            if np.isfinite(trial.run(kernel, roots, rng).log_estimates).sum() >= 3:
-                return True
+        while kernel.effort < began + _TRIAL_EFFORT and hits < 3:
+            hits += int(np.isfinite(trial.run(kernel, roots, rng).log_estimates).sum())
             roots = min(2 * roots, 2**16)
     except fk.ExplosionError:
-        return False
-    return roots < 2**13  # the budget went on long paths, which says nothing against it
+        return None
+    if hits < 3 and roots >= 2**13:  # with fewer, the budget went on long paths
+        return None
+    # The sizes of the nonzero replicates are about exponential, which doubles the variance.
+    return 2 * (kernel.effort - began) / max(hits, 1) / kernel.rel_error**2

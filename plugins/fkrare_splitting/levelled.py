@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 import fkrare as fk
 from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, choose_levels, measure_levels
-from fkrare_splitting.scouting import hidden_routes
+from fkrare_splitting.routes import route_doubts
 
 _MAX_DESIGNED_LEVELS = 100_000
 
@@ -56,7 +56,7 @@ class Levelled(fk.Algorithm, ABC):
         return needs_importance(problem)
 
     def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
-        return hidden_routes(kernel, rng)
+        return route_doubts(kernel, rng)
 
     def designed_levels(self, problem: fk.Problem, ratio: float) -> tuple[float, ...] | None:
         """Dean and Dupuis's levels, log(ratio) apart in n W from the start to the target."""

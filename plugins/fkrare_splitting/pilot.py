@@ -42,10 +42,18 @@ def check_room(kernel: fk.Kernel, particles: int) -> None:
         )
 
 
-def choose_levels(kernel: fk.Kernel, survival: float, rng: np.random.Generator) -> Plan:
+def choose_levels(
+    kernel: fk.Kernel,
+    survival: float,
+    rng: np.random.Generator,
+    *,
+    most_levels: int = _MAX_LEVELS,
+    stage_effort: float = _STAGE_EFFORT,
+) -> Plan:
     """Place each level where about `survival` of the paths from the one before get to."""
-    pilot = _Pilot(kernel, rng, size=max(_PARTICLES, math.ceil(2 * _MIN_SURVIVORS / survival)))
-    while len(pilot.levels) < _MAX_LEVELS:
+    size = max(_PARTICLES, math.ceil(2 * _MIN_SURVIVORS / survival))
+    pilot = _Pilot(kernel, rng, size, stage_effort)
+    while len(pilot.levels) < most_levels:
         peaks = _peaks(pilot.trial(math.inf, _rise))
         level = _nearest_level(peaks, survival)
         if level is None and peaks[0] == -math.inf:  # every path fails at the start
@@ -57,15 +65,15 @@ def choose_levels(kernel: fk.Kernel, survival: float, rng: np.random.Generator) 
         if not pilot.climb(level):
             raise _stalled(len(peaks), peaks.min())
     raise fk.SimulationError(
-        f"The target seems unreachable: after {_MAX_LEVELS} levels, at importance {level:g} and a "
-        f"probability near 1e{sum(map(math.log10, pilot.survival)):.0f}, the pilot had not found "
-        "it. Check `reach`, and that the importance grows toward it, or give `levels` yourself."
+        f"The pilot did not get to the target: it gave up after {most_levels} levels, at importance "
+        f"{level:g} and a probability near 1e{sum(map(math.log10, pilot.survival)):.0f}. Check "
+        "`reach`, and that the importance grows toward it, or use the algorithm learned."
     )
 
 
 def measure_levels(kernel: fk.Kernel, levels: Sequence[float], rng: np.random.Generator) -> Plan:
     """Measure survival at the user's levels. Beyond a level that nobody passes it is zero."""
-    pilot = _Pilot(kernel, rng, size=_PARTICLES)
+    pilot = _Pilot(kernel, rng, _PARTICLES, _STAGE_EFFORT)
     for level in [*levels, math.inf]:
         if not pilot.climb(level):
             break
@@ -76,17 +84,19 @@ def measure_levels(kernel: fk.Kernel, levels: Sequence[float], rng: np.random.Ge
 class _Pilot:
     """One fixed-effort particle system, which takes more particles where few get through."""
 
-    def __init__(self, kernel: fk.Kernel, rng: np.random.Generator, size: int) -> None:
+    def __init__(
+        self, kernel: fk.Kernel, rng: np.random.Generator, size: int, effort: float
+    ) -> None:
         self.levels: list[float] = []
         self.survival: list[float] = []
         thrift = _UNCOMPILED_THRIFT if kernel.execution == "uncompiled" else 1
-        self._kernel, self._rng = kernel, rng
+        self._kernel, self._rng, self._effort = kernel, rng, effort
         self._size, self._enough = size // thrift, _MIN_SURVIVORS // thrift
         self._entrants: fk.Particles | None = None
 
     def trial(self, level: float, successes: Callable[[fk.Particles], int]) -> fk.Particles:
         """Run paths from the last level, until there are enough successes or the budget is gone."""
-        budget = self._kernel.effort + _STAGE_EFFORT
+        budget = self._kernel.effort + self._effort
         moved = self._launch(self._size, level)
         room = min(_MAX_PARTICLES, capacity(moved))
         while successes(moved) < self._enough and self._kernel.effort < budget:
@@ -151,7 +161,7 @@ def _rounded(below: float, value: float) -> float:
 
 def _stalled(paths: int, importance: float) -> fk.SimulationError:
     return fk.SimulationError(
-        f"The target seems unreachable: of {paths:,} pilot paths, none entered it or got beyond "
-        f"the importance {importance:g}. Check that the process can get to `reach` before it "
-        "ends, and that the importance grows all the way there."
+        f"The pilot did not get to the target: of {paths:,} paths, none entered it or got beyond "
+        f"the importance {importance:g}. Check that the process can get to `reach` before it ends. "
+        "If it can, the importance does not grow all the way there: use the algorithm learned."
     )

@@ -77,12 +77,36 @@ class ArrayCode(Storage, ABC):
     def _emit_matmul(self, node: Node) -> None:
         (a, b), inner = node.operands, node.detail
         columns = (b.size or 1) // inner
+        if columns > 1:
+            self._by_rows(node, a, b, inner, columns)
+        else:
+            self._sums(node, inner, lambda j, k: self._entry(a, j, inner, k) * self.value(b, k))
 
-        def term(j: Value, k: Value) -> Vector:
-            row, column = (self.code.binary(name, j, columns) for name in ("udiv", "urem"))
-            return self._entry(a, row, inner, k) * self._entry(b, k, columns, column)
+    def _by_rows(self, node: Node, a: Node, b: Node, inner: int, columns: int) -> None:
+        """A stretch of a row of the product stays in registers, and shares each load from `a`."""
+        code, target = self.code, self._allocate(node)
+        together = min(columns, _SIDE_BY_SIDE * (2 if code.has_mask_registers else 1))
 
-        self._sums(node, inner, term)
+        def stretch(row: Value, first: Value) -> None:
+            first = code.smaller(first, columns - together)
+
+            def add_terms(k: Value, *sums: Value) -> list[Value]:
+                left, start = self._entry(a, row, inner, k), code.add(code.mul(k, columns), first)
+                rights = (self.value(b, code.add(start, j)) for j in range(together))
+                return [
+                    left.intrinsic("fmuladd", right, Vector(code, total)).value
+                    for right, total in zip(rights, sums, strict=True)
+                ]
+
+            sums = code.for_(inner, add_terms, *[code.literal(-0.0).value] * together)
+            start = code.at(target.start, code.add(code.mul(row, columns), first), target.step)
+            for j, total in enumerate(sums):
+                code.put(Vector(code, total), code.at(start, j, target.step))
+
+        def one_row(row: Value) -> None:
+            code.for_(columns, functools.partial(stretch, row), step=together)
+
+        code.for_((a.size or 1) // inner, one_row)
 
     def _emit_cumsum(self, node: Node) -> None:
         code, target, length = self.code, self._allocate(node), node.detail

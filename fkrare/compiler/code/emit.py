@@ -43,7 +43,8 @@ class Emitter(ArrayCode):
 
     def _compute(self, nodes: list[Node]) -> None:
         for node in nodes:
-            if node.operation in ("constant", "carry"):  # read where used, and set by their loop
+            # These are read where they are used, or set by their loop.
+            if node.operation in ("constant", "setting", "carry"):
                 continue
             if (whole := getattr(self, f"_emit_{node.operation}", None)) is not None:
                 whole(node)

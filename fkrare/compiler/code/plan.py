@@ -9,7 +9,8 @@ from fkrare.compiler.graph.operations import OPERATIONS, is_small_whole
 
 _MAX_FUSED = 40
 """Operations in a chain that one loop over an array takes in."""
-_NANOSECONDS = {"variate": 1.2, "sample": 25.0, "fmod": 1.0, "take": 0.5, "constant": 0.0}
+_NANOSECONDS = {"variate": 1.2, "sample": 25.0, "fmod": 1.0, "take": 0.5}
+_NANOSECONDS |= {"constant": 0.0, "setting": 0.0}
 _ARITHMETIC, _LIBRARY, _ROUNDS = 0.04, 10.0, 4
 """Rough times in nanoseconds for a lane, and a guess at the rounds of a loop."""
 
@@ -102,7 +103,7 @@ def _computed(results: Iterable[Node]) -> list[Node]:
 
 
 def _is_in_memory(node: Node) -> bool:
-    ready = node.operation in ("input", "constant", "result")
+    ready = node.operation in ("input", "constant", "setting", "result")
     return ready or (node.operation == "variate" and node.scope is TOP)
 
 

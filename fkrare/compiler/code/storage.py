@@ -4,6 +4,7 @@ import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -45,6 +46,8 @@ class Storage(ABC):
     def __init__(self, code: Builder, plan: Plan, frame: Frame) -> None:
         self.code, self.constants, self.scratch_words = code, Constants(), 0
         self.ready: dict[Node, Memory] = {}
+        self.settings: list[tuple[int, int, Any]] = []
+        """For each: where it is among the constants, the number of its array, and its places."""
         self._plan, self._frame, self._hoisted = plan, frame, 0
         self._values: dict[Node, Vector] = {}
         self._offsets: dict[Node, int] = {}
@@ -57,7 +60,7 @@ class Storage(ABC):
     def value(self, node: Node, k: Word = 0, seen: dict[Node, Vector] | None = None) -> Vector:
         """A number, or element k of an array. `seen` has the elements k that are made already."""
         node, seen = resolved(node), {} if seen is None else seen
-        if node.is_constant:
+        if node.operation in ("constant", "setting"):
             return self._constant(node, k)
         if node.size is None:
             return self._values[node]
@@ -124,8 +127,16 @@ class Storage(ABC):
 
     def _table(self, node: Node) -> Value:
         if node not in self._tables:
-            self._tables[node] = self.constants.add(node.detail, np.float64)
+            self._tables[node] = self._placed(node)
         return self.code.at(self._frame.constants, self._tables[node])
+
+    def _placed(self, node: Node) -> int:
+        """The index of a constant or a setting, which is added to the constants."""
+        if node.is_constant:
+            return self.constants.add(node.detail, np.float64)
+        first = self.constants.add(np.zeros(node.size or 1), np.float64)
+        self.settings.append((first, node.detail[0], np.array(node.detail[1])))
+        return first
 
     def _constant(self, node: Node, k: Word) -> Vector:
         code = self.code
@@ -136,5 +147,4 @@ class Storage(ABC):
             return code.literal(node.detail)
         self._hoisted += 1
         with code.at_entry() if self._hoisted <= _HOISTED_CONSTANTS else contextlib.nullcontext():
-            index = self.constants.add(node.detail, np.float64)
-            return code.splat(code.read(self._frame.constants, index, DOUBLE))
+            return code.splat(code.read(self._frame.constants, self._placed(node), DOUBLE))

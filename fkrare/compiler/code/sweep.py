@@ -50,12 +50,13 @@ generators: dict[int, np.random.Generator] = {}
 class Outputs:
     """What a sweep writes, each from a row on, and the lanes that it marks as stopped.
 
-    `rows_on_stop` are computed and written only in a block where some lane stops. A record has a
-    flag for the lanes in use, the `recorded` nodes, the length of the notes, and the notes.
+    `rows_on_stop` are computed and written only in a block where some lane stops, or is `due`.
+    A record has a flag for the lanes in use, the `recorded` nodes, the length of the notes, and the notes.
     """
 
     rows: Mapping[int, Node]
     stop: Node
+    due: Node
     rows_on_stop: Mapping[int, Node]
     height: Node
     recorded: Sequence[Node]
@@ -74,17 +75,18 @@ class Sweep:
     _scratch_words: int
     _record_shape: tuple[int, int]
     _constants: NDArray[np.int64]
+    _settings: list[tuple[int, int, NDArray[np.intp]]]
     _calls: bool
     _owners: object
 
     @classmethod
     def compile(cls, graph: Graph, outputs: Outputs) -> "Sweep":
         parts = (
-            [outputs.stop, *outputs.rows.values(), *outputs.effects],
+            [outputs.stop, outputs.due, *outputs.rows.values(), *outputs.effects],
             [outputs.height, *outputs.rows_on_stop.values()],
             outputs.recorded,
         )
-        plan = Plan(parts, graph.exact)
+        plan = Plan(parts, graph.exact - graph.rough)
         group = streams.GROUP if plan.cost < _OVERHEAD / streams.GROUP else WIDEST
         lanes = min(LANES, math.ceil(_OVERHEAD / max(plan.cost, 0.5) / group) * group)
         # One length of row for all small problems, so that their numbers do not change the code.
@@ -99,18 +101,24 @@ class Sweep:
             any(n.operation == "call" for n in plan.parts[0]),
         )
         sizes = stride, writer.emitter.scratch_words, (writer.record_length, width)
-        return cls(address, plan.cost, lanes, *sizes, constants.words(), calls, (engine, constants))
+        numbers = constants.words(), writer.emitter.settings
+        return cls(address, plan.cost, lanes, *sizes, *numbers, calls, (engine, constants))
 
     @contextlib.contextmanager
-    def workspace(self, rows: int, rng: np.random.Generator) -> Iterator[tuple[Lanes, Floats]]:
+    def workspace(
+        self, rows: int, rng: np.random.Generator, settings: Sequence[Floats] = ()
+    ) -> Iterator[tuple[Lanes, Floats]]:
         """Fresh lanes, whose streams are seeded from `rng`, and their records."""
+        constants = self._constants.copy() if self._settings else self._constants
+        for first, number, places in self._settings:
+            constants.view(float)[first : first + len(places)] = settings[number].take(places)
         generator = int(rng.bit_generator.ctypes.bit_generator.value) if self._calls else 0
         context, scratch = aligned(workspace.CONTEXT_WORDS, np.uint64), aligned(self._scratch_words)
         records = np.zeros((PERIODIC + _RING, *self._record_shape))
         context[: streams.SEED_WORDS] = rng.integers(
             2**64, size=streams.SEED_WORDS, dtype=np.uint64
         )
-        addresses = address_of(self._constants), address_of(scratch), generator, address_of(records)
+        addresses = address_of(constants), address_of(scratch), generator, address_of(records)
         context[workspace.CONSTANTS : workspace.RECORDS + 1] = addresses
         table = aligned(rows * self._stride).reshape(rows, self._stride)
         masks, stopped = np.zeros(LANES // 64, np.uint64), np.empty(LANES, np.int64)
@@ -198,8 +206,9 @@ class _Writer:
         emitter.run(0)
         self._write(outputs.rows, arrays=False)
         stop = emitter.value(outputs.stop).lanes_set()
+        wanted = code.binary("or", stop, emitter.value(outputs.due).lanes_set())
         with code.if_(
-            code.compare("ne", code.binary("or", stop, code.binary("or", due, self._common)), 0)
+            code.compare("ne", code.binary("or", wanted, code.binary("or", due, self._common)), 0)
         ):
             emitter.run(1)
             count = code.add(

@@ -96,10 +96,20 @@ def _array_tangents(node: Node, values: Values, tangents: Values) -> list[Any]:
     return terms
 
 
-def reverse(nodes: Sequence[Node], values: Values, seeds: Values, of: Collection[Node]) -> Values:
-    """The derivative in the nodes `of`, of a sum in which the seeds have the given weights."""
+def reverse(
+    nodes: Sequence[Node],
+    values: Values,
+    seeds: Values,
+    of: Collection[Node],
+    *,
+    tame: bool = False,
+) -> Values:
+    """The derivative in the nodes `of`, of a sum in which the seeds have the given weights.
+
+    If the graph is `tame`, even the branches that are not taken are finite, which saves work.
+    """
     adjoints, active = dict(seeds), _active(nodes, of)
-    wanted, branches = {*active, *of}, _has_branches(nodes)
+    wanted, branches = {*active, *of}, not tame and _has_branches(nodes)
     for node in reversed(active):
         if node not in adjoints:
             continue
@@ -124,7 +134,7 @@ def as_values(graph: Graph, nodes: Sequence[Node]) -> Values:
     return {node: node.detail if node.is_constant else Traced.of(graph, node) for node in nodes}
 
 
-def gradient(function: Callable[[Any], Any], point: Traced) -> Traced:
+def gradient(function: Callable[[Any], Any], point: Traced, *, tame: bool = False) -> Traced:
     """Of a function with one traced value, as more of the same graph."""
     graph = point.graph
     mark = len(graph.nodes)
@@ -137,7 +147,7 @@ def gradient(function: Callable[[Any], Any], point: Traced) -> Traced:
     ]
     result = Traced.of(graph, function(assembled(graph, variables, point.shape))).node
     nodes = needed_for([result])
-    adjoints = reverse(nodes, as_values(graph, nodes), {result: 1.0}, variables)
+    adjoints = reverse(nodes, as_values(graph, nodes), {result: 1.0}, variables, tame=tame)
     slopes = (adjoints.get(each, np.zeros(each.size or ())) for each in variables)
     return assembled(graph, [Traced.of(graph, each).node for each in slopes], point.shape)
 

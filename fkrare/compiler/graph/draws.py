@@ -1,4 +1,4 @@
-"""Random draws as nodes that know their law, and the pass that changes it.
+"""Random draws as nodes that know their law.
 
 A *draw* node has its law's name, and as operands its value, the lanes in which it is made, and
 its parameters. The value comes from *variate* nodes, which are standard uniforms, normals and
@@ -6,16 +6,15 @@ exponentials, or from a *sample* node, which calls one of `code.samplers`.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 
-from fkrare.compiler.graph.evaluation import as_traced, evaluate
-from fkrare.compiler.graph.nodes import TOP, Graph, Node, Untraceable, needed_for
-from fkrare.compiler.graph.reductions import count_below, take, traced
-from fkrare.compiler.graph.traced import Traced, apply, assembled, real, where
+from fkrare.compiler.graph.nodes import TOP, Graph, Node
+from fkrare.compiler.graph.reductions import count_below
+from fkrare.compiler.graph.traced import Traced, assembled, real
 
 _FEW_INTEGERS = 2**24
 """Cutting 2**52 cells into this many parts leaves them unequal by one part in 2**28 at most."""
@@ -72,23 +71,14 @@ class Source:
 
 @attrs.frozen
 class Law:
-    """`sample` takes a `Source` and the parameters, and `log_density` a value and them.
+    """`sample` takes a `Source` and the parameters.
 
     With no parameters, a law that has `standard` ones is that variate itself.
     """
 
     sample: Callable[..., Any]
     valid: Callable[..., Any]
-    log_density: Callable[..., Any]
     standard: tuple[float, ...] = ()
-
-
-def _log_factorial(k: Any) -> Any:
-    return apply("gammaln", k + 1.0)
-
-
-def _times_log(k: Any, log: Any) -> Any:
-    return where(k == 0, 0.0, k * log)
 
 
 def _integers(source: Source, count: Any) -> Any:
@@ -103,60 +93,43 @@ def _categorical(source: Source, chances: Any) -> Any:
     return count_below(edges[:-1], source.variate("uniform") * edges[-1], strictly=True)
 
 
-def _binomial_density(k: Any, n: Any, p: Any) -> Any:
-    ways = _log_factorial(n) - _log_factorial(k) - _log_factorial(n - k)
-    return ways + _times_log(k, np.log(p)) + _times_log(n - k, np.log1p(-p))
-
-
 LAWS = {
     "uniform": Law(
         lambda source, low, high: low + (high - low) * source.variate("uniform"),
         lambda low, high: is_scale(high - low) & (high - low < math.inf),
-        lambda x, low, high: where((low <= x) & (x <= high), -np.log(high - low), -math.inf),
         standard=(0.0, 1.0),
     ),
     "normal": Law(
         lambda source, mean, spread: mean + spread * source.variate("normal"),
         lambda mean, spread: is_scale(spread),
-        lambda x, mean, spread: (
-            -np.square((x - mean) / spread) / 2 - np.log(spread * math.sqrt(2 * math.pi))
-        ),
         standard=(0.0, 1.0),
     ),
     "exponential": Law(
         lambda source, mean: mean * source.variate("exponential"),
         is_scale,
-        lambda x, mean: -x / mean - np.log(mean),
         standard=(1.0,),
     ),
     "gamma": Law(
         lambda source, shape, scale: scale * source.sample("gamma", shape),
         lambda shape, scale=1.0: is_scale(shape) & (shape < math.inf) & is_scale(scale),
-        lambda x, shape, scale: (
-            (shape - 1) * np.log(x / scale) - x / scale - np.log(scale) - apply("gammaln", shape)
-        ),
     ),
     "poisson": Law(
         lambda source, mean: source.sample("poisson", mean),
         lambda mean: (mean >= 0) & (mean < _LARGEST_COUNT),
-        lambda k, mean: _times_log(k, np.log(mean)) - mean - _log_factorial(k),
     ),
     "binomial": Law(
         lambda source, n, p: source.sample("binomial", n, p),
         lambda n, p: (n >= 0) & (n < _LARGEST_COUNT) & (p >= 0) & (p <= 1),
-        _binomial_density,
     ),
     # From 0 up to, but without, a count.
     "integers": Law(
         _integers,
         lambda count: (count >= 1) & (count <= _LARGEST_COUNT),
-        lambda k, count: where(k < count, -np.log(count), -math.inf),
     ),
     # Its one parameter is the vector of chances, whatever the shape of the draw.
     "categorical": Law(
         _categorical,
         lambda chances: np.all(chances >= 0) & (abs(np.sum(chances) - 1) <= _UNIT_SUM),
-        lambda k, chances: np.log(take(*traced(chances, k))),
     ),
 }
 
@@ -187,31 +160,3 @@ def draw(source: Source, law: str, *parameters: Any) -> Draw:
         for it, *rest in zip(pieces, *operands, strict=True)
     ]
     return Draw(law, assembled(graph, nodes, source.shape), source.when, parameters)
-
-
-def change_laws(
-    results: Sequence[Traced], change: Callable[[Draw], Sequence[Any] | None]
-) -> tuple[list[Any], Any]:
-    """The results with other parameters for their draws, and the log of the old law over the new.
-
-    `change` gives the new parameters of a draw, or None to leave it. It sees the draws in order,
-    each with the parameters that the earlier changes have led to.
-    """
-    graph, log_ratio = results[0].graph, [0.0]
-    nodes = needed_for(node for result in results for node in result.sources)
-    if any(node.operation in ("loop", "call") for node in nodes):
-        raise Untraceable("the law of a draw cannot be changed in a loop or in a called function")
-
-    def redrawn(node: Node, *operands: Any) -> Any:
-        if node.operation != "draw":
-            return as_traced(graph, node, operands)
-        value, when, *old = operands
-        source, density = Source(graph, np.shape(value), when), LAWS[node.detail].log_density
-        new = change(Draw(node.detail, value, when, tuple(old)))
-        if new is None:
-            return as_traced(graph, node, operands)
-        value = draw(source, node.detail, *new).value
-        log_ratio[0] += where(when, np.sum(density(value, *old) - density(value, *new)), 0.0)
-        return value
-
-    return evaluate(results, redrawn), log_ratio[0]

@@ -63,13 +63,6 @@ def from_inputs(inputs: Any) -> Source:
     return source
 
 
-def as_traced(graph: Graph, node: Node, operands: Sequence[Any]) -> Traced:
-    """A node of the same kind on other operands."""
-    nodes = (Traced.of(graph, each).node for each in operands)
-    form: dict[str, Any] = {name: getattr(node, name) for name in ("size", "flag", "continuous")}
-    return Traced.of(graph, graph.node(node.operation, *nodes, detail=node.detail, **form))
-
-
 def inputs(graph: Graph, first: int, shape: tuple[int, ...] = ()) -> Traced:
     """Consecutive inputs of the graph. In the lanes they are rows."""
     size = int(np.prod(shape))

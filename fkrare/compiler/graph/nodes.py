@@ -40,7 +40,9 @@ class Node:
 
     Most operations are rows of `operations.OPERATIONS`. The others are the sources of values:
     constant, input, variate and sample (see `draws`), call, and carry, loop and result (see
-    `loops`). A `flag` is true or false, and any other value is a double.
+    `loops`). A setting is a constant that is given only when the code is run: its detail is the
+    number of an array, and the places in it.
+    A `flag` is true or false, and any other value is a double.
     """
 
     index: int
@@ -66,6 +68,8 @@ class Graph:
         self.unroll, self.scope = unroll, TOP
         self.exact: set[Node] = set()
         """Nodes that must round as Python's do, since a decision may hang on their last bit."""
+        self.rough: set[Node] = set()
+        """Nodes that need not, whatever comes of them."""
         self.draws = 0
         """The number of the last draw on the path that is being traced."""
         self.normal: Callable[[int, Any], Any] | None = None
@@ -105,6 +109,12 @@ class Graph:
         if array.ndim:
             return self.node("constant", detail=flat, size=flat.size, flag=flag)
         return self.node("constant", detail=flat.item(), flag=flag)
+
+    def setting(self, number: int, places: ArrayLike) -> Node:
+        flat = tuple(np.ravel(places).tolist())
+        return self.node(
+            "setting", detail=(number, flat), size=len(flat) if np.ndim(places) else None
+        )
 
     @contextlib.contextmanager
     def steering(self, normal: Callable[[int, Any], Any]) -> Iterator[None]:

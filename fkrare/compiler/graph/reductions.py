@@ -153,6 +153,7 @@ def matmul(a: Any, b: Any) -> Any:
         raise ValueError(f"matrices of the shapes {a.shape} and {b.shape} cannot be multiplied")
     shape, inner, graph = (*a.shape[:-1], *b.shape[1:]), len(b), a.graph
     few = math.prod(shape) * inner <= _UNROLLED_PRODUCTS and inner <= graph.unroll
+    few = few and not any(node.operation == "setting" for node in (*a.sources, *b.sources))
     if not (few or graph.is_scalar):
         return _array_node("matmul", shape, inner, a, b)
     rows, columns = np.reshape(a, (-1, inner)), np.reshape(b, (inner, -1)).T

@@ -83,6 +83,9 @@ class Traced(NDArrayOperatorsMixin):
             values = [np.ravel(node.detail) for node in sources] or [np.zeros(0)]
             joined = values[0] if len(values) == 1 else np.concatenate(values)
             return graph.constant(joined[places if self.ndim else places[0]])
+        if len(sources) == 1 and sources[0].operation == "setting":
+            number, own = sources[0].detail
+            return graph.setting(number, np.take(own, places if self.ndim else places[0]))
         return graph.node(
             "gather",
             *sources,

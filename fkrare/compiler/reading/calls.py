@@ -22,7 +22,7 @@ from fkrare.compiler.reading.attributes import Method
 from fkrare.compiler.reading.drawing import Rng, Several, call_rng
 from fkrare.compiler.reading.frames import interpret
 from fkrare.compiler.reading.indexing import get_item
-from fkrare.compiler.reading.iteration import Items, Native, Suspended, all_items, make_range
+from fkrare.compiler.reading.iteration import Items, Native, Span, Suspended, all_items, make_range
 from fkrare.compiler.reading.library import Rule
 from fkrare.compiler.reading.operators import UFUNCS, call_known, operate, special_method, truth
 from fkrare.compiler.reading.state import Reading, Retry
@@ -304,6 +304,8 @@ def _length(reading: Reading, items: Any) -> Any:
 
 
 def _is_instance(reading: Reading, value: Any, kinds: Any) -> bool:
+    if kinds is list and isinstance(value, Suspended | Items | Span):
+        return False
     answers = (
         set(on_examples(isinstance, [value, kinds]))
         if isinstance(value, Value)

@@ -8,6 +8,7 @@ import functools
 import math
 from typing import Any
 
+import attrs
 import numpy as np
 
 import fkrare as fk
@@ -42,10 +43,15 @@ class Brownian(blocks.Method):
         ends = [start + speed * block for start, speed in zip(starts, speeds, strict=True)]
         for variable in range(noisy):
             ends[variable] += np.sqrt(block) * here.rng.standard_normal()
+        aim = None
+        if here.twist:  # a drift leaves the law of a bridge as it was, so only the end is twisted
+            whole = [ends[k] - starts[k] - speeds[k] * block for k in range(noisy)]
+            aim = fk.Move(self._moved(here, whole, block), here.time + block)
         decide = self._guarded if geometry.is_aligned and not geometry.has_levels else self._layered
         fate, peak, elapsed, ends = decide(here, block, starts, ends)
         shocks = [ends[k] - starts[k] - speeds[k] * elapsed for k in range(noisy)]
-        return blocks.finish(here, self._moved(here, shocks, elapsed), elapsed, fate, peak)
+        move = blocks.finish(here, self._moved(here, shocks, elapsed), elapsed, fate, peak)
+        return attrs.evolve(move, aim=aim)
 
     def _layered(self, here: fk.Position, block: Any, starts: list[Any], ends: list[Any]) -> Any:
         from fkrare_exact.regions import crossing

@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import fkrare as fk
-from answers import assert_close, assert_mean
-from fkrare.compiler.graph import draws
+from answers import assert_mean
 from fkrare.compiler.graph.generator import Generator
 from stepping import after_one_step, chain_kernel, ends
 
@@ -168,53 +166,6 @@ def test_a_draw_that_only_numpy_has_is_made_by_numpy():
     kernel = chain_kernel(lambda x, rng: rng.zipf(3), 0)
     assert kernel.execution == "uncompiled"
     assert_mean(ends(kernel, 4000).states == 1, stats.zipf.pmf(1, 3))
-
-
-class Tilting(fk.PathBackend):
-    """Takes the chain's step with other parameters for its draws."""
-
-    NEW = {  # noqa: RUF012
-        "normal": lambda mean, spread: (mean + 1, 1.2 * spread),
-        "exponential": lambda mean: (2 * mean,),
-        "gamma": lambda shape, scale: (shape + 1, scale),
-        "poisson": lambda mean: (2 * mean,),
-        "binomial": lambda n, p: (n, 0.5),
-        "uniform": lambda low, high: (low, high + 1),
-        "integers": lambda count: (count + 1,),
-        "categorical": lambda chances: (np.full(3, 1 / 3),),
-    }
-
-    def refusal(self, problem):
-        return None
-
-    def step(self, here):
-        moved = here.evaluate(here.problem.process.step)
-        (state,), log_ratio = draws.change_laws([moved], lambda d: self.NEW[d.law](*d.parameters))
-        return fk.Move(state, here.time + 1, log_weight=log_ratio)
-
-
-@pytest.mark.parametrize(
-    ("step", "answer"),
-    [
-        (lambda x, rng: x + rng.normal(0, 2), stats.norm.sf(9, 0, 8**0.5)),
-        (lambda x, rng: x + rng.exponential() + rng.gamma(0.5), stats.gamma.sf(9, 3)),
-        (lambda x, rng: x + rng.binomial(rng.poisson(6), 0.25), stats.poisson.sf(8, 3)),
-        (lambda x, rng: x + rng.uniform(0, 5), 0.02),
-        (lambda x, rng: x + rng.integers(6), 3 / 36),
-        (lambda x, rng: x + rng.choice([0, 4, 5], p=[0.9, 0.09, 0.01]), 0.0019),
-        (
-            lambda x, rng: x + rng.normal(4, 1) if rng.random() < 0.5 else x,
-            stats.norm.sf(9, 8, 2**0.5) / 4 + stats.norm.sf(5) / 2,
-        ),
-    ],
-)
-@pytest.mark.parametrize("algorithm", ["monte-carlo", "restart:levels=[4],ratio=2"])
-@pytest.mark.filterwarnings("ignore:The ancestry")  # it takes uneven weights for few lineages
-def test_a_pass_can_change_a_law_and_keep_the_likelihood_ratio(step, answer, algorithm):
-    problem = fk.Problem(fk.Chain(step), start=0.0, reach=fk.Above(9), horizon=2, at_horizon=True)
-    result = fk.estimate(problem, algorithm, Tilting(), rel_error=0.01, rng=1)
-    assert result.execution == "lanes"
-    assert_close(result.probability, result.std_error, answer)
 
 
 def test_the_chance_of_a_poisson_zero_at_a_mean_of_ten():

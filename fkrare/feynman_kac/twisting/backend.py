@@ -1,0 +1,90 @@
+"""A backend's steps, and a random start, under a twist."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph.traced import where
+from fkrare.feynman_kac.backend import Move, PathBackend, Position, recorder_of
+from fkrare.feynman_kac.twisting.draws import Redrawing
+from fkrare.feynman_kac.twisting.foresight import Foresight, can_foresee
+from fkrare.feynman_kac.twisting.jumps import twisted_jump
+from fkrare.feynman_kac.twisting.twist import Twist
+from fkrare.problems.problem import Problem
+from fkrare.problems.processes import JumpProcess
+
+
+@attrs.frozen
+class Twisted(PathBackend):
+    """Its memory has the other backend's, the twist's slope and its age, and the twist's value.
+
+    `held` is the length of that slope. It is 0 if the slope is found afresh at each step.
+    """
+
+    backend: PathBackend
+    twist: Twist
+    held: int
+
+    @classmethod
+    def of(cls, backend: PathBackend, twist: Twist, problem: Problem) -> "Twisted":
+        held = problem.state_size * (backend.discretised and can_foresee(twist, problem))
+        return cls(backend, twist, held, max_steps=backend.max_steps)
+
+    @property
+    def memory(self) -> int:
+        return self.backend.memory + self.held + bool(self.held) + 1
+
+    def refusal(self, problem: Problem) -> str | None:
+        return self.backend.refusal(problem)
+
+    def step(self, here: Position) -> Move:
+        sight, own = self._sight(here), self.backend.memory
+        held = np.stack(here.memory[own:-2]) if self.held else None
+        inner = attrs.evolve(here, memory=here.memory[:own])
+        if not can_foresee(self.twist, here.problem):
+            move = self.backend.step(inner)
+        elif isinstance(here.problem.process, JumpProcess) and self.backend.steerable:
+            move = twisted_jump(self.backend, inner, sight)
+        else:
+
+            def twist(state: Any, time: Any) -> Any:
+                return sight.smooth(np.reshape(state, (1, -1)), time)[0]
+
+            move = self._redrawn(inner, self.backend.step(attrs.evolve(inner, twist=twist)), held)
+        memory = [*(inner.memory if move.memory is None else move.memory), *here.memory[own:]]
+        if self.held:
+            memory[-2] = where(self._is_due(here), 0.0, memory[-2] + 1)
+        return attrs.evolve(move, memory=memory)
+
+    def start(self, here: Position, move: Move) -> Move:
+        """The move that draws a random start, twisted."""
+        possible = can_foresee(self.twist, here.problem)
+        return self._redrawn(here, move, None, starting=True) if possible else move
+
+    def occasional(self, here: Position, there: Position, *, starting: bool) -> tuple[Any, Any]:
+        """The last of its memory, to be written where a lane stops, and where else that is due."""
+        sight, due = self._sight(here), bool(self.held) and (starting or self._is_due(here))
+        if not self.held:
+            return {-1: sight.at(there)}, due
+        slope, value = sight.slope(there.state, there.time)
+        places = range(-2 - self.held, -2)
+        kept = {k: where(due, new, here.memory[k]) for k, new in zip(places, slope, strict=True)}
+        return kept | {-1: value}, due
+
+    def _is_due(self, here: Position) -> Any:
+        return here.memory[-2] + 1 >= self._sight(here).hold
+
+    def _redrawn(self, here: Position, move: Move, held: Any, *, starting: bool = False) -> Move:
+        """The same move, once its draws have given way to twisted ones."""
+        recorder, aim = recorder_of(here), move.aim or move
+        if np.size(aim.state) != np.size(here.state):  # the user's error, which is reported later
+            return move
+        sight = self._sight(here)
+        found = Redrawing(sight, aim.state, aim.time, recorder.effects, held, starting=starting)
+        recorder.replaced |= found.replaced
+        own = 0.0 if move.log_weight is None else move.log_weight
+        return attrs.evolve(move, log_weight=own + found.log_weight)
+
+    def _sight(self, here: Position) -> Foresight:
+        return Foresight(self.twist, here, recorder_of(here).graph)

@@ -1,0 +1,115 @@
+"""A continuous draw cut into cells, whose chances can be changed one by one.
+
+Chances are taken from the nearer tail, so that one of 1e-20 keeps its digits at either end.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph.traced import apply, where
+
+_SERIES = 1e-5
+"""Below this, two terms of a series are more precise than 1 - exp(-z) or log(1 - p)."""
+_DECADES = (1e-14, 1e-11, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.04)
+
+
+@attrs.frozen
+class Standard:
+    """A law in its standard units z, of which a draw is ``origin + unit * z``.
+
+    Attributes
+    ----------
+    placed : function
+        From the law's parameters, the origin and the unit.
+    tails : function
+        From z, the chances of less and of more.
+    quantile : function
+        From a chance, and a flag for whether it is of the upper tail, to z.
+    ends : pair of floats
+        No draw is outside them, or none that a double's chance could tell.
+    bulk, wide : sequences of floats
+        Edges of cells: enough for a step that is linear in the draw, and for one that is not.
+    """
+
+    placed: Callable[..., tuple[Any, Any]]
+    tails: Callable[[Any], tuple[Any, Any]]
+    quantile: Callable[[Any, Any], Any]
+    ends: tuple[float, float]
+    bulk: Sequence[float]
+    wide: Sequence[float]
+
+    def cells(self, cuts: Sequence[Any]) -> tuple[Any, Any, Any]:
+        """Each cell's chance, whether it is in the upper tail, and the chance of what is beyond."""
+        below, above = zip((0.0, 1.0), *map(self.tails, cuts), (1.0, 0.0), strict=True)
+        rows = []
+        for k in range(len(cuts) + 1):
+            upper = below[k] > above[k + 1]
+            chance = where(upper, above[k] - above[k + 1], below[k + 1] - below[k])
+            rows.append((chance, upper, where(upper, above[k + 1], below[k])))
+        return tuple(zip(*rows, strict=True))  # type: ignore[return-value]
+
+
+def _normal_tails(z: Any) -> tuple[Any, Any]:
+    small = apply("ndtr", -abs(z))
+    return where(z < 0, small, 1 - small), where(z < 0, 1 - small, small)
+
+
+def _exponential_tails(z: Any) -> tuple[Any, Any]:
+    return where(z < _SERIES, z * (1 - z / 2), 1 - np.exp(-z)), np.exp(-z)
+
+
+def _exponential_quantile(chance: Any, upper: Any) -> Any:
+    small = np.logical_not(upper) & (chance < _SERIES)
+    return where(small, chance * (1 + chance / 2), -np.log(where(upper, chance, 1 - chance)))
+
+
+_EIGHTHS = tuple(k / 8 for k in range(1, 8))
+_UNDER_ONE = math.nextafter(1.0, 0.0)
+STANDARDS = {
+    "uniform": Standard(
+        placed=lambda low, high: (low, high - low),
+        tails=lambda z: (z, 1 - z),
+        # NumPy's draws are never 0 in practice, nor ever 1, and users take their logarithms.
+        quantile=lambda p, upper: np.minimum(where(upper, 1 - p, p), _UNDER_ONE),
+        ends=(0.0, 1.0),
+        bulk=(1e-9, *_EIGHTHS, 1 - 1e-9),
+        wide=(*_DECADES, *_EIGHTHS, *(1 - p for p in _DECADES[::-1])),
+    ),
+    "normal": Standard(
+        placed=lambda mean, spread: (mean, spread),
+        tails=_normal_tails,
+        quantile=lambda p, upper: where(upper, -1.0, 1.0) * apply("ndtri", p),
+        ends=(-37.0, 37.0),
+        bulk=(),
+        wide=(-8.0, -6.5, -5.0, -4.0, -3.0, -1.8, -0.6, 0.6, 1.8, 3.0, 4.0, 5.0, 6.5, 8.0),
+    ),
+    "exponential": Standard(
+        placed=lambda mean: (0.0, mean),
+        tails=_exponential_tails,
+        quantile=_exponential_quantile,
+        ends=(0.0, 700.0),
+        bulk=(),
+        wide=(
+            1e-9,
+            1e-3,
+            0.1,
+            0.6,
+            1.4,
+            2.5,
+            4.0,
+            6.0,
+            8.0,
+            10.0,
+            12.5,
+            15.0,
+            18.0,
+            22.0,
+            27.0,
+            35.0,
+        ),
+    ),
+}

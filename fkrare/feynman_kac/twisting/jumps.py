@@ -1,0 +1,59 @@
+"""A jump process whose rates are multiplied by h(next) / h(here)."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph.traced import Traced, where
+from fkrare.feynman_kac.backend import Move, PathBackend, Position
+from fkrare.feynman_kac.twisting.foresight import Foresight, favoured, pick, picked, with_floor
+from fkrare.problems.processes import JumpProcess
+
+_LARGEST_GAIN = 60.0
+"""Of the log of a rate, either way. It keeps the total positive and finite."""
+_HOLD, _SHORTEST_HOLD = 1 / 8, 1 / 1024
+"""h changes ever faster toward the horizon, so rates are held for this part of the time left, but
+for at least that part of the horizon."""
+
+
+def twisted_jump(backend: PathBackend, here: Position, sight: Foresight) -> Move:
+    """The jump is chosen here. The backend is given that one alone, at the total rate."""
+    process, horizon = here.problem.process, here.problem.horizon
+    assert isinstance(process, JumpProcess)
+    jumps = process.jumps.reshape(len(process.jumps), -1)
+    rates: Any = Traced.of(sight.graph, here.evaluate(process.rates, (len(jumps),)))
+    state, total, older = np.ravel(here.state), np.sum(rates), len(sight.graph.nodes)
+    if horizon is None:  # h is harmonic, so its transform leaves the total rate as it was
+        twisted = favoured(rates, sight.bounded(state + jumps, here.time), sight.floor)
+    else:
+        values = sight.bounded(state + np.vstack([jumps, 0 * jumps[0]]), here.time)
+        gains = np.clip(values[:-1] - values[-1], -_LARGEST_GAIN, _LARGEST_GAIN)
+        twisted = with_floor(rates * np.exp(gains), rates > 0, sight.floor)
+    chosen, twisted_total = pick(twisted, here.rng.random()), np.sum(twisted)
+    # Where the rates are all 0, or are the user's error, the backend must see them as they are.
+    usable = np.all(rates >= 0) & (twisted_total > 0) & (twisted_total < math.inf)
+    given = where(usable, where(chosen, twisted_total, 0.0), rates)
+    sight.graph.rough.update(sight.graph.nodes[older:])
+    move = backend.step(here.replacing(process.rates, given))
+    log_weight = np.log(picked(chosen, rates) / picked(chosen, twisted))
+    if horizon is not None:
+        hold = np.maximum(_HOLD * (horizon - here.time), _SHORTEST_HOLD * horizon)
+        until = where(usable, np.minimum(here.time + hold, horizon), horizon)
+        move, jumped = _cut_short(here, move, until), move.time < until
+        waiting = (twisted_total - total) * (move.time - here.time)
+        log_weight = waiting + where(jumped, log_weight, 0.0)
+    return attrs.evolve(move, log_weight=where(usable, log_weight, 0.0))
+
+
+def _cut_short(here: Position, move: Move, until: Any) -> Move:
+    """A wait has no memory, so it may be broken off and drawn again."""
+    whole = (move.time < until) | (until >= here.problem.horizon)
+    return attrs.evolve(
+        move,
+        state=where(whole, move.state, here.state),
+        time=where(whole, move.time, until),
+        reached=whole & move.reached,
+        failed=whole & move.failed,
+    )

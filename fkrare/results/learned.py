@@ -1,0 +1,24 @@
+"""What an algorithm learned, as results and checkpoints keep it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.problems.numbers import Floats
+from fkrare.results.storage import NOT_STORED
+
+
+def _equal(left: Mapping[str, Floats], right: Mapping[str, Floats]) -> bool:
+    return left.keys() == right.keys() and all(np.array_equal(left[k], right[k]) for k in left)
+
+
+@attrs.frozen
+class Learned:
+    """The function itself is there until this is saved. Its algorithm can make it again."""
+
+    numbers: Mapping[str, Floats] = attrs.field(
+        eq=attrs.cmp_using(eq=_equal), hash=False, repr=False
+    )
+    function: Any = attrs.field(default=None, eq=False, metadata=NOT_STORED)

@@ -1,0 +1,148 @@
+"""Learn the log of the probability from each state, freeze it, and estimate with it."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import fkrare as fk
+from fkrare_learning import rounds
+from fkrare_learning.importance import Importance
+from fkrare_learning.opening import NotLearned
+from fkrare_learning.scores import Scores
+from fkrare_learning.training import Round, Training
+from fkrare_learning.trees import Tree, coordinates
+
+_LARGEST_STATE = 1000
+_MOST_LEVELS = 16
+_MOST_STARTS = 4096
+_MOST_PATHS, _REPLICATE_EFFORT = 40, 1e6
+"""Of one replicate. Nearly equal weights hide their rare large ones from a run of a hundred paths,
+and a few thousand cost little beside the learning."""
+_LOOKS, _LONGEST_STRIDE = 300, 100
+"""How often along a path the window looks at it, and the most steps between two looks."""
+_PATHS, _PATH_NUMBERS = 12, 6000
+"""How many paths are kept for the figure, and the most numbers in them."""
+_UNDERRATED = 0.1
+_CENTRE, _STRIDE, _STARTS, _EFFORT, _MISSED = range(5)
+"""The "window" among the importance's numbers."""
+
+
+@attrs.frozen
+class Learned(fk.Algorithm):
+    """Learns the importance function, twists the process by it, and splits on what is left."""
+
+    features: Callable[..., Any] | None = attrs.field(
+        default=None,
+        validator=attrs.validators.optional(attrs.validators.is_callable()),
+        metadata={"help": "a function that gives numbers which matter in a state; for objects"},
+    )
+    _importance: Importance | None = attrs.field(default=None, init=False, eq=False, repr=False)
+
+    def refusal(self, problem: fk.Problem, backend: fk.PathBackend) -> str | None:
+        if problem.state_size > _LARGEST_STATE:
+            return f"it learns on states of up to {_LARGEST_STATE:,} coordinates"
+        if not (problem.has_numeric_state or problem.has_importance or self.features):
+            return "it has no numbers to learn from (give it `features`, or the problem a score)"
+        return None
+
+    @property
+    def importance(self) -> Importance | None:
+        return self._importance
+
+    def prepare(self, kernel: fk.Kernel) -> None:
+        from fkrare_learning import window  # numba is slow to import
+
+        window.compile_loop(kernel)
+
+    def recall(self, numbers: Mapping[str, Any], problem: fk.Problem | None = None) -> "Learned":
+        return self._knowing(Importance.recalled(numbers, problem, self.features))
+
+    def _knowing(self, importance: Importance) -> "Learned":
+        made = attrs.evolve(self)
+        object.__setattr__(made, "_importance", importance)
+        return made
+
+    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+        if self._importance is not None:
+            return self
+        if not kernel.start(1, rng).running[0] and not callable(kernel.problem.start):
+            return fk.algorithm("monte-carlo")
+        # A sum that BLAS splits among threads rounds by their number, and a fit magnifies that.
+        with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+            try:
+                coarse, factor = kernel.backend.coarsened(kernel.problem)
+                learner = kernel if factor == 1 else kernel.using(coarse)
+                training = Training(learner, Scores.of(kernel.problem, self.features), rng)
+                best, underrated = rounds.learn(training, kernel)
+            except (NotLearned, np.linalg.LinAlgError) as reason:
+                raise fk.SimulationError(
+                    f"The importance could not be learned: {reason}. If `reach` can be entered, "
+                    "give the problem an `importance` that grows on the way there."
+                ) from None
+            return self._knowing(_frozen(best, factor, underrated, rng))
+
+    def effort(self, rel_error: float) -> float:
+        assert self._importance is not None
+        return float(self._importance.numbers["window"][_EFFORT]) / rel_error**2
+
+    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+        assert self._importance is not None
+        if (share := self._importance.numbers["window"][_MISSED]) < _UNDERRATED:
+            return ()
+        return (
+            f"The learned importance underrates a route to the target: in its last searches, about "
+            f"{min(share, 1):.0%} of the probability went by states that it rates far too low. The "
+            "estimate may be too low, whatever its error. Confirm it with other seeds, or give the "
+            "algorithm `features` that tell those states apart.",
+        )
+
+    def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
+        from fkrare_learning import window
+
+        if self._importance is None:
+            return self.resolve(kernel, rng).run(kernel, replicates, rng)
+        centre, stride, starts, *_ = self._importance.numbers["window"].tolist()
+        twisted = kernel.twisted(self._importance)
+        return window.run(
+            twisted, replicates, int(starts), centre, int(stride), _levels(centre), rng
+        )
+
+
+def _levels(centre: float) -> Any:
+    """Round values of the learned function, between the answer and 0."""
+    gaps = (digit * 10.0**power for power in range(12) for digit in (1, 2, 5))
+    gap = next(each for each in gaps if each > 1 and -centre < each * _MOST_LEVELS)
+    return -gap * np.arange(math.ceil(-centre / gap - 0.5) - 1, 0, -1)
+
+
+def _frozen(best: Round, factor: float, underrated: float, rng: np.random.Generator) -> Importance:
+    """`factor` is how many of the run's steps one of the learning's stood for."""
+    tree, steps = best.tree, best.tree.mean_steps * factor
+    stride = min(math.ceil(steps / _LOOKS), _LONGEST_STRIDE)
+    shares = np.exp((tree.log_weights + tree.values)[: tree.edges[1]] - tree.expected)
+    # So many starts that about one of them is left after roulette.
+    starts = min(math.ceil(len(shares) * (shares @ shares) - 1e-9), _MOST_STARTS)
+    paths = int(np.clip(_REPLICATE_EFFORT / (steps * best.step_cost + 50 * starts), 1, _MOST_PATHS))
+    window = tree.log_probability - math.log(paths), stride, starts * paths, best.cost * factor * best.step_cost, underrated
+    hold = math.ceil(best.network.hold * factor / 2)
+    network = attrs.evolve(best.network, floor=min(0.03 / steps, 1e-3), hold=hold)
+    return Importance.of(network, window=window, paths=_paths(tree, rng))
+
+
+def _paths(tree: Tree, rng: np.random.Generator) -> Any:
+    """Some hits' ancestors, in the columns that `plots` names."""
+    particles, (hits,) = tree.particles, np.nonzero(tree.particles.reached)
+    priorities = tree.log_weights[hits] + rng.gumbel(size=len(hits))
+    states = coordinates(particles)
+    rows: list[Any] = []
+    for number, node in enumerate(hits[np.argsort(-priorities)[:_PATHS]]):
+        if len(rows) * states.shape[1] > _PATH_NUMBERS:
+            break
+        while node >= 0:
+            rows.append([number, particles.times[node], tree.values[node], *states[node]])
+            node = tree.parents[node]
+    return np.array(rows[::-1])

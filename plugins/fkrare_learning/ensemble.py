@@ -1,0 +1,131 @@
+"""The paths that are learned from: a population that is resampled every few steps.
+
+Part of it follows the weight times the twist, and so the event's likely paths. The rest is spread
+over cells of the state space, as in a weighted ensemble (Huber and Kim 1996), so that it also
+takes routes which the twist does not yet know of.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning.trees import Tree, coordinates, log_sum
+
+STARTS = 16
+"""Draws of a random start, for each particle."""
+_BINS, _PROJECTIONS = 7, 3
+_TEMPER = 0.12
+"""An explorer's cell gets particles as this power of its share, so 1e-8 of it still gets a tenth."""
+_MOST_GENERATIONS = 90
+_NEGLIGIBLE = 3e-3
+"""When only this share of the answer is still under way, the run ends."""
+_FEWEST = 0.06
+"""Of the full size."""
+_OVERRUN = 2.5
+
+
+@attrs.frozen(kw_only=True)
+class Ensemble:
+    """How to run one.
+
+    Attributes
+    ----------
+    stride : function
+        From the steps taken so far, the most to take before the next resampling.
+    exploring : float
+        The part of the population that is spread over cells.
+    effort : float
+        Nominal nanoseconds after which the population shrinks, and then is dropped.
+    scale : float
+        Of the twist in the selection, over that in the kernel.
+    patience : int
+        Steps for which it goes on at its full size, however little seems to be left.
+    rise : float
+        Strides are cut short where the twist changes by more than about this in one.
+    ceiling : float
+        The log of the most that one particle is believed to hold of the answer.
+    stall : int
+        Generations without a new highest value of the twist, after which it gives up.
+    """
+
+    size: int
+    stride: Callable[[int], int]
+    exploring: float
+    effort: float
+    scale: float
+    patience: int = 0
+    rise: float = math.inf
+    ceiling: float = math.inf
+    stall: int = _MOST_GENERATIONS
+
+    def run(self, kernel: fk.Kernel, rng: np.random.Generator) -> Tree:
+        """On a twisted kernel."""
+        began, count = kernel.effort, self.size * STARTS if callable(kernel.problem.start) else 1
+        moved = kernel.start(count, rng)
+        logs = moved.log_weights - math.log(count)
+        generations = [(moved, np.full(count, -1), moved.log_weights, logs, np.zeros(count))]
+        first, steps, banked, pace, highs = 0, 0, -math.inf, math.inf, list[float]()
+        while len(generations) <= _MOST_GENERATIONS and moved.running.any():
+            banked = float(np.logaddexp(banked, log_sum(logs[moved.reached])))
+            (running,) = np.nonzero(moved.running)
+            values = self.scale * np.nan_to_num(moved.memory[running, -1], nan=-1e9).clip(-1e9, 1e9)
+            masses = np.minimum(logs[running] + values, self.ceiling)
+            ahead, spent = log_sum(masses), (kernel.effort - began) / self.effort
+            left = 1.0 if steps < self.patience else math.exp(ahead - np.logaddexp(ahead, banked))
+            highs.append(values.max())
+            stalled = banked == -math.inf and len(highs) - np.argmax(highs) > self.stall
+            if left < _NEGLIGIBLE or spent > _OVERRUN or stalled:
+                break
+            size = math.ceil(self.size * max(math.sqrt(left) / max(1, spent) ** 4, _FEWEST))
+            copies = size * self._shares(moved[running], masses - ahead, values, rng)
+            chosen = fk.resampler("systematic").resample(copies, size, rng)
+            launched, longest = moved[running[chosen]], self.stride(steps)
+            launched.log_weights[:] = 0
+            # However fast the twist changes, the generations must last to the end of the paths.
+            stride = round(min(longest, max(pace, 1, steps / 16, longest / 6)))
+            earlier, moved, steps = len(moved), kernel.step(launched, stride, rng), steps + stride
+            logs = logs[running[chosen]] - np.log(copies[chosen]) + moved.log_weights
+            pace = stride * self._quickening(launched, moved, logs)
+            parents = first + running[chosen]
+            generations.append((moved, parents, moved.log_weights, logs, np.full(size, steps)))
+            first += earlier
+        particles, *columns = zip(*generations, strict=True)
+        parents, log_ratios, log_weights, taken = map(np.concatenate, columns)
+        edges = [0, *itertools.accumulate(map(len, particles))]
+        joined = fk.Particles.concatenate(particles)
+        return Tree(joined, parents, log_ratios, log_weights, taken, edges)
+
+    def _quickening(self, launched: fk.Particles, moved: fk.Particles, logs: Any) -> float:
+        """What to multiply the stride by."""
+        before, after = (each.memory[moved.running, -1] for each in (launched, moved))
+        masses = logs[moved.running] + after
+        change = self.scale * math.sqrt(
+            np.exp(masses - log_sum(masses)) @ np.square(after - before)
+        )
+        return float(np.clip(self.rise / change, 0.5, 2)) if change > 0 else 2.0
+
+    def _shares(self, particles: fk.Particles, logs: Any, values: Any, rng: Any) -> Any:
+        """Each particle's part of the next generation, from the log of its part of the answer.
+
+        The cells are those of a few random pairs among the coordinates and the twist.
+        """
+        masses, axes = np.exp(np.maximum(logs, -600)), coordinates(particles)
+        shares, axes = (1 - self.exploring) * masses, axes[:, np.ptp(axes, axis=0) > 0]
+        for _ in range(_PROJECTIONS):
+            picks = rng.permutation(axes.shape[1] + 1)[:2]
+            one, other = (_bins(axes[:, k - 1] if k else values) for k in (picks[0], picks[-1]))
+            cells = one * _BINS + other
+            totals = np.bincount(cells, masses)
+            wanted = totals**_TEMPER * (self.exploring / _PROJECTIONS / np.sum(totals**_TEMPER))
+            shares += masses / totals[cells] * wanted[cells]
+        return shares
+
+
+def _bins(values: Any) -> Any:
+    low = values.min()
+    return ((values - low) * ((_BINS - 1e-6) / (values.max() - low or 1.0))).astype(np.intp)

@@ -1,0 +1,137 @@
+"""Where the score is heading: its mean at a later time, in a linear model of the process.
+
+In many dimensions the present score may say little, as when the noise enters far upstream of it.
+But the forecast is linear in the state, and the event's probability hangs mostly on that one number.
+"""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+
+ROWS, _DIRECTIONS = 33, 10
+_SUBSTEPS = 8
+"""To each row of the table."""
+_RIDGE = 1e-8
+_LARGEST = 1e30
+"""An unstable model's forecasts are cut off here. They are then useless, but harmless."""
+
+
+@attrs.frozen(eq=False)
+class LinearModel:
+    """In a unit of time the state moves by ``state @ matrix + offset``, with that covariance."""
+
+    matrix: Any
+    offset: Any
+    covariance: Any
+    in_steps: bool
+
+    @classmethod
+    def of(
+        cls, kernel: fk.Kernel, particles: fk.Particles, rng: np.random.Generator
+    ) -> "LinearModel":
+        """By least squares, near some running particles."""
+        problem, states = kernel.problem, particles.states.reshape(len(particles), -1)
+        if problem.process.discrete_time:
+            return cls._of_chain(kernel, particles, states, rng)
+        moments = [
+            _moments(problem, x, t) for x, t in zip(particles.states, particles.times, strict=True)
+        ]
+        drifts, centre = np.array([each[0] for each in moments]), states.mean(axis=0)
+        matrix = regressed(states - centre, drifts - drifts.mean(axis=0))
+        covariance = np.mean([each[1] for each in moments], axis=0)
+        return cls(matrix, drifts.mean(axis=0) - centre @ matrix, covariance, False)
+
+    @classmethod
+    def _of_chain(
+        cls, kernel: fk.Kernel, particles: fk.Particles, states: Any, rng: Any
+    ) -> "LinearModel":
+        """Two steps from different states on the same draws differ by no additive noise."""
+        seed, order = rng.integers(2**63), rng.permutation(len(states))
+        moves, others = (
+            kernel.step(each, 1, np.random.default_rng(seed)).states.reshape(states.shape) - starts
+            for each, starts in ((particles, states), (particles[order], states[order]))
+        )
+        matrix = regressed(states - states[order], moves - others)
+        noise = moves - states @ matrix
+        return cls(matrix, noise.mean(axis=0), np.atleast_2d(np.cov(noise.T, ddof=0)), True)
+
+    def tamed(self, duration: float) -> "LinearModel":
+        """Damped, if need be, so that nothing grows by more than e^2 in that time."""
+        values = np.linalg.eigvals(self.matrix)
+        growth = np.max(abs(1 + values) - 1 if self.in_steps else values.real)
+        excess, unit = max(growth - 2 / duration, 0.0), np.eye(len(values))
+        if self.in_steps:
+            return attrs.evolve(self, matrix=(unit + self.matrix) / (1 + excess) - unit)
+        return attrs.evolve(self, matrix=self.matrix - excess * unit)
+
+    def carried(self, slope: Any, duration: float) -> Any:
+        """If a score's slope in the state is this, its forecast's slope a duration earlier."""
+        steps = round(duration) if self.in_steps else 1024
+        step = np.eye(len(slope)) + self.matrix * (1 if self.in_steps else duration / steps)
+        return np.clip(
+            np.nan_to_num(np.linalg.matrix_power(step, steps) @ slope), -_LARGEST, _LARGEST
+        )
+
+
+def regressed(inputs: Any, outputs: Any) -> Any:
+    """The matrix that takes centred inputs nearest to the outputs. A constant input gets 0."""
+    scale = np.sqrt(np.mean(inputs * inputs, axis=0))
+    inputs = inputs * (inverse := 1 / np.where(scale > 1e-9 * scale.max(), scale, math.inf))
+    gram = inputs.T @ inputs + _RIDGE * len(inputs) * np.eye(len(scale))
+    return (np.linalg.solve(gram, inputs.T @ outputs).T * inverse).T
+
+
+def _moments(problem: fk.Problem, state: Any, time: float) -> tuple[Any, Any]:
+    """The drift and the covariance. A process of a plugin's own is taken to stand still."""
+    process, size = getattr(problem.process, "free", problem.process), problem.state_size
+    if isinstance(process, fk.JumpProcess):
+        jumps = process.jumps.reshape(-1, size)
+        rates = problem.evaluate(process.rates, state, time).ravel()
+        return rates @ jumps, (jumps.T * rates) @ jumps
+    if not isinstance(process, fk.Diffusion):
+        return np.zeros(size), np.zeros((size, size))
+    drift, noise = (problem.evaluate(each, state, time) for each in (process.drift, process.noise))
+    if noise.ndim < 2 or np.ndim(state) == 2:
+        noise = np.diag(np.broadcast_to(noise.ravel(), size))
+    return np.broadcast_to(drift.ravel(), size), noise @ noise.T
+
+
+def tabulate(model: LinearModel, slope: Any, horizon: float, blur: float) -> Any:
+    """For a gap with this slope in the state, a row for each of `ROWS` times before the horizon.
+
+    The roots of those times are evenly spaced. A row has what to add to the gap for its forecast,
+    as a constant, 1 over the forecast's deviation, and then weights of the state. That deviation
+    is kept above `blur`.
+    """
+    wanted = horizon * np.linspace(0, 1, ROWS) ** 2
+    times = horizon * np.linspace(0, 1, _SUBSTEPS * (ROWS - 1) + 1) ** 2
+    times = np.unique(times.round()) if model.in_steps else times
+    slopes = [slope]
+    for duration in np.diff(times):
+        slopes.append(model.carried(slopes[-1], duration))
+    later = np.array(slopes)
+    rates = np.stack(
+        [later @ model.offset, np.sum(later @ model.covariance * later, axis=1)], axis=1
+    )
+    totals = np.vstack([[0, 0], np.cumsum(rates[:-1] * np.diff(times)[:, np.newaxis], axis=0)])
+    columns = totals[:, 0], 1 / np.sqrt(totals[:, 1] + blur**2), *(later - slope).T
+    return np.stack([np.interp(wanted, times, column) for column in columns], axis=1)
+
+
+def directions(model: LinearModel, slope: Any, duration: float, states: Any) -> Any:
+    """Orthonormal columns: the slopes of forecasts at several lags, and the paths' main axes."""
+    lags = duration * 0.25 ** np.arange(5)
+    slopes = np.array([slope, *(model.carried(slope, lag) for lag in lags)])
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+    axes = np.linalg.svd(states - states.mean(axis=0), full_matrices=False)[2]
+    columns = np.vstack([slopes, axes, np.eye(_DIRECTIONS, len(slope))])[:_DIRECTIONS].T
+    return np.linalg.qr(columns)[0]
+
+
+def count_of_directions(problem: fk.Problem) -> int:
+    """At the horizon the forecast is nearly all that counts, and more would only add noise."""
+    return 2 if problem.at_horizon else _DIRECTIONS

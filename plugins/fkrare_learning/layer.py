@@ -1,0 +1,86 @@
+"""The network's parameters while they are fitted."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare_learning.network import DEGREE, Network, slopes_of_units, units
+from fkrare_learning.scaling import Scaling
+
+UNITS = 16
+"""As many as one pass of the lanes' matrix product keeps in registers."""
+
+
+@attrs.frozen(eq=False)
+class Layer:
+    """For scaled features. While `bends` is false, the units are left out and are not fitted."""
+
+    linear: Any
+    weights: Any
+    outputs: Any
+    bends: bool = False
+
+    @classmethod
+    def plain(cls, linear: Any, scaling: Scaling, rng: np.random.Generator) -> "Layer":
+        """With units that bend at random places across the features, and have no weight yet."""
+        used = scaling.used[:, np.newaxis] > 0
+        weights = used * rng.normal(0, 2 / math.sqrt(used.sum()), (len(used), UNITS))
+        weights[scaling.network.constant] = rng.normal(0, 1, UNITS)
+        return cls(linear, weights, np.zeros(UNITS))
+
+    def padded(self, features: int) -> "Layer":
+        """With no weight on the further ones."""
+        return attrs.evolve(self, linear=np.pad(self.linear, (0, features - len(self.linear))))
+
+    @property
+    def flat(self) -> Any:
+        parts = self.linear, self.weights.ravel(), self.outputs
+        return np.concatenate(parts) if self.bends else self.linear
+
+    def moved(self, step: Any) -> "Layer":
+        if not self.bends:
+            return attrs.evolve(self, linear=self.linear + step)
+        linear, weights, outputs = np.split(self.flat + step, [len(self.linear), -UNITS])
+        return Layer(linear, weights.reshape(self.weights.shape), outputs, bends=True)
+
+    def __call__(self, features: Any) -> Any:
+        flat = features.reshape(-1, features.shape[-1])
+        values = flat @ self.linear
+        if self.bends:
+            values += units(flat[:, : len(self.weights)] @ self.weights) @ self.outputs
+        return values.reshape(features.shape[:-1])
+
+    def jacobian(self, features: Any, shares: Any, rows: Any) -> None:
+        """Write that of n sums of k values, from features (n, k, f) and their shares (n, k)."""
+        count, terms, size = features.shape
+        features, shares = features.astype(rows.dtype), shares.astype(rows.dtype)[:, np.newaxis]
+        rows[:, :size] = np.einsum("nk,nkf->nf", shares[:, 0], features)
+        if not self.bends:
+            return
+        features = features[..., : len(self.weights)]
+        inputs = (
+            features.reshape(-1, len(self.weights)) @ self.weights.astype(rows.dtype)
+        ).reshape(count, terms, UNITS)
+        rows[:, -UNITS:] = np.einsum("nk,nku->nu", shares[:, 0], units(inputs))
+        slopes = slopes_of_units(inputs) * self.outputs.astype(rows.dtype)
+        shared, target = (
+            features.transpose(0, 2, 1) * shares,
+            rows[:, size:-UNITS].reshape(count, *self.weights.shape),
+        )
+        (np.multiply if terms == 1 else np.matmul)(shared, slopes, out=target)
+
+    def put_in(self, scaling: Scaling, factor: float = 1.0) -> Network:
+        """The network that gives `factor` times these values."""
+        linear, trends = np.split(factor * self.linear, [len(scaling.centre)])
+        network = scaling.network.having(
+            weights=scaling.undone(self.weights),
+            outputs=factor * self.outputs,
+            linear=scaling.undone(linear),
+        )
+        return (
+            network.having(trends=scaling.undone(trends.reshape(DEGREE, -1).T, network.constant).T)
+            if len(trends)
+            else network
+        )

@@ -1,0 +1,159 @@
+"""Equations of short moves. They pin the network's slopes, which is what the twist uses.
+
+Each says that h here is a weighted sum of h at a few next states. For a jump process that is the
+backward equation itself, which has no noise. Any other process is run a few times for a few steps.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning.layer import Layer
+from fkrare_learning.scaling import Scaling
+from fkrare_learning.scores import BEFORE, REACH, Scores, read
+from fkrare_learning.trees import Tree
+
+_RUNS = 6
+_INSTANT = 0.1
+"""The time derivative is a difference over this part of the wait for a jump."""
+
+
+@attrs.frozen(eq=False)
+class Moves:
+    """n equations on k states, of which the first is the present one.
+
+    Attributes
+    ----------
+    features : array of shape (n, k, f)
+    log_weights, unknown : arrays of shape (n, k - 1)
+        A next state that is not `unknown` is in the target, or has no weight.
+    scale : float
+        Makes a residual that of one step.
+    """
+
+    features: Any
+    log_weights: Any
+    unknown: Any
+    scale: float = 1.0
+
+    @classmethod
+    def none(cls, features: int) -> "Moves":
+        return cls(np.zeros((0, 2, features)), np.zeros((0, 1)), np.zeros((0, 1), bool))
+
+    def residuals(self, layer: Layer) -> tuple[Any, Any, Any]:
+        """Those, their derivatives in the k values, and the present states' values."""
+        values = layer(self.features)
+        terms = self.log_weights + np.where(self.unknown, values[:, 1:], 0.0)
+        largest = terms.max(axis=1, keepdims=True)
+        shares = np.exp(terms - largest)
+        totals = shares.sum(axis=1, keepdims=True)
+        slopes = np.hstack([-np.ones_like(totals), shares / totals * self.unknown])
+        residuals = (largest + np.log(totals))[:, 0] - values[:, 0]
+        return self.scale * residuals, self.scale * slopes, values[:, 0]
+
+
+def on_the_way(kernel: fk.Kernel, picks: Sequence[tuple[Tree, Any]], rng: Any) -> fk.Particles:
+    """For some particles of each tree: their parents, moved on by a random part of the stride."""
+    particles = fk.Particles.concatenate([tree.particles[tree.parents[at]] for tree, at in picks])
+    strides = np.concatenate([tree.steps[at] - tree.steps[tree.parents[at]] for tree, at in picks])
+    wanted = np.floor(strides * rng.random(len(strides)))
+    # Rounded down to a power of 2, so that few calls move them all.
+    counts = np.where(wanted > 0, np.exp2(np.floor(np.log2(np.maximum(wanted, 1)))), 0)
+    for count in np.unique(counts[counts > 0]):
+        (rows,) = np.nonzero(counts == count)
+        moved = kernel.step(particles[rows], int(count), rng)
+        particles.table[rows[moved.running]] = moved.table[moved.running]
+    return particles
+
+
+def runs(
+    kernel: fk.Kernel, particles: fk.Particles, steps: int, reader: Callable[..., Any], rng: Any
+) -> Moves:
+    """A few independent runs of each particle, on a twisted kernel. `reader` is as `Scaling.read`."""
+    count = len(particles)
+    launched = particles[np.repeat(np.arange(count), _RUNS)]
+    launched.log_weights[:] = 0
+    moved = kernel.step(launched, steps, rng)
+    (here, _), (there, ends) = reader(particles), reader(moved)
+    log_weights = (moved.log_weights + np.where(moved.running, 0, ends) - math.log(_RUNS)).reshape(
+        count, -1
+    )
+    features = np.concatenate([here[:, np.newaxis], there.reshape(count, _RUNS, -1)], axis=1)
+    kept = log_weights.max(axis=1) > -math.inf
+    return Moves(features[kept], log_weights[kept], moved.running.reshape(count, -1)[kept])
+
+
+@attrs.frozen(eq=False)
+class Jumps:
+    """Of a jump process whose sets are known at states that no path has. `rates` is as `read` gives."""
+
+    problem: fk.Problem
+    jumps: Any
+    rates: Any
+
+    @classmethod
+    def of(cls, problem: fk.Problem, scores: Scores) -> "Jumps | None":
+        process = problem.process
+        if not (isinstance(process, fk.JumpProcess) and scores.exact and scores.are_formulas):
+            return None
+        return cls(
+            problem, process.jumps.reshape(len(process.jumps), -1), read(problem, process.rates)
+        )
+
+    def equations(self, particles: fk.Particles, scaling: Scaling, layer: Layer) -> Moves:
+        network, rates, count = scaling.network, self._rates(particles), len(particles)
+        states = particles.states.reshape(count, 1, -1) + np.vstack([0 * self.jumps[0], self.jumps])
+        flat, times = (
+            states.reshape(-1, states.shape[2]),
+            np.repeat(particles.times, states.shape[1]),
+        )
+        values = network.values(flat, times)
+        features = scaling(network.features(flat, times, values, network.numbers), times)
+        features = features.reshape(*states.shape[:2], -1)
+        to_reach, to_before = (
+            network.scores.gap(values, k).reshape(count, -1)[:, 1:] for k in (REACH, BEFORE)
+        )
+        alive = (rates > 0) & (to_before > 0)
+        unknown = alive & ((to_reach > 0) | self.problem.at_horizon)
+        log_rates, totals = (
+            np.where(alive, np.log(rates), -math.inf),
+            rates.sum(axis=1, keepdims=True),
+        )
+        if not scaling.timed:
+            kept = alive.any(axis=1)
+            return Moves(features[kept], (log_rates - np.log(totals))[kept], unknown[kept])
+        # An implicit Euler step in time, which is short at the plain rates and at the twisted ones.
+        found = layer(features)
+        gains = np.minimum(np.where(unknown, found[:, 1:], 0.0) - found[:, :1], 30)
+        instants = self._instants(
+            np.maximum(np.exp(log_rates + gains).sum(axis=1), totals[:, 0]), particles.times
+        )
+        soon, instants = particles.times + instants, instants[:, np.newaxis]
+        later = scaling(network.features_at(states[:, 0], soon), soon)
+        log_weights = np.hstack([log_rates + np.log(instants), np.zeros((count, 1))])
+        return Moves(
+            np.concatenate([features, later[:, np.newaxis]], axis=1),
+            log_weights - np.log1p(totals * instants),
+            np.hstack([unknown, np.ones((count, 1), bool)]),
+            1 / _INSTANT,
+        )
+
+    def _instants(self, rates: Any, times: Any) -> Any:
+        """Where jumps are slow, the time that is left sets the scale instead."""
+        assert self.problem.horizon is not None
+        left = self.problem.horizon - times
+        return np.minimum(_INSTANT / (rates + 8 / (left + self.problem.horizon / 128)), left)
+
+    def _rates(self, particles: fk.Particles) -> Any:
+        count = len(particles)
+        if not isinstance(self.rates, fk.Formula):
+            return np.reshape(
+                [self.rates.evaluate(x, 0.0, None) for x in particles.states], (count, -1)
+            )
+        columns = self.rates.evaluate(particles.states.reshape(count, -1).T)
+        columns = columns if self.rates.shape else [columns]
+        return np.stack([np.broadcast_to(1.0 * each, count) for each in columns], axis=1)

@@ -1,0 +1,138 @@
+"""A few features of the state and the time, through one layer of units.
+
+A unit is a rounded |z|. Sums of them form the maxima of affine pieces that the logs of small
+probabilities tend to (Dupuis and Wang 2007), and cost no exponential in the lanes.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning.scores import BEFORE, REACH, Scores
+
+MOST_COORDINATES = 24
+"""A longer state is seen through its projections on a few directions, or it would be overfitted."""
+COUNTS_UP_TO = 8
+"""Coordinates. With more, the features for counts would cost more than they give."""
+DEGREE = 5
+"""Of the polynomials in time that the coordinates' linear weights are."""
+GAP, GAUSSIAN = 0, 4
+TIMED, CLOCKS = slice(1, 10), slice(6, 9)
+"""The places of some features. All but the first are there only with a horizon."""
+
+
+@attrs.frozen(repr=False)
+class Network(fk.Twist):
+    """About the log of the probability of the event, from a state and a time.
+
+    It reads these of its numbers.
+
+    weights, outputs, linear
+        From the features to the units, from those to the value, and from the features to it.
+    softening
+        What is added to the gap to `before`, and to the part of the horizon that is left under a
+        root and under a logarithm, so that all stay finite.
+    trends
+        With a horizon, how the linear weights of the constant and the coordinates vary in time.
+    directions
+        For a long state, those that it is projected on.
+    forecast
+        With a horizon, the table that `forecast.tabulate` gives.
+    """
+
+    scores: Scores
+    shape: tuple[int, ...]
+    horizon: float | None
+    counts: bool
+    """Whether the coordinates are counts, near whose zeros the probability bends sharply."""
+
+    @property
+    def functions(self) -> Sequence[Any]:
+        return self.scores.functions
+
+    def having(self, **numbers: Any) -> "Network":
+        return attrs.evolve(self, numbers={**self.numbers, **numbers})
+
+    def log_values(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
+        features = self.features(states, time, values, numbers)
+        hidden = units(features @ numbers["weights"]) @ numbers["outputs"]
+        total = hidden + features @ numbers["linear"]
+        if "trends" in numbers:
+            total = total + np.sum(
+                self.trending(features) * (self.seasons(time) @ numbers["trends"]), axis=1
+            )
+        return np.minimum(total, 0.0)
+
+    def seasons(self, time: Any) -> Any:
+        """Chebyshev's polynomials from the first degree on, over the horizon, along a last axis."""
+        terms = [1.0, np.clip(2 * time / self.horizon - 1, -1.0, 1.0)]
+        while len(terms) <= DEGREE:
+            terms.append(2 * terms[1] * terms[-1] - terms[-2])
+        return np.stack(terms[1:], axis=-1)
+
+    def trending(self, features: Any) -> Any:
+        """Those whose linear weights vary in time: the constant, and the coordinates."""
+        return features[..., self.constant :]
+
+    @property
+    def constant(self) -> int:
+        """The place, from the end, of the feature that is 1. The coordinates follow it."""
+        directions = self.numbers.get("directions")
+        return -1 - (math.prod(self.shape) if directions is None else directions.shape[1])
+
+    def features(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
+        """In the shape (n, features)."""
+        gap, size = self.scores.gap(values, REACH), math.prod(self.shape)
+        # Near an absorbing boundary the probability is proportional to the distance from it.
+        nearness = np.log(np.maximum(self.scores.gap(values, BEFORE), 0) + numbers["softening"][0])
+        timed = self._timed(states, time, gap, numbers) if self.horizon else []
+        blocks = [np.stack([gap, *timed, nearness], axis=1), values[:, 2:]]
+        if self.counts and size <= COUNTS_UP_TO:
+            blocks.append(1 / (1 + abs(states)))
+        coordinates = states @ numbers["directions"] if "directions" in numbers else states
+        return np.concatenate([*blocks, np.ones((len(states), 1)), coordinates], axis=1)
+
+    def features_at(self, states: Any, times: Any) -> Any:
+        """Of states as `Particles.states` has them."""
+        flat = np.zeros(len(states)) if states.dtype == object else states
+        values = self.values(states, times)
+        return self.features(flat.reshape(len(states), -1), times, values, self.numbers)
+
+    def _timed(self, states: Any, time: Any, gap: Any, numbers: Mapping[str, Any]) -> list[Any]:
+        """Noise covers a gap at a cost of its square over the time that is left for it."""
+        left = np.clip(1 - time / self.horizon, 0.0, 1.0)
+        row = _interpolated(numbers["forecast"], np.sqrt(left))
+        forecast = gap + np.sum(states * row[..., 2:], axis=1) + row[..., 0]
+        root, deviations = np.sqrt(left + numbers["softening"][1]), forecast * row[..., 1]
+        log = np.log(left + numbers["softening"][2])
+        haste = np.maximum(gap, 0.0) * (1 / root)
+        clocks = (np.broadcast_to(each, np.shape(gap)) for each in (left, root, log))
+        squares = np.square(np.maximum(deviations, 0.0)), haste * haste
+        return [forecast, deviations, haste, *squares, *clocks, np.maximum(gap, 0.0) * log]
+
+
+def _interpolated(table: Any, place: Any) -> Any:
+    """The row at a place from 0 to 1, or a row for each."""
+    rows, length = table.shape
+    below = np.minimum(np.floor(place * (rows - 1)), rows - 2.0)
+    first = np.expand_dims(below * length, -1) + np.arange(length)
+    if isinstance(first, np.ndarray):
+        first = first.astype(np.intp)
+    elif isinstance(table, np.ndarray):  # np.take looks for traced values in its table alone
+        table = np.append(table, first[..., 0])
+    low, high = np.take(table, first), np.take(table, first + length)
+    return low + np.expand_dims(place * (rows - 1) - below, -1) * (high - low)
+
+
+def units(inputs: Any) -> Any:
+    """Huber's function: z^2 near 0, and 2|z| - 1 beyond 1."""
+    inner = np.clip(inputs, -1.0, 1.0)
+    return inner * (inputs + inputs - inner)
+
+
+def slopes_of_units(inputs: Any) -> Any:
+    return 2 * np.clip(inputs, -1.0, 1.0)

@@ -1,0 +1,253 @@
+"""The first paths to the target, before anything has been learned.
+
+The process is twisted by a multiple of a first guess, and the multiple is raised until some paths
+arrive. The guess is the user's importance if there is one, and then the gap to the target.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning import forecast
+from fkrare_learning.ensemble import Ensemble
+from fkrare_learning.layer import UNITS, Layer
+from fkrare_learning.network import DEGREE, GAP, GAUSSIAN, MOST_COORDINATES, Network
+from fkrare_learning.scaling import Scaling
+from fkrare_learning.scores import BEFORE, REACH, Scores, read
+from fkrare_learning.trees import Tree
+
+_BUDGET, _UNCOMPILED_BUDGET = 1e8, 1e9
+"""Nominal nanoseconds for one ensemble."""
+_WANDERERS, _DOUBLINGS = 48, 11
+_FIRST_DROP, _RISE, _RUNGS = 5.0, 1.6, 17
+"""A guess first puts the start this many nats down, and then that many times more at each rung."""
+_PARTICLES, _ENOUGH_HITS, _FLOOR = 200, 60, 0.02
+_GOOD_ENOUGH = 10.0
+"""A relative variance at which no other kind of guess is tried."""
+_LINEARISED = 150
+"""States that the linear model is fitted to. A chain's steps are noisy, and it takes 20 times more."""
+_EARLY = 0.25
+"""If nearly all hits come within this part of the horizon, the fit begins without time."""
+_RIDGE = 0.03
+
+
+class NotLearned(fk.SimulationError):
+    """Its message is a clause."""
+
+
+@attrs.frozen
+class _Guess(fk.Twist):
+    """A multiple of the problem's importance, less its value at the start and a drop."""
+
+    parts: tuple[Any, ...] = attrs.field(eq=False)
+    problem: fk.Problem
+
+    @property
+    def functions(self) -> Sequence[Any]:
+        return self.parts
+
+    def log_values(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
+        importance = self.problem.importance_parts()[1](list(np.transpose(values)))
+        return numbers["line"][0] * importance + numbers["line"][1]
+
+
+@attrs.define
+class Opening:
+    """`wandered` are running particles of the process as it is, but that it avoids `before`."""
+
+    kernel: fk.Kernel
+    network: Network
+    wandered: fk.Particles
+    start_gap: float
+    budget: float
+
+    @classmethod
+    def of(cls, kernel: fk.Kernel, scores: Scores, rng: Any) -> "Opening":
+        problem, size = kernel.problem, kernel.problem.state_size
+        budget = _UNCOMPILED_BUDGET if kernel.execution == "uncompiled" else _BUDGET
+        jumps = isinstance(problem.process, fk.JumpProcess)
+        counts = jumps or (problem.starts_on_integers and problem.process.discrete_time)
+        numbers = {"softening": np.ones(3)}
+        if problem.horizon:
+            numbers["forecast"] = np.zeros((forecast.ROWS, 2 + size))
+        if size > MOST_COORDINATES:
+            numbers["directions"] = np.zeros((size, forecast.count_of_directions(problem)))
+        network = Network(scores, problem.state_shape, problem.horizon, counts, numbers=numbers)
+        one = kernel.start(1, rng)
+        count = network.features_at(one.states, one.times).shape[1]
+        network = network.having(
+            weights=np.zeros((count, UNITS)), outputs=np.zeros(UNITS), linear=np.zeros(count)
+        )
+        if problem.horizon:
+            network = network.having(
+                trends=np.zeros((DEGREE, len(network.trending(np.zeros(count)))))
+            )
+        flat, began = kernel.twisted(network), kernel.effort
+        stops = [flat.start(_WANDERERS, rng)]
+        while len(stops) <= _DOUBLINGS and (len(stops) < 2 or kernel.effort - began < budget / 8):
+            stops.append(flat.step(stops[-1], 2 ** (len(stops) - 1), rng))
+        wandered = fk.Particles.concatenate(stops)
+        if not wandered.running.any():
+            raise NotLearned("every path that it tried ended at its start")
+        values = [network.values(each.states, each.times) for each in stops[:2]]
+        stride = math.sqrt(
+            np.mean(np.square(np.subtract(*(scores.gap(each, BEFORE) for each in values))))
+        )
+        network = network.having(
+            softening=np.array([stride / 2 if 0 < stride < math.inf else 1, 1, 1])
+        )
+        gap = float(np.median(scores.gap(values[0], REACH)))
+        opening = cls(kernel, network, wandered[wandered.running], abs(gap) or 1.0, budget)
+        opening.look_ahead(opening.wandered, problem.horizon or wandered.times.max(), 20.0, rng)
+        return opening
+
+    def blur(self, depth: float) -> float:
+        """The gap over which the probability falls by half a nat, on average."""
+        return self.start_gap / depth / 2
+
+    def look_ahead(
+        self, particles: fk.Particles, duration: float, depth: float, rng: Any, instant: float = 1.0
+    ) -> None:
+        """Set the network's forecast, or its directions, from the process near these particles.
+
+        `depth` is about minus the log of the probability. It sets how finely the end is resolved,
+        unless `instant`, as a part of the horizon, is finer still.
+        """
+        problem, network = self.kernel.problem, self.network
+        network = network.having(
+            softening=np.array(
+                [network.numbers["softening"][0], 0.5 / depth, min(instant, 0.5 / depth)]
+            )
+        )
+        if problem.has_numeric_state and (problem.horizon or "directions" in network.numbers):
+            noisy = problem.process.discrete_time and self.kernel.execution != "uncompiled"
+            count = max(_LINEARISED * (20 if noisy else 1), 4 * problem.state_size)
+            particles = particles[rng.integers(len(particles), size=count)]
+            states, duration = (
+                particles.states.reshape(len(particles), -1),
+                problem.horizon or duration,
+            )
+            flat = self.kernel.twisted(network.having(linear=0 * network.numbers["linear"]))
+            model = forecast.LinearModel.of(flat, particles, rng).tamed(duration)
+            gaps = network.scores.gap(network.values(particles.states, particles.times), REACH)
+            slope = forecast.regressed(states - states.mean(axis=0), gaps - gaps.mean())
+            if problem.horizon:
+                network = network.having(
+                    forecast=forecast.tabulate(model, slope, duration, self.blur(depth))
+                )
+            if "directions" in network.numbers:
+                found = forecast.directions(model, slope, duration, states)
+                network = network.having(
+                    directions=found[:, : forecast.count_of_directions(problem)]
+                )
+        self.network = network
+
+    def begin(self, rng: np.random.Generator) -> tuple[Tree, Scaling, Layer]:
+        """The first tree with hits, the scaling that it suggests, and a linear fit to it."""
+        (tree, guess), problem = self._first_paths(rng), self.kernel.problem
+        particles, returns, depth = tree.particles, tree.log_returns, max(-tree.log_probability, 5)
+        (running,) = np.nonzero(particles.running)
+        ancestors = running[returns[running] > -math.inf]
+        duration, horizon = tree.quantile(particles.times), problem.horizon or math.inf
+        # The last jumps before a horizon are made in a small part of the usual wait.
+        step = duration / max(tree.quantile(tree.steps), 1) / (problem.horizon or 1)
+        instant = 0.1 * step if isinstance(problem.process, fk.JumpProcess) else 1.0
+        near = np.append(rng.choice(ancestors, len(running) // 2), running)
+        self.look_ahead(particles[near], duration, depth, rng, instant)
+        parts = *problem.process.functions().values(), problem.reach, problem.before
+        timed = (
+            any(map(problem.depends_on_time, parts))
+            or tree.quantile(particles.times, 0.95) > _EARLY * horizon
+        )
+        samples = particles[ancestors], particles[running], self.wandered
+        scaling = Scaling.of(self.network, samples, self.blur(depth), timed=timed)
+        scaled, one = scaling.read(particles, tree.log_probability)[0], self.network.constant
+        features = scaled[:, : len(scaling.centre)]
+        if isinstance(guess, Network) and scaling.used[guess.numbers["linear"] != 0].all():
+            linear = guess.numbers["linear"] / np.where(scaling.used > 0, scaling.used, 1)
+        else:
+            linear = _ridge(features[running], tree.values[running], one)
+        linear += _ridge(
+            features[ancestors], returns[ancestors] - features[ancestors] @ linear, one
+        )
+        return tree, scaling, Layer.plain(linear, scaling, rng).padded(scaled.shape[1])
+
+    def _first_paths(self, rng: np.random.Generator) -> tuple[Tree, fk.Twist]:
+        """A tree with hits, and the guess that gave it."""
+        self.kernel.report("learning: looking for a way to the target")
+        problem, found = self.kernel.problem, []
+        ladders = [self._from_importance()] if problem.importance or problem.subsolution else []
+        # With a deadline, the cost of Gaussian noise may be a far better guess than the gap.
+        ladders += [self._from_feature(GAUSSIAN)] if problem.horizon else []
+        for ladder in [*ladders, self._from_feature(GAP)]:
+            found += self._climb(ladder, rng)
+            if found and (problem.at_horizon or found[-1][0].variance < _GOOD_ENOUGH):
+                break
+        if not found:
+            raise NotLearned("no path that it tried entered `reach`, however hard it was pushed")
+        # An estimate is often too low, and seldom too high.
+        return max(
+            found, key=lambda each: each[0].log_probability - math.log(1 + each[0].variance) / 2
+        )
+
+    def _climb(
+        self, ladder: Iterator[fk.Twist], rng: np.random.Generator
+    ) -> list[tuple[Tree, fk.Twist]]:
+        """The last rung that did well, if any had hits."""
+        ensemble = Ensemble(
+            size=_PARTICLES,
+            stride=lambda steps: 1 + steps // 8,
+            exploring=0.3,
+            effort=self.budget / 2,
+            scale=1.2,
+            stall=16,
+        )
+        best: list[tuple[Tree, fk.Twist]] = []
+        for guess in ladder:
+            tree = ensemble.run(self.kernel.twisted(attrs.evolve(guess, floor=_FLOOR, hold=4)), rng)
+            if best and tree.log_probability < best[0][0].log_probability - 3:
+                break
+            if tree.hits:
+                best = [(tree, guess)]
+            if tree.hits >= _ENOUGH_HITS:
+                break
+        return best
+
+    def _from_feature(self, place: int) -> Iterator[fk.Twist]:
+        first = self.wandered[self.wandered.times == self.wandered.times.min()]
+        size = abs(np.median(self.network.features_at(first.states, first.times)[:, place]))
+        for rung in range(_RUNGS if size > 0 or place == GAP else 0):
+            linear = np.zeros_like(self.network.numbers["linear"])
+            linear[place] = -_FIRST_DROP * _RISE**rung / (size or 1.0)
+            if place == GAP or -1 < linear[place] < -0.1:  # a true Gaussian has -1/2
+                yield self.network.having(linear=linear)
+
+    def _from_importance(self) -> Iterator[fk.Twist]:
+        problem = self.kernel.problem
+        guess = _Guess(
+            tuple(read(problem, each) for each in problem.importance_parts()[0]), problem
+        )
+        # These two kinds are logs of the probability already. Any other has no scale.
+        if problem.subsolution or isinstance(problem.importance, fk.Twist):
+            for multiple in (0.7, 1.0, 1.5):
+                yield attrs.evolve(guess, numbers={"line": np.array([multiple, 0.0])})
+            return
+        heights = self.wandered.importance
+        for rung in range(_RUNGS // 2 if (spread := np.std(heights)) > 0 else 0):
+            multiple = 0.5 * _RISE**rung / spread
+            line = np.array(
+                [multiple, -multiple * np.median(heights) - _FIRST_DROP * _RISE**_RUNGS]
+            )
+            yield attrs.evolve(guess, numbers={"line": line})
+
+
+def _ridge(features: Any, targets: Any, constant: int) -> Any:
+    mean, (count, size) = targets.mean(), features.shape
+    gram = features.T @ features + _RIDGE * count * np.eye(size)
+    weights = np.linalg.solve(gram, features.T @ (targets - mean))
+    weights[constant] += mean
+    return weights

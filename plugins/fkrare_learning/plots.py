@@ -1,0 +1,80 @@
+"""The figure of a learned function."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning.network import Network
+from fkrare_learning.scores import BEFORE, REACH
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LABEL = "log10 probability from there"
+_POINTS = 160
+NUMBER, TIME, VALUE, STATE = range(4)
+"""The columns of a network's "paths", which has a row for each point of each."""
+
+
+def draw(network: Network) -> "Figure":
+    figure, points = fk.new_figure(), network.numbers["paths"]
+    (axes,), size = figure.axes, points.shape[1] - STATE
+    axes.set_title("Learned importance")
+    if size == 1 and not network.horizon:
+        _curve(axes, network, points)
+        return figure
+    # Time and a coordinate, or the two coordinates that move most.
+    moving = np.sort(STATE + np.argsort(-np.ptp(points[:, STATE:], axis=0), kind="stable")[:2])
+    across, up = moving if size > 1 else (TIME, STATE if size else VALUE)
+    if size in (1, 2):
+        colours = _map(axes, network, points, (across, up))
+    else:  # a slice would pass through states that no path has
+        colours = axes.scatter(
+            *points[:, [across, up]].T, c=points[:, VALUE] / math.log(10), s=14, zorder=3
+        )
+    for number in np.unique(points[:, NUMBER]):
+        path = points[points[:, NUMBER] == number]
+        axes.plot(
+            path[:, across], path[:, up], color="w" if size in (1, 2) else "0.6", linewidth=0.8
+        )
+    names = {TIME: "time", VALUE: "log probability"}
+    labels = [names.get(k, "state" if size == 1 else f"x[{k - STATE}]") for k in (across, up)]
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    figure.colorbar(colours, label=_LABEL)
+    return figure
+
+
+def _values(network: Network, states: Any, times: Any) -> Any:
+    """To the base 10, with the true value in `reach`, and none in `before`."""
+    with np.errstate(all="ignore"):
+        scores = network.values(states.reshape(-1, *network.shape), times)
+        values = network.log_values(states, times, scores, network.numbers) / math.log(10)
+    if not network.horizon:
+        values[network.scores.gap(scores, REACH) <= 0] = 0
+    return np.where(network.scores.gap(scores, BEFORE) <= 0, math.nan, values)
+
+
+def _curve(axes: "Axes", network: Network, points: Any) -> None:
+    states = np.linspace(points[:, STATE].min(), points[:, STATE].max(), 4 * _POINTS)
+    axes.plot(states, _values(network, states[:, np.newaxis], 0.0))
+    axes.set(xlabel="state", ylabel=_LABEL)
+
+
+def _map(axes: "Axes", network: Network, points: Any, columns: tuple[int, int]) -> Any:
+    """With a horizon, a map of two coordinates is for the time 0."""
+    grids = np.meshgrid(
+        *(np.linspace(points[:, k].min(), points[:, k].max(), _POINTS) for k in columns)
+    )
+    across, up = (grid.ravel() for grid in grids)
+    timed = columns[0] == TIME
+    values = _values(network, np.stack([up] if timed else [across, up], axis=1), across * timed)
+    lowest = 1.3 * points[:, VALUE].min() / math.log(10) - 0.1
+    if network.horizon and not timed:
+        axes.set_title("Learned importance at time 0")
+    axes.grid(visible=False)
+    return axes.pcolormesh(
+        *grids, values.reshape(_POINTS, -1), vmin=lowest, vmax=0, rasterized=True
+    )

@@ -1,0 +1,56 @@
+"""What a tree of paths says of the probability h from each of its particles.
+
+A particle's h is the mean, over its children, of the likelihood ratio times their h. Each child's h
+is taken partly from the network and partly from its own children, as in TD(lambda) (Sutton 1988).
+"""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare_learning.trees import Tree
+
+_LAMBDA = 0.8
+_DOUBT = 4.0
+"""If a particle's children give it this much less than the network does, in nats, they are right."""
+_SLACK = 4.0
+"""Nats by which one particle may seem to hold more than the whole answer, which is not yet known."""
+_FAR = 4.0
+"""Nats. A window would see a state that is underrated by more only once in 50 times too seldom."""
+
+
+def ceilings(log_weights: Any, log_probability: float) -> Any:
+    """The most that log h can be for particles of these weights. It ends false hopes at once."""
+    return np.minimum(log_probability + _SLACK - log_weights, 0.0)
+
+
+@attrs.frozen(eq=False)
+class Returns:
+    """`features` are scaled, and `ends` are the values of the particles whose paths have ended."""
+
+    tree: Tree
+    features: Any
+    ends: Any
+
+    def targets(self, values: Any, log_probability: float) -> Any:
+        """From the network's values, which stand where the tree says nothing."""
+        targets = np.minimum(values, ceilings(self.tree.log_weights, log_probability))
+        mixed, ratios = (
+            np.where(self.tree.particles.running, targets, self.ends),
+            self.tree.log_ratios,
+        )
+        own, further = math.log(1 - _LAMBDA), math.log(_LAMBDA)
+        for children, parents, firsts, log_counts in self.tree.families:
+            found = np.logaddexp.reduceat(mixed[children] + ratios[children], firsts) - log_counts
+            targets[parents], believed = found, np.minimum(mixed[parents], found + _DOUBT)
+            mixed[parents] = np.logaddexp(believed + own, found + further)
+        return targets
+
+    def underrated(self, values: Any, targets: Any, log_probability: float) -> float:
+        """The largest share of the answer, in any generation, for which the values are far too low."""
+        tree = self.tree
+        too_low = tree.particles.running & (targets > values + _FAR)
+        shares = np.exp(np.minimum(tree.log_weights + targets - log_probability, 0))
+        return float(np.add.reduceat(np.where(too_low, shares, 0.0), tree.edges[:-1]).max())

@@ -1,0 +1,107 @@
+"""How long to go on learning, and which round's network to keep."""
+
+import math
+
+import fkrare as fk
+from fkrare_learning.opening import NotLearned
+from fkrare_learning.training import Round, Training
+
+_MOST_LINEAR_ROUNDS, _MOST_ROUNDS = 4, 26
+_SEARCHES = 2
+"""Exploring rounds in a row that must find nothing new, however good the fit looks."""
+_QUIET = 0.03
+"""A tree that finds less than this share of the probability underrated has found nothing new."""
+_TAME = 2.5
+"""A relative variance up to which a run of a few hundred paths has an honest error."""
+_NEAR = 10.0
+_PATIENCE = 4
+"""Judged rounds without progress."""
+_WORTH = 15.0
+"""Learning goes on while the estimate would take this many rounds' effort. A round and its search
+cut that by about a third, and the estimate runs on every core."""
+_LOST, _ASTRAY = 3.0, 1.5
+"""Nats by which a round's estimate is too low: if its fit is to be undone, and if it is not used."""
+
+
+def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
+    """The round to keep, and the share of the probability that its last searches found underrated."""
+    judged, quiet, findings, exploring = _straighten(training, kernel), 0, [1.0], False
+    for number in range(_MOST_ROUNDS):
+        found = _sample(training, kernel, exploring=exploring)
+        if exploring:
+            findings.append(found.underrated)
+            quiet = (
+                quiet + 1 if found.underrated < _QUIET and _agrees(training, found, _ASTRAY) else 0
+            )
+        judged += [found] * (found.cost < math.inf)
+        if _agrees(training, found, _ASTRAY):
+            # A network that misses a route looks all the cheaper for it.
+            sound = [each for each in judged if training.underrated_by(each.layer) < 2 * _QUIET]
+            judged = sound or judged[-1:]
+        best, searched = _best(training, judged), quiet >= _SEARCHES
+        may_end = best and not exploring and (searched or number > _MOST_ROUNDS / 2)
+        if may_end and _is_enough(training, judged, kernel.rel_error):
+            break
+        if best and not _agrees(training, found, _LOST):
+            training.go_back(best)
+        training.improve()
+        # A search says little until the twist is near. Once they are quiet, fewer will do.
+        near = found.tree.variance < _NEAR or number % 4 == 3
+        exploring = (
+            not exploring and found.cost < math.inf and near and (not searched or number % 3 == 2)
+        )
+    if (best := _best(training, judged)) is None:
+        raise NotLearned("the paths that it twisted stopped getting to `reach`")
+    return best, min(findings[-2:])
+
+
+def _straighten(training: Training, kernel: fk.Kernel) -> list[Round]:
+    """Fit the linear term alone while that helps. Units would follow the early noise."""
+    rounds, earlier = list[Round](), math.inf
+    for number in range(_MOST_LINEAR_ROUNDS):
+        if number:
+            training.improve()
+        found = _sample(training, kernel, exploring=False)
+        if not _agrees(training, found, _LOST) and (best := _best(training, rounds)):
+            training.go_back(best)
+            break
+        rounds += [found] * (found.cost < math.inf)
+        moved = min(abs(found.tree.expected - each) for each in (earlier, training.log_probability))
+        if moved < 1 and _agrees(training, found, _LOST):
+            break
+        earlier = found.tree.expected
+    training.improve(bend=True)
+    return rounds
+
+
+def _agrees(training: Training, found: Round, nats: float) -> bool:
+    return found.tree.log_probability > training.usual - nats
+
+
+def _best(training: Training, judged: list[Round]) -> Round | None:
+    """The cheapest, with a handicap for age: later rounds have seen more of the state space."""
+    agreeing = [each for each in judged if _agrees(training, each, _ASTRAY)] or judged
+    return min(agreeing, key=lambda each: each.cost / 1.25**each.number, default=None)
+
+
+def _is_enough(training: Training, judged: list[Round], rel_error: float) -> bool:
+    best = _best(training, judged)
+    if best is None or not _agrees(training, best, _ASTRAY):
+        return False
+    cheap = best.cost * best.step_cost / rel_error**2 < _WORTH * training.round_effort
+    if cheap and best.tree.variance < _TAME and best is judged[-1]:
+        return True
+    costs = [each.cost for each in judged]
+    stalled = min(costs[-_PATIENCE:]) > 0.75 * min(costs[:-_PATIENCE], default=math.inf)
+    return stalled and (cheap or best.tree.variance < 4 * _TAME)
+
+
+def _sample(training: Training, kernel: fk.Kernel, *, exploring: bool) -> Round:
+    found = training.sample(exploring=exploring)
+    tree, stage = found.tree, f"learning: round {found.number}"
+    if tree.hits:
+        stage += f", near 1e{tree.log_probability / math.log(10):.1f}"
+    kernel.report(
+        stage + (", exploring" if exploring else f", relative variance {tree.variance:.2g}")
+    )
+    return found

@@ -1,0 +1,237 @@
+"""A network in training: the paths that it twists, and its fit to them."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning import moves
+from fkrare_learning.ensemble import Ensemble
+from fkrare_learning.fitting import Evidence, Fit
+from fkrare_learning.layer import Layer
+from fkrare_learning.network import Network
+from fkrare_learning.opening import Opening
+from fkrare_learning.returns import Returns, ceilings
+from fkrare_learning.scores import Scores
+from fkrare_learning.trees import Tree
+
+_PARTICLES, _FEWEST_PARTICLES, _GENERATIONS = 300, 60, 20
+_HOLDS = 1000
+"""How many times along a path a diffusion's twist is found afresh."""
+_TEMPER = 0.4
+"""An exploring twist is weaker by this part. At a half, a barrier would be flat."""
+_STATES, _REMEMBERED, _ENDS = 1400, 200, 300
+"""Of a fit's equations, of each tree for the bounds, and of a fit's values at the horizon."""
+_JUMPS_WEIGHT, _RUNS_WEIGHT, _ENDS_WEIGHT = 0.03, 0.003, 30.0
+"""Of the equations of a whole path against its targets, if they are exact and if they are sampled;
+and of the values at the horizon against the exact equations."""
+_RAMP, _LONGEST_RAMP = 1.5, 6
+"""As the fit gets near, false solutions get far, and the equations' weight can grow."""
+_LATE = 0.5
+"""Time is used once the event is seen this far toward the horizon."""
+
+
+@attrs.frozen(eq=False)
+class Round:
+    """A network, and the tree that it twisted.
+
+    Attributes
+    ----------
+    underrated : float
+        The share of the probability that the tree found the network to rate far too low.
+    step_cost : float
+        In nominal nanoseconds.
+    """
+
+    number: int
+    exploring: bool
+    network: Network
+    layer: Layer
+    tree: Tree
+    underrated: float
+    step_cost: float
+
+    @property
+    def cost(self) -> float:
+        """Steps times relative variance. A small tree cannot show a variance to be near 0."""
+        judged = self.tree.hits and not self.exploring
+        return self.tree.mean_steps * (self.tree.variance + 0.02) if judged else math.inf
+
+
+class Training:
+    """`log_probability` is the highest estimate so far, and `length` the steps of a typical hit."""
+
+    def __init__(self, kernel: fk.Kernel, scores: Scores, rng: np.random.Generator) -> None:
+        self._kernel, self._rng, opening = kernel, rng, Opening.of(kernel, scores, rng)
+        tree, self._scaling, layer = opening.begin(rng)
+        self.log_probability, self.length = tree.log_probability, tree.quantile(tree.steps)
+        self.rounds, self._ramp, self._estimates = 0, 0, [tree.log_probability]
+        self._budget, self._step_cost = opening.budget, kernel.effort / max(kernel.work, 1)
+        self._fit, self._anchor = Fit(layer), self._returns(tree)
+        self._trees = [self._anchor]
+        self._remembered = opening.wandered, opening.wandered.log_weights - 2.0
+        self._twisted = bool(tree.log_ratios[tree.edges[1] :].any())
+        self._jumps = moves.Jumps.of(kernel.problem, scores)
+        self.improve()
+
+    @property
+    def bends(self) -> bool:
+        return self._fit.layer.bends
+
+    @property
+    def usual(self) -> float:
+        """An estimate is often too low and seldom too high, so this is the second highest of late."""
+        return float(np.sort(self._estimates[-6:])[-2:][0]) if self.rounds else self.log_probability
+
+    @property
+    def round_effort(self) -> float:
+        """Nominal nanoseconds, as the lanes count them, for the next round and its fit."""
+        sampling = self._ensemble(1.0).size * self.length * self._step_cost
+        return 1.5 * sampling + 3e7 + 500.0 * len(self._fit.layer.flat) ** 2
+
+    @property
+    def _depth(self) -> float:
+        return max(-self.log_probability, 1.0)
+
+    @property
+    def _stride(self) -> int:
+        return math.ceil(self.length / _GENERATIONS)
+
+    def _read(self, particles: fk.Particles) -> tuple[Any, Any]:
+        return self._scaling.read(particles, self.log_probability)
+
+    def _returns(self, tree: Tree) -> Returns:
+        return Returns(tree, *self._read(tree.particles))
+
+    def _network(self, strays: float, factor: float = 1.0) -> Network:
+        """`strays` is the chance that a stride has a move which ignores the twist."""
+        network = self._fit.layer.put_in(self._scaling, factor)
+        return attrs.evolve(
+            network, floor=strays / self._stride, hold=math.ceil(self.length / _HOLDS)
+        )
+
+    def sample(self, *, exploring: bool) -> Round:
+        """An exploring round has a weaker twist, under which paths stray further."""
+        kernel, layer = self._kernel, self._fit.layer
+        # For a very small probability, even a slightly weaker twist spreads the weights widely.
+        factor = 1 - exploring * _TEMPER * min(1, 4 / math.sqrt(self._depth))
+        network, effort, work = (
+            self._network(0.4 if exploring else 0.03, factor),
+            kernel.effort,
+            kernel.work,
+        )
+        tree = self._ensemble(factor).run(kernel.twisted(network), self._rng)
+        self._step_cost = (kernel.effort - effort) / max(kernel.work - work, 1)
+        self.rounds += 1
+        self._keep(tree)
+        if tree.hits and not exploring and tree.log_probability > self.usual - 5:
+            self.length = max(tree.quantile(tree.steps), 1)
+        return Round(
+            self.rounds, exploring, network, layer, tree, self.underrated_by(layer), self._step_cost
+        )
+
+    def _ensemble(self, factor: float) -> Ensemble:
+        stride, length, exploring = self._stride, int(self.length), factor < 1
+        # Short paths have few generations, and can afford more particles in each.
+        most = _PARTICLES * (1 if self.bends else 2 / 3) * max(_GENERATIONS / (length + 4), 1)
+        return Ensemble(
+            size=int(np.clip(self._budget / (length * self._step_cost), _FEWEST_PARTICLES, most)),
+            # Short at first, to see the edge of `before`, and long at last, to outlast a well.
+            stride=lambda steps: min(1 + length // 200 + steps, max(stride, steps // 10)),
+            exploring=0.75 if exploring else 0.4,
+            effort=self._budget,
+            scale=1 / factor,
+            patience=int(2 * length + 20 if exploring else 0.7 * length),
+            rise=max(1.0, 1.5 * self._depth / _GENERATIONS),
+            ceiling=self.log_probability + 1,
+        )
+
+    def _keep(self, tree: Tree) -> None:
+        self._estimates.append(tree.log_probability)
+        self.log_probability = max(self.log_probability, tree.log_probability)
+        latest, horizon = self._returns(tree), self._scaling.network.horizon
+        # A tree that got to the target stays in the fit, or a bad round could lose the way there.
+        if tree.log_probability > self.usual - 1.5 and tree.hits >= 20:
+            self._anchor = latest
+        recent = [*self._trees[-2:], latest]
+        self._trees = recent if self._anchor in recent else [self._anchor, *recent[1:]]
+        kept = self._rng.permutation(np.flatnonzero(tree.particles.running))[:_REMEMBERED]
+        self._remembered = (
+            fk.Particles.concatenate([self._remembered[0], tree.particles[kept]]),
+            np.append(self._remembered[1], tree.log_weights[kept]),
+        )
+        times = tree.particles.times
+        if horizon and not self._scaling.timed:
+            last = tree.quantile(times, 0.95) if tree.hits else np.quantile(times, 0.8)
+            if last > _LATE * horizon:
+                self._use_time()
+
+    def _use_time(self) -> None:
+        self._scaling = attrs.evolve(self._scaling, timed=True)
+        trees = {each: self._returns(each.tree) for each in self._trees}
+        self._trees, self._anchor = list(trees.values()), trees[self._anchor]
+        self._fit.layer = self._widened(self._fit.layer)
+
+    def _widened(self, layer: Layer) -> Layer:
+        """The same function, of the features that are now used."""
+        return layer.padded(self._anchor.features.shape[1])
+
+    def underrated_by(self, layer: Layer) -> float:
+        """The share of the probability that a layer rates far too low, by the latest tree."""
+        latest, level = self._trees[-1], max(self.usual, self._trees[-1].tree.log_probability)
+        targets = latest.targets(self._fit.layer(latest.features), level)
+        return latest.underrated(self._widened(layer)(latest.features), targets, level)
+
+    def go_back(self, to: Round) -> None:
+        """After a fit that lost the way, as the equations' false solutions can make it."""
+        self._fit.layer = attrs.evolve(self._widened(to.layer), bends=self.bends)
+        self._fit.damping, self._ramp = max(self._fit.damping, 0.1), min(self._ramp, 0) - 3
+
+    def improve(self, *, bend: bool = False) -> None:
+        """Fit the layer to the last trees. From `bend` on, its units are fitted too."""
+        self._fit.layer = attrs.evolve(self._fit.layer, bends=self.bends or bend)
+        self._ramp = min(self._ramp + self.bends, _LONGEST_RAMP)
+        found, pieces = self._moves()
+        weight = (_JUMPS_WEIGHT if self._jumps else _RUNS_WEIGHT) * _RAMP**self._ramp
+        remembered, log_weights = self._remembered
+        evidence = Evidence(
+            self._trees,
+            found,
+            weight * max(pieces, 30) ** 2,  # at worst, the residuals along a path all add up
+            self._ends(),
+            weight * _ENDS_WEIGHT,
+            (self._read(remembered)[0], ceilings(log_weights, self.log_probability) + 0.5),
+            self.log_probability,
+        )
+        self._fit.improve(evidence, 4 if self.bends else 5, self._rng)
+
+    def _ends(self) -> tuple[Any, Any]:
+        """Particles at the horizon. Sampled moves have their own, but exact equations do not."""
+        horizon = self._scaling.network.horizon if self._jumps else None
+        pairs = []
+        for each in self._trees:
+            there = (each.tree.particles.times >= (horizon or math.inf)) & (each.ends > -math.inf)
+            pairs.append((each.features[there], each.ends[there]))
+        features, values = map(np.concatenate, zip(*pairs, strict=True))
+        kept = self._rng.permutation(len(values))[:_ENDS]
+        return features[kept], values[kept]
+
+    def _moves(self) -> tuple[moves.Moves, float]:
+        """The equations, and how many of them a path is made of."""
+        if not self._twisted:  # the runs would be too noisy, and their noise would flatten the fit
+            return moves.Moves.none(self._anchor.features.shape[1]), 1.0
+        kernel, rng = self._kernel, self._rng
+        count = int(_STATES * (1 if self._jumps else 0.6)) // len(self._trees)
+        picks = [
+            (each.tree, each.tree.troublesome(count, self.log_probability, rng))
+            for each in self._trees
+        ]
+        particles = moves.on_the_way(kernel.twisted(self._network(0.3)), picks, rng)
+        if self._jumps:
+            return self._jumps.equations(particles, self._scaling, self._fit.layer), self.length
+        # Over a run the twist should do about as much as the noise, or the noise would dominate.
+        steps = math.ceil(self.length / (3 * max(self._depth, 10)))
+        twisted = kernel.twisted(self._network(1e-6))
+        return moves.runs(twisted, particles, steps, self._read, rng), self.length / steps

@@ -1,0 +1,145 @@
+"""The family tree of an ensemble, and what it says of the twist that it was run with."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+
+_LARGEST_CHANGE = 30.0
+"""A weight that grows by more than this between two resamplings would have been split on the way."""
+_LARGEST_ERROR, _EVENLY = 2.0, 0.3
+"""Of `Tree.troublesome`: in nats, and as a part of the mean error that every particle is given."""
+
+
+def log_sum(logs: Any) -> float:
+    largest = float(logs.max(initial=-math.inf))
+    return largest if largest == -math.inf else largest + math.log(np.exp(logs - largest).sum())
+
+
+def coordinates(particles: fk.Particles) -> Any:
+    """In the shape (n, size). Objects have none."""
+    states = particles.states
+    return np.zeros((len(states), 0)) if states.dtype == object else states.reshape(len(states), -1)
+
+
+def twist_values(particles: fk.Particles) -> Any:
+    """Those of the twist that they were run with, or the true ones where paths have ended."""
+    ended = np.where(particles.reached, 0, -math.inf)
+    return np.where(particles.running, particles.memory[:, -1], ended)
+
+
+@attrs.frozen(eq=False)
+class Tree:
+    """Every particle at every resampling, generation by generation.
+
+    Attributes
+    ----------
+    parents : array
+        In increasing order. The roots have -1.
+    log_ratios : array
+        The likelihood ratio of the way from the parent.
+    log_weights : array
+        The particle's share of the probability of being where it is.
+    steps : array
+        How many its path has taken, at most.
+    edges : list
+        Where each generation begins, and where the last ends.
+    """
+
+    particles: fk.Particles
+    parents: Any
+    log_ratios: Any
+    log_weights: Any
+    steps: Any
+    edges: list[int]
+
+    @functools.cached_property
+    def values(self) -> Any:
+        return twist_values(self.particles)
+
+    @functools.cached_property
+    def log_probability(self) -> float:
+        return log_sum(self.log_weights[self.particles.reached])
+
+    @property
+    def expected(self) -> float:
+        """The log of the probability, by the twist's values at the start."""
+        return log_sum((self.log_weights + self.values)[: self.edges[1]])
+
+    @property
+    def hits(self) -> int:
+        """How many entered the target after their start."""
+        return int(np.count_nonzero(self.particles.reached[self.edges[1] :]))
+
+    @functools.cached_property
+    def families(self) -> list[tuple[slice, Any, Any, Any]]:
+        """From the last generation back: its span, its parents, the first child of each, and the
+        log of each one's number of children."""
+        found = []
+        for span in itertools.starmap(slice, itertools.pairwise(self.edges[1:])):
+            parents, firsts, counts = np.unique(self.parents[span], True, return_counts=True)
+            found.append((span, parents, firsts, np.log(counts)))
+        return found[::-1]
+
+    @property
+    def log_returns(self) -> Any:
+        """For each ancestor of a hit, the log of the mean likelihood ratio on its ways to them."""
+        logs = np.where(self.particles.reached, 0.0, -math.inf)
+        for children, parents, firsts, log_counts in self.families:
+            ways = logs[children] + self.log_ratios[children]
+            logs[parents] = np.logaddexp.reduceat(ways, firsts) - log_counts
+        return logs
+
+    def quantile(self, values: Any, share: float = 0.5) -> float:
+        """Over the hits, with their weights flattened so that no one decides."""
+        hits = np.flatnonzero(self.particles.reached)
+        hits = hits[np.argsort(values[hits], kind="stable")]
+        weights = np.cumsum(np.exp((self.log_weights[hits] - self.log_weights[hits].max()) / 2))
+        return float(values[hits[np.searchsorted(weights, share * weights[-1])]])
+
+    @functools.cached_property
+    def _ways(self) -> tuple[Any, Any]:
+        """For each particle but the roots, the logs of its weight times the twist: as it was
+        launched, and of the factor by which that then changed. The ideal twist changes nothing."""
+        children = slice(self.edges[1], None)
+        before, ratios = self.values[self.parents[children]], self.log_ratios[children]
+        return self.log_weights[children] - ratios + before, ratios + self.values[children] - before
+
+    def troublesome(self, count: int, log_probability: float, rng: np.random.Generator) -> Any:
+        """Particles that are not roots, the more often the more the twist misjudged their ways.
+
+        Variance comes from a few places, such as a barrier or the last moments before a horizon,
+        which hold few of the particles.
+        """
+        masses, changes = self._ways
+        errors = np.minimum(np.nan_to_num(abs(changes), nan=math.inf), _LARGEST_ERROR)
+        errors *= np.exp(np.nan_to_num(masses - log_probability + 5).clip(-100, 0) / 4)
+        chances = errors + _EVENLY * errors.mean() + 1e-300
+        return self.edges[1] + rng.choice(len(chances), count, p=chances / chances.sum())
+
+    @functools.cached_property
+    def variance(self) -> float:
+        """About the relative variance of one path in a window: the sum of the generations'."""
+        if not self.hits:
+            return math.inf
+        changes = abs(np.expm1(np.minimum(self._ways[1], 20)))
+        return float(self._shares @ np.nan_to_num(changes * np.minimum(changes, _LARGEST_CHANGE)))
+
+    @property
+    def mean_steps(self) -> float:
+        """That a path to the target takes, at most."""
+        return float(self._shares @ (self.steps - self.steps[self.parents])[self.edges[1] :])
+
+    @property
+    def _shares(self) -> Any:
+        """Of the answer. A generation divides what has yet to arrive by the twist's judgement."""
+        masses = np.exp(np.nan_to_num(self._ways[0] - self.log_probability).clip(-600, 20))
+        hits = np.where(self.particles.reached, np.exp(self.log_weights - self.log_probability), 0)
+        to_come = np.cumsum(np.add.reduceat(hits, self.edges[1:-1])[::-1])[::-1]
+        totals = np.add.reduceat(masses, np.subtract(self.edges[1:-1], self.edges[1]))
+        return masses * np.repeat(to_come / totals, np.diff(self.edges[1:]))

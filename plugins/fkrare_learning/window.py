@@ -1,0 +1,235 @@
+"""The estimate: twisted paths, whose weight times the twist is kept near the answer.
+
+Every few steps, a particle for which that product is too large is split, and one for which it is too
+small plays roulette, as in the weight windows of neutron transport (Booth and Hendricks 1984). Both
+keep the expected weight. Copies wait on a stack, so a tree of any size takes little memory.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import fkrare as fk
+from fkrare.compiled import (
+    FATE,
+    REACHED,
+    RUNNING,
+    Countdown,
+    Slice,
+    inlined,
+    lane_loop,
+    load_lane,
+    store_lane,
+)
+
+_ABOVE, _BELOW = math.log(2.0), math.log(1 / 3)
+"""The window, about the answer. Narrower ones measured no better, and stop more particles."""
+_MOST_COPIES = 100
+_MOST_DESCENDANTS = 20_000
+"""Of one root. Beyond this it is split no further, which costs variance and no bias."""
+MOST_LEVELS = 31
+_NEXT_ROOT, _DEPTH, _HITS, _NEXT_UNIFORM = range(4)
+_ALIVE, _PEAK, _MADE = range(3)
+_LAUNCHED, _SURVIVED, _WEIGHT = range(3)
+_ROOM = 512
+"""Free rows, and unused uniforms, that a sweep needs: one for each lane, and more."""
+_UNIFORMS = 8192
+_STARTS_AT_ONCE = 2**20
+"""Numbers in a table of starts."""
+
+
+class _Tables(NamedTuple):
+    """A lane's two own rows are its steps to the next stop, and its replicate and best level."""
+
+    roots: Any
+    replicates: Any
+    stack: Any
+    owed: Any
+    hits: Any
+    hit_replicates: Any
+    counters: Any
+    families: Any
+    levels: Any
+    tallies: Any
+    uniforms: Any
+    weight: int
+    """The column of the log-weight. The twist's value is in the one before."""
+    centre: float
+    stride: float
+
+
+def run(
+    kernel: fk.Kernel,
+    replicates: int,
+    starts: int,
+    centre: float,
+    stride: int,
+    levels: Any,
+    rng: Any,
+) -> fk.Batch:
+    """On a twisted kernel. Each replicate shares its weight among that many `starts`."""
+    roots, owners = _roots(kernel, replicates, starts, centre, rng)
+    columns = roots.table.shape[1]
+    families = np.zeros((replicates, 3), np.int64)
+    families[:, _ALIVE] = families[:, _PEAK] = np.bincount(owners, minlength=replicates)
+    tables = _Tables(
+        roots=roots.table,
+        replicates=owners,
+        stack=np.empty((2 * _ROOM, columns + Countdown.rows + 1)),  # whole lanes
+        owed=np.empty(2 * _ROOM, np.int64),
+        hits=np.empty((8 * _ROOM, columns)),
+        hit_replicates=np.empty(8 * _ROOM, np.int64),
+        counters=np.array([0, 0, 0, _UNIFORMS]),
+        families=families,
+        levels=np.append(levels, 0.0),
+        tallies=np.zeros((len(levels) + 2, 3)),
+        uniforms=np.empty(_UNIFORMS),
+        weight=int(roots.with_table(np.arange(columns)[np.newaxis]).log_weights[0]),
+        centre=float(centre),
+        stride=float(stride),
+    )
+
+    def run_slice(work: Slice) -> int:
+        nonlocal tables
+        tables = _with_room(tables, rng)
+        return _loop(work, tables)
+
+    kernel.drive(Countdown(), run_slice, rng)
+    count = tables.counters[_HITS]
+    found = roots.with_table(tables.hits[:count])
+    hits = fk.Population(found, tables.hit_replicates[:count].copy(), found.log_weights.copy())
+    return fk.Batch(hits.log_totals(replicates), _stages(tables), hits, families[:, _PEAK])
+
+
+def compile_loop(kernel: fk.Kernel) -> None:
+    """It is the same for every kernel, and takes some seconds the first time on a machine."""
+    run(kernel, 0, 1, 0.0, 1, np.zeros(0), np.random.default_rng(0))
+
+
+def _roots(
+    kernel: fk.Kernel, replicates: int, starts: int, centre: float, rng: np.random.Generator
+) -> tuple[fk.Particles, Any]:
+    """With their replicates. Most random starts lose at roulette, which is done here at once."""
+    total, parts, owners = replicates * starts, [], []
+    at_once = max(_STARTS_AT_ONCE // (kernel.problem.state_size + 8), 1)
+    for first in range(0, max(total, 1), at_once):
+        drawn = kernel.start(min(at_once, total - first), rng)
+        drawn.log_weights[:] -= math.log(starts)
+        values = np.where(drawn.reached, 0.0, drawn.memory[:, -1:].sum(axis=1))
+        excess = drawn.log_weights + values - centre
+        log_chances = np.where(excess < _BELOW, excess, 0.0)
+        (kept,) = np.nonzero(~drawn.failed & (-rng.standard_exponential(len(drawn)) < log_chances))
+        drawn.log_weights[:] -= log_chances
+        parts.append(drawn[kept])
+        owners.append((first + kept) // starts)
+    return fk.Particles.concatenate(parts), np.concatenate(owners)
+
+
+def _with_room(tables: _Tables, rng: np.random.Generator) -> _Tables:
+    for names, used in ((("stack", "owed"), _DEPTH), (("hits", "hit_replicates"), _HITS)):
+        old = {name: getattr(tables, name) for name in names}
+        if tables.counters[used] + _ROOM > len(old[names[0]]):
+            tables = tables._replace(**{k: np.concatenate([v, v]) for k, v in old.items()})
+    if tables.counters[_NEXT_UNIFORM] + _ROOM > _UNIFORMS:
+        tables.uniforms[:], tables.counters[_NEXT_UNIFORM] = rng.random(_UNIFORMS), 0
+    return tables
+
+
+def _stages(tables: _Tables) -> tuple[fk.Stage, ...]:
+    """Of the first stop at which a path's twist is at each level."""
+    with np.errstate(divide="ignore"):
+        totals = np.log(tables.tallies[:-1, _WEIGHT]) + tables.centre - tables.levels
+    names = *tables.levels[:-1].tolist(), math.inf
+    rows = zip(names, tables.tallies.tolist(), totals.tolist(), strict=False)
+    return tuple(
+        fk.Stage(name, int(row[_LAUNCHED]), int(row[_SURVIVED]), log) for name, row, log in rows
+    )
+
+
+@inlined
+def _climbed(tables: _Tables, best: int, value: float, reached: bool, log_weight: float) -> int:
+    """The number of levels below the path. Their weights are in units of the answer over h."""
+    levels, tallies = tables.levels, tables.tallies
+    passed = 0
+    for level in range(best, len(levels) - 1 + reached):
+        if not reached and not value >= levels[level]:
+            break
+        tallies[level, _SURVIVED] += 1
+        tallies[level, _WEIGHT] += math.exp(log_weight + levels[level] - tables.centre)
+        tallies[level + 1, _LAUNCHED] += 1
+        passed += 1
+    return best + passed
+
+
+def _at_stop(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
+    own, counters, fate = tables.roots.shape[1], tables.counters, rows[FATE, lane]
+    replicate, earlier = divmod(int(rows[own + 1, lane]), MOST_LEVELS + 1)
+    family = tables.families
+    if fate != RUNNING and fate != REACHED:
+        family[replicate, _ALIVE] -= 1
+        return False
+    log_weight, value = rows[tables.weight, lane], rows[tables.weight - 1, lane]
+    best = _climbed(tables, earlier, value, fate == REACHED, log_weight)
+    if fate == REACHED:
+        store_lane(rows, lane, tables.hits, counters[_HITS])
+        tables.hit_replicates[counters[_HITS]] = replicate
+        counters[_HITS] += 1
+        family[replicate, _ALIVE] -= 1
+        return False
+    rows[own, lane], rows[own + 1, lane] = tables.stride, replicate * (MOST_LEVELS + 1) + best
+    excess = log_weight + value - tables.centre
+    if excess < _BELOW:
+        counters[_NEXT_UNIFORM] += 1
+        if tables.uniforms[counters[_NEXT_UNIFORM] - 1] >= math.exp(excess):
+            family[replicate, _ALIVE] -= 1
+            return False
+        rows[tables.weight, lane] -= excess
+    elif excess > _ABOVE and family[replicate, _MADE] < _MOST_DESCENDANTS:
+        copies = int(min(math.exp(excess) + 0.5, _MOST_COPIES))
+        rows[tables.weight, lane] -= math.log(copies)
+        top = counters[_DEPTH]
+        store_lane(rows, lane, tables.stack, top)
+        tables.stack[top, -1] -= now  # it does not age while it waits
+        tables.owed[top], counters[_DEPTH] = copies - 1, top + 1
+        tables.tallies[best, _LAUNCHED] += copies - 1
+        family[replicate, _MADE] += copies - 1
+        family[replicate, _ALIVE] += copies - 1
+        family[replicate, _PEAK] = max(family[replicate, _PEAK], family[replicate, _ALIVE])
+    return True
+
+
+def _has_room(tables: _Tables) -> bool:
+    counters = tables.counters
+    return bool(
+        (counters[_DEPTH] + _ROOM <= len(tables.stack))
+        & (counters[_HITS] + _ROOM <= len(tables.hits))
+        & (counters[_NEXT_UNIFORM] + _ROOM <= len(tables.uniforms))
+    )
+
+
+_settle, _fits = inlined(_at_stop), inlined(_has_room)
+
+
+def _refill(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
+    counters = tables.counters
+    top = counters[_DEPTH]
+    if top:
+        load_lane(rows, lane, tables.stack, top - 1)
+        rows[np.uint64(len(rows) - 1), lane] += now
+        tables.owed[top - 1] -= 1
+        counters[_DEPTH] -= tables.owed[top - 1] == 0
+        return True
+    for root in range(counters[_NEXT_ROOT], len(tables.roots)):
+        if not _fits(tables):
+            break
+        load_lane(rows, lane, tables.roots, root)
+        rows[tables.roots.shape[1] + 1, lane] = tables.replicates[root] * (MOST_LEVELS + 1)
+        counters[_NEXT_ROOT] = root + 1
+        tables.tallies[0, _LAUNCHED] += 1
+        if _settle(rows, lane, now, tables):
+            return True
+    return False
+
+
+_loop = lane_loop(_at_stop, _refill, _has_room)

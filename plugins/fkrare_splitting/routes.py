@@ -1,0 +1,28 @@
+"""The check that an importance function hides no route to the target."""
+
+import contextlib
+
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning import hidden_routes
+from fkrare_splitting.pilot import DEFAULT_SURVIVAL, choose_levels
+
+
+def may_hide_routes(kernel: fk.Kernel) -> bool:
+    """Whether the check could find anything, at a cost that is worth it."""
+    problem, reach = kernel.problem, kernel.problem.reach
+    one_way = isinstance(reach, fk.Above | fk.Below) and not (reach.score or problem.importance)
+    if one_way or problem.subsolution:  # a subsolution bounds the variance from every route
+        return False
+    return kernel.execution != "uncompiled" and not isinstance(problem.importance, fk.Twist)
+
+
+def route_doubts(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+    """It is the importance that is checked, so the levels are a pilot's, whatever the run's are."""
+    if may_hide_routes(kernel):
+        # Twisted paths go where the run itself never would, and the model need not make sense there.
+        with contextlib.suppress(fk.FkrareError):
+            plan = choose_levels(kernel, DEFAULT_SURVIVAL, rng)
+            return hidden_routes(kernel, plan.levels, plan.survival, rng)
+    return ()

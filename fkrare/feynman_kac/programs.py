@@ -166,7 +166,8 @@ def _compile(
     outputs = Outputs(
         nodes(rows), stop, due, nodes(on_stop), height, list(ledger.offsets), recorder.effects
     )
-    sweep = Sweep.compile(graph, _with_new_draws(outputs, recorder))
+    hot = not starting or callable(problem.start)
+    sweep = Sweep.compile(graph, _with_new_draws(outputs, recorder), hot=hot)
     return Program(sweep, columns, guard, recorder.uncompiled, recorder.called, checks, before_step)
 
 

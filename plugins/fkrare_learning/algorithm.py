@@ -27,8 +27,8 @@ _LOOKS, _LONGEST_STRIDE = 300, 100
 _PATHS, _PATH_NUMBERS = 12, 6000
 """How many paths are kept for the figure, and the most numbers in them."""
 _UNDERRATED = 0.1
-_CENTRE, _STRIDE, _STARTS, _EFFORT, _MISSED = range(5)
-"""The "window" among the importance's numbers."""
+_EFFORT, _MISSED = 4, 5
+"""Places in the importance's "window", after the answer's log, the stride, the starts and the paths."""
 
 
 @attrs.frozen
@@ -105,18 +105,19 @@ class Learned(fk.Algorithm):
 
         if self._importance is None:
             return self.resolve(kernel, rng).run(kernel, replicates, rng)
-        centre, stride, starts, *_ = self._importance.numbers["window"].tolist()
+        log_answer, stride, starts, paths, *_ = self._importance.numbers["window"].tolist()
         twisted = kernel.twisted(self._importance)
+        centre, levels = log_answer - math.log(paths), _levels(log_answer)
         return window.run(
-            twisted, replicates, int(starts), centre, int(stride), _levels(centre), rng
+            twisted, replicates, int(starts * paths), centre, int(stride), levels, rng
         )
 
 
-def _levels(centre: float) -> Any:
+def _levels(log_answer: float) -> Any:
     """Round values of the learned function, between the answer and 0."""
     gaps = (digit * 10.0**power for power in range(12) for digit in (1, 2, 5))
-    gap = next(each for each in gaps if each > 1 and -centre < each * _MOST_LEVELS)
-    return -gap * np.arange(math.ceil(-centre / gap - 0.5) - 1, 0, -1)
+    gap = next(each for each in gaps if each > 1 and -log_answer < each * _MOST_LEVELS)
+    return -gap * np.arange(math.ceil(-log_answer / gap - 0.5) - 1, 0, -1)
 
 
 def _frozen(best: Round, factor: float, underrated: float, rng: np.random.Generator) -> Importance:
@@ -127,7 +128,8 @@ def _frozen(best: Round, factor: float, underrated: float, rng: np.random.Genera
     # So many starts that about one of them is left after roulette.
     starts = min(math.ceil(len(shares) * (shares @ shares) - 1e-9), _MOST_STARTS)
     paths = int(np.clip(_REPLICATE_EFFORT / (steps * best.step_cost + 50 * starts), 1, _MOST_PATHS))
-    window = tree.log_probability - math.log(paths), stride, starts * paths, best.cost * factor * best.step_cost, underrated
+    effort = best.cost * factor * best.step_cost
+    window = tree.log_probability, stride, starts, paths, effort, underrated
     hold = math.ceil(best.network.hold * factor / 2)
     network = attrs.evolve(best.network, floor=min(0.03 / steps, 1e-3), hold=hold)
     return Importance.of(network, window=window, paths=_paths(tree, rng))

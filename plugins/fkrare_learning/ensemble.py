@@ -70,6 +70,7 @@ class Ensemble:
         logs = moved.log_weights - math.log(count)
         generations = [(moved, np.full(count, -1), moved.log_weights, logs, np.zeros(count))]
         first, steps, banked, pace, highs = 0, 0, -math.inf, math.inf, list[float]()
+        resampler = fk.resampler("systematic")
         while len(generations) <= _MOST_GENERATIONS and moved.running.any():
             banked = float(np.logaddexp(banked, log_sum(logs[moved.reached])))
             (running,) = np.nonzero(moved.running)
@@ -83,7 +84,7 @@ class Ensemble:
                 break
             size = math.ceil(self.size * max(math.sqrt(left) / max(1, spent) ** 4, _FEWEST))
             copies = size * self._shares(moved[running], masses - ahead, values, rng)
-            chosen = fk.resampler("systematic").resample(copies, size, rng)
+            chosen = resampler.resample(copies, size, rng)
             launched, longest = moved[running[chosen]], self.stride(steps)
             launched.log_weights[:] = 0
             # However fast the twist changes, the generations must last to the end of the paths.
@@ -114,18 +115,23 @@ class Ensemble:
 
         The cells are those of a few random pairs among the coordinates and the twist.
         """
-        masses, axes = np.exp(np.maximum(logs, -600)), coordinates(particles)
-        shares, axes = (1 - self.exploring) * masses, axes[:, np.ptp(axes, axis=0) > 0]
+        masses = np.exp(np.maximum(logs, -600))
+        shares, bins = (1 - self.exploring) * masses, _bins(values, coordinates(particles))
         for _ in range(_PROJECTIONS):
-            picks = rng.permutation(axes.shape[1] + 1)[:2]
-            one, other = (_bins(axes[:, k - 1] if k else values) for k in (picks[0], picks[-1]))
-            cells = one * _BINS + other
+            picks = rng.permutation(len(bins))[:2]
+            cells = bins[picks[0]] * _BINS + bins[picks[-1]]
             totals = np.bincount(cells, masses)
-            wanted = totals**_TEMPER * (self.exploring / _PROJECTIONS / np.sum(totals**_TEMPER))
-            shares += masses / totals[cells] * wanted[cells]
+            wanted = totals**_TEMPER
+            wanted *= self.exploring / _PROJECTIONS / wanted.sum()
+            shares += masses * (wanted / np.maximum(totals, 1e-300))[cells]
         return shares
 
 
-def _bins(values: Any) -> Any:
-    low = values.min()
-    return ((values - low) * ((_BINS - 1e-6) / (values.max() - low or 1.0))).astype(np.intp)
+def _bins(values: Any, states: Any) -> Any:
+    """A row for the twist, and one for each coordinate that varies."""
+    axes = np.vstack([values, states.T])
+    axes -= axes.min(axis=1, keepdims=True)
+    spans = axes.max(axis=1, keepdims=True)
+    spans[0] = spans[0, 0] or 1.0
+    varies = spans[:, 0] > 0
+    return (axes[varies] * ((_BINS - 1e-6) / spans[varies])).astype(np.intp)

@@ -76,21 +76,25 @@ class Fit:
 
     def improve(self, evidence: Evidence, steps: int, rng: np.random.Generator) -> None:
         equations = evidence.moves.residuals(self.layer)
-        for _ in range(steps):
-            equations = self._step(evidence, equations, rng)
+        for step in range(steps):
+            if not (self.layer.bends and step % 2):  # new targets cost as much as the step does
+                rows = evidence.rows(self.layer, rng)
+            equations = self._step(evidence, rows, equations)
 
-    def _step(self, evidence: Evidence, equations: tuple[Any, ...], rng: Any) -> tuple[Any, ...]:
+    def _step(
+        self, evidence: Evidence, given: tuple[Any, ...], equations: tuple[Any, ...]
+    ) -> tuple[Any, ...]:
         """`equations` are those of the moves at the layer, and are given back for the new one."""
         layer, moves, (residuals, slopes, here) = self.layer, evidence.moves, equations
-        features, targets, weights = evidence.rows(layer, rng)
+        features, targets, weights = given
         values = layer(features)
         targets = np.maximum(targets, np.minimum(values, 0) - _FARTHEST)
         weights = weights * evidence.relevance(np.maximum(targets, values))
-        others = evidence.moves_weight / max(len(here), 1) * evidence.relevance(here)
+        others = evidence.moves_weight * moves.shares * evidence.relevance(here)
         # Each loss is replaced by the parabola that has its slope here, and its minimum at 0.
         excess = np.where(targets == values, 1e-9, targets - values)
         roots = np.sqrt(weights * np.expm1(np.minimum(excess, _KNEE)) / excess)
-        other_roots = np.sqrt(others / np.hypot(1, residuals / _OUTLIER))
+        other_roots = np.sqrt(others * _sides(residuals) / np.hypot(1, residuals / _OUTLIER))
         rows = np.empty((len(excess) + len(residuals), len(layer.flat)), np.float32)
         layer.jacobian(features[:, np.newaxis], roots[:, np.newaxis], rows[: len(excess)])
         layer.jacobian(moves.features, -slopes * other_roots[:, np.newaxis], rows[len(excess) :])
@@ -103,7 +107,9 @@ class Fit:
 
         def loss(trial: Layer, residuals: Any) -> float:
             of_moves = _OUTLIER**2 * (np.hypot(1, residuals / _OUTLIER) - 1)
-            total = weights @ _loss(targets - trial(features)) + others @ of_moves
+            total = weights @ _loss(targets - trial(features)) + others @ (
+                _sides(residuals) * of_moves
+            )
             return float(total + decay @ np.square(trial.flat) / 2)
 
         before = loss(layer, residuals)
@@ -114,6 +120,11 @@ class Fit:
                 return found
             self.damping = min(5 * self.damping, _MOST_DAMPING)
         return equations
+
+
+def _sides(residuals: Any) -> Any:
+    """An h that is too low makes the weights' tail heavy, where one that is too high costs time."""
+    return np.where(residuals > 0, 1.5, 0.5)
 
 
 def _loss(excess: Any) -> Any:

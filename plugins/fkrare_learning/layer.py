@@ -11,6 +11,8 @@ from fkrare_learning.scaling import Scaling
 
 UNITS = 16
 """As many as one pass of the lanes' matrix product keeps in registers."""
+_AT_ONCE = 768
+"""States. Their temporary arrays stay in the cache, which is three times as fast."""
 
 
 @attrs.frozen(eq=False)
@@ -48,8 +50,9 @@ class Layer:
     def __call__(self, features: Any) -> Any:
         flat = features.reshape(-1, features.shape[-1])
         values = flat @ self.linear
-        if self.bends:
-            values += units(flat[:, : len(self.weights)] @ self.weights) @ self.outputs
+        for first in range(0, len(flat) if self.bends else 0, _AT_ONCE):
+            inputs = flat[first : first + _AT_ONCE, : len(self.weights)] @ self.weights
+            values[first : first + _AT_ONCE] += units(inputs) @ self.outputs
         return values.reshape(features.shape[:-1])
 
     def jacobian(self, features: Any, shares: Any, rows: Any) -> None:

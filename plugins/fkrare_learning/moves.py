@@ -15,7 +15,7 @@ import fkrare as fk
 from fkrare_learning.layer import Layer
 from fkrare_learning.scaling import Scaling
 from fkrare_learning.scores import BEFORE, REACH, Scores, read
-from fkrare_learning.trees import Tree
+from fkrare_learning.trees import Tree, coordinates
 
 _RUNS = 6
 _INSTANT = 0.1
@@ -31,6 +31,8 @@ class Moves:
     features : array of shape (n, k, f)
     log_weights, unknown : arrays of shape (n, k - 1)
         A next state that is not `unknown` is in the target, or has no weight.
+    shares : array of shape (n,)
+        Of all the states that were drawn.
     scale : float
         Makes a residual that of one step.
     """
@@ -38,11 +40,14 @@ class Moves:
     features: Any
     log_weights: Any
     unknown: Any
+    shares: Any
     scale: float = 1.0
 
     @classmethod
     def none(cls, features: int) -> "Moves":
-        return cls(np.zeros((0, 2, features)), np.zeros((0, 1)), np.zeros((0, 1), bool))
+        return cls(
+            np.zeros((0, 2, features)), np.zeros((0, 1)), np.zeros((0, 1), bool), np.zeros(0)
+        )
 
     def residuals(self, layer: Layer) -> tuple[Any, Any, Any]:
         """Those, their derivatives in the k values, and the present states' values."""
@@ -84,7 +89,12 @@ def runs(
     )
     features = np.concatenate([here[:, np.newaxis], there.reshape(count, _RUNS, -1)], axis=1)
     kept = log_weights.max(axis=1) > -math.inf
-    return Moves(features[kept], log_weights[kept], moved.running.reshape(count, -1)[kept])
+    return Moves(
+        features[kept],
+        log_weights[kept],
+        moved.running.reshape(count, -1)[kept],
+        kept[kept] / count,
+    )
 
 
 @attrs.frozen(eq=False)
@@ -105,6 +115,10 @@ class Jumps:
         )
 
     def equations(self, particles: fk.Particles, scaling: Scaling, layer: Layer) -> Moves:
+        shares = np.full(len(particles), 1 / len(particles))
+        if not scaling.timed:  # on a small lattice most are the same
+            _, firsts, repeats = np.unique(coordinates(particles), True, return_counts=True, axis=0)
+            particles, shares = particles[firsts], repeats * shares[0]
         network, rates, count = scaling.network, self._rates(particles), len(particles)
         states = particles.states.reshape(count, 1, -1) + np.vstack([0 * self.jumps[0], self.jumps])
         flat, times = (
@@ -125,7 +139,9 @@ class Jumps:
         )
         if not scaling.timed:
             kept = alive.any(axis=1)
-            return Moves(features[kept], (log_rates - np.log(totals))[kept], unknown[kept])
+            return Moves(
+                features[kept], (log_rates - np.log(totals))[kept], unknown[kept], shares[kept]
+            )
         # An implicit Euler step in time, which is short at the plain rates and at the twisted ones.
         found = layer(features)
         gains = np.minimum(np.where(unknown, found[:, 1:], 0.0) - found[:, :1], 30)
@@ -139,6 +155,7 @@ class Jumps:
             np.concatenate([features, later[:, np.newaxis]], axis=1),
             log_weights - np.log1p(totals * instants),
             np.hstack([unknown, np.ones((count, 1), bool)]),
+            shares,
             1 / _INSTANT,
         )
 

@@ -99,6 +99,11 @@ class Network(fk.Twist):
     def features_at(self, states: Any, times: Any) -> Any:
         """Of states as `Particles.states` has them."""
         flat = np.zeros(len(states)) if states.dtype == object else states
+        if states.dtype == object:  # that of a path which has failed is gone
+            kept = np.flatnonzero([state is not None for state in states])
+            if not len(kept):
+                return np.zeros((len(states), len(self.numbers["linear"])))
+            states = states[kept[np.searchsorted(kept, np.arange(len(states))) % len(kept)]]
         values = self.values(states, times)
         return self.features(flat.reshape(len(states), -1), times, values, self.numbers)
 

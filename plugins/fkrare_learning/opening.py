@@ -93,9 +93,13 @@ class Opening:
         wandered = fk.Particles.concatenate(stops)
         if not wandered.running.any():
             raise NotLearned("every path that it tried ended at its start")
-        values = [network.values(each.states, each.times) for each in stops[:2]]
+        going = stops[not problem.has_numeric_state].running  # the object of a failed path is gone
+        pairs = (
+            [each[going] for each in stops[:2]] if going.any() else [wandered[wandered.running]] * 2
+        )
+        values = [network.values(each.states, each.times) for each in pairs]
         stride = math.sqrt(
-            np.mean(np.square(np.subtract(*(scores.gap(each, BEFORE) for each in values))))
+            np.mean(np.square(np.subtract(*(scores.gap(x, BEFORE) for x in values))))
         )
         network = network.having(
             softening=np.array([stride / 2 if 0 < stride < math.inf else 1, 1, 1])
@@ -146,8 +150,8 @@ class Opening:
                 )
         self.network = network
 
-    def begin(self, rng: np.random.Generator) -> tuple[Tree, Scaling, Layer]:
-        """The first tree with hits, the scaling that it suggests, and a linear fit to it."""
+    def begin(self, rng: np.random.Generator) -> tuple[Tree, Scaling, Layer, Layer]:
+        """The first tree with hits, the scaling that it suggests, the guess, and a linear fit."""
         (tree, guess), problem = self._first_paths(rng), self.kernel.problem
         particles, returns, depth = tree.particles, tree.log_returns, max(-tree.log_probability, 5)
         (running,) = np.nonzero(particles.running)
@@ -171,10 +175,12 @@ class Opening:
             linear = guess.numbers["linear"] / np.where(scaling.used > 0, scaling.used, 1)
         else:
             linear = _ridge(features[running], tree.values[running], one)
-        linear += _ridge(
-            features[ancestors], returns[ancestors] - features[ancestors] @ linear, one
-        )
-        return tree, scaling, Layer.plain(linear, scaling, rng).padded(scaled.shape[1])
+        errors = returns[ancestors] - features[ancestors] @ linear
+        guessed = Layer.plain(linear, scaling, rng).padded(scaled.shape[1])
+        changes = np.zeros((2, scaled.shape[1]))
+        changes[0, len(linear) + one] = errors.mean()
+        changes[1, : len(linear)] = _ridge(features[ancestors], errors, one)
+        return tree, scaling, guessed.moved(changes[0]), guessed.moved(changes[1])
 
     def _first_paths(self, rng: np.random.Generator) -> tuple[Tree, fk.Twist]:
         """A tree with hits, and the guess that gave it."""
@@ -209,7 +215,11 @@ class Opening:
         best: list[tuple[Tree, fk.Twist]] = []
         for guess in ladder:
             tree = ensemble.run(self.kernel.twisted(attrs.evolve(guess, floor=_FLOOR, hold=4)), rng)
-            if best and tree.log_probability < best[0][0].log_probability - 3:
+            if (
+                best
+                and best[0][0].hits >= _ENOUGH_HITS / 6
+                and tree.log_probability < best[0][0].log_probability - 3
+            ):
                 break
             if tree.hits:
                 best = [(tree, guess)]

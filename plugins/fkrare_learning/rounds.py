@@ -11,9 +11,6 @@ _SEARCHES = 2
 """Exploring rounds in a row that must find nothing new, however good the fit looks."""
 _QUIET = 0.03
 """A tree that finds less than this share of the probability underrated has found nothing new."""
-_TAME = 2.5
-"""A relative variance up to which a run of a few hundred paths has an honest error."""
-_NEAR = 10.0
 _PATIENCE = 4
 """Judged rounds without progress."""
 _WORTH = 15.0
@@ -42,11 +39,11 @@ def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
         may_end = best and not exploring and (searched or number > _MOST_ROUNDS / 2)
         if may_end and _is_enough(training, judged, kernel.rel_error):
             break
-        if best and not _agrees(training, found, _LOST):
-            training.go_back(best)
+        if not _agrees(training, found, _LOST):
+            _go_back(training, judged)
         training.improve()
         # A search says little until the twist is near. Once they are quiet, fewer will do.
-        near = found.tree.variance < _NEAR or number % 4 == 3
+        near = training.is_near or number % 4 == 3
         exploring = (
             not exploring and found.cost < math.inf and near and (not searched or number % 3 == 2)
         )
@@ -62,8 +59,8 @@ def _straighten(training: Training, kernel: fk.Kernel) -> list[Round]:
         if number:
             training.improve()
         found = _sample(training, kernel, exploring=False)
-        if not _agrees(training, found, _LOST) and (best := _best(training, rounds)):
-            training.go_back(best)
+        if not _agrees(training, found, 2 * _LOST):
+            _go_back(training, rounds)
             break
         rounds += [found] * (found.cost < math.inf)
         moved = min(abs(found.tree.expected - each) for each in (earlier, training.log_probability))
@@ -72,6 +69,10 @@ def _straighten(training: Training, kernel: fk.Kernel) -> list[Round]:
         earlier = found.tree.expected
     training.improve(bend=True)
     return rounds
+
+
+def _go_back(training: Training, judged: list[Round]) -> None:
+    training.go_back(_best(training, [each for each in judged if _agrees(training, each, _LOST)]))
 
 
 def _agrees(training: Training, found: Round, nats: float) -> bool:
@@ -89,11 +90,11 @@ def _is_enough(training: Training, judged: list[Round], rel_error: float) -> boo
     if best is None or not _agrees(training, best, _ASTRAY):
         return False
     cheap = best.cost * best.step_cost / rel_error**2 < _WORTH * training.round_effort
-    if cheap and best.tree.variance < _TAME and best is judged[-1]:
+    if cheap and best.tree.variance < training.tame and best is judged[-1]:
         return True
     costs = [each.cost for each in judged]
     stalled = min(costs[-_PATIENCE:]) > 0.75 * min(costs[:-_PATIENCE], default=math.inf)
-    return stalled and (cheap or best.tree.variance < 4 * _TAME)
+    return stalled and (best.tree.variance < 4 * training.tame or len(costs) > 2 * _PATIENCE)
 
 
 def _sample(training: Training, kernel: fk.Kernel, *, exploring: bool) -> Round:

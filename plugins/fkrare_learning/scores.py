@@ -34,7 +34,11 @@ class Scores:
         nothing = fk.Formula.of(_outside, problem.state_shape), (-math.inf, 0.0)
         scores, edges = zip(reach or nothing, before or nothing, strict=True)
         functions = *scores, *(read(problem, each) for each in extra)
-        return cls(functions, np.array(edges), bool(reach and (before or problem.before is None)))
+        return cls(
+            functions,
+            np.array(edges),
+            problem.has_numeric_state and bool(reach and (before or problem.before is None)),
+        )
 
     @property
     def are_formulas(self) -> bool:

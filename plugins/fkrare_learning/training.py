@@ -29,6 +29,8 @@ _JUMPS_WEIGHT, _RUNS_WEIGHT, _ENDS_WEIGHT = 0.03, 0.003, 30.0
 and of the values at the horizon against the exact equations."""
 _RAMP, _LONGEST_RAMP = 1.5, 6
 """As the fit gets near, false solutions get far, and the equations' weight can grow."""
+_TAME = 2.5
+"""A relative variance that is good enough, if the estimate will be quick."""
 _LATE = 0.5
 """Time is used once the event is seen this far toward the horizon."""
 
@@ -65,9 +67,10 @@ class Training:
 
     def __init__(self, kernel: fk.Kernel, scores: Scores, rng: np.random.Generator) -> None:
         self._kernel, self._rng, opening = kernel, rng, Opening.of(kernel, scores, rng)
-        tree, self._scaling, layer = opening.begin(rng)
+        tree, self._scaling, self._guess, layer = opening.begin(rng)
         self.log_probability, self.length = tree.log_probability, tree.quantile(tree.steps)
         self.rounds, self._ramp, self._estimates = 0, 0, [tree.log_probability]
+        self._variance = math.inf
         self._budget, self._step_cost = opening.budget, kernel.effort / max(kernel.work, 1)
         self._fit, self._anchor = Fit(layer), self._returns(tree)
         self._trees = [self._anchor]
@@ -79,6 +82,16 @@ class Training:
     @property
     def bends(self) -> bool:
         return self._fit.layer.bends
+
+    @property
+    def tame(self) -> float:
+        """With no twist, each nat of rarity costs variance, as each level of splitting does."""
+        return _TAME * (1 if self._twisted else 2 * self._depth)
+
+    @property
+    def is_near(self) -> bool:
+        """Until then it pays to fit longer to fewer paths, and a search says little."""
+        return self._variance < 4 * self.tame
 
     @property
     def usual(self) -> float:
@@ -125,6 +138,7 @@ class Training:
         tree = self._ensemble(factor).run(kernel.twisted(network), self._rng)
         self._step_cost = (kernel.effort - effort) / max(kernel.work - work, 1)
         self.rounds += 1
+        self._variance = self._variance if exploring else tree.variance
         self._keep(tree)
         if tree.hits and not exploring and tree.log_probability > self.usual - 5:
             self.length = max(tree.quantile(tree.steps), 1)
@@ -137,7 +151,13 @@ class Training:
         # Short paths have few generations, and can afford more particles in each.
         most = _PARTICLES * (1 if self.bends else 2 / 3) * max(_GENERATIONS / (length + 4), 1)
         return Ensemble(
-            size=int(np.clip(self._budget / (length * self._step_cost), _FEWEST_PARTICLES, most)),
+            size=int(
+                np.clip(
+                    self._budget / (1 + (not self.is_near)) / (length * self._step_cost),
+                    _FEWEST_PARTICLES,
+                    most,
+                )
+            ),
             # Short at first, to see the edge of `before`, and long at last, to outlast a well.
             stride=lambda steps: min(1 + length // 200 + steps, max(stride, steps // 10)),
             exploring=0.75 if exploring else 0.4,
@@ -167,6 +187,8 @@ class Training:
             last = tree.quantile(times, 0.95) if tree.hits else np.quantile(times, 0.8)
             if last > _LATE * horizon:
                 self._use_time()
+        latest, level = self._trees[-1], max(self.usual, tree.log_probability)
+        self._verdict = latest.targets(self._fit.layer(latest.features), level), level
 
     def _use_time(self) -> None:
         self._scaling = attrs.evolve(self._scaling, timed=True)
@@ -180,13 +202,17 @@ class Training:
 
     def underrated_by(self, layer: Layer) -> float:
         """The share of the probability that a layer rates far too low, by the latest tree."""
-        latest, level = self._trees[-1], max(self.usual, self._trees[-1].tree.log_probability)
-        targets = latest.targets(self._fit.layer(latest.features), level)
-        return latest.underrated(self._widened(layer)(latest.features), targets, level)
+        latest = self._trees[-1]
+        return latest.underrated(self._widened(layer)(latest.features), *self._verdict)
 
-    def go_back(self, to: Round) -> None:
-        """After a fit that lost the way, as the equations' false solutions can make it."""
-        self._fit.layer = attrs.evolve(self._widened(to.layer), bends=self.bends)
+    def go_back(self, to: Round | None) -> None:
+        """After a fit that lost the way, as the equations' false solutions can make it.
+
+        With no round to go back to, it begins again from the first guess.
+        """
+        self._fit.layer = attrs.evolve(
+            self._widened(to.layer if to else self._guess), bends=self.bends
+        )
         self._fit.damping, self._ramp = max(self._fit.damping, 0.1), min(self._ramp, 0) - 3
 
     def improve(self, *, bend: bool = False) -> None:
@@ -205,7 +231,7 @@ class Training:
             (self._read(remembered)[0], ceilings(log_weights, self.log_probability) + 0.5),
             self.log_probability,
         )
-        self._fit.improve(evidence, 4 if self.bends else 5, self._rng)
+        self._fit.improve(evidence, 4 if self.is_near else 6, self._rng)
 
     def _ends(self) -> tuple[Any, Any]:
         """Particles at the horizon. Sampled moves have their own, but exact equations do not."""

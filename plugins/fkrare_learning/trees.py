@@ -118,7 +118,7 @@ class Tree:
         """
         masses, changes = self._ways
         errors = np.minimum(np.nan_to_num(abs(changes), nan=math.inf), _LARGEST_ERROR)
-        errors *= np.exp(np.nan_to_num(masses - log_probability + 5).clip(-100, 0) / 4)
+        errors *= np.exp(np.nan_to_num(masses - log_probability + 5).clip(-100, 0) / 8)
         chances = errors + _EVENLY * errors.mean() + 1e-300
         return self.edges[1] + rng.choice(len(chances), count, p=chances / chances.sum())
 

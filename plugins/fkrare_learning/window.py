@@ -104,7 +104,8 @@ def run(
 
 def compile_loop(kernel: fk.Kernel) -> None:
     """It is the same for every kernel, and takes some seconds the first time on a machine."""
-    run(kernel, 0, 1, 0.0, 1, np.zeros(0), np.random.default_rng(0))
+    if not _loop.signatures:  # type: ignore[attr-defined]
+        run(kernel, 0, 1, 0.0, 1, np.zeros(0), np.random.default_rng(0))
 
 
 def _roots(

@@ -12,6 +12,7 @@ from fkrare_splitting.fixed_effort import FixedEffort
 from fkrare_splitting.monte_carlo import MonteCarlo
 from fkrare_splitting.pilot import choose_levels
 from fkrare_splitting.restart import DEFAULT_RATIO, Restart
+from fkrare_splitting.routes import may_hide_routes
 
 _SAMPLING, _LEARNED = "importance-sampling", "learned"
 _NOT_RARE = 0.02
@@ -37,8 +38,6 @@ class Auto(fk.Algorithm):
         problem = kernel.problem
         if problem.subsolution or (problem.has_importance and _is_on_a_line(problem)):
             Restart().prepare(kernel)
-        if _can_learn(kernel) and not (problem.subsolution or _is_on_a_line(problem)):
-            fk.algorithm(_LEARNED).prepare(kernel)
 
     def analysis(self, problem: fk.Problem) -> Any:
         with contextlib.suppress(fk.OptionError):
@@ -84,12 +83,12 @@ def _first_choice(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algor
     problem = kernel.problem
     if kernel.execution == "uncompiled" and not problem.has_importance:
         return MonteCarlo(), 0.0
-    # Beyond a line the importance may hide a route, and no trial of splitting would show that.
-    if (
-        kernel.execution == "uncompiled"
-        or problem.subsolution
-        or (_is_on_a_line(problem) and problem.has_importance)
-    ):
+    if problem.scales:  # they say that the importance is the process's own measure of distance
+        with contextlib.suppress(fk.SimulationError):
+            return _splitting(kernel, rng)[0], 0.0
+    # Where the importance may hide a route, no trial of splitting would show that.
+    on_a_line = _is_on_a_line(problem) and problem.has_importance and not may_hide_routes(kernel)
+    if kernel.execution == "uncompiled" or problem.subsolution or on_a_line:
         with contextlib.suppress(fk.SimulationError):
             return _splitting(kernel, rng, quick=kernel.execution != "uncompiled")
         return None, math.inf

@@ -53,7 +53,7 @@ def choose_levels(
     """Place each level where about `survival` of the paths from the one before get to."""
     size = max(_PARTICLES, math.ceil(2 * _MIN_SURVIVORS / survival))
     pilot = _Pilot(kernel, rng, size, stage_effort)
-    while len(pilot.levels) < most_levels:
+    while _levels_needed(kernel.problem, pilot.levels) < most_levels:
         peaks = _peaks(pilot.trial(math.inf, _rise))
         level = _nearest_level(peaks, survival)
         if level is None and peaks[0] == -math.inf:  # every path fails at the start
@@ -65,9 +65,21 @@ def choose_levels(
         if not pilot.climb(level):
             raise _stalled(len(peaks), peaks.min())
     raise fk.SimulationError(
-        f"The pilot did not get to the target: it gave up after {most_levels} levels, at importance "
+        f"The pilot did not get to the target: it gave up after {len(pilot.levels)} levels, at importance "
         f"{level:g} and a probability near 1e{sum(map(math.log10, pilot.survival)):.0f}. Check "
         "`reach`, and that the importance grows toward it, or use the algorithm learned."
+    )
+
+
+def _levels_needed(problem: fk.Problem, levels: Sequence[float]) -> float:
+    """At least. If they have come no further apart of late, the rest will not either."""
+    count, reach = len(levels), problem.reach
+    if count < 8 or problem.importance or problem.subsolution or not isinstance(reach, fk.Region):
+        return count
+    early, late = levels[count // 2 - 1] - levels[0], levels[-1] - levels[-(count // 2)]
+    top = min(reach.importance(edge) for edge in reach.gap if math.isfinite(edge))
+    return (
+        count if late > 1.2 * early else max(count, (top - levels[0]) / late * (count // 2 - 1) / 2)
     )
 
 

@@ -13,7 +13,8 @@ def may_hide_routes(kernel: fk.Kernel) -> bool:
     """Whether the check could find anything, at a cost that is worth it."""
     problem, reach = kernel.problem, kernel.problem.reach
     one_way = isinstance(reach, fk.Above | fk.Below) and not (reach.score or problem.importance)
-    if one_way or problem.subsolution:  # a subsolution bounds the variance from every route
+    # A subsolution bounds the variance from every route, and scales vouch for the importance.
+    if one_way or problem.subsolution or problem.scales:
         return False
     return kernel.execution != "uncompiled" and not isinstance(problem.importance, fk.Twist)
 

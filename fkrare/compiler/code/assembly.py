@@ -180,11 +180,11 @@ def has_avx512() -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def machine_code(text: str) -> tuple[object, int]:
+def machine_code(text: str, *, hot: bool = True) -> tuple[object, int]:
     """The engine that holds a compiled module, and the address of its function."""
     import llvmlite.binding as llvm
 
-    level = 3 if text.count("\n") < _MAX_OPTIMISED_LINES else 0
+    level = 3 if hot and text.count("\n") < _MAX_OPTIMISED_LINES else 0
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(

@@ -80,7 +80,8 @@ class Sweep:
     _owners: object
 
     @classmethod
-    def compile(cls, graph: Graph, outputs: Outputs) -> "Sweep":
+    def compile(cls, graph: Graph, outputs: Outputs, *, hot: bool) -> "Sweep":
+        """Code that is not `hot` is run so seldom that it is not worth optimising."""
         parts = (
             [outputs.stop, outputs.due, *outputs.rows.values(), *outputs.effects],
             [outputs.height, *outputs.rows_on_stop.values()],
@@ -95,7 +96,7 @@ class Sweep:
         by_block = any(node.operation in ("loop", "sample", "call") for node in plan.parts[0])
         width = WIDEST if has_avx512() and not by_block else WIDTH
         writer = _Writer(plan, outputs, stride, width)
-        engine, address = machine_code(writer.code.finish())
+        engine, address = machine_code(writer.code.finish(), hot=hot)
         constants, calls = (
             writer.emitter.constants,
             any(n.operation == "call" for n in plan.parts[0]),

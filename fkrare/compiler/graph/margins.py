@@ -5,19 +5,35 @@ from typing import Any
 import numpy as np
 
 from fkrare.compiler.graph.nodes import Graph, Node, needed_for
-from fkrare.compiler.graph.traced import Traced, real, where
+from fkrare.compiler.graph.traced import Traced, flag, real, where
 
 _TIE = 1e-300
 """It gives a tie the sign of its verdict."""
 
 
 def margin_of(graph: Graph, condition: Node) -> Any:
+    condition = _as_flag(graph, condition)
     margins: dict[Node, Any] = {}
     for node in needed_for([condition]):
         if node.flag:
             values = [Traced.of(graph, each) for each in node.operands]
             margins[node] = _margin(node, values, [margins.get(each) for each in node.operands])
     return margins.get(condition, Traced.of(graph, condition) - 0.5)
+
+
+def _as_flag(graph: Graph, number: Node) -> Node:
+    """Python's `and` and `or` arrive as choices, maybe between numbers that are all 0 or 1."""
+    flags: dict[Node, Any] = {}
+    for node in needed_for([number]):
+        if node.operation == "where" and all(each in flags for each in node.operands):
+            test, first, second = node.operands
+            if test.operation == "logical_not":
+                test, first, second = test.operands[0], second, first
+            plain = flags[first] is True and flags[second] is False
+            flags[node] = flags[test] if plain else where(flags[test], flags[first], flags[second])
+        elif node.flag or (node.is_constant and node.size is None and node.detail in (0, 1)):
+            flags[node] = flag(Traced.of(graph, node))
+    return Traced.of(graph, flags.get(number, number)).node
 
 
 def _margin(node: Node, values: list[Traced], margins: list[Any]) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.compiler.graph.traced import where
+from fkrare.compiler.graph.traced import Traced, where
 from fkrare.feynman_kac.backend import Move, PathBackend, Position, recorder_of
 from fkrare.feynman_kac.twisting.draws import Redrawing
 from fkrare.feynman_kac.twisting.foresight import Foresight, can_foresee
@@ -78,7 +78,9 @@ class Twisted(PathBackend):
     def _redrawn(self, here: Position, move: Move, held: Any, *, starting: bool = False) -> Move:
         """The same move, once its draws have given way to twisted ones."""
         recorder, aim = recorder_of(here), move.aim or move
-        if np.size(aim.state) != np.size(here.state):  # the user's error, which is reported later
+        if Traced.of(recorder.graph, aim.state).size != np.size(
+            here.state
+        ):  # the user's error, which is reported later
             return move
         sight = self._sight(here)
         found = Redrawing(sight, aim.state, aim.time, recorder.effects, held, starting=starting)

@@ -9,6 +9,7 @@ draws as they fell and the later ones at typical values.
 - Any other, and whatever a loop or an untraced function takes or draws, keeps its law.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ import numpy as np
 from fkrare.compiler.graph import derivatives, uses
 from fkrare.compiler.graph.draws import Source, draw
 from fkrare.compiler.graph.nodes import Node, needed_for
-from fkrare.compiler.graph.traced import Traced, assembled, real, where
+from fkrare.compiler.graph.traced import Traced, apply, assembled, real, where
 from fkrare.feynman_kac.twisting.cells import STANDARDS
 from fkrare.feynman_kac.twisting.foresight import Foresight, favoured, pick, picked
 from fkrare.feynman_kac.twisting.tilts import FAMILIES
@@ -27,6 +28,8 @@ _MOST_PREVIEWS = 80
 _MOST_OUTCOMES, _MOST_THRESHOLDS = 32, 12
 _MOST_WIDENED = 8
 """A start with more draws than this is tilted, as a step is."""
+_TAIL = 4.0
+"""The mean of what is added to the last outcome of a small count."""
 _START_FLOOR = 0.3
 
 
@@ -57,7 +60,8 @@ class Redrawing:
         starting: bool,
     ) -> None:
         self._sight, self._graph, self._held, self._previews = sight, sight.graph, held, 0
-        state, time = (Traced.of(self._graph, real(each)) for each in (state, time))
+        graph = self._graph
+        state, time = (Traced.of(graph, real(Traced.of(graph, each))) for each in (state, time))
         self._results = [time.node, *state.pieces]
         self.replaced: dict[Node, Node] = {}
         self.log_weight: Any = 0.0
@@ -106,6 +110,8 @@ class Redrawing:
             outcomes = np.arange(len(chances), dtype=float)
             flags, log_weight = self._choose(source, chances, self._tried(node, list(outcomes)))
             return picked(flags, outcomes), log_weight
+        if (mean := _small_mean(node, parameters)) and self._affords(_MOST_OUTCOMES):
+            return self._small_count(node, mean, source)
         if thresholds and self._affords(len(thresholds) + 1):
             return self._between_thresholds(node, thresholds, source, parameters)
         if law in FAMILIES and self._widened:
@@ -146,15 +152,30 @@ class Redrawing:
         states = [assembled(self._graph, nodes[1:], (size,)) for nodes in previews]
         return np.stack(states), Traced.of(self._graph, previews[0][0])
 
+    @property
+    def _is_last(self) -> bool:
+        return len(self._pending) == 1
+
     def _tried(self, node: Node, values: Sequence[Any]) -> Any:
         previews = [self._preview(self._results, {node: value}) for value in values]
-        return self._sight.bounded(*self._ends(previews))
+        return self._sight.bounded(*self._ends(previews), certain=self._is_last)
 
     def _choose(self, source: Source, chances: Any, log_values: Any) -> tuple[Any, Any]:
         chances = Traced.of(self._graph, chances)
         twisted = favoured(chances, log_values, self._floor)
         flags = pick(twisted, source.variate("uniform"))
         return flags, np.log(picked(flags, chances) / picked(flags, twisted))
+
+    def _small_count(self, node: Node, mean: float, source: Source) -> tuple[Any, Any]:
+        """A Poisson count, whose last outcome stands for itself and all that are larger."""
+        outcomes = np.arange(_MOST_OUTCOMES, dtype=float)
+        chances = np.exp(_log_poisson(outcomes, mean))
+        flags, log_weight = self._choose(source, chances, self._tried(node, list(outcomes)))
+        beyond = np.floor(_TAIL * source.variate("exponential"))
+        log_geometric = math.log(-math.expm1(-1 / _TAIL)) - beyond / _TAIL
+        in_tail = _log_poisson(outcomes[-1] + beyond, mean) - math.log(chances[-1]) - log_geometric
+        value = picked(flags, outcomes) + where(flags[-1], beyond, 0.0)
+        return value, log_weight + math.log(chances.sum()) + where(flags[-1], in_tail, 0.0)
 
     def _in_cell(self, law: str, cuts: Any, log_values: Any, source: Source) -> tuple[Any, Any]:
         """A draw in standard units, and its log-weight."""
@@ -212,11 +233,12 @@ class Redrawing:
     def _slope(self, node: Node, parameters: list[Any]) -> Any:
         if node not in self._slopes:
             self._slopes = self._all_slopes()
-        slope = self._slopes[node]
-        return FAMILIES[node.detail].limited(where(slope == slope, slope, 0.0), *parameters)
+        slope, rise = self._slopes[node]
+        return FAMILIES[node.detail].limited(where(slope == slope, slope, 0.0), rise, *parameters)
 
     def _all_slopes(self) -> dict[Node, Any]:
-        """Of the twist in each draw that is still to come, by the chain rule."""
+        """Of the twist in each draw that is still to come, by the chain rule, each with
+        the rise in that draw which would bring the twist to 0."""
         nodes = [node for node in self._pending if node.detail in FAMILIES]
         edges = np.cumsum([0, *(node.size or 1 for node in nodes)])
 
@@ -233,7 +255,7 @@ class Redrawing:
 
         slopes = parts(derivatives.gradient(gain, Traced.of(self._graph, np.zeros(edges[-1]))))
         if value is None:
-            return slopes
+            return {node: (slope, math.inf) for node, slope in slopes.items()}
         spread: Any = 0.0
         for node in nodes:
             when, *given = (Traced.of(self._graph, x) for x in self._preview(node.operands[1:], {}))
@@ -242,7 +264,11 @@ class Redrawing:
         # If log h is a parabola that peaks at 0, as near a deadline, this is Newton's step to the
         # mode of the twisted law. The plain slope would overshoot. For short steps it is about 1.
         damping = 1 / (1 + spread / (1 + 2 * abs(value)))
-        return {node: slope * damping for node, slope in slopes.items()}
+        room = 1 + abs(value)
+        return {
+            node: (slope * damping, where((slope > 0) & (room < math.inf), room / slope, 0.0))
+            for node, slope in slopes.items()
+        }
 
 
 def _chances(node: Node, parameters: list[Any]) -> Any:
@@ -253,7 +279,23 @@ def _chances(node: Node, parameters: list[Any]) -> Any:
         count = parameters[0].plain()
         if not isinstance(count, Traced) and 1 <= count <= _MOST_OUTCOMES:
             return np.full(int(count), 1 / count)
+    if node.size is None and node.detail == "binomial":
+        count, chance = parameters[0].plain(), parameters[1]
+        if not isinstance(count, Traced) and 1 <= count < _MOST_OUTCOMES:
+            n = int(count)
+            ups, downs = (np.cumprod(np.stack([1 + 0 * p, *[p] * n])) for p in (chance, 1 - chance))
+            return np.array([float(math.comb(n, k)) for k in range(n + 1)]) * ups * downs[::-1]
     return None
+
+
+def _small_mean(node: Node, parameters: list[Any]) -> float | None:
+    """Of a Poisson count, if it is fixed and so small that a single large count may be the way."""
+    mean = parameters[0].plain() if node.size is None and node.detail == "poisson" else None
+    return mean if isinstance(mean, float) and 1e-8 < mean <= _MOST_OUTCOMES / 4 else None
+
+
+def _log_poisson(count: Any, mean: float) -> Any:
+    return count * math.log(mean) - mean - apply("gammaln", count + 1)
 
 
 def _typical(law: str, *parameters: Any) -> Any:

@@ -87,15 +87,18 @@ class Foresight:
         point = np.reshape(Traced.of(self.graph, state), (1, -1))
         return derivatives.gradient(value, point, tame=True)[0], values[0]
 
-    def bounded(self, states: Any, time: Any) -> Any:
-        """With the true values where the path would end."""
+    def bounded(self, states: Any, time: Any, *, certain: bool = True) -> Any:
+        """With the true values where the path would end.
+
+        If the states are not `certain`, as later draws may move them, none is taken to be hopeless.
+        """
         problem, states = self._problem, Traced.of(self.graph, states)
         values = self.smooth(states, time)
         reached, failed = (self._inside(x, states, time) for x in (problem.reach, problem.before))
         expired = problem.horizon is not None and time >= float(problem.horizon)
         if problem.at_horizon:
             reached = reached & expired & np.logical_not(failed)
-        hopeless = failed | expired | np.logical_not(values > HOPELESS)
+        hopeless = (certain & (failed | expired)) | np.logical_not(values > HOPELESS)
         return where(reached, 0.0, where(hopeless, HOPELESS, np.minimum(values, -HOPELESS)))
 
     def _inside(self, region: Any, states: Any, time: Any) -> Any:

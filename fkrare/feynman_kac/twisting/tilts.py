@@ -24,7 +24,7 @@ class Family:
     Attributes
     ----------
     limited : function
-        From a slope, the nearest that is safe.
+        From a slope, and the most that the mean may rise by, the nearest slope that is safe.
     tilted : function
         From a slope, the new parameters.
     cumulant : function
@@ -51,10 +51,15 @@ def _per(amount: Any, scale: Any) -> Any:
 
 def _gamma(shape_of: Callable[..., Any]) -> Family:
     """The scale is the last parameter."""
+
+    def limited(slope: Any, rise: Any, *p: Any) -> Any:
+        longest = np.minimum(1 + _per(rise, shape_of(*p) * p[-1]), _LONGEST)
+        return _per(np.clip(slope * p[-1], 1 - 1 / _SHORTEST, 1 - 1 / longest), p[-1])
+
     return Family(
         mean=lambda *p: shape_of(*p) * p[-1],
         variance=lambda *p: shape_of(*p) * p[-1] * p[-1],
-        limited=lambda s, *p: _per(np.clip(s * p[-1], 1 - 1 / _SHORTEST, 1 - 1 / _LONGEST), p[-1]),
+        limited=limited,
         tilted=lambda s, *p: (*p[:-1], p[-1] / (1 - s * p[-1])),
         cumulant=lambda s, *p: -shape_of(*p) * np.log(1 - s * p[-1]),
         ladder=lambda *p: [
@@ -63,8 +68,8 @@ def _gamma(shape_of: Callable[..., Any]) -> Family:
     )
 
 
-def _for_counts(slope: Any, *parameters: Any) -> Any:
-    return np.clip(slope, -_LARGEST_SLOPE, _LARGEST_SLOPE)
+def _for_counts(slope: Any, rise: Any, mean: Any) -> Any:
+    return np.clip(slope, -_LARGEST_SLOPE, np.minimum(np.log(1 + _per(rise, mean)), _LARGEST_SLOPE))
 
 
 def _count_ladder(variance: Any) -> list[Any]:
@@ -76,7 +81,7 @@ FAMILIES = {
     "normal": Family(
         mean=lambda mean, spread: mean,
         variance=lambda mean, spread: spread * spread,
-        limited=lambda s, mean, spread: np.clip(
+        limited=lambda s, rise, mean, spread: np.clip(
             s, *(side * _per(_LARGEST_SHIFT, spread) for side in (-1, 1))
         ),
         tilted=lambda s, mean, spread: (mean + s * (spread * spread), spread),
@@ -96,7 +101,7 @@ FAMILIES = {
     "binomial": Family(
         mean=lambda n, p: n * p,
         variance=lambda n, p: n * p * (1 - p),
-        limited=_for_counts,
+        limited=lambda s, rise, n, p: _for_counts(s, rise, n * p * (1 - p)),
         tilted=lambda s, n, p: (n, p * np.exp(s) / (p * np.exp(s) + (1 - p))),
         cumulant=lambda s, n, p: n * np.log(p * np.exp(s) + (1 - p)),
         ladder=lambda n, p: _count_ladder(n * p * (1 - p)),

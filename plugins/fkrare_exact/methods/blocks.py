@@ -120,7 +120,24 @@ def until_horizon(here: fk.Position, block: Any) -> Any:
     return block if horizon is None else np.minimum(block, horizon - here.time)
 
 
-def finish(here: fk.Position, state: Any, elapsed: Any, fate: Any, peak: Any) -> fk.Move:
+def twist_slopes(here: fk.Position) -> list[Any]:
+    """Of the twist in each coordinate, or zeros if there is none."""
+    twist = here.twist
+    if twist is None:
+        return [0.0] * np.size(here.state)
+    slopes = np.ravel(here.gradient(lambda state: twist(state, here.time), here.state))
+    return list(np.where(abs(slopes) < math.inf, slopes, 0.0))
+
+
+def twisted_speed(drift: float, slope: float, block: float) -> float:
+    """In units of the noise. The twist moves a block's end by three deviations at most."""
+    limit = 3 / math.sqrt(block)
+    return drift + min(max(slope, -limit), limit)
+
+
+def finish(
+    here: fk.Position, state: Any, elapsed: Any, fate: Any, peak: Any, log_weight: Any = None
+) -> fk.Move:
     """The move that a block makes. `peak` is None unless levels were watched."""
     for fault, message in fates.FAULTS.items():
         here.require(fate != fault, message)
@@ -130,7 +147,9 @@ def finish(here: fk.Position, state: Any, elapsed: Any, fate: Any, peak: Any) ->
     for region in (here.problem.before, here.problem.reach):
         if isinstance(region, fk.Region) and region.bounds is not None:
             _check_bounds(here, here.at(state, time), region)
-    return fk.Move(state, time, fate == fates.REACHED, fate == fates.FAILED, peak)
+    return fk.Move(
+        state, time, fate == fates.REACHED, fate == fates.FAILED, peak, log_weight=log_weight
+    )
 
 
 def _check_bounds(here: fk.Position, there: fk.Position, region: fk.Region) -> None:

@@ -87,7 +87,15 @@ class Gradient(blocks.Method):
             decider(geometry, locate=settings.locate),
             cost=2000.0 * len(starts),
         )
-        inputs = [blocks.until_horizon(here, block), here.peak, *starts]
-        fate, peak, elapsed, _, *ends = here.call(routine, inputs, 4 + len(starts))
+        slopes = blocks.times(geometry.frame.backward[:-1, :-1].T, blocks.twist_slopes(here))
+        inputs = [blocks.until_horizon(here, block), here.peak, *starts, *slopes]
+        fate, peak, elapsed, _, *ends, log_weight = here.call(routine, inputs, 5 + len(starts))
         state = blocks.shaped(here, blocks.times(geometry.frame.backward[:-1], ends))
-        return blocks.finish(here, state, elapsed, fate, peak if geometry.has_levels else None)
+        return blocks.finish(
+            here,
+            state,
+            elapsed,
+            fate,
+            peak if geometry.has_levels else None,
+            log_weight if here.twist else None,
+        )

@@ -1,7 +1,8 @@
 """One block of a gradient diffusion, by the exact algorithm with layers.
 
 The rate has no global upper bound, so each proposed bridge first gets layers, which bound it.
-Poisson points then bisect those layers, and the kept path is a chain of layered bridges.
+Poisson points then bisect those layers, and the kept path is a chain of layered bridges. Under a
+twist the bridge is weighted instead, as in `scalar_blocks`.
 """
 
 import math
@@ -10,7 +11,7 @@ from typing import Any
 from fkrare.compiled import call_at, generator_at, helper, routine, scratch, table_at
 from fkrare_exact.layers import operations as layers
 from fkrare_exact.layers.operations import END, MAX_HIGH, MIN_LOW, SIZE
-from fkrare_exact.methods.blocks import DRIFT_SHARE
+from fkrare_exact.methods.blocks import DRIFT_SHARE, twisted_speed
 from fkrare_exact.regions import fates
 from fkrare_exact.regions.crossing import ELAPSED, FATE, PEAK, VALUES, split
 
@@ -20,6 +21,7 @@ _POTENTIAL, _RATE, _DRIFTS = range(1, 4)
 _BEND, _FLOOR, _FIXED, _SIZE = range(4)
 _MAX_POINTS = 1000
 _POINTS_PER_BLOCK = 2.0
+_twisted_speed = helper(twisted_speed)
 
 
 @helper
@@ -78,35 +80,68 @@ def _propose(block: float, here: Any, box: Any, results: Any, calls: Any) -> int
             return fates.CURVED
         if rng.standard_exponential() >= slack:
             break
-    for variable in range(size):
-        layer = layers.narrow(layers.load(box, variable), block, math.sqrt(block), rng)
-        layers.store(box, variable, layer)
-    layers.store(box, size, layers.straight(here[0, size], here[0, size] + block))
+    _enclose(block, here, box, rng)
     return fates.NEITHER
 
 
 @helper
-def _thin(block: float, size: int, box: Any, durations: Any, results: Any, calls: Any) -> Any:
-    """A fault, and the number of segments of the kept bridge or 0. The last stays at `box[0]`."""
+def _propose_twisted(block: float, here: Any, box: Any, results: Any, calls: Any) -> float:
+    """As `_propose`, from a shifted Gaussian. It gives the log-weight, but for the rate's part."""
+    rng, size = generator_at(calls[1]), here.shape[1] - 1
+    log_weight = -here[1, size]
+    for variable in range(size):
+        start, speed = (
+            here[0, variable],
+            _twisted_speed(here[1, variable], here[2, variable], block),
+        )
+        move = speed * block + math.sqrt(block) * rng.standard_normal()
+        log_weight += speed * (speed * block / 2 - move)
+        layers.store(box, variable, layers.unbounded(start, start + move))
+    log_weight += _at_end(_POTENTIAL, box, 0, results, calls)
+    _enclose(block, here, box, rng)
+    return float(log_weight)
+
+
+@helper
+def _enclose(block: float, here: Any, box: Any, rng: Any) -> None:
+    size = here.shape[1] - 1
+    for variable in range(size):
+        layer = layers.narrow(layers.load(box, variable), block, math.sqrt(block), rng)
+        layers.store(box, variable, layer)
+    layers.store(box, size, layers.straight(here[0, size], here[0, size] + block))
+
+
+@helper
+def _thin(
+    block: float, size: int, own: float, box: Any, durations: Any, results: Any, calls: Any
+) -> Any:
+    """A fault, the number of segments of the kept bridge or 0, and its log-weight.
+
+    The last segment stays at `box[0]`. `own` is the rate at the start if the bridge is to be
+    weighted, and NaN if it is to be kept or rejected.
+    """
     rng, floor = generator_at(calls[1]), table_at(calls[0], _BOUNDS)[0, _FLOOR]
     most = _highest_rate(box, results, calls)
     if not floor <= most < math.inf:
-        return fates.SUNK if most < floor else fates.STEEP, 0
-    left = block
+        return fates.SUNK if most < floor else fates.STEEP, 0, 0.0
+    weighted, roof = own == own, most + (most - floor) / 4
+    left, log_weight = block, -own * block if weighted else 0.0
     for count in range(1, _MAX_POINTS):
-        wait = rng.standard_exponential() / (most - floor)
+        wait = rng.standard_exponential() / (roof - own if weighted else most - floor)
         if wait >= left:
             durations[0, 0] = left
-            return fates.NEITHER, count
+            return fates.NEITHER, count, log_weight
         durations[count, 0], left, top = wait, left - wait, count * (size + 1)
         split(box, top, 0, (size + 1, size), wait, left, rng)
         rate = _at_end(_RATE, box, top, results, calls)
         slack = 1e-9 * (abs(floor) + abs(most))
         if not floor - slack <= rate <= most + slack:
-            return fates.SUNK if rate < floor else fates.STEEP, 0
-        if floor + rng.random() * (most - floor) < rate:
-            return fates.NEITHER, 0
-    return fates.STEEP, 0
+            return fates.SUNK if rate < floor else fates.STEEP, 0, 0.0
+        if weighted:
+            log_weight += math.log((roof - rate) / (roof - own))
+        elif floor + rng.random() * (most - floor) < rate:
+            return fates.NEITHER, 0, 0.0
+    return fates.STEEP, 0, 0.0
 
 
 @helper
@@ -123,22 +158,32 @@ def _survey(here: Any, box: Any, results: Any, calls: Any) -> int:
 
 @routine
 def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
-    """From the longest block, the peak and the variables, to the outputs of `crossing`."""
+    """From the longest block, the peak, the variables and the twist's slopes in them, to the
+    outputs of `crossing` and the log-weight."""
     size, calls = int(table_at(data, _BOUNDS)[0, _SIZE]), (data, generator)
     box, durations = scratch(_MAX_POINTS * (size + 1), SIZE), scratch(_MAX_POINTS, 1)
-    here, results = scratch(2, size + 1), scratch(2, 2 * size + _DRIFTS)
+    here, results = scratch(3, size + 1), scratch(2, 2 * size + _DRIFTS)
     bridge, verdict = scratch(1, 2 + (size + 1) * SIZE), scratch(1, VALUES + size + 1)
     for variable in range(size + 1):
         here[0, variable] = inputs[2 + variable]
+    twisted, log_weight = False, 0.0
+    for variable in range(size):
+        here[2, variable] = inputs[3 + size + variable]
+        twisted |= here[2, variable] != 0
     left, peak, fate, elapsed = inputs[0], inputs[1], fates.NEITHER, 0.0
     while fate == fates.NEITHER and left > 0:
         fate, count = _survey(here, box, results, calls), 0
+        own = results[1, _RATE] if twisted else math.nan
         block = _length(left, here, box, results, calls)
         fate = fate if block > 0 else fates.STEEP
         while fate == fates.NEITHER and not count:
-            fate = _propose(block, here, box, results, calls)
+            if twisted:
+                log_weight += _propose_twisted(block, here, box, results, calls)
+            else:
+                fate = _propose(block, here, box, results, calls)
             if fate == fates.NEITHER:
-                fate, count = _thin(block, size, box, durations, results, calls)
+                fate, count, of_rate = _thin(block, size, own, box, durations, results, calls)
+                log_weight += of_rate
         for position in range(1, count + 1):
             segment = position % count
             bridge[0, 0], bridge[0, 1] = durations[segment, 0], peak
@@ -157,3 +202,4 @@ def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
     outputs[FATE], outputs[PEAK], outputs[ELAPSED] = fate, peak, elapsed
     for variable in range(size + 1):
         outputs[VALUES + variable] = here[0, variable]
+    outputs[VALUES + size + 1] = log_weight

@@ -92,10 +92,18 @@ class Scalar(blocks.Method):
             "simulation needs all starts between the same two; use euler-bridge.",
         )
         inputs = [value, here.time, blocks.until_horizon(here, self._longest), here.peak]
-        fate, peak, elapsed, end, *fitted = here.call(routine, inputs, 6)
+        inputs += blocks.twist_slopes(here)
+        fate, peak, elapsed, end, *fitted, log_weight = here.call(routine, inputs, 7)
         state = blocks.shaped(here, [np.clip(end, low.place, high.place)])
         self._check_fit(here.at(state if np.shape(here.state) == () else np.stack(state)), *fitted)
-        return blocks.finish(here, state, elapsed, fate, peak if watching else None)
+        return blocks.finish(
+            here,
+            state,
+            elapsed,
+            fate,
+            peak if watching else None,
+            log_weight if here.twist else None,
+        )
 
     def _check_fit(self, there: fk.Position, drift: Any, noise: Any) -> None:
         """No grid finds every narrow feature, but paths find those that matter."""

@@ -3,6 +3,10 @@
 The end is drawn from the Gaussian tilted by exp(A). The bridge to it is kept if no point of a
 Poisson process falls under the graph of the rate (a^2 + a') / 2. Between those points, the kept
 path is plain Brownian bridges again.
+
+Under a twist nothing is rejected. The end is drawn from a shifted Gaussian, and the same Poisson
+points give an unbiased, positive estimate of the likelihood ratio (Fearnhead, Papaspiliopoulos and
+Roberts 2008).
 """
 
 import math
@@ -19,7 +23,7 @@ _TO_UNIT, _FROM_UNIT, _DRIFT, _POTENTIAL, _RATE, _LINE, _BOUNDS, _DECIDER = rang
 _OWN_DRIFT, _OWN_NOISE = range(8, 10)
 _LEAST_RATE, _MOST_RATE, _LEAST_SLOPE, _MOST_SLOPE, _FIXED, _WATCHING = range(6)
 _MAX_POINTS = 128
-_diffusive_block = helper(blocks.diffusive_block)
+_diffusive_block, _twisted_speed = helper(blocks.diffusive_block), helper(blocks.twisted_speed)
 
 
 @helper
@@ -52,6 +56,14 @@ def _rate(data: Any, point: float) -> float:
 
 
 @helper
+def _on_bridge(start: float, end: float, wait: float, duration: float, rng: Any) -> float:
+    share = wait / duration
+    return start + (
+        (end - start) * share + math.sqrt(wait * (1 - share)) * float(rng.standard_normal())
+    )
+
+
+@helper
 def _skeleton(data: Any, start: float, drift: float, block: float, points: Any, rng: Any) -> int:
     """Write the times and values of an accepted path, and count them. 0 means a broken bound."""
     bounds = table_at(data, _BOUNDS)
@@ -71,9 +83,7 @@ def _skeleton(data: Any, start: float, drift: float, block: float, points: Any, 
             if time + wait >= block:
                 points[count, 0], points[count, 1] = block, start + move
                 return count + 1
-            share = wait / (block - time)
-            spread = math.sqrt(wait * (1 - share))
-            value += (start + move - value) * share + spread * rng.standard_normal()
+            value = _on_bridge(value, start + move, wait, block - time, rng)
             time, rate = time + wait, _rate(data, value)
             if not least <= rate <= most:
                 return 0
@@ -81,6 +91,33 @@ def _skeleton(data: Any, start: float, drift: float, block: float, points: Any, 
                 break
             points[count, 0], points[count, 1] = time, value
             count += 1
+
+
+@helper
+def _weighted_skeleton(
+    data: Any, start: float, speed: float, block: float, points: Any, rng: Any
+) -> Any:
+    """As `_skeleton`, for a block that drifts at that speed, and with its log-weight."""
+    bounds, own = table_at(data, _BOUNDS), _rate(data, start)
+    least, most = bounds[0, _LEAST_RATE], bounds[0, _MOST_RATE]
+    # Each point's factor is near 1, since the rate there is near to that at the start.
+    roof = most + (most - least) / 4
+    move = speed * block + math.sqrt(block) * rng.standard_normal()
+    log_weight = _potential(data, start + move) - _potential(data, start) - own * block
+    log_weight += speed * (speed * block / 2 - move)
+    time, value = 0.0, start
+    for count in range(_MAX_POINTS):
+        wait = rng.standard_exponential() / (roof - own)
+        if time + wait >= block:
+            points[count, 0], points[count, 1] = block, start + move
+            return count + 1, log_weight
+        value = _on_bridge(value, start + move, wait, block - time, rng)
+        time, rate = time + wait, _rate(data, value)
+        if not least <= rate <= most:
+            break
+        log_weight += math.log((roof - rate) / (roof - own))
+        points[count, 0], points[count, 1] = time, value
+    return 0, 0.0
 
 
 @helper
@@ -114,10 +151,11 @@ def _free_block(line: Any, value: float, time: float) -> float:
 
 @routine
 def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
-    """From a state, its time, the longest block and the peak, to fate, peak, duration and state.
+    """From a state, its time, the longest block, the peak and the twist's slope, to fate, peak,
+    duration and state.
 
-    The fitted drift and noise at that state follow. A block of fixed length is drawn in as many
-    parts as keep the rejection rate low.
+    The fitted drift and noise at that state follow, and the log-weight. A block of fixed length is
+    drawn in as many parts as keep the rejection rate low.
     """
     line, bounds, points = table_at(data, _LINE), table_at(data, _BOUNDS), scratch(_MAX_POINTS, 2)
     value = min(max(_series(data, _TO_UNIT, inputs[0]), 0.0), line[0, HIGH])
@@ -126,10 +164,18 @@ def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
         left = min(left, _free_block(line, value, inputs[1]))
     steepest = max(-bounds[0, _LEAST_SLOPE], bounds[0, _MOST_SLOPE])
     busiest = bounds[0, _MOST_RATE] - bounds[0, _LEAST_RATE]
+    slope, outputs[6] = inputs[4] * _series(data, _OWN_NOISE, inputs[0]) if inputs[4] else 0.0, 0.0
     while fate == fates.NEITHER and left > 0:
         drift = _series(data, _DRIFT, value)
         block = min(left, blocks.DRIFT_SHARE / max(drift * drift + steepest, busiest / 10))
-        count = _skeleton(data, value, drift, block, points, generator_at(generator))
+        if slope:
+            speed = _twisted_speed(drift, slope, block)
+            count, log_weight = _weighted_skeleton(
+                data, value, speed, block, points, generator_at(generator)
+            )
+            outputs[6] += log_weight
+        else:
+            count = _skeleton(data, value, drift, block, points, generator_at(generator))
         fate, time = fates.NEITHER if count else fates.STEEP, 0.0
         for point in range(count):
             end, duration = points[point, 1], points[point, 0] - time

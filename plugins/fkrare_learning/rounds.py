@@ -42,11 +42,10 @@ def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
         if not _agrees(training, found, _LOST):
             _go_back(training, judged)
         training.improve()
-        # A search says little until the twist is near. Once they are quiet, fewer will do.
-        near = training.is_near or number % 4 == 3
-        exploring = (
-            not exploring and found.cost < math.inf and near and (not searched or number % 3 == 2)
-        )
+        if exploring:
+            exploring = 0 < quiet < _SEARCHES
+        elif found.cost < math.inf:  # once searches are quiet, fewer will do
+            exploring = number % 3 == 2 if searched else training.is_near or number % 4 == 3
     if (best := _best(training, judged)) is None:
         raise NotLearned("the paths that it twisted stopped getting to `reach`")
     return best, min(findings[-2:])

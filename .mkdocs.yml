@@ -9,6 +9,7 @@ nav:
       - problems.md
       - functions.md
       - algorithms.md
+      - learning.md
       - exact.md
       - importance-functions.md
       - reflected.md

@@ -19,10 +19,11 @@ PAGES = [
 ]
 EXAMPLES = {
     "calibration.py": ["4", "restart"],
+    "hard_problems.py": ["1", "duplex"],
+    "hidden_routes.py": ["1", "2"],
     "importance_sampling_fails.py": [],
     "reflected_tables.py": ["0.005"],
     "splitting_tables.py": ["0.02"],
-    "two_channels.py": ["1", "4", "1"],
     "validate.py": ["gaussian-mean"],
 }
 

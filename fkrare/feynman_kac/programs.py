@@ -126,7 +126,8 @@ def _compile(
     if move.memory is not None:
         given = zip(kept, move.memory, here.memory, strict=True)
         rows |= {number: new for number, new, old in given if new is not old}
-    on_stop, due = {}, False
+    on_stop: dict[int, Any] = {}
+    due: Any = False
     if isinstance(backend, Twisted):
         occasional, due = backend.occasional(here, there, starting=starting)
         on_stop = {kept[place]: value for place, value in occasional.items()}

@@ -13,8 +13,9 @@ from fkrare.running.tally import Tally
 def merge(*results: Estimate) -> Estimate:
     """Pool the replicates of runs with different seeds, as from a job array.
 
-    They must be of the same problem and backend, and of one algorithm, though each may have had
-    its own pilot. Stop each on `replicates`, for the result to be exactly unbiased.
+    They must be of the same problem and backend, and of one algorithm or all from `auto`, though
+    each may have had its own pilot. Stop each on `replicates`, for the result to be exactly
+    unbiased.
     """
     for number, each in enumerate(results or [None], start=1):
         if not isinstance(each, Estimate):
@@ -57,7 +58,9 @@ def _mismatch(first: Estimate, other: Estimate) -> str | None:
     if first.backend != other.backend:
         return f"their backends are {first.backend} and {other.backend}"
     names = [each.algorithm.partition(":")[0] for each in (first, other)]
-    return None if names[0] == names[1] else f"their algorithms are {' and '.join(names)}"
+    # Where the choice was left open, the seed may decide it. Every replicate is unbiased anyway.
+    picked = all(any(" picked " in note for note in each.notes) for each in (first, other))
+    return None if picked or names[0] == names[1] else f"their algorithms are {' and '.join(names)}"
 
 
 def _lasting_warnings(result: Estimate) -> list[str]:

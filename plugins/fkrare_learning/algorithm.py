@@ -28,7 +28,7 @@ _PATHS, _PATH_NUMBERS = 12, 6000
 """How many paths are kept for the figure, and the most numbers in them."""
 _UNDERRATED = 0.1
 _EFFORT, _MISSED = 4, 5
-"""Places in the importance's "window", after the answer's log, the stride, the starts and the paths."""
+"""Places in the importance's "window", after the answer's log, the stride, starts and paths."""
 
 
 @attrs.frozen

@@ -20,7 +20,7 @@ STARTS = 16
 """Draws of a random start, for each particle."""
 _BINS, _PROJECTIONS = 7, 3
 _TEMPER = 0.12
-"""An explorer's cell gets particles as this power of its share, so 1e-8 of it still gets a tenth."""
+"""An explorer's cell gets particles as this power of its share, so 1e-8 still gets a tenth."""
 _MOST_GENERATIONS = 90
 _NEGLIGIBLE = 3e-3
 """When only this share of the answer is still under way, the run ends."""

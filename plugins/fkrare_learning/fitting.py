@@ -1,7 +1,8 @@
 """Levenberg-Marquardt steps (Marquardt 1963) on the targets of trees and the equations of moves.
 
 The equations have little noise, but on their own they have false solutions, such as a constant,
-and say little of a well that takes many steps to leave. The targets are noisy, and have neither fault.
+and say little of a well that takes many steps to leave. The targets have neither fault, but are
+noisy.
 """
 
 from collections.abc import Sequence
@@ -47,7 +48,7 @@ class Evidence:
     log_probability: float
 
     def rows(self, layer: Layer, rng: np.random.Generator) -> tuple[Any, Any, Any]:
-        """Features, targets and weights. The targets move with the layer, and later trees count more."""
+        """Features, targets and weights. The targets move with the layer. Later trees count more."""
         shares, rows = 1.3 ** np.arange(len(self.trees)), []
         for each, count in zip(
             self.trees, (_ROWS * shares / shares.sum()).astype(int), strict=True
@@ -56,7 +57,8 @@ class Evidence:
             parents = each.tree.parents[each.tree.troublesome(count, self.log_probability, rng)]
             rows.append((each.features[parents], targets[parents], np.full(count, 1 / _ROWS)))
         broken = layer(self.bounds[0]) > self.bounds[1]
-        rows.append((*(part[broken] for part in self.bounds), np.full(broken.sum(), 1 / _ROWS)))
+        features, bounds = (part[broken] for part in self.bounds)
+        rows.append((features, bounds, np.full(len(bounds), 1 / _ROWS)))
         count = len(self.ends[1])
         rows.append((*self.ends, np.full(count, self.ends_weight / max(count, 100))))
         features, targets, weights = map(np.concatenate, zip(*rows, strict=True))

@@ -1,7 +1,7 @@
 """Where the score is heading: its mean at a later time, in a linear model of the process.
 
 In many dimensions the present score may say little, as when the noise enters far upstream of it.
-But the forecast is linear in the state, and the event's probability hangs mostly on that one number.
+But the forecast is linear in the state, and the probability hangs mostly on that one number.
 """
 
 import math

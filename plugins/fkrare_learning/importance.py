@@ -62,7 +62,7 @@ class Importance(Network):
         try:
             if problem is not None:
                 return cls._with_scores(numbers, Scores.of(problem, features))
-            tapes = [numbers.get(f"score {k}") for k in range(int(numbers["form"][0]))]
+            tapes: Any = [numbers.get(f"score {k}") for k in range(int(numbers["form"][0]))]
             if any(tape is None for tape in tapes):
                 raise fk.OptionError(
                     "This learned function reads a function of the problem that runs in Python, "
@@ -84,7 +84,8 @@ class Importance(Network):
         return cls(scores, *form, numbers=numbers, floor=floor, hold=int(hold))
 
     def values(self, states: Any, time: Any = 0.0) -> Any:
-        if np.size(states[0]) != math.prod(self.shape) and getattr(states, "dtype", 0) != object:
+        objects = isinstance(states, np.ndarray) and states.dtype == object
+        if not objects and np.size(states[0]) != math.prod(self.shape):
             raise fk.ProblemError(
                 f"This importance was learned for states of the shape {self.shape}, but is given "
                 f"one of the shape {np.shape(states)[1:]}."
@@ -96,4 +97,6 @@ class Importance(Network):
         return fk.save_figure(plots.draw(self), path)
 
     def __repr__(self) -> str:
-        return f"<learned importance of states of the shape {self.shape}{', and t' * bool(self.horizon)}>"
+        return (
+            f"<learned importance of a state of shape {self.shape}{' and t' * bool(self.horizon)}>"
+        )

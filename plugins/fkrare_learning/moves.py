@@ -78,7 +78,7 @@ def on_the_way(kernel: fk.Kernel, picks: Sequence[tuple[Tree, Any]], rng: Any) -
 def runs(
     kernel: fk.Kernel, particles: fk.Particles, steps: int, reader: Callable[..., Any], rng: Any
 ) -> Moves:
-    """A few independent runs of each particle, on a twisted kernel. `reader` is as `Scaling.read`."""
+    """A few runs of each particle, on a twisted kernel. `reader` is as `Scaling.read`."""
     count = len(particles)
     launched = particles[np.repeat(np.arange(count), _RUNS)]
     launched.log_weights[:] = 0
@@ -99,7 +99,7 @@ def runs(
 
 @attrs.frozen(eq=False)
 class Jumps:
-    """Of a jump process whose sets are known at states that no path has. `rates` is as `read` gives."""
+    """Of a jump process whose sets are known even at states that no path has."""
 
     problem: fk.Problem
     jumps: Any

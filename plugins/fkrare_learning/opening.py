@@ -29,7 +29,7 @@ _PARTICLES, _ENOUGH_HITS, _FLOOR = 200, 60, 0.02
 _GOOD_ENOUGH = 10.0
 """A relative variance at which no other kind of guess is tried."""
 _LINEARISED = 150
-"""States that the linear model is fitted to. A chain's steps are noisy, and it takes 20 times more."""
+"""States that the linear model is fitted to. A chain's noisy steps need 20 times more."""
 _EARLY = 0.25
 """If nearly all hits come within this part of the horizon, the fit begins without time."""
 _RIDGE = 0.03

@@ -33,7 +33,7 @@ def draw(network: Network) -> "Figure":
         colours = _map(axes, network, points, (across, up))
     else:  # a slice would pass through states that no path has
         colours = axes.scatter(
-            *points[:, [across, up]].T, c=points[:, VALUE] / math.log(10), s=14, zorder=3
+            points[:, across], points[:, up], c=points[:, VALUE] / math.log(10), s=14, zorder=3
         )
     for number in np.unique(points[:, NUMBER]):
         path = points[points[:, NUMBER] == number]

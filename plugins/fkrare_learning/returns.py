@@ -16,9 +16,9 @@ _LAMBDA = 0.8
 _DOUBT = 4.0
 """If a particle's children give it this much less than the network does, in nats, they are right."""
 _SLACK = 4.0
-"""Nats by which one particle may seem to hold more than the whole answer, which is not yet known."""
+"""Nats by which one particle may seem to hold more than the answer, which is not yet known."""
 _FAR = 4.0
-"""Nats. A window would see a state that is underrated by more only once in 50 times too seldom."""
+"""Nats. A state that is underrated by more is visited over 50 times too seldom."""
 
 
 def ceilings(log_weights: Any, log_probability: float) -> Any:
@@ -49,7 +49,7 @@ class Returns:
         return targets
 
     def underrated(self, values: Any, targets: Any, log_probability: float) -> float:
-        """The largest share of the answer, in any generation, for which the values are far too low."""
+        """The largest share of the answer, in any generation, whose values are far too low."""
         tree = self.tree
         too_low = tree.particles.running & (targets > values + _FAR)
         shares = np.exp(np.minimum(tree.log_weights + targets - log_probability, 0))

@@ -17,11 +17,11 @@ _WORTH = 15.0
 """Learning goes on while the estimate would take this many rounds' effort. A round and its search
 cut that by about a third, and the estimate runs on every core."""
 _LOST, _ASTRAY = 3.0, 1.5
-"""Nats by which a round's estimate is too low: if its fit is to be undone, and if it is not used."""
+"""Nats by which a round's estimate is too low if its fit is undone, and if it is not used."""
 
 
 def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
-    """The round to keep, and the share of the probability that its last searches found underrated."""
+    """The round to keep, and the share of the answer that the last searches found underrated."""
     judged, quiet, findings, exploring = _straighten(training, kernel), 0, [1.0], False
     for number in range(_MOST_ROUNDS):
         found = _sample(training, kernel, exploring=exploring)

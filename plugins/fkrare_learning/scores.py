@@ -16,8 +16,9 @@ REACH, BEFORE = range(2)
 class Scores:
     """`functions` has that of `reach`, that of `before`, and then the features.
 
-    Each is a formula if it can be. A set holds the states whose score is outside its row of `edges`.
-    A set that has no score is given one that is never in it, and `exact` is then false.
+    Each is a formula if it can be. A set holds the states whose score is outside its row of
+    `edges`. One that has no score is given one that is never in it. `exact` says that they tell
+    where every path ends, which they cannot then, nor for objects.
     """
 
     functions: tuple[Any, ...]

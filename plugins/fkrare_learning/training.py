@@ -95,7 +95,7 @@ class Training:
 
     @property
     def usual(self) -> float:
-        """An estimate is often too low and seldom too high, so this is the second highest of late."""
+        """Estimates are often too low and seldom too high: this is the second highest of late."""
         return float(np.sort(self._estimates[-6:])[-2:][0]) if self.rounds else self.log_probability
 
     @property

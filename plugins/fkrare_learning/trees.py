@@ -11,7 +11,7 @@ import numpy as np
 import fkrare as fk
 
 _LARGEST_CHANGE = 30.0
-"""A weight that grows by more than this between two resamplings would have been split on the way."""
+"""A weight that grows by more between two resamplings would have been split on the way."""
 _LARGEST_ERROR, _EVENLY = 2.0, 0.3
 """Of `Tree.troublesome`: in nats, and as a part of the mean error that every particle is given."""
 

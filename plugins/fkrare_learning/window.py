@@ -1,8 +1,8 @@
 """The estimate: twisted paths, whose weight times the twist is kept near the answer.
 
-Every few steps, a particle for which that product is too large is split, and one for which it is too
-small plays roulette, as in the weight windows of neutron transport (Booth and Hendricks 1984). Both
-keep the expected weight. Copies wait on a stack, so a tree of any size takes little memory.
+Every few steps, a particle for which that product is too large is split, and one for which it is
+too small plays roulette, as in the weight windows of neutron transport. Both keep the expected
+weight. Copies wait on a stack, so a tree of any size takes little memory.
 """
 
 import math
@@ -24,7 +24,7 @@ from fkrare.compiled import (
 )
 
 _ABOVE, _BELOW = math.log(2.0), math.log(1 / 3)
-"""The window, about the answer. Narrower ones measured no better, and stop more particles."""
+"""The window, about the answer. A particle that leaves it is brought back to its middle."""
 _MOST_COPIES = 100
 _MOST_DESCENDANTS = 20_000
 """Of one root. Beyond this it is split no further, which costs variance and no bias."""
@@ -85,7 +85,7 @@ def run(
         levels=np.append(levels, 0.0),
         tallies=np.zeros((len(levels) + 2, 3)),
         uniforms=np.empty(_UNIFORMS),
-        weight=int(roots.with_table(np.arange(columns)[np.newaxis]).log_weights[0]),
+        weight=int(roots.with_table(np.arange(columns, dtype=float)[np.newaxis]).log_weights[0]),
         centre=float(centre),
         stride=float(stride),
     )
@@ -131,7 +131,8 @@ def _with_room(tables: _Tables, rng: np.random.Generator) -> _Tables:
     for names, used in ((("stack", "owed"), _DEPTH), (("hits", "hit_replicates"), _HITS)):
         old = {name: getattr(tables, name) for name in names}
         if tables.counters[used] + _ROOM > len(old[names[0]]):
-            tables = tables._replace(**{k: np.concatenate([v, v]) for k, v in old.items()})
+            longer: Any = {name: np.concatenate([each, each]) for name, each in old.items()}
+            tables = tables._replace(**longer)
     if tables.counters[_NEXT_UNIFORM] + _ROOM > _UNIFORMS:
         tables.uniforms[:], tables.counters[_NEXT_UNIFORM] = rng.random(_UNIFORMS), 0
     return tables

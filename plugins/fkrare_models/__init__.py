@@ -1,7 +1,7 @@
 """Models with known answers. They use nothing that a user's own model cannot."""
 
 import fkrare as fk
-from fkrare_models import averages, diffusions, queues, reflected, walks
+from fkrare_models import averages, diffusions, queues, reflected, untuned, walks
 
 
 @fk.hookimpl
@@ -26,3 +26,9 @@ def register_models(register: fk.Register) -> None:
     register("exponential-mean", averages.exponential_mean)
     register("binary-chain", averages.binary_chain)
     register("ou-area", averages.ou_area)
+    register("queues-in-series", untuned.queues_in_series)
+    register("repairable-system", untuned.repairable_system)
+    register("futile-cycle", untuned.futile_cycle)
+    register("epidemic", untuned.epidemic)
+    register("two-channels", untuned.two_channels)
+    register("credit-portfolio", untuned.credit_portfolio)

@@ -44,7 +44,8 @@ class Euler(fk.PathBackend):
     def coarsened(self, problem: fk.Problem) -> tuple[fk.PathBackend, float]:
         usual = attrs.evolve(self, dt=None).resolve(problem)
         assert isinstance(usual, Euler)
-        assert self.dt and usual.dt
+        assert self.dt is not None
+        assert usual.dt is not None
         dt = max(self.dt, _COARSER * usual.dt)
         return attrs.evolve(self, dt=dt), dt / self.dt
 

@@ -22,7 +22,7 @@ _MOST_RESTART_LEVELS = 60
 _LEAP = 0.01
 """A level that so few paths pass is passed by a leap, which splitting cannot make more likely."""
 _QUICK_STAGE = 5e7
-"""Nominal nanoseconds after which a pilot's stage is given up, where learning is the other choice."""
+"""Nominal nanoseconds after which a pilot's stage is given up, if there is learning instead."""
 _TRIAL_EFFORT = 1e8
 _TRIAL_RETRIALS = 3_000_000
 _LEARNING_EFFORT = 5e9
@@ -129,14 +129,14 @@ def _splitting(
         return FixedEffort().following(plan), math.inf
     # RESTART kills the paths that would find a hidden route, and shows no sign of that.
     restart = Restart().following(plan)
-    if _is_on_a_line(problem) and len(plan.levels) <= _MOST_RESTART_LEVELS:
-        if (trial := _trial(restart, kernel, rng)) is not None:
-            return restart, trial
+    few = _is_on_a_line(problem) and len(plan.levels) <= _MOST_RESTART_LEVELS
+    if few and (trial := _trial(restart, kernel, rng)) is not None:
+        return restart, trial
     return FixedEffort().following(plan), effort
 
 
 def _trial(restart: Restart, kernel: fk.Kernel, rng: np.random.Generator) -> float | None:
-    """About the effort that it would take, or None if its population explodes or always dies out."""
+    """About the effort that it would take, or None if its population explodes or dies out."""
     trial = attrs.evolve(restart, max_retrials=_TRIAL_RETRIALS)
     began, roots, hits = kernel.effort, 8, 0
     try:

@@ -48,11 +48,11 @@ def choose_levels(
     rng: np.random.Generator,
     *,
     most_levels: int = _MAX_LEVELS,
-    stage_effort: float = _STAGE_EFFORT,
+    stage_effort: float | None = None,
 ) -> Plan:
     """Place each level where about `survival` of the paths from the one before get to."""
     size = max(_PARTICLES, math.ceil(2 * _MIN_SURVIVORS / survival))
-    pilot = _Pilot(kernel, rng, size, stage_effort)
+    pilot = _Pilot(kernel, rng, size, stage_effort or _STAGE_EFFORT)
     while _levels_needed(kernel.problem, pilot.levels) < most_levels:
         peaks = _peaks(pilot.trial(math.inf, _rise))
         level = _nearest_level(peaks, survival)
@@ -65,9 +65,9 @@ def choose_levels(
         if not pilot.climb(level):
             raise _stalled(len(peaks), peaks.min())
     raise fk.SimulationError(
-        f"The pilot did not get to the target: it gave up after {len(pilot.levels)} levels, at importance "
-        f"{level:g} and a probability near 1e{sum(map(math.log10, pilot.survival)):.0f}. Check "
-        "`reach`, and that the importance grows toward it, or use the algorithm learned."
+        f"The pilot did not get to the target: it gave up after {len(pilot.levels)} levels, at "
+        f"importance {level:g} and a probability near 1e{sum(map(math.log10, pilot.survival)):.0f}."
+        " Check `reach`, and that the importance grows toward it, or use the algorithm learned."
     )
 
 

@@ -22,7 +22,7 @@ def may_hide_routes(kernel: fk.Kernel) -> bool:
 def route_doubts(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
     """It is the importance that is checked, so the levels are a pilot's, whatever the run's are."""
     if may_hide_routes(kernel):
-        # Twisted paths go where the run itself never would, and the model need not make sense there.
+        # Twisted paths go where the run never would, and the model need not make sense there.
         with contextlib.suppress(fk.FkrareError):
             plan = choose_levels(kernel, DEFAULT_SURVIVAL, rng)
             return hidden_routes(kernel, plan.levels, plan.survival, rng)

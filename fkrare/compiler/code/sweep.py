@@ -51,7 +51,8 @@ class Outputs:
     """What a sweep writes, each from a row on, and the lanes that it marks as stopped.
 
     `rows_on_stop` are computed and written only in a block where some lane stops, or is `due`.
-    A record has a flag for the lanes in use, the `recorded` nodes, the length of the notes, and the notes.
+    A record has a flag for the lanes in use, the `recorded` nodes, the length of the notes, and
+    the notes.
     """
 
     rows: Mapping[int, Node]

@@ -84,7 +84,7 @@ class Foresight:
             values.append(self.smooth(states, time)[0])
             return values[0]
 
-        point = np.reshape(Traced.of(self.graph, state), (1, -1))
+        point: Any = np.reshape(Traced.of(self.graph, state), (1, -1))
         return derivatives.gradient(value, point, tame=True)[0], values[0]
 
     def bounded(self, states: Any, time: Any, *, certain: bool = True) -> Any:

@@ -74,7 +74,7 @@ def test_warnings_go_to_standard_error_once():
         ("run model.py::othr", 2, "Did you mean 'other'"),
         ("run model.py:other", 2, "model.py::other"),
         ("run broken.py", 1, "broken.py, line 2: ZeroDivisionError"),
-        ("run gamblers-ruin:up=0", 1, "unreachable"),
+        ("run gamblers-ruin:up=0", 1, "did not get to the target"),
         ("run double-well --rel-error 1e-9 --plot missing/a.png", 1, "Cannot write"),
         ("run double-well --rel-error 1e-9 --plot a.doc", 2, ".png"),
         ("show model.py", 1, "not JSON"),

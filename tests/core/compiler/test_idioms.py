@@ -199,6 +199,7 @@ LONG = [np.cos(np.arange(300.0) * k) for k in (1, 2.5)]
 MATRICES = [np.arange(9.0).reshape(3, 3) ** 2, np.sin(np.arange(9.0)).reshape(3, 3)]
 FIELDS = [np.sin(np.arange(120.0)).reshape(10, 12)]
 LANES = [
+    (FLOATS, lambda x: sum([1.0, *(k * x for k, _ in enumerate("ab"))])),
     (FLOATS, Model()),
     (FLOATS, wrapped(lambda x: x * x)),
     (FLOATS, functools.partial(helpers.damped, k=0.5)),

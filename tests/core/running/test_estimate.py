@@ -119,7 +119,7 @@ def test_all_particles_dying_gives_zero_with_a_warning_and_an_upper_bound(algori
 
 def test_a_run_that_finds_nothing_gives_up(monkeypatch):
     monkeypatch.setattr("fkrare.running.stopping._PATIENCE", (20, 1e7))
-    with pytest.warns(fk.FkrareWarning, match="unreachable, or too rare"):
+    with pytest.warns(fk.FkrareWarning, match="If the target can be entered"):
         assert fk.estimate(fk.model("gamblers-ruin"), "monte-carlo").stopped_by == "no_success"
 
 

@@ -40,7 +40,7 @@ def test_the_alive_filter_is_unbiased_and_never_zero(survivors):
     [
         ("gamblers-ruin:top=3", "monte-carlo"),
         ("gamblers-ruin:top=12", "restart"),
-        ("gamblers-ruin:top=150", "fixed-effort"),
+        ("gamblers-ruin:top=150", "learned"),
         ("ou-escape:n=10", "restart"),
         ("gaussian-mean", "importance-sampling"),
     ],

@@ -94,18 +94,18 @@ def test_a_predicate_without_importance_runs_by_monte_carlo_alone():
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "splitting"])
-def test_a_target_beyond_a_wall_is_called_unreachable(algorithm, monkeypatch):
+def test_a_target_beyond_a_wall_is_not_found(algorithm, monkeypatch):
     monkeypatch.setattr("fkrare_splitting.pilot._STAGE_EFFORT", 1e7)
     walled = fk.Chain(lambda x, rng: min(x + 1, 4) if rng.random() < 0.25 else x - 1)
-    with pytest.raises(fk.SimulationError, match=r"unreachable.*importance 4"):
+    with pytest.raises(fk.SimulationError, match=r"did not get to the target.*importance 4"):
         fk.estimate(attrs.evolve(RUIN, process=walled), algorithm, rng=1)
 
 
-def test_an_importance_that_grows_for_ever_is_called_unreachable():
+def test_an_importance_that_grows_for_ever_is_given_up():
     lucky = fk.Chain(lambda x, rng: x + 1 if rng.random() < 0.2 else 0)
     problem = attrs.evolve(RUIN, process=lucky, reach=lambda x: x == 2.5, importance=lambda x: x)
-    with pytest.raises(fk.SimulationError, match="unreachable: after 2000 levels"):
-        fk.estimate(problem, rng=1)
+    with pytest.raises(fk.SimulationError, match="gave up after 2000 levels"):
+        fk.estimate(problem, "fixed-effort", rng=1)
 
 
 def test_an_exploding_population_is_an_error():

@@ -1,0 +1,230 @@
+import functools
+import json
+import math
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pytest
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+import fkrare as fk
+from answers import ROUGH, assert_close, assert_estimates, assert_mean, ruin, tandem
+from fkrare.running import run
+from fkrare_learning import window
+
+SAMPLES = Path(__file__).parents[2] / "samples"
+QUEUES = fk.model("queues-in-series", n=12, service=[4.5, 4.5])
+WALK = fk.model("gamblers-ruin:top=12")
+ARRIVALS = fk.Problem(fk.JumpProcess([1], lambda x: [1.0]), start=0, reach=fk.Above(8), horizon=1)
+
+
+@functools.cache
+def learned(problem):
+    return fk.estimate(problem, "learned", replicates=2000, rng=1, workers=1, trajectories=3)
+
+
+def test_the_function_is_about_the_log_of_the_probability():
+    importance = learned(WALK).importance
+    for state in range(1, 12):
+        assert importance(state) == pytest.approx(math.log(ruin(0.25, 12, state)), abs=0.3)
+    timed = learned(ARRIVALS).importance
+    for count, time in [(0, 0.0), (3, 0.4), (6, 0.7)]:
+        assert timed(count, time) == pytest.approx(
+            stats.poisson.logsf(7 - count, 1 - time), abs=0.7
+        )
+    with pytest.raises(fk.ProblemError, match=r"learned for states of the shape \(2,\)"):
+        learned(QUEUES).importance([1, 2, 3])
+    with pytest.raises(fk.OptionError, match="restart learns none"):
+        fk.estimate(WALK, "restart", replicates=5000, rng=1).importance  # noqa: B018
+
+
+def test_a_result_has_its_levels_hits_timing_and_trajectories():
+    result = learned(ARRIVALS)
+    assert_close(result.probability, result.std_error, stats.poisson.sf(7, 1))
+    given_the_event = 8 * stats.gamma.cdf(1, 9) / stats.gamma.cdf(1, 8)
+    assert_close(*attrs.astuple(result.hits.mean_time)[:2], given_the_event)
+    timing = result.timing
+    error = timing.probabilities[-3] * timing.rel_errors[-3]
+    assert_close(timing.probabilities[-3], error, stats.poisson.sf(7, 0.9), 0.02)
+    assert [each.states[[0, -1]].tolist() for each in result.trajectories] == [[0, 8]] * 3
+    *rows, target = learned(WALK).levels
+    assert target.log_probability == pytest.approx(learned(WALK).log_probability)
+    for row in rows:
+        top = next(x for x in range(1, 13) if learned(WALK).importance(x) >= row.level)
+        assert row.survived <= row.launched
+        assert row.probability == pytest.approx(ruin(0.25, top), rel=0.05)
+
+
+@pytest.mark.parametrize("algorithm", ["restart", "learned"])
+def test_it_serves_a_neighbouring_problem(algorithm):
+    problem = attrs.evolve(QUEUES, reach=fk.Above(13, sum), importance=learned(QUEUES).importance)
+    assert assert_estimates(tandem(13), problem, algorithm, precision=ROUGH).execution == "lanes"
+
+
+def test_one_with_a_horizon_compiles_as_an_importance():
+    problem = attrs.evolve(ARRIVALS, importance=learned(ARRIVALS).importance)
+    kernel = fk.kernel(problem)
+    assert kernel.execution == "lanes"
+    start = kernel.start(1, np.random.default_rng(0))
+    assert start.importance[0] == pytest.approx(problem.importance(0, 0.0))
+
+
+def test_it_is_saved_as_plain_numbers(tmp_path):
+    result, path = learned(QUEUES), tmp_path / "result.json"
+    result.save(path)
+    again = fk.load(path)
+    assert again == result
+    assert again.importance((3, 4)) == result.importance((3, 4))
+    record = json.loads(path.read_text())
+    record["learned"]["numbers"]["weights"].pop()
+    path.write_text(json.dumps(record))
+    with pytest.raises(fk.StorageError, match="importance function is damaged"):
+        fk.load(path).importance  # noqa: B018
+
+
+def test_a_checkpoint_resumes_with_the_function_that_it_has(tmp_path, monkeypatch):
+    options = {"rng": 1, "checkpoint": tmp_path / "run.json"}
+    fk.estimate(QUEUES, replicates=341, **options)
+    whole = fk.estimate(QUEUES, replicates=900, rng=1)
+    monkeypatch.setattr("fkrare_learning.algorithm.Training", None)
+    assert fk.estimate(QUEUES, replicates=900, **options) == whole
+
+
+def test_the_samples_open_and_resume(tmp_path, monkeypatch):
+    result = fk.load(SAMPLES / "learned-result-format-1.json")
+    assert result.importance(3, 0.4) == pytest.approx(stats.poisson.logsf(4, 0.6), abs=0.7)
+    text = (SAMPLES / "learned-checkpoint-format-1.json").read_text()
+    (tmp_path / "run.json").write_text(text)
+    # A fingerprint is of bytecode, and so changes with the version of Python.
+    monkeypatch.setattr(run, "digest_of", lambda value: json.loads(text)["fingerprint"])
+    options = {"hits": 3, "rel_error": 0.01, "checkpoint": tmp_path / "run.json"}
+    resumed = fk.estimate(ARRIVALS, "learned", **options)
+    assert resumed.importance(3, 0.4) == result.importance(3, 0.4)
+    assert_close(resumed.probability, resumed.std_error, stats.poisson.sf(7, 1))
+
+
+def test_one_seed_gives_one_result_on_any_workers_and_threads():
+    with threadpool_limits(2), ThreadPoolExecutor(2) as executor:
+        options = {"replicates": 2000, "rng": 1, "trajectories": 3}
+        assert fk.estimate(QUEUES, "learned", executor=executor, **options) == learned(QUEUES)
+
+
+def test_runs_of_auto_merge_whatever_each_picked():
+    runs = [
+        fk.estimate(WALK, rel_error=error, replicates=20_000, rng=seed)
+        for seed, error in [(1, 0.05), (2, 1e-4)]
+    ]
+    assert [each.algorithm.partition(":")[0] for each in runs] == ["restart", "learned"]
+    merged = fk.merge(*runs)
+    assert_close(merged.probability, merged.std_error, ruin(0.25, 12), 0.02)
+
+
+@pytest.mark.parametrize("problem", [WALK, QUEUES, ARRIVALS])
+def test_it_is_drawn(problem, tmp_path):
+    figure = learned(problem).importance.plot(tmp_path / "importance.png")
+    assert "log10 probability" in figure.axes[-1].get_ylabel()
+    assert (tmp_path / "importance.png").stat().st_size > 10_000
+
+
+def test_the_progress_display_shows_the_learning(monkeypatch):
+    stages = []
+    monkeypatch.setattr(
+        "fkrare.running.progress.Display.stage", lambda self, text: stages.append(text)
+    )
+    fk.estimate(WALK, "learned", rng=1, progress=True)
+    assert any(each.startswith("learning: round 2, near 1e-5.") for each in stages)
+
+
+def test_a_predicate_is_as_good_as_a_score():
+    problem = attrs.evolve(
+        fk.model("queues-in-series", service=[2, 3]),
+        reach=lambda x: x[0] >= 10 and x[1] > 9,
+        before=lambda x: not x.any(),
+    )
+    assert assert_estimates(9.643691e-8, problem).algorithm == "learned"
+
+
+def test_auto_sees_that_the_way_is_one_large_jump():
+    """RESTART on the queue's length is some hundred times too low here, with a small error."""
+    served = np.array([0.0, 0.5, 0.8, 0.9])
+
+    def slot(waiting, rng):
+        return waiting - rng.binomial(waiting, served[min(waiting, 3)]) + rng.poisson(1.5)
+
+    states = np.arange(12)
+    stay = stats.binom.pmf(
+        states, states[:, np.newaxis], 1 - served[np.minimum(states, 3), np.newaxis]
+    )
+    moves, leaves = (
+        stay @ stats.poisson.pmf(states - states[:, np.newaxis], 1.5),
+        stay @ stats.poisson.sf(11 - states, 1.5),
+    )
+    answer = sum(np.linalg.matrix_power(moves, k)[0] @ leaves for k in range(20))
+    problem = fk.Problem(fk.Chain(slot), start=0, reach=fk.Above(12), horizon=20)
+    assert assert_estimates(answer, problem, precision=ROUGH).algorithm == "learned"
+
+
+@pytest.mark.filterwarnings("ignore:The step function runs uncompiled")
+def test_an_object_is_split_on_what_its_features_teach(tmp_path):
+    def step(walker, rng):
+        walker["height"] += 1 if rng.random() < 0.25 else -1
+        return walker
+
+    event = {"reach": lambda s: s["height"] >= 7, "before": lambda s: s["height"] <= 0}
+    problem = fk.Problem(fk.Chain(step), start={"height": 1}, **event)
+    with pytest.raises(fk.OptionError, match="no numbers to learn from"):
+        fk.estimate(problem, "learned")
+    algorithm = fk.algorithm("learned", features=lambda s: [s["height"]])
+    result = fk.estimate(problem, algorithm, rel_error=0.1, rng=1, workers=1)
+    assert_close(result.probability, result.std_error, ruin(0.25, 7), 0.1)
+    assert result.work * result.rel_error**2 < 0.3 * 2 / ruin(0.25, 7)  # plain paths take 2 steps
+    assert result.importance({"height": 4}) == pytest.approx(math.log(ruin(0.25, 7, 4)), abs=0.7)
+    result.save(tmp_path / "result.json")
+    with pytest.raises(fk.OptionError, match="a file cannot hold"):
+        fk.load(tmp_path / "result.json").importance  # noqa: B018
+
+
+@attrs.frozen
+class Poor(fk.Twist):
+    """It has half the slope that it should, and a wobble."""
+
+    def log_values(self, states, time, values, numbers):
+        return 0.55 * (states[:, 0] - 12) + np.sin(2 * states[:, 0])
+
+
+@pytest.mark.parametrize("starts", [1, 3])
+def test_the_window_makes_a_poor_twist_cost_time_and_not_honesty(starts, rng):
+    kernel, centre = fk.kernel(WALK).twisted(Poor()), math.log(ruin(0.25, 12)) + 3
+    batch = window.run(kernel, 900_000 // starts, starts, centre, 2, np.zeros(0), rng)
+    assert_mean(np.exp(batch.log_estimates), ruin(0.25, 12))
+    assert batch.peak_populations.max() > 3 * starts
+
+
+def test_if_learning_fails_auto_falls_back_and_says_so():
+    """The model breaks where only paths that are pushed there go."""
+
+    def step(x, rng):
+        across = x[1] + 1 if rng.random() < 0.01 else 0 * x[1]
+        return x[0] + (1 if rng.random() < 0.3 else -1), across if across < 6 else math.nan
+
+    event = {"reach": fk.Above(12, lambda x: x[0]), "before": fk.Below(0, lambda x: x[0])}
+    result = fk.estimate(fk.Problem(fk.Chain(step), start=(1, 0), **event), rel_error=0.1, rng=1)
+    assert result.notes[0].startswith("Learning failed, so the run does without it. A step led to")
+    assert_close(result.probability, result.std_error, ruin(0.3, 12), 0.1)
+
+
+def test_a_target_that_is_never_found_is_not_called_unreachable():
+    walled = fk.Chain(lambda x, rng: min(x + 1, 4) if rng.random() < 0.25 else x - 1)
+    with pytest.raises(
+        fk.SimulationError, match=r"could not be learned.*If `reach` can be entered"
+    ):
+        fk.estimate(attrs.evolve(WALK, process=walled), "learned", rng=1)
+
+
+@pytest.mark.filterwarnings("ignore:Every path fails")
+@pytest.mark.parametrize(("start", "answer"), [(12, 1), (0, 0)])
+def test_a_start_that_decides_the_event_needs_no_learning(start, answer):
+    assert fk.estimate(attrs.evolve(WALK, start=start), "learned", rng=1).probability == answer

@@ -27,6 +27,8 @@ _NEGLIGIBLE = 3e-3
 _FEWEST = 0.06
 """Of the full size."""
 _OVERRUN = 2.5
+_KNOWN = -1.5
+"""A twist that is this near to 0 has little room to be too low."""
 
 
 @attrs.frozen(kw_only=True)
@@ -51,6 +53,11 @@ class Ensemble:
         The log of the most that one particle is believed to hold of the answer.
     stall : int
         Generations without a new highest value of the twist, after which it gives up.
+    generations : int
+        The most that it has.
+    lightest : float, optional
+        The log of a weight. With it the selection is blind: it spreads the population over all
+        the particles that are heavier, and whose twist is low enough to be far too low.
     """
 
     size: int
@@ -62,6 +69,8 @@ class Ensemble:
     rise: float = math.inf
     ceiling: float = math.inf
     stall: int = _MOST_GENERATIONS
+    generations: int = _MOST_GENERATIONS
+    lightest: float | None = None
 
     def run(self, kernel: fk.Kernel, rng: np.random.Generator) -> Tree:
         """On a twisted kernel."""
@@ -71,11 +80,16 @@ class Ensemble:
         generations = [(moved, np.full(count, -1), moved.log_weights, logs, np.zeros(count))]
         first, steps, banked, pace, highs = 0, 0, -math.inf, math.inf, list[float]()
         resampler = fk.resampler("systematic")
-        while len(generations) <= _MOST_GENERATIONS and moved.running.any():
+        while len(generations) <= self.generations and moved.running.any():
             banked = float(np.logaddexp(banked, log_sum(logs[moved.reached])))
             (running,) = np.nonzero(moved.running)
             values = self.scale * np.nan_to_num(moved.memory[running, -1], nan=-1e9).clip(-1e9, 1e9)
             masses = np.minimum(logs[running] + values, self.ceiling)
+            if self.lightest is not None:
+                open_questions = (logs[running] > self.lightest) & (values < _KNOWN)
+                running, values = running[open_questions], values[open_questions]
+                if not len(masses := logs[running]):
+                    break
             ahead, spent = log_sum(masses), (kernel.effort - began) / self.effort
             left = 1.0 if steps < self.patience else math.exp(ahead - np.logaddexp(ahead, banked))
             highs.append(values.max())
@@ -121,7 +135,7 @@ class Ensemble:
             picks = rng.permutation(len(bins))[:2]
             cells = bins[picks[0]] * _BINS + bins[picks[-1]]
             totals = np.bincount(cells, masses)
-            wanted = totals**_TEMPER
+            wanted = totals ** (_TEMPER if self.lightest is None else _TEMPER / 4)
             wanted *= self.exploring / _PROJECTIONS / wanted.sum()
             shares += masses * (wanted / np.maximum(totals, 1e-300))[cells]
         return shares

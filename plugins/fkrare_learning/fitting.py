@@ -16,6 +16,8 @@ from fkrare_learning.moves import Moves
 from fkrare_learning.returns import Returns
 
 _ROWS = 1500
+_WON, _WINNER = -1.5, 3.0
+"""A winner that is rated far too low has this target, and the weight of this many rows."""
 _FARTHEST = 15.0
 """A target is at most this far below the value, in nats, since minus infinity cannot be fitted."""
 _KNEE = 2.0
@@ -37,6 +39,8 @@ class Evidence:
         Of the equations, and of the values at the horizon, against 1 for the trees' targets.
     ends, bounds : pairs of arrays
         Scaled features, with the values there, or with the most that those can be.
+    winners : array
+        Scaled features of states from which a plain path got to the target.
     """
 
     trees: Sequence[Returns]
@@ -45,10 +49,11 @@ class Evidence:
     ends: tuple[Any, Any]
     ends_weight: float
     bounds: tuple[Any, Any]
+    winners: Any
     log_probability: float
 
     def rows(self, layer: Layer, rng: np.random.Generator) -> tuple[Any, Any, Any]:
-        """Features, targets and weights. The targets move with the layer. Later trees count more."""
+        """Features, targets and weights. Targets move with the layer. Later trees count more."""
         shares, rows = 1.3 ** np.arange(len(self.trees)), []
         for each, count in zip(
             self.trees, (_ROWS * shares / shares.sum()).astype(int), strict=True
@@ -59,6 +64,10 @@ class Evidence:
         broken = layer(self.bounds[0]) > self.bounds[1]
         features, bounds = (part[broken] for part in self.bounds)
         rows.append((features, bounds, np.full(len(bounds), 1 / _ROWS)))
+        features = self.winners[layer(self.winners) < 2 * _WON]
+        rows.append(
+            (features, np.full(len(features), _WON), np.full(len(features), _WINNER / _ROWS))
+        )
         count = len(self.ends[1])
         rows.append((*self.ends, np.full(count, self.ends_weight / max(count, 100))))
         features, targets, weights = map(np.concatenate, zip(*rows, strict=True))

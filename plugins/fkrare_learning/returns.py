@@ -14,7 +14,7 @@ from fkrare_learning.trees import Tree
 
 _LAMBDA = 0.8
 _DOUBT = 4.0
-"""If a particle's children give it this much less than the network does, in nats, they are right."""
+"""If a particle's children give it this many nats less than the network does, they are right."""
 _SLACK = 4.0
 """Nats by which one particle may seem to hold more than the answer, which is not yet known."""
 _FAR = 4.0

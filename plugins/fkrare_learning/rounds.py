@@ -11,6 +11,7 @@ _SEARCHES = 2
 """Exploring rounds in a row that must find nothing new, however good the fit looks."""
 _QUIET = 0.03
 """A tree that finds less than this share of the probability underrated has found nothing new."""
+_SETTLED = 0.02
 _PATIENCE = 4
 """Judged rounds without progress."""
 _WORTH = 15.0
@@ -37,15 +38,21 @@ def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
             judged = sound or judged[-1:]
         best, searched = _best(training, judged), quiet >= _SEARCHES
         may_end = best and not exploring and (searched or number > _MOST_ROUNDS / 2)
-        if may_end and _is_enough(training, judged, kernel.rel_error):
-            break
+        ending = may_end and _is_enough(training, judged, kernel.rel_error)
         if not _agrees(training, found, _LOST):
             _go_back(training, judged)
-        training.improve()
         if exploring:
             exploring = 0 < quiet < _SEARCHES
         elif found.cost < math.inf:  # once searches are quiet, fewer will do
             exploring = number % 3 == 2 if searched else training.is_near or number % 4 == 3
+        if exploring and len(findings) == 1 and kernel.problem.state_size > 1:
+            training.survey()
+        training.improve()
+        # A route that is half learned looks cheap, but the next fit still raises it.
+        if best and ending:
+            if training.raised_over(best.layer) < _SETTLED:
+                break
+            judged = judged[-1:]
     if (best := _best(training, judged)) is None:
         raise NotLearned("the paths that it twisted stopped getting to `reach`")
     return best, min(findings[-2:])

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning import moves
+from fkrare_learning import moves, survey
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.fitting import Evidence, Fit
 from fkrare_learning.layer import Layer
@@ -15,7 +15,7 @@ from fkrare_learning.network import Network
 from fkrare_learning.opening import Opening
 from fkrare_learning.returns import Returns, ceilings
 from fkrare_learning.scores import Scores
-from fkrare_learning.trees import Tree
+from fkrare_learning.trees import Tree, log_sum
 
 _PARTICLES, _FEWEST_PARTICLES, _GENERATIONS = 300, 60, 20
 _HOLDS = 1000
@@ -31,6 +31,8 @@ _RAMP, _LONGEST_RAMP = 1.5, 6
 """As the fit gets near, false solutions get far, and the equations' weight can grow."""
 _TAME = 2.5
 """A relative variance that is good enough, if the estimate will be quick."""
+_RAISED = 1.0
+"""Nats, beyond the mean change."""
 _LATE = 0.5
 """Time is used once the event is seen this far toward the horizon."""
 
@@ -74,6 +76,7 @@ class Training:
         self._budget, self._step_cost = opening.budget, kernel.effort / max(kernel.work, 1)
         self._fit, self._anchor = Fit(layer), self._returns(tree)
         self._trees = [self._anchor]
+        self._survey: survey.Survey | None = None
         self._remembered = opening.wandered, opening.wandered.log_weights - 2.0
         self._twisted = bool(tree.log_ratios[tree.edges[1] :].any())
         self._jumps = moves.Jumps.of(kernel.problem, scores)
@@ -146,6 +149,14 @@ class Training:
             self.rounds, exploring, network, layer, tree, self.underrated_by(layer), self._step_cost
         )
 
+    def survey(self) -> None:
+        """All later fits heed what it finds."""
+        factor = 1 - survey.TEMPER * min(1, 6 / math.sqrt(self._depth))
+        twist, ensemble = self._network(0.4, factor), self._ensemble(factor)
+        self._survey = survey.Survey.of(
+            self._kernel, twist, ensemble, self._stride, self.log_probability, self._rng
+        )
+
     def _ensemble(self, factor: float) -> Ensemble:
         stride, length, exploring = self._stride, int(self.length), factor < 1
         # Short paths have few generations, and can afford more particles in each.
@@ -205,6 +216,15 @@ class Training:
         latest = self._trees[-1]
         return latest.underrated(self._widened(layer)(latest.features), *self._verdict)
 
+    def raised_over(self, layer: Layer) -> float:
+        """The share of the likely paths' time that the fit now rates well above what a layer does."""
+        latest = self._trees[-1]
+        running, layers = latest.tree.particles.running, (self._fit.layer, self._widened(layer))
+        new, old = (np.minimum(each(latest.features[running]), 0) for each in layers)
+        logs = latest.tree.log_weights[running] + new
+        shares = np.exp(logs - log_sum(logs))
+        return float(shares[new - old > _RAISED + shares @ (new - old)].sum())
+
     def go_back(self, to: Round | None) -> None:
         """After a fit that lost the way, as the equations' false solutions can make it.
 
@@ -222,6 +242,7 @@ class Training:
         found, pieces = self._moves()
         weight = (_JUMPS_WEIGHT if self._jumps else _RUNS_WEIGHT) * _RAMP**self._ramp
         remembered, log_weights = self._remembered
+        winners = self._survey.winners if self._survey else None
         evidence = Evidence(
             self._trees,
             found,
@@ -229,6 +250,7 @@ class Training:
             self._ends(),
             weight * _ENDS_WEIGHT,
             (self._read(remembered)[0], ceilings(log_weights, self.log_probability) + 0.5),
+            self._read(winners)[0] if winners else self._anchor.features[:0],
             self.log_probability,
         )
         self._fit.improve(evidence, 4 if self.is_near else 6, self._rng)
@@ -249,11 +271,9 @@ class Training:
         if not self._twisted:  # the runs would be too noisy, and their noise would flatten the fit
             return moves.Moves.none(self._anchor.features.shape[1]), 1.0
         kernel, rng = self._kernel, self._rng
-        count = int(_STATES * (1 if self._jumps else 0.6)) // len(self._trees)
-        picks = [
-            (each.tree, each.tree.troublesome(count, self.log_probability, rng))
-            for each in self._trees
-        ]
+        trees = [each.tree for each in (*self._trees, self._survey) if each]
+        count = int(_STATES * (1 if self._jumps else 0.6)) // len(trees)
+        picks = [(each, each.troublesome(count, self.log_probability, rng)) for each in trees]
         particles = moves.on_the_way(kernel.twisted(self._network(0.3)), picks, rng)
         if self._jumps:
             return self._jumps.equations(particles, self._scaling, self._fit.layer), self.length

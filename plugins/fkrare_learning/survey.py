@@ -1,0 +1,68 @@
+"""A search of the state space that does not trust the twist, for routes that it knows nothing of."""
+
+import math
+import sys
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning.ensemble import Ensemble
+from fkrare_learning.trees import Tree
+
+TEMPER = 0.8
+"""The twist is weaker by this part, so paths stay near the start, and selection alone takes them
+outward, up every slope. A stronger one would sweep them all down the route that it knows."""
+_GENERATIONS = 50
+_LIGHTEST = 9.0
+"""A particle that is this many nats lighter than the answer can hold next to none of it."""
+_RELEASED = 400
+
+
+@attrs.frozen(eq=False)
+class Survey:
+    """Its tree, and those of its particles from which the plain process got to the target.
+
+    A route may pause in a well. Short moves say next to nothing of the probability from there,
+    which is large, but is only earned by waiting.
+    """
+
+    tree: Tree
+    winners: fk.Particles
+
+    @classmethod
+    def of(
+        cls,
+        kernel: fk.Kernel,
+        twist: fk.Twist,
+        usual: Ensemble,
+        stride: int,
+        log_probability: float,
+        rng: Any,
+    ) -> "Survey":
+        """`usual` is the ensemble of a round, and `stride` its stride."""
+        ensemble = attrs.evolve(
+            usual,
+            size=2 * usual.size,
+            stride=lambda steps: math.ceil(stride / 2),
+            exploring=1.0,
+            patience=sys.maxsize,
+            generations=_GENERATIONS,
+            lightest=log_probability - _LIGHTEST,
+        )
+        tree = ensemble.run(kernel.twisted(twist), rng)
+        running = np.flatnonzero(tree.particles.running)
+        released = tree.particles[rng.permutation(running[len(running) // 2 :])[:_RELEASED]]
+        return cls(tree, released[_arrive(kernel, released, usual.effort / 2, rng)])
+
+
+def _arrive(kernel: fk.Kernel, particles: fk.Particles, effort: float, rng: Any) -> Any:
+    """Which of a twisted kernel's particles get to the target on the plain one, within an effort."""
+    plain, began = kernel.start(1, rng), kernel.effort
+    # A twist only adds columns, just before the last, which is the log-weight.
+    table = np.pad(particles.table[:, : plain.table.shape[1] - 1], ((0, 0), (0, 1)))
+    moved, steps = plain.with_table(table), 4
+    while moved.running.any() and kernel.effort - began < effort and steps < kernel.max_steps:
+        moved, steps = kernel.step(moved, steps, rng), math.ceil(1.5 * steps)
+    return moved.reached

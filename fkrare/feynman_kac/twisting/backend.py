@@ -83,7 +83,8 @@ class Twisted(PathBackend):
         ):  # the user's error, which is reported later
             return move
         sight = self._sight(here)
-        found = Redrawing(sight, aim.state, aim.time, recorder.effects, held, starting=starting)
+        with np.errstate(all="ignore"):  # constants are folded, on branches not taken too
+            found = Redrawing(sight, aim.state, aim.time, recorder.effects, held, starting=starting)
         recorder.replaced |= found.replaced
         own = 0.0 if move.log_weight is None else move.log_weight
         return attrs.evolve(move, log_weight=own + found.log_weight)

@@ -55,10 +55,6 @@ STEPS = {
         stats.poisson.sf(8, 3),
     ),
     "a small count": (lambda x, rng: x + rng.poisson(0.4), stats.poisson.sf(8, 0.8)),
-    "the tail of a small count": (
-        lambda x, rng: max(x, 9.0 * (rng.poisson(8) > 32)),
-        2 * stats.poisson.sf(32, 8),
-    ),
     "a varying count": (lambda x, rng: x + rng.poisson(1.5 + 0 * x), stats.poisson.sf(8, 3)),
     "binomial": (lambda x, rng: x + rng.binomial(6, 0.2), stats.binom.sf(8, 12, 0.2)),
     "uniform": (lambda x, rng: x + rng.uniform(0, 5), 0.02),
@@ -98,13 +94,14 @@ class Line(fk.Twist):
     ("draw", "answer"),
     [
         (lambda rng: rng.pareto(9), 1e-9),
+        (lambda rng: 9.0 * (rng.poisson(8) > 30), stats.poisson.sf(30, 8)),
         (lambda rng: rng.random() ** (-1 / 9) - 1, 1e-9),
         (lambda rng: rng.lognormal(0, 0.4), stats.norm.sf(math.log(9) / 0.4)),
     ],
 )
 def test_one_large_jump_is_found(draw, answer):
     problem = attrs.evolve(two_steps(lambda x, rng: draw(rng)), horizon=1)
-    assert_mean(weights(problem, lambda x: 0.0, 400_000), answer)
+    assert_mean(weights(problem, lambda x: 0.0, 200_000), answer)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +116,7 @@ def test_the_ideal_twist_gives_nearly_equal_weights(problem):
 def test_rates_that_are_held_for_a_while_keep_the_law_of_the_times():
     arrivals = fk.JumpProcess([1], lambda x: [1.0])
     problem = fk.Problem(arrivals, start=0, reach=fk.Above(6), horizon=0.1)
-    found = weights(problem, lambda x, t: (6 - x) * np.log((0.101 - t) / 3), 100_000)
+    found = weights(problem, lambda x, t: (6 - x) * np.log(2.2 * (0.1002 - t) / (7 - x)), 100_000)
     assert_mean(found, stats.poisson.sf(5, 0.1))
 
 
@@ -128,7 +125,7 @@ def test_a_random_start_is_widened_toward_its_tails():
         return rng.normal() / math.sqrt(rng.chisquare(12) / 12)
 
     problem = fk.Problem(fk.Chain(lambda x: x), start=student, reach=fk.Above(6), horizon=1)
-    assert_mean(weights(problem, lambda x: 0.0, 1_500_000), stats.t.sf(6, 12))
+    assert_mean(weights(problem, lambda x: 0.0, 3_000_000), stats.t.sf(6, 12))
 
 
 def test_a_start_of_many_draws_is_tilted():
@@ -149,7 +146,7 @@ def test_brownian_motion_is_twisted_at_the_ends_of_its_blocks():
 
 @pytest.mark.parametrize("backend", ["exact", "exact:block=0.1", "euler:dt=0.01"])
 def test_a_diffusion_on_a_line(backend):
-    found = weights(fk.model("ou-hitting"), lambda x: x * x - 16, 40_000, backend)
+    found = weights(fk.model("ou-hitting"), lambda x: x * x - 16, 60_000, backend)
     assert_mean(found, reference("ou-hitting", backend.partition(":block")[0]))
 
 

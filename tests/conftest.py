@@ -24,6 +24,13 @@ def _figures_without_a_screen(monkeypatch):
         sys.modules["matplotlib.pyplot"].close("all")
 
 
+@pytest.fixture(autouse=True)
+def _no_check_of_routes(request, monkeypatch):
+    """It takes seconds before each run that splits, and changes no estimate."""
+    if request.path.name != "test_routes.py":
+        monkeypatch.setattr("fkrare_splitting.routes.may_hide_routes", lambda kernel: False)
+
+
 @pytest.fixture
 def own_catalogue():
     """What the test registers is forgotten after it."""

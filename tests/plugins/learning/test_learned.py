@@ -108,9 +108,10 @@ def test_the_samples_open_and_resume(tmp_path, monkeypatch):
 
 
 def test_one_seed_gives_one_result_on_any_workers_and_threads():
-    with threadpool_limits(2), ThreadPoolExecutor(2) as executor:
+    on_all_cores = learned(QUEUES)
+    with threadpool_limits(1), ThreadPoolExecutor(2) as executor:
         options = {"replicates": 2000, "rng": 1, "trajectories": 3}
-        assert fk.estimate(QUEUES, "learned", executor=executor, **options) == learned(QUEUES)
+        assert fk.estimate(QUEUES, "learned", executor=executor, **options) == on_all_cores
 
 
 def test_runs_of_auto_merge_whatever_each_picked():

@@ -65,7 +65,7 @@ def test_a_target_below_and_a_target_on_both_sides():
 
 
 def test_the_pilot_puts_levels_on_an_integer_score_even_where_each_is_hard():
-    result = assert_estimates(ruin(0.005, 4), fk.model("gamblers-ruin:up=0.005,top=4"))
+    result = assert_estimates(ruin(0.005, 4), fk.model("gamblers-ruin:up=0.005,top=4"), "restart")
     assert [row.level for row in result.levels] == [2, 3, np.inf]
 
 

@@ -40,6 +40,8 @@ _FIRST_REPLAYS = 2e6
 _FIRST_BATCHES = 3
 _OPENING_REPLAYS = _FIRST_REPLAYS / (1 + _FIRST_BATCHES)
 """A run spreads that over its pilot and its first batches."""
+_PILOT_SHARE = 0.6
+"""Of `max_time`."""
 _MAX_STEPS = 10_000_000
 _MAX_UNCOMPILED_STEPS = 100_000
 _compiling = threading.RLock()
@@ -53,6 +55,7 @@ class _Meter:
     store: Store = attrs.Factory(Store)
     allowance: Allowance = attrs.Factory(lambda: Allowance(0.0))
     rel_error: float = DEFAULT_REL_ERROR
+    deadline: float = math.inf
     listener: Callable[[str, bool], None] = lambda text, lasting: None
 
 
@@ -130,6 +133,11 @@ class Kernel:
     def rel_error(self) -> float:
         """For a pilot, the error that its run aims at. It is the default if the run names none."""
         return self._meter.rel_error
+
+    @property
+    def time_left(self) -> float:
+        """For a pilot, the seconds that it can still take and leave enough of `max_time`."""
+        return self._meter.deadline - time.monotonic()
 
     def recording(self) -> "Kernel":
         """A kernel, for one thread, that keeps every step for `paths` until it is next forked."""
@@ -334,12 +342,14 @@ def for_pilot(
     kernel: Kernel,
     cancelled: threading.Event,
     rel_error: float | None,
+    max_time: float | None,
     listener: Callable[[str, bool], None],
 ) -> Kernel:
     """A fork whose guard replays its first steps, and whose reports go to `listener`."""
     fork = kernel.fork(cancelled)
     fork._meter.allowance, fork._meter.listener = Allowance(_OPENING_REPLAYS), listener
     fork._meter.rel_error = rel_error or DEFAULT_REL_ERROR
+    fork._meter.deadline = time.monotonic() + _PILOT_SHARE * (max_time or math.inf)
     return fork
 
 

@@ -213,7 +213,12 @@ def _advance(
         return attrs.evolve(run, seconds=earlier + seconds, stopped_by=met or "interrupt")
 
     try:
-        job, run = pool.call(_resolve, job, run, rule.rel_error, pool.cancelled, stage)
+        job, run = pool.call(_resolve, job, run, rule, pool.cancelled, stage)
+        # The pilot may have picked an algorithm that is not yet compiled, which is not counted.
+        paused = time.monotonic()
+        job.algorithm.prepare(job.kernel.fork())
+        compiling = time.monotonic() - paused
+        began, pool.deadline = began + compiling, pool.deadline + compiling
         yield job, (run := judged(run))
         batches = pool.tallies(job, run.tally, run.schedule, rule.replicates)
         with contextlib.closing(batches):
@@ -233,7 +238,7 @@ def _advance(
 def _resolve(
     job: Job,
     run: Run,
-    rel_error: float | None,
+    rule: StoppingRule,
     cancelled: threading.Event,
     stage: Callable[[str], None],
 ) -> tuple[Job, Run]:
@@ -246,7 +251,7 @@ def _resolve(
     def listen(text: str, lasting: bool) -> None:
         (notes.append if lasting else stage)(text)
 
-    kernel = for_pilot(job.kernel, cancelled, rel_error, listen)
+    kernel = for_pilot(job.kernel, cancelled, rule.rel_error, rule.max_time, listen)
     algorithm = wanted.resolve(kernel, rng)
     if (importance := algorithm.importance) is not None:
         run = attrs.evolve(run, learned=Learned(importance.numbers, importance))

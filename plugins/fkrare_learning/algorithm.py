@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 import fkrare as fk
 from fkrare_learning import rounds
+from fkrare_learning.errors import LEAST_SECONDS, NotLearned, require_time
 from fkrare_learning.importance import Importance
-from fkrare_learning.opening import NotLearned
 from fkrare_learning.scores import Scores
 from fkrare_learning.training import Round, Training
 from fkrare_learning.trees import Tree, coordinates
@@ -27,6 +27,10 @@ _LOOKS, _LONGEST_STRIDE = 300, 100
 _PATHS, _PATH_NUMBERS = 12, 6000
 """How many paths are kept for the figure, and the most numbers in them."""
 _UNDERRATED = 0.1
+UNCHECKED = (
+    "max_time left too little time to look for routes to the target that the importance hides. If "
+    "there is one, the estimate is too low, whatever its error. Allow more time."
+)
 _EFFORT, _MISSED = 4, 5
 """Places in the importance's "window", after the answer's log, the stride, starts and paths."""
 
@@ -71,6 +75,7 @@ class Learned(fk.Algorithm):
             return self
         if not kernel.start(1, rng).running[0] and not callable(kernel.problem.start):
             return fk.algorithm("monte-carlo")
+        require_time(kernel, LEAST_SECONDS)
         # A sum that BLAS splits among threads rounds by their number, and a fit magnifies that.
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
             try:
@@ -91,7 +96,9 @@ class Learned(fk.Algorithm):
 
     def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
         assert self._importance is not None
-        if (share := self._importance.numbers["window"][_MISSED]) < _UNDERRATED:
+        if (share := self._importance.numbers["window"][_MISSED]) == rounds.UNSEARCHED:
+            return (UNCHECKED,)
+        if share < _UNDERRATED:
             return ()
         return (
             f"The learned importance underrates a route to the target: in its last searches, about "

@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_learning.errors import require_time
 from fkrare_learning.trees import Tree, coordinates, log_sum
 
 STARTS = 16
@@ -81,6 +82,7 @@ class Ensemble:
         first, steps, banked, pace, highs = 0, 0, -math.inf, math.inf, list[float]()
         resampler = fk.resampler("systematic")
         while len(generations) <= self.generations and moved.running.any():
+            require_time(kernel)
             banked = float(np.logaddexp(banked, log_sum(logs[moved.reached])))
             (running,) = np.nonzero(moved.running)
             values = self.scale * np.nan_to_num(moved.memory[running, -1], nan=-1e9).clip(-1e9, 1e9)

@@ -62,9 +62,7 @@ class Network(fk.Twist):
         hidden = units(features @ numbers["weights"]) @ numbers["outputs"]
         total = hidden + features @ numbers["linear"]
         if "trends" in numbers:
-            total = total + np.sum(
-                self.trending(features) * (self.seasons(time) @ numbers["trends"]), axis=1
-            )
+            total = total + _dots(self.trending(features), self.seasons(time) @ numbers["trends"])
         return np.minimum(total, 0.0)
 
     def seasons(self, time: Any) -> Any:
@@ -111,13 +109,18 @@ class Network(fk.Twist):
         """Noise covers a gap at a cost of its square over the time that is left for it."""
         left = np.clip(1 - time / self.horizon, 0.0, 1.0)
         row = _interpolated(numbers["forecast"], np.sqrt(left))
-        forecast = gap + np.sum(states * row[..., 2:], axis=1) + row[..., 0]
+        forecast = gap + _dots(states, row[..., 2:]) + row[..., 0]
         root, deviations = np.sqrt(left + numbers["softening"][1]), forecast * row[..., 1]
         log = np.log(left + numbers["softening"][2])
         haste = np.maximum(gap, 0.0) * (1 / root)
         clocks = (np.broadcast_to(each, np.shape(gap)) for each in (left, root, log))
         squares = np.square(np.maximum(deviations, 0.0)), haste * haste
         return [forecast, deviations, haste, *squares, *clocks, np.maximum(gap, 0.0) * log]
+
+
+def _dots(rows: Any, weights: Any) -> Any:
+    """With the same weights for all rows, as in the lanes, or with each row's own."""
+    return rows @ weights if weights.ndim == 1 else np.sum(rows * weights, axis=1)
 
 
 def _interpolated(table: Any, place: Any) -> Any:

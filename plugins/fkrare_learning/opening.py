@@ -14,6 +14,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_learning import forecast
 from fkrare_learning.ensemble import Ensemble
+from fkrare_learning.errors import NotLearned
 from fkrare_learning.layer import UNITS, Layer
 from fkrare_learning.network import DEGREE, GAP, GAUSSIAN, MOST_COORDINATES, Network
 from fkrare_learning.scaling import Scaling
@@ -33,10 +34,6 @@ _LINEARISED = 150
 _EARLY = 0.25
 """If nearly all hits come within this part of the horizon, the fit begins without time."""
 _RIDGE = 0.03
-
-
-class NotLearned(fk.SimulationError):
-    """Its message is a clause."""
 
 
 @attrs.frozen

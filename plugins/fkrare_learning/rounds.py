@@ -3,7 +3,7 @@
 import math
 
 import fkrare as fk
-from fkrare_learning.opening import NotLearned
+from fkrare_learning.errors import NotLearned, OutOfTime
 from fkrare_learning.training import Round, Training
 
 _MOST_LINEAR_ROUNDS, _MOST_ROUNDS = 4, 26
@@ -17,13 +17,31 @@ _PATIENCE = 4
 _WORTH = 15.0
 """Learning goes on while the estimate would take this many rounds' effort. A round and its search
 cut that by about a third, and the estimate runs on every core."""
+UNSEARCHED = -1.0
+"""In place of the underrated share, if time ran out before the searches were done."""
 _LOST, _ASTRAY = 3.0, 1.5
 """Nats by which a round's estimate is too low if its fit is undone, and if it is not used."""
 
 
 def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
     """The round to keep, and the share of the answer that the last searches found underrated."""
-    judged, quiet, findings, exploring = _straighten(training, kernel), 0, [1.0], False
+    judged, findings = _straighten(training, kernel), [1.0]
+    try:
+        _bend(training, kernel, judged, findings)
+    except OutOfTime:
+        if (best := _best(training, judged)) is None:
+            raise
+        return best, min(findings[-2:]) if len(findings) > _SEARCHES else UNSEARCHED
+    if (best := _best(training, judged)) is None:
+        raise NotLearned("the paths that it twisted stopped getting to `reach`")
+    return best, min(findings[-2:])
+
+
+def _bend(
+    training: Training, kernel: fk.Kernel, judged: list[Round], findings: list[float]
+) -> None:
+    """Fit the units. `judged` has the rounds still in play, and `findings` the searches' shares."""
+    quiet, exploring = 0, False
     for number in range(_MOST_ROUNDS):
         found = _sample(training, kernel, exploring=exploring)
         if exploring:
@@ -35,7 +53,7 @@ def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
         if _agrees(training, found, _ASTRAY):
             # A network that misses a route looks all the cheaper for it.
             sound = [each for each in judged if training.underrated_by(each.layer) < 2 * _QUIET]
-            judged = sound or judged[-1:]
+            judged[:] = sound or judged[-1:]
         best, searched = _best(training, judged), quiet >= _SEARCHES
         may_end = best and not exploring and (searched or number > _MOST_ROUNDS / 2)
         ending = may_end and _is_enough(training, judged, kernel.rel_error)
@@ -52,10 +70,7 @@ def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
         if best and ending:
             if training.raised_over(best.layer) < _SETTLED:
                 break
-            judged = judged[-1:]
-    if (best := _best(training, judged)) is None:
-        raise NotLearned("the paths that it twisted stopped getting to `reach`")
-    return best, min(findings[-2:])
+            del judged[:-1]
 
 
 def _straighten(training: Training, kernel: fk.Kernel) -> list[Round]:

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.algorithm import Learned
+from fkrare_learning.algorithm import UNCHECKED, Learned
 from fkrare_learning.ensemble import STARTS
+from fkrare_learning.errors import OutOfTime
 from fkrare_learning.trees import log_sum, twist_values
 
 _PARTICLES = 400
@@ -43,6 +44,8 @@ def hidden_routes(
         return ()
     try:
         importance = Learned().resolve(kernel, rng).importance
+    except OutOfTime:
+        return (UNCHECKED,)
     except fk.SimulationError:
         return ()
     if importance is None:

@@ -78,20 +78,29 @@ class ArrayCode(Storage, ABC):
         (a, b), inner = node.operands, node.detail
         columns = (b.size or 1) // inner
         if columns > 1:
-            self._by_rows(node, a, b, inner, columns)
+            self._by_rows(node, inner, columns, 0)
         else:
             self._sums(node, inner, lambda j, k: self._entry(a, j, inner, k) * self.value(b, k))
 
-    def _by_rows(self, node: Node, a: Node, b: Node, inner: int, columns: int) -> None:
-        """A stretch of a row of the product stays in registers, and shares each load from `a`."""
-        code, target = self.code, self._allocate(node)
+    def _emit_row_products(self, node: Node) -> None:
+        rows, inner = node.detail
+        columns = (node.size or 1) // rows
+        self._by_rows(node, inner, columns, inner * columns)
+
+    def _by_rows(self, node: Node, inner: int, columns: int, apart: int) -> None:
+        """A stretch of a row of the product stays in registers, and shares each load from `a`.
+
+        The matrices that the rows are multiplied by lie so far `apart` in `b`.
+        """
+        code, target, (a, b) = self.code, self._allocate(node), node.operands
         together = min(columns, _SIDE_BY_SIDE * (2 if code.has_mask_registers else 1))
 
         def stretch(row: Value, first: Value) -> None:
             first = code.smaller(first, columns - together)
+            corner = code.add(code.mul(row, apart), first)
 
             def add_terms(k: Value, *sums: Value) -> list[Value]:
-                left, start = self._entry(a, row, inner, k), code.add(code.mul(k, columns), first)
+                left, start = self._entry(a, row, inner, k), code.add(code.mul(k, columns), corner)
                 rights = (self.value(b, code.add(start, j)) for j in range(together))
                 return [
                     left.intrinsic("fmuladd", right, Vector(code, total)).value

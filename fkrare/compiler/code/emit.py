@@ -1,6 +1,7 @@
 """The pass from a graph to LLVM instructions, which take one block of lanes through it."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 from fkrare.compiler.code import streams
@@ -64,6 +65,9 @@ class Emitter(ArrayCode):
         operands = [self.value(each, k, seen) for each in node.operands]
         if name == "sample":
             return self._sampled(node.detail[0], *operands)
+        if name in ("maximum", "minimum") and _is_number(node.operands[1]):
+            a, b = operands  # one instruction, as only the first can be NaN
+            return (a < b if name == "maximum" else a > b).where(b, a)
         rule: Callable[..., Vector] | None = OPERATIONS[name].code
         if rule is not None and not self._plan.calls_library(node):
             return rule(*operands)
@@ -210,3 +214,7 @@ def _sampler(name: str, parameters: int) -> Routine:
     graph = Graph()
     when, *given = inputs(graph, 0, (1 + parameters,))
     return compile_routine(graph, [Traced.of(graph, SAMPLERS[name](when != 0, *given)).node], WIDTH)
+
+
+def _is_number(node: Node) -> bool:
+    return node.is_constant and node.size is None and not math.isnan(node.detail)

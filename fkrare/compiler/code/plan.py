@@ -51,8 +51,9 @@ class Plan:
         for node in (node for part in results for node in part):
             users[node].add(None)
         self.stored: set[Node] = set()
-        self._depths: dict[Node, int] = {}
-        for node in nodes:
+        self._loops: dict[Node | None, tuple[Node | None, int]] = {}
+        """For a fused node: that whose loop computes it, and the length of the chain to there."""
+        for node in reversed(nodes):
             if node.size is not None and not self._is_fused(node, users[node], part_of):
                 self.stored.add(node)
         self.cost = sum(map(self._cost, self.parts[0]))
@@ -60,19 +61,17 @@ class Plan:
     def _is_fused(self, node: Node, users: set[Node | None], part_of: dict[Node, int]) -> bool:
         if _is_in_memory(node):
             return True
-        if node.operation == "gather":
-            return all(user and _reads_in_order(user) for user in users)
-        user = next(iter(users))
-        if (
-            node.operation not in OPERATIONS
-            or len(users) > 1
-            or not (user and _reads_in_order(user))
-        ):
+        if not all(user and _reads_in_order(user, node) for user in users):
             return False
-        depth = 1 + max(self._depths.get(resolved(each), 0) for each in node.operands)
-        fused = depth < _MAX_FUSED and (user.scope, part_of[user]) == (node.scope, part_of[node])
-        self._depths[node] = depth * fused
-        return fused
+        if node.operation == "gather":
+            return True
+        loops, depths = zip(*(self._loops.get(user, (user, 0)) for user in users), strict=True)
+        loop, depth = loops[0], 1 + max(depths)
+        if node.operation not in OPERATIONS or len(set(loops)) > 1 or depth >= _MAX_FUSED:
+            return False
+        if (loop.scope, part_of[loop]) == (node.scope, part_of[node]):
+            self._loops[node] = loop, depth
+        return node in self._loops
 
     def is_unrolled_power(self, node: Node) -> bool:
         power = node.operation == "power" and node not in self.exact
@@ -90,6 +89,8 @@ class Plan:
             each, count = node.detail[0].cost, 1
         elif name in ("sum", "matmul"):
             count *= node.detail
+        elif name == "row_products":
+            count *= node.detail[1]
         elif name in OPERATIONS and self.calls_library(node):
             each = _LIBRARY
         elif name in OPERATIONS and OPERATIONS[name].rounds:
@@ -107,5 +108,10 @@ def _is_in_memory(node: Node) -> bool:
     return ready or (node.operation == "variate" and node.scope is TOP)
 
 
-def _reads_in_order(user: Node) -> bool:
-    return user.operation in (*OPERATIONS, "sum", "cumsum", "sample")
+def _reads_in_order(user: Node, operand: Node) -> bool:
+    if user.operation not in ("matmul", "row_products"):
+        return user.operation in (*OPERATIONS, "sum", "cumsum", "sample")
+    a, b = map(resolved, user.operands)
+    if user.operation == "matmul":
+        return b.size == user.detail and operand is not b
+    return operand is b or (user.size or 1) * user.detail[1] == a.size

@@ -73,6 +73,7 @@ class Graph:
         self.draws = 0
         """The number of the last draw on the path that is being traced."""
         self.normal: Callable[[int, Any], Any] | None = None
+        self.rows_alike = False
         self._known: dict[Hashable, Node] = {}
         self._steered_from: int | None = None
         self.constant(0.0)
@@ -115,6 +116,15 @@ class Graph:
         return self.node(
             "setting", detail=(number, flat), size=len(flat) if np.ndim(places) else None
         )
+
+    @contextlib.contextmanager
+    def with_rows_alike(self) -> Iterator[None]:
+        """For rows that differ in few places: what they share is computed once, roughly."""
+        self.rows_alike = True
+        try:
+            yield
+        finally:
+            self.rows_alike = False
 
     @contextlib.contextmanager
     def steering(self, normal: Callable[[int, Any], Any]) -> Iterator[None]:

@@ -262,6 +262,17 @@ def _matmul_transpose(inner: int, k: int, adjoint: Any, a: Any, b: Any) -> Any:
     return np.ravel(a.T @ adjoint if k else adjoint @ b.T)
 
 
+def _row_products(shape: tuple[int, int], a: Any, b: Any) -> Any:
+    return np.ravel(np.sum(np.reshape(a, (*shape, 1)) * np.reshape(b, (*shape, -1)), axis=1))
+
+
+def _row_products_transpose(shape: tuple[int, int], k: int, adjoint: Any, a: Any, b: Any) -> Any:
+    adjoint = np.reshape(adjoint, (shape[0], 1, -1))
+    if k:
+        return np.ravel(np.reshape(a, (*shape, 1)) * adjoint)
+    return np.ravel(np.sum(np.reshape(b, (*shape, -1)) * adjoint, axis=2))
+
+
 def _take_transpose(_: None, k: int, adjoint: Any, table: Any, index: Any) -> Any:
     hit = np.arange(np.size(table))[:, np.newaxis] == np.clip(
         np.trunc(np.ravel(index)), 0, np.size(table) - 1
@@ -289,6 +300,10 @@ ARRAY_OPERATIONS: dict[str, ArrayOperation] = {
         lambda length, k, adjoint, x: np.ravel(_row_sums(length, adjoint[::-1]))[::-1],
     ),
     "matmul": ArrayOperation(_matmul, _matmul_transpose, on.matrix_product, ((0,), (1,))),
+    # Each row of a matrix of a given shape, times a matrix of its own.
+    "row_products": ArrayOperation(
+        _row_products, _row_products_transpose, on.matrix_product, ((0,), (1,))
+    ),
     # Elements of a table at traced places, which are clipped to it.
     "take": ArrayOperation(_take, _take_transpose, on.lookup, ((0,),)),
 }

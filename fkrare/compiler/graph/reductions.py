@@ -152,6 +152,8 @@ def matmul(a: Any, b: Any) -> Any:
     if a.shape[-1] != len(b):
         raise ValueError(f"matrices of the shapes {a.shape} and {b.shape} cannot be multiplied")
     shape, inner, graph = (*a.shape[:-1], *b.shape[1:]), len(b), a.graph
+    if graph.rows_alike and a.ndim == 2 and (shared := _from_usual_row(a, b)) is not None:
+        return np.reshape(shared, shape)
     few = math.prod(shape) * inner <= _UNROLLED_PRODUCTS and inner <= graph.unroll
     few = few and not any(node.operation == "setting" for node in (*a.sources, *b.sources))
     if not (few or graph.is_scalar):
@@ -159,6 +161,30 @@ def matmul(a: Any, b: Any) -> Any:
     rows, columns = np.reshape(a, (-1, inner)), np.reshape(b, (inner, -1)).T
     entries = [in_order(row * column) for row in rows for column in columns]
     return settled(Traced(graph, Traced.of(graph, entries).slots.reshape(shape)))
+
+
+def _from_usual_row(a: Any, b: Any) -> Any:
+    """The product as that of the usual row, plus each row's changes. None if those are many."""
+    graph, b = a.graph, np.reshape(b, (len(b), -1))
+    usual = np.zeros(len(b), np.int64)  # slot 0 is the constant 0
+    for column, slots in enumerate(a.slots.T):
+        distinct, counts = np.unique(slots, return_counts=True)
+        usual[column] = distinct[counts.argmax()] if 2 * counts.max() > len(a) else 0
+    changed = a.slots != usual
+    if 3 * (changed.sum() + len(b)) > 2 * a.size:
+        return None
+    row, counts = Traced(graph, usual), changed.sum(axis=1)
+    changes = Traced(graph, np.zeros((len(a), b.shape[1]), np.int64))
+    for count in np.unique(counts[counts > 0]).tolist():
+        (rows,) = np.nonzero(counts == count)
+        columns = np.nonzero(changed[rows])[1].reshape(len(rows), count)
+        differences = a[rows[:, np.newaxis], columns]
+        shared = usual[columns] != 0
+        differences[shared] = differences[shared] - row[columns[shared]]
+        shape = len(rows), b.shape[1]
+        changes[rows] = _array_node("row_products", shape, columns.shape, differences, b[columns])
+    (used,) = np.nonzero(usual)
+    return changes + matmul(row[used], b[used]) if len(used) else changes
 
 
 def take(table: Any, index: Any) -> Any:

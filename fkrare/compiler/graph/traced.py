@@ -225,6 +225,8 @@ def apply(name: str, *operands: Any, library: str | None = None) -> Any:
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     if math.prod(shape) > graph.unroll:
         arrays = [a.reshape(()) if a.size == 1 else np.broadcast_to(a, shape) for a in arrays]
+        if graph.rows_alike and (shared := _once_each(graph, name, arrays, library)) is not None:
+            return np.reshape(shared, shape)
         groups: Any = [[Traced(graph, array).node for array in arrays]]
     else:
         groups = ([Traced(graph, slot).node for slot in each] for each in _zipped(arrays))
@@ -232,6 +234,16 @@ def apply(name: str, *operands: Any, library: str | None = None) -> Any:
     if len(pieces) == 1 and pieces[0].size is None and shape:  # a choice of one number for all
         return Traced(graph, np.full(shape, _slots(graph, pieces[0])))
     return settled(assembled(graph, pieces, shape))
+
+
+def _once_each(graph: Graph, name: str, arrays: list[Slots], library: str | None) -> Any:
+    """The flat result from the distinct operands alone, or None if few are repeated."""
+    table = np.stack([each.ravel() for each in arrays if each.ndim], axis=1)
+    _, firsts, places = np.unique(table, return_index=True, return_inverse=True, axis=0)
+    if 2 * len(firsts) > len(table):
+        return None
+    distinct = (Traced(graph, each.ravel()[firsts] if each.ndim else each) for each in arrays)
+    return Traced.of(graph, apply(name, *distinct, library=library))[places.ravel()]
 
 
 def _zipped(arrays: list[Slots]) -> Any:

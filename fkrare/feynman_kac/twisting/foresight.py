@@ -93,7 +93,8 @@ class Foresight:
         If the states are not `certain`, as later draws may move them, none is taken to be hopeless.
         """
         problem, states = self._problem, Traced.of(self.graph, states)
-        values = self.smooth(states, time)
+        with self.graph.with_rows_alike():
+            values = self.smooth(states, time)
         reached, failed = (self._inside(x, states, time) for x in (problem.reach, problem.before))
         expired = problem.horizon is not None and time >= float(problem.horizon)
         if problem.at_horizon:

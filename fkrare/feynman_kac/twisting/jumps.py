@@ -26,9 +26,9 @@ def twisted_jump(backend: PathBackend, here: Position, sight: Foresight) -> Move
     rates: Any = Traced.of(sight.graph, here.evaluate(process.rates, (len(jumps),)))
     state, total, older = np.ravel(here.state), np.sum(rates), len(sight.graph.nodes)
     if horizon is None:  # h is harmonic, so its transform leaves the total rate as it was
-        twisted = favoured(rates, sight.bounded(state + jumps, here.time), sight.floor)
+        twisted = favoured(rates, sight.bounded(_after(state, jumps), here.time), sight.floor)
     else:
-        values = sight.bounded(state + np.vstack([jumps, 0 * jumps[0]]), here.time)
+        values = sight.bounded(_after(state, np.vstack([jumps, 0 * jumps[0]])), here.time)
         gains = np.clip(values[:-1] - values[-1], -_LARGEST_GAIN, _LARGEST_GAIN)
         twisted = with_floor(rates * np.exp(gains), rates > 0, sight.floor)
     chosen, twisted_total = pick(twisted, here.rng.random()), np.sum(twisted)
@@ -45,6 +45,14 @@ def twisted_jump(backend: PathBackend, here: Position, sight: Foresight) -> Move
         waiting = (twisted_total - total) * (move.time - here.time)
         log_weight = waiting + where(jumped, log_weight, 0.0)
     return attrs.evolve(move, log_weight=where(usable, log_weight, 0.0))
+
+
+def _after(state: Any, jumps: Any) -> Any:
+    """The states, in which a coordinate that a jump leaves alone is the very same number."""
+    rows, columns = np.nonzero(jumps)
+    states = state[np.tile(np.arange(len(state)), (len(jumps), 1))]
+    states[rows, columns] = state[columns] + jumps[rows, columns]
+    return states
 
 
 def _cut_short(here: Position, move: Move, until: Any) -> Move:

@@ -1,5 +1,6 @@
 """Every row of the table of operations, in every pass, against values from elsewhere."""
 
+import contextlib
 import functools
 import math
 
@@ -133,11 +134,23 @@ def test_bounds_hold_and_close_in(name, rng):
 
 SIZE = 24
 WEIGHTS = np.cos(np.arange(SIZE * SIZE)).reshape(SIZE, SIZE)
+
+
+def alike_rows_times(x, matrix):
+    """Row k is x with none, one or two of its places changed."""
+    rows = x[np.tile(np.arange(SIZE), (9, 1))]
+    changed = np.array([1, 2, 3, 3, 5, 5, 8]), np.array([0, 7, 7, 9, 2, 23, 4])
+    rows[changed] = np.sin(x[:7])
+    with x.graph.with_rows_alike() if hasattr(x, "graph") else contextlib.nullcontext():
+        return np.ravel(np.tanh(rows) @ matrix)
+
+
 ON_ARRAYS = {
     "gather": lambda x: np.concatenate([x[::-3], np.sin(x[:8]), [x[0], 2.0] * 4]) * x,
     "sum": lambda x: np.outer(x, x[:5]).sum(axis=0) + np.sum(x * x),
     "cumsum": lambda x: np.cumsum(np.exp(x).reshape(4, 6), axis=1).ravel(),
     "matmul": lambda x: np.tanh(WEIGHTS @ x) @ np.outer(x, x[:3] + 1),
+    "row_products": lambda x: alike_rows_times(x, np.outer(x, x[:3] + 1)),
     "take": lambda x: (
         np.take(x * x, np.floor(5 * x + 10), mode="clip")
         if hasattr(x, "graph")

@@ -126,11 +126,6 @@ def _compile(
     if move.memory is not None:
         given = zip(kept, move.memory, here.memory, strict=True)
         rows |= {number: new for number, new, old in given if new is not old}
-    on_stop: dict[int, Any] = {}
-    due: Any = False
-    if isinstance(backend, Twisted):
-        occasional, due = backend.occasional(here, there, starting=starting)
-        on_stop = {kept[place]: value for place, value in occasional.items()}
     if move.log_weight is not None:
         rows[weight] = row(weight) + move.log_weight
     if trail:
@@ -144,6 +139,11 @@ def _compile(
     checks = recorder.checks()
     fine = functools.reduce(operator.and_, (check.holds for check in checks), True)
     stop = starting | _NOT(running & fine) | at_level
+    on_stop: dict[int, Any] = {}
+    due: Any = False
+    if isinstance(backend, Twisted):
+        occasional, due = backend.occasional(here, there, stop)
+        on_stop = {kept[place]: value for place, value in occasional.items()}
     if objects:
         (released,) = there.call(releasing(), [there.state], 1, when=failed & fine)
         recorder.effects.append(released.node)

@@ -19,7 +19,7 @@ from fkrare_learning.trees import Tree, coordinates
 _LARGEST_STATE = 1000
 _MOST_LEVELS = 16
 _MOST_STARTS = 4096
-_MOST_PATHS, _REPLICATE_EFFORT = 32, 8e5
+_MOST_PATHS, _REPLICATE_EFFORT = 32, 2e6
 """Of one replicate. Nearly equal weights hide their rare large ones from a run of a hundred paths,
 and a few thousand cost little beside the learning."""
 _LOOKS, _LONGEST_STRIDE = 300, 100

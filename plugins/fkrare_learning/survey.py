@@ -1,4 +1,4 @@
-"""A search of the state space that does not trust the twist, for routes that it knows nothing of."""
+"""A search of the state space that does not trust the twist, for routes unknown to it."""
 
 import math
 import sys
@@ -58,7 +58,7 @@ class Survey:
 
 
 def _arrive(kernel: fk.Kernel, particles: fk.Particles, effort: float, rng: Any) -> Any:
-    """Which of a twisted kernel's particles get to the target on the plain one, within an effort."""
+    """Which twisted particles get to the target on the plain kernel, within an effort."""
     plain, began = kernel.start(1, rng), kernel.effort
     # A twist only adds columns, just before the last, which is the log-weight.
     table = np.pad(particles.table[:, : plain.table.shape[1] - 1], ((0, 0), (0, 1)))

@@ -217,7 +217,7 @@ class Training:
         return latest.underrated(self._widened(layer)(latest.features), *self._verdict)
 
     def raised_over(self, layer: Layer) -> float:
-        """The share of the likely paths' time that the fit now rates well above what a layer does."""
+        """The share of the likely paths' time that the fit now rates well above a layer."""
         latest = self._trees[-1]
         running, layers = latest.tree.particles.running, (self._fit.layer, self._widened(layer))
         new, old = (np.minimum(each(latest.features[running]), 0) for each in layers)

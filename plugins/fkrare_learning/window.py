@@ -56,7 +56,7 @@ class _Tables(NamedTuple):
     weight: int
     """The column of the log-weight. The twist's value is in the one before."""
     centre: float
-    stride: float
+    stride: int
 
 
 def run(
@@ -87,7 +87,7 @@ def run(
         uniforms=np.empty(_UNIFORMS),
         weight=int(roots.with_table(np.arange(columns, dtype=float)[np.newaxis]).log_weights[0]),
         centre=float(centre),
-        stride=float(stride),
+        stride=int(stride),
     )
 
     def run_slice(work: Slice) -> int:
@@ -164,6 +164,12 @@ def _climbed(tables: _Tables, best: int, value: float, reached: bool, log_weight
     return best + passed
 
 
+@inlined
+def _until_stop(tables: _Tables, now: int) -> int:
+    """All lanes stop in the same sweeps, as a block does the work of a stop if any lane has one."""
+    return tables.stride - now % tables.stride
+
+
 def _at_stop(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
     own, counters, fate = tables.roots.shape[1], tables.counters, rows[FATE, lane]
     replicate, earlier = divmod(int(rows[own + 1, lane]), MOST_LEVELS + 1)
@@ -179,7 +185,8 @@ def _at_stop(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
         counters[_HITS] += 1
         family[replicate, _ALIVE] -= 1
         return False
-    rows[own, lane], rows[own + 1, lane] = tables.stride, replicate * (MOST_LEVELS + 1) + best
+    rows[own, lane] = _until_stop(tables, now)
+    rows[own + 1, lane] = replicate * (MOST_LEVELS + 1) + best
     excess = log_weight + value - tables.centre
     if excess < _BELOW:
         counters[_NEXT_UNIFORM] += 1
@@ -219,6 +226,7 @@ def _refill(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
     if top:
         load_lane(rows, lane, tables.stack, top - 1)
         rows[np.uint64(len(rows) - 1), lane] += now
+        rows[tables.roots.shape[1], lane] = _until_stop(tables, now)
         tables.owed[top - 1] -= 1
         counters[_DEPTH] -= tables.owed[top - 1] == 0
         return True

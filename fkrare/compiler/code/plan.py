@@ -57,6 +57,7 @@ class Plan:
             if node.size is not None and not self._is_fused(node, users[node], part_of):
                 self.stored.add(node)
         self.cost = sum(map(self._cost, self.parts[0]))
+        self.cost_of_stop = sum(self._cost(node) for part in self.parts[1:2] for node in part)
 
     def _is_fused(self, node: Node, users: set[Node | None], part_of: dict[Node, int]) -> bool:
         if _is_in_memory(node):

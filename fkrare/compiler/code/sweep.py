@@ -41,6 +41,8 @@ _OVERHEAD = 400.0
 """Nominal nanoseconds of lanes that hide the cost of starting a sweep."""
 _COMMON_STOPS = 40
 """Stops are common if one lane in this many had one in the last sweep."""
+_CHEAP_STOP = 5.0
+"""Nominal nanoseconds for a lane. The code for a stop that is dearer never runs on a guess."""
 
 generators: dict[int, np.random.Generator] = {}
 """The generators of the kernels now running, by the address that routines are given."""
@@ -168,7 +170,8 @@ class _Writer:
         # Where stops are common, the code for them runs in every block: a branch that is hard to
         # predict, at the end of a step's long chain of arithmetic, would cost more.
         stops = code.mul(code.read(self._context, workspace.STOPS), _COMMON_STOPS)
-        self._common = code.cast("zext", code.compare("sgt", stops, self._active), WORD)
+        common = code.cast("zext", code.compare("sgt", stops, self._active), WORD)
+        self._common = common if plan.cost_of_stop < _CHEAP_STOP else word(0)
         code.write(0, self._context, workspace.STOPS)
         code.for_(self._active, self._block, self._is_due(), step=code.width)
 

@@ -62,15 +62,20 @@ class Twisted(PathBackend):
         possible = can_foresee(self.twist, here.problem)
         return self._redrawn(here, move, None, starting=True) if possible else move
 
-    def occasional(self, here: Position, there: Position, *, starting: bool) -> tuple[Any, Any]:
-        """The last of its memory, to be written where a lane stops, and where else that is due."""
-        sight, due = self._sight(here), bool(self.held) and (starting or self._is_due(here))
+    def occasional(self, here: Position, there: Position, stop: Any) -> tuple[Any, Any]:
+        """The last of its memory, to be written where a lane stops, and where else that is due.
+
+        A stop renews the slope too, so that lanes which stop together are also due together.
+        """
+        sight = self._sight(here)
         if not self.held:
-            return {-1: sight.at(there)}, due
-        slope, value = sight.slope(there.state, there.time)
-        places = range(-2 - self.held, -2)
-        kept = {k: where(due, new, here.memory[k]) for k, new in zip(places, slope, strict=True)}
-        return kept | {-1: value}, due
+            return {-1: sight.at(there)}, False
+        (slope, value), due = sight.slope(there.state, there.time), self._is_due(here)
+        places, renewed = range(-2 - self.held, -2), stop | due
+        kept = {
+            k: where(renewed, new, here.memory[k]) for k, new in zip(places, slope, strict=True)
+        }
+        return kept | {-2: where(renewed, 0.0, here.memory[-2] + 1), -1: value}, due
 
     def _is_due(self, here: Position) -> Any:
         return here.memory[-2] + 1 >= self._sight(here).hold

@@ -16,7 +16,7 @@ from fkrare_splitting.routes import may_hide_routes
 
 _SAMPLING, _LEARNED = "importance-sampling", "learned"
 _NOT_RARE = 0.02
-_PLAIN_PATHS, _PLAIN_EFFORT = 1024, 5e7
+_PLAIN_PATHS, _PLAIN_EFFORT, _ENOUGH_HITS = 2**14, 5e7, 8
 _MOST_RESTART_LEVELS = 60
 """Beyond this, the errors in a pilot's ratios make RESTART's population swell or dwindle."""
 _LEAP = 0.01
@@ -88,17 +88,27 @@ def _first_choice(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algor
             return _splitting(kernel, rng)[0], 0.0
     # Where the importance may hide a route, no trial of splitting would show that.
     on_a_line = _is_on_a_line(problem) and problem.has_importance and not may_hide_routes(kernel)
-    if kernel.execution == "uncompiled" or problem.subsolution or on_a_line:
-        with contextlib.suppress(fk.SimulationError):
-            return _splitting(kernel, rng, quick=kernel.execution != "uncompiled")
-        return None, math.inf
+    if kernel.execution != "uncompiled" and not (problem.subsolution or on_a_line):
+        hits, paths, effort = _plain_trial(kernel, rng)
+        common = hits >= _NOT_RARE * paths / 4
+        if hits < _ENOUGH_HITS / (2 if common else 1):
+            return None, math.inf
+        if common or not problem.has_importance:
+            return MonteCarlo(), effort / hits * (1 - hits / paths) / kernel.rel_error**2
+    with contextlib.suppress(fk.SimulationError):
+        return _splitting(kernel, rng, quick=kernel.execution != "uncompiled")
+    return None, math.inf
+
+
+def _plain_trial(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[int, int, float]:
+    """Hits, paths and effort. An event that these paths see is too likely for a route to hide."""
     hits, paths, began = 0, 0, kernel.effort
-    while paths < _PLAIN_PATHS and kernel.effort - began < _PLAIN_EFFORT:
-        hits += np.isfinite(MonteCarlo().run(kernel, paths or 32, rng).log_estimates).sum()
+    while (
+        paths < _PLAIN_PATHS and kernel.effort - began < _PLAIN_EFFORT and hits < 4 * _ENOUGH_HITS
+    ):
+        hits += int(np.isfinite(MonteCarlo().run(kernel, paths or 32, rng).log_estimates).sum())
         paths += paths or 32
-    if hits < max(_NOT_RARE * paths / 4, 4):
-        return None, math.inf
-    return MonteCarlo(), (kernel.effort - began) / hits * (1 - hits / paths) / kernel.rel_error**2
+    return hits, paths, kernel.effort - began
 
 
 def _splitting(

@@ -28,6 +28,8 @@ COMMAND = [
     "fkrare",
     "run",
     QUEUE,
+    "--algorithm",
+    "restart",
     "--rel-error",
     "0.004",
     "--seed",
@@ -139,7 +141,9 @@ def test_after_being_killed_at_several_moments(tmp_path):
         subprocess.run(command, capture_output=True, check=True).stdout
     )
     assert done[-1] < batches(path)
-    assert fk.load(tmp_path / "final.json") == fk.estimate(fk.model(QUEUE), rel_error=0.004, rng=1)
+    assert fk.load(tmp_path / "final.json") == fk.estimate(
+        fk.model(QUEUE), "restart", rel_error=0.004, rng=1
+    )
 
 
 def test_a_finished_run_is_tightened_without_repeating_work(expected, tmp_path, monkeypatch):

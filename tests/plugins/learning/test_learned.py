@@ -227,3 +227,28 @@ def test_a_target_that_is_never_found_is_not_called_unreachable():
 @pytest.mark.parametrize(("start", "answer"), [(12, 1), (0, 0)])
 def test_a_start_that_decides_the_event_needs_no_learning(start, answer):
     assert fk.estimate(attrs.evolve(WALK, start=start), "learned", rng=1).probability == answer
+
+
+def test_an_event_that_plain_paths_see_needs_no_learning():
+    easy = attrs.evolve(QUEUES, reach=fk.Above(7, sum))
+    assert assert_estimates(tandem(7), easy, precision=ROUGH).algorithm.startswith("fixed-effort")
+
+
+@pytest.mark.filterwarnings("ignore:The run stopped on max_time")
+def test_a_short_max_time_leaves_out_the_learning():
+    result = fk.estimate(QUEUES, max_time=1, replicates=20, rng=1)
+    assert result.algorithm.startswith("fixed-effort")
+    assert "max_time leaves too little time to learn" in result.notes[0]
+    with pytest.raises(fk.SimulationError, match="Allow 10 seconds"):
+        fk.estimate(QUEUES, "learned", max_time=1)
+
+
+def test_learning_that_is_cut_short_is_used_with_a_warning(monkeypatch):
+    """Time runs out when the first search begins."""
+
+    def survey(training):
+        training._kernel._meter.deadline = 0.0
+
+    monkeypatch.setattr("fkrare_learning.training.Training.survey", survey)
+    with pytest.warns(fk.FkrareWarning, match="too little time to look for routes"):
+        assert assert_estimates(tandem(12), QUEUES, precision=ROUGH).algorithm == "learned"

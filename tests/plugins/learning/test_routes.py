@@ -38,3 +38,9 @@ def test_a_good_importance_raises_no_alarm(rng):
     kernel = fk.kernel(attrs.evolve(queues, importance=lambda x: math.log(4.5) * sum(x)))
     assert not route_doubts(kernel, rng)
     assert kernel.work > 0
+
+
+@pytest.mark.filterwarnings("ignore:Only .* replicates", "ignore:The run stopped on max_time")
+def test_with_no_time_for_the_check_a_run_goes_on_and_says_so():
+    with pytest.warns(fk.FkrareWarning, match="too little time to look for routes"):
+        fk.estimate(fk.model("queues-in-series", n=12, service=[4.5, 4.5]), max_time=1, rng=1)

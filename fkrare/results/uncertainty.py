@@ -25,7 +25,9 @@ class Interval:
         return math.exp(self.log_high)
 
     def __str__(self) -> str:
-        return f"[{format_log(self.log_low)}, {format_log(self.log_high)}]"
+        width = self.log_high - self.log_low  # relative, and the digits must show it
+        digits = min(1 + math.ceil(-math.log10(width)), 15) if 0 < width < 0.01 else 3
+        return f"[{format_log(self.log_low, digits)}, {format_log(self.log_high, digits)}]"
 
     def __repr__(self) -> str:
         return f"Interval(low={format_log(self.log_low, 6)}, high={format_log(self.log_high, 6)})"

@@ -19,9 +19,9 @@ from fkrare_learning.trees import Tree, coordinates
 _LARGEST_STATE = 1000
 _MOST_LEVELS = 16
 _MOST_STARTS = 4096
-_MOST_PATHS, _REPLICATE_EFFORT = 32, 2e6
-"""Of one replicate. Nearly equal weights hide their rare large ones from a run of a hundred paths,
-and a few thousand cost little beside the learning."""
+_PATHS_AT_VARIANCE_1, _MOST_PATHS, _REPLICATE_EFFORT = 32, 1024, 2e6
+"""Of one replicate. The more nearly equal the weights are, the more paths it takes to see the rare
+ones that differ, and a few thousand cost little beside the learning."""
 _LOOKS, _LONGEST_STRIDE = 300, 100
 """How often along a path the window looks at it, and the most steps between two looks."""
 _PATHS, _PATH_NUMBERS = 12, 6000
@@ -134,7 +134,10 @@ def _frozen(best: Round, factor: float, underrated: float, rng: np.random.Genera
     shares = np.exp((tree.log_weights + tree.values)[: tree.edges[1]] - tree.expected)
     # So many starts that about one of them is left after roulette.
     starts = min(math.ceil(len(shares) * (shares @ shares) - 1e-9), _MOST_STARTS)
-    paths = int(np.clip(_REPLICATE_EFFORT / (steps * best.step_cost + 50 * starts), 1, _MOST_PATHS))
+    wanted = np.clip(
+        _PATHS_AT_VARIANCE_1 / (tree.variance + 1e-9), _PATHS_AT_VARIANCE_1, _MOST_PATHS
+    )
+    paths = int(np.clip(_REPLICATE_EFFORT / (steps * best.step_cost + 50 * starts), 1, wanted))
     effort = best.cost * factor * best.step_cost
     window = tree.log_probability, stride, starts, paths, effort, underrated
     hold = math.ceil(best.network.hold * factor / 2)

@@ -26,6 +26,9 @@ _OUTLIER = 0.1
 """Beyond this, the pull of an equation's residual no longer grows."""
 _DECAY = 2e-5
 """Of the units' weights. It only keeps those that do nothing from drifting."""
+_PARTIAL_DECAY = 3e-2
+"""Of the weights that can favour one side of a target. Without it, a side that a few rounds happen
+to miss is rated ever lower, and is then never seen again."""
 _LEAST_DAMPING, _MOST_DAMPING, _TRIES = 1e-5, 1e3, 6
 
 
@@ -41,6 +44,8 @@ class Evidence:
         Scaled features, with the values there, or with the most that those can be.
     winners : array
         Scaled features of states from which a plain path got to the target.
+    partial : array
+        As `Scaling.partial`.
     """
 
     trees: Sequence[Returns]
@@ -51,6 +56,7 @@ class Evidence:
     bounds: tuple[Any, Any]
     winners: Any
     log_probability: float
+    partial: Any
 
     def rows(self, layer: Layer, rng: np.random.Generator) -> tuple[Any, Any, Any]:
         """Features, targets and weights. Targets move with the layer. Later trees count more."""
@@ -110,8 +116,10 @@ class Fit:
         layer.jacobian(features[:, np.newaxis], roots[:, np.newaxis], rows[: len(excess)])
         layer.jacobian(moves.features, -slopes * other_roots[:, np.newaxis], rows[len(excess) :])
         pulls = np.concatenate([roots * excess, other_roots * residuals]).astype(np.float32)
-        decay = np.full(len(layer.flat), _DECAY * min(1.0, 2.5 * float(pulls @ pulls)))
+        decay = np.full(len(layer.flat), _DECAY)
         decay[: len(layer.linear)] = 0
+        decay += _PARTIAL_DECAY * layer.of_features(evidence.partial)
+        decay *= min(1.0, 2.5 * float(pulls @ pulls))
         curvature = (rows.T @ rows).astype(float) + np.diag(decay)
         downhill = pulls @ rows - decay * layer.flat
         metric = np.diag(0.01 * np.diag(curvature) + roots @ roots + 1e-9)

@@ -4,6 +4,7 @@ In many dimensions the present score may say little, as when the noise enters fa
 But the forecast is linear in the state, and the probability hangs mostly on that one number.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_learning.scores import Scores
 
 ROWS, _DIRECTIONS = 33, 10
 _SUBSTEPS = 8
@@ -100,26 +102,49 @@ def _moments(problem: fk.Problem, state: Any, time: float) -> tuple[Any, Any]:
     return np.broadcast_to(drift.ravel(), size), noise @ noise.T
 
 
-def tabulate(model: LinearModel, slope: Any, horizon: float, blur: float) -> Any:
-    """For a gap with this slope in the state, a row for each of `ROWS` times before the horizon.
+def blank(scores: Scores, size: int) -> Any:
+    """A table in the shape that `tabulate` gives."""
+    return np.zeros((ROWS, 1 + (1 + size) * (len(scores.parts[1]) if scores.parts else 1)))
 
-    The roots of those times are evenly spaced. A row has what to add to the gap for its forecast,
-    as a constant, 1 over the forecast's deviation, and then weights of the state. That deviation
-    is kept above `blur`.
+
+def tabulate(
+    model: LinearModel, scores: Scores, states: Any, slope: Any, horizon: float, blur: float
+) -> Any:
+    """A row for each of `ROWS` times before the horizon. The roots of those are evenly spaced.
+
+    A row has what to add to a gap of this `slope` for its forecast: a constant, 1 over the
+    forecast's deviation near the `states`, and weights of the state. That deviation is kept above
+    `blur`. For a curved target there are constants and weights for each of the score's linear parts,
+    and the score is taken of their forecasts, so that all its sides are seen alike.
     """
     wanted = horizon * np.linspace(0, 1, ROWS) ** 2
     times = horizon * np.linspace(0, 1, _SUBSTEPS * (ROWS - 1) + 1) ** 2
     times = np.unique(times.round()) if model.in_steps else times
-    slopes = [slope]
-    for duration in np.diff(times):
-        slopes.append(model.carried(slopes[-1], duration))
-    later = np.array(slopes)
-    rates = np.stack(
-        [later @ model.offset, np.sum(later @ model.covariance * later, axis=1)], axis=1
+    if scores.parts:
+        outer, matrix, vector = scores.parts
+        slopes, shares = matrix[:, :-1].T, _mean_square_slopes(outer, states, matrix, vector)
+        added = np.outer(horizon - times, matrix[:, -1]) + vector, 0.0
+    else:
+        slopes, shares, added = slope[:, np.newaxis], np.ones((1, 1)), (0.0, -slope)
+    later = np.array([*itertools.accumulate(np.diff(times), model.carried, initial=slopes)])
+    later = later.transpose(0, 2, 1)  # by time, part and coordinate
+    spreading = np.sum(later @ model.covariance * (shares @ later), axis=(1, 2))
+    rates = np.column_stack([spreading, later @ model.offset])
+    totals = np.cumsum(
+        np.vstack([0 * rates[0], rates[:-1] * np.diff(times)[:, np.newaxis]]), axis=0
     )
-    totals = np.vstack([[0, 0], np.cumsum(rates[:-1] * np.diff(times)[:, np.newaxis], axis=0)])
-    columns = totals[:, 0], 1 / np.sqrt(totals[:, 1] + blur**2), *(later - slope).T
+    offsets, weights = totals[:, 1:] + added[0], (later + added[1]).reshape(len(times), -1)
+    columns = *offsets.T, 1 / np.sqrt(totals[:, 0] + blur**2), *weights.T
     return np.stack([np.interp(wanted, times, column) for column in columns], axis=1)
+
+
+def _mean_square_slopes(outer: fk.Formula, states: Any, matrix: Any, vector: Any) -> Any:
+    """The mean over the states of the outer product of a score's slope in its parts with itself."""
+    parts = states @ matrix[:, :-1].T + vector
+    found = outer.jacobian().evaluate(parts.T)[:-1]
+    slopes = np.stack([np.broadcast_to(1.0 * each, len(states)) for each in found])
+    slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+    return slopes @ slopes.T / len(states)
 
 
 def directions(model: LinearModel, slope: Any, duration: float, states: Any) -> Any:

@@ -41,6 +41,11 @@ class Layer:
         parts = self.linear, self.weights.ravel(), self.outputs
         return np.concatenate(parts) if self.bends else self.linear
 
+    def of_features(self, flags: Any) -> Any:
+        """For each number in `flat`, the flag of the feature that it weighs, or false."""
+        parts = flags, np.repeat(flags[: len(self.weights)], UNITS), np.zeros(UNITS, bool)
+        return np.concatenate(parts) if self.bends else flags
+
     def moved(self, step: Any) -> "Layer":
         if not self.bends:
             return attrs.evolve(self, linear=self.linear + step)
@@ -74,6 +79,14 @@ class Layer:
         )
         (np.multiply if terms == 1 else np.matmul)(shared, slopes, out=target)
 
+    def impartial(self, features: Any, scaling: Scaling) -> "Layer":
+        """The nearest linear one, at these states, that knows them only by their gaps and times."""
+        places, linear = scaling.network.impartial, np.zeros_like(self.linear)
+        inputs = np.column_stack([features[:, places], np.ones(len(features))])
+        places = np.append(places, len(scaling.centre) + scaling.network.constant)
+        linear[places] = ridge(inputs, np.minimum(self(features), 0), -1, 1e-3)
+        return Layer(linear, self.weights, 0 * self.outputs)
+
     def put_in(self, scaling: Scaling, factor: float = 1.0) -> Network:
         """The network that gives `factor` times these values."""
         linear, trends = np.split(factor * self.linear, [len(scaling.centre)])
@@ -87,3 +100,12 @@ class Layer:
             if len(trends)
             else network
         )
+
+
+def ridge(features: Any, targets: Any, constant: int, penalty: float = 0.03) -> Any:
+    """Weights of scaled features, by least squares. The constant's is not held back."""
+    mean, (count, size) = targets.mean(), features.shape
+    gram = features.T @ features + penalty * count * np.eye(size)
+    weights = np.linalg.solve(gram, features.T @ (targets - mean))
+    weights[constant] += mean
+    return weights

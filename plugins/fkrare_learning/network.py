@@ -20,7 +20,7 @@ COUNTS_UP_TO = 8
 """Coordinates. With more, the features for counts would cost more than they give."""
 DEGREE = 5
 """Of the polynomials in time that the coordinates' linear weights are."""
-GAP, GAUSSIAN = 0, 4
+GAP, GAUSSIAN, FORECASTS = 0, 4, [1, 2, 4]
 TIMED, CLOCKS = slice(1, 10), slice(6, 9)
 """The places of some features. All but the first are there only with a horizon."""
 
@@ -77,6 +77,14 @@ class Network(fk.Twist):
         return features[..., self.constant :]
 
     @property
+    def impartial(self) -> Any:
+        """The places of the features that are the same on all sides of the target."""
+        if not self.horizon:
+            return np.array([GAP, GAP + 1])
+        places = np.arange(TIMED.stop + 1)
+        return places if self.scores.parts else np.delete(places, FORECASTS)
+
+    @property
     def constant(self) -> int:
         """The place, from the end, of the feature that is 1. The coordinates follow it."""
         directions = self.numbers.get("directions")
@@ -109,8 +117,14 @@ class Network(fk.Twist):
         """Noise covers a gap at a cost of its square over the time that is left for it."""
         left = np.clip(1 - time / self.horizon, 0.0, 1.0)
         row = _interpolated(numbers["forecast"], np.sqrt(left))
-        forecast = gap + _dots(states, row[..., 2:]) + row[..., 0]
-        root, deviations = np.sqrt(left + numbers["softening"][1]), forecast * row[..., 1]
+        size, parts = math.prod(self.shape), self.scores.parts
+        count = row.shape[-1] // (1 + size)
+        ahead = [
+            _dots(states, row[..., count + 1 + k * size :][..., :size]) + row[..., k]
+            for k in range(count)
+        ]
+        forecast = self.scores.gap_of(parts[0].evaluate(ahead), REACH) if parts else gap + ahead[0]
+        root, deviations = np.sqrt(left + numbers["softening"][1]), forecast * row[..., count]
         log = np.log(left + numbers["softening"][2])
         haste = np.maximum(gap, 0.0) * (1 / root)
         clocks = (np.broadcast_to(each, np.shape(gap)) for each in (left, root, log))

@@ -15,7 +15,7 @@ import fkrare as fk
 from fkrare_learning import forecast
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.errors import NotLearned
-from fkrare_learning.layer import UNITS, Layer
+from fkrare_learning.layer import UNITS, Layer, ridge
 from fkrare_learning.network import DEGREE, GAP, GAUSSIAN, MOST_COORDINATES, Network
 from fkrare_learning.scaling import Scaling
 from fkrare_learning.scores import BEFORE, REACH, Scores, read
@@ -33,7 +33,6 @@ _LINEARISED = 150
 """States that the linear model is fitted to. A chain's noisy steps need 20 times more."""
 _EARLY = 0.25
 """If nearly all hits come within this part of the horizon, the fit begins without time."""
-_RIDGE = 0.03
 
 
 @attrs.frozen
@@ -70,7 +69,7 @@ class Opening:
         counts = jumps or (problem.starts_on_integers and problem.process.discrete_time)
         numbers = {"softening": np.ones(3)}
         if problem.horizon:
-            numbers["forecast"] = np.zeros((forecast.ROWS, 2 + size))
+            numbers["forecast"] = forecast.blank(scores, size)
         if size > MOST_COORDINATES:
             numbers["directions"] = np.zeros((size, forecast.count_of_directions(problem)))
         network = Network(scores, problem.state_shape, problem.horizon, counts, numbers=numbers)
@@ -137,9 +136,10 @@ class Opening:
             gaps = network.scores.gap(network.values(particles.states, particles.times), REACH)
             slope = forecast.regressed(states - states.mean(axis=0), gaps - gaps.mean())
             if problem.horizon:
-                network = network.having(
-                    forecast=forecast.tabulate(model, slope, duration, self.blur(depth))
+                table = forecast.tabulate(
+                    model, network.scores, states, slope, duration, self.blur(depth)
                 )
+                network = network.having(forecast=table)
             if "directions" in network.numbers:
                 found = forecast.directions(model, slope, duration, states)
                 network = network.having(
@@ -171,12 +171,12 @@ class Opening:
         if isinstance(guess, Network) and scaling.used[guess.numbers["linear"] != 0].all():
             linear = guess.numbers["linear"] / np.where(scaling.used > 0, scaling.used, 1)
         else:
-            linear = _ridge(features[running], tree.values[running], one)
+            linear = ridge(features[running], tree.values[running], one)
         errors = returns[ancestors] - features[ancestors] @ linear
         guessed = Layer.plain(linear, scaling, rng).padded(scaled.shape[1])
         changes = np.zeros((2, scaled.shape[1]))
         changes[0, len(linear) + one] = errors.mean()
-        changes[1, : len(linear)] = _ridge(features[ancestors], errors, one)
+        changes[1, : len(linear)] = ridge(features[ancestors], errors, one)
         return tree, scaling, guessed.moved(changes[0]), guessed.moved(changes[1])
 
     def _first_paths(self, rng: np.random.Generator) -> tuple[Tree, fk.Twist]:
@@ -230,7 +230,8 @@ class Opening:
         for rung in range(_RUNGS if size > 0 or place == GAP else 0):
             linear = np.zeros_like(self.network.numbers["linear"])
             linear[place] = -_FIRST_DROP * _RISE**rung / (size or 1.0)
-            if place == GAP or -1 < linear[place] < -0.1:  # a true Gaussian has -1/2
+            # A true Gaussian has -1/2, but the deviation of a curved score is only a guess.
+            if place == GAP or self.network.scores.parts or -1 < linear[place] < -0.1:
                 yield self.network.having(linear=linear)
 
     def _from_importance(self) -> Iterator[fk.Twist]:
@@ -250,11 +251,3 @@ class Opening:
                 [multiple, -multiple * np.median(heights) - _FIRST_DROP * _RISE**_RUNGS]
             )
             yield attrs.evolve(guess, numbers={"line": line})
-
-
-def _ridge(features: Any, targets: Any, constant: int) -> Any:
-    mean, (count, size) = targets.mean(), features.shape
-    gram = features.T @ features + _RIDGE * count * np.eye(size)
-    weights = np.linalg.solve(gram, features.T @ (targets - mean))
-    weights[constant] += mean
-    return weights

@@ -4,13 +4,11 @@ import math
 
 import fkrare as fk
 from fkrare_learning.errors import NotLearned, OutOfTime
-from fkrare_learning.training import Round, Training
+from fkrare_learning.training import QUIET, Round, Training
 
 _MOST_LINEAR_ROUNDS, _MOST_ROUNDS = 4, 26
 _SEARCHES = 2
 """Exploring rounds in a row that must find nothing new, however good the fit looks."""
-_QUIET = 0.03
-"""A tree that finds less than this share of the probability underrated has found nothing new."""
 _SETTLED = 0.02
 _PATIENCE = 4
 """Judged rounds without progress."""
@@ -47,12 +45,12 @@ def _bend(
         if exploring:
             findings.append(found.underrated)
             quiet = (
-                quiet + 1 if found.underrated < _QUIET and _agrees(training, found, _ASTRAY) else 0
+                quiet + 1 if found.underrated < QUIET and _agrees(training, found, _ASTRAY) else 0
             )
         judged += [found] * (found.cost < math.inf)
         if _agrees(training, found, _ASTRAY):
             # A network that misses a route looks all the cheaper for it.
-            sound = [each for each in judged if training.underrated_by(each.layer) < 2 * _QUIET]
+            sound = [each for each in judged if training.underrated_by(each.layer) < 2 * QUIET]
             judged[:] = sound or judged[-1:]
         best, searched = _best(training, judged), quiet >= _SEARCHES
         may_end = best and not exploring and (searched or number > _MOST_ROUNDS / 2)
@@ -69,7 +67,10 @@ def _bend(
         # A route that is half learned looks cheap, but the next fit still raises it.
         if best and ending:
             if training.raised_over(best.layer) < _SETTLED:
-                break
+                if (share := training.look_around()) < QUIET:
+                    break
+                findings[-2:], quiet = [share, share], 0
+                training.improve()
             del judged[:-1]
 
 

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.network import CLOCKS, COUNTS_UP_TO, GAP, TIMED, Network, units
+from fkrare_learning.network import CLOCKS, COUNTS_UP_TO, DEGREE, GAP, TIMED, Network, units
 
 _NEAREST_MISS = -1.5
 """The log of what a path is worth that misses the horizon by nothing."""
@@ -58,6 +58,14 @@ class Scaling:
         if self.network.horizon and not self.timed:
             factors[TIMED] = 0
         return factors
+
+    @property
+    def partial(self) -> Any:
+        """Flags of the scaled features that can tell the sides of a curved target apart."""
+        network = self.network
+        flags = np.full(len(self.centre), network.scores.is_curved)
+        flags[network.impartial] = flags[network.constant] = False
+        return np.append(flags, np.tile(network.trending(flags), DEGREE * self.timed))
 
     def __call__(self, features: Any, times: Any) -> Any:
         """If time is used, they are followed by the products that the network's trends weigh."""

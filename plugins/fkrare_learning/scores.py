@@ -1,5 +1,6 @@
 """The problem's own functions that the network reads: the scores of its sets, and any features."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +11,11 @@ import numpy as np
 import fkrare as fk
 
 REACH, BEFORE = range(2)
+_MOST_WEIGHTS = 110
+"""Of the parts of a score that are forecast one by one. Each is looked up at every step."""
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Scores:
     """`functions` has that of `reach`, that of `before`, and then the features.
 
@@ -45,9 +48,30 @@ class Scores:
     def are_formulas(self) -> bool:
         return all(isinstance(each, fk.Formula) for each in self.functions)
 
+    @functools.cached_property
+    def _linear_parts(self) -> tuple[fk.Formula, Any, Any] | None:
+        score = self.functions[REACH]
+        return score.linear_parts() if isinstance(score, fk.Formula) else None
+
+    @functools.cached_property
+    def is_curved(self) -> bool:
+        """Whether `reach` may be other than a half-space, and so have several sides."""
+        if self._linear_parts is None or np.isfinite(self.edges[REACH]).all():
+            return True
+        return bool(self._linear_parts[0].operation[0] not in ("input", "constant"))
+
+    @property
+    def parts(self) -> tuple[fk.Formula, Any, Any] | None:
+        """For a curved `reach`, those of `Formula.linear_parts` of its score, if they are few."""
+        parts = self._linear_parts
+        return parts if parts and self.is_curved and 0 < parts[1].size <= _MOST_WEIGHTS else None
+
     def gap(self, values: Any, which: int) -> Any:
         """How far each row's score is from `REACH` or `BEFORE`."""
-        score, (low, high) = values[:, which], self.edges[which].tolist()
+        return self.gap_of(values[:, which], which)
+
+    def gap_of(self, score: Any, which: int) -> Any:
+        low, high = self.edges[which].tolist()
         if math.isinf(low):
             return high - score
         return score - low if math.isinf(high) else np.minimum(high - score, score - low)

@@ -22,6 +22,10 @@ _HOLDS = 1000
 """How many times along a path a diffusion's twist is found afresh."""
 _TEMPER = 0.4
 """An exploring twist is weaker by this part. At a half, a barrier would be flat."""
+_IMPARTIAL, _TELLING = 0.85, 12.0
+"""The strength of the twist that looks around, and the most tame variances that it may have."""
+QUIET = 0.03
+"""A tree that finds less than this share of the probability underrated has found nothing new."""
 _STATES, _REMEMBERED, _ENDS = 1400, 200, 300
 """Of a fit's equations, of each tree for the bounds, and of a fit's values at the horizon."""
 _JUMPS_WEIGHT, _RUNS_WEIGHT, _ENDS_WEIGHT = 0.03, 0.003, 30.0
@@ -75,7 +79,7 @@ class Training:
         self._variance = math.inf
         self._budget, self._step_cost = opening.budget, kernel.effort / max(kernel.work, 1)
         self._fit, self._anchor = Fit(layer), self._returns(tree)
-        self._trees = [self._anchor]
+        self._trees, self._elsewhere = [self._anchor], list[Returns]()
         self._survey: survey.Survey | None = None
         self._remembered = opening.wandered, opening.wandered.log_weights - 2.0
         self._twisted = bool(tree.log_ratios[tree.edges[1] :].any())
@@ -121,9 +125,9 @@ class Training:
     def _returns(self, tree: Tree) -> Returns:
         return Returns(tree, *self._read(tree.particles))
 
-    def _network(self, strays: float, factor: float = 1.0) -> Network:
+    def _network(self, strays: float, factor: float = 1.0, layer: Layer | None = None) -> Network:
         """`strays` is the chance that a stride has a move which ignores the twist."""
-        network = self._fit.layer.put_in(self._scaling, factor)
+        network = (layer or self._fit.layer).put_in(self._scaling, factor)
         return attrs.evolve(
             network, floor=strays / self._stride, hold=math.ceil(self.length / _HOLDS)
         )
@@ -156,6 +160,28 @@ class Training:
         self._survey = survey.Survey.of(
             self._kernel, twist, ensemble, self._stride, self.log_probability, self._rng
         )
+
+    def look_around(self) -> float:
+        """Twist toward all sides of a curved target alike, as the fit may have come to favour some.
+
+        It gives the share of the answer that the fit then underrates. If that is large enough to
+        be a finding, all later fits heed it.
+        """
+        known, scaling = self._anchor, self._scaling
+        if not scaling.network.scores.is_curved:
+            return 0.0
+        layer = self._fit.layer.impartial(known.features[known.tree.particles.running], scaling)
+        twist = self._network(0.4, _IMPARTIAL, layer)
+        tree = self._ensemble(_IMPARTIAL).run(self._kernel.twisted(twist), self._rng)
+        if tree.variance > _TELLING * self.tame:
+            return 0.0
+        found, level = self._returns(tree), max(self.usual, tree.log_probability)
+        values = self._fit.layer(found.features)
+        share = found.underrated(values, found.targets(values, level), level)
+        if share >= QUIET:
+            self._elsewhere = [*self._elsewhere[-1:], found]
+            self.log_probability = max(self.log_probability, level)
+        return share
 
     def _ensemble(self, factor: float) -> Ensemble:
         stride, length, exploring = self._stride, int(self.length), factor < 1
@@ -205,6 +231,7 @@ class Training:
         self._scaling = attrs.evolve(self._scaling, timed=True)
         trees = {each: self._returns(each.tree) for each in self._trees}
         self._trees, self._anchor = list(trees.values()), trees[self._anchor]
+        self._elsewhere = [self._returns(each.tree) for each in self._elsewhere]
         self._fit.layer = self._widened(self._fit.layer)
 
     def _widened(self, layer: Layer) -> Layer:
@@ -244,7 +271,7 @@ class Training:
         remembered, log_weights = self._remembered
         winners = self._survey.winners if self._survey else None
         evidence = Evidence(
-            self._trees,
+            [*self._elsewhere, *self._trees],
             found,
             weight * max(pieces, 30) ** 2,  # at worst, the residuals along a path all add up
             self._ends(),
@@ -252,6 +279,7 @@ class Training:
             (self._read(remembered)[0], ceilings(log_weights, self.log_probability) + 0.5),
             self._read(winners)[0] if winners else self._anchor.features[:0],
             self.log_probability,
+            self._scaling.partial,
         )
         self._fit.improve(evidence, 4 if self.is_near else 6, self._rng)
 
@@ -271,7 +299,7 @@ class Training:
         if not self._twisted:  # the runs would be too noisy, and their noise would flatten the fit
             return moves.Moves.none(self._anchor.features.shape[1]), 1.0
         kernel, rng = self._kernel, self._rng
-        trees = [each.tree for each in (*self._trees, self._survey) if each]
+        trees = [each.tree for each in (*self._elsewhere, *self._trees, self._survey) if each]
         count = int(_STATES * (1 if self._jumps else 0.6)) // len(trees)
         picks = [(each, each.troublesome(count, self.log_probability, rng)) for each in trees]
         particles = moves.on_the_way(kernel.twisted(self._network(0.3)), picks, rng)

@@ -23,7 +23,7 @@ _LEAP = 0.01
 """A level that so few paths pass is passed by a leap, which splitting cannot make more likely."""
 _QUICK_STAGE = 5e7
 """Nominal nanoseconds after which a pilot's stage is given up, if there is learning instead."""
-_TRIAL_EFFORT = 1e8
+_TRIAL_EFFORT, _TRIAL_HITS = 1e8, 60
 _TRIAL_RETRIALS = 3_000_000
 _LEARNING_EFFORT = 5e9
 """About the effort of two cores in the time that learning takes."""
@@ -148,14 +148,22 @@ def _splitting(
 def _trial(restart: Restart, kernel: fk.Kernel, rng: np.random.Generator) -> float | None:
     """About the effort that it would take, or None if its population explodes or dies out."""
     trial = attrs.evolve(restart, max_retrials=_TRIAL_RETRIALS)
-    began, roots, hits = kernel.effort, 8, 0
+    began, roots, logs, effort = kernel.effort, 8, np.zeros(0), math.inf
     try:
-        while kernel.effort < began + _TRIAL_EFFORT and hits < 3:
-            hits += int(np.isfinite(trial.run(kernel, roots, rng).log_estimates).sum())
-            roots = min(2 * roots, 2**16)
+        # A few hits will do where learning could not compete anyway.
+        while kernel.effort < began + _TRIAL_EFFORT and len(logs) < (
+            _TRIAL_HITS if effort > _LEARNING_EFFORT / 10 else 3
+        ):
+            found = trial.run(kernel, roots, rng).log_estimates
+            logs, roots = np.append(logs, found[np.isfinite(found)]), min(2 * roots, 2**16)
+            effort = (kernel.effort - began) * _squared_error(logs) / kernel.rel_error**2
     except fk.ExplosionError:
         return None
-    if hits < 3 and roots >= 2**13:  # with fewer, the budget went on long paths
-        return None
-    # The sizes of the nonzero replicates are about exponential, which doubles the variance.
-    return 2 * (kernel.effort - began) / max(hits, 1) / kernel.rel_error**2
+    # With fewer roots than that, the budget went on long paths.
+    return None if len(logs) < 3 and roots >= 2**13 else effort
+
+
+def _squared_error(logs: Any) -> float:
+    """Of the mean, relative to it. Nonzero replicates vary at least as exponentials do."""
+    sizes = np.exp(logs - logs.max(initial=-math.inf))
+    return float(max(2 / len(logs), sizes @ sizes / sizes.sum() ** 2)) if len(logs) else 2.0

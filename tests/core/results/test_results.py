@@ -104,3 +104,7 @@ def test_any_log_prints_to_three_digits(log_value):
 @given(st.floats(1e-12, 0.45), st.floats(0, 20).map(math.exp))
 def test_students_quantile_is_scipys(tail, freedom):
     assert student_quantile(tail, freedom) == pytest.approx(stats.t.isf(tail, freedom), rel=1e-4)
+
+
+def test_a_narrow_interval_prints_the_digits_that_tell_its_ends_apart():
+    assert str(Interval(math.log(4.36781e-11), math.log(4.36812e-11))) == "[4.36781e-11, 4.36812e-11]"

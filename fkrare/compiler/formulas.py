@@ -145,10 +145,13 @@ class Formula:
         results, matrix = affine.factored(self._results, self._size + 1)
         return Formula(results, len(matrix)), matrix[:, :-1], matrix[:, -1]
 
-    def margin(self) -> "Formula":
-        """Of a predicate: a number that is negative outside its set, and grows toward it."""
+    def margins(self) -> "Formula":
+        """Of a predicate: for each alternative that its set is a union of, how well that holds.
+
+        A margin is negative outside its own set, and grows toward it.
+        """
         graph, (condition,) = self._results.graph, self._results.pieces
-        return Formula(Traced.of(graph, margins.margin_of(graph, condition)), self._size)
+        return Formula(Traced.of(graph, margins.margins_of(graph, condition)), self._size)
 
     def to_numbers(self) -> Floats:
         """The formula as a flat array, which holds no code and can be saved."""

@@ -1,6 +1,5 @@
 """Learn the log of the probability from each state, freeze it, and estimate with it."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,27 +11,20 @@ import fkrare as fk
 from fkrare_learning import rounds
 from fkrare_learning.errors import LEAST_SECONDS, NotLearned, require_time
 from fkrare_learning.importance import Importance
+from fkrare_learning.plan import Plan, frozen
 from fkrare_learning.scores import Scores
 from fkrare_learning.training import Round, Training
 from fkrare_learning.trees import Tree, coordinates
 
 _LARGEST_STATE = 1000
-_MOST_LEVELS = 16
-_MOST_STARTS = 4096
-_PATHS_AT_VARIANCE_1, _MOST_PATHS, _REPLICATE_EFFORT = 32, 1024, 2e6
-"""Of one replicate. The more nearly equal the weights are, the more paths it takes to see the rare
-ones that differ, and a few thousand cost little beside the learning."""
-_LOOKS, _LONGEST_STRIDE = 300, 100
-"""How often along a path the window looks at it, and the most steps between two looks."""
 _PATHS, _PATH_NUMBERS = 12, 6000
 """How many paths are kept for the figure, and the most numbers in them."""
-_UNDERRATED = 0.1
 UNCHECKED = (
     "max_time left too little time to look for routes to the target that the importance hides. If "
     "there is one, the estimate is too low, whatever its error. Allow more time."
 )
 _EFFORT, _MISSED = 4, 5
-"""Places in the importance's "window", after the answer's log, the stride, starts and paths."""
+"""Places in the importance's "window", after the fields of its `Plan`."""
 
 
 @attrs.frozen
@@ -88,7 +80,7 @@ class Learned(fk.Algorithm):
                     f"The importance could not be learned: {reason}. If `reach` can be entered, "
                     "give the problem an `importance` that grows on the way there."
                 ) from None
-            return self._knowing(_frozen(best, factor, underrated, rng))
+            return self._knowing(_kept(best, factor, underrated, rng))
 
     def effort(self, rel_error: float) -> float:
         assert self._importance is not None
@@ -98,51 +90,28 @@ class Learned(fk.Algorithm):
         assert self._importance is not None
         if (share := self._importance.numbers["window"][_MISSED]) == rounds.UNSEARCHED:
             return (UNCHECKED,)
-        if share < _UNDERRATED:
+        if not share:
             return ()
         return (
-            f"The learned importance underrates a route to the target: in its last searches, about "
-            f"{min(share, 1):.0%} of the probability went by states that it rates far too low. The "
-            "estimate may be too low, whatever its error. Confirm it with other seeds, or give the "
-            "algorithm `features` that tell those states apart.",
+            "The learned importance underrates a route to the target: in its last searches, about "
+            f"{np.clip(share, 0.01, 1):.0%} of the probability went by states that it rates far "
+            "too low. The estimate may be too low, whatever its error. Confirm it with other "
+            "seeds, or give the algorithm `features` that tell those states apart.",
         )
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
-        from fkrare_learning import window
-
         if self._importance is None:
             return self.resolve(kernel, rng).run(kernel, replicates, rng)
-        log_answer, stride, starts, paths, *_ = self._importance.numbers["window"].tolist()
-        twisted = kernel.twisted(self._importance)
-        centre, levels = log_answer - math.log(paths), _levels(log_answer)
-        return window.run(
-            twisted, replicates, int(starts * paths), centre, int(stride), levels, rng
-        )
+        plan = Plan(*self._importance.numbers["window"][:_EFFORT].tolist())
+        return plan.run(kernel.twisted(self._importance), replicates, rng)
 
 
-def _levels(log_answer: float) -> Any:
-    """Round values of the learned function, between the answer and 0."""
-    gaps = (digit * 10.0**power for power in range(12) for digit in (1, 2, 5))
-    gap = next(each for each in gaps if each > 1 and -log_answer < each * _MOST_LEVELS)
-    return -gap * np.arange(math.ceil(-log_answer / gap - 0.5) - 1, 0, -1)
-
-
-def _frozen(best: Round, factor: float, underrated: float, rng: np.random.Generator) -> Importance:
+def _kept(best: Round, factor: float, underrated: float, rng: np.random.Generator) -> Importance:
     """`factor` is how many of the run's steps one of the learning's stood for."""
-    tree, steps = best.tree, best.tree.mean_steps * factor
-    stride = min(math.ceil(steps / _LOOKS), _LONGEST_STRIDE)
-    shares = np.exp((tree.log_weights + tree.values)[: tree.edges[1]] - tree.expected)
-    # So many starts that about one of them is left after roulette.
-    starts = min(math.ceil(len(shares) * (shares @ shares) - 1e-9), _MOST_STARTS)
-    wanted = np.clip(
-        _PATHS_AT_VARIANCE_1 / (tree.variance + 1e-9), _PATHS_AT_VARIANCE_1, _MOST_PATHS
-    )
-    paths = int(np.clip(_REPLICATE_EFFORT / (steps * best.step_cost + 50 * starts), 1, wanted))
-    effort = best.cost * factor * best.step_cost
-    window = tree.log_probability, stride, starts, paths, effort, underrated
-    hold = math.ceil(best.network.hold * factor / 2)
-    network = attrs.evolve(best.network, floor=min(0.03 / steps, 1e-3), hold=hold)
-    return Importance.of(network, window=window, paths=_paths(tree, rng))
+    plan = attrs.astuple(Plan.of(best.tree, best.step_cost, factor))
+    window = *plan, best.cost * factor * best.step_cost, underrated
+    network = frozen(best.network, best.tree, factor)
+    return Importance.of(network, window=window, paths=_paths(best.tree, rng))
 
 
 def _paths(tree: Tree, rng: np.random.Generator) -> Any:

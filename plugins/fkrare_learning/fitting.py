@@ -45,7 +45,7 @@ class Evidence:
     winners : array
         Scaled features of states from which a plain path got to the target.
     partial : array
-        As `Scaling.partial`.
+        For each feature, how strongly its weights are held back, from 0 to 1.
     """
 
     trees: Sequence[Returns]

@@ -114,8 +114,8 @@ def tabulate(
 
     A row has what to add to a gap of this `slope` for its forecast: a constant, 1 over the
     forecast's deviation near the `states`, and weights of the state. That deviation is kept above
-    `blur`. For a curved target there are constants and weights for each of the score's linear parts,
-    and the score is taken of their forecasts, so that all its sides are seen alike.
+    `blur`. For a curved target there are constants and weights for each of the score's linear
+    parts, and the score is taken of their forecasts, so that all its sides are seen alike.
     """
     wanted = horizon * np.linspace(0, 1, ROWS) ** 2
     times = horizon * np.linspace(0, 1, _SUBSTEPS * (ROWS - 1) + 1) ** 2

@@ -41,10 +41,10 @@ class Layer:
         parts = self.linear, self.weights.ravel(), self.outputs
         return np.concatenate(parts) if self.bends else self.linear
 
-    def of_features(self, flags: Any) -> Any:
-        """For each number in `flat`, the flag of the feature that it weighs, or false."""
-        parts = flags, np.repeat(flags[: len(self.weights)], UNITS), np.zeros(UNITS, bool)
-        return np.concatenate(parts) if self.bends else flags
+    def of_features(self, values: Any) -> Any:
+        """For each number in `flat`, the value for the feature that it weighs, or 0."""
+        parts = values, np.repeat(values[: len(self.weights)], UNITS), np.zeros(UNITS)
+        return np.concatenate(parts) if self.bends else values
 
     def moved(self, step: Any) -> "Layer":
         if not self.bends:

@@ -149,7 +149,7 @@ class Opening:
 
     def begin(self, rng: np.random.Generator) -> tuple[Tree, Scaling, Layer, Layer]:
         """The first tree with hits, the scaling that it suggests, the guess, and a linear fit."""
-        (tree, guess), problem = self._first_paths(rng), self.kernel.problem
+        (tree, guess), problem = self.first_paths(rng), self.kernel.problem
         particles, returns, depth = tree.particles, tree.log_returns, max(-tree.log_probability, 5)
         (running,) = np.nonzero(particles.running)
         ancestors = running[returns[running] > -math.inf]
@@ -179,14 +179,18 @@ class Opening:
         changes[1, : len(linear)] = ridge(features[ancestors], errors, one)
         return tree, scaling, guessed.moved(changes[0]), guessed.moved(changes[1])
 
-    def _first_paths(self, rng: np.random.Generator) -> tuple[Tree, fk.Twist]:
-        """A tree with hits, and the guess that gave it."""
+    def first_paths(self, rng: Any, deepest: float = math.inf) -> tuple[Tree, fk.Twist]:
+        """A tree with hits, and the guess that gave it.
+
+        With `deepest`, it guesses by the gap alone, and puts the start at most so many nats down.
+        """
         self.kernel.report("learning: looking for a way to the target")
         problem, found = self.kernel.problem, []
-        ladders = [self._from_importance()] if problem.importance or problem.subsolution else []
+        given = (problem.importance or problem.subsolution) and deepest == math.inf
+        ladders = [self._from_importance()] if given else []
         # With a deadline, the cost of Gaussian noise may be a far better guess than the gap.
-        ladders += [self._from_feature(GAUSSIAN)] if problem.horizon else []
-        for ladder in [*ladders, self._from_feature(GAP)]:
+        ladders += [self._from_feature(GAUSSIAN, deepest)] if problem.horizon else []
+        for ladder in [*ladders, self._from_feature(GAP, deepest)]:
             found += self._climb(ladder, rng)
             if found and (problem.at_horizon or found[-1][0].variance < _GOOD_ENOUGH):
                 break
@@ -224,12 +228,14 @@ class Opening:
                 break
         return best
 
-    def _from_feature(self, place: int) -> Iterator[fk.Twist]:
+    def _from_feature(self, place: int, deepest: float) -> Iterator[fk.Twist]:
         first = self.wandered[self.wandered.times == self.wandered.times.min()]
         size = abs(np.median(self.network.features_at(first.states, first.times)[:, place]))
         for rung in range(_RUNGS if size > 0 or place == GAP else 0):
+            if (drop := _FIRST_DROP * _RISE**rung) > deepest:
+                return
             linear = np.zeros_like(self.network.numbers["linear"])
-            linear[place] = -_FIRST_DROP * _RISE**rung / (size or 1.0)
+            linear[place] = -drop / (size or 1.0)
             # A true Gaussian has -1/2, but the deviation of a curved score is only a guess.
             if place == GAP or self.network.scores.parts or -1 < linear[place] < -0.1:
                 yield self.network.having(linear=linear)

@@ -9,6 +9,8 @@ from fkrare_learning.training import QUIET, Round, Training
 _MOST_LINEAR_ROUNDS, _MOST_ROUNDS = 4, 26
 _SEARCHES = 2
 """Exploring rounds in a row that must find nothing new, however good the fit looks."""
+_WORRYING = 0.1
+"""Searches are noisy, so they must find this share underrated for a warning."""
 _SETTLED = 0.02
 _PATIENCE = 4
 """Judged rounds without progress."""
@@ -22,23 +24,27 @@ _LOST, _ASTRAY = 3.0, 1.5
 
 
 def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
-    """The round to keep, and the share of the answer that the last searches found underrated."""
+    """The round to keep, and the share of the answer that it underrates, if that is worrying."""
     judged, findings = _straighten(training, kernel), [1.0]
     try:
-        _bend(training, kernel, judged, findings)
+        ended = _bend(training, kernel, judged, findings)
+        if (best := _best(training, judged)) is None:
+            raise NotLearned("the paths that it twisted stopped getting to `reach`")
+        missed, underrated = 0.0 if ended else training.missed_sides(best), min(findings[-2:])
     except OutOfTime:
         if (best := _best(training, judged)) is None:
             raise
-        return best, min(findings[-2:]) if len(findings) > _SEARCHES else UNSEARCHED
-    if (best := _best(training, judged)) is None:
-        raise NotLearned("the paths that it twisted stopped getting to `reach`")
-    return best, min(findings[-2:])
+        return best, UNSEARCHED
+    return best, max(missed, underrated * (underrated >= _WORRYING))
 
 
 def _bend(
     training: Training, kernel: fk.Kernel, judged: list[Round], findings: list[float]
-) -> None:
-    """Fit the units. `judged` has the rounds still in play, and `findings` the searches' shares."""
+) -> bool:
+    """Fit the units, and say whether that ended well before the rounds ran out.
+
+    `judged` has the rounds that are still in play, and `findings` the searches' shares.
+    """
     quiet, exploring = 0, False
     for number in range(_MOST_ROUNDS):
         found = _sample(training, kernel, exploring=exploring)
@@ -63,15 +69,20 @@ def _bend(
             exploring = number % 3 == 2 if searched else training.is_near or number % 4 == 3
         if exploring and len(findings) == 1 and kernel.problem.state_size > 1:
             training.survey()
+        if found.exploring and len(findings) == 2:
+            training.seek_sides()
         training.improve()
         # A route that is half learned looks cheap, but the next fit still raises it.
         if best and ending:
             if training.raised_over(best.layer) < _SETTLED:
-                if (share := training.look_around()) < QUIET:
-                    break
-                findings[-2:], quiet = [share, share], 0
+                if not training.missed_sides(best):
+                    if (share := training.look_around()) < QUIET:
+                        return True
+                    findings[-2:] = share, share
+                quiet = 0
                 training.improve()
             del judged[:-1]
+    return False
 
 
 def _straighten(training: Training, kernel: fk.Kernel) -> list[Round]:

@@ -11,8 +11,9 @@ import numpy as np
 import fkrare as fk
 
 REACH, BEFORE = range(2)
+_LEAST = 1e-15
 _MOST_WEIGHTS = 110
-"""Of the parts of a score that are forecast one by one. Each is looked up at every step."""
+"""Of the parts of a score that are forecast one by one, if over two. Each step looks them up."""
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -21,16 +22,21 @@ class Scores:
 
     Each is a formula if it can be. A set holds the states whose score is outside its row of
     `edges`. One that has no score is given one that is never in it. `exact` says that they tell
-    where every path ends, which they cannot then, nor for objects.
+    where every path ends, which they cannot then, nor for objects. If `reach` is a union, `sides`
+    has the margins of its alternatives.
     """
 
     functions: tuple[Any, ...]
     edges: Any
     exact: bool = True
+    sides: fk.Formula | None = None
 
     @classmethod
     def of(cls, problem: fk.Problem, features: Callable[..., Any] | None) -> "Scores":
-        reach, before = (_of_set(problem, part) for part in (problem.reach, problem.before))
+        sides = _margins(problem, problem.reach)
+        reach = _of_set(problem, problem.reach, sides)
+        ends = None if isinstance(problem.before, fk.Region) else _margins(problem, problem.before)
+        before = _of_set(problem, problem.before, ends)
         extra = [features] if features else []
         # An importance is only a first guess, unless little else tells the states apart.
         if problem.importance and not (problem.has_numeric_state and reach):
@@ -42,7 +48,14 @@ class Scores:
             functions,
             np.array(edges),
             problem.has_numeric_state and bool(reach and (before or problem.before is None)),
+            sides if sides and sides.shape[0] > 1 else None,
         )
+
+    def toward(self, problem: fk.Problem, which: Any) -> "Scores":
+        """With the gap to some of the `sides` in place of that to all of `reach`."""
+        assert self.sides is not None
+        functions = _nearest(problem, self.sides, which), *self.functions[1:]
+        return attrs.evolve(self, functions=functions, sides=None)
 
     @property
     def are_formulas(self) -> bool:
@@ -56,15 +69,15 @@ class Scores:
     @functools.cached_property
     def is_curved(self) -> bool:
         """Whether `reach` may be other than a half-space, and so have several sides."""
-        if self._linear_parts is None or np.isfinite(self.edges[REACH]).all():
-            return True
-        return bool(self._linear_parts[0].operation[0] not in ("input", "constant"))
+        parts = self._linear_parts
+        return parts is None or parts[0].operation[0] not in ("input", "constant")
 
     @property
     def parts(self) -> tuple[fk.Formula, Any, Any] | None:
         """For a curved `reach`, those of `Formula.linear_parts` of its score, if they are few."""
-        parts = self._linear_parts
-        return parts if parts and self.is_curved and 0 < parts[1].size <= _MOST_WEIGHTS else None
+        if not ((parts := self._linear_parts) and self.is_curved and len(parts[1])):
+            return None
+        return parts if len(parts[1]) <= 2 or parts[1].size <= _MOST_WEIGHTS else None
 
     def gap(self, values: Any, which: int) -> Any:
         """How far each row's score is from `REACH` or `BEFORE`."""
@@ -77,11 +90,47 @@ class Scores:
         return score - low if math.isinf(high) else np.minimum(high - score, score - low)
 
 
-def _of_set(problem: fk.Problem, part: Any) -> tuple[Any, tuple[float, float]] | None:
-    if isinstance(part, fk.Region):
+def _of_set(
+    problem: fk.Problem, part: Any, margins: fk.Formula | None
+) -> tuple[Any, tuple[float, float]] | None:
+    if isinstance(part, fk.Region) and not (margins and margins.shape[0] > 1):
         return read(problem, part.score or _only_coordinate), part.gap
-    predicate = part and read(problem, part)
-    return (predicate.margin(), (-math.inf, 0.0)) if isinstance(predicate, fk.Formula) else None
+    if margins is None:
+        return None
+    return _nearest(problem, margins, np.arange(margins.shape[0])), (-math.inf, 0.0)
+
+
+def _margins(problem: fk.Problem, part: Any) -> fk.Formula | None:
+    """Of the alternatives of a set. They may be in other units, so all start from -1."""
+    function = (part.score or _only_coordinate) if isinstance(part, fk.Region) else part
+    if not isinstance(formula := function and read(problem, function), fk.Formula):
+        return None
+    if isinstance(part, fk.Region):
+        score, (low, high) = formula, part.gap
+        edges = [(sign, edge) for sign, edge in ((-1, low), (1, high)) if math.isfinite(edge)]
+
+        def inside(state: Any, t: Any) -> Any:
+            value = score.evaluate(np.ravel(state), t)
+            return np.any([sign * value >= sign * edge for sign, edge in edges])
+
+        formula = fk.Formula.of(inside, problem.state_shape)
+    raw = formula.margins()
+    with np.errstate(all="ignore"):
+        shortfalls = -np.array(raw.evaluate(np.ravel(problem.example_state()) * 1.0), dtype=float)
+    if len(shortfalls) == 1 or not np.all((shortfalls > _LEAST) & (shortfalls < 1 / _LEAST)):
+        return raw
+
+    def scaled(state: Any, t: Any) -> Any:
+        return np.array(raw.evaluate(np.ravel(state), t)) / shortfalls
+
+    return fk.Formula.of(scaled, problem.state_shape)
+
+
+def _nearest(problem: fk.Problem, margins: fk.Formula, which: Any) -> fk.Formula:
+    def largest(state: Any, t: Any) -> Any:
+        return np.max(np.array(margins.evaluate(np.ravel(state), t))[which])
+
+    return fk.Formula.of(largest, problem.state_shape)
 
 
 def _only_coordinate(state: Any) -> Any:

@@ -1,5 +1,6 @@
 """A network in training: the paths that it twists, and its fit to them."""
 
+import functools
 import math
 from typing import Any
 
@@ -13,8 +14,10 @@ from fkrare_learning.fitting import Evidence, Fit
 from fkrare_learning.layer import Layer
 from fkrare_learning.network import Network
 from fkrare_learning.opening import Opening
+from fkrare_learning.plan import Plan, frozen
 from fkrare_learning.returns import Returns, ceilings
 from fkrare_learning.scores import Scores
+from fkrare_learning.sides import Sides
 from fkrare_learning.trees import Tree, log_sum
 
 _PARTICLES, _FEWEST_PARTICLES, _GENERATIONS = 300, 60, 20
@@ -80,6 +83,7 @@ class Training:
         self._budget, self._step_cost = opening.budget, kernel.effort / max(kernel.work, 1)
         self._fit, self._anchor = Fit(layer), self._returns(tree)
         self._trees, self._elsewhere = [self._anchor], list[Returns]()
+        self._sides, self._impartiality = Sides.of(kernel, scores), 1.0
         self._survey: survey.Survey | None = None
         self._remembered = opening.wandered, opening.wandered.log_weights - 2.0
         self._twisted = bool(tree.log_ratios[tree.edges[1] :].any())
@@ -161,6 +165,26 @@ class Training:
             self._kernel, twist, ensemble, self._stride, self.log_probability, self._rng
         )
 
+    def seek_sides(self) -> None:
+        """Those of the target that no tree has entered. All later fits heed any that matter."""
+        trees = [each.tree for each in self._trees]
+        for tree in self._sides.seek(trees, self.usual, self._rng) if self._sides else ():
+            self._elsewhere.append(self._returns(tree))
+            self.log_probability = max(self.log_probability, tree.log_probability)
+
+    def missed_sides(self, found: Round) -> float:
+        """The share of the answer in sides of the target that a round's estimate would miss."""
+        if not self._sides:
+            return 0.0
+        self.seek_sides()
+
+        plan = attrs.evolve(Plan.of(found.tree, found.step_cost, 1.0), paths=1)
+        twisted = self._kernel.twisted(frozen(found.network, found.tree, 1.0))
+        run = functools.partial(plan.run, twisted, rng=self._rng)
+        if share := self._sides.missed(run, self._budget / 2):
+            self._impartiality /= 10  # the sides differ, and the fit must be free to say so
+        return share
+
     def look_around(self) -> float:
         """Twist toward all sides of a curved target alike, as the fit may have come to favour some.
 
@@ -179,7 +203,7 @@ class Training:
         values = self._fit.layer(found.features)
         share = found.underrated(values, found.targets(values, level), level)
         if share >= QUIET:
-            self._elsewhere = [*self._elsewhere[-1:], found]
+            self._elsewhere.append(found)
             self.log_probability = max(self.log_probability, level)
         return share
 
@@ -279,7 +303,7 @@ class Training:
             (self._read(remembered)[0], ceilings(log_weights, self.log_probability) + 0.5),
             self._read(winners)[0] if winners else self._anchor.features[:0],
             self.log_probability,
-            self._scaling.partial,
+            self._scaling.partial * self._impartiality,
         )
         self._fit.improve(evidence, 4 if self.is_near else 6, self._rng)
 

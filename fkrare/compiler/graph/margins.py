@@ -1,5 +1,11 @@
-"""By how much a condition holds: a number that grows toward its set, and is negative outside."""
+"""By how much a condition holds: a number that grows toward its set, and is negative outside.
 
+A set may be a union, as of `a or b`, or of the two sides of `abs(x) > 3`. Each such alternative
+has a margin of its own, and the condition holds where the largest is not negative.
+"""
+
+import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,16 +15,23 @@ from fkrare.compiler.graph.traced import Traced, flag, real, where
 
 _TIE = 1e-300
 """It gives a tie the sign of its verdict."""
+_MOST_COMBINATIONS = 64
+"""Of the alternatives of two conditions that must both hold."""
+
+Envelopes = tuple[list[Any], list[Any]]
+"""The values whose largest is a number, and those whose largest is its negative. For a condition
+they are its margins, and those of its opposite."""
 
 
-def margin_of(graph: Graph, condition: Node) -> Any:
-    condition = _as_flag(graph, condition)
-    margins: dict[Node, Any] = {}
+def margins_of(graph: Graph, condition: Node) -> list[Any]:
+    condition, found = _as_flag(graph, condition), dict[Node, Envelopes]()
     for node in needed_for([condition]):
-        if node.flag:
-            values = [Traced.of(graph, each) for each in node.operands]
-            margins[node] = _margin(node, values, [margins.get(each) for each in node.operands])
-    return margins.get(condition, Traced.of(graph, condition) - 0.5)
+        rule = _of_condition if node.flag else _of_number
+        found[node] = rule(graph, node, [found[each] for each in node.operands])
+    if not condition.flag:
+        return [Traced.of(graph, condition) - 0.5]
+    margins = found[condition][0]
+    return [each for each in margins if isinstance(each, Traced) or each >= 0] or margins
 
 
 def _as_flag(graph: Graph, number: Node) -> Node:
@@ -36,22 +49,98 @@ def _as_flag(graph: Graph, number: Node) -> Node:
     return Traced.of(graph, flags.get(number, number)).node
 
 
-def _margin(node: Node, values: list[Traced], margins: list[Any]) -> Any:
-    match node.operation:
-        case "greater" | "greater_equal":
-            return values[0] - values[1] + (-_TIE if node.operation == "greater" else _TIE)
-        case "less" | "less_equal":
-            return values[1] - values[0] + (-_TIE if node.operation == "less" else _TIE)
-        case "equal" | "not_equal":
-            return (1 if node.operation == "equal" else -1) * (_TIE - abs(values[0] - values[1]))
-        case "logical_not":
-            return -margins[0]
-        case "logical_or":
-            return np.maximum(*margins)
-        case "logical_and":  # the shortfalls add up, so that progress in either counts
-            return np.minimum(*margins) + np.minimum(np.maximum(*margins), 0.0)
-        case "logical_xor":
-            return np.minimum(np.maximum(*margins), -np.minimum(*margins))
-        case "where":
-            return where(values[0], margins[1], margins[2])
-    return real(node.detail) - 0.5
+def _of_condition(graph: Graph, node: Node, operands: list[Envelopes]) -> Envelopes:
+    name = node.operation
+    match name, operands:
+        case "logical_not", [(holds, fails)]:
+            return fails, holds
+        case "logical_or", [first, second]:
+            return first[0] + second[0], _both(first[1], second[1])
+        case "logical_and", [first, second]:
+            return _both(first[0], second[0]), first[1] + second[1]
+        case "greater" | "greater_equal" | "less" | "less_equal", _:
+            larger, smaller = operands if name.startswith("greater") else operands[::-1]
+            tie = _TIE if name.endswith("equal") else -_TIE
+            holds, fails = _sum(larger, smaller[::-1])
+            return [each + tie for each in holds], [each - tie for each in fails]
+    values = [_largest(each[0]) for each in operands]
+    if name in ("equal", "not_equal"):
+        margin = (1 if name == "equal" else -1) * (_TIE - abs(values[0] - values[1]))
+    elif name == "logical_xor":
+        margin = np.minimum(np.maximum(*values), -np.minimum(*values))
+    elif name == "where":
+        margin = where(Traced.of(graph, node.operands[0]), *values[1:])
+    else:
+        margin = real(node.detail) - 0.5
+    return [margin], [-margin]
+
+
+def _both(first: list[Any], second: list[Any]) -> list[Any]:
+    """The shortfalls add up, so that progress in either counts."""
+    if len(first) * len(second) > _MOST_COMBINATIONS:
+        first, second = [_largest(first)], [_largest(second)]
+    pairs = itertools.product(first, second)
+    return [np.minimum(a, b) + np.minimum(np.maximum(a, b), 0.0) for a, b in pairs]
+
+
+def _of_number(graph: Graph, node: Node, operands: list[Envelopes]) -> Envelopes:
+    """Where a rule gives no more than one value, the number itself is kept."""
+    value = node.detail if node.is_constant else Traced.of(graph, node)
+    name, up, down = node.operation, [], []
+    if name == "where" and (name := _as_extreme(node)):
+        operands = operands[1:]
+    constants = [each.detail for each in node.operands if each.is_constant]
+    match name, operands:
+        case "maximum", [first, second]:
+            up = first[0] + second[0]
+        case "minimum", [first, second]:
+            down = first[1] + second[1]
+        case "absolute", [(above, below)]:
+            up = above + below
+        case "negative", [only]:
+            down, up = only
+        case "add", [first, second]:
+            up, down = _sum(first, second)
+        case "subtract", [first, second]:
+            up, down = _sum(first, second[::-1])
+        case "multiply" | "divide", _ if constants and constants[0] and not _divides_by_state(node):
+            factor = constants[0] if name == "multiply" else 1 / constants[0]
+            sides = operands[node.operands[0].is_constant][:: 1 if factor > 0 else -1]
+            up, down = ([abs(factor) * each for each in side] for side in sides)
+        case _, [(above, below), *_] if _is_square(node):
+            up = [each * abs(each) for each in above + below]
+    return up if len(up) > 1 else [value], down if len(down) > 1 else [-1.0 * value]
+
+
+def _sum(first: Envelopes, second: Envelopes) -> Envelopes:
+    """Of two terms that both have sides, as in a norm, the sum is taken to have none."""
+
+    def added(a: list[Any], b: list[Any]) -> list[Any]:
+        if min(len(a), len(b)) > 1:
+            return [_largest(a) + _largest(b)]
+        return [x + y for x, y in itertools.product(a, b)]
+
+    return added(first[0], second[0]), added(first[1], second[1])
+
+
+def _as_extreme(choice: Node) -> str:
+    """Which extreme it is, for a choice between the two numbers that it compares."""
+    test, *sides = choice.operands
+    if set(test.operands) != set(sides) or not test.operation.startswith(("greater", "less")):
+        return ""
+    larger = test.operands[test.operation.startswith("less")]
+    return "maximum" if sides[0] is larger else "minimum"
+
+
+def _divides_by_state(node: Node) -> bool:
+    return node.operation == "divide" and not node.operands[1].is_constant
+
+
+def _is_square(node: Node) -> bool:
+    base, last = node.operands[0], node.operands[-1]
+    by_power = node.operation == "power" and last.is_constant and last.detail == 2
+    return by_power or (node.operation in ("square", "multiply") and base is last)
+
+
+def _largest(values: list[Any]) -> Any:
+    return functools.reduce(np.maximum, values)

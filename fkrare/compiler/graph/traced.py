@@ -303,7 +303,8 @@ def _simplified(graph: Graph, name: str, nodes: list[Node]) -> Node | None:
             return _operate(graph, "logical_and", [condition, first], None)
         if first.flag and (first is condition or known[1] is True):
             return _operate(graph, "logical_or", [condition, second], None)
-        if known[1] is False or known[2] is True:
+        negated = condition.operation == "logical_not" and condition.operands[0] in (first, second)
+        if known[1] is False or known[2] is True or negated:
             opposite = _operate(graph, "logical_not", [condition], None)
             return _operate(graph, name, [opposite, second, first], None)
     if name in ("logical_and", "logical_or"):

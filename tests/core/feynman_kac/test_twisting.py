@@ -315,8 +315,31 @@ def test_a_formula_comes_back_from_its_numbers():
     ],
 )
 def test_a_margin_has_the_sign_of_its_predicate_and_grows_toward_it(predicate):
-    margin = fk.Formula.of(predicate, (2,)).margin()
+    margins = fk.Formula.of(predicate, (2,)).margins()
     for state in np.ndindex(7, 7):
         state = np.subtract(state, 3.0)
-        assert (margin.evaluate(state) > 0) == bool(predicate(state))
-    assert margin.evaluate([-0.9, 0.5]) < margin.evaluate([0.9, 0.5]) or predicate([-0.9, -1])
+        assert (max(margins.evaluate(state)) > 0) == bool(predicate(state))
+    far, near = (max(margins.evaluate([x, 0.5])) for x in (-0.9, 0.9))
+    assert far < near or predicate([-0.9, -1])
+
+
+@pytest.mark.parametrize(
+    ("predicate", "count"),
+    [
+        (lambda x: x[0] > 2 or x[1] <= -1, 2),
+        (lambda x: not (-1 < x[0] < 2 and x[1] < 1), 3),
+        (lambda x: max(x[0] / 2, 3 * x[1] - 1) >= 1, 2),
+        (lambda x: 1 - 2 * np.min(x) > x[0], 2),
+        (lambda x: -np.max(abs(x)) / 2 <= -1, 4),
+        (lambda x: (x[0] - 1) ** 2 > 4 and x[1] > 0, 2),
+        (lambda x: max(x[0], 0) > 1, 1),
+        (lambda x: x @ x > 4, 1),
+        (lambda x: abs(x[0]) < 1, 1),
+    ],
+)
+def test_a_union_has_a_margin_for_each_alternative(predicate, count):
+    margins = fk.Formula.of(predicate, (2,)).margins()
+    assert margins.shape == (count,)
+    for state in np.ndindex(7, 7):
+        state = np.subtract(state, 3.0)
+        assert (max(margins.evaluate(state)) > 0) == bool(predicate(state))

@@ -12,7 +12,7 @@ from scipy import stats
 import fkrare as fk
 from answers import assert_close, ruin
 from fkrare.results.text import format_log
-from fkrare.results.uncertainty import student_quantile
+from fkrare.results.uncertainty import Interval, student_quantile
 
 SAMPLE = Path(__file__).parents[2] / "samples/result-format-1.json"
 
@@ -107,4 +107,6 @@ def test_students_quantile_is_scipys(tail, freedom):
 
 
 def test_a_narrow_interval_prints_the_digits_that_tell_its_ends_apart():
-    assert str(Interval(math.log(4.36781e-11), math.log(4.36812e-11))) == "[4.36781e-11, 4.36812e-11]"
+    assert (
+        str(Interval(math.log(4.36781e-11), math.log(4.36812e-11))) == "[4.36781e-11, 4.36812e-11]"
+    )

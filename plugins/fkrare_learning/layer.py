@@ -11,6 +11,8 @@ from fkrare_learning.scaling import Scaling
 
 UNITS = 16
 """As many as one pass of the lanes' matrix product keeps in registers."""
+_LAST = 0.5
+"""As for Gaussian noise. A steeper one overshoots, and the weights get a heavy tail."""
 _AT_ONCE = 768
 """States. Their temporary arrays stay in the cache, which is three times as fast."""
 
@@ -95,6 +97,8 @@ class Layer:
             outputs=factor * self.outputs,
             linear=scaling.undone(linear),
         )
+        if "last" in network.numbers:
+            network = network.having(last=np.array([_LAST]))
         return (
             network.having(trends=scaling.undone(trends.reshape(DEGREE, -1).T, network.constant).T)
             if len(trends)

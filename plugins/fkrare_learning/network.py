@@ -18,6 +18,7 @@ MOST_COORDINATES = 24
 """A longer state is seen through its projections on a few directions, or it would be overfitted."""
 COUNTS_UP_TO = 8
 """Coordinates. With more, the features for counts would cost more than they give."""
+_MOST_PARTS = 4
 DEGREE = 5
 """Of the polynomials in time that the coordinates' linear weights are."""
 GAP, GAUSSIAN, FORECASTS = 0, 4, [1, 2, 4]
@@ -40,6 +41,9 @@ class Network(fk.Twist):
         With a horizon, how the linear weights of the constant and the coordinates vary in time.
     directions
         For a long state, those that it is projected on.
+    last
+        For a chain with a horizon. If it is positive, the value there is minus this times the
+        square of the scaled gap. No fit sees those values, yet their slope aims the last step.
     forecast
         With a horizon, the table that `forecast.tabulate` gives.
     """
@@ -63,6 +67,9 @@ class Network(fk.Twist):
         total = hidden + features @ numbers["linear"]
         if "trends" in numbers:
             total = total + _dots(self.trending(features), self.seasons(time) @ numbers["trends"])
+        if "last" in numbers:
+            ended = (time >= self.horizon) & (numbers["last"][0] > 0)
+            total = np.where(ended, -numbers["last"][0] * features[:, GAUSSIAN], total)
         return np.minimum(total, 0.0)
 
     def seasons(self, time: Any) -> Any:
@@ -95,8 +102,8 @@ class Network(fk.Twist):
         gap, size = self.scores.gap(values, REACH), math.prod(self.shape)
         # Near an absorbing boundary the probability is proportional to the distance from it.
         nearness = np.log(np.maximum(self.scores.gap(values, BEFORE), 0) + numbers["softening"][0])
-        timed = self._timed(states, time, gap, numbers) if self.horizon else []
-        blocks = [np.stack([gap, *timed, nearness], axis=1), values[:, 2:]]
+        timed, parts = self._timed(states, time, gap, numbers) if self.horizon else ([], [])
+        blocks = [np.stack([gap, *timed, nearness, *parts], axis=1), values[:, 2:]]
         if self.counts and size <= COUNTS_UP_TO:
             blocks.append(1 / (1 + abs(states)))
         coordinates = states @ numbers["directions"] if "directions" in numbers else states
@@ -113,8 +120,11 @@ class Network(fk.Twist):
         values = self.values(states, times)
         return self.features(flat.reshape(len(states), -1), times, values, self.numbers)
 
-    def _timed(self, states: Any, time: Any, gap: Any, numbers: Mapping[str, Any]) -> list[Any]:
-        """Noise covers a gap at a cost of its square over the time that is left for it."""
+    def _timed(self, states: Any, time: Any, gap: Any, numbers: Mapping[str, Any]) -> Any:
+        """Those of `TIMED`, and the forecasts of the parts of a curved score if they are few.
+
+        Noise covers a gap at a cost of its square over the time that is left for it.
+        """
         left = np.clip(1 - time / self.horizon, 0.0, 1.0)
         row = _interpolated(numbers["forecast"], np.sqrt(left))
         size, parts = math.prod(self.shape), self.scores.parts
@@ -129,7 +139,8 @@ class Network(fk.Twist):
         haste = np.maximum(gap, 0.0) * (1 / root)
         clocks = (np.broadcast_to(each, np.shape(gap)) for each in (left, root, log))
         squares = np.square(np.maximum(deviations, 0.0)), haste * haste
-        return [forecast, deviations, haste, *squares, *clocks, np.maximum(gap, 0.0) * log]
+        timed = [forecast, deviations, haste, *squares, *clocks, np.maximum(gap, 0.0) * log]
+        return timed, ahead if parts and count <= _MOST_PARTS else []
 
 
 def _dots(rows: Any, weights: Any) -> Any:

@@ -70,6 +70,8 @@ class Opening:
         numbers = {"softening": np.ones(3)}
         if problem.horizon:
             numbers["forecast"] = forecast.blank(scores, size)
+        if problem.horizon and problem.process.discrete_time:
+            numbers["last"] = np.zeros(1)
         if size > MOST_COORDINATES:
             numbers["directions"] = np.zeros((size, forecast.count_of_directions(problem)))
         network = Network(scores, problem.state_shape, problem.horizon, counts, numbers=numbers)

@@ -19,8 +19,10 @@ _WORTH = 15.0
 cut that by about a third, and the estimate runs on every core."""
 UNSEARCHED = -1.0
 """In place of the underrated share, if time ran out before the searches were done."""
-_LOST, _ASTRAY = 3.0, 1.5
+_LOST, _ASTRAY = 2.5, 1.5
 """Nats by which a round's estimate is too low if its fit is undone, and if it is not used."""
+_STEADY = 0.25
+"""The part of those that is allowed to a tree with no noise."""
 
 
 def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
@@ -35,6 +37,8 @@ def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
         if (best := _best(training, judged)) is None:
             raise
         return best, UNSEARCHED
+    if not _agrees(training, best, _ASTRAY):
+        missed = max(missed, -math.expm1(best.tree.log_probability - training.usual))
     return best, max(missed, underrated * (underrated >= _WORRYING))
 
 
@@ -109,6 +113,9 @@ def _go_back(training: Training, judged: list[Round]) -> None:
 
 
 def _agrees(training: Training, found: Round, nats: float) -> bool:
+    """A steady tree must do better, as a fit can lose a part of the answer a little at a time."""
+    if not found.exploring:
+        nats *= min(_STEADY + 2 * found.tree.noise, 1)
     return found.tree.log_probability > training.usual - nats
 
 

@@ -79,7 +79,7 @@ class Training:
         tree, self._scaling, self._guess, layer = opening.begin(rng)
         self.log_probability, self.length = tree.log_probability, tree.quantile(tree.steps)
         self.rounds, self._ramp, self._estimates = 0, 0, [tree.log_probability]
-        self._variance = math.inf
+        self._variance, self._floors = math.inf, list[float]()
         self._budget, self._step_cost = opening.budget, kernel.effort / max(kernel.work, 1)
         self._fit, self._anchor = Fit(layer), self._returns(tree)
         self._trees, self._elsewhere = [self._anchor], list[Returns]()
@@ -106,8 +106,14 @@ class Training:
 
     @property
     def usual(self) -> float:
-        """Estimates are often too low and seldom too high: this is the second highest of late."""
-        return float(np.sort(self._estimates[-6:])[-2:][0]) if self.rounds else self.log_probability
+        """Estimates are often too low and seldom too high: this is the second highest of late.
+
+        Earlier ones count too, less their noise, or it would follow a fit that loses its way.
+        """
+        if not self.rounds:
+            return self.log_probability
+        late, ever = np.sort(self._estimates[-6:]), np.sort([-math.inf] * 2 + self._floors)
+        return float(max(late[-2:][0], ever[-2]))
 
     @property
     def round_effort(self) -> float:
@@ -231,6 +237,7 @@ class Training:
 
     def _keep(self, tree: Tree) -> None:
         self._estimates.append(tree.log_probability)
+        self._floors.append(tree.log_probability - 2 * tree.noise)
         self.log_probability = max(self.log_probability, tree.log_probability)
         latest, horizon = self._returns(tree), self._scaling.network.horizon
         # A tree that got to the target stays in the fit, or a bad round could lose the way there.

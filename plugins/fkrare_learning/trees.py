@@ -131,6 +131,11 @@ class Tree:
         return float(self._shares @ np.nan_to_num(changes * np.minimum(changes, _LARGEST_CHANGE)))
 
     @property
+    def noise(self) -> float:
+        """About the standard error of `log_probability`, at the least."""
+        return math.sqrt(self.variance / np.diff(self.edges)[1:].max(initial=1))
+
+    @property
     def mean_steps(self) -> float:
         """That a path to the target takes, at most."""
         return float(self._shares @ (self.steps - self.steps[self.parents])[self.edges[1] :])

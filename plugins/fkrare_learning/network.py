@@ -126,21 +126,16 @@ class Network(fk.Twist):
         Noise covers a gap at a cost of its square over the time that is left for it.
         """
         left = np.clip(1 - time / self.horizon, 0.0, 1.0)
-        row = _interpolated(numbers["forecast"], np.sqrt(left))
-        size, parts = math.prod(self.shape), self.scores.parts
-        count = row.shape[-1] // (1 + size)
-        ahead = [
-            _dots(states, row[..., count + 1 + k * size :][..., :size]) + row[..., k]
-            for k in range(count)
-        ]
+        ahead, precision = _forecasts(numbers["forecast"], np.sqrt(left), states)
+        ahead, parts = list(np.transpose(ahead)), self.scores.parts
         forecast = self.scores.gap_of(parts[0].evaluate(ahead), REACH) if parts else gap + ahead[0]
-        root, deviations = np.sqrt(left + numbers["softening"][1]), forecast * row[..., count]
+        root, deviations = np.sqrt(left + numbers["softening"][1]), forecast * precision
         log = np.log(left + numbers["softening"][2])
         haste = np.maximum(gap, 0.0) * (1 / root)
         clocks = (np.broadcast_to(each, np.shape(gap)) for each in (left, root, log))
         squares = np.square(np.maximum(deviations, 0.0)), haste * haste
         timed = [forecast, deviations, haste, *squares, *clocks, np.maximum(gap, 0.0) * log]
-        return timed, ahead if parts and count <= _MOST_PARTS else []
+        return timed, ahead if parts and len(ahead) <= _MOST_PARTS else []
 
 
 def _dots(rows: Any, weights: Any) -> Any:
@@ -148,17 +143,30 @@ def _dots(rows: Any, weights: Any) -> Any:
     return rows @ weights if weights.ndim == 1 else np.sum(rows * weights, axis=1)
 
 
-def _interpolated(table: Any, place: Any) -> Any:
-    """The row at a place from 0 to 1, or a row for each."""
-    rows, length = table.shape
-    below = np.minimum(np.floor(place * (rows - 1)), rows - 2.0)
-    first = np.expand_dims(below * length, -1) + np.arange(length)
-    if isinstance(first, np.ndarray):
-        first = first.astype(np.intp)
-    elif isinstance(table, np.ndarray):  # np.take looks for traced values in its table alone
-        table = np.append(table, first[..., 0])
-    low, high = np.take(table, first), np.take(table, first + length)
-    return low + np.expand_dims(place * (rows - 1) - below, -1) * (high - low)
+def _forecasts(table: Any, place: Any, states: Any) -> tuple[Any, Any]:
+    """Those of the parts, and 1 over the deviation, at a place from 0 to 1 or at one for each."""
+    (rows, length), size = table.shape, states.shape[1]
+    count, below = length // (1 + size), np.minimum(np.floor(place * (rows - 1)), rows - 2.0)
+    share = place * (rows - 1) - below
+
+    def by(row: Any, states: Any) -> Any:
+        ahead = states @ np.reshape(row[count + 1 :], (count, size)).T + row[:count]
+        return np.concatenate([ahead, np.broadcast_to(row[count], (len(states), 1))], axis=1)
+
+    if np.ndim(place):
+        found = np.zeros((len(states), count + 1))
+        for row in np.unique(below[below >= 0]).astype(int):
+            low, high = (by(table[row + k], states[below == row]) for k in (0, 1))
+            found[below == row] = low + share[below == row, np.newaxis] * (high - low)
+    else:
+        first = below * length + np.arange(length)
+        if isinstance(first, np.ndarray):
+            first = first.astype(np.intp)
+        elif isinstance(table, np.ndarray):  # np.take looks for traced values in its table alone
+            table = np.append(table, first[0])
+        low, high = np.take(table, first), np.take(table, first + length)
+        found = by(low + share * (high - low), states)
+    return found[:, :count], found[:, count]
 
 
 def units(inputs: Any) -> Any:

@@ -12,7 +12,7 @@ import fkrare as fk
 
 REACH, BEFORE = range(2)
 _LEAST = 1e-15
-_MOST_WEIGHTS = 110
+_MOST_WEIGHTS = 600
 """Of the parts of a score that are forecast one by one, if over two. Each step looks them up."""
 
 

@@ -35,7 +35,7 @@ class Sides:
 
     @classmethod
     def of(cls, kernel: fk.Kernel, scores: Scores) -> "Sides | None":
-        return scores.sides and cls(kernel, scores, np.full(scores.sides.shape, math.nan))
+        return cls(kernel, scores, np.full(scores.sides.shape, math.nan)) if scores.sides else None
 
     def seek(self, trees: Sequence[Tree], log_probability: float, rng: Any) -> list[Tree]:
         """Note the sides that these trees enter, and give the trees of searches for the others.

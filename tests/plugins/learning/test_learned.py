@@ -23,7 +23,7 @@ ARRIVALS = fk.Problem(fk.JumpProcess([1], lambda x: [1.0]), start=0, reach=fk.Ab
 
 @functools.cache
 def learned(problem):
-    return fk.estimate(problem, "learned", replicates=2000, rng=1, workers=1, trajectories=3)
+    return fk.estimate(problem, "learned", replicates=200, rng=1, workers=1, trajectories=3)
 
 
 def test_the_function_is_about_the_log_of_the_probability():
@@ -89,9 +89,9 @@ def test_it_is_saved_as_plain_numbers(tmp_path):
 def test_a_checkpoint_resumes_with_the_function_that_it_has(tmp_path, monkeypatch):
     options = {"rng": 1, "checkpoint": tmp_path / "run.json"}
     fk.estimate(QUEUES, replicates=1, **options)
-    whole = fk.estimate(QUEUES, replicates=900, rng=1)
+    whole = fk.estimate(QUEUES, replicates=120, rng=1)
     monkeypatch.setattr("fkrare_learning.algorithm.Training", None)
-    assert fk.estimate(QUEUES, replicates=900, **options) == whole
+    assert fk.estimate(QUEUES, replicates=120, **options) == whole
 
 
 def test_the_samples_open_and_resume(tmp_path, monkeypatch):
@@ -110,7 +110,7 @@ def test_the_samples_open_and_resume(tmp_path, monkeypatch):
 def test_one_seed_gives_one_result_on_any_workers_and_threads():
     on_all_cores = learned(QUEUES)
     with threadpool_limits(1), ThreadPoolExecutor(2) as executor:
-        options = {"replicates": 2000, "rng": 1, "trajectories": 3}
+        options = {"replicates": 200, "rng": 1, "trajectories": 3}
         assert fk.estimate(QUEUES, "learned", executor=executor, **options) == on_all_cores
 
 

@@ -20,6 +20,7 @@ from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.model import FeynmanKac, ordered_levels
 from fkrare.feynman_kac.particles import Particles
 from fkrare.feynman_kac.population import Population
+from fkrare.feynman_kac.question import Question
 from fkrare.feynman_kac.resampler import Resampler
 from fkrare.feynman_kac.rules import LaneRule
 from fkrare.feynman_kac.twisting.twist import Twist
@@ -28,9 +29,12 @@ from fkrare.problems.processes import BrownianMotion, Chain, Diffusion, JumpProc
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Below, Outside, Region
 from fkrare.problems.subsolutions import Subsolution
+from fkrare.questions.long_run import FirstPassage, SteadyState
+from fkrare.questions.quantile import Quantile
 from fkrare.registry.catalogue import register
 from fkrare.registry.hooks import Register, hookimpl
 from fkrare.registry.lookup import algorithm, backend, kernel, model, resampler
+from fkrare.results.answer import Answer
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate, Level
 from fkrare.results.figures import new_figure, save_figure
@@ -47,6 +51,7 @@ from fkrare.running.merging import merge
 __all__ = [
     "Above",
     "Algorithm",
+    "Answer",
     "Batch",
     "Below",
     "BrownianMotion",
@@ -58,6 +63,7 @@ __all__ = [
     "Estimate",
     "ExplosionError",
     "FeynmanKac",
+    "FirstPassage",
     "FkrareError",
     "FkrareWarning",
     "Formula",
@@ -79,6 +85,8 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Process",
+    "Quantile",
+    "Question",
     "ReflectedBrownianMotion",
     "Region",
     "Register",
@@ -86,6 +94,7 @@ __all__ = [
     "Routine",
     "SimulationError",
     "Stage",
+    "SteadyState",
     "StorageError",
     "Subsolution",
     "Trajectory",

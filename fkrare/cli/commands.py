@@ -72,7 +72,7 @@ def run(
     csv: Csv = None,
     plot: Plot = None,
 ) -> None:
-    """Estimate a model's probability."""
+    """Estimate a model's probability, or answer its question."""
     from fkrare.cli.reporting import Outlets, cluster, reporting
     from fkrare.cli.targets import load_problem
 

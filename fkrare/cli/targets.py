@@ -5,29 +5,30 @@ import sys
 import traceback
 import types
 from pathlib import Path
+from typing import Any
 
 from fkrare.errors import FkrareError, OptionError, ProblemError, suggest
+from fkrare.feynman_kac.question import Asked
 from fkrare.problems.problem import Problem
 from fkrare.registry.lookup import model
 
 _MODULE = "__fkrare_model__"
 
 
-def load_problem(target: str) -> Problem:
-    """A registered model, a file's `problem`, or the problem that ``file.py::name`` names."""
+def load_problem(target: str) -> Any:
+    """A registered model, a file's `question` or else its `problem`, or ``file.py::name``."""
     file, _, name = target.partition("::")
     if mistyped := re.fullmatch(r"([^=]+\.py):(\w+)", target):
         raise OptionError(f"A problem in a file takes two colons: {mistyped[1]}::{mistyped[2]}")
     if not file.endswith(".py"):
         return model(target)
-    name = name or "problem"
     names = vars(_execute(Path(file)))
-    problems = [key for key, value in names.items() if isinstance(value, Problem)]
+    name = name or ("question" if isinstance(names.get("question"), Asked) else "problem")
+    problems = [key for key, value in names.items() if isinstance(value, Problem | Asked)]
     if name not in problems:
         advice = suggest(name, problems) if problems else f"Define it: {name} = fk.Problem(...)"
         raise OptionError(f"{file} has no fk.Problem named {name!r}. {advice}")
-    problem: Problem = names[name]
-    return problem
+    return names[name]
 
 
 def _execute(path: Path) -> types.ModuleType:

@@ -7,6 +7,7 @@ import numpy as np
 from fkrare.deviations.hamiltonians import Gaussian, Jumps, hamiltonian
 from fkrare.deviations.survey import Survey
 from fkrare.errors import ProblemError
+from fkrare.problems.derived import as_simulated
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 from fkrare.problems.subsolutions import Subsolution
@@ -22,6 +23,7 @@ def derive_subsolution(problem: Problem, *, n: float = 1.0) -> Subsolution:
     empty. A linear drift is that of a `Diffusion` or a Gaussian `Chain`, with constant noise.
     """
     growth = hamiltonian(problem)
+    problem = as_simulated(problem)
     if problem.at_horizon:
         raise ProblemError("For the state at a horizon, write Subsolution.affine with time_slope.")
     if isinstance(growth, Jumps):

@@ -27,6 +27,20 @@ class Stage:
     """The log of the sum, over replicates, of the estimated probability of getting there."""
 
 
+def merged_stages(left: tuple[Stage, ...], right: tuple[Stage, ...]) -> tuple[Stage, ...]:
+    if [stage.level for stage in left] != [stage.level for stage in right]:
+        return ()  # an algorithm whose levels vary has no table
+    return tuple(
+        Stage(
+            a.level,
+            a.launched + b.launched,
+            a.survived + b.survived,
+            float(np.logaddexp(a.log_total, b.log_total)),
+        )
+        for a, b in zip(left, right, strict=True)
+    )
+
+
 @attrs.frozen(eq=False)
 class Batch:
     """Independent, unbiased estimates as logs of shape (replicates,), with -inf for a zero.

@@ -66,6 +66,8 @@ class Position:
     _replaced: tuple[tuple[Function, Any], ...] = ()
     twist: Callable[[Any, Any], Any] | None = None
     """Under `Kernel.twisted`, ``twist(state, time)``, for a backend that draws in a routine."""
+    _armed: Any = True
+    """Whether `before` counts. It does not until an excursion has left it."""
 
     @property
     def rng(self) -> Any:
@@ -153,6 +155,10 @@ class Position:
 
 def recorder_of(position: Position) -> Recorder:
     return position._recorder
+
+
+def is_armed(position: Position) -> Any:
+    return position._armed
 
 
 @attrs.frozen

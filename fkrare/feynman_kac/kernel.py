@@ -20,13 +20,16 @@ from fkrare.errors import FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac import slices
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.particles import IMPORTANCE, STATE, TIME, Layout, Particles
-from fkrare.feynman_kac.programs import Program, start_program, step_program
+from fkrare.feynman_kac.patience import measure_patience
+from fkrare.feynman_kac.programs import Program, draws_starts, start_program, step_program
 from fkrare.feynman_kac.rules import AtLevel, Countdown, LaneRule
 from fkrare.feynman_kac.slices import Slice
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.feynman_kac.twisting.foresight import settings_of
 from fkrare.feynman_kac.twisting.twist import Given, Twist
+from fkrare.problems.derived import derived, patience_of
 from fkrare.problems.functions import Function, format_state
+from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem, mismatches_of
 
 DEFAULT_REL_ERROR = 0.05
@@ -45,6 +48,12 @@ _PILOT_SHARE = 0.6
 _MAX_STEPS = 10_000_000
 _MAX_UNCOMPILED_STEPS = 100_000
 _compiling = threading.RLock()
+
+
+class EndlessPath(SimulationError):
+    """`state` is where the path was."""
+
+    state: Any
 
 
 @attrs.define
@@ -73,14 +82,16 @@ class Kernel:
     _meter: _Meter = attrs.field(factory=_Meter, repr=False)
     _programs: dict[LaneRule | None, Program] = attrs.field(factory=dict, repr=False)
     """By the rule that stops their lanes. The one with none starts particles."""
-    _variants: dict[PathBackend, "Kernel"] = attrs.field(factory=dict, repr=False)
+    _variants: dict[tuple[Problem, PathBackend], "Kernel"] = attrs.field(factory=dict, repr=False)
     _in_run: bool = attrs.field(default=False, repr=False)
     """Whether a `Mismatch` is left to the runner, which can discard all that came before it."""
+    _origins: Floats | None = attrs.field(default=None, repr=False)
+    """For a problem with an origin: the coordinates, a state to a row, that `start` draws from."""
 
     @classmethod
     def compile(cls, problem: Problem, backend: PathBackend, trail: Any = None) -> "Kernel":
         """Compile the problem for a backend that accepts it and is resolved."""
-        return cls(problem, backend, trail)._prepared()
+        return cls(_with_patience(problem, backend), backend, trail)._prepared()
 
     def _prepared(self) -> "Kernel":
         self._program(None)
@@ -98,14 +109,20 @@ class Kernel:
         """A kernel on the same code with its own counts. Setting `cancelled` interrupts it."""
         if self._trail:
             self._trail.clear()
-        return attrs.evolve(self, cancelled=cancelled or self._cancelled, meter=_Meter())
+        cancelled = cancelled or self._cancelled
+        return attrs.evolve(self, cancelled=cancelled, meter=_Meter(), origins=None)
 
     def using(self, backend: PathBackend) -> "Kernel":
         """The kernel of the same problem on another resolved backend. Its work counts here."""
+        return attrs.evolve(
+            self._variant(self.problem, backend, self._trail), origins=self._origins
+        )
+
+    def _variant(self, problem: Problem, backend: PathBackend, trail: Any) -> "Kernel":
         with _compiling:
-            if backend not in self._variants:
-                self._variants[backend] = self._sibling(backend, self._trail)
-        variant = self._variants[backend]
+            if (problem, backend) not in self._variants:
+                self._variants[problem, backend] = self._sibling(problem, backend, trail)
+        variant = self._variants[problem, backend]
         return attrs.evolve(variant, backend=backend, cancelled=self._cancelled, meter=self._meter)
 
     def twisted(self, twist: Twist | Function) -> "Kernel":
@@ -143,10 +160,10 @@ class Kernel:
         """A kernel, for one thread, that keeps every step for `paths` until it is next forked."""
         from fkrare.compiler.trails import Trail  # numba is slow to import
 
-        return self._sibling(self.backend, Trail(1 + self.problem.state_size))
+        return self._sibling(self.problem, self.backend, Trail(1 + self.problem.state_size))
 
-    def _sibling(self, backend: PathBackend, trail: Any) -> "Kernel":
-        return Kernel(self.problem, backend, trail, in_run=self._in_run)._prepared()
+    def _sibling(self, problem: Problem, backend: PathBackend, trail: Any) -> "Kernel":
+        return Kernel(problem, backend, trail, in_run=self._in_run)._prepared()
 
     def paths(self, particles: Particles) -> list[Particles]:
         """For each particle of a recording kernel, its time, importance and state at every step."""
@@ -192,6 +209,8 @@ class Kernel:
     @property
     def max_steps(self) -> int:
         """The steps in one `advance` after which a path counts as endless."""
+        if patience_of(self.problem):
+            return 2**62  # roulette ends every path
         uncompiled = self.execution == "uncompiled"
         return self.backend.max_steps or (_MAX_UNCOMPILED_STEPS if uncompiled else _MAX_STEPS)
 
@@ -199,14 +218,13 @@ class Kernel:
         """`count` independent particles at time 0. Some may be absorbed already."""
         if count < 0:
             raise OptionError(f"Cannot start {count} particles.")
-        random = callable(self.problem.start)
+        if (origins := self._origins) is not None:
+            return start_at(self, origins[rng.integers(len(origins), size=count)], rng)
         example = self.problem.example_state()
-        table = np.zeros((count if random else 1, self._program(None).columns))
         if not self.problem.has_numeric_state:
             example = self._meter.store.add(copy.deepcopy(example))
-        table[:, STATE : STATE + np.size(example)] = np.ravel(example)
-        table[:, IMPORTANCE] = -math.inf
-        particles = self._run(None, Particles(table, self._layout), math.inf, math.inf, rng)
+        random = draws_starts(self.problem)
+        particles = start_at(self, np.tile(np.ravel(example), (count if random else 1, 1)), rng)
         return particles if random else particles[np.zeros(count, dtype=np.intp)]
 
     def advance(self, particles: Particles, level: float, rng: np.random.Generator) -> Particles:
@@ -325,17 +343,44 @@ class Kernel:
         meter.effort += effort
 
     def _endless(self, particle: Particles) -> SimulationError:
-        return SimulationError(
+        error = EndlessPath(
             f"A path may never end: after {self.max_steps:,} steps it had entered neither `reach` "
             f"nor `before`, and was at the state {format_state(particle.states[0])} at time "
-            f"{particle.times[0]:.6g}. Check that `before` can be entered, or give a `horizon`. If "
-            "paths really are this long, raise the backend's option max_steps."
+            f"{particle.times[0]:.6g}. Check that `before` can be entered, or give a `horizon`, "
+            "which may be math.inf. If paths really are this long, raise the backend's option "
+            "max_steps."
         )
+        error.state = particle.states[0]
+        return error
 
 
 def compile_for_run(problem: Problem, backend: PathBackend) -> Kernel:
     """A kernel that raises `Mismatch`, so that its run can start again."""
-    return Kernel(problem, backend, in_run=True)._prepared()
+    return Kernel(_with_patience(problem, backend), backend, in_run=True)._prepared()
+
+
+def _with_patience(problem: Problem, backend: PathBackend) -> Problem:
+    if problem.horizon != math.inf:
+        return problem
+    plain = Kernel(derived(problem, importance=None, scales=()), backend)
+    return derived(problem, patience=backend.max_steps or measure_patience(plain))
+
+
+def for_problem(kernel: Kernel, problem: Problem, backend: PathBackend | None = None) -> Kernel:
+    """Of another problem of the same process. It shares this one's counts and objects."""
+    return kernel._variant(problem, backend or kernel.backend, None)
+
+
+def start_at(kernel: Kernel, coordinates: Floats, rng: np.random.Generator) -> Particles:
+    """A particle at time 0 for each row, unless the problem draws its own starts."""
+    table = np.zeros((len(coordinates), kernel._program(None).columns))
+    table[:, STATE : STATE + coordinates.shape[1]], table[:, IMPORTANCE] = coordinates, -math.inf
+    return kernel._run(None, Particles(table, kernel._layout), math.inf, math.inf, rng)
+
+
+def starting_among(kernel: Kernel, coordinates: Floats) -> Kernel:
+    """One whose `start` draws from these rows. The problem must have an origin."""
+    return attrs.evolve(kernel, origins=coordinates)
 
 
 def for_pilot(

@@ -64,7 +64,7 @@ class Particles:
         shape, store = self._layout.state_shape, self._layout.store
         if store is not None:
             return np.fromiter(map(store.get, self.table[:, STATE]), dtype=object)
-        return self.table[:, STATE : STATE + math.prod(shape)].reshape(len(self), *shape)
+        return coordinates_of(self).reshape(len(self), *shape)
 
     @property
     def memory(self) -> Floats:
@@ -104,3 +104,8 @@ class Particles:
     def failed(self) -> Flags:
         """Which have entered `before`, or run out of time."""
         return np.equal(self.table[:, FATE], FAILED)
+
+
+def coordinates_of(particles: Particles) -> Floats:
+    """The columns of the state. An object has one, which holds its handle."""
+    return particles.table[:, STATE : STATE + math.prod(particles._layout.state_shape)]

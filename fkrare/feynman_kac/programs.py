@@ -20,6 +20,7 @@ from fkrare.compiler.recorder import Check, Recorder
 from fkrare.compiler.routines import Routine
 from fkrare.compiler.witness import Reader
 from fkrare.errors import ProblemError
+from fkrare.feynman_kac import endings
 from fkrare.feynman_kac.backend import Move, PathBackend, Position
 from fkrare.feynman_kac.particles import (
     FAILED,
@@ -35,7 +36,8 @@ from fkrare.feynman_kac.particles import (
 )
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
 from fkrare.feynman_kac.twisting.backend import Twisted
-from fkrare.problems.functions import Function, UserFunction, format_state
+from fkrare.problems.derived import has_origins, patience_of
+from fkrare.problems.functions import UserFunction, format_state
 from fkrare.problems.numbers import Floats, describe_shape
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Region
@@ -74,9 +76,13 @@ class Program:
         raise ProblemError(f"{cause} ({place}). {advice}".strip())
 
 
+def draws_starts(problem: Problem) -> bool:
+    return callable(problem.start) and not has_origins(problem)
+
+
 def start_program(problem: Problem, backend: PathBackend, trail: Routine | None) -> Program:
     def start(here: Position) -> Move:
-        if not callable(problem.start):
+        if not draws_starts(problem):
             return Move(here.state, 0.0)
         move = Move(here.evaluate(problem.start, problem.state_shape), 0.0)
         return backend.start(here, move) if isinstance(backend, Twisted) else move
@@ -108,13 +114,28 @@ def _compile(
     objects, memory = not problem.has_numeric_state, backend.memory
     recorder = Recorder(problem.example_state(), _scores(problem) if objects else None)
     graph, weight = recorder.graph, Layout(problem.state_shape, memory).log_weight
-    row, columns = functools.partial(inputs, graph), weight + 1 + bool(trail)
+    # After the weight come, where they are needed: two columns for roulette, whether an
+    # excursion has left `before`, and the path's place in the trail.
+    row, patience = functools.partial(inputs, graph), patience_of(problem)
+    left = weight + 1 + 2 * bool(patience)
+    columns, armed = left + problem.excursion + bool(trail), not problem.excursion or row(left) > 0
     kept = range(weight - memory, weight)
     state = row(STATE, problem.state_shape)
-    here = Position(problem, state, row(TIME), row(PEAK), tuple(map(row, kept)), recorder)
+    held = tuple(map(row, kept))
+    here = Position(problem, state, row(TIME), row(PEAK), held, recorder, armed=armed)
     move = step(here.at(state.copy()))
     there = _arrive(here, move, starting=starting)
-    reached, failed = _absorption(there, move)
+    reached, failed, in_before = endings.absorption(there, move, armed)
+    rows, log_weight = {}, move.log_weight
+    if problem.excursion:
+        rows[left] = real(armed | _NOT(in_before))
+        if starting:
+            endings.require_excursions(there, in_before)
+    if patience and not starting:
+        lost, gain, rows[weight + 1], rows[weight + 2] = endings.roulette(
+            there, _NOT(reached | failed), row(weight + 1), row(weight + 2), patience
+        )
+        failed, log_weight = failed | lost, gain if log_weight is None else log_weight + gain
     running = _NOT(reached | failed)
     importance = _importance(there, failed, running)
     seen = -math.inf if starting else here.peak
@@ -122,12 +143,12 @@ def _compile(
         importance, seen = np.maximum(importance, move.peak), np.maximum(seen, move.peak)
 
     peak = importance if starting else where(importance > here.peak, importance, here.peak)
-    rows = {TIME: there.time, STATE: there.state, PEAK: peak}
+    rows |= {TIME: there.time, STATE: there.state, PEAK: peak}
     if move.memory is not None:
         given = zip(kept, move.memory, here.memory, strict=True)
         rows |= {number: new for number, new, old in given if new is not old}
-    if move.log_weight is not None:
-        rows[weight] = row(weight) + move.log_weight
+    if log_weight is not None:
+        rows[weight] = row(weight) + log_weight
     if trail:
         (rows[columns - 1],) = there.call(
             trail, [row(columns - 1), there.time, importance, there.state], 1
@@ -145,8 +166,9 @@ def _compile(
         occasional, due = backend.occasional(here, there, stop)
         on_stop = {kept[place]: value for place, value in occasional.items()}
     if objects:
-        (released,) = there.call(releasing(), [there.state], 1, when=failed & fine)
-        recorder.effects.append(released.node)
+        if not has_origins(problem):  # else the next leg of a cycle goes on from there
+            (released,) = there.call(releasing(), [there.state], 1, when=failed & fine)
+            recorder.effects.append(released.node)
         rows[STATE] = where(stop | bool(trail), -abs(there.state), there.state)
 
     fate = where(reached, float(REACHED), where(failed, float(FAILED), float(RUNNING)))
@@ -213,41 +235,6 @@ def _arrive(here: Position, move: Move, *, starting: bool) -> Position:
     )
     there.require(np.isfinite(there.state), message)
     return there.at(real(there.state))
-
-
-def _absorption(there: Position, move: Move) -> tuple[Any, Any]:
-    """Whether the path has reached the target, and whether it has failed."""
-    problem = there.problem
-    in_reach, in_before = _inside(there, "reach"), _inside(there, "before")
-    expired = problem.horizon is not None and there.time >= float(problem.horizon)
-    if problem.at_horizon:
-        in_reach = in_reach & expired & _NOT(in_before)
-    else:
-        there.require(
-            _NOT(in_reach & in_before) | move.reached | move.failed,
-            "`reach` and `before` overlap: a path is in both. Make them disjoint.",
-        )
-    reached = move.reached | (in_reach & _NOT(move.failed))
-    return reached, _NOT(reached) & (move.failed | in_before | expired)
-
-
-def _inside(there: Position, role: str) -> Any:
-    region: Region | Function | None = getattr(there.problem, role)
-    if region is None:
-        return False
-    if not isinstance(region, Region):
-        verdict = there.evaluate(region, ())
-        there.require(
-            (isinstance(verdict, Traced) and verdict.is_flag)
-            or (verdict == 0.0) | (verdict == 1.0),
-            f"The predicate `{role}` returned NaN or a number, not True or False. For a threshold "
-            "on a score, use fk.Above or fk.Below.",
-        )
-        return flag(verdict)
-    score = real(there.evaluate(region.score, ()))
-    if region.score is not None:
-        there.require(np.isfinite(score), f"The score of `{role}` is NaN or infinite")
-    return region.contains(score)
 
 
 def _importance(there: Position, failed: Any, running: Any) -> Any:

@@ -57,7 +57,8 @@ class Problem:
     reach, before : region or predicate
         The target, and the set that ends a path in failure. Both are tested at the start too.
     horizon : number, optional
-        The last step of a `Chain`, or the last time of another process, that counts.
+        The last step of a `Chain`, or the last time of another process, that counts. With
+        ``math.inf`` any time counts, and paths need not end.
     at_horizon : bool
         Ask only whether the state at the horizon is in `reach`. `before` still ends a path.
     importance : function or Subsolution, optional
@@ -69,6 +70,8 @@ class Problem:
     scales : increasing positive numbers, optional
         For a diffusion that spans many scales: values of the importance. A time step is then
         for the first of them, and grows with the square of the highest that the path has reached.
+    excursion : bool
+        `before` counts only once the path has been outside it, so the start may be inside.
     """
 
     process: Process
@@ -80,6 +83,7 @@ class Problem:
     importance: Function | Subsolution | None = attrs.field(default=None, kw_only=True)
     parameters: dict[str, Any] = attrs.field(default=None, kw_only=True, converter=_parameters)
     scales: tuple[float, ...] = attrs.field(default=(), kw_only=True, converter=_scales)
+    excursion: bool = attrs.field(default=False, kw_only=True)
     name: str | None = attrs.field(default=None, init=False)
     """The model and options that made this problem, if `fk.model` did."""
     _mismatches: dict[str, str] = attrs.field(
@@ -265,11 +269,17 @@ class Problem:
             raise ProblemError(f"importance must be a function, not {self.importance!r}.")
         if self.scales and not (isinstance(self.process, Diffusion) and self.has_importance):
             raise ProblemError("scales are for a diffusion, and need an importance function.")
-        if not isinstance(self.at_horizon, bool):
-            raise ProblemError(f"at_horizon must be True or False, not {self.at_horizon!r}.")
+        for name in ("at_horizon", "excursion"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise ProblemError(f"{name} must be True or False, not {value!r}.")
 
     def _check_ending(self) -> None:
-        if self.horizon is not None:
+        if self.excursion and self.before is None:
+            raise ProblemError("excursion=True needs `before`, the set that the path returns to.")
+        if isinstance(self.horizon, float) and self.horizon == math.inf:
+            if self.at_horizon:
+                raise ProblemError("at_horizon=True needs a finite `horizon`. See fk.SteadyState.")
+        elif self.horizon is not None:
             horizon = finite_number(self.horizon, "horizon")
             if horizon < 0:
                 raise ProblemError(f"horizon must not be negative, but is {self.horizon}.")
@@ -279,7 +289,8 @@ class Problem:
             raise ProblemError("at_horizon=True needs a `horizon`.")
         elif self.before is None:
             raise ProblemError(
-                "A path that misses the target would never end. Give `before`, `horizon` or both."
+                "A path that misses the target would never end. Give `before`, `horizon` or both; "
+                "to ask about any time at all, give horizon=math.inf."
             )
         reach, before = self.reach, self.before
         regions = isinstance(reach, Region) and isinstance(before, Region)

@@ -9,7 +9,9 @@ from fkrare.errors import FkrareError, OptionError, suggest
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.question import Asked
 from fkrare.feynman_kac.resampler import Resampler
+from fkrare.problems.derived import as_simulated
 from fkrare.problems.problem import Problem
 from fkrare.registry.catalogue import catalogue
 from fkrare.registry.options import conform, describe_type, options_of
@@ -24,10 +26,12 @@ _BASES: dict[str, type] = {
 }
 
 
-def model(spec: str, /, **options: Any) -> Problem:
-    """A registered model, as in ``fk.model("tandem-queue", n=50)`` or ``"tandem-queue:n=50"``."""
-    problem: Problem = _make("model", spec, options)
-    return problem
+def model(spec: str, /, **options: Any) -> Any:
+    """A registered model, as in ``fk.model("tandem-queue", n=50)`` or ``"tandem-queue:n=50"``.
+
+    It is a `Problem`, unless the model asks another `Question`.
+    """
+    return _make("model", spec, options)
 
 
 def algorithm(spec: str | Algorithm, /, **options: Any) -> Algorithm:
@@ -53,20 +57,25 @@ def kernel(problem: Problem, backend: str | PathBackend = "auto") -> Kernel:
     return Kernel.compile(problem, resolve_backend(problem, backend))
 
 
-def require_problem(problem: Any) -> None:
+def require_problem(problem: Any) -> Problem:
+    if isinstance(problem, Asked):
+        raise OptionError(
+            f"This takes an fk.Problem. A {type(problem).__name__} goes to fk.estimate."
+        )
     if not isinstance(problem, Problem):
         raise OptionError(f"Expected an fk.Problem, or fk.model(name), but got {problem!r}.")
+    return problem
 
 
 def resolve_backend(problem: Problem, spec: str | PathBackend) -> PathBackend:
     require_problem(problem)
-    chosen = backend(spec)
+    chosen, problem = backend(spec), as_simulated(problem)
     _refuse_unless_accepted("backend", chosen, lambda candidate: candidate.refusal(problem))
     return chosen.resolve(problem)
 
 
 def resolve_algorithm(problem: Problem, spec: str | Algorithm, paths: PathBackend) -> Algorithm:
-    chosen = algorithm(spec)
+    chosen, problem = algorithm(spec), as_simulated(problem)
     _refuse_unless_accepted("algorithm", chosen, lambda each: each.refusal(problem, paths))
     return chosen
 
@@ -120,12 +129,13 @@ def _make(kind: str, spec: Any, keywords: dict[str, Any]) -> Any:
         raise
     except (ValueError, ZeroDivisionError) as error:
         raise OptionError(f"Bad option for {subject}: {error.args[0]}") from error
-    if not isinstance(made, _BASES[kind]):
+    if not (isinstance(made, _BASES[kind]) or (kind == "model" and isinstance(made, Asked))):
         raise OptionError(f"The {kind} {name} gave {made!r}, not a {_BASES[kind].__name__}.")
-    if isinstance(made, Problem):
+    if kind == "model":
         defaults = {key: option.default for key, option in options_of(entry.factory).items()}
         made = attrs.evolve(made)
-        object.__setattr__(made, "name", format_spec(name, defaults | options))
+        named = made.problem if isinstance(made, Asked) else made
+        object.__setattr__(named, "name", format_spec(name, defaults | options))
     return made
 
 

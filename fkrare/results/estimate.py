@@ -16,7 +16,14 @@ from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits
 from fkrare.results.learned import Learned
 from fkrare.results.tables import as_csv, as_html
-from fkrare.results.text import columns, format_error, format_log, printable, shorten
+from fkrare.results.text import (
+    columns,
+    format_error,
+    format_log,
+    printable,
+    shorten,
+    significant_digits,
+)
 from fkrare.results.timing import Timing
 from fkrare.results.trajectories import Trajectory
 from fkrare.results.uncertainty import Interval, Measurement, student_quantile, tail_of
@@ -131,6 +138,11 @@ class Estimate:
         return math.exp(self.log_probability)
 
     @property
+    def value(self) -> float:
+        """The answer to any question. For a `Problem` it is the probability."""
+        return self.probability
+
+    @property
     def std_error(self) -> float:
         """For an estimate of zero, what it would be had one replicate been a certain hit."""
         if not self.nonzero:
@@ -210,11 +222,7 @@ class Estimate:
         if not self.nonzero:
             # A replicate finds the event at least as often as a plain path does.
             return Interval(-math.inf, math.log(-math.expm1(math.log(tail) / self.replicates)))
-        # The error is known only as well as the few largest replicates allow: the more of the
-        # variance comes from the largest, the fewer are the degrees of freedom.
-        excess = self.largest_share - 1 / self.replicates
-        few = 3 * (self.rel_error / excess) ** 2 if excess > 1e-12 else math.inf
-        reach = self.rel_error * student_quantile(tail, max(min(self.nonzero - 1, few), 1))
+        reach = self.rel_error * student_quantile(tail, degrees_of_freedom(self))
         return Interval(min(self.log_probability - reach, 0), min(self.log_probability + reach, 0))
 
     def level_table(self) -> str:
@@ -234,7 +242,7 @@ class Estimate:
 
     def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
         """The panels are convergence, levels, survival, timing and trajectories, if it has them."""
-        return estimate_plots.plot(self, path, [panels] if isinstance(panels, str) else panels)
+        return estimate_plots.plot(estimate_plots.painters(self), path, panels)
 
     def to_csv(self) -> str:
         """The table of levels. Its last row is the target, and so the result."""
@@ -260,11 +268,11 @@ class Estimate:
     @property
     def headline(self) -> str:
         """The probability and its error, as text."""
-        value = format_log(self.log_probability, _digits(self.rel_error))
+        value = format_log(self.log_probability, significant_digits(self.rel_error))
         return value + format_error(self.rel_error)
 
     def __repr__(self) -> str:
-        return f"<Estimate {self.headline}, {len(self.warnings)} warnings>"
+        return f"<{type(self).__name__} {self.headline}, {len(self.warnings)} warnings>"
 
     def __str__(self) -> str:
         return columns(self._rows(), align="<")
@@ -276,8 +284,7 @@ class Estimate:
         seeds = f"{len(self.merged_seeds)} seeds" if self.merged_seeds else f"seed {self.seed}"
         caveat = ", discretised: the interval leaves out its bias" if self.discretised else ""
         rows = [
-            ("probability", self.headline),
-            ("95% interval", str(self.confidence_interval())),
+            *self._opening_rows(),
             *([("problem", self.problem)] if self.problem else []),
             ("algorithm", shorten(self.algorithm)),
             ("backend", self.backend + caveat),
@@ -288,20 +295,34 @@ class Estimate:
         ]
         return [(label, printable(text)) for label, text in rows]
 
+    def _opening_rows(self) -> list[tuple[str, str]]:
+        return [("probability", self.headline), ("95% interval", str(self.confidence_interval()))]
+
     def _how(self) -> str:
         return "on the lane kernel" if self.execution == "lanes" else f"with {self.execution} calls"
 
 
-def _digits(rel_error: float) -> int:
-    return max(3, 2 - math.floor(math.log10(rel_error))) if 0 < rel_error < 1 else 3
+def degrees_of_freedom(sample: Any) -> float:
+    """Of the error of an estimate or a tally.
+
+    It is known only as well as the few largest replicates allow: the more of the variance comes
+    from the largest, the fewer they are.
+    """
+    excess = sample.largest_share - 1 / sample.replicates
+    few = 3 * (sample.rel_error / excess) ** 2 if excess > 1e-12 else math.inf
+    return float(max(min(sample.nonzero - 1, few), 1))
+
+
+def headline_fields(result: Estimate) -> dict[str, Any]:
+    """What a reader of the file looks for first. It follows from the rest."""
+    interval = result.confidence_interval()
+    return {
+        "value": result.value,
+        "std_error": result.std_error,
+        "confidence_interval": {"confidence": 0.95, "low": interval.low, "high": interval.high},
+    }
 
 
 def saved_fields(result: Estimate) -> dict[str, Any]:
     """What is saved, by name."""
-    interval = result.confidence_interval()
-    derived = {
-        "probability": result.probability,
-        "std_error": result.std_error,
-        "confidence_interval": {"confidence": 0.95, "low": interval.low, "high": interval.high},
-    }
-    return derived | storage.fields_of(result)
+    return {"probability": result.probability} | headline_fields(result) | storage.fields_of(result)

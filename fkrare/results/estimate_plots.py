@@ -1,8 +1,9 @@
 """The panels of a result's figure."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -17,17 +18,27 @@ if TYPE_CHECKING:
     from fkrare.results.estimate import Estimate
 
 _MAX_POINTS = 4000
+Painters = dict[str, Callable[["Axes"], None] | None]
+"""By the name of a panel, what draws it, or None if the result has nothing for it."""
 
 
-def plot(result: "Estimate", path: Destination, panels: Sequence[str] | None) -> "Figure":
+def painters(result: "Estimate") -> Painters:
     has_levels = len(result.levels) > 1
-    possible = {
-        "convergence": True,
-        "levels": has_levels,
-        "survival": has_levels,
-        "timing": result.has_timing and result.nonzero > 0,
-        "trajectories": bool(result.trajectories),
+    panels = {
+        "convergence": (_convergence, True),
+        "levels": (_levels, has_levels),
+        "survival": (_survival, has_levels),
+        "timing": (_timing, result.has_timing and result.nonzero > 0),
+        "trajectories": (_trajectories, bool(result.trajectories)),
     }
+    return {
+        name: functools.partial(draw, result=result) if possible else None
+        for name, (draw, possible) in panels.items()
+    }
+
+
+def plot(possible: Painters, path: Destination, panels: Sequence[str] | None) -> "Figure":
+    panels = [panels] if isinstance(panels, str) else panels
     names = [name for name in possible if possible[name]] if panels is None else list(panels)
     for name in names or [""]:
         if name not in possible:
@@ -37,7 +48,7 @@ def plot(result: "Estimate", path: Destination, panels: Sequence[str] | None) ->
     columns = min(len(names), 2)
     figure = new_figure(math.ceil(len(names) / columns), columns)
     for axes, name in zip(figure.axes, names, strict=False):
-        _PANELS[name](axes, result)
+        cast(Callable[["Axes"], None], possible[name])(axes)
     for axes in figure.axes[len(names) :]:
         axes.remove()
     return save_figure(figure, path)
@@ -108,12 +119,3 @@ def _trajectories(axes: "Axes", result: "Estimate") -> None:
         axes.plot(x[kept], y[kept], linewidth=0.8, alpha=0.2 + 0.6 * each.weight / heaviest)
     names = ("x[0]", "x[1]") if planar else ("time", "state" if scalar else "importance")
     axes.set(xlabel=names[0], ylabel=names[1], title="Paths to the event")
-
-
-_PANELS: dict[str, Callable[["Axes", "Estimate"], None]] = {
-    "convergence": _convergence,
-    "levels": _levels,
-    "survival": _survival,
-    "timing": _timing,
-    "trajectories": _trajectories,
-}

@@ -88,7 +88,7 @@ def read(path: str | os.PathLike[str], records: Mapping[str, type]) -> Any:
     kind = fields.get("kind")
     if not isinstance(kind, str) or kind not in records:
         raise StorageError(f"{path} is of the kind {kind!r}, not {' or '.join(records)}.")
-    if kind == "checkpoint" and fields.pop("checksum", None) != _checksum(fields):
+    if kind.endswith("checkpoint") and fields.pop("checksum", None) != _checksum(fields):
         raise StorageError(f"{path} is damaged: its contents no longer match their checksum.")
     try:
         return _decode(fields, records[kind], "the file")
@@ -114,7 +114,7 @@ def _encode(value: Any) -> Any:
 
 def _decode(value: Any, annotation: Any, name: str) -> Any:
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
-    if origin is types.UnionType:
+    if origin in (types.UnionType, typing.Union):
         return None if value is None else _decode(value, arguments[0], name)
     if origin is tuple and isinstance(value, list):
         return tuple(_decode(item, arguments[0], name) for item in value)

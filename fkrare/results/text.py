@@ -9,15 +9,21 @@ _LONG_NUMBER = re.compile(r"\d+\.\d{9,}")
 
 
 def format_log(log_value: float, digits: int = 3) -> str:
-    """The number with this natural log, however far below a float's range it is."""
+    """The number with this natural log, however far outside a float's range it is."""
     if log_value == -math.inf:
         return "0"
-    if log_value > math.log(1e-3):
+    if log_value == math.inf:
+        return "inf"
+    if math.log(1e-3) < log_value < math.log(1e300):
         return f"{math.exp(log_value):.{digits}g}"
     exponent = math.floor(log_value / math.log(10))
     leading = math.exp(log_value - exponent * math.log(10))
     mantissa, _, carry = f"{leading:.{digits - 1}e}".partition("e")
-    return f"{mantissa}e{exponent + int(carry):03d}"
+    return f"{mantissa}e{exponent + int(carry):+03d}"
+
+
+def significant_digits(rel_error: float) -> int:
+    return max(3, 2 - math.floor(math.log10(rel_error))) if 0 < rel_error < 1 else 3
 
 
 def format_error(rel_error: float) -> str:

@@ -1,6 +1,7 @@
 """Numbers with their errors."""
 
 import math
+import sys
 
 import attrs
 import numpy as np
@@ -18,11 +19,11 @@ class Interval:
 
     @property
     def low(self) -> float:
-        return math.exp(self.log_low)
+        return exponential(self.log_low)
 
     @property
     def high(self) -> float:
-        return math.exp(self.log_high)
+        return exponential(self.log_high)
 
     def __str__(self) -> str:
         width = self.log_high - self.log_low  # relative, and the digits must show it
@@ -31,6 +32,34 @@ class Interval:
 
     def __repr__(self) -> str:
         return f"Interval(low={format_log(self.log_low, 6)}, high={format_log(self.log_high, 6)})"
+
+
+@attrs.frozen(repr=False)
+class PlainInterval(Interval):
+    """One whose ends may be negative. They then have no logs."""
+
+    _ends: tuple[float, float]
+
+    @classmethod
+    def between(cls, low: float, high: float) -> "PlainInterval":
+        with np.errstate(all="ignore"):
+            return cls(float(np.log(low)), float(np.log(high)), (low, high))
+
+    @property
+    def low(self) -> float:
+        return self._ends[0]
+
+    @property
+    def high(self) -> float:
+        return self._ends[1]
+
+    def __str__(self) -> str:
+        size, width = max(map(abs, self._ends)), self.high - self.low
+        digits = min(3 + math.ceil(math.log10(size / width)), 15) if 0 < width < size else 10
+        return f"[{self.low:.{digits}g}, {self.high:.{digits}g}]"
+
+    def __repr__(self) -> str:
+        return f"Interval(low={self.low:.10g}, high={self.high:.10g})"
 
 
 @attrs.frozen
@@ -45,6 +74,11 @@ class Measurement:
             return f"{self.value:.6g} ± {self.std_error:.2g}"
         digits = math.floor(math.log10(abs(self.value))) - math.floor(math.log10(self.std_error))
         return f"{self.value:.{min(max(digits + 2, 2), 15)}g} ± {self.std_error:.2g}"
+
+
+def exponential(log_value: float) -> float:
+    """It is infinite beyond the range of floats."""
+    return math.exp(log_value) if log_value < math.log(sys.float_info.max) else math.inf
 
 
 def tail_of(confidence: float) -> float:

@@ -8,6 +8,7 @@ import attrs
 from fkrare.deviations.verification import check_subsolution
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.algorithm import Algorithm, Finding
+from fkrare.problems.derived import as_simulated
 from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.figures import Destination
@@ -53,6 +54,7 @@ def check(
         ``hamiltonian(state, slope)``, for a process whose own `fk.hamiltonian` does not know.
     """
     lookup.require_problem(problem)
+    problem = as_simulated(problem)
     findings: dict[str, Finding] = {}
     chosen = lookup.algorithm(algorithm)
     if finding := chosen.analysis(problem):

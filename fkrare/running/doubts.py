@@ -2,8 +2,9 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+from fkrare.results.reading import Reading
 from fkrare.running.tally import Tally
 
 _FEW_NONZERO = 20
@@ -13,6 +14,8 @@ _COLLAPSE = 50
 _HEAVY_TAIL = 0.6
 """The variance is infinite from 0.5, and the index has a standard error of about 0.05."""
 _FEW_EFFECTIVE = 50
+_LATE_SHARE = 0.02
+TOO_SMALL = "The probability is too small for a float. Read log_probability instead."
 
 
 def doubts(tally: Tally, *, settled: bool, weighted: bool) -> Iterator[str]:
@@ -35,8 +38,30 @@ def doubts(tally: Tally, *, settled: bool, weighted: bool) -> Iterator[str]:
         )
     else:
         yield from _level_doubts(tally)
+    if tally.log_late is not None:
+        share = math.exp(tally.log_late - tally.log_mean) / tally.replicates
+        if share > max(tally.rel_error / 2, _LATE_SHARE):
+            yield (
+                f"{share:.0%} of the estimate comes from paths so long that most like them were "
+                "dropped by roulette. Still longer ones may have been missed, so the estimate may "
+                "be too low, whatever its error. Give the backend a max_steps that few paths to "
+                "the target exceed, or ask about a finite horizon."
+            )
     if tally.log_mean < math.log(sys.float_info.min):
-        yield "The probability is too small for a float. Read log_probability instead."
+        yield TOO_SMALL
+
+
+def answer_doubts(reading: Reading, tallies: Sequence[Tally]) -> Iterator[str]:
+    """Beyond those of its parts as estimates."""
+    index = max((each.tail_index or 0 for each in tallies if each.moments), default=0)
+    if index > _HEAVY_TAIL + 0.2:
+        yield (
+            f"The times that were averaged have a tail index of {index:.2f}: longer ones than any "
+            "yet seen are to be expected, and their mean may be infinite. The error may be far "
+            "larger than shown."
+        )
+    if not reading.level and -math.log(sys.float_info.min) < abs(reading.centre) < math.inf:
+        yield "The answer is beyond the range of floats. Read log_value instead."
 
 
 def _level_doubts(tally: Tally) -> Iterator[str]:
@@ -87,7 +112,7 @@ def _no_success(tally: Tally, settled: bool) -> str:
     if settled:
         return (
             "Every path fails at once, so the estimate is 0: the start is inside `before`, or the "
-            "horizon is 0. To ask about a return, start just outside `before`."
+            "horizon is 0. To ask about a return, give excursion=True."
         )
     barrier = next((stage.level for stage in tally.stages if not stage.survived), math.inf)
     return (

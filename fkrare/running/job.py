@@ -9,10 +9,12 @@ import numpy as np
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.algorithm import Algorithm, Batch
 from fkrare.feynman_kac.kernel import Kernel, for_batch
+from fkrare.questions.parts import Part, Trial
 from fkrare.running.tally import Tally
 
-PILOT, REPLICATES, HITS, TRAJECTORIES = range(4)
+PILOT, REPLICATES, HITS, TRAJECTORIES, PARTS = range(5)
 """What a random stream is for."""
+SEED_BITS = 53  # what any JSON reader keeps exactly
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
@@ -36,6 +38,9 @@ class Job:
     algorithm: Algorithm
     seed: int
     hits: int
+    part: Part
+    trial: Trial | None = None
+    """None until the algorithm is resolved."""
 
     def tally(self, task: Task, cancelled: threading.Event | None = None) -> Tally:
         kernel = for_batch(self.kernel, cancelled, task.index, has_hits=task.has_hits)
@@ -43,7 +48,7 @@ class Job:
         return Tally.of(batch, kernel, task.first, self.hits, stream(self.seed, HITS, task.index))
 
     def batch(self, kernel: Kernel, count: int, rng: np.random.Generator) -> Batch:
-        batch = self.algorithm.run(kernel, count, rng)
+        batch = self.part.run(self.algorithm, self.trial or (), kernel, count, rng)
         logs = np.asarray(batch.log_estimates)
         if logs.shape != (count,) or not (logs < math.inf).all():
             raise OptionError(

@@ -1,11 +1,15 @@
 """`merge`: independent runs of one problem, as one."""
 
 import functools
+from typing import Any, cast
 
 import attrs
+import numpy as np
 
 from fkrare.errors import OptionError
+from fkrare.results.answer import Answer, answer_of, reading_of
 from fkrare.results.estimate import Estimate
+from fkrare.results.reading import pooled
 from fkrare.running.doubts import doubts
 from fkrare.running.tally import Tally
 
@@ -33,6 +37,14 @@ def merge(*results: Estimate) -> Estimate:
             raise OptionError(
                 f"Two of the runs share the seed {seed}, so they are not independent."
             )
+    totals: Any = {
+        "pilot_work": sum(each.pilot_work for each in results),
+        "seconds": sum(each.seconds for each in results),
+        "stopped_by": "merge",
+        "merged_seeds": tuple(seeds),
+    }
+    if isinstance(first, Answer):
+        return _merged_answers(cast(tuple[Answer, ...], results), totals)
     tally = functools.reduce(Tally.followed_by, map(Tally.of_estimate, results))
     settled = all(each.rel_error == 0 for each in results)
     summary = tally.summary(settled=settled)
@@ -43,12 +55,32 @@ def merge(*results: Estimate) -> Estimate:
     return attrs.evolve(
         first,
         **summary,
-        pilot_work=sum(each.pilot_work for each in results),
-        seconds=sum(each.seconds for each in results),
-        stopped_by="merge",
-        merged_seeds=tuple(seeds),
+        **totals,
         warnings=tuple(dict.fromkeys([*kept, *found])),
         why_no_hits=None if tally.hits else first.why_no_hits,
+    )
+
+
+def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answer:
+    """Each has cycles or levels of its own, so it is their values that are averaged.
+
+    They are weighed by their work. Their errors would favour those that happen to be low.
+    """
+    readings, works = list(map(reading_of, results)), np.array([x.work + 1.0 for x in results])
+    ends = range(1, len(results) + 1)
+    so_far = [pooled(readings[:end], works[:end] / works[:end].sum()) for end in ends]
+    history = np.column_stack([works.cumsum(), [(x.centre, x.spread) for x in so_far]])
+    kept = (w for each in results for w in each.warnings if not w.startswith("The run stopped"))
+    return answer_of(
+        results[0],
+        so_far[-1],
+        history[np.isfinite(history).all(axis=1)],
+        **totals,
+        **{
+            name: sum(getattr(x, name) for x in results)
+            for name in ("work", "replicates", "nonzero")
+        },
+        warnings=tuple(dict.fromkeys(kept)),
     )
 
 
@@ -60,6 +92,7 @@ def _mismatch(first: Estimate, other: Estimate) -> str | None:
     names = [each.algorithm.partition(":")[0] for each in (first, other)]
     # Where the choice was left open, the seed may decide it. Every replicate is unbiased anyway.
     picked = all(any(" picked " in note for note in each.notes) for each in (first, other))
+    picked = picked or isinstance(first, Answer)  # its survey may find plain paths enough
     return None if picked or names[0] == names[1] else f"their algorithms are {' and '.join(names)}"
 
 

@@ -21,9 +21,9 @@ class Display:
         """What the pilot is doing."""
         self.update(description=printable(text))
 
-    def show(self, tally: Tally, done: float) -> None:
-        """The tally so far, and the fraction of the run that is done."""
-        self.update(total=1.0, completed=min(done, 0.999), description=_describe(tally))
+    def show(self, text: str, done: float) -> None:
+        """The estimate so far, and the fraction of the run that is done."""
+        self.update(total=1.0, completed=min(done, 0.999), description=printable(text))
 
 
 @contextlib.contextmanager
@@ -45,7 +45,7 @@ def progress_display(wanted: bool | None) -> Iterator[Display]:
         yield Display(functools.partial(display.update, display.add_task("pilot", total=None)))
 
 
-def _describe(tally: Tally) -> str:
+def headline_of(tally: Tally) -> str:
     if not tally.replicates:
         return "first batch"
     estimate = format_log(tally.log_mean) + format_error(tally.rel_error)

@@ -47,6 +47,8 @@ class Run:
     learned: Learned | None = None
     weighted: bool = False
     settled: bool = False
+    trial: tuple[float, ...] | None = None
+    """For a part of a question, what a trial of the algorithm showed."""
     pilot_work: int = 0
     seconds: float = 0.0
     stopped_by: str = "interrupt"
@@ -69,7 +71,9 @@ class Run:
 def fingerprint(problem: Problem) -> str:
     """It changes with the problem's code, and with any value that the code refers to."""
     given = (field.name for field in attrs.fields(Problem) if field.init)
-    return digest_of({name: part for name in given if (part := getattr(problem, name)) is not None})
+    parts = {name: getattr(problem, name) for name in given}
+    parts["excursion"] = problem.excursion or None  # as in files from before there was one
+    return digest_of({name: part for name, part in parts.items() if part is not None})
 
 
 def digest_of(value: Any) -> str:

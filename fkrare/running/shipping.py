@@ -8,8 +8,9 @@ import sysconfig
 import threading
 import types
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
+import attrs
 import cloudpickle
 
 from fkrare.errors import OptionError
@@ -21,7 +22,8 @@ _unpacking = threading.Lock()
 
 def pack(job: Job) -> bytes:
     """With lambdas, and with the code of any module that a worker may not have."""
-    contents = job.kernel.problem, job.kernel.backend, job.algorithm, job.seed, job.hits
+    nothing: Any = None
+    contents = job.kernel.problem, job.kernel.backend, attrs.evolve(job, kernel=nothing)
     try:
         with _local_modules_by_value():
             return bytes(cloudpickle.dumps(contents))
@@ -45,8 +47,8 @@ def unpack_result(packed: bytes) -> Any:
 @functools.lru_cache(maxsize=4)
 def _unpacked(packed: bytes) -> Job:
     """Kept, so that a worker compiles once for all its batches."""
-    problem, backend, algorithm, seed, hits = cloudpickle.loads(packed)
-    return Job(compile_for_run(problem, backend), algorithm, seed, hits)
+    problem, backend, job = cloudpickle.loads(packed)
+    return attrs.evolve(cast(Job, job), kernel=compile_for_run(problem, backend))
 
 
 @contextlib.contextmanager

@@ -12,8 +12,6 @@ from fkrare.running.tally import Tally
 
 MIN_NONZERO = 100
 """With fewer nonzero replicates, a small observed error may be luck."""
-_MAX_SKEW = 0.25
-"""Of the mean. Cochran's rule for a normal interval is about this."""
 # A run that has found nothing gives up after this many replicates and nominal nanoseconds.
 _PATIENCE = (20, 4e9)
 
@@ -36,6 +34,8 @@ class StoppingRule:
     rel_error: float | None
     replicates: int | None
     max_time: float | None
+    enough: int | None = None
+    """For a part of a question: the replicates that stand for `rel_error`, at a batch's end."""
 
     @classmethod
     def of(cls, rel_error: Any, replicates: Any, max_time: Any) -> "StoppingRule":
@@ -52,7 +52,10 @@ class StoppingRule:
 
     def met_by(self, tally: Tally, seconds: float, *, settled: bool) -> str | None:
         """The name of the limit that is met. A `settled` run has nothing random left in it."""
-        if self.rel_error is not None:
+        if self.enough is not None:
+            if tally.replicates >= self.enough and tally.nonzero >= (1 if settled else MIN_NONZERO):
+                return "rel_error"
+        elif self.rel_error is not None:
             if tally.nonzero >= MIN_NONZERO and tally.rel_error <= self._aim(tally):
                 return "rel_error"
             if settled and tally.nonzero:
@@ -63,18 +66,18 @@ class StoppingRule:
             return "max_time"
         if settled and self.replicates is None and not tally.nonzero:
             return "no_success"
-        unbounded = self.replicates is None and self.max_time is None
+        unbounded = self.replicates is None and (self.max_time is None or self.enough is not None)
         tried = tally.replicates >= _PATIENCE[0] and tally.effort >= _PATIENCE[1]
         return "no_success" if unbounded and not tally.nonzero and tried else None
 
     def _aim(self, tally: Tally) -> float:
         """While a few replicates skew the mean, its error is itself uncertain: go on a while."""
         assert self.rel_error is not None
-        return self.rel_error / 2 if tally.skew > _MAX_SKEW else self.rel_error
+        return self.rel_error / 2 if tally.is_skewed else self.rel_error
 
-    def shortfall(self, stopped_by: str, tally: Tally) -> list[str]:
+    def shortfall(self, stopped_by: str, nonzero: int) -> list[str]:
         """A warning, if the run ended before it had the error that was asked for."""
-        if self.rel_error is None or stopped_by == "rel_error" or not tally.nonzero:
+        if self.rel_error is None or stopped_by == "rel_error" or not nonzero:
             return []
         return [
             f"The run stopped on {stopped_by}, before it had rel_error={self.rel_error:g} from "
@@ -83,11 +86,14 @@ class StoppingRule:
 
     def progress(self, tally: Tally, seconds: float) -> float:
         """Roughly what part of the run is done."""
-        parts = [0.0]
-        if self.rel_error is not None:
-            parts.append(min((self.rel_error / tally.rel_error) ** 2, tally.nonzero / MIN_NONZERO))
-        if self.replicates is not None:
-            parts.append(tally.replicates / self.replicates)
-        if self.max_time is not None:
-            parts.append(seconds / self.max_time)
-        return min(max(parts), 1.0)
+        error = max(
+            tally.rel_error, (self.rel_error or 0) * (MIN_NONZERO / (tally.nonzero or 1)) ** 0.5
+        )
+        counted = tally.replicates / (self.replicates or math.inf)
+        return min(max(self.progress_toward(error, seconds), counted), 1.0)
+
+    def progress_toward(self, error: float, seconds: float) -> float:
+        """The same, by the relative error and the time alone."""
+        return max(
+            ((self.rel_error or 0) / (error or 1e-100)) ** 2, seconds / (self.max_time or math.inf)
+        )

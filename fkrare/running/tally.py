@@ -1,21 +1,28 @@
 """The running summary of replicates, in constant memory."""
 
 import math
+import operator
 from typing import Any
 
 import attrs
 import numpy as np
 
-from fkrare.feynman_kac.algorithm import Batch, Stage
+from fkrare.feynman_kac.algorithm import Batch, Stage, merged_stages
 from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.patience import have_played
+from fkrare.problems.derived import patience_of
+from fkrare.questions.parts import Measured
 from fkrare.results.estimate import Estimate, Level, PeakPopulation
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits, renumbered, sample_hits
+from fkrare.results.moments import Moments
 from fkrare.results.storage import fields_of
 from fkrare.results.timing import Timing
 
 _LARGEST_KEPT = 400
 _SHORTEST_TAIL = 20
+_MAX_SKEW = 0.25
+"""Of the mean. Cochran's rule for a normal interval is about this."""
 
 
 @attrs.frozen
@@ -43,6 +50,9 @@ class Tally:
     groups: Groups | None = None
     hits: Hits | None = None
     timing: Timing | None = None
+    moments: Moments | None = None
+    log_late: float | None = None
+    """Under an infinite horizon, the log of the total weight of the hits that won at roulette."""
 
     @classmethod
     def of(
@@ -52,7 +62,10 @@ class Tally:
         problem, sizes = kernel.problem, batch.peak_populations
         found = None if kernel.backend.why_hits_are_blurred() else batch.hits
         horizon = None if problem.at_horizon else problem.horizon
-        logs = np.asarray(batch.log_estimates, dtype=float)
+        logs, late = np.asarray(batch.log_estimates, dtype=float), None
+        if batch.hits is not None and patience_of(problem):
+            played = batch.hits.log_weights[have_played(batch.hits.particles, kernel)]
+            late = float(np.logaddexp.reduce(played, initial=-math.inf))
         scale = float(logs.max())
         values = np.exp(logs - scale) if scale > -math.inf else np.zeros(len(logs))
         return cls(
@@ -72,6 +85,8 @@ class Tally:
             groups=Groups.of(logs, first),
             hits=sample_hits(found, first, hits, rng) if found and hits else None,
             timing=Timing.of(found, len(logs), problem) if found is not None and horizon else None,
+            moments=Moments.of(batch.log_numbers) if isinstance(batch, Measured) else None,
+            log_late=late,
         )
 
     @classmethod
@@ -121,7 +136,7 @@ class Tally:
             total=total + other_total,
             squares=squares + other_squares + between,
             cubes=self.cubes * self._factor(scale) ** 3 + other.cubes * other._factor(scale) ** 3,
-            stages=_merge_stages(self.stages, other.stages),
+            stages=merged_stages(self.stages, other.stages),
             work=self.work + other.work,
             effort=self.effort + other.effort,
             width=self.width + other.width,
@@ -131,6 +146,8 @@ class Tally:
             groups=_sum(self.groups, other.groups),
             hits=_sum(self.hits, other.hits),
             timing=_sum(self.timing, other.timing),
+            moments=_sum(self.moments, other.moments),
+            log_late=_sum(self.log_late, other.log_late, np.logaddexp),
         )
 
     def summary(self, *, settled: bool) -> dict[str, Any]:
@@ -170,6 +187,11 @@ class Tally:
         return float(
             (self.cubes - 3 * mean * self.squares - mean * mean * self.total) / self.squares**1.5
         )
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether a few replicates skew the mean, so that its error is itself uncertain."""
+        return self.skew > _MAX_SKEW
 
     @property
     def log_mean(self) -> float:
@@ -215,23 +237,9 @@ def _moments(sizes: Any) -> tuple[int, ...]:
     return int(sizes.sum()), int(sizes @ sizes), int(sizes.max())
 
 
-def _sum(left: Any, right: Any) -> Any:
-    return right if left is None else left if right is None else left + right
+def _sum(left: Any, right: Any, add: Any = operator.add) -> Any:
+    return right if left is None else left if right is None else add(left, right)
 
 
 def _merge_populations(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[int, ...]:
     return left and right and (left[0] + right[0], left[1] + right[1], max(left[2], right[2]))
-
-
-def _merge_stages(left: tuple[Stage, ...], right: tuple[Stage, ...]) -> tuple[Stage, ...]:
-    if [stage.level for stage in left] != [stage.level for stage in right]:
-        return ()  # an algorithm whose levels vary has no table
-    return tuple(
-        Stage(
-            a.level,
-            a.launched + b.launched,
-            a.survived + b.survived,
-            float(np.logaddexp(a.log_total, b.log_total)),
-        )
-        for a, b in zip(left, right, strict=True)
-    )

@@ -61,8 +61,7 @@ class Workers:
         """The progress after each further batch, in launch order, up to `limit` replicates."""
         launched, began, stop = tally.replicates, time.monotonic(), threading.Event()
         uncompiled, pending = job.kernel.execution == "uncompiled", self._pending
-        if self._executor is not None:
-            self._packed = shipping.pack(job)
+        self._packed = None if self._executor is None else shipping.pack(job)
         try:
             while True:
                 if uncompiled and schedule.fixed and time.monotonic() - began > _WORTH_PROCESSES:

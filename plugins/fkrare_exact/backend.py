@@ -57,6 +57,11 @@ class Exact(fk.PathBackend):
             )
         if len(problem.state_shape) > 1:
             raise Inapplicable("the state must be a number or a vector")
+        fixed = problem.before is not None and not callable(problem.start)
+        if problem.excursion and (
+            not fixed or problem.contains(problem.before, problem.example_state())
+        ):
+            raise Inapplicable("it does not follow excursions, or the cycles of a long run")
         if not process.functions():
             return Brownian(problem, self._settings())
         if isinstance(process, GradientDiffusion):

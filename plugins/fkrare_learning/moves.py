@@ -129,10 +129,11 @@ class Jumps:
         features = scaling(network.features(flat, times, values, network.numbers), times)
         features = features.reshape(*states.shape[:2], -1)
         to_reach, to_before = (
-            network.scores.gap(values, k).reshape(count, -1)[:, 1:] for k in (REACH, BEFORE)
+            network.scores.gap(values, k).reshape(count, -1) for k in (REACH, BEFORE)
         )
-        alive = (rates > 0) & (to_before > 0)
-        unknown = alive & ((to_reach > 0) | self.problem.at_horizon)
+        # A path that is in `before` and still runs is an excursion that has yet to leave.
+        alive = (rates > 0) & ((to_before[:, 1:] > 0) | (to_before[:, :1] <= 0))
+        unknown = alive & ((to_reach[:, 1:] > 0) | self.problem.at_horizon)
         log_rates, totals = (
             np.where(alive, np.log(rates), -math.inf),
             rates.sum(axis=1, keepdims=True),

@@ -27,6 +27,8 @@ _WANDERERS, _DOUBLINGS = 48, 11
 _FIRST_DROP, _RISE, _RUNGS = 5.0, 1.6, 17
 """A guess first puts the start this many nats down, and then that many times more at each rung."""
 _PARTICLES, _ENOUGH_HITS, _FLOOR = 200, 60, 0.02
+_OVERSHOT = 3.0
+"""Nats by which an estimate falls when the push has become too hard."""
 _GOOD_ENOUGH = 10.0
 """A relative variance at which no other kind of guess is tried."""
 _LINEARISED = 150
@@ -194,7 +196,9 @@ class Opening:
         ladders += [self._from_feature(GAUSSIAN, deepest)] if problem.horizon else []
         for ladder in [*ladders, self._from_feature(GAP, deepest)]:
             found += self._climb(ladder, rng)
-            if found and (problem.at_horizon or found[-1][0].variance < _GOOD_ENOUGH):
+            # A few hits cannot show a variance to be small.
+            last = found[-1][0] if found and found[-1][0].hits >= _ENOUGH_HITS / 2 else None
+            if last and (problem.at_horizon or last.variance < _GOOD_ENOUGH):
                 break
         if not found:
             raise NotLearned("no path that it tried entered `reach`, however hard it was pushed")
@@ -218,13 +222,11 @@ class Opening:
         best: list[tuple[Tree, fk.Twist]] = []
         for guess in ladder:
             tree = ensemble.run(self.kernel.twisted(attrs.evolve(guess, floor=_FLOOR, hold=4)), rng)
-            if (
-                best
-                and best[0][0].hits >= _ENOUGH_HITS / 6
-                and tree.log_probability < best[0][0].log_probability - 3
-            ):
+            fall = best[0][0].log_probability - tree.log_probability if best else -math.inf
+            if fall > _OVERSHOT and best[0][0].hits >= _ENOUGH_HITS / 6:
                 break
-            if tree.hits:
+            # Even from a few hits an estimate is seldom too high, so a far lower one is astray.
+            if tree.hits and not fall > 1.5 * _OVERSHOT:
                 best = [(tree, guess)]
             if tree.hits >= _ENOUGH_HITS:
                 break

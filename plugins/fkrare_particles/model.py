@@ -36,13 +36,16 @@ class Bridged(particles.FeynmanKac):  # type: ignore[misc]
         return self.M(0, self._model.start(N, _from_global_state()).table)
 
     def M(self, t: int, xp: Any) -> Any:
-        return self._model.move(t, self.view(xp), _from_global_state()).table
+        launched = self.view(xp.copy())
+        launched.log_weights[:] *= t == 0  # those of earlier stages were in their potentials
+        return self._model.move(t, launched, _from_global_state()).table
 
     def logG(self, t: int, xp: Any, x: Any) -> Any:
         alive = self._model.potential(t, self.view(x))
         if not alive.any():
             return np.full(len(x), _DEAD)
-        return np.where(alive, self._model.log_factors(t, self.view(x)), -np.inf)
+        moved = self.view(x)
+        return np.where(alive, moved.log_weights + self._model.log_factors(t, moved), -np.inf)
 
     def time_to_resample(self, smc: Any) -> bool:
         return True

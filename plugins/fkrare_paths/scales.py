@@ -29,7 +29,9 @@ def default_step(problem: fk.Problem, *, sees_crossings: bool = False) -> float:
     A scheme that sees crossings between its steps is of a higher order, and need not resolve the
     way to a nearby set.
     """
-    fractions = _BRIDGE_FRACTIONS if sees_crossings else (_FRACTION, _FRACTION)
+    # The tail of a steady state feels the step's error in the drift, which no bridge mends.
+    long_run = problem.excursion and problem.before is None
+    fractions = _BRIDGE_FRACTIONS if sees_crossings and not long_run else (_FRACTION, _FRACTION)
     steps = [fractions[to_set] * scale for scale, to_set in _time_scales(problem)]
     step = min((each for each in steps if 0 < each < math.inf), default=_FRACTION) * (1 + 1e-6)
     exponent = math.floor(math.log10(step))

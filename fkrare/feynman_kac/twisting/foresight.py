@@ -10,7 +10,7 @@ from fkrare.compiler.formulas import Formula
 from fkrare.compiler.graph import derivatives
 from fkrare.compiler.graph.nodes import Graph
 from fkrare.compiler.graph.traced import Traced, flag, real, where
-from fkrare.feynman_kac.backend import Position
+from fkrare.feynman_kac.backend import Position, is_armed
 from fkrare.feynman_kac.twisting.twist import Twist, as_formula, formula_values
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
@@ -55,7 +55,7 @@ class Foresight:
 
     def __init__(self, twist: Twist, here: Position, graph: Graph) -> None:
         self.graph, self._twist, self._problem = graph, twist, here.problem
-        self._numbers = _Numbers(graph, twist.numbers)
+        self._numbers, self._armed = _Numbers(graph, twist.numbers), is_armed(here)
         self.floor, self.hold = Traced.of(graph, graph.setting(0, [0, 1]))
 
     def at(self, there: Position) -> Any:
@@ -96,6 +96,7 @@ class Foresight:
         with self.graph.with_rows_alike():
             values = self.smooth(states, time)
         reached, failed = (self._inside(x, states, time) for x in (problem.reach, problem.before))
+        failed = failed & self._armed
         expired = problem.horizon is not None and time >= float(problem.horizon)
         if problem.at_horizon:
             reached = reached & expired & np.logical_not(failed)

@@ -1,0 +1,100 @@
+"""How a traced step ends a path: in the target, in `before`, at the horizon, or by roulette."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fkrare.compiler.graph.traced import Traced, flag, real, where
+from fkrare.feynman_kac.backend import Move, Position
+from fkrare.problems.functions import Function
+from fkrare.problems.problem import Problem
+from fkrare.problems.processes import Diffusion
+from fkrare.problems.reflected import ReflectedBrownianMotion
+from fkrare.problems.regions import Region
+
+_NOT = np.logical_not
+_LENGTHENING = math.sqrt(2)
+"""Half the paths go each time that their age grows by this, so n steps have a chance of about
+1/n^2. The cost is then finite, and so is the variance unless late hits are as common as 1/n^3."""
+_NUDGE = 1e-6
+
+
+def absorption(there: Position, move: Move, armed: Any) -> tuple[Any, Any, Any]:
+    """Whether the path has reached the target, has failed, and is in `before`.
+
+    Unless it is `armed`, as an excursion is once it has left `before`, that set does not count.
+    """
+    problem = there.problem
+    in_reach, in_before = inside(there, problem.reach), inside(there, problem.before, "before")
+    barred, crossed = in_before & armed, move.failed & armed
+    expired = problem.horizon is not None and there.time >= float(problem.horizon)
+    if problem.at_horizon:
+        in_reach = in_reach & expired & _NOT(barred)
+    else:
+        there.require(
+            _NOT(in_reach & in_before) | move.reached | move.failed,
+            "`reach` and `before` overlap: a path is in both. Make them disjoint.",
+        )
+    reached = move.reached | (in_reach & _NOT(crossed))
+    # A backend also fails a path that can move no more, which would otherwise never end.
+    stuck = problem.excursion and there.time >= math.inf
+    return reached, _NOT(reached) & (crossed | barred | expired | stuck), in_before | move.failed
+
+
+def inside(there: Position, region: Region | Function | None, role: str = "reach") -> Any:
+    if region is None:
+        return False
+    if not isinstance(region, Region):
+        verdict = there.evaluate(region, ())
+        there.require(
+            (isinstance(verdict, Traced) and verdict.is_flag)
+            or (verdict == 0.0) | (verdict == 1.0),
+            f"The predicate `{role}` returned NaN or a number, not True or False. For a threshold "
+            "on a score, use fk.Above or fk.Below.",
+        )
+        return flag(verdict)
+    score = real(there.evaluate(region.score, ()))
+    if region.score is not None:
+        there.require(np.isfinite(score), f"The score of `{role}` is NaN or infinite")
+    return region.contains(score)
+
+
+def require_excursions(start: Position, in_before: Any) -> None:
+    """A path with noise across the edge of a set is back in it as soon as it has left."""
+    if _noise_crosses_before(start.problem):
+        start.require(
+            _NOT(in_before),
+            "An excursion starts inside `before`, but a diffusion that leaves a set is back in it "
+            "at once. The probability would be 0, or an effect of the time step: start a little "
+            "outside `before`.",
+        )
+
+
+def _noise_crosses_before(problem: Problem) -> bool:
+    process, before = problem.process, problem.before
+    if isinstance(process, ReflectedBrownianMotion):
+        return True
+    if not isinstance(process, Diffusion):
+        return False
+    if not isinstance(before, Region):
+        return True
+    start = problem.example_state()
+    noise = problem.evaluate(process.noise, start)
+    mixes = noise.ndim == 2 and np.ndim(start) < 2
+    shocks = noise.T if mixes else np.diag(np.broadcast_to(np.ravel(noise), np.size(start)))
+    nudged = (start + _NUDGE * np.reshape(each, np.shape(start)) for each in (*shocks, *-shocks))
+    score = problem.evaluate(before.score, start)
+    return not shocks.any() or any(problem.evaluate(before.score, x) != score for x in nudged)
+
+
+def roulette(there: Position, running: Any, age: Any, reprieve: Any, patience: int) -> Any:
+    """Whether a path loses, the log of its weight's factor, and its new age and reprieve.
+
+    It plays when its age, in steps, gets to `patience` plus its reprieve, which starts at 0.
+    """
+    age = age + 1.0
+    due = running & (age >= patience + reprieve)
+    loses = due & (there.rng.random() <= 0.5)
+    reprieve = where(due, _LENGTHENING * age - patience, reprieve)
+    return loses, where(due, math.log(2), 0.0), age, reprieve

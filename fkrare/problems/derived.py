@@ -1,0 +1,74 @@
+"""Problems that fkrare makes from the user's, and the user never sees."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.problems.problem import Problem, mismatches_of
+
+
+@attrs.frozen(eq=False)
+class Derived(Problem):
+    """It need have no `before` or horizon, and need not use all the parameters.
+
+    Attributes
+    ----------
+    origin : array, optional
+        If given, paths start at states that are handed to the kernel, and this is a typical one.
+    patience : int, optional
+        The steps after which a path begins to play roulette, so that every path ends.
+    """
+
+    origin: Any = attrs.field(default=None, kw_only=True)
+    patience: int | None = attrs.field(default=None, kw_only=True)
+
+    def example_state(self) -> Any:
+        if self.origin is None or not self.has_numeric_state:
+            return super().example_state()
+        shape = np.shape(super().example_state())
+        return np.reshape(self.origin, shape).copy() if shape else float(self.origin[0])
+
+    def _check_ending(self) -> None:
+        pass
+
+    def _check_parameters(self) -> None:
+        pass
+
+
+@attrs.frozen(eq=False)
+class _Elsewhere:
+    """Stands for the start of a problem with an `origin`, and keeps the types of the user's."""
+
+    example: Any
+
+    def __call__(self, rng: np.random.Generator) -> Any:
+        return self.example
+
+
+def derived(problem: Problem, **changes: Any) -> Derived:
+    """It shares the problem's name, and what the guard finds of its functions."""
+    fields = (field for field in attrs.fields(type(problem)) if field.init)
+    given = {field.name: getattr(problem, field.name) for field in fields}
+    if given["horizon"] == math.inf:
+        given["horizon"] = None
+    if changes.get("origin") is not None:
+        given["start"] = _Elsewhere(problem._raw_start)
+    made = Derived(**given | changes)
+    object.__setattr__(made, "name", problem.name)
+    object.__setattr__(made, "_mismatches", mismatches_of(problem))
+    return made
+
+
+def as_simulated(problem: Problem) -> Problem:
+    """Backends and algorithms see an infinite horizon as none."""
+    return derived(problem) if problem.horizon == math.inf else problem
+
+
+def has_origins(problem: Problem) -> bool:
+    return isinstance(problem, Derived) and problem.origin is not None
+
+
+def patience_of(problem: Problem) -> int | None:
+    return problem.patience if isinstance(problem, Derived) else None

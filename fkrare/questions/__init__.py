@@ -1,0 +1,1 @@
+"""Questions other than "this set before that one", each reduced to problems of that kind."""

@@ -1,0 +1,124 @@
+"""An answer that is a smooth function of a fixed set of means."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from fkrare.errors import OptionError
+from fkrare.feynman_kac.question import Question
+from fkrare.problems.numbers import Floats
+from fkrare.problems.problem import Problem
+from fkrare.questions.parts import Errand, Part, Plan, Progress, first_sentence, more
+from fkrare.results.reading import Reading
+from fkrare.results.uncertainty import Measurement, exponential
+
+_NUDGE = 1e-5
+
+
+class Combination(Plan):
+    """Errors are by the delta method, and the work is shared by Neyman's allocation."""
+
+    def __init__(self, question: Question, found: Mapping[str, Floats]) -> None:
+        self._question, self._found = question, found
+        given = list(question.parts(found))
+        if not given or not all(isinstance(each, Problem | Part) for each in given):
+            raise OptionError(f"{type(question).__name__}.parts must give one or more fk.Problem.")
+        self._parts = [each if isinstance(each, Part) else Part(each) for each in given]
+        # A question gets the parts' estimates first, and then all their other numbers.
+        ends = len(given) + np.cumsum([each.others for each in self._parts])
+        self._places = [
+            np.array([k, *range(end - part.others, end)])
+            for k, (part, end) in enumerate(zip(self._parts, ends, strict=True))
+        ]
+
+    def part(self, key: float) -> Part:
+        return self._parts[int(key)]
+
+    def next_errand(self, known: Mapping[float, Progress], aim: float) -> Errand | None:
+        if len(known) < len(self._parts):
+            return Errand(float(len(known)))
+        parts = list(known.values())
+        variances = self._variances(parts)[0] * [each.caution for each in parts]
+        going = np.array([not each.finished for each in parts]) & (variances > 0)
+        if variances.sum() <= aim**2 or not going.any():
+            return None
+        efforts = np.array([each.effort + 1.0 for each in parts])
+        # Each part's replicates should be in proportion to this times those that it has.
+        wants = np.where(going, np.sqrt(variances / efforts), 0.0)
+        room = aim**2 - variances[~going].sum()
+        factors = wants * (wants @ efforts) / max(room, 1e-200)
+        neediest = int(np.argmax(wants))
+        return more(float(neediest), parts[neediest], factors[neediest])
+
+    def reading(self, known: Mapping[float, Progress]) -> Reading | None:
+        if len(known) < len(self._parts):
+            return None
+        parts, question = list(known.values()), self._question
+        logs, variances = self._log_means(parts), self._variances(parts)
+        values = question.log_values(self._found, logs)
+        (name, centre), *others = values.items()
+        if math.isnan(centre):
+            raise OptionError(
+                f"{type(question).__name__}.log_values gave NaN from the logs {logs}."
+            )
+        spread, *errors = np.sqrt(variances.sum(axis=1)).tolist()
+        spread = spread if math.isfinite(centre) else math.inf
+        weighted = np.square(variances[0]) @ [1 / each.freedom for each in parts]
+        ranks = [
+            (progress.replicates > 0, not part.plain, abs(slope))
+            for part, progress, slope in zip(
+                self._parts, parts, self._slopes(logs)[0], strict=False
+            )
+        ]
+        failures = dict.fromkeys(first_sentence(each.failure) for each in parts if each.failure)
+        return Reading(
+            name=name,
+            centre=float(centre),
+            spread=spread,
+            freedom=min(spread**4 / weighted, 1e6) if weighted else 1e6,  # Satterthwaite's
+            rel_error=spread,
+            log_probability=float(centre) if question.is_probability else None,
+            main=float(ranks.index(max(ranks))),
+            quantities={
+                other: Measurement(exponential(log), error and exponential(log) * error)
+                for (other, log), error in zip(others, errors, strict=True)
+                if math.isfinite(log)
+            },
+            notes=question.notes(self._found, logs),
+            warnings=(
+                *question.doubts(self._found),
+                *(f"A part of the answer was taken to be 0, and may not be. {x}" for x in failures),
+            ),
+        )
+
+    def _log_means(self, parts: list[Progress]) -> Floats:
+        logs = np.full(sum(map(len, self._places)), -math.inf)
+        for places, each in zip(self._places, parts, strict=True):
+            logs[places] = each.log_means
+        return logs
+
+    def _slopes(self, logs: Floats) -> Floats:
+        """Of each value's log in each mean's, in the shape (values, means)."""
+        values = self._question.log_values(self._found, logs)
+        nudged = [
+            self._question.log_values(self._found, x) for x in logs + _NUDGE * np.eye(len(logs))
+        ]
+        return np.array(
+            [
+                [
+                    (each.get(name, log) - log) / _NUDGE if math.isfinite(log) else 0
+                    for each in nudged
+                ]
+                for name, log in values.items()
+            ]
+        )
+
+    def _variances(self, parts: list[Progress]) -> Floats:
+        """What each part adds to the variance of each value's log: (values, parts)."""
+        slopes = self._slopes(self._log_means(parts))
+        columns = [
+            np.einsum("vi,ij,vj->v", slopes[:, places], each.covariance, slopes[:, places])
+            for places, each in zip(self._places, parts, strict=True)
+        ]
+        return np.maximum(np.transpose(columns), 0.0)

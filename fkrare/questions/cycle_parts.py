@@ -1,0 +1,196 @@
+"""The means, over cycles, that a long-run answer is made of."""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from fkrare.errors import OptionError
+from fkrare.feynman_kac.algorithm import Algorithm, Batch, merged_stages
+from fkrare.feynman_kac.kernel import Kernel, starting_among
+from fkrare.feynman_kac.particles import coordinates_of
+from fkrare.feynman_kac.population import Population
+from fkrare.problems.numbers import Floats
+from fkrare.questions.cycles import ENTERED, OCCUPIED, TIME, Walker
+from fkrare.questions.landscape import Landscape
+from fkrare.questions.parts import Measured, Part, Trial
+
+_PLAIN_EFFORT, _BUNDLE_EFFORT = 3e5, 1.5e6
+"""Nominal nanoseconds of a replicate. A bundle must be worth a call of the algorithm."""
+_FEWEST_CYCLES, _MOST_CYCLES = 4, 20_000
+_ORIGINS_SHARE = 0.3
+"""Of a bundle's effort, for the plain cycles that give it origins."""
+_PILOT_EFFORT = 3e7
+_ARRIVALS = 16
+
+
+def _measured(numbers: Floats, **more: Any) -> Measured:
+    with np.errstate(divide="ignore"):
+        logs = np.log(numbers)
+    return Measured(logs[:, 0], log_numbers=logs, **more)
+
+
+@attrs.frozen(eq=False)
+class _OfMode(Part):
+    landscape: Landscape
+    mode: int
+
+    def _cycles(self, effort: float) -> float:
+        cycles = effort / self.landscape.modes[self.mode].cycle_effort
+        return min(max(cycles, _FEWEST_CYCLES), _MOST_CYCLES)
+
+
+@attrs.frozen(eq=False)
+class Lengths(_OfMode):
+    """The mean time of a cycle, and in a common mode its time in the target and its entries."""
+
+    plain: ClassVar[bool] = True
+
+    @property
+    def others(self) -> int:
+        return 2
+
+    def run(
+        self,
+        algorithm: Algorithm,
+        trial: Trial,
+        kernel: Kernel,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Batch:
+        walker = Walker(self.landscape, kernel, rng)
+        return _measured(
+            walker.chains(self.mode, count, self._cycles(_PLAIN_EFFORT))[1].mean(axis=1)
+        )
+
+
+@attrs.frozen(eq=False)
+class Escapes(_OfMode):
+    """The chance that a cycle gets to the problem's `reach`, by the algorithm.
+
+    An algorithm draws its starts as it likes, so unless cycles regenerate, a replicate is a bundle
+    of the algorithm's own, which share the origins of a few plain chains.
+    """
+
+    def for_pilot(self, kernel: Kernel, rng: np.random.Generator) -> Kernel:
+        origins = Walker(self.landscape, kernel, rng).chains(
+            self.mode, 1, self._cycles(_PILOT_EFFORT)
+        )
+        return starting_among(kernel, origins[0][0])
+
+    def try_out(self, algorithm: Algorithm, kernel: Kernel, rng: np.random.Generator) -> Trial:
+        """The replicates in a bundle, and its plain cycles."""
+        if not self.landscape.modes[self.mode].burn_in:
+            return ()
+        began, tried = kernel.effort, 0
+        while kernel.effort - began < 8 * _BUNDLE_EFFORT:
+            algorithm.run(kernel, tried or 1, rng)
+            tried += tried or 1
+        effort = (kernel.effort - began) / tried
+        size = math.ceil(_BUNDLE_EFFORT / effort)
+        return float(size), float(self._cycles(_ORIGINS_SHARE * size * effort))
+
+    def run(
+        self,
+        algorithm: Algorithm,
+        trial: Trial,
+        kernel: Kernel,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Batch:
+        if not trial:
+            return algorithm.run(kernel, count, rng)  # from the problem's own origin
+        origins = Walker(self.landscape, kernel, rng).chains(self.mode, count, trial[1])[0]
+        size = int(trial[0])
+        return _bundled(
+            [algorithm.run(starting_among(kernel, x), size, rng) for x in origins], size
+        )
+
+
+@attrs.frozen(eq=False)
+class Visits(Escapes):
+    """A cycle's mean time in the target; its time from the target on; and its entries."""
+
+    @property
+    def others(self) -> int:
+        return 2
+
+    def run(
+        self,
+        algorithm: Algorithm,
+        trial: Trial,
+        kernel: Kernel,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Batch:
+        batch = Escapes.run(self, algorithm, trial, kernel, count, rng)
+        if (hits := batch.hits) is None:
+            raise OptionError(
+                "This algorithm does not report its hits, so the time that they spend in `inside` "
+                "cannot be measured. Use another."
+            )
+        measures = Walker(self.landscape, kernel, rng).sojourns(coordinates_of(hits.particles))
+        with np.errstate(divide="ignore"):
+            weights = hits.log_weights + np.log(measures.T[[OCCUPIED, TIME, ENTERED]])
+        logs = np.transpose([attrs.evolve(hits, log_weights=x).log_totals(count) for x in weights])
+        return Measured(logs[:, 0], batch.stages, hits, batch.peak_populations, log_numbers=logs)
+
+
+@attrs.frozen(eq=False)
+class Arrivals(Part):
+    """The mean time from the start to the target or to a cycle, and the chance of each mode.
+
+    Paths take `steps` first, so that they forget the start.
+    """
+
+    landscape: Landscape
+    steps: int
+    plain: ClassVar[bool] = True
+
+    @property
+    def others(self) -> int:
+        return len(self.landscape.modes)
+
+    def run(
+        self,
+        algorithm: Algorithm,
+        trial: Trial,
+        kernel: Kernel,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Batch:
+        walker = Walker(self.landscape, kernel, rng)
+        numbers = arrivals(walker, count * _ARRIVALS, self.steps)
+        return _measured(numbers.reshape(count, _ARRIVALS, -1).mean(axis=1))
+
+
+def arrivals(walker: Walker, count: int, steps: int) -> Floats:
+    """For each of so many paths: its time, and a flag for each mode."""
+    scape = walker.landscape
+    early = walker.stepped(scape.free, walker.starts(count), steps)
+    numbers = np.zeros((count, 1 + len(scape.modes)))
+    numbers[:, 0], (going,) = early.times, np.nonzero(early.running)
+    ends = walker.leg(scape.outer, coordinates_of(early)[going])
+    numbers[going, 0] += ends.times
+    going, states = going[ends.failed], coordinates_of(ends)[ends.failed]
+    for mode in range(len(scape.modes)):
+        home = walker.is_home(mode, states) | (len(scape.modes) == 1)
+        numbers[going[home], 0] += walker.entered(mode, states[home])[1]
+        numbers[going[home], 1 + mode] = 1.0
+    return numbers
+
+
+def _bundled(batches: list[Batch], size: int) -> Batch:
+    """One replicate from each batch of `size`."""
+    shift = math.log(size)
+    logs = np.array([np.logaddexp.reduce(each.log_estimates) for each in batches]) - shift
+    found = [each.hits for each in batches if each.hits is not None]
+    hits = [
+        Population(each.particles, np.full(len(each), k), each.log_weights - shift)
+        for k, each in enumerate(found)
+    ]
+    stages = functools.reduce(merged_stages, (each.stages for each in batches))
+    stages = tuple(attrs.evolve(each, log_total=each.log_total - shift) for each in stages)
+    return Batch(logs, stages, Population.concatenate(hits) if hits else None)

@@ -1,0 +1,74 @@
+"""Paths that are pushed far from where the process usually is, to find any other mode.
+
+They take the process's own steps, so each state that they find is one that it can get to.
+"""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.errors import ProblemError
+from fkrare.feynman_kac.kernel import for_problem, start_at
+from fkrare.feynman_kac.particles import Particles, coordinates_of
+from fkrare.feynman_kac.twisting.twist import Twist
+from fkrare.problems.numbers import Floats
+from fkrare.questions.cycles import Walker
+from fkrare.questions.modes import whitened
+
+_GENERATIONS, _KEPT, _COPIES = 80, 5, 5
+"""Each generation keeps a fifth of each team, and so can go up to 1.6 nats further."""
+_SNAPSHOTS = 16
+_MOST_DIRECTIONS = 4
+_STRIDES = (1 / 40, 1 / 2000)
+"""Of the steps to mix, at first and at last. The pull back is stronger further out."""
+_STRAYING = 0.2
+"""The share of choices that ignore the chances, so that even a very rare jump is taken."""
+
+
+@attrs.frozen
+class _Flat(Twist):
+    def log_values(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
+        return np.zeros(len(states))
+
+
+def frontier(walker: Walker, usual: Particles, steps: int) -> tuple[Floats, int]:
+    """States on the way out from the `usual` ones, and the steps that it took to the furthest.
+
+    One team goes each way along the main axes and the last feature, and one just goes far.
+    """
+    scape, rng = walker.landscape, walker.rng
+    kernel, features = for_problem(walker.kernel, scape.free), scape.features(usual)
+    if kernel.execution != "uncompiled" and not scape.continuous:
+        kernel = kernel.twisted(_Flat(floor=_STRAYING))
+    size, centre, spread = features.shape[1], features.mean(axis=0), features.std(axis=0)
+    axes = np.eye(size)
+    if size > _MOST_DIRECTIONS:
+        axes = np.column_stack([whitened(features)[0][:, : _MOST_DIRECTIONS - 1], axes[-1]])
+    spread = np.where(spread > 0, spread, 1e-3 * (spread.max() or 1.0))
+    teams = 2 * axes.shape[1] + (size > 1)
+    kept, found, taken = coordinates_of(usual[rng.integers(len(usual), size=teams * _KEPT)]), [], 0
+    strides = np.ceil(steps * np.geomspace(*_STRIDES, _GENERATIONS)).astype(int).tolist()
+    # The model need not make sense as far out as this goes.
+    with contextlib.suppress(ProblemError):
+        for generation, stride in enumerate(strides, start=1):
+            parents = np.repeat(kept, _COPIES, axis=0)
+            moved = walker.checked(kernel.step(start_at(kernel, parents, rng), stride, rng))
+            with np.errstate(all="ignore"):
+                offsets = (scape.features(moved) - centre).reshape(teams, -1, size)
+                along = offsets @ axes
+                far = np.linalg.norm(offsets / spread, axis=2, keepdims=True)
+            gains = np.concatenate([along, -along, far], axis=2)[range(teams), :, range(teams)]
+            gains = np.where(moved.running.reshape(teams, -1), gains, -math.inf)
+            best = np.argsort(-gains, axis=1, kind="stable")[:, :_KEPT]
+            best = (best + np.arange(teams)[:, np.newaxis] * gains.shape[1]).ravel()
+            kept = np.where(
+                moved.running[best, np.newaxis], coordinates_of(moved)[best], parents[best]
+            )
+            taken += stride
+            if generation % (_GENERATIONS // _SNAPSHOTS) == 0:
+                found.append(kept[::_KEPT])
+    return np.vstack([*found, kept[::_KEPT]]), taken

@@ -1,0 +1,128 @@
+"""What the runner and a question tell each other: parts to run, and what was found of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from fkrare.feynman_kac.algorithm import Algorithm, Batch
+from fkrare.feynman_kac.kernel import Kernel
+from fkrare.problems.numbers import Floats
+from fkrare.problems.problem import Problem
+from fkrare.results.reading import Reading
+
+Trial = tuple[float, ...]
+
+
+@attrs.frozen(eq=False)
+class Measured(Batch):
+    """`log_numbers` has a row for each replicate: its estimate, and then its other numbers."""
+
+    log_numbers: Floats = attrs.field(kw_only=True)
+
+
+@attrs.frozen(eq=False)
+class Part:
+    """A mean that has a run of its own. Unless a subclass says otherwise, it is a probability.
+
+    Attributes
+    ----------
+    optional : bool
+        Whether it counts as 0, with a warning, if the pilot finds no way to its target.
+    """
+
+    problem: Problem
+    optional: bool = attrs.field(default=False, kw_only=True)
+    plain: ClassVar[bool] = False
+    """Whether it is measured on plain paths, with no algorithm."""
+
+    @property
+    def others(self) -> int:
+        """How many further numbers each replicate has."""
+        return 0
+
+    def for_pilot(self, kernel: Kernel, rng: np.random.Generator) -> Kernel:
+        """The kernel that the algorithm is resolved on."""
+        return kernel
+
+    def try_out(self, algorithm: Algorithm, kernel: Kernel, rng: np.random.Generator) -> Trial:
+        """Numbers from a trial of the resolved algorithm. A checkpoint keeps them."""
+        return ()
+
+    def run(
+        self,
+        algorithm: Algorithm,
+        trial: Trial,
+        kernel: Kernel,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Batch:
+        return algorithm.run(kernel, count, rng)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Progress:
+    """Of one part. One whose pilot failed has no replicates, and a mean of 0.
+
+    Attributes
+    ----------
+    log_means, covariance : arrays
+        Of its estimate and its other numbers; the covariance is that of the logs.
+    effort : float
+        That of all its replicates.
+    skewed : bool
+        Whether a few replicates skew the mean, so that its error is itself uncertain.
+    finished : bool
+        Whether it can have no more replicates, or would gain nothing by them.
+    failure : str or None
+        Why its pilot failed.
+    """
+
+    log_means: Floats
+    covariance: Floats
+    replicates: int = 0
+    effort: float = 0.0
+    freedom: float = 1.0
+    skewed: bool = False
+    finished: bool = True
+    trial: Trial = ()
+    failure: str | None = None
+
+    @property
+    def caution(self) -> float:
+        """What its variance is multiplied by, in deciding whether to go on."""
+        return 4.0 if self.skewed else 1.0
+
+
+@attrs.frozen
+class Errand:
+    """To run a part until it has this many replicates, and enough for its error to be trusted."""
+
+    key: float
+    replicates: int = 1
+
+
+class Plan(ABC):
+    """How a question is answered. Its choices rest on the parts' progress, never on a clock."""
+
+    @abstractmethod
+    def part(self, key: float) -> Part: ...
+
+    @abstractmethod
+    def next_errand(self, known: Mapping[float, Progress], aim: float) -> Errand | None:
+        """None if the relative error `aim` is met, or if no more can be done toward it."""
+
+    @abstractmethod
+    def reading(self, known: Mapping[float, Progress]) -> Reading | None:
+        """The answer so far, if there is one."""
+
+
+def more(key: float, progress: Progress, factor: float) -> Errand:
+    """It grows by steps, as a variance from few replicates may be far too high."""
+    return Errand(key, int(progress.replicates * min(1.02 * factor, 3.0)) + 1)
+
+
+def first_sentence(failure: str) -> str:
+    return failure.partition(". ")[0].rstrip(".") + "."

@@ -1,0 +1,123 @@
+"""How large: the level that is passed with a given probability."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.errors import ProblemError
+from fkrare.feynman_kac.algorithm import Algorithm
+from fkrare.feynman_kac.kernel import Kernel, for_problem
+from fkrare.feynman_kac.question import Asked
+from fkrare.problems.derived import derived
+from fkrare.problems.numbers import Floats
+from fkrare.problems.problem import Problem
+from fkrare.problems.processes import JumpProcess
+from fkrare.problems.regions import Above, Below
+from fkrare.questions.parts import Part, Trial
+
+_PATHS, _TRIES, _EFFORT = 400, 30, 3e8
+_FIRST_CHANCE = 0.03
+_SEEN, _SEEN_EFFORT = 30, 1e9
+"""Replicates with hits, in which to see the lowest score that paths enter the target with."""
+
+
+@attrs.frozen(eq=False)
+class Quantile(Asked):
+    """The least level of a problem's `reach` at which its probability is at most this.
+
+    For a `Below` target it is the greatest. If the score has only some values, as a queue's length
+    has, the answer is one of them. `rel_error` is meant for the probability at the level, and the
+    answer has the `curve` of the probability against the level.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its `reach` is an `Above` or a `Below`, whose own level is only a first guess.
+    probability : float
+    """
+
+    problem: Problem
+    probability: float
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.problem, Problem):
+            raise ProblemError(f"A Quantile is of an fk.Problem, not of {self.problem!r}.")
+        if not isinstance(self.problem.reach, Above | Below):
+            raise ProblemError(
+                "A Quantile moves the level of `reach`, which must be an fk.Above or an fk.Below. "
+                "For both sides, take the absolute value in its score."
+            )
+        if not (isinstance(self.probability, numbers.Real) and 0 < self.probability < 1):
+            raise ProblemError(f"probability must be between 0 and 1, not {self.probability!r}.")
+
+
+def sign_of(problem: Problem) -> float:
+    """A level times this is a *height*, which grows with the rarity."""
+    return -1.0 if isinstance(problem.reach, Below) else 1.0
+
+
+def at_height(problem: Problem, height: float) -> Problem:
+    reach: Any = problem.reach
+    moved = attrs.evolve(problem, reach=attrs.evolve(reach, level=sign_of(problem) * height))
+    object.__setattr__(moved, "name", problem.name)
+    return moved
+
+
+def survey(question: Quantile, kernel: Kernel, rng: np.random.Generator) -> Mapping[str, Floats]:
+    """From plain paths: a height that is usual, one to begin at, and some that are attained."""
+    problem = kernel.problem
+    reach: Any = problem.reach
+    guess = height = sign_of(problem) * reach.level
+    chance, budget = max(question.probability, _FIRST_CHANCE), kernel.effort + _EFFORT
+    for _ in range(_TRIES):
+        # At a horizon, every path enters a target that is low enough, with its last score.
+        level = sign_of(problem) * (-1e300 if problem.at_horizon else height)
+        plain = derived(problem, reach=attrs.evolve(reach, level=level), importance=None)
+        paths = for_problem(kernel, plain)
+        starts = paths.start(_PATHS // (8 if kernel.execution == "uncompiled" else 1), rng)
+        ends = paths.advance(starts, math.inf, rng)
+        peaks = ends.importance if problem.at_horizon else ends.peaks
+        if problem.at_horizon or ends.reached.mean() <= chance or kernel.effort > budget:
+            break
+        lowest = starts.peaks[starts.peaks > -math.inf].min()
+        height = max(
+            lowest + 3 * (height - lowest), lowest + (abs(lowest) or 1.0) * (height <= lowest)
+        )
+    if not len(peaks := peaks[peaks > -math.inf]):
+        peaks = np.array([guess - (abs(guess) or 1.0)])
+    shares = min(0.3, (1 - question.probability) / 3), 1 - chance
+    usual, first = np.quantile(peaks, shares, method="lower")
+    first = next(x for x in (first, peaks.max(), guess, usual + (abs(usual) or 1.0)) if x > usual)
+    values, counts = np.unique(peaks, return_counts=True)
+    return {
+        "heights": np.array([usual, first]),
+        "atoms": values[counts > 1] if is_discrete(problem) else values[:0],
+    }
+
+
+def is_discrete(problem: Problem) -> bool:
+    return problem.process.discrete_time or isinstance(problem.process, JumpProcess)
+
+
+@attrs.frozen(eq=False)
+class AtHeight(Part):
+    """Its trial is the lowest height of its hits, if that is one which many of them share."""
+
+    def try_out(self, algorithm: Algorithm, kernel: Kernel, rng: np.random.Generator) -> Trial:
+        problem, budget = kernel.problem, kernel.effort + _SEEN_EFFORT
+        reach: Any = problem.reach
+        heights, seen, count = list[float](), 0, 1
+        while is_discrete(problem) and seen < _SEEN and kernel.effort < budget:
+            if (hits := algorithm.run(kernel, count, rng).hits) is None:
+                return ()
+            some = hits.particles[rng.permutation(len(hits))[: 10 * _SEEN]]
+            pairs = zip(some.states, some.times, strict=True)
+            heights += [reach.importance(problem.evaluate(reach.score, *x).item()) for x in pairs]
+            seen, count = seen + len(set(hits.replicate)), min(2 * count, 2**16)
+        # Sums of decimals differ in their last digits.
+        rounded = sorted(float(f"{each:.13g}") for each in heights)
+        return (rounded[0],) if len(rounded) > 1 and rounded[0] == rounded[1] else ()

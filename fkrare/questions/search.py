@@ -1,0 +1,286 @@
+"""The search for a quantile. Each level that it tries is an ordinary problem.
+
+It closes in on the level, finds the slope of the log of the probability from a level on each side,
+and runs only the nearest level to the full precision. Then it fills in the curve.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from fkrare.errors import SimulationError
+from fkrare.problems.numbers import Floats
+from fkrare.questions.parts import Errand, Part, Plan, Progress, first_sentence, more
+from fkrare.questions.quantile import AtHeight, Quantile, at_height, sign_of
+from fkrare.results.reading import Reading, Threshold, one_per_level
+
+_MOST_PARTS, _MOST_FAILURES = 60, 6
+_NEAR = 0.3
+"""Nats. Beyond this, a lattice's next level is measured, and a level is not extrapolated from."""
+_FLANK, _FLANKS = 1.2, (0.5, 2.4)
+"""Nats from the aim to a level that gives the slope: where it is put, and where one will do."""
+_CURVE_STEPS, _CURVE_GAP = 5, 1.5
+_LONGEST_LEAP = 8.0
+"""Times as far from the usual height as any level so far."""
+_DECIDED = 6.0
+"""Standard errors by which a level's probability is above the aim, to need no more work."""
+
+
+@attrs.frozen
+class _Point:
+    """`height` is the first that is attained from the `asked` one on, if it is `an_atom`."""
+
+    key: float
+    asked: float
+    height: float
+    an_atom: bool
+    log: float
+    error: float
+    progress: Progress = attrs.field(eq=False)
+
+
+class Search(Plan):
+    """A part's key is its height."""
+
+    def __init__(self, question: Quantile, found: Mapping[str, Floats]) -> None:
+        self._problem, self._aim = question.problem, math.log(question.probability)
+        (self._usual, self._first), self._atoms = found["heights"].tolist(), found["atoms"]
+
+    def part(self, key: float) -> Part:
+        return AtHeight(at_height(self._problem, key), optional=True)
+
+    def next_errand(self, known: Mapping[float, Progress], aim: float) -> Errand | None:
+        if not known:
+            return Errand(self._first)
+        points, failures = _points(known), [x.failure for x in known.values() if x.failure]
+        if len(known) > _MOST_PARTS or len(failures) > _MOST_FAILURES:
+            raise SimulationError(
+                f"The level was not found among the {len(known)} that were tried. "
+                + (failures[-1] if failures else "Check that the probability falls as it grows.")
+            )
+        errand = self._toward_the_level(points, aim)
+        if errand and (errand.replicates > 1 or errand.key not in known):
+            return errand
+        gaps = (height for height in self._curve_gaps(points) if height not in known)
+        return next(map(Errand, gaps), None) if len(known) < _MOST_PARTS else None
+
+    def _toward_the_level(self, points: list[_Point], aim: float) -> Errand | None:
+        low, high = self._bracket(points)
+        if low and high and self._is_coarse(points, low, high):
+            return self._on_a_lattice(points, low, high, aim)
+        point, step = self._nearest(points), self._spacing(points)
+        if point is None or abs(point.log - self._aim) > _NEAR:
+            return Errand(self._height_at(points, self._aim))
+        if (flank := self._missing_flank(points)) is not None:
+            return Errand(flank)
+        slope, slope_error = self._slope(points, point)
+        # The miss is made up by the slope. Where that is the larger error, a nearer level is due.
+        miss, error = point.log - self._aim, point.error * point.progress.caution**0.5
+        leap = abs(miss) * slope_error
+        movable = abs(miss / slope) > step and abs(miss) > 2 * point.error
+        if movable and leap > max(aim, point.error) / 2:
+            return Errand(point.height + miss / slope - step / 2)
+        if error <= aim or point.progress.finished:
+            return None
+        return more(point.key, point.progress, (error / max(aim, 1e-100)) ** 2)
+
+    def _on_a_lattice(
+        self, points: list[_Point], low: _Point, high: _Point, aim: float
+    ) -> Errand | None:
+        """The answer is known once the very next level after one that is too likely is not."""
+        just_above = self._just_above(low)
+        if high.asked > just_above:
+            step = self._spacing(points)
+            wanted = min(self._height_at(points, self._aim), high.asked) - step
+            # One step below a level is that level again, where the lattice is uneven.
+            fresh = step > 0 and high.height - high.asked < step and wanted > low.height
+            return Errand(wanted if fresh else just_above)
+        for point, wanted in ((high, aim), (low, max(aim, (low.log - self._aim) / _DECIDED))):
+            error = point.error * point.progress.caution**0.5
+            if error > wanted and not point.progress.finished:
+                return more(point.key, point.progress, (error / max(wanted, 1e-100)) ** 2)
+        return None
+
+    def reading(self, known: Mapping[float, Progress]) -> Reading | None:
+        points, sign = _points(known), sign_of(self._problem)
+        (low, high), step = self._bracket(points), self._spacing(points)
+        lattice: tuple[float, ...] = ()
+        if low and high and self._is_coarse(points, low, high):
+            if high.asked > self._just_above(low):
+                return None
+            seen = high.log > -math.inf
+            top, point = high.height if seen else low.height + step, high if seen else low
+            lattice, drop = (low.height, top, step or top - low.height), low.log - high.log
+            share = (low.log - self._aim) / drop if seen else 0.5
+            centre = low.height + share * (top - low.height)
+            spread = (
+                math.hypot((1 - share) * low.error, share * high.error) * (top - low.height) / drop
+            )
+            log_probability = high.log
+        else:
+            found = self._nearest(points)
+            if found is None or abs(found.log - self._aim) > _NEAR:
+                return None
+            point, (slope, slope_error) = found, self._slope(points, found)
+            if not slope > 0:
+                return None
+            miss = point.log - self._aim
+            centre = point.height + miss / slope
+            spread = math.hypot(point.error, miss * slope_error) / slope
+            lattice = (point.height - step, point.height, step) if step and point.an_atom else ()
+            log_probability = self._aim
+        columns = np.transpose([(x.height, x.log, x.error) for x in points if x.log > -math.inf])
+        curve = one_per_level(columns[0], columns[1], columns[2], sign)
+        level = Threshold(sign=sign, log_aim=self._aim, curve=curve, lattice=lattice)
+        if lattice and log_probability == self._aim:
+            log_probability -= (sign * float(level.at(centre)) - centre) * slope
+        return Reading(
+            name="level",
+            centre=centre,
+            spread=spread,
+            freedom=point.progress.freedom,
+            rel_error=point.error,
+            log_probability=log_probability,
+            main=point.key,
+            warnings=_unseen(high, sign) if high and log_probability == -math.inf else (),
+            level=level,
+        )
+
+    def _bracket(self, points: list[_Point]) -> tuple[_Point | None, _Point | None]:
+        """The first point that is rare enough, and the one before it."""
+        pairs = itertools.pairwise([None, *points, None])
+        return next((a, b) for a, b in pairs if b is None or b.log <= self._aim)
+
+    def _nearest(self, points: list[_Point]) -> _Point | None:
+        """That which gives the level best, if its slope is known to a tenth."""
+        seen = (each for each in points if each.log > -math.inf)
+        closest = min(seen, key=lambda x: abs(x.log - self._aim), default=None)
+        near = [each for each in points if abs(each.log - self._aim) <= _NEAR]
+        if len(near) > 1:  # a level that has just been tried is nearer, but has yet to be precise
+            return min(near, key=lambda x: abs(x.log - self._aim) + x.error)
+        return closest
+
+    def _spacing(self, points: list[_Point]) -> float:
+        """The least gap between heights that are attained, if those near the aim are a lattice."""
+        nearest = self._nearest(points)
+        atoms = np.unique([*self._atoms, *(each.height for each in points if each.an_atom)])
+        gaps = np.diff(atoms)[np.diff(atoms) > 1e-9 * (self._first - self._usual)]
+        return float(f"{gaps.min():.9g}") if len(gaps) and nearest and nearest.an_atom else 0.0
+
+    def _just_above(self, point: _Point) -> float:
+        return point.height + 1e-9 * max(abs(point.height), self._first - self._usual)
+
+    def _is_coarse(self, points: list[_Point], low: _Point, high: _Point) -> bool:
+        """Whether the probability may leap from the lower point's."""
+        step = self._spacing(points) or math.inf
+        if high.asked <= self._just_above(low):
+            return low.log - high.log > _NEAR / 2
+        certain = low.log == 0 and low.height <= self._usual  # the start is in the target
+        fall = (low.log - high.log) * min(step / (high.height - low.height), 1)
+        return (low.an_atom or certain) and fall > _NEAR
+
+    def _flanks(self, points: list[_Point]) -> list[_Point | None]:
+        """On each side, the nearest point that is far enough from the aim to give a slope."""
+        likelier = [x for x in points if x.log - self._aim >= min(_FLANKS[0], -self._aim / 3)]
+        rarer = [x for x in points if self._aim - x.log >= _FLANKS[0]]
+        return [likelier[-1] if likelier else None, rarer[0] if rarer else None]
+
+    def _missing_flank(self, points: list[_Point]) -> float | None:
+        offsets = min(_FLANK, -self._aim * 2 / 3), -_FLANK
+        for flank, offset in zip(self._flanks(points), offsets, strict=True):
+            if flank is None or _FLANKS[1] < abs(flank.log - self._aim) < math.inf:
+                height = self._height_at(points, self._aim + offset)
+                if not any(each.asked <= height <= each.height for each in points):
+                    return height
+        return None
+
+    def _slope(self, points: list[_Point], point: _Point) -> tuple[float, float]:
+        """How fast the log falls at a point, and the relative error of that."""
+        ends = [x for x in self._flanks(points) if x and x.log > -math.inf and x != point]
+        if not ends:
+            return 0.0, math.inf
+        lengths = np.array([each.height - point.height for each in ends])
+        secants = np.array([point.log - each.log for each in ends]) / lengths
+        # With these weights it is that of the parabola through the three.
+        weights = 1 / abs(lengths) / np.sum(1 / abs(lengths))
+        slope = float(weights @ secants)
+        noise = [
+            *(weights / lengths * [x.error for x in ends]),
+            weights @ (1 / lengths) * point.error,
+        ]
+        bend = np.ptp(secants) / 4 if len(ends) > 1 else 0.2 * slope
+        return slope, math.hypot(*noise, bend) / abs(slope)
+
+    def _height_at(self, points: list[_Point], log: float) -> float:
+        """A guess. Minus the log is taken to be a power of the distance from the usual height."""
+        usual = self._usual
+        low = next((x for x in points[::-1] if x.log > log), None)
+        high = next(
+            (x for x in points if x.log <= log and not (low and x.height < low.height)), None
+        )
+        telling = [x for x in points if x.height > usual and -math.inf < x.log < -0.02]
+        floor = low.height if low else -math.inf
+        roof = high.asked if high else usual + _LONGEST_LEAP * (max(floor, self._first) - usual)
+        if not low and roof <= usual + 1e-3 * (self._first - usual):
+            return usual - 2 * max(usual - roof, 0)
+        guess = (max(floor, usual) + roof) / 2
+        if telling:
+            first, *others = sorted(telling, key=lambda x: abs(math.log(x.log / log)))
+            other = next((x for x in others if abs(x.log - first.log) > _FLANKS[0]), None)
+            power = 1.5
+            if other:
+                spans = (other.height - usual) / (first.height - usual)
+                power = np.clip(math.log(other.log / first.log) / math.log(spans), 0.05, 20)
+            # Far beyond what is known, the power may be another.
+            wanted = log if high else max(log, 4 * first.log - 3)
+            guess = usual + (first.height - usual) * (wanted / first.log) ** (1 / power)
+        if not high:
+            return float(np.clip(guess, floor + 0.01 * (floor - usual), roof))
+        margin = (0.02 if high.log > -math.inf else 0.3) * (roof - max(floor, min(usual, roof)))
+        return float(np.clip(guess, floor + margin, roof - margin))
+
+    def _curve_gaps(self, points: list[_Point]) -> list[float]:
+        """Heights at which the curve needs a point."""
+        widest = max(-self._aim / _CURVE_STEPS, _CURVE_GAP)
+        logs = [0.0, *sorted((x.log for x in points if x.log > self._aim - _NEAR), reverse=True)]
+        wanted = [
+            a + (b - a) / math.ceil((a - b) / widest)
+            for a, b in itertools.pairwise(logs)
+            if a - b > 1.3 * widest
+        ]
+        heights, step = [self._height_at(points, log) for log in wanted], self._spacing(points)
+        return [
+            height
+            for height in heights
+            if height > self._usual
+            and not any(
+                x.asked - step <= height <= x.height
+                for x in points
+                if x.an_atom or x.log == -math.inf
+            )
+        ]
+
+
+def _points(known: Mapping[float, Progress]) -> list[_Point]:
+    """In order, one to a height. Of several runs at one height, the most precise counts."""
+    runs: dict[float, list[_Point]] = {}
+    for key, each in known.items():
+        height, error = (*each.trial, key)[0], math.sqrt(each.covariance[0, 0])
+        point = _Point(key, key, height, bool(each.trial), float(each.log_means[0]), error, each)
+        runs.setdefault(height, []).append(point)
+    return [
+        attrs.evolve(min(same, key=lambda x: x.error), asked=min(x.key for x in same))
+        for _, same in sorted(runs.items())
+    ]
+
+
+def _unseen(point: _Point, sign: float) -> tuple[str, ...]:
+    failure = point.progress.failure
+    return (
+        f"No path was found to get beyond the level {sign * point.key:.6g}, so the probability "
+        "there was taken to be 0. If a path can, the answer may be too near. "
+        + first_sentence(failure or "None of its replicates did"),
+    )

@@ -1,0 +1,194 @@
+"""The pilot of a long-run question: it finds the modes, and how cycles go in each."""
+
+import contextlib
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.errors import ProblemError, SimulationError
+from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.particles import Particles, coordinates_of
+from fkrare.problems.functions import format_state
+from fkrare.problems.numbers import Floats
+from fkrare.questions.cycles import Walker, unmixed
+from fkrare.questions.exploring import frontier
+from fkrare.questions.landscape import Landscape
+from fkrare.questions.mixing import Settled, ranks, settle
+from fkrare.questions.modes import FEW_FEATURES, Mode, atom_among, ball_among
+
+_PATHS, _UNCOMPILED_PATHS = 128, 32
+_EFFORT, _UNCOMPILED_EFFORT = 2e9, 2e10
+"""Nominal nanoseconds in which paths from the start must mix."""
+_STRAY_SHARE = 0.1
+"""Of that, for paths from a state that was found by exploring."""
+_MOST_MODES, _MOST_STRAYS = 6, 12
+_RETURN_WINDOWS, _RETURN_SLACK = 2, 20
+"""A path is waited for that many windows of mixing, and that many times its steps outward."""
+_SELDOM = 0.05
+_SAMPLED = 600
+"""States that are tested against the target in Python."""
+_CORRELATED, _LONGEST_LAG, _LAGS = 0.3, 256, 4
+"""A burn-in is that many times the lag over which no feature's correlation is more than that."""
+
+
+class Survey:
+    """`lost` is a state from which paths neither came back nor mixed, if one was found."""
+
+    def __init__(self, landscape: Landscape, kernel: Kernel, rng: np.random.Generator) -> None:
+        slow = kernel.execution == "uncompiled"
+        self._paths = _UNCOMPILED_PATHS if slow else _PATHS
+        self._effort = _UNCOMPILED_EFFORT if slow else _EFFORT
+        self.walker, self._looks = Walker(landscape, kernel, rng), list[Particles]()
+        self.lost: Floats | None = None
+        kernel.report("survey: waiting for plain paths to mix")
+        self._find_modes()
+        kernel.report("survey: running cycles")
+        self._with([self._burned_in(k) for k in range(len(self._looks))])
+
+    @property
+    def _scape(self) -> Landscape:
+        return self.walker.landscape
+
+    def _with(self, modes: list[Mode]) -> None:
+        # The legs do not depend on what cycles have shown, so their compiled code still serves.
+        same_cores = len(modes) == len(self._scape.modes)
+        scape = attrs.evolve(self._scape, modes=tuple(modes))
+        kept = ("in_target", "height", "free", *("outer", "homeward", "inner") * same_cores)
+        vars(scape).update({k: v for k, v in vars(self._scape).items() if k in kept})
+        self.walker = attrs.evolve(self.walker, landscape=scape)
+
+    def _find_modes(self) -> None:
+        starts = self.walker.starts(self._paths)
+        going = self.walker.launched(self._scape.free, starts)[1]
+        if not going.running.any():
+            raise ProblemError("The start is inside `reach`, so the time is 0. Start outside it.")
+        first = settle(self.walker, starts[going.running][0], self._paths, self._effort)
+        if first.restless is not None:
+            raise unmixed(self._scape, self._evidence(first))
+        outward, steps = self._explored(first) if first.looks else (starts[:0], 0)
+        if self._scape.absorbing and not first.looks:  # a trap may be off the usual way
+            outward, steps = frontier(self.walker, going[going.running], first.steps)
+        strays = np.vstack([first.strays, starts, outward])
+        wait = _RETURN_WINDOWS * first.steps + _RETURN_SLACK * steps
+        for _ in range(_MOST_STRAYS):
+            if not len(strays := self._not_back(strays, wait)):
+                return
+            with contextlib.suppress(ProblemError):
+                other = settle(self.walker, strays[0], self._paths, _STRAY_SHARE * self._effort)
+                if other.restless is not None:
+                    self.lost = other.strays[0]
+                    return
+                if other.looks and self._is_new(other):
+                    outward, steps = self._explored(other)
+                    strays = np.vstack([strays, other.strays, outward])
+                    wait = max(wait, _RETURN_WINDOWS * other.steps + _RETURN_SLACK * steps)
+                else:  # they do end, in their own time
+                    wait = max(wait, other.steps)
+            strays = strays[1:]
+        self.lost = strays[0] if len(strays) else None
+
+    def _evidence(self, found: Settled) -> str:
+        problem = self._scape.problem
+        numeric = problem.has_numeric_state and (found.restless or 0) < problem.state_size
+        what = "the score" if not numeric else "the state"
+        what = f"coordinate {found.restless}" if numeric and problem.state_size > 1 else what
+        state = self.walker.launched(self._scape.free, found.strays[:1])[1].states[0]
+        return (
+            f"over {found.steps:,} steps {what} still drifted or spread, and a path was at "
+            f"{format_state(state)}"
+        )
+
+    def _not_back(self, states: Floats, steps: int) -> Floats:
+        """Where those paths are that, so many steps on, have neither ended nor been in a core."""
+        scape = self._scape
+        leg = scape.outer if scape.absorbing else scape.homeward
+        try:
+            moved = self.walker.stepped(leg, states, steps)
+        except ProblemError:  # as a scheme may blow up far out; the nearer states come first
+            return self._not_back(states[: len(states) * 3 // 4], steps) if len(states) else states
+        return coordinates_of(moved)[moved.running]
+
+    def _is_new(self, found: Settled) -> bool:
+        assert found.looks is not None
+        states = coordinates_of(found.looks)[-self._paths :]
+        return len(self._not_back(states, found.steps)) > len(states) / 2
+
+    def _explored(self, found: Settled) -> tuple[Floats, int]:
+        """Add the mode, and push paths out from it."""
+        assert found.looks is not None
+        modes = self._scape.modes
+        if len(modes) == _MOST_MODES or (modes and not self._scape.problem.has_numeric_state):
+            raise SimulationError(
+                f"The process has more than {len(modes)} mode{'s' * (len(modes) > 1)}, between "
+                f"which it seldom moves; one is near {format_state(found.looks.states[0])}. A "
+                f"long-run question can have {_MOST_MODES}, or one if the state is an object. Ask "
+                "fk.Problem about the moves between them."
+            )
+        self._looks.append(found.looks)
+        self._with([*modes, self._mode(found.looks, found.steps)])
+        self.walker.kernel.report("survey: looking for other modes")
+        return frontier(self.walker, found.looks, found.steps)
+
+    def _mode(self, looks: Particles, steps: int) -> Mode:
+        scape, rng = self._scape, self.walker.rng
+        features = scape.features(looks)
+        tested = rng.permutation(len(looks))[:_SAMPLED]
+        outside = np.zeros(len(looks), bool)
+        outside[tested] = [
+            not scape.problem.evaluate(scape.in_target, x) for x in looks[tested].states
+        ]
+        if common := outside[tested].mean() < _SELDOM:
+            outside[tested] = True
+        mode = None if scape.continuous else atom_among(features[tested], outside[tested])
+        if mode is None:
+            later = self._later(looks, steps) if features.shape[1] > FEW_FEATURES else []
+            mode = ball_among(features, outside, later, shelled=scape.continuous)
+        return attrs.evolve(mode, common=common, steps=steps)
+
+    def _later(self, looks: Particles, steps: int) -> list[Floats]:
+        """Their features after ever more steps, up to about a relaxation time."""
+        kernel, moved = self.walker.launched(self._scape.free, coordinates_of(looks))
+        found = []
+        for gap in np.diff(np.unique(np.ceil(steps * np.geomspace(1 / 400, 1 / 10, 8))), prepend=0):
+            moved = kernel.step(moved, int(gap), self.walker.rng)
+            found.append(self._scape.features(moved))
+        return found
+
+    def _burned_in(self, number: int) -> Mode:
+        """The mode, with what its cycles show."""
+        walker, scape, mode = self.walker, self._scape, self._scape.modes[number]
+        numeric, looks = scape.problem.has_numeric_state, self._looks[number]
+        states = coordinates_of(looks)[walker.is_home(number, coordinates_of(looks))]
+        states = states[walker.rng.integers(len(states), size=2 * self._paths)]
+        seeds = states = walker.entered(number, states)[0]
+        began, cycles, lag = walker.kernel.effort, 0, 1
+
+        def after(count: int, states: Floats) -> Floats:
+            nonlocal cycles
+            for _ in range(count):
+                states, cycles = walker.cycle(number, states, seeds)[0], cycles + len(states)
+            return states
+
+        seeds = states = after(1, states)
+        if mode.is_atom and numeric:
+            lag, states = 0, states[:1]
+        while 0 < lag < _LONGEST_LAG:
+            earlier, states = states, after(lag, states)
+            if self._correlation(earlier, states) < _CORRELATED + 1 / len(states) ** 0.5:
+                break
+            seeds, lag = states, 2 * lag
+        for _ in range(2 * _LAGS * (numeric and lag > 0)):
+            seeds = states = after(lag, states)
+        return attrs.evolve(
+            mode,
+            seeds=states if numeric else np.zeros((0, 0)),
+            burn_in=_LAGS * lag,
+            cycle_effort=(walker.kernel.effort - began) / cycles,
+        )
+
+    def _correlation(self, *pair: Floats) -> Any:
+        """The largest of any feature's, between two origins of the same chains."""
+        particles = (self.walker.launched(self._scape.free, each)[1] for each in pair)
+        earlier, later = (ranks(self._scape.features(each)) for each in particles)
+        return abs((earlier * later).mean(axis=0)).max()

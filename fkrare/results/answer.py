@@ -1,0 +1,124 @@
+"""The result of a question other than a probability."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from fkrare.errors import OptionError
+from fkrare.problems.numbers import Floats
+from fkrare.results import answer_plots, estimate_plots, storage
+from fkrare.results.arrays import BY_VALUE
+from fkrare.results.estimate import Estimate, headline_fields
+from fkrare.results.figures import Destination
+from fkrare.results.reading import Curve, Reading
+from fkrare.results.tables import as_csv
+from fkrare.results.text import format_error, format_log, significant_digits
+from fkrare.results.uncertainty import Interval, Measurement, tail_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Answer(Estimate):
+    """The `value` that a `Question` asked for, with its error.
+
+    It was put together from several runs. `work` and `seconds` are of them all, while `algorithm`,
+    `replicates`, `levels`, `hits` and `importance` are of the one that counts most. For a quantile,
+    `rel_error` is that of the probability at the level.
+    """
+
+    log_probability: float | None  # type: ignore[assignment]
+    _reading: Reading
+    _history: Floats = attrs.field(eq=BY_VALUE, hash=False)
+    """Rows of the steps taken so far, and the reading's centre and spread by then."""
+
+    @property
+    def value(self) -> float:
+        return self._reading.value
+
+    @property
+    def log_value(self) -> float:
+        """It holds an answer that is too large or too small for a float."""
+        if self._reading.level:
+            raise OptionError("The answer is a level, which may be negative. Read `value`.")
+        return self._reading.centre
+
+    @property
+    def probability(self) -> float:
+        if self.log_probability is None:
+            raise OptionError(f"The answer is a {self._name}, not a probability. Read `value`.")
+        return math.exp(self.log_probability)
+
+    @property
+    def std_error(self) -> float:
+        """That of `value`."""
+        return self._reading.std_error
+
+    @property
+    def quantities(self) -> Mapping[str, Measurement]:
+        """What else was measured, by name, such as "entry_rate", "mean_stay" or "rate"."""
+        return self._reading.quantities
+
+    @property
+    def curve(self) -> Curve:
+        """For a quantile, the probability against the level."""
+        if self._reading.level is None:
+            raise OptionError("Only the answer to an fk.Quantile has a curve.")
+        return self._reading.level.curve
+
+    def confidence_interval(self, confidence: float = 0.95) -> Interval:
+        """Student's interval for `value`, on the log scale unless it is a level."""
+        return self._reading.interval(tail_of(confidence))
+
+    def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
+        """The panels are curve, convergence, levels, survival and trajectories, if it has them."""
+        painters = estimate_plots.painters(self) | answer_plots.painters(
+            self._reading, self._history
+        )
+        usual = (
+            ["curve", *["trajectories"] * bool(self.trajectories)] if painters["curve"] else None
+        )
+        return estimate_plots.plot(painters, path, usual if panels is None else panels)
+
+    def to_csv(self) -> str:
+        """The answer and the other quantities, or for a quantile its curve."""
+        if self._reading.level:
+            curve, names = self.curve, ("level", "probability", "log_probability", "rel_error")
+            columns = curve.levels, curve.probabilities, curve.log_probabilities, curve.rel_errors
+            return as_csv([names, *zip(*(each.tolist() for each in columns), strict=True)])
+        rows = [(name, *attrs.astuple(each)) for name, each in self.quantities.items()]
+        first = self._reading.name, self.value, self.std_error
+        return as_csv([("quantity", "value", "std_error"), first, *rows])
+
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+        return storage.dumps("answer", headline_fields(self) | storage.fields_of(self))
+
+    @property
+    def headline(self) -> str:
+        """The value and its error, as text."""
+        return str(self._reading)
+
+    @property
+    def _name(self) -> str:
+        return self._reading.name.replace("_", " ")
+
+    def _opening_rows(self) -> list[tuple[str, str]]:
+        rows = [(self._name, self.headline), ("95% interval", str(self.confidence_interval()))]
+        if self._reading.level and self.log_probability is not None:
+            chance = format_log(self.log_probability, significant_digits(self.rel_error))
+            rows.append(("probability", chance + format_error(self.rel_error)))
+        return rows + [(n.replace("_", " "), str(each)) for n, each in self.quantities.items()]
+
+
+def answer_of(main: Estimate, reading: Reading, history: Floats, **changes: Any) -> Answer:
+    fields = {field.alias: getattr(main, field.name) for field in attrs.fields(Estimate)}
+    own = {"log_probability": reading.log_probability, "rel_error": reading.rel_error}
+    return Answer(**fields | own | {"rarity": None} | changes, reading=reading, history=history)
+
+
+def reading_of(answer: Answer) -> Reading:
+    return answer._reading

@@ -1,0 +1,54 @@
+"""The panels of an answer's figure."""
+
+import functools
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fkrare.problems.numbers import Floats
+from fkrare.results.estimate_plots import Painters
+from fkrare.results.figures import label
+from fkrare.results.reading import Reading
+from fkrare.results.text import format_log
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DECADE = math.log(10)
+
+
+def painters(reading: Reading, history: Floats) -> Painters:
+    """They take the place of an estimate's. The main run's timing is not about the answer."""
+    converging = functools.partial(_convergence, reading, history.reshape(-1, 3))
+    return {
+        "convergence": converging if history.size else None,
+        "curve": functools.partial(_curve, reading) if reading.level else None,
+        "timing": None,
+    }
+
+
+def _convergence(reading: Reading, history: Floats, axes: "Axes") -> None:
+    steps, centres, spreads = history.T
+    ends = centres + 1.96 * np.multiply.outer([0, -1, 1], spreads)
+    name = label(reading.name.replace("_", " "))
+    if reading.level:
+        values = reading.level.at(ends)
+    else:
+        values, name = np.exp(ends - reading.centre), f"{name} / {format_log(reading.centre)}"
+    axes.plot(steps, values[0], marker=".", label="answer so far")
+    axes.fill_between(steps, *values[1:], alpha=0.25, label="95% interval")
+    axes.set(xlabel="steps", ylabel=name, title="Convergence")
+    axes.legend()
+
+
+def _curve(reading: Reading, axes: "Axes") -> None:
+    assert reading.level is not None
+    curve, aim = reading.level.curve, reading.level.log_aim
+    low, high = (each / _DECADE for each in curve.log_band)
+    axes.plot(curve.levels, curve.log_probabilities / _DECADE, "o-", markersize=3, linewidth=0.8)
+    axes.fill_between(curve.levels, low, high, alpha=0.35, label="95% intervals")
+    axes.axhline(aim / _DECADE, color="0.4", linestyle=":", label=f"probability {format_log(aim)}")
+    axes.axvline(reading.value, color="C3", linestyle="--", label=f"level {reading}")
+    axes.set(xlabel="level", ylabel="log10 probability", title="Probability against level")
+    axes.legend()

@@ -1,0 +1,143 @@
+"""One run, from its pilot through its batches."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import attrs
+
+from fkrare.errors import FkrareError, OptionError, SimulationError
+from fkrare.feynman_kac.algorithm import Algorithm
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.kernel import Kernel, for_pilot, runs_python
+from fkrare.problems.problem import mismatches_of
+from fkrare.registry import lookup
+from fkrare.results.learned import Learned
+from fkrare.running.job import PILOT, Job, stream
+from fkrare.running.request import Request
+from fkrare.running.run import Run, versions
+from fkrare.running.stopping import StoppingRule
+from fkrare.running.workers import Workers
+
+GRACE_SECONDS = 0.8
+"""How long the batch that is running at `max_time` may go on. Dropping it favours fast paths."""
+
+
+def chosen_algorithm(request: Request, paths: PathBackend) -> Algorithm:
+    chosen = lookup.resolve_algorithm(request.problem, request.algorithm, paths)
+    if request.hits and (reason := paths.why_hits_are_blurred()):
+        raise OptionError(f"Hitting states and times cannot be kept: {reason}.")
+    return chosen
+
+
+def describe(kernel: Kernel, asked: str | PathBackend, **known: Any) -> Run:
+    """A run that has yet to begin. The backend was `asked` for like that."""
+    problem, backend, slow = kernel.problem, kernel.backend, runs_python(kernel)
+    notes = lookup.backend(asked).notes(problem) if backend.discretised else ()
+    return Run(
+        problem=problem.name,
+        backend=lookup.spec_of(backend),
+        discretised=backend.discretised,
+        discretisation=backend.discretisation(problem),
+        execution=kernel.execution,
+        rarity=problem.subsolution.n if problem.subsolution else None,
+        versions=dict(versions()),
+        cautions=tuple(kernel.notices) if slow else (),
+        notes=notes + (() if slow else tuple(kernel.notices)),
+        mismatches=dict(mismatches_of(problem)) or None,
+        why_no_hits=backend.why_hits_are_blurred(),
+        **known,
+    )
+
+
+def advance(
+    job: Job, run: Run, rule: StoppingRule, pool: Workers, stage: Callable[[str], None]
+) -> Iterator[tuple[Job, Run]]:
+    """The resolved job and the run so far, after the pilot and after each batch.
+
+    It raises `TimeoutError` if `max_time` runs out before there is a replicate.
+    """
+    began, earlier = time.monotonic(), run.seconds
+    pool.deadline = began + (rule.max_time or float("inf")) + GRACE_SECONDS
+
+    def judged(run: Run) -> Run:
+        seconds = time.monotonic() - began
+        met = run.tally.replicates and rule.met_by(run.tally, seconds, settled=run.settled)
+        return attrs.evolve(run, seconds=earlier + seconds, stopped_by=met or "interrupt")
+
+    try:
+        if job.trial is None:
+            job, run = pool.call(_resolve, job, run, rule, pool.cancelled, stage)
+            # The pilot may have picked an algorithm that is not yet compiled, which is not counted.
+            paused = time.monotonic()
+            job.algorithm.prepare(job.kernel.fork())
+            compiling = time.monotonic() - paused
+            began, pool.deadline = began + compiling, pool.deadline + compiling
+        yield job, (run := judged(run))
+        batches = pool.tallies(job, run.tally, run.schedule, rule.replicates)
+        with contextlib.closing(batches):
+            while run.stopped_by == "interrupt":
+                tally, schedule = next(batches)
+                yield job, (run := judged(attrs.evolve(run, tally=tally, schedule=schedule)))
+    except TimeoutError:
+        if not run.tally.replicates:
+            raise
+        yield job, judged(run)
+    finally:
+        pool.deadline = float("inf")
+
+
+def out_of_time(rule: StoppingRule, what: str) -> SimulationError:
+    return SimulationError(f"max_time={rule.max_time:g} ran out before {what}")
+
+
+def listener(notes: list[str], stage: Callable[[str], None]) -> Callable[[str, bool], None]:
+    return lambda text, lasting: (notes.append if lasting else stage)(text)
+
+
+def _resolve(
+    job: Job,
+    run: Run,
+    rule: StoppingRule,
+    cancelled: threading.Event,
+    stage: Callable[[str], None],
+) -> tuple[Job, Run]:
+    """Run the pilot, unless a checkpoint has what it found."""
+    wanted = lookup.algorithm(run.algorithm) if run.algorithm and run.repeatable else job.algorithm
+    if run.learned:
+        wanted = wanted.recall(run.learned.numbers, job.kernel.problem)
+    rng, notes = stream(job.seed, PILOT), list[str]()
+    kernel = for_pilot(job.kernel, cancelled, rule.rel_error, rule.max_time, listener(notes, stage))
+    kernel = job.part.for_pilot(kernel, rng)
+    algorithm = wanted.resolve(kernel, rng)
+    if (importance := algorithm.importance) is not None:
+        run = attrs.evolve(run, learned=Learned(importance.numbers, importance))
+    if run.algorithm is None:
+        spec, asked = lookup.spec_of(algorithm), lookup.spec_of(wanted).partition(":")[0]
+        name = spec.partition(":")[0]
+        fixed, cautions = not callable(kernel.problem.start), algorithm.doubts(kernel, rng)
+        run = attrs.evolve(
+            run,
+            algorithm=spec,
+            repeatable=_is_repeatable(algorithm, spec),
+            weighted=algorithm.weighted,
+            trial=job.part.try_out(algorithm, kernel, rng) or None,
+            pilot_work=kernel.work,
+            cautions=run.cautions + cautions,
+            notes=(
+                *run.notes,
+                *notes,
+                *[f"The algorithm {asked} picked {name}."] * (asked != name),
+            ),
+            settled=fixed and not kernel.start(1, stream(0)).running[0],
+        )
+    return attrs.evolve(job, algorithm=algorithm, trial=run.trial or ()), run
+
+
+def _is_repeatable(algorithm: Algorithm, spec: str) -> bool:
+    try:
+        return lookup.algorithm(spec) == algorithm
+    except FkrareError:
+        return False

@@ -1,0 +1,154 @@
+"""Running a question: its survey, and then its parts in the order that its plan asks for."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.errors import SimulationError
+from fkrare.feynman_kac.algorithm import Algorithm
+from fkrare.feynman_kac.kernel import Kernel, compile_for_run, for_pilot
+from fkrare.problems.derived import Derived
+from fkrare.problems.problem import mismatches_of
+from fkrare.questions import quantile
+from fkrare.questions.combination import Combination
+from fkrare.questions.parts import Errand, Plan
+from fkrare.questions.search import Search
+from fkrare.registry import lookup
+from fkrare.running.advancing import GRACE_SECONDS, advance, describe, listener, out_of_time
+from fkrare.running.inquiry import Errands, Inquiry
+from fkrare.running.job import PARTS, PILOT, SEED_BITS, Job, stream
+from fkrare.running.request import Request
+from fkrare.running.workers import Workers
+
+_PLAIN = "monte-carlo"
+
+
+class Inquirer:
+    """It holds what a checkpoint cannot: the plan, and each part's compiled job."""
+
+    def __init__(
+        self, request: Request, kernel: Kernel, algorithm: Algorithm, pool: Workers
+    ) -> None:
+        self._request, self._kernel, self._algorithm, self._pool = request, kernel, algorithm, pool
+        self.jobs: dict[float, Job] = {}
+        self._plan: Plan
+
+    def advance(self, inquiry: Inquiry, stage: Callable[[str], None]) -> Iterator[Inquiry]:
+        """The inquiry after the survey, and after each pilot and batch."""
+        rule, question = self._request.rule, self._request.question
+        deadline, stopped_by = inquiry.seconds + (rule.max_time or np.inf), "max_time"
+        inquiry = attrs.evolve(inquiry, stopped_by="interrupt")
+        try:
+            if inquiry.found is None:
+                yield (inquiry := self._surveyed(inquiry, stage))
+            assert inquiry.found is not None
+            searching = isinstance(question, quantile.Quantile)
+            self._plan = (Search if searching else Combination)(question, inquiry.found)
+            while errand := inquiry.errand or self._next_errand(inquiry):
+                if inquiry.seconds >= deadline:
+                    raise TimeoutError
+                inquiry = attrs.evolve(inquiry, errand=errand)
+                for latest in self._run(inquiry, errand, deadline - inquiry.seconds, stage):
+                    yield (inquiry := latest)
+                if inquiry.errand:
+                    raise TimeoutError
+            if inquiry.reading is None:
+                raise SimulationError(
+                    "No answer could be read from the runs. Allow more replicates."
+                )
+            stopped_by = "no_success" if np.isinf(inquiry.reading.centre) else "replicates"
+        except TimeoutError:
+            if inquiry.reading is None:
+                raise out_of_time(rule, "there was an answer. Allow more time.") from None
+        assert inquiry.reading is not None
+        met = rule.rel_error and inquiry.reading.rel_error <= rule.rel_error
+        yield attrs.evolve(
+            inquiry, stopped_by="rel_error" if met and not inquiry.errand else stopped_by
+        )
+
+    def job(self, inquiry: Inquiry, key: float) -> Job:
+        """Resolved, even if the part's run was done before this one began."""
+        part = next(each for each in inquiry.parts if each.key == key)
+        if key not in self.jobs or self.jobs[key].trial is None:
+            steps = advance(
+                self._job(key, part.run.seed), part.run, self._request.rule, self._pool, str
+            )  # type: ignore[arg-type]
+            self.jobs[key] = next(steps)[0]
+        return self.jobs[key]
+
+    def _surveyed(self, inquiry: Inquiry, stage: Callable[[str], None]) -> Inquiry:
+        request, pool, notes, began = self._request, self._pool, list[str](), time.monotonic()
+        rule, question = request.rule, request.question
+        kernel = for_pilot(
+            self._kernel, pool.cancelled, rule.rel_error, rule.max_time, listener(notes, stage)
+        )
+        survey = getattr(question, "survey", functools.partial(quantile.survey, question))
+        pool.deadline = began + (rule.max_time or np.inf) + GRACE_SECONDS
+        found = pool.call(survey, kernel, stream(request.seed, PILOT))
+        opening = attrs.evolve(
+            inquiry.opening,
+            notes=(*inquiry.opening.notes, *notes),
+            pilot_work=kernel.work,
+            seconds=time.monotonic() - began,
+        )
+        numbers = {name: np.atleast_1d(np.asarray(x, dtype=float)) for name, x in found.items()}
+        return attrs.evolve(inquiry, opening=opening, found=numbers)
+
+    def _next_errand(self, inquiry: Inquiry) -> Errand | None:
+        rule = self._request.rule
+        errand = self._plan.next_errand(inquiry.known(rule.replicates), rule.rel_error or 0.0)
+        if errand is None and rule.rel_error is None and rule.replicates:
+            short = (x for x in inquiry.known(rule.replicates).items() if not x[1].finished)
+            return next((Errand(key, rule.replicates) for key, _ in short), None)
+        return errand
+
+    def _job(self, key: float, seed: int) -> Job:
+        request, part = self._request, self._plan.part(key)
+        problem, paths = part.problem, self._kernel.backend
+        mismatches_of(problem).update(mismatches_of(request.problem))
+        if not isinstance(problem, Derived):  # the legs of a cycle must all be of one scheme
+            paths = lookup.resolve_backend(problem, request.backend)
+        wanted = _PLAIN if part.plain else self._algorithm
+        algorithm = lookup.resolve_algorithm(problem, wanted, paths)
+        kernel = compile_for_run(problem, paths)
+        algorithm.prepare(kernel.fork())
+        return Job(kernel, algorithm, seed, request.hits_to_keep, part)
+
+    def _run(
+        self, inquiry: Inquiry, errand: Errand, seconds: float, stage: Callable[[str], None]
+    ) -> Iterator[Inquiry]:
+        """The errand is cleared once it is done."""
+        request, key = self._request, errand.key
+        part: Any = next((each for each in inquiry.parts if each.key == key), None)
+        fresh = int(stream(request.seed, PARTS, len(inquiry.parts)).integers(2**SEED_BITS))
+        job = self.jobs.get(key) or self._job(key, part.run.seed if part else fresh)
+        if part is None:
+            run = describe(job.kernel, request.backend, seed=job.seed, fingerprint="", settings="")
+            part = Errands(key=key, run=attrs.evolve(run, cautions=(), notes=()))
+        limit = None if np.isinf(seconds) else seconds
+        rule = attrs.evolve(request.rule, max_time=limit, enough=errand.replicates)
+        began = time.monotonic()
+        try:
+            for resolved, run in advance(job, part.run, rule, self._pool, stage):
+                self.jobs[key], part = resolved, attrs.evolve(part, run=run)
+                yield (
+                    inquiry := self._with(
+                        inquiry, part, run.stopped_by not in ("interrupt", "max_time")
+                    )
+                )
+        except SimulationError as failure:
+            if part.run.algorithm or not job.part.optional or "max_time" in str(failure):
+                raise
+            run = attrs.evolve(part.run, seconds=time.monotonic() - began)
+            yield self._with(inquiry, Errands(key=key, run=run, failure=str(failure)), True)
+
+    def _with(self, inquiry: Inquiry, part: Errands, done: bool) -> Inquiry:
+        inquiry = attrs.evolve(inquiry.having(part), errand=None if done else inquiry.errand)
+        # The first few replicates of a part say nothing of its error.
+        if done or (inquiry.errand and inquiry.errand.replicates > 1):
+            return inquiry.read(self._plan.reading(inquiry.known(self._request.rule.replicates)))
+        return inquiry

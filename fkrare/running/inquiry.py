@@ -1,0 +1,124 @@
+"""A question so far: all that its answer, or its resumption, is made from."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.problems.numbers import Floats
+from fkrare.problems.problem import Problem
+from fkrare.questions.parts import Errand, Progress
+from fkrare.results.answer import Answer, answer_of
+from fkrare.results.estimate import degrees_of_freedom
+from fkrare.results.reading import Reading
+from fkrare.running.doubts import TOO_SMALL, answer_doubts
+from fkrare.running.run import Run, digest_of, fingerprint
+
+_HISTORY_STEP = 1.05
+"""The history has a row each time that the work has grown by this."""
+
+
+@attrs.frozen(kw_only=True)
+class Errands:
+    """What has been done for one part. `failure` is why its pilot failed, if it did."""
+
+    key: float
+    run: Run
+    failure: str | None = None
+
+    def progress(self, limit: int | None) -> Progress | None:
+        run, tally = self.run, self.run.tally
+        if self.failure or not tally.replicates:
+            nothing = {"log_means": np.array([-math.inf]), "covariance": np.zeros((1, 1))}
+            return Progress(**nothing, failure=self.failure) if self.failure else None
+        error = tally.rel_error if tally.nonzero and not run.settled else 0.0
+        return Progress(
+            log_means=tally.moments.log_means if tally.moments else np.array([tally.log_mean]),
+            covariance=tally.moments.covariance
+            if tally.moments and tally.replicates > 1
+            else np.full(
+                (len(tally.moments.sums) if tally.moments else 1,) * 2, min(error, 1e3) ** 2
+            ),
+            replicates=tally.replicates,
+            effort=tally.effort,
+            freedom=degrees_of_freedom(tally),
+            skewed=tally.is_skewed,
+            finished=run.settled or not tally.nonzero or tally.replicates == limit,
+            trial=run.trial or (),
+        )
+
+
+@attrs.frozen(kw_only=True)
+class Inquiry:
+    """`opening` describes the whole, and has the survey's work. It has no replicates of its own."""
+
+    opening: Run
+    found: Mapping[str, Floats] | None = None
+    parts: tuple[Errands, ...] = ()
+    errand: Errand | None = None
+    """The one that is under way."""
+    reading: Reading | None = None
+    history: tuple[float, ...] = ()
+    stopped_by: str = "interrupt"
+
+    @property
+    def seconds(self) -> float:
+        return self.opening.seconds + sum(each.run.seconds for each in self.parts)
+
+    @property
+    def work(self) -> int:
+        return sum(each.run.tally.work for each in self.parts)
+
+    def known(self, limit: int | None) -> dict[float, Progress]:
+        found = {each.key: each.progress(limit) for each in self.parts}
+        return {key: each for key, each in found.items() if each}
+
+    def having(self, part: Errands) -> "Inquiry":
+        parts = {each.key: each for each in (*self.parts, part)}
+        return attrs.evolve(self, parts=tuple(parts.values()))
+
+    def read(self, reading: Reading | None) -> "Inquiry":
+        """A search may lose its level for a while, and the last that it had then stands."""
+        if reading is None:
+            return self
+        history = self.history
+        if math.isfinite(reading.spread) and self.work > _HISTORY_STEP * (0, *history[-3:-2])[-1]:
+            history = (*history, float(self.work), reading.centre, reading.spread)
+        return attrs.evolve(self, reading=reading, history=history)
+
+    def estimate(self, *more_doubts: str) -> Answer:
+        assert self.reading is not None
+        opening, reading = self.opening, self.reading
+        runs = {each.key: each.run for each in self.parts if each.run.tally.replicates}
+        results = {key: run.estimate() for key, run in runs.items()}
+        main = results[reading.main]
+        # A level that no path got to is the search's own concern.
+        counted = [x for x in results.values() if x.nonzero or not reading.level]
+        doubts = [w for each in counted for w in each.warnings if w != TOO_SMALL]
+        doubts += answer_doubts(reading, [run.tally for run in runs.values()])
+        last = self.work, reading.centre, reading.spread
+        return answer_of(
+            main,
+            reading,
+            np.reshape([*self.history, *last * math.isfinite(reading.spread)], (-1, 3)),
+            fingerprint=opening.fingerprint,
+            seed=opening.seed,
+            problem=opening.problem,
+            work=self.work,
+            pilot_work=opening.pilot_work + sum(each.run.pilot_work for each in self.parts),
+            seconds=self.seconds,
+            stopped_by=self.stopped_by,
+            notes=tuple(dict.fromkeys([*reading.notes, *opening.notes, *main.notes])),
+            warnings=tuple(
+                dict.fromkeys([*opening.cautions, *reading.warnings, *doubts, *more_doubts])
+            ),
+        )
+
+
+def fingerprint_of(question: Any) -> str:
+    """It changes with the question's kind and fields, as a problem's does."""
+    given = (getattr(question, field.name) for field in attrs.fields(type(question)) if field.init)
+    parts = [fingerprint(each) if isinstance(each, Problem) else each for each in given]
+    return digest_of([type(question).__name__, fingerprint(question.problem), parts])

@@ -37,8 +37,10 @@ class Combination(Plan):
 
     def next_errand(self, known: Mapping[float, Progress], aim: float) -> Errand | None:
         if len(known) < len(self._parts):
-            return Errand(float(len(known)))
-        parts = list(known.values())
+            # The plain parts are quick, and with them there is an answer if time runs out.
+            waiting = (k for k in range(len(self._parts)) if k not in known)
+            return Errand(float(min(waiting, key=lambda k: not self._parts[k].plain)))
+        parts = [known[key] for key in sorted(known)]
         variances = self._variances(parts)[0] * [each.caution for each in parts]
         going = np.array([not each.finished for each in parts]) & (variances > 0)
         if variances.sum() <= aim**2 or not going.any():
@@ -54,7 +56,7 @@ class Combination(Plan):
     def reading(self, known: Mapping[float, Progress]) -> Reading | None:
         if len(known) < len(self._parts):
             return None
-        parts, question = list(known.values()), self._question
+        parts, question = [known[key] for key in sorted(known)], self._question
         logs, variances = self._log_means(parts), self._variances(parts)
         values = question.log_values(self._found, logs)
         (name, centre), *others = values.items()
@@ -121,4 +123,4 @@ class Combination(Plan):
             np.einsum("vi,ij,vj->v", slopes[:, places], each.covariance, slopes[:, places])
             for places, each in zip(self._places, parts, strict=True)
         ]
-        return np.maximum(np.transpose(columns), 0.0)
+        return np.asarray(np.maximum(np.transpose(columns), 0.0))

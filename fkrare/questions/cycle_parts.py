@@ -17,10 +17,12 @@ from fkrare.questions.cycles import ENTERED, OCCUPIED, TIME, Walker
 from fkrare.questions.landscape import Landscape
 from fkrare.questions.parts import Measured, Part, Trial
 
-_PLAIN_EFFORT, _BUNDLE_EFFORT = 3e5, 1.5e6
-"""Nominal nanoseconds of a replicate. A bundle must be worth a call of the algorithm."""
+_PLAIN_EFFORT, _BUNDLE_EFFORTS = 3e5, (1e6, 6e7)
+"""Nominal nanoseconds of a replicate. A bundle must at least be worth a call of the algorithm."""
+_BUNDLES, _TRIED_HITS = 100, 20
+"""The run should take about this many. Larger ones keep more of the lanes busy."""
 _FEWEST_CYCLES, _MOST_CYCLES = 4, 20_000
-_ORIGINS_SHARE = 0.3
+_ORIGINS_SHARE = 0.2
 """Of a bundle's effort, for the plain cycles that give it origins."""
 _PILOT_EFFORT = 3e7
 _ARRIVALS = 16
@@ -84,13 +86,17 @@ class Escapes(_OfMode):
         """The replicates in a bundle, and its plain cycles."""
         if not self.landscape.modes[self.mode].burn_in:
             return ()
-        began, tried = kernel.effort, 0
-        while kernel.effort - began < 8 * _BUNDLE_EFFORT:
-            algorithm.run(kernel, tried or 1, rng)
-            tried += tried or 1
-        effort = (kernel.effort - began) / tried
-        size = math.ceil(_BUNDLE_EFFORT / effort)
-        return float(size), float(self._cycles(_ORIGINS_SHARE * size * effort))
+        began, logs = kernel.effort, np.zeros(0)
+        while (spent := kernel.effort - began) < _BUNDLE_EFFORTS[1] * 2 and (
+            spent < _BUNDLE_EFFORTS[0] or np.isfinite(logs).sum() < _TRIED_HITS
+        ):
+            logs = np.append(logs, algorithm.run(kernel, len(logs) or 4, rng).log_estimates)
+        effort, wanted = spent / len(logs), math.inf
+        if np.isfinite(logs).any():
+            values = np.exp(logs - logs.max())
+            wanted = values.var() / values.mean() ** 2 / (_BUNDLES * kernel.rel_error**2)
+        size = math.ceil(np.clip(wanted * effort, *_BUNDLE_EFFORTS) / effort)
+        return float(size), float(math.ceil(self._cycles(_ORIGINS_SHARE * size * effort)))
 
     def run(
         self,

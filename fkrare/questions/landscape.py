@@ -108,7 +108,7 @@ class Landscape:
             changes["before"] = self._cores(others, outside_target=True)
         else:
             before = self._cores(others, or_target=self.absorbing)
-            changes = {"reach": self._cores([goal]), "before": before}
+            changes = {"reach": self._side(source, goal) or self._cores([goal]), "before": before}
         if source is None:
             return self._leg(**changes, origin=None)
         return self._leg(**changes, origin=self._seed(source), excursion=not self.continuous)
@@ -120,9 +120,7 @@ class Landscape:
             return False
         if source is None and self._in_a_core(problem.example_state(), but=goal):
             return True
-        process = problem.process
-        jumps = abs(process.jumps) if isinstance(process, JumpProcess) else np.zeros(1)
-        if problem.state_size > 1 or not (self.continuous or 0 < jumps.min() == jumps.max()):
+        if not self._skips_nothing:
             return False
         places = [float(mode.centre[0]) for mode in self.modes]
         here = np.sum(problem.example_state()) if source is None else places[source]
@@ -133,6 +131,22 @@ class Landscape:
         else:
             return False
         return all(any((here - x) * (end - x) < 0 for x in places) for end in ends)
+
+    @property
+    def _skips_nothing(self) -> bool:
+        """Whether paths are on a line, and pass every state between two that they have."""
+        process = self.problem.process
+        jumps = abs(process.jumps) if isinstance(process, JumpProcess) else np.zeros(1)
+        return self.problem.state_size == 1 and (self.continuous or 0 < jumps.min() == jumps.max())
+
+    def _side(self, source: int | None, goal: int) -> Region | None:
+        """There, a core is entered at a threshold, and splitting needs nothing learned."""
+        if source is None or not self._skips_nothing:
+            return None
+        mode = self.modes[goal]
+        centre, reach = float(mode.centre[0]), mode.radius / mode.distance()(mode.centre + 1)
+        beneath = self.modes[source].centre[0] < centre
+        return Above(centre - reach) if beneath else Below(centre + reach)
 
     def _in_a_core(self, state: Any, but: int | None) -> bool:
         gaps = [self._gap(mode, mode.radius) for k, mode in enumerate(self.modes) if k != but]

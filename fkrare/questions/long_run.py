@@ -87,7 +87,7 @@ class _LongRun(Question):
             survey = Survey(Landscape(self.problem, self._absorbing, continuous), kernel, rng)
         scape = survey.walker.landscape
         modes, sources = range(len(scape.modes)), self._sources(survey)
-        pairs = [(k, None) for k in modes if not scape.modes[k].common]
+        pairs: list[Any] = [(k, None) for k in modes if not scape.modes[k].common]
         pairs += [(k, j) for k in modes for j in modes if k != j] + sources
         routes = [[-1 if x is None else x for x in p] for p in pairs if not scape.is_blocked(*p)]
         if not routes:

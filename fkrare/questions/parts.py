@@ -74,6 +74,8 @@ class Progress:
         That of all its replicates.
     skewed : bool
         Whether a few replicates skew the mean, so that its error is itself uncertain.
+    doubted : bool
+        Whether it has a warning.
     finished : bool
         Whether it can have no more replicates, or would gain nothing by them.
     failure : str or None
@@ -86,6 +88,7 @@ class Progress:
     effort: float = 0.0
     freedom: float = 1.0
     skewed: bool = False
+    doubted: bool = False
     finished: bool = True
     trial: Trial = ()
     failure: str | None = None

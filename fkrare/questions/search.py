@@ -22,7 +22,8 @@ _NEAR = 0.3
 """Nats. Beyond this, a lattice's next level is measured, and a level is not extrapolated from."""
 _FLANK, _FLANKS = 1.2, (0.5, 2.4)
 """Nats from the aim to a level that gives the slope: where it is put, and where one will do."""
-_CURVE_STEPS, _CURVE_GAP = 5, 1.5
+_CURVE_STEPS, _CURVE_GAP, _CURVE_ERROR = 5, 1.5, 0.12
+"""The curve has about this many points before the aim, so many nats apart, to that error."""
 _LONGEST_LEAP = 8.0
 """Times as far from the usual height as any level so far."""
 _DECIDED = 6.0
@@ -64,6 +65,10 @@ class Search(Plan):
         errand = self._toward_the_level(points, aim)
         if errand and (errand.replicates > 1 or errand.key not in known):
             return errand
+        for point in points:
+            rough = point.error > max(aim, _CURVE_ERROR) and point.log > self._aim - _FLANKS[1]
+            if rough and not (point.progress.finished or point.progress.doubted):
+                return more(point.key, point.progress, (point.error / _CURVE_ERROR) ** 2)
         gaps = (height for height in self._curve_gaps(points) if height not in known)
         return next(map(Errand, gaps), None) if len(known) < _MOST_PARTS else None
 
@@ -119,7 +124,7 @@ class Search(Plan):
             spread = (
                 math.hypot((1 - share) * low.error, share * high.error) * (top - low.height) / drop
             )
-            log_probability = high.log
+            log_probability, beside = high.log, [low, None]
         else:
             found = self._nearest(points)
             if found is None or abs(found.log - self._aim) > _NEAR:
@@ -131,8 +136,10 @@ class Search(Plan):
             centre = point.height + miss / slope
             spread = math.hypot(point.error, miss * slope_error) / slope
             lattice = (point.height - step, point.height, step) if step and point.an_atom else ()
-            log_probability = self._aim
-        columns = np.transpose([(x.height, x.log, x.error) for x in points if x.log > -math.inf])
+            log_probability, beside = self._aim, self._flanks(points)
+        used = [x for x in (point, *beside) if x and x.log > -math.inf]
+        shown = (x for x in points if x in used or not (x.progress.doubted or x.progress.failure))
+        columns = np.transpose([(x.height, x.log, x.error) for x in shown])
         curve = one_per_level(columns[0], columns[1], columns[2], sign)
         level = Threshold(sign=sign, log_aim=self._aim, curve=curve, lattice=lattice)
         if lattice and log_probability == self._aim:
@@ -145,6 +152,7 @@ class Search(Plan):
             rel_error=point.error,
             log_probability=log_probability,
             main=point.key,
+            unused=tuple(key for key in known if key not in [each.key for each in used]),
             warnings=_unseen(high, sign) if high and log_probability == -math.inf else (),
             level=level,
         )
@@ -225,7 +233,9 @@ class Search(Plan):
         floor = low.height if low else -math.inf
         roof = high.asked if high else usual + _LONGEST_LEAP * (max(floor, self._first) - usual)
         if not low and roof <= usual + 1e-3 * (self._first - usual):
-            return usual - 2 * max(usual - roof, 0)
+            return float(usual - 2 * max(usual - roof, 0))
+        if not low and high and high.asked < high.height:  # the last guess fell between two atoms
+            return float(usual)
         guess = (max(floor, usual) + roof) / 2
         if telling:
             first, *others = sorted(telling, key=lambda x: abs(math.log(x.log / log)))

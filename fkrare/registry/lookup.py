@@ -1,7 +1,7 @@
 """From a name and options to a plugin, and back."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import attrs
 
@@ -133,9 +133,8 @@ def _make(kind: str, spec: Any, keywords: dict[str, Any]) -> Any:
         raise OptionError(f"The {kind} {name} gave {made!r}, not a {_BASES[kind].__name__}.")
     if kind == "model":
         defaults = {key: option.default for key, option in options_of(entry.factory).items()}
-        made = attrs.evolve(made)
-        named = made.problem if isinstance(made, Asked) else made
-        object.__setattr__(named, "name", format_spec(name, defaults | options))
+        made = attrs.evolve(cast(Any, made))
+        object.__setattr__(getattr(made, "problem", made), "name", format_spec(name, defaults | options))
     return made
 
 

@@ -115,7 +115,7 @@ class Answer(Estimate):
 
 
 def answer_of(main: Estimate, reading: Reading, history: Floats, **changes: Any) -> Answer:
-    fields = {field.alias: getattr(main, field.name) for field in attrs.fields(Estimate)}
+    fields: Any = {field.alias: getattr(main, field.name) for field in attrs.fields(Estimate)}
     own = {"log_probability": reading.log_probability, "rel_error": reading.rel_error}
     return Answer(**fields | own | {"rarity": None} | changes, reading=reading, history=history)
 

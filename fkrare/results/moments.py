@@ -43,7 +43,7 @@ class Moments:
         """Of `log_means`, to first order. It is 0 for a number that has always been 0."""
         count, scales = self.replicates, np.outer(self.sums, self.sums)
         ratios = np.divide(count * self.products, scales, np.ones_like(scales), where=scales > 0)
-        return (ratios - 1) / max(count - 1, 1)
+        return np.asarray((ratios - 1) / max(count - 1, 1))
 
 
 def _in_units(logs: Floats, log_scales: Floats) -> Floats:

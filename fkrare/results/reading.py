@@ -67,7 +67,7 @@ class Threshold:
             under = low - step * np.floor((low - place) / step)
             over = high + step * np.maximum(np.ceil((place - high) / step), 0)
             place = np.where(place <= low, under, over)
-        return self.sign * place + 0.0
+        return np.asarray(self.sign * place + 0.0)
 
 
 @attrs.frozen(kw_only=True)
@@ -84,6 +84,8 @@ class Reading:
         Of the answer if it is a probability, and for a quantile of the probability there.
     main : float
         The key of the part that counts most.
+    unused : tuple of float
+        The keys of parts that it does not rest on, whose warnings do not concern it.
     """
 
     name: str
@@ -93,6 +95,7 @@ class Reading:
     rel_error: float
     log_probability: float | None
     main: float
+    unused: tuple[float, ...] = ()
     quantities: Mapping[str, Measurement] = attrs.field(factory=dict, hash=False)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -175,7 +178,7 @@ def one_per_level(places: Floats, logs: Floats, errors: Floats, sign: float) -> 
     """Estimates at the same place are averaged, by their precisions."""
     distinct, which = np.unique(places, return_inverse=True)
     precisions = 1 / (errors**2 + 1e-200)
-    totals = np.bincount(which, precisions)
+    totals = np.bincount(which, precisions).astype(float)
     return Curve(
-        sign * distinct + 0.0, np.bincount(which, precisions * logs) / totals, totals**-0.5
+        sign * distinct + 0.0, np.bincount(which, precisions * logs) / totals, 1 / np.sqrt(totals)
     )

@@ -178,7 +178,7 @@ def _inquire(request: Request, keeper: Checkpoint, pool: Workers) -> Estimate:
         result = inquiry.estimate(*rule.shortfall(inquiry.stopped_by, main.run.tally.nonzero))
         result = attrs.evolve(result, notes=(*result.notes, *pool.notes))
         if request.trajectories:
-            job = inquirer.job(inquiry, main.key)
+            job = inquirer.job(main, display.stage)
         return _with_trajectories(result, request, job, main.run, pool)
 
 

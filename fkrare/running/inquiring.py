@@ -25,6 +25,7 @@ from fkrare.running.request import Request
 from fkrare.running.workers import Workers
 
 _PLAIN = "monte-carlo"
+_TELLING = 20
 
 
 class Inquirer:
@@ -34,7 +35,7 @@ class Inquirer:
         self, request: Request, kernel: Kernel, algorithm: Algorithm, pool: Workers
     ) -> None:
         self._request, self._kernel, self._algorithm, self._pool = request, kernel, algorithm, pool
-        self.jobs: dict[float, Job] = {}
+        self._jobs: dict[float, Job] = {}
         self._plan: Plan
 
     def advance(self, inquiry: Inquiry, stage: Callable[[str], None]) -> Iterator[Inquiry]:
@@ -66,19 +67,16 @@ class Inquirer:
                 raise out_of_time(rule, "there was an answer. Allow more time.") from None
         assert inquiry.reading is not None
         met = rule.rel_error and inquiry.reading.rel_error <= rule.rel_error
+        met = met or (stopped_by == "replicates" and rule.replicates is None)  # it is certain
         yield attrs.evolve(
             inquiry, stopped_by="rel_error" if met and not inquiry.errand else stopped_by
         )
 
-    def job(self, inquiry: Inquiry, key: float) -> Job:
-        """Resolved, even if the part's run was done before this one began."""
-        part = next(each for each in inquiry.parts if each.key == key)
-        if key not in self.jobs or self.jobs[key].trial is None:
-            steps = advance(
-                self._job(key, part.run.seed), part.run, self._request.rule, self._pool, str
-            )  # type: ignore[arg-type]
-            self.jobs[key] = next(steps)[0]
-        return self.jobs[key]
+    def job(self, part: Errands, stage: Callable[[str], None]) -> Job:
+        """Resolved, even if the part's run was done before a checkpoint was resumed."""
+        job = self._jobs.get(part.key) or self._job(part.key, part.run.seed)
+        rule = attrs.evolve(self._request.rule, max_time=None)
+        return next(advance(job, part.run, rule, self._pool, stage))[0]
 
     def _surveyed(self, inquiry: Inquiry, stage: Callable[[str], None]) -> Inquiry:
         request, pool, notes, began = self._request, self._pool, list[str](), time.monotonic()
@@ -125,7 +123,7 @@ class Inquirer:
         request, key = self._request, errand.key
         part: Any = next((each for each in inquiry.parts if each.key == key), None)
         fresh = int(stream(request.seed, PARTS, len(inquiry.parts)).integers(2**SEED_BITS))
-        job = self.jobs.get(key) or self._job(key, part.run.seed if part else fresh)
+        job = self._jobs.get(key) or self._job(key, part.run.seed if part else fresh)
         if part is None:
             run = describe(job.kernel, request.backend, seed=job.seed, fingerprint="", settings="")
             part = Errands(key=key, run=attrs.evolve(run, cautions=(), notes=()))
@@ -134,7 +132,7 @@ class Inquirer:
         began = time.monotonic()
         try:
             for resolved, run in advance(job, part.run, rule, self._pool, stage):
-                self.jobs[key], part = resolved, attrs.evolve(part, run=run)
+                self._jobs[key], part = resolved, attrs.evolve(part, run=run)
                 yield (
                     inquiry := self._with(
                         inquiry, part, run.stopped_by not in ("interrupt", "max_time")
@@ -149,6 +147,6 @@ class Inquirer:
     def _with(self, inquiry: Inquiry, part: Errands, done: bool) -> Inquiry:
         inquiry = attrs.evolve(inquiry.having(part), errand=None if done else inquiry.errand)
         # The first few replicates of a part say nothing of its error.
-        if done or (inquiry.errand and inquiry.errand.replicates > 1):
+        if done or part.run.stopped_by == "max_time" or part.run.tally.nonzero >= _TELLING:
             return inquiry.read(self._plan.reading(inquiry.known(self._request.rule.replicates)))
         return inquiry

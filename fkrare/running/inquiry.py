@@ -16,6 +16,8 @@ from fkrare.results.reading import Reading
 from fkrare.running.doubts import TOO_SMALL, answer_doubts
 from fkrare.running.run import Run, digest_of, fingerprint
 
+_UNKNOWN = 1e3
+"""Stands for the relative error of a single replicate, as infinity cannot be multiplied by 0."""
 _HISTORY_STEP = 1.05
 """The history has a row each time that the work has grown by this."""
 
@@ -31,20 +33,19 @@ class Errands:
     def progress(self, limit: int | None) -> Progress | None:
         run, tally = self.run, self.run.tally
         if self.failure or not tally.replicates:
-            nothing = {"log_means": np.array([-math.inf]), "covariance": np.zeros((1, 1))}
+            nothing: Any = {"log_means": np.array([-math.inf]), "covariance": np.zeros((1, 1))}
             return Progress(**nothing, failure=self.failure) if self.failure else None
-        error = tally.rel_error if tally.nonzero and not run.settled else 0.0
+        log_means = tally.moments.log_means if tally.moments else np.array([tally.log_mean])
+        error = min(tally.rel_error, _UNKNOWN) if tally.nonzero and not run.settled else 0.0
+        known = tally.moments.covariance if tally.moments and tally.replicates > 1 else None
         return Progress(
-            log_means=tally.moments.log_means if tally.moments else np.array([tally.log_mean]),
-            covariance=tally.moments.covariance
-            if tally.moments and tally.replicates > 1
-            else np.full(
-                (len(tally.moments.sums) if tally.moments else 1,) * 2, min(error, 1e3) ** 2
-            ),
+            log_means=log_means,
+            covariance=np.eye(len(log_means)) * error**2 if known is None else known,
             replicates=tally.replicates,
             effort=tally.effort,
             freedom=degrees_of_freedom(tally),
             skewed=tally.is_skewed,
+            doubted=bool(set(run.warnings()) - {TOO_SMALL}),
             finished=run.settled or not tally.nonzero or tally.replicates == limit,
             trial=run.trial or (),
         )
@@ -94,8 +95,7 @@ class Inquiry:
         runs = {each.key: each.run for each in self.parts if each.run.tally.replicates}
         results = {key: run.estimate() for key, run in runs.items()}
         main = results[reading.main]
-        # A level that no path got to is the search's own concern.
-        counted = [x for x in results.values() if x.nonzero or not reading.level]
+        counted = [each for key, each in results.items() if key not in reading.unused]
         doubts = [w for each in counted for w in each.warnings if w != TOO_SMALL]
         doubts += answer_doubts(reading, [run.tally for run in runs.values()])
         last = self.work, reading.centre, reading.spread

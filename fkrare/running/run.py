@@ -55,14 +55,16 @@ class Run:
     schedule: Schedule = attrs.Factory(Schedule)
     tally: Tally = attrs.Factory(Tally)
 
+    def warnings(self) -> tuple[str, ...]:
+        return *self.cautions, *doubts(self.tally, settled=self.settled, weighted=self.weighted)
+
     def estimate(self, *more_doubts: str) -> Estimate:
         shared = attrs.fields_dict(Estimate).keys() & attrs.fields_dict(Run).keys()
-        found = doubts(self.tally, settled=self.settled, weighted=self.weighted)
         no_hits = None if self.tally.hits else "none were found or kept"
         return Estimate(
             **{name: getattr(self, name) for name in shared - {"why_no_hits"}},
             **self.tally.summary(settled=self.settled),
-            warnings=(*self.cautions, *found, *more_doubts),
+            warnings=(*self.warnings(), *more_doubts),
             learned=self.learned,
             why_no_hits=self.why_no_hits or no_hits,
         )

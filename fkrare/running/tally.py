@@ -182,7 +182,7 @@ class Tally:
     def skew(self) -> float:
         """Of the mean of the replicates."""
         mean = self.total / self.replicates
-        if self.squares < 1e-6 * mean * self.total:
+        if self.squares <= 1e-6 * mean * self.total:
             return 0.0
         return float(
             (self.cubes - 3 * mean * self.squares - mean * mean * self.total) / self.squares**1.5

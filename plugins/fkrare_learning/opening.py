@@ -16,7 +16,7 @@ from fkrare_learning import forecast
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.errors import NotLearned
 from fkrare_learning.layer import UNITS, Layer, ridge
-from fkrare_learning.network import DEGREE, GAP, GAUSSIAN, MOST_COORDINATES, Network
+from fkrare_learning.network import DEGREE, FORECASTS, GAP, GAUSSIAN, MOST_COORDINATES, Network
 from fkrare_learning.scaling import Scaling
 from fkrare_learning.scores import BEFORE, REACH, Scores, read
 from fkrare_learning.trees import Tree
@@ -101,12 +101,18 @@ class Opening:
         stride = math.sqrt(
             np.mean(np.square(np.subtract(*(scores.gap(x, BEFORE) for x in values))))
         )
-        network = network.having(
-            softening=np.array([stride / 2 if 0 < stride < math.inf else 1, 1, 1])
-        )
+        # A chain's continuous steps blur the edge, and a finer feature would only fit noise.
+        stride *= 3 if problem.process.discrete_time and not counts else 0.5
+        network = network.having(softening=np.array([stride if 0 < stride < math.inf else 1, 1, 1]))
         gap = float(np.median(scores.gap(values[0], REACH)))
         opening = cls(kernel, network, wandered[wandered.running], abs(gap) or 1.0, budget)
         opening.look_ahead(opening.wandered, problem.horizon or wandered.times.max(), 20.0, rng)
+        if problem.horizon and problem.has_numeric_state:
+            # Where the drift covers most of the gap, the rest is what the event is measured by.
+            features = opening.network.features_at(pairs[0].states, pairs[0].times)
+            if 0 < (rest := float(np.median(features[:, FORECASTS[0]]))) < opening.start_gap / 2:
+                opening.start_gap = rest
+                opening.look_ahead(opening.wandered, problem.horizon, 20.0, rng)
         return opening
 
     def blur(self, depth: float) -> float:

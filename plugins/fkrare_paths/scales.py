@@ -29,10 +29,11 @@ def default_step(problem: fk.Problem, *, sees_crossings: bool = False) -> float:
     A scheme that sees crossings between its steps is of a higher order, and need not resolve the
     way to a nearby set.
     """
-    # The tail of a steady state feels the step's error in the drift, which no bridge mends.
-    long_run = problem.excursion and problem.before is None
-    fractions = _BRIDGE_FRACTIONS if sees_crossings and not long_run else (_FRACTION, _FRACTION)
+    fractions = _BRIDGE_FRACTIONS if sees_crossings else (_FRACTION, _FRACTION)
     steps = [fractions[to_set] * scale for scale, to_set in _time_scales(problem)]
+    # The tail of a steady state feels the step's error in the drift, which no bridge mends.
+    if problem.excursion and problem.before is None:
+        steps.append(_FRACTION * _relaxation(problem))
     step = min((each for each in steps if 0 < each < math.inf), default=_FRACTION) * (1 + 1e-6)
     exponent = math.floor(math.log10(step))
     return max(rounded for digit in "125" if (rounded := float(f"{digit}e{exponent}")) <= step)
@@ -48,14 +49,17 @@ def _time_scales(problem: fk.Problem) -> Iterator[tuple[float, bool]]:
     if drift.size not in (1, size) or noise.ndim > 2 or (noise.ndim and len(noise) != size):
         return  # compiling the step will say what is wrong
     yield problem.horizon or math.inf, False
-    stiffness = np.abs(_jacobian(problem, process.drift)).sum(axis=1)
-    yield _ratio(1.0, stiffness.max()), False
+    yield _relaxation(problem), False
     if isinstance(problem.process, fk.ReflectedBrownianMotion):  # the time between two pushes
         yield _ratio(1.0, drift @ np.linalg.solve(problem.process.covariance, drift)), False
     for region in (problem.reach, problem.before):
         if isinstance(region, fk.Region):
             times = list(_times_to_enter(problem, region, np.broadcast_to(drift, size), noise))
             yield from ((time, region is problem.before) for time in times)
+
+
+def _relaxation(problem: fk.Problem) -> float:
+    return _ratio(1.0, np.abs(_jacobian(problem, free_motion(problem).drift)).sum(axis=1).max())
 
 
 def _times_to_enter(

@@ -133,8 +133,8 @@ def _splitting(
     # A pilot is a system of some thousand particles, whose relative variance is about this.
     effort = (kernel.effort - began) * sum(1 / max(each, 1e-9) for each in plan.survival) / 1000
     effort /= kernel.rel_error**2
-    if not plan.levels or math.prod(plan.survival) > _NOT_RARE:
-        return MonteCarlo(), 0.0
+    if (chance := math.prod(plan.survival)) > _NOT_RARE or not plan.levels:
+        return MonteCarlo(), effort if 0 < chance <= _NOT_RARE else 0.0
     if min(plan.survival) < _LEAP:
         return FixedEffort().following(plan), math.inf
     # RESTART kills the paths that would find a hidden route, and shows no sign of that.

@@ -21,6 +21,7 @@ from fkrare.compiler.graph.nodes import Node, needed_for
 from fkrare.compiler.graph.traced import Traced, apply, assembled, real, where
 from fkrare.feynman_kac.twisting.cells import STANDARDS
 from fkrare.feynman_kac.twisting.foresight import Foresight, favoured, pick, picked
+from fkrare.feynman_kac.twisting.leaps import Leap
 from fkrare.feynman_kac.twisting.tilts import FAMILIES
 
 _MOST_PREVIEWS = 80
@@ -31,6 +32,9 @@ _MOST_WIDENED = 8
 _TAIL = 4.0
 """The mean of what is added to the last outcome of a small count."""
 _START_FLOOR = 0.3
+_MOST_BEND, _SHORT_SPREAD = 0.5, 0.05
+"""Of log h's curvature against the noise's, which at 1 would leave no mode; and a squared tilt, in
+deviations, under which the curvature is taken to be round-off."""
 
 
 class Redrawing:
@@ -79,9 +83,19 @@ class Redrawing:
         self._widened = min(0.6, 1.5 / count) if starting and 0 < count <= _MOST_WIDENED else 0.0
         self._floor = _START_FLOOR if starting else sight.floor
         self._slopes: dict[Node, Any] = {}
+        self._leap: Leap | None = None
+        tilted = [node for node in self._pending if node.detail in FAMILIES]
+        self._is_gaussian = not starting and all(
+            node.detail == "normal"
+            and not self._thresholds[node]
+            and not (node.size is None and uses.is_amplified(node, self._results))
+            for node in tilted
+        )
         while self._pending:
             self._redraw(self._pending[0])
             del self._pending[0]
+        if self._leap:
+            self.log_weight += self._leap.log_weight
 
     def _thresholds_on(self, node: Node) -> list[Node] | None:
         if node.size is not None or node.detail not in STANDARDS:
@@ -124,8 +138,16 @@ class Redrawing:
                 return self._on_grid(node, edges, slope, source, parameters)
         if slope is None:
             return None
-        value = draw(source, law, *FAMILIES[law].tilted(slope, *parameters)).value
-        return value, -FAMILIES[law].log_ratio(value, slope, *parameters)
+        family, leap = FAMILIES[law], self._leap
+        if leap is None:
+            value = draw(source, law, *family.tilted(slope, *parameters)).value
+            return value, -family.log_ratio(value, slope, *parameters)
+        both = slope, family.limited(leap.slopes[node], math.inf, *parameters)
+        value = draw(source, law, *family.tilted(where(leap.taken, *both[::-1]), *parameters)).value
+        for k, each in enumerate(both):
+            ratio = np.sum(family.log_ratio(value, each, *parameters))
+            leap.log_ratios[k] += where(source.when, ratio, 0.0)
+        return value, 0.0
 
     def _affords(self, previews: int) -> bool:
         affords = self._previews + previews <= _MOST_PREVIEWS
@@ -240,35 +262,62 @@ class Redrawing:
         """Of the twist in each draw that is still to come, by the chain rule, each with
         the rise in that draw which would bring the twist to 0."""
         nodes = [node for node in self._pending if node.detail in FAMILIES]
+        end = self._ends([self._preview(self._results, {})])
+        if self._held is not None:
+            return {node: (x, math.inf) for node, x in self._by_draw(nodes, self._held).items()}
+        uphill, value = self._sight.slope(*end)
+        slopes = self._by_draw(nodes, uphill)
+        shifts, spread = self._shifts(slopes)
+        # If log h is a parabola that peaks at 0, as near a deadline, this is Newton's step to the
+        # mode of the twisted law. The plain slope would overshoot. For short steps it is about 1.
+        damping = 1 / (1 + spread / (1 + 2 * abs(value)))
+        if self._is_gaussian and self._sight.has_long_steps:
+            damping = self._corrected(damping, shifts, value, spread)
+            if (found := self._sight.gap(*end)) is not None:
+                toward = self._by_draw(nodes, -found[0])
+                uniform = Source(self._graph, (), Traced.of(self._graph, True)).variate("uniform")
+                worth = value + damping * spread / 2
+                self._leap = Leap.of(found[1], toward, self._shifts(toward)[1], worth, uniform)
+        room = 1 + abs(value)
+        return {
+            node: (slope * damping, where((slope > 0) & (room < math.inf), room / slope, 0.0))
+            for node, slope in slopes.items()
+        }
+
+    def _by_draw(self, nodes: Sequence[Node], gradient: Any) -> dict[Node, Any]:
+        """From a function's gradient in the step's end, its slope in each of these draws."""
         edges = np.cumsum([0, *(node.size or 1 for node in nodes)])
 
         def parts(flat: Any) -> dict[Node, Any]:
             pairs = zip(nodes, edges, strict=False)
             return {n: flat[k] if n.size is None else flat[k : k + n.size] for n, k in pairs}
 
-        uphill, value = self._held, None
-        if uphill is None:
-            uphill, value = self._sight.slope(*self._ends([self._preview(self._results, {})]))
-
         def gain(shifts: Any) -> Any:
-            return np.sum(uphill * self._ends([self._preview(self._results, {}, parts(shifts))])[0])
+            preview = self._preview(self._results, {}, parts(shifts))
+            return np.sum(gradient * self._ends([preview])[0])
 
-        slopes = parts(derivatives.gradient(gain, Traced.of(self._graph, np.zeros(edges[-1]))))
-        if value is None:
-            return {node: (slope, math.inf) for node, slope in slopes.items()}
-        spread: Any = 0.0
-        for node in nodes:
+        return parts(derivatives.gradient(gain, Traced.of(self._graph, np.zeros(edges[-1]))))
+
+    def _shifts(self, slopes: Mapping[Node, Any]) -> tuple[dict[Node, Any], Any]:
+        """How far those tilts move each draw's mean, and the variance of the linear function."""
+        shifts, spread = {}, 0.0
+        for node, slope in slopes.items():
             when, *given = (Traced.of(self._graph, x) for x in self._preview(node.operands[1:], {}))
-            variance = FAMILIES[node.detail].variance(*given)
-            spread += where(when, np.sum(slopes[node] * slopes[node] * variance), 0.0)
-        # If log h is a parabola that peaks at 0, as near a deadline, this is Newton's step to the
-        # mode of the twisted law. The plain slope would overshoot. For short steps it is about 1.
-        damping = 1 / (1 + spread / (1 + 2 * abs(value)))
-        room = 1 + abs(value)
-        return {
-            node: (slope * damping, where((slope > 0) & (room < math.inf), room / slope, 0.0))
-            for node, slope in slopes.items()
-        }
+            shifts[node] = slope * FAMILIES[node.detail].variance(*given)
+            spread += where(when, np.sum(slope * shifts[node]), 0.0)
+        return shifts, spread
+
+    def _corrected(self, step: Any, shifts: Mapping[Node, Any], value: Any, spread: Any) -> Any:
+        """The multiple of the slope, corrected by the value where the tilt leads.
+
+        On the way out of a well log h curves upward, and a chain's last steps are several
+        deviations long, so the slope at their mean would fall far short. This is the mode of the
+        twisted law if log h is the parabola through that point.
+        """
+        preview = self._preview(self._results, {}, {n: step * x for n, x in shifts.items()})
+        there = self._sight.smooth(*self._ends([preview]))[0]
+        bend = 2 * (there - value - step * spread) / (step * step * (spread + _SHORT_SPREAD))
+        return where(bend == bend, 1 / (1 - np.minimum(bend, _MOST_BEND)), step)
 
 
 def _chances(node: Node, parameters: list[Any]) -> Any:

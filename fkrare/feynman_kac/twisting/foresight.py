@@ -1,7 +1,7 @@
 """A twist inside one traced step, where it is tried at the states that the step could lead to."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,11 @@ class Foresight:
         self._numbers, self._armed = _Numbers(graph, twist.numbers), is_armed(here)
         self.floor, self.hold = Traced.of(graph, graph.setting(0, [0, 1]))
 
+    @property
+    def has_long_steps(self) -> bool:
+        """Whether any step may be several deviations long. One to a horizon is aimed as it is."""
+        return self._problem.process.discrete_time and not self._problem.at_horizon
+
     def at(self, there: Position) -> Any:
         """The twist's value at a state that the path does have."""
         states = np.reshape(Traced.of(self.graph, there.state), (1, -1))
@@ -78,14 +83,32 @@ class Foresight:
 
     def slope(self, state: Any, time: Any) -> tuple[Any, Any]:
         """The gradient at one state, flat, and the value there."""
+        return self._with_gradient(lambda states: self.smooth(states, time)[0], state)
+
+    def gap(self, state: Any, time: Any) -> tuple[Any, Any] | None:
+        """The same of the way that the target's score has left to go, if it is a formula."""
+        reach = self._problem.reach
+        if not isinstance(reach, Region) or (score := self._score(reach)) is None:
+            return None
+        low, high = reach.gap
+
+        def gap(states: Any) -> Any:
+            value = score(states, time)[0]
+            if math.isinf(low) or math.isinf(high):
+                return high - value if math.isinf(low) else value - low
+            return np.minimum(high - value, value - low)
+
+        return self._with_gradient(gap, state)
+
+    def _with_gradient(self, function: Callable[[Any], Any], state: Any) -> tuple[Any, Any]:
         values = []
 
-        def value(states: Any) -> Any:
-            values.append(self.smooth(states, time)[0])
+        def recorded(states: Any) -> Any:
+            values.append(function(states))
             return values[0]
 
         point: Any = np.reshape(Traced.of(self.graph, state), (1, -1))
-        return derivatives.gradient(value, point, tame=True)[0], values[0]
+        return derivatives.gradient(recorded, point, tame=True)[0], values[0]
 
     def bounded(self, states: Any, time: Any, *, certain: bool = True) -> Any:
         """With the true values where the path would end.
@@ -104,14 +127,20 @@ class Foresight:
         return where(reached, 0.0, where(hopeless, HOPELESS, np.minimum(values, -HOPELESS)))
 
     def _inside(self, region: Any, states: Any, time: Any) -> Any:
+        if region is None or (score := self._score(region)) is None:
+            return False
+        value = score(states, time)
+        return region.contains(value) if isinstance(region, Region) else flag(value)
+
+    def _score(self, region: Any) -> Callable[[Any, Any], Any] | None:
+        """A region's score or a predicate, as a function of states and a time."""
         function = region.score if isinstance(region, Region) else region
         if function is None:
-            return False if region is None else region.contains(states[:, 0])
+            return lambda states, time: states[:, 0]
         formula = as_formula(self._problem, function)
         if not isinstance(formula, Formula):
-            return False
-        score = formula_values(formula, states, time)[:, 0]
-        return region.contains(score) if isinstance(region, Region) else flag(score)
+            return None
+        return lambda states, time: formula_values(formula, states, time)[:, 0]
 
 
 def with_floor(weights: Any, possible: Any, floor: Any) -> Any:

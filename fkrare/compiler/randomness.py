@@ -108,15 +108,22 @@ def _references(value: Any) -> Iterable[Any]:
     if (
         compiled
         or isinstance(value, types.ModuleType)
-        or (isinstance(value, type) and in_library(value))
+        or (isinstance(value, type) and (in_library(value) or _is_scaffolding(value)))
     ):
         return ()
     slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
     return [type(value), *getattr(value, "__dict__", {}).values(), *slots]
 
 
+def _is_scaffolding(code: Any) -> bool:
+    """Whether a class or function is of a package that has no generator, and leads to thousands of
+    objects. Its instances and closures may still hold one of the user's."""
+    return package_of(code).partition(".")[0] in ("fkrare", "attr", "abc", "enum", "typing")
+
+
 def _function_references(function: types.FunctionType) -> Iterator[Any]:
-    values = [*globals_used(function).values(), function.__defaults__, function.__kwdefaults__]
+    used = () if _is_scaffolding(function) else globals_used(function).values()
+    values = [*used, function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # a variable that is not yet assigned
             values.append(cell.cell_contents)

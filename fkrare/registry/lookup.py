@@ -134,7 +134,9 @@ def _make(kind: str, spec: Any, keywords: dict[str, Any]) -> Any:
     if kind == "model":
         defaults = {key: option.default for key, option in options_of(entry.factory).items()}
         made = attrs.evolve(cast(Any, made))
-        object.__setattr__(getattr(made, "problem", made), "name", format_spec(name, defaults | options))
+        object.__setattr__(
+            getattr(made, "problem", made), "name", format_spec(name, defaults | options)
+        )
     return made
 
 

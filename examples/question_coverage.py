@@ -1,0 +1,100 @@
+"""How often the 95% intervals of each kind of question cover, with no options.
+
+Each is asked of a jump process and of a chain with a continuous state.
+
+python examples/question_coverage.py [SEEDS] [FIRST SEED] [NAME ...]
+"""
+
+import math
+import sys
+import warnings
+
+import numpy as np
+from scipy import stats
+
+import fkrare as fk
+
+QUEUE = fk.JumpProcess([1, -1], lambda x: (1.0, 2.0 * (x > 0)))
+WALK = fk.JumpProcess([1, -1], lambda x: (1.0, 2.0))
+SIZES = np.array([1, math.sqrt(2), math.sqrt(5)])
+CLAIMS = fk.JumpProcess(SIZES, lambda x: (4.0, 4.0, 4.0))
+MEMORY, DEVIATION = 0.9, 1 / math.sqrt(1 - 0.9**2)
+AUTOREGRESSION = fk.Chain(lambda x, rng: MEMORY * x + rng.normal())
+SURPLUS = fk.Chain(lambda x, rng: x + 1.5 * rng.exponential() - rng.exponential())
+LINDLEY = fk.Chain(lambda x, rng: max(x - 1.5 * rng.exponential() + rng.exponential(), 0.0))
+
+
+def autoregression_passage(level):
+    """From 0, by Gauss-Legendre quadrature of the equation for the mean."""
+    nodes, weights = np.polynomial.legendre.leggauss(300)
+    half = (level + 8 * DEVIATION) / 2
+    states, weights = level + half * (nodes - 1), half * weights
+    moves = stats.norm.pdf(states - MEMORY * states[:, np.newaxis]) * weights
+    return 1 + stats.norm.pdf(states) * weights @ np.linalg.solve(np.eye(300) - moves, np.ones(300))
+
+
+def claims_quantile(probability):
+    counts = np.indices((30, 30, 30)).reshape(3, -1)
+    order = np.argsort(-(totals := SIZES @ counts))
+    tails = np.cumsum(stats.poisson.pmf(counts, 4).prod(axis=0)[order])
+    return totals[order][tails <= probability][-1]
+
+
+def lindley_excursion(level):
+    """From 0, to the level before 0 again. Both overshoots are exponential."""
+    rise, fall, root = 1 / (1 - 1 / 3), 1 / (1 + 1.5 / 3), 1 / 3
+    # exp(root * x) is a martingale. The first step that leaves 0 ends at a unit exponential.
+    inside = (1 - math.exp((root - 1) * level)) / (1 - root) - fall * (1 - math.exp(-level))
+    return math.exp(-level) + inside / (rise * math.exp(root * level) - fall)
+
+
+def cases():
+    ruin = fk.Problem(SURPLUS, start=20.0, reach=fk.Below(0), horizon=math.inf)
+    busy = {"start": 0, "before": fk.Below(0), "excursion": True}
+    loss = fk.Problem(SURPLUS, start=0.0, reach=fk.Below(-1), before=fk.Above(10))
+    total = fk.Problem(CLAIMS, start=0.0, reach=fk.Above(1), horizon=1)
+    # The same martingale gives the chance of a loss before a gain of 10.
+    gain, aim = math.exp(-10 / 3) / 1.5, 1e-4
+    high = fk.Above(3.5 * DEVIATION)
+    return {
+        "steady-jump": (fk.SteadyState(QUEUE, start=0, inside=fk.Above(15)), 2.0**-15),
+        "steady-chain": (
+            fk.SteadyState(AUTOREGRESSION, start=0.0, inside=high),
+            stats.norm.sf(3.5),
+        ),
+        "passage-jump": (fk.FirstPassage(QUEUE, start=0, reach=fk.Above(15)), 2.0**16 - 17),
+        "passage-chain": (
+            fk.FirstPassage(AUTOREGRESSION, start=0.0, reach=high),
+            autoregression_passage(high.level),
+        ),
+        "quantile-jump": (fk.Quantile(total, 1e-3), claims_quantile(1e-3)),
+        "quantile-chain": (fk.Quantile(loss, aim), -3 * math.log(((1 - gain) / aim + gain) / 1.5)),
+        "excursion-jump": (fk.Problem(QUEUE, reach=fk.Above(15), **busy), 1 / (2**15 - 1)),
+        "excursion-chain": (
+            fk.Problem(LINDLEY, reach=fk.Above(20), **busy | {"start": 0.0}),
+            lindley_excursion(20),
+        ),
+        "ever-jump": (fk.Problem(WALK, start=0, reach=fk.Above(12), horizon=math.inf), 2.0**-12),
+        "ever-chain": (ruin, math.exp(-20 / 3) / 1.5),
+    }
+
+
+def main(seeds=400, first=0, *names):
+    warnings.simplefilter("ignore", fk.FkrareWarning)
+    known = cases()
+    print("| question | covered | mean z | deviation of z | warned |\n" + "|---" * 5 + "|")
+    for name in names or known:
+        question, answer = known[name]
+        numbers = range(int(first), int(first) + int(seeds))
+        results = [fk.estimate(question, rng=seed, workers=1) for seed in numbers]
+        intervals = [each.confidence_interval() for each in results]
+        covered = np.mean([each.low <= answer <= each.high for each in intervals])
+        z = np.array([(each.value - answer) / each.std_error for each in results])
+        warned = sum(bool(each.warnings) for each in results)
+        print(
+            f"| {name} | {covered:.1%} | {z.mean():+.2f} | {z.std():.2f} | {warned} |", flush=True
+        )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

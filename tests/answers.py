@@ -33,6 +33,20 @@ def assert_estimates(answer, problem, algorithm="auto", backend="auto", precisio
     return result
 
 
+def assert_answers(answer, question, algorithm="auto", backend="auto", precision=ROUGH):
+    result = fk.estimate(question, algorithm, backend, rel_error=precision, rng=1, workers=1)
+    assert_close(result.value, result.std_error, answer, precision)
+    return result
+
+
+def birth_and_death(rates, size):
+    """The stationary law on the states below `size`, and the rates up."""
+    up, down = (each + np.zeros(size) for each in rates(np.arange(size, dtype=float)))
+    logs = np.append(0, np.cumsum(np.log(up[:-1] / down[1:])))
+    masses = np.exp(logs - logs.max())
+    return masses / masses.sum(), up
+
+
 def ruin(up, top, start=1):
     """A walk of steps +1 and -1 reaches `top` before 0."""
     odds = (1 - up) / up

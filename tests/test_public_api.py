@@ -13,6 +13,7 @@ from fkrare.problems.orthant import OrthantCosts
 from fkrare.registry.catalogue import KINDS, catalogue
 from fkrare.results.estimate import PeakPopulation
 from fkrare.results.groups import Groups
+from fkrare.results.reading import Curve
 from fkrare.results.reference import Bias, Reference
 from fkrare.results.timing import Timing
 from fkrare_learning.importance import Importance
@@ -20,13 +21,14 @@ from fkrare_learning.importance import Importance
 PINNED = Path(__file__).with_name("public_api.txt")
 MODULES = ["fkrare", "fkrare.compiled", "fkrare.testing"]
 MODULES += ["fkrare_exact", "fkrare_learning", "fkrare_tilting", "fkrare_particles"]
-MADE_BY_FKRARE = {"Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
+MADE_BY_FKRARE = {"Answer", "Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
 MADE_BY_FKRARE |= {"Particles", "Position", "RateFunction", "Routine", "Verdict"}
 HANDED_OUT = {
     "Estimate.timing": (Timing, "times probabilities log_probabilities rel_errors"),
     "Estimate.importance": (Importance, "plot"),
     "Estimate.groups": (Groups, "size log_means"),
     "Estimate.peak_population": (PeakPopulation, "mean deviation maximum"),
+    "Answer.curve": (Curve, "levels probabilities log_probabilities rel_errors log_band"),
     "Comparison.biases[0]": (Bias, "value low high"),
     "Comparison.reference": (
         Reference,

@@ -116,9 +116,8 @@ def estimate(
     own = lookup.require_problem(question.problem if question else problem)
     request = Request(own, question, algorithm, backend, rule, seed, hits, trajectories, progress)
     mismatches = mismatches_of(own)
-    if saved and saved.mismatches:
-        identity = fingerprint_of(question) if question else fingerprint(own)
-        mismatches |= saved.mismatches if saved.fingerprint == identity else {}
+    if saved and saved.mismatches and saved.fingerprint == fingerprint_of(problem):
+        mismatches |= saved.mismatches
     while True:
         try:
             result = (_inquire if question else _run)(request, keeper, pools())

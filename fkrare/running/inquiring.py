@@ -66,11 +66,10 @@ class Inquirer:
             if inquiry.reading is None:
                 raise out_of_time(rule, "there was an answer. Allow more time.") from None
         assert inquiry.reading is not None
-        met = rule.rel_error and inquiry.reading.rel_error <= rule.rel_error
-        met = met or (stopped_by == "replicates" and rule.replicates is None)  # it is certain
-        yield attrs.evolve(
-            inquiry, stopped_by="rel_error" if met and not inquiry.errand else stopped_by
-        )
+        # With no limit met, there was nothing left to do: the answer is certain.
+        certain = stopped_by == "replicates" and rule.replicates is None
+        met = certain or (rule.rel_error and inquiry.reading.rel_error <= rule.rel_error)
+        yield attrs.evolve(inquiry, stopped_by="rel_error" if met else stopped_by)
 
     def job(self, part: Errands, stage: Callable[[str], None]) -> Job:
         """Resolved, even if the part's run was done before a checkpoint was resumed."""
@@ -139,7 +138,9 @@ class Inquirer:
                     )
                 )
         except SimulationError as failure:
-            if part.run.algorithm or not job.part.optional or "max_time" in str(failure):
+            if "max_time" in str(failure):  # a pilot that needs more time than is left says so
+                raise TimeoutError from None
+            if part.run.algorithm or not job.part.optional:
                 raise
             run = attrs.evolve(part.run, seconds=time.monotonic() - began)
             yield self._with(inquiry, Errands(key=key, run=run, failure=str(failure)), True)

@@ -119,6 +119,8 @@ class Inquiry:
 
 def fingerprint_of(question: Any) -> str:
     """It changes with the question's kind and fields, as a problem's does."""
+    if isinstance(question, Problem):
+        return fingerprint(question)
     given = (getattr(question, field.name) for field in attrs.fields(type(question)) if field.init)
     parts = [fingerprint(each) if isinstance(each, Problem) else each for each in given]
     return digest_of([type(question).__name__, fingerprint(question.problem), parts])

@@ -13,7 +13,7 @@ from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
 from fkrare.running.estimate import estimate
-from fkrare.running.run import fingerprint
+from fkrare.running.inquiry import fingerprint_of
 from fkrare.testing.common import ConformanceError, check_pickling, check_seeding, require
 from fkrare.testing.known import Case, diffusion_cases, discrete_cases
 
@@ -46,10 +46,13 @@ def check_backend(
 def check_model(
     model: str | Problem, probability: float, *, rel_error: float = 0.02, **options: Any
 ) -> None:
-    """That it has this probability, and can go to a worker. Other keywords go to `fk.estimate`."""
-    problem = model if isinstance(model, Problem) else lookup.model(model)
+    """That it has this probability, or as a question this value, and can go to a worker.
+
+    Other keywords go to `fk.estimate`.
+    """
+    problem = lookup.model(model) if isinstance(model, str) else model
     if isinstance(model, str):
-        same = fingerprint(lookup.model(model)) == fingerprint(problem)
+        same = fingerprint_of(lookup.model(model)) == fingerprint_of(problem)
         require(same, f"The model {model} is not the same problem each time that it is made.")
     try:
         cloudpickle.loads(cloudpickle.dumps(problem))
@@ -77,7 +80,7 @@ def _check_cases(
 
 def _require_close(subject: str, result: Estimate, answer: float, bias: float) -> None:
     allowed = 4 * result.std_error + (bias + 1e-12) * answer
-    close = result.nonzero and abs(result.probability - answer) <= allowed
+    close = result.nonzero and abs(result.value - answer) <= allowed
     require(close, f"{subject} is biased: it gives {result.headline}, not {answer:.6g}.")
 
 

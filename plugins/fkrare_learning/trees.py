@@ -27,6 +27,12 @@ def coordinates(particles: fk.Particles) -> Any:
     return np.zeros((len(states), 0)) if states.dtype == object else states.reshape(len(states), -1)
 
 
+def weight_column(particles: fk.Particles) -> int:
+    """The place of the log-weight in their table."""
+    numbered = np.arange(particles.table.shape[1], dtype=float)[np.newaxis]
+    return int(particles.with_table(numbered).log_weights[0])
+
+
 def twist_values(particles: fk.Particles) -> Any:
     """Those of the twist that they were run with, or the true ones where paths have ended."""
     ended = np.where(particles.reached, 0, -math.inf)

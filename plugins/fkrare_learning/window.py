@@ -22,6 +22,7 @@ from fkrare.compiled import (
     load_lane,
     store_lane,
 )
+from fkrare_learning.trees import weight_column
 
 _ABOVE, _BELOW = math.log(2.0), math.log(1 / 3)
 """The window, about the answer. A particle that leaves it is brought back to its middle."""
@@ -85,7 +86,7 @@ def run(
         levels=np.append(levels, 0.0),
         tallies=np.zeros((len(levels) + 2, 3)),
         uniforms=np.empty(_UNIFORMS),
-        weight=int(roots.with_table(np.arange(columns, dtype=float)[np.newaxis]).log_weights[0]),
+        weight=weight_column(roots),
         centre=float(centre),
         stride=int(stride),
     )

@@ -1,0 +1,101 @@
+"""Levels, against inverted closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fkrare as fk
+from answers import ROUGH, assert_close, ruin
+
+WALK = fk.JumpProcess([1, -1], lambda x, down: (1.0, down))
+SURPLUS = fk.Chain(lambda x, rng: x + 1.5 * rng.exponential() - rng.exponential())
+
+
+def overflow(down):
+    event = {"reach": fk.Above(2), "before": fk.Below(0), "parameters": {"down": down}}
+    return fk.Problem(WALK, start=1, **event)
+
+
+def assert_quantile(problem, probability, log_tail, algorithm="auto"):
+    """The error is held to the probability at the level, and so is each point of the curve."""
+    question = fk.Quantile(problem, probability)
+    result = fk.estimate(question, algorithm, rel_error=ROUGH, rng=1, workers=1)
+    here, further = (log_tail(result.value + each) for each in (0, result.std_error))
+    assert_close(math.exp(here), probability * abs(further - here), probability, 1.1 * ROUGH)
+    curve = result.curve
+    assert np.all(abs(curve.log_probabilities - log_tail(curve.levels)) < 4 * curve.rel_errors)
+    assert curve.rel_errors.max() < 0.5
+    assert curve.log_probabilities[0] > min(math.log(probability) / 3, -4)
+    return result
+
+
+def test_the_level_that_brownian_motion_passes_once_in_1e12():
+    highest = fk.Problem(fk.BrownianMotion(), start=0, reach=fk.Above(1), horizon=1)
+    assert_quantile(highest, 1e-12, lambda x: math.log(2) + stats.norm.logsf(x), "learned")
+
+
+def test_the_capital_against_ruin_at_any_time_is_a_negative_level():
+    loss = fk.Problem(SURPLUS, start=0.0, reach=fk.Below(-1), horizon=math.inf)
+    result = assert_quantile(loss, 1e-4, lambda x: x / 3 - math.log(1.5), "restart")
+    interval = result.confidence_interval()
+    assert interval.low < result.value < interval.high < 0
+
+
+@pytest.mark.parametrize("probability", [0.9, 1e-3])
+def test_a_level_at_the_horizon_far_from_the_start(probability):
+    drifting = fk.Chain(lambda x, rng: x + 10 + rng.normal())
+    end = fk.Problem(drifting, start=0.0, reach=fk.Above(0), horizon=9, at_horizon=True)
+    assert_quantile(end, probability, lambda x: stats.norm.logsf(x, 90, 3), "monte-carlo")
+
+
+def test_a_heavy_tail():
+    claim = fk.Problem(
+        fk.Chain(lambda x, rng: rng.pareto(2.5)), start=0.0, reach=fk.Above(1), horizon=1
+    )
+    assert_quantile(claim, 1e-3, lambda x: -2.5 * np.log1p(x))
+
+
+@pytest.mark.parametrize(("probability", "level"), [(1e-9, 30), (1.3e-3, 10), (0.5, 2)])
+def test_the_least_buffer_is_a_whole_number(probability, level):
+    result = fk.estimate(fk.Quantile(overflow(2.0), probability), rel_error=ROUGH, rng=1, workers=1)
+    assert result.value == level
+    assert result.std_error < 0.01
+    assert_close(
+        result.probability, result.probability * result.rel_error, ruin(1 / 3, level), ROUGH
+    )
+
+
+def test_a_level_too_near_to_call_has_both_in_its_interval():
+    question = fk.Quantile(overflow(2.0), ruin(1 / 3, 8))
+    result = fk.estimate(question, rng=1)
+    interval = result.confidence_interval(0.9999)
+    assert (interval.low, interval.high) == (8, 9)
+    assert result.std_error > 0
+
+
+def test_a_lattice_finer_than_the_error():
+    result = fk.estimate(fk.Quantile(overflow(1.1), 1e-3), rel_error=0.01, rng=1, workers=1)
+    assert result.value == math.ceil(math.log(0.1 / 1e-3 + 1) / math.log(1.1))
+
+
+def test_a_level_that_cannot_be_passed_is_the_answer_with_a_warning():
+    heads = fk.Chain(lambda x, rng: x + (rng.random() < 0.5))
+    question = fk.Quantile(fk.Problem(heads, start=0, reach=fk.Above(3), horizon=4), 1e-6)
+    with pytest.warns(fk.FkrareWarning, match="No path was found to get beyond the level 4"):
+        assert fk.estimate(question, "learned", rng=1).value == 5
+
+
+@pytest.mark.parametrize(
+    ("problem", "probability", "message"),
+    [
+        (overflow(2.0), 1, "between 0 and 1"),
+        (overflow(2.0), "1e-9", "between 0 and 1"),
+        ("tandem-queue", 0.1, "of an fk.Problem"),
+        (fk.Problem(SURPLUS, start=0.0, reach=fk.Outside(-3, 3), horizon=9), 0.1, "absolute value"),
+    ],
+)
+def test_bad_input(problem, probability, message):
+    with pytest.raises(fk.ProblemError, match=message):
+        fk.Quantile(problem, probability)

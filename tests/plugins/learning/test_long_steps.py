@@ -1,0 +1,44 @@
+"""Chains whose event comes in steps of several deviations, or against a strong drift."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fkrare as fk
+from answers import ROUGH, assert_estimates, assert_mean, reference
+from fkrare.running.job import stream
+from fkrare_learning.opening import Opening
+from fkrare_learning.scores import Scores
+
+
+def test_a_chain_that_forgets_gets_there_in_one_leap():
+    problem = fk.Problem(
+        fk.Chain(lambda x, rng: rng.normal()), start=0.0, reach=fk.Above(6), horizon=50
+    )
+    assert_estimates(50 * stats.norm.sf(6), problem, "learned", precision=ROUGH)
+
+
+def test_the_weights_of_a_leap_are_those_of_its_mixture(rng):
+    reach = fk.Above(3, lambda x: x[0] + x[1])
+    chain = fk.Chain(lambda x, rng: (x[0] + rng.normal(), x[1] + rng.normal(0, 2)))
+    kernel = fk.kernel(fk.Problem(chain, start=(0.0, 0.0), reach=reach, horizon=9))
+    twisted = kernel.twisted(lambda x: 0.2 * (x[0] - x[1]) - 2.5)
+    moved = twisted.step(twisted.start(400_000, rng), 1, rng)
+    weights = np.exp(moved.log_weights)
+    assert_mean(weights, 1.0)
+    assert_mean(weights * moved.reached, stats.norm.sf(3 / 5**0.5))
+    assert moved.reached.mean() > 0.25
+
+
+def test_a_drift_that_covers_most_of_the_gap():
+    chain = fk.Chain(lambda x, rng: x + 10 + rng.normal())
+    problem = fk.Problem(chain, start=0.0, reach=fk.Above(108), horizon=9, at_horizon=True)
+    assert_estimates(stats.norm.sf(6), problem, "learned")
+
+
+@pytest.mark.parametrize("seed", [7, 8, 9, 11])
+def test_a_guess_that_overshoots_does_not_displace_one_with_few_hits(seed):
+    """With these seeds, the subsolution at its full strength finds only a very unlikely route."""
+    problem, rng = fk.model("ou-4d"), stream(seed, 0)
+    opening = Opening.of(fk.kernel(problem), Scores.of(problem, None), rng)
+    assert abs(opening.first_paths(rng)[0].log_probability - np.log(reference("ou-4d:n=40"))) < 4

@@ -15,9 +15,11 @@ import fkrare as fk
 from fkrare_learning.layer import Layer
 from fkrare_learning.scaling import Scaling
 from fkrare_learning.scores import BEFORE, REACH, Scores, read
-from fkrare_learning.trees import Tree, coordinates
+from fkrare_learning.trees import Tree, coordinates, untwisted
 
 _RUNS = 6
+_OVERSHOT = -1.0
+"""Nats. A lower residual may be the runs' fault, and not the value's."""
 _INSTANT = 0.1
 """The time derivative is a difference over this part of the wait for a jump."""
 
@@ -76,24 +78,45 @@ def on_the_way(kernel: fk.Kernel, picks: Sequence[tuple[Tree, Any]], rng: Any) -
 
 
 def runs(
+    kernels: tuple[fk.Kernel, fk.Kernel],
+    particles: fk.Particles,
+    steps: int,
+    reader: Callable[..., Any],
+    layer: Layer,
+    rng: Any,
+) -> Moves:
+    """A few runs of each particle, on a twisted kernel or a flat one. `reader` is `Scaling.read`.
+
+    Where the layer is far too steep, twisted runs overshoot and find too little. The fit would
+    answer by making it steeper still, until a false wall shut paths out of states that matter.
+    An estimate is seldom too high, so those states are run plainly too, and the better runs count.
+    """
+    found = _runs(kernels[0], particles, steps, reader, rng)
+    residuals = np.nan_to_num(found.residuals(layer)[0], nan=-math.inf)
+    (poor,) = np.nonzero(residuals < _OVERSHOT)
+    if len(poor):
+        plain = _runs(kernels[1], untwisted(kernels[1], particles[poor], rng), steps, reader, rng)
+        better = plain.residuals(layer)[0] > residuals[poor]
+        for name in ("features", "log_weights", "unknown"):
+            getattr(found, name)[poor[better]] = getattr(plain, name)[better]
+    kept = found.log_weights.max(axis=1) > -math.inf
+    return Moves(*(each[kept] for each in attrs.astuple(found, recurse=False)[:4]))
+
+
+def _runs(
     kernel: fk.Kernel, particles: fk.Particles, steps: int, reader: Callable[..., Any], rng: Any
 ) -> Moves:
-    """A few runs of each particle, on a twisted kernel. `reader` is as `Scaling.read`."""
     count = len(particles)
     launched = particles[np.repeat(np.arange(count), _RUNS)]
     launched.log_weights[:] = 0
     moved = kernel.step(launched, steps, rng)
     (here, _), (there, ends) = reader(particles), reader(moved)
-    log_weights = (moved.log_weights + np.where(moved.running, 0, ends) - math.log(_RUNS)).reshape(
-        count, -1
-    )
-    features = np.concatenate([here[:, np.newaxis], there.reshape(count, _RUNS, -1)], axis=1)
-    kept = log_weights.max(axis=1) > -math.inf
+    log_weights = moved.log_weights + np.where(moved.running, 0, ends) - math.log(_RUNS)
     return Moves(
-        features[kept],
-        log_weights[kept],
-        moved.running.reshape(count, -1)[kept],
-        kept[kept] / count,
+        np.concatenate([here[:, np.newaxis], there.reshape(count, _RUNS, -1)], axis=1),
+        log_weights.reshape(count, -1),
+        moved.running.reshape(count, -1),
+        np.full(count, 1 / count),
     )
 
 

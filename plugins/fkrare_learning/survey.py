@@ -9,7 +9,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning.ensemble import Ensemble
-from fkrare_learning.trees import Tree, weight_column
+from fkrare_learning.trees import Tree, untwisted
 
 TEMPER = 0.8
 """The twist is weaker by this part, so paths stay near the start, and selection alone takes them
@@ -59,11 +59,7 @@ class Survey:
 
 def _arrive(kernel: fk.Kernel, particles: fk.Particles, effort: float, rng: Any) -> Any:
     """Which twisted particles get to the target on the plain kernel, within an effort."""
-    plain, began = kernel.start(1, rng), kernel.effort
-    # A twist only adds columns, just before the log-weight.
-    added = particles.table.shape[1] - plain.table.shape[1]
-    table = np.delete(particles.table, weight_column(plain) + np.arange(added), axis=1)
-    moved, steps = plain.with_table(table), 4
+    moved, began, steps = untwisted(kernel, particles, rng), kernel.effort, 4
     while moved.running.any() and kernel.effort - began < effort and steps < kernel.max_steps:
         moved, steps = kernel.step(moved, steps, rng), math.ceil(1.5 * steps)
     return moved.reached

@@ -338,5 +338,6 @@ class Training:
             return self._jumps.equations(particles, self._scaling, self._fit.layer), self.length
         # Over a run the twist should do about as much as the noise, or the noise would dominate.
         steps = math.ceil(self.length / (3 * max(self._depth, 10)))
-        twisted = kernel.twisted(self._network(1e-6))
-        return moves.runs(twisted, particles, steps, self._read, rng), self.length / steps
+        kernels = kernel.twisted(self._network(1e-6)), kernel
+        found = moves.runs(kernels, particles, steps, self._read, self._fit.layer, rng)
+        return found, self.length / steps

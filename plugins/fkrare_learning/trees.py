@@ -33,6 +33,14 @@ def weight_column(particles: fk.Particles) -> int:
     return int(particles.with_table(numbered).log_weights[0])
 
 
+def untwisted(kernel: fk.Kernel, particles: fk.Particles, rng: Any) -> fk.Particles:
+    """Twisted particles, as the plain kernel takes them."""
+    plain = kernel.start(1, rng)
+    # A twist only adds columns, just before the log-weight.
+    added = weight_column(plain) + np.arange(particles.table.shape[1] - plain.table.shape[1])
+    return plain.with_table(np.delete(particles.table, added, axis=1))
+
+
 def twist_values(particles: fk.Particles) -> Any:
     """Those of the twist that they were run with, or the true ones where paths have ended."""
     ended = np.where(particles.reached, 0, -math.inf)

@@ -130,8 +130,12 @@ def twist_slopes(here: fk.Position) -> list[Any]:
 
 
 def twisted_speed(drift: float, slope: float, block: float) -> float:
-    """In units of the noise. The twist moves a block's end by three deviations at most."""
-    limit = 3 / math.sqrt(block)
+    """In units of the noise. The twist moves a block's end by 1.5 deviations at most.
+
+    Blocks are short enough to need no more. Beside `before` the slope grows without bound, but a
+    path that avoids it only goes about 1.25 deviations, and a harder push gives a heavy tail.
+    """
+    limit = 1.5 / math.sqrt(block)
     return drift + min(max(slope, -limit), limit)
 
 

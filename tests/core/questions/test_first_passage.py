@@ -60,7 +60,8 @@ def test_a_change_of_wells():
     grid = np.linspace(-3, 1, 400_001)
     height = 2 * (grid**4 / 4 - grid**2 / 2) / 0.15**2
     inner = integrate.cumulative_trapezoid(np.exp(-height), grid, initial=0)
-    answer = 2 / 0.15**2 * integrate.trapezoid((np.exp(height) * inner)[grid >= -1], dx=1e-5)
+    ahead = grid >= -1
+    answer = 2 / 0.15**2 * integrate.trapezoid(np.exp(height[ahead]) * inner[ahead], dx=1e-5)
     question = fk.FirstPassage(fk.Diffusion(lambda x: x - x**3, 0.15), start=-1, reach=fk.Above(1))
     assert_answers(answer, question, "learned", "euler-bridge:dt=0.005")
 

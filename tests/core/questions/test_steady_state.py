@@ -117,7 +117,8 @@ def test_a_predicate_with_parameters_and_a_random_start():
 
 
 def test_a_region_that_is_nearly_always_occupied():
-    result = assert_answers(31 / 32, fk.SteadyState(QUEUE, start=500, inside=fk.Below(4)))
+    question = fk.SteadyState(QUEUE, start=500, inside=fk.Below(4))
+    result = assert_answers(31 / 32, question, precision=3e-4)
     rate = result.quantities["entry_rate"]
     assert_close(rate.value, rate.std_error, 2.0**-5, 0.012)
     assert result.confidence_interval().high <= 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import fkrare as fk
 from answers import ROUGH, assert_estimates, assert_mean, reference
@@ -34,6 +34,15 @@ def test_a_drift_that_covers_most_of_the_gap():
     chain = fk.Chain(lambda x, rng: x + 10 + rng.normal())
     problem = fk.Problem(chain, start=0.0, reach=fk.Above(108), horizon=9, at_horizon=True)
     assert_estimates(stats.norm.sf(6), problem, "learned")
+
+
+def test_a_start_where_the_probability_is_flat_gets_no_false_wall_beside_it():
+    """Most likely paths first dip toward `before`. The step's bias is under 1%."""
+    process, edges = fk.Diffusion(lambda x: -x, 1.0), special.erfi([0.1, 0.56, 4])
+    problem = fk.Problem(process, start=0.56, reach=fk.Above(4), before=fk.Below(0.1))
+    answer = (edges[1] - edges[0]) / (edges[2] - edges[0])
+    result = assert_estimates(answer, problem, "learned", "euler-bridge:dt=0.001", ROUGH)
+    assert -4 < result.importance(0.25) - result.importance(0.56) < 0  # truly -1.2
 
 
 @pytest.mark.parametrize("seed", [7, 8, 9, 11])

@@ -28,7 +28,7 @@ def problem(process=WALK, **changes):
         (lambda: problem(before=None), "never end"),
         (lambda: problem(horizon=-1), "negative"),
         (lambda: problem(horizon=2.5), "whole number"),
-        (lambda: problem(horizon=np.inf), "finite"),
+        (lambda: problem(horizon=np.nan), "NaN"),
         (lambda: problem(at_horizon=True), "needs a `horizon`"),
         (lambda: problem(importance=3), "must be a function"),
         (lambda: problem(importance=lambda x, mu: x, parameters={"muu": 1}), "mean 'muu'"),

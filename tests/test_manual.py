@@ -19,6 +19,7 @@ PAGES = [
 ]
 EXAMPLES = {
     "calibration.py": ["4", "restart"],
+    "hard_coverage.py": ["2", "epidemic"],
     "hard_problems.py": ["1", "duplex"],
     "hidden_routes.py": ["1", "2"],
     "importance_sampling_fails.py": [],

@@ -59,6 +59,8 @@ class Ensemble:
     lightest : float, optional
         The log of a weight. With it the selection is blind: it spreads the population over all
         the particles that are heavier, and whose twist is low enough to be far too low.
+    roots : Particles, optional
+        In place of the problem's start. They may differ in time, and the cells then do too.
     """
 
     size: int
@@ -72,11 +74,16 @@ class Ensemble:
     stall: int = _MOST_GENERATIONS
     generations: int = _MOST_GENERATIONS
     lightest: float | None = None
+    roots: fk.Particles | None = None
 
     def run(self, kernel: fk.Kernel, rng: np.random.Generator) -> Tree:
         """On a twisted kernel."""
-        began, count = kernel.effort, self.size * STARTS if callable(kernel.problem.start) else 1
-        moved = kernel.start(count, rng)
+        began = kernel.effort
+        if self.roots is None:
+            moved = kernel.start(self.size * STARTS if callable(kernel.problem.start) else 1, rng)
+        else:
+            moved = kernel.step(self.roots, 1, rng)  # which gives them this twist's values
+        count = len(moved)
         logs = moved.log_weights - math.log(count)
         generations = [(moved, np.full(count, -1), moved.log_weights, logs, np.zeros(count))]
         first, steps, banked, pace, highs = 0, 0, -math.inf, math.inf, list[float]()
@@ -133,9 +140,11 @@ class Ensemble:
         """
         masses = np.exp(np.maximum(logs, -600))
         shares, bins = (1 - self.exploring) * masses, _bins(values, coordinates(particles))
-        for _ in range(_PROJECTIONS):
+        for number in range(_PROJECTIONS):
             picks = rng.permutation(len(bins))[:2]
             cells = bins[picks[0]] * _BINS + bins[picks[-1]]
+            if self.roots is not None and (number or len(bins) < 3):
+                cells = bins[picks[0]] * _BINS + _bins(particles.times, values[:, np.newaxis])[0]
             totals = np.bincount(cells, masses)
             wanted = totals ** (_TEMPER if self.lightest is None else _TEMPER / 4)
             wanted *= self.exploring / _PROJECTIONS / wanted.sum()

@@ -44,6 +44,8 @@ class Network(fk.Twist):
     last
         For a chain with a horizon. If it is positive, the value there is minus this times the
         square of the scaled gap. No fit sees those values, yet their slope aims the last step.
+    least
+        If the event can be waited for, what waiting is worth. No value is lower.
     forecast
         With a horizon, the table that `forecast.tabulate` gives.
     """
@@ -70,6 +72,8 @@ class Network(fk.Twist):
         if "last" in numbers:
             ended = (time >= self.horizon) & (numbers["last"][0] > 0)
             total = np.where(ended, -numbers["last"][0] * features[:, GAUSSIAN], total)
+        if "least" in numbers:
+            total = np.maximum(total, numbers["least"][0])
         return np.minimum(total, 0.0)
 
     def seasons(self, time: Any) -> Any:

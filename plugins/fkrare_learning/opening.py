@@ -5,6 +5,7 @@ arrive. The guess is the user's importance if there is one, and then the gap to 
 """
 
 import math
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -55,13 +56,17 @@ class _Guess(fk.Twist):
 
 @attrs.define
 class Opening:
-    """`wandered` are running particles of the process as it is, but that it avoids `before`."""
+    """`wandered` are running particles of the process as it is, but that it avoids `before`.
+
+    Its trees grow from `roots` if there are any, and otherwise from the problem's start.
+    """
 
     kernel: fk.Kernel
     network: Network
     wandered: fk.Particles
     start_gap: float
     budget: float
+    roots: fk.Particles | None = None
 
     @classmethod
     def of(cls, kernel: fk.Kernel, scores: Scores, rng: Any) -> "Opening":
@@ -72,6 +77,8 @@ class Opening:
         numbers = {"softening": np.ones(3)}
         if problem.horizon:
             numbers["forecast"] = forecast.blank(scores, size)
+        if problem.horizon and not problem.at_horizon:
+            numbers["least"] = np.array([-sys.float_info.max])
         if problem.horizon and problem.process.discrete_time:
             numbers["last"] = np.zeros(1)
         if size > MOST_COORDINATES:
@@ -157,9 +164,11 @@ class Opening:
                 )
         self.network = network
 
-    def begin(self, rng: np.random.Generator) -> tuple[Tree, Scaling, Layer, Layer]:
-        """The first tree with hits, the scaling that it suggests, the guess, and a linear fit."""
-        (tree, guess), problem = self.first_paths(rng), self.kernel.problem
+    def begin(
+        self, tree: Tree, guess: fk.Twist, rng: np.random.Generator, *, timeless: bool
+    ) -> tuple[Scaling, Layer, Layer]:
+        """From the first paths: the scaling that they suggest, the guess, and a linear fit."""
+        problem = self.kernel.problem
         particles, returns, depth = tree.particles, tree.log_returns, max(-tree.log_probability, 5)
         (running,) = np.nonzero(particles.running)
         ancestors = running[returns[running] > -math.inf]
@@ -169,13 +178,9 @@ class Opening:
         instant = 0.1 * step if isinstance(problem.process, fk.JumpProcess) else 1.0
         near = np.append(rng.choice(ancestors, len(running) // 2), running)
         self.look_ahead(particles[near], duration, depth, rng, instant)
-        parts = *problem.process.functions().values(), problem.reach, problem.before
-        timed = (
-            any(map(problem.depends_on_time, parts))
-            or tree.quantile(particles.times, 0.95) > _EARLY * horizon
-        )
+        timed = depends_on_time(problem) or tree.quantile(particles.times, 0.95) > _EARLY * horizon
         samples = particles[ancestors], particles[running], self.wandered
-        scaling = Scaling.of(self.network, samples, self.blur(depth), timed=timed)
+        scaling = Scaling.of(self.network, samples, self.blur(depth), timed=timed and not timeless)
         scaled, one = scaling.read(particles, tree.log_probability)[0], self.network.constant
         features = scaled[:, : len(scaling.centre)]
         if isinstance(guess, Network) and scaling.used[guess.numbers["linear"] != 0].all():
@@ -187,7 +192,7 @@ class Opening:
         changes = np.zeros((2, scaled.shape[1]))
         changes[0, len(linear) + one] = errors.mean()
         changes[1, : len(linear)] = ridge(features[ancestors], errors, one)
-        return tree, scaling, guessed.moved(changes[0]), guessed.moved(changes[1])
+        return scaling, guessed.moved(changes[0]), guessed.moved(changes[1])
 
     def first_paths(self, rng: Any, deepest: float = math.inf) -> tuple[Tree, fk.Twist]:
         """A tree with hits, and the guess that gave it.
@@ -213,6 +218,11 @@ class Opening:
             found, key=lambda each: each[0].log_probability - math.log(1 + each[0].variance) / 2
         )
 
+    def hurried(self, deepest: float, rng: Any) -> Tree | None:
+        """A tree with hits, under a guess by the gap that puts the start at most so far down."""
+        found = self._climb(self._from_feature(GAP, deepest), rng)
+        return found[0][0] if found else None
+
     def _climb(
         self, ladder: Iterator[fk.Twist], rng: np.random.Generator
     ) -> list[tuple[Tree, fk.Twist]]:
@@ -220,10 +230,11 @@ class Opening:
         ensemble = Ensemble(
             size=_PARTICLES,
             stride=lambda steps: 1 + steps // 8,
-            exploring=0.3,
+            exploring=0.3 if self.roots is None else 0.6,
             effort=self.budget / 2,
             scale=1.2,
             stall=16,
+            roots=self.roots,
         )
         best: list[tuple[Tree, fk.Twist]] = []
         for guess in ladder:
@@ -267,3 +278,8 @@ class Opening:
                 [multiple, -multiple * np.median(heights) - _FIRST_DROP * _RISE**_RUNGS]
             )
             yield attrs.evolve(guess, numbers={"line": line})
+
+
+def depends_on_time(problem: fk.Problem) -> bool:
+    parts = *problem.process.functions().values(), problem.reach, problem.before
+    return any(map(problem.depends_on_time, parts))

@@ -9,6 +9,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning import moves, survey
+from fkrare_learning.departures import Departures
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.fitting import Evidence, Fit
 from fkrare_learning.layer import Layer
@@ -76,7 +77,10 @@ class Training:
 
     def __init__(self, kernel: fk.Kernel, scores: Scores, rng: np.random.Generator) -> None:
         self._kernel, self._rng, opening = kernel, rng, Opening.of(kernel, scores, rng)
-        tree, self._scaling, self._guess, layer = opening.begin(rng)
+        tree, guess = opening.first_paths(rng)
+        self._departures = Departures.of(opening, tree.log_probability, rng)
+        self._timeless = bool(self._departures and self._departures.timeless)
+        self._scaling, self._guess, layer = opening.begin(tree, guess, rng, timeless=self._timeless)
         self.log_probability, self.length = tree.log_probability, tree.quantile(tree.steps)
         self.rounds, self._ramp, self._estimates = 0, 0, [tree.log_probability]
         self._variance, self._floors = math.inf, list[float]()
@@ -88,6 +92,8 @@ class Training:
         self._remembered = opening.wandered, opening.wandered.log_weights - 2.0
         self._twisted = bool(tree.log_ratios[tree.edges[1] :].any())
         self._jumps = moves.Jumps.of(kernel.problem, scores)
+        if self._departures:
+            self._heed(self._departures.tree)
         self.improve()
 
     @property
@@ -126,6 +132,10 @@ class Training:
         return max(-self.log_probability, 1.0)
 
     @property
+    def _least(self) -> float:
+        return self._departures.least(self.usual) if self._departures else -math.inf
+
+    @property
     def _stride(self) -> int:
         return math.ceil(self.length / _GENERATIONS)
 
@@ -138,6 +148,8 @@ class Training:
     def _network(self, strays: float, factor: float = 1.0, layer: Layer | None = None) -> Network:
         """`strays` is the chance that a stride has a move which ignores the twist."""
         network = (layer or self._fit.layer).put_in(self._scaling, factor)
+        if self._departures:
+            network = network.having(least=np.array([factor * self._least]))
         return attrs.evolve(
             network, floor=strays / self._stride, hold=math.ceil(self.length / _HOLDS)
         )
@@ -152,7 +164,11 @@ class Training:
             kernel.effort,
             kernel.work,
         )
-        tree = self._ensemble(factor).run(kernel.twisted(network), self._rng)
+        ensemble, twisted = self._ensemble(factor), kernel.twisted(network)
+        if exploring and self._departures:
+            tree = self._departures.explore(ensemble, twisted, self._rng)
+        else:
+            tree = ensemble.run(twisted, self._rng)
         self._step_cost = (kernel.effort - effort) / max(kernel.work - work, 1)
         self.rounds += 1
         self._variance = self._variance if exploring else tree.variance
@@ -175,8 +191,7 @@ class Training:
         """Those of the target that no tree has entered. All later fits heed any that matter."""
         trees = [each.tree for each in self._trees]
         for tree in self._sides.seek(trees, self.usual, self._rng) if self._sides else ():
-            self._elsewhere.append(self._returns(tree))
-            self.log_probability = max(self.log_probability, tree.log_probability)
+            self._heed(tree)
 
     def missed_sides(self, found: Round) -> float:
         """The share of the answer in sides of the target that a round's estimate would miss."""
@@ -192,26 +207,37 @@ class Training:
         return share
 
     def look_around(self) -> float:
-        """Twist toward all sides of a curved target alike, as the fit may have come to favour some.
+        """Twist toward all sides and at all times alike, as the fit may have come to favour some.
 
         It gives the share of the answer that the fit then underrates. If that is large enough to
         be a finding, all later fits heed it.
         """
+        shares = [0.0]
+        for tree in filter(None, (self._all_sides(), self._depart())):
+            found, level = self._returns(tree), max(self.usual, tree.log_probability)
+            values = self._values(self._fit.layer, found.features)
+            shares.append(found.underrated(values, found.targets(values, level), level))
+            if shares[-1] >= QUIET:
+                self._heed(tree)
+        return max(shares)
+
+    def _depart(self) -> Tree | None:
+        again = self._departures and Departures.of(self._departures.opening, self.usual, self._rng)
+        return again.tree if again else None
+
+    def _heed(self, tree: Tree) -> None:
+        """Make a search's tree a part of all later fits."""
+        self._elsewhere.append(self._returns(tree))
+        self.log_probability = max(self.log_probability, tree.log_probability)
+
+    def _all_sides(self) -> Tree | None:
         known, scaling = self._anchor, self._scaling
         if not scaling.network.scores.is_curved:
-            return 0.0
+            return None
         layer = self._fit.layer.impartial(known.features[known.tree.particles.running], scaling)
         twist = self._network(0.4, _IMPARTIAL, layer)
         tree = self._ensemble(_IMPARTIAL).run(self._kernel.twisted(twist), self._rng)
-        if tree.variance > _TELLING * self.tame:
-            return 0.0
-        found, level = self._returns(tree), max(self.usual, tree.log_probability)
-        values = self._fit.layer(found.features)
-        share = found.underrated(values, found.targets(values, level), level)
-        if share >= QUIET:
-            self._elsewhere.append(found)
-            self.log_probability = max(self.log_probability, level)
-        return share
+        return tree if tree.variance <= _TELLING * self.tame else None
 
     def _ensemble(self, factor: float) -> Ensemble:
         stride, length, exploring = self._stride, int(self.length), factor < 1
@@ -251,12 +277,12 @@ class Training:
             np.append(self._remembered[1], tree.log_weights[kept]),
         )
         times = tree.particles.times
-        if horizon and not self._scaling.timed:
+        if horizon and not (self._scaling.timed or self._timeless):
             last = tree.quantile(times, 0.95) if tree.hits else np.quantile(times, 0.8)
             if last > _LATE * horizon:
                 self._use_time()
         latest, level = self._trees[-1], max(self.usual, tree.log_probability)
-        self._verdict = latest.targets(self._fit.layer(latest.features), level), level
+        self._verdict = latest.targets(self._values(self._fit.layer, latest.features), level), level
 
     def _use_time(self) -> None:
         self._scaling = attrs.evolve(self._scaling, timed=True)
@@ -269,16 +295,20 @@ class Training:
         """The same function, of the features that are now used."""
         return layer.padded(self._anchor.features.shape[1])
 
+    def _values(self, layer: Layer, features: Any) -> Any:
+        """As its twist has them."""
+        return np.maximum(self._widened(layer)(features), self._least)
+
     def underrated_by(self, layer: Layer) -> float:
         """The share of the probability that a layer rates far too low, by the latest tree."""
         latest = self._trees[-1]
-        return latest.underrated(self._widened(layer)(latest.features), *self._verdict)
+        return latest.underrated(self._values(layer, latest.features), *self._verdict)
 
     def raised_over(self, layer: Layer) -> float:
         """The share of the likely paths' time that the fit now rates well above a layer."""
         latest = self._trees[-1]
-        running, layers = latest.tree.particles.running, (self._fit.layer, self._widened(layer))
-        new, old = (np.minimum(each(latest.features[running]), 0) for each in layers)
+        running, layers = latest.tree.particles.running, (self._fit.layer, layer)
+        new, old = (np.minimum(self._values(each, latest.features[running]), 0) for each in layers)
         logs = latest.tree.log_weights[running] + new
         shares = np.exp(logs - log_sum(logs))
         return float(shares[new - old > _RAISED + shares @ (new - old)].sum())

@@ -81,6 +81,14 @@ class Tree:
         return log_sum(self.log_weights[self.particles.reached])
 
     @property
+    def roots(self) -> Any:
+        """The first ancestor of each particle."""
+        roots = np.arange(len(self.parents))
+        for span in itertools.starmap(slice, itertools.pairwise(self.edges[1:])):
+            roots[span] = roots[self.parents[span]]
+        return roots
+
+    @property
     def expected(self) -> float:
         """The log of the probability, by the twist's values at the start."""
         return log_sum((self.log_weights + self.values)[: self.edges[1]])

@@ -1,0 +1,121 @@
+"""A long horizon: the way to the target may be taken at any time, and each time is a route.
+
+A fit can come to push at some times only. Its paths then say nothing of the others, and the
+estimate lacks their share. So paths also depart from the plain process, at times that are spread
+over the horizon, under a guess that pushes alike at all of them.
+"""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning.ensemble import Ensemble
+from fkrare_learning.opening import Opening, depends_on_time
+from fkrare_learning.trees import Tree, log_sum
+
+_WANDERERS, _ROOTS = 24, 400
+_STOPS = 32
+"""The wanderers are seen whenever their steps have grown by one part in this many."""
+_BRIEF = 0.5
+"""Of the horizon. A way that takes longer leaves little choice of time."""
+_MARGIN = 1.5
+"""Nats by which the least value is below what waiting is worth, or paths would wait too long."""
+_STRIDES, _GENERATIONS = 14, 30
+"""Of the way, and of an exploring round."""
+_DOUBT = 1.0
+"""Nats by which their estimate may be too high."""
+_NEGLIGIBLE, _MUCH = 5e-3, 0.1
+"""Of the answer."""
+_HARDEST_PUSH = 3.0
+"""Times the depth of the answer."""
+
+
+@attrs.frozen(eq=False)
+class Departures:
+    """A tree whose weights are shares of the answer.
+
+    Attributes
+    ----------
+    opening : Opening
+        It has the roots.
+    part : float
+        Of the horizon, that the way takes.
+    log_waiting : float
+        The log of the probability of the departures that come after a wait.
+    timeless : bool
+        Whether the way is the same at nearly all times. A fit without time then has no gaps.
+    """
+
+    opening: Opening
+    tree: Tree
+    part: float
+    log_waiting: float
+    timeless: bool
+
+    @classmethod
+    def of(cls, opening: Opening, log_probability: float, rng: Any) -> "Departures | None":
+        """None unless the event can be waited for, and that matters."""
+        problem = opening.kernel.problem
+        if not problem.horizon or problem.at_horizon or not len(roots := _roots(opening, rng)):
+            return None
+        opening = attrs.evolve(opening, roots=roots)
+        if not (tree := opening.hurried(_HARDEST_PUSH * max(-log_probability, 5), rng)):
+            return None
+        # Slower hits have waited against the push, so they are few and heavy, and tell nothing.
+        lags = _lags(tree, problem.horizon)
+        if not (brief := tree.particles.reached & (lags > 0) & (lags < _BRIEF)).any():
+            return None
+        logs = np.where(brief, tree.log_weights, -math.inf)
+        part = attrs.evolve(tree, log_weights=logs).quantile(lags)
+        tree = _spread(tree, part, problem.horizon)
+        late = tree.particles.times[tree.roots] > part * problem.horizon
+        log_waiting = log_sum(tree.log_weights[brief & late])
+        if (log_share := log_waiting - log_probability) < math.log(_NEGLIGIBLE):
+            return None
+        timeless = log_share > math.log(_MUCH) and not depends_on_time(problem)
+        return cls(opening, tree, part, log_waiting, timeless)
+
+    def least(self, log_probability: float) -> float:
+        """What waiting is worth, if the answer is about this."""
+        own = self.tree.log_probability
+        return self.log_waiting + max(log_probability - own, -_DOUBT) - _MARGIN
+
+    def explore(self, usual: Ensemble, twisted: fk.Kernel, rng: Any) -> Tree:
+        """In place of an exploring round from the start, whose strides would outlast the way."""
+        stride = math.ceil(self.tree.quantile(self.tree.steps) / _STRIDES)
+        ensemble = attrs.evolve(
+            usual, roots=self.opening.roots, stride=lambda _: stride, generations=_GENERATIONS
+        )
+        return _spread(ensemble.run(twisted, rng), self.part, self.opening.network.horizon)
+
+
+def _lags(tree: Tree, horizon: float) -> Any:
+    """The time since each particle's root, as a part of the horizon."""
+    return (tree.particles.times - tree.particles.times[tree.roots]) / horizon
+
+
+def _spread(tree: Tree, part: float, horizon: float) -> Tree:
+    """A root stands for the departures within that part of the horizon, or its path's own."""
+    spans = np.maximum(_lags(tree, horizon), part)
+    return attrs.evolve(tree, log_weights=tree.log_weights - np.log(spans))
+
+
+def _roots(opening: Opening, rng: Any) -> fk.Particles:
+    """Of the plain process at a time that is uniform up to the horizon, with their weights."""
+    kernel, began = opening.kernel.twisted(opening.network), opening.kernel.effort
+    stops, steps = [kernel.start(_WANDERERS, rng)], 0
+    while stops[-1].running.any() and kernel.effort - began < opening.budget:
+        stops.append(kernel.step(stops[-1], stride := 1 + steps // _STOPS, rng))
+        steps += stride
+    seen = fk.Particles.concatenate(stops)
+    times = seen.times.reshape(len(stops), -1)
+    spans = np.diff(times, axis=0, append=times[-1:]).ravel() / opening.network.horizon
+    logs = np.where(seen.running, seen.log_weights + np.log(spans), -math.inf)
+    if (total := log_sum(logs)) == -math.inf:
+        return seen[:0]
+    roots = seen[fk.resampler("systematic").resample(np.exp(logs - total), _ROOTS, rng)]
+    roots.log_weights[:] = total - math.log(_WANDERERS)
+    return roots

@@ -25,7 +25,7 @@ _MARGIN = 1.5
 """Nats by which the least value is below what waiting is worth, or paths would wait too long."""
 _STRIDES, _GENERATIONS = 14, 30
 """Of the way, and of an exploring round."""
-_DOUBT = 1.0
+DOUBT = 1.0
 """Nats by which their estimate may be too high."""
 _NEGLIGIBLE, _MUCH = 5e-3, 0.1
 """Of the answer."""
@@ -81,7 +81,7 @@ class Departures:
     def least(self, log_probability: float) -> float:
         """What waiting is worth, if the answer is about this."""
         own = self.tree.log_probability
-        return self.log_waiting + max(log_probability - own, -_DOUBT) - _MARGIN
+        return self.log_waiting + max(log_probability - own, -DOUBT) - _MARGIN
 
     def explore(self, usual: Ensemble, twisted: fk.Kernel, rng: Any) -> Tree:
         """In place of an exploring round from the start, whose strides would outlast the way."""

@@ -9,7 +9,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning import moves, survey
-from fkrare_learning.departures import Departures
+from fkrare_learning.departures import DOUBT, Departures
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.fitting import Evidence, Fit
 from fkrare_learning.layer import Layer
@@ -172,7 +172,7 @@ class Training:
         self._step_cost = (kernel.effort - effort) / max(kernel.work - work, 1)
         self.rounds += 1
         self._variance = self._variance if exploring else tree.variance
-        self._keep(tree)
+        self._keep(tree, DOUBT * bool(exploring and self._departures))
         if tree.hits and not exploring and tree.log_probability > self.usual - 5:
             self.length = max(tree.quantile(tree.steps), 1)
         return Round(
@@ -216,7 +216,8 @@ class Training:
         for tree in filter(None, (self._all_sides(), self._depart())):
             found, level = self._returns(tree), max(self.usual, tree.log_probability)
             values = self._values(self._fit.layer, found.features)
-            shares.append(found.underrated(values, found.targets(values, level), level))
+            targets = found.targets(self._fit.layer(found.features), level)
+            shares.append(found.underrated(values, targets, level))
             if shares[-1] >= QUIET:
                 self._heed(tree)
         return max(shares)
@@ -261,9 +262,10 @@ class Training:
             ceiling=self.log_probability + 1,
         )
 
-    def _keep(self, tree: Tree) -> None:
-        self._estimates.append(tree.log_probability)
-        self._floors.append(tree.log_probability - 2 * tree.noise)
+    def _keep(self, tree: Tree, doubt: float) -> None:
+        """`doubt` is the nats by which its estimate may be too high."""
+        self._estimates.append(tree.log_probability - doubt)
+        self._floors.append(tree.log_probability - doubt - 2 * tree.noise)
         self.log_probability = max(self.log_probability, tree.log_probability)
         latest, horizon = self._returns(tree), self._scaling.network.horizon
         # A tree that got to the target stays in the fit, or a bad round could lose the way there.
@@ -282,7 +284,7 @@ class Training:
             if last > _LATE * horizon:
                 self._use_time()
         latest, level = self._trees[-1], max(self.usual, tree.log_probability)
-        self._verdict = latest.targets(self._values(self._fit.layer, latest.features), level), level
+        self._verdict = latest.targets(self._fit.layer(latest.features), level), level
 
     def _use_time(self) -> None:
         self._scaling = attrs.evolve(self._scaling, timed=True)
@@ -296,7 +298,7 @@ class Training:
         return layer.padded(self._anchor.features.shape[1])
 
     def _values(self, layer: Layer, features: Any) -> Any:
-        """As its twist has them."""
+        """As its twist has them. The least is too high near the horizon, so no target uses it."""
         return np.maximum(self._widened(layer)(features), self._least)
 
     def underrated_by(self, layer: Layer) -> float:

@@ -54,8 +54,7 @@ class Auto(fk.Algorithm):
         if not _can_learn(kernel):
             return _splitting(kernel, rng)[0]
         plain, effort = _first_choice(kernel, rng)
-        slow = kernel.execution == "uncompiled"
-        if plain and effort < (_UNCOMPILED_LEARNING_EFFORT if slow else _LEARNING_EFFORT):
+        if plain and effort < _learning_effort(kernel):
             return plain
         try:
             learned = fk.algorithm(_LEARNED).resolve(kernel, rng)
@@ -76,6 +75,13 @@ def _is_on_a_line(problem: fk.Problem) -> bool:
 
 def _can_learn(kernel: fk.Kernel) -> bool:
     return fk.algorithm(_LEARNED).refusal(kernel.problem, kernel.backend) is None
+
+
+def _learning_effort(kernel: fk.Kernel) -> float:
+    if kernel.execution == "uncompiled":
+        return _UNCOMPILED_LEARNING_EFFORT
+    # An event that may come at any time takes more rounds, and searches of its own.
+    return _LEARNING_EFFORT * (2 if kernel.problem.horizon and not kernel.problem.at_horizon else 1)
 
 
 def _first_choice(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algorithm | None, float]:

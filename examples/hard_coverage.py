@@ -31,13 +31,15 @@ def run(name, seed):
 
 
 def main(seeds=200, *names):
-    print("| problem | covered | mean z | deviation of z | largest | warned |\n" + "|---" * 6 + "|")
+    print("| problem | covered | warned | the others' mean z | deviation | largest |")
+    print("|---" * 6 + "|")
     with ProcessPoolExecutor() as pool:
         for name in names or NAMES.split():
             covers, z, warned = np.transpose(list(pool.map(partial(run, name), range(int(seeds)))))
+            z = z[warned == 0]
             print(
-                f"| {name} | {covers.mean():.1%} | {z.mean():+.2f} | {z.std():.2f} "
-                f"| {abs(z).max():.1f} | {warned.sum():.0f} |",
+                f"| {name} | {covers.mean():.1%} | {warned.sum():.0f} | {z.mean():+.2f} "
+                f"| {z.std():.2f} | {abs(z).max():.1f} |",
                 flush=True,
             )
 

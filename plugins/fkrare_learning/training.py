@@ -41,6 +41,8 @@ _TAME = 2.5
 """A relative variance that is good enough, if the estimate will be quick."""
 _RAISED = 1.0
 """Nats, beyond the mean change."""
+_FLUKE = 10.0
+"""Nats. By Markov's inequality, under one estimate in 20,000 is too high by this much."""
 _LATE = 0.5
 """Time is used once the event is seen this far toward the horizon."""
 
@@ -119,7 +121,7 @@ class Training:
         if not self.rounds:
             return self.log_probability
         late, ever = np.sort(self._estimates[-6:]), np.sort([-math.inf] * 2 + self._floors)
-        return float(max(late[-2:][0], ever[-2]))
+        return float(max(late[-2:][0], ever[-2], self.log_probability - _FLUKE))
 
     @property
     def round_effort(self) -> float:

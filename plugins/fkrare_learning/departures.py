@@ -21,6 +21,8 @@ _STOPS = 32
 """The wanderers are seen whenever their steps have grown by one part in this many."""
 _BRIEF = 0.5
 """Of the horizon. A way that takes longer leaves little choice of time."""
+_EARLY = 0.1
+"""Of the horizon. Earlier departures may belong to a passing phase, such as an outbreak."""
 _MARGIN = 1.5
 """Nats by which the least value is below what waiting is worth, or paths would wait too long."""
 _STRIDES, _GENERATIONS = 14, 30
@@ -71,7 +73,7 @@ class Departures:
         logs = np.where(brief, tree.log_weights, -math.inf)
         part = attrs.evolve(tree, log_weights=logs).quantile(lags)
         tree = _spread(tree, part, problem.horizon)
-        late = tree.particles.times[tree.roots] > part * problem.horizon
+        late = tree.particles.times[tree.roots] > max(part, _EARLY) * problem.horizon
         log_waiting = log_sum(tree.log_weights[brief & late])
         if (log_share := log_waiting - log_probability) < math.log(_NEGLIGIBLE):
             return None

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.ensemble import Ensemble
+from fkrare_learning.ensemble import STARTS, Ensemble
 from fkrare_learning.trees import Tree, untwisted
 
 TEMPER = 0.8
@@ -18,6 +18,8 @@ _GENERATIONS = 50
 _LIGHTEST = 9.0
 """A particle that is this many nats lighter than the answer can hold next to none of it."""
 _RELEASED = 400
+_LOW = -4.0
+"""A start that the twist rates above this has little room to be rated far too low."""
 
 
 @attrs.frozen(eq=False)
@@ -55,6 +57,27 @@ class Survey:
         running = np.flatnonzero(tree.particles.running)
         released = tree.particles[rng.permutation(running[len(running) // 2 :])[:_RELEASED]]
         return cls(tree, released[_arrive(kernel, released, usual.effort / 2, rng)])
+
+
+def neglected_starts(
+    twisted: fk.Kernel, flat: fk.Kernel, usual: Ensemble, log_probability: float, rng: Any
+) -> Tree | None:
+    """Nearly plain paths from random starts that are rated low, and about as rare as the event.
+
+    Those lose at a round's first selection, so no round can show that they are rated too low.
+    """
+    starts = twisted.start(usual.size * STARTS, rng)
+    logs = starts.log_weights - math.log(len(starts))
+    rare = (log_probability - _LIGHTEST < logs) & (logs < log_probability)
+    if not (kept := starts.running & rare & (starts.memory[:, -1] < _LOW)).any():
+        return None
+    roots = starts[kept]
+    roots.log_weights[:] = math.log(len(roots))  # all alike, or the heaviest would crowd the rest
+    ensemble = attrs.evolve(
+        usual, size=len(roots), roots=roots, exploring=0.1, ceiling=math.inf, patience=sys.maxsize
+    )
+    tree = ensemble.run(flat, rng)
+    return attrs.evolve(tree, log_weights=tree.log_weights + logs[kept][tree.roots])
 
 
 def _arrive(kernel: fk.Kernel, particles: fk.Particles, effort: float, rng: Any) -> Any:

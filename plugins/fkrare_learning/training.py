@@ -209,13 +209,13 @@ class Training:
         return share
 
     def look_around(self) -> float:
-        """Twist toward all sides and at all times alike, as the fit may have come to favour some.
+        """Search all sides, times and starts alike, as the fit may have come to favour some.
 
         It gives the share of the answer that the fit then underrates. If that is large enough to
         be a finding, all later fits heed it.
         """
         shares = [0.0]
-        for tree in filter(None, (self._all_sides(), self._depart())):
+        for tree in filter(None, (self._all_sides(), self._depart(), self._all_starts())):
             found, level = self._returns(tree), max(self.usual, tree.log_probability)
             values = self._values(self._fit.layer, found.features)
             targets = found.targets(self._fit.layer(found.features), level)
@@ -227,6 +227,12 @@ class Training:
     def _depart(self) -> Tree | None:
         again = self._departures and Departures.of(self._departures.opening, self.usual, self._rng)
         return again.tree if again else None
+
+    def _all_starts(self) -> Tree | None:
+        if not callable(self._kernel.problem.start):
+            return None
+        kernels = (self._kernel.twisted(self._network(0.4, factor)) for factor in (1.0, 0.0))
+        return survey.neglected_starts(*kernels, self._ensemble(1.0), self.usual, self._rng)
 
     def _heed(self, tree: Tree) -> None:
         """Make a search's tree a part of all later fits."""

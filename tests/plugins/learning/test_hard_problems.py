@@ -27,3 +27,17 @@ def test_the_transition_of_mueller_and_brown():
     result = fk.estimate(problem, backend="euler-bridge:dt=2e-5", rel_error=0.02, rng=1, workers=1)
     ratio = math.exp(result.log_probability - log_answer)
     assert_close(ratio, math.hypot(result.rel_error, error), 1.0, math.hypot(0.02, error))
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        pytest.param("tandem-both", 88, id="a first fit to three hits loses the way"),
+        pytest.param("credit", 32, id="a fit walls off a part of the random starts"),
+        pytest.param("epidemic", 25, id="the first outbreak looks like waiting"),
+    ],
+)
+def test_an_unlucky_beginning_is_mended(name, seed):
+    problem, log_answer, _ = CASES[name]
+    result = fk.estimate(problem, rng=seed, workers=1)
+    assert_close(math.exp(result.log_probability - log_answer), result.rel_error, 1.0, 0.05)

@@ -75,7 +75,12 @@ class Round:
 
 
 class Training:
-    """`log_probability` is the highest estimate so far, and `length` the steps of a typical hit."""
+    """`log_probability` is the highest estimate so far, and `length` the steps of a typical hit.
+
+    `overlooked` is what the last `look_around` found.
+    """
+
+    overlooked = 0.0
 
     def __init__(self, kernel: fk.Kernel, scores: Scores, rng: np.random.Generator) -> None:
         self._kernel, self._rng, opening = kernel, rng, Opening.of(kernel, scores, rng)
@@ -222,7 +227,8 @@ class Training:
             shares.append(found.underrated(values, targets, level))
             if shares[-1] >= QUIET:
                 self._heed(tree)
-        return max(shares)
+        self.overlooked = max(shares)
+        return self.overlooked
 
     def _depart(self) -> Tree | None:
         again = self._departures and Departures.of(self._departures.opening, self.usual, self._rng)

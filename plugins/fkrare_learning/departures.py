@@ -53,6 +53,7 @@ class Departures:
 
     opening: Opening
     tree: Tree
+    horizon: float
     part: float
     log_waiting: float
     timeless: bool
@@ -61,7 +62,9 @@ class Departures:
     def of(cls, opening: Opening, log_probability: float, rng: Any) -> "Departures | None":
         """None unless the event can be waited for, and that matters."""
         problem = opening.kernel.problem
-        if not problem.horizon or problem.at_horizon or not len(roots := _roots(opening, rng)):
+        if not problem.horizon or problem.at_horizon:
+            return None
+        if not len(roots := _roots(opening, problem.horizon, rng)):
             return None
         opening = attrs.evolve(opening, roots=roots)
         if not (tree := opening.hurried(_HARDEST_PUSH * max(-log_probability, 5), rng)):
@@ -78,7 +81,7 @@ class Departures:
         if (log_share := log_waiting - log_probability) < math.log(_NEGLIGIBLE):
             return None
         timeless = log_share > math.log(_MUCH) and not depends_on_time(problem)
-        return cls(opening, tree, part, log_waiting, timeless)
+        return cls(opening, tree, problem.horizon, part, log_waiting, timeless)
 
     def least(self, log_probability: float) -> float:
         """What waiting is worth, if the answer is about this."""
@@ -91,7 +94,7 @@ class Departures:
         ensemble = attrs.evolve(
             usual, roots=self.opening.roots, stride=lambda _: stride, generations=_GENERATIONS
         )
-        return _spread(ensemble.run(twisted, rng), self.part, self.opening.network.horizon)
+        return _spread(ensemble.run(twisted, rng), self.part, self.horizon)
 
 
 def _lags(tree: Tree, horizon: float) -> Any:
@@ -105,7 +108,7 @@ def _spread(tree: Tree, part: float, horizon: float) -> Tree:
     return attrs.evolve(tree, log_weights=tree.log_weights - np.log(spans))
 
 
-def _roots(opening: Opening, rng: Any) -> fk.Particles:
+def _roots(opening: Opening, horizon: float, rng: Any) -> fk.Particles:
     """Of the plain process at a time that is uniform up to the horizon, with their weights."""
     kernel, began = opening.kernel.twisted(opening.network), opening.kernel.effort
     stops, steps = [kernel.start(_WANDERERS, rng)], 0
@@ -114,7 +117,7 @@ def _roots(opening: Opening, rng: Any) -> fk.Particles:
         steps += stride
     seen = fk.Particles.concatenate(stops)
     times = seen.times.reshape(len(stops), -1)
-    spans = np.diff(times, axis=0, append=times[-1:]).ravel() / opening.network.horizon
+    spans = np.diff(times, axis=0, append=times[-1:]).ravel() / horizon
     logs = np.where(seen.running, seen.log_weights + np.log(spans), -math.inf)
     if (total := log_sum(logs)) == -math.inf:
         return seen[:0]

@@ -237,8 +237,8 @@ class Training:
     def _all_starts(self) -> Tree | None:
         if not callable(self._kernel.problem.start):
             return None
-        kernels = (self._kernel.twisted(self._network(0.4, factor)) for factor in (1.0, 0.0))
-        return survey.neglected_starts(*kernels, self._ensemble(1.0), self.usual, self._rng)
+        twisted, flat = (self._kernel.twisted(self._network(0.4, factor)) for factor in (1.0, 0.0))
+        return survey.neglected_starts(twisted, flat, self._ensemble(1.0), self.usual, self._rng)
 
     def _heed(self, tree: Tree) -> None:
         """Make a search's tree a part of all later fits."""

@@ -90,7 +90,7 @@ class Departures:
 
     def explore(self, usual: Ensemble, twisted: fk.Kernel, rng: Any) -> Tree:
         """In place of an exploring round from the start, whose strides would outlast the way."""
-        stride = math.ceil(self.tree.quantile(self.tree.steps) / _STRIDES)
+        stride = max(math.ceil(self.tree.quantile(self.tree.steps) / _STRIDES), 1)
         ensemble = attrs.evolve(
             usual, roots=self.opening.roots, stride=lambda _: stride, generations=_GENERATIONS
         )

@@ -14,11 +14,14 @@ import numpy as np
 import fkrare as fk
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.opening import Opening, depends_on_time
+from fkrare_learning.scores import REACH
 from fkrare_learning.trees import Tree, log_sum
 
-_WANDERERS, _ROOTS = 24, 400
+_WANDERERS, _ROOTS = 64, 400
 _STOPS = 32
 """The wanderers are seen whenever their steps have grown by one part in this many."""
+_SPREADING = 2.6
+"""Over 4 times the lag, a random walk's change has 4 times the variance, and a settled one's 1."""
 _BRIEF = 0.5
 """Of the horizon. A way that takes longer leaves little choice of time."""
 _EARLY = 0.1
@@ -109,7 +112,10 @@ def _spread(tree: Tree, part: float, horizon: float) -> Tree:
 
 
 def _roots(opening: Opening, horizon: float, rng: Any) -> fk.Particles:
-    """Of the plain process at a time that is uniform up to the horizon, with their weights."""
+    """Of the plain process at a time that is uniform up to the horizon, with their weights.
+
+    There are none if the process adds up its past, as time spent waiting is then lost.
+    """
     kernel, began = opening.kernel.twisted(opening.network), opening.kernel.effort
     stops, steps = [kernel.start(_WANDERERS, rng)], 0
     while stops[-1].running.any() and kernel.effort - began < opening.budget:
@@ -119,8 +125,19 @@ def _roots(opening: Opening, horizon: float, rng: Any) -> fk.Particles:
     times = seen.times.reshape(len(stops), -1)
     spans = np.diff(times, axis=0, append=times[-1:]).ravel() / horizon
     logs = np.where(seen.running, seen.log_weights + np.log(spans), -math.inf)
-    if (total := log_sum(logs)) == -math.inf:
+    if (total := log_sum(logs)) == -math.inf or not _settles(opening, seen):
         return seen[:0]
     roots = seen[fk.resampler("systematic").resample(np.exp(logs - total), _ROOTS, rng)]
     roots.log_weights[:] = total - math.log(_WANDERERS)
     return roots
+
+
+def _settles(opening: Opening, seen: fk.Particles) -> bool:
+    """Whether the wanderers' gaps to the target stop spreading in the time that they were seen."""
+    network, going = opening.network, seen[seen.running]
+    gaps = network.scores.gap(network.values(going.states, going.times), REACH)
+    owners, grid = np.flatnonzero(seen.running) % _WANDERERS, np.linspace(0, seen.times.max(), 17)
+    masks = (owners == each for each in np.unique(owners))
+    paths = np.array([np.interp(grid, going.times[each], gaps[each]) for each in masks])
+    short, long = (np.var(paths[:, lag:] - paths[:, :-lag], axis=0).mean() for lag in (2, 8))
+    return bool(long <= _SPREADING * short)

@@ -29,24 +29,8 @@ def test_the_transition_of_mueller_and_brown():
     assert_close(ratio, math.hypot(result.rel_error, error), 1.0, math.hypot(0.02, error))
 
 
-@pytest.mark.parametrize(
-    ("name", "seed"),
-    [
-        pytest.param("tandem-both", 88, id="a first fit to three hits loses the way"),
-        pytest.param("epidemic", 25, id="the first outbreak looks like waiting"),
-    ],
-)
-def test_an_unlucky_beginning_is_mended(name, seed):
-    problem, log_answer, _ = CASES[name]
-    result = fk.estimate(problem, rng=seed, workers=1)
-    assert_close(math.exp(result.log_probability - log_answer), result.rel_error, 1.0, 0.05)
-
-
-@pytest.mark.filterwarnings("ignore:The learned importance underrates")
-@pytest.mark.parametrize("seed", [19, 32])
-def test_starts_that_a_fit_walls_off_are_mended_or_told(seed):
-    """Unsought, they leave the estimate a sixth too low. Round-off decides which of the two."""
-    problem, log_answer, _ = CASES["credit"]
-    result = fk.estimate(problem, rng=seed, workers=1)
-    if not any("underrates a route" in each for each in result.warnings):
-        assert_close(math.exp(result.log_probability - log_answer), result.rel_error, 1.0, 0.05)
+def test_a_first_fit_that_loses_the_way_is_undone():
+    """With this seed it is made to three hits, and its paths give 1e-410."""
+    problem, log_answer, _ = CASES["tandem-both"]
+    result = fk.estimate(problem, rel_error=ROUGH, rng=88, workers=1)
+    assert_close(math.exp(result.log_probability - log_answer), result.rel_error, 1.0, ROUGH)

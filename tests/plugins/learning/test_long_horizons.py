@@ -1,10 +1,14 @@
 """Events that may come at any time of a horizon far longer than the way to them takes."""
 
 import numpy as np
+import pytest
 from scipy import linalg, stats
 
 import fkrare as fk
 from answers import ROUGH, assert_estimates, reference
+from fkrare_learning.departures import Departures
+from fkrare_learning.opening import Opening
+from fkrare_learning.scores import Scores
 
 
 def test_a_queue_overflows_at_any_time(tmp_path):
@@ -39,3 +43,12 @@ def test_both_of_two_rush_hours_count():
     load = fk.Chain(lambda x, t, rng: 0.8 * x + rush(t) + rng.normal())
     problem = fk.Problem(load, start=0.0, reach=fk.Above(11), horizon=120)
     assert_estimates(chances[-1], problem, "learned", precision=ROUGH)
+
+
+@pytest.mark.parametrize(("memory", "level", "waits"), [(0.8, 9, True), (1.0, 35, False)])
+def test_only_a_process_that_forgets_can_wait(memory, level, waits, rng):
+    chain = fk.Chain(lambda x, rng: memory * x + rng.normal())
+    problem = fk.Problem(chain, start=0.0, reach=fk.Above(level), horizon=60)
+    with np.errstate(all="ignore"):
+        opening = Opening.of(fk.kernel(problem), Scores.of(problem, None), rng)
+        assert (Departures.of(opening, -20.0, rng) is not None) == waits

@@ -33,7 +33,6 @@ def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
         if (best := _best(training, judged)) is None:
             raise NotLearned("the paths that it twisted stopped getting to `reach`")
         missed = 0.0 if ended else training.missed_sides(best)
-        # An exploring round that finds nothing does not clear what only another search can see.
         underrated = max(min(findings[-2:]), training.overlooked)
     except OutOfTime:
         if (best := _best(training, judged)) is None:

@@ -77,7 +77,7 @@ class Round:
 class Training:
     """`log_probability` is the highest estimate so far, and `length` the steps of a typical hit.
 
-    `overlooked` is what the last `look_around` found.
+    `overlooked` is what the last search of the random starts found, which no round can see.
     """
 
     overlooked = 0.0
@@ -219,16 +219,20 @@ class Training:
         It gives the share of the answer that the fit then underrates. If that is large enough to
         be a finding, all later fits heed it.
         """
-        shares = [0.0]
-        for tree in filter(None, (self._all_sides(), self._depart(), self._all_starts())):
-            found, level = self._returns(tree), max(self.usual, tree.log_probability)
-            values = self._values(self._fit.layer, found.features)
-            targets = found.targets(self._fit.layer(found.features), level)
-            shares.append(found.underrated(values, targets, level))
-            if shares[-1] >= QUIET:
-                self._heed(tree)
-        self.overlooked = max(shares)
-        return self.overlooked
+        sides, times, starts = self._all_sides(), self._depart(), self._all_starts()
+        shares = [self._finding(tree) if tree else 0.0 for tree in (sides, times, starts)]
+        self.overlooked = shares[-1]
+        return max(shares)
+
+    def _finding(self, tree: Tree) -> float:
+        found, level = self._returns(tree), max(self.usual, tree.log_probability)
+        values = self._values(self._fit.layer, found.features)
+        share = found.underrated(
+            values, found.targets(self._fit.layer(found.features), level), level
+        )
+        if share >= QUIET:
+            self._heed(tree)
+        return share
 
     def _depart(self) -> Tree | None:
         again = self._departures and Departures.of(self._departures.opening, self.usual, self._rng)

@@ -1,5 +1,6 @@
 """A user's function as an expression, for plugins that must reason about it."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -20,6 +21,7 @@ from fkrare.compiler.randomness import only_given_rng
 from fkrare.compiler.reading.calls import takes_traced
 from fkrare.compiler.reading.tracing import Trace, trace
 from fkrare.compiler.routines import Routine
+from fkrare.compiler.thresholds import Part, Thresholds
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import Function, UserFunction
 from fkrare.problems.numbers import Floats
@@ -153,6 +155,29 @@ class Formula:
         graph, (condition,) = self._results.graph, self._results.pieces
         return Formula(Traced.of(graph, margins.margins_of(graph, condition)), self._size)
 
+    def compared(
+        self,
+        level: float,
+        side: int,
+        face: Callable[["Formula", float, int, bool], Part],
+        join: Callable[[bool, tuple[Part, ...]], Part],
+    ) -> Part | bool:
+        """Take apart the set where the value is at least `level`, or at most if `side` is -1.
+
+        Parameters
+        ----------
+        level, side : number
+        face : function
+            ``face(formula, level, side, strict)`` makes a threshold that comes apart no further.
+        join : function
+            ``join(every, parts)`` makes the intersection of some parts if `every`, or their union.
+
+        Returns
+        -------
+        What those made, or a bool for the whole space or the empty set.
+        """
+        return Thresholds(face, join).compare(self, level, side, False)
+
     def to_numbers(self) -> Floats:
         """The formula as a flat array, which holds no code and can be saved."""
         head = self._size, len(self.shape), *self.shape
@@ -165,7 +190,7 @@ class Formula:
         shape = tuple(map(int, numbers[2 : 2 + axes]))
         return cls(np.reshape(tapes.read(numbers[2 + axes :], size + 1), shape), size)  # type: ignore[arg-type]
 
-    @property
+    @functools.cached_property  # so that every level meets the same parts
     def operation(self) -> tuple[Any, ...]:
         """Of a formula for one number: the name of its last operation, and then its operands.
 

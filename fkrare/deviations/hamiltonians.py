@@ -13,7 +13,8 @@ from fkrare.compiler.slopes import differentiate
 from fkrare.errors import ProblemError
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import Chain, Diffusion, JumpProcess
+from fkrare.problems.diffusions import Diffusion
+from fkrare.problems.processes import Chain, JumpProcess
 from fkrare.problems.reflected import ReflectedBrownianMotion
 
 _MAX_PHASES = 200

@@ -1,5 +1,6 @@
 """The contract of a path backend: one step of one particle."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
@@ -9,6 +10,7 @@ import numpy as np
 
 from fkrare.compiler import routines
 from fkrare.compiler.graph import derivatives
+from fkrare.compiler.graph.bounds import traced_bounds
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.traced import Traced, settled
 from fkrare.compiler.recorder import Recorder
@@ -68,6 +70,7 @@ class Position:
     """Under `Kernel.twisted`, ``twist(state, time)``, for a backend that draws in a routine."""
     _armed: Any = True
     """Whether `before` counts. It does not until an excursion has left it."""
+    _wait: Callable[[Any], Any] | None = None
 
     @property
     def rng(self) -> Any:
@@ -101,6 +104,37 @@ class Position:
                 lambda flat: function(np.reshape(flat, point.shape)), np.ravel(point), lengths
             )
             return np.reshape(Traced.of(graph, slopes), point.shape)
+
+    def bounds(self, value: Any, low: Any, high: Any, until: Any) -> tuple[Any, Any] | None:
+        """The least and the greatest that a value, which was computed here, could be nearby.
+
+        The state ranges from `low` to `high`, and the time from now `until` then. The bounds are
+        those of interval arithmetic, and may be NaN. They are None if the value cannot be traced.
+        """
+        graph, older = self._recorder.graph, len(self._recorder.graph.nodes)
+        points, lows, highs = (
+            [*Traced.of(graph, state).pieces, Traced.of(graph, time).node]
+            for state, time in ((self.state, self.time), (low, self.time), (high, until))
+        )
+        box = {
+            node: (Traced.of(graph, least), Traced.of(graph, most))
+            for node, least, most in zip(points, lows, highs, strict=True)
+        }
+        try:
+            least, most = traced_bounds(Traced.of(graph, value), box)
+        except Untraceable:
+            return None
+        graph.rough.update(graph.nodes[older:])
+        return settled(least), settled(most)
+
+    def until_jump(self, ceiling: Any = None) -> Any:
+        """The longest that the step may be. It is infinite unless the process is a `JumpDiffusion`.
+
+        The backend moves the process between its jumps, and the kernel makes them. They are thinned
+        from candidates at the rate `ceiling`, so they are exact if their own rate stays under that
+        during the step. With None, they come at the rate that they have here.
+        """
+        return math.inf if self._wait is None else self._wait(ceiling)
 
     def evaluate(
         self,
@@ -175,6 +209,8 @@ class PathBackend(ABC):
     """Whether the backend simulates an approximation of the process."""
     steerable: ClassVar[bool] = False
     """Whether its step stays right under `Position.steered` and `Position.replacing`."""
+    reflects: ClassVar[bool] = False
+    """Whether it heeds a diffusion's `walls`. If not, it is never given one that has them."""
 
     @property
     def memory(self) -> int:
@@ -188,6 +224,13 @@ class PathBackend(ABC):
     def coarsened(self, problem: Problem) -> tuple["PathBackend", float]:
         """A rougher variant that will do for a pilot, and how many times longer its steps are."""
         return self, 1.0
+
+    def scaled(self, factor: float) -> "PathBackend | None":
+        """The same scheme with steps `factor` times as long, if runs are to measure its bias.
+
+        That bias must be of the first order in the factor, or of a higher one. After `resolve`.
+        """
+        return None
 
     def steps_to_horizon(self, problem: Problem) -> float | None:
         """How many steps a path takes to the horizon, if that is known."""

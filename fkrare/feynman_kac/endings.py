@@ -9,7 +9,7 @@ from fkrare.compiler.graph.traced import Traced, flag, real, where
 from fkrare.feynman_kac.backend import Move, Position
 from fkrare.problems.functions import Function
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import Diffusion
+from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Region
 
@@ -72,7 +72,7 @@ def require_excursions(start: Position, in_before: Any) -> None:
 
 
 def _noise_crosses_before(problem: Problem) -> bool:
-    process, before = problem.process, problem.before
+    process, before = free_motion(problem.process), problem.before
     if isinstance(process, ReflectedBrownianMotion):
         return True
     if not isinstance(process, Diffusion):

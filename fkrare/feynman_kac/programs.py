@@ -22,6 +22,7 @@ from fkrare.compiler.witness import Reader
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac import endings
 from fkrare.feynman_kac.backend import Move, PathBackend, Position
+from fkrare.feynman_kac.jumping import Jumping
 from fkrare.feynman_kac.particles import (
     FAILED,
     FATE,
@@ -37,6 +38,7 @@ from fkrare.feynman_kac.particles import (
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.problems.derived import has_origins, patience_of
+from fkrare.problems.diffusions import JumpDiffusion
 from fkrare.problems.functions import UserFunction, format_state
 from fkrare.problems.numbers import Floats, describe_shape
 from fkrare.problems.problem import Problem
@@ -115,18 +117,23 @@ def _compile(
     recorder = Recorder(problem.example_state(), _scores(problem) if objects else None)
     graph, weight = recorder.graph, Layout(problem.state_shape, memory).log_weight
     # After the weight come, where they are needed: two columns for roulette, whether an
-    # excursion has left `before`, and the path's place in the trail.
+    # excursion has left `before`, whether a jump is due, and the path's place in the trail.
     row, patience = functools.partial(inputs, graph), patience_of(problem)
     left = weight + 1 + 2 * bool(patience)
-    columns, armed = left + problem.excursion + bool(trail), not problem.excursion or row(left) > 0
+    jumps, jump_row = isinstance(problem.process, JumpDiffusion), left + problem.excursion
+    columns, armed = jump_row + jumps + bool(trail), not problem.excursion or row(left) > 0
     kept = range(weight - memory, weight)
     state = row(STATE, problem.state_shape)
     held = tuple(map(row, kept))
     here = Position(problem, state, row(TIME), row(PEAK), held, recorder, armed=armed)
-    move = step(here.at(state.copy()))
+    rows: dict[int, Any] = {}
+    if jumps and not starting:
+        move, rows[jump_row] = Jumping(backend, here.at(state.copy())).step(row(jump_row))
+    else:
+        move = step(here.at(state.copy()))
     there = _arrive(here, move, starting=starting)
     reached, failed, in_before = endings.absorption(there, move, armed)
-    rows, log_weight = {}, move.log_weight
+    log_weight = move.log_weight
     if problem.excursion:
         rows[left] = real(armed | _NOT(in_before))
         if starting:

@@ -14,7 +14,8 @@ from fkrare.errors import ProblemError
 from fkrare.problems.functions import DERIVED, Function, UserFunction
 from fkrare.problems.integers import has_integers
 from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number, numeric
-from fkrare.problems.processes import Diffusion, Process
+from fkrare.problems.diffusions import Diffusion, free_motion
+from fkrare.problems.processes import Process
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Region
 from fkrare.problems.subsolutions import Subsolution
@@ -51,7 +52,7 @@ class Problem:
 
     Parameters
     ----------
-    process : Chain, JumpProcess, Diffusion or BrownianMotion
+    process : Chain, JumpProcess, Diffusion, JumpDiffusion or another Process
     start : number, vector, matrix, or function of `rng`
         A chain's state may also be any object that `copy.deepcopy` can copy.
     reach, before : region or predicate
@@ -215,7 +216,7 @@ class Problem:
         return tuple(map(self._typed, self._functions()))
 
     def _typed(self, function: UserFunction) -> UserFunction:
-        continuous = isinstance(self.process, Diffusion | ReflectedBrownianMotion)
+        continuous = isinstance(free_motion(self.process), Diffusion | ReflectedBrownianMotion)
         return attrs.evolve(
             function,
             integer_state=self.has_numeric_state
@@ -227,10 +228,10 @@ class Problem:
         )
 
     def _process_functions(self) -> Iterator[UserFunction]:
-        offered = ("t", "rng") if self.process.discrete_time else ("t",)
         for role, function in self.process.functions().items():
+            offered = ("t", "rng") if self.process.draws_in(role) else ("t",)
             found = UserFunction.inspect(function, role, self.parameters, offered=offered)
-            yield attrs.evolve(found, decides=role not in ("drift", "noise", "rates"))
+            yield attrs.evolve(found, decides=role not in ("drift", "noise", "rate", "rates"))
 
     def _start_function(self) -> UserFunction:
         return UserFunction.inspect(
@@ -267,7 +268,8 @@ class Problem:
                 )
         if not (callable(self.importance) or isinstance(self.importance, Subsolution | None)):
             raise ProblemError(f"importance must be a function, not {self.importance!r}.")
-        if self.scales and not (isinstance(self.process, Diffusion) and self.has_importance):
+        diffuses = isinstance(free_motion(self.process), Diffusion)
+        if self.scales and not (diffuses and self.has_importance):
             raise ProblemError("scales are for a diffusion, and need an importance function.")
         for name in ("at_horizon", "excursion"):
             if not isinstance(value := getattr(self, name), bool):

@@ -11,6 +11,7 @@ import numpy as np
 from fkrare.feynman_kac.particles import Particles, coordinates_of
 from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.derived import derived
+from fkrare.problems.diffusions import JumpDiffusion
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
@@ -136,6 +137,8 @@ class Landscape:
     def _skips_nothing(self) -> bool:
         """Whether paths are on a line, and pass every state between two that they have."""
         process = self.problem.process
+        if isinstance(process, JumpDiffusion):
+            return False
         jumps = abs(process.jumps) if isinstance(process, JumpProcess) else np.zeros(1)
         return self.problem.state_size == 1 and (self.continuous or 0 < jumps.min() == jumps.max())
 

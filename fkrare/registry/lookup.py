@@ -12,6 +12,7 @@ from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.question import Asked
 from fkrare.feynman_kac.resampler import Resampler
 from fkrare.problems.derived import as_simulated
+from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.problem import Problem
 from fkrare.registry.catalogue import catalogue
 from fkrare.registry.options import conform, describe_type, options_of
@@ -70,7 +71,13 @@ def require_problem(problem: Any) -> Problem:
 def resolve_backend(problem: Problem, spec: str | PathBackend) -> PathBackend:
     require_problem(problem)
     chosen, problem = backend(spec), as_simulated(problem)
-    _refuse_unless_accepted("backend", chosen, lambda candidate: candidate.refusal(problem))
+    motion = free_motion(problem.process)
+    walled = isinstance(motion, Diffusion) and motion.walls is not None
+
+    def refusal(each: PathBackend) -> str | None:
+        return "it has no walls" if walled and not each.reflects else each.refusal(problem)
+
+    _refuse_unless_accepted("backend", chosen, refusal)
     return chosen.resolve(problem)
 
 

@@ -117,6 +117,7 @@ class Answer(Estimate):
 def answer_of(main: Estimate, reading: Reading, history: Floats, **changes: Any) -> Answer:
     fields: Any = {field.alias: getattr(main, field.name) for field in attrs.fields(Estimate)}
     own = {"log_probability": reading.log_probability, "rel_error": reading.rel_error}
+    own["step_bias"] = reading.step_bias
     return Answer(**fields | own | {"rarity": None} | changes, reading=reading, history=history)
 
 

@@ -70,7 +70,10 @@ class Estimate:
         The natural log, which holds probabilities that are too small for a float.
     rel_error : float
         The standard error over the probability. It is infinite for an estimate of zero, and
-        for a single replicate.
+        for a single replicate. It includes `step_bias`.
+    step_bias : float or None
+        The relative bias that time steps leave in the answer, as measured by longer ones in the
+        same run. It is None if there are no such steps, or if their bias was not measured.
     replicates, nonzero : int
         The independent estimates that were averaged, and how many of them were not zero.
     work, pilot_work : int
@@ -132,6 +135,7 @@ class Estimate:
     trajectories: tuple[Trajectory, ...] = ()
     merged_seeds: tuple[int, ...] = ()
     _learned: Learned | None = None
+    step_bias: float | None = None
 
     @property
     def probability(self) -> float:
@@ -154,7 +158,7 @@ class Estimate:
         """How many equal replicates would be as precise as these."""
         if math.isinf(self.rel_error):
             return float(self.nonzero)
-        return self.replicates / (1 + (self.replicates - 1) * self.rel_error**2)
+        return self.replicates / (1 + (self.replicates - 1) * sampling_error(self) ** 2)
 
     @property
     def efficiency(self) -> float:
@@ -283,6 +287,8 @@ class Estimate:
     def _rows(self) -> list[tuple[str, str]]:
         seeds = f"{len(self.merged_seeds)} seeds" if self.merged_seeds else f"seed {self.seed}"
         caveat = ", discretised: the interval leaves out its bias" if self.discretised else ""
+        if self.step_bias is not None:
+            caveat = f", with a step bias of about {self.step_bias:+.2%}, which is in the interval"
         rows = [
             *self._opening_rows(),
             *([("problem", self.problem)] if self.problem else []),
@@ -300,6 +306,12 @@ class Estimate:
 
     def _how(self) -> str:
         return "on the lane kernel" if self.execution == "lanes" else f"with {self.execution} calls"
+
+
+def sampling_error(result: Estimate) -> float:
+    """The relative error without the bias of the steps."""
+    bias = result.step_bias
+    return math.sqrt(max(result.rel_error**2 - bias**2, 0.0)) if bias else result.rel_error
 
 
 def degrees_of_freedom(sample: Any) -> float:

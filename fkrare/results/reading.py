@@ -101,6 +101,15 @@ class Reading:
     warnings: tuple[str, ...] = ()
     level: Threshold | None = None
     """If the answer is a level. It is then the answer itself that is normal, and not its log."""
+    step_bias: float | None = None
+    """As `Estimate.step_bias`. It is a part of `rel_error`, and so of `spread`."""
+
+    def with_bias(self, bias: float) -> "Reading":
+        """In place of the one that it has."""
+        error = math.sqrt(max(self.rel_error**2 - (self.step_bias or 0) ** 2, 0.0) + bias**2)
+        factor = error / self.rel_error if 0 < self.rel_error < math.inf else 1.0
+        spread, error = factor * self.spread, factor * self.rel_error
+        return attrs.evolve(self, spread=spread, rel_error=error, step_bias=bias)
 
     @property
     def value(self) -> float:
@@ -133,6 +142,10 @@ class Reading:
 
 def pooled(readings: Sequence[Reading], weights: Floats) -> Reading:
     """Of independent runs, with weights that add up to 1."""
+    if any(each.step_bias is not None for each in readings):  # a bias does not average out
+        bias = float(weights @ [each.step_bias or 0.0 for each in readings])
+        sampled = [attrs.evolve(each.with_bias(0.0), step_bias=None) for each in readings]
+        return pooled(sampled, weights).with_bias(bias)
     first = readings[0]
     centres, spreads, errors = np.transpose([(r.centre, r.spread, r.rel_error) for r in readings])
     centre, shares, level = float(weights @ centres), weights, first.level

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import attrs
@@ -11,14 +11,14 @@ import attrs
 from fkrare.errors import FkrareError, OptionError, SimulationError
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.kernel import Kernel, for_pilot, runs_python
+from fkrare.feynman_kac.kernel import Kernel, compile_for_run, for_pilot, runs_python
 from fkrare.problems.problem import mismatches_of
 from fkrare.registry import lookup
 from fkrare.results.learned import Learned
 from fkrare.running.job import PILOT, Job, stream
 from fkrare.running.request import Request
 from fkrare.running.run import Run, versions
-from fkrare.running.stopping import StoppingRule
+from fkrare.running.stopping import MIN_NONZERO, StoppingRule
 from fkrare.running.workers import Workers
 
 GRACE_SECONDS = 0.8
@@ -54,7 +54,7 @@ def describe(kernel: Kernel, asked: str | PathBackend, **known: Any) -> Run:
 
 def advance(
     job: Job, run: Run, rule: StoppingRule, pool: Workers, stage: Callable[[str], None]
-) -> Iterator[tuple[Job, Run]]:
+) -> Generator[tuple[Job, Run], None, None]:
     """The resolved job and the run so far, after the pilot and after each batch.
 
     It raises `TimeoutError` if `max_time` runs out before there is a replicate.
@@ -87,6 +87,34 @@ def advance(
         yield job, judged(run)
     finally:
         pool.deadline = float("inf")
+
+
+def refining(
+    job: Job,
+    run: Run,
+    finer: list[PathBackend],
+    rule: StoppingRule,
+    pool: Workers,
+    stage: Callable[[str], None],
+) -> Iterator[tuple[Job, Run]]:
+    """As `advance`, but it starts again on a `finer` backend while the steps' bias is too large."""
+    began = run.seconds
+    while True:
+        first, halvings = None, 0
+        with contextlib.closing(advance(job, run, rule.after(run.seconds - began), pool, stage)) as runs:
+            for job, run in runs:  # noqa: B020
+                first, tally = run.seconds if first is None else first, run.tally
+                if finer and tally.nonzero >= MIN_NONZERO // 2:
+                    so_far = tally.rel_error, tally.replicates, run.seconds - first
+                    if halvings := rule.after(first - began).halvings(tally.step_bias, *so_far):
+                        break
+                yield job, run
+        if not halvings:
+            return
+        backend, *finer = finer[min(halvings, len(finer)) - 1 :]
+        problem = job.kernel.problem
+        job = attrs.evolve(job, kernel=compile_for_run(problem, backend))
+        run = run.refined(lookup.spec_of(backend), backend.discretisation(problem))
 
 
 def out_of_time(rule: StoppingRule, what: str) -> SimulationError:

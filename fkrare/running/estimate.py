@@ -24,7 +24,7 @@ from fkrare.questions.parts import Part
 from fkrare.questions.quantile import Quantile
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
-from fkrare.running.advancing import advance, chosen_algorithm, describe, out_of_time
+from fkrare.running.advancing import chosen_algorithm, describe, out_of_time, refining
 from fkrare.running.checkpoints import Checkpoint, estimate_so_far, opening_of
 from fkrare.running.following import follow
 from fkrare.running.inquiring import Inquirer
@@ -34,6 +34,7 @@ from fkrare.running.job import SEED_BITS, Job
 from fkrare.running.progress import Display, headline_of, progress_display
 from fkrare.running.request import Request
 from fkrare.running.run import Run, digest_of, fingerprint
+from fkrare.running.step_bias import refinements, with_warning
 from fkrare.running.stopping import StoppingRule, positive
 from fkrare.running.upgrades import backend_to_resume
 from fkrare.running.workers import Workers
@@ -120,7 +121,7 @@ def estimate(
         mismatches |= saved.mismatches
     while True:
         try:
-            result = (_inquire if question else _run)(request, keeper, pools())
+            result = with_warning((_inquire if question else _run)(request, keeper, pools()))
             break
         except Mismatch as mismatch:
             # Nothing that the compiled function had a part in can be trusted, the pilot included.
@@ -134,13 +135,14 @@ def estimate(
 def _run(request: Request, keeper: Checkpoint, pool: Workers) -> Estimate:
     problem, rule = request.problem, request.rule
     asked = backend_to_resume(keeper.opening, problem, request.backend)
-    job, fresh = _begin(request, lookup.resolve_backend(problem, asked), fingerprint(problem))
+    paths, *finer = _ladder(lookup.resolve_backend(problem, asked), keeper.opening)
+    job, fresh = _begin(request, paths, fingerprint(problem))
     run = keeper.resumed(fresh, problem, rule.replicates)
     job.algorithm.prepare(job.kernel.fork())
     keeper.latest = run
     with _running(request, keeper, pool, fresh) as display:
         try:
-            for latest in advance(job, run, rule, pool, display.stage):
+            for latest in refining(job, run, finer, rule, pool, display.stage):
                 job, run = latest
                 keeper.save(run, if_due=True)
                 display.show(headline_of(run.tally), rule.progress(run.tally, run.seconds))
@@ -160,13 +162,15 @@ def _run(request: Request, keeper: Checkpoint, pool: Workers) -> Estimate:
 
 def _inquire(request: Request, keeper: Checkpoint, pool: Workers) -> Estimate:
     problem, rule = request.problem, request.rule
-    paths = lookup.resolve_backend(problem, request.backend)
+    coarsest = lookup.resolve_backend(problem, request.backend)
+    paths, *finer = _ladder(coarsest, keeper.opening)
     job, opening = _begin(request, paths, fingerprint_of(request.question))
     fresh = Inquiry(opening=opening)
     keeper.latest = inquiry = keeper.resumed(fresh, problem, rule.replicates)
-    inquirer = Inquirer(request, job.kernel, job.algorithm, pool)
+    halved = len(refinements(coarsest)) - 1 - len(finer)
+    inquirer = Inquirer(request, job.kernel, job.algorithm, pool, halved)
     with _running(request, keeper, pool, fresh) as display:
-        for latest in inquirer.advance(inquiry, display.stage):
+        for latest in inquirer.refining(inquiry, finer, display.stage):
             keeper.save(inquiry := latest, if_due=True)
             error = inquiry.reading.rel_error if inquiry.reading else math.inf
             so_far = f"{inquiry.reading}, " * bool(inquiry.reading)
@@ -179,6 +183,13 @@ def _inquire(request: Request, keeper: Checkpoint, pool: Workers) -> Estimate:
         if request.trajectories:
             job = inquirer.job(main, display.stage)
         return _with_trajectories(result, request, job, main.run, pool)
+
+
+def _ladder(paths: PathBackend, saved: Run | None) -> list[PathBackend]:
+    """The backend as far as a checkpoint has refined it, and then the finer ones."""
+    ladder = refinements(paths)
+    specs = [lookup.spec_of(each) for each in ladder] if saved else []
+    return ladder[specs.index(saved.backend) :] if saved and saved.backend in specs else ladder
 
 
 def _begin(request: Request, paths: PathBackend, identity: str) -> tuple[Job, Run]:

@@ -8,8 +8,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.errors import SimulationError
+from fkrare.errors import FkrareError, SimulationError
 from fkrare.feynman_kac.algorithm import Algorithm
+from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.kernel import Kernel, compile_for_run, for_pilot
 from fkrare.problems.derived import Derived
 from fkrare.problems.problem import mismatches_of
@@ -18,10 +19,12 @@ from fkrare.questions.combination import Combination
 from fkrare.questions.parts import Errand, Plan
 from fkrare.questions.search import Search
 from fkrare.registry import lookup
+from fkrare.results.reading import Reading
 from fkrare.running.advancing import GRACE_SECONDS, advance, describe, listener, out_of_time
 from fkrare.running.inquiry import Errands, Inquiry
 from fkrare.running.job import PARTS, PILOT, SEED_BITS, Job, stream
 from fkrare.running.request import Request
+from fkrare.running.step_bias import StepBias, TooCoarse, refinements
 from fkrare.running.workers import Workers
 
 _PLAIN = "monte-carlo"
@@ -32,11 +35,31 @@ class Inquirer:
     """It holds what a checkpoint cannot: the plan, and each part's compiled job."""
 
     def __init__(
-        self, request: Request, kernel: Kernel, algorithm: Algorithm, pool: Workers
+        self, request: Request, kernel: Kernel, algorithm: Algorithm, pool: Workers, halved: int
     ) -> None:
+        """The kernel's steps have been `halved` so many times."""
         self._request, self._kernel, self._algorithm, self._pool = request, kernel, algorithm, pool
         self._jobs: dict[float, Job] = {}
+        self._halved, self._may_refine, self._began = halved, False, 0.0
         self._plan: Plan
+
+    def refining(
+        self, inquiry: Inquiry, finer: list[PathBackend], stage: Callable[[str], None]
+    ) -> Iterator[Inquiry]:
+        """As `advance`, but it starts again on a `finer` backend while the bias is too large."""
+        while True:
+            self._may_refine, self._began = bool(finer), inquiry.seconds
+            try:
+                for inquiry in self.advance(inquiry, stage):  # noqa: B020
+                    yield inquiry
+                return
+            except TooCoarse as coarse:
+                halvings = min(coarse.halvings, len(finer))
+            (backend, *finer), problem = finer[halvings - 1 :], self._request.problem
+            rule = self._request.rule.after(inquiry.seconds - self._began)
+            self._request, self._halved = attrs.evolve(self._request, rule=rule), self._halved + halvings
+            self._kernel, self._jobs = compile_for_run(problem, backend), {}
+            inquiry = inquiry.refined(lookup.spec_of(backend), backend.discretisation(problem))
 
     def advance(self, inquiry: Inquiry, stage: Callable[[str], None]) -> Iterator[Inquiry]:
         """The inquiry after the survey, and after each pilot and batch."""
@@ -89,15 +112,16 @@ class Inquirer:
         opening = attrs.evolve(
             inquiry.opening,
             notes=(*inquiry.opening.notes, *notes),
-            pilot_work=kernel.work,
-            seconds=time.monotonic() - began,
+            pilot_work=inquiry.opening.pilot_work + kernel.work,
+            seconds=inquiry.opening.seconds + time.monotonic() - began,
         )
         numbers = {name: np.atleast_1d(np.asarray(x, dtype=float)) for name, x in found.items()}
         return attrs.evolve(inquiry, opening=opening, found=numbers)
 
     def _next_errand(self, inquiry: Inquiry) -> Errand | None:
         rule = self._request.rule
-        errand = self._plan.next_errand(inquiry.known(rule.replicates), rule.rel_error or 0.0)
+        aim = rule.left_by(inquiry.reading.step_bias if inquiry.reading else None)
+        errand = self._plan.next_errand(inquiry.known(rule.replicates), aim)
         if errand is None and rule.rel_error is None and rule.replicates:
             short = (x for x in inquiry.known(rule.replicates).items() if not x[1].finished)
             return next((Errand(key, rule.replicates) for key, _ in short), None)
@@ -108,7 +132,8 @@ class Inquirer:
         problem, paths = part.problem, self._kernel.backend
         mismatches_of(problem).update(mismatches_of(request.problem))
         if not isinstance(problem, Derived):  # the legs of a cycle must all be of one scheme
-            paths = lookup.resolve_backend(problem, request.backend)
+            ladder = refinements(lookup.resolve_backend(problem, request.backend))
+            paths = ladder[min(self._halved, len(ladder) - 1)]
         wanted = _PLAIN if part.plain else self._algorithm
         algorithm = lookup.resolve_algorithm(problem, wanted, paths)
         kernel = compile_for_run(problem, paths)
@@ -128,9 +153,9 @@ class Inquirer:
             part = Errands(key=key, run=attrs.evolve(run, cautions=(), notes=()))
         limit = None if np.isinf(seconds) else seconds
         rule = attrs.evolve(request.rule, max_time=limit, enough=errand.replicates)
-        began = time.monotonic()
+        began, runs = time.monotonic(), advance(job, part.run, rule, self._pool, stage)
         try:
-            for resolved, run in advance(job, part.run, rule, self._pool, stage):
+            for resolved, run in runs:
                 self._jobs[key], part = resolved, attrs.evolve(part, run=run)
                 yield (
                     inquiry := self._with(
@@ -144,10 +169,38 @@ class Inquirer:
                 raise
             run = attrs.evolve(part.run, seconds=time.monotonic() - began)
             yield self._with(inquiry, Errands(key=key, run=run, failure=str(failure)), True)
+        finally:
+            runs.close()
 
     def _with(self, inquiry: Inquiry, part: Errands, done: bool) -> Inquiry:
         inquiry = attrs.evolve(inquiry.having(part), errand=None if done else inquiry.errand)
         # The first few replicates of a part say nothing of its error.
         if done or part.run.stopped_by == "max_time" or part.run.tally.nonzero >= _TELLING:
-            return inquiry.read(self._plan.reading(inquiry.known(self._request.rule.replicates)))
+            return inquiry.read(self._reading(inquiry))
         return inquiry
+
+    def _reading(self, inquiry: Inquiry) -> Reading | None:
+        rule = self._request.rule
+        reading = self._plan.reading(inquiry.known(rule.replicates))
+        if reading is None or (bias := self._step_bias(inquiry, reading)) is None:
+            return reading
+        count = min(each.run.tally.replicates for each in inquiry.parts)
+        so_far = reading.rel_error, count, inquiry.seconds - self._began
+        if self._may_refine and (halvings := rule.halvings(bias, *so_far)):
+            raise TooCoarse(halvings)
+        return reading.with_bias(bias.value)
+
+    def _step_bias(self, inquiry: Inquiry, reading: Reading) -> StepBias | None:
+        """From the answer that the parts' rough replicates give."""
+        if not np.isfinite(reading.spread):
+            return None
+        if reading.level:  # the rough answer may lie beyond the levels that were tried
+            return next(x for x in inquiry.parts if x.key == reading.main).run.tally.step_bias
+        if not any(each.run.tally.rough for each in inquiry.parts):
+            return None
+        try:
+            rough = self._plan.reading(inquiry.rough().known(None))
+        except FkrareError:
+            rough = None
+        gap = rough.centre - reading.centre if rough else np.inf
+        return StepBias.of(gap, reading.spread, rough.spread if rough else np.inf)

@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fkrare.feynman_kac.backend import Discretisation
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 from fkrare.questions.parts import Errand, Progress
@@ -79,6 +80,18 @@ class Inquiry:
     def having(self, part: Errands) -> "Inquiry":
         parts = {each.key: each for each in (*self.parts, part)}
         return attrs.evolve(self, parts=tuple(parts.values()))
+
+    def rough(self) -> "Inquiry":
+        """With the replicates that took longer steps in place of each part's own."""
+        runs = (attrs.evolve(x.run, tally=x.run.tally.rough or x.run.tally) for x in self.parts)
+        parts = (attrs.evolve(each, run=run) for each, run in zip(self.parts, runs, strict=True))
+        return attrs.evolve(self, parts=tuple(parts))
+
+    def refined(self, backend: str, discretisation: Discretisation | None) -> "Inquiry":
+        """A fresh one on a finer backend, for which all of this was a pilot."""
+        pilots = self.opening.pilot_work + sum(each.run.pilot_work for each in self.parts)
+        opening = attrs.evolve(self.opening, pilot_work=pilots + self.work, seconds=self.seconds)
+        return Inquiry(opening=opening.refined(backend, discretisation))
 
     def read(self, reading: Reading | None) -> "Inquiry":
         """A search may lose its level for a while, and the last that it had then stands."""

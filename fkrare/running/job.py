@@ -10,9 +10,10 @@ from fkrare.errors import OptionError
 from fkrare.feynman_kac.algorithm import Algorithm, Batch
 from fkrare.feynman_kac.kernel import Kernel, for_batch
 from fkrare.questions.parts import Part, Trial
+from fkrare.running.step_bias import ROUGHER
 from fkrare.running.tally import Tally
 
-PILOT, REPLICATES, HITS, TRAJECTORIES, PARTS = range(5)
+PILOT, REPLICATES, HITS, TRAJECTORIES, PARTS, ROUGH = range(6)
 """What a random stream is for."""
 SEED_BITS = 53  # what any JSON reader keeps exactly
 
@@ -45,7 +46,11 @@ class Job:
     def tally(self, task: Task, cancelled: threading.Event | None = None) -> Tally:
         kernel = for_batch(self.kernel, cancelled, task.index, has_hits=task.has_hits)
         batch = self.batch(kernel, task.count, stream(self.seed, REPLICATES, task.index))
-        return Tally.of(batch, kernel, task.first, self.hits, stream(self.seed, HITS, task.index))
+        tally = Tally.of(batch, kernel, task.first, self.hits, stream(self.seed, HITS, task.index))
+        if (rougher := kernel.backend.scaled(ROUGHER)) is None:
+            return tally
+        kernel, rng = kernel.fork().using(rougher), stream(self.seed, ROUGH, task.index)
+        return tally.beside(Tally.of(self.batch(kernel, task.count, rng), kernel, 0, 0, rng))
 
     def batch(self, kernel: Kernel, count: int, rng: np.random.Generator) -> Batch:
         batch = self.part.run(self.algorithm, self.trial or (), kernel, count, rng)

@@ -1,6 +1,7 @@
 """`merge`: independent runs of one problem, as one."""
 
 import functools
+import math
 from typing import Any, cast
 
 import attrs
@@ -10,6 +11,7 @@ from fkrare.errors import OptionError
 from fkrare.results.answer import Answer, answer_of, reading_of
 from fkrare.results.estimate import Estimate
 from fkrare.results.reading import pooled
+from fkrare.results.reference import family_of
 from fkrare.running.doubts import doubts
 from fkrare.running.tally import Tally
 
@@ -50,6 +52,9 @@ def merge(*results: Estimate) -> Estimate:
     summary = tally.summary(settled=settled)
     indices = [each.tail_index for each in results if each.tail_index is not None]
     summary["tail_index"] = max(indices, default=None)
+    if first.step_bias is not None:  # it does not average out, though the noise in it does
+        bias = sum((x.step_bias or 0) * x.replicates for x in results) / tally.replicates
+        summary |= {"step_bias": bias, "rel_error": math.hypot(summary["rel_error"], bias)}
     kept = [warning for each in results for warning in _lasting_warnings(each)]
     found = doubts(tally, settled=settled, weighted=False)
     return attrs.evolve(
@@ -87,7 +92,9 @@ def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answ
 def _mismatch(first: Estimate, other: Estimate) -> str | None:
     if first.fingerprint != other.fingerprint:
         return "they are of different problems, or of one before and after an edit"
-    if first.backend != other.backend:
+    # Runs that measure the bias of their steps refine them as each finds best.
+    measured = first.step_bias is not None and other.step_bias is not None
+    if len({family_of(each) if measured else each.backend for each in (first, other)}) > 1:
         return f"their backends are {first.backend} and {other.backend}"
     names = [each.algorithm.partition(":")[0] for each in (first, other)]
     # Where the choice was left open, the seed may decide it. Every replicate is unbiased anyway.

@@ -58,6 +58,18 @@ class Run:
     def warnings(self) -> tuple[str, ...]:
         return *self.cautions, *doubts(self.tally, settled=self.settled, weighted=self.weighted)
 
+    def refined(self, backend: str, discretisation: Discretisation | None) -> "Run":
+        """A fresh run on a finer backend, which keeps what this one's pilot found."""
+        return attrs.evolve(
+            self,
+            backend=backend,
+            discretisation=discretisation,
+            pilot_work=self.pilot_work + self.tally.work,
+            stopped_by="interrupt",
+            schedule=Schedule(),
+            tally=Tally(),
+        )
+
     def estimate(self, *more_doubts: str) -> Estimate:
         shared = attrs.fields_dict(Estimate).keys() & attrs.fields_dict(Run).keys()
         no_hits = None if self.tally.hits else "none were found or kept"

@@ -8,12 +8,15 @@ import attrs
 
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.kernel import DEFAULT_REL_ERROR
+from fkrare.running.step_bias import StepBias
 from fkrare.running.tally import Tally
 
 MIN_NONZERO = 100
 """With fewer nonzero replicates, a small observed error may be luck."""
 # A run that has found nothing gives up after this many replicates and nominal nanoseconds.
 _PATIENCE = (20, 4e9)
+_LATEST_REFINEMENT = 0.5
+"""Of `max_time`. Later on, a new run would end with a larger error than the bias that it removes."""
 
 
 def positive(value: Any, name: str, *, whole: bool = False) -> Any:
@@ -73,7 +76,25 @@ class StoppingRule:
     def _aim(self, tally: Tally) -> float:
         """While a few replicates skew the mean, its error is itself uncertain: go on a while."""
         assert self.rel_error is not None
-        return self.rel_error / 2 if tally.is_skewed else self.rel_error
+        aim = self.left_by(tally.step_bias.value if tally.step_bias else None)
+        return aim / 2 if tally.is_skewed else aim
+
+    def left_by(self, bias: float | None) -> float:
+        """Of `rel_error`, for sampling. A larger bias is refined away, or else is warned of."""
+        aim = self.rel_error or 0.0
+        return math.sqrt(max(aim**2 - bias**2, aim**2 / 4)) if bias else aim
+
+    def after(self, seconds: float) -> "StoppingRule":
+        """With the time that is left after so long."""
+        return attrs.evolve(self, max_time=self.max_time and max(self.max_time - seconds, 1e-3))
+
+    def halvings(self, bias: StepBias | None, error: float, count: int, seconds: float) -> int:
+        """How often to halve the steps, at this sampling error after so many replicates."""
+        timed = seconds / (self.max_time or math.inf)
+        if bias is None or timed > _LATEST_REFINEMENT:
+            return 0
+        done = max(timed, count / (self.replicates or math.inf))
+        return bias.halvings(error, max(self.rel_error or 0.0, error * math.sqrt(done)) or error)
 
     def shortfall(self, stopped_by: str, nonzero: int) -> list[str]:
         """A warning, if the run ended before it had the error that was asked for."""

@@ -12,12 +12,13 @@ from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.patience import have_played
 from fkrare.problems.derived import patience_of
 from fkrare.questions.parts import Measured
-from fkrare.results.estimate import Estimate, Level, PeakPopulation
+from fkrare.results.estimate import Estimate, Level, PeakPopulation, sampling_error
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits, renumbered, sample_hits
 from fkrare.results.moments import Moments
 from fkrare.results.storage import fields_of
 from fkrare.results.timing import Timing
+from fkrare.running.step_bias import StepBias
 
 _LARGEST_KEPT = 400
 _SHORTEST_TAIL = 20
@@ -53,6 +54,8 @@ class Tally:
     moments: Moments | None = None
     log_late: float | None = None
     """Under an infinite horizon, the log of the total weight of the hits that won at roulette."""
+    rough: "Tally | None" = None
+    """As many replicates with longer steps, if the steps' bias is measured."""
 
     @classmethod
     def of(
@@ -94,7 +97,7 @@ class Tally:
         """As much of a run's tally as its result holds."""
         count, peaks, stored = result.replicates, result.peak_population, fields_of(result)
         total = 1 / result.largest_share if result.nonzero else 0.0
-        spread = result.rel_error * total if math.isfinite(result.rel_error) else 0.0
+        spread = sampling_error(result) * total if math.isfinite(result.rel_error) else 0.0
         squares = 0.0 if peaks is None else peaks.deviation**2 * (count - 1) + count * peaks.mean**2
         return cls(
             replicates=count,
@@ -148,7 +151,28 @@ class Tally:
             timing=_sum(self.timing, other.timing),
             moments=_sum(self.moments, other.moments),
             log_late=_sum(self.log_late, other.log_late, np.logaddexp),
+            rough=_sum(self.rough, other.rough),
         )
+
+    def beside(self, rough: "Tally") -> "Tally":
+        """With that as its `rough` tally, of which only the moments are kept."""
+        spent = {"work": self.work + rough.work, "effort": self.effort + rough.effort}
+        details: Any = dict.fromkeys(["groups", "hits", "timing", "log_late"])
+        rough = attrs.evolve(rough, **details, stages=(), log_largest=(), populations=())
+        return attrs.evolve(self, **spent, rough=rough)  # type: ignore[arg-type]
+
+    @property
+    def step_bias(self) -> StepBias | None:
+        if self.rough is None or not self.nonzero:
+            return None
+        found = self.rough.nonzero
+        gap = self.rough.log_mean - self.log_mean if found else -math.log1p(self.nonzero)
+        return StepBias.of(gap, self.rel_error, self.rough.rel_error)
+
+    @property
+    def whole_error(self) -> float:
+        """The relative error, with the bias of the steps."""
+        return math.hypot(self.rel_error, self.step_bias.value if self.step_bias else 0.0)
 
     def summary(self, *, settled: bool) -> dict[str, Any]:
         """The fields of an `Estimate` that come from the replicates."""
@@ -156,7 +180,8 @@ class Tally:
         names = "replicates", "nonzero", "work", "largest_share", "tail_index", "groups", "hits"
         return {name: getattr(self, name) for name in names} | {
             "log_probability": self.log_mean,
-            "rel_error": 0.0 if settled and self.nonzero else self.rel_error,
+            "rel_error": 0.0 if settled and self.nonzero else self.whole_error,
+            "step_bias": self.step_bias.value if self.step_bias else self.rough and 0.0,
             "levels": tuple(
                 Level(s.level, s.launched, s.survived, s.log_total - log_count) for s in self.stages
             ),
@@ -227,6 +252,9 @@ class Tally:
         if len(np.unique(excess.round(9))) < length / 2:
             return None  # a lattice, of which the estimator says nothing
         return float(excess.mean() + 1 - np.mean(excess * excess) / excess.var() / 2)
+
+
+attrs.resolve_types(Tally)  # files are read by the types of the fields
 
 
 def _largest(logs: Any) -> tuple[float, ...]:

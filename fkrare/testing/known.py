@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import BrownianMotion, Chain, Diffusion, JumpProcess
+from fkrare.problems.diffusions import BrownianMotion, Diffusion
+from fkrare.problems.processes import Chain, JumpProcess
 from fkrare.problems.regions import Above, Below
 from fkrare.problems.subsolutions import Subsolution
 

@@ -1,5 +1,6 @@
 """Learn the log of the probability from each state, freeze it, and estimate with it."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -23,7 +24,7 @@ UNCHECKED = (
     "max_time left too little time to look for routes to the target that the importance hides. If "
     "there is one, the estimate is too low, whatever its error. Allow more time."
 )
-_EFFORT, _MISSED = 4, 5
+_EFFORT, _MISSED, _STEP = 4, 5, 6
 """Places in the importance's "window", after the fields of its `Plan`."""
 
 
@@ -80,7 +81,7 @@ class Learned(fk.Algorithm):
                     f"The importance could not be learned: {reason}. If `reach` can be entered, "
                     "give the problem an `importance` that grows on the way there."
                 ) from None
-            return self._knowing(_kept(best, factor, underrated, rng))
+            return self._knowing(_kept(best, factor, underrated, _step_of(kernel), rng))
 
     def effort(self, rel_error: float) -> float:
         assert self._importance is not None
@@ -102,14 +103,26 @@ class Learned(fk.Algorithm):
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         if self._importance is None:
             return self.resolve(kernel, rng).run(kernel, replicates, rng)
-        plan = Plan(*self._importance.numbers["window"][:_EFFORT].tolist())
-        return plan.run(kernel.twisted(self._importance), replicates, rng)
+        importance, window = self._importance, self._importance.numbers["window"]
+        plan = Plan(*window[:_EFFORT].tolist())
+        # A run may lengthen or shorten the steps, in which both of these are counted.
+        if len(window) > _STEP and (finer := window[_STEP] / _step_of(kernel)) != 1:
+            plan = attrs.evolve(plan, stride=math.ceil(plan.stride * finer))
+            importance = attrs.evolve(importance, hold=math.ceil(importance.hold * finer))
+        return plan.run(kernel.twisted(importance), replicates, rng)
 
 
-def _kept(best: Round, factor: float, underrated: float, rng: np.random.Generator) -> Importance:
+def _step_of(kernel: fk.Kernel) -> float:
+    found = kernel.backend.discretisation(kernel.problem)
+    return found.dt if found else 1.0
+
+
+def _kept(
+    best: Round, factor: float, underrated: float, step: float, rng: np.random.Generator
+) -> Importance:
     """`factor` is how many of the run's steps one of the learning's stood for."""
     plan = attrs.astuple(Plan.of(best.tree, best.step_cost, factor))
-    window = *plan, best.cost * factor * best.step_cost, underrated
+    window = *plan, best.cost * factor * best.step_cost, underrated, step
     network = frozen(best.network, best.tree, factor)
     return Importance.of(network, window=window, paths=_paths(best.tree, rng))
 

@@ -1,6 +1,7 @@
 """Path backends that take one plain step at a time."""
 
 import fkrare as fk
+from fkrare_paths.adaptive import EulerAdaptive
 from fkrare_paths.auto import Auto
 from fkrare_paths.bridge import EulerBridge
 from fkrare_paths.direct import Direct
@@ -12,4 +13,5 @@ def register_backends(register: fk.Register) -> None:
     register("auto", Auto)
     register("direct", Direct)
     register("euler", Euler)
+    register("euler-adaptive", EulerAdaptive)
     register("euler-bridge", EulerBridge)

@@ -1,15 +1,17 @@
 """The default backend, which stands for another."""
 
+from typing import ClassVar
+
 import attrs
 
 import fkrare as fk
-
-_MAX_BRIDGED = 8
 
 
 @attrs.frozen
 class Auto(fk.PathBackend):
     """The most faithful backend that can simulate the problem."""
+
+    reflects: ClassVar[bool] = True
 
     def refusal(self, problem: fk.Problem) -> str | None:
         reasons = {name: fk.backend(name).refusal(problem) for name in ("direct", "euler")}
@@ -18,18 +20,30 @@ class Auto(fk.PathBackend):
         return "; ".join(f"for {name}, {reason}" for name, reason in reasons.items())
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
-        # The bridge is of a higher order, but calls an untraced score twice for each coordinate.
-        reflected = isinstance(problem.process, fk.ReflectedBrownianMotion)
-        bridged = reflected or problem.state_size <= _MAX_BRIDGED
-        names = ("direct", "exact", *["euler-bridge"] * bridged, "euler")
+        names = "direct", *["exact"] * (_why_not_exact(problem) is None), "euler-adaptive"
         candidates = (fk.backend(name, max_steps=self.max_steps) for name in names)
         return next(each for each in candidates if not each.refusal(problem)).resolve(problem)
 
     def notes(self, problem: fk.Problem) -> tuple[str, ...]:
-        reason = fk.backend("direct").refusal(problem) and fk.backend("exact").refusal(problem)
-        return (
-            (f"Discretised, since the backend exact does not apply: {reason}.",) if reason else ()
-        )
+        if fk.backend("direct").refusal(problem) is None:
+            return ()
+        if reason := fk.backend("exact").refusal(problem):
+            return (f"Discretised, since the backend exact does not apply: {reason}.",)
+        reason = _why_not_exact(problem)
+        return (f"Discretised, since the backend exact {reason}.",) if reason else ()
 
     def step(self, here: fk.Position) -> fk.Move:
         return self.resolve(here.problem).step(here)
+
+
+def _why_not_exact(problem: fk.Problem) -> str | None:
+    """A clause, for a problem that the exact backend may accept but is not the best for."""
+    process = getattr(problem.process, "free", problem.process)
+    if type(process) is not fk.Diffusion or not process.functions():
+        return None
+    if problem.state_size > 1:
+        return "is far slower in several dimensions"
+    is_open = problem.before is None or problem.at_horizon or problem.horizon is not None
+    if is_open and (callable(problem.start) or isinstance(problem.process, fk.JumpDiffusion)):
+        return "would have to guess how far a random start or a jump can go"
+    return None

@@ -1,4 +1,4 @@
-"""A time step from a diffusion problem's own scales."""
+"""A diffusion problem's own scales of time, and the steps that follow from them."""
 
 import math
 from collections.abc import Iterator
@@ -8,54 +8,90 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fkrare as fk
+from fkrare_paths.motion import free_motion, variance_along, variances
 
 _FRACTION = 1e-3
-_BRIDGE_FRACTIONS = (5e-3, 1.0)
-"""Of the process's own time scales, and of the time to enter `before`."""
+_BRIDGE_FRACTION = 5e-3
 _ASIDE = 1e-7
 """Slopes are taken this far from the start, which may be on a kink, as the tip of a norm is."""
 
 
-def free_motion(problem: fk.Problem) -> fk.Diffusion:
-    process = problem.process
-    process = process.free if isinstance(process, fk.ReflectedBrownianMotion) else process
-    assert isinstance(process, fk.Diffusion)
-    return process
+def is_long_run(problem: fk.Problem) -> bool:
+    """Whether it is that of a steady state or a first passage, whose paths go on from a region."""
+    return problem.excursion and problem.before is None
 
 
 def default_step(problem: fk.Problem, *, sees_crossings: bool = False) -> float:
     """A small, round fraction of the shortest time in which anything happens near the start.
 
     A scheme that sees crossings between its steps is of a higher order, and need not resolve the
-    way to a nearby set.
+    way to `before`.
     """
-    fractions = _BRIDGE_FRACTIONS if sees_crossings else (_FRACTION, _FRACTION)
-    steps = [fractions[to_set] * scale for scale, to_set in _time_scales(problem)]
+    times = time_scales(problem)
+    if not sees_crossings:
+        return rounded(_FRACTION * _shortest(*times.values()))
+    near = times.pop("before") if problem.scales else math.inf
     # The tail of a steady state feels the step's error in the drift, which no bridge mends.
-    if problem.excursion and problem.before is None:
-        steps.append(_FRACTION * _relaxation(problem))
-    step = min((each for each in steps if 0 < each < math.inf), default=_FRACTION) * (1 + 1e-6)
+    steady = _FRACTION * times["relaxation"] if is_long_run(problem) else math.inf
+    own = (_BRIDGE_FRACTION * time for name, time in times.items() if name != "before")
+    return rounded(_shortest(*own, near, steady, default=_FRACTION))
+
+
+def overall_time(problem: fk.Problem) -> float:
+    """About how long the question takes to be decided, however stiff the process is."""
+    times = time_scales(problem)
+    if problem.scales:
+        return _shortest(*times.values())
+    # A start that is close to one region says little of the way to the other.
+    ways = [times["reach"], times["before"]]
+    if problem.before is None and not problem.horizon:
+        ways.append(min(times["relaxation"], times["drift"]))
+    way = max((time for time in ways if time < math.inf), default=math.inf)
+    if problem.horizon and problem.before is None:
+        way = max(way, min(problem.horizon, 1e3 * way))
+    found = min(way, times["horizon"], times["pushes"])
+    return _shortest(found, default=_shortest(times["relaxation"], times["drift"]))
+
+
+def rounded(step: float) -> float:
+    """Down to 1, 2 or 5 times a power of ten."""
+    step *= 1 + 1e-6
     exponent = math.floor(math.log10(step))
-    return max(rounded for digit in "125" if (rounded := float(f"{digit}e{exponent}")) <= step)
+    return max(found for digit in "125" if (found := float(f"{digit}e{exponent}")) <= step)
 
 
-def _time_scales(problem: fk.Problem) -> Iterator[tuple[float, bool]]:
-    """Each with whether it is the time to enter `before`."""
+def _shortest(*times: float, default: float = 1.0) -> float:
+    return min((each for each in times if 0 < each < math.inf), default=default)
+
+
+def time_scales(problem: fk.Problem) -> dict[str, float]:
+    """Times in which something happens near the start. They are infinite where nothing does.
+
+    "drift" is the time in which the drift overtakes the noise, "pushes" that between two pushes of
+    the orthant or across the walls, and "reach" and "before" are the times to enter those.
+    """
     process, start = free_motion(problem), problem.example_state()
     size = np.size(start)
+    times = dict.fromkeys(["relaxation", "drift", "pushes", "reach", "before"], math.inf)
+    times["horizon"] = problem.horizon or math.inf
     drift, noise = problem.evaluate(process.drift, start), problem.evaluate(process.noise, start)
     if np.ndim(start) == 2:
         drift, noise = drift.ravel(), noise.ravel() if noise.ndim else noise
     if drift.size not in (1, size) or noise.ndim > 2 or (noise.ndim and len(noise) != size):
-        return  # compiling the step will say what is wrong
-    yield problem.horizon or math.inf, False
-    yield _relaxation(problem), False
-    if isinstance(problem.process, fk.ReflectedBrownianMotion):  # the time between two pushes
-        yield _ratio(1.0, drift @ np.linalg.solve(problem.process.covariance, drift)), False
-    for region in (problem.reach, problem.before):
-        if isinstance(region, fk.Region):
-            times = list(_times_to_enter(problem, region, np.broadcast_to(drift, size), noise))
-            yield from ((time, region is problem.before) for time in times)
+        return times  # compiling the step will say what is wrong
+    drift, noise = np.broadcast_to(drift, size), noise if noise.ndim else np.full(size, noise)
+    times["relaxation"] = _relaxation(problem)
+    times["drift"] = _ratio(variances(noise).sum(), drift @ drift) or math.inf
+    if isinstance(problem.process, fk.ReflectedBrownianMotion):
+        times["pushes"] = _ratio(1.0, drift @ np.linalg.solve(problem.process.covariance, drift))
+    elif process.walls:
+        widths = np.ravel(process.walls[1] - process.walls[0])
+        times["pushes"] = _ratio(1.0, np.max(variances(noise) / widths**2))
+    for name in ("reach", "before"):
+        if isinstance(region := getattr(problem, name), fk.Region):
+            found = _times_to_enter(problem, region, drift, noise)
+            times[name] = _shortest(*found, default=math.inf)
+    return times
 
 
 def _relaxation(problem: fk.Problem) -> float:
@@ -70,7 +106,7 @@ def _times_to_enter(
     score = problem.evaluate(region.score, start).flat[0]
     distance = min(abs(score - edge) for edge in region.gap)
     slope = _jacobian(problem, region.score or np.positive)[0]
-    yield _ratio(distance**2, np.square(slope @ noise if noise.ndim == 2 else slope * noise).sum())
+    yield _ratio(distance**2, variance_along(slope, noise))
     yield _ratio(distance, abs(slope @ drift))
 
 

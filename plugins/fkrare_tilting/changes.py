@@ -30,7 +30,7 @@ class Change(ABC):
 class Weighing(fk.PathBackend):
     """Steps by one of several changes, whose likelihood ratio is the particle's weight.
 
-    Its memory has the log of each other change's density over that one's, for a mixture.
+    After the backend's own, its memory has the log of each other change's density over that one's, for a mixture.
     """
 
     backend: fk.PathBackend
@@ -39,18 +39,21 @@ class Weighing(fk.PathBackend):
 
     @property
     def memory(self) -> int:
-        return len(self.changes) - 1
+        return self.backend.memory + len(self.changes) - 1
 
     def refusal(self, problem: fk.Problem) -> str | None:
         return self.backend.refusal(problem)
 
     def step(self, here: fk.Position) -> fk.Move:
+        kept, earlier = here.memory[: self.backend.memory], here.memory[self.backend.memory :]
+        here = attrs.evolve(here, memory=kept)
         move, outcome = self.changes[self.drawn].draw(here, self.backend)
         ratios = [change.log_ratio(here, self.backend, outcome) for change in self.changes]
         own = ratios.pop(self.drawn)
         here.require(np.isfinite(own), "A likelihood ratio is NaN or infinite")
-        totals = [total + (ratio - own) for total, ratio in zip(here.memory, ratios, strict=True)]
-        return attrs.evolve(move, memory=totals, log_weight=-own)
+        totals = [total + (ratio - own) for total, ratio in zip(earlier, ratios, strict=True)]
+        memory = [*(kept if move.memory is None else move.memory), *totals]
+        return attrs.evolve(move, memory=memory, log_weight=-own)
 
 
 class NormalShift(Change):
@@ -94,7 +97,8 @@ class DriftChange(NormalShift):
     def shifts(self, here: fk.Position, backend: fk.PathBackend, draws: list[int]) -> Sequence[Any]:
         process: Any = getattr(here.problem.process, "free", here.problem.process)
         extra, noise = np.ravel(self.extra(here)), here.evaluate(process.noise)
-        root = np.sqrt(here.steered(backend.step, lambda *_: 0.0).time - here.time)
+        still = here.steered(backend.step, lambda *_: 0.0)
+        root = np.sqrt((still.aim or still).time - here.time)
         if np.ndim(noise) < 2:
             missed = np.where(noise == 0, extra, 0.0)
             shifts = np.where(noise == 0, 0.0, extra / np.where(noise == 0, 1.0, noise))
@@ -125,6 +129,7 @@ class UphillNormals(NormalShift):
         def after(normals: Any) -> Any:
             given = dict(zip(draws, normals, strict=True))
             move = here.steered(backend.step, lambda number, _: given.get(number, 0.0))
+            move = move.aim or move
             return _importance(here.at(move.state, move.time))
 
         return list(here.gradient(after, np.zeros(len(draws))))

@@ -24,7 +24,8 @@ class _Weighted(fk.FeynmanKac):
     drawn: int = attrs.field(kw_only=True)
 
     def log_factors(self, stage: int, particles: fk.Particles) -> Any:
-        others = particles.memory + np.delete(self.log_chances, self.drawn)
+        ratios = particles.memory[:, particles.memory.shape[1] + 1 - len(self.log_chances) :]
+        others = ratios + np.delete(self.log_chances, self.drawn)
         return -functools.reduce(np.logaddexp, others.T, self.log_chances[self.drawn])
 
 

@@ -2,16 +2,16 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fkrare.compiler.graph.evaluation import Source, is_operation, value_of
+from fkrare.compiler.graph.evaluation import TRANSPARENT, Source, is_operation, value_of
 from fkrare.compiler.graph.intervals import Interval
-from fkrare.compiler.graph.nodes import Node
+from fkrare.compiler.graph.nodes import Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import ARRAY_OPERATIONS, OPERATIONS
-from fkrare.compiler.graph.traced import where
+from fkrare.compiler.graph.traced import Traced, assembled, real, where
 
 _LARGER_FIRST = {"greater": True, "greater_equal": True, "less": False, "less_equal": False}
 
@@ -36,10 +36,42 @@ def bounds_of(nodes: Sequence[Node], low: Source, high: Source) -> dict[Node, In
             found[node] = (np.asarray(node.detail)[()],) * 2
         elif is_operation(node):
             with np.errstate(all="ignore"):
-                found[node] = _bounds(node, found)
+                least, most = _bounds(node, found)
+            if not node.flag:
+                least = where(least != least, -math.inf, least)
+                most = where(most != most, math.inf, most)
+            found[node] = least, most
         else:
             found[node] = low(node), high(node)
     return found
+
+
+def traced_bounds(value: Traced, box: Mapping[Node, Interval]) -> tuple[Traced, Traced]:
+    """As more of the same graph, while the nodes of `box` range over their intervals.
+
+    This runs at every step, so a bound that is not known is left as NaN.
+    """
+    graph, found = value.graph, dict(box)
+
+    def operands(node: Node) -> tuple[Node, ...]:
+        if node in box:
+            return ()
+        return node.operands[:1] if node.operation in TRANSPARENT else node.operands
+
+    for node in needed_for(value.pieces, operands):
+        if node.is_constant:
+            found[node] = (np.asarray(node.detail)[()],) * 2
+        elif node in box or node.operation in TRANSPARENT:
+            found[node] = found[node if node in box else node.operands[0]]
+        elif is_operation(node):
+            with np.errstate(all="ignore"):
+                found[node] = _bounds(node, found)
+        else:
+            raise Untraceable(f"it has a {node.operation}, which has no bounds")
+    least, most = (
+        [Traced.of(graph, real(found[piece][end])).node for piece in value.pieces] for end in (0, 1)
+    )
+    return assembled(graph, least, value.shape), assembled(graph, most, value.shape)
 
 
 def _bounds(node: Node, found: dict[Node, Interval]) -> Interval:
@@ -50,10 +82,7 @@ def _bounds(node: Node, found: dict[Node, Interval]) -> Interval:
         name, operands = node.operation, node.operands
         function = functools.partial(_value, node)
     rule = (OPERATIONS.get(name) or ARRAY_OPERATIONS[name]).bounds
-    low, high = rule(function, *(found[each] for each in operands))
-    if node.flag:
-        return low, high
-    return where(low != low, -math.inf, low), where(high != high, math.inf, high)
+    return rule(function, *(found[each] for each in operands))
 
 
 def _value(node: Node, *operands: Any) -> Any:

@@ -41,7 +41,7 @@ class Twisted(PathBackend):
     def step(self, here: Position) -> Move:
         sight, own = self._sight(here), self.backend.memory
         held = np.stack(here.memory[own:-2]) if self.held else None
-        inner = attrs.evolve(here, memory=here.memory[:own])
+        inner, since = attrs.evolve(here, memory=here.memory[:own]), len(sight.graph.nodes)
         if not can_foresee(self.twist, here.problem):
             move = self.backend.step(inner)
         elif isinstance(here.problem.process, JumpProcess) and self.backend.steerable:
@@ -51,7 +51,8 @@ class Twisted(PathBackend):
             def twist(state: Any, time: Any) -> Any:
                 return sight.smooth(np.reshape(state, (1, -1)), time)[0]
 
-            move = self._redrawn(inner, self.backend.step(attrs.evolve(inner, twist=twist)), held)
+            move = self.backend.step(attrs.evolve(inner, twist=twist))
+            move = self._redrawn(inner, move, held, since)
         memory = [*(inner.memory if move.memory is None else move.memory), *here.memory[own:]]
         if self.held:
             memory[-2] = where(self._is_due(here), 0.0, memory[-2] + 1)
@@ -60,7 +61,17 @@ class Twisted(PathBackend):
     def start(self, here: Position, move: Move) -> Move:
         """The move that draws a random start, twisted."""
         possible = can_foresee(self.twist, here.problem)
-        return self._redrawn(here, move, None, starting=True) if possible else move
+        return self._redrawn(here, move, None, 0, starting=True) if possible else move
+
+    def jump(self, here: Position, move: Move) -> tuple[Any, Any]:
+        """Twist the draws of a jump. It gives their log-weight, and the log of the rate's factor.
+
+        The factor should be the mean of h after the jump over h before it. This one jump, with its
+        weight, is an unbiased estimate of that, and a steady one if the draws are well twisted.
+        """
+        sight, log_weight = self._sight(here), self._redrawn(here, move, None, 0).log_weight
+        now, after = sight.bounded(np.stack([np.ravel(here.state), np.ravel(move.state)]), here.time)
+        return log_weight, after - now + log_weight
 
     def occasional(self, here: Position, there: Position, stop: Any) -> tuple[Any, Any]:
         """The last of its memory, to be written where a lane stops, and where else that is due.
@@ -80,7 +91,9 @@ class Twisted(PathBackend):
     def _is_due(self, here: Position) -> Any:
         return here.memory[-2] + 1 >= self._sight(here).hold
 
-    def _redrawn(self, here: Position, move: Move, held: Any, *, starting: bool = False) -> Move:
+    def _redrawn(
+        self, here: Position, move: Move, held: Any, since: int, *, starting: bool = False
+    ) -> Move:
         """The same move, once its draws have given way to twisted ones."""
         recorder, aim = recorder_of(here), move.aim or move
         if Traced.of(recorder.graph, aim.state).size != np.size(
@@ -89,7 +102,12 @@ class Twisted(PathBackend):
             return move
         sight = self._sight(here)
         with np.errstate(all="ignore"):  # constants are folded, on branches not taken too
-            found = Redrawing(sight, aim.state, aim.time, recorder.effects, held, starting=starting)
+            found = Redrawing(
+                *(sight, aim.state, aim.time, recorder.effects, held),
+                starting=starting,
+                since=since,
+                earlier=recorder.replaced,
+            )
         recorder.replaced |= found.replaced
         own = 0.0 if move.log_weight is None else move.log_weight
         return attrs.evolve(move, log_weight=own + found.log_weight)

@@ -51,6 +51,8 @@ class Redrawing:
     starting : bool
         A start moves far in one go, so that a slope or a preview says little of where to. Its
         draws are widened toward both tails instead, and the algorithm must select among them.
+    since : int
+        Draws in earlier nodes than this are settled, and `earlier` has those that were replaced.
     """
 
     def __init__(
@@ -62,12 +64,14 @@ class Redrawing:
         held: Any,
         *,
         starting: bool,
+        since: int,
+        earlier: Mapping[Node, Node],
     ) -> None:
         self._sight, self._graph, self._held, self._previews = sight, sight.graph, held, 0
         graph = self._graph
         state, time = (Traced.of(graph, real(Traced.of(graph, each))) for each in (state, time))
         self._results = [time.node, *state.pieces]
-        self.replaced: dict[Node, Node] = {}
+        self.replaced = dict(earlier)
         self.log_weight: Any = 0.0
         opaque = (
             n for n in needed_for([*self._results, *effects]) if n.operation in ("loop", "call")
@@ -76,7 +80,7 @@ class Redrawing:
         self._pending = [
             node
             for node in needed_for(self._results)
-            if node.operation == "draw" and node not in fixed
+            if node.operation == "draw" and node not in fixed and node.index >= since
         ]
         self._thresholds = {node: self._thresholds_on(node) for node in self._pending}
         count = sum(node.size or 1 for node in self._pending)

@@ -16,24 +16,6 @@ from numpy.typing import NDArray
 import fkrare as fk
 
 Floats = NDArray[np.float64]
-_INVERSES: dict[str, Callable[[float], Any]] = {
-    "sqrt": np.square,
-    "exp": np.log,
-    "exp2": np.log2,
-    "expm1": np.log1p,
-    "log": np.exp,
-    "log2": np.exp2,
-    "log10": lambda x: 10.0**x,
-    "log1p": np.expm1,
-}
-_LEAST = {"absolute": 0, "square": 0, "sqrt": 0, "exp": 0, "exp2": 0, "expm1": -1}
-_COMPARISONS = {
-    "greater": (1, True),
-    "greater_equal": (1, False),
-    "less": (-1, True),
-    "less_equal": (-1, False),
-}
-"""The side of the second operand on which the first is, and whether strictly."""
 
 
 class Inapplicable(Exception):
@@ -174,88 +156,17 @@ class Score:
         if operations_in(formula, math.prod(shape)) & {"equal", "not_equal", "logical_xor"}:
             raise Inapplicable("it tests for equality, which no box can settle")
         self._formula, self._matrix, self._offsets = formula.linear_parts()
-        # Kept, so that every level meets the same parts, and shares their routines.
-        self._operation = functools.cache(lambda part: part.operation)
         self._bounded: dict[fk.Formula, Bounded] = {}
 
     def beyond(self, level: float, side: int = 1) -> Condition:
         """That the score is at or above `level` if `side` is 1, and at or below it if -1."""
-        return self._compare(self._formula, level, side, False)
+        return self._formula.compared(level, side, self._face, Junction)
 
-    def _compare(self, value: Any, level: float, side: int, strict: bool) -> Condition:
-        if math.isinf(level):
-            return side * level < 0
-        name, first, *others = (
-            self._operation(value) if isinstance(value, fk.Formula) else ("constant", value)
-        )
-        if name == "constant":
-            return bool(side * first > side * level if strict else side * first >= side * level)
-        if name == "input":
-            return HalfSpace(
-                side * self._matrix[first], side * (level - self._offsets[first]), strict
-            )
-        if name in ("maximum", "minimum", "logical_or", "logical_and"):
-            parts = (self._compare(part, level, side, strict) for part in (first, *others))
-            return join((name in ("minimum", "logical_and")) == (side > 0), *parts)
-        if name in ("where", "logical_not", *_COMPARISONS):
-            found = self._through_flag(name, [first, *others], level, side, strict)
-        else:
-            found = self._through_function(name, [first, *others], level, side, strict)
-        return (
-            Curved(self._bounds_of(value), side, side * level, strict) if found is None else found
-        )
-
-    def _through_flag(
-        self, name: str, operands: list[Any], level: float, side: int, strict: bool
-    ) -> Condition | None:
-        sides = operands[1:] if name == "where" else [name != "logical_not", name == "logical_not"]
-        if any(isinstance(each, fk.Formula) for each in sides):
-            return None
-        if_true, if_false = (self._compare(each, level, side, strict) for each in sides)
-        if if_true == if_false:
-            return if_true
-        if name not in _COMPARISONS:
-            return self._compare(operands[0], 0.5, 1 if if_true else -1, False)
-        above, is_strict = _COMPARISONS[name]
-        above, is_strict = (above, is_strict) if if_true else (-above, not is_strict)
-        for (value, other), direction in ((operands, above), (operands[::-1], -above)):
-            if not isinstance(other, fk.Formula):
-                return self._compare(value, other, direction, is_strict)
-        return None
-
-    def _through_function(
-        self, name: str, operands: list[Any], level: float, side: int, strict: bool
-    ) -> Condition | None:
-        """If the operation can be undone on the level."""
-        formulas = [each for each in operands if isinstance(each, fk.Formula)]
-        if len(formulas) != 1:
-            return None
-        inner, first = formulas[0], operands[0] is formulas[0]
-        constant = operands[-1] if first else operands[0]
-        if name == "power" and first and constant > 0 and constant % 2 != 1:
-            name, level = (
-                "absolute" if constant % 2 == 0 else "root",
-                math.copysign(abs(level) ** (1 / constant), level),
-            )
-        if name in (*_LEAST, "root") and level < _LEAST.get(name, 0):
-            return side > 0
-        if name in ("absolute", "square"):
-            radius = math.sqrt(level) if name == "square" else level
-            halves = (self._compare(inner, sign * radius, sign * side, strict) for sign in (1, -1))
-            return join(side < 0, *halves)
-        if name in (*_INVERSES, "root"):
-            with np.errstate(all="ignore"):
-                return self._compare(inner, float(_INVERSES.get(name, float)(level)), side, strict)
-        # What is left is of the form slope * inner + shift.
-        lines = {"negative": (-1.0, 0.0), "add": (1.0, constant), "multiply": (constant, 0.0)}
-        if name == "subtract":
-            lines[name] = (1.0, -constant) if first else (-1.0, constant)
-        elif name == "divide" and first and constant:
-            lines[name] = 1 / constant, 0.0
-        if name not in lines or not lines[name][0]:
-            return None
-        slope, shift = lines[name]
-        return self._compare(inner, (level - shift) / slope, side if slope > 0 else -side, strict)
+    def _face(self, value: fk.Formula, level: float, side: int, strict: bool) -> Condition:
+        name, first, *_ = value.operation
+        if name != "input":
+            return Curved(self._bounds_of(value), side, side * level, strict)
+        return HalfSpace(side * self._matrix[first], side * (level - self._offsets[first]), strict)
 
     def _bounds_of(self, value: fk.Formula) -> Bounded:
         if value not in self._bounded:

@@ -1,0 +1,98 @@
+"""The jumps of a `JumpDiffusion`, around the steps of any backend.
+
+Candidates come at a rate that the backend names, its *ceiling*, and each is a jump with the chance
+rate / ceiling (Lewis and Shedler 1979). A step ends at a candidate, and the next is the jump alone,
+so the regions are tested on both sides of it.
+"""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph.draws import Source
+from fkrare.compiler.graph.traced import Traced, real, where
+from fkrare.feynman_kac.backend import Move, PathBackend, Position, recorder_of
+from fkrare.feynman_kac.twisting.backend import Twisted
+from fkrare.feynman_kac.twisting.foresight import can_foresee
+from fkrare.problems.diffusions import JumpDiffusion
+
+_LEAST_GAIN, _MOST_GAIN = -3.0, 60.0
+"""Of the log of a twisted rate. The first bounds a jump's weight, and the second keeps it finite."""
+_ROUND_OFF = 1e-14
+
+
+class Jumping:
+    """One traced step. Under a twist, jumps come `gain` times as often as they should."""
+
+    def __init__(self, backend: PathBackend, here: Position) -> None:
+        process = here.problem.process
+        assert isinstance(process, JumpDiffusion)
+        self._backend, self._here, self._process = backend, here, process
+        # Variates, unlike draws, are left alone by a twist.
+        self._source = Source(recorder_of(here).graph)
+        self._exponential = self._source.variate("exponential")
+        self._rate = real(Traced.of(self._source.graph, here.evaluate(process.rate, ())))
+        here.require(
+            (self._rate >= 0) & (self._rate < math.inf), "The rate is negative, NaN or infinite"
+        )
+        self._gain: Any = 1.0
+        self._wait(None)
+
+    def step(self, due: Any) -> tuple[Move, Any]:
+        """The move, and the next `due`: the ceiling if the path is at a candidate, and else 0."""
+        here, at_candidate = self._here, due > 0
+        landing, of_draws = self._landing(at_candidate)
+        move = self._backend.step(attrs.evolve(here, wait=self._wait))
+        arrived = move.time * (1 + _ROUND_OFF) >= here.time + self._length
+        # A rate that has outgrown its ceiling makes every candidate a jump.
+        chance = np.minimum(self._rate / due, 1.0)
+        total = 1 + (self._gain - 1) * chance
+        jumps = self._source.variate("uniform") * total < self._gain * chance
+        log_weight = move.log_weight
+        if of_draws is not None:
+            waiting = self._extra * (move.time - here.time)
+            waiting -= where(arrived, np.log(1 + self._extra / self._ceiling), 0.0)
+            deciding = np.log(total) + where(jumps, of_draws - np.log(self._gain), 0.0)
+            own = 0.0 if log_weight is None else log_weight
+            log_weight = where(at_candidate, deciding, own + waiting)
+        elif log_weight is not None:
+            log_weight = where(at_candidate, 0.0, log_weight)
+        moving = np.logical_not(at_candidate)
+        memory = None if move.memory is None else zip(move.memory, here.memory, strict=True)
+        return Move(
+            state=where(moving, self._traced(move.state), where(jumps, landing, here.state)),
+            time=where(moving, move.time, here.time),
+            reached=moving & move.reached,
+            failed=moving & move.failed,
+            peak=None if move.peak is None else where(moving, move.peak, -math.inf),
+            memory=memory and [x if x is old else where(moving, x, old) for x, old in memory],
+            log_weight=log_weight,
+        ), where(moving & arrived, self._ceiling, 0.0)
+
+    def _landing(self, at_candidate: Any) -> tuple[Any, Any]:
+        """Where a jump from here would end, and under a twist the log-weight of its draws."""
+        here, backend, possible = self._here, self._backend, self._rate > 0
+        twisted = isinstance(backend, Twisted) and can_foresee(backend.twist, here.problem)
+        when = possible if twisted else possible & at_candidate
+        landing = here.evaluate(self._process.jump, np.shape(here.state), when=when)
+        landing = real(self._traced(landing))
+        if walls := self._process.free.walls:
+            landing = np.clip(landing, *(x if np.shape(landing) else x.item() for x in walls))
+        if not twisted:
+            return landing, None
+        assert isinstance(backend, Twisted)
+        of_draws, log_gain = backend.jump(here, Move(landing, here.time))
+        log_gain = where(possible & (log_gain == log_gain), log_gain, 0.0)
+        self._gain = np.exp(np.clip(log_gain, _LEAST_GAIN, _MOST_GAIN))
+        return landing, of_draws
+
+    def _wait(self, ceiling: Any) -> Any:
+        self._ceiling = self._rate if ceiling is None else np.maximum(ceiling, self._rate)
+        self._extra = (self._gain - 1) * self._rate
+        self._length = self._exponential / abs(self._ceiling + self._extra)
+        return self._length
+
+    def _traced(self, state: Any) -> Any:
+        return Traced.of(self._source.graph, state)

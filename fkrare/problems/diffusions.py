@@ -1,0 +1,213 @@
+"""Diffusions, with walls and with jumps."""
+
+import math
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrare.errors import ProblemError
+from fkrare.problems.functions import DERIVED, Function
+from fkrare.problems.numbers import Floats, finite_array, finite_number, numeric
+from fkrare.problems.processes import Process, require_function, shape_mismatch
+
+Calculus = Literal["ito", "stratonovich"]
+
+
+def _drift(value: Function | ArrayLike) -> Function | Floats:
+    if callable(value):
+        return value
+    return finite_array(value, "drift", "a function, a number or an array", 2)
+
+
+def _noise(value: Function | ArrayLike) -> Function | Floats:
+    if callable(value):
+        return value
+    return finite_array(value, "noise", "a function, a number, a vector or a matrix", 2)
+
+
+def _walls(value: Any) -> tuple[Floats, Floats] | None:
+    """With infinity for None. It is None itself if no wall is left."""
+    if value is None:
+        return None
+    form = "(low, high), each None, a number, or a list with one of those for each coordinate"
+    if not isinstance(value, tuple | list | np.ndarray) or np.shape(value[:1]) == (0,):
+        raise ProblemError(f"walls must be {form}, not {value!r}.")
+    sides = []
+    for given, absent in zip(value, (-math.inf, math.inf), strict=False):
+        items = np.array(given, dtype=object)
+        sides.append(numeric(np.where(np.equal(items, None), absent, items).tolist()))  # type: ignore[call-overload]
+    low, high = sides if len(value) == 2 else (None, None)
+    if low is None or high is None or (low.ndim and high.ndim and low.shape != high.shape):
+        raise ProblemError(f"walls must be {form}, not {value!r}.")
+    if not (low < high).all():
+        raise ProblemError(f"Each low wall must be below its high wall, but walls is {value!r}.")
+    return (low, high) if np.isfinite(low).any() or np.isfinite(high).any() else None
+
+
+def _calculus(value: Any) -> Calculus:
+    name = value.lower().replace("ô", "o") if isinstance(value, str) else None
+    if name not in ("ito", "stratonovich"):
+        raise ProblemError(f"calculus must be 'ito' or 'stratonovich', not {value!r}.")
+    return "ito" if name == "ito" else "stratonovich"
+
+
+@attrs.frozen(eq=False)
+class Diffusion(Process):
+    """The diffusion ``dX = drift(X) dt + noise(X) dW``.
+
+    Parameters
+    ----------
+    drift : function, number or vector
+    noise : function, number, vector or matrix
+        A number or a vector scales an independent Brownian motion in each coordinate. A matrix
+        of shape (d, m) mixes m of them. A function returns any of the three. If the state is
+        itself a matrix, the noise is a number or an array of the state's shape.
+    walls : (low, high), optional
+        Where each coordinate is reflected. Either is None for no wall, a number for all the
+        coordinates, or a list with one of those for each. A wall pushes its own coordinate alone.
+    calculus : "ito" or "stratonovich"
+        How the noise is read. The attribute `drift` is always that of Itô's form.
+    """
+
+    drift: Function | Floats = attrs.field(converter=_drift)
+    noise: Function | Floats = attrs.field(converter=_noise)
+    walls: tuple[Floats, Floats] | None = attrs.field(default=None, kw_only=True, converter=_walls)
+    calculus: Calculus = attrs.field(
+        default="ito", kw_only=True, converter=_calculus, metadata=DERIVED
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.calculus == "stratonovich":
+            # Converted here, so that no backend, a plugin's included, can overlook it.
+            from fkrare.compiler.stratonovich import ito_drift
+
+            object.__setattr__(self, "drift", ito_drift(self.drift, self.noise))
+
+    def nearest_state(self, vector: Floats) -> Floats:
+        return vector if self.walls is None else np.clip(vector, *map(np.ravel, self.walls))
+
+    def functions(self) -> dict[str, Function]:
+        return {role: value for role, value in self._coefficients().items() if callable(value)}
+
+    def check_state(self, shape: tuple[int, ...]) -> None:
+        if len(shape) > 1 and np.ndim(self._coefficients().get("covariance", 0)):
+            raise ProblemError(
+                "With a matrix for its state, a BrownianMotion's covariance is a number."
+            )
+        for role, value in self._coefficients().items():
+            if callable(value) or not value.ndim:
+                continue
+            by_coordinate = len(shape) > 1 or role == "drift"
+            if value.shape != (shape or (1,)) if by_coordinate else len(value) != np.prod(shape):
+                raise shape_mismatch(f"The {role}", value.shape, shape)
+        for side in self.walls or ():
+            if side.ndim and side.shape != (shape or (1,)):
+                raise shape_mismatch("Each side of `walls`", side.shape, shape)
+
+    def _coefficients(self) -> dict[str, Any]:
+        return {"drift": self.drift, "noise": self.noise}
+
+
+@attrs.frozen(eq=False, init=False, repr=False)
+class BrownianMotion(Diffusion):
+    """Brownian motion with constant drift. A number or vector is a diagonal covariance."""
+
+    covariance: Floats
+
+    def __init__(self, drift: ArrayLike = 0.0, covariance: ArrayLike = 1.0) -> None:
+        velocity = finite_array(drift, "A BrownianMotion's drift", "a number or a vector", 1)
+        matrix = finite_array(covariance, "covariance", "a number, a vector or a matrix", 2)
+        self.__attrs_init__(velocity, _square_root(matrix), matrix)
+
+    def __repr__(self) -> str:
+        return f"BrownianMotion(drift={self.drift}, covariance={self.covariance})"
+
+    def _coefficients(self) -> dict[str, Any]:
+        return {"drift": self.drift, "covariance": self.covariance}
+
+
+@attrs.frozen(eq=False, init=False)
+class JumpDiffusion(Process):
+    """A diffusion that also jumps, at the times of a Poisson process.
+
+    Parameters
+    ----------
+    drift, noise : function or constant
+        As for a `Diffusion`. They hold between the jumps, and no compensator is subtracted.
+    rate : function or number
+        Of the jumps. A function takes the state, and may take `t`.
+    jump : function
+        ``jump(x, rng)`` gives the state after a jump from `x`.
+    walls, calculus : optional
+        As for a `Diffusion`. A jump that would end beyond a wall ends on it.
+
+    Attributes
+    ----------
+    free : Diffusion
+        The motion between the jumps.
+    """
+
+    free: Diffusion
+    rate: Function | Floats
+    jump: Function
+
+    def __init__(
+        self,
+        drift: Function | ArrayLike,
+        noise: Function | ArrayLike,
+        rate: Function | float,
+        jump: Function,
+        *,
+        walls: Any = None,
+        calculus: Calculus = "ito",
+    ) -> None:
+        if not callable(rate) and finite_number(rate, "rate") < 0:
+            raise ProblemError(f"rate must not be negative, but is {rate}.")
+        self.__attrs_init__(
+            Diffusion(drift, noise, walls=walls, calculus=calculus),
+            rate if callable(rate) else np.array(float(rate)),
+            require_function(jump, "jump"),
+        )
+
+    def functions(self) -> dict[str, Function]:
+        rate = {"rate": self.rate} if callable(self.rate) else {}
+        return self.free.functions() | rate | {"jump": self.jump}
+
+    def draws_in(self, role: str) -> bool:
+        return role == "jump"
+
+    def nearest_state(self, vector: Floats) -> Floats:
+        return self.free.nearest_state(vector)
+
+    def check_state(self, shape: tuple[int, ...]) -> None:
+        self.free.check_state(shape)
+
+
+def free_motion(process: Process) -> Process:
+    """The process without its jumps, if it is a `JumpDiffusion`."""
+    return process.free if isinstance(process, JumpDiffusion) else process
+
+
+def _square_root(covariance: Floats) -> Floats:
+    if covariance.ndim < 2:
+        if (covariance < 0).any():
+            raise ProblemError(f"covariance must not be negative, but is {covariance}.")
+        return np.sqrt(covariance)
+    round_off = 1e-12 * np.abs(covariance).max()
+    rows, columns = covariance.shape
+    if rows != columns or np.abs(covariance - covariance.T).max() > round_off:
+        raise ProblemError(
+            "covariance must be a symmetric matrix. For a matrix that multiplies the noise, use "
+            "fk.Diffusion(drift, noise)."
+        )
+    try:
+        return np.asarray(np.linalg.cholesky(covariance), dtype=float)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(covariance)
+    if values[0] < -round_off:
+        raise ProblemError(
+            f"covariance must be positive semidefinite, but has the eigenvalue {values[0]:.3g}."
+        )
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))

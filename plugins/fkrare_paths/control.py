@@ -1,0 +1,184 @@
+"""How long a step may be, judged by all that it could meet.
+
+A trial length gives a box of states and times that the step will almost surely stay in. Interval
+arithmetic bounds the coefficients and the regions over that box, so a pulse in time or a thin, stiff
+layer is seen before the step could pass over it.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+import fkrare as fk
+from fkrare_paths.crossings import Regions
+from fkrare_paths.faces import Face, Junction, Outline
+from fkrare_paths.motion import free_motion, shaped, variances
+from fkrare_paths.survey import Survey
+from fkrare_paths.walls import walls_of
+
+DEVIATIONS = 4.0
+"""Half the box's width. A step leaves it about once in 8,000 times."""
+_PROBES = 8
+_TINY = 1e-300
+_NOT = np.logical_not
+
+
+class Control:
+    """It finds `allowed`, the longest step, and `refused`: whether to try again with a shorter one.
+
+    Each limit has a floor, so that no path takes endless steps toward a singular point. The floors
+    are powers of the tolerance, so what they cost shows in the measured bias.
+    """
+
+    def __init__(
+        self,
+        here: fk.Position,
+        survey: Survey,
+        tolerance: float,
+        usual: Any,
+        trial: Any,
+        drift: Any,
+        noise: Any,
+    ) -> None:
+        self._here, self._survey, self._tolerance, self._trial = here, survey, tolerance, trial
+        self._edge_floor, self._corner_floor, self._last_floor = (
+            usual * tolerance**power for power in (1, 2, 4)
+        )
+        self._drift, self._noise, self._variances = drift, noise, variances(noise)
+        self._widths = abs(drift) * trial + DEVIATIONS * np.sqrt(self._variances * trial)
+        start, (low, high) = np.ravel(here.state), survey.box
+        self._low, self._high = start - self._widths, start + self._widths
+        if np.isfinite(low).any() or np.isfinite(high).any():
+            self._low, self._high = np.maximum(self._low, low), np.minimum(self._high, high)
+        self._touches: Any = False
+        self.allowed, self.refused = trial, False
+
+    def heed_regions(self, regions: Regions) -> None:
+        """Near one flat face the bridge is exact. Near more, or a bent one, steps must shorten."""
+        count = sum(self._near(regions, each)[1] for each in (regions.reach, regions.before))
+        self._touches = count > 0
+        if regions.reach is None and self._survey.edges:  # a level at the horizon, beside an edge
+            self._touches = self._touches | (self._near(regions, regions.target, heed=False)[1] > 0)
+        start, (low, high) = np.ravel(self._here.state), walls_of(self._here.problem)
+        if np.isfinite(low).any() or np.isfinite(high).any():
+            walled = (start - self._widths <= low) | (start + self._widths >= high)
+            count = count + np.where(self._touches & np.any(walled), 0.5, 0.0)
+        self._refuse(count > 1, self._corner_floor)
+
+    def heed_drift(self, seen: Any) -> None:
+        """It may move a coordinate by the tolerance times the box. `seen` is as in `_spread`."""
+        tolerance, trial, survey = self._tolerance, self._trial, self._survey
+        spread, certain = self._spread(self._drift, seen)
+        lengths = self._widths + DEVIATIONS * survey.inherited * np.sqrt(trial)
+        if survey.noiseless.any():
+            sizes = survey.noiseless * abs(np.ravel(self._here.state))
+            lengths = lengths + math.sqrt(tolerance) * sizes
+        ratios = spread * (trial / tolerance) / (lengths + _TINY)
+        # With no noise to carry it off, a coordinate can slide along a switch for ever.
+        for which, floor in ((~survey.noiseless, self._last_floor), (survey.noiseless, self._corner_floor)):
+            if which.any():
+                self._limit(np.max(ratios[which]), floor, certain)
+
+    def heed_noise(self, seen: Any) -> None:
+        """Over one deviation of a step, a variance may change by the root of the tolerance."""
+        here, noise = self._here, self._noise
+        spread, certain = self._spread(noise, seen)
+        room = self._tolerance * DEVIATIONS**2 / 4 * (self._variances + self._survey.inherited**2)
+        urgent = self._touches
+        if certain and here.problem.depends_on_time(free_motion(here.problem).noise):
+            least, most = self._over_time(noise)
+            urgent = urgent | np.any(variances(most - least) > 4 * room)
+        floor = np.where(urgent, self._last_floor, self._edge_floor)
+        self._limit(np.max(variances(spread) / (room + _TINY)), floor, certain)
+
+    def ceiling(self, rate: Any) -> Any:
+        """For the rate of jumps. It must not be so loose that most steps end at a false candidate."""
+        if (found := self._bounds(rate)) is None:
+            return 2 * rate
+        ceiling = found[1]
+        self._refuse(_NOT((ceiling - 2 * rate) * self._trial <= 1), self._last_floor)
+        return np.where(ceiling < math.inf, ceiling, 2 * rate)
+
+    def _bounds(self, value: Any) -> tuple[Any, Any] | None:
+        here = self._here
+        corners = shaped(here, self._low), shaped(here, self._high)
+        return here.bounds(value, *corners, here.time + self._trial)
+
+    def _over_time(self, value: Any) -> Any:
+        here = self._here
+        return here.bounds(value, here.state, here.state, here.time + self._trial)
+
+    def _spread(self, value: Any, seen: Any) -> tuple[Any, bool]:
+        """Half its range over the box, and whether that is certain.
+
+        For a function that cannot be traced it is guessed from `seen`, the last step's change over
+        the root of that step's length.
+        """
+        if (found := self._bounds(value)) is None:
+            return DEVIATIONS * abs(seen) * np.sqrt(self._trial), False
+        return (found[1] - found[0]) / 2, True
+
+    def _limit(self, ratio: Any, floor: Any, certain: bool) -> None:
+        """`ratio` is 1 at the longest step, and for a smooth function in proportion to the step."""
+        self.allowed = np.minimum(
+            self.allowed, np.where(ratio * floor < self._trial, self._trial / ratio, floor)
+        )
+        if certain:  # a larger ratio may come from one corner of the box, which a shorter step lacks
+            self._refuse(_NOT(ratio < 4), floor)
+
+    def _refuse(self, condition: Any, floor: Any) -> None:
+        self.refused = self.refused | (condition & (self._trial > floor))
+
+    def _near(
+        self, regions: Regions, outline: Outline | None, *, heed: bool = True
+    ) -> tuple[Any, Any]:
+        """Whether the box may overlap the region, and how many of its faces may matter there."""
+        if outline is None:
+            return False, 0.0
+        if isinstance(outline, Junction):
+            found = [self._near(regions, part, heed=heed) for part in outline.parts]
+            join = np.logical_and if outline.every else np.logical_or
+            overlaps, count = functools.reduce(join, (x[0] for x in found)), sum(x[1] for x in found)
+            return overlaps, np.where(overlaps, np.minimum(count, 1) if outline.is_slab else count, 0)
+        seen = regions.sighting(outline)
+        if outline.normal is not None:
+            here, widths = self._here, self._widths * outline.normal
+            later = outline.gap(here, np.ravel(here.state), here.time + self._trial)
+            span = np.sqrt(np.sum(widths * widths)) + abs(later - seen.gap)
+            least, most = seen.gap - span, seen.gap + span
+        else:
+            least, most = self._bounds(seen.gap) or self._probed(outline, seen.gap)
+        overlaps = _NOT(least > 0)
+        near = overlaps & _NOT(most < 0)
+        if heed and outline.normal is None:
+            self._heed_bend(seen, near)
+        # A wall counts a half, and so does a face that is decided together with its push.
+        return overlaps, np.where(near, 0.5 if regions.wall_side(outline) else 1.0, 0.0)
+
+    def _heed_bend(self, seen: Any, near: Any) -> None:
+        slopes = self._bounds(seen.slope) if seen.traced else None
+        if slopes is None:
+            self._refuse(near, self._corner_floor)
+            return
+        root, span = math.sqrt(self._tolerance), np.sum(abs(seen.slope) * self._widths)
+        bend = np.sum((slopes[1] - slopes[0]) / 2 * self._widths)
+        earliest, latest = self._over_time(seen.gap)
+        self._refuse(near & _NOT(bend + 2 * (latest - earliest) <= 3 * root * span), self._last_floor)
+        # Where the slope cannot account for the face being near, the gap jumps.
+        self._refuse(near & (abs(seen.gap) > 2 * span + bend), self._corner_floor)
+
+    def _probed(self, face: Face, gap: Any) -> tuple[Any, Any]:
+        """A guess at its range, from the sides of the box, or from a few of its diagonals."""
+        here, start = self._here, np.ravel(self._here.state)
+        size = len(start)
+        signs = np.random.default_rng(0).choice([-0.5, 0.5], (_PROBES, size))
+        directions = np.eye(size) if size <= _PROBES else signs
+        points = (
+            np.clip(start + side * direction * self._widths, self._low, self._high)
+            for direction in directions
+            for side in (-1, 1)
+        )
+        change = functools.reduce(np.maximum, (abs(face.gap(here, x, here.time) - gap) for x in points))
+        return gap - change, gap + change

@@ -1,0 +1,73 @@
+"""A diffusion's coefficients, in the one form that the schemes use.
+
+A state is flat. Noise is a vector, with a Brownian motion for each coordinate, or else a matrix of
+the shape (size, m).
+"""
+
+from typing import Any
+
+import numpy as np
+
+import fkrare as fk
+
+DIFFUSING = fk.Diffusion | fk.JumpDiffusion | fk.ReflectedBrownianMotion
+
+
+def free_motion(problem: fk.Problem) -> fk.Diffusion:
+    process = problem.process
+    assert isinstance(process, DIFFUSING)
+    return process if isinstance(process, fk.Diffusion) else process.free
+
+
+def shaped(here: fk.Position, flat: Any) -> Any:
+    return np.reshape(flat, np.shape(here.state)) if np.shape(here.state) else flat[0]
+
+
+def drift_at(here: fk.Position) -> Any:
+    drift = here.evaluate(free_motion(here.problem).drift, np.shape(here.state))
+    return np.broadcast_to(np.ravel(drift), np.size(here.state))
+
+
+def noise_at(here: fk.Position) -> Any:
+    function, size = free_motion(here.problem).noise, np.size(here.state)
+    noise = here.evaluate(function)
+    if np.ndim(here.state) == 2 and np.ndim(noise):  # each entry has a noise of its own
+        return np.ravel(here.evaluate(function, np.shape(here.state)))
+    if np.ndim(noise) > 2 or (np.ndim(noise) and len(noise) != size):
+        raise fk.ProblemError(
+            f"The noise function returned the shape {np.shape(noise)}, but must return a number, "
+            f"a vector of length {size}, or a matrix with that many rows."
+        )
+    return noise if np.ndim(noise) else np.broadcast_to(noise, size)
+
+
+def plain_drift(problem: fk.Problem, flat: Any, time: float = 0.0) -> Any:
+    """As `drift_at`, uncompiled."""
+    return np.broadcast_to(plain(problem, free_motion(problem).drift, flat, time).ravel(), len(flat))
+
+
+def plain_noise(problem: fk.Problem, flat: Any, time: float = 0.0) -> Any:
+    """As `noise_at`, uncompiled."""
+    noise = plain(problem, free_motion(problem).noise, flat, time)
+    mixes = noise.ndim == 2 and len(problem.state_shape) < 2
+    return noise if mixes else np.broadcast_to(noise.ravel(), len(flat))
+
+
+def plain(problem: fk.Problem, function: Any, flat: Any, time: float) -> Any:
+    shape = problem.state_shape
+    return problem.evaluate(function, flat.reshape(shape) if shape else float(flat[0]), time)
+
+
+def variances(noise: Any) -> Any:
+    """Of each coordinate."""
+    return np.sum(noise * noise, axis=1) if np.ndim(noise) == 2 else noise * noise
+
+
+def variance_along(slope: Any, noise: Any) -> Any:
+    """Of a linear function."""
+    return np.sum(np.square(slope @ noise if np.ndim(noise) == 2 else slope * noise))
+
+
+def covariances(slope: Any, noise: Any) -> Any:
+    """Of each coordinate with a linear function."""
+    return noise @ (slope @ noise) if np.ndim(noise) == 2 else noise * noise * slope

@@ -1,0 +1,66 @@
+"""Reflection in one step, at a diffusion's walls or at the faces of the orthant."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_paths.motion import free_motion, variances
+
+
+@attrs.frozen(eq=False)
+class Reflected:
+    """A step's end, and its extremes once they are pushed back: -1 the lowest, and 1 the highest."""
+
+    end: Any
+    extremes: dict[int, Any]
+
+
+def walls_of(problem: fk.Problem) -> tuple[Any, Any]:
+    """The low and the high wall of each coordinate, which are infinite where there is none."""
+    orthant = isinstance(problem.process, fk.ReflectedBrownianMotion)
+    low, high = free_motion(problem).walls or (0.0 if orthant else -math.inf, math.inf)
+    size = problem.state_size
+    return np.broadcast_to(np.ravel(low), size), np.broadcast_to(np.ravel(high), size)
+
+
+def reflected(here: fk.Position, end: Any, noise: Any | None) -> Reflected:
+    """The end is pushed back by as much as the step went beyond a wall.
+
+    With the step's `noise`, that is judged by each coordinate's extreme over its Brownian bridge,
+    which is exact for one wall (Lépingle 1995). With None it is judged by the end alone.
+    """
+    process, start, walls = here.problem.process, np.ravel(here.state), walls_of(here.problem)
+    sides = [side for side, wall in zip((-1, 1), walls, strict=True) if np.isfinite(wall).any()]
+    if not sides:
+        return Reflected(end, {})
+    here.require((start >= walls[0]) & (start <= walls[1]), _outside(process))
+    pushed, extremes, move = end, {}, end - start
+    for side in sides:
+        free = end
+        if noise is not None:
+            spreads = 2 * variances(noise) * here.rng.standard_exponential(len(start))
+            free = start + (move + side * np.sqrt(move * move + spreads)) / 2
+        if isinstance(process, fk.ReflectedBrownianMotion):
+            extremes[side] = _in_orthant(here, free, process.reflection)
+        else:
+            extremes[side] = (np.maximum if side < 0 else np.minimum)(free, walls[side > 0])
+        pushed = pushed - free + extremes[side]
+    return Reflected(np.clip(pushed, *walls), extremes)
+
+
+def _outside(process: fk.Process) -> str:
+    orthant = isinstance(process, fk.ReflectedBrownianMotion)
+    return f"A path starts outside the {'orthant' if orthant else 'walls'}"
+
+
+def _in_orthant(here: fk.Position, point: Any, reflection: Any) -> Any:
+    from fkrare_paths.skorokhod import reflect  # numba is slow to import
+
+    outside, size = np.any(point < 0), len(reflection)
+    routine = reflect(reflection / np.diag(reflection), cost=1.5 * size)
+    failed, *pushed = here.call(routine, point, 1 + size, when=outside)
+    here.require((failed == 0) | np.logical_not(outside), "The reflection is too near singular")
+    return np.where(outside, pushed, point)

@@ -24,8 +24,8 @@ from fkrare.feynman_kac.question import Question
 from fkrare.feynman_kac.resampler import Resampler
 from fkrare.feynman_kac.rules import LaneRule
 from fkrare.feynman_kac.twisting.twist import Twist
-from fkrare.problems.problem import Problem
 from fkrare.problems.diffusions import BrownianMotion, Diffusion, JumpDiffusion
+from fkrare.problems.problem import Problem
 from fkrare.problems.processes import Chain, JumpProcess, Process
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Below, Outside, Region

@@ -52,9 +52,7 @@ class Thresholds(Generic[Part]):
     def compare(self, value: Any, level: float, side: int, strict: bool) -> Part | bool:
         if math.isinf(level):
             return side * level < 0
-        name, first, *others = (
-            value.operation if _is_formula(value) else ("constant", value)
-        )
+        name, first, *others = value.operation if _is_formula(value) else ("constant", value)
         if name == "constant":
             return bool(side * first > side * level if strict else side * first >= side * level)
         if name in ("maximum", "minimum", "logical_or", "logical_and"):

@@ -11,9 +11,9 @@ import numpy as np
 
 from fkrare.compiler.slopes import differentiate
 from fkrare.errors import ProblemError
+from fkrare.problems.diffusions import Diffusion
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
-from fkrare.problems.diffusions import Diffusion
 from fkrare.problems.processes import Chain, JumpProcess
 from fkrare.problems.reflected import ReflectedBrownianMotion
 

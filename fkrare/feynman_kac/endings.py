@@ -7,9 +7,9 @@ import numpy as np
 
 from fkrare.compiler.graph.traced import Traced, flag, real, where
 from fkrare.feynman_kac.backend import Move, Position
+from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.functions import Function
 from fkrare.problems.problem import Problem
-from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Region
 

@@ -40,8 +40,12 @@ class Jumping:
         self._gain: Any = 1.0
         self._wait(None)
 
-    def step(self, due: Any) -> tuple[Move, Any]:
-        """The move, and the next `due`: the ceiling if the path is at a candidate, and else 0."""
+    def step(self, due: Any, owed: Any) -> tuple[Move, tuple[Any, Any]]:
+        """The move, and the next values of the particle's two numbers.
+
+        `due` is the ceiling if the path is at a candidate, and else 0. `owed` is the log-weight for
+        a candidate that came too soon. It is paid with the jump, which makes up for it.
+        """
         here, at_candidate = self._here, due > 0
         landing, of_draws = self._landing(at_candidate)
         move = self._backend.step(attrs.evolve(here, wait=self._wait))
@@ -53,15 +57,16 @@ class Jumping:
         log_weight = move.log_weight
         if of_draws is not None:
             waiting = self._extra * (move.time - here.time)
-            waiting -= where(arrived, np.log(1 + self._extra / self._ceiling), 0.0)
-            deciding = np.log(total) + where(jumps, of_draws - np.log(self._gain), 0.0)
+            deciding = owed + np.log(total) + where(jumps, of_draws - np.log(self._gain), 0.0)
             own = 0.0 if log_weight is None else log_weight
             log_weight = where(at_candidate, deciding, own + waiting)
-        elif log_weight is not None:
-            log_weight = where(at_candidate, 0.0, log_weight)
+            owed = where(arrived, -np.log(1 + self._extra / self._ceiling), 0.0)
+        else:  # the particle may come from a twisted kernel
+            log_weight = where(at_candidate, owed, 0.0 if log_weight is None else log_weight)
+            owed = 0.0
         moving = np.logical_not(at_candidate)
         memory = None if move.memory is None else zip(move.memory, here.memory, strict=True)
-        return Move(
+        move = Move(
             state=where(moving, self._traced(move.state), where(jumps, landing, here.state)),
             time=where(moving, move.time, here.time),
             reached=moving & move.reached,
@@ -69,7 +74,8 @@ class Jumping:
             peak=None if move.peak is None else where(moving, move.peak, -math.inf),
             memory=memory and [x if x is old else where(moving, x, old) for x, old in memory],
             log_weight=log_weight,
-        ), where(moving & arrived, self._ceiling, 0.0)
+        )
+        return move, (where(moving & arrived, self._ceiling, 0.0), where(moving, owed, 0.0))
 
     def _landing(self, at_candidate: Any) -> tuple[Any, Any]:
         """Where a jump from here would end, and under a twist the log-weight of its draws."""

@@ -117,18 +117,19 @@ def _compile(
     recorder = Recorder(problem.example_state(), _scores(problem) if objects else None)
     graph, weight = recorder.graph, Layout(problem.state_shape, memory).log_weight
     # After the weight come, where they are needed: two columns for roulette, whether an
-    # excursion has left `before`, whether a jump is due, and the path's place in the trail.
+    # excursion has left `before`, two for a jump that is due, and the path's place in the trail.
     row, patience = functools.partial(inputs, graph), patience_of(problem)
     left = weight + 1 + 2 * bool(patience)
     jumps, jump_row = isinstance(problem.process, JumpDiffusion), left + problem.excursion
-    columns, armed = jump_row + jumps + bool(trail), not problem.excursion or row(left) > 0
+    columns, armed = jump_row + 2 * jumps + bool(trail), not problem.excursion or row(left) > 0
     kept = range(weight - memory, weight)
     state = row(STATE, problem.state_shape)
     held = tuple(map(row, kept))
     here = Position(problem, state, row(TIME), row(PEAK), held, recorder, armed=armed)
     rows: dict[int, Any] = {}
     if jumps and not starting:
-        move, rows[jump_row] = Jumping(backend, here.at(state.copy())).step(row(jump_row))
+        jumping = Jumping(backend, here.at(state.copy()))
+        move, (rows[jump_row], rows[jump_row + 1]) = jumping.step(row(jump_row), row(jump_row + 1))
     else:
         move = step(here.at(state.copy()))
     there = _arrive(here, move, starting=starting)
@@ -170,7 +171,7 @@ def _compile(
     on_stop: dict[int, Any] = {}
     due: Any = False
     if isinstance(backend, Twisted):
-        occasional, due = backend.occasional(here, there, stop)
+        occasional, due = backend.occasional(here, move, there, stop)
         on_stop = {kept[place]: value for place, value in occasional.items()}
     if objects:
         if not has_origins(problem):  # else the next leg of a cycle goes on from there

@@ -11,10 +11,10 @@ import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError
+from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.functions import DERIVED, Function, UserFunction
 from fkrare.problems.integers import has_integers
 from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number, numeric
-from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.processes import Process
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Region

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrare.errors import FkrareWarning, ProblemError
+from fkrare.problems.diffusions import BrownianMotion
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats, describe_shape, finite_array
 from fkrare.problems.orthant import OrthantCosts, subsets
-from fkrare.problems.diffusions import BrownianMotion
 from fkrare.problems.processes import Process
 from fkrare.problems.subsolutions import Subsolution
 

@@ -101,8 +101,10 @@ def refining(
     began = run.seconds
     while True:
         first, halvings = None, 0
-        with contextlib.closing(advance(job, run, rule.after(run.seconds - began), pool, stage)) as runs:
-            for job, run in runs:  # noqa: B020
+        with contextlib.closing(
+            advance(job, run, rule.after(run.seconds - began), pool, stage)
+        ) as runs:
+            for job, run in runs:
                 first, tally = run.seconds if first is None else first, run.tally
                 if finer and tally.nonzero >= MIN_NONZERO // 2:
                     so_far = tally.rel_error, tally.replicates, run.seconds - first

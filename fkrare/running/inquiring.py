@@ -57,7 +57,10 @@ class Inquirer:
                 halvings = min(coarse.halvings, len(finer))
             (backend, *finer), problem = finer[halvings - 1 :], self._request.problem
             rule = self._request.rule.after(inquiry.seconds - self._began)
-            self._request, self._halved = attrs.evolve(self._request, rule=rule), self._halved + halvings
+            self._request, self._halved = (
+                attrs.evolve(self._request, rule=rule),
+                self._halved + halvings,
+            )
             self._kernel, self._jobs = compile_for_run(problem, backend), {}
             inquiry = inquiry.refined(lookup.spec_of(backend), backend.discretisation(problem))
 

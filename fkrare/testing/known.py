@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fkrare.problems.problem import Problem
 from fkrare.problems.diffusions import BrownianMotion, Diffusion
+from fkrare.problems.problem import Problem
 from fkrare.problems.processes import Chain, JumpProcess
 from fkrare.problems.regions import Above, Below
 from fkrare.problems.subsolutions import Subsolution

@@ -17,6 +17,8 @@ from fkrare_learning.scores import Scores
 ROWS, _DIRECTIONS = 33, 10
 _SUBSTEPS = 8
 """To each row of the table."""
+_NEIGHBOURS, _JUMPS = 12, 4
+"""Particles for the noise at one time, and jumps that are drawn from each."""
 _RIDGE = 1e-8
 _LARGEST = 1e30
 """An unstable model's forecasts are cut off here. They are then useless, but harmless."""
@@ -30,6 +32,8 @@ class LinearModel:
     offset: Any
     covariance: Any
     in_steps: bool
+    samples: tuple[Any, Any] | None = None
+    """For noise that depends on the state: the particles' times, and the covariance at each."""
 
     @classmethod
     def of(
@@ -40,12 +44,15 @@ class LinearModel:
         if problem.process.discrete_time:
             return cls._of_chain(kernel, particles, states, rng)
         moments = [
-            _moments(problem, x, t) for x, t in zip(particles.states, particles.times, strict=True)
+            _moments(problem, x, t, rng)
+            for x, t in zip(particles.states, particles.times, strict=True)
         ]
         drifts, centre = np.array([each[0] for each in moments]), states.mean(axis=0)
         matrix = regressed(states - centre, drifts - drifts.mean(axis=0))
         covariance = np.mean([each[1] for each in moments], axis=0)
-        return cls(matrix, drifts.mean(axis=0) - centre @ matrix, covariance, False)
+        noise = getattr(getattr(problem.process, "free", problem.process), "noise", None)
+        samples = (particles.times, np.array([x[1] for x in moments])) if callable(noise) else None
+        return cls(matrix, drifts.mean(axis=0) - centre @ matrix, covariance, False, samples)
 
     @classmethod
     def _of_chain(
@@ -60,6 +67,26 @@ class LinearModel:
         matrix = regressed(states - states[order], moves - others)
         noise = moves - states @ matrix
         return cls(matrix, noise.mean(axis=0), np.atleast_2d(np.cov(noise.T, ddof=0)), True)
+
+    def covariances(self, times: Any) -> Any:
+        """One for each time, from the particles nearest to it.
+
+        Multiplicative noise may grow tenfold on the way to the target, and the last deviations
+        before the horizon would then be taken for far more than they are.
+        """
+        if self.samples is None:
+            return self.covariance
+        nearest = np.argsort(abs(times[:, np.newaxis] - self.samples[0]), axis=1, kind="stable")
+        return np.array([self.samples[1][each[:_NEIGHBOURS]].mean(axis=0) for each in nearest])
+
+    def swelling(self, slope: Any, horizon: float) -> float:
+        """The noise along a slope at the horizon, over its mean on the way, if that is more."""
+        spreads = np.sqrt(slope @ self.covariances(np.linspace(0, horizon, ROWS)) @ slope)
+        return (
+            float(max(spreads[-1] / spreads.mean(), 1))
+            if np.ndim(spreads) and spreads.any()
+            else 1.0
+        )
 
     def tamed(self, duration: float) -> "LinearModel":
         """Damped, if need be, so that nothing grows by more than e^2 in that time."""
@@ -87,7 +114,7 @@ def regressed(inputs: Any, outputs: Any) -> Any:
     return (np.linalg.solve(gram, inputs.T @ outputs).T * inverse).T
 
 
-def _moments(problem: fk.Problem, state: Any, time: float) -> tuple[Any, Any]:
+def _moments(problem: fk.Problem, state: Any, time: float, rng: Any) -> tuple[Any, Any]:
     """The drift and the covariance. A process of a plugin's own is taken to stand still."""
     process, size = getattr(problem.process, "free", problem.process), problem.state_size
     if isinstance(process, fk.JumpProcess):
@@ -99,7 +126,13 @@ def _moments(problem: fk.Problem, state: Any, time: float) -> tuple[Any, Any]:
     drift, noise = (problem.evaluate(each, state, time) for each in (process.drift, process.noise))
     if noise.ndim < 2 or np.ndim(state) == 2:
         noise = np.diag(np.broadcast_to(noise.ravel(), size))
-    return np.broadcast_to(drift.ravel(), size), noise @ noise.T
+    drift, covariance = np.broadcast_to(drift.ravel(), size), noise @ noise.T
+    whole = problem.process
+    if isinstance(whole, fk.JumpDiffusion) and (rate := problem.evaluate(whole.rate, state, time)):
+        jump = problem.bound(whole.jump)
+        moves = np.array([np.ravel(jump.evaluate(state, time, rng) - state) for _ in range(_JUMPS)])
+        return drift + rate * moves.mean(axis=0), covariance + rate * moves.T @ moves / _JUMPS
+    return drift, covariance
 
 
 def blank(scores: Scores, size: int) -> Any:
@@ -128,7 +161,7 @@ def tabulate(
         slopes, shares, added = slope[:, np.newaxis], np.ones((1, 1)), (0.0, -slope)
     later = np.array([*itertools.accumulate(np.diff(times), model.carried, initial=slopes)])
     later = later.transpose(0, 2, 1)  # by time, part and coordinate
-    spreading = np.sum(later @ model.covariance * (shares @ later), axis=(1, 2))
+    spreading = np.sum(later @ model.covariances(horizon - times) * (shares @ later), axis=(1, 2))
     rates = np.column_stack([spreading, later @ model.offset])
     totals = np.cumsum(
         np.vstack([0 * rates[0], rates[:-1] * np.diff(times)[:, np.newaxis]]), axis=0

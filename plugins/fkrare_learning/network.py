@@ -44,6 +44,8 @@ class Network(fk.Twist):
     last
         For a chain with a horizon. If it is positive, the value there is minus this times the
         square of the scaled gap. No fit sees those values, yet their slope aims the last step.
+    latest
+        With a horizon, the last time that it reads. Later ones count as this.
     least
         If the event can be waited for, what waiting is worth. No value is lower.
     forecast
@@ -64,6 +66,8 @@ class Network(fk.Twist):
         return attrs.evolve(self, numbers={**self.numbers, **numbers})
 
     def log_values(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
+        if "latest" in numbers:
+            time = np.minimum(time, numbers["latest"][0])
         features = self.features(states, time, values, numbers)
         hidden = units(features @ numbers["weights"]) @ numbers["outputs"]
         total = hidden + features @ numbers["linear"]

@@ -67,6 +67,7 @@ class Opening:
     start_gap: float
     budget: float
     roots: fk.Particles | None = None
+    swelling: float = 1.0
 
     @classmethod
     def of(cls, kernel: fk.Kernel, scores: Scores, rng: Any) -> "Opening":
@@ -77,6 +78,7 @@ class Opening:
         numbers = {"softening": np.ones(3)}
         if problem.horizon:
             numbers["forecast"] = forecast.blank(scores, size)
+            numbers["latest"] = np.array([float(problem.horizon)])
         if problem.horizon and not problem.at_horizon:
             numbers["least"] = np.array([-sys.float_info.max])
         if problem.horizon and problem.process.discrete_time:
@@ -123,8 +125,8 @@ class Opening:
         return opening
 
     def blur(self, depth: float) -> float:
-        """The gap over which the probability falls by half a nat, on average."""
-        return self.start_gap / depth / 2
+        """The gap over which the probability falls by half a nat, near the target."""
+        return self.swelling * self.start_gap / depth / 2
 
     def look_ahead(
         self, particles: fk.Particles, duration: float, depth: float, rng: Any, instant: float = 1.0
@@ -153,6 +155,7 @@ class Opening:
             gaps = network.scores.gap(network.values(particles.states, particles.times), REACH)
             slope = forecast.regressed(states - states.mean(axis=0), gaps - gaps.mean())
             if problem.horizon:
+                self.swelling = model.swelling(slope, duration)
                 table = forecast.tabulate(
                     model, network.scores, states, slope, duration, self.blur(depth)
                 )

@@ -50,6 +50,9 @@ class Plan:
 
 def frozen(network: Network, tree: Tree, factor: float) -> Network:
     """As the estimate takes it: fewer moves ignore it, and its slope is found more often."""
+    if factor > 1 and network.horizon:
+        # Shorter steps get nearer the horizon than any fit has seen, and the slope there is wild.
+        network = network.having(latest=np.array([network.horizon - tree.step_time]))
     floor = min(0.03 / (tree.mean_steps * factor), 1e-3)
     return attrs.evolve(network, floor=floor, hold=math.ceil(network.hold * factor / 2))
 

@@ -163,6 +163,14 @@ class Tree:
         return float(self._shares @ (self.steps - self.steps[self.parents])[self.edges[1] :])
 
     @property
+    def step_time(self) -> float:
+        """The mean time of a step on the way to the target."""
+        times = self.particles.times
+        return (
+            float(self._shares @ (times - times[self.parents])[self.edges[1] :]) / self.mean_steps
+        )
+
+    @property
     def _shares(self) -> Any:
         """Of the answer. A generation divides what has yet to arrive by the twist's judgement."""
         masses = np.exp(np.nan_to_num(self._ways[0] - self.log_probability).clip(-600, 20))

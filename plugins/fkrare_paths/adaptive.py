@@ -20,7 +20,7 @@ import fkrare as fk
 from fkrare_paths.bridge import bridged
 from fkrare_paths.control import Control
 from fkrare_paths.crossings import Regions, smooth_lengths
-from fkrare_paths.euler import Euler, clock, growth, shock
+from fkrare_paths.euler import Euler, clock, coarsest, growth, shock
 from fkrare_paths.faces import faces_in
 from fkrare_paths.fading import absorbs, held_back
 from fkrare_paths.motion import drift_at, free_motion, noise_at, shaped, variance_along
@@ -30,6 +30,8 @@ from fkrare_paths.survey import Survey
 _TOLERANCE, _ROUGH_TOLERANCE = 0.01, 0.08
 _LONGER, _SHORTER = 1.4, 3.0
 """The next trial is this much longer than a step that was taken, or shorter than one refused."""
+_EARLY = 5.0
+"""Times the tolerance: the share of its own age, or of the way to `before`, that a step may take."""
 _OFF_BEAT = 3 / math.pi
 """Steps of a round length could all fall at one phase of a periodic coefficient."""
 _NOT = np.logical_not
@@ -71,7 +73,8 @@ class EulerAdaptive(Euler):
         return self._with(self._survey, dt=factor * self.dt, tolerance=factor * self.tolerance)
 
     def coarsened(self, problem: fk.Problem) -> tuple[fk.PathBackend, float]:
-        factor = max(_ROUGH_TOLERANCE / self.tolerance, 1.0)
+        assert self.dt is not None
+        factor = max(min(_ROUGH_TOLERANCE / self.tolerance, coarsest(problem) / self.dt), 1.0)
         return self.scaled(factor), factor
 
     def discretisation(self, problem: fk.Problem) -> fk.Discretisation | None:
@@ -94,8 +97,8 @@ class EulerAdaptive(Euler):
         longest = self.dt * (_OFF_BEAT if timed else 1.0) * growth(here)
         usual = min(self.dt, self.tolerance * survey.usual) * growth(here)
         regions = Regions(here, smooth_lengths(noise) * np.sqrt(usual))
-        trial = np.where(trial > 0, trial, np.minimum(self._first(regions, noise), usual))
-        trial = np.minimum(trial, longest)
+        longest = np.minimum(longest, self._beside_before(here, regions, noise))
+        trial = np.minimum(np.where(trial > 0, trial, usual), longest)
 
         def seen(now: Any, old: Any) -> Any:
             return 0 * now if old is None else np.where(last > 0, (now - old) / np.sqrt(last), 0.0)
@@ -136,8 +139,12 @@ class EulerAdaptive(Euler):
                 absorbed = absorbs(edge, start, (drift, noise), dt, usual, self.tolerance)
                 end = edge.placed(end, 0.0, absorbed)
             sealed.append((edge, holds_back))
-        move = bridged(here, regions, survey.edges, sealed, end, time, spread, locates=survey.locates)
-        news = [new for new, old in ((new_drift, old_drift), (new_noise, old_noise)) if old is not None]
+        move = bridged(
+            here, regions, survey.edges, sealed, end, time, spread, locates=survey.locates
+        )
+        news = [
+            new for new, old in ((new_drift, old_drift), (new_noise, old_noise)) if old is not None
+        ]
         numbers = (number for new in news for number in np.ravel(new))
         memory = [
             np.where(moves, _LONGER * control.allowed, trial / _SHORTER),
@@ -146,14 +153,14 @@ class EulerAdaptive(Euler):
         ]
         return attrs.evolve(move, memory=memory, aim=fk.Move(shaped(here, aim), time))
 
-    def _first(self, regions: Regions, noise: Any) -> Any:
-        """Beside `before`, steps begin as short as the way to it, so that paths can be split early."""
+    def _beside_before(self, here: fk.Position, regions: Regions, noise: Any) -> Any:
+        """From a start beside `before` most paths fail early, and only short steps can be split."""
         times: list[Any] = [math.inf]
         for face in faces_in(regions.before if self._survey.locates else None):
             seen = regions.sighting(face)
             time = seen.gap * seen.gap / variance_along(seen.slope, noise)
             times.append(np.where(time > 0, time, math.inf))
-        return functools.reduce(np.minimum, times)
+        return _EARLY * self.tolerance * (functools.reduce(np.minimum, times) + here.time)
 
 
 def _averaged(

@@ -77,7 +77,10 @@ class Control:
             lengths = lengths + math.sqrt(tolerance) * sizes
         ratios = spread * (trial / tolerance) / (lengths + _TINY)
         # With no noise to carry it off, a coordinate can slide along a switch for ever.
-        for which, floor in ((~survey.noiseless, self._last_floor), (survey.noiseless, self._corner_floor)):
+        for which, floor in (
+            (~survey.noiseless, self._last_floor),
+            (survey.noiseless, self._corner_floor),
+        ):
             if which.any():
                 self._limit(np.max(ratios[which]), floor, certain)
 
@@ -125,7 +128,9 @@ class Control:
         self.allowed = np.minimum(
             self.allowed, np.where(ratio * floor < self._trial, self._trial / ratio, floor)
         )
-        if certain:  # a larger ratio may come from one corner of the box, which a shorter step lacks
+        if (
+            certain
+        ):  # a larger ratio may come from one corner of the box, which a shorter step lacks
             self._refuse(_NOT(ratio < 4), floor)
 
     def _refuse(self, condition: Any, floor: Any) -> None:
@@ -140,8 +145,13 @@ class Control:
         if isinstance(outline, Junction):
             found = [self._near(regions, part, heed=heed) for part in outline.parts]
             join = np.logical_and if outline.every else np.logical_or
-            overlaps, count = functools.reduce(join, (x[0] for x in found)), sum(x[1] for x in found)
-            return overlaps, np.where(overlaps, np.minimum(count, 1) if outline.is_slab else count, 0)
+            overlaps, count = (
+                functools.reduce(join, (x[0] for x in found)),
+                sum(x[1] for x in found),
+            )
+            return overlaps, np.where(
+                overlaps, np.minimum(count, 1) if outline.is_slab else count, 0
+            )
         seen = regions.sighting(outline)
         if outline.normal is not None:
             here, widths = self._here, self._widths * outline.normal
@@ -165,7 +175,9 @@ class Control:
         root, span = math.sqrt(self._tolerance), np.sum(abs(seen.slope) * self._widths)
         bend = np.sum((slopes[1] - slopes[0]) / 2 * self._widths)
         earliest, latest = self._over_time(seen.gap)
-        self._refuse(near & _NOT(bend + 2 * (latest - earliest) <= 3 * root * span), self._last_floor)
+        self._refuse(
+            near & _NOT(bend + 2 * (latest - earliest) <= 3 * root * span), self._last_floor
+        )
         # Where the slope cannot account for the face being near, the gap jumps.
         self._refuse(near & (abs(seen.gap) > 2 * span + bend), self._corner_floor)
 
@@ -180,5 +192,7 @@ class Control:
             for direction in directions
             for side in (-1, 1)
         )
-        change = functools.reduce(np.maximum, (abs(face.gap(here, x, here.time) - gap) for x in points))
+        change = functools.reduce(
+            np.maximum, (abs(face.gap(here, x, here.time) - gap) for x in points)
+        )
         return gap - change, gap + change

@@ -108,7 +108,9 @@ class Regions:
         else:
             blended = variance
             if face.normal is None and seen.traced and face not in self._flags:
-                blended = np.sqrt(variance * variance_along(self._slope(face, step.end, time), noise))
+                blended = np.sqrt(
+                    variance * variance_along(self._slope(face, step.end, time), noise)
+                )
             between = blended / 2 * here.rng.standard_exponential() > seen.gap * gap
         if face.whole and face not in self._flags:
             between = between | self._passes_fold(face, step.end - start, time)

@@ -16,6 +16,7 @@ from fkrare_paths.walls import reflected, walls_of
 _SLACK = 1 + 1e-4
 _COARSER = 10
 """Times the default step. That is still a twentieth of any time scale of the process."""
+_FEWEST_STEPS = 100
 
 
 @attrs.frozen
@@ -51,7 +52,7 @@ class Euler(fk.PathBackend):
         assert isinstance(usual, Euler)
         assert self.dt is not None
         assert usual.dt is not None
-        dt = max(self.dt, _COARSER * usual.dt)
+        dt = max(self.dt, min(_COARSER * usual.dt, coarsest(problem)))
         return attrs.evolve(self, dt=dt), dt / self.dt
 
     def steps_to_horizon(self, problem: fk.Problem) -> float | None:
@@ -70,6 +71,11 @@ class Euler(fk.PathBackend):
         """From the end of the free step, which is flat. `noise` is that of the whole step."""
         end = mirrored(here, edges_of(here.problem), reflected(here, end, None).end)
         return fk.Move(shaped(here, end), time)
+
+
+def coarsest(problem: fk.Problem) -> float:
+    """The longest step for a pilot. With fewer to a horizon, the last ones are each a leap."""
+    return (problem.horizon or math.inf) / _FEWEST_STEPS
 
 
 def growth(here: fk.Position) -> Any:

@@ -43,7 +43,9 @@ def noise_at(here: fk.Position) -> Any:
 
 def plain_drift(problem: fk.Problem, flat: Any, time: float = 0.0) -> Any:
     """As `drift_at`, uncompiled."""
-    return np.broadcast_to(plain(problem, free_motion(problem).drift, flat, time).ravel(), len(flat))
+    return np.broadcast_to(
+        plain(problem, free_motion(problem).drift, flat, time).ravel(), len(flat)
+    )
 
 
 def plain_noise(problem: fk.Problem, flat: Any, time: float = 0.0) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fkrare.compiler.graph.evaluation import TRANSPARENT, Source, is_operation, value_of
-from fkrare.compiler.graph.intervals import Interval
+from fkrare.compiler.graph.intervals import Interval, Rule, quick_product
 from fkrare.compiler.graph.nodes import Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import ARRAY_OPERATIONS, OPERATIONS
 from fkrare.compiler.graph.traced import Traced, assembled, real, where
@@ -65,7 +65,7 @@ def traced_bounds(value: Traced, box: Mapping[Node, Interval]) -> tuple[Traced, 
             found[node] = found[node if node in box else node.operands[0]]
         elif is_operation(node):
             with np.errstate(all="ignore"):
-                found[node] = _bounds(node, found)
+                found[node] = _bounds(node, found, {"multiply": quick_product})
         else:
             raise Untraceable(f"it has a {node.operation}, which has no bounds")
     least, most = (
@@ -74,14 +74,14 @@ def traced_bounds(value: Traced, box: Mapping[Node, Interval]) -> tuple[Traced, 
     return assembled(graph, least, value.shape), assembled(graph, most, value.shape)
 
 
-def _bounds(node: Node, found: dict[Node, Interval]) -> Interval:
+def _bounds(node: Node, found: dict[Node, Interval], rules: Mapping[str, Rule] = {}) -> Interval:
     name, operands = reading(node)
     if name in ("maximum", "minimum"):
         function: Any = getattr(np, name)
     else:
         name, operands = node.operation, node.operands
         function = functools.partial(_value, node)
-    rule = (OPERATIONS.get(name) or ARRAY_OPERATIONS[name]).bounds
+    rule = rules.get(name) or (OPERATIONS.get(name) or ARRAY_OPERATIONS[name]).bounds
     return rule(function, *(found[each] for each in operands))
 
 

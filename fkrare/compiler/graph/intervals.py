@@ -65,11 +65,22 @@ def corners(function: Function, x: Interval, y: Interval) -> Interval:
 def product(function: Function, x: Interval, y: Interval) -> Interval:
     if x is y:
         return even(np.square, x)
-    for (factor, same), (low, high) in ((x, y), (y, x)):
-        if factor is same and isinstance(factor, float) and 0 < abs(factor) < math.inf:
-            return (factor * low, factor * high) if factor > 0 else (factor * high, factor * low)
     # An infinite end stands for large numbers, whose product with 0 is 0.
     return corners(lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), x, y)
+
+
+def quick_product(function: Function, x: Interval, y: Interval) -> Interval:
+    """In a quarter of the operations, since 0 times infinity may be left out or give NaN."""
+    if x is y:
+        return even(np.square, x)
+    for (factor, same), (low, high) in ((x, y), (y, x)):
+        if factor is same and isinstance(factor, float):
+            return (factor * low, factor * high) if factor > 0 else (factor * high, factor * low)
+    ends = [a * b for a in x for b in y]
+    return (
+        functools.reduce(lambda a, b: np.where(a < b, a, b), ends),
+        functools.reduce(lambda a, b: np.where(a > b, a, b), ends),
+    )
 
 
 def quotient(function: Function, x: Interval, y: Interval) -> Interval:

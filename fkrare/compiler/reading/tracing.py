@@ -93,7 +93,8 @@ def _read(reading: Reading, function: UserFunction, state: Any, time: Any) -> An
         )
     if any(node.scope is not TOP for node in (*result.sources, *checks)):
         raise Untraceable("it uses something from inside a loop after the loop")
-    _mark_exact(graph, result, deciding=function.decides)
+    given = {node for each in (state, time) for node in Traced.of(graph, each).sources}
+    _mark_exact(graph, result, given, deciding=function.decides)
     return settled(result)
 
 
@@ -110,14 +111,15 @@ def _finished(
     return finish(reading.call(function, *args, **kwargs))
 
 
-def _mark_exact(graph: Graph, result: Traced, *, deciding: bool) -> None:
+def _mark_exact(graph: Graph, result: Traced, given: set[Node], *, deciding: bool) -> None:
     """A fast logarithm may be off in its last bit, and then ``floor(log(100) / log(10))`` is 1.
 
     So whatever leads to a comparison, a rounding or the next state is left to the library that
-    Python would use, unless a continuous draw makes a tie as good as impossible.
+    Python would use, unless a continuous draw makes a tie as good as impossible. The
+    comparisons that made the `given` nodes are not the function's own.
     """
     decisive: list[Node] = [node for node in result.sources if deciding and not node.continuous]
-    for node in needed_for(result.sources):
+    for node in needed_for(result.sources, lambda node: () if node in given else node.operands):
         row = OPERATIONS.get(node.operation)
         steps = node.operation == "fmod" or (
             row is not None and row.partials is None and row.flags != "takes"

@@ -14,6 +14,9 @@ from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import JumpProcess
 
+_STEEP = 0.6
+"""A squared tilt, in deviations. One step then changes the slope too much for it to be held."""
+
 
 @attrs.frozen
 class Twisted(PathBackend):
@@ -42,6 +45,7 @@ class Twisted(PathBackend):
         sight, own = self._sight(here), self.backend.memory
         held = np.stack(here.memory[own:-2]) if self.held else None
         inner, since = attrs.evolve(here, memory=here.memory[:own]), len(sight.graph.nodes)
+        spread = 0.0
         if not can_foresee(self.twist, here.problem):
             move = self.backend.step(inner)
         elif isinstance(here.problem.process, JumpProcess) and self.backend.steerable:
@@ -52,16 +56,17 @@ class Twisted(PathBackend):
                 return sight.smooth(np.reshape(state, (1, -1)), time)[0]
 
             move = self.backend.step(attrs.evolve(inner, twist=twist))
-            move = self._redrawn(inner, move, held, since)
+            move, spread = self._redrawn(inner, move, held, since)
         memory = [*(inner.memory if move.memory is None else move.memory), *here.memory[own:]]
         if self.held:
-            memory[-2] = where(self._is_due(here), 0.0, memory[-2] + 1)
+            due = (memory[-2] + 1 >= sight.hold) | (spread > _STEEP)
+            memory[-2] = where(due, 0.0, memory[-2] + 1)
         return attrs.evolve(move, memory=memory)
 
     def start(self, here: Position, move: Move) -> Move:
         """The move that draws a random start, twisted."""
         possible = can_foresee(self.twist, here.problem)
-        return self._redrawn(here, move, None, 0, starting=True) if possible else move
+        return self._redrawn(here, move, None, 0, starting=True)[0] if possible else move
 
     def jump(self, here: Position, move: Move) -> tuple[Any, Any]:
         """Twist the draws of a jump. It gives their log-weight, and the log of the rate's factor.
@@ -69,11 +74,13 @@ class Twisted(PathBackend):
         The factor should be the mean of h after the jump over h before it. This one jump, with its
         weight, is an unbiased estimate of that, and a steady one if the draws are well twisted.
         """
-        sight, log_weight = self._sight(here), self._redrawn(here, move, None, 0).log_weight
-        now, after = sight.bounded(np.stack([np.ravel(here.state), np.ravel(move.state)]), here.time)
+        sight, log_weight = self._sight(here), self._redrawn(here, move, None, 0)[0].log_weight
+        now, after = sight.bounded(
+            np.stack([np.ravel(here.state), np.ravel(move.state)]), here.time
+        )
         return log_weight, after - now + log_weight
 
-    def occasional(self, here: Position, there: Position, stop: Any) -> tuple[Any, Any]:
+    def occasional(self, here: Position, move: Move, there: Position, stop: Any) -> tuple[Any, Any]:
         """The last of its memory, to be written where a lane stops, and where else that is due.
 
         A stop renews the slope too, so that lanes which stop together are also due together.
@@ -81,25 +88,23 @@ class Twisted(PathBackend):
         sight = self._sight(here)
         if not self.held:
             return {-1: sight.at(there)}, False
-        (slope, value), due = sight.slope(there.state, there.time), self._is_due(here)
+        age = (move.memory or here.memory)[-2]
+        (slope, value), due = sight.slope(there.state, there.time), age == 0
         places, renewed = range(-2 - self.held, -2), stop | due
         kept = {
             k: where(renewed, new, here.memory[k]) for k, new in zip(places, slope, strict=True)
         }
-        return kept | {-2: where(renewed, 0.0, here.memory[-2] + 1), -1: value}, due
-
-    def _is_due(self, here: Position) -> Any:
-        return here.memory[-2] + 1 >= self._sight(here).hold
+        return kept | {-2: where(renewed, 0.0, age), -1: value}, due
 
     def _redrawn(
         self, here: Position, move: Move, held: Any, since: int, *, starting: bool = False
-    ) -> Move:
-        """The same move, once its draws have given way to twisted ones."""
+    ) -> tuple[Move, Any]:
+        """The same move, once its draws have given way to twisted ones; and `Redrawing.spread`."""
         recorder, aim = recorder_of(here), move.aim or move
         if Traced.of(recorder.graph, aim.state).size != np.size(
             here.state
         ):  # the user's error, which is reported later
-            return move
+            return move, 0.0
         sight = self._sight(here)
         with np.errstate(all="ignore"):  # constants are folded, on branches not taken too
             found = Redrawing(
@@ -110,7 +115,7 @@ class Twisted(PathBackend):
             )
         recorder.replaced |= found.replaced
         own = 0.0 if move.log_weight is None else move.log_weight
-        return attrs.evolve(move, log_weight=own + found.log_weight)
+        return attrs.evolve(move, log_weight=own + found.log_weight), found.spread
 
     def _sight(self, here: Position) -> Foresight:
         return Foresight(self.twist, here, recorder_of(here).graph)

@@ -32,6 +32,9 @@ _MOST_WIDENED = 8
 _TAIL = 4.0
 """The mean of what is added to the last outcome of a small count."""
 _START_FLOOR = 0.3
+_LONGEST_PUSH = 1.5
+"""Deviations, for a diffusion. Beside `before` the slope grows without bound, but a path that avoids
+it goes only about 1.25 deviations, and a harder push gives the weights a heavy tail."""
 _MOST_BEND, _SHORT_SPREAD = 0.5, 0.05
 """Of log h's curvature against the noise's, which at 1 would leave no mode; and a squared tilt, in
 deviations, under which the curvature is taken to be round-off."""
@@ -39,6 +42,8 @@ deviations, under which the curvature is taken to be round-off."""
 
 class Redrawing:
     """Makes `replaced`, the new node for each draw, and `log_weight`.
+
+    Under a `held` slope it also makes `spread`, the square of the tilt in deviations.
 
     Parameters
     ----------
@@ -73,6 +78,7 @@ class Redrawing:
         self._results = [time.node, *state.pieces]
         self.replaced = dict(earlier)
         self.log_weight: Any = 0.0
+        self.spread: Any = 0.0
         opaque = (
             n for n in needed_for([*self._results, *effects]) if n.operation in ("loop", "call")
         )
@@ -268,7 +274,10 @@ class Redrawing:
         nodes = [node for node in self._pending if node.detail in FAMILIES]
         end = self._ends([self._preview(self._results, {})])
         if self._held is not None:
-            return {node: (x, math.inf) for node, x in self._by_draw(nodes, self._held).items()}
+            slopes = self._by_draw(nodes, self._held)
+            self.spread = self._shifts(slopes)[1]
+            share = np.minimum(_LONGEST_PUSH / np.sqrt(self.spread), 1.0)
+            return {node: (share * slope, math.inf) for node, slope in slopes.items()}
         uphill, value = self._sight.slope(*end)
         slopes = self._by_draw(nodes, uphill)
         shifts, spread = self._shifts(slopes)

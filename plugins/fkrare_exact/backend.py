@@ -3,11 +3,8 @@
 import attrs
 
 import fkrare as fk
-from fkrare_exact.gradient_diffusion import GradientDiffusion
 from fkrare_exact.methods.blocks import Method, Settings
-from fkrare_exact.methods.brownian import Brownian
-from fkrare_exact.methods.gradient import Gradient
-from fkrare_exact.methods.scalar import Scalar
+from fkrare_exact.methods.choice import method_for
 from fkrare_exact.regions.conditions import Inapplicable
 
 
@@ -50,28 +47,7 @@ class Exact(fk.PathBackend):
         return Settings(self.block, bool(self.locate), ())
 
     def _method(self, problem: fk.Problem) -> Method:
-        process = problem.process
-        if not isinstance(process, fk.Diffusion):
-            raise Inapplicable(
-                "it simulates Brownian motion and diffusions only, without reflection"
-            )
-        if len(problem.state_shape) > 1:
-            raise Inapplicable("the state must be a number or a vector")
-        fixed = problem.before is not None and not callable(problem.start)
-        if problem.excursion and (
-            not fixed or problem.contains(problem.before, problem.example_state())
-        ):
-            raise Inapplicable("it does not follow excursions, or the cycles of a long run")
-        if not process.functions():
-            return Brownian(problem, self._settings())
-        if isinstance(process, GradientDiffusion):
-            return Gradient(problem, self._settings())
-        if problem.state_size == 1:
-            return Scalar(problem, self._settings())
-        raise Inapplicable(
-            "in several dimensions it needs constant drift and noise, or a potential and its "
-            "bounds, as fkrare_exact.GradientDiffusion takes them"
-        )
+        return method_for(problem, self._settings())
 
 
 @attrs.frozen

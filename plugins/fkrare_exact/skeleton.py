@@ -1,21 +1,23 @@
-"""Epsilon-strong Brownian paths: a chain of boxes that surely hold the path."""
+"""Epsilon-strong paths: a chain of boxes that surely hold the path."""
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import fkrare as fk
-from fkrare_exact.layer import Layer
+from fkrare_exact import skeleton_plots
 from fkrare_exact.layers import tightening
-from fkrare_exact.layers.operations import END, MAX_HIGH, MIN_LOW, SIZE, START
+from fkrare_exact.layers.operations import END, MAX_HIGH, MAX_LOW, MIN_HIGH, MIN_LOW, SIZE, START
+from fkrare_exact.methods.blocks import Bridges, Settings
+from fkrare_exact.methods.choice import method_for
+from fkrare_exact.methods.paths import pieces_of
 from fkrare_exact.regions import crossing, fates
+from fkrare_exact.regions.charts import Chart
 from fkrare_exact.regions.conditions import Inapplicable, condition_of
-from fkrare_exact.regions.frame import Frame
-from fkrare_exact.regions.geometry import Geometry
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,11 +25,10 @@ if TYPE_CHECKING:
 Floats = NDArray[np.float64]
 Set = fk.Region | Callable[..., Any]
 _MAX_LAYERS = 20_000_000
-_SEGMENTS_PER_VARIANCE = 2.0
 
 
 class Skeleton:
-    """One path of standard Brownian motion, which reveals more of itself on demand.
+    """One path of a process, which reveals more of itself on demand.
 
     Every answer is drawn given all the earlier ones, so bounds only ever shrink.
 
@@ -35,25 +36,57 @@ class Skeleton:
     ----------
     start : number or vector
     duration : float
+    process : BrownianMotion, Diffusion or JumpDiffusion, optional
+        Any that the backend `exact` simulates. It is standard Brownian motion by default.
+    parameters : dict, optional
+        Values that the process's functions take by name.
+    until : region or predicate, optional
+        The path ends early, just after it first enters this.
     end : number or vector, optional
-        Makes the path a bridge.
+        Makes the path a bridge, for Brownian motion only.
     rng : Generator or seed, optional
     """
 
     def __init__(
-        self, start: ArrayLike, duration: float, *, end: ArrayLike | None = None, rng: Any = None
+        self,
+        start: ArrayLike,
+        duration: float,
+        *,
+        end: ArrayLike | None = None,
+        rng: Any = None,
+        process: fk.Process | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        until: Set | None = None,
     ) -> None:
         self._rng, self._shape = np.random.default_rng(rng), np.shape(start)
         if len(self._shape) > 1 or not np.size(start) or not 0 < duration < math.inf:
             raise fk.OptionError("start must be a number or a vector, and duration positive.")
-        if end is None:
-            end = np.add(start, math.sqrt(duration) * self._rng.standard_normal(self._shape))
-        if np.shape(end) != self._shape:
-            raise fk.OptionError("start and end must have the same length.")
-        ends = zip(np.ravel(start), np.ravel(end), strict=True)
-        layers = [Layer.sample(first, last, duration, rng=self._rng) for first, last in ends]
-        self._layers = np.array([[(x.start, x.end, *x.minimum, *x.maximum) for x in layers]])
-        self._times = np.array([0.0, duration])
+        if callable(start) or not np.isfinite(start).all():
+            raise fk.OptionError(f"start must be a finite number or vector, not {start}.")
+        problem = fk.Problem(
+            fk.BrownianMotion() if process is None else process,
+            start=start,
+            reach=lambda x: False,
+            before=until,
+            horizon=duration,
+            parameters=parameters,
+        )
+        if problem.contains(until, problem.example_state()):
+            raise fk.OptionError(f"The start {start} is in `until` already.")
+        try:
+            method = method_for(problem, Settings(None, False, ()))
+        except Inapplicable as reason:
+            raise fk.ProblemError(f"The process cannot be simulated exactly: {reason}.") from None
+        chart = method.chart
+        self._charts, self._noisy = [(0.0, chart)], chart.frame.noisy
+        pieces: Iterable[Bridges] = pieces_of(problem, method, self._rng)
+        if end is not None:
+            pieces = [(np.array([duration]), _bridge(problem, chart, end))]
+        if until is not None:
+            pieces = self._cut_short(pieces, self._decider(chart, until, None, problem.bound, True))
+        times, layers = zip(*pieces, strict=True)
+        self._times, self._layers = np.concatenate([[0.0], *times]), np.concatenate(layers)
+        self._narrow()
 
     def __len__(self) -> int:
         """The number of segments."""
@@ -69,18 +102,19 @@ class Skeleton:
 
     @property
     def values(self) -> Floats:
-        """The path at `times`."""
-        return self._shaped(np.vstack([self._layers[:1, :, START], self._layers[:, :, END]]))
+        """The path at `times`. At a jump it is the state after it."""
+        starts, ends = (self._mapped(Chart.states, column) for column in (START, END))
+        return self._shaped(np.vstack([starts, ends[-1:]]))
 
     @property
     def lower(self) -> Floats:
         """For each segment, a bound below the path."""
-        return self._shaped(self._layers[:, :, MIN_LOW])
+        return self._shaped(self._mapped(Chart.box, MIN_LOW, MAX_HIGH)[0])
 
     @property
     def upper(self) -> Floats:
         """For each segment, a bound above the path."""
-        return self._shaped(self._layers[:, :, MAX_HIGH])
+        return self._shaped(self._mapped(Chart.box, MIN_LOW, MAX_HIGH)[1])
 
     @property
     def tolerance(self) -> float:
@@ -94,19 +128,23 @@ class Skeleton:
             raise fk.OptionError(
                 f"Give a positive tolerance, and increasing times from 0 to {self._times[-1]:g}."
             )
-        layers = _SEGMENTS_PER_VARIANCE * (last - first) / tolerance**2 * self._layers.shape[1]
-        if layers > _MAX_LAYERS or tolerance < 1e-6 * math.sqrt(last):
-            raise fk.OptionError(
-                f"A tolerance of {tolerance:g} would take about {layers:.1g} layers, or times too "
-                "close for floats. Loosen it, or tighten only `between` two times."
-            )
         while True:
-            radii = tightening.narrow_all(self._layers, np.diff(self._times), self._rng)
-            wanted = (radii > tolerance) & (self._times[1:] > first) & (self._times[:-1] < last)
-            if not wanted.any():
+            self._narrow()
+            low, high = self._mapped(Chart.box, MIN_LOW, MAX_HIGH)
+            excess = (high - low).max(axis=1) / 2 / tolerance
+            wanted = (excess > 1) & (self._times[1:] > first) & (self._times[:-1] < last)
+            if not len(segments := np.flatnonzero(wanted)):
                 return
-            segments = np.flatnonzero(wanted)
-            self._bisect(segments, (self._times[segments] + self._times[segments + 1]) / 2)
+            starts, ends = self._times[segments], self._times[segments + 1]
+            shares = (np.minimum(ends, last) - np.maximum(starts, first)) / (ends - starts)
+            parts = np.minimum(excess[segments], 1e100) ** (2 if self._noisy else 1)
+            layers = shares @ parts * self._layers.shape[1]
+            if layers > _MAX_LAYERS or np.any((ends - starts) / parts < 1e-12 * ends):
+                raise fk.OptionError(
+                    f"A tolerance of {tolerance:g} would take about {layers:.1g} layers, or times "
+                    "too close for floats. Loosen it, or tighten only `between` two times."
+                )
+            self._bisect(segments, (starts + ends) / 2)
 
     def at(self, time: float) -> Any:
         """The path at a time, which becomes one of `times`."""
@@ -123,27 +161,16 @@ class Skeleton:
 
     def first_entry(self, reach: Set, before: Set | None) -> Literal["reach", "before"] | None:
         """Which of two disjoint sets the path enters first, if either."""
-        size = self._layers.shape[1]
-        try:
-            fails, hits = (condition_of(each, self._shape, lambda f: f) for each in (before, reach))
-            geometry = Geometry.of(Frame.of(np.eye(size)), fails, hits, keep_all=True)
-        except Inapplicable as reason:
-            raise fk.ProblemError(f"The crossing cannot be decided: {reason}.") from None
-        trail = np.zeros((crossing.MAX_SEGMENTS + crossing.MAX_DEPTH, 1 + SIZE * (size + 1)))
-        decide = crossing.decider(geometry, locate=False, trail=trail)
         times, layers, fate = [self._times[:1]], [], fates.NEITHER
-        for first, last, known in zip(self._times, self._times[1:], self._layers, strict=False):
-            parts, ends = known[np.newaxis], np.array([last])
-            if fate == fates.NEITHER:
-                clock = [first, last, first, first, last, last]
-                inputs = [last - first, -math.inf, *known.flat, *clock]
-                fate, _, _, count, *_ = decide(inputs, crossing.VALUES + size + 1, self._rng)
-                if fate in fates.FAULTS:
-                    raise fk.ProblemError(fates.FAULTS[fate])
-                found = trail[: int(count), 1:].reshape(-1, size + 1, SIZE).copy()
-                parts, ends = found[:, :size], found[:, size, END]
-            times.append(ends)
-            layers.append(parts)
+        for chart, run in self._runs():
+            decide = self._decider(chart, reach, before, lambda function: function, False)
+            for index in range(run.start, run.stop):
+                known, span = self._layers[index], self._times[index : index + 2]
+                ends, parts = span[1:], known[np.newaxis]
+                if fate == fates.NEITHER:
+                    fate, _, ends, parts = decide(*span, known)
+                times.append(ends)
+                layers.append(parts)
         self._times, self._layers = np.concatenate(times), np.concatenate(layers)
         return None if fate == fates.NEITHER else "reach" if fate == fates.REACHED else "before"
 
@@ -151,46 +178,98 @@ class Skeleton:
         """This path and then another, which must start where this one ends."""
         if not isinstance(later, Skeleton):
             return NotImplemented
-        if not np.array_equal(self.values[-1], later.values[0]):
+        if self._noisy != later._noisy and self._shape == later._shape:
+            raise fk.OptionError("The two paths must have noise in as many directions.")
+        round_off = 1e-10 * max(self.tolerance, np.abs(self.values[-1]).max())
+        if (
+            self._shape != later._shape
+            or np.abs(self.values[-1] - later.values[0]).max() > round_off
+        ):
             raise fk.OptionError(
                 f"The second path starts at {later.values[0]}, but the first ends at "
                 f"{self.values[-1]}. Start it from `first.values[-1]`."
             )
         joined = object.__new__(Skeleton)
-        joined._rng, joined._shape = self._rng, self._shape
+        joined._rng, joined._shape, joined._noisy = self._rng, self._shape, self._noisy
+        joined._charts = self._charts + [(self._times[-1] + t, x) for t, x in later._charts]
         joined._times = np.concatenate([self._times, self._times[-1] + later._times[1:]])
         joined._layers = np.concatenate([self._layers, later._layers])
         return joined
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Each coordinate's known points, inside its layers."""
-        size = self._layers.shape[1]
-        figure = fk.new_figure(rows=size)
-        for index, axes in enumerate(figure.axes):
-            layers = self._layers[:, index]
-            for low, high, alpha, label in ((2, 5, 0.25, "stays in"), (3, 4, 0.3, "covers")):
-                axes.stairs(
-                    *(layers[:, high], self._times),
-                    baseline=layers[:, low],
-                    fill=True,
-                    color="C0",
-                    alpha=alpha,
-                    label=f"the path surely {label} this",
-                )
-            known = self.values.reshape(-1, size)[:, index]
-            axes.plot(self._times, known, ".", color="black", markersize=2, label="known points")
-            axes.set(xlabel="time", ylabel=f"coordinate {index}" if self._shape else "value")
-            axes.use_sticky_edges = False
-            axes.autoscale()
-        figure.axes[0].legend()
+        """Each coordinate's known points inside its layers, and a planar path in the plane too."""
+        outer = self._mapped(Chart.box, MIN_LOW, MAX_HIGH)
+        inner = self._mapped(Chart.covered, START, END, MIN_HIGH, MAX_LOW)
+        values = self.values.reshape(len(self._times), -1)
+        figure = skeleton_plots.draw(self._times, values, outer, inner, named=bool(self._shape))
         return fk.save_figure(figure, path)
+
+    def _runs(self) -> list[tuple[Chart, slice]]:
+        """Each chart, and the segments whose layers are in its variables."""
+        firsts = np.searchsorted(self._times, [time for time, _ in self._charts]).tolist()
+        runs = map(slice, firsts, [*firsts[1:], len(self)])
+        return [(chart, run) for (_, chart), run in zip(self._charts, runs, strict=True)]
+
+    def _mapped(self, method: Callable[..., Floats], *columns: int) -> Floats:
+        parts = (
+            method(chart, *(self._layers[run, :, column] for column in columns))
+            for chart, run in self._runs()
+        )
+        return np.concatenate(list(parts), axis=-2)
+
+    def _decider(
+        self, chart: Chart, reach: Set, before: Set | None, bind: Any, locate: bool
+    ) -> Any:
+        """From a segment's times and layers to its fate, when that is met, and its parts."""
+        try:
+            sets = (condition_of(each, self._shape, bind) for each in (before, reach))
+            geometry = chart.geometry(*sets)
+        except Inapplicable as reason:
+            raise fk.ProblemError(f"The crossing cannot be decided: {reason}.") from None
+        size = math.prod(self._shape)
+        trail = np.zeros((crossing.MAX_SEGMENTS + crossing.MAX_DEPTH, 1 + SIZE * (size + 1)))
+        routine = crossing.decider(geometry, locate=locate, trail=trail)
+
+        def decide(first: float, last: float, known: Floats) -> Any:
+            inputs = [last - first, -math.inf, *known.flat, first, last, first, first, last, last]
+            fate, _, _, count, *stop = routine(inputs, crossing.VALUES + size + 1, self._rng)
+            if fate in fates.FAULTS:
+                raise fk.ProblemError(fates.FAULTS[fate])
+            found = trail[: int(count), 1:].reshape(-1, size + 1, SIZE).copy()
+            return fate, stop[-1], found[:, size, END], found[:, :size]
+
+        return decide
+
+    def _cut_short(self, pieces: Iterable[Bridges], decide: Any) -> Iterable[Bridges]:
+        first = 0.0
+        for times, layers in pieces:
+            for last, known in zip(times, layers, strict=True):
+                fate, stop, ends, parts = decide(first, last, known)
+                yield ends[ends <= stop], parts[ends <= stop]
+                if fate != fates.NEITHER:
+                    return
+                first = last
+
+    def _narrow(self) -> None:
+        tightening.narrow_all(self._layers, self._noisy, np.diff(self._times), self._rng)
 
     def _shaped(self, table: Floats) -> Floats:
         return table.reshape(-1, *self._shape).copy()
 
     def _bisect(self, segments: NDArray[np.intp], times: Floats) -> None:
         befores, afters = times - self._times[segments], self._times[segments + 1] - times
-        parts = tightening.bisect_all(self._layers[segments], befores, afters, self._rng)
+        parts = tightening.bisect_all(
+            self._layers[segments], self._noisy, befores, afters, self._rng
+        )
         self._layers[segments] = parts[:, 0]
         self._layers = np.insert(self._layers, segments + 1, parts[:, 1], axis=0)
         self._times = np.insert(self._times, segments + 1, times)
+
+
+def _bridge(problem: fk.Problem, chart: Chart, end: ArrayLike) -> Floats:
+    process = problem.process
+    if process.functions() or chart.frame.noisy < problem.state_size:
+        raise fk.OptionError("`end` is for Brownian motion with noise in every direction.")
+    if np.shape(end) != problem.state_shape or not np.isfinite(end).all():
+        raise fk.OptionError("start and end must be finite, and have the same length.")
+    return chart.layers_between(*(chart.variables(np.ravel(x)) for x in (problem.start, end)))

@@ -152,3 +152,20 @@ def bisect(layer: Bounds, before: float, after: float, rng: Any) -> tuple[Bounds
         if pair < 0 and tries > _REJECTIONS:
             pair = 15  # the layer's probability is round-off, and any answer keeps the bounds
     return _part(layer, start, point, pair >> 2), _part(layer, point, end, pair & 3)
+
+
+@helper
+def split(
+    box: Any, top: int, later: int, shape: tuple[int, int], before: float, after: float, rng: Any
+) -> None:
+    """Bisect the layers at `later`, leaving the second part there and the first at `top`."""
+    size, noisy = shape
+    for variable in range(size):
+        layer = load(box, later + variable)
+        if variable < noisy:
+            left, right = bisect(layer, before, after, rng)
+        else:
+            middle = layer[START] + (layer[END] - layer[START]) * before / (before + after)
+            left, right = straight(layer[START], middle), straight(middle, layer[END])
+        store(box, top + variable, left)
+        store(box, later + variable, right)

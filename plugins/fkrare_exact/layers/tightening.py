@@ -7,7 +7,7 @@ import numpy as np
 
 from fkrare.compiled import cached
 from fkrare_exact.layers import operations, staying
-from fkrare_exact.layers.operations import MAX_HIGH, MIN_LOW, SIZE, Bounds
+from fkrare_exact.layers.operations import SIZE, Bounds
 
 GAP = 0.6
 """How long to leave an extreme's interval, in standard deviations of the bridge's increment.
@@ -42,27 +42,24 @@ def bisect(layer: Bounds, before: float, after: float, rng: Any) -> tuple[Bounds
 
 
 @cached
-def narrow_all(layers: Any, durations: Any, rng: Any) -> Any:
-    """Narrow layers of shape (n, d, 6) in place, and give each segment's largest half-width."""
-    radii = np.zeros(len(layers))
+def narrow_all(layers: Any, noisy: int, durations: Any, rng: Any) -> None:
+    """Narrow the first `noisy` variables of layers of shape (n, d, 6) in place."""
     for segment in range(len(layers)):
         table, duration = layers[segment], durations[segment]
-        for row in range(len(table)):
+        for row in range(noisy):
             layer = operations.load(table, row)
             layer = operations.narrow(layer, duration, GAP * math.sqrt(duration), rng)
             operations.store(table, row, layer)
-            radii[segment] = max(radii[segment], (layer[MAX_HIGH] - layer[MIN_LOW]) / 2)
-    return radii
 
 
 @cached
-def bisect_all(layers: Any, befores: Any, afters: Any, rng: Any) -> Any:
+def bisect_all(layers: Any, noisy: int, befores: Any, afters: Any, rng: Any) -> Any:
     """The two parts of each segment, in the shape (n, 2, d, 6)."""
-    parts = np.empty((len(layers), 2, layers.shape[1], SIZE))
-    for segment in range(len(layers)):
-        for row in range(layers.shape[1]):
-            layer = operations.load(layers[segment], row)
-            left, right = operations.bisect(layer, befores[segment], afters[segment], rng)
-            operations.store(parts[segment, 0], row, left)
-            operations.store(parts[segment, 1], row, right)
-    return parts
+    count, size = len(layers), layers.shape[1]
+    parts = np.empty((count, 2 * size, SIZE))
+    for segment in range(count):
+        box = parts[segment]
+        for row in range(size):
+            operations.store(box, size + row, operations.load(layers[segment], row))
+        operations.split(box, 0, size, (size, noisy), befores[segment], afters[segment], rng)
+    return parts.reshape(count, 2, size, SIZE)

@@ -9,14 +9,27 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_exact.methods.piecewise import Floats
 from fkrare_exact.regions import conditions, fates
+from fkrare_exact.regions.charts import Chart
 from fkrare_exact.regions.conditions import Condition, HalfSpace, Inapplicable
 from fkrare_exact.regions.frame import Frame
 from fkrare_exact.regions.geometry import BEFORE, NEEDS_BOX, REACH, Geometry
 
 DRIFT_SHARE = 0.2
 """A block times the squared drift. The odds of the event then change by about e in a block."""
+MAX_POINTS = 1000
+"""Poisson points in a block, which has two or so."""
+_SAMPLED_STARTS = 1000
 _FEWEST_BLOCKS, _MOST_BLOCKS = 16, 100_000
+_LAYER = 6
+OVER_CEILING = (
+    "The rate of jumps is above the bound that exact simulation worked out for it. Cap the rate, "
+    "or use euler-adaptive."
+)
+
+Bridges = tuple[Floats, Floats]
+"""The times at which some Brownian bridges end, and their layers in the shape (n, variables, 6)."""
 
 
 @attrs.frozen
@@ -29,23 +42,73 @@ class Settings:
 class Method(ABC):
     """Made from a problem and settings, or refused with `Inapplicable`, without compiling."""
 
+    chart: Chart
+    ceiling: float | None
+    """A bound on the rate of jumps, if that is a function."""
+
     @abstractmethod
     def step(self, here: fk.Position) -> fk.Move:
         """Draw a block."""
+
+    @abstractmethod
+    def bridges(self, start: Floats, longest: float, rng: np.random.Generator) -> Bridges:
+        """A block from these values of the chart's variables, heedless of the sets and of jumps."""
+
+    def shortened(self, here: fk.Position, block: Any) -> Any:
+        """So that it stops at the horizon, and where the process may jump."""
+        process, horizon = here.problem.process, here.problem.horizon
+        if isinstance(process, fk.JumpDiffusion):
+            if self.ceiling is not None:
+                here.require(here.evaluate(process.rate, ()) <= self.ceiling, OVER_CEILING)
+            block = np.minimum(block, here.until_jump(self.ceiling))
+        return block if horizon is None else np.minimum(block, horizon - here.time)
+
+
+def bridges_from(
+    routine: fk.Routine, start: Floats, longest: float, rng: np.random.Generator
+) -> Bridges:
+    """The routine gives a fate, a count and a length, and then each bridge's duration and layers."""
+    width = 1 + _LAYER * len(start)
+    outputs = routine([longest, *start], 3 + MAX_POINTS * width, rng)
+    if outputs[0] in fates.FAULTS:
+        raise fk.SimulationError(fates.FAULTS[outputs[0]])
+    rows = outputs[3:].reshape(-1, width)[: int(outputs[1])]
+    ends = np.append(np.cumsum(rows[:-1, 0]), outputs[2])
+    return ends, rows[:, 1:].reshape(len(rows), -1, _LAYER).copy()
+
+
+def motion_of(problem: fk.Problem) -> Any:
+    """The process between its jumps."""
+    process = problem.process
+    return process.free if isinstance(process, fk.JumpDiffusion) else process
+
+
+def noise_matrix(problem: fk.Problem) -> Floats:
+    """Of a constant noise."""
+    noise = np.asarray(motion_of(problem).noise)
+    return noise if noise.ndim == 2 else np.diag(np.broadcast_to(noise, problem.state_size))
+
+
+def starts_of(problem: fk.Problem) -> Floats:
+    """The start as a row, or many draws of it."""
+    if not callable(problem.start):
+        return np.reshape(problem.example_state(), (1, -1))
+    start, rng = problem.bound(problem.start), np.random.default_rng(0)
+    return np.array([start.evaluate(None, 0.0, rng).ravel() for _ in range(_SAMPLED_STARTS)])
 
 
 def geometry_of(
     problem: fk.Problem, frame: Frame, levels: Sequence[float], *, keep_all: bool = False
 ) -> Geometry:
-    before = _condition(problem, problem.before)
-    reach = False if problem.at_horizon else _condition(problem, problem.reach)
+    before = condition(problem, problem.before)
+    reach = False if problem.at_horizon else condition(problem, problem.reach)
     rungs = dict(zip(levels, map(_at_importance(problem), levels), strict=True)) if levels else {}
     atoms = (atom for each in (before, reach, *rungs.values()) for atom in conditions.atoms(each))
     frame = frame.facing(atom.weights for atom in atoms if isinstance(atom, HalfSpace))
     return Geometry.of(frame, before, reach, rungs, keep_all=keep_all)
 
 
-def _condition(problem: fk.Problem, region: conditions.Set) -> Condition:
+def condition(problem: fk.Problem, region: conditions.Set) -> Condition:
     return conditions.condition_of(region, problem.state_shape, problem.bound)
 
 
@@ -113,11 +176,6 @@ def free_block(here: fk.Position, geometry: Geometry, values: list[Any]) -> Any:
     )
     # Some block must be drawn when no set is in sight, and the clock must move when one is near.
     return np.where(block < math.inf, np.maximum(block, 1e-15 * here.time + 1e-300), here.time + 1)
-
-
-def until_horizon(here: fk.Position, block: Any) -> Any:
-    horizon = here.problem.horizon
-    return block if horizon is None else np.minimum(block, horizon - here.time)
 
 
 def twist_slopes(here: fk.Position) -> list[Any]:

@@ -12,22 +12,27 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_exact.methods import blocks
+from fkrare_exact.methods import blocks, extremes
 from fkrare_exact.methods.blocks import times
 from fkrare_exact.regions import fates, tapes
+from fkrare_exact.regions.charts import Chart
 from fkrare_exact.regions.frame import Frame
 
 
 class Brownian(blocks.Method):
     def __init__(self, problem: fk.Problem, settings: blocks.Settings) -> None:
-        process, size = problem.process, problem.state_size
-        assert isinstance(process, fk.Diffusion)
-        noise = np.asarray(process.noise)
-        self._noise = noise if noise.ndim == 2 else np.diag(np.broadcast_to(noise, size))
-        self._drift = np.broadcast_to(np.asarray(process.drift), size)
+        self._noise = blocks.noise_matrix(problem)
+        self._drift = np.broadcast_to(blocks.motion_of(problem).drift, problem.state_size)
         frame = Frame.of(self._noise @ self._noise.T)
         self._geometry = blocks.geometry_of(problem, frame, settings.levels)
-        self._settings = settings
+        self._settings, self.chart = settings, Chart(self._geometry.frame)
+        self.ceiling = extremes.ceiling_around(problem, self._geometry)
+
+    def bridges(self, start: Any, longest: float, rng: np.random.Generator) -> blocks.Bridges:
+        frame = self._geometry.frame
+        end = start + frame.forward[:-1, :-1] @ self._drift * longest
+        end[: frame.noisy] += math.sqrt(longest) * rng.standard_normal(frame.noisy)
+        return np.array([longest]), self.chart.layers_between(start, end)
 
     def step(self, here: fk.Position) -> fk.Move:
         geometry, noisy = self._geometry, self._geometry.noisy
@@ -39,7 +44,7 @@ class Brownian(blocks.Method):
             block = blocks.free_block(here, geometry, starts)
             if steepness := sum(speed**2 for speed in speeds[:noisy]):
                 block = np.minimum(block, blocks.DRIFT_SHARE / steepness)
-        block = blocks.until_horizon(here, block)
+        block = self.shortened(here, block)
         ends = [start + speed * block for start, speed in zip(starts, speeds, strict=True)]
         for variable in range(noisy):
             ends[variable] += np.sqrt(block) * here.rng.standard_normal()
@@ -69,7 +74,7 @@ class Brownian(blocks.Method):
         """Settle in the lanes the blocks that cross no threshold, and call out for the rest."""
         if not starts:
             return fates.NEITHER, None, block, ends
-        routine, guards = self._guards(here.problem, starts)
+        routine, guards = self._guards(starts)
         inputs, suspect = [block], False
         for start, end, pair in zip(starts, ends, guards, strict=True):
             finite = (guard for guard in pair if not isinstance(guard, float) or abs(guard) < 1e300)
@@ -86,15 +91,17 @@ class Brownian(blocks.Method):
             stops,
         )
 
-    def _guards(self, problem: fk.Problem, starts: list[Any]) -> tuple[fk.Routine, list[Any]]:
+    def _guards(self, starts: list[Any]) -> tuple[fk.Routine, list[Any]]:
         from fkrare_exact.regions import crossing, guards
 
         geometry, locate = self._geometry, self._settings.locate
-        if len(starts) == 1 and not callable(problem.start):
-            origin = geometry.frame.forward[geometry.variables[0], :-1] @ np.ravel(problem.start)
-            low, high = geometry.barriers(float(origin))
-            line = [low.place, high.place, low.fate, high.fate, locate]
-            return guards.on_line(line, cost=6.0), [(low.place, high.place)]
+        if len(starts) == 1 and (gaps := geometry.gaps()):
+            lines = [[low.place, high.place, low.fate, high.fate, locate] for low, high in gaps]
+            pair = lines[0][:2]
+            for low, high, *_ in lines[1:]:
+                beyond = starts[0] > low
+                pair = [np.where(beyond, low, pair[0]), np.where(beyond, high, pair[1])]
+            return guards.on_line(lines, cost=6.0), [pair]
 
         def nearest(variable: int, code: int, side: int) -> Any:
             def nearer(guard: Any, threshold: float) -> Any:

@@ -1,78 +1,124 @@
-"""A diffusion down a potential V, in any dimension.
+"""A diffusion with constant noise whose drift is a gradient, in any dimension.
 
-In units of the noise its drift is the gradient of A = -V / noise^2, and the rate against which
-bridges are thinned is (|grad A|^2 + laplacian A) / 2.
+In the frame's variables its noise is standard, its drift is the gradient of some A, and the rate
+against which bridges are thinned is (|grad A|^2 + laplacian A) / 2.
 """
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
 
 import fkrare as fk
 from fkrare_exact.gradient_diffusion import GradientDiffusion
-from fkrare_exact.methods import blocks
-from fkrare_exact.regions.conditions import Inapplicable, formula_of, operations_in
+from fkrare_exact.methods import blocks, extremes
+from fkrare_exact.regions.charts import Chart
+from fkrare_exact.regions.conditions import JUMPING, Inapplicable, operations_in
 from fkrare_exact.regions.frame import Frame
 
 _MAX_DIMENSIONS = 16
-_NOT_SMOOTH = {
-    *("absolute", "maximum", "minimum", "where", "copysign", "fmod", "take", "arctan2"),
-    *("floor", "ceil", "trunc", "rint", "bitwise_and", "bitwise_or", "bitwise_xor"),
-}
+_NOT_SMOOTH = {*JUMPING, "absolute", "maximum", "minimum"}
+_PROBES = 512
+_NO_GRADIENT = "the drift is not a gradient, in units of the noise"
 
 
 class Gradient(blocks.Method):
     def __init__(self, problem: fk.Problem, settings: blocks.Settings) -> None:
-        process, size = problem.process, problem.state_size
-        assert isinstance(process, GradientDiffusion)
+        motion, size = blocks.motion_of(problem), problem.state_size
         if size > _MAX_DIMENSIONS:
             raise Inapplicable(
                 f"a gradient diffusion may have {_MAX_DIMENSIONS} dimensions at most"
             )
-        try:
-            self._potential = formula_of(problem.bound(process.potential), problem.state_shape)
-            for name in sorted(operations_in(self._potential, size) & _NOT_SMOOTH):
-                raise Inapplicable(f"it uses {name}, which is not smooth")
-        except Inapplicable as reason:
-            raise Inapplicable(f"the potential cannot be differentiated, as {reason}") from None
-        self._variance = float(np.asarray(process.noise)) ** 2
-        frame = Frame.of(self._variance * np.eye(size))
+        if callable(motion.noise):
+            raise Inapplicable("in several dimensions the noise must be a constant")
+        noise = blocks.noise_matrix(problem)
+        if (frame := Frame.of(noise @ noise.T)).noisy < size:
+            raise Inapplicable("a drift that varies needs noise in every direction")
         self._geometry = blocks.geometry_of(problem, frame, settings.levels, keep_all=True)
-        self._bounds = [
-            max(-process.curvature, 0.0),
-            process.floor,
-            settings.block is not None,
-            size,
-        ]
-        self._settings = settings
+        self._size, self._settings, self.chart = size, settings, Chart(self._geometry.frame)
+        self._drift = _unit_drift(problem, self._geometry.frame)
+        self._jacobian = self._drift.jacobian()
+        self._rate = fk.Formula.of(self._rate_at, (size,))
+        self._given = isinstance(motion, GradientDiffusion)
+        bend, floor = (-motion.curvature, motion.floor) if self._given else self._survey(problem)
+        self._bounds = [max(bend, 0.0), floor, settings.block is not None, size]
+        self.ceiling = extremes.ceiling_around(problem, self._geometry)
 
-    def _routines(self, size: int) -> tuple[fk.Routine, fk.Routine]:
-        """Of the frame's variables: A, the rate and the drifts; and the rate's bounds on a box."""
+    def _slopes(self, variables: Any) -> list[list[Any]]:
+        flat, size = self._jacobian.evaluate(variables), self._size
+        return [flat[row * (size + 1) :][:size] for row in range(size)]
+
+    def _rate_at(self, variables: Any) -> Any:
+        drifts, slopes = self._drift.evaluate(variables), self._jacobian.evaluate(variables)
+        return (sum([each * each for each in drifts]) + sum(slopes[:: self._size + 2])) / 2
+
+    def _is_symmetric(self, variables: Any) -> Any:
+        """Where the drift's Jacobian is, to round-off. NaN is left to other checks."""
+        slopes, skew, scale = self._slopes(variables), 0.0, 0.0
+        for row in range(self._size):
+            for column in range(row + 1):
+                skew = skew + abs(slopes[row][column] - slopes[column][row])
+                scale = scale + abs(slopes[row][column])
+        return np.logical_not(skew > 1e-9 * scale + 1e-200)
+
+    def _survey(self, problem: fk.Problem) -> tuple[float, float]:
+        """Bounds far around the start: above the eigenvalues of A's Hessian, and below the rate."""
+        (centre, length), size = extremes.extent(problem, self._geometry), self._size
+        spreads = length * np.geomspace(1e-3, 10, _PROBES)
+        points = centre[:, None] + spreads * np.random.default_rng(0).normal(size=(size, _PROBES))
+        with np.errstate(all="ignore"):
+            if not np.all(self._is_symmetric(points)):
+                raise Inapplicable(_NO_GRADIENT)
+            drifts, slopes = self._drift.evaluate(centre), self._slopes(centre)
+        usual = float(np.sum(np.square(drifts)) + np.abs(slopes).max() + length**-2)
+
+        def flatness(variables: Any) -> Any:
+            """Minus Gershgorin's bound on the eigenvalues."""
+            flat, lowest = self._jacobian.evaluate(variables), []
+            for row in range(size):
+                entries = flat[row * (size + 1) :][:size]
+                others = entries[:row] + entries[row + 1 :]
+                lowest.append(-entries[row] - sum([abs(each) for each in others]))
+            return min(lowest)
+
+        formulas, middle = (fk.Formula.of(flatness, (size,)), self._rate), np.append(centre, 0.0)
+        unit = np.full(size + 1, length / 10)
+        for reach in extremes.REACHES:
+            half = np.append(np.full(size, reach * length), 0.0)
+            flat, floor = (
+                extremes.least(each, middle - half, middle + half, middle, unit, usual / 4)
+                for each in formulas
+            )
+            if max(-flat, -floor) <= extremes.MAX_LOOSENESS * usual:
+                return -flat, floor - 1e-9 * usual
+        raise Inapplicable(
+            "no bounds on the drift's slope were found (if you know them, give them to "
+            "fkrare_exact.GradientDiffusion)"
+        )
+
+    def _data(self) -> list[Any]:
+        """Routines for the rate and the drifts at a point, and the rate on a box; and the bounds."""
         from fkrare.compiled import routine_of
 
-        potential, variance, axes = (
-            self._potential,
-            self._variance,
-            self._geometry.frame.backward[:size, :size],
-        )
-        gradient = potential.jacobian()
-        hessian = gradient.jacobian()
-
         def values(variables: Any) -> Any:
-            state = axes @ variables
-            slopes = np.array(gradient.evaluate(state))[:-1]
-            laplacian = sum(hessian.evaluate(state)[: -1 : size + 2])
-            rate = (slopes @ slopes / variance - laplacian) / 2
-            return [
-                -np.sum(potential.evaluate(state)) / variance,
-                rate,
-                *(-slopes @ axes / variance),
-            ]
+            return [self._rate.evaluate(variables), *self._drift.evaluate(variables)]
 
-        rate = fk.Formula.of(lambda variables: values(variables)[1], (size,))
-        return routine_of(fk.Formula.of(values, (size,)), np.zeros(size)), routine_of(
-            rate.bounds(), np.zeros(2 * size + 2)
-        )
+        at_point = routine_of(fk.Formula.of(values, (self._size,)), np.zeros(self._size))
+        return [
+            at_point,
+            routine_of(self._rate.bounds(), np.zeros(2 * self._size + 2)),
+            self._bounds,
+        ]
+
+    def bridges(self, start: Any, longest: float, rng: np.random.Generator) -> blocks.Bridges:
+        return blocks.bridges_from(self._bridges, start, longest, rng)
+
+    @functools.cached_property
+    def _bridges(self) -> fk.Routine:
+        from fkrare_exact.methods.gradient_blocks import draw_bridges
+
+        return draw_bridges(*self._data(), cost=2000.0 * self._size)
 
     def step(self, here: fk.Position) -> fk.Move:
         from fkrare_exact.methods.gradient_blocks import draw_block
@@ -80,15 +126,14 @@ class Gradient(blocks.Method):
 
         geometry, settings = self._geometry, self._settings
         starts = blocks.times(geometry.frame.forward, [*np.ravel(here.state), here.time])
+        if not self._given and self._size > 1:
+            here.require(self._is_symmetric(starts), f"Here {_NO_GRADIENT}. Use euler-adaptive.")
         block = settings.block or blocks.free_block(here, geometry, starts)
         routine = draw_block(
-            *self._routines(here.problem.state_size),
-            self._bounds,
-            decider(geometry, locate=settings.locate),
-            cost=2000.0 * len(starts),
+            *self._data(), decider(geometry, locate=settings.locate), cost=2000.0 * len(starts)
         )
         slopes = blocks.times(geometry.frame.backward[:-1, :-1].T, blocks.twist_slopes(here))
-        inputs = [blocks.until_horizon(here, block), here.peak, *starts, *slopes]
+        inputs = [self.shortened(here, block), here.peak, *starts, *slopes]
         fate, peak, elapsed, _, *ends, log_weight = here.call(routine, inputs, 5 + len(starts))
         state = blocks.shaped(here, blocks.times(geometry.frame.backward[:-1], ends))
         return blocks.finish(
@@ -99,3 +144,29 @@ class Gradient(blocks.Method):
             peak if geometry.has_levels else None,
             log_weight if here.twist else None,
         )
+
+
+def _unit_drift(problem: fk.Problem, frame: Frame) -> fk.Formula:
+    """In the frame's variables, as a function of them."""
+    motion, size = blocks.motion_of(problem), problem.state_size
+    given = isinstance(motion, GradientDiffusion)
+    role, function = ("potential", motion.potential) if given else ("drift", motion.drift)
+    try:
+        formula = fk.Formula.of(problem.bound(function), problem.state_shape)
+        if math.prod(formula.shape) != (1 if given else size):
+            raise Inapplicable(f"it does not return {'one number' if given else 'a state'}")
+        for name in sorted(operations_in(formula, size) & _NOT_SMOOTH):
+            raise Inapplicable(f"it uses {name}, which is not smooth")
+    except fk.ProblemError as reason:
+        raise Inapplicable(
+            f"the {role} cannot be differentiated, as it is not plain arithmetic ({reason})"
+        ) from None
+    except Inapplicable as reason:
+        raise Inapplicable(f"the {role} cannot be differentiated, as {reason}") from None
+    formula = formula.jacobian() if given else formula
+    forward, backward = frame.forward[:-1, :-1] * (-1 if given else 1), frame.backward[:-1, :-1]
+
+    def drift(variables: Any) -> Any:
+        return forward @ np.ravel(np.array(formula.evaluate(backward @ variables)))[:size]
+
+    return fk.Formula.of(drift, (size,))

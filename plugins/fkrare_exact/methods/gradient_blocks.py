@@ -8,18 +8,21 @@ twist the bridge is weighted instead, as in `scalar_blocks`.
 import math
 from typing import Any
 
+import numpy as np
+
 from fkrare.compiled import call_at, generator_at, helper, routine, scratch, table_at
 from fkrare_exact.layers import operations as layers
-from fkrare_exact.layers.operations import END, MAX_HIGH, MIN_LOW, SIZE
-from fkrare_exact.methods.blocks import DRIFT_SHARE, twisted_speed
+from fkrare_exact.layers.operations import END, MAX_HIGH, MIN_LOW, SIZE, START
+from fkrare_exact.methods.blocks import DRIFT_SHARE, MAX_POINTS, twisted_speed
 from fkrare_exact.regions import fates
-from fkrare_exact.regions.crossing import ELAPSED, FATE, PEAK, VALUES, split
+from fkrare_exact.regions.crossing import ELAPSED, FATE, PEAK, VALUES
 
 _AT_POINT, _OVER_BOX, _BOUNDS, _DECIDER = range(4)
-_POTENTIAL, _RATE, _DRIFTS = range(1, 4)
+_RATE, _DRIFTS = range(1, 3)
 """The outputs of the routine at a point."""
 _BEND, _FLOOR, _FIXED, _SIZE = range(4)
-_MAX_POINTS = 1000
+_MAX_PANELS = 4096
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _POINTS_PER_BLOCK = 2.0
 _twisted_speed = helper(twisted_speed)
 
@@ -31,6 +34,32 @@ def _at_end(item: int, box: Any, top: int, results: Any, calls: Any) -> float:
         results[0, 1 + variable] = box[top + variable, END]
     call_at(calls[0], _AT_POINT, results[0], results[1], calls[1])
     return float(results[1, item])
+
+
+@helper
+def _rise(box: Any, results: Any, calls: Any) -> float:
+    """Of A from the start of the layers to their end: the drift's integral along a straight line.
+
+    The panels of Gauss's rule are halved until the sum settles. It is NaN if it never does.
+    """
+    size, panels, last = int(table_at(calls[0], _BOUNDS)[0, _SIZE]), 1, math.nan
+    while panels <= _MAX_PANELS:
+        total = scale = 0.0
+        for point in range(panels * len(_NODES)):
+            panel, node = divmod(point, len(_NODES))
+            share = (panel + (1 + _NODES[node]) / 2) / panels
+            for variable in range(size):
+                start, end = box[variable, START], box[variable, END]
+                results[0, 1 + variable] = start + share * (end - start)
+            call_at(calls[0], _AT_POINT, results[0], results[1], calls[1])
+            for variable in range(size):
+                part = results[1, _DRIFTS + variable] * (box[variable, END] - box[variable, START])
+                total += part * _WEIGHTS[node] / (2 * panels)
+                scale += abs(part) / (2 * panels)
+        if abs(total - last) <= 1e-11 * (1 + scale):  # the finer sum is 1,000 times closer still
+            return float(total)
+        panels, last = 2 * panels, total
+    return math.nan
 
 
 @helper
@@ -69,15 +98,15 @@ def _propose(block: float, here: Any, box: Any, results: Any, calls: Any) -> int
     bend = table_at(calls[0], _BOUNDS)[0, _BEND]
     variance = block / (1 - bend * block)
     while True:
-        envelope = here[1, size]
+        envelope = 0.0
         for variable in range(size):
             start, drift = here[0, variable], here[1, variable]
             move = drift * variance + math.sqrt(variance) * rng.standard_normal()
             envelope += move * (drift + bend * move / 2)
             layers.store(box, variable, layers.unbounded(start, start + move))
-        slack = envelope - _at_end(_POTENTIAL, box, 0, results, calls)
+        slack = envelope - _rise(box, results, calls)
         if not slack >= -1e-9 * (1 + abs(envelope)):
-            return fates.CURVED
+            return fates.CURVED if slack == slack else fates.STEEP
         if rng.standard_exponential() >= slack:
             break
     _enclose(block, here, box, rng)
@@ -88,7 +117,7 @@ def _propose(block: float, here: Any, box: Any, results: Any, calls: Any) -> int
 def _propose_twisted(block: float, here: Any, box: Any, results: Any, calls: Any) -> float:
     """As `_propose`, from a shifted Gaussian. It gives the log-weight, but for the rate's part."""
     rng, size = generator_at(calls[1]), here.shape[1] - 1
-    log_weight = -here[1, size]
+    log_weight = 0.0
     for variable in range(size):
         start, speed = (
             here[0, variable],
@@ -97,7 +126,7 @@ def _propose_twisted(block: float, here: Any, box: Any, results: Any, calls: Any
         move = speed * block + math.sqrt(block) * rng.standard_normal()
         log_weight += speed * (speed * block / 2 - move)
         layers.store(box, variable, layers.unbounded(start, start + move))
-    log_weight += _at_end(_POTENTIAL, box, 0, results, calls)
+    log_weight += _rise(box, results, calls)
     _enclose(block, here, box, rng)
     return float(log_weight)
 
@@ -126,13 +155,13 @@ def _thin(
         return fates.SUNK if most < floor else fates.STEEP, 0, 0.0
     weighted, roof = own == own, most + (most - floor) / 4
     left, log_weight = block, -own * block if weighted else 0.0
-    for count in range(1, _MAX_POINTS):
+    for count in range(1, MAX_POINTS):
         wait = rng.standard_exponential() / (roof - own if weighted else most - floor)
         if wait >= left:
             durations[0, 0] = left
             return fates.NEITHER, count, log_weight
         durations[count, 0], left, top = wait, left - wait, count * (size + 1)
-        split(box, top, 0, (size + 1, size), wait, left, rng)
+        layers.split(box, top, 0, (size + 1, size), wait, left, rng)
         rate = _at_end(_RATE, box, top, results, calls)
         slack = 1e-9 * (abs(floor) + abs(most))
         if not floor - slack <= rate <= most + slack:
@@ -146,14 +175,53 @@ def _thin(
 
 @helper
 def _survey(here: Any, box: Any, results: Any, calls: Any) -> int:
-    """Write the drifts, and then the potential, under the variables in `here`."""
+    """Write the drifts under the variables in `here`."""
     size, floor = here.shape[1] - 1, table_at(calls[0], _BOUNDS)[0, _FLOOR]
     for variable in range(size):
         box[variable, END] = here[0, variable]
     sunk = _at_end(_RATE, box, 0, results, calls) < floor - 1e-9 * abs(floor)
-    for variable in range(size + 1):
-        here[1, variable] = results[1, _DRIFTS + variable if variable < size else _POTENTIAL]
+    for variable in range(size):
+        here[1, variable] = results[1, _DRIFTS + variable]
     return fates.SUNK if sunk else fates.NEITHER
+
+
+@helper
+def _draw(
+    longest: float, twisted: bool, here: Any, box: Any, durations: Any, results: Any, calls: Any
+) -> Any:
+    """A fault, the block's length, the number of its segments, and its log-weight."""
+    fate, count, log_weight = _survey(here, box, results, calls), 0, 0.0
+    own = results[1, _RATE] if twisted else math.nan
+    block = _length(longest, here, box, results, calls)
+    fate = fate if block > 0 else fates.STEEP
+    while fate == fates.NEITHER and not count:
+        if twisted:
+            log_weight += _propose_twisted(block, here, box, results, calls)
+            fate = fate if log_weight == log_weight else fates.STEEP
+        else:
+            fate = _propose(block, here, box, results, calls)
+        if fate == fates.NEITHER:
+            size = here.shape[1] - 1
+            fate, count, of_rate = _thin(block, size, own, box, durations, results, calls)
+            log_weight += of_rate
+    return fate, block, count, log_weight
+
+
+@routine
+def draw_bridges(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+    """From the longest block and the variables, to the outputs of `blocks.bridges_from`."""
+    size, calls = int(table_at(data, _BOUNDS)[0, _SIZE]), (data, generator)
+    box, durations = scratch(MAX_POINTS * (size + 1), SIZE), scratch(MAX_POINTS, 1)
+    here, results = scratch(3, size + 1), scratch(2, 2 * size + _DRIFTS + 1)
+    for variable in range(size + 1):
+        here[0, variable] = inputs[1 + variable] if variable < size else 0.0
+    fate, block, count, _ = _draw(inputs[0], False, here, box, durations, results, calls)
+    outputs[0], outputs[1], outputs[2] = fate, count, block
+    for position in range(count):
+        segment, row = (position + 1) % count, 3 + position * (1 + size * SIZE)
+        outputs[row] = durations[segment, 0]
+        for index in range(size * SIZE):
+            outputs[row + 1 + index] = box[segment * (size + 1) + index // SIZE, index % SIZE]
 
 
 @routine
@@ -161,8 +229,8 @@ def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
     """From the longest block, the peak, the variables and the twist's slopes in them, to the
     outputs of `crossing` and the log-weight."""
     size, calls = int(table_at(data, _BOUNDS)[0, _SIZE]), (data, generator)
-    box, durations = scratch(_MAX_POINTS * (size + 1), SIZE), scratch(_MAX_POINTS, 1)
-    here, results = scratch(3, size + 1), scratch(2, 2 * size + _DRIFTS)
+    box, durations = scratch(MAX_POINTS * (size + 1), SIZE), scratch(MAX_POINTS, 1)
+    here, results = scratch(3, size + 1), scratch(2, 2 * size + _DRIFTS + 1)
     bridge, verdict = scratch(1, 2 + (size + 1) * SIZE), scratch(1, VALUES + size + 1)
     for variable in range(size + 1):
         here[0, variable] = inputs[2 + variable]
@@ -172,18 +240,8 @@ def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
         twisted |= here[2, variable] != 0
     left, peak, fate, elapsed = inputs[0], inputs[1], fates.NEITHER, 0.0
     while fate == fates.NEITHER and left > 0:
-        fate, count = _survey(here, box, results, calls), 0
-        own = results[1, _RATE] if twisted else math.nan
-        block = _length(left, here, box, results, calls)
-        fate = fate if block > 0 else fates.STEEP
-        while fate == fates.NEITHER and not count:
-            if twisted:
-                log_weight += _propose_twisted(block, here, box, results, calls)
-            else:
-                fate = _propose(block, here, box, results, calls)
-            if fate == fates.NEITHER:
-                fate, count, of_rate = _thin(block, size, own, box, durations, results, calls)
-                log_weight += of_rate
+        fate, block, count, own = _draw(left, twisted, here, box, durations, results, calls)
+        log_weight += own
         for position in range(1, count + 1):
             segment = position % count
             bridge[0, 0], bridge[0, 1] = durations[segment, 0], peak

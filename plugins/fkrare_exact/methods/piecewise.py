@@ -26,17 +26,26 @@ class Piecewise:
 
     @classmethod
     def fit(
-        cls, function: Callable[[Floats], Floats], grid: Floats, tolerance: float, name: str
+        cls,
+        function: Callable[[Floats], Floats],
+        grid: Floats,
+        tolerance: float,
+        name: str,
+        least: float | None = None,
     ) -> "Piecewise":
-        """Halve pieces until their series have converged, and agree with the whole `grid`."""
+        """Halve pieces until their series have converged, and agree with the whole `grid`.
+
+        The tolerance is relative to a piece's values, or to `least` if that is more. Where the
+        function passes through zero its round-off is that of larger values, such as the median.
+        """
         expected = function(grid)
+        least = float(np.median(np.abs(expected))) if least is None else least
         pieces, pending = [], [(grid[0], grid[-1])]
         while pending:
             left, right = pending.pop()
             values = function(np.clip(left + (_NODES + 1) / 2 * (right - left), left, right))
             inside = slice(*np.searchsorted(grid, [left, right]))
-            # Where the function passes through zero, its round-off is that of larger values.
-            size = max(np.abs(values).max(), np.median(np.abs(expected)))
+            size = max(np.abs(values).max(), least)
             noise = 4 * np.ptp(values) * np.spacing(max(-left, right)) / (right - left)
             allowed = tolerance * size + min(noise, 1e-9 * size)
             series = Chebyshev(_TO_COEFFICIENTS @ values, [left, right])
@@ -49,7 +58,7 @@ class Piecewise:
             middle = (left + right) / 2
             too_short = right - left < 1e-14 * max(abs(middle), 1e-3 * (grid[-1] - grid[0]))
             if too_short or len(pieces) > _MAX_PIECES:
-                raise Inapplicable(f"{name} jumps, or is too rough to fit, between the barriers")
+                raise Inapplicable(f"{name} jumps, or is too rough to fit, near {middle:.6g}")
             pending += [(middle, right), (left, middle)]
         return cls(pieces)
 

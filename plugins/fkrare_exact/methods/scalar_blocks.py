@@ -149,6 +149,30 @@ def _free_block(line: Any, value: float, time: float) -> float:
     return float(max(_diffusive_block(to_before, to_reach, time), 1e-30 * line[0, HIGH] ** 2))
 
 
+@helper
+def _longest(bounds: Any, drift: float) -> float:
+    """A block that is seldom rejected, and has few Poisson points."""
+    steepest = max(-bounds[0, _LEAST_SLOPE], bounds[0, _MOST_SLOPE])
+    busiest = bounds[0, _MOST_RATE] - bounds[0, _LEAST_RATE]
+    return float(blocks.DRIFT_SHARE / max(drift * drift + steepest, busiest / 10))
+
+
+@routine
+def draw_bridges(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+    """From the longest block and the variable, to the outputs of `blocks.bridges_from`."""
+    value, points = inputs[1], scratch(_MAX_POINTS, 2)
+    drift = _series(data, _DRIFT, min(max(value, 0.0), table_at(data, _LINE)[0, HIGH]))
+    block = min(inputs[0], _longest(table_at(data, _BOUNDS), drift))
+    count, time = _skeleton(data, value, drift, block, points, generator_at(generator)), 0.0
+    outputs[0], outputs[1], outputs[2] = fates.NEITHER if count else fates.STEEP, count, block
+    for point in range(count):
+        row = 3 + point * (1 + SIZE)
+        outputs[row] = points[point, 0] - time
+        for column, bound in enumerate(unbounded(value, points[point, 1])):
+            outputs[row + 1 + column] = bound
+        time, value = points[point, 0], points[point, 1]
+
+
 @routine
 def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
     """From a state, its time, the longest block, the peak and the twist's slope, to fate, peak,
@@ -162,12 +186,10 @@ def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
     left, peak, fate, elapsed = inputs[2], inputs[3], fates.NEITHER, 0.0
     if not bounds[0, _FIXED]:
         left = min(left, _free_block(line, value, inputs[1]))
-    steepest = max(-bounds[0, _LEAST_SLOPE], bounds[0, _MOST_SLOPE])
-    busiest = bounds[0, _MOST_RATE] - bounds[0, _LEAST_RATE]
     slope, outputs[6] = inputs[4] * _series(data, _OWN_NOISE, inputs[0]) if inputs[4] else 0.0, 0.0
     while fate == fates.NEITHER and left > 0:
         drift = _series(data, _DRIFT, value)
-        block = min(left, blocks.DRIFT_SHARE / max(drift * drift + steepest, busiest / 10))
+        block = min(left, _longest(bounds, drift))
         if slope:
             speed = _twisted_speed(drift, slope, block)
             count, log_weight = _weighted_skeleton(
@@ -184,6 +206,8 @@ def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
             if fate != fates.NEITHER:
                 break
         elapsed, left = elapsed + time, left - block if bounds[0, _FIXED] else 0.0
+    if fate == fates.NEITHER and not 0 < value < line[0, HIGH]:  # a fence is none of the sets
+        fate = int(line[0, LOW_FATE if value <= 0 else HIGH_FATE])
     whole = bounds[0, _FIXED] and fate == fates.NEITHER
     outputs[0], outputs[1], outputs[2] = fate, peak, inputs[2] if whole else elapsed
     outputs[3] = _series(data, _FROM_UNIT, min(max(value, 0.0), line[0, HIGH]))

@@ -16,6 +16,13 @@ from numpy.typing import NDArray
 import fkrare as fk
 
 Floats = NDArray[np.float64]
+JUMPING = {
+    *("where", "copysign", "fmod", "take", "arctan2", "floor", "ceil", "trunc", "rint"),
+    *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
+    *("bitwise_and", "bitwise_or", "bitwise_xor"),
+}
+"""The operations whose value can jump."""
+_WITH_POLES = {"divide", "tan", "gamma", "psi"}
 
 
 class Inapplicable(Exception):
@@ -41,6 +48,7 @@ class Bounded:
     matrix: Floats
     offsets: Floats
     make_routine: Callable[[], fk.Routine]
+    continuous: bool = False
 
 
 @attrs.frozen(eq=False)
@@ -78,7 +86,12 @@ def formula_of(function: Any, shape: tuple[int, ...]) -> fk.Formula:
 
 def operations_in(formula: fk.Formula, size: int) -> set[str]:
     names: set[str] = set()
-    formula.evaluate([None] * size, None, lambda name, *operands: names.add(name))
+
+    def note(name: str, *operands: Any) -> None:
+        inverts = name == "power" and not (isinstance(operands[1], float) and operands[1] > 0)
+        names.add("divide" if inverts else name)
+
+    formula.evaluate([None] * size, None, note)
     return names
 
 
@@ -128,6 +141,26 @@ def atoms(condition: Condition) -> Iterator[HalfSpace | Curved]:
             yield from atoms(part)
     elif not isinstance(condition, bool):
         yield condition
+
+
+def sides_of_slab(junction: Junction) -> list[HalfSpace | Curved]:
+    """Its two parts, if it holds one continuous score between two levels."""
+    first, second, *others = junction.parts
+    if others or not junction.every:
+        return []
+    if isinstance(first, HalfSpace) and isinstance(second, HalfSpace):
+        opposite, continuous = np.array_equal(first.weights, -second.weights), True
+    elif isinstance(first, Curved) and isinstance(second, Curved):
+        opposite = first.value is second.value and first.side != second.side
+        continuous = first.value.continuous
+    else:
+        return []
+    width = -first.level - second.level
+    if not opposite or width < 0 or (width == 0 and (first.strict or second.strict)):
+        return []
+    if width == 0 and not continuous:
+        raise Inapplicable("a set is one level of a score that may jump over it")
+    return [first, second] if continuous else []
 
 
 def join(every: bool, *parts: Condition) -> Condition:
@@ -183,6 +216,9 @@ class Score:
                 return routine_of(own.bounds(), np.zeros(2 * len(rows)))
 
             self._bounded[value] = Bounded(
-                rows @ self._matrix, rows @ self._offsets + offsets, make_routine
+                rows @ self._matrix,
+                rows @ self._offsets + offsets,
+                make_routine,
+                continuous=not operations_in(own, len(rows)) & {*JUMPING, *_WITH_POLES},
             )
         return self._bounded[value]

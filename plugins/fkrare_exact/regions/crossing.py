@@ -14,7 +14,7 @@ import numpy as np
 import fkrare as fk
 from fkrare.compiled import generator_at, helper, routine, scratch, table_at
 from fkrare_exact.layers import operations as layers
-from fkrare_exact.layers.operations import END, SIZE, START
+from fkrare_exact.layers.operations import END, SIZE
 from fkrare_exact.regions import fates, tapes, verdicts
 from fkrare_exact.regions.geometry import (
     BEFORE,
@@ -86,23 +86,6 @@ def _refine(region: int, box: Any, top: int, noisy: int, duration: float, calls:
 
 
 @helper
-def split(
-    box: Any, top: int, later: int, shape: tuple[int, int], before: float, after: float, rng: Any
-) -> None:
-    """Bisect the layers at `later`, leaving the second part there and the first at `top`."""
-    size, noisy = shape
-    for variable in range(size):
-        layer = layers.load(box, later + variable)
-        if variable < noisy:
-            left, right = layers.bisect(layer, before, after, rng)
-        else:
-            middle = layer[START] + (layer[END] - layer[START]) * before / (before + after)
-            left, right = layers.straight(layer[START], middle), layers.straight(middle, layer[END])
-        layers.store(box, top + variable, left)
-        layers.store(box, later + variable, right)
-
-
-@helper
 def _is_round_off(box: Any, top: int, noisy: int, duration: float) -> bool:
     """Whether the segment is too short for floats to tell its points apart."""
     largest = 0.0
@@ -159,7 +142,7 @@ def _decide(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
             depth -= 1
         else:
             half = durations[depth, 0] = durations[depth + 1, 0] = duration / 2
-            split(box, top + size, top, (size, noisy), half, half, generator_at(generator))
+            layers.split(box, top + size, top, (size, noisy), half, half, generator_at(generator))
             depth += 1
     for variable in range(size):
         outputs[VALUES + variable] = box[top + variable, END]

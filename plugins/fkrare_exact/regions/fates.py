@@ -1,20 +1,30 @@
 """How an exact block can end."""
 
-NEITHER, REACHED, FAILED, UNDECIDED, BAD_BOUNDS, CURVED, SUNK, STEEP = range(8)
+NEITHER, REACHED, FAILED, UNDECIDED, BAD_BOUNDS, CURVED, SUNK, STEEP, FENCED = range(9)
 
 FAULTS = {
     UNDECIDED: (
         "A crossing could not be decided, however finely the path was bisected. The bounds on a "
-        "score must close in on it as the box shrinks; give better `bounds`, or use euler-bridge."
+        "score must close in on it as the box shrinks; give better `bounds`, or use euler-adaptive."
     ),
     BAD_BOUNDS: (
         "A region's `bounds` function failed, or gave NaN or a reversed interval. It must return "
         "(least, most) for any box."
     ),
-    CURVED: "The potential curves down more than `curvature` allows. Lower `curvature`.",
-    SUNK: "The value (|grad V|^2 / noise^2 - laplacian V) / 2 is below `floor`. Lower `floor`.",
+    CURVED: (
+        "The potential curves down more than `curvature` allows. Lower `curvature`, which "
+        "fkrare_exact.GradientDiffusion takes."
+    ),
+    SUNK: (
+        "The value (|grad V|^2 / noise^2 - laplacian V) / 2 is below `floor`. Lower `floor`, "
+        "which fkrare_exact.GradientDiffusion takes."
+    ),
     STEEP: (
         "The drift broke the bounds that exact simulation worked out for it, or has none nearby. "
-        "Use euler-bridge."
+        "Use euler-adaptive."
+    ),
+    FENCED: (
+        "A path left the interval on which exact simulation had fitted the drift and the noise. "
+        "Add a barrier on that side, or use euler-adaptive."
     ),
 }

@@ -1,5 +1,6 @@
 """A problem's sets, in the variables that a block of its path is drawn in."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -83,16 +84,20 @@ class Geometry:
         chosen = (rows[:, tapes.OPERATION] == code) & (rows[:, tapes.FIRST] == variable)
         return sorted(set(rows[chosen, tapes.VALUE].tolist()))
 
-    def barriers(self, start: float) -> tuple[Barrier, Barrier]:
-        """The nearest points of the sets below and above `start`, if aligned with one variable."""
-        found = []
-        for code, side in ((tapes.BELOW, -1), (tapes.ABOVE, 1)):
-            places = (p for p in self.thresholds(0, code)[::side] if side * (p - start) > 0)
-            absorbing = (Barrier(p, fate) for p in places if (fate := self._fate_at(p)))
-            found.append(next(absorbing, Barrier(side * math.inf, fates.NEITHER)))
-        return found[0], found[1]
+    def gaps(self) -> list[tuple[Barrier, Barrier]]:
+        """The intervals that the sets leave free, from the lowest up, if aligned with one variable."""
+        places = sorted(
+            {p for code in (tapes.BELOW, tapes.ABOVE) for p in self.thresholds(0, code)}
+        )
+        walls = [Barrier(place, fate) for place in places if (fate := self._fate_at(place))]
+        ends = [Barrier(-math.inf, fates.NEITHER), *walls, Barrier(math.inf, fates.NEITHER)]
+        return [
+            (low, high)
+            for low, high in itertools.pairwise(ends)
+            if not self._fate_at(max(low.place, -1e300) / 2 + min(high.place, 1e300) / 2)
+        ]
 
-    def distance(self, region: int, values: Sequence[Any]) -> Any:
+    def distance(self, region: int, values: Sequence[Any], nearer: Any = np.minimum) -> Any:
         """From a point to a set that needs no box, along the noisy variables. It may be traced."""
         first, last = self.spans[region, :2].astype(int).tolist()
         gaps: dict[int, Any] = {}
@@ -103,7 +108,7 @@ class Geometry:
             elif code == tapes.CONSTANT:
                 gaps[row] = 0.0 if value else math.inf
             else:
-                gaps[row] = (np.maximum if code == tapes.EVERY else np.minimum)(gaps[a], gaps[b])
+                gaps[row] = (nearer if code == tapes.ANY else np.maximum)(gaps[a], gaps[b])
         return gaps[last]
 
     def warped(self, warp: Callable[[float], float]) -> "Geometry":

@@ -36,9 +36,11 @@ def leave_line(
 
 @routine
 def on_line(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
-    """For one variable whose guards are its barriers. The data is their table."""
-    rng = generator_at(generator)
-    stop = leave_line(table_at(data, 0), inputs[1], inputs[2], inputs[0], inputs[5], rng)
+    """For one variable whose guards are its barriers. The data has a row for each gap between sets."""
+    rng, lines, row = generator_at(generator), table_at(data, 0), 0
+    while row + 1 < len(lines) and inputs[1] > lines[row + 1, LOW]:
+        row += 1
+    stop = leave_line(lines[row:], inputs[1], inputs[2], inputs[0], inputs[5], rng)
     outputs[FATE], outputs[ELAPSED], outputs[VALUES] = stop
 
 

@@ -10,11 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrare_exact.regions.conditions import Bounded, Condition, Curved, HalfSpace, Junction
+from fkrare_exact.regions.conditions import (
+    Bounded,
+    Condition,
+    Curved,
+    HalfSpace,
+    Junction,
+    sides_of_slab,
+)
 from fkrare_exact.regions.frame import Frame
 
-ABOVE, BELOW, AT_LEAST, EVERY, ANY, CONSTANT, VARIABLE, COPY, BOUNDED = range(9)
-"""`VARIABLE` adds a multiple of a variable to its second row. `AT_LEAST` has a sign there."""
+ABOVE, BELOW, AT_LEAST, EVERY, ANY, CONSTANT, VARIABLE, COPY, BOUNDED, SLAB, SEEN = range(11)
+"""`VARIABLE` adds a multiple of a variable to its second row. `AT_LEAST` has a sign there.
+
+`SLAB` is `EVERY` for two sides of one score: a path that meets both has been between them. `SEEN`
+is its first row, and is also met if its second holds, which is the same at one end of the path.
+"""
+WHOLE, AT_START, AT_END = range(3)
+"""The third operand of `VARIABLE`: what it reads of the layer."""
 OPERATION, FIRST, SECOND, THIRD, VALUE = range(5)
 
 
@@ -31,6 +44,8 @@ class Tape:
 
     def write(self, condition: Condition) -> int:
         """The row that holds it, which is the last."""
+        if isinstance(condition, Junction) and (sides := sides_of_slab(condition)):
+            return self._row(SLAB, *map(self._side, sides))
         if isinstance(condition, Junction):
             row, *others = map(self.write, condition.parts)
             for other in others:
@@ -40,35 +55,44 @@ class Tape:
             return self._atom(condition)
         return self._row(CONSTANT, value=condition)
 
-    def _atom(self, atom: HalfSpace | Curved) -> int:
+    def _side(self, atom: HalfSpace | Curved) -> int:
+        row = self._atom(atom)
+        if self.rows[row][OPERATION] == AT_LEAST:  # its bounds alone never show a crossing
+            for end in (AT_START, AT_END):
+                row = self._row(SEEN, row, self._atom(atom, end))
+        return row
+
+    def _atom(self, atom: HalfSpace | Curved, part: int = WHOLE) -> int:
         def threshold(level: float) -> float:
             return math.nextafter(level, math.inf) if atom.strict else level
 
         if isinstance(atom, Curved):
             return self._row(
-                AT_LEAST, self._call(atom.value), atom.side, value=threshold(atom.level)
+                AT_LEAST, self._call(atom.value, part), atom.side, value=threshold(atom.level)
             )
         weights = self._frame.weights(atom.weights)
         variable, *others = np.flatnonzero(weights).tolist()
         if others:
             return self._row(
-                AT_LEAST, self._linear(atom.weights, 0.0), 1, value=threshold(atom.level)
+                AT_LEAST, self._linear(atom.weights, 0.0, part), 1, value=threshold(atom.level)
             )
         level = threshold(atom.level / abs(weights[variable]))
         if weights[variable] > 0:
             return self._row(ABOVE, variable, value=level)
         return self._row(BELOW, variable, value=-level)
 
-    def _linear(self, weights: Any, offset: float) -> int:
+    def _linear(self, weights: Any, offset: float, part: int) -> int:
         row, weights = self._row(CONSTANT, value=offset), self._frame.weights(weights)
         for variable in np.flatnonzero(weights).tolist():
-            row = self._row(VARIABLE, variable, row, value=weights[variable])
+            row = self._row(VARIABLE, variable, row, part, value=weights[variable])
         return row
 
-    def _call(self, value: Bounded) -> int:
+    def _call(self, value: Bounded, part: int) -> int:
         if value not in self.bounded:
             self.bounded.append(value)
-        sides = list(map(self._linear, value.matrix, value.offsets))
+        sides = [
+            self._linear(*each, part) for each in zip(value.matrix, value.offsets, strict=True)
+        ]
         first, *_ = [self._row(COPY, side) for side in sides]  # side by side, for the call
         return self._row(BOUNDED, first, len(sides), self.bounded.index(value))
 

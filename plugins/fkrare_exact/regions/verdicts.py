@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from fkrare.compiled import call_at, helper, scratch
-from fkrare_exact.layers.operations import END, MAX_HIGH, MAX_LOW, MIN_HIGH, MIN_LOW
+from fkrare_exact.layers.operations import END, MAX_HIGH, MAX_LOW, MIN_HIGH, MIN_LOW, START
 from fkrare_exact.regions import tapes
 from fkrare_exact.regions.tapes import FIRST, OPERATION, SECOND, THIRD, VALUE
 
@@ -41,7 +41,10 @@ def run(
             results[row, MET] = met
             least, most = 1.0 * (most <= value), 1.0 * (met or least < value)
         elif code == tapes.VARIABLE:
-            ends = value * box[top + a, columns[0]], value * box[top + a, columns[3]]
+            low, high = columns[0], columns[3]
+            if tape[row, THIRD] != tapes.WHOLE and not at_end:
+                low = high = START if tape[row, THIRD] == tapes.AT_START else END
+            ends = value * box[top + a, low], value * box[top + a, high]
             least, most = results[b, LEAST] + min(ends), results[b, MOST] + max(ends)
         elif code == tapes.CONSTANT:
             least = most = results[row, MET] = value
@@ -55,6 +58,9 @@ def run(
                 return False
         elif code == tapes.COPY:
             least, most = results[a, LEAST], results[a, MOST]
+        elif code == tapes.SEEN:
+            least, most = results[a, LEAST], results[a, MOST]
+            results[row, MET] = max(results[a, MET], results[b, LEAST])
         elif code == tapes.ANY:
             least, most = (
                 max(results[a, LEAST], results[b, LEAST]),
@@ -66,8 +72,9 @@ def run(
                 min(results[a, LEAST], results[b, LEAST]),
                 min(results[a, MOST], results[b, MOST]),
             )
+            sure = MET if code == tapes.SLAB else LEAST
             results[row, MET] = max(
-                results[a, MET] * results[b, LEAST], results[a, LEAST] * results[b, MET]
+                results[a, MET] * results[b, sure], results[a, sure] * results[b, MET]
             )
         results[row, LEAST] = -math.inf if math.isnan(least) else least
         results[row, MOST] = math.inf if math.isnan(most) else most

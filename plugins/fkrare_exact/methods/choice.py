@@ -1,0 +1,37 @@
+"""Which method simulates a problem."""
+
+import contextlib
+
+import fkrare as fk
+from fkrare_exact.gradient_diffusion import GradientDiffusion
+from fkrare_exact.methods.blocks import Method, Settings, motion_of
+from fkrare_exact.methods.brownian import Brownian
+from fkrare_exact.methods.gradient import Gradient
+from fkrare_exact.methods.scalar import Scalar
+from fkrare_exact.regions.conditions import Inapplicable
+
+
+def method_for(problem: fk.Problem, settings: Settings) -> Method:
+    """The fastest that applies. If none does, the reason is that of the first."""
+    motion = motion_of(problem)
+    if not isinstance(motion, fk.Diffusion) or motion.walls is not None:
+        raise Inapplicable("it simulates Brownian motion and diffusions only, without reflection")
+    if len(problem.state_shape) > 1:
+        raise Inapplicable("the state must be a number or a vector")
+    fixed = problem.before is not None and not callable(problem.start)
+    if problem.excursion and (
+        not fixed or problem.contains(problem.before, problem.example_state())
+    ):
+        raise Inapplicable("it does not follow excursions, or the cycles of a long run")
+    if problem.depends_on_time(motion.drift) or problem.depends_on_time(motion.noise):
+        raise Inapplicable("the drift and the noise must not take `t`")
+    if isinstance(motion, GradientDiffusion) or (motion.functions() and problem.state_size > 1):
+        return Gradient(problem, settings)
+    first, second = (Scalar, Gradient) if motion.functions() else (Brownian, Scalar)
+    try:
+        return first(problem, settings)
+    except Inapplicable:
+        if problem.state_size == 1:
+            with contextlib.suppress(Inapplicable):
+                return second(problem, settings)
+        raise

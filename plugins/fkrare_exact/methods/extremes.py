@@ -1,0 +1,120 @@
+"""Bounds on a formula over a box, by interval arithmetic on ever smaller parts of it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import fkrare as fk
+from fkrare_exact.methods import blocks
+from fkrare_exact.methods.piecewise import Floats
+from fkrare_exact.regions import tapes
+from fkrare_exact.regions.conditions import Inapplicable, formula_of
+from fkrare_exact.regions.geometry import BEFORE, NEEDS_BOX, REACH, Geometry
+
+_ROUNDS, _PARTS = 200, 1024
+"""At most this many times, this many of the worst parts are halved."""
+REACHES = 1e3, 30.0
+"""Half the side of a box about the start, in `extent`s. The second is for a formula that overflows."""
+MAX_LOOSENESS = 1e4
+"""How many times shorter a global bound may make the blocks than they need be at the start."""
+
+
+def least(
+    formula: fk.Formula, low: Floats, high: Floats, centre: Floats, unit: Floats, slack: float
+) -> float:
+    """A bound below a formula of one number. The arrays have an item for each of its variables.
+
+    It is done once within `slack` of a value that is taken, or within a quarter of that value.
+    Parts are halved evenly within `unit` of the centre, and by orders of magnitude beyond.
+    """
+    bounds = formula.bounds()
+
+    def lower(boxes: Floats) -> Floats:
+        corners = (centre + unit * np.sinh(boxes)).reshape(len(boxes), -1)
+        with np.errstate(all="ignore"):
+            found = np.broadcast_to(bounds.evaluate(corners.T)[0], len(boxes))
+        return np.where(np.isnan(found), -math.inf, found)
+
+    boxes = np.arcsinh((np.array([[low, high]]) - centre) / unit)
+    values, taken = lower(boxes), math.inf
+    for _ in range(_ROUNDS):
+        order = np.argsort(values, kind="stable")
+        worst = order[:_PARTS]
+        middles = boxes[worst].mean(axis=1, keepdims=True)
+        points = lower(np.concatenate([middles, middles], axis=1))
+        taken = min(taken, points[np.isfinite(points)].min(initial=math.inf))
+        enough = taken - slack - abs(taken) / 4 if taken < math.inf else math.inf
+        if not len(worst := worst[values[worst] < enough]):
+            break
+        first, second, rows = boxes[worst], boxes[worst], np.arange(len(worst))
+        axes = np.argmax(first[:, 1] - first[:, 0], axis=1)
+        first[rows, 1, axes] = second[rows, 0, axes] = first[rows, :, axes].mean(axis=1)
+        kept = order[len(worst) :]
+        kept = kept[values[kept] < taken]
+        halves = np.concatenate([first, second])
+        boxes, values = (
+            np.concatenate([boxes[kept], halves]),
+            np.append(values[kept], lower(halves)),
+        )
+    return float(min(values.min(), taken))
+
+
+def extent(problem: fk.Problem, geometry: Geometry) -> tuple[Floats, float]:
+    """The middle of the starts in the frame's variables, and how far paths go from it, roughly."""
+    starts = blocks.starts_of(problem) @ geometry.frame.forward[:-1, :-1].T
+    centre, horizon = starts.mean(axis=0), problem.horizon or math.inf
+    lengths = [1.0, np.abs(starts).max(), math.sqrt(horizon)]
+    rows = geometry.tape[np.isin(geometry.tape[:, tapes.OPERATION], (tapes.ABOVE, tapes.BELOW))]
+    lengths += list(abs(rows[rows[:, tapes.FIRST] < geometry.noisy, tapes.VALUE]))
+    return centre, max(length for length in lengths if length < math.inf)
+
+
+def ceiling_around(problem: fk.Problem, geometry: Geometry) -> float | None:
+    """For the rate of jumps wherever paths may go, if the noise is constant."""
+    if not callable(getattr(problem.process, "rate", None)):
+        return None
+    centre, length = extent(problem, geometry)
+    low, high = centre - REACHES[0] * length, centre + REACHES[0] * length
+    for number, variable in enumerate(geometry.variables[: geometry.noisy]):
+        for code, side, ends in ((tapes.BELOW, -1, low), (tapes.ABOVE, 1, high)):
+            for place in geometry.thresholds(number, code):
+                if _walls_off(geometry, number, place) and side * (ends[variable] - place) > 0:
+                    ends[variable] = place
+    backward = geometry.frame.backward[:-1, :-1]
+    middle, half = backward @ (low + high) / 2, abs(backward) @ (high - low) / 2
+    return ceiling_within(problem, middle - half, middle + half)
+
+
+def _walls_off(geometry: Geometry, variable: int, place: float) -> bool:
+    """Whether a threshold absorbs a path by itself, whatever the other variables are."""
+    point = [place if number == variable else math.nan for number in range(len(geometry.variables))]
+    simple = [region for region in (BEFORE, REACH) if not geometry.spans[region, NEEDS_BOX]]
+    return any(geometry.distance(region, point, np.fmin) <= 0 for region in simple)
+
+
+def ceiling_within(problem: fk.Problem, low: ArrayLike, high: ArrayLike) -> float | None:
+    """For the rate of jumps in a box of states, up to the horizon. None if it needs no bound."""
+    process, shape = problem.process, problem.state_shape
+    if not (isinstance(process, fk.JumpDiffusion) and callable(process.rate)):
+        return None
+    try:
+        rate = formula_of(problem.bound(process.rate), shape)
+    except Inapplicable as reason:
+        raise Inapplicable(f"the rate of jumps has no bound, as {reason}") from None
+
+    def negated(state: Any, t: Any) -> Any:
+        return -np.sum(rate.evaluate(np.ravel(state), t))
+
+    last = min(problem.horizon or math.inf, 1e9) * problem.depends_on_time(process.rate)
+    first, far = np.append(low, 0.0), np.append(high, last)
+    centre = np.clip(np.append(problem.example_state(), 0.0), first, far)
+    unit = np.maximum(far - first, 1e-300) / REACHES[0]
+    ceiling = -least(fk.Formula.of(negated, shape), first, far, centre, unit, 0.0)
+    usual = problem.evaluate(process.rate, problem.example_state()).item()
+    spread = np.linalg.norm(problem.evaluate(process.free.noise, problem.example_state()))
+    pace = 1 / (problem.horizon or math.inf) + (spread / np.min((far - first)[:-1])) ** 2
+    if not ceiling <= MAX_LOOSENESS / 10 * (usual + pace):
+        raise Inapplicable("the rate of jumps has no useful bound (cap it with `min`)")
+    return max(ceiling, 0.0) * (1 + 1e-9)

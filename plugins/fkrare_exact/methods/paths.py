@@ -1,0 +1,40 @@
+"""A whole path of a process, as pieces of layered bridges between its jumps."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+import fkrare as fk
+from fkrare_exact.methods.blocks import OVER_CEILING, Bridges, Method
+
+
+def pieces_of(problem: fk.Problem, method: Method, rng: np.random.Generator) -> Iterator[Bridges]:
+    """Up to the horizon, with times from 0. A jump is drawn only when the next piece is asked for."""
+    process, chart, horizon = problem.process, method.chart, problem.horizon
+    assert horizon is not None
+    ceiling = method.ceiling
+    if ceiling is None:
+        ceiling = float(getattr(process, "rate", 0.0))
+    time, values = 0.0, chart.variables(np.ravel(problem.example_state()))
+    while True:
+        stop = min(time + rng.exponential(1 / ceiling) if ceiling else math.inf, horizon)
+        while time < stop:
+            ends, layers = method.bridges(values, stop - time, rng)
+            ends = np.append(time + ends[:-1], stop if ends[-1] == stop - time else time + ends[-1])
+            time, values = float(ends[-1]), layers[-1, :, 1].copy()
+            yield ends, layers
+        if time >= horizon:
+            return
+        assert isinstance(process, fk.JumpDiffusion)
+        flat = chart.states(values[np.newaxis])[0]
+        state = flat if problem.state_shape else float(flat[0])
+        if not 0 <= (rate := problem.evaluate(process.rate, state, time).item()) <= ceiling:
+            raise fk.SimulationError(OVER_CEILING if rate > 0 else "The rate is negative or NaN.")
+        if rng.random() * ceiling < rate:
+            landing = problem.bound(process.jump).evaluate(state, time, rng).ravel()
+            if landing.shape != flat.shape or not np.isfinite(landing).all():
+                raise fk.ProblemError(
+                    f"The jump from {state} gave {landing}, which is not a state."
+                )
+            values = chart.variables(landing)

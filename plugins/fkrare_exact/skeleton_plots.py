@@ -1,0 +1,44 @@
+"""A skeleton's boxes, against the time and in the plane."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import fkrare as fk
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STAYS, _KNOWN = "the path surely stays in this", "known points"
+
+
+def draw(times: Any, values: Any, outer: Any, inner: Any, *, named: bool) -> "Figure":
+    """`outer` and `inner` have the shape (2, segments, coordinates)."""
+    size = values.shape[1]
+    figure = fk.new_figure(rows=size + (size == 2))
+    for index, axes in enumerate(figure.axes[:size]):
+        for bounds, alpha, label in ((outer, 0.25, _STAYS), (inner, 0.3, "it surely covers this")):
+            low, high = bounds[:, :, index]
+            axes.stairs(high, times, baseline=low, fill=True, color="C0", alpha=alpha, label=label)
+        axes.plot(times, values[:, index], ".", color="black", markersize=2, label=_KNOWN)
+        axes.set(xlabel="time", ylabel=f"coordinate {index}" if named else "value")
+        axes.use_sticky_edges = False
+        axes.autoscale()
+    figure.axes[0].legend()
+    if size == 2:
+        _draw_plane(figure.axes[-1], times, values, outer)
+    return figure
+
+
+def _draw_plane(axes: Any, times: Any, values: Any, outer: Any) -> None:
+    from matplotlib.collections import PolyCollection
+
+    corners = np.stack([outer[[0, 1, 1, 0], :, 0].T, outer[[0, 0, 1, 1], :, 1].T], axis=-1)
+    boxes = PolyCollection(list(corners), array=times[:-1], alpha=0.3, linewidths=0)
+    axes.add_collection(boxes)
+    axes.figure.colorbar(boxes, ax=axes, label="time")
+    axes.plot(*values.T, ".", color="black", markersize=1)
+    for point, marker, label in ((values[0], "o", "start"), (values[-1], "s", "end")):
+        axes.plot(*point, marker, color="white", markeredgecolor="black", label=label)
+    axes.set(xlabel="coordinate 0", ylabel="coordinate 1")
+    axes.legend()

@@ -14,6 +14,7 @@ import numpy as np
 Part = TypeVar("Part")
 _INVERSES: dict[str, Callable[[float], Any]] = {
     "sqrt": np.square,
+    "cbrt": lambda x: x**3,
     "exp": np.log,
     "exp2": np.log2,
     "expm1": np.log1p,

@@ -21,6 +21,11 @@ class Exact(fk.PathBackend):
         default=None,
         metadata={"help": "find where the target is entered; by default on a line or horizon"},
     )
+    thrifty: bool | None = attrs.field(
+        default=None,
+        kw_only=True,
+        metadata={"help": "refuse what it could do only slowly, or by guessing how far paths go"},
+    )
 
     def refusal(self, problem: fk.Problem) -> str | None:
         try:
@@ -38,13 +43,13 @@ class Exact(fk.PathBackend):
         return None if self.locate else "the backend exact finds them only with locate=true"
 
     def watching(self, levels: tuple[float, ...]) -> fk.PathBackend:
-        return Watching(self.block, self.locate, levels, max_steps=self.max_steps)
+        return Watching(self.block, self.locate, levels, max_steps=self.max_steps, thrifty=self.thrifty)
 
     def step(self, here: fk.Position) -> fk.Move:
         return self._method(here.problem).step(here)
 
     def _settings(self) -> Settings:
-        return Settings(self.block, bool(self.locate), ())
+        return Settings(self.block, bool(self.locate), (), bool(self.thrifty))
 
     def _method(self, problem: fk.Problem) -> Method:
         return method_for(problem, self._settings())

@@ -25,25 +25,13 @@ class Auto(fk.PathBackend):
         return next(each for each in candidates if not each.refusal(problem)).resolve(problem)
 
     def notes(self, problem: fk.Problem) -> tuple[str, ...]:
-        if fk.backend("direct").refusal(problem) is None:
-            return ()
-        if reason := fk.backend("exact").refusal(problem):
+        if fk.backend("direct").refusal(problem) and (reason := _why_not_exact(problem)):
             return (f"Discretised, since the backend exact does not apply: {reason}.",)
-        reason = _why_not_exact(problem)
-        return (f"Discretised, since the backend exact {reason}.",) if reason else ()
+        return ()
 
     def step(self, here: fk.Position) -> fk.Move:
         return self.resolve(here.problem).step(here)
 
 
 def _why_not_exact(problem: fk.Problem) -> str | None:
-    """A clause, for a problem that the exact backend may accept but is not the best for."""
-    process = getattr(problem.process, "free", problem.process)
-    if type(process) is not fk.Diffusion or not process.functions():
-        return None
-    if problem.state_size > 1:
-        return "is far slower in several dimensions"
-    is_open = problem.before is None or problem.at_horizon or problem.horizon is not None
-    if is_open and (callable(problem.start) or isinstance(problem.process, fk.JumpDiffusion)):
-        return "would have to guess how far a random start or a jump can go"
-    return None
+    return fk.backend("exact", thrifty=True).refusal(problem)

@@ -21,7 +21,7 @@ from fkrare_paths.walls import walls_of
 DEVIATIONS = 4.0
 """Half the box's width. A step leaves it about once in 8,000 times."""
 _PROBES = 8
-_TINY = 1e-300
+_TINY, _ABSURD = 1e-300, 1e30
 _NOT = np.logical_not
 
 
@@ -71,6 +71,11 @@ class Control:
         """It may move a coordinate by the tolerance times the box. `seen` is as in `_spread`."""
         tolerance, trial, survey = self._tolerance, self._trial, self._survey
         spread, certain = self._spread(self._drift, seen)
+        if certain:
+            # A quotient such as x / |x| or sin(x) / x has no bounds about 0, and yet is harmless.
+            unknown = _NOT(spread < _ABSURD)
+            self._refuse(np.any(unknown), self._edge_floor)
+            spread = np.where(unknown, abs(self._drift), spread)
         lengths = self._widths + DEVIATIONS * survey.inherited * np.sqrt(trial)
         if survey.noiseless.any():
             sizes = survey.noiseless * abs(np.ravel(self._here.state))

@@ -146,6 +146,8 @@ def _splitting(
     # RESTART kills the paths that would find a hidden route, and shows no sign of that.
     restart = Restart().following(plan)
     few = _is_on_a_line(problem) and len(plan.levels) <= _MOST_RESTART_LEVELS
+    # An early start at a high level says little about the horizon, but is split all the same.
+    few = few and not (problem.at_horizon and callable(problem.start))
     if few and (trial := _trial(restart, kernel, rng)) is not None:
         return restart, trial
     return FixedEffort().following(plan), effort

@@ -37,6 +37,7 @@ class Settings:
     block: float | None
     locate: bool
     levels: tuple[float, ...]
+    thrifty: bool = False
 
 
 class Method(ABC):

@@ -25,6 +25,8 @@ def method_for(problem: fk.Problem, settings: Settings) -> Method:
         raise Inapplicable("it does not follow excursions, or the cycles of a long run")
     if problem.depends_on_time(motion.drift) or problem.depends_on_time(motion.noise):
         raise Inapplicable("the drift and the noise must not take `t`")
+    if settings.thrifty and callable(getattr(problem.process, "rate", None)):
+        raise Inapplicable("it is slow if the rate of jumps varies")
     if isinstance(motion, GradientDiffusion) or (motion.functions() and problem.state_size > 1):
         return Gradient(problem, settings)
     first, second = (Scalar, Gradient) if motion.functions() else (Brownian, Scalar)

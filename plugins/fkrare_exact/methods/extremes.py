@@ -13,7 +13,7 @@ from fkrare_exact.regions import tapes
 from fkrare_exact.regions.conditions import Inapplicable, formula_of
 from fkrare_exact.regions.geometry import BEFORE, NEEDS_BOX, REACH, Geometry
 
-_ROUNDS, _PARTS = 200, 1024
+_ROUNDS, _PARTS = 100, 1024
 """At most this many times, this many of the worst parts are halved."""
 REACHES = 1e3, 30.0
 """Half the side of a box about the start, in `extent`s. The second is for a formula that overflows."""
@@ -26,7 +26,7 @@ def least(
 ) -> float:
     """A bound below a formula of one number. The arrays have an item for each of its variables.
 
-    It is done once within `slack` of a value that is taken, or within a quarter of that value.
+    It is done once within a quarter of a value that is taken, or of `slack`.
     Parts are halved evenly within `unit` of the centre, and by orders of magnitude beyond.
     """
     bounds = formula.bounds()
@@ -45,7 +45,7 @@ def least(
         middles = boxes[worst].mean(axis=1, keepdims=True)
         points = lower(np.concatenate([middles, middles], axis=1))
         taken = min(taken, points[np.isfinite(points)].min(initial=math.inf))
-        enough = taken - slack - abs(taken) / 4 if taken < math.inf else math.inf
+        enough = taken - (slack + abs(taken)) / 4 if taken < math.inf else math.inf
         if not len(worst := worst[values[worst] < enough]):
             break
         first, second, rows = boxes[worst], boxes[worst], np.arange(len(worst))

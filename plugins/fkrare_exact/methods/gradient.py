@@ -35,12 +35,14 @@ class Gradient(blocks.Method):
         noise = blocks.noise_matrix(problem)
         if (frame := Frame.of(noise @ noise.T)).noisy < size:
             raise Inapplicable("a drift that varies needs noise in every direction")
+        self._given = isinstance(motion, GradientDiffusion)
+        if settings.thrifty and not self._given:
+            raise Inapplicable("it is slow in several dimensions, if the drift varies")
         self._geometry = blocks.geometry_of(problem, frame, settings.levels, keep_all=True)
         self._size, self._settings, self.chart = size, settings, Chart(self._geometry.frame)
         self._drift = _unit_drift(problem, self._geometry.frame)
         self._jacobian = self._drift.jacobian()
         self._rate = fk.Formula.of(self._rate_at, (size,))
-        self._given = isinstance(motion, GradientDiffusion)
         bend, floor = (-motion.curvature, motion.floor) if self._given else self._survey(problem)
         self._bounds = [max(bend, 0.0), floor, settings.block is not None, size]
         self.ceiling = extremes.ceiling_around(problem, self._geometry)
@@ -86,12 +88,13 @@ class Gradient(blocks.Method):
         unit = np.full(size + 1, length / 10)
         for reach in extremes.REACHES:
             half = np.append(np.full(size, reach * length), 0.0)
-            flat, floor = (
-                extremes.least(each, middle - half, middle + half, middle, unit, usual / 4)
-                for each in formulas
-            )
-            if max(-flat, -floor) <= extremes.MAX_LOOSENESS * usual:
-                return -flat, floor - 1e-9 * usual
+            found = []
+            for each in formulas:
+                found.append(extremes.least(each, middle - half, middle + half, middle, unit, usual))
+                if not -found[-1] <= extremes.MAX_LOOSENESS * usual:
+                    break
+            else:
+                return -found[0], found[1] - 1e-9 * usual
         raise Inapplicable(
             "no bounds on the drift's slope were found (if you know them, give them to "
             "fkrare_exact.GradientDiffusion)"

@@ -50,7 +50,7 @@ class Lamperti:
         drift_fit = Piecewise.fit(lambda x: drift(x)[0], grid, 1e-13, "the drift")
         noise_fit = Piecewise.fit(noise, grid, 1e-14, "the noise", least=0.0)
         slope = noise_fit.map(lambda piece: piece.deriv())
-        to_unit = Piecewise.fit(lambda x: 1 / noise(x), grid, 1e-14, "the noise").integral()
+        to_unit = Piecewise.fit(lambda x: 1 / noise(x), grid, 1e-14, "the noise", 0.0).integral()
         units = to_unit(grid)
         units[0] = 0.0
         from_unit = Piecewise.fit(
@@ -90,17 +90,19 @@ def _grid(low: float, start: float, high: float, points: int) -> Floats:
     """Even, and also graded about the start and the barriers, one of which may be far away."""
     steps = np.geomspace(1e-7, 1, points // 4) * (high - low)
     graded = [place + side * steps for place in (low, start, high) for side in (-1, 1)]
+    if low * high > 0:
+        graded.append(np.geomspace(low, high, points // 4))
     return np.unique(np.clip(np.concatenate([np.linspace(low, high, points), *graded]), low, high))
 
 
 def _solve(to_unit: Piecewise, noise: Callable[[Floats], Floats], values: Floats, grid: Any) -> Any:
     """Invert the transform by Newton's method, from the edges of pieces on which it is tame."""
     known = np.union1d(grid[:: len(grid) // 64], to_unit.edges)
-    places = np.interp(values, to_unit(known), known)
+    places, width = np.interp(values, to_unit(known), known), to_unit(grid[-1])
     for _ in range(30):
-        change = (to_unit(places) - values) * noise(places)
-        places = np.clip(places - change, grid[0], grid[-1])
-        if np.all(np.abs(change) <= 1e-9 * (grid[-1] - grid[0])):
+        misses = to_unit(places) - values
+        places = np.clip(places - misses * noise(places), grid[0], grid[-1])
+        if np.all(np.abs(misses) <= 1e-9 * width):
             break
     return np.clip(places - (to_unit(places) - values) * noise(places), grid[0], grid[-1])
 

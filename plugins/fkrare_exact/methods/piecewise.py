@@ -56,7 +56,8 @@ class Piecewise:
                 pieces.append(series.trim(allowed / 30))
                 continue
             middle = (left + right) / 2
-            too_short = right - left < 1e-14 * max(abs(middle), 1e-3 * (grid[-1] - grid[0]))
+            spacing = np.ptp(grid[max(inside.start - 1, 0) : inside.stop + 1])
+            too_short = right - left < 1e-14 * max(abs(middle), spacing)
             if too_short or len(pieces) > _MAX_PIECES:
                 raise Inapplicable(f"{name} jumps, or is too rough to fit, near {middle:.6g}")
             pending += [(middle, right), (left, middle)]

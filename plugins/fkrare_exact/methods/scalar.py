@@ -22,6 +22,8 @@ from fkrare_exact.regions.geometry import REACH, Barrier, Geometry
 _SPOT_CHECKS = 1 / 32
 """The part of the blocks at whose end a slow function is compared with its fit."""
 _MAX_STIFFNESS = 1e8
+_THRIFT = 75.0
+"""Poisson points in the process's own unit of time, beyond which Euler's steps are far cheaper."""
 
 
 class Scalar(blocks.Method):
@@ -45,6 +47,8 @@ class Scalar(blocks.Method):
                 "the drift is too steep for the noise somewhere between "
                 f"{low.place:g} and {high.place:g}"
             )
+        if settings.thrifty and not (gap[0].fate and gap[1].fate):
+            self._check_thrift(problem, fit.warp(starts[0]))
         self._geometry, self._settings = geometry.warped(fit.warp), settings
         to_reach = self._geometry.distance(REACH, [fit.warp(starts[0])])
         self._longest = settings.block or blocks.horizon_block(problem, to_reach)
@@ -53,6 +57,14 @@ class Scalar(blocks.Method):
             self.chart = Chart(frame, fit)
         else:
             self.chart = Chart(Frame.of(np.sum(np.square(motion.noise)) * np.eye(1)))
+
+    def _check_thrift(self, problem: fk.Problem, start: float) -> None:
+        if callable(problem.start) or isinstance(problem.process, fk.JumpDiffusion):
+            raise Inapplicable("it would have to guess how far a random start or a jump can go")
+        drift = self._fit.unit_drift
+        pace = drift(start)[0] ** 2 + abs(drift.map(lambda a: a.deriv())(start)[0])
+        if np.ptp(self._rates) > _THRIFT * (pace + 1 / (problem.horizon or math.inf)):
+            raise Inapplicable("it is slow if the drift grows steep on a side with no barrier")
 
     def _tables(self) -> list[Any]:
         fit, settings = self._fit, self._settings

@@ -43,7 +43,9 @@ class Exact(fk.PathBackend):
         return None if self.locate else "the backend exact finds them only with locate=true"
 
     def watching(self, levels: tuple[float, ...]) -> fk.PathBackend:
-        return Watching(self.block, self.locate, levels, max_steps=self.max_steps, thrifty=self.thrifty)
+        return Watching(
+            self.block, self.locate, levels, max_steps=self.max_steps, thrifty=self.thrifty
+        )
 
     def step(self, here: fk.Position) -> fk.Move:
         return self._method(here.problem).step(here)

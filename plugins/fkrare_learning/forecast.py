@@ -79,6 +79,16 @@ class LinearModel:
         nearest = np.argsort(abs(times[:, np.newaxis] - self.samples[0]), axis=1, kind="stable")
         return np.array([self.samples[1][each[:_NEIGHBOURS]].mean(axis=0) for each in nearest])
 
+    def along(self, parts: tuple[fk.Formula, Any, Any], states: Any) -> "LinearModel":
+        """With the noise at each of its `states` only as large as a curved score finds it."""
+        if self.samples is None:
+            return self
+        slopes = _slopes(parts[0], states, *parts[1:]).T @ parts[1][:, :-1]
+        own = np.einsum("ni,nij,nj->n", slopes, self.samples[1], slopes)
+        usual = np.mean(np.sum(slopes @ self.covariance * slopes, axis=1)) or 1.0
+        scaled = np.multiply.outer(own / usual, self.covariance)
+        return attrs.evolve(self, samples=(self.samples[0], scaled))
+
     def swelling(self, slope: Any, horizon: float) -> float:
         """The noise along a slope at the horizon, over its mean on the way, if that is more."""
         spreads = np.sqrt(slope @ self.covariances(np.linspace(0, horizon, ROWS)) @ slope)
@@ -155,7 +165,8 @@ def tabulate(
     times = np.unique(times.round()) if model.in_steps else times
     if scores.parts:
         outer, matrix, vector = scores.parts
-        slopes, shares = matrix[:, :-1].T, _mean_square_slopes(outer, states, matrix, vector)
+        of_parts = _slopes(outer, states, matrix, vector)
+        slopes, shares = matrix[:, :-1].T, of_parts @ of_parts.T / len(states)
         added = np.outer(horizon - times, matrix[:, -1]) + vector, 0.0
     else:
         slopes, shares, added = slope[:, np.newaxis], np.ones((1, 1)), (0.0, -slope)
@@ -171,13 +182,12 @@ def tabulate(
     return np.stack([np.interp(wanted, times, column) for column in columns], axis=1)
 
 
-def _mean_square_slopes(outer: fk.Formula, states: Any, matrix: Any, vector: Any) -> Any:
-    """The mean over the states of the outer product of a score's slope in its parts with itself."""
+def _slopes(outer: fk.Formula, states: Any, matrix: Any, vector: Any) -> Any:
+    """Of a score in each of its parts, with a column for each state."""
     parts = states @ matrix[:, :-1].T + vector
     found = outer.jacobian().evaluate(parts.T)[:-1]
     slopes = np.stack([np.broadcast_to(1.0 * each, len(states)) for each in found])
-    slopes = np.where(np.isfinite(slopes), slopes, 0.0)
-    return slopes @ slopes.T / len(states)
+    return np.where(np.isfinite(slopes), slopes, 0.0)
 
 
 def directions(model: LinearModel, slope: Any, duration: float, states: Any) -> Any:

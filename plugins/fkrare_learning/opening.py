@@ -155,6 +155,8 @@ class Opening:
             gaps = network.scores.gap(network.values(particles.states, particles.times), REACH)
             slope = forecast.regressed(states - states.mean(axis=0), gaps - gaps.mean())
             if problem.horizon:
+                if parts := network.scores.parts:
+                    model = model.along(parts, states)
                 self.swelling = model.swelling(slope, duration)
                 table = forecast.tabulate(
                     model, network.scores, states, slope, duration, self.blur(depth)
@@ -236,9 +238,10 @@ class Opening:
             exploring=0.3 if self.roots is None else 0.6,
             effort=self.budget / 2,
             scale=1.2,
-            stall=16,
             roots=self.roots,
         )
+        if not self.kernel.problem.at_horizon:  # there, no path can arrive before the end
+            ensemble = attrs.evolve(ensemble, stall=16)
         best: list[tuple[Tree, fk.Twist]] = []
         for guess in ladder:
             tree = ensemble.run(self.kernel.twisted(attrs.evolve(guess, floor=_FLOOR, hold=4)), rng)

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_learning.evening import evened
 
 REACH, BEFORE = range(2)
 _LEAST = 1e-15
@@ -35,6 +36,8 @@ class Scores:
     def of(cls, problem: fk.Problem, features: Callable[..., Any] | None) -> "Scores":
         sides = _margins(problem, problem.reach)
         reach = _of_set(problem, problem.reach, sides)
+        if reach and isinstance(problem.reach, fk.Region):
+            reach = evened(problem, *reach)
         ends = None if isinstance(problem.before, fk.Region) else _margins(problem, problem.before)
         before = _of_set(problem, problem.before, ends)
         extra = [features] if features else []

@@ -10,6 +10,9 @@ from fkrare_exact.methods.gradient import Gradient
 from fkrare_exact.methods.scalar import Scalar
 from fkrare_exact.regions.conditions import Inapplicable
 
+_MOST_WASTE = 500.0
+"""Beyond this, the local bounds that layers give are worth their cost on a line too."""
+
 
 def method_for(problem: fk.Problem, settings: Settings) -> Method:
     """The fastest that applies. If none does, the reason is that of the first."""
@@ -31,9 +34,13 @@ def method_for(problem: fk.Problem, settings: Settings) -> Method:
         return Gradient(problem, settings)
     first, second = (Scalar, Gradient) if motion.functions() else (Brownian, Scalar)
     try:
-        return first(problem, settings)
+        method = first(problem, settings)
     except Inapplicable:
         if problem.state_size == 1:
             with contextlib.suppress(Inapplicable):
                 return second(problem, settings)
         raise
+    if isinstance(method, Scalar) and method.waste > _MOST_WASTE:
+        with contextlib.suppress(Inapplicable):
+            return Gradient(problem, settings)
+    return method

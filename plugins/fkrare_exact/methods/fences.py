@@ -21,6 +21,8 @@ from fkrare_exact.regions.geometry import Barrier
 
 _NEGLIGIBLE, _BEYOND_FLOATS = 45.0, 1500.0
 """Minus the logs of probabilities."""
+_ROOM = 2.0
+"""Times the range of a random start. A twist draws it from far out in its tails."""
 _MOST_TRIALS, _JUMPS = 3000, 200
 _ENERGIES = np.append(0.0, np.geomspace(1e-2, 1e5, 36))
 """Times the horizon."""
@@ -39,12 +41,12 @@ def fenced(problem: fk.Problem, gap: tuple[Barrier, Barrier], starts: Any) -> li
     """The gap's two ends, with a fence for each that is missing."""
     known = [*starts, *(each.place for each in gap if each.fate)]
     return [
-        end if end.fate else _fence(problem, float(outermost(known)), side)
+        end if end.fate else _fence(problem, float(outermost(known)), side, _ROOM * np.ptp(starts))
         for end, side, outermost in zip(gap, (-1, 1), (min, max), strict=True)
     ]
 
 
-def _fence(problem: fk.Problem, place: float, side: int) -> Barrier:
+def _fence(problem: fk.Problem, place: float, side: int, room: float) -> Barrier:
     jumps, wanted = isinstance(problem.process, fk.JumpDiffusion), False
     if problem.at_horizon:
         posts = itertools.takewhile(
@@ -56,15 +58,20 @@ def _fence(problem: fk.Problem, place: float, side: int) -> Barrier:
                 place, wanted = post.place, not wanted
     if jumps:
         place = _after_jumps(problem, place, side)
+    fence = None
     for post in _walk(problem, place, side):
         if post.outward > _NEGLIGIBLE:
-            return Barrier(post.place, fates.FENCED)
-        if post.back > _NEGLIGIBLE and not (jumps or wanted):
-            return Barrier(post.place, fates.FAILED)
-    raise Inapplicable(
-        f"paths are not kept from going {'up' if side > 0 else 'down'} to where the drift and the "
-        "noise cannot be fitted (add a barrier on that side)"
-    )
+            fence = Barrier(post.place, fates.FENCED)
+        elif post.back > _NEGLIGIBLE and not (jumps or wanted):
+            fence = Barrier(post.place, fates.FAILED)
+        if fence and (abs(post.place - place) > room or post.outward > 10 * _NEGLIGIBLE):
+            break
+    if fence is None:
+        raise Inapplicable(
+            f"paths are not kept from going {'up' if side > 0 else 'down'} to where the drift and "
+            "the noise cannot be fitted (add a barrier on that side)"
+        )
+    return fence
 
 
 def _in_target(problem: fk.Problem, place: float) -> bool:

@@ -90,7 +90,9 @@ class Gradient(blocks.Method):
             half = np.append(np.full(size, reach * length), 0.0)
             found = []
             for each in formulas:
-                found.append(extremes.least(each, middle - half, middle + half, middle, unit, usual))
+                found.append(
+                    extremes.least(each, middle - half, middle + half, middle, unit, usual)
+                )
                 if not -found[-1] <= extremes.MAX_LOOSENESS * usual:
                     break
             else:

@@ -39,6 +39,7 @@ class Piecewise:
         function passes through zero its round-off is that of larger values, such as the median.
         """
         expected = function(grid)
+        keeps_sign = least == 0 and bool(np.all(expected > 0))
         least = float(np.median(np.abs(expected))) if least is None else least
         pieces, pending = [], [(grid[0], grid[-1])]
         while pending:
@@ -46,6 +47,8 @@ class Piecewise:
             values = function(np.clip(left + (_NODES + 1) / 2 * (right - left), left, right))
             inside = slice(*np.searchsorted(grid, [left, right]))
             size = max(np.abs(values).max(), least)
+            if keeps_sign:  # its small values then matter as much as its large ones
+                size = min(size, 10 * np.abs(values).min())
             noise = 4 * np.ptp(values) * np.spacing(max(-left, right)) / (right - left)
             allowed = tolerance * size + min(noise, 1e-9 * size)
             series = Chebyshev(_TO_COEFFICIENTS @ values, [left, right])

@@ -23,7 +23,7 @@ _SPOT_CHECKS = 1 / 32
 """The part of the blocks at whose end a slow function is compared with its fit."""
 _MAX_STIFFNESS = 1e8
 _THRIFT = 75.0
-"""Poisson points in the process's own unit of time, beyond which Euler's steps are far cheaper."""
+"""A `waste` beyond which Euler's steps are far cheaper."""
 
 
 class Scalar(blocks.Method):
@@ -47,8 +47,12 @@ class Scalar(blocks.Method):
                 "the drift is too steep for the noise somewhere between "
                 f"{low.place:g} and {high.place:g}"
             )
-        if settings.thrifty and not (gap[0].fate and gap[1].fate):
-            self._check_thrift(problem, fit.warp(starts[0]))
+        self.waste = 0.0 if gap[0].fate and gap[1].fate else self._waste(problem, starts[0])
+        if settings.thrifty and self.waste:
+            if callable(problem.start) or isinstance(problem.process, fk.JumpDiffusion):
+                raise Inapplicable("it would have to guess how far a random start or a jump can go")
+            if self.waste > _THRIFT:
+                raise Inapplicable("it is slow if the drift grows steep on a side with no barrier")
         self._geometry, self._settings = geometry.warped(fit.warp), settings
         to_reach = self._geometry.distance(REACH, [fit.warp(starts[0])])
         self._longest = settings.block or blocks.horizon_block(problem, to_reach)
@@ -58,13 +62,12 @@ class Scalar(blocks.Method):
         else:
             self.chart = Chart(Frame.of(np.sum(np.square(motion.noise)) * np.eye(1)))
 
-    def _check_thrift(self, problem: fk.Problem, start: float) -> None:
-        if callable(problem.start) or isinstance(problem.process, fk.JumpDiffusion):
-            raise Inapplicable("it would have to guess how far a random start or a jump can go")
-        drift = self._fit.unit_drift
-        pace = drift(start)[0] ** 2 + abs(drift.map(lambda a: a.deriv())(start)[0])
-        if np.ptp(self._rates) > _THRIFT * (pace + 1 / (problem.horizon or math.inf)):
-            raise Inapplicable("it is slow if the drift grows steep on a side with no barrier")
+    def _waste(self, problem: fk.Problem, start: float) -> float:
+        """The Poisson points that the fences call for, in the process's own unit of time."""
+        drift, value = self._fit.unit_drift, self._fit.warp(start)
+        pace = drift(value)[0] ** 2 + abs(drift.map(lambda a: a.deriv())(value)[0])
+        pace += 1 / (problem.horizon or math.inf) + self._fit.width**-2
+        return float(np.ptp(self._rates) / pace)
 
     def _tables(self) -> list[Any]:
         fit, settings = self._fit, self._settings
@@ -110,6 +113,8 @@ class Scalar(blocks.Method):
         inputs = [value, here.time, self.shortened(here, self._longest), here.peak]
         inputs += blocks.twist_slopes(here)
         fate, peak, elapsed, end, *fitted, log_weight = here.call(routine, inputs, 7)
+        if here.twist and not isinstance(here.problem.process, fk.JumpDiffusion):
+            fate = np.where(fate == fates.FENCED, fates.FAILED, fate)  # it was pushed there
         state = blocks.shaped(here, [np.clip(end, low.place, high.place)])
         self._check_fit(here.at(state if np.shape(here.state) == () else np.stack(state)), *fitted)
         return blocks.finish(

@@ -7,9 +7,9 @@ python examples/question_coverage.py [SEEDS] [FIRST SEED] [NAME ...]
 
 import math
 import sys
-import warnings
 
 import numpy as np
+from coverage_table import print_coverage
 from scipy import stats
 
 import fkrare as fk
@@ -79,22 +79,5 @@ def cases():
     }
 
 
-def main(seeds=400, first=0, *names):
-    warnings.simplefilter("ignore", fk.FkrareWarning)
-    known = cases()
-    print("| question | covered | mean z | deviation of z | warned |\n" + "|---" * 5 + "|")
-    for name in names or known:
-        question, answer = known[name]
-        numbers = range(int(first), int(first) + int(seeds))
-        results = [fk.estimate(question, rng=seed, workers=1) for seed in numbers]
-        intervals = [each.confidence_interval() for each in results]
-        covered = np.mean([each.low <= answer <= each.high for each in intervals])
-        z = np.array([(each.value - answer) / each.std_error for each in results])
-        warned = sum(bool(each.warnings) for each in results)
-        print(
-            f"| {name} | {covered:.1%} | {z.mean():+.2f} | {z.std():.2f} | {warned} |", flush=True
-        )
-
-
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    print_coverage(cases(), *sys.argv[1:])

@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+from scipy import integrate
 
 import fkrare as fk
 
@@ -45,6 +46,14 @@ def birth_and_death(rates, size):
     logs = np.append(0, np.cumsum(np.log(up[:-1] / down[1:])))
     masses = np.exp(logs - logs.max())
     return masses / masses.sum(), up
+
+
+def scale_ratio(drift, noise, low, start, high):
+    """That a diffusion on a line gets to `high` before `low`."""
+    grid = np.linspace(low, high, 200_001)
+    exponent = integrate.cumulative_trapezoid(-2 * drift(grid) / noise(grid) ** 2, grid, initial=0)
+    scale = integrate.cumulative_trapezoid(np.exp(exponent), grid, initial=0)
+    return np.interp(start, grid, scale) / scale[-1]
 
 
 def ruin(up, top, start=1):

@@ -23,6 +23,7 @@ EXAMPLES = {
     "hard_problems.py": ["1", "duplex"],
     "hidden_routes.py": ["1", "2"],
     "importance_sampling_fails.py": [],
+    "diffusion_coverage.py": ["2", "0", "seasonal"],
     "question_coverage.py": ["2", "0", "passage-chain"],
     "reflected_tables.py": ["0.005"],
     "splitting_tables.py": ["0.02"],

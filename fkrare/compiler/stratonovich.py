@@ -89,7 +89,7 @@ class _ItoDrift:
             found = differentiate(self.noise, shape, parameters), parameters
             self._slopes.clear()
             self._slopes[key] = found
-        return found[0]  # type: ignore[no-any-return]
+        return found[0]
 
 
 def _chosen(given: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:

@@ -52,6 +52,8 @@ def hamiltonian(problem: Problem) -> Hamiltonian:
         return Jumps(problem)
     if isinstance(problem.process, ReflectedBrownianMotion):
         return Reflected(problem)
+    if isinstance(problem.process, Diffusion) and problem.process.walls:
+        raise ProblemError("No Hamiltonian is known for a diffusion with walls.")
     if isinstance(problem.process, Diffusion | Chain):
         return Gaussian(problem)
     raise ProblemError(f"No Hamiltonian is known for a {type(problem.process).__name__}.")

@@ -19,7 +19,7 @@ from fkrare.feynman_kac.twisting.foresight import can_foresee
 from fkrare.problems.diffusions import JumpDiffusion
 
 _LEAST_GAIN, _MOST_GAIN = -3.0, 60.0
-"""Of the log of a twisted rate. The first bounds a jump's weight, and the second keeps it finite."""
+"""Of the log of a twisted rate. The first bounds a jump's weight. The second keeps it finite."""
 _ROUND_OFF = 1e-14
 
 
@@ -65,14 +65,14 @@ class Jumping:
             log_weight = where(at_candidate, owed, 0.0 if log_weight is None else log_weight)
             owed = 0.0
         moving = np.logical_not(at_candidate)
-        memory = None if move.memory is None else zip(move.memory, here.memory, strict=True)
+        memory = zip(move.memory or here.memory, here.memory, strict=True)
         move = Move(
             state=where(moving, self._traced(move.state), where(jumps, landing, here.state)),
             time=where(moving, move.time, here.time),
             reached=moving & move.reached,
             failed=moving & move.failed,
             peak=None if move.peak is None else where(moving, move.peak, -math.inf),
-            memory=memory and [x if x is old else where(moving, x, old) for x, old in memory],
+            memory=[x if x is old else where(moving, x, old) for x, old in memory],
             log_weight=log_weight,
         )
         return move, (where(moving & arrived, self._ceiling, 0.0), where(moving, owed, 0.0))
@@ -82,7 +82,7 @@ class Jumping:
         here, backend, possible = self._here, self._backend, self._rate > 0
         twisted = isinstance(backend, Twisted) and can_foresee(backend.twist, here.problem)
         when = possible if twisted else possible & at_candidate
-        landing = here.evaluate(self._process.jump, np.shape(here.state), when=when)
+        landing: Any = here.evaluate(self._process.jump, np.shape(here.state), when=when)
         landing = real(self._traced(landing))
         if walls := self._process.free.walls:
             landing = np.clip(landing, *(x if np.shape(landing) else x.item() for x in walls))

@@ -16,7 +16,7 @@ MIN_NONZERO = 100
 # A run that has found nothing gives up after this many replicates and nominal nanoseconds.
 _PATIENCE = (20, 4e9)
 _LATEST_REFINEMENT = 0.5
-"""Of `max_time`. Later on, a new run would end with a larger error than the bias that it removes."""
+"""Of `max_time`. Later, a new run would end with a larger error than the bias that it removes."""
 
 
 def positive(value: Any, name: str, *, whole: bool = False) -> Any:

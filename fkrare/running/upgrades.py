@@ -5,10 +5,12 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
+from fkrare.compiler.formulas import Formula
 from fkrare.errors import FkrareError
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import JumpProcess
+from fkrare.problems.regions import Region
 from fkrare.registry import lookup
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate
@@ -49,7 +51,22 @@ def why_not_resumed(saved: Run, problem: Problem) -> str | None:
         and (process.jumps % 2.0**-20).any()
     ):
         return "fkrare 0.1.0 let the round-off of fractional jumps add up, which could move a level"
+    watches = saved.backend.partition(":")[0] in ("exact", "euler-bridge")
+    regions = problem.before, None if problem.at_horizon else problem.reach
+    if _is_first_release(saved) and watches and any(_was_missed(problem, x) for x in regions):
+        return "fkrare 0.1.0 missed crossings of a set that is the zero of a fold or of a power"
     return None
+
+
+def _was_missed(problem: Problem, region: Any) -> bool:
+    """Whether it is the zero of `abs(x[0] - x[1])`, or of `max(x, 0) ** (1 / 3)`, or the like."""
+    if not (isinstance(region, Region) and region.score and region.gap[0] == 0):
+        return False
+    try:
+        name = Formula.of(problem.bound(region.score), problem.state_shape).operation[0]
+    except (FkrareError, ValueError):
+        return False
+    return name == "power" or (name in ("absolute", "square") and problem.state_size > 1)
 
 
 def backend_to_resume(

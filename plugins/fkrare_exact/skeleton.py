@@ -59,10 +59,15 @@ class Skeleton:
         until: Set | None = None,
     ) -> None:
         self._rng, self._shape = np.random.default_rng(rng), np.shape(start)
-        if len(self._shape) > 1 or not np.size(start) or not 0 < duration < math.inf:
+        if (
+            callable(start)
+            or len(self._shape) > 1
+            or not np.size(start)
+            or not 0 < duration < math.inf
+        ):
             raise fk.OptionError("start must be a number or a vector, and duration positive.")
-        if callable(start) or not np.isfinite(start).all():
-            raise fk.OptionError(f"start must be a finite number or vector, not {start}.")
+        if not np.isfinite(start).all():
+            raise fk.OptionError(f"start must be a finite number or vector, not {start!r}.")
         problem = fk.Problem(
             fk.BrownianMotion() if process is None else process,
             start=start,
@@ -72,7 +77,7 @@ class Skeleton:
             parameters=parameters,
         )
         if problem.contains(until, problem.example_state()):
-            raise fk.OptionError(f"The start {start} is in `until` already.")
+            raise fk.OptionError(f"The start {start!r} is in `until` already.")
         try:
             method = method_for(problem, Settings(None, False, ()))
         except Inapplicable as reason:

@@ -31,7 +31,7 @@ _TOLERANCE, _ROUGH_TOLERANCE = 0.01, 0.08
 _LONGER, _SHORTER = 1.4, 3.0
 """The next trial is this much longer than a step that was taken, or shorter than one refused."""
 _EARLY = 5.0
-"""Times the tolerance: the share of its own age, or of the way to `before`, that a step may take."""
+"""Times the tolerance: the share of a path's age, or of the way to `before`, in one step."""
 _OFF_BEAT = 3 / math.pi
 """Steps of a round length could all fall at one phase of a periodic coefficient."""
 _NOT = np.logical_not
@@ -55,7 +55,7 @@ class EulerAdaptive(Euler):
 
     @property
     def memory(self) -> int:
-        """The next trial, the last step's length, and the drift and the noise that it ended with."""
+        """The next trial, the last step's length, and the drift and the noise at its end."""
         return 2 + sum(self._survey.remembered)
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:

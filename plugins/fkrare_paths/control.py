@@ -1,8 +1,8 @@
 """How long a step may be, judged by all that it could meet.
 
 A trial length gives a box of states and times that the step will almost surely stay in. Interval
-arithmetic bounds the coefficients and the regions over that box, so a pulse in time or a thin, stiff
-layer is seen before the step could pass over it.
+arithmetic bounds the coefficients and the regions over that box, so a pulse in time or a thin,
+stiff layer is seen before the step could pass over it.
 """
 
 import functools
@@ -102,7 +102,7 @@ class Control:
         self._limit(np.max(variances(spread) / (room + _TINY)), floor, certain)
 
     def ceiling(self, rate: Any) -> Any:
-        """For the rate of jumps. It must not be so loose that most steps end at a false candidate."""
+        """For the rate of jumps. If it were too loose, most steps would end at a false candidate."""
         if (found := self._bounds(rate)) is None:
             return 2 * rate
         ceiling = found[1]
@@ -133,9 +133,8 @@ class Control:
         self.allowed = np.minimum(
             self.allowed, np.where(ratio * floor < self._trial, self._trial / ratio, floor)
         )
-        if (
-            certain
-        ):  # a larger ratio may come from one corner of the box, which a shorter step lacks
+        # A larger ratio may come from one corner of the box, which a shorter step lacks.
+        if certain:
             self._refuse(_NOT(ratio < 4), floor)
 
     def _refuse(self, condition: Any, floor: Any) -> None:

@@ -1,4 +1,4 @@
-"""The edges of a diffusion's domain: flat faces at which its noise vanishes, or stops being defined.
+"""The edges of a diffusion's domain: flat faces at which its noise vanishes, or is undefined.
 
 Square-root noise has them. They are found by trying the noise along each axis from the start.
 """
@@ -20,7 +20,7 @@ _MOST_SCANNED, _MOST_TRIED = 16, 1000
 """Coordinates. Between the two, edges are looked for at round numbers alone."""
 _HALVINGS = 64
 _FADED = 1e-2
-"""At an edge, some entry of the noise is this much smaller than inside. Else it is a user's error."""
+"""At an edge, some entry of the noise is this much smaller than inside, or it is an error."""
 
 
 @attrs.frozen(eq=False)
@@ -165,7 +165,7 @@ class _Search:
         normal = -side * (np.arange(len(self._start)) == axis).astype(float)
         if place == 0 or len(normal) > _MOST_SCANNED:
             return normal
-        for other in np.flatnonzero(normal == 0):
+        for other in np.flatnonzero(normal == 0).tolist():
             nudge = 0.01 * min(self._scales[other], abs(place - self._inner[axis]) or 1.0)
             states = (_with(self._inner, other, self._inner[other] + k * nudge) for k in (1, 2))
             near, far = (self._first_outside(state, axis, side) for state in states)

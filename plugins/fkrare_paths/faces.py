@@ -47,8 +47,9 @@ class Junction:
     def is_slab(self) -> bool:
         """Whether it is two parallel faces, as the fold of ``abs(x - y) <= level`` is."""
         first, second, *others = (getattr(part, "normal", None) for part in self.parts)
-        flat = self.every and not others and first is not None and second is not None
-        return bool(flat and np.array_equal(first, -second))  # type: ignore[operator]
+        if first is None or second is None:
+            return False
+        return self.every and not others and np.array_equal(first, -second)
 
 
 Outline = Face | Junction

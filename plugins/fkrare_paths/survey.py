@@ -91,7 +91,7 @@ def _inherited(problem: fk.Problem, own: Any, time: float, box: tuple[Any, Any])
 
 
 def _feature_times(problem: fk.Problem, longest: float) -> list[float]:
-    """For each function of `t` that cannot be bounded, a time that resolves its pulses and waves."""
+    """For each function of `t` that cannot be bounded, a time that resolves its changes."""
     regions = (getattr(each, "score", each) for each in (problem.reach, problem.before))
     functions = [f for role, f in problem.process.functions().items() if role != "jump"]
     start, span, found = np.ravel(problem.example_state()), problem.horizon or 100 * longest, []

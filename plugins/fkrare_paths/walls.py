@@ -12,7 +12,7 @@ from fkrare_paths.motion import free_motion, variances
 
 @attrs.frozen(eq=False)
 class Reflected:
-    """A step's end, and its extremes once they are pushed back: -1 the lowest, and 1 the highest."""
+    """A step's end, and its extremes once pushed back: -1 the lowest, and 1 the highest."""
 
     end: Any
     extremes: dict[int, Any]

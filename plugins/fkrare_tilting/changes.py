@@ -30,7 +30,8 @@ class Change(ABC):
 class Weighing(fk.PathBackend):
     """Steps by one of several changes, whose likelihood ratio is the particle's weight.
 
-    After the backend's own, its memory has the log of each other change's density over that one's, for a mixture.
+    After the backend's own, its memory has the log of each other change's density over that
+    one's, for a mixture.
     """
 
     backend: fk.PathBackend

@@ -33,7 +33,7 @@ def time_average(
 
     The problem's state is the diffusion's, and then the integral so far. The function defaults
     to a one-dimensional state itself. Tilts are found, and analysed, for a stationary diffusion
-    on a line with constant noise. Any other needs a `Drift` to be sampled by.
+    on a line with constant noise and no walls. Any other needs a `Drift` to be sampled by.
     """
     if not isinstance(process, fk.Diffusion):
         raise fk.ProblemError(f"time_average takes an fk.Diffusion, not {process!r}.")
@@ -66,7 +66,7 @@ class Integral(Average):
     @functools.cached_property
     def can_tilt(self) -> bool:
         noise = self.process.noise
-        if np.size(self.start) > 1 or callable(noise) or not noise.any():
+        if np.size(self.start) > 1 or callable(noise) or not noise.any() or self.process.walls:
             return False
         return (
             math.isfinite(self.cumulant(0.0)) and abs(self.cumulant(0.0)) < 1e-6 * self._stiffness
@@ -206,7 +206,9 @@ class Integral(Average):
 
         noises = (lambda x: padded(noise(own(x)))) if callable(noise) else padded(noise)
         event: dict[str, Any] = {"horizon": self.n, "at_horizon": True, "importance": importance}
-        process = AveragingDiffusion(drifts, noises, self)
+        sides = zip(self.process.walls or (), (-math.inf, math.inf), strict=False)
+        walls = [np.append(np.broadcast_to(side, size), free) for side, free in sides]
+        process = AveragingDiffusion(drifts, noises, self, walls=walls or None)
         return fk.Problem(process, start=[*np.ravel(self.start), 0.0], reach=reach, **event)
 
 

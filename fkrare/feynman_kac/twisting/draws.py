@@ -33,8 +33,8 @@ _TAIL = 4.0
 """The mean of what is added to the last outcome of a small count."""
 _START_FLOOR = 0.3
 _LONGEST_PUSH = 1.5
-"""Deviations, for a diffusion. Beside `before` the slope grows without bound, but a path that avoids
-it goes only about 1.25 deviations, and a harder push gives the weights a heavy tail."""
+"""Deviations, for a diffusion. Beside `before` the slope grows without bound, but a path that
+avoids it goes only about 1.25 deviations, and a harder push gives the weights a heavy tail."""
 _MOST_BEND, _SHORT_SPREAD = 0.5, 0.05
 """Of log h's curvature against the noise's, which at 1 would leave no mode; and a squared tilt, in
 deviations, under which the curvature is taken to be round-off."""

@@ -68,7 +68,7 @@ class Method(ABC):
 def bridges_from(
     routine: fk.Routine, start: Floats, longest: float, rng: np.random.Generator
 ) -> Bridges:
-    """The routine gives a fate, a count and a length, and then each bridge's duration and layers."""
+    """The routine gives a fate, a count, a length, and each bridge's duration and layers."""
     width = 1 + _LAYER * len(start)
     outputs = routine([longest, *start], 3 + MAX_POINTS * width, rng)
     if outputs[0] in fates.FAULTS:

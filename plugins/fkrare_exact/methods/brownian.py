@@ -97,7 +97,7 @@ class Brownian(blocks.Method):
         geometry, locate = self._geometry, self._settings.locate
         if len(starts) == 1 and (gaps := geometry.gaps()):
             lines = [[low.place, high.place, low.fate, high.fate, locate] for low, high in gaps]
-            pair = lines[0][:2]
+            pair: list[Any] = lines[0][:2]
             for low, high, *_ in lines[1:]:
                 beyond = starts[0] > low
                 pair = [np.where(beyond, low, pair[0]), np.where(beyond, high, pair[1])]

@@ -16,7 +16,7 @@ from fkrare_exact.regions.geometry import BEFORE, NEEDS_BOX, REACH, Geometry
 _ROUNDS, _PARTS = 100, 1024
 """At most this many times, this many of the worst parts are halved."""
 REACHES = 1e3, 30.0
-"""Half the side of a box about the start, in `extent`s. The second is for a formula that overflows."""
+"""Half a box about the start, in `extent`s. The second is for a formula that overflows."""
 MAX_LOOSENESS = 1e4
 """How many times shorter a global bound may make the blocks than they need be at the start."""
 

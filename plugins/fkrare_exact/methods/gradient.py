@@ -103,7 +103,7 @@ class Gradient(blocks.Method):
         )
 
     def _data(self) -> list[Any]:
-        """Routines for the rate and the drifts at a point, and the rate on a box; and the bounds."""
+        """Routines for the rate and the drifts at a point, and the rate on a box; the bounds."""
         from fkrare.compiled import routine_of
 
         def values(variables: Any) -> Any:

@@ -10,7 +10,7 @@ from fkrare_exact.methods.blocks import OVER_CEILING, Bridges, Method
 
 
 def pieces_of(problem: fk.Problem, method: Method, rng: np.random.Generator) -> Iterator[Bridges]:
-    """Up to the horizon, with times from 0. A jump is drawn only when the next piece is asked for."""
+    """Up to the horizon. A jump is drawn only when the next piece is asked for."""
     process, chart, horizon = problem.process, method.chart, problem.horizon
     assert horizon is not None
     ceiling = method.ceiling

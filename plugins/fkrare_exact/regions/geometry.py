@@ -85,7 +85,7 @@ class Geometry:
         return sorted(set(rows[chosen, tapes.VALUE].tolist()))
 
     def gaps(self) -> list[tuple[Barrier, Barrier]]:
-        """The intervals that the sets leave free, from the lowest up, if aligned with one variable."""
+        """The intervals that the sets leave free, in order, if aligned with one variable."""
         places = sorted(
             {p for code in (tapes.BELOW, tapes.ABOVE) for p in self.thresholds(0, code)}
         )
@@ -98,7 +98,10 @@ class Geometry:
         ]
 
     def distance(self, region: int, values: Sequence[Any], nearer: Any = np.minimum) -> Any:
-        """From a point to a set that needs no box, along the noisy variables. It may be traced."""
+        """From a point to a set that needs no box, along the noisy variables. It may be traced.
+
+        `nearer` joins the distances to the parts of a union.
+        """
         first, last = self.spans[region, :2].astype(int).tolist()
         gaps: dict[int, Any] = {}
         for row, (code, a, b, _, value) in enumerate(self.tape[first : last + 1].tolist(), first):

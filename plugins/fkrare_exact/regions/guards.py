@@ -36,7 +36,7 @@ def leave_line(
 
 @routine
 def on_line(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
-    """For one variable whose guards are its barriers. The data has a row for each gap between sets."""
+    """For one variable whose guards are its barriers. The data has a row for each gap."""
     rng, lines, row = generator_at(generator), table_at(data, 0), 0
     while row + 1 < len(lines) and inputs[1] > lines[row + 1, LOW]:
         row += 1

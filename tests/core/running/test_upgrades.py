@@ -93,3 +93,11 @@ def test_a_checkpoint_keeps_its_backend_where_auto_now_picks_a_better(as_first_r
     as_first_release(problem, "monte-carlo", "euler-bridge", checkpoint=path)
     resumed = fk.estimate(problem, "monte-carlo", replicates=3000, checkpoint=path)
     assert resumed.backend == json.loads(path.read_text())["backend"] == "euler-bridge:dt=0.005"
+
+
+def test_batches_that_missed_collisions_are_not_mixed_with_new_ones(as_first_release, tmp_path):
+    meeting, path = fk.Below(0, lambda x: abs(x[0] - x[1])), tmp_path / "run.json"
+    problem = fk.Problem(fk.BrownianMotion(), start=(1, 0), reach=meeting, horizon=1)
+    as_first_release(problem, "monte-carlo", checkpoint=path)
+    with pytest.raises(fk.StorageError, match="missed crossings"):
+        fk.estimate(problem, "monte-carlo", checkpoint=path)

@@ -5,18 +5,15 @@ import pytest
 from scipy import integrate, special
 
 import fkrare as fk
-from answers import REFERENCES, ROUGH, assert_estimates, assert_mean, reference
+from answers import REFERENCES, ROUGH, assert_estimates, assert_mean, reference, scale_ratio
 from fkrare_exact import GradientDiffusion
 
 
 def between(drift, noise, low, start, high):
     """A problem, and its answer from the scale function."""
-    grid = np.linspace(low, high, 200_001)
-    exponent = integrate.cumulative_trapezoid(-2 * drift(grid) / noise(grid) ** 2, grid, initial=0)
-    scale = integrate.cumulative_trapezoid(np.exp(exponent), grid, initial=0)
     process = fk.Diffusion(drift, noise)
     problem = fk.Problem(process, start=start, reach=fk.Above(high), before=fk.Below(low))
-    return np.interp(start, grid, scale) / scale[-1], problem
+    return scale_ratio(drift, noise, low, start, high), problem
 
 
 @pytest.mark.filterwarnings("ignore:The importance hides")  # a rare false alarm in two dimensions

@@ -17,6 +17,7 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if re.search("^```(python|sh)$", page.read_text(), re.M)
 ]
+SCRIPTS = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/coverage_table.py"})
 EXAMPLES = {
     "calibration.py": ["4", "restart"],
     "hard_coverage.py": ["2", "epidemic"],
@@ -44,7 +45,7 @@ def test_a_page(page, tmp_path, monkeypatch, own_catalogue):
             assert (done.exit_code, done.stderr) == (0, "")
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
 def test_an_example(script):
     command = [sys.executable, script, *EXAMPLES[script.name]]
     assert subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout

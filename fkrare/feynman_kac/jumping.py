@@ -20,6 +20,8 @@ from fkrare.problems.diffusions import JumpDiffusion
 
 _LEAST_GAIN, _MOST_GAIN = -3.0, 60.0
 """Of the log of a twisted rate. The first bounds a jump's weight. The second keeps it finite."""
+_NEWEST = 0.25
+"""The share of a step's own draw in the gain."""
 _ROUND_OFF = 1e-14
 
 
@@ -44,10 +46,14 @@ class Jumping:
         """The move, and the next values of the particle's two numbers.
 
         `due` is the ceiling if the path is at a candidate, and else 0. `owed` is the log-weight for
-        a candidate that came too soon. It is paid with the jump, which makes up for it.
+        a candidate that came too soon. It is paid with the jump, which makes up for it. Between
+        candidates that number is the last gain instead, or 0.
         """
         here, at_candidate = self._here, due > 0
         landing, of_draws = self._landing(at_candidate)
+        if of_draws is not None:  # one draw's gain may be far too low, and a jump's weight too high
+            steady = owed + _NEWEST * (self._gain - owed)
+            self._gain = where(at_candidate | (owed <= 0), self._gain, steady)
         move = self._backend.step(attrs.evolve(here, wait=self._wait))
         arrived = move.time * (1 + _ROUND_OFF) >= here.time + self._length
         # A rate that has outgrown its ceiling makes every candidate a jump.
@@ -60,7 +66,7 @@ class Jumping:
             deciding = owed + np.log(total) + where(jumps, of_draws - np.log(self._gain), 0.0)
             own = 0.0 if log_weight is None else log_weight
             log_weight = where(at_candidate, deciding, own + waiting)
-            owed = where(arrived, -np.log(1 + self._extra / self._ceiling), 0.0)
+            owed = where(arrived, -np.log(1 + self._extra / self._ceiling), self._gain)
         else:  # the particle may come from a twisted kernel
             log_weight = where(at_candidate, owed, 0.0 if log_weight is None else log_weight)
             owed = 0.0

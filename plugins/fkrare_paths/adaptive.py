@@ -28,6 +28,8 @@ from fkrare_paths.scales import rounded
 from fkrare_paths.survey import Survey
 
 _TOLERANCE, _ROUGH_TOLERANCE = 0.01, 0.08
+_LOOSEST = 0.03
+"""Beyond this, the steps that measure the bias would be too long to say anything of it."""
 _LONGER, _SHORTER = 1.4, 3.0
 """The next trial is this much longer than a step that was taken, or shorter than one refused."""
 _EARLY = 5.0
@@ -48,7 +50,7 @@ class EulerAdaptive(Euler):
     )
     tolerance: float = attrs.field(
         default=_TOLERANCE,
-        validator=[attrs.validators.gt(0), attrs.validators.le(0.1)],
+        validator=[attrs.validators.gt(0), attrs.validators.le(_LOOSEST)],
         metadata={"help": "a step over the local time scale, until a run refines it"},
     )
     _survey: Survey = attrs.field(default=None, init=False, eq=False, repr=False)

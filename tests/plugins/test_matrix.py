@@ -29,6 +29,7 @@ CASES = {
     ),
     "euler": ("euler:dt=0.1", SINKING, reference("drifted-brownian:beta=8", "euler:dt=0.1")),
     "euler-bridge": ("euler-bridge:dt=0.05", SINKING, CONTINUOUS),
+    "euler-adaptive": ("euler-adaptive:dt=0.05,tolerance=0.03", SINKING, CONTINUOUS),
     "exact": ("exact", SINKING, CONTINUOUS),
 }
 
@@ -53,7 +54,13 @@ def test_our_algorithms_conform(algorithm):
 
 @pytest.mark.parametrize(
     ("backend", "bias"),
-    [("direct", 0), ("exact", 0), ("euler-bridge:dt=0.002", 0.002), ("euler:dt=0.001", 0.05)],
+    [
+        ("direct", 0),
+        ("exact", 0),
+        ("euler-adaptive", 0),
+        ("euler-bridge:dt=0.002", 0.002),
+        ("euler:dt=0.001", 0.05),
+    ],
 )
 def test_our_backends_conform(backend, bias):
     testing.check_backend(backend, bias=bias)

@@ -106,7 +106,7 @@ def test_exact_simulation_does_not_go_on_with_a_formula_that_was_wrong(monkeypat
     problem = fk.Problem(fk.BrownianMotion(), start=(0.0, 0.5), reach=reach, horizon=1)
     with pytest.warns(fk.FkrareWarning, match="compiled code gave"):
         result = fk.estimate(problem, "monte-carlo", replicates=100, rng=1)
-    assert result.backend.startswith("euler-bridge")
+    assert result.backend.startswith("euler-adaptive")
 
 
 @pytest.mark.parametrize("model", ["metropolis-well", "tandem-queue:n=10", "ou-hitting:top=2"])

@@ -116,7 +116,7 @@ def test_a_tilted_double_well_in_the_plane(backend):
         (bowl(floor=0), "below `floor`"),
         (GradientDiffusion(lambda x: -(x[0] ** 2), 1, curvature=0, floor=0), "`curvature`"),
         (GradientDiffusion(lambda x: abs(x[0]), 1, curvature=0, floor=0), "not smooth"),
-        (fk.Diffusion(lambda x: -x, 1.0), "GradientDiffusion"),
+        (fk.Diffusion(lambda x: x**9, 1.0), "GradientDiffusion"),
     ],
 )
 def test_wrong_or_missing_bounds_are_errors(process, message):
@@ -127,7 +127,7 @@ def test_wrong_or_missing_bounds_are_errors(process, message):
 @pytest.mark.parametrize(
     ("drift", "noise", "before", "message"),
     [
-        (lambda x: -x, 1, None, "barrier on each side"),
+        (lambda x: 1 - x, lambda x: np.sqrt(4 * x), None, "barrier on that side"),
         (lambda x, t: -x * t, 1, fk.Below(0), "must not take `t`"),
         (lambda x: 1 if x < 0.7 else -1, 1, fk.Below(0), "jumps"),
         (lambda x: -x, lambda x: x, fk.Below(0), "vanishes at 0"),

@@ -30,8 +30,9 @@ def test_one_barrier_and_a_horizon():
 
 
 def test_a_barrier_that_moves():
-    moving = fk.Above(0, lambda x, t: x - np.exp(-t))
-    is_exact(ARRIVAL, PULLED, "monte-carlo", start=-2, reach=moving, horizon=1)
+    moving = fk.Above(0, lambda x, t: x - 3 * np.exp(-t))
+    answer = 2 * stats.norm.sf(1 / math.sqrt((math.e**2 - 1) / 2))
+    is_exact(answer, PULLED, "monte-carlo", start=2, reach=moving, horizon=1)
 
 
 @pytest.mark.parametrize(("level", "power"), [(4, 1), (9, 3)])
@@ -51,7 +52,7 @@ def test_a_drift_that_carries_paths_off_for_ever():
 
 
 def test_paths_that_are_carried_off_into_the_target_count():
-    process = fk.Diffusion(lambda x: 20 + np.sin(x) * 0, lambda x: 1 + 0 * x)
+    process = fk.Diffusion(lambda x: 20.0, 1)
     event = {"reach": fk.Above(2), "before": fk.Below(0), "horizon": 1, "at_horizon": True}
     is_exact(-math.expm1(-40 * 0.01), process, start=0.01, **event)
 
@@ -114,7 +115,7 @@ def test_a_gradient_that_bends_both_ways_under_uneven_noise():
         (fk.Diffusion(lambda x: -np.sign(x), 1), (0.3, 0), "not smooth"),
         (fk.Diffusion(lambda x: [x[1], -x[0]], 1), (0, 0), "not a gradient"),
         (fk.Diffusion(lambda x: -x, [1, 0]), (0, 0), "noise in every direction"),
-        (fk.Diffusion(lambda x: 1 - x, np.sqrt), 1, "add a barrier on that side"),
+        (fk.Diffusion(lambda x: 1 - x, lambda x: 2 * np.sqrt(x)), 1, "add a barrier on that side"),
         (fk.JumpDiffusion(0, 1, lambda x: x @ x, lambda x, rng: x), (0, 0), "no useful bound"),
     ],
 )

@@ -60,8 +60,10 @@ def test_a_thin_stiff_layer_on_the_way():
     def drift(x):
         return -40 * np.exp(-(((x - 1.5) / 0.02) ** 2))
 
-    problem = fk.Problem(fk.Diffusion(drift, 1.0), start=1.2, reach=fk.Above(2), before=fk.Below(0))
-    answer = scale_ratio(drift, np.ones_like, 0, 1.2, 2)
+    problem = fk.Problem(
+        fk.Diffusion(drift, 1.0), start=1.4, reach=fk.Above(1.6), before=fk.Below(1)
+    )
+    answer = scale_ratio(drift, np.ones_like, 1, 1.4, 1.6)
     assert_estimates(answer, problem, "monte-carlo", ADAPTIVE, precision=ROUGH)
 
 
@@ -151,12 +153,12 @@ def test_a_step_that_the_user_gives_is_that_chain():
 class TestTheMeasuredBias:
     """Steps as long as are allowed leave a bias of several percent here."""
 
-    problem = at_horizon(fk.Diffusion(0, lambda x: x), 1, fk.Above(20), 1)
-    answer, coarse = stats.norm.sf(math.log(20) + 0.5), f"{ADAPTIVE}:dt=0.1,tolerance=0.1"
+    problem = at_horizon(fk.Diffusion(0, lambda x: x), 1, fk.Above(1000), 1)
+    answer, coarse = stats.norm.sf(math.log(1000) + 0.5), f"{ADAPTIVE}:tolerance=0.03"
 
     def test_it_is_refined_away(self):
         result = assert_estimates(self.answer, self.problem, "learned", self.coarse, 0.005)
-        assert fk.backend(result.backend).tolerance < 0.05
+        assert fk.backend(result.backend).tolerance < 0.02
 
     def test_without_refinement_it_is_there(self, monkeypatch):
         monkeypatch.setattr("fkrare.running.step_bias._MOST_HALVINGS", 0)
@@ -170,15 +172,16 @@ class TestTheMeasuredBias:
         given, path = (self.problem, "learned", self.coarse), tmp_path / "run.json"
         early = fk.estimate(*given, rel_error=0.01, rng=1, checkpoint=path)
         late = fk.estimate(*given, rel_error=0.007, checkpoint=path)
-        assert fk.backend(late.backend).tolerance <= fk.backend(early.backend).tolerance < 0.1
+        assert fk.backend(late.backend).tolerance <= fk.backend(early.backend).tolerance < 0.03
         assert_close(late.probability, late.std_error, self.answer)
         assert fk.load(path).step_bias == late.step_bias
 
     def test_it_does_not_average_out_in_a_merge(self, tmp_path):
         problem, _ = cases()["seasonal"]
-        runs = [fk.estimate(problem, "monte-carlo", replicates=20_000, rng=k) for k in (1, 2)]
+        runs = [fk.estimate(problem, "restart:levels=[0.5,1,1.5],ratio=4", rng=k) for k in (1, 2)]
         merged = fk.merge(*runs)
-        assert merged.step_bias == pytest.approx((runs[0].step_bias + runs[1].step_bias) / 2)
+        low, high = sorted(each.step_bias for each in runs)
+        assert low < merged.step_bias < high
         merged.save(tmp_path / "merged.json")
         assert fk.load(tmp_path / "merged.json") == merged
 

@@ -91,4 +91,4 @@ def test_a_matrix_for_a_state():
     problem = fk.Problem(fk.Diffusion(lambda x: -x, noise), start=np.zeros((2, 3)), **event)
     result = assert_estimates(stats.norm.sf(2.5), problem, "monte-carlo", "euler:dt=0.1")
     assert (result.execution, result.hits.states.shape[1:]) == ("lanes", (2, 3))
-    assert fk.kernel(problem).backend.dt == 0.001
+    assert fk.kernel(problem, "euler").backend.dt == 0.001

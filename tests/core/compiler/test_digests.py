@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import interpolate, stats
 
+import fkrare as fk
 from fkrare.compiler.digests import digest
 
 
@@ -39,3 +40,8 @@ def test_a_digest_follows_what_a_function_refers_to_and_nothing_else(make):
     first = of(1)
     np.random.random()  # noqa: NPY002
     assert first == of(1) != of(2)
+
+
+def test_a_formula_for_several_numbers_has_one():
+    sums, gaps = (fk.Formula.of(lambda x, k=k: [x[0] + k * x[1], x[0]], (2,)) for k in (1, -1))
+    assert digest(sums) != digest(gaps)

@@ -7,6 +7,7 @@ nav:
   - Getting started: index.md
   - Using:
       - problems.md
+      - diffusions.md
       - questions.md
       - functions.md
       - algorithms.md

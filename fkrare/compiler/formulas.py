@@ -190,13 +190,17 @@ class Formula:
         shape = tuple(map(int, numbers[2 : 2 + axes]))
         return cls(np.reshape(tapes.read(numbers[2 + axes :], size + 1), shape), size)  # type: ignore[arg-type]
 
-    @functools.cached_property  # so that every level meets the same parts
+    @property
     def operation(self) -> tuple[Any, ...]:
         """Of a formula for one number: the name of its last operation, and then its operands.
 
         Each is a formula or a constant. A variable is ``("input", k)``, and a constant
         ``("constant", value)``.
         """
+        return self._operation
+
+    @functools.cached_property  # so that every level meets the same parts
+    def _operation(self) -> tuple[Any, ...]:
         (node,), graph = self._results.pieces, self._results.graph
         if not node.operands:
             return node.operation, node.detail

@@ -1,6 +1,8 @@
 """The default for a discretised diffusion, against answers for the continuous process."""
 
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +13,9 @@ from scipy import special, stats
 
 import fkrare as fk
 from answers import ROUGH, assert_close, assert_estimates, scale_ratio
+from fkrare.running import run
 
+SAMPLE = Path(__file__).parents[2] / "samples/adaptive-checkpoint-format-1.json"
 PULLED, ADAPTIVE = fk.Diffusion(lambda x: -x, 1.0), "euler-adaptive"
 ROOT = fk.Diffusion(lambda x: 0.04 - x, lambda x: 0.25 * np.sqrt(x))
 
@@ -175,6 +179,17 @@ class TestTheMeasuredBias:
         assert fk.backend(late.backend).tolerance <= fk.backend(early.backend).tolerance < 0.03
         assert_close(late.probability, late.std_error, self.answer)
         assert fk.load(path).step_bias == late.step_bias
+
+    def test_the_sample_checkpoint_opens_and_resumes(self, tmp_path, monkeypatch):
+        (path := tmp_path / "run.json").write_text(text := SAMPLE.read_text())
+        # A fingerprint is of bytecode, and so changes with the version of Python.
+        monkeypatch.setattr(run, "digest_of", lambda value: json.loads(text)["fingerprint"])
+        saved = fk.load(path)
+        options = {"hits": 3, "rel_error": 0.01, "checkpoint": path}
+        resumed = fk.estimate(self.problem, "learned", self.coarse, **options)
+        assert saved.step_bias is not None
+        assert resumed.seconds > saved.seconds
+        assert_close(resumed.probability, resumed.std_error, self.answer)
 
     def test_it_does_not_average_out_in_a_merge(self, tmp_path):
         problem, _ = cases()["seasonal"]

@@ -26,7 +26,7 @@ from fkrare.feynman_kac.rules import LaneRule
 from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.diffusions import BrownianMotion, Diffusion, JumpDiffusion
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import Chain, JumpProcess, Process
+from fkrare.problems.processes import Chain, JumpProcess, Process, Reset
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Below, Outside, Region
 from fkrare.problems.subsolutions import Subsolution
@@ -48,6 +48,7 @@ from fkrare.running.compare import compare
 from fkrare.running.estimate import estimate
 from fkrare.running.interrupts import Interrupted
 from fkrare.running.merging import merge
+from fkrare.running.simulate import simulate
 
 __all__ = [
     "Above",
@@ -93,6 +94,7 @@ __all__ = [
     "Region",
     "Register",
     "Resampler",
+    "Reset",
     "Routine",
     "SimulationError",
     "Stage",
@@ -119,4 +121,5 @@ __all__ = [
     "register",
     "resampler",
     "save_figure",
+    "simulate",
 ]

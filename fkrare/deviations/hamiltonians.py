@@ -49,6 +49,8 @@ class Hamiltonian(ABC):
 def hamiltonian(problem: Problem) -> Hamiltonian:
     """That of a jump process, modulated or not, a diffusion, or a chain with Gaussian steps."""
     if isinstance(problem.process, JumpProcess):
+        if problem.process.resets or problem.depends_on_time(problem.process.rates):
+            raise ProblemError("No Hamiltonian is known for jumps with resets or rates in `t`.")
         return Jumps(problem)
     if isinstance(problem.process, ReflectedBrownianMotion):
         return Reflected(problem)

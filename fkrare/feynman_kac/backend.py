@@ -71,6 +71,9 @@ class Position:
     _armed: Any = True
     """Whether `before` counts. It does not until an excursion has left it."""
     _wait: Callable[[Any], Any] | None = None
+    _pause: Any = None
+    """A time that the step must not pass, as the path is to be looked at then."""
+    _jump: Callable[["Position"], Move] | None = None
 
     @property
     def rng(self) -> Any:
@@ -128,13 +131,22 @@ class Position:
         return settled(least), settled(most)
 
     def until_jump(self, ceiling: Any = None) -> Any:
-        """The longest that the step may be. It is infinite unless the process is a `JumpDiffusion`.
+        """The longest that a diffusion's step may be, for its jumps or for `fk.simulate`'s times.
 
         The backend moves the process between its jumps, and the kernel makes them. They are thinned
         from candidates at the rate `ceiling`, so they are exact if their own rate stays under that
         during the step. With None, they come at the rate that they have here.
         """
-        return math.inf if self._wait is None else self._wait(ceiling)
+        wait = math.inf if self._wait is None else self._wait(ceiling)
+        return wait if self._pause is None else np.minimum(wait, self._pause - self.time)
+
+    def next_jump(self) -> Move:
+        """The exact step of a `JumpProcess`, whose rates and regions may change with time.
+
+        It ends at a jump, or sooner with no change of state. The kernel makes the resets after it.
+        """
+        assert self._jump is not None
+        return self._jump(self)
 
     def evaluate(
         self,
@@ -195,6 +207,14 @@ def is_armed(position: Position) -> Any:
     return position._armed
 
 
+def pause_of(position: Position) -> Any:
+    return position._pause
+
+
+def is_replaced(position: Position, function: Function) -> bool:
+    return any(replaced is function for replaced, _ in position._replaced)
+
+
 @attrs.frozen
 class PathBackend(ABC):
     """A way to simulate a kind of process. Subclass it as a frozen attrs class of options."""
@@ -211,6 +231,8 @@ class PathBackend(ABC):
     """Whether its step stays right under `Position.steered` and `Position.replacing`."""
     reflects: ClassVar[bool] = False
     """Whether it heeds a diffusion's `walls`. If not, it is never given one that has them."""
+    resets: ClassVar[bool] = False
+    """Whether it steps by `Position.next_jump`. If not, it is never given a process with resets."""
 
     @property
     def memory(self) -> int:

@@ -21,7 +21,7 @@ from fkrare.feynman_kac import slices
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.particles import IMPORTANCE, STATE, TIME, Layout, Particles
 from fkrare.feynman_kac.patience import measure_patience
-from fkrare.feynman_kac.programs import Program, draws_starts, start_program, step_program
+from fkrare.feynman_kac.programs import Program, start_program, starts_differ, step_program
 from fkrare.feynman_kac.rules import AtLevel, Countdown, LaneRule
 from fkrare.feynman_kac.slices import Slice
 from fkrare.feynman_kac.twisting.backend import Twisted
@@ -223,7 +223,7 @@ class Kernel:
         example = self.problem.example_state()
         if not self.problem.has_numeric_state:
             example = self._meter.store.add(copy.deepcopy(example))
-        random = draws_starts(self.problem)
+        random = starts_differ(self.problem)
         particles = start_at(self, np.tile(np.ravel(example), (count if random else 1, 1)), rng)
         return particles if random else particles[np.zeros(count, dtype=np.intp)]
 

@@ -23,6 +23,8 @@ from fkrare.errors import ProblemError
 from fkrare.feynman_kac import endings
 from fkrare.feynman_kac.backend import Move, PathBackend, Position
 from fkrare.feynman_kac.jumping import Jumping
+from fkrare.feynman_kac.jumps.resets import after_resets
+from fkrare.feynman_kac.jumps.step import next_jump
 from fkrare.feynman_kac.particles import (
     FAILED,
     FATE,
@@ -37,14 +39,16 @@ from fkrare.feynman_kac.particles import (
 )
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
 from fkrare.feynman_kac.twisting.backend import Twisted
-from fkrare.problems.derived import has_origins, patience_of
+from fkrare.problems.derived import has_origins, patience_of, pauses
 from fkrare.problems.diffusions import JumpDiffusion
 from fkrare.problems.functions import UserFunction, format_state
 from fkrare.problems.numbers import Floats, describe_shape
 from fkrare.problems.problem import Problem
+from fkrare.problems.processes import JumpProcess, resets_of
 from fkrare.problems.regions import Region
 
 _NOT = np.logical_not
+_ROUND_OFF = 1e-13
 _TRAIL_FULL = (
     "The steps of one replicate are too many to keep as trajectories. Use restart, fewer "
     "particles or a longer time step."
@@ -80,6 +84,11 @@ class Program:
 
 def draws_starts(problem: Problem) -> bool:
     return callable(problem.start) and not has_origins(problem)
+
+
+def starts_differ(problem: Problem) -> bool:
+    """A reset at time 0 may draw, too."""
+    return draws_starts(problem) or any(0 in (each.at or ()) for each in resets_of(problem.process))
 
 
 def start_program(problem: Problem, backend: PathBackend, trail: Routine | None) -> Program:
@@ -125,13 +134,19 @@ def _compile(
     kept = range(weight - memory, weight)
     state = row(STATE, problem.state_shape)
     held = tuple(map(row, kept))
-    here = Position(problem, state, row(TIME), row(PEAK), held, recorder, armed=armed)
+    pause = row(columns) if pauses(problem) and not starting else None
+    here = Position(
+        problem, state, row(TIME), row(PEAK), held, recorder, armed=armed, pause=pause, jump=next_jump
+    )
     rows: dict[int, Any] = {}
     if jumps and not starting:
         jumping = Jumping(backend, here.at(state.copy()))
         move, (rows[jump_row], rows[jump_row + 1]) = jumping.step(row(jump_row), row(jump_row + 1))
     else:
         move = step(here.at(state.copy()))
+    if pause is not None:
+        move = _paused(here, move, pause)
+    move = after_resets(here, move, starting=starting)
     there = _arrive(here, move, starting=starting)
     reached, failed, in_before = endings.absorption(there, move, armed)
     log_weight = move.log_weight
@@ -226,6 +241,18 @@ def _scores(problem: Problem) -> list[UserFunction]:
         part.score if isinstance(part, Region) else part for part in (problem.reach, problem.before)
     )
     return [problem.bound(each) for each in (*sets, *problem.importance_parts()[0]) if each]
+
+
+def _paused(here: Position, move: Move, pause: Any) -> Move:
+    """A sum of steps may miss the pause by its round-off."""
+    slack = _ROUND_OFF * pause
+    here.require(
+        move.time <= pause + slack,
+        "The backend stepped past one of the times. Use one that heeds `Position.until_jump`.",
+    )
+    if isinstance(here.problem.process, JumpProcess):
+        return move
+    return attrs.evolve(move, time=where(move.time >= pause - slack, pause, move.time))
 
 
 def _arrive(here: Position, move: Move, *, starting: bool) -> Position:

@@ -19,10 +19,16 @@ class Derived(Problem):
         If given, paths start at states that are handed to the kernel, and this is a typical one.
     patience : int, optional
         The steps after which a path begins to play roulette, so that every path ends.
+    unreset : tuple of regions, optional
+        If given, these sets keep a path from being reset, and `reach` and `before` do not.
+    pauses : bool, optional
+        Whether levels are times, which no step may pass.
     """
 
     origin: Any = attrs.field(default=None, kw_only=True)
     patience: int | None = attrs.field(default=None, kw_only=True)
+    unreset: tuple[Any, ...] | None = attrs.field(default=None, kw_only=True)
+    pauses: bool | None = attrs.field(default=None, kw_only=True)
 
     def example_state(self) -> Any:
         if self.origin is None or not self.has_numeric_state:
@@ -72,3 +78,11 @@ def has_origins(problem: Problem) -> bool:
 
 def patience_of(problem: Problem) -> int | None:
     return problem.patience if isinstance(problem, Derived) else None
+
+
+def sets_ahead_of_resets(problem: Problem) -> tuple[Any, ...] | None:
+    return problem.unreset if isinstance(problem, Derived) else None
+
+
+def pauses(problem: Problem) -> bool:
+    return isinstance(problem, Derived) and bool(problem.pauses)

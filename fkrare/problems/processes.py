@@ -1,7 +1,7 @@
 """Markov processes, described without a word on how to simulate them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import attrs
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats, describe_shape, finite_array
+from fkrare.problems.regions import Region
 from fkrare.problems.subsolutions import Subsolution
 
 
@@ -85,25 +86,114 @@ def _rates(value: Function) -> Function:
     return require_function(value, "rates")
 
 
+def _new_state(value: Function | ArrayLike) -> Function | Floats:
+    form = "a state, or a function that gives one"
+    return value if callable(value) else finite_array(value, "A reset's `to`", form, 2)
+
+
+def _times(value: ArrayLike | None) -> tuple[float, ...] | None:
+    if value is None:
+        return None
+    times = np.ravel(finite_array(value, "A reset's `at`", "a time or a list of times", 1))
+    if (times < 0).any() or len(np.unique(times)) < len(times):
+        raise ProblemError(f"A reset's times must be distinct and not negative, unlike {value!r}.")
+    return tuple(np.sort(times).tolist())
+
+
+@attrs.frozen(eq=False)
+class Reset:
+    """A sudden change of a `JumpProcess`, at given times or when a condition becomes true.
+
+    Parameters
+    ----------
+    to : state, or function of the state
+        The new state. The function may take `t`, `rng` and parameters.
+    at : number or list of numbers, optional
+        The times. The state at such a time is the one after the reset.
+    when : region or predicate, optional
+        The reset is made each time that this turns from false to true, so not at the start.
+    """
+
+    to: Function | Floats = attrs.field(converter=_new_state)
+    at: tuple[float, ...] | None = attrs.field(default=None, kw_only=True, converter=_times)
+    when: Region | Function | None = attrs.field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if (self.at is None) == (self.when is None):
+            raise ProblemError("Give a reset either its times, `at`, or its condition, `when`.")
+        if not (isinstance(self.when, Region | None) or callable(self.when)):
+            raise ProblemError(f"`when` must be a region or a predicate, not {self.when!r}.")
+
+
+def _resets(value: Reset | Iterable[Reset] | None) -> tuple[Reset, ...] | None:
+    resets = tuple(value) if isinstance(value, Iterable) else () if value is None else (value,)
+    if not all(isinstance(each, Reset) for each in resets):
+        raise ProblemError(f"resets must be a list of fk.Reset, not {value!r}.")
+    return resets or None
+
+
+def _names(value: Iterable[str] | None) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(each, str) for each in names):
+        raise ProblemError(f"names must be a list of strings, not {value!r}.")
+    return names
+
+
 @attrs.frozen(eq=False)
 class JumpProcess(Process):
     """A continuous-time chain that adds ``jumps[k]`` to its state at the rate ``rates(x)[k]``.
 
-    `phase` names a coordinate with few values that modulates the others. Only the Hamiltonian
-    needs to know it.
+    Parameters
+    ----------
+    jumps : list of numbers, of vectors or of matrices
+    rates : function of the state
+        It may take `t`.
+    phase : int, optional
+        A coordinate with few values that modulates the others. Only the Hamiltonian needs it.
+    resets : list of Reset, optional
+    names : list of str, optional
+        One for each coordinate, for results, tables and plots.
     """
 
     jumps: Floats = attrs.field(converter=_jumps)
     rates: Function = attrs.field(converter=_rates)
     phase: int | None = attrs.field(default=None, kw_only=True)
+    resets: tuple[Reset, ...] | None = attrs.field(default=None, kw_only=True, converter=_resets)
+    names: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=_names)
 
     def __attrs_post_init__(self) -> None:
-        if self.phase is not None and self.phase not in range(self.jumps[0].size):
+        size = self.jumps[0].size
+        if self.phase is not None and self.phase not in range(size):
             raise ProblemError(f"phase must be the index of a coordinate, not {self.phase!r}.")
+        if self.names is not None and not len(set(self.names)) == len(self.names) == size:
+            raise ProblemError(f"names must be {size} different strings, one for each coordinate.")
 
     def functions(self) -> dict[str, Function]:
-        return {"rates": self.rates}
+        found: dict[str, Any] = {"rates": self.rates}
+        for number, reset in enumerate(self.resets or (), 1):
+            condition = reset.when.score if isinstance(reset.when, Region) else reset.when
+            found |= {f"reset {number}": reset.to, f"reset {number} condition": condition}
+        return {role: function for role, function in found.items() if callable(function)}
+
+    def draws_in(self, role: str) -> bool:
+        return role.startswith("reset") and not role.endswith("condition")
 
     def check_state(self, shape: tuple[int, ...]) -> None:
-        if self.jumps[0].size != np.prod(shape):
+        size = np.prod(shape)
+        if self.jumps[0].size != size:
             raise shape_mismatch("Each jump", self.jumps.shape[1:], shape)
+        for reset in self.resets or ():
+            if not callable(reset.to) and reset.to.size != size:
+                raise shape_mismatch("A reset's state", reset.to.shape, shape)
+            if isinstance(reset.when, Region) and reset.when.score is None and size > 1:
+                raise ProblemError("A reset's region needs a score, such as score=lambda x: x[0].")
+
+
+def resets_of(process: Process) -> tuple[Reset, ...]:
+    return (process.resets or ()) if isinstance(process, JumpProcess) else ()
+
+
+def names_of(process: Process) -> tuple[str, ...] | None:
+    return process.names if isinstance(process, JumpProcess) else None

@@ -15,7 +15,7 @@ from fkrare.problems.diffusions import JumpDiffusion
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import JumpProcess
+from fkrare.problems.processes import JumpProcess, resets_of
 from fkrare.problems.regions import Above, Below, Region
 from fkrare.questions.modes import FEW_FEATURES, Mode
 
@@ -137,7 +137,7 @@ class Landscape:
     def _skips_nothing(self) -> bool:
         """Whether paths are on a line, and pass every state between two that they have."""
         process = self.problem.process
-        if isinstance(process, JumpDiffusion):
+        if isinstance(process, JumpDiffusion) or resets_of(process):
             return False
         jumps = abs(process.jumps) if isinstance(process, JumpProcess) else np.zeros(1)
         return self.problem.state_size == 1 and (self.continuous or 0 < jumps.min() == jumps.max())

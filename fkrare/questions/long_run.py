@@ -17,7 +17,7 @@ from fkrare.problems.derived import derived
 from fkrare.problems.functions import Function, format_state
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import JumpProcess, Process
+from fkrare.problems.processes import JumpProcess, Process, resets_of
 from fkrare.problems.regions import Region
 from fkrare.problems.subsolutions import Subsolution
 from fkrare.questions import renewal
@@ -58,6 +58,11 @@ class _LongRun(Question):
                 f"No function of a {name} may take `t`, as its law must not change with time. "
                 "Keep the phase of a periodic model in its state, or use fk.Problem."
             )
+        if any(each.at is not None for each in resets_of(self.process)):
+            raise ProblemError(
+                f"A {name} cannot have resets at given times, as its law must not change with "
+                "time. Leave them out, or use fk.Problem."
+            )
         if problem.state_size > _MOST_COORDINATES:
             raise ProblemError(f"The state of a {name} may have {_MOST_COORDINATES:,} coordinates.")
         if not problem.has_numeric_state and Landscape(problem, False, False).height is None:
@@ -73,7 +78,8 @@ class _LongRun(Question):
         asked = Problem(
             self.process, start=self.start, reach=self._target, horizon=math.inf, **given
         )
-        return derived(asked, excursion=True)
+        unreset = (self._target,) * self._absorbing if resets_of(self.process) else None
+        return derived(asked, excursion=True, unreset=unreset)
 
     def survey(self, kernel: Kernel, rng: np.random.Generator) -> Found:
         continuous = kernel.backend.discretised

@@ -14,6 +14,7 @@ from fkrare.feynman_kac.resampler import Resampler
 from fkrare.problems.derived import as_simulated
 from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.problem import Problem
+from fkrare.problems.processes import resets_of
 from fkrare.registry.catalogue import catalogue
 from fkrare.registry.options import conform, describe_type, options_of
 from fkrare.registry.specs import format_spec, parse_spec
@@ -75,6 +76,8 @@ def resolve_backend(problem: Problem, spec: str | PathBackend) -> PathBackend:
     walled = isinstance(motion, Diffusion) and motion.walls is not None
 
     def refusal(each: PathBackend) -> str | None:
+        if resets_of(problem.process) and not each.resets:
+            return "it makes no resets"
         return "it has no walls" if walled and not each.reflects else each.refusal(problem)
 
     _refuse_unless_accepted("backend", chosen, refusal)

@@ -102,6 +102,8 @@ class Estimate:
         The replicates in at most 512 consecutive groups, for plots.
     rarity : float or None
         The large-deviation parameter n, if the importance is a subsolution.
+    names : tuple of str, or None
+        Of the coordinates in `hits` and `trajectories`, if the process names them.
     """
 
     log_probability: float
@@ -136,6 +138,7 @@ class Estimate:
     merged_seeds: tuple[int, ...] = ()
     _learned: Learned | None = None
     step_bias: float | None = None
+    names: tuple[str, ...] | None = None
 
     @property
     def probability(self) -> float:

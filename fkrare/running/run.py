@@ -40,6 +40,7 @@ class Run:
     why_no_hits: str | None
     mismatches: Mapping[str, str] | None = None
     """By role, the functions that the guard has left to Python, and why."""
+    names: tuple[str, ...] | None = None
     algorithm: str | None = None
     """None until the pilot is done."""
     repeatable: bool = False

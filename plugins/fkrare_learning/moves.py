@@ -133,6 +133,8 @@ class Jumps:
         process = problem.process
         if not (isinstance(process, fk.JumpProcess) and scores.exact and scores.are_formulas):
             return None
+        if process.resets:  # a jump's end is then not where the path goes on from
+            return None
         return cls(
             problem, process.jumps.reshape(len(process.jumps), -1), read(problem, process.rates)
         )
@@ -192,9 +194,8 @@ class Jumps:
     def _rates(self, particles: fk.Particles) -> Any:
         count = len(particles)
         if not isinstance(self.rates, fk.Formula):
-            return np.reshape(
-                [self.rates.evaluate(x, 0.0, None) for x in particles.states], (count, -1)
-            )
-        columns = self.rates.evaluate(particles.states.reshape(count, -1).T)
+            places = zip(particles.states, particles.times, strict=True)
+            return np.reshape([self.rates.evaluate(x, t, None) for x, t in places], (count, -1))
+        columns = self.rates.evaluate(particles.states.reshape(count, -1).T, particles.times)
         columns = columns if self.rates.shape else [columns]
         return np.stack([np.broadcast_to(1.0 * each, count) for each in columns], axis=1)

@@ -288,4 +288,5 @@ class Opening:
 
 def depends_on_time(problem: fk.Problem) -> bool:
     parts = *problem.process.functions().values(), problem.reach, problem.before
-    return any(map(problem.depends_on_time, parts))
+    resets = getattr(problem.process, "resets", None) or ()
+    return any(map(problem.depends_on_time, parts)) or any(each.at for each in resets)

@@ -20,7 +20,7 @@ import fkrare as fk
 from fkrare_paths.bridge import bridged
 from fkrare_paths.control import Control
 from fkrare_paths.crossings import Regions, smooth_lengths
-from fkrare_paths.euler import Euler, clock, coarsest, growth, shock
+from fkrare_paths.euler import Euler, clock, coarsest, growth, is_endless, shock
 from fkrare_paths.faces import faces_in
 from fkrare_paths.fading import absorbs, held_back
 from fkrare_paths.motion import drift_at, free_motion, noise_at, shaped, variance_along
@@ -120,8 +120,8 @@ class EulerAdaptive(Euler):
             planned = np.where(planned * 1.0001 >= left, left, np.minimum(planned, left / 2))
         dt, time = clock(here, np.where(moves, planned, 0.0), wait)
 
-        # A jump ends the step early, and takes its share of the correction with it.
-        owed = last / 2 * (dt / planned if jumps else 1.0 * moves)
+        # A jump or a pause ends the step early, and takes its share of the correction with it.
+        owed = last / 2 * (1.0 * moves if is_endless(wait) else dt / planned)
         mean, new_drift = _averaged(here, time, process.drift, drift_at, drift, np.positive)
         mean = mean * dt + (0.0 if old_drift is None else owed * (drift - old_drift))
         squares, new_noise = _averaged(here, time, process.noise, noise_at, noise, np.square)

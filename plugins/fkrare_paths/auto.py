@@ -12,6 +12,7 @@ class Auto(fk.PathBackend):
     """The most faithful backend that can simulate the problem."""
 
     reflects: ClassVar[bool] = True
+    resets: ClassVar[bool] = True
 
     def refusal(self, problem: fk.Problem) -> str | None:
         reasons = {name: fk.backend(name).refusal(problem) for name in ("direct", "euler")}

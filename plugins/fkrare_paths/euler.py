@@ -86,10 +86,15 @@ def growth(here: fk.Position) -> Any:
     return factor
 
 
+def is_endless(wait: Any) -> bool:
+    """Whether it is known, as the step is traced, that nothing will cut it short."""
+    return isinstance(wait, float) and wait == math.inf
+
+
 def clock(here: fk.Position, dt: Any, wait: Any) -> tuple[Any, Any]:
     """The length of a step that stops at the horizon and after `wait`, and the time at its end."""
     horizon, slack = here.problem.horizon, _SLACK
-    if not (isinstance(wait, float) and wait == math.inf):
+    if not is_endless(wait):
         dt, slack = np.minimum(dt, wait), np.where(wait < _SLACK * dt, 1.0, _SLACK)  # type: ignore[assignment]
     if horizon is None:
         return dt, here.time + dt

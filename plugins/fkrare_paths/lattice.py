@@ -8,6 +8,7 @@ import math
 from fractions import Fraction
 from typing import Any
 
+import attrs
 import numpy as np
 
 import fkrare as fk
@@ -48,7 +49,7 @@ def on_lattice(here: fk.Position, move: fk.Move, counts: Any) -> fk.Move:
     )
     if problem.at_horizon:
         reached = reached & (move.time >= problem.horizon) & np.logical_not(failed)
-    return fk.Move(there.state, move.time, reached, failed | move.failed)
+    return attrs.evolve(move, state=there.state, reached=reached, failed=failed | move.failed)
 
 
 def _is_at_edge(there: fk.Position, region: Any, counts: Any) -> Any:

@@ -138,8 +138,14 @@ class Uphill(Measure):
                 "Without a `measure`, the problem must be an average that can be tilted, or have "
                 "a subsolution as its importance."
             )
-        jumps = isinstance(problem.process, fk.JumpProcess)
-        return [(changes.UphillRates() if jumps else changes.UphillNormals(), 1.0)]
+        if not isinstance(process := problem.process, fk.JumpProcess):
+            return [(changes.UphillNormals(), 1.0)]
+        watched = process.rates, problem.before, None if problem.at_horizon else problem.reach
+        if process.resets or any(map(problem.depends_on_time, watched)):
+            raise fk.OptionError(
+                "It tilts a jump process only if it has no resets, and nothing changes with time."
+            )
+        return [(changes.UphillRates(), 1.0)]
 
 
 @attrs.frozen

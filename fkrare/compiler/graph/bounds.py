@@ -35,12 +35,7 @@ def bounds_of(nodes: Sequence[Node], low: Source, high: Source) -> dict[Node, In
         if node.is_constant:
             found[node] = (np.asarray(node.detail)[()],) * 2
         elif is_operation(node):
-            with np.errstate(all="ignore"):
-                least, most = _bounds(node, found)
-            if not node.flag:
-                least = where(least != least, -math.inf, least)
-                most = where(most != most, math.inf, most)
-            found[node] = least, most
+            found[node] = _never_nan(node, found)
         else:
             found[node] = low(node), high(node)
     return found
@@ -51,7 +46,7 @@ def traced_bounds(value: Traced, box: Mapping[Node, Interval]) -> tuple[Traced, 
 
     This runs at every step, so a bound that is not known is left as NaN.
     """
-    graph, found = value.graph, dict(box)
+    found = dict(box)
 
     def operands(node: Node) -> tuple[Node, ...]:
         if node in box:
@@ -68,10 +63,42 @@ def traced_bounds(value: Traced, box: Mapping[Node, Interval]) -> tuple[Traced, 
                 found[node] = _bounds(node, found, {"multiply": quick_product})
         else:
             raise Untraceable(f"it has a {node.operation}, which has no bounds")
+    return _ends(value, found)
+
+
+def bounds_in(value: Traced, variable: Node, interval: Interval) -> tuple[Any, Any]:
+    """As more of the same graph, while one input ranges. A bound that is not known is infinite."""
+    graph, found, moving = value.graph, {variable: interval}, {variable}
+    for node in needed_for(value.pieces):
+        if moving.isdisjoint(node.operands):
+            if node is not variable and node.operation != "loop":
+                point = np.asarray(node.detail)[()] if node.is_constant else Traced.of(graph, node)
+                found[node] = point, point
+            continue
+        moving.add(node)
+        if node.operation in TRANSPARENT:
+            found[node] = found[node.operands[0]]
+        elif is_operation(node):
+            found[node] = _never_nan(node, found)
+        else:
+            raise Untraceable(f"it has a {node.operation}, which has no bounds")
+    return _ends(value, found)
+
+
+def _ends(value: Traced, found: Mapping[Node, Interval]) -> tuple[Traced, Traced]:
+    graph = value.graph
     least, most = (
         [Traced.of(graph, real(found[piece][end])).node for piece in value.pieces] for end in (0, 1)
     )
     return assembled(graph, least, value.shape), assembled(graph, most, value.shape)
+
+
+def _never_nan(node: Node, found: dict[Node, Interval]) -> Interval:
+    with np.errstate(all="ignore"):
+        least, most = _bounds(node, found)
+    if node.flag:
+        return least, most
+    return where(least != least, -math.inf, least), where(most != most, math.inf, most)
 
 
 def _bounds(node: Node, found: dict[Node, Interval], rules: Mapping[str, Rule] = {}) -> Interval:

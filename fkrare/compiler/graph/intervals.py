@@ -106,7 +106,11 @@ def remainder(function: Function, x: Interval, y: Interval) -> Interval:
         & (high + slack < size)
         & (low * high >= slack * size)
     )
-    return np.where(smooth, low - slack, -size), np.where(smooth, high + slack, size)
+    low, high = np.where(smooth, low - slack, -size), np.where(smooth, high + slack, size)
+    # Within one period of a fixed divisor, the remainder has wrapped round only if it has fallen.
+    first, last = function(x[0], y[0]), function(x[1], y[0])
+    rising = (y[0] == y[1]) & (x[1] - x[0] < size) & (first <= last)
+    return np.where(rising, first, low), np.where(rising, last, high)
 
 
 def signed(function: Function, x: Interval, y: Interval) -> Interval:

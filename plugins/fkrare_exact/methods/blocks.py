@@ -58,10 +58,9 @@ class Method(ABC):
     def shortened(self, here: fk.Position, block: Any) -> Any:
         """So that it stops at the horizon, and where the process may jump."""
         process, horizon = here.problem.process, here.problem.horizon
-        if isinstance(process, fk.JumpDiffusion):
-            if self.ceiling is not None:
-                here.require(here.evaluate(process.rate, ()) <= self.ceiling, OVER_CEILING)
-            block = np.minimum(block, here.until_jump(self.ceiling))
+        if isinstance(process, fk.JumpDiffusion) and self.ceiling is not None:
+            here.require(here.evaluate(process.rate, ()) <= self.ceiling, OVER_CEILING)
+        block = np.minimum(block, here.until_jump(self.ceiling))
         return block if horizon is None else np.minimum(block, horizon - here.time)
 
 

@@ -1,0 +1,1 @@
+"""The exact steps of a `JumpProcess`: its jumps, its stops in time, and its resets."""

@@ -1,0 +1,34 @@
+"""`Position.next_jump`."""
+
+import math
+
+import numpy as np
+
+from fkrare.compiler.graph.traced import where
+from fkrare.errors import OptionError
+from fkrare.feynman_kac.backend import Move, Position, is_replaced
+from fkrare.feynman_kac.jumps import stops
+from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of
+from fkrare.feynman_kac.jumps.thinning import Gains, thinned
+
+
+def next_jump(here: Position, gains: Gains | None = None) -> Move:
+    """By Gillespie's direct method, or by thinning if the rates change."""
+    problem, function = here.problem, process_of(here).rates
+    if is_replaced(here, function) and stops.is_timed(problem):
+        raise OptionError(
+            "This algorithm holds the rates of a jump process from one jump to the next, but the "
+            "problem changes with time. Use the algorithm learned, or one that splits."
+        )
+    if gains is not None or problem.depends_on_time(function):
+        return thinned(here, gains)
+    edges, stop = np.cumsum(checked_rates(here)), stops.next_stop(here)
+    total = edges[-1]
+    if stops.has_moving_sets(problem):
+        stop = stops.first_change(here, stops.look_ahead(here, stop, total))
+    state = landing(here, edges, here.rng.random() * total)
+    # With no rate left the wait is infinite, and the path stays out of the target for good.
+    arrival = here.time + here.rng.standard_exponential() / abs(total)
+    in_time, endless = arrival < stop, isinstance(stop, float) and stop == math.inf
+    time, failed = stops.for_good(here, arrival if endless else where(in_time, arrival, stop))
+    return Move(where(in_time, state, here.state), time, failed=failed)

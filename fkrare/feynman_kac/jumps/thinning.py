@@ -1,0 +1,105 @@
+"""Jumps whose rates change with time, by thinning (Lewis and Shedler 1979).
+
+Over a *window*, interval arithmetic gives each rate r a floor and a ceiling. Candidates come at
+the ceilings, and each is a jump with the chance r / ceiling. So no pulse is too short to be seen.
+
+Under a twist the rates are g r. The likelihood ratio then has exp of the integral of D, the sum of
+(g - 1) r, which is not known. A straight line L between the window's ends stands in for D, and
+each candidate that is no jump weighs 1 + (D - L) / (the rate of such candidates). The mean of the
+product is the missing factor: this is the Poisson estimator (Wagner 1988).
+"""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.graph.loops import repeat
+from fkrare.compiler.graph.traced import Traced, where
+from fkrare.compiler.graph.uses import substituted
+from fkrare.feynman_kac.backend import Move, Position, recorder_of
+from fkrare.feynman_kac.jumps import stops
+from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of
+from fkrare.feynman_kac.twisting.foresight import pick, picked, with_floor
+
+_WASTE = 0.25
+"""The most candidates that a window may waste on average. It also bounds the weights' variance."""
+_SPARE = 2.0
+"""Idle candidates come at this many times the most that D - L can be, so they weigh 1/2 to 3/2."""
+
+
+@attrs.frozen(eq=False)
+class Gains:
+    """A twist's factor for each rate, which holds `until` then, and its `Twist.floor`."""
+
+    factors: Any
+    until: Any
+    floor: Any
+
+
+def thinned(here: Position, gains: Gains | None) -> Move:
+    rates, stop = checked_rates(here), stops.next_stop(here)
+    factors = 1.0 if gains is None else gains.factors
+    stop = stop if gains is None else np.minimum(stop, gains.until)
+    until, low, high = _window(here, rates, stop, factors)
+    offered, idle = high, 0.0
+    if gains is not None:
+        offered = with_floor(factors * high, high > 0, gains.floor)
+        factors = where(high > 0, offered / high, 1.0)
+        idle = _SPARE * np.sum(abs(factors - 1) * (high - low))
+    edges = np.cumsum(offered)
+    total, share = edges[-1] + idle, here.rng.random()
+    arrival = here.time + here.rng.standard_exponential() / abs(total)
+    time = np.minimum(arrival, until)
+
+    # Where the rates are known to be constant, the window may be too short to look into.
+    then = where(high > low, np.clip(checked_rates(here.at(here.state, time)), low, high), high)
+    chosen = pick(np.append(offered, idle), share)[:-1]
+    candidate = arrival < until
+    jumps = candidate & (here.rng.random() * picked(chosen, high) <= picked(chosen, then))
+    jumps = jumps & np.any(chosen)
+    state = where(jumps, landing(here, edges, share * total), here.state)
+    end, failed = stops.for_good(here, time)
+    if gains is None:
+        return Move(state, end, failed=failed)
+
+    def excess(values: Any) -> Any:
+        return np.sum((factors - 1) * values)
+
+    first, last = (excess(np.clip(x, low, high)) for x in (rates, _at(here, rates, until)))
+    line = first + (last - first) * ((time - here.time) / (until - here.time))
+    line = where(line == line, line, first)
+    unexplained = (excess(then) - line) / (total - np.sum(factors * then))
+    weight = where(jumps, 1 / picked(chosen, factors), 1 + where(candidate, unexplained, 0.0))
+    log_weight = (first + line) / 2 * (time - here.time) + np.log(weight)
+    return Move(state, end, failed=failed, log_weight=where(failed, 0.0, log_weight))
+
+
+def _window(here: Position, rates: Any, stop: Any, factors: Any) -> tuple[Any, Any, Any]:
+    """Its end, and the floors and ceilings. It is halved until they are close enough."""
+    graph, time, function = recorder_of(here).graph, here.time, process_of(here).rates
+    until = stops.first_change(here, stops.look_ahead(here, stop, np.sum(factors * rates)))
+    if not here.problem.depends_on_time(function):
+        return until, rates, rates
+
+    def halve(running: Any, end: Any, *_: Any) -> tuple[Any, ...]:
+        low, high = stops.over_time(here, Traced.of(graph, rates), time, end, function)
+        low = np.maximum(low, 0.0)
+        close = np.sum(np.maximum(factors, 1.0) * (high - low)) * (end - time) <= _WASTE
+        middle = time + (end - time) / 2
+        again = np.logical_not(close) & (middle > time) & (middle < end)
+        # With no float left between the ends, the rates are those of the first.
+        bounds = (where(close, each, rates) for each in (low, np.maximum(high, low)))
+        return again, where(again, middle, end), *bounds
+
+    until, low, high = repeat(Traced.of(graph, time < math.inf), halve, until, rates, rates)
+    return until, low, high
+
+
+def _at(here: Position, rates: Any, time: Any) -> Any:
+    """The rates at another time, unchecked, as the path may never get there."""
+    graph = recorder_of(here).graph
+    moved = {here.time.node: Traced.of(graph, time).node}
+    pieces = substituted(graph, Traced.of(graph, rates).pieces, moved)
+    return np.concatenate([np.ravel(Traced.of(graph, each)) for each in pieces])

@@ -136,7 +136,15 @@ def _compile(
     held = tuple(map(row, kept))
     pause = row(columns) if pauses(problem) and not starting else None
     here = Position(
-        problem, state, row(TIME), row(PEAK), held, recorder, armed=armed, pause=pause, jump=next_jump
+        problem,
+        state,
+        row(TIME),
+        row(PEAK),
+        held,
+        recorder,
+        armed=armed,
+        pause=pause,
+        jump=next_jump,
     )
     rows: dict[int, Any] = {}
     if jumps and not starting:

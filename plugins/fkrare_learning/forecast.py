@@ -6,6 +6,7 @@ But the forecast is linear in the state, and the probability hangs mostly on tha
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -22,6 +23,28 @@ _NEIGHBOURS, _JUMPS = 12, 4
 _RIDGE = 1e-8
 _LARGEST = 1e30
 """An unstable model's forecasts are cut off here. They are then useless, but harmless."""
+
+
+@attrs.frozen(eq=False)
+class Course:
+    """How the forecasts of p linear scores are made, going back from the horizon in n steps.
+
+    Attributes
+    ----------
+    wanted : array
+        The times before the horizon that the table has rows for.
+    lags : array of shape (n + 1,)
+    slopes : array of shape (n + 1, coordinates, p)
+        Of the forecasts in the state.
+    shifts, covariances : arrays of shapes (n, p) and (n, p, p)
+        What each step adds to the scores at the horizon.
+    """
+
+    wanted: Any
+    lags: Any
+    slopes: Any
+    shifts: Any
+    covariances: Any
 
 
 @attrs.frozen(eq=False)
@@ -107,6 +130,17 @@ class LinearModel:
             return attrs.evolve(self, matrix=(unit + self.matrix) / (1 + excess) - unit)
         return attrs.evolve(self, matrix=self.matrix - excess * unit)
 
+    def course(self, slopes: Any, horizon: float) -> Course:
+        """For `ROWS` times before the horizon, whose roots are evenly spaced."""
+        lags = horizon * np.linspace(0, 1, _SUBSTEPS * (ROWS - 1) + 1) ** 2
+        lags = np.unique(lags.round()) if self.in_steps else lags
+        lengths = np.diff(lags)[:, np.newaxis]
+        later = np.array([*itertools.accumulate(lengths[:, 0], self.carried, initial=slopes)])
+        rows = later[:-1].transpose(0, 2, 1)
+        spreads = rows @ self.covariances(horizon - lags[:-1]) @ later[:-1]
+        steps = lengths * (rows @ self.offset), lengths[:, np.newaxis] * spreads
+        return Course(horizon * np.linspace(0, 1, ROWS) ** 2, lags, later, *steps)
+
     def carried(self, slope: Any, duration: float) -> Any:
         """If a score's slope in the state is this, its forecast's slope a duration earlier."""
         steps = round(duration) if self.in_steps else 1024
@@ -145,41 +179,41 @@ def _moments(problem: fk.Problem, state: Any, time: float, rng: Any) -> tuple[An
     return drift, covariance
 
 
-def blank(scores: Scores, size: int) -> Any:
+def blank(scores: Scores, size: int, rows: int) -> Any:
     """A table in the shape that `tabulate` gives."""
-    return np.zeros((ROWS, 1 + (1 + size) * (len(scores.parts[1]) if scores.parts else 1)))
+    return np.zeros((rows, 1 + (1 + size) * (len(scores.parts[1]) if scores.parts else 1)))
 
 
 def tabulate(
-    model: LinearModel, scores: Scores, states: Any, slope: Any, horizon: float, blur: float
+    course_of: Callable[[Any, float], Course],
+    scores: Scores,
+    states: Any,
+    slope: Any,
+    horizon: float,
+    blur: float,
 ) -> Any:
-    """A row for each of `ROWS` times before the horizon. The roots of those are evenly spaced.
+    """A row for each time that the course wants, from the horizon back.
 
     A row has what to add to a gap of this `slope` for its forecast: a constant, 1 over the
     forecast's deviation near the `states`, and weights of the state. That deviation is kept above
     `blur`. For a curved target there are constants and weights for each of the score's linear
     parts, and the score is taken of their forecasts, so that all its sides are seen alike.
     """
-    wanted = horizon * np.linspace(0, 1, ROWS) ** 2
-    times = horizon * np.linspace(0, 1, _SUBSTEPS * (ROWS - 1) + 1) ** 2
-    times = np.unique(times.round()) if model.in_steps else times
     if scores.parts:
         outer, matrix, vector = scores.parts
-        of_parts = _slopes(outer, states, matrix, vector)
-        slopes, shares = matrix[:, :-1].T, of_parts @ of_parts.T / len(states)
-        added = np.outer(horizon - times, matrix[:, -1]) + vector, 0.0
+        of_parts, course = (
+            _slopes(outer, states, matrix, vector),
+            course_of(matrix[:, :-1].T, horizon),
+        )
+        shares = of_parts @ of_parts.T / len(states)
+        added = np.outer(horizon - course.lags, matrix[:, -1]) + vector, 0.0
     else:
-        slopes, shares, added = slope[:, np.newaxis], np.ones((1, 1)), (0.0, -slope)
-    later = np.array([*itertools.accumulate(np.diff(times), model.carried, initial=slopes)])
-    later = later.transpose(0, 2, 1)  # by time, part and coordinate
-    spreading = np.sum(later @ model.covariances(horizon - times) * (shares @ later), axis=(1, 2))
-    rates = np.column_stack([spreading, later @ model.offset])
-    totals = np.cumsum(
-        np.vstack([0 * rates[0], rates[:-1] * np.diff(times)[:, np.newaxis]]), axis=0
-    )
-    offsets, weights = totals[:, 1:] + added[0], (later + added[1]).reshape(len(times), -1)
-    columns = *offsets.T, 1 / np.sqrt(totals[:, 0] + blur**2), *weights.T
-    return np.stack([np.interp(wanted, times, column) for column in columns], axis=1)
+        course, shares, added = course_of(slope[:, np.newaxis], horizon), np.ones(1), (0.0, -slope)
+    steps = np.column_stack([np.sum(course.covariances * shares, axis=(1, 2)), course.shifts])
+    totals = np.cumsum(np.pad(steps, ((1, 0), (0, 0))), axis=0)
+    weights = (course.slopes.transpose(0, 2, 1) + added[1]).reshape(len(totals), -1)
+    columns = *(totals[:, 1:] + added[0]).T, 1 / np.sqrt(totals[:, 0] + blur**2), *weights.T
+    return np.stack([np.interp(course.wanted, course.lags, each) for each in columns], axis=1)
 
 
 def _slopes(outer: fk.Formula, states: Any, matrix: Any, vector: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare_learning.network import DEGREE, Network, slopes_of_units, units
+from fkrare_learning.network import Network, slopes_of_units, units
 from fkrare_learning.scaling import Scaling
 
 UNITS = 16
@@ -100,7 +100,11 @@ class Layer:
         if "last" in network.numbers:
             network = network.having(last=np.array([_LAST]))
         return (
-            network.having(trends=scaling.undone(trends.reshape(DEGREE, -1).T, network.constant).T)
+            network.having(
+                trends=scaling.undone(
+                    trends.reshape(network.season_count, -1).T, network.constant
+                ).T
+            )
             if len(trends)
             else network
         )

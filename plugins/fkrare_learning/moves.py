@@ -14,7 +14,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_learning.layer import Layer
 from fkrare_learning.scaling import Scaling
-from fkrare_learning.scores import BEFORE, REACH, Scores, read
+from fkrare_learning.scores import BEFORE, REACH, Scores, rates_at, read
 from fkrare_learning.trees import Tree, coordinates, untwisted
 
 _RUNS = 6
@@ -144,7 +144,8 @@ class Jumps:
         if not scaling.timed:  # on a small lattice most are the same
             _, firsts, repeats = np.unique(coordinates(particles), True, return_counts=True, axis=0)
             particles, shares = particles[firsts], repeats * shares[0]
-        network, rates, count = scaling.network, self._rates(particles), len(particles)
+        network, count = scaling.network, len(particles)
+        rates = rates_at(self.rates, particles.states, particles.times)
         states = particles.states.reshape(count, 1, -1) + np.vstack([0 * self.jumps[0], self.jumps])
         flat, times = (
             states.reshape(-1, states.shape[2]),
@@ -174,6 +175,10 @@ class Jumps:
         instants = self._instants(
             np.maximum(np.exp(log_rates + gains).sum(axis=1), totals[:, 0]), particles.times
         )
+        if "clock" in network.numbers:  # the rates may change sharply at its knots
+            knots = network.numbers["clock"][0]
+            following = knots[np.searchsorted(knots[:-1], particles.times, "right")]
+            instants = np.minimum(instants, following - particles.times)
         soon, instants = particles.times + instants, instants[:, np.newaxis]
         later = scaling(network.features_at(states[:, 0], soon), soon)
         log_weights = np.hstack([log_rates + np.log(instants), np.zeros((count, 1))])
@@ -190,12 +195,3 @@ class Jumps:
         assert self.problem.horizon is not None
         left = self.problem.horizon - times
         return np.minimum(_INSTANT / (rates + 8 / (left + self.problem.horizon / 128)), left)
-
-    def _rates(self, particles: fk.Particles) -> Any:
-        count = len(particles)
-        if not isinstance(self.rates, fk.Formula):
-            places = zip(particles.states, particles.times, strict=True)
-            return np.reshape([self.rates.evaluate(x, t, None) for x, t in places], (count, -1))
-        columns = self.rates.evaluate(particles.states.reshape(count, -1).T, particles.times)
-        columns = columns if self.rates.shape else [columns]
-        return np.stack([np.broadcast_to(1.0 * each, count) for each in columns], axis=1)

@@ -18,8 +18,8 @@ MOST_COORDINATES = 24
 """A longer state is seen through its projections on a few directions, or it would be overfitted."""
 COUNTS_UP_TO = 8
 """Coordinates. With more, the features for counts would cost more than they give."""
-_MOST_PARTS = 4
-DEGREE = 5
+_MOST_PARTS, _OF_CLOCK = 4, 3
+_DEGREE = 5
 """Of the polynomials in time that the coordinates' linear weights are."""
 GAP, GAUSSIAN, FORECASTS = 0, 4, [1, 2, 4]
 TIMED, CLOCKS = slice(1, 10), slice(6, 9)
@@ -50,6 +50,9 @@ class Network(fk.Twist):
         If the event can be waited for, what waiting is worth. No value is lower.
     forecast
         With a horizon, the table that `forecast.tabulate` gives.
+    clock
+        For a jump process with a timetable, what `clock.clock_of` gives. The forecast then has a
+        row for each of its knots.
     """
 
     scores: Scores
@@ -72,7 +75,9 @@ class Network(fk.Twist):
         hidden = units(features @ numbers["weights"]) @ numbers["outputs"]
         total = hidden + features @ numbers["linear"]
         if "trends" in numbers:
-            total = total + _dots(self.trending(features), self.seasons(time) @ numbers["trends"])
+            total = total + _dots(
+                self.trending(features), self.seasons(time, numbers) @ numbers["trends"]
+            )
         if "last" in numbers:
             ended = (time >= self.horizon) & (numbers["last"][0] > 0)
             total = np.where(ended, -numbers["last"][0] * features[:, GAUSSIAN], total)
@@ -80,12 +85,24 @@ class Network(fk.Twist):
             total = np.maximum(total, numbers["least"][0])
         return np.minimum(total, 0.0)
 
-    def seasons(self, time: Any) -> Any:
-        """Chebyshev's polynomials from the first degree on, over the horizon, along a last axis."""
-        terms = [1.0, np.clip(2 * time / self.horizon - 1, -1.0, 1.0)]
-        while len(terms) <= DEGREE:
-            terms.append(2 * terms[1] * terms[-1] - terms[-2])
-        return np.stack(terms[1:], axis=-1)
+    def seasons(self, time: Any, numbers: Mapping[str, Any]) -> Any:
+        """Chebyshev's polynomials from the first degree on, along a last axis.
+
+        They are of the time over the horizon, and then of the clock's reading if there is one.
+        """
+        shares = [time / self.horizon]
+        shares += [_on(numbers["clock"], time)[1]] if "clock" in numbers else []
+        columns = []
+        for share in shares:
+            terms = [1.0, np.clip(2 * share - 1, -1.0, 1.0)]
+            while len(terms) <= _DEGREE:
+                terms.append(2 * terms[1] * terms[-1] - terms[-2])
+            columns += terms[1:]
+        return np.stack(columns, axis=-1)
+
+    @property
+    def season_count(self) -> int:
+        return _DEGREE * (1 + ("clock" in self.numbers))
 
     def trending(self, features: Any) -> Any:
         """Those whose linear weights vary in time: the constant, and the coordinates."""
@@ -96,7 +113,7 @@ class Network(fk.Twist):
         """The places of the features that are the same on all sides of the target."""
         if not self.horizon:
             return np.array([GAP, GAP + 1])
-        places = np.arange(TIMED.stop + 1)
+        places = np.arange(TIMED.stop + 1 + _OF_CLOCK * ("clock" in self.numbers))
         return places if self.scores.parts else np.delete(places, FORECASTS)
 
     @property
@@ -129,12 +146,18 @@ class Network(fk.Twist):
         return self.features(flat.reshape(len(states), -1), times, values, self.numbers)
 
     def _timed(self, states: Any, time: Any, gap: Any, numbers: Mapping[str, Any]) -> Any:
-        """Those of `TIMED`, and the forecasts of the parts of a curved score if they are few.
+        """Those of `TIMED`, and those of a clock, and the forecasts of a curved score's few parts.
 
         Noise covers a gap at a cost of its square over the time that is left for it.
         """
         left = np.clip(1 - time / self.horizon, 0.0, 1.0)
-        ahead, precision = _forecasts(numbers["forecast"], np.sqrt(left), states)
+        place, table, more = np.sqrt(left), numbers["forecast"], []
+        if "clock" in numbers:
+            row, reading = _on(numbers["clock"], time)
+            place, due = 1 - row / (len(table) - 1), 1 - reading + numbers["softening"][1]
+            more = [np.broadcast_to(each, np.shape(gap)) for each in (due, np.log(due))]
+            more.append(np.maximum(gap, 0.0) * more[1])
+        ahead, precision = _forecasts(table, place, states)
         ahead, parts = list(np.transpose(ahead)), self.scores.parts
         forecast = self.scores.gap_of(parts[0].evaluate(ahead), REACH) if parts else gap + ahead[0]
         root, deviations = np.sqrt(left + numbers["softening"][1]), forecast * precision
@@ -143,7 +166,24 @@ class Network(fk.Twist):
         clocks = (np.broadcast_to(each, np.shape(gap)) for each in (left, root, log))
         squares = np.square(np.maximum(deviations, 0.0)), haste * haste
         timed = [forecast, deviations, haste, *squares, *clocks, np.maximum(gap, 0.0) * log]
-        return timed, ahead if parts and len(ahead) <= _MOST_PARTS else []
+        return timed, more + (ahead if parts and len(ahead) <= _MOST_PARTS else [])
+
+
+def _on(clock: Any, time: Any) -> tuple[Any, Any]:
+    """The place of a time among a clock's knots, with its fraction, and the reading there."""
+    knot = np.searchsorted(clock[0, 1:-1], time, "right")
+    times, readings = ([_taken(row, knot + k) for k in (0, 1)] for row in clock)
+    share = np.clip((time - times[0]) / (times[1] - times[0]), 0.0, 1.0)
+    return knot + share, readings[0] + share * (readings[1] - readings[0])
+
+
+def _taken(table: Any, places: Any) -> Any:
+    """From a flat table. Either may be traced."""
+    if isinstance(places, np.ndarray | np.generic):
+        places = places.astype(np.intp)
+    elif isinstance(table, np.ndarray):  # np.take looks for traced values in its table alone
+        table = np.append(table, np.ravel(places)[0])
+    return np.take(table, places)
 
 
 def _dots(rows: Any, weights: Any) -> Any:
@@ -168,11 +208,7 @@ def _forecasts(table: Any, place: Any, states: Any) -> tuple[Any, Any]:
             found[below == row] = low + share[below == row, np.newaxis] * (high - low)
     else:
         first = below * length + np.arange(length)
-        if isinstance(first, np.ndarray):
-            first = first.astype(np.intp)
-        elif isinstance(table, np.ndarray):  # np.take looks for traced values in its table alone
-            table = np.append(table, first[0])
-        low, high = np.take(table, first), np.take(table, first + length)
+        low, high = _taken(table, first), _taken(table, first + length)
         found = by(low + share * (high - low), states)
     return found[:, :count], found[:, count]
 

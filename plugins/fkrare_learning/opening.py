@@ -14,12 +14,14 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning import forecast
+from fkrare_learning.clock import clock_of
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.errors import NotLearned
 from fkrare_learning.layer import UNITS, Layer, ridge
-from fkrare_learning.network import DEGREE, FORECASTS, GAP, GAUSSIAN, MOST_COORDINATES, Network
+from fkrare_learning.network import FORECASTS, GAP, GAUSSIAN, MOST_COORDINATES, Network
 from fkrare_learning.scaling import Scaling
 from fkrare_learning.scores import BEFORE, REACH, Scores, read
+from fkrare_learning.timetable import Timetable
 from fkrare_learning.trees import Tree
 
 _BUDGET, _UNCOMPILED_BUDGET = 1e8, 1e9
@@ -77,7 +79,7 @@ class Opening:
         counts = jumps or (problem.starts_on_integers and problem.process.discrete_time)
         numbers = {"softening": np.ones(3)}
         if problem.horizon:
-            numbers["forecast"] = forecast.blank(scores, size)
+            numbers["forecast"] = forecast.blank(scores, size, forecast.ROWS)
             numbers["latest"] = np.array([float(problem.horizon)])
         if problem.horizon and not problem.at_horizon:
             numbers["least"] = np.array([-sys.float_info.max])
@@ -87,14 +89,7 @@ class Opening:
             numbers["directions"] = np.zeros((size, forecast.count_of_directions(problem)))
         network = Network(scores, problem.state_shape, problem.horizon, counts, numbers=numbers)
         one = kernel.start(1, rng)
-        count = network.features_at(one.states, one.times).shape[1]
-        network = network.having(
-            weights=np.zeros((count, UNITS)), outputs=np.zeros(UNITS), linear=np.zeros(count)
-        )
-        if problem.horizon:
-            network = network.having(
-                trends=np.zeros((DEGREE, len(network.trending(np.zeros(count)))))
-            )
+        network = _blank(network, one)
         flat, began = kernel.twisted(network), kernel.effort
         stops = [flat.start(_WANDERERS, rng)]
         while len(stops) <= _DOUBLINGS and (len(stops) < 2 or kernel.effort - began < budget / 8):
@@ -114,6 +109,13 @@ class Opening:
         stride *= 3 if problem.process.discrete_time and not counts else 0.5
         network = network.having(softening=np.array([stride if 0 < stride < math.inf else 1, 1, 1]))
         gap = float(np.median(scores.gap(values[0], REACH)))
+        if (
+            clock := clock_of(problem, wandered.states[wandered.running], forecast.ROWS)
+        ) is not None:
+            network = network.having(
+                clock=clock, forecast=forecast.blank(scores, size, len(clock.T))
+            )
+            network = _blank(network, one)
         opening = cls(kernel, network, wandered[wandered.running], abs(gap) or 1.0, budget)
         opening.look_ahead(opening.wandered, problem.horizon or wandered.times.max(), 20.0, rng)
         if problem.horizon and problem.has_numeric_state:
@@ -151,15 +153,20 @@ class Opening:
                 problem.horizon or duration,
             )
             flat = self.kernel.twisted(network.having(linear=0 * network.numbers["linear"]))
-            model = forecast.LinearModel.of(flat, particles, rng).tamed(duration)
+            wild = forecast.LinearModel.of(flat, particles, rng)
+            model = wild.tamed(duration)
             gaps = network.scores.gap(network.values(particles.states, particles.times), REACH)
             slope = forecast.regressed(states - states.mean(axis=0), gaps - gaps.mean())
             if problem.horizon:
                 if parts := network.scores.parts:
                     model = model.along(parts, states)
                 self.swelling = model.swelling(slope, duration)
+                course = model.course
+                if "clock" in network.numbers:
+                    knots, damping = network.numbers["clock"][0], (wild.matrix - model.matrix)[0, 0]
+                    course = Timetable(problem, knots, particles.states, damping, rng).course
                 table = forecast.tabulate(
-                    model, network.scores, states, slope, duration, self.blur(depth)
+                    course, network.scores, states, slope, duration, self.blur(depth)
                 )
                 network = network.having(forecast=table)
             if "directions" in network.numbers:
@@ -284,6 +291,17 @@ class Opening:
                 [multiple, -multiple * np.median(heights) - _FIRST_DROP * _RISE**_RUNGS]
             )
             yield attrs.evolve(guess, numbers={"line": line})
+
+
+def _blank(network: Network, particles: fk.Particles) -> Network:
+    """With weights of 0 for all of its features."""
+    count = network.features_at(particles.states, particles.times).shape[1]
+    linear = np.zeros(count)
+    network = network.having(
+        weights=np.zeros((count, UNITS)), outputs=np.zeros(UNITS), linear=linear
+    )
+    trends = np.zeros((network.season_count, len(network.trending(linear))))
+    return network.having(trends=trends) if network.horizon else network
 
 
 def depends_on_time(problem: fk.Problem) -> bool:

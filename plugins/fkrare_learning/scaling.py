@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.network import CLOCKS, COUNTS_UP_TO, DEGREE, GAP, TIMED, Network, units
+from fkrare_learning.network import CLOCKS, COUNTS_UP_TO, GAP, TIMED, Network, units
 
 _NEAREST_MISS = -1.5
 """The log of what a path is worth that misses the horizon by nothing."""
@@ -65,7 +65,7 @@ class Scaling:
         network = self.network
         flags = np.full(len(self.centre), network.scores.is_curved)
         flags[network.impartial] = flags[network.constant] = False
-        return np.append(flags, np.tile(network.trending(flags), DEGREE * self.timed))
+        return np.append(flags, np.tile(network.trending(flags), network.season_count * self.timed))
 
     def __call__(self, features: Any, times: Any) -> Any:
         """If time is used, they are followed by the products that the network's trends weigh."""
@@ -73,7 +73,8 @@ class Scaling:
         scaled = np.where(abs(scaled) < math.inf, scaled, 0.0)
         if not self.timed:
             return scaled
-        seasons, trending = self.network.seasons(times), self.network.trending(scaled)
+        network = self.network
+        seasons, trending = network.seasons(times, network.numbers), network.trending(scaled)
         products = seasons[:, :, np.newaxis] * trending[:, np.newaxis]
         return np.hstack([scaled, products.reshape(len(scaled), -1)])
 

@@ -151,3 +151,14 @@ def read(problem: fk.Problem, function: Callable[..., Any]) -> Any:
         return fk.Formula.of(bound, problem.state_shape) if problem.has_numeric_state else bound
     except fk.ProblemError:
         return bound
+
+
+def rates_at(rates: Any, states: Any, times: Any) -> Any:
+    """Of a jump process, as `read` gives them, with a row for each state."""
+    count = len(states)
+    if not isinstance(rates, fk.Formula):
+        places = zip(states, times, strict=True)
+        return np.reshape([rates.evaluate(x, t, None) for x, t in places], (count, -1))
+    columns = rates.evaluate(states.reshape(count, -1).T, times)
+    columns = columns if rates.shape else [columns]
+    return np.stack([np.broadcast_to(1.0 * each, count) for each in columns], axis=1)

@@ -33,7 +33,9 @@ def after_resets(here: Position, move: Move, *, starting: bool) -> Move:
     rounds = _ROUNDS if any(each.when is not None for each in resets) else 1
     for made in range(rounds + 1):
         holds, going = _conditions(there, resets), _NOT(ended | _has_ended(there))
-        due = [going & (x | (now & _NOT(was))) for x, now, was in zip(due, holds, held, strict=True)]
+        due = [
+            going & (x | (now & _NOT(was))) for x, now, was in zip(due, holds, held, strict=True)
+        ]
         if made < rounds:
             moved = moved | _any(due)
             there, held, due = _reset(there, resets, due), holds, [False] * len(resets)

@@ -27,6 +27,8 @@ _WASTE = 0.25
 """The most candidates that a window may waste on average. It also bounds the weights' variance."""
 _SPARE = 2.0
 """Idle candidates come at this many times the most that D - L can be, so they weigh 1/2 to 3/2."""
+_FAINTEST = 1e-200
+"""A lower rate, as in the tail of a bell-shaped pulse, is not twisted: its factor could overflow."""
 
 
 @attrs.frozen(eq=False)
@@ -45,8 +47,9 @@ def thinned(here: Position, gains: Gains | None) -> Move:
     until, low, high = _window(here, rates, stop, factors)
     offered, idle = high, 0.0
     if gains is not None:
-        offered = with_floor(factors * high, high > 0, gains.floor)
-        factors = where(high > 0, offered / high, 1.0)
+        raised = high > _FAINTEST
+        offered = where(raised, with_floor(factors * high, raised, gains.floor), high)
+        factors = where(raised, offered / high, 1.0)
         idle = _SPARE * np.sum(abs(factors - 1) * (high - low))
     edges = np.cumsum(offered)
     total, share = edges[-1] + idle, here.rng.random()

@@ -28,11 +28,14 @@ class Twisted(PathBackend):
     backend: PathBackend
     twist: Twist
     held: int
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    """Those of the twist's numbers. Equal twists share their code only if these are equal too."""
 
     @classmethod
     def of(cls, backend: PathBackend, twist: Twist, problem: Problem) -> "Twisted":
         held = problem.state_size * (backend.discretised and can_foresee(twist, problem))
-        return cls(backend, twist, held, max_steps=backend.max_steps)
+        shapes = tuple((name, np.shape(twist.numbers[name])) for name in sorted(twist.numbers))
+        return cls(backend, twist, held, shapes, max_steps=backend.max_steps)
 
     @property
     def memory(self) -> int:

@@ -1,0 +1,82 @@
+"""A linear model that changes with time, for a jump process that has a `clock`."""
+
+import contextlib
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning.clock import scheduled
+from fkrare_learning.forecast import Course, LinearModel, regressed
+from fkrare_learning.scores import rates_at, read
+
+_SUBSTEPS = 4
+"""Between two knots of the clock."""
+
+
+@attrs.frozen(eq=False)
+class Timetable:
+    """At each time it is fitted to the same `states`, and its growth is cut by `damping`."""
+
+    problem: fk.Problem
+    knots: Any
+    states: Any
+    damping: float
+    rng: np.random.Generator
+
+    def course(self, slopes: Any, horizon: float) -> Course:
+        count = len(self.knots) - 1
+        places = np.linspace(count, 0, _SUBSTEPS * count + 1)
+        times = np.interp(places, np.arange(count + 1), self.knots)
+        rates, resets = read(self.problem, self.problem.process.functions()["rates"]), self._resets
+        later, spreads, shifts = [slopes], [], []
+        for number, length in enumerate(-np.diff(times)):
+            slope = later[-1]
+            if not number % _SUBSTEPS:
+                model = self._at(rates, times[number + _SUBSTEPS // 2])
+            if due := resets.get(times[number]):
+                change = self._changed(due, times[number])
+                later.append(change.carried(slope, 1))
+                covariance, offset = change.covariance, change.offset
+            else:
+                later.append(model.carried(slope, length))
+                slope = (slope + later[-1]) / 2
+                covariance, offset = length * model.covariance, length * model.offset
+            spreads.append(slope.T @ covariance @ slope)
+            shifts.append(offset @ slope)
+        lags = horizon - times
+        return Course(lags[::_SUBSTEPS], lags, np.array(later), np.array(shifts), np.array(spreads))
+
+    @property
+    def _resets(self) -> dict[float, list[fk.Reset]]:
+        found: dict[float, list[fk.Reset]] = {}
+        for reset, time in scheduled(self.problem):
+            found.setdefault(time, []).append(reset)
+        return found
+
+    def _at(self, rates: Any, time: float) -> LinearModel:
+        assert isinstance(self.problem.process, fk.JumpProcess)
+        flat = self.states.reshape(len(self.states), -1)
+        jumps = self.problem.process.jumps.reshape(-1, flat.shape[1])
+        found = rates_at(rates, self.states, np.full(len(flat), time))
+        found = np.nan_to_num(found, posinf=0).clip(min=0)
+        matrix = regressed(flat - flat.mean(axis=0), found @ jumps)
+        usual, matrix = found.mean(axis=0), matrix - self.damping * np.eye(len(matrix))
+        offset = usual @ jumps - flat.mean(axis=0) @ matrix
+        return LinearModel(matrix, offset, (jumps.T * usual) @ jumps, False)
+
+    def _changed(self, resets: list[fk.Reset], time: float) -> LinearModel:
+        """As one step of a chain."""
+        flat = self.states.reshape(len(self.states), -1)
+        moves = np.zeros_like(flat)
+        for reset in resets:
+            function = self.problem.bound(reset.to) if callable(reset.to) else None
+            for move, state in zip(moves, self.states, strict=True):
+                # The state is from another time, so the function need not be defined there.
+                with contextlib.suppress(Exception):
+                    new = function.evaluate(state, time, self.rng) if function else reset.to
+                    move += np.ravel(new - state)
+        matrix = regressed(flat - flat.mean(axis=0), moves)
+        noise = moves - flat @ matrix
+        return LinearModel(matrix, noise.mean(axis=0), np.atleast_2d(np.cov(noise.T, ddof=0)), True)

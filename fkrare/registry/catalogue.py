@@ -13,7 +13,7 @@ from fkrare.errors import OptionError, suggest
 from fkrare.registry import hooks
 from fkrare.registry.options import options_of
 
-KINDS = ("model", "algorithm", "backend", "resampler")
+KINDS = ("model", "algorithm", "backend", "resampler", "reader")
 _OWN = "this program"
 
 
@@ -103,7 +103,7 @@ def _clash(kind: str, entries: list[Entry]) -> str:
 
 
 def register(kind: str, name: str, factory: Callable[..., Any]) -> None:
-    """Name a "model", "algorithm", "backend" or "resampler" in this program, with no package.
+    """Name a "model", "algorithm", "backend", "resampler" or "reader" in this program alone.
 
     Registering the name again replaces it, as running a notebook's cell again should.
     """

@@ -32,3 +32,12 @@ def register_backends(register: Register) -> None:
 @_hookspec
 def register_resamplers(register: Register) -> None:
     """Register subclasses of `Resampler`."""
+
+
+@_hookspec
+def register_readers(register: Register) -> None:
+    """Register, under the ending of a file's name such as ".xml", a function that reads it.
+
+    It is given the file's `Path`, and by name those of the command's flags that ask a question.
+    It returns a `Problem` or a `Question`.
+    """

@@ -1,0 +1,152 @@
+"""Formulas as data. Nothing from a file or a condition ever becomes source code.
+
+Equal formulas from one `Pool` are the same object, and an operation on constants is a constant.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+
+MOST_OPERATIONS, DEEPEST = 200_000, 120
+"""Of all a model's formulas, and of one, with its functions and rules written out."""
+_MOST_FACTORS = 8
+"""A whole power up to this is a product, which is several times as fast."""
+
+COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+CONNECTIVES = ("logical_and", "logical_or", "logical_xor", "logical_not")
+
+
+@attrs.frozen(eq=False)
+class Expression:
+    """An `operation` is NumPy's function of that name, or "gamma", "constant", "state" or "time".
+
+    Attributes
+    ----------
+    detail : float
+        The value of a constant, or the number of a coordinate of the state.
+    depth : int
+        The most operations between it and a constant or a variable.
+    coordinates : frozenset of int
+        Those of the state that it depends on.
+    """
+
+    operation: str
+    operands: tuple["Expression", ...] = attrs.field(repr=False)
+    detail: float
+    depth: int
+    coordinates: frozenset[int]
+    timed: bool
+
+    @property
+    def value(self) -> float | None:
+        """None unless it is a constant."""
+        return self.detail if self.operation == "constant" else None
+
+    @property
+    def is_condition(self) -> bool:
+        return self.operation in COMPARISONS or self.operation in CONNECTIVES
+
+
+def function_of(operation: str) -> Callable[..., Any]:
+    if operation == "gamma":
+        from scipy import special  # slow to import
+
+        return special.gamma  # type: ignore[no-any-return]
+    return getattr(np, operation)  # type: ignore[no-any-return]
+
+
+def below(roots: Iterable[Expression]) -> list[Expression]:
+    """They and all their parts, each once, and each after its operands."""
+    found = dict.fromkeys(roots)
+    waiting = list(found)
+    while waiting:
+        new = [each for each in dict.fromkeys(waiting.pop().operands) if each not in found]
+        found.update(dict.fromkeys(new))
+        waiting += new
+    return sorted(found, key=lambda each: each.depth)
+
+
+def too_deep() -> fk.ProblemError:
+    return fk.ProblemError(
+        f"A formula is nested more than {DEEPEST} deep, with its functions and rules written out."
+    )
+
+
+class Pool:
+    """Makes expressions. ``pool("add", x, 1)`` is x + 1."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[object, ...], Expression] = {}
+        self.time = self._made("time", (), 0)
+
+    def state(self, coordinate: int) -> Expression:
+        return self._made("state", (), coordinate)
+
+    def constant(self, value: float) -> Expression:
+        return self._made("constant", (), float(value))
+
+    def __call__(self, operation: str, *given: Expression | float) -> Expression:
+        operands = tuple(x if isinstance(x, Expression) else self.constant(x) for x in given)
+        values = [each.value for each in operands]
+        if None not in values:
+            with np.errstate(all="ignore"):
+                return self.constant(function_of(operation)(*values))
+        if operation in CONNECTIVES:
+            operands = tuple(map(self.condition, operands))
+        elif operation == "where":
+            if values[0] is not None:
+                return operands[1 if values[0] else 2]
+            operands = self.condition(operands[0]), *operands[1:]
+        elif operation in ("multiply", "divide") and values[1] == 1:
+            return operands[0]
+        elif operation == "multiply" and values[0] == 1:
+            return operands[1]
+        elif operation == "power" and values[1] in range(1, _MOST_FACTORS + 1):
+            return self.joined("multiply", [operands[0]] * int(operands[1].detail), 1)
+        return self._made(operation, operands, 0)
+
+    def condition(self, expression: Expression) -> Expression:
+        """A number is true unless it is 0."""
+        return expression if expression.is_condition else self("not_equal", expression, 0)
+
+    def joined(self, operation: str, operands: Sequence[Expression], empty: float) -> Expression:
+        """By halves, so that a long sum is not deep."""
+        if len(operands) < 2:
+            return operands[0] if operands else self.constant(empty)
+        halves = operands[: len(operands) // 2], operands[len(operands) // 2 :]
+        return self(operation, *(self.joined(operation, each, empty) for each in halves))
+
+    def put(self, expression: Expression, values: dict[Expression, Expression]) -> Expression:
+        """With other values for some of its parts. A factor of 0 then makes its product 0."""
+        found = dict(values)
+        for part in below([expression]):
+            operands = [found.get(each, each) for each in part.operands]
+            if part not in found and operands:
+                factors = {"multiply": operands, "divide": operands[:1]}.get(part.operation, [])
+                vanishes = any(each.value == 0 for each in factors)
+                found[part] = self.constant(0) if vanishes else self(part.operation, *operands)
+        return found.get(expression, expression)
+
+    def _made(self, operation: str, operands: tuple[Expression, ...], detail: float) -> Expression:
+        key = operation, operands, None if math.isnan(detail) else detail
+        if key not in self._known:
+            if len(self._known) >= MOST_OPERATIONS:
+                raise fk.ProblemError(f"The formulas have over {MOST_OPERATIONS:,} operations.")
+            if (depth := max((each.depth + 1 for each in operands), default=0)) > DEEPEST:
+                raise too_deep()
+            own = frozenset([int(detail)] if operation == "state" else [])
+            coordinates = functools.reduce(_union, (each.coordinates for each in operands), own)
+            timed = operation == "time" or any(each.timed for each in operands)
+            self._known[key] = Expression(operation, operands, detail, depth, coordinates, timed)
+        return self._known[key]
+
+
+def _union(first: frozenset[int], second: frozenset[int]) -> frozenset[int]:
+    """One of the two if it can be, so that a long chain of operations holds one set."""
+    return first if second <= first else second if first <= second else first | second

@@ -1,0 +1,103 @@
+"""A model's reactions as jumps and rates."""
+
+import collections
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+
+import fkrare as fk
+from fkrare_sbml import directions
+from fkrare_sbml.expressions import Expression
+from fkrare_sbml.symbols import Symbols, stoichiometry_given, whole
+from fkrare_sbml.tapes import Check
+
+_MOST_TRIED = 8
+"""Counts at which a rate is shown to be 0. A reaction that takes more is checked as it runs."""
+
+
+@attrs.frozen(eq=False)
+class Reaction:
+    """In one direction. `changes` are by the coordinate of the state."""
+
+    name: str
+    changes: Mapping[int, float]
+    rate: Expression
+
+
+def reactions_of(model: Any, symbols: Symbols) -> Iterator[Reaction]:
+    for reaction in model.getListOfReactions():
+        name, law = reaction.getId(), symbols.quantity(reaction.getId())
+        if reaction.getFast():
+            raise fk.ProblemError(
+                f"The reaction {name} is marked fast, which asks for an equilibrium at every "
+                "instant. Remove the mark, and give it large rates."
+            )
+        reactants, products = (
+            _side(each, name, model, symbols)
+            for each in (reaction.getListOfReactants(), reaction.getListOfProducts())
+        )
+        changes = {k: products[k] - reactants[k] for k in sorted({*reactants, *products})}
+        for place, change in changes.items():
+            if (count := whole(change)) is None:
+                raise fk.ProblemError(
+                    f"The reaction {name} changes {_label(symbols, place)} by {change:g}, which is "
+                    "not a whole number of molecules."
+                )
+            changes[place] = count
+        if not reaction.getReversible() or not directions.may_be_negative(law):
+            yield Reaction(name, changes, law)
+        elif found := directions.split(symbols.pool, law, set(reactants), set(products), changes):
+            yield Reaction(name, changes, found[0])
+            yield Reaction(f"{name} in reverse", {k: -x for k, x in changes.items()}, found[1])
+        else:
+            raise fk.ProblemError(
+                f"The reaction {name} is reversible, and its law is not plainly one rate less "
+                "another. The noise depends on both, so write it as two reactions, or set "
+                'reversible="false" if it goes one way.'
+            )
+
+
+def checks_of(reaction: Reaction, symbols: Symbols) -> Iterator[Check]:
+    """Those that its formula does not settle."""
+    pool, rate = symbols.pool, reaction.rate
+    yield Check(
+        pool("logical_not", pool("greater_equal", rate, 0)),
+        f"The rate of the reaction {reaction.name} is negative or undefined. Correct its kinetic "
+        "law, and if it can go both ways, write it as two reactions.",
+    )
+    for place, change in reaction.changes.items():
+        count, lacking = pool.state(place), range(min(int(-change), _MOST_TRIED + 1))
+        rates = (pool.put(rate, {count: pool.constant(k)}).value for k in lacking)
+        if -change > _MOST_TRIED or any(each != 0 for each in rates):
+            label = _label(symbols, place)
+            yield Check(
+                pool("logical_and", pool("less", count, -change), pool("greater", rate, 0)),
+                f"The reaction {reaction.name} would take the count of {label} below 0. Make its "
+                f"rate 0 when {label} is below {-change:g}.",
+            )
+
+
+def _side(references: Any, name: str, model: Any, symbols: Symbols) -> dict[int, float]:
+    """By coordinate, how many molecules. Boundary and constant species are left out."""
+    counts: dict[int, float] = collections.defaultdict(float)
+    for reference in references:
+        if (key := reference.getSpecies()) not in symbols.counted:
+            continue
+        owner = f"The stoichiometry of {key} in the reaction {name}"
+        if reference.isSetStoichiometryMath():
+            count = symbols.formula(reference.getStoichiometryMath().getMath(), owner, scope=name)
+        elif reference.isSetId():
+            count = symbols.value(reference.getId())
+        else:
+            count = symbols.pool.constant(stoichiometry_given(reference))
+        if factor := symbols.species[key].getConversionFactor() or model.getConversionFactor():
+            count = symbols.pool("multiply", count, symbols.value(symbols.find(factor)))
+        if count.value is None:
+            raise fk.ProblemError(f"{owner} varies. Write a reaction for each value that it takes.")
+        counts[symbols.places[key]] += count.value
+    return counts
+
+
+def _label(symbols: Symbols, place: int) -> str:
+    return symbols.labels[list(symbols.places)[place]]

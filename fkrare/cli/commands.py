@@ -11,17 +11,25 @@ import typer
 
 import fkrare as fk
 from fkrare.cli.flags import (
+    AtHorizon,
+    Before,
     Csv,
+    Excursion,
+    FirstPassage,
+    Horizon,
     Json,
     Levels,
     MaxTime,
     Output,
     Plot,
     Progress,
+    Reach,
     RelError,
     Replicates,
     Scheduler,
     Seed,
+    Set,
+    SteadyState,
     Target,
     Workers,
 )
@@ -71,16 +79,27 @@ def run(
     output: Output = None,
     csv: Csv = None,
     plot: Plot = None,
+    reach: Reach = None,
+    before: Before = None,
+    horizon: Horizon = None,
+    at_horizon: AtHorizon = False,
+    excursion: Excursion = False,
+    steady_state: SteadyState = None,
+    first_passage: FirstPassage = None,
+    values: Set = None,
 ) -> None:
     """Estimate a model's probability, or answer its question."""
     from fkrare.cli.reporting import Outlets, cluster, reporting
-    from fkrare.cli.targets import load_problem
+    from fkrare.cli.targets import Asking, load_problem
 
+    asking = Asking(
+        reach, before, horizon, at_horizon, excursion, steady_state, first_passage, values
+    )
     outlets = Outlets(json, levels, output, csv, plot)
     with reporting(outlets), cluster(scheduler) as executor:
         outlets.check(checkpoint, target)
         result = fk.estimate(
-            load_problem(target),
+            load_problem(target, asking),
             algorithm,
             backend,
             rel_error=rel_error,
@@ -115,16 +134,27 @@ def compare(
     output: Output = None,
     csv: Csv = None,
     plot: Plot = None,
+    reach: Reach = None,
+    before: Before = None,
+    horizon: Horizon = None,
+    at_horizon: AtHorizon = False,
+    excursion: Excursion = False,
+    steady_state: SteadyState = None,
+    first_passage: FirstPassage = None,
+    values: Set = None,
 ) -> None:
     """Run a model on several backends or algorithms, and measure each one's bias."""
     from fkrare.cli.reporting import Outlets, cluster, reporting
-    from fkrare.cli.targets import load_problem
+    from fkrare.cli.targets import Asking, load_problem
 
+    asking = Asking(
+        reach, before, horizon, at_horizon, excursion, steady_state, first_passage, values
+    )
     outlets = Outlets(json, False, output, csv, plot)
     with reporting(), cluster(scheduler) as executor:
         outlets.check(target)
         comparison = fk.compare(
-            load_problem(target),
+            load_problem(target, asking),
             backends=backend or ["auto"],
             algorithms=algorithm or ["auto"],
             rel_error=rel_error,
@@ -202,10 +232,10 @@ def check(
 @app.command("list")
 def list_plugins(
     kind: Annotated[
-        str | None, typer.Argument(help="Only the models, algorithms, backends or resamplers.")
+        str | None, typer.Argument(help="Only one kind, such as models or readers.")
     ] = None,
 ) -> None:
-    """List the models, algorithms, backends and resamplers, with their options."""
+    """List the models, algorithms, backends, resamplers and readers, with their options."""
     from fkrare.cli.listing import listing
     from fkrare.cli.reporting import complain, reporting
     from fkrare.registry.catalogue import KINDS, catalogue

@@ -15,14 +15,15 @@ def listing(kinds: Sequence[str]) -> str:
     for kind in kinds:
         if kind not in KINDS:
             raise OptionError(f"Cannot list {kind!r}. {suggest(kind, (f'{k}s' for k in KINDS))}")
-        rows = [row for entry in catalogue().entries(kind) for row in _rows(entry)]
+        rows = [row for entry in catalogue().entries(kind) for row in _rows(entry, kind)]
         sections.append(f"{kind}s\n{textwrap.indent(columns(rows, align='<'), '  ')}")
     return "\n\n".join(sections)
 
 
-def _rows(entry: Entry) -> Iterator[tuple[str, str]]:
+def _rows(entry: Entry, kind: str) -> Iterator[tuple[str, str]]:
     origin = "" if entry.package == "fkrare" else f" (from {entry.package})"
     yield entry.name, entry.summary + origin
-    for option in options_of(entry.factory).values():
+    # A reader's arguments are the command's flags, which its help describes.
+    for option in () if kind == "reader" else options_of(entry.factory).values():
         default = "..." if option.required else format_value(option.default)
         yield f"    {option.name}={default}", option.help and f"  {option.help}"

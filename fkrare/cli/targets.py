@@ -1,25 +1,72 @@
 """From a command's argument to a problem."""
 
+import inspect
+import os
 import re
+import shlex
 import sys
 import traceback
 import types
 from pathlib import Path
 from typing import Any
 
+import attrs
+
 from fkrare.errors import FkrareError, OptionError, ProblemError, suggest
 from fkrare.feynman_kac.question import Asked
 from fkrare.problems.problem import Problem
-from fkrare.registry.lookup import model
+from fkrare.registry.catalogue import Entry, catalogue
+from fkrare.registry.lookup import model, named
 
 _MODULE = "__fkrare_model__"
 
 
-def load_problem(target: str) -> Any:
-    """A registered model, a file's `question` or else its `problem`, or ``file.py::name``."""
+@attrs.frozen
+class Asking:
+    """The flags that ask a question of a file, under the names that its reader takes them by."""
+
+    reach: str | None = None
+    before: str | None = None
+    horizon: float | None = None
+    at_horizon: bool = False
+    excursion: bool = False
+    steady_state: str | None = None
+    first_passage: str | None = None
+    values: list[str] | None = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        found = attrs.asdict(self) | {"values": _values(self.values) if self.values else None}
+        return {name: x for name, x in found.items() if x is not None and x is not False}
+
+
+def _flag(name: str) -> str:
+    return "--set" if name == "values" else f"--{name.replace('_', '-')}"
+
+
+def load_problem(target: str, asking: Asking | None = None) -> Any:
+    """From a registered model, a file that a reader claims, or a Python file.
+
+    The last gives its `question` or else its `problem`, or what ``file.py::name`` names.
+    """
+    given, endings = asking.given if asking else {}, _endings()
+    is_model = target.partition(":")[0] in {each.name for each in catalogue().entries("model")}
+    if not is_model and (claims := [x for x in endings if target.lower().endswith(x.lower())]):
+        return _read(Path(target), catalogue().find("reader", max(claims, key=len)), given)
     file, _, name = target.partition("::")
     if mistyped := re.fullmatch(r"([^=]+\.py):(\w+)", target):
         raise OptionError(f"A problem in a file takes two colons: {mistyped[1]}::{mistyped[2]}")
+    if not (is_model or file.endswith(".py")) and os.path.isfile(target):
+        advice = " ".join(
+            [f"Files may end with {', '.join(['.py', *endings])}.", *catalogue().failures]
+        )
+        raise OptionError(f"No installed plugin reads {target}. {advice}")
+    if given:
+        raise OptionError(
+            f"{_flag(next(iter(given)))} is for a file that ends with {', '.join(endings)}. A "
+            "registered model takes options as in tandem-queue:n=50, and a Python file asks its "
+            "own question."
+        )
     if not file.endswith(".py"):
         return model(target)
     names = vars(_execute(Path(file)))
@@ -29,6 +76,44 @@ def load_problem(target: str) -> Any:
         advice = suggest(name, problems) if problems else f"Define it: {name} = fk.Problem(...)"
         raise OptionError(f"{file} has no fk.Problem named {name!r}. {advice}")
     return names[name]
+
+
+def _endings() -> list[str]:
+    return [each.name for each in catalogue().entries("reader")]
+
+
+def _read(path: Path, reader: Entry, given: dict[str, Any]) -> Any:
+    try:
+        inspect.signature(reader.factory).bind(path, **given)
+    except TypeError as error:
+        wrong = (_flag(x) for x in attrs.fields_dict(Asking) if repr(x) in str(error))
+        verb = "needs" if "missing" in str(error) else "does not take"
+        raise OptionError(
+            f"The reader of {reader.name} files {verb} {next(wrong, error)}."
+        ) from None
+    made = reader.factory(path, **given)
+    if not isinstance(made, Problem | Asked):
+        raise OptionError(f"The reader of {reader.name} files gave {made!r}, not a Problem.")
+    words = [path.name]
+    for name, value in given.items():
+        each = [f"{k}={v}" for k, v in value.items()] if name == "values" else [value]
+        words += [x for one in each for x in (_flag(name), str(one))[: 1 if one is True else 2]]
+    return named(made, shlex.join(words))
+
+
+def _values(settings: list[str]) -> dict[str, float]:
+    found: dict[str, float] = {}
+    for setting in settings:
+        name, _, value = (each.strip() for each in setting.rpartition("="))
+        if name in found:
+            raise OptionError(f"--set gives {name} twice.")
+        try:
+            found[name] = float(value if name else "")
+        except ValueError:
+            raise OptionError(
+                f"--set takes a name and a number, as in k1=0.5, not {setting!r}."
+            ) from None
+    return found
 
 
 def _execute(path: Path) -> types.ModuleType:

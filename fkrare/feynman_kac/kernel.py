@@ -31,6 +31,7 @@ from fkrare.problems.derived import derived, patience_of
 from fkrare.problems.functions import Function, format_state
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem, mismatches_of
+from fkrare.problems.processes import names_of
 
 DEFAULT_REL_ERROR = 0.05
 # Times are nominal nanoseconds (see `Kernel.effort`).
@@ -336,16 +337,17 @@ class Kernel:
                 meter.allowance.credit += _GUARD_SHARE * (effort - earlier)
                 program.guard.review(records, highest_recorded(lanes), meter.allowance)
         if status == slices.FAULT:
-            program.report(records, self._layout.store)
+            program.report(records, self._layout.store, names_of(self.problem.process))
         if status != slices.FINISHED:
             raise self._endless(Particles(lanes.rows[: program.columns, [lane]].T, self._layout))
         meter.work += steps if rule else 0
         meter.effort += effort
 
     def _endless(self, particle: Particles) -> SimulationError:
+        state = format_state(particle.states[0], names_of(self.problem.process))
         error = EndlessPath(
             f"A path may never end: after {self.max_steps:,} steps it had entered neither `reach` "
-            f"nor `before`, and was at the state {format_state(particle.states[0])} at time "
+            f"nor `before`, and was at the state {state} at time "
             f"{particle.times[0]:.6g}. Check that `before` can be entered, or give a `horizon`, "
             "which may be math.inf. If paths really are this long, raise the backend's option "
             "max_steps."

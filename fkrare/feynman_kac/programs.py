@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import attrs
@@ -69,7 +69,7 @@ class Program:
     _before_step: tuple[Reader, Reader, Reader]
     """Of a record: the fate that the step gave, and the state and the time that it was from."""
 
-    def report(self, records: Floats, store: Store | None) -> NoReturn:
+    def report(self, records: Floats, store: Store | None, names: Sequence[str] | None) -> NoReturn:
         """Raise the error of a step that broke a check."""
         column = self.guard.faulty_column(records)
         fate, state, time = (read(column) for read in self._before_step)
@@ -78,7 +78,9 @@ class Program:
         if check.errors:
             raise check.errors[0]
         cause, _, advice = check.message.partition(". ")
-        place = f"state {format_state(store.get(state) if store else state)}, time {time:.6g}"
+        place = (
+            f"state {format_state(store.get(state) if store else state, names)}, time {time:.6g}"
+        )
         raise ProblemError(f"{cause} ({place}). {advice}".strip())
 
 

@@ -3,7 +3,7 @@
 import inspect
 import reprlib
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ DERIVED = {"fkrare": "derived"}
 _OWN = str(Path(__file__).parents[1] / "_")[:-1]
 """The folder of fkrare's own code, which is not where a user's error is."""
 _LARGEST = int(np.finfo(float).max)
+_MOST_SHOWN = 12
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
@@ -38,6 +39,8 @@ class UserFunction:
         follows, as it does a rate, or if it is a subsolution, whose levels allow for round-off.
     mismatch : str or None
         How its compiled form was found to differ from it, if it was.
+    names : tuple of str or None
+        Of the state's coordinates, for messages.
     """
 
     function: Function
@@ -51,6 +54,7 @@ class UserFunction:
     may_return_nothing: bool = attrs.field(default=False, metadata=DERIVED)
     decides: bool = attrs.field(default=True, metadata=DERIVED)
     mismatch: str | None = attrs.field(default=None, metadata=DERIVED)
+    names: tuple[str, ...] | None = attrs.field(default=None, metadata=DERIVED)
 
     @classmethod
     def inspect(
@@ -117,6 +121,10 @@ class UserFunction:
                 if self.integer_state
                 else self.call(state, time, rng)
             )
+        except ProblemError as error:  # it says all, as one from the reader of a file does
+            raise ProblemError(
+                f"{error} This was found{self._at(state) or ' at the start'}."
+            ) from error
         except Exception as error:
             places = traceback.extract_tb(error.__traceback__)
             place = next((p for p in places[::-1] if not p.filename.startswith(_OWN)), places[-1])
@@ -172,7 +180,7 @@ class UserFunction:
         return "T" + str(self)[1:]
 
     def _at(self, state: Any) -> str:
-        return "" if self.rng_first else f" at the state {format_state(state)}"
+        return "" if self.rng_first else f" at the state {format_state(state, self.names)}"
 
 
 def _own(state: Any) -> Any:
@@ -180,10 +188,15 @@ def _own(state: Any) -> Any:
     return state.copy() if isinstance(state, np.ndarray) else state
 
 
-def format_state(state: Any) -> str:
+def format_state(state: Any, names: Sequence[str] | None = None) -> str:
+    """With the `names` of its coordinates, those that are not 0 come first."""
+    if names is not None and np.size(state) == len(names):
+        pairs = sorted(zip(names, np.ravel(state), strict=True), key=lambda pair: pair[1] == 0)
+        shown = [f"{name}={value:.6g}" for name, value in pairs[:_MOST_SHOWN]]
+        return f"({', '.join(shown + ['...'] * (len(pairs) > _MOST_SHOWN))})"
     if numeric(state) is None:
         return reprlib.repr(state)
-    return np.array2string(np.asarray(state), separator=", ", threshold=12, precision=6)
+    return np.array2string(np.asarray(state), separator=", ", threshold=_MOST_SHOWN, precision=6)
 
 
 def _names_wanted(

@@ -15,7 +15,7 @@ from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.functions import DERIVED, Function, UserFunction
 from fkrare.problems.integers import has_integers
 from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number, numeric
-from fkrare.problems.processes import Process
+from fkrare.problems.processes import Process, names_of
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Region
 from fkrare.problems.subsolutions import Subsolution
@@ -223,6 +223,7 @@ class Problem:
             and has_integers(self._raw_start)
             and not continuous,
             integer_time=self.process.discrete_time,
+            names=names_of(self.process),
             may_return_nothing=function.role == "step"
             and (len(self.state_shape) > 1 or not self.has_numeric_state),
         )

@@ -17,6 +17,7 @@ from fkrare.feynman_kac.particles import Flags, Particles, coordinates_of
 from fkrare.problems.functions import format_state
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
+from fkrare.problems.processes import names_of
 from fkrare.questions.landscape import Landscape
 from fkrare.questions.occupying import ENTRIES, STAY, Occupying
 
@@ -161,7 +162,8 @@ class Walker:
 
 
 def stuck(landscape: Landscape, state: Any, how_long: str) -> SimulationError:
-    fact = f"The process can get stuck: a path stayed at or near {format_state(state)} {how_long}"
+    place = format_state(state, names_of(landscape.problem.process))
+    fact = f"The process can get stuck: a path stayed at or near {place} {how_long}"
     if landscape.absorbing:
         return SimulationError(
             f"{fact}, so the mean time to `reach` is infinite. Ask for the probability of ever "

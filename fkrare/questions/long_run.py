@@ -17,7 +17,7 @@ from fkrare.problems.derived import derived
 from fkrare.problems.functions import Function, format_state
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import JumpProcess, Process, resets_of
+from fkrare.problems.processes import JumpProcess, Process, names_of, resets_of
 from fkrare.problems.regions import Region
 from fkrare.problems.subsolutions import Subsolution
 from fkrare.questions import renewal
@@ -99,8 +99,10 @@ class _LongRun(Question):
         if not routes:
             kernel.report("The event is not rare, so plain paths were enough.", lasting=True)
         if len(modes) > 1:
-            size = self.problem.state_size
-            places = ", ".join(format_state(np.squeeze(x.centre[:size])) for x in scape.modes)
+            size, names = self.problem.state_size, names_of(self.process)
+            places = ", ".join(
+                format_state(np.squeeze(x.centre[:size]), names) for x in scape.modes
+            )
             kernel.report(f"The answer weighs {len(modes)} modes, near {places}.", lasting=True)
         numeric = survey.lost is not None and self.problem.has_numeric_state
         return as_numbers(scape.modes) | {

@@ -11,6 +11,7 @@ from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.particles import Particles, coordinates_of
 from fkrare.problems.functions import format_state
 from fkrare.problems.numbers import Floats
+from fkrare.problems.processes import names_of
 from fkrare.questions.cycles import Walker, unmixed
 from fkrare.questions.exploring import frontier
 from fkrare.questions.landscape import Landscape
@@ -93,10 +94,12 @@ class Survey:
         numeric = problem.has_numeric_state and (found.restless or 0) < problem.state_size
         what = "the score" if not numeric else "the state"
         what = f"coordinate {found.restless}" if numeric and problem.state_size > 1 else what
+        if names := names_of(problem.process):
+            what = names[found.restless or 0] if numeric else what
         state = self.walker.launched(self._scape.free, found.strays[:1])[1].states[0]
         return (
             f"over {found.steps:,} steps {what} still drifted or spread, and a path was at "
-            f"{format_state(state)}"
+            f"{format_state(state, names)}"
         )
 
     def _not_back(self, states: Floats, steps: int) -> Floats:

@@ -1,7 +1,7 @@
 """From a name and options to a plugin, and back."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import attrs
 
@@ -143,10 +143,14 @@ def _make(kind: str, spec: Any, keywords: dict[str, Any]) -> Any:
         raise OptionError(f"The {kind} {name} gave {made!r}, not a {_BASES[kind].__name__}.")
     if kind == "model":
         defaults = {key: option.default for key, option in options_of(entry.factory).items()}
-        made = attrs.evolve(cast(Any, made))
-        object.__setattr__(
-            getattr(made, "problem", made), "name", format_spec(name, defaults | options)
-        )
+        return named(made, format_spec(name, defaults | options))
+    return made
+
+
+def named(problem: Any, name: str) -> Any:
+    """A copy of a problem or a question, whose results will bear this name."""
+    made = attrs.evolve(problem)
+    object.__setattr__(getattr(made, "problem", made), "name", name)
     return made
 
 

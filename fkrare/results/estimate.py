@@ -295,6 +295,7 @@ class Estimate:
         rows = [
             *self._opening_rows(),
             *([("problem", self.problem)] if self.problem else []),
+            *([("state", shorten(", ".join(self.names)))] if self.names else []),
             ("algorithm", shorten(self.algorithm)),
             ("backend", self.backend + caveat),
             ("replicates", f"{self.replicates:,} ({self.nonzero:,} nonzero), {seeds}"),

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fkrare.errors import OptionError, suggest
-from fkrare.results.figures import Destination, new_figure, save_figure
+from fkrare.results.figures import Destination, label, new_figure, save_figure
 from fkrare.results.text import format_log
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
     from fkrare.results.estimate import Estimate
 
-_MAX_POINTS = 4000
+_MAX_POINTS, _MOST_NAMED = 4000, 6
 Painters = dict[str, Callable[["Axes"], None] | None]
 """By the name of a panel, what draws it, or None if the result has nothing for it."""
 
@@ -109,13 +110,36 @@ def _timing(axes: "Axes", result: "Estimate") -> None:
 
 
 def _trajectories(axes: "Axes", result: "Estimate") -> None:
+    if result.names and len(result.names) > 2:
+        _named_trajectories(axes, result, result.names)
+        return
     heaviest, planar = max(each.weight for each in result.trajectories), False
     for each in result.trajectories:
         numeric = each.states.dtype != object
         planar = numeric and each.states.shape[1:] == (2,)
         scalar = numeric and each.states[0].size == 1
         x, y = each.states.T if planar else (each.times, each.states if scalar else each.importance)
-        kept = np.unique(np.linspace(0, len(x) - 1, _MAX_POINTS).astype(int))
+        kept = _thinned(len(x))
         axes.plot(x[kept], y[kept], linewidth=0.8, alpha=0.2 + 0.6 * each.weight / heaviest)
     names = ("x[0]", "x[1]") if planar else ("time", "state" if scalar else "importance")
-    axes.set(xlabel=names[0], ylabel=names[1], title="Paths to the event")
+    across, up = map(label, ("time", *result.names)[-2:]) if result.names else names
+    axes.set(xlabel=across, ylabel=up, title="Paths to the event")
+
+
+def _named_trajectories(axes: "Axes", result: "Estimate", names: Sequence[str]) -> None:
+    """The coordinates that move most, each in a colour of its own."""
+    paths = [each.states.reshape(len(each.times), -1) for each in result.trajectories]
+    moving = np.argsort(-np.ptp(np.concatenate(paths), axis=0), kind="stable")[:_MOST_NAMED]
+    heaviest = max(each.weight for each in result.trajectories)
+    for each, states in zip(result.trajectories, paths, strict=True):
+        kept, alpha = _thinned(len(states)), 0.2 + 0.6 * each.weight / heaviest
+        axes.set_prop_cycle(None)
+        axes.plot(each.times[kept], states[kept][:, np.sort(moving)], linewidth=0.8, alpha=alpha)
+    legend = axes.legend(axes.lines[: len(moving)], [label(names[k]) for k in np.sort(moving)])
+    for line in legend.get_lines():
+        line.set(alpha=1, linewidth=2)
+    axes.set(xlabel="time", ylabel="state", title="Paths to the event")
+
+
+def _thinned(length: int) -> NDArray[np.intp]:
+    return np.unique(np.linspace(0, length - 1, _MAX_POINTS).astype(np.intp))

@@ -13,6 +13,7 @@ from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.kernel import Kernel, compile_for_run, for_pilot, runs_python
 from fkrare.problems.problem import mismatches_of
+from fkrare.problems.processes import names_of
 from fkrare.registry import lookup
 from fkrare.results.learned import Learned
 from fkrare.running.job import PILOT, Job, stream
@@ -38,6 +39,7 @@ def describe(kernel: Kernel, asked: str | PathBackend, **known: Any) -> Run:
     notes = lookup.backend(asked).notes(problem) if backend.discretised else ()
     return Run(
         problem=problem.name,
+        names=names_of(problem.process),
         backend=lookup.spec_of(backend),
         discretised=backend.discretised,
         discretisation=backend.discretisation(problem),

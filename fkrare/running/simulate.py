@@ -16,7 +16,7 @@ from fkrare.problems.derived import derived
 from fkrare.problems.functions import format_state
 from fkrare.problems.numbers import Floats, numeric
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import Process
+from fkrare.problems.processes import Process, names_of
 from fkrare.problems.regions import Above
 from fkrare.registry import lookup
 from fkrare.running.estimate import seed_of
@@ -100,10 +100,11 @@ def _states(kernel: Kernel, times: Floats, paths: int, rng: np.random.Generator)
         try:
             particles = kernel.advance(particles, time, rng)
         except EndlessPath as error:
+            state = format_state(error.state, names_of(kernel.problem.process))
             raise SimulationError(
-                f"After {kernel.max_steps:,} steps a path had not got to the time {time:g}, and was "
-                f"at the state {format_state(error.state)}. The process may explode. If it does "
-                "not, raise the backend's option max_steps."
+                f"After {kernel.max_steps:,} steps a path had not got to the time {time:g}, and "
+                f"was at the state {state}. The process may explode. If it does not, raise the "
+                "backend's option max_steps."
             ) from None
         seen[:, column] = particles.states
     return seen

@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import fkrare as fk
-from fkrare_learning import rounds
+from fkrare_learning import plots, rounds
 from fkrare_learning.errors import LEAST_SECONDS, NotLearned, require_time
 from fkrare_learning.importance import Importance
 from fkrare_learning.plan import Plan, frozen
@@ -81,7 +81,7 @@ class Learned(fk.Algorithm):
                     f"The importance could not be learned: {reason}. If `reach` can be entered, "
                     "give the problem an `importance` that grows on the way there."
                 ) from None
-            return self._knowing(_kept(best, factor, underrated, _step_of(kernel), rng))
+            return self._knowing(_kept(best, factor, underrated, kernel, rng))
 
     def effort(self, rel_error: float) -> float:
         assert self._importance is not None
@@ -118,13 +118,14 @@ def _step_of(kernel: fk.Kernel) -> float:
 
 
 def _kept(
-    best: Round, factor: float, underrated: float, step: float, rng: np.random.Generator
+    best: Round, factor: float, underrated: float, kernel: fk.Kernel, rng: np.random.Generator
 ) -> Importance:
     """`factor` is how many of the run's steps one of the learning's stood for."""
     plan = attrs.astuple(Plan.of(best.tree, best.step_cost, factor))
-    window = *plan, best.cost * factor * best.step_cost, underrated, step
+    window = *plan, best.cost * factor * best.step_cost, underrated, _step_of(kernel)
     network = frozen(best.network, best.tree, factor)
-    return Importance.of(network, window=window, paths=_paths(best.tree, rng))
+    names = plots.as_numbers(getattr(kernel.problem.process, "names", None))
+    return Importance.of(network, window=window, paths=_paths(best.tree, rng), **names)
 
 
 def _paths(tree: Tree, rng: np.random.Generator) -> Any:

@@ -27,7 +27,8 @@ def clock_of(problem: fk.Problem, states: Any, places: int) -> Any | None:
     """Two rows: knots from 0 to the horizon, and the clock's readings there, from 0 to 1.
 
     Among the knots are so many `places` at which the root of the time left is evenly spaced, and
-    as many for the reading. The rates are judged at a few of the `states`. Without a timetable there is no clock.
+    as many for the reading. The rates are judged at a few of the `states`. Without a timetable
+    there is no clock.
     """
     if not (problem.horizon and isinstance(problem.process, fk.JumpProcess)):
         return None

@@ -1,6 +1,7 @@
 """The figure of a learned function."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,11 +41,25 @@ def draw(network: Network) -> "Figure":
         axes.plot(
             path[:, across], path[:, up], color="w" if size in (1, 2) else "0.6", linewidth=0.8
         )
-    names = {TIME: "time", VALUE: "log probability"}
-    labels = [names.get(k, "state" if size == 1 else f"x[{k - STATE}]") for k in (across, up)]
-    axes.set(xlabel=labels[0], ylabel=labels[1])
+    labels = {TIME: "time", VALUE: "log probability"} | dict(
+        enumerate(_names(network, size), STATE)
+    )
+    axes.set_xlabel(labels[across], parse_math=False)
+    axes.set_ylabel(labels[up], parse_math=False)
     figure.colorbar(colours, label=_LABEL)
     return figure
+
+
+def as_numbers(names: Sequence[str] | None) -> dict[str, Any]:
+    """The names of the coordinates as code points, since a saved function holds only numbers."""
+    printable = ("".join(filter(str.isprintable, each)) for each in names or ())
+    return {"names": [*map(ord, "\n".join(printable))]} if names else {}
+
+
+def _names(network: Network, size: int) -> list[str]:
+    if "names" in network.numbers:
+        return "".join(chr(int(each)) for each in network.numbers["names"]).split("\n")
+    return ["state"] if size == 1 else [f"x[{k}]" for k in range(size)]
 
 
 def _values(network: Network, states: Any, times: Any) -> Any:
@@ -60,7 +75,8 @@ def _values(network: Network, states: Any, times: Any) -> Any:
 def _curve(axes: "Axes", network: Network, points: Any) -> None:
     states = np.linspace(points[:, STATE].min(), points[:, STATE].max(), 4 * _POINTS)
     axes.plot(states, _values(network, states[:, np.newaxis], 0.0))
-    axes.set(xlabel="state", ylabel=_LABEL)
+    axes.set_xlabel(_names(network, 1)[0], parse_math=False)
+    axes.set_ylabel(_LABEL)
 
 
 def _map(axes: "Axes", network: Network, points: Any, columns: tuple[int, int]) -> Any:

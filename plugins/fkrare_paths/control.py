@@ -102,7 +102,7 @@ class Control:
         self._limit(np.max(variances(spread) / (room + _TINY)), floor, certain)
 
     def ceiling(self, rate: Any) -> Any:
-        """For the rate of jumps. If it were too loose, most steps would end at a false candidate."""
+        """For the rate of jumps. Were it too loose, most steps would end at a false candidate."""
         if (found := self._bounds(rate)) is None:
             return 2 * rate
         ceiling = found[1]

@@ -14,8 +14,15 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _SPELLINGS = {
-    **{"&&": "and", "&": "and", "||": "or", "|": "or", "!": "not"},
-    **{"**": "^", "=": "==", "≤": "<=", "≥": ">="},
+    "&&": "and",
+    "&": "and",
+    "||": "or",
+    "|": "or",
+    "!": "not",
+    "**": "^",
+    "=": "==",
+    "≤": "<=",
+    "≥": ">=",
 }
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
 """How tightly each binds."""

@@ -4,7 +4,17 @@ from collections.abc import Iterator, Mapping
 
 from fkrare_sbml.expressions import Expression, Pool, below
 
-_KEEPING_SIGN = ("add", "multiply", "divide", "maximum", "minimum", "where", "power", "floor", "ceil")
+_KEEPING_SIGN = (
+    "add",
+    "multiply",
+    "divide",
+    "maximum",
+    "minimum",
+    "where",
+    "power",
+    "floor",
+    "ceil",
+)
 _NEVER_NEGATIVE = ("state", "time", "exp", "absolute", "sqrt", "cosh")
 _MOST_PARTS = 1000
 """Factors or terms, counted as often as they are used. A plain law has a few."""
@@ -104,6 +114,9 @@ def _signed(pool: Pool, term: Expression, added: bool) -> tuple[Expression, bool
     found = pool.constant(1)
     for factor, above in _parts(term, "multiply", "divide"):
         if factor.operation == "negative" or (factor.value or 0) < 0:
-            factor, added = factor.operands[0] if factor.operands else pool("negative", factor), not added
+            factor, added = (
+                factor.operands[0] if factor.operands else pool("negative", factor),
+                not added,
+            )
         found = pool("multiply" if above else "divide", found, factor)
     return found, added

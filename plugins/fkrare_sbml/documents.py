@@ -139,7 +139,10 @@ class _Filter:
             kept = _FILLED.get(name, {}) | fast | kept
         if name in ("sbml", "math"):
             kept["xmlns"] = space
-        lines, self._line = self._parser.CurrentLineNumber - self._line, self._parser.CurrentLineNumber
+        lines, self._line = (
+            self._parser.CurrentLineNumber - self._line,
+            self._parser.CurrentLineNumber,
+        )
         written = "".join(f" {key}={quoteattr(value)}" for key, value in kept.items())
         self._pieces.append("\n" * lines + f"<{name}{written}>")
 

@@ -56,12 +56,12 @@ def resets_of(model: Any, symbols: Symbols) -> Iterator[fk.Reset]:
 
 def _read(event: Any, number: int, symbols: Symbols) -> _Event:
     name, given, pool = event.getId() or f"number {number}", event.getTrigger(), symbols.pool
-    if (delay := event.getDelay()) and delay.isSetMath():
-        if symbols.formula(delay.getMath(), f"The delay of the event {name}").value != 0:
-            raise fk.ProblemError(
-                f"The event {name} has a delay, which makes the process depend on its past. Let "
-                "one event note the time in a parameter, and another fire that much later."
-            )
+    delay = event.getDelay() and event.getDelay().getMath()
+    if delay and symbols.formula(delay, f"The delay of the event {name}").value != 0:
+        raise fk.ProblemError(
+            f"The event {name} has a delay, which makes the process depend on its past. Let one "
+            "event note the time in a parameter, and another fire that much later."
+        )
     node, owner = given and given.getMath(), f"The trigger of the event {name}"
     trigger = pool.condition(symbols.formula(node, owner))
     at, holds = _time_of(trigger), bool(symbols.formula(node, owner, start=True).value)
@@ -95,13 +95,15 @@ def _time_of(trigger: Expression) -> float | None:
     return None
 
 
-def _as_count(amount: Expression, symbols: Symbols, owner: str, label: str) -> tuple[Expression, Check]:
+def _as_count(
+    amount: Expression, symbols: Symbols, owner: str, label: str
+) -> tuple[Expression, Check]:
     pool, count = symbols.pool, symbols.pool("rint", amount)
     # The margin is negative for a negative count.
     error, margin = pool("subtract", amount, count), pool("multiply", ROUND_OFF, amount)
     check = Check(
         pool("logical_not", pool("less_equal", pool("absolute", error), margin)),
-        f"{owner} gives {label} an amount that is negative or not whole. Round it, as with floor().",
+        f"{owner} gives {label} an amount that is negative or not whole. Round it with floor().",
     )
     if check.fault.value:
         raise fk.ProblemError(check.message)
@@ -115,9 +117,9 @@ def _check_order(events: list[_Event]) -> None:
     """
     later: dict[str, set[str]] = {}
     for first, second in itertools.permutations(events, 2):
-        if None not in (first.at, second.at) and first.at != second.at:
-            if not (first.fires_at_start and second.fires_at_start):
-                continue
+        apart = None not in (first.at, second.at) and first.at != second.at
+        if apart and not (first.fires_at_start and second.fires_at_start):
+            continue
         disturbs = second.sensitive.intersection(first.writes)
         if first.ranked and second.ranked and (disturbs or {*first.writes} & {*second.writes}):
             raise fk.ProblemError(
@@ -130,6 +132,6 @@ def _check_order(events: list[_Event]) -> None:
         graphlib.TopologicalSorter(later).prepare()
     except graphlib.CycleError as error:
         raise fk.ProblemError(
-            f"The events {' and '.join(sorted(set(error.args[1])))} would affect each other if they "
-            'fired together. Set useValuesFromTriggerTime="true" and persistent="true" on them.'
+            f"The events {' and '.join(sorted(set(error.args[1])))} would affect each other "
+            'at one instant. Set useValuesFromTriggerTime="true" and persistent="true" on them.'
         ) from None

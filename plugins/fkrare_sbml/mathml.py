@@ -31,13 +31,22 @@ _JOINED = {
 }
 """Operations on any number of operands, and their values for none."""
 _RELATIONS = {
-    **{"EQ": "equal", "NEQ": "not_equal", "GEQ": "greater_equal"},
-    **{"GT": "greater", "LEQ": "less_equal", "LT": "less"},
+    "EQ": "equal",
+    "NEQ": "not_equal",
+    "GEQ": "greater_equal",
+    "GT": "greater",
+    "LEQ": "less_equal",
+    "LT": "less",
 }
 _CIRCULAR = ("SIN", "COS", "TAN", "SINH", "COSH", "TANH")
 _UNARY = {
-    **{"ABS": "absolute", "CEILING": "ceil", "FLOOR": "floor", "EXP": "exp", "LN": "log"},
-    **{"MINUS": "negative", "NOT": "logical_not"},
+    "ABS": "absolute",
+    "CEILING": "ceil",
+    "FLOOR": "floor",
+    "EXP": "exp",
+    "LN": "log",
+    "MINUS": "negative",
+    "NOT": "logical_not",
     **{name: name.lower() for each in _CIRCULAR for name in (each, f"ARC{each}")},
 }
 _BINARY = {"MINUS": "subtract", "DIVIDE": "divide", "POWER": "power", "REM": "fmod"}
@@ -62,7 +71,7 @@ def _kinds() -> dict[int, str]:
 
 
 class Translator:
-    """`functions` are the model's definitions by name, which are written out where they are used."""
+    """`functions` are the model's definitions by name. Each is written out where it is used."""
 
     def __init__(self, pool: Pool, functions: Mapping[str, Any]) -> None:
         self._pool, self._functions, self._depth, self._visits = pool, functions, 0, 0
@@ -151,7 +160,9 @@ def _applied(pool: Pool, kind: str, operands: list[Expression]) -> Expression | 
         case _, [x] if kind in _RECIPROCALS:
             return pool("divide", 1, pool(_RECIPROCALS[kind].lower(), x))
         case _, [x] if kind.removeprefix("ARC") in _RECIPROCALS:
-            return pool(f"arc{_RECIPROCALS[kind.removeprefix('ARC')].lower()}", pool("divide", 1, x))
+            return pool(
+                f"arc{_RECIPROCALS[kind.removeprefix('ARC')].lower()}", pool("divide", 1, x)
+            )
         case "FACTORIAL", [x]:
             return pool("rint", pool("gamma", pool("add", x, 1)))
         case "ROOT", [*degree, x] if len(degree) < 2:
@@ -159,7 +170,9 @@ def _applied(pool: Pool, kind: str, operands: list[Expression]) -> Expression | 
             return pool("sqrt", x) if square else pool("power", x, pool("divide", 1, degree[0]))
         case "LOG", [*base, x] if len(base) < 2:
             common = not base or base[0].value == 10
-            return pool("log10", x) if common else pool("divide", pool("log", x), pool("log", *base))
+            return (
+                pool("log10", x) if common else pool("divide", pool("log", x), pool("log", *base))
+            )
         case "QUOTIENT", [x, y]:
             return pool("trunc", pool("divide", x, y))
         case "IMPLIES", [x, y]:

@@ -78,7 +78,7 @@ def _network(source: bytes | str, values: Mapping[str, float] | None) -> "Networ
         raise fk.OptionError(f"values must be a dict of names and numbers, not {values!r}.")
     document = documents.document_of(source)
     model = document.getModel()
-    symbols = Symbols(model, values or {})
+    symbols = Symbols(document, values or {})
     reactions, size = list(reactions_of(model, symbols)), len(symbols.places)
     if not any(any(each.changes.values()) for each in reactions):
         raise fk.ProblemError("It has no reaction that changes a species.")
@@ -95,7 +95,7 @@ def _network(source: bytes | str, values: Mapping[str, float] | None) -> "Networ
         resets=list(resets_of(model, symbols)),
         names=[symbols.labels[key] for key in symbols.places],
     )
-    return Network(process, start, tuple(each.name for each in reactions), symbols, document)
+    return Network(process, start, tuple(each.name for each in reactions), symbols)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -118,8 +118,6 @@ class Network:
     start: Floats
     reactions: tuple[str, ...]
     _symbols: Symbols
-    _document: object
-    """It owns the memory of libSBML's elements."""
 
     def simulate(
         self, times: ArrayLike, *, paths: int = 1, rng: int | np.random.Generator | None = None
@@ -167,13 +165,17 @@ class Network:
         symbols, condition = self._symbols, conditions.parse(text, self._symbols)
         counts = {symbols.pool.state(symbols.places[key]) for key in symbols.counted}
         is_whole = all(
-            x in counts or x.operation in _KEEPING_WHOLE or (x.value is not None and x.value % 1 == 0)
+            x in counts
+            or x.operation in _KEEPING_WHOLE
+            or (x.value is not None and x.value % 1 == 0)
             for x in below(condition.operands[:1])
         )
         return tapes.region(condition, len(self.start), of_counts=is_whole)
 
     def __repr__(self) -> str:
-        return f"<network of {len(self._symbols.species)} species and {len(self.reactions)} reactions>"
+        return (
+            f"<network of {len(self._symbols.species)} species and {len(self.reactions)} reactions>"
+        )
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -191,7 +193,10 @@ class _Amounts(Mapping[str, Floats]):
         if key in self._symbols.places:
             return self._states[:, :, self._symbols.places[key]]
         formula = self._symbols.quantity(key)
-        tape, blocks = Tape.of([formula], size), 1 + paths * count * (size + len(below([formula]))) // _BLOCK
+        tape, blocks = (
+            Tape.of([formula], size),
+            1 + paths * count * (size + len(below([formula]))) // _BLOCK,
+        )
         states, times = self._states.reshape(-1, size), np.tile(self._times, paths)
         pairs = zip(np.array_split(states, blocks), np.array_split(times, blocks), strict=True)
         return np.concatenate([tape.along(x.T, t)[0] for x, t in pairs]).reshape(paths, count)

@@ -22,7 +22,9 @@ def unknown(name: str, choices: Iterable[str]) -> fk.OptionError:
     local = [each for each in known if each.endswith(f".{name.casefold()}")]
     near = local or difflib.get_close_matches(name.casefold(), known, n=3, cutoff=0.5)
     listed = ", ".join(known[each] for each in (near or list(known))[:8])
-    advice = f"Did you mean {listed}?" if near else f"It has {listed}{' and more' * (len(known) > 8)}."
+    advice = (
+        f"Did you mean {listed}?" if near else f"It has {listed}{' and more' * (len(known) > 8)}."
+    )
     return fk.OptionError(f"The model has nothing named {name[:60]!r}. {advice}")
 
 
@@ -48,13 +50,16 @@ class Symbols:
         The species that reactions change, whose amounts must be whole.
     """
 
-    def __init__(self, model: Any, values: Mapping[str, float]) -> None:
+    def __init__(self, document: Any, values: Mapping[str, float]) -> None:
+        self._document, model = document, document.getModel()  # it owns the elements' memory
         self.pool, self.elements = Pool(), dict[str, Any]()
         for name, element in _elements(model):
             if self.elements.setdefault(name, element) is not element:
                 raise fk.ProblemError(f"Two things have the id {name!r}.")
         self.species = {each.getId(): each for each in model.getListOfSpecies()}
-        self.translate = Translator(self.pool, {x.getId(): x for x in model.getListOfFunctionDefinitions()})
+        self.translate = Translator(
+            self.pool, {x.getId(): x for x in model.getListOfFunctionDefinitions()}
+        )
         self._rules = _by_target((_target_of(x), x) for x in model.getListOfRules())
         self._initial = _by_target((x.getSymbol(), x) for x in model.getListOfInitialAssignments())
         counts = collections.Counter(each.getName() for each in self.species.values())
@@ -87,7 +92,9 @@ class Symbols:
         def lookup(name: str) -> Expression:
             if not name:
                 return self.pool.constant(0) if start else self.pool.time
-            return self.value(f"{scope}.{name}" if f"{scope}.{name}" in self.elements else name, start)
+            return self.value(
+                f"{scope}.{name}" if f"{scope}.{name}" in self.elements else name, start
+            )
 
         return self.translate(node, lookup, owner)
 
@@ -167,7 +174,13 @@ class Symbols:
             return concentration and concentration * self.size_around(key, True).detail
         if _is(element, "speciesReference"):
             return stoichiometry_given(element)
-        part = "InitialAmount" if key in self.species else "Size" if _is(element, "compartment") else "Value"
+        part = (
+            "InitialAmount"
+            if key in self.species
+            else "Size"
+            if _is(element, "compartment")
+            else "Value"
+        )
         is_set = getattr(element, f"isSet{part}")()
         return float(getattr(element, f"get{part}")()) if is_set else math.nan
 
@@ -205,7 +218,9 @@ def _elements(model: Any) -> Iterator[tuple[str, Any]]:
         references = *reaction.getListOfReactants(), *reaction.getListOfProducts()
         yield from ((each.getId(), each) for each in references if each.isSetId())
         if law := reaction.getKineticLaw():
-            own = law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
+            own = (
+                law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
+            )
             yield from ((f"{reaction.getId()}.{each.getId()}", each) for each in own)
 
 

@@ -87,6 +87,14 @@ class Check:
     message: str
 
 
+class _Fault(fk.ProblemError):
+    """It picks its own message, since compiled code cannot choose among strings."""
+
+    def __str__(self) -> str:
+        messages, faults = self.args
+        return str(messages[np.argmax(faults)])
+
+
 @attrs.frozen(eq=False)
 class Checked:
     """The tape's first results are the values, and the rest are a fault for each message."""
@@ -98,7 +106,7 @@ class Checked:
         results, count = self.tape(state, t), len(self.tape.results) - len(self.messages)
         faults = results[count:] > 0.5
         if self.messages and np.any(faults):
-            raise fk.ProblemError(self.messages[np.argmax(faults)])
+            raise _Fault(self.messages, faults)
         return results[:count]
 
 

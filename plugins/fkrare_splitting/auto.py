@@ -73,6 +73,14 @@ def _is_on_a_line(problem: fk.Problem) -> bool:
     return problem.has_numeric_state and problem.state_size == 1
 
 
+def _has_surges(problem: fk.Problem) -> bool:
+    """After a pulse or a dose, the height of a path says little of its chances."""
+    process = problem.process
+    if not isinstance(process, fk.JumpProcess):
+        return False
+    return bool(process.resets) or problem.depends_on_time(process.rates)
+
+
 def _can_learn(kernel: fk.Kernel) -> bool:
     return fk.algorithm(_LEARNED).refusal(kernel.problem, kernel.backend) is None
 
@@ -94,6 +102,7 @@ def _first_choice(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algor
             return _splitting(kernel, rng)[0], 0.0
     # Where the importance may hide a route, no trial of splitting would show that.
     on_a_line = _is_on_a_line(problem) and problem.has_importance and not may_hide_routes(kernel)
+    on_a_line = on_a_line and not _has_surges(problem)
     if kernel.execution != "uncompiled" and not (problem.subsolution or on_a_line):
         hits, paths, effort = _plain_trial(kernel, rng)
         common = hits >= _NOT_RARE * paths / 4

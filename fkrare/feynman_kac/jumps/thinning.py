@@ -28,7 +28,7 @@ _WASTE = 0.25
 _SPARE = 2.0
 """Idle candidates come at this many times the most that D - L can be, so they weigh 1/2 to 3/2."""
 _FAINTEST = 1e-200
-"""A lower rate, as in the tail of a bell-shaped pulse, is not twisted: its factor could overflow."""
+"""A lower rate, as in the tail of a smooth pulse, is not twisted: its factor could overflow."""
 
 
 @attrs.frozen(eq=False)

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import special
 
 import fkrare as fk
 from answers import REFERENCES, ROUGH, assert_estimates, assert_mean, reference, scale_ratio

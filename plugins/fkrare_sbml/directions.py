@@ -22,8 +22,8 @@ _MOST_PARTS = 1000
 
 def may_be_negative(law: Expression) -> bool:
     """Whether its sign may turn with the state, so that it may be a net rate."""
-    signed, parts = set(), below([law])
-    for part in parts:
+    signed: set[Expression] = set()
+    for part in below([law]):
         if part.value is not None:
             found = part.value < 0
         elif part.is_condition or part.operation in _NEVER_NEGATIVE:

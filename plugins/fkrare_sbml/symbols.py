@@ -83,7 +83,7 @@ class Symbols:
     def find(self, name: str) -> str:
         """The id of what a user calls so."""
         if name in self._ids or name in self.elements:
-            return self._ids.get(name, name)
+            return str(self._ids.get(name, name))
         raise unknown(name, [*self.labels.values(), *self._ids.values()])
 
     def formula(self, node: Any, owner: str, *, start: bool = False, scope: str = "") -> Expression:

@@ -75,7 +75,7 @@ def _reset(there: Position, resets: tuple[Reset, ...], due: list[Any]) -> Positi
     for reset, now in zip(resets, due, strict=True):
         if isinstance(now, Traced) or now:
             given = there.evaluate(reset.to, shape, when=now)
-            new = np.reshape(real(Traced.of(graph, given)), shape)  # type: ignore[arg-type]
+            new = np.reshape(real(Traced.of(graph, given)), shape)
             changes = now & (new != there.state)
             there.require(
                 _NOT(changes & changed),

@@ -101,7 +101,8 @@ def over_time(here: Position, value: Traced, first: Any, last: Any, function: An
     try:
         return bounds_in(value, here.time.node, (first, last))
     except Untraceable:
-        bound = here.problem.bound(function.score if isinstance(function, Region) else function)
+        score: Any = function.score if isinstance(function, Region) else function
+        bound = here.problem.bound(score)
         notice = recorder_of(here).uncompiled.get(bound.role, "")
         raise ProblemError(
             f"{bound.subject} takes `t`, so a jump process needs bounds on it between its jumps, "

@@ -91,7 +91,8 @@ class Jumping:
         landing: Any = here.evaluate(self._process.jump, np.shape(here.state), when=when)
         landing = real(self._traced(landing))
         if walls := self._process.free.walls:
-            landing = np.clip(landing, *(x if np.shape(landing) else x.item() for x in walls))
+            low, high = (np.reshape(x, np.shape(x) if np.shape(landing) else ()) for x in walls)
+            landing = np.clip(landing, low, high)
         if not twisted:
             return landing, None
         assert isinstance(backend, Twisted)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -295,7 +296,11 @@ class Estimate:
         rows = [
             *self._opening_rows(),
             *([("problem", self.problem)] if self.problem else []),
-            *([("state", shorten(", ".join(self.names)))] if self.names else []),
+            *(
+                [("state", textwrap.shorten(", ".join(self.names), 80, placeholder=" ..."))]
+                if self.names
+                else []
+            ),
             ("algorithm", shorten(self.algorithm)),
             ("backend", self.backend + caveat),
             ("replicates", f"{self.replicates:,} ({self.nonzero:,} nonzero), {seeds}"),

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.scores import Scores
+from fkrare_learning.scores import Scores, rates_at, read
 
 ROWS, _DIRECTIONS = 33, 10
 _SUBSTEPS = 8
@@ -21,6 +21,8 @@ _SUBSTEPS = 8
 _NEIGHBOURS, _JUMPS = 12, 4
 """Particles for the noise at one time, and jumps that are drawn from each."""
 _RIDGE = 1e-8
+_LARGE, _FINENESS = 100, 8
+"""Coordinates; and steps for each of the model's shortest times."""
 _LARGEST = 1e30
 """An unstable model's forecasts are cut off here. They are then useless, but harmless."""
 
@@ -66,6 +68,11 @@ class LinearModel:
         problem, states = kernel.problem, particles.states.reshape(len(particles), -1)
         if problem.process.discrete_time:
             return cls._of_chain(kernel, particles, states, rng)
+        if isinstance(problem.process, fk.JumpProcess):
+            rates = read(problem, problem.process.functions()["rates"])
+            return cls.of_jumps(
+                problem.process, states, rates_at(rates, particles.states, particles.times)
+            )
         moments = [
             _moments(problem, x, t, rng)
             for x, t in zip(particles.states, particles.times, strict=True)
@@ -76,6 +83,15 @@ class LinearModel:
         noise = getattr(getattr(problem.process, "free", problem.process), "noise", None)
         samples = (particles.times, np.array([x[1] for x in moments])) if callable(noise) else None
         return cls(matrix, drifts.mean(axis=0) - centre @ matrix, covariance, False, samples)
+
+    @classmethod
+    def of_jumps(cls, process: fk.JumpProcess, states: Any, rates: Any) -> "LinearModel":
+        """From flat states, and a row of rates for each."""
+        jumps, centre = process.jumps.reshape(-1, states.shape[1]), states.mean(axis=0)
+        rates = np.nan_to_num(rates, posinf=0).clip(min=0)
+        usual = rates.mean(axis=0)
+        matrix = regressed(states - centre, (rates - usual) @ jumps)
+        return cls(matrix, usual @ jumps - centre @ matrix, (jumps.T * usual) @ jumps, False)
 
     @classmethod
     def _of_chain(
@@ -143,6 +159,13 @@ class LinearModel:
 
     def carried(self, slope: Any, duration: float) -> Any:
         """If a score's slope in the state is this, its forecast's slope a duration earlier."""
+        if len(slope) > _LARGE and not self.in_steps:
+            # A few steps of Euler's method on the slope cost less than a power of the matrix.
+            steps = math.ceil(_FINENESS * duration * np.linalg.norm(self.matrix, 1))
+            if steps < len(slope):
+                for _ in range(steps):
+                    slope = slope + self.matrix @ slope * (duration / steps)
+                return np.clip(slope, -_LARGEST, _LARGEST)
         steps = round(duration) if self.in_steps else 1024
         step = np.eye(len(slope)) + self.matrix * (1 if self.in_steps else duration / steps)
         return np.clip(
@@ -161,10 +184,6 @@ def regressed(inputs: Any, outputs: Any) -> Any:
 def _moments(problem: fk.Problem, state: Any, time: float, rng: Any) -> tuple[Any, Any]:
     """The drift and the covariance. A process of a plugin's own is taken to stand still."""
     process, size = getattr(problem.process, "free", problem.process), problem.state_size
-    if isinstance(process, fk.JumpProcess):
-        jumps = process.jumps.reshape(-1, size)
-        rates = problem.evaluate(process.rates, state, time).ravel()
-        return rates @ jumps, (jumps.T * rates) @ jumps
     if not isinstance(process, fk.Diffusion):
         return np.zeros(size), np.zeros((size, size))
     drift, noise = (problem.evaluate(each, state, time) for each in (process.drift, process.noise))

@@ -18,6 +18,8 @@ from fkrare_learning.scores import BEFORE, REACH, Scores, rates_at, read
 from fkrare_learning.trees import Tree, coordinates, untwisted
 
 _RUNS = 6
+_FEATURES, _MOST_ENTRIES = 80, 20_000
+"""Of a state, roughly; and of the states around one. A fit's equations then take about 200 MB."""
 _OVERSHOT = -1.0
 """Nats. A lower residual may be the runs' fault, and not the value's."""
 _INSTANT = 0.1
@@ -132,6 +134,8 @@ class Jumps:
     def of(cls, problem: fk.Problem, scores: Scores) -> "Jumps | None":
         process = problem.process
         if not (isinstance(process, fk.JumpProcess) and scores.exact and scores.are_formulas):
+            return None
+        if len(process.jumps) * max(problem.state_size, _FEATURES) > _MOST_ENTRIES:
             return None
         if process.resets:  # a jump's end is then not where the path goes on from
             return None

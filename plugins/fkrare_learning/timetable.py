@@ -58,13 +58,11 @@ class Timetable:
     def _at(self, rates: Any, time: float) -> LinearModel:
         assert isinstance(self.problem.process, fk.JumpProcess)
         flat = self.states.reshape(len(self.states), -1)
-        jumps = self.problem.process.jumps.reshape(-1, flat.shape[1])
         found = rates_at(rates, self.states, np.full(len(flat), time))
-        found = np.nan_to_num(found, posinf=0).clip(min=0)
-        matrix = regressed(flat - flat.mean(axis=0), found @ jumps)
-        usual, matrix = found.mean(axis=0), matrix - self.damping * np.eye(len(matrix))
-        offset = usual @ jumps - flat.mean(axis=0) @ matrix
-        return LinearModel(matrix, offset, (jumps.T * usual) @ jumps, False)
+        model = LinearModel.of_jumps(self.problem.process, flat, found)
+        matrix = model.matrix - self.damping * np.eye(flat.shape[1])
+        offset = model.offset + self.damping * flat.mean(axis=0)
+        return attrs.evolve(model, matrix=matrix, offset=offset)
 
     def _changed(self, resets: list[fk.Reset], time: float) -> LinearModel:
         """As one step of a chain."""

@@ -262,18 +262,14 @@ class Training:
         stride, length, exploring = self._stride, int(self.length), factor < 1
         # Short paths have few generations, and can afford more particles in each.
         most = _PARTICLES * (1 if self.bends else 2 / 3) * max(_GENERATIONS / (length + 4), 1)
+        path = length * self._step_cost
+        size = int(np.clip(self._budget / (1 + (not self.is_near)) / path, _FEWEST_PARTICLES, most))
         return Ensemble(
-            size=int(
-                np.clip(
-                    self._budget / (1 + (not self.is_near)) / (length * self._step_cost),
-                    _FEWEST_PARTICLES,
-                    most,
-                )
-            ),
+            size=size,
             # Short at first, to see the edge of `before`, and long at last, to outlast a well.
             stride=lambda steps: min(1 + length // 200 + steps, max(stride, steps // 10)),
             exploring=0.75 if exploring else 0.4,
-            effort=self._budget,
+            effort=max(self._budget, size * path / 2),  # or dear paths would be dropped half way
             scale=1 / factor,
             patience=int(2 * length + 20 if exploring else 0.7 * length),
             rise=max(1.0, 1.5 * self._depth / _GENERATIONS),

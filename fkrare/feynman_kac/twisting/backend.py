@@ -8,7 +8,7 @@ import numpy as np
 from fkrare.compiler.graph.traced import Traced, where
 from fkrare.feynman_kac.backend import Move, PathBackend, Position, recorder_of
 from fkrare.feynman_kac.twisting.draws import Redrawing
-from fkrare.feynman_kac.twisting.foresight import Foresight, can_foresee
+from fkrare.feynman_kac.twisting.foresight import Foresight, can_foresee, is_linearised
 from fkrare.feynman_kac.twisting.jumps import twisted_jump
 from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.problem import Problem
@@ -28,14 +28,20 @@ class Twisted(PathBackend):
     backend: PathBackend
     twist: Twist
     held: int
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]
-    """Those of the twist's numbers. Equal twists share their code only if these are equal too."""
+    form: tuple[object, ...]
+    """What else the code depends on, such as the shapes of the twist's numbers."""
 
     @classmethod
     def of(cls, backend: PathBackend, twist: Twist, problem: Problem) -> "Twisted":
         held = problem.state_size * (backend.discretised and can_foresee(twist, problem))
         shapes = tuple((name, np.shape(twist.numbers[name])) for name in sorted(twist.numbers))
-        return cls(backend, twist, held, shapes, max_steps=backend.max_steps)
+        return cls(
+            backend,
+            twist,
+            held,
+            (is_linearised(twist, problem), shapes),
+            max_steps=backend.max_steps,
+        )
 
     @property
     def memory(self) -> int:

@@ -14,10 +14,12 @@ from fkrare.feynman_kac.backend import Position, is_armed
 from fkrare.feynman_kac.twisting.twist import Twist, as_formula, formula_values
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
+from fkrare.problems.processes import JumpProcess
 from fkrare.problems.regions import Region
 
 HOPELESS = -1e300
 """Stands for the log of 0. Unlike infinity, it can be subtracted from itself."""
+_MANY_JUMPS = 32
 _FAINTEST = -300.0
 """The log of a ratio. Far below this, products would be subnormal, which is slow."""
 
@@ -32,6 +34,16 @@ def settings_of(twist: Twist) -> list[Floats]:
 
 def can_foresee(twist: Twist, problem: Problem) -> bool:
     return problem.has_numeric_state and all(isinstance(f, Formula) for f in twist.functions)
+
+
+def is_linearised(twist: Twist, problem: Problem) -> bool:
+    """Whether the twist's values after the jumps are taken from its slope.
+
+    They are if jumps are many, and so dear to try, and if the twist's `hold` says that each is a
+    small part of a path.
+    """
+    process = problem.process
+    return isinstance(process, JumpProcess) and len(process.jumps) > _MANY_JUMPS and twist.hold > 1
 
 
 class _Numbers(Mapping[str, Any]):
@@ -57,6 +69,7 @@ class Foresight:
         self.graph, self._twist, self._problem = graph, twist, here.problem
         self._numbers, self._armed = _Numbers(graph, twist.numbers), is_armed(here)
         self.floor, self.hold = Traced.of(graph, graph.setting(0, [0, 1]))
+        self.is_linearised = is_linearised(twist, here.problem)
 
     @property
     def has_long_steps(self) -> bool:
@@ -115,9 +128,14 @@ class Foresight:
 
         If the states are not `certain`, as later draws may move them, none is taken to be hopeless.
         """
-        problem, states = self._problem, Traced.of(self.graph, states)
+        states = Traced.of(self.graph, states)
         with self.graph.with_rows_alike():
             values = self.smooth(states, time)
+        return self.with_ends(values, states, time, certain=certain)
+
+    def with_ends(self, values: Any, states: Any, time: Any, *, certain: bool = True) -> Any:
+        """Some values of the states, with the true ones put in as `bounded` does."""
+        problem = self._problem
         reached, failed = (self._inside(x, states, time) for x in (problem.reach, problem.before))
         failed = failed & self._armed
         expired = problem.horizon is not None and time >= float(problem.horizon)

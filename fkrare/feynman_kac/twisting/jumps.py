@@ -33,9 +33,9 @@ def twisted_jump(backend: PathBackend, here: Position, sight: Foresight) -> Move
         return backend.step(attrs.evolve(here, jump=functools.partial(next_jump, gains=gains)))
     jumps = process.jumps.reshape(len(process.jumps), -1)
     rates: Any = Traced.of(sight.graph, here.evaluate(process.rates, (len(jumps),)))
-    state, total, older = np.ravel(here.state), np.sum(rates), len(sight.graph.nodes)
+    total, older = np.sum(rates), len(sight.graph.nodes)
     if horizon is None:  # h is harmonic, so its transform leaves the total rate as it was
-        twisted = favoured(rates, sight.bounded(_after(state, jumps), here.time), sight.floor)
+        twisted = favoured(rates, _values_after(here, sight, jumps), sight.floor)
     else:
         twisted = with_floor(rates * np.exp(_log_gains(here, sight)), rates > 0, sight.floor)
     chosen, twisted_total = pick(twisted, here.rng.random()), np.sum(twisted)
@@ -56,9 +56,21 @@ def twisted_jump(backend: PathBackend, here: Position, sight: Foresight) -> Move
 def _log_gains(here: Position, sight: Foresight) -> Any:
     jumps = process_of(here).jumps.reshape(-1, np.size(here.state))
     older, states = len(sight.graph.nodes), np.vstack([jumps, 0 * jumps[0]])
-    values = sight.bounded(_after(np.ravel(here.state), states), here.time)
+    values = _values_after(here, sight, states)
     sight.graph.rough.update(sight.graph.nodes[older:])
     return np.clip(values[:-1] - values[-1], -_LARGEST_GAIN, _LARGEST_GAIN)
+
+
+def _values_after(here: Position, sight: Foresight, jumps: Any) -> Any:
+    """Of the twist, after each jump."""
+    state = np.ravel(here.state)
+    if not sight.is_linearised:
+        return sight.bounded(_after(state, jumps), here.time)
+    slope, value = sight.slope(state, here.time)
+    # Each jump moves a few coordinates, so its product with the slope has a few terms.
+    moved = np.argsort(jumps == 0, axis=1, kind="stable")[:, : np.count_nonzero(jumps, 1).max()]
+    changes = np.sum(slope[moved] * np.take_along_axis(jumps, moved, 1), axis=1)
+    return sight.with_ends(value + changes, _after(state, jumps), here.time)
 
 
 def _held_until(here: Position) -> Any:

@@ -31,7 +31,8 @@ class Twist(ABC):
         The share of each choice that is spread evenly over all the moves that are possible.
     hold : int
         For how many steps of a discretised process its slope is kept. They are short, and cost
-        far less than the slope does.
+        far less than the slope does. Above 1, a process with over 32 kinds of jump takes the
+        values after them from the slope.
     """
 
     numbers: Mapping[str, Floats] = attrs.field(factory=dict, eq=False, kw_only=True, repr=False)

@@ -11,7 +11,7 @@ def math(formula):
     return libsbml.writeMathMLToString(tree).partition("?>")[2]
 
 
-def tag(kind, inside="", **attributes):
+def tag(kind, inside="", /, **attributes):
     spelt = {True: "true", False: "false"}
     values = {k: spelt[v] if isinstance(v, bool) else v for k, v in attributes.items()}
     written = "".join(f' {key}="{value}"' for key, value in values.items() if value is not None)
@@ -22,7 +22,7 @@ def listed(kind, items):
     return tag(f"listOf{kind}", "".join(items)) if items else ""
 
 
-def species(name, amount=0, **more):
+def species(name, amount=0, /, **more):
     given = {"compartment": "cell", "initialAmount": amount, "hasOnlySubstanceUnits": True}
     return tag("species", id=name, **given | {"boundaryCondition": False, "constant": False} | more)
 

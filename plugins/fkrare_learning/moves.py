@@ -122,6 +122,12 @@ def _runs(
     )
 
 
+def has_many_jumps(problem: fk.Problem) -> bool:
+    """Whether it is a jump process whose neighbouring states are too many to try them all."""
+    jumps = problem.process.jumps if isinstance(problem.process, fk.JumpProcess) else ()
+    return len(jumps) * max(problem.state_size, _FEATURES) > _MOST_ENTRIES
+
+
 @attrs.frozen(eq=False)
 class Jumps:
     """Of a jump process whose sets are known even at states that no path has."""
@@ -135,7 +141,7 @@ class Jumps:
         process = problem.process
         if not (isinstance(process, fk.JumpProcess) and scores.exact and scores.are_formulas):
             return None
-        if len(process.jumps) * max(problem.state_size, _FEATURES) > _MOST_ENTRIES:
+        if has_many_jumps(problem):
             return None
         if process.resets:  # a jump's end is then not where the path goes on from
             return None

@@ -18,6 +18,7 @@ from fkrare_learning.clock import clock_of
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.errors import NotLearned
 from fkrare_learning.layer import UNITS, Layer, ridge
+from fkrare_learning.moves import has_many_jumps
 from fkrare_learning.network import FORECASTS, GAP, GAUSSIAN, MOST_COORDINATES, Network
 from fkrare_learning.scaling import Scaling
 from fkrare_learning.scores import BEFORE, REACH, Scores, read
@@ -26,6 +27,8 @@ from fkrare_learning.trees import Tree
 
 _BUDGET, _UNCOMPILED_BUDGET = 1e8, 1e9
 """Nominal nanoseconds for one ensemble."""
+_JUMPS_IN_BUDGET, _HOLD = 25, 4
+"""Kinds of jump for each budget, if there are many; and a guess's `Twist.hold`."""
 _WANDERERS, _DOUBLINGS = 48, 11
 _FIRST_DROP, _RISE, _RUNGS = 5.0, 1.6, 17
 """A guess first puts the start this many nats down, and then that many times more at each rung."""
@@ -76,6 +79,8 @@ class Opening:
         problem, size = kernel.problem, kernel.problem.state_size
         budget = _UNCOMPILED_BUDGET if kernel.execution == "uncompiled" else _BUDGET
         jumps = isinstance(problem.process, fk.JumpProcess)
+        if large := has_many_jumps(problem):  # its steps are dearer, and its paths have more
+            budget *= len(problem.process.jumps) / _JUMPS_IN_BUDGET
         counts = jumps or (problem.starts_on_integers and problem.process.discrete_time)
         numbers = {"softening": np.ones(3)}
         if problem.horizon:
@@ -87,7 +92,14 @@ class Opening:
             numbers["last"] = np.zeros(1)
         if size > MOST_COORDINATES:
             numbers["directions"] = np.zeros((size, forecast.count_of_directions(problem)))
-        network = Network(scores, problem.state_shape, problem.horizon, counts, numbers=numbers)
+        network = Network(
+            scores,
+            problem.state_shape,
+            problem.horizon,
+            counts,
+            numbers=numbers,
+            hold=_HOLD if large else 1,
+        )
         one = kernel.start(1, rng)
         network = _blank(network, one)
         flat, began = kernel.twisted(network), kernel.effort
@@ -148,6 +160,9 @@ class Opening:
             noisy = problem.process.discrete_time and self.kernel.execution != "uncompiled"
             count = max(_LINEARISED * (20 if noisy else 1), 4 * problem.state_size)
             particles = particles[rng.integers(len(particles), size=count)]
+            if "directions" in network.numbers and _has_formulas_of_counts(problem, network):
+                # A few paths span too little of a long state to show its slopes.
+                particles.states[:] += rng.integers(3, size=particles.states.shape)
             states, duration = (
                 particles.states.reshape(len(particles), -1),
                 problem.horizon or duration,
@@ -250,8 +265,12 @@ class Opening:
         if not self.kernel.problem.at_horizon:  # there, no path can arrive before the end
             ensemble = attrs.evolve(ensemble, stall=16)
         best: list[tuple[Tree, fk.Twist]] = []
+        jumps = isinstance(self.kernel.problem.process, fk.JumpProcess)
         for guess in ladder:
-            tree = ensemble.run(self.kernel.twisted(attrs.evolve(guess, floor=_FLOOR, hold=4)), rng)
+            guess_held = attrs.evolve(
+                guess, floor=_FLOOR, hold=self.network.hold if jumps else _HOLD
+            )
+            tree = ensemble.run(self.kernel.twisted(guess_held), rng)
             fall = best[0][0].log_probability - tree.log_probability if best else -math.inf
             if fall > _OVERSHOT and best[0][0].hits >= _ENOUGH_HITS / 6:
                 break
@@ -291,6 +310,14 @@ class Opening:
                 [multiple, -multiple * np.median(heights) - _FIRST_DROP * _RISE**_RUNGS]
             )
             yield attrs.evolve(guess, numbers={"line": line})
+
+
+def _has_formulas_of_counts(problem: fk.Problem, network: Network) -> bool:
+    """Its rates and scores can then be tried at states that no path has."""
+    process = problem.process
+    if not (isinstance(process, fk.JumpProcess) and network.scores.are_formulas):
+        return False
+    return isinstance(read(problem, process.rates), fk.Formula)
 
 
 def _blank(network: Network, particles: fk.Particles) -> Network:

@@ -30,7 +30,9 @@ def may_be_negative(law: Expression) -> bool:
             found = False
         elif part.operation in _KEEPING_SIGN:
             operands = part.operands[:1] if part.operation == "power" else part.operands
-            found = any(each in signed for each in operands) and not _is_falling(part, signed)
+            found = any(each in signed for each in operands)
+            if found and part.operation in ("multiply", "divide"):
+                found = not _is_falling(part, signed)
         else:
             found = bool(part.coordinates)
         if found:

@@ -37,7 +37,9 @@ def reactions_of(model: Any, symbols: Symbols) -> Iterator[Reaction]:
             _side(each, name, model, symbols)
             for each in (reaction.getListOfReactants(), reaction.getListOfProducts())
         )
-        changes = {k: products[k] - reactants[k] for k in sorted({*reactants, *products})}
+        changes = {
+            k: products.get(k, 0) - reactants.get(k, 0) for k in sorted({*reactants, *products})
+        }
         for place, change in changes.items():
             if (count := whole(change)) is None:
                 raise fk.ProblemError(

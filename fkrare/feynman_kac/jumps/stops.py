@@ -54,7 +54,9 @@ def next_stop(here: Position) -> Any:
 def look_ahead(here: Position, stop: Any, total: Any) -> Any:
     """The stop, or an earlier time by which a jump at this total rate is likely."""
     time = here.time
-    length = np.minimum(_WAITS / abs(total), _GROWTH * np.maximum(time, 1.0))
+    length = np.minimum(
+        _WAITS / np.maximum(abs(total), 1 / _LAST_TIME), _GROWTH * np.maximum(time, 1.0)
+    )
     return np.minimum(stop, np.maximum(time + length, time * (1 + 2.0**-50)))
 
 

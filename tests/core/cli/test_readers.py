@@ -26,7 +26,9 @@ def file(tmp_path, own_catalogue):
 
 def test_the_longest_ending_claims_the_file_and_gets_the_flags_that_were_given(file):
     assert "probability   1" in command("run", file, "--reach", 10).stdout
-    short = command("run", file, "--reach", 10, "--horizon", 4, "--replicates", 50)
+    short = command(
+        "run", file, "--reach", 10, "--horizon", 4, "--algorithm", "monte-carlo", "--replicates", 50
+    )
     assert "probability   0" in short.stdout
     assert (
         command(

@@ -82,7 +82,7 @@ def test_a_bad_condition_is_refused(condition, message):
         PAIR.problem(reach=condition, horizon=1)
 
 
-WORDS = ["A", "B", "k", "t", "1", "2.5", "1e999", "+", "-", "*", "/", "^", "(", ")", "[", "]", ",", "<", ">=", "==", "and", "or", "not", "min", "abs", "'", ".", "é"]
+WORDS = [*"ABkt1+-*/^()[],<'.é", "2.5", "1e999", ">=", "==", "and", "or", "not", "min", "abs"]
 
 
 @given(st.lists(st.sampled_from(WORDS), max_size=9).map(" ".join))

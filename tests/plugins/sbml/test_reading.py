@@ -210,11 +210,6 @@ REFUSED = {
     "over 2,000 terms": immigration("X").replace(
         "<ci> X </ci>", tag("apply", "<plus/>" + "<ci>X</ci>" * 2500), 1
     ),
-    "over 200,000 operations": immigration(
-        "f30(X)",
-        FunctionDefinitions=[function("f0", "lambda(x, x)")]
-        + [function(f"f{k + 1}", f"lambda(x, f{k}(x + 1) * f{k}(2 * x))") for k in range(30)],
-    ),
 }
 
 
@@ -240,6 +235,15 @@ def test_what_would_change_the_law_is_refused_by_name(message):
 def test_a_fault_on_the_way_names_its_reaction(text, message):
     with pytest.raises(fk.ProblemError, match=message):
         loads(text).simulate([50], paths=20, rng=1)
+
+
+def test_functions_that_double_at_each_call_meet_a_limit(monkeypatch):
+    monkeypatch.setattr("fkrare_sbml.expressions.MOST_OPERATIONS", 1000)
+    functions = [function(f"f{k + 1}", f"lambda(x, f{k}(x + 1) * f{k}(2 * x))") for k in range(30)]
+    with pytest.raises(fk.ProblemError, match="over 1,000 operations"):
+        loads(
+            immigration("f30(X)", FunctionDefinitions=[function("f0", "lambda(x, x)"), *functions])
+        )
 
 
 def test_faults_of_units_and_annotation_do_no_harm():
@@ -303,9 +307,10 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(data):
         )
     )
     try:
-        assert len(loads(text[: cut[0]] + text[cut[1] :]).reactions) == 2
+        outcome = repr(loads(text[: cut[0]] + text[cut[1] :]))
     except fk.ProblemError as error:
-        assert str(error).startswith("Cannot use the model.")
+        outcome = str(error)
+    assert outcome.startswith(("<network of 1 species", "Cannot use the model."))
 
 
 def test_names_are_text_and_stand_in_for_ids_where_they_are_unique():

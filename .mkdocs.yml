@@ -8,6 +8,7 @@ nav:
   - Using:
       - problems.md
       - diffusions.md
+      - networks.md
       - questions.md
       - functions.md
       - algorithms.md

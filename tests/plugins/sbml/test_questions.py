@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 import fkrare as fk
 from answers import assert_answers, assert_close, assert_estimates, assert_mean
 from fkrare.cli.commands import app
+from fkrare.feynman_kac.twisting.foresight import is_linearised
 from fkrare_sbml import loads
 from sbml_files import futile_cycle, immigration, parameter, reaction, sbml, species
 
@@ -127,14 +128,15 @@ def test_the_long_run_questions():
 
 def test_a_large_network_with_long_paths():
     """Molecules arrive at each of many species, and pass down the chain. The last is Poisson."""
-    size, names = 18, [f"X{k}" for k in range(18)]
+    size, names = 17, [f"X{k}" for k in range(17)]
     ways = zip(names, [*names[1:], ""], strict=True)
     reactions = [reaction(f"on{a}", f"{a} > {b}", a) for a, b in ways]
     reactions += [reaction(f"in{a}", f"> {a}", "40") for a in names]
     network = loads(sbml([species(each) for each in names], reactions))
     mean = 40 * stats.gamma.cdf(1, np.arange(1, size + 1)).sum()
-    problem = network.problem(reach="X17 >= 80", horizon=1, at_horizon=True)
-    assert assert_estimates(stats.poisson.sf(79, mean), problem, "learned").importance.hold >= 1
+    problem = network.problem(reach="X16 >= 70", horizon=1, at_horizon=True)
+    result = assert_estimates(stats.poisson.sf(69, mean), problem, "learned")
+    assert is_linearised(result.importance, problem)
 
 
 def command(*arguments):

@@ -124,8 +124,11 @@ def _runs(
 
 def has_many_jumps(problem: fk.Problem) -> bool:
     """Whether it is a jump process whose neighbouring states are too many to try them all."""
-    jumps = problem.process.jumps if isinstance(problem.process, fk.JumpProcess) else ()
-    return len(jumps) * max(problem.state_size, _FEATURES) > _MOST_ENTRIES
+    return count_of_jumps(problem) * max(problem.state_size, _FEATURES) > _MOST_ENTRIES
+
+
+def count_of_jumps(problem: fk.Problem) -> int:
+    return len(problem.process.jumps) if isinstance(problem.process, fk.JumpProcess) else 0
 
 
 @attrs.frozen(eq=False)

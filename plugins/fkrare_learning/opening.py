@@ -18,7 +18,7 @@ from fkrare_learning.clock import clock_of
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.errors import NotLearned
 from fkrare_learning.layer import UNITS, Layer, ridge
-from fkrare_learning.moves import has_many_jumps
+from fkrare_learning.moves import count_of_jumps, has_many_jumps
 from fkrare_learning.network import FORECASTS, GAP, GAUSSIAN, MOST_COORDINATES, Network
 from fkrare_learning.scaling import Scaling
 from fkrare_learning.scores import BEFORE, REACH, Scores, read
@@ -80,7 +80,7 @@ class Opening:
         budget = _UNCOMPILED_BUDGET if kernel.execution == "uncompiled" else _BUDGET
         jumps = isinstance(problem.process, fk.JumpProcess)
         if large := has_many_jumps(problem):  # its steps are dearer, and its paths have more
-            budget *= len(problem.process.jumps) / _JUMPS_IN_BUDGET
+            budget *= count_of_jumps(problem) / _JUMPS_IN_BUDGET
         counts = jumps or (problem.starts_on_integers and problem.process.discrete_time)
         numbers = {"softening": np.ones(3)}
         if problem.horizon:

@@ -131,11 +131,11 @@ def test_a_large_network_with_long_paths():
     size, names = 17, [f"X{k}" for k in range(17)]
     ways = zip(names, [*names[1:], ""], strict=True)
     reactions = [reaction(f"on{a}", f"{a} > {b}", a) for a, b in ways]
-    reactions += [reaction(f"in{a}", f"> {a}", "40") for a in names]
+    reactions += [reaction(f"in{a}", f"> {a}", "100") for a in names]
     network = loads(sbml([species(each) for each in names], reactions))
-    mean = 40 * stats.gamma.cdf(1, np.arange(1, size + 1)).sum()
-    problem = network.problem(reach="X16 >= 70", horizon=1, at_horizon=True)
-    result = assert_estimates(stats.poisson.sf(69, mean), problem, "learned")
+    mean = 100 * stats.gamma.cdf(1, np.arange(1, size + 1)).sum()
+    problem = network.problem(reach="X16 >= 140", horizon=1, at_horizon=True)
+    result = assert_estimates(stats.poisson.sf(139, mean), problem, "learned")
     assert is_linearised(result.importance, problem)
 
 

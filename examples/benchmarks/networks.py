@@ -1,7 +1,8 @@
 """Steps a second on reaction networks of three sizes, beside rebop and libRoadRunner, on one core.
 
 Species lie on a ring. Each turns into the next, and is turned back by a catalyst that is drawn at
-random. fkrare and libRoadRunner read the same SBML. All three simulate one law, so the number of
+random. Figures are in millions, and rebop has the better of its two modes.
+fkrare and libRoadRunner read the same SBML. All three simulate one law, so the number of
 steps in a unit of time is counted once. Compilation is left out, and is shown beside.
 
 pip install antimony rebop libroadrunner
@@ -19,7 +20,7 @@ import roadrunner
 import fkrare as fk
 import fkrare_sbml
 
-START, PATHS, SECONDS, ROUNDS = 100, 512, 0.3, 5
+START, PATHS, SECONDS, ROUNDS = 100, 512, 1.0, 3
 
 
 def ring(count):
@@ -45,11 +46,12 @@ def runners(count):
     network = fkrare_sbml.loads(text)
     network.simulate([1e-9])
     compiling, rng = time.perf_counter() - began, np.random.default_rng(1)
-    kernel = fk.kernel(network.problem(reach="X0 < 0", horizon=1e9))
-    pace = 1000 / kernel.step(kernel.start(PATHS, rng), 1000, rng).times.mean()
+    counting = fk.kernel(network.problem(reach="X0 < 0", horizon=1e9), "direct")
+    pace = 1000 / counting.step(counting.start(PATHS, rng), 1000, rng).times.mean()
 
-    def ours(duration):
-        kernel.step(kernel.start(PATHS, rng), max(round(duration * pace / PATHS), 1), rng)
+    def ours(duration, backend):
+        given = {"start": network.start, "paths": PATHS, "rng": rng, "backend": backend}
+        fk.simulate(network.process, times=[duration / PATHS], **given)
 
     fast, runner = rebop.Gillespie(), roadrunner.RoadRunner(text)
     for reaction in reactions:
@@ -62,7 +64,8 @@ def runners(count):
         runner.simulate(0, duration, 2)
 
     start = dict.fromkeys(names, START)
-    found = {"fkrare": ours, "libRoadRunner": road}
+    found = {each: lambda t, x=each: ours(t, x) for each in ("auto", "direct", "sparse")}
+    found["libRoadRunner"] = road
     for sparse in (False, True):
         found[f"rebop {sparse}"] = lambda t, x=sparse: fast.run(start, t, 1, rng=1, sparse=x)
     return found, pace, compiling
@@ -78,19 +81,24 @@ def seconds_of(run, duration):
 
 
 def main(*counts):
-    print("| reactions | fkrare | rebop | libRoadRunner | lead | seconds to read and compile |")
-    print("|---" * 6 + "|")
+    columns = "reactions", "fkrare", "`direct`", "`sparse`", "rebop", "libRoadRunner", "lead"
+    print("|", " | ".join(columns), "| seconds to read and compile |\n" + "|---" * 8 + "|")
     for count in map(int, counts or (10, 100, 1000)):
         found, pace, compiling = runners(count)
         durations = dict.fromkeys(found, 4 * PATHS / pace)
         for name, run in found.items():
+            run(1e-12)
             while seconds_of(run, durations[name]) < SECONDS:
                 durations[name] *= 2
         # In turns, so that a busy minute slows them all.
         taken = [[seconds_of(found[x], durations[x]) for x in found] for _ in range(ROUNDS)]
-        ours, road, *others = pace * np.array([*durations.values()]) / np.median(taken, axis=0)
-        rates = " | ".join(f"{each / 1e6:.3g}" for each in (ours, max(others), road))
-        print(f"| {count:,} | {rates} | {ours / max(road, *others):.1f} | {compiling:.1f} |")
+        *ours, road, dense, sparse = (
+            pace * np.array([*durations.values()]) / np.median(taken, axis=0)
+        )
+        rates = " | ".join(f"{each / 1e6:.3g}" for each in (*ours, max(dense, sparse), road))
+        print(
+            f"| {count:,} | {rates} | {ours[0] / max(road, dense, sparse):.1f} | {compiling:.1f} |"
+        )
 
 
 if __name__ == "__main__":

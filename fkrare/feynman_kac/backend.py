@@ -73,7 +73,7 @@ class Position:
     _wait: Callable[[Any], Any] | None = None
     _pause: Any = None
     """A time that the step must not pass, as the path is to be looked at then."""
-    _jump: Callable[["Position"], Move] | None = None
+    _jump: Callable[..., Move] | None = None
 
     @property
     def rng(self) -> Any:
@@ -140,13 +140,15 @@ class Position:
         wait = math.inf if self._wait is None else self._wait(ceiling)
         return wait if self._pause is None else np.minimum(wait, self._pause - self.time)
 
-    def next_jump(self) -> Move:
+    def next_jump(self, *, leaping: bool = False) -> Move:
         """The exact step of a `JumpProcess`, whose rates and regions may change with time.
 
         It ends at a jump, or sooner with no change of state. The kernel makes the resets after it.
+        With `leaping` it may go on through jumps that change nothing that a set or the importance
+        reads, where that is quicker.
         """
         assert self._jump is not None
-        return self._jump(self)
+        return self._jump(self, leaping=leaping)
 
     def evaluate(
         self,

@@ -4,7 +4,7 @@ import fkrare as fk
 from fkrare_paths.adaptive import EulerAdaptive
 from fkrare_paths.auto import Auto
 from fkrare_paths.bridge import EulerBridge
-from fkrare_paths.direct import Direct
+from fkrare_paths.direct import Direct, Sparse
 from fkrare_paths.euler import Euler
 
 
@@ -12,6 +12,7 @@ from fkrare_paths.euler import Euler
 def register_backends(register: fk.Register) -> None:
     register("auto", Auto)
     register("direct", Direct)
+    register("sparse", Sparse)
     register("euler", Euler)
     register("euler-adaptive", EulerAdaptive)
     register("euler-bridge", EulerBridge)

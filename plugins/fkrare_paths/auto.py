@@ -6,6 +6,9 @@ import attrs
 
 import fkrare as fk
 
+_MANY_JUMPS = 200
+"""From about here, a jump in scalar code costs less than all the rates do in the lanes."""
+
 
 @attrs.frozen
 class Auto(fk.PathBackend):
@@ -22,6 +25,11 @@ class Auto(fk.PathBackend):
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
         names = "direct", *["exact"] * (_why_not_exact(problem) is None), "euler-adaptive"
+        if (
+            isinstance(problem.process, fk.JumpProcess)
+            and len(problem.process.jumps) >= _MANY_JUMPS
+        ):
+            names = "sparse", *names
         candidates = (fk.backend(name, max_steps=self.max_steps) for name in names)
         return next(each for each in candidates if not each.refusal(problem)).resolve(problem)
 

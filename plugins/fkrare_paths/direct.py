@@ -31,3 +31,20 @@ class Direct(fk.PathBackend):
             return move if counts is None else on_lattice(here, move, counts)
         assert isinstance(process, fk.Chain)
         return fk.Move(here.evaluate(process.step, np.shape(here.state)), here.time + 1)
+
+
+@attrs.frozen
+class Sparse(Direct):
+    """Large jump processes: a step has many jumps, and each updates only the rates it affects."""
+
+    def refusal(self, problem: fk.Problem) -> str | None:
+        if not isinstance(problem.process, fk.JumpProcess):
+            return "it simulates jump processes only"
+        return None if denominators(problem) is None else "its jumps must be whole numbers"
+
+    def coarsened(self, problem: fk.Problem) -> tuple[fk.PathBackend, float]:
+        """A twisted step is one jump, and the learning's plain steps should match it."""
+        return Direct(max_steps=self.max_steps), 1.0
+
+    def step(self, here: fk.Position) -> fk.Move:
+        return here.next_jump(leaping=True)

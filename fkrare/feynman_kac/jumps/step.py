@@ -9,10 +9,12 @@ from fkrare.errors import OptionError
 from fkrare.feynman_kac.backend import Move, Position, is_replaced
 from fkrare.feynman_kac.jumps import stops
 from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of
+from fkrare.feynman_kac.jumps.dependencies import leaping_routine
 from fkrare.feynman_kac.jumps.thinning import Gains, thinned
+from fkrare.problems.problem import mismatches_of
 
 
-def next_jump(here: Position, gains: Gains | None = None) -> Move:
+def next_jump(here: Position, gains: Gains | None = None, *, leaping: bool = False) -> Move:
     """By Gillespie's direct method, or by thinning if the rates change."""
     problem, function = here.problem, process_of(here).rates
     if is_replaced(here, function) and stops.is_timed(problem):
@@ -22,7 +24,14 @@ def next_jump(here: Position, gains: Gains | None = None) -> Move:
         )
     if gains is not None or problem.depends_on_time(function):
         return thinned(here, gains)
-    edges, stop = np.cumsum(checked_rates(here)), stops.next_stop(here)
+    rates, stop = checked_rates(here), stops.next_stop(here)
+    leaping = leaping and not (is_replaced(here, function) or stops.has_moving_sets(problem))
+    if leaping and not mismatches_of(problem) and (routine := leaping_routine(problem)):
+        inputs = [here.time, stop, np.ravel(here.state), rates]
+        time, *moved = here.call(routine, inputs, 1 + problem.state_size)
+        time, failed = stops.for_good(here, time)
+        return Move(np.reshape(np.stack(moved), problem.state_shape), time, failed=failed)
+    edges = np.cumsum(rates)
     total = edges[-1]
     if stops.has_moving_sets(problem):
         stop = stops.first_change(here, stops.look_ahead(here, stop, total))

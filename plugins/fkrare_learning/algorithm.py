@@ -73,7 +73,8 @@ class Learned(fk.Algorithm):
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
             try:
                 coarse, factor = kernel.backend.coarsened(kernel.problem)
-                learner = kernel if factor == 1 else kernel.using(coarse)
+                same = factor == 1 and type(coarse) is type(kernel.backend)
+                learner = kernel if same else kernel.using(coarse)
                 training = Training(learner, Scores.of(kernel.problem, self.features), rng)
                 best, underrated = rounds.learn(training, kernel)
             except (NotLearned, np.linalg.LinAlgError) as reason:

@@ -41,7 +41,7 @@ def leaping_routine(problem: Problem) -> Routine | None:
     if (isinstance(problem, Derived) and not pauses(problem)) or (jumps % 1).any():
         return None
     try:
-        watched = jumps[:, sorted(_watched_coordinates(problem))].any(axis=1)
+        watched = np.count_nonzero(jumps[:, sorted(_watched_coordinates(problem))], axis=1) > 0
         if watched.mean() > _MOST_WATCHED:
             return None
         return _routine(jumps, watched, *_traced(problem, process.rates))

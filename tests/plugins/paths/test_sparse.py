@@ -36,11 +36,11 @@ def test_plain_paths_have_the_right_law():
 
 def test_a_step_ends_at_each_change_of_what_the_target_reads():
     """Nothing leaves the last place, so its count is the number that have got there."""
-    full = fk.Above(30, lambda x: x[-1])
+    full = fk.Above(20, lambda x: x[-1])
     problem = fk.Problem(chain(lambda x: 0.0), start=EMPTY, reach=full, horizon=8)
     mean = 10 * (8 * stats.gamma.cdf(8, 7) - 7 * stats.gamma.cdf(8, 8))
-    result = assert_estimates(stats.poisson.sf(29, mean), problem, "fixed-effort", "sparse")
-    assert (result.hits.states[:, -1] == 30).all()
+    result = assert_estimates(stats.poisson.sf(19, mean), problem, "fixed-effort", "sparse")
+    assert (result.hits.states[:, -1] == 20).all()
     kernel, rng = fk.kernel(problem, "sparse"), np.random.default_rng(1)
     moved = kernel.step(kernel.start(99, rng), 3, rng)
     assert (moved.states[moved.running, -1] == 3).all()

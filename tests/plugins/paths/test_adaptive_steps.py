@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import fkrare as fk
-from answers import ROUGH, assert_close, assert_estimates, scale_ratio
+from answers import ROUGH, assert_close, assert_estimates, assert_mean, scale_ratio
 from fkrare.running import run
 
 SAMPLE = Path(__file__).parents[2] / "samples/adaptive-checkpoint-format-1.json"
@@ -58,6 +58,13 @@ def test_geometric_brownian_motion_far_out_at_its_horizon(spread, level):
 def test_a_pulse_that_is_far_shorter_than_a_step():
     process = fk.Diffusion(lambda x, t: 100.0 * (5.2 < t < 5.21), math.sqrt(0.1))
     assert_estimates(stats.norm.sf(1), at_horizon(process, 0, fk.Above(2), 10))
+
+
+def test_the_steps_find_a_pulse_before_any_refinement():
+    process = fk.Diffusion(lambda x, t: 2e4 * (0.7 < t < 0.7001), 1.0)
+    assert_mean(
+        fk.simulate(process, start=0, times=[1], paths=4000, rng=1, backend="euler-adaptive"), 2
+    )
 
 
 def test_a_thin_stiff_layer_on_the_way():

@@ -163,7 +163,7 @@ class Network:
 
     def _region(self, text: str) -> fk.Region | Function:
         symbols, condition = self._symbols, conditions.parse(text, self._symbols)
-        counts = {symbols.pool.state(symbols.places[key]) for key in symbols.counted}
+        counts = set(map(symbols.pool.state, symbols.counts))
         is_whole = all(
             x in counts
             or x.operation in _KEEPING_WHOLE

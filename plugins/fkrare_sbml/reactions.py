@@ -8,7 +8,7 @@ import attrs
 
 import fkrare as fk
 from fkrare_sbml import directions
-from fkrare_sbml.expressions import Expression
+from fkrare_sbml.expressions import Expression, below
 from fkrare_sbml.symbols import Symbols, stoichiometry_given, whole
 from fkrare_sbml.tapes import Check
 
@@ -63,11 +63,12 @@ def reactions_of(model: Any, symbols: Symbols) -> Iterator[Reaction]:
 def checks_of(reaction: Reaction, symbols: Symbols) -> Iterator[Check]:
     """Those that its formula does not settle."""
     pool, rate = symbols.pool, reaction.rate
-    yield Check(
-        pool("logical_not", pool("greater_equal", rate, 0)),
-        f"The rate of the reaction {reaction.name} is negative or undefined. Correct its kinetic "
-        "law, and if it can go both ways, write it as two reactions.",
-    )
+    if not (rate.coordinates <= symbols.counts and all(map(_keeps_sign, below([rate])))):
+        yield Check(
+            pool("logical_not", pool("greater_equal", rate, 0)),
+            f"The rate of the reaction {reaction.name} is negative or undefined. Correct its "
+            "kinetic law, and if it can go both ways, write it as two reactions.",
+        )
     for place, change in reaction.changes.items():
         count, lacking = pool.state(place), range(min(int(-change), _MOST_TRIED + 1))
         rates = (pool.put(rate, {count: pool.constant(k)}).value for k in lacking)
@@ -78,6 +79,13 @@ def checks_of(reaction: Reaction, symbols: Symbols) -> Iterator[Check]:
                 f"The reaction {reaction.name} would take the count of {label} below 0. Make its "
                 f"rate 0 when {label} is below {-change:g}.",
             )
+
+
+def _keeps_sign(part: Expression) -> bool:
+    """Whether it is as the parts of a mass-action law are, which cannot be negative."""
+    if part.operation == "divide":
+        return (part.operands[1].value or 0) > 0
+    return part.operation in ("add", "multiply", "state") or (part.value or 0) > 0
 
 
 def _side(references: Any, name: str, model: Any, symbols: Symbols) -> dict[int, float]:

@@ -46,8 +46,8 @@ class Symbols:
         What results call each of them. A species goes by its name, if that is its alone.
     places : dict
         The coordinate in the state of each that reactions or events change.
-    counted : set
-        The species that reactions change, whose amounts must be whole.
+    counted, counts : set
+        The species that reactions change, whose amounts must be whole, and their places.
     """
 
     def __init__(self, document: Any, values: Mapping[str, float]) -> None:
@@ -77,6 +77,7 @@ class Symbols:
         if both := varying & set(self._rules):
             raise fk.ProblemError(f"{min(both)} is set by a rule, and by a reaction or an event.")
         self.places = {key: k for k, key in enumerate(x for x in self.elements if x in varying)}
+        self.counts = {self.places[key] for key in self.counted}
         self._given = {self._settable(name, value): float(value) for name, value in values.items()}
         self._known: dict[tuple[str, bool], Expression | None] = {}
 

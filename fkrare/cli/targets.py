@@ -52,6 +52,8 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
     given, endings = asking.given if asking else {}, _endings()
     is_model = target.partition(":")[0] in {each.name for each in catalogue().entries("model")}
     if not is_model and (claims := [x for x in endings if target.lower().endswith(x.lower())]):
+        if asking is None:
+            raise OptionError(f"This command asks no question of {target}. Use run or compare.")
         return _read(Path(target), catalogue().find("reader", max(claims, key=len)), given)
     file, _, name = target.partition("::")
     if mistyped := re.fullmatch(r"([^=]+\.py):(\w+)", target):

@@ -122,6 +122,10 @@ def _runs(
     )
 
 
+def _first(state: Any) -> Any:
+    return np.ravel(state)[0]
+
+
 def has_many_jumps(problem: fk.Problem) -> bool:
     """Whether it is a jump process whose neighbouring states are too many to try them all."""
     return count_of_jumps(problem) * max(problem.state_size, _FEATURES) > _MOST_ENTRIES
@@ -138,6 +142,8 @@ class Jumps:
     problem: fk.Problem
     jumps: Any
     rates: Any
+    conditions: list[tuple[Any, fk.Formula]]
+    """Of the resets that have one: the region or predicate, and its score or itself."""
 
     @classmethod
     def of(cls, problem: fk.Problem, scores: Scores) -> "Jumps | None":
@@ -146,13 +152,30 @@ class Jumps:
             return None
         if has_many_jumps(problem):
             return None
-        if process.resets:  # a jump's end is then not where the path goes on from
+        given: Any = [each.when for each in process.resets or () if each.when is not None]
+        functions = [(x.score or _first) if isinstance(x, fk.Region) else x for x in given]
+        formulas = [read(problem, each) for each in functions]
+        # A condition on the time sets off a reset between jumps, which no equation would show.
+        timed = any(map(problem.depends_on_time, given))
+        if timed or not all(isinstance(each, fk.Formula) for each in formulas):
             return None
-        return cls(
-            problem, process.jumps.reshape(len(process.jumps), -1), read(problem, process.rates)
-        )
+        jumps, rates = process.jumps.reshape(len(process.jumps), -1), read(problem, process.rates)
+        return cls(problem, jumps, rates, list(zip(given, formulas, strict=True)))
+
+    def _without_resets(self, particles: fk.Particles) -> fk.Particles:
+        """Those from which no jump sets one off. The trees' targets carry h across the resets."""
+        here = coordinates(particles)[:, np.newaxis]
+        states = np.moveaxis(here + np.vstack([0 * self.jumps[0], self.jumps]), 2, 0)
+        kept = np.ones(len(particles), bool)
+        for region, formula in self.conditions:
+            value = formula.evaluate(states)
+            holds = region.contains(value) if isinstance(region, fk.Region) else value
+            holds = np.broadcast_to(holds, states.shape[1:]).astype(bool)
+            kept &= holds[:, 0] | ~holds.any(axis=1)
+        return particles[kept] if kept.any() else particles
 
     def equations(self, particles: fk.Particles, scaling: Scaling, layer: Layer) -> Moves:
+        particles = self._without_resets(particles)
         shares = np.full(len(particles), 1 / len(particles))
         if not scaling.timed:  # on a small lattice most are the same
             _, firsts, repeats = np.unique(coordinates(particles), True, return_counts=True, axis=0)

@@ -46,6 +46,9 @@ class Network(fk.Twist):
         square of the scaled gap. No fit sees those values, yet their slope aims the last step.
     latest
         With a horizon, the last time that it reads. Later ones count as this.
+    stand_ins
+        Spans of time, as `leeway.stand_ins` gives them. No value is lower than that of the same
+        state at the nearest time in each.
     least
         If the event can be waited for, what waiting is worth. No value is lower.
     forecast
@@ -71,6 +74,12 @@ class Network(fk.Twist):
     def log_values(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
         if "latest" in numbers:
             time = np.minimum(time, numbers["latest"][0])
+        found = self._at(states, time, values, numbers)
+        for first, last in numbers.get("stand_ins", ()):
+            found = np.maximum(found, self._at(states, np.clip(time, first, last), values, numbers))
+        return found
+
+    def _at(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
         features = self.features(states, time, values, numbers)
         hidden = units(features @ numbers["weights"]) @ numbers["outputs"]
         total = hidden + features @ numbers["linear"]

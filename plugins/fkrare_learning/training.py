@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning import moves, survey
+from fkrare_learning import leeway, moves, survey
 from fkrare_learning.departures import DOUBT, Departures
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.fitting import Evidence, Fit
@@ -157,6 +157,9 @@ class Training:
         network = (layer or self._fit.layer).put_in(self._scaling, factor)
         if self._departures:
             network = network.having(least=np.array([factor * self._least]))
+        spans = leeway.stand_ins(self._kernel.problem, self._anchor.tree)
+        if self._scaling.timed and spans is not None:
+            network = network.having(stand_ins=spans)
         return attrs.evolve(
             network, floor=strays / self._stride, hold=math.ceil(self.length / _HOLDS)
         )
@@ -381,6 +384,8 @@ class Training:
         picks = [(each, each.troublesome(count, self.log_probability, rng)) for each in trees]
         particles = moves.on_the_way(kernel.twisted(self._network(0.3)), picks, rng)
         if self._jumps:
+            if self._scaling.timed:
+                leeway.scatter(particles, kernel.problem, rng)
             return self._jumps.equations(particles, self._scaling, self._fit.layer), self.length
         # Over a run the twist should do about as much as the noise, or the noise would dominate.
         steps = math.ceil(self.length / (3 * max(self._depth, 10)))

@@ -43,5 +43,6 @@ def test_a_flag_is_honoured_or_refused(file):
     assert "needs --reach" in command("run", file).stderr
     assert "does not take --set" in command("run", file, "--reach", 1, "--set", "a=1").stderr
     assert "--horizon is for a file" in command("run", "tandem-queue", "--horizon", 0).stderr
+    assert "Use run or compare" in command("check", file).stderr
     other = file.rename(file.with_suffix(".dat"))
     assert "No installed plugin reads" in command("run", other).stderr

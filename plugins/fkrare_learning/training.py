@@ -157,7 +157,9 @@ class Training:
         network = (layer or self._fit.layer).put_in(self._scaling, factor)
         if self._departures:
             network = network.having(least=np.array([factor * self._least]))
-        spans = leeway.stand_ins(self._kernel.problem, self._anchor.tree)
+        spans = leeway.stand_ins(
+            self._kernel.problem, self._anchor.tree, waits=bool(self._departures)
+        )
         if self._scaling.timed and spans is not None:
             network = network.having(stand_ins=spans)
         return attrs.evolve(

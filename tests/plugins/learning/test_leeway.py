@@ -44,6 +44,8 @@ def test_a_virus_whose_cells_burst(resets):
     assert_estimates(outbreak(lambda t: 0.35), problem)
 
 
+# The searches judge the fit alone, without the values that stand in for it at other times.
+@pytest.mark.filterwarnings("ignore:The learned importance underrates")
 def test_a_branching_process_in_generations():
     counts, chances = np.arange(120), np.zeros(120)
     for _ in range(22):

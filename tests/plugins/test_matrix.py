@@ -20,6 +20,12 @@ SINKING = fk.Problem(
     importance=fk.Subsolution.affine(1.9, -1, n=8),
 )
 CONTINUOUS = reference("drifted-brownian:beta=8", "exact")
+BUSY = fk.Problem(
+    fk.JumpProcess([(1, 0), (-1, 0), *[(0, 1)] * 6], lambda x: [1, 3, *[0.1] * 6]),
+    start=(1, 0),
+    reach=fk.Above(4, lambda x: x[0]),
+    before=fk.Below(0, lambda x: x[0]),
+)
 CASES = {
     "auto": ("auto", fk.model("gamblers-ruin:top=5"), ruin(0.25, 5)),
     "direct": (
@@ -27,6 +33,7 @@ CASES = {
         fk.model("exponential-mean"),
         reference("exponential-mean:n=50,level=1.5"),
     ),
+    "sparse": ("sparse", BUSY, ruin(0.25, 4)),
     "euler": ("euler:dt=0.1", SINKING, reference("drifted-brownian:beta=8", "euler:dt=0.1")),
     "euler-bridge": ("euler-bridge:dt=0.05", SINKING, CONTINUOUS),
     "euler-adaptive": ("euler-adaptive:dt=0.05,tolerance=0.03", SINKING, CONTINUOUS),
@@ -56,6 +63,7 @@ def test_our_algorithms_conform(algorithm):
     ("backend", "bias"),
     [
         ("direct", 0),
+        ("sparse", 0),
         ("exact", 0),
         ("euler-adaptive", 0),
         ("euler-bridge:dt=0.002", 0.002),

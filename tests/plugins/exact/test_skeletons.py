@@ -54,7 +54,9 @@ def test_points_inside_the_blocks_have_the_law_of_the_diffusion(start):
 
 def test_jumps_come_at_a_rate_that_depends_on_the_state():
     """The second coordinate counts them, and the first is uniform on the circle."""
-    process = fk.JumpDiffusion(0, [9, 0], lambda x: 2 + 2 * np.sin(x[0]), lambda x, rng: [*x, 0, 1])
+    process = fk.JumpDiffusion(
+        0, [9, 0], lambda x: 2 + 2 * np.sin(x[0]), lambda x, rng: x + np.array([0, 1])
+    )
     counts = np.diff(independent_pieces(process, (0.0, 0.0), 2, 2000)[:, 1])
     assert_mean(counts, 4, precision=0.012)
 

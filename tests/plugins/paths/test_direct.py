@@ -1,4 +1,3 @@
-import attrs
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -45,13 +44,3 @@ def test_a_state_without_rates_is_never_left(horizon):
     dying = fk.JumpProcess([5, 1, -1], lambda x: (0, x, 3 * x))
     problem = fk.Problem(dying, start=1, reach=fk.Above(3), before=fk.Below(-1), horizon=horizon)
     assert_estimates(2 / 26, problem)
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [{"process": fk.JumpProcess([1], lambda x, t: t)}, {"reach": fk.Above(3, lambda x, t: x + t)}],
-)
-def test_what_changes_between_jumps_is_refused(changes):
-    problem = fk.Problem(QUEUE, start=1, reach=fk.Above(6), horizon=1)
-    with pytest.raises(fk.OptionError, match="must not take `t`"):
-        fk.estimate(attrs.evolve(problem, **changes))

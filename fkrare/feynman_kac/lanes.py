@@ -11,7 +11,6 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import cgutils
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from fkrare.compiler.code.jit import call_address, inlined, intrinsic, without_allocation
 from fkrare.compiler.code.workspace import STRIDE, Lanes
@@ -41,6 +40,14 @@ def _call(typing_context: Any, address: Any, *arguments: Any) -> Any:
         call_address(builder, values[0], words)
 
     return numba.void(address, numba.types.StarArgTuple.from_types(arguments)), emit
+
+
+@intrinsic
+def _trailing_zeros(typing_context: Any, word: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)  # the flag says that it is never 0
+
+    return numba.int64(numba.uint64), emit
 
 
 def _copier(*, into_lane: bool) -> Any:
@@ -98,7 +105,7 @@ def sweep(lanes: Lanes, active: int) -> int:
     for word in range(len(masks)):
         mask, masks[word] = masks[word], 0
         while mask:
-            lanes.stopped[np.uint64(count)] = 64 * word + np.int64(trailing_zeros(mask))
+            lanes.stopped[np.uint64(count)] = 64 * word + _trailing_zeros(mask)
             mask &= mask - np.uint64(1)
             count += 1
     return count

@@ -9,12 +9,10 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import caching, ccallback, cgutils, extending
-from numba.core.runtime import rtsys
-from numba.core.types import unliteral
-from numba.np.arrayobj import make_array, populate_array
+from numba import extending
+from numba.core import cgutils
 
-from fkrare.compiler.digests import digest
+from fkrare.compiler.code.disk_cache import Numba, attach_cache
 from fkrare.compiler.routines import Routine
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,29 +26,13 @@ _WORD = ir.IntType(64)
 _compiling = threading.RLock()
 
 
-class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """numba's own key ignores what a function calls, and would hand back stale code."""
-
-    @functools.cached_property
-    def _digest(self) -> str:
-        return digest(self._py_func)
-
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return signature, codegen.magic_tuple(), self._digest
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Without first loading all that numba needs only to compile, which takes half a second."""
-        import numba.cpython.hashing  # noqa: F401  # it defines symbols that code may refer to
-
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-
-
-def _with_cache(compiler: Any, function: Callable[..., Any]) -> Any:
-    with contextlib.suppress(RuntimeError):  # nowhere to write: compile every time
-        compiler._cache = _Cache(function)
-    return compiler
+def _private(**options: bool) -> dict[str, bool]:
+    """Those of numba's undocumented options that it still has. They only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -59,11 +41,12 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 def helper(function: Function) -> Function:
     """Compile a function that only compiled code calls. Division by zero gives infinity."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options = _private(no_cpython_wrapper=True, no_cfunc_wrapper=True)
     compiled = numba.njit(function, error_model="numpy", **options)
-    template = compiled.get_call_template
-    # Otherwise numba compiles it afresh for each constant that it is called with.
-    compiled.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
+    # Without this, numba compiles it afresh for each constant that it is called with.
+    with contextlib.suppress(AttributeError):
+        template, unliteral = compiled.get_call_template, numba.types.unliteral
+        compiled.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
     return cast(Function, compiled)
 
 
@@ -74,8 +57,11 @@ def inlined(function: Function) -> Function:
 
 def cached(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL."""
-    compiled = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
-    return cast(Function, _with_cache(compiled, function))
+    compiled = numba.njit(
+        function, error_model="numpy", nogil=True, **_private(no_cfunc_wrapper=True)
+    )
+    attach_cache(compiled, function)
+    return cast(Function, compiled)
 
 
 def without_allocation(function: Function, *, outermost: bool = False) -> Function:
@@ -83,11 +69,14 @@ def without_allocation(function: Function, *, outermost: bool = False) -> Functi
 
     The outermost is as `cached`. Any other is inlined by LLVM.
     """
-    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    options = {"error_model": "numpy", **_private(no_cfunc_wrapper=True, _nrt=False)}
     if outermost:
-        return cast(Function, _with_cache(numba.njit(function, nogil=True, **options), function))
+        compiled = numba.njit(function, nogil=True, **options)
+        attach_cache(compiled, function)
+        return cast(Function, compiled)
     return cast(
-        Function, numba.njit(function, no_cpython_wrapper=True, forceinline=True, **options)
+        Function,
+        numba.njit(function, forceinline=True, **options, **_private(no_cpython_wrapper=True)),
     )
 
 
@@ -98,13 +87,7 @@ def routine(function: Callable[[Any, Any, Any, Any], None]) -> Callable[..., Rou
     `cost`. The function reads item k with `table_at` or `call_at`, and cannot allocate.
     """
 
-    @functools.cache
-    def compiled() -> Any:
-        options = {"error_model": "numpy", "_nrt": False}
-        signature = SIGNATURE.args, SIGNATURE.return_type
-        code = _with_cache(ccallback.CFunc(function, signature, {}, options), function)
-        code.compile()
-        return code
+    compiled = functools.cache(functools.partial(_callback, function))
 
     def make(*data: Any, cost: float) -> Routine:
         items = [d if isinstance(d, Routine) else _as_table(d) for d in data]
@@ -121,6 +104,21 @@ def routine(function: Callable[[Any, Any, Any, Any], None]) -> Callable[..., Rou
     return make
 
 
+def _callback(function: Callable[..., None]) -> Numba:
+    """`numba.cfunc` compiles at once, which leaves no moment to give it our cache."""
+    options = {"error_model": "numpy", **_private(_nrt=False)}
+    try:
+        from numba.core.ccallback import CFunc
+
+        code = CFunc(function, (SIGNATURE.args, SIGNATURE.return_type), {}, options)
+        compile_it = code.compile
+    except (ImportError, AttributeError, TypeError):
+        return numba.cfunc(SIGNATURE, **options)(function)
+    attach_cache(code, function)
+    compile_it()
+    return code
+
+
 def _as_table(values: Any) -> Any:
     return np.atleast_2d(np.ascontiguousarray(values, dtype=float))
 
@@ -132,9 +130,11 @@ def _entry(builder: Any, data: Any, item: Any) -> list[Any]:
 
 
 def _table(context: Any, builder: Any, memory: Any, rows: Any, columns: Any) -> Any:
-    array = make_array(_TABLE)(context, builder)
+    array = context.make_array(_TABLE)(context, builder)
     strides = [builder.mul(columns, _WORD(8)), _WORD(8)]
-    populate_array(array, memory, [rows, columns], strides, itemsize=8, meminfo=None)
+    context.populate_array(
+        array, data=memory, shape=[rows, columns], strides=strides, itemsize=8, meminfo=None
+    )
     return array._getvalue()
 
 
@@ -170,7 +170,8 @@ def call_at(
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address, its_data, _ = _entry(builder, *arguments[:2])
         memory = [
-            make_array(signature.args[k])(context, builder, arguments[k]).data for k in (2, 3)
+            context.make_array(signature.args[k])(context, builder, arguments[k]).data
+            for k in (2, 3)
         ]
         words = [builder.ptrtoint(pointer, _WORD) for pointer in (*memory, arguments[4])]
         call_address(builder, address, [*words[:2], its_data, words[2]])

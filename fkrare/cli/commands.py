@@ -11,27 +11,17 @@ import typer
 
 import fkrare as fk
 from fkrare.cli.flags import (
-    AtHorizon,
-    Before,
+    Asking,
     Csv,
-    Excursion,
-    FirstPassage,
-    Horizon,
+    Effort,
     Json,
     Levels,
-    MaxTime,
-    Output,
+    Outputs,
     Plot,
     Progress,
-    Reach,
-    RelError,
-    Replicates,
-    Scheduler,
-    Seed,
-    Set,
-    SteadyState,
     Target,
-    Workers,
+    count,
+    with_groups,
 )
 
 app = typer.Typer(
@@ -58,56 +48,35 @@ def _options(
 
 
 @app.command()
+@with_groups
 def run(
     target: Target,
+    *,
     algorithm: Annotated[str, typer.Option(help="As in splitting:ratio=4.")] = "auto",
     backend: Annotated[str, typer.Option(help="As in euler:dt=0.01.")] = "auto",
-    rel_error: RelError = None,
-    replicates: Replicates = None,
-    max_time: MaxTime = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    effort: Effort,
     checkpoint: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Keep finished batches here, and resume.")
+        str | None, typer.Option(metavar="FILE", help="Keep the work so far here, and resume.")
     ] = None,
     progress: Progress = None,
-    hits: Annotated[int | None, typer.Option(help="Hitting states and times to keep.")] = None,
-    trajectories: Annotated[int | None, typer.Option(help="Paths to the event to keep.")] = None,
+    hits: Annotated[int | None, count("Hitting states and times to keep.")] = None,
+    trajectories: Annotated[int | None, count("Paths to the event to keep.")] = None,
     levels: Levels = False,
-    json: Json = False,
-    output: Output = None,
-    csv: Csv = None,
-    plot: Plot = None,
-    reach: Reach = None,
-    before: Before = None,
-    horizon: Horizon = None,
-    at_horizon: AtHorizon = False,
-    excursion: Excursion = False,
-    steady_state: SteadyState = None,
-    first_passage: FirstPassage = None,
-    values: Set = None,
+    outputs: Outputs,
+    asking: Asking,
 ) -> None:
     """Estimate a model's probability, or answer its question."""
-    from fkrare.cli.reporting import Outlets, cluster, reporting
-    from fkrare.cli.targets import Asking, load_problem
+    from fkrare.cli.reporting import Outlets, reporting, settings_for
+    from fkrare.cli.targets import load_problem
 
-    asking = Asking(
-        reach, before, horizon, at_horizon, excursion, steady_state, first_passage, values
-    )
-    outlets = Outlets(json, levels, output, csv, plot)
-    with reporting(outlets), cluster(scheduler) as executor:
-        outlets.check(checkpoint, target)
+    outlets = Outlets(*outputs, levels)
+    with reporting(outlets), settings_for(effort) as settings:
+        outlets.check(target, checkpoint=checkpoint)
         result = fk.estimate(
             load_problem(target, asking),
             algorithm,
             backend,
-            rel_error=rel_error,
-            replicates=replicates,
-            max_time=max_time,
-            rng=seed,
-            workers=workers,
-            executor=executor,
+            **settings,
             checkpoint=checkpoint,
             progress=progress,
             hits=hits,
@@ -117,53 +86,27 @@ def run(
 
 
 @app.command()
+@with_groups
 def compare(
     target: Target,
+    *,
     backend: Annotated[list[str] | None, typer.Option(help="Repeat it for each backend.")] = None,
     algorithm: Annotated[list[str] | None, typer.Option(help="Repeat it for each one.")] = None,
-    rel_error: Annotated[
-        float | None, typer.Option(help="For each run. With no limit given, it is 0.01.")
-    ] = None,
-    replicates: Replicates = None,
-    max_time: MaxTime = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    effort: Effort,
     progress: Progress = None,
-    json: Json = False,
-    output: Output = None,
-    csv: Csv = None,
-    plot: Plot = None,
-    reach: Reach = None,
-    before: Before = None,
-    horizon: Horizon = None,
-    at_horizon: AtHorizon = False,
-    excursion: Excursion = False,
-    steady_state: SteadyState = None,
-    first_passage: FirstPassage = None,
-    values: Set = None,
+    outputs: Outputs,
+    asking: Asking,
 ) -> None:
     """Run a model on several backends or algorithms, and measure each one's bias."""
-    from fkrare.cli.reporting import Outlets, cluster, reporting
-    from fkrare.cli.targets import Asking, load_problem
+    from fkrare.cli.reporting import Outlets, reporting, settings_for
+    from fkrare.cli.targets import load_problem
 
-    asking = Asking(
-        reach, before, horizon, at_horizon, excursion, steady_state, first_passage, values
-    )
-    outlets = Outlets(json, False, output, csv, plot)
-    with reporting(), cluster(scheduler) as executor:
+    outlets = Outlets(*outputs)
+    with reporting(outlets), settings_for(effort) as settings:
         outlets.check(target)
+        problem = load_problem(target, asking)
         comparison = fk.compare(
-            load_problem(target, asking),
-            backends=backend or ["auto"],
-            algorithms=algorithm or ["auto"],
-            rel_error=rel_error,
-            replicates=replicates,
-            max_time=max_time,
-            rng=seed,
-            workers=workers,
-            executor=executor,
-            progress=progress,
+            problem, backend or ["auto"], algorithm or ["auto"], **settings, progress=progress
         )
     outlets.deliver(comparison)
 
@@ -179,7 +122,7 @@ def show(
     """Print, export or draw what was saved."""
     from fkrare.cli.reporting import Outlets, load_quietly, reporting
 
-    outlets = Outlets(json, levels, None, csv, plot)
+    outlets = Outlets(json, None, csv, plot, levels)
     with reporting():
         outlets.check(file)
         saved = load_quietly(file)
@@ -189,20 +132,19 @@ def show(
 
 
 @app.command()
+@with_groups
 def merge(
     files: Annotated[
         list[str], typer.Argument(help="Results or checkpoints, each with its own seed.")
     ],
+    *,
     levels: Levels = False,
-    json: Json = False,
-    output: Output = None,
-    csv: Csv = None,
-    plot: Plot = None,
+    outputs: Outputs,
 ) -> None:
     """Pool independent runs of one problem."""
     from fkrare.cli.reporting import Outlets, load_quietly, reporting
 
-    outlets = Outlets(json, levels, output, csv, plot)
+    outlets = Outlets(*outputs, levels)
     with reporting():
         outlets.check(*files)
         merged = fk.merge(*map(load_quietly, files))
@@ -221,7 +163,7 @@ def check(
     from fkrare.results.text import printable
 
     with reporting():
-        Outlets(plot=plot).check()
+        Outlets(plot=plot).check(target)
         report = fk.check(load_problem(target), algorithm)
         if plot:
             report.plot(plot)

@@ -6,16 +6,19 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 import attrs
 import typer
 
 import fkrare as fk
-from fkrare.results import storage
+from fkrare.cli.flags import Effort
+from fkrare.cli.targets import model_endings
+from fkrare.results import files, storage
 from fkrare.results.figures import check_figure_path
 from fkrare.results.text import printable
-from fkrare.running.interrupts import orderly_interrupts
+from fkrare.running.interrupts import left_by, orderly_interrupts, undisturbed
+from fkrare.running.workers import DaskClient
 
 _CONNECT_SECONDS = 10
 
@@ -25,20 +28,28 @@ class Outlets:
     """Where a result goes."""
 
     json: bool = False
-    levels: bool = False
     output: str | None = None
     csv: str | None = None
     plot: str | None = None
+    levels: bool = False
 
-    def check(self, *taken: str | None) -> None:
-        """Fail before the work, if a file could not be written after it, or would lose another."""
+    def check(self, *taken: str | None, checkpoint: str | None = None) -> None:
+        """Fail before the work, if a file could not be written after it, or would lose another.
+
+        The files that are `taken` are those that the command reads.
+        """
         check_figure_path(self.plot)
         paths = [path for path in (self.output, self.csv, self.plot) if path is not None]
-        used = [os.path.realpath(path) for path in (*paths, *taken) if path is not None]
-        for path in paths:
-            storage.check_writable(path)
-            if used.count(os.path.realpath(path)) > 1:
+        others = [path.partition("::")[0] for path in (*taken, checkpoint) if path is not None]
+        others += [f"{os.path.realpath(checkpoint)}.lock"] if checkpoint else []
+        for number, path in enumerate(paths):
+            files.check_writable(path)
+            if files.is_stream(path):
+                continue
+            if any(_same_file(path, other) for other in (*paths[:number], *others)):
                 raise fk.OptionError(f"{path} is named twice, so it would be overwritten.")
+            if what := _precious(path):
+                raise fk.OptionError(f"{path} is {what}, and would be lost. Give another name.")
 
     def show(self, result: fk.Estimate | fk.Comparison) -> None:
         if self.json:  # it always has the levels
@@ -60,19 +71,36 @@ class Outlets:
         self.deliver(saved)
 
     def deliver(self, result: fk.Estimate | fk.Comparison) -> None:
-        try:
-            self.show(result)
-        finally:  # even if the reader of the output has gone
-            self._write(result)
+        with undisturbed():
+            try:
+                self.show(result)
+            finally:  # even if the reader of the output has gone
+                self._write(result)
 
     def _write(self, result: fk.Estimate | fk.Comparison) -> None:
-        with reporting():
-            if self.output is not None:
-                result.save(self.output)
-            if self.csv is not None:
-                storage.write(self.csv, result.to_csv())
+        """One that fails does not keep the others from being written."""
+        with reporting(), contextlib.ExitStack() as writes:
             if self.plot is not None:
-                result.plot(self.plot)
+                writes.callback(result.plot, self.plot)
+            if self.csv is not None:
+                writes.callback(files.write, self.csv, result.to_csv())
+            if self.output is not None:
+                writes.callback(result.save, self.output)
+
+
+def _same_file(path: str, other: str) -> bool:
+    with contextlib.suppress(OSError):
+        return os.path.samefile(path, other)
+    return os.path.realpath(path) == os.path.realpath(other)
+
+
+def _precious(path: str) -> str | None:
+    """What the file is, if no result should ever take its place."""
+    if not os.path.isfile(path):
+        return None
+    if os.path.realpath(path).lower().endswith((".py", *map(str.lower, model_endings()))):
+        return "a model or a program"
+    return "a checkpoint" if (storage.kind_of(path) or "").endswith("checkpoint") else None
 
 
 @contextlib.contextmanager
@@ -87,18 +115,52 @@ def reporting(outlets: Outlets | None = None) -> Iterator[None]:
             warnings.simplefilter("always", fk.FkrareWarning)
             warnings.showwarning = _show_warning
             yield
-    except fk.FkrareError as error:
-        complain("error", f"{error}{_users_calls(error)}")
-        raise typer.Exit(2 if isinstance(error, fk.OptionError) else 1) from None
-    except KeyboardInterrupt as interrupt:
-        if outlets and isinstance(interrupt, fk.Interrupted) and interrupt.estimate:
-            outlets.show(interrupt.estimate)
-        complain("error", "Interrupted.")
-        raise typer.Exit(130) from None
+    except (fk.FkrareError, KeyboardInterrupt, MemoryError) as error:
+        try:
+            if outlets and (so_far := left_by(error)):
+                outlets.deliver_saved(so_far)
+        finally:
+            complain("error", _message(error))
+        interrupted = isinstance(error, KeyboardInterrupt)
+        raise typer.Exit(130 if interrupted else 1 + isinstance(error, fk.OptionError)) from None
+
+
+def _message(error: BaseException) -> str:
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Use fewer particles, or fewer workers."
+    if isinstance(error, fk.Interrupted) and error.estimate is None:
+        return f"Interrupted. {error}"
+    return (
+        "Interrupted." if isinstance(error, KeyboardInterrupt) else f"{error}{_users_calls(error)}"
+    )
+
+
+class Settings(TypedDict):
+    """The keywords that `fk.estimate` and `fk.compare` share."""
+
+    rel_error: float | None
+    replicates: int | None
+    max_time: float | None
+    rng: int | None
+    workers: int | None
+    executor: DaskClient | None
 
 
 @contextlib.contextmanager
-def cluster(address: str | None) -> Iterator[Any]:
+def settings_for(effort: Effort) -> Iterator[Settings]:
+    with _cluster(effort.scheduler) as client:
+        yield Settings(
+            rel_error=effort.rel_error,
+            replicates=effort.replicates,
+            max_time=effort.max_time,
+            rng=effort.seed,
+            workers=effort.workers,
+            executor=client,
+        )
+
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[DaskClient | None]:
     """A client of the Dask scheduler there, if there is an address."""
     if address is None:
         yield None
@@ -106,7 +168,7 @@ def cluster(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise fk.OptionError("--scheduler needs Dask: pip install 'fkrare[dask]'") from None
+        raise fk.OptionError("--scheduler needs Dask: pip install distributed") from None
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -10,34 +10,20 @@ import types
 from pathlib import Path
 from typing import Any
 
-import attrs
-
+from fkrare.cli.flags import Asking
 from fkrare.errors import FkrareError, OptionError, ProblemError, suggest
 from fkrare.feynman_kac.question import Asked
 from fkrare.problems.problem import Problem
 from fkrare.registry.catalogue import Entry, catalogue
 from fkrare.registry.lookup import model, named
+from fkrare.registry.numerals import parse_number
 
 _MODULE = "__fkrare_model__"
 
 
-@attrs.frozen
-class Asking:
-    """The flags that ask a question of a file, under the names that its reader takes them by."""
-
-    reach: str | None = None
-    before: str | None = None
-    horizon: float | None = None
-    at_horizon: bool = False
-    excursion: bool = False
-    steady_state: str | None = None
-    first_passage: str | None = None
-    values: list[str] | None = None
-
-    @property
-    def given(self) -> dict[str, Any]:
-        found = attrs.asdict(self) | {"values": _values(self.values) if self.values else None}
-        return {name: x for name, x in found.items() if x is not None and x is not False}
+def _given(asking: Asking) -> dict[str, object]:
+    found = asking._asdict() | {"values": _values(asking.values) if asking.values else None}
+    return {name: x for name, x in found.items() if x is not None and x is not False}
 
 
 def _flag(name: str) -> str:
@@ -49,7 +35,7 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
 
     The last gives its `question` or else its `problem`, or what ``file.py::name`` names.
     """
-    given, endings = asking.given if asking else {}, _endings()
+    given, endings = _given(asking) if asking else {}, model_endings()
     is_model = target.partition(":")[0] in {each.name for each in catalogue().entries("model")}
     if not is_model and (claims := [x for x in endings if target.lower().endswith(x.lower())]):
         if asking is None:
@@ -80,7 +66,8 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
     return names[name]
 
 
-def _endings() -> list[str]:
+def model_endings() -> list[str]:
+    """Of the files that plugins read."""
     return [each.name for each in catalogue().entries("reader")]
 
 
@@ -88,7 +75,7 @@ def _read(path: Path, reader: Entry, given: dict[str, Any]) -> Any:
     try:
         inspect.signature(reader.factory).bind(path, **given)
     except TypeError as error:
-        wrong = (_flag(x) for x in attrs.fields_dict(Asking) if repr(x) in str(error))
+        wrong = (_flag(x) for x in Asking._fields if repr(x) in str(error))
         verb = "needs" if "missing" in str(error) else "does not take"
         raise OptionError(
             f"The reader of {reader.name} files {verb} {next(wrong, error)}."
@@ -110,7 +97,7 @@ def _values(settings: list[str]) -> dict[str, float]:
         if name in found:
             raise OptionError(f"--set gives {name} twice.")
         try:
-            found[name] = float(value if name else "")
+            found[name] = parse_number(value if name else "")
         except ValueError:
             raise OptionError(
                 f"--set takes a name and a number, as in k1=0.5, not {setting!r}."
@@ -128,6 +115,11 @@ def _execute(path: Path) -> types.ModuleType:
     sys.path.insert(0, str(path.resolve().parent))  # as for a script: it may import its neighbours
     try:
         exec(compile(source, path, "exec"), vars(module))
+    except SystemExit as error:
+        raise ProblemError(
+            f"{path} exits while it is being read, with the status {error.code!r}. Put what it "
+            'does as a script under `if __name__ == "__main__":`.'
+        ) from None
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]

@@ -26,36 +26,61 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _MAX_VISITS = 2_000_000
 
 
-def digest(value: Any, *, by_name: Container[str] = ()) -> str:
+Names = tuple[str, ...]
+"""Those in the code of the function through which a value was reached."""
+
+
+def digest(value: object, *, by_name: Container[str] = ()) -> str:
     """A hash of code and of all that it refers to, but not of where either is written.
 
     Libraries go by name, so a key that must follow their versions adds those. So does
     the code, but not the values, of the packages in `by_name`.
     """
-    sha = hashlib.sha256()
-    seen: dict[Any, tuple[int, Any]] = {}
-    pending: list[tuple[Any, tuple[str, ...]]] = [(value, ())]
-    while pending and len(seen) < _MAX_VISITS:
-        item, names = pending.pop()
-        item = item.item() if isinstance(item, np.generic) else undecorated(item)
-        key = (id(item), names if isinstance(item, types.ModuleType) else ())
-        if isinstance(item, _PLAIN):
-            label = f"{type(item).__name__} {item!r}"
-        elif key in seen:
-            label = f"again {seen[key][0]}"
-        else:
-            if not isinstance(item, tuple):  # whether two equal tuples are one is an accident
-                seen[key] = len(seen), item
-            parts = list(_parts(item, names))
-            package = package_of(item) if isinstance(item, types.FunctionType) else ""
-            if package.partition(".")[0] in by_name:
-                parts = [item.__qualname__, *map(_contents, item.__closure__ or ())]
-            label = f"{type(item).__name__} {len(parts)}"
-            if isinstance(item, types.FunctionType):
-                names = tuple(names_used(item.__code__))
-            pending += [(part, names) for part in parts]
-        sha.update(label.encode(errors="backslashreplace") + b"\0")
-    return secrets.token_hex(32) if pending else sha.hexdigest()  # unread, it matches nothing
+    digester = Digester(by_name)
+    digester.add(value)
+    return digester.hexdigest()
+
+
+class Digester:
+    """Walks from values to their `parts`. Saved files hold its digests, so it must not change."""
+
+    def __init__(self, by_name: Container[str] = ()) -> None:
+        self._by_name, self._sha = by_name, hashlib.sha256()
+        self._seen: dict[tuple[int, Names], tuple[int, object]] = {}
+
+    def hexdigest(self) -> str:
+        """Of something too large to read, it is one that matches nothing."""
+        return self._sha.hexdigest() if len(self._seen) < _MAX_VISITS else secrets.token_hex(32)
+
+    def parts(self, value: object, names: Names) -> Iterator[object]:
+        return _parts(value, names)
+
+    def add(self, value: object) -> None:
+        seen = self._seen
+        pending: list[tuple[object, Names]] = [(value, ())]
+        while pending and len(seen) < _MAX_VISITS:
+            item, names = pending.pop()
+            item = item.item() if isinstance(item, np.generic) else undecorated(item)
+            key = (id(item), names if isinstance(item, types.ModuleType) else ())
+            if isinstance(item, _PLAIN):
+                label = f"{type(item).__name__} {item!r}"
+            elif key in seen:
+                label = f"again {seen[key][0]}"
+            else:
+                if not isinstance(item, tuple):  # whether two equal tuples are one is an accident
+                    seen[key] = len(seen), item
+                parts = self._parts_by_name(item) or list(self.parts(item, names))
+                label = f"{type(item).__name__} {len(parts)}"
+                if isinstance(item, types.FunctionType):
+                    names = tuple(names_used(item.__code__))
+                pending += [(part, names) for part in parts]
+            self._sha.update(label.encode(errors="backslashreplace") + b"\0")
+
+    def _parts_by_name(self, value: object) -> list[object]:
+        if not isinstance(value, types.FunctionType):
+            return []
+        named = package_of(value).partition(".")[0] in self._by_name
+        return [value.__qualname__, *map(_contents, value.__closure__ or ())] if named else []
 
 
 def _parts(value: Any, names: tuple[str, ...]) -> Iterator[Any]:
@@ -96,8 +121,8 @@ def _object_parts(value: Any) -> Iterator[Any]:
             yield {name: v for name, v in vars(value).items() if _is_member(name, v)}
     elif isinstance(value, property | staticmethod | classmethod):
         yield value.fget if isinstance(value, property) else value.__func__
-    elif hasattr(value, "_defn"):  # a numba intrinsic, whose other attributes are random
-        yield value._defn
+    elif type(value).__name__ == "_Intrinsic":  # of numba's, whose other attributes are random
+        yield getattr(value, "__wrapped__", None) or str(value)
     elif package_of(type(value)).startswith(("numba.", "llvmlite.")):
         yield str(value)
     elif callable(value) and hasattr(value, "__wrapped__"):
@@ -107,7 +132,7 @@ def _object_parts(value: Any) -> Iterator[Any]:
     elif isinstance(value, _GENERATORS):
         yield type(value)
     elif in_library(type(value)) or not any(hasattr(value, x) for x in ("__dict__", "__slots__")):
-        yield from _pickled_parts(value)
+        yield from pickled_parts(value)
     else:
         slots = (name for base in type(value).__mro__ for name in vars(base).get("__slots__", ()))
         fields = {name: getattr(value, name, None) for name in slots}
@@ -119,7 +144,7 @@ def _object_parts(value: Any) -> Iterator[Any]:
         yield {k: v for k, v in fields.items() if not k.startswith("__") and not _is_lazy(value, k)}
 
 
-def _pickled_parts(value: Any) -> Iterator[Any]:
+def pickled_parts(value: Any) -> Iterator[Any]:
     """What an object that hides its fields would be made again from."""
     yield type(value)
     try:

@@ -4,8 +4,9 @@ import ctypes
 import functools
 import math
 import threading
+import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,6 +20,12 @@ _DOUBLES = ctypes.POINTER(ctypes.c_double)
 _CALLBACK = ctypes.CFUNCTYPE(None, _DOUBLES, _DOUBLES, ctypes.c_void_p, ctypes.c_void_p)
 
 one_at_a_time = threading.RLock()  # nothing says that a user's function is thread-safe
+
+
+class Doubles(Protocol):
+    """A C pointer to the inputs of a routine."""
+
+    def __getitem__(self, index: Any) -> Any: ...
 
 
 class Fallback:
@@ -37,7 +44,10 @@ class Fallback:
         state = np.reshape(inputs[1 : math.prod(shape) + 1], shape) if shape else inputs[1]
         with one_at_a_time:
             self._watch.before_call(state, inputs[0])
-            return self._function.numbers(state, inputs[0], rng, self.shape)
+            began = time.perf_counter()
+            numbers = self._function.numbers(state, inputs[0], rng, self.shape)
+            self._watch.budget.earned += time.perf_counter() - began
+            return numbers
 
 
 def python_routine(function: Callable[[Any, Any], Any], errors: list[BaseException]) -> Routine:

@@ -16,6 +16,10 @@ from fkrare.compiler.witness import Ledger, Mismatch, Reader, Witness
 from fkrare.errors import ProblemError
 from fkrare.problems.numbers import Floats
 
+OPENING_CREDIT = 2e6
+"""Nominal nanoseconds that a new kernel's guard may spend before it has earned any."""
+_SHARE = 0.002
+"""Of the nominal time in the lanes, for the guard. On cold caches it takes five times that."""
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -26,6 +30,9 @@ class Allowance:
     credit: float
     has_seen_hit: bool = False
     batch: int = 0
+
+    def earn(self, effort: float) -> None:
+        self.credit += _SHARE * effort
 
     def replays(self, cost: float) -> int:
         """A fraction is rounded up in that share of batches, or short ones would never have any."""

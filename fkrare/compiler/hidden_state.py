@@ -4,34 +4,48 @@ Splitting copies the state alone, and the lanes take paths in turn, so such a me
 shared by all paths. Code that only logs or counts is fine, so the test is of what it gives.
 """
 
+import time as clock
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import UserFunction, format_state
+from fkrare.problems.descriptions import format_state
+from fkrare.problems.functions import UserFunction
 
 _EARLY_CALLS = (1, 2, 3, 4, 8, 16, 32, 64, 128, 256)
 _PERIOD = 509
 """Calls between later trials, each of which costs three. It is prime, to miss no cycle."""
 _KEPT = 16
+_FREE_SECONDS, _SHARE = 0.03, 0.01
+"""Checks may take this long, and then this share of the time that the run's own calls take."""
+
+
+@attrs.define
+class TrialBudget:
+    """Seconds. A check can only raise an error, so a clock may decide when one is made."""
+
+    earned: float = 0.0
+    spent: float = 0.0
+
+    def allows(self) -> bool:
+        return self.spent <= _FREE_SECONDS + _SHARE * self.earned
 
 
 class Watch:
     """Now and then it makes a call of its own, and repeats earlier ones, which must not change.
 
-    ``outcome(state, time, rng)`` gives numbers, and leaves the state as it was. `copy` keeps a
-    state that the run will go on to change.
+    ``outcome(state, time, rng)`` gives numbers, and leaves the state as it was.
     """
 
     def __init__(
         self,
         function: UserFunction,
         outcome: Callable[[Any, float, np.random.Generator], Any],
-        copy: Callable[[Any], Any] = lambda state: state,
     ) -> None:
-        self._function, self._outcome, self._copy = function, outcome, copy
+        self._function, self._outcome, self.budget = function, outcome, TrialBudget()
         self._calls = self._trials = 0
         self._kept: list[tuple[Any, float, int, Any]] = []
 
@@ -39,6 +53,13 @@ class Watch:
         self._calls += 1
         if self._calls % _PERIOD and self._calls not in _EARLY_CALLS:
             return
+        # The second trial is the first that can find anything.
+        if self._trials < 2 or self.budget.allows():
+            began = clock.perf_counter()
+            self._trial(state, time)
+            self.budget.spent += clock.perf_counter() - began
+
+    def _trial(self, state: Any, time: float) -> None:
         self._trials += 1
         for index in {-1 % len(self._kept), self._trials % len(self._kept)} if self._kept else ():
             state_then, time_then, seed, first = self._kept[index]
@@ -46,7 +67,6 @@ class Watch:
                 again, first, 1e-9, 0, equal_nan=True
             ):
                 raise self._refusal(state_then, first, again)
-        state = self._copy(state)
         if (found := self._try(state, time, self._trials)) is not None:
             # The first few stay for good, and the last place holds the latest.
             self._kept[_KEPT:] = [(state, time, self._trials, found)]

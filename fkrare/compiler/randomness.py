@@ -1,22 +1,32 @@
 """Catching functions that draw from any generator but the one that they are given."""
 
 import contextlib
-import copy
 import functools
 import random
 import types
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from fkrare.compiler.references import globals_used, in_library, names_used, package_of, undecorated
+from fkrare.compiler.references import (
+    globals_used,
+    in_library,
+    is_standard,
+    names_used,
+    package_of,
+    undecorated,
+)
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import UserFunction
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+AnyGenerator = np.random.Generator | np.random.RandomState | random.Random
+GLOBAL_GENERATORS: tuple[AnyGenerator, ...] = (
+    random.getstate.__self__,  # type: ignore[attr-defined]
+    np.random.get_state.__self__,  # type: ignore[attr-defined]
+)
+"""Those behind the functions of `random` and of `numpy.random`."""
 _MAX_VISITS = 10_000
-_TRIAL_STEPS = 20
 
 
 class ForeignRandomness(BaseException):
@@ -24,53 +34,48 @@ class ForeignRandomness(BaseException):
 
 
 @contextlib.contextmanager
-def only_given_rng(function: UserFunction) -> Iterator[None]:
+def only_given_rng(function: UserFunction, given: AnyGenerator | None = None) -> Iterator[None]:
     """Raise if a generator within the function's reach is drawn from inside the block.
 
     A trace would freeze such a draw into a constant, and no seed could repeat the run.
     """
-    generators = list(_generators_in_reach([function.function, *function.parameters.values()]))
-    before, caught = _states(generators), False
+    reached = _generators_in_reach([function.function, *function.parameters.values()])
+    generators = [*GLOBAL_GENERATORS, *(each for each in reached if each is not given)]
+    before, caught = list(map(state_of, generators)), False
     try:
         yield
     except ForeignRandomness:
         caught = True
     finally:
-        if caught or _states(generators) != before:
+        if caught or list(map(state_of, generators)) != before:
             raise ProblemError(
                 f"{function.subject} draws random numbers from a global generator or one of its "
                 "own, which a seed cannot control. Only a Chain's step and a random start may be "
-                "random, and they must draw from their `rng` argument, as in rng.normal()."
+                "random, and they must draw from their `rng` argument, as in rng.normal(). A "
+                "simulator with objects for states may instead seed the global one in `start`, "
+                "from `rng`."
             )
 
 
-def refuse_own_generators(start: Any, step: Callable[[Any, Any], Any]) -> None:
-    """Raise if stepping draws from a generator inside the state, which splitting would copy."""
-    state, rng, drew = start, np.random.default_rng(0), False
-    with contextlib.suppress(Exception):  # if it matters, the run will report it in its context
-        for _ in range(_TRIAL_STEPS):
-            state = copy.deepcopy(state)
-            held = list(_generators_in_reach([state]))
-            before, state = _states(held)[2:], step(state, rng)
-            drew |= _states(held)[2:] != before
-    if drew:
-        raise ProblemError(
-            "The step draws from a generator that is kept in the state. Copies of that state would "
-            "all have the same future, and the estimate would be wrong. Draw from the `rng` "
-            "argument of the step."
-        )
+@contextlib.contextmanager
+def kept_as_they_are(generators: Sequence[AnyGenerator]) -> Iterator[None]:
+    """Put back the states of these global generators after the block."""
+    with contextlib.ExitStack() as restoring:
+        for each in generators:
+            if isinstance(each, random.Random):
+                restoring.callback(each.setstate, each.getstate())
+            elif isinstance(each, np.random.RandomState):
+                restoring.callback(each.set_state, each.get_state(legacy=False))
+        yield
 
 
-def _states(generators: list[Any]) -> list[Any]:
-    states = [random.getstate(), _comparable(np.random.get_state(legacy=False))]  # noqa: NPY002
-    for generator in generators:
-        if isinstance(generator, np.random.Generator):
-            states.append(_comparable(generator.bit_generator.state))
-        elif isinstance(generator, np.random.RandomState):
-            states.append(_comparable(generator.get_state(legacy=False)))
-        elif not isinstance(generator, random.SystemRandom):
-            states.append(generator.getstate())
-    return states
+def state_of(generator: AnyGenerator) -> object:
+    """In a form that can be compared."""
+    if isinstance(generator, np.random.Generator):
+        return _comparable(generator.bit_generator.state)
+    if isinstance(generator, np.random.RandomState):
+        return _comparable(generator.get_state(legacy=False))
+    return None if isinstance(generator, random.SystemRandom) else generator.getstate()
 
 
 def _comparable(state: Any) -> Any:
@@ -85,7 +90,7 @@ def _generators_in_reach(roots: list[Any]) -> Iterator[Any]:
     for value in queue:
         if len(seen) < _MAX_VISITS and id(value) not in seen:
             seen[id(value)] = value
-            if isinstance(value, _GENERATORS):
+            if isinstance(value, AnyGenerator):
                 yield value
             else:
                 queue.extend(_references(undecorated(value)))
@@ -122,7 +127,9 @@ def _is_scaffolding(code: Any) -> bool:
 
 
 def _function_references(function: types.FunctionType) -> Iterator[Any]:
-    used = () if _is_scaffolding(function) else globals_used(function).values()
+    # The standard library draws for ends of its own, such as the names of temporary files.
+    skipped = _is_scaffolding(function) or is_standard(package_of(function))
+    used = () if skipped else globals_used(function).values()
     values = [*used, function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # a variable that is not yet assigned

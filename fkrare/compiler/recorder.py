@@ -1,7 +1,7 @@
 """One step in the making: its graph, the users' functions in it, and the checks on it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -47,9 +47,11 @@ class Check:
 
 
 class Recorder:
-    """Builds a graph over states like `example`. With `scores`, they are objects to be rated."""
+    """Builds a graph over states like `example`. With `shape_of`, they are objects."""
 
-    def __init__(self, example: Any, scores: list[UserFunction] | None) -> None:
+    def __init__(
+        self, example: Any, shape_of: Callable[[UserFunction], tuple[int, ...]] | None = None
+    ) -> None:
         self.graph = Graph()
         self.ledger = Ledger(self.graph)
         self.witnesses: list[Witness] = []
@@ -61,7 +63,7 @@ class Recorder:
         self.called: dict[str, str] = {}
         """The same for each that calls numba's code lane by lane."""
         self._checks: list[Check] = []
-        self._example, self._scores = example, scores
+        self._example, self._shape_of = example, shape_of
         self._fallbacks: dict[int, tuple[Fallback | ObjectCall, UserFunction]] = {}
         self._values: dict[Any, Any] = {}
 
@@ -118,7 +120,7 @@ class Recorder:
         return settled(self._values[key][0].copy())
 
     def _value(self, function: UserFunction, state: Traced, time: Traced, when: Any) -> Any:
-        if self._scores is not None:
+        if self._shape_of is not None:
             notice = "The step function runs uncompiled, which is slow: the state is an object."
             self.uncompiled["The step function"] = notice
             return self._call_python(function, state, time, when)
@@ -146,12 +148,8 @@ class Recorder:
 
     def _call_python(self, function: UserFunction, state: Traced, time: Traced, when: Any) -> Any:
         if (key := id(function.function)) not in self._fallbacks:
-            example, scores = self._example, self._scores
-            made = (
-                Fallback(function, example)
-                if scores is None
-                else ObjectCall(function, example, scores)
-            )
+            shape_of = self._shape_of
+            made = ObjectCall(function, shape_of) if shape_of else Fallback(function, self._example)
             self._fallbacks[key] = made, function
         fallback = self._fallbacks[key][0]
         outputs = routines.call(

@@ -3,6 +3,10 @@
 import builtins
 import dis
 import functools
+import gc
+import site
+import sys
+import sysconfig
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +15,8 @@ _LIBRARIES = {
     *("numpy", "scipy", "numba", "llvmlite"),
     *("math", "cmath", "builtins", "operator", "functools"),
 }
+_MOST_OBJECTS = 100_000
+"""That one search looks at, which takes about a tenth of a second."""
 
 
 def code_objects(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -41,6 +47,31 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     return (each for part in code_objects(code) for each in dis.get_instructions(part))
 
 
+def held_by(root: object, kind: Any, opaque: Any = ()) -> list[Any]:
+    """The instances of `kind` in an object's data, its closures and its suspended generators.
+
+    It looks into no module, class or global, and no instance of `opaque`.
+    """
+    found, seen, queue = [], {id(root)}, [root]
+    for value in queue:
+        if isinstance(value, kind):
+            found.append(value)
+            continue
+        if isinstance(value, types.FunctionType):
+            parts = [*(value.__closure__ or ()), value.__defaults__, value.__kwdefaults__]
+        elif isinstance(value, (type, types.ModuleType, types.CodeType, opaque)) or (
+            type(value) is dict and "__builtins__" in value
+        ):
+            continue
+        else:
+            parts = gc.get_referents(value)
+        for part in parts:
+            if id(part) not in seen and len(seen) < _MOST_OBJECTS:
+                seen.add(id(part))
+                queue.append(part)
+    return found
+
+
 def package_of(value: Any) -> str:
     """The module in which a function or class was defined, or a module's own name."""
     is_module = isinstance(value, types.ModuleType)
@@ -49,6 +80,30 @@ def package_of(value: Any) -> str:
 
 def in_library(value: Any) -> bool:
     return package_of(value).partition(".")[0] in _LIBRARIES
+
+
+def is_local(module: types.ModuleType) -> bool:
+    """Whether it is a file of the user's, which a worker may not have."""
+    file = str(vars(module).get("__file__"))
+    return file.endswith(".py") and is_local_file(file) and not module.__name__.startswith("fkrare")
+
+
+def is_local_file(file: str) -> bool:
+    return not file.startswith(_installed_folders())
+
+
+@functools.cache
+def _installed_folders() -> tuple[str, ...]:
+    folders = *sysconfig.get_paths().values(), *site.getsitepackages(), site.getusersitepackages()
+    return tuple(each for each in folders if each != sys.prefix)
+
+
+def is_standard(name: str) -> bool:
+    """A file of the user's may have the name of a standard module, as `queue.py` does."""
+    top = name.partition(".")[0]
+    return top in sys.stdlib_module_names and not (
+        top in sys.modules and is_local(sys.modules[top])
+    )
 
 
 def undecorated(value: Any) -> Any:

@@ -13,7 +13,8 @@ from fkrare.compiler.reading.drawing import logged
 from fkrare.compiler.reading.tracing import Trace, as_written
 from fkrare.compiler.replaying import Drawn, OtherDraws, ReplayedGenerator
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import UserFunction, format_state
+from fkrare.problems.descriptions import format_state
+from fkrare.problems.functions import UserFunction
 from fkrare.problems.numbers import Floats
 
 _CALL_COST = 60_000.0

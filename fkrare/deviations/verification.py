@@ -10,7 +10,7 @@ from fkrare.compiler.slopes import differentiate
 from fkrare.deviations import hamiltonians
 from fkrare.deviations.survey import Survey
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import format_state
+from fkrare.problems.descriptions import format_state
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 

@@ -1,72 +1,51 @@
 """The level-stopping Markov kernel."""
 
-import copy
 import math
 import threading
 import time
 import warnings
-from collections.abc import Callable
-from concurrent.futures import CancelledError
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
-from fkrare.compiler.code.sweep import highest_recorded, start_recording
-from fkrare.compiler.guard import Allowance
-from fkrare.compiler.objects import Store, current_store
+from fkrare.compiler.guard import OPENING_CREDIT, Allowance
 from fkrare.compiler.witness import Mismatch
 from fkrare.errors import FkrareWarning, OptionError, SimulationError
-from fkrare.feynman_kac import slices
 from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.driving import Endless, InLanes, InSegments
+from fkrare.feynman_kac.meter import Meter
 from fkrare.feynman_kac.particles import IMPORTANCE, STATE, TIME, Layout, Particles
 from fkrare.feynman_kac.patience import measure_patience
-from fkrare.feynman_kac.programs import Program, start_program, starts_differ, step_program
+from fkrare.feynman_kac.programs import Program, compile_program, starts_differ
 from fkrare.feynman_kac.rules import AtLevel, Countdown, LaneRule
+from fkrare.feynman_kac.segments.simulator import Simulator
+from fkrare.feynman_kac.segments.stepper import Stepper
+from fkrare.feynman_kac.segments.store import Store
 from fkrare.feynman_kac.slices import Slice
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.feynman_kac.twisting.foresight import settings_of
 from fkrare.feynman_kac.twisting.twist import Given, Twist
 from fkrare.problems.derived import derived, patience_of
-from fkrare.problems.functions import Function, format_state
-from fkrare.problems.numbers import Floats
+from fkrare.problems.descriptions import format_state
+from fkrare.problems.functions import Function
+from fkrare.problems.numbers import Floats, State
 from fkrare.problems.problem import Problem, mismatches_of
 from fkrare.problems.processes import names_of
 
-DEFAULT_REL_ERROR = 0.05
-# Times are nominal nanoseconds (see `Kernel.effort`).
-_SLICE = 2e7
-_LAUNCH = 30.0
-_GUARD_SHARE = 0.002
-"""Of the nominal time in the lanes, for the guard. On cold caches it takes five times that."""
-_FIRST_REPLAYS = 2e6
-"""What the guard may spend before that on a new kernel, though not on a fork of it."""
-_FIRST_BATCHES = 3
-_OPENING_REPLAYS = _FIRST_REPLAYS / (1 + _FIRST_BATCHES)
-"""A run spreads that over its pilot and its first batches."""
-_PILOT_SHARE = 0.6
-"""Of `max_time`."""
-_MAX_STEPS = 10_000_000
-_MAX_UNCOMPILED_STEPS = 100_000
+if TYPE_CHECKING:
+    from fkrare.compiler.trails import Trail
+
+_MAX_STEPS, _MAX_UNCOMPILED_STEPS = 10_000_000, 100_000
+"""Each is some seconds of one path, after which it is more likely endless than long."""
 _compiling = threading.RLock()
 
 
 class EndlessPath(SimulationError):
     """`state` is where the path was."""
 
-    state: Any
-
-
-@attrs.define
-class _Meter:
-    work: int = 0
-    effort: float = 0.0
-    widest: int = 0
-    store: Store = attrs.Factory(Store)
-    allowance: Allowance = attrs.Factory(lambda: Allowance(0.0))
-    rel_error: float = DEFAULT_REL_ERROR
-    deadline: float = math.inf
-    listener: Callable[[str, bool], None] = lambda text, lasting: None
+    state: State
 
 
 @attrs.frozen(eq=False)
@@ -78,9 +57,10 @@ class Kernel:
 
     problem: Problem
     backend: PathBackend
-    _trail: Any = attrs.field(default=None, repr=False)
-    _cancelled: threading.Event = attrs.field(factory=threading.Event, repr=False)
-    _meter: _Meter = attrs.field(factory=_Meter, repr=False)
+    _trail: "Trail | None" = attrs.field(default=None, repr=False)
+    _meter: Meter = attrs.field(factory=Meter, repr=False)
+    _steppers: dict[Program, Stepper] = attrs.field(factory=dict, repr=False)
+    """Of the programs that call Python."""
     _programs: dict[LaneRule | None, Program] = attrs.field(factory=dict, repr=False)
     """By the rule that stops their lanes. The one with none starts particles."""
     _variants: dict[tuple[Problem, PathBackend], "Kernel"] = attrs.field(factory=dict, repr=False)
@@ -90,11 +70,15 @@ class Kernel:
     """For a problem with an origin: the coordinates, a state to a row, that `start` draws from."""
 
     @classmethod
-    def compile(cls, problem: Problem, backend: PathBackend, trail: Any = None) -> "Kernel":
+    def compile(
+        cls, problem: Problem, backend: PathBackend, trail: "Trail | None" = None
+    ) -> "Kernel":
         """Compile the problem for a backend that accepts it and is resolved."""
-        return cls(_with_patience(problem, backend), backend, trail)._prepared()
+        return cls(with_patience(problem, backend), backend, trail)._prepared()
 
     def _prepared(self) -> "Kernel":
+        if self._meter.store is None and not self.problem.has_numeric_state:
+            self._meter.store = Store(Simulator(self.problem))
         self._program(None)
         steps = self.backend.steps_to_horizon(self.problem)
         if self.problem.before is None and steps and steps > self.max_steps:
@@ -103,28 +87,38 @@ class Kernel:
                 f"{self.max_steps:,}. Take longer steps, or raise the backend's option max_steps."
             )
         self._program(self._usual_rule)
-        self.start(1, np.random.default_rng(0))  # loads the loop, and finds a bad start early
-        return attrs.evolve(self, meter=_Meter(allowance=Allowance(_FIRST_REPLAYS)))
+        # This loads the loop, and finds a bad start early. A simulator's own trial has done that.
+        if self.problem.has_numeric_state:
+            self.start(1, np.random.default_rng(0))
+        return attrs.evolve(self, meter=self._new_meter(allowance=Allowance(OPENING_CREDIT)))
+
+    def _new_meter(self, allowance: Allowance, cancelled: threading.Event | None = None) -> Meter:
+        old = self._meter
+        return Meter(
+            cancelled=cancelled or old.cancelled,
+            allowance=allowance,
+            dispatcher=old.dispatcher,
+            store=old.store and Store(old.store.simulator, recording=bool(self._trail)),
+        )
 
     def fork(self, cancelled: threading.Event | None = None) -> "Kernel":
         """A kernel on the same code with its own counts. Setting `cancelled` interrupts it."""
         if self._trail:
             self._trail.clear()
-        cancelled = cancelled or self._cancelled
-        return attrs.evolve(self, cancelled=cancelled, meter=_Meter(), origins=None)
+        return attrs.evolve(self, meter=self._new_meter(Allowance(0.0), cancelled), origins=None)
 
     def using(self, backend: PathBackend) -> "Kernel":
         """The kernel of the same problem on another resolved backend. Its work counts here."""
-        return attrs.evolve(
-            self._variant(self.problem, backend, self._trail), origins=self._origins
-        )
+        variant = self._variant(self.problem, backend, self._trail)
+        return attrs.evolve(variant, origins=self._origins)
 
-    def _variant(self, problem: Problem, backend: PathBackend, trail: Any) -> "Kernel":
+    def _variant(
+        self, problem: Problem, backend: PathBackend, trail: "Trail | None" = None
+    ) -> "Kernel":
         with _compiling:
             if (problem, backend) not in self._variants:
                 self._variants[problem, backend] = self._sibling(problem, backend, trail)
-        variant = self._variants[problem, backend]
-        return attrs.evolve(variant, backend=backend, cancelled=self._cancelled, meter=self._meter)
+        return attrs.evolve(self._variants[problem, backend], backend=backend, meter=self._meter)
 
     def twisted(self, twist: Twist | Function) -> "Kernel":
         """The kernel that favours each move by ``exp(twist)`` at its end. Its work counts here.
@@ -163,11 +157,14 @@ class Kernel:
 
         return self._sibling(self.problem, self.backend, Trail(1 + self.problem.state_size))
 
-    def _sibling(self, problem: Problem, backend: PathBackend, trail: Any) -> "Kernel":
-        return Kernel(problem, backend, trail, in_run=self._in_run)._prepared()
+    def _sibling(self, problem: Problem, backend: PathBackend, trail: "Trail | None") -> "Kernel":
+        store = self._meter.store and Store(self._meter.store.simulator)
+        return Kernel(problem, backend, trail, Meter(store=store), in_run=self._in_run)._prepared()
 
     def paths(self, particles: Particles) -> list[Particles]:
         """For each particle of a recording kernel, its time, importance and state at every step."""
+        if self._trail is None:
+            raise OptionError("Only a kernel that `recording` gave has kept the paths.")
         paths = []
         for last in particles.table[:, -1]:
             points = self._trail.path(last)
@@ -220,13 +217,22 @@ class Kernel:
         if count < 0:
             raise OptionError(f"Cannot start {count} particles.")
         if (origins := self._origins) is not None:
-            return start_at(self, origins[rng.integers(len(origins), size=count)], rng)
-        example = self.problem.example_state()
-        if not self.problem.has_numeric_state:
-            example = self._meter.store.add(copy.deepcopy(example))
-        random = starts_differ(self.problem)
-        particles = start_at(self, np.tile(np.ravel(example), (count if random else 1, 1)), rng)
+            return self._start_at(origins[rng.integers(len(origins), size=count)], rng)
+        random, store = starts_differ(self.problem), self._meter.store
+        if store is None:
+            start = self.problem.example_state()
+        else:
+            start = 0.0 if random else store.handle_of_fixed_start()
+        particles = self._start_at(np.tile(np.ravel(start), (count if random else 1, 1)), rng)
         return particles if random else particles[np.zeros(count, dtype=np.intp)]
+
+    def _start_at(self, coordinates: Floats, rng: np.random.Generator) -> Particles:
+        table = np.zeros((len(coordinates), self._program(None).columns))
+        table[:, STATE : STATE + coordinates.shape[1]], table[:, IMPORTANCE] = (
+            coordinates,
+            -math.inf,
+        )
+        return self._run(None, Particles(table, self._layout), math.inf, math.inf, rng)
 
     def advance(self, particles: Particles, level: float, rng: np.random.Generator) -> Particles:
         """Each particle, in the same order, when first its importance is at least `level`.
@@ -250,7 +256,9 @@ class Kernel:
         `fkrare.compiled.lane_loop` makes such a loop from rules for what happens at a stop.
         """
         try:
-            self._drive(rule, loop, rng)
+            self._driver(rule).drive(loop, rng)
+        except Endless as endless:
+            raise self._endless(endless.row) from None
         except Mismatch as mismatch:
             self._fall_back(mismatch)
             raise SimulationError(
@@ -262,8 +270,8 @@ class Kernel:
             return program
         with _compiling:
             if rule not in self._programs:
-                given = self.problem, self.backend, self._trail and self._trail.routine
-                self._programs[rule] = step_program(*given, rule) if rule else start_program(*given)
+                trail = self._trail.routine if self._trail else None
+                self._programs[rule] = compile_program(self.problem, self.backend, rule, trail)
             return self._programs[rule]
 
     def _fall_back(self, mismatch: Mismatch) -> None:
@@ -286,11 +294,15 @@ class Kernel:
 
     @property
     def _layout(self) -> Layout:
-        store = None if self.problem.has_numeric_state else self._meter.store
-        return Layout(self.problem.state_shape, self.backend.memory, store)
+        return Layout(self.problem.state_shape, self.backend.memory, self._meter.store)
 
     def _moved(
-        self, rule: LaneRule, particles: Particles, level: float, mark: float, rng: Any
+        self,
+        rule: LaneRule,
+        particles: Particles,
+        level: float,
+        mark: float,
+        rng: np.random.Generator,
     ) -> Particles:
         if particles.table.shape[1] != self._program(rule).columns:
             raise OptionError("These particles come from the kernel of another problem.")
@@ -298,52 +310,40 @@ class Kernel:
         return self._run(rule, particles, float(level), float(mark), rng)
 
     def _run(
-        self, rule: LaneRule | None, particles: Particles, level: float, mark: float, rng: Any
+        self,
+        rule: LaneRule | None,
+        particles: Particles,
+        level: float,
+        mark: float,
+        rng: np.random.Generator,
     ) -> Particles:
-        from fkrare.feynman_kac.lanes import advance  # numba is slow to import
-
-        data = np.array(particles.table, dtype=float, order="C"), level, mark, np.zeros(1, np.int64)
+        table = np.array(particles.table, dtype=float, order="C")
         try:
-            self._drive(rule, lambda work: advance(work, data), rng)
+            self._driver(rule).move(table, level, mark, rng)
+        except Endless as endless:
+            raise self._endless(endless.row) from None
         except Mismatch as mismatch:
             self._fall_back(mismatch)
             return self._run(rule, particles, level, mark, rng)
-        return particles.with_table(data[0])
+        return particles.with_table(table)
 
-    def _drive(
-        self, rule: LaneRule | None, loop: Callable[[Slice], int], rng: np.random.Generator
-    ) -> None:
-        program, meter = self._program(rule), self._meter
-        cost, uncompiled = max(program.sweep.cost, 0.5), bool(program.uncompiled)
-        status, report = slices.PAUSED, np.zeros(slices.REPORT_LENGTH, np.int64)
-        rows, effort = program.columns + (rule or AtLevel()).rows + 1, 0.0
-        settings = settings_of(self.backend.twist) if isinstance(self.backend, Twisted) else ()
-        workspace = program.sweep.workspace(rows, rng, settings)
-        with workspace as (lanes, records), np.errstate(all="ignore"):
-            current_store.set(meter.store)
-            width, turn = (1, 8) if uncompiled else (program.sweep.lanes, math.ceil(_SLICE / cost))
-            work = Slice(lanes, width, turn, min(self.max_steps, 2**62), report)
-            while status == slices.PAUSED:
-                if self._cancelled.is_set():
-                    raise CancelledError
-                start_recording(lanes, records)
-                began, earlier = time.perf_counter(), effort
-                status = loop(work)
-                # What Python takes for a step must be measured. It moves pauses, and no result.
-                if uncompiled and time.perf_counter() - began < _SLICE / 1e9:
-                    work = work._replace(steps=4 * work.steps)
-                steps, moves, lane, *_ = report.tolist()
-                effort = steps * cost + moves * (_LAUNCH + program.columns)
-                meter.allowance.credit += _GUARD_SHARE * (effort - earlier)
-                program.guard.review(records, highest_recorded(lanes), meter.allowance)
-        if status == slices.FAULT:
-            program.report(records, self._layout.store, names_of(self.problem.process))
-        if status != slices.FINISHED:
-            raise self._endless(Particles(lanes.rows[: program.columns, [lane]].T, self._layout))
-        meter.work += steps if rule else 0
-        meter.effort += effort
+    def _driver(self, rule: LaneRule | None) -> InLanes | InSegments:
+        program, meter, settings = self._program(rule), self._meter, self._settings
+        if not (program.uncompiled or meter.store):
+            names = names_of(self.problem.process)
+            return InLanes(program, rule, meter, self.max_steps, settings, names)
+        if program not in self._steppers:
+            simulator = meter.store.simulator if meter.store else None
+            self._steppers[program] = Stepper(self.problem, self.backend, rule, simulator, program)
+        stepper, recording = self._steppers[program], self._trail is not None
+        return InSegments(stepper, meter, self.max_steps, settings, recording)
 
-    def _endless(self, particle: Particles) -> SimulationError:
+    @property
+    def _settings(self) -> Sequence[Floats]:
+        return settings_of(self.backend.twist) if isinstance(self.backend, Twisted) else ()
+
+    def _endless(self, row: Floats) -> SimulationError:
+        particle = Particles(row[np.newaxis].copy(), self._layout)
         state = format_state(particle.states[0], names_of(self.problem.process))
         error = EndlessPath(
             f"A path may never end: after {self.max_steps:,} steps it had entered neither `reach` "
@@ -356,60 +356,12 @@ class Kernel:
         return error
 
 
-def compile_for_run(problem: Problem, backend: PathBackend) -> Kernel:
-    """A kernel that raises `Mismatch`, so that its run can start again."""
-    return Kernel(_with_patience(problem, backend), backend, in_run=True)._prepared()
-
-
-def _with_patience(problem: Problem, backend: PathBackend) -> Problem:
+def with_patience(problem: Problem, backend: PathBackend) -> Problem:
     if problem.horizon != math.inf:
         return problem
-    plain = Kernel(derived(problem, importance=None, scales=()), backend)
-    return derived(problem, patience=backend.max_steps or measure_patience(plain))
-
-
-def for_problem(kernel: Kernel, problem: Problem, backend: PathBackend | None = None) -> Kernel:
-    """Of another problem of the same process. It shares this one's counts and objects."""
-    return kernel._variant(problem, backend or kernel.backend, None)
-
-
-def start_at(kernel: Kernel, coordinates: Floats, rng: np.random.Generator) -> Particles:
-    """A particle at time 0 for each row, unless the problem draws its own starts."""
-    table = np.zeros((len(coordinates), kernel._program(None).columns))
-    table[:, STATE : STATE + coordinates.shape[1]], table[:, IMPORTANCE] = coordinates, -math.inf
-    return kernel._run(None, Particles(table, kernel._layout), math.inf, math.inf, rng)
-
-
-def starting_among(kernel: Kernel, coordinates: Floats) -> Kernel:
-    """One whose `start` draws from these rows. The problem must have an origin."""
-    return attrs.evolve(kernel, origins=coordinates)
-
-
-def for_pilot(
-    kernel: Kernel,
-    cancelled: threading.Event,
-    rel_error: float | None,
-    max_time: float | None,
-    listener: Callable[[str, bool], None],
-) -> Kernel:
-    """A fork whose guard replays its first steps, and whose reports go to `listener`."""
-    fork = kernel.fork(cancelled)
-    fork._meter.allowance, fork._meter.listener = Allowance(_OPENING_REPLAYS), listener
-    fork._meter.rel_error = rel_error or DEFAULT_REL_ERROR
-    fork._meter.deadline = time.monotonic() + _PILOT_SHARE * (max_time or math.inf)
-    return fork
-
-
-def for_batch(
-    kernel: Kernel, cancelled: threading.Event | None, index: int, *, has_hits: bool
-) -> Kernel:
-    """A fork. Once its run `has_hits`, the guard need not go out of its way to replay another."""
-    fork = kernel.fork(cancelled)
-    # The first batches are too short to earn a replay, and there may have been no pilot.
-    credit = _OPENING_REPLAYS if index < _FIRST_BATCHES else 0.0
-    fork._meter.allowance = Allowance(credit, has_hits, index)
-    return fork
-
-
-def runs_python(kernel: Kernel) -> bool:
-    return any(kernel._program(rule).uncompiled for rule in (None, AtLevel()))
+    if backend.max_steps:
+        return derived(problem, patience=backend.max_steps)
+    plain = derived(problem, importance=None, scales=())
+    store = None if plain.has_numeric_state else Store(Simulator(plain))
+    patience = measure_patience(Kernel(plain, backend, meter=Meter(store=store)))
+    return derived(problem, patience=patience)

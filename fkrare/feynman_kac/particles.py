@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrare.compiler.objects import Store
 from fkrare.problems.numbers import Floats
+
+if TYPE_CHECKING:
+    from fkrare.feynman_kac.segments.store import Store
 
 TIME, IMPORTANCE, PEAK, FATE, STATE = range(5)
 """A particle's columns. From `STATE` on come the state, the backend's memory and the log-weight."""
@@ -26,7 +28,7 @@ class Layout:
 
     state_shape: tuple[int, ...]
     memory: int
-    store: Store | None = None
+    store: "Store | None" = None
 
     @property
     def log_weight(self) -> int:
@@ -40,6 +42,10 @@ class Particles:
 
     table: Floats
     _layout: Layout = attrs.field(repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        if self._layout.store is not None:
+            self._layout.store.watch(self)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -63,7 +69,7 @@ class Particles:
         """Shape (n,) for a process of numbers or of objects, and else (n, *state_shape)."""
         shape, store = self._layout.state_shape, self._layout.store
         if store is not None:
-            return np.fromiter(map(store.get, self.table[:, STATE]), dtype=object)
+            return np.fromiter(map(store.state, self.table[:, STATE].tolist()), dtype=object)
         return coordinates_of(self).reshape(len(self), *shape)
 
     @property
@@ -109,3 +115,17 @@ class Particles:
 def coordinates_of(particles: Particles) -> Floats:
     """The columns of the state. An object has one, which holds its handle."""
     return particles.table[:, STATE : STATE + math.prod(particles._layout.state_shape)]
+
+
+def lasting_states(hits: Particles) -> Any:
+    """Their `states`, or plain data in place of objects that will not outlast the run."""
+    if (store := hits._layout.store) is None:
+        return hits.states
+    return np.fromiter(map(store.lasting_state, hits.table[:, STATE].tolist()), dtype=object)
+
+
+def handed_over(particles: Particles) -> Any:
+    """A copy of their `states`. Objects are the user's from now on, and will not be released."""
+    if (store := particles._layout.store) is not None:
+        store.give_away(particles.table[:, STATE].tolist())
+    return particles.states.copy()

@@ -15,7 +15,6 @@ from fkrare.compiler.graph.nodes import Node, Untraceable
 from fkrare.compiler.graph.traced import Traced, flag, real, where
 from fkrare.compiler.graph.uses import substituted
 from fkrare.compiler.guard import Guard
-from fkrare.compiler.objects import Store, releasing
 from fkrare.compiler.recorder import Check, Recorder
 from fkrare.compiler.routines import Routine
 from fkrare.compiler.witness import Reader
@@ -40,12 +39,12 @@ from fkrare.feynman_kac.particles import (
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.problems.derived import has_origins, patience_of, pauses
+from fkrare.problems.descriptions import format_state
 from fkrare.problems.diffusions import JumpDiffusion
-from fkrare.problems.functions import UserFunction, format_state
-from fkrare.problems.numbers import Floats, describe_shape
+from fkrare.problems.functions import UserFunction
+from fkrare.problems.numbers import Floats, State, describe_shape
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import JumpProcess, resets_of
-from fkrare.problems.regions import Region
+from fkrare.problems.processes import JumpProcess, releases, resets_of
 
 _NOT = np.logical_not
 _ROUND_OFF = 1e-13
@@ -69,8 +68,8 @@ class Program:
     _before_step: tuple[Reader, Reader, Reader]
     """Of a record: the fate that the step gave, and the state and the time that it was from."""
 
-    def report(self, records: Floats, store: Store | None, names: Sequence[str] | None) -> NoReturn:
-        """Raise the error of a step that broke a check."""
+    def report(self, records: Floats, known: State, names: Sequence[str] | None) -> NoReturn:
+        """Raise the error of a step that broke a check. A state that is an object is `known`."""
         column = self.guard.faulty_column(records)
         fate, state, time = (read(column) for read in self._before_step)
         check = self._checks[int(fate) - FIRST_FAULT]
@@ -78,9 +77,7 @@ class Program:
         if check.errors:
             raise check.errors[0]
         cause, _, advice = check.message.partition(". ")
-        place = (
-            f"state {format_state(store.get(state) if store else state, names)}, time {time:.6g}"
-        )
+        place = f"state {format_state(state if known is None else known, names)}, time {time:.6g}"
         raise ProblemError(f"{cause} ({place}). {advice}".strip())
 
 
@@ -93,7 +90,16 @@ def starts_differ(problem: Problem) -> bool:
     return draws_starts(problem) or any(0 in (each.at or ()) for each in resets_of(problem.process))
 
 
-def start_program(problem: Problem, backend: PathBackend, trail: Routine | None) -> Program:
+def compile_program(
+    problem: Problem, backend: PathBackend, rule: LaneRule | None, trail: Routine | None = None
+) -> Program:
+    """The one that steps particles until the rule stops them, or with no rule, that starts them."""
+    if rule is None:
+        return _start_program(problem, backend, trail)
+    return _step_program(problem, backend, trail, rule)
+
+
+def _start_program(problem: Problem, backend: PathBackend, trail: Routine | None) -> Program:
     def start(here: Position) -> Move:
         if not draws_starts(problem):
             return Move(here.state, 0.0)
@@ -103,7 +109,7 @@ def start_program(problem: Problem, backend: PathBackend, trail: Routine | None)
     return _compile(problem, start, AtLevel(), backend, trail, starting=True)
 
 
-def step_program(
+def _step_program(
     problem: Problem, backend: PathBackend, trail: Routine | None, rule: LaneRule
 ) -> Program:
     try:
@@ -124,8 +130,11 @@ def _compile(
     *,
     starting: bool,
 ) -> Program:
-    objects, memory = not problem.has_numeric_state, backend.memory
-    recorder = Recorder(problem.example_state(), _scores(problem) if objects else None)
+    memory = backend.memory
+    if problem.has_numeric_state:
+        recorder = Recorder(problem.example_state())
+    else:
+        recorder = Recorder(None, functools.partial(_shape_of, problem))
     graph, weight = recorder.graph, Layout(problem.state_shape, memory).log_weight
     # After the weight come, where they are needed: two columns for roulette, whether an
     # excursion has left `before`, two for a jump that is due, and the path's place in the trail.
@@ -198,11 +207,6 @@ def _compile(
     if isinstance(backend, Twisted):
         occasional, due = backend.occasional(here, move, there, stop)
         on_stop = {kept[place]: value for place, value in occasional.items()}
-    if objects:
-        if not has_origins(problem):  # else the next leg of a cycle goes on from there
-            (released,) = there.call(releasing(), [there.state], 1, when=failed & fine)
-            recorder.effects.append(released.node)
-        rows[STATE] = where(stop | bool(trail), -abs(there.state), there.state)
 
     fate = where(reached, float(REACHED), where(failed, float(FAILED), float(RUNNING)))
     for number, check in reversed(list(enumerate(checks))):
@@ -245,12 +249,11 @@ def _with_new_draws(outputs: Outputs, recorder: Recorder) -> Outputs:
     )
 
 
-def _scores(problem: Problem) -> list[UserFunction]:
-    """The functions by which the problem tells states apart."""
-    sets = (
-        part.score if isinstance(part, Region) else part for part in (problem.reach, problem.before)
-    )
-    return [problem.bound(each) for each in (*sets, *problem.importance_parts()[0]) if each]
+def _shape_of(problem: Problem, function: UserFunction) -> tuple[int, ...]:
+    """Of a function of an object. An example that must be released is made only at need."""
+    if releases(problem.process) and function.role != "given":
+        return ()
+    return function.evaluate(problem.example_state(), 0.0, None).shape
 
 
 def _paused(here: Position, move: Move, pause: Any) -> Move:

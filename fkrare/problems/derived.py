@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from fkrare.problems.problem import Problem, mismatches_of
+from fkrare.problems.processes import manages_states
 
 
 @attrs.frozen(eq=False)
@@ -60,7 +61,7 @@ def derived(problem: Problem, **changes: Any) -> Derived:
     if given["horizon"] == math.inf:
         given["horizon"] = None
     if changes.get("origin") is not None:
-        given["start"] = _Elsewhere(problem._raw_start)
+        given["start"] = _Elsewhere(None if manages_states(problem.process) else problem._raw_start)
     made = Derived(**given | changes)
     object.__setattr__(made, "name", problem.name)
     object.__setattr__(made, "_mismatches", mismatches_of(problem))

@@ -1,9 +1,10 @@
 """A user's function, and the arguments that it asks for by name."""
 
 import inspect
+import math
 import reprlib
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError, suggest
+from fkrare.problems.descriptions import format_state
 from fkrare.problems.integers import EXACT_INTEGERS, forms_of
 from fkrare.problems.numbers import Floats, describe_shape, numeric
 
@@ -20,7 +22,6 @@ DERIVED = {"fkrare": "derived"}
 _OWN = str(Path(__file__).parents[1] / "_")[:-1]
 """The folder of fkrare's own code, which is not where a user's error is."""
 _LARGEST = int(np.finfo(float).max)
-_MOST_SHOWN = 12
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
@@ -88,8 +89,12 @@ class UserFunction:
         return (rng if self.rng_first else state,), keywords
 
     def call(self, state: Any, time: Any, rng: Any) -> Any:
-        args, keywords = self.arguments(state, time, rng)
-        value = self.function(*args, **keywords)
+        # The usual cases are spelt out, since an uncompiled path makes this call at every step.
+        if self.parameters or self.takes_time or self.rng_first:
+            args, keywords = self.arguments(state, time, rng)
+            value = self.function(*args, **keywords)
+        else:
+            value = self.function(state, rng=rng) if self.takes_rng else self.function(state)
         return state if self.may_return_nothing and value is None else value
 
     def evaluate(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
@@ -98,19 +103,19 @@ class UserFunction:
             value = self.run(_own(state), time, rng)
         return self._as_array(value, state)
 
-    def numbers(self, state: Any, time: float, rng: Any, shape: tuple[int, ...]) -> Any:
+    def numbers(self, state: Any, time: float, rng: Any, shape: tuple[int, ...]) -> list[float]:
         """The same as a flat list, for an uncompiled path's every step. It must have `shape`."""
         value = self.run(_own(state), time, rng)
         if not shape and isinstance(value, float | int) and abs(value) < EXACT_INTEGERS:
             return [value]
         array = self._as_array(value, state)
-        if array.shape != shape:
+        if array.shape != shape and not array.size == math.prod(shape) == 1:
             raise ProblemError(
                 f"{self.subject} returned {describe_shape(array.shape)}{self._at(state)}, but "
                 f"{describe_shape(shape)} at the start. Make it return the same length every "
                 "time, or keep a state that grows in a dict."
             )
-        return array.ravel().tolist()
+        return list(array.ravel().tolist())
 
     def run(self, state: Any, time: float, rng: np.random.Generator | None) -> Any:
         """Call it as plain Python. What it raises is the cause of a `ProblemError`."""
@@ -186,17 +191,6 @@ class UserFunction:
 def _own(state: Any) -> Any:
     """A function may change an array in place."""
     return state.copy() if isinstance(state, np.ndarray) else state
-
-
-def format_state(state: Any, names: Sequence[str] | None = None) -> str:
-    """With the `names` of its coordinates, those that are not 0 come first."""
-    if names is not None and np.size(state) == len(names):
-        pairs = sorted(zip(names, np.ravel(state), strict=True), key=lambda pair: pair[1] == 0)
-        shown = [f"{name}={value:.6g}" for name, value in pairs[:_MOST_SHOWN]]
-        return f"({', '.join(shown + ['...'] * (len(pairs) > _MOST_SHOWN))})"
-    if numeric(state) is None:
-        return reprlib.repr(state)
-    return np.array2string(np.asarray(state), separator=", ", threshold=_MOST_SHOWN, precision=6)
 
 
 def _names_wanted(

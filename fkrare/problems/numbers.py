@@ -1,6 +1,6 @@
 """Checked conversion of the numbers in a problem."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from fkrare.errors import ProblemError
 
 Floats = NDArray[np.float64]
+State: TypeAlias = Any
+"""A state of the user's process: a number, an array, or any object of theirs."""
 
 
 def numeric(value: object) -> Floats | None:

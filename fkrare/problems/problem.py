@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 import numbers
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.functions import DERIVED, Function, UserFunction
 from fkrare.problems.integers import has_integers
 from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number, numeric
-from fkrare.problems.processes import Process, names_of
+from fkrare.problems.processes import Chain, Process, manages_states, names_of
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Region
 from fkrare.problems.subsolutions import Subsolution
@@ -147,6 +148,8 @@ class Problem:
     @functools.cached_property
     def has_numeric_state(self) -> bool:
         """If not, the state is any object that can be copied, and the chain runs uncompiled."""
+        if manages_states(self.process):
+            return False
         array = numeric(self._raw_start)
         plain = isinstance(self._raw_start, numbers.Number | np.generic | np.ndarray | list | tuple)
         is_vector = plain and array is not None and array.ndim < 2 and array.size > 0
@@ -184,7 +187,10 @@ class Problem:
     def _raw_start(self) -> Any:
         if not callable(self.start):
             return self.start
-        return self._start_function().run(None, 0.0, np.random.default_rng(0))
+        example = self._start_function().run(None, 0.0, np.random.default_rng(0))
+        if isinstance(self.process, Chain) and self.process.release:
+            weakref.finalize(self, self.process.release, example)
+        return example
 
     def evaluate(self, function: Function | Floats | None, state: Any, time: float = 0.0) -> Floats:
         """Run one of the problem's deterministic functions, uncompiled.
@@ -314,7 +320,8 @@ class Problem:
 
     def _check_state(self, shape: tuple[int, ...]) -> None:
         self.process.check_state(shape)
-        start, numeric_state = self.example_state(), self.has_numeric_state
+        numeric_state = self.has_numeric_state
+        start = self.example_state() if numeric_state else 0.0
         if self.state_size > _MAX_COORDINATES:
             raise ProblemError(
                 f"A state may have {_MAX_COORDINATES:,} coordinates at most. For a larger one, "

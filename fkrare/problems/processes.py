@@ -61,11 +61,41 @@ def _step(value: Function) -> Function:
     return require_function(value, "A Chain's step")
 
 
+def _optional_function(
+    chain: "Chain", field: "attrs.Attribute[Function | None]", value: Function | None
+) -> None:
+    if not (value is None or callable(value)):
+        raise ProblemError(
+            f"A Chain's {field.name} must be a function of the state, not {value!r}."
+        )
+
+
 @attrs.frozen(eq=False)
 class Chain(Process):
-    """A discrete-time chain: ``step(x, rng)`` gives the next state, with a NumPy Generator."""
+    """A Markov chain in discrete time, or any simulator that can take one step.
+
+    Parameters
+    ----------
+    step : function
+        ``step(x, rng)`` gives the next state, and draws from the NumPy Generator `rng`. If the
+        state is an object, the step may change it in place and return nothing.
+    copy : function, optional
+        ``copy(x)`` gives an independent copy of a state that `copy.deepcopy` cannot copy, such as
+        one in a restart file. With it, the state is treated as an object, whatever its type.
+    release : function, optional
+        ``release(x)`` frees a state that no path needs any more, as by deleting its files. It is
+        not called on a start that is given as a value, nor on a state that `step` has replaced.
+
+    Examples
+    --------
+    >>> walk = fk.Chain(lambda x, rng: x + (1 if rng.random() < 0.3 else -1))
+    >>> fk.simulate(walk, start=0, times=[0, 5], paths=10, rng=1).shape
+    (10, 2)
+    """
 
     step: Function = attrs.field(converter=_step)
+    copy: Function | None = attrs.field(default=None, kw_only=True, validator=_optional_function)
+    release: Function | None = attrs.field(default=None, kw_only=True, validator=_optional_function)
     discrete_time: ClassVar[bool] = True
 
     def functions(self) -> dict[str, Function]:
@@ -189,6 +219,15 @@ class JumpProcess(Process):
                 raise shape_mismatch("A reset's state", reset.to.shape, shape)
             if isinstance(reset.when, Region) and reset.when.score is None and size > 1:
                 raise ProblemError("A reset's region needs a score, such as score=lambda x: x[0].")
+
+
+def manages_states(process: Process) -> bool:
+    """Whether it copies or releases its states itself, which are then objects."""
+    return isinstance(process, Chain) and not (process.copy is process.release is None)
+
+
+def releases(process: Process) -> bool:
+    return isinstance(process, Chain) and process.release is not None
 
 
 def resets_of(process: Process) -> tuple[Reset, ...]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.algorithm import Algorithm, Batch, merged_stages
-from fkrare.feynman_kac.kernel import Kernel, starting_among
+from fkrare.feynman_kac.forks import starting_among
+from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.particles import coordinates_of
 from fkrare.feynman_kac.population import Population
 from fkrare.problems.numbers import Floats

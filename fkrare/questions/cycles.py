@@ -12,9 +12,10 @@ import attrs
 import numpy as np
 
 from fkrare.errors import SimulationError
-from fkrare.feynman_kac.kernel import EndlessPath, Kernel, for_problem, start_at
+from fkrare.feynman_kac.forks import for_problem, start_at
+from fkrare.feynman_kac.kernel import EndlessPath, Kernel
 from fkrare.feynman_kac.particles import Flags, Particles, coordinates_of
-from fkrare.problems.functions import format_state
+from fkrare.problems.descriptions import format_state
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import names_of

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError
-from fkrare.feynman_kac.kernel import for_problem, start_at
+from fkrare.feynman_kac.forks import for_problem, start_at
 from fkrare.feynman_kac.particles import Particles, coordinates_of
 from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.numbers import Floats

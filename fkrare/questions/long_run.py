@@ -14,7 +14,8 @@ from fkrare.errors import OptionError, ProblemError, SimulationError
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.question import Question
 from fkrare.problems.derived import derived
-from fkrare.problems.functions import Function, format_state
+from fkrare.problems.descriptions import format_state
+from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import JumpProcess, Process, names_of, resets_of

@@ -10,7 +10,8 @@ import numpy as np
 
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac.algorithm import Algorithm
-from fkrare.feynman_kac.kernel import Kernel, for_problem
+from fkrare.feynman_kac.forks import for_problem
+from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.question import Asked
 from fkrare.problems.derived import derived
 from fkrare.problems.numbers import Floats

@@ -9,7 +9,7 @@ import numpy as np
 from fkrare.errors import ProblemError, SimulationError
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.particles import Particles, coordinates_of
-from fkrare.problems.functions import format_state
+from fkrare.problems.descriptions import format_state
 from fkrare.problems.numbers import Floats
 from fkrare.problems.processes import names_of
 from fkrare.questions.cycles import Walker, unmixed

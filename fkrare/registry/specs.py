@@ -1,5 +1,6 @@
 """The text form of a plugin: ``name`` or ``name:key=value,key=value``."""
 
+import contextlib
 import json
 import re
 import tomllib
@@ -7,9 +8,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fkrare.errors import OptionError
+from fkrare.problems.descriptions import without_addresses
+from fkrare.registry.numerals import parse_number
 
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_CONSTANTS = {"true": True, "false": False, "none": None}
 _BARE_WORD = re.compile(r"[\w.+/-]+")
 
 
@@ -44,7 +47,9 @@ def format_value(value: Any) -> str:
             value if is_bare else json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
         )
     return (
-        repr(value).removesuffix(".0") if isinstance(value, float) else _ADDRESS.sub("", str(value))
+        repr(value).removesuffix(".0")
+        if isinstance(value, float)
+        else without_addresses(str(value))
     )
 
 
@@ -65,8 +70,11 @@ def _split(text: str) -> Iterator[str]:
 def _parse_value(text: str) -> Any:
     if text.startswith("[") and text.endswith("]"):
         return [_parse_value(item.strip()) for item in _split(text[1:-1])]
-    if text == "none":
-        return None
+    if text.lower() in _CONSTANTS:
+        return _CONSTANTS[text.lower()]
+    with contextlib.suppress(ValueError):
+        if text.endswith("%"):
+            return parse_number(text)
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

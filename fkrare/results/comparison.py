@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from fkrare.results import comparison_plots, storage
+from fkrare.results import comparison_plots, files, storage
 from fkrare.results.estimate import Estimate, saved_fields
 from fkrare.results.figures import Destination, new_figure, save_figure
 from fkrare.results.reference import Bias, Reference
@@ -94,7 +94,7 @@ class Comparison:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the comparison as JSON, for `fk.load`."""
-        storage.write(path, self.to_json())
+        files.write(path, self.to_json())
 
     def __repr__(self) -> str:
         return f"<Comparison of {len(self.estimates)} runs>"

@@ -11,7 +11,7 @@ import attrs
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.backend import Discretisation
 from fkrare.registry import lookup
-from fkrare.results import estimate_plots, storage
+from fkrare.results import estimate_plots, files, storage
 from fkrare.results.figures import Destination
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits
@@ -140,6 +140,7 @@ class Estimate:
     _learned: Learned | None = None
     step_bias: float | None = None
     names: tuple[str, ...] | None = None
+    _digest: str | None = None
 
     @property
     def probability(self) -> float:
@@ -271,7 +272,7 @@ class Estimate:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as JSON, for `fk.load`."""
-        storage.write(path, self.to_json())
+        files.write(path, self.to_json())
 
     @property
     def headline(self) -> str:
@@ -315,6 +316,11 @@ class Estimate:
 
     def _how(self) -> str:
         return "on the lane kernel" if self.execution == "lanes" else f"with {self.execution} calls"
+
+
+def stored_digest(result: Estimate) -> str | None:
+    """The one that stands beside its `fingerprint`, unless it is from release 0.1.0."""
+    return result._digest
 
 
 def sampling_error(result: Estimate) -> float:

@@ -1,11 +1,12 @@
 """Making and saving figures. matplotlib is imported only when one is drawn."""
 
+import io
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fkrare.errors import OptionError, StorageError
-from fkrare.results.storage import check_writable
+from fkrare.errors import OptionError
+from fkrare.results import files
 from fkrare.results.text import printable
 
 if TYPE_CHECKING:
@@ -36,9 +37,9 @@ def check_figure_path(path: Destination) -> None:
     """Find out before the work that its figure could not be saved."""
     if path is None:
         return
-    if Path(path).suffix.lower() not in _FORMATS:
+    if Path(path).suffix.lower() not in _FORMATS and not files.is_stream(path):
         raise OptionError(f"Cannot draw to {path}: end its name with {', '.join(_FORMATS)}.")
-    check_writable(path)
+    files.check_writable(path)
 
 
 def save_figure(figure: "Figure", path: Destination) -> "Figure":
@@ -48,8 +49,7 @@ def save_figure(figure: "Figure", path: Destination) -> "Figure":
     if path is not None:
         pyplot.close(figure)
         check_figure_path(path)
-        try:
-            figure.savefig(path, dpi=130)
-        except OSError as error:
-            raise StorageError(f"Cannot write {path}: {error.strerror}.") from error
+        suffix, image = Path(path).suffix.lower(), io.BytesIO()
+        figure.savefig(image, dpi=130, format=suffix[1:] if suffix in _FORMATS else "png")
+        files.write(path, image.getvalue())
     return figure

@@ -8,7 +8,9 @@ import attrs
 import numpy as np
 
 from fkrare.errors import OptionError
+from fkrare.feynman_kac.particles import lasting_states
 from fkrare.feynman_kac.population import Population
+from fkrare.problems.descriptions import plain
 from fkrare.problems.numbers import Floats, numeric
 from fkrare.results.arrays import BY_VALUE
 from fkrare.results.uncertainty import Measurement
@@ -85,10 +87,15 @@ def sample_hits(
 ) -> Hits:
     """Of the replicates numbered from `first`, with other `states` if those are given."""
     priorities = hits.log_weights + rng.standard_exponential(len(hits))
-    states = hits.particles.states if states is None else states
+    states = lasting_states(hits.particles) if states is None else states
     columns = states, hits.particles.times, first + hits.replicate * 1.0
     return Hits(limit, *columns, hits.log_weights, priorities, -math.inf)._thinned()
 
 
 def renumbered(hits: Hits, first: int) -> Hits:
     return attrs.evolve(hits, replicates=hits._replicates + first)
+
+
+def as_plain_data(hits: Hits) -> Hits:
+    """With its objects as a file would hold them."""
+    return attrs.evolve(hits, states=np.fromiter(map(plain, hits.states), dtype=object))

@@ -3,26 +3,29 @@
 import hashlib
 import json
 import math
-import os
 import re
-import secrets
+import reprlib
 import types
 import typing
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
 from fkrare.errors import StorageError
-from fkrare.results.arrays import plain
+from fkrare.problems.descriptions import plain
+from fkrare.results.files import FilePath
 
 FORMAT = 1
 NOT_STORED = {"stored": False}
 """The metadata of a field that has its default once it is read back."""
 _NUMBERS = re.compile(r"""\[\n(?:[-+\d.e,\s\[\]]|"-?inf")*\]""")
 """A list of numbers, which is written on one line."""
+_KIND = re.compile(r'\{\s*"format":\s*\d+,\s*"kind":\s*"([a-z ]+)"')
+_HEAD_BYTES, _QUICK_BYTES = 256, 2**24
+"""Parsing takes up to thirty times a file's size in memory. So one of over 16 MB is read only if it
+begins as we write it."""
 
 
 def dumps(kind: str, fields: dict[str, Any], *, seal: bool = False) -> str:
@@ -46,38 +49,37 @@ def _stored(kind: Any) -> list[Any]:
     return [field for field in attrs.fields(kind) if field.metadata != NOT_STORED]
 
 
-def check_writable(path: str | os.PathLike[str]) -> None:
-    if not os.access(Path(path).parent, os.W_OK) or Path(path).is_dir():
-        raise StorageError(
-            f"Cannot write {path}: it is a folder, or its own is missing or read-only."
-        )
-
-
-def write(path: str | os.PathLike[str], text: str) -> None:
-    """Replace the file in one move, so that a failure leaves the old one whole."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise StorageError(f"Cannot write {path}: it is not an ordinary file.")
-    draft = target.parent / f".{target.name}.{secrets.token_hex(4)}"
+def kind_of(path: FilePath) -> str | None:
+    """Of a file that fkrare saved, from its first lines. It is None for any other."""
     try:
-        try:
-            with draft.open("w", encoding="utf-8") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise StorageError(f"Cannot write {path}: {error.strerror}.") from error
+        with open(path, "rb") as file:
+            head = file.read(_HEAD_BYTES)
+    except OSError:
+        return None
+    found = _KIND.search(head.decode(json.detect_encoding(head), errors="ignore"))
+    return found[1] if found else None
 
 
-def read(path: str | os.PathLike[str], records: Mapping[str, type]) -> Any:
+def _contents(path: FilePath) -> bytes:
+    with open(path, "rb") as file:
+        contents = file.read(_QUICK_BYTES + 1)
+        if len(contents) <= _QUICK_BYTES:
+            return contents
+        if kind_of(path) is None:
+            raise StorageError(
+                f"{path} was not saved by fkrare: it does not begin with its format."
+            )
+        return contents + file.read()
+
+
+def read(path: FilePath, records: Mapping[str, type]) -> Any:
     """The record in a file, whose kind must be one of these."""
     try:
-        fields = json.loads(Path(path).read_bytes())  # from bytes, so a byte-order mark is read
+        fields = json.loads(_contents(path))  # from bytes, so a byte-order mark is read
     except OSError as error:
         raise StorageError(f"Cannot read {path}: {error.strerror}.") from error
+    except MemoryError:
+        raise StorageError(f"{path} is too large for the memory that is free.") from None
     except (ValueError, RecursionError) as error:
         raise StorageError(f"{path} is not JSON, or is damaged: {error}.") from error
     version = fields.get("format") if isinstance(fields, dict) else None
@@ -133,4 +135,6 @@ def _decode(value: Any, annotation: Any, name: str) -> Any:
         return float(value)
     if annotation is not float and type(value) is annotation:
         return value
-    raise ValueError(f"{name} is missing" if value is None else f"{name} cannot be {value!r}")
+    raise ValueError(
+        f"{name} is missing" if value is None else f"{name} cannot be {reprlib.repr(value)}"
+    )

@@ -1,7 +1,6 @@
 """One run, from its pilot through its batches."""
 
 import contextlib
-import threading
 import time
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
@@ -11,19 +10,22 @@ import attrs
 from fkrare.errors import FkrareError, OptionError, SimulationError
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.kernel import Kernel, compile_for_run, for_pilot, runs_python
+from fkrare.feynman_kac.forks import compile_for_run, for_pilot, runs_python
+from fkrare.feynman_kac.kernel import Kernel
 from fkrare.problems.problem import mismatches_of
 from fkrare.problems.processes import names_of
 from fkrare.registry import lookup
 from fkrare.results.learned import Learned
+from fkrare.running.batches import Batches
 from fkrare.running.job import PILOT, Job, stream
 from fkrare.running.request import Request
 from fkrare.running.run import Run, versions
-from fkrare.running.stopping import MIN_NONZERO, StoppingRule
-from fkrare.running.workers import Workers
+from fkrare.running.spreading import Spreader
+from fkrare.running.stopping import StoppingRule
 
 GRACE_SECONDS = 0.8
 """How long the batch that is running at `max_time` may go on. Dropping it favours fast paths."""
+_ROUGH = 0.25
 
 
 def chosen_algorithm(request: Request, paths: PathBackend) -> Algorithm:
@@ -55,13 +57,13 @@ def describe(kernel: Kernel, asked: str | PathBackend, **known: Any) -> Run:
 
 
 def advance(
-    job: Job, run: Run, rule: StoppingRule, pool: Workers, stage: Callable[[str], None]
+    job: Job, run: Run, rule: StoppingRule, spreader: Spreader, stage: Callable[[str], None]
 ) -> Generator[tuple[Job, Run], None, None]:
     """The resolved job and the run so far, after the pilot and after each batch.
 
     It raises `TimeoutError` if `max_time` runs out before there is a replicate.
     """
-    began, earlier = time.monotonic(), run.seconds
+    began, earlier, pool = time.monotonic(), run.seconds, spreader.workers
     pool.deadline = began + (rule.max_time or float("inf")) + GRACE_SECONDS
 
     def judged(run: Run) -> Run:
@@ -71,14 +73,14 @@ def advance(
 
     try:
         if job.trial is None:
-            job, run = pool.call(_resolve, job, run, rule, pool.cancelled, stage)
+            job, run = pool.call(_resolve, job, run, rule, spreader, stage)
             # The pilot may have picked an algorithm that is not yet compiled, which is not counted.
             paused = time.monotonic()
             job.algorithm.prepare(job.kernel.fork())
             compiling = time.monotonic() - paused
             began, pool.deadline = began + compiling, pool.deadline + compiling
         yield job, (run := judged(run))
-        batches = pool.tallies(job, run.tally, run.schedule, rule.replicates)
+        batches = Batches(job, spreader, rule.replicates).after(run.tally, run.schedule)
         with contextlib.closing(batches):
             while run.stopped_by == "interrupt":
                 tally, schedule = next(batches)
@@ -96,7 +98,7 @@ def refining(
     run: Run,
     finer: list[PathBackend],
     rule: StoppingRule,
-    pool: Workers,
+    spreader: Spreader,
     stage: Callable[[str], None],
 ) -> Iterator[tuple[Job, Run]]:
     """As `advance`, but it starts again on a `finer` backend while the steps' bias is too large."""
@@ -104,11 +106,11 @@ def refining(
     while True:
         first, halvings = None, 0
         with contextlib.closing(
-            advance(job, run, rule.after(run.seconds - began), pool, stage)
+            advance(job, run, rule.after(run.seconds - began), spreader, stage)
         ) as runs:
             for job, run in runs:
                 first, tally = run.seconds if first is None else first, run.tally
-                if finer and tally.nonzero >= MIN_NONZERO // 2:
+                if finer and tally.nonzero >= rule.fewest_nonzero // 2:
                     so_far = tally.rel_error, tally.replicates, run.seconds - first
                     if halvings := rule.after(first - began).halvings(tally.step_bias, *so_far):
                         break
@@ -130,18 +132,29 @@ def listener(notes: list[str], stage: Callable[[str], None]) -> Callable[[str, b
 
 
 def _resolve(
-    job: Job,
-    run: Run,
-    rule: StoppingRule,
-    cancelled: threading.Event,
-    stage: Callable[[str], None],
+    job: Job, run: Run, rule: StoppingRule, spreader: Spreader, stage: Callable[[str], None]
 ) -> tuple[Job, Run]:
     """Run the pilot, unless a checkpoint has what it found."""
+    if run.algorithm is None:
+        # With only a time to go by, a slow model must not spend it all on a fine pilot.
+        slow = job.kernel.execution == "uncompiled" and rule.max_time
+        run = attrs.evolve(run, pilot_error=rule.rel_error or (_ROUGH if slow else None))
+    notes, page, cancelled = list[str](), job.page_name("pilot"), spreader.workers.cancelled
+    kernel = for_pilot(
+        job.kernel, cancelled, run.pilot_error, rule.max_time, listener(notes, stage)
+    )
+    with spreader.serving(kernel, page):
+        job, run = _piloted(job, run, kernel, notes)
+    if run.repeatable:
+        spreader.cover(page)
+    return job, run
+
+
+def _piloted(job: Job, run: Run, kernel: Kernel, notes: list[str]) -> tuple[Job, Run]:
     wanted = lookup.algorithm(run.algorithm) if run.algorithm and run.repeatable else job.algorithm
     if run.learned:
         wanted = wanted.recall(run.learned.numbers, job.kernel.problem)
-    rng, notes = stream(job.seed, PILOT), list[str]()
-    kernel = for_pilot(job.kernel, cancelled, rule.rel_error, rule.max_time, listener(notes, stage))
+    rng = stream(job.seed, PILOT)
     kernel = job.part.for_pilot(kernel, rng)
     algorithm = wanted.resolve(kernel, rng)
     if (importance := algorithm.importance) is not None:

@@ -1,18 +1,26 @@
 """A run kept on disk as it goes, and everything that can be read back."""
 
+import contextlib
 import os
 import time
 import warnings
-from typing import Any, TypeVar, cast
+from collections.abc import Iterator
+from typing import Any, Self, TypeVar, cast
 
+import attrs
+
+from fkrare.compiler.witness import Mismatch
 from fkrare.errors import FkrareWarning, OptionError, StorageError
 from fkrare.problems.problem import Problem
-from fkrare.results import storage
+from fkrare.results import files, storage
 from fkrare.results.answer import Answer
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate
+from fkrare.results.files import FilePath
 from fkrare.running import upgrades
 from fkrare.running.inquiry import Inquiry
+from fkrare.running.journal import Journal, folder_of
+from fkrare.running.locking import locked
 from fkrare.running.run import Run
 
 _PATIENCE = 20
@@ -22,16 +30,54 @@ _KINDS = {"checkpoint": Run, "question checkpoint": Inquiry}
 
 
 class Checkpoint:
-    """With no path, it keeps nothing on disk. `latest` is what it was last given."""
+    """With no path, it keeps nothing on disk. Inside a `with` block it is this run's alone.
 
-    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+    Attributes
+    ----------
+    saved : Run, Inquiry or None
+        What the file held.
+    latest : Run, Inquiry or None
+        What it was last given.
+    """
+
+    def __init__(self, path: FilePath | None) -> None:
         if not isinstance(path, str | os.PathLike | None):
             raise OptionError(f"checkpoint must be the path of a file, not {path!r}.")
-        self._path, self._due, self.keeps = path, 0.0, path is not None
-        self.saved: Any = None
-        self.latest: Run | Inquiry
-        if path is not None and os.path.lexists(path):
-            self.saved = storage.read(path, _KINDS)
+        if path is not None and (files.is_stream(path) or os.path.isdir(path)):
+            raise StorageError(f"The checkpoint {path} must be an ordinary file.")
+        self._path, self._due, self._lock = path, 0.0, contextlib.ExitStack()
+        self.journal = None if path is None else Journal(folder_of(path))
+        self.saved: Run | Inquiry | None = None
+        self.latest: Run | Inquiry | None = None
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as lock:
+            if self._path is not None:
+                lock.enter_context(locked(self._path))
+                if os.path.lexists(self._path):
+                    self.saved = storage.read(self._path, _KINDS)
+            self._lock = lock.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            if self.journal and self.latest:
+                # A run that was cut short will be resumed, and may then want any of the pages.
+                if self.latest.stopped_by in ("interrupt", "max_time") or exception[0]:
+                    self.journal.tidy()
+                else:
+                    self.journal.clear()
+
+    @contextlib.contextmanager
+    def saving(self, fresh: Run | Inquiry) -> Iterator[None]:
+        """However the block ends, the file then has the latest that can be trusted."""
+        try:
+            yield
+        except Mismatch:
+            self.latest = fresh
+            raise
+        finally:
+            self.save(self.latest or fresh)
 
     @property
     def opening(self) -> Run | None:
@@ -49,13 +95,14 @@ class Checkpoint:
             )
         became = f" (its algorithm became {opening.algorithm})" * bool(opening.algorithm)
         differences = {
-            "fingerprint": "another problem, or the same one before an edit or on another Python",
+            "identity": "another problem, or the same one before an edit or on another Python",
             "backend": f"the backend {opening.backend}",
             "settings": f"other options{became}",
             "seed": f"the seed {opening.seed}",
         }
         for name, difference in differences.items():
-            if getattr(opening, name) != getattr(opening_of(fresh), name):
+            old, new = getattr(opening, name), getattr(opening_of(fresh), name)
+            if not (old.matches(new) if name == "identity" else old == new):
                 raise StorageError(
                     f"The checkpoint {self._path} is of {difference}. Run as it was run, or give "
                     "another file."
@@ -67,15 +114,21 @@ class Checkpoint:
                 f"The checkpoint {self._path} already has {most:,} replicates. Ask for at least "
                 "as many, or read it with `fkrare show`."
             )
-        saved = upgrades.with_matrices(saved, problem) if isinstance(saved, Run) else saved
+        if isinstance(saved, Run):
+            saved = upgrades.with_matrices(saved, problem).resumed_as(opening_of(fresh))
+        else:
+            saved = attrs.evolve(saved, opening=opening.resumed_as(opening_of(fresh)))
+        if self.journal and not self.saved:
+            self.journal.clear()  # it is left from a checkpoint that has been removed
         self.save(saved)  # a path that cannot be written fails before the work
         return cast(State, saved)
 
     def save(self, state: Run | Inquiry, *, if_due: bool = False) -> None:
         self.latest, began = state, time.monotonic()
-        if self._path is not None and not (if_due and began < self._due):
+        if self._path is not None and self.journal and not (if_due and began < self._due):
             kind = next(name for name, record in _KINDS.items() if isinstance(state, record))
-            storage.write(self._path, storage.dumps(kind, storage.fields_of(state), seal=True))
+            files.write(self._path, storage.dumps(kind, storage.fields_of(state), seal=True))
+            self.journal.prune()
             self._due = began + _PATIENCE * (time.monotonic() - began)
 
 
@@ -83,12 +136,14 @@ def opening_of(state: Run | Inquiry) -> Run:
     return state.opening if isinstance(state, Inquiry) else state
 
 
-def estimate_so_far(state: Run | Inquiry, *doubts: str) -> Estimate | None:
+def estimate_so_far(state: Run | Inquiry | None, *doubts: str) -> Estimate | None:
+    if state is None:
+        return None
     known = state.reading if isinstance(state, Inquiry) else state.tally.replicates
     return state.estimate(*doubts) if known else None
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: FilePath) -> Any:
     """The `Estimate` or `Comparison` in a saved file. Of a checkpoint, the estimate so far."""
     results = {"estimate": Estimate, "answer": Answer, "comparison": Comparison}
     found = storage.read(path, results | _KINDS)

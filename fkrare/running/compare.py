@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,10 @@ from fkrare.feynman_kac.backend import PathBackend
 from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.comparison import Comparison
+from fkrare.results.estimate import Estimate
 from fkrare.running.estimate import estimate, seed_of
+from fkrare.running.interrupts import leaving, left_by
+from fkrare.running.workers import DaskClient, WorkerLost
 
 _DEFAULT_REL_ERROR = 0.01
 
@@ -27,7 +31,7 @@ def compare(
     max_time: float | None = None,
     rng: int | np.random.Generator | np.random.SeedSequence | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Run every algorithm on every backend, independently, and measure each run's bias.
@@ -43,23 +47,33 @@ def compare(
     if rel_error is None and replicates is None and max_time is None:
         rel_error = _DEFAULT_REL_ERROR
     seed = seed_of(rng)
-    runs = [
-        estimate(
-            *(problem, algorithm, backend),
-            rel_error=rel_error,
-            replicates=replicates,
-            max_time=max_time,
-            rng=own_seed,
-            workers=workers,
-            executor=executor,
-            progress=progress,
-        )
-        for (backend, algorithm), own_seed in zip(
-            pairs, np.random.SeedSequence(seed).spawn(len(pairs)), strict=True
-        )
-    ]
     names = [[x if isinstance(x, str) else lookup.spec_of(x) for x in pair] for pair in pairs]
-    return Comparison(tuple(runs), tuple(n[0] for n in names), tuple(n[1] for n in names), seed)
+    runs: list[Estimate] = []
+
+    def so_far() -> Comparison:
+        backends, algorithms = zip(*names[: len(runs)], strict=True)
+        return Comparison(tuple(runs), backends, algorithms, seed)
+
+    seeds = np.random.SeedSequence(seed).spawn(len(pairs))
+    try:
+        for (backend, algorithm), own_seed in zip(pairs, seeds, strict=True):
+            runs.append(
+                estimate(
+                    *(problem, algorithm, backend),
+                    rel_error=rel_error,
+                    replicates=replicates,
+                    max_time=max_time,
+                    rng=own_seed,
+                    workers=workers,
+                    executor=executor,
+                    progress=progress,
+                )
+            )
+    except (KeyboardInterrupt, WorkerLost) as error:
+        runs += [last] if isinstance(last := left_by(error), Estimate) else []
+        leaving(error, so_far() if runs else None)
+        raise
+    return so_far()
 
 
 def _listed(specs: Any, name: str) -> list[Any]:

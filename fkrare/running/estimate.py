@@ -8,6 +8,7 @@ import os
 import secrets
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from typing import Any
 
 import attrs
@@ -17,7 +18,7 @@ from fkrare.compiler.witness import Mismatch
 from fkrare.errors import FkrareWarning, OptionError
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.kernel import compile_for_run
+from fkrare.feynman_kac.forks import compile_for_run
 from fkrare.feynman_kac.question import Question
 from fkrare.problems.problem import Problem, mismatches_of
 from fkrare.questions.parts import Part
@@ -26,18 +27,20 @@ from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
 from fkrare.running.advancing import chosen_algorithm, describe, out_of_time, refining
 from fkrare.running.checkpoints import Checkpoint, estimate_so_far, opening_of
+from fkrare.running.fingerprints import digest_of, identity_of
 from fkrare.running.following import follow
 from fkrare.running.inquiring import Inquirer
-from fkrare.running.inquiry import Inquiry, fingerprint_of
-from fkrare.running.interrupts import Interrupted, orderly_interrupts
+from fkrare.running.inquiry import Inquiry
+from fkrare.running.interrupts import Interrupted, leaving, orderly_interrupts
 from fkrare.running.job import SEED_BITS, Job
 from fkrare.running.progress import Display, headline_of, progress_display
 from fkrare.running.request import Request
-from fkrare.running.run import Run, digest_of, fingerprint
+from fkrare.running.run import Run
+from fkrare.running.spreading import Spreader
 from fkrare.running.step_bias import refinements, with_warning
 from fkrare.running.stopping import StoppingRule, positive
 from fkrare.running.upgrades import backend_to_resume
-from fkrare.running.workers import Workers
+from fkrare.running.workers import DaskClient, WorkerLost, Workers
 
 
 def estimate(
@@ -50,7 +53,7 @@ def estimate(
     max_time: float | None = None,
     rng: int | np.random.Generator | np.random.SeedSequence | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     hits: int | None = None,
@@ -110,79 +113,80 @@ def estimate(
     trajectories = positive(trajectories, "trajectories", whole=True)
     if progress not in (None, True, False):
         raise OptionError(f"progress must be True, False or None, not {progress!r}.")
-    keeper = Checkpoint(checkpoint)
     pools = functools.partial(Workers, positive(workers, "workers", whole=True), executor)
-    saved, question = keeper.opening, problem if isinstance(problem, Question | Quantile) else None
-    seed = saved.seed if saved and rng is None else seed_of(rng)
+    question = problem if isinstance(problem, Question | Quantile) else None
     own = lookup.require_problem(question.problem if question else problem)
-    request = Request(own, question, algorithm, backend, rule, seed, hits, trajectories, progress)
-    mismatches = mismatches_of(own)
-    if saved and saved.mismatches and saved.fingerprint == fingerprint_of(problem):
-        mismatches |= saved.mismatches
-    while True:
-        try:
-            result = with_warning((_inquire if question else _run)(request, keeper, pools()))
-            break
-        except Mismatch as mismatch:
-            # Nothing that the compiled function had a part in can be trusted, the pilot included.
-            role, reason = mismatch.args
-            mismatches[role], keeper.saved = reason, None
+    identity, mismatches = identity_of(problem), mismatches_of(own)
+    with Checkpoint(checkpoint) as keeper:
+        saved = keeper.opening
+        seed = saved.seed if saved and rng is None else seed_of(rng)
+        request = Request(
+            own, question, identity, algorithm, backend, rule, seed, hits, trajectories, progress
+        )
+        if saved and saved.mismatches and saved.identity.matches(identity):
+            mismatches |= saved.mismatches
+        while True:
+            try:
+                spreader = Spreader(pools(), keeper.journal)
+                result = with_warning((_inquire if question else _run)(request, keeper, spreader))
+                break
+            except Mismatch as mismatch:
+                # Nothing that the compiled function had a part in can be trusted, nor the pilot.
+                role, reason = mismatch.args
+                mismatches[role], keeper.saved = reason, None
     for doubt in (each for each in result.warnings if each not in request.issued):
         warnings.warn(doubt, FkrareWarning, stacklevel=2)
     return result
 
 
-def _run(request: Request, keeper: Checkpoint, pool: Workers) -> Estimate:
+def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
     problem, rule = request.problem, request.rule
     asked = backend_to_resume(keeper.opening, problem, request.backend)
     paths, *finer = _ladder(lookup.resolve_backend(problem, asked), keeper.opening)
-    job, fresh = _begin(request, paths, fingerprint(problem))
+    job, fresh = _begin(request, paths, spreader)
     run = keeper.resumed(fresh, problem, rule.replicates)
     job.algorithm.prepare(job.kernel.fork())
-    keeper.latest = run
-    with _running(request, keeper, pool, fresh) as display:
+    with _running(request, keeper, spreader, fresh) as display:
         try:
-            for latest in refining(job, run, finer, rule, pool, display.stage):
+            for latest in refining(job, run, finer, rule, spreader, display.stage):
                 job, run = latest
                 keeper.save(run, if_due=True)
-                display.show(headline_of(run.tally), rule.progress(run.tally, run.seconds))
+                display.show(headline_of(run.tally), rule.progress(run.tally), run.tally.work)
         except TimeoutError:
             raise out_of_time(
                 rule,
-                "the pilot and the first replicate were done. Allow more time, or give the "
-                "algorithm its levels.",
+                f"the pilot and the first replicate were done. {_how_far(display, keeper)} Allow "
+                "more time, or give the algorithm its levels.",
             ) from None
-        run = attrs.evolve(run, notes=tuple(dict.fromkeys([*run.notes, *pool.notes])))
-        keeper.latest, result = (
-            run,
-            run.estimate(*rule.shortfall(run.stopped_by, run.tally.nonzero)),
-        )
-        return _with_trajectories(result, request, job, run, pool)
+        notes = tuple(dict.fromkeys([*run.notes, *spreader.workers.notes]))
+        keeper.latest = run = attrs.evolve(run, notes=notes)
+        result = run.estimate(*rule.shortfall(run.stopped_by, run.tally.nonzero))
+        return _with_trajectories(result, request, job, run, spreader.workers)
 
 
-def _inquire(request: Request, keeper: Checkpoint, pool: Workers) -> Estimate:
+def _inquire(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
     problem, rule = request.problem, request.rule
     coarsest = lookup.resolve_backend(problem, request.backend)
     paths, *finer = _ladder(coarsest, keeper.opening)
-    job, opening = _begin(request, paths, fingerprint_of(request.question))
+    job, opening = _begin(request, paths, spreader)
     fresh = Inquiry(opening=opening)
-    keeper.latest = inquiry = keeper.resumed(fresh, problem, rule.replicates)
+    inquiry = keeper.resumed(fresh, problem, rule.replicates)
     halved = len(refinements(coarsest)) - 1 - len(finer)
-    inquirer = Inquirer(request, job.kernel, job.algorithm, pool, halved)
-    with _running(request, keeper, pool, fresh) as display:
+    inquirer = Inquirer(request, job.kernel, job.algorithm, spreader, halved)
+    with _running(request, keeper, spreader, fresh) as display:
         for latest in inquirer.refining(inquiry, finer, display.stage):
             keeper.save(inquiry := latest, if_due=True)
             error = inquiry.reading.rel_error if inquiry.reading else math.inf
             so_far = f"{inquiry.reading}, " * bool(inquiry.reading)
-            done = rule.progress_toward(error, inquiry.seconds)
-            display.show(f"{so_far}{len(inquiry.parts)} parts", done)
+            done = rule.progress_toward(error)
+            display.show(f"{so_far}{len(inquiry.parts)} parts", done, inquiry.work)
         assert inquiry.reading is not None
         main = next(each for each in inquiry.parts if each.key == inquiry.reading.main)
         result = inquiry.estimate(*rule.shortfall(inquiry.stopped_by, main.run.tally.nonzero))
-        result = attrs.evolve(result, notes=(*result.notes, *pool.notes))
+        result = attrs.evolve(result, notes=(*result.notes, *spreader.workers.notes))
         if request.trajectories:
             job = inquirer.job(main, display.stage)
-        return _with_trajectories(result, request, job, main.run, pool)
+        return _with_trajectories(result, request, job, main.run, spreader.workers)
 
 
 def _ladder(paths: PathBackend, saved: Run | None) -> list[PathBackend]:
@@ -192,35 +196,48 @@ def _ladder(paths: PathBackend, saved: Run | None) -> list[PathBackend]:
     return ladder[specs.index(saved.backend) :] if saved and saved.backend in specs else ladder
 
 
-def _begin(request: Request, paths: PathBackend, identity: str) -> tuple[Job, Run]:
+def _begin(request: Request, paths: PathBackend, spreader: Spreader) -> tuple[Job, Run]:
     chosen = chosen_algorithm(request, paths)
     settings, kernel = digest_of([chosen, request.hits]), compile_for_run(request.problem, paths)
-    fresh = describe(
-        kernel, request.backend, seed=request.seed, fingerprint=identity, settings=settings
-    )
+    identity = attrs.asdict(request.identity)
+    fresh = describe(kernel, request.backend, seed=request.seed, settings=settings, **identity)
+    spreader.prepare(kernel)
     return Job(kernel, chosen, request.seed, request.hits_to_keep, Part(kernel.problem)), fresh
 
 
 @contextlib.contextmanager
 def _running(
-    request: Request, keeper: Checkpoint, pool: Workers, fresh: Run | Inquiry
+    request: Request, keeper: Checkpoint, spreader: Spreader, fresh: Run | Inquiry
 ) -> Iterator[Display]:
     """However it ends, the checkpoint has the latest of it, and an interrupt its estimate."""
     for notice in opening_of(fresh).cautions:
         request.issued.append(notice)
         warnings.warn(notice, FkrareWarning, stacklevel=5)
-    with pool, orderly_interrupts() if keeper.keeps else contextlib.nullcontext():
+    workers = spreader.workers
+    signals = orderly_interrupts() if keeper.journal else contextlib.nullcontext()
+    with signals, progress_display(request.progress, request.rule.max_time) as display:
+        workers.while_waiting = lambda: display.refresh(spreader.steps)
         try:
-            with progress_display(request.progress) as display:
+            with workers, keeper.saving(fresh):
                 yield display
         except KeyboardInterrupt:
-            raise Interrupted(estimate_so_far(keeper.latest, "The run was interrupted.")) from None
-        except Mismatch:
-            keeper.latest = fresh  # so that the checkpoint keeps no batch of the compiled function
+            so_far = estimate_so_far(keeper.latest, "The run was interrupted.")
+            leaving(interrupt := Interrupted(so_far), so_far)
+            if so_far is None:
+                interrupt.args = (f"No batch had finished. {_how_far(display, keeper)}",)
+            raise interrupt from None
+        except WorkerLost as error:
+            so_far = estimate_so_far(keeper.latest, "The run lost a worker, and ended early.")
+            known = f" The batches before it give {so_far.headline}." if so_far else ""
+            kept = " The checkpoint has them." * bool(so_far and keeper.journal)
+            error.args = (f"{error}{known}{kept}",)
+            leaving(error, so_far)
             raise
-        finally:
-            pool.cancelled.set()
-            keeper.save(keeper.latest)
+
+
+def _how_far(display: Display, keeper: Checkpoint) -> str:
+    kept = " Running again goes on from there." * bool(keeper.journal and keeper.journal.has_pages)
+    return f"Its last stage was {display.text!r}.{kept}"
 
 
 def _with_trajectories(

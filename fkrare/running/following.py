@@ -1,11 +1,15 @@
 """Whole trajectories, from a few more replicates in which every step is recorded."""
 
+import contextlib
 import threading
 
 import attrs
 import numpy as np
 
 from fkrare.errors import OptionError
+from fkrare.feynman_kac.forks import meter_of
+from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.particles import handed_over
 from fkrare.results.hits import Hits, sample_hits
 from fkrare.results.trajectories import Trajectory
 from fkrare.running.job import TRAJECTORIES, Job, stream
@@ -20,25 +24,35 @@ def follow(
     job: Job, count: int, tally: Tally, cancelled: threading.Event
 ) -> tuple[Trajectory, ...]:
     """A weighted sample of that many paths, at no more than the cost of the run's `tally`."""
-    size = np.size(job.kernel.start(1, stream(0)).states)
+    size = job.kernel.problem.state_size
     steps = _STEPS_PER_BATCH * 3 / (size + 2) * tally.replicates / max(tally.work, 1)
     wanted = min(_REPLICATES_EACH * count * tally.replicates / tally.nonzero, tally.replicates)
     recording, per_batch = job.kernel.recording(), max(min(int(steps), int(wanted)), 1)
     sample: Hits | None = None
-    for first in range(0, tally.replicates, per_batch):
-        if first >= wanted and sample:
-            break
-        kernel, rng = recording.fork(cancelled), stream(job.seed, TRAJECTORIES, first)
-        hits = job.batch(kernel, per_batch, rng).hits
-        if hits is None:
-            raise OptionError("This algorithm does not report its hits, so it has no trajectories.")
-        if len(hits):
-            kept = sample_hits(hits, first, count, rng, states=np.arange(len(hits), dtype=float))
-            paths = np.empty(len(kept), dtype=object)
-            paths[:] = kernel.paths(hits.particles[kept.states.astype(int)])
-            kept = attrs.evolve(kept, states=paths)
-            sample = sample + kept if sample else kept
-    pairs = zip(sample.states, sample.weights.tolist(), strict=True) if sample else ()
-    return tuple(
-        Trajectory(p.times.copy(), p.states.copy(), p.importance.copy(), w) for p, w in pairs
-    )
+    with contextlib.ExitStack() as releasing:  # not before the sample is known
+        for first in range(0, tally.replicates, per_batch):
+            if first >= wanted and sample:
+                break
+            kernel = recording.fork(cancelled)
+            if (store := meter_of(kernel).store) and store.simulator.releases:
+                releasing.callback(store.close)
+            kept = _sample(job, kernel, per_batch, first, count)
+            sample = sample + kept if sample and kept else sample or kept
+        pairs = zip(sample.states, sample.weights.tolist(), strict=True) if sample else ()
+        return tuple(
+            Trajectory(path.times.copy(), handed_over(path), path.importance.copy(), weight)
+            for path, weight in pairs
+        )
+
+
+def _sample(job: Job, kernel: Kernel, replicates: int, first: int, count: int) -> Hits | None:
+    """Of one batch, with a whole path in place of each state."""
+    rng = stream(job.seed, TRAJECTORIES, first)
+    if (hits := job.batch(kernel, replicates, rng).hits) is None:
+        raise OptionError("This algorithm does not report its hits, so it has no trajectories.")
+    if not len(hits):
+        return None
+    kept = sample_hits(hits, first, count, rng, states=np.arange(len(hits), dtype=float))
+    paths = np.empty(len(kept), dtype=object)
+    paths[:] = kernel.paths(hits.particles[kept.states.astype(int)])
+    return attrs.evolve(kept, states=paths)

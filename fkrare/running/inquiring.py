@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -11,8 +11,10 @@ import numpy as np
 from fkrare.errors import FkrareError, SimulationError
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.kernel import Kernel, compile_for_run, for_pilot
+from fkrare.feynman_kac.forks import compile_for_run, for_pilot
+from fkrare.feynman_kac.kernel import Kernel
 from fkrare.problems.derived import Derived
+from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import mismatches_of
 from fkrare.questions import quantile
 from fkrare.questions.combination import Combination
@@ -24,8 +26,9 @@ from fkrare.running.advancing import GRACE_SECONDS, advance, describe, listener,
 from fkrare.running.inquiry import Errands, Inquiry
 from fkrare.running.job import PARTS, PILOT, SEED_BITS, Job, stream
 from fkrare.running.request import Request
+from fkrare.running.spreading import Spreader
 from fkrare.running.step_bias import StepBias, TooCoarse, refinements
-from fkrare.running.workers import Workers
+from fkrare.running.workers import WorkerLost
 
 _PLAIN = "monte-carlo"
 _TELLING = 20
@@ -35,10 +38,16 @@ class Inquirer:
     """It holds what a checkpoint cannot: the plan, and each part's compiled job."""
 
     def __init__(
-        self, request: Request, kernel: Kernel, algorithm: Algorithm, pool: Workers, halved: int
+        self,
+        request: Request,
+        kernel: Kernel,
+        algorithm: Algorithm,
+        spreader: Spreader,
+        halved: int,
     ) -> None:
         """The kernel's steps have been `halved` so many times."""
-        self._request, self._kernel, self._algorithm, self._pool = request, kernel, algorithm, pool
+        self._request, self._kernel, self._algorithm = request, kernel, algorithm
+        self._spreader = spreader
         self._jobs: dict[float, Job] = {}
         self._halved, self._may_refine, self._began = halved, False, 0.0
         self._plan: Plan
@@ -101,17 +110,29 @@ class Inquirer:
         """Resolved, even if the part's run was done before a checkpoint was resumed."""
         job = self._jobs.get(part.key) or self._job(part.key, part.run.seed)
         rule = attrs.evolve(self._request.rule, max_time=None)
-        return next(advance(job, part.run, rule, self._pool, stage))[0]
+        return next(advance(job, part.run, rule, self._spreader, stage))[0]
 
     def _surveyed(self, inquiry: Inquiry, stage: Callable[[str], None]) -> Inquiry:
-        request, pool, notes, began = self._request, self._pool, list[str](), time.monotonic()
+        request, pool, notes, began = (
+            self._request,
+            self._spreader.workers,
+            list[str](),
+            time.monotonic(),
+        )
         rule, question = request.rule, request.question
         kernel = for_pilot(
             self._kernel, pool.cancelled, rule.rel_error, rule.max_time, listener(notes, stage)
         )
         survey = getattr(question, "survey", functools.partial(quantile.survey, question))
         pool.deadline = began + (rule.max_time or np.inf) + GRACE_SECONDS
-        found = pool.call(survey, kernel, stream(request.seed, PILOT))
+        page = f"{request.seed} {kernel.backend} survey"
+
+        def served() -> Mapping[str, Floats]:
+            with self._spreader.serving(kernel, page):
+                return survey(kernel, stream(request.seed, PILOT))
+
+        found = pool.call(served)
+        self._spreader.cover(page)
         opening = attrs.evolve(
             inquiry.opening,
             notes=(*inquiry.opening.notes, *notes),
@@ -156,7 +177,7 @@ class Inquirer:
             part = Errands(key=key, run=attrs.evolve(run, cautions=(), notes=()))
         limit = None if np.isinf(seconds) else seconds
         rule = attrs.evolve(request.rule, max_time=limit, enough=errand.replicates)
-        began, runs = time.monotonic(), advance(job, part.run, rule, self._pool, stage)
+        began, runs = time.monotonic(), advance(job, part.run, rule, self._spreader, stage)
         try:
             for resolved, run in runs:
                 self._jobs[key], part = resolved, attrs.evolve(part, run=run)
@@ -168,7 +189,7 @@ class Inquirer:
         except SimulationError as failure:
             if "max_time" in str(failure):  # a pilot that needs more time than is left says so
                 raise TimeoutError from None
-            if part.run.algorithm or not job.part.optional:
+            if part.run.algorithm or not job.part.optional or isinstance(failure, WorkerLost):
                 raise
             run = attrs.evolve(part.run, seconds=time.monotonic() - began)
             yield self._with(inquiry, Errands(key=key, run=run, failure=str(failure)), True)

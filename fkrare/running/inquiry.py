@@ -9,13 +9,12 @@ import numpy as np
 
 from fkrare.feynman_kac.backend import Discretisation
 from fkrare.problems.numbers import Floats
-from fkrare.problems.problem import Problem
 from fkrare.questions.parts import Errand, Progress
 from fkrare.results.answer import Answer, answer_of
 from fkrare.results.estimate import degrees_of_freedom
 from fkrare.results.reading import Reading
 from fkrare.running.doubts import TOO_SMALL, answer_doubts
-from fkrare.running.run import Run, digest_of, fingerprint
+from fkrare.running.run import Run
 
 _UNKNOWN = 1e3
 """Stands for the relative error of a single replicate, as infinity cannot be multiplied by 0."""
@@ -117,23 +116,15 @@ class Inquiry:
             reading,
             np.reshape([*self.history, *last * math.isfinite(reading.spread)], (-1, 3)),
             fingerprint=opening.fingerprint,
+            digest=opening.digest,
             seed=opening.seed,
             problem=opening.problem,
             work=self.work,
             pilot_work=opening.pilot_work + sum(each.run.pilot_work for each in self.parts),
             seconds=self.seconds,
             stopped_by=self.stopped_by,
-            notes=tuple(dict.fromkeys([*reading.notes, *opening.notes, *main.notes])),
+            notes=tuple(dict.fromkeys([*reading.notes, *opening.all_notes, *main.notes])),
             warnings=tuple(
                 dict.fromkeys([*opening.cautions, *reading.warnings, *doubts, *more_doubts])
             ),
         )
-
-
-def fingerprint_of(question: Any) -> str:
-    """It changes with the question's kind and fields, as a problem's does."""
-    if isinstance(question, Problem):
-        return fingerprint(question)
-    given = (getattr(question, field.name) for field in attrs.fields(type(question)) if field.init)
-    parts = [fingerprint(each) if isinstance(each, Problem) else each for each in given]
-    return digest_of([type(question).__name__, fingerprint(question.problem), parts])

@@ -1,20 +1,21 @@
-"""Stopping on Ctrl-C or SIGTERM with what has been found."""
+"""Stopping on Ctrl-C or another signal with what has been found."""
 
 import contextlib
 import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from types import FrameType
 
+from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate
 
-_DEFAULTS: dict[int, Any] = {
+_DEFAULTS: dict[int, Callable[[int, FrameType | None], object] | signal.Handlers] = {
     signal.SIGINT: signal.default_int_handler,
-    signal.SIGTERM: signal.SIG_DFL,
+    **{getattr(signal, x): signal.SIG_DFL for x in ("SIGTERM", "SIGHUP") if hasattr(signal, x)},
 }
-_DEAF_SECONDS = 1.0
+_DEAF_SECONDS, _WRITING_SECONDS = 1.0, 10.0
 
 
 class Interrupted(KeyboardInterrupt):
@@ -25,9 +26,18 @@ class Interrupted(KeyboardInterrupt):
         self.estimate = estimate
 
 
-@contextlib.contextmanager
-def orderly_interrupts() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, and let one interrupt be dealt with before the next.
+def leaving(error: BaseException, result: Estimate | Comparison | None) -> None:
+    """Let the error that ends a run carry what was known by then, for the command to save."""
+    vars(error)["_so_far"] = result
+
+
+def left_by(error: BaseException) -> Estimate | Comparison | None:
+    found: Estimate | Comparison | None = vars(error).get("_so_far")
+    return found
+
+
+def orderly_interrupts() -> contextlib.AbstractContextManager[None]:
+    """Treat SIGTERM and SIGHUP as Ctrl-C, and let one interrupt be dealt with before the next.
 
     `timeout` and batch systems signal both a process and its group. A program's own handlers stay.
     """
@@ -39,10 +49,29 @@ def orderly_interrupts() -> Iterator[None]:
             last = time.monotonic()
             raise KeyboardInterrupt
 
+    return _handled_by(interrupt)
+
+
+def undisturbed() -> contextlib.AbstractContextManager[None]:
+    """For the moment that it takes to write a result, after which the program ends anyway.
+
+    Only a signal that comes after some seconds gets through, in case a pipe is blocked.
+    """
+    patience = time.monotonic() + _WRITING_SECONDS
+
+    def interrupt(number: int, frame: object) -> None:
+        if time.monotonic() > patience:
+            raise KeyboardInterrupt
+
+    return _handled_by(interrupt)
+
+
+@contextlib.contextmanager
+def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
     in_main = threading.current_thread() is threading.main_thread()
     taken = [n for n, default in _DEFAULTS.items() if in_main and signal.getsignal(n) is default]
     for number in taken:
-        signal.signal(number, interrupt)
+        signal.signal(number, handler)
     try:
         yield
     finally:

@@ -1,14 +1,19 @@
 """One run's batches, as work that can be done anywhere."""
 
+import contextlib
 import math
 import threading
+from collections.abc import Callable
 
 import attrs
 import numpy as np
 
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.algorithm import Algorithm, Batch
-from fkrare.feynman_kac.kernel import Kernel, for_batch
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.forks import compile_for_run, for_batch
+from fkrare.feynman_kac.kernel import Kernel
+from fkrare.problems.problem import Problem
 from fkrare.questions.parts import Part, Trial
 from fkrare.running.step_bias import ROUGHER
 from fkrare.running.tally import Tally
@@ -16,6 +21,8 @@ from fkrare.running.tally import Tally
 PILOT, REPLICATES, HITS, TRAJECTORIES, PARTS, ROUGH = range(6)
 """What a random stream is for."""
 SEED_BITS = 53  # what any JSON reader keeps exactly
+Serving = Callable[[Kernel], contextlib.AbstractContextManager[None]]
+"""Inside its block, a run looks after the segments and the states of that kernel."""
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
@@ -43,14 +50,30 @@ class Job:
     trial: Trial | None = None
     """None until the algorithm is resolved."""
 
-    def tally(self, task: Task, cancelled: threading.Event | None = None) -> Tally:
+    def __reduce__(self) -> tuple[object, ...]:
+        """Machine code cannot go to another process, so it is compiled again there."""
+        _, *fields = attrs.astuple(self, recurse=False)
+        return _recompiled, (self.kernel.problem, self.kernel.backend, *fields)
+
+    def page_name(self, batch: int | str) -> str:
+        """In the journal."""
+        return f"{self.seed} {self.kernel.backend} {batch}"
+
+    def tally(
+        self,
+        task: Task,
+        cancelled: threading.Event | None = None,
+        serving: Serving = lambda kernel: contextlib.nullcontext(),
+    ) -> Tally:
         kernel = for_batch(self.kernel, cancelled, task.index, has_hits=task.has_hits)
-        batch = self.batch(kernel, task.count, stream(self.seed, REPLICATES, task.index))
-        tally = Tally.of(batch, kernel, task.first, self.hits, stream(self.seed, HITS, task.index))
-        if (rougher := kernel.backend.scaled(ROUGHER)) is None:
-            return tally
-        kernel, rng = kernel.fork().using(rougher), stream(self.seed, ROUGH, task.index)
-        return tally.beside(Tally.of(self.batch(kernel, task.count, rng), kernel, 0, 0, rng))
+        with serving(kernel):
+            batch = self.batch(kernel, task.count, stream(self.seed, REPLICATES, task.index))
+            rng = stream(self.seed, HITS, task.index)
+            tally = Tally.of(batch, kernel, task.first, self.hits, rng)
+            if (rougher := kernel.backend.scaled(ROUGHER)) is None:
+                return tally
+            kernel, rng = kernel.fork().using(rougher), stream(self.seed, ROUGH, task.index)
+            return tally.beside(Tally.of(self.batch(kernel, task.count, rng), kernel, 0, 0, rng))
 
     def batch(self, kernel: Kernel, count: int, rng: np.random.Generator) -> Batch:
         batch = self.part.run(self.algorithm, self.trial or (), kernel, count, rng)
@@ -61,3 +84,15 @@ class Job:
                 "them NaN or +inf."
             )
         return batch
+
+
+def _recompiled(
+    problem: Problem,
+    backend: PathBackend,
+    algorithm: Algorithm,
+    seed: int,
+    hits: int,
+    part: Part,
+    trial: Trial | None,
+) -> Job:
+    return Job(compile_for_run(problem, backend), algorithm, seed, hits, part, trial)

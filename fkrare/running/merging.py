@@ -9,10 +9,11 @@ import numpy as np
 
 from fkrare.errors import OptionError
 from fkrare.results.answer import Answer, answer_of, reading_of
-from fkrare.results.estimate import Estimate
+from fkrare.results.estimate import Estimate, stored_digest
 from fkrare.results.reading import pooled
 from fkrare.results.reference import family_of
 from fkrare.running.doubts import doubts
+from fkrare.running.fingerprints import Identity
 from fkrare.running.tally import Tally
 
 
@@ -90,7 +91,8 @@ def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answ
 
 
 def _mismatch(first: Estimate, other: Estimate) -> str | None:
-    if first.fingerprint != other.fingerprint:
+    own, others = (Identity(each.fingerprint, stored_digest(each)) for each in (first, other))
+    if not own.matches(others):
         return "they are of different problems, or of one before and after an edit"
     # Runs that measure the bias of their steps refine them as each finds best.
     measured = first.step_bias is not None and other.step_bias is not None

@@ -7,6 +7,7 @@ import attrs
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.problems.problem import Problem
+from fkrare.running.fingerprints import Identity
 from fkrare.running.stopping import StoppingRule
 
 _HITS, _HIT_NUMBERS = 1000, 20_000
@@ -19,6 +20,7 @@ class Request:
 
     problem: Problem
     question: Any
+    identity: Identity
     algorithm: str | Algorithm
     backend: str | PathBackend
     rule: StoppingRule

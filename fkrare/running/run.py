@@ -4,17 +4,15 @@ import functools
 import platform
 from collections.abc import Mapping
 from importlib import metadata
-from typing import Any
 
 import attrs
 
 from fkrare import __version__
-from fkrare.compiler.digests import digest
 from fkrare.feynman_kac.backend import Discretisation
-from fkrare.problems.problem import Problem
 from fkrare.results.estimate import Estimate
 from fkrare.results.learned import Learned
 from fkrare.running.doubts import doubts
+from fkrare.running.fingerprints import Identity
 from fkrare.running.schedule import Schedule
 from fkrare.running.tally import Tally
 
@@ -25,6 +23,8 @@ class Run:
 
     problem: str | None
     fingerprint: str
+    digest: str | None = None
+    """With the fingerprint, it makes the problem's `Identity`."""
     settings: str
     """A digest of the algorithm and the other arguments as they were given."""
     seed: int
@@ -32,6 +32,8 @@ class Run:
     discretised: bool
     discretisation: Discretisation | None
     execution: str
+    releases: tuple[str, ...] | None = None
+    """Those of fkrare that have worked on it since the one in `versions`."""
     rarity: float | None
     versions: Mapping[str, str]
     notes: tuple[str, ...]
@@ -50,11 +52,34 @@ class Run:
     settled: bool = False
     trial: tuple[float, ...] | None = None
     """For a part of a question, what a trial of the algorithm showed."""
+    pilot_error: float | None = None
+    """What the pilot aimed at, in case it must be run again. It is None for the default."""
     pilot_work: int = 0
     seconds: float = 0.0
     stopped_by: str = "interrupt"
     schedule: Schedule = attrs.Factory(Schedule)
     tally: Tally = attrs.Factory(Tally)
+
+    @property
+    def identity(self) -> Identity:
+        return Identity(self.fingerprint, self.digest)
+
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        if not self.releases:
+            return self.notes
+        later = " and then ".join(self.releases)
+        return (
+            *self.notes,
+            f"It was begun by fkrare {self.versions['fkrare']}, and resumed by {later}.",
+        )
+
+    def resumed_as(self, fresh: "Run") -> "Run":
+        """With this release, and with the digest that a file of the first release lacks."""
+        releases = self.releases or ()
+        if __version__ != (self.versions.get("fkrare"), *releases)[-1]:
+            releases = (*releases, __version__)
+        return attrs.evolve(self, releases=releases or None, digest=fresh.digest)
 
     def warnings(self) -> tuple[str, ...]:
         return *self.cautions, *doubts(self.tally, settled=self.settled, weighted=self.weighted)
@@ -75,32 +100,14 @@ class Run:
         shared = attrs.fields_dict(Estimate).keys() & attrs.fields_dict(Run).keys()
         no_hits = None if self.tally.hits else "none were found or kept"
         return Estimate(
-            **{name: getattr(self, name) for name in shared - {"why_no_hits"}},
+            **{name: getattr(self, name) for name in shared - {"why_no_hits", "notes"}},
             **self.tally.summary(settled=self.settled),
             warnings=(*self.warnings(), *more_doubts),
+            notes=self.all_notes,
+            digest=self.digest,
             learned=self.learned,
             why_no_hits=self.why_no_hits or no_hits,
         )
-
-
-def fingerprint(problem: Problem) -> str:
-    """It changes with the problem's code, and with any value that the code refers to."""
-    given = (field.name for field in attrs.fields(Problem) if field.init)
-    parts = {name: getattr(problem, name) for name in given}
-    parts["excursion"] = problem.excursion or None  # as in files from before there was one
-    return digest_of({name: part for name, part in parts.items() if part is not None})
-
-
-def digest_of(value: Any) -> str:
-    # fkrare's own code goes by name, so that a later release can resume this one's checkpoints.
-    return digest(value, by_name=_own_packages())[:24]
-
-
-@functools.cache
-def _own_packages() -> set[str]:
-    return {
-        point.module.partition(".")[0] for point in metadata.distribution("fkrare").entry_points
-    }
 
 
 @functools.cache

@@ -1,6 +1,12 @@
-"""How many replicates each batch holds. It depends on the seed, never on clocks or workers."""
+"""How many replicates each batch holds. It depends on the seed, never on clocks or workers.
+
+Nor does it depend on the error asked for, so a run that is tightened has the batches of one that
+aimed there from the start. A run can stop only between batches. Each is therefore a small part of
+all that came before it, up to a full size.
+"""
 
 import math
+import sys
 
 import attrs
 
@@ -9,17 +15,21 @@ from fkrare.running.tally import Tally
 # A full batch is long enough to hide Python's overhead, and small enough to stay in the cache.
 _FULL_EFFORT = 2e8
 _FULL_WIDTH = 2**16
-_GROWTH = 4
-_RAMP = 16
+_GROWTH, _UNCOMPILED_GROWTH = 1 / 3, 1 / 8
+"""A batch over all before it. A run overshoots by half of that on average. Compiled steps are cheap
+beside the millisecond that it takes to launch a batch."""
+_FIRST_GROWTH, _TELLING = 3, 5
+"""The same while there are fewer than that many nonzero replicates, when no run is near its end."""
+_KNOWN_LOAD = 1 / 8
+"""Of a full batch. So much work shows what a replicate costs."""
+_LEAD = 16
+"""Batches of an uncompiled model that may be under way before that is known. None has over 4
+replicates at first, and after that none is over a full batch."""
 
 
 @attrs.frozen
 class Schedule:
-    """Batches start at one replicate and grow, one at a time, until their cost is known.
-
-    From then on every size is `fixed` in advance, so batches can run side by side. They ramp up
-    to the full size slowly, so that a short run does not overshoot by much.
-    """
+    """`full` is the largest size. It was `fixed` once there were `fixed_at` batches."""
 
     full: int | None = None
     fixed_at: int = 0
@@ -28,14 +38,22 @@ class Schedule:
     def fixed(self) -> bool:
         return self.full is not None
 
-    def size(self, index: int) -> int:
-        if self.full is None:
-            return int(_GROWTH**index)
-        return math.ceil(self.full * min((index - self.fixed_at + 1) / _RAMP, 1))
+    def lead(self, *, uncompiled: bool) -> int:
+        """How many of the next batches have sizes that no outcome can change any more."""
+        return sys.maxsize if self.fixed else _LEAD if uncompiled else 1
 
-    def after(self, tally: Tally) -> "Schedule":
+    def size(self, index: int, launched: int, *, uncompiled: bool) -> int:
+        """Of the batch with that number, before which so many replicates were `launched`."""
+        if not (self.fixed or uncompiled):
+            return _FIRST_GROWTH * launched + 1
+        size = math.ceil(launched * (_UNCOMPILED_GROWTH if uncompiled else _GROWTH)) or 1
+        capped = self.full and index >= self.fixed_at + _LEAD * uncompiled
+        return min(size, self.full or 1) if capped else size
+
+    def after(self, tally: Tally, *, uncompiled: bool) -> "Schedule":
         if self.fixed:
             return self
         load = max(tally.effort / _FULL_EFFORT, max(tally.width, tally.replicates) / _FULL_WIDTH)
-        full = math.ceil(tally.replicates / load)
-        return self if self.size(tally.batches) * _RAMP < full else Schedule(full, tally.batches)
+        if load < _KNOWN_LOAD and (uncompiled or tally.nonzero < _TELLING):
+            return self
+        return Schedule(math.ceil(tally.replicates / load), tally.batches)

@@ -1,77 +1,164 @@
-"""A job as bytes, and its batches on a worker in another process."""
+"""A model as bytes, with the user's own modules, for a worker in another process."""
 
 import contextlib
+import contextvars
 import functools
-import site
+import io
+import pickle
 import sys
-import sysconfig
 import threading
 import types
-from collections.abc import Iterator
-from typing import Any, cast
+from collections.abc import Iterator, Mapping
+from typing import Any, Generic, TypeVar
 
 import attrs
 import cloudpickle
 
+from fkrare.compiler.fallback import one_at_a_time
+from fkrare.compiler.references import is_local
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.kernel import compile_for_run
-from fkrare.running.job import Job, Task
+from fkrare.problems.problem import Problem
+from fkrare.running.fingerprints import dependence_of
 
-_unpacking = threading.Lock()
+Cargo = TypeVar("Cargo")
+_KEPT_OPEN = 16
+"""Parcels that a worker keeps compiled. A long-run question has about ten programs."""
+_registering, _opening = threading.Lock(), threading.Lock()
+_classes: contextvars.ContextVar[Mapping[str, type]] = contextvars.ContextVar("classes")
 
 
-def pack(job: Job) -> bytes:
-    """With lambdas, and with the code of any module that a worker may not have."""
-    nothing: Any = None
-    contents = job.kernel.problem, job.kernel.backend, attrs.evolve(job, kernel=nothing)
+@attrs.frozen(eq=False)
+class Codec:
+    """Pickles states and results. A class that came with the model goes by its name.
+
+    Sent by value, it would arrive as another class, or overwrite the methods of the original.
+    """
+
+    classes: Mapping[str, type] = attrs.Factory(dict)
+
+    def dumps(self, value: object) -> bytes:
+        _ByName(file := io.BytesIO(), self.classes).dump(value)
+        return file.getvalue()
+
+    def loads(self, data: bytes) -> Any:
+        token = _classes.set(self.classes)
+        try:
+            return pickle.loads(data)
+        finally:
+            _classes.reset(token)
+
+
+@attrs.frozen(eq=False)
+class Parcel(Generic[Cargo]):
+    """`data` is what is sent with each task, and `codec` is for what comes back."""
+
+    data: bytes
+    codec: Codec
+
+
+def pack(cargo: Cargo, problem: Problem) -> Parcel[Cargo]:
+    """With lambdas, and with the code of any module of the problem's that a worker may not have."""
+    reads = dependence_of(problem)
+    late = {name: reads.members_of(module) for name, module in reads.late_modules.items()}
+    for name in late:  # the worker puts a package's modules back into it
+        package, _, member = name.rpartition(".")
+        late.get(package, {}).pop(member, None)
+    pickler = _ByValue(file := io.BytesIO())
     try:
         with _local_modules_by_value():
-            return bytes(cloudpickle.dumps(contents))
+            for part in (late, cargo, pickler.classes):
+                pickler.dump(part)
     except Exception as error:
         raise OptionError(
             f"The problem cannot be sent to other processes ({type(error).__name__}: {error}). "
             "Keep open files, locks and the like out of reach of its functions."
         ) from error
+    return Parcel(file.getvalue(), Codec(pickler.classes))
 
 
-def run_packed(packed: bytes, task: Task) -> bytes:
-    with _unpacking:
-        job = _unpacked(packed)
-    return bytes(cloudpickle.dumps(job.tally(task)))
+@contextlib.contextmanager
+def opened(data: bytes) -> Iterator[tuple[Any, Codec]]:
+    """On a worker: the cargo of a parcel, whose late imports will work inside the block."""
+    with _opening:
+        modules, cargo, codec = _unpacked(data)
+    with _installed(modules):
+        yield cargo, codec
 
 
-def unpack_result(packed: bytes) -> Any:
-    return cloudpickle.loads(packed)
+@functools.lru_cache(maxsize=_KEPT_OPEN)
+def _unpacked(data: bytes) -> tuple[dict[str, types.ModuleType], object, Codec]:
+    """Kept, so that a worker compiles once for all its tasks."""
+    unpickler, modules = pickle.Unpickler(io.BytesIO(data)), dict[str, types.ModuleType]()
+    for name, members in sorted(unpickler.load().items()):
+        package, _, member = name.rpartition(".")
+        vars(modules.setdefault(name, types.ModuleType(name))).update(members, __path__=[])
+        if package in modules:
+            setattr(modules[package], member, modules[name])
+    with _installed(modules):  # compiling calls the user's functions
+        return modules, unpickler.load(), Codec(unpickler.load())
 
 
-@functools.lru_cache(maxsize=4)
-def _unpacked(packed: bytes) -> Job:
-    """Kept, so that a worker compiles once for all its batches."""
-    problem, backend, job = cloudpickle.loads(packed)
-    return attrs.evolve(cast(Job, job), kernel=compile_for_run(problem, backend))
+@contextlib.contextmanager
+def _installed(modules: Mapping[str, types.ModuleType]) -> Iterator[None]:
+    """Only for a while, as the worker may next get another version of them."""
+    with one_at_a_time if modules else contextlib.nullcontext():
+        earlier = {name: sys.modules[name] for name in modules if name in sys.modules}
+        sys.modules.update(modules)
+        try:
+            yield
+        finally:
+            for name in modules:
+                sys.modules.pop(name, None)
+            sys.modules.update(earlier)
+
+
+class _ByValue(cloudpickle.Pickler):  # type: ignore[misc]
+    """It notes the `classes` whose definitions it has had to include."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.classes: dict[str, type] = {}
+
+    def reducer_override(self, value: object) -> object:
+        recipe = super().reducer_override(value)
+        if isinstance(value, type) and recipe is not NotImplemented:
+            name = f"{value.__module__}.{value.__qualname__}"
+            while self.classes.setdefault(name, value) is not value:
+                name += "'"
+        return recipe
+
+
+class _ByName(cloudpickle.Pickler):  # type: ignore[misc]
+    def __init__(self, file: io.BytesIO, classes: Mapping[str, type]) -> None:
+        super().__init__(file)
+        self._names = {id(each): name for name, each in classes.items()}
+
+    def reducer_override(self, value: object) -> object:
+        if id(value) in self._names:
+            return _class_named, (self._names[id(value)],)
+        return super().reducer_override(value)
+
+
+def _class_named(name: str) -> type:
+    return _classes.get()[name]
 
 
 @contextlib.contextmanager
 def _local_modules_by_value() -> Iterator[None]:
-    installed = (
-        *sysconfig.get_paths().values(),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-    )
-    installed = tuple(path for path in installed if path != sys.prefix)
-    registered = cloudpickle.list_registry_pickle_by_value()
-    local = [
-        module
-        for name, module in list(sys.modules.items())
-        if isinstance(module, types.ModuleType)
-        and vars(module).get("__name__") == name
-        and str(file := vars(module).get("__file__")).endswith(".py")
-        and not (str(file).startswith(installed) or name.startswith("fkrare") or name in registered)
-    ]
-    for module in local:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
+    with _registering:
+        registered = cloudpickle.list_registry_pickle_by_value()
+        local = [
+            module
+            for name, module in list(sys.modules.items())
+            if isinstance(module, types.ModuleType)
+            and vars(module).get("__name__") == name
+            and name not in registered
+            and is_local(module)
+        ]
         for module in local:
-            cloudpickle.unregister_pickle_by_value(module)
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            yield
+        finally:
+            for module in local:
+                cloudpickle.unregister_pickle_by_value(module)

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 from fkrare.errors import FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.kernel import EndlessPath, Kernel
+from fkrare.feynman_kac.particles import handed_over
 from fkrare.problems.derived import derived
-from fkrare.problems.functions import format_state
+from fkrare.problems.descriptions import format_state
 from fkrare.problems.numbers import Floats, numeric
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import Process, names_of
@@ -106,5 +107,5 @@ def _states(kernel: Kernel, times: Floats, paths: int, rng: np.random.Generator)
                 f"was at the state {state}. The process may explode. If it does not, raise the "
                 "backend's option max_steps."
             ) from None
-        seen[:, column] = particles.states
+        seen[:, column] = handed_over(particles)
     return seen

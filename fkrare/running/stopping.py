@@ -7,12 +7,14 @@ from typing import Any
 import attrs
 
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.kernel import DEFAULT_REL_ERROR
+from fkrare.feynman_kac.meter import DEFAULT_REL_ERROR
 from fkrare.running.step_bias import StepBias
 from fkrare.running.tally import Tally
 
-MIN_NONZERO = 100
-"""With fewer nonzero replicates, a small observed error may be luck."""
+_NONZERO, _NONZERO_RANGE = 10.0, (20, 100)
+"""A small observed error may be luck. So a run waits for this over the root of its `rel_error` in
+nonzero replicates, within that range: 20 at 25%, 45 at 5% and 100 at 1%. A small error needs more,
+as a rare large replicate that has not been seen yet would be a larger part of it."""
 # A run that has found nothing gives up after this many replicates and nominal nanoseconds.
 _PATIENCE = (20, 4e9)
 _LATEST_REFINEMENT = 0.5
@@ -53,13 +55,22 @@ class StoppingRule:
             raise OptionError(f"rel_error is a fraction, such as 0.05 for 5%, not {rel_error}.")
         return rule
 
+    @property
+    def fewest_nonzero(self) -> int:
+        """The nonzero replicates from which the observed error is believed."""
+        fewest, most = _NONZERO_RANGE
+        wanted = _NONZERO / math.sqrt(self.rel_error or DEFAULT_REL_ERROR)
+        return min(max(math.ceil(wanted), fewest), most)
+
     def met_by(self, tally: Tally, seconds: float, *, settled: bool) -> str | None:
         """The name of the limit that is met. A `settled` run has nothing random left in it."""
         if self.enough is not None:
-            if tally.replicates >= self.enough and tally.nonzero >= (1 if settled else MIN_NONZERO):
+            if tally.replicates >= self.enough and tally.nonzero >= (
+                1 if settled else self.fewest_nonzero
+            ):
                 return "rel_error"
         elif self.rel_error is not None:
-            if tally.nonzero >= MIN_NONZERO and tally.rel_error <= self._aim(tally):
+            if tally.nonzero >= self.fewest_nonzero and tally.rel_error <= self._aim(tally):
                 return "rel_error"
             if settled and tally.nonzero:
                 return "rel_error"
@@ -102,19 +113,14 @@ class StoppingRule:
             return []
         return [
             f"The run stopped on {stopped_by}, before it had rel_error={self.rel_error:g} from "
-            f"at least {MIN_NONZERO} nonzero replicates."
+            f"at least {self.fewest_nonzero} nonzero replicates."
         ]
 
-    def progress(self, tally: Tally, seconds: float) -> float:
-        """Roughly what part of the run is done."""
-        error = max(
-            tally.rel_error, (self.rel_error or 0) * (MIN_NONZERO / (tally.nonzero or 1)) ** 0.5
-        )
-        counted = tally.replicates / (self.replicates or math.inf)
-        return min(max(self.progress_toward(error, seconds), counted), 1.0)
+    def progress(self, tally: Tally) -> float:
+        """Roughly what part of the run's work is done, but for `max_time`."""
+        by_error = min(self.progress_toward(tally.rel_error), tally.nonzero / self.fewest_nonzero)
+        return min(max(by_error, tally.replicates / (self.replicates or math.inf)), 1.0)
 
-    def progress_toward(self, error: float, seconds: float) -> float:
-        """The same, by the relative error and the time alone."""
-        return max(
-            ((self.rel_error or 0) / (error or 1e-100)) ** 2, seconds / (self.max_time or math.inf)
-        )
+    def progress_toward(self, error: float) -> float:
+        """The same, by the relative error alone."""
+        return ((self.rel_error or 0) / (error or 1e-100)) ** 2

@@ -22,8 +22,9 @@ from fkrare.running.step_bias import StepBias
 
 _LARGEST_KEPT = 400
 _SHORTEST_TAIL = 20
-_MAX_SKEW = 0.25
-"""Of the mean. Cochran's rule for a normal interval is about this."""
+_MAX_SKEW, _SKEW_PER_ERROR = 0.25, 2.0
+"""Of the mean. Cochran's rule for a normal interval is about the first. An interval of logs allows
+for 1.5 relative errors of skew, which is what rare replicates of exponential size have."""
 
 
 @attrs.frozen
@@ -216,7 +217,7 @@ class Tally:
     @property
     def is_skewed(self) -> bool:
         """Whether a few replicates skew the mean, so that its error is itself uncertain."""
-        return self.skew > _MAX_SKEW
+        return self.skew > max(_MAX_SKEW, _SKEW_PER_ERROR * self.rel_error)
 
     @property
     def log_mean(self) -> float:

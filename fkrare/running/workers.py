@@ -1,27 +1,38 @@
-"""Where batches run. They are merged in an order that the workers cannot change."""
+"""Where work runs: on threads, on processes of our own, or on the user's executor."""
 
-import collections
 import concurrent.futures
+import math
 import os
-import sys
 import threading
 import time
-from collections.abc import Callable, Generator
+import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
-from fkrare.errors import OptionError, SimulationError
-from fkrare.running import shipping
-from fkrare.running.job import Job, Task
-from fkrare.running.schedule import Schedule
-from fkrare.running.stopping import MIN_NONZERO
-from fkrare.running.tally import Tally
+from fkrare.errors import FkrareWarning, OptionError, SimulationError
+from fkrare.running.processes import kill_processes, start_processes
 
-_POLL_SECONDS = 0.1
-_WORTH_PROCESSES = 2.0
-"""Seconds of uncompiled batches after which starting processes is likely to pay."""
+POLL_SECONDS = 0.1
+"""A wait is made of ones this short, since a long one cannot be interrupted on Windows."""
+_MOST_WORKERS = 1024
+_THREADS_PER_CORE = 4
+"""Compiled batches gain nothing from more threads than cores, but each would hold its memory."""
+_CENSUS_SECONDS, _ANNOUNCE_SECONDS = 1.0, 2.0
+"""How often a cluster's workers are counted, and how long it may have none before we say so."""
 
 Value = TypeVar("Value")
+
+
+@runtime_checkable
+class DaskClient(Protocol):
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
+    def nthreads(self) -> dict[str, int]: ...
+
+
+class WorkerLost(SimulationError):
+    """A worker died, or its task was cancelled from outside."""
 
 
 def core_count() -> int:
@@ -29,121 +40,137 @@ def core_count() -> int:
 
 
 class Workers:
-    """Threads, processes or a user's executor. The caller only waits, so it can be interrupted.
+    """The caller's own thread only waits, so that it can be interrupted.
 
-    Waiting past the `deadline`, on the monotonic clock, raises `TimeoutError`.
+    Attributes
+    ----------
+    deadline : float
+        On the monotonic clock. Waiting past it raises `TimeoutError`.
+    cancelled : threading.Event
+        Is set when the run ends.
+    while_waiting : function
+        Is called about ten times a second, on the caller's thread.
     """
 
-    def __init__(self, count: int | None, executor: Any) -> None:
-        self.deadline, self.cancelled = float("inf"), threading.Event()
-        self._count, self._given = count, executor
-        self._executor: Executor | None = None if executor is None else _as_executor(executor)
-        self._threads = concurrent.futures.ThreadPoolExecutor(count or core_count(), "fkrare")
-        self._pending: collections.deque[Future[Any]] = collections.deque()
-        self._packed: bytes | None = None
-        self.notes: list[str] = []
+    def __init__(self, count: int | None, executor: Executor | DaskClient | None) -> None:
+        if executor is None and (count or 0) > max(_MOST_WORKERS, core_count()):
+            raise OptionError(
+                f"{count:,} workers are too many for a machine with {core_count()} cores. Leave "
+                "workers out to have one for each core, or give a cluster as the executor."
+            )
+        self.deadline, self.cancelled, self.notes = math.inf, threading.Event(), list[str]()
+        self.while_waiting: Callable[[], None] = lambda: None
+        self._count, self._given, self._starting = count, executor, threading.Lock()
+        self._executor = None if executor is None else _as_executor(executor)
+        # Threads are made only as they are needed. Those of a slow simulator mostly wait.
+        self._threads = concurrent.futures.ThreadPoolExecutor(2**16, "fkrare")
+        self._cluster_size, self._counted, self._staffed = 0, -math.inf, time.monotonic()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.cancelled.set()
-        self._drop_pending()
-        self._threads.shutdown(cancel_futures=True)
-
-    def call(self, function: Callable[..., Value], *arguments: Any) -> Value:
-        """Run something here, but on a thread."""
-        return self._wait(self._threads.submit(function, *arguments))
-
-    def tallies(
-        self, job: Job, tally: Tally, schedule: Schedule, limit: int | None
-    ) -> Generator[tuple[Tally, Schedule], None, None]:
-        """The progress after each further batch, in launch order, up to `limit` replicates."""
-        launched, began, stop = tally.replicates, time.monotonic(), threading.Event()
-        uncompiled, pending = job.kernel.execution == "uncompiled", self._pending
-        self._packed = None if self._executor is None else shipping.pack(job)
         try:
-            while True:
-                if uncompiled and schedule.fixed and time.monotonic() - began > _WORTH_PROCESSES:
-                    self._start_processes(job)
-                alone = not schedule.fixed or (uncompiled and self._packed is None)
-                while len(pending) < (1 if alone else 2 * self._width()) and launched != limit:
-                    index = tally.batches + len(pending)
-                    count = min(schedule.size(index), (limit or sys.maxsize) - launched)
-                    task = Task(index, launched, count, tally.nonzero >= MIN_NONZERO)
-                    pending.append(self._submit(job, task, stop))
-                    launched += task.count
-                if not pending:
-                    return
-                done = self._wait(pending[0])
-                pending.popleft()
-                tally += shipping.unpack_result(done) if isinstance(done, bytes) else done
-                schedule = schedule.after(tally)
-                yield tally, schedule
+            self._threads.shutdown(cancel_futures=True)
         finally:
-            stop.set()
-            self._drop_pending()
+            if self._executor is not None and self._given is None:
+                kill_processes(self._executor)
 
-    def _submit(self, job: Job, task: Task, stop: threading.Event) -> Future[Any]:
-        if self._executor is None or self._packed is None:
-            return self._threads.submit(job.tally, task, stop)
+    @property
+    def is_remote(self) -> bool:
+        """Whether there is an executor to `send` to."""
+        return self._executor is not None
+
+    @property
+    def is_given(self) -> bool:
+        return self._given is not None
+
+    @property
+    def width(self) -> int:
+        """How many workers to keep busy."""
+        if self._count or self._given is None:
+            return self._count or core_count()
+        if isinstance(self._given, DaskClient):
+            return max(self._cluster_size, 1)
+        return getattr(self._given, "_max_workers", None) or core_count()
+
+    @property
+    def threads(self) -> int:
+        return min(self.width, _THREADS_PER_CORE * core_count())
+
+    def start_processes(self) -> None:
+        with self._starting:
+            if self._executor is None and self.width > 1 and not self.cancelled.is_set():
+                self._executor = start_processes(self.width)
+
+    def here(self, function: Callable[..., Value], *arguments: object) -> Future[Value]:
+        return self._threads.submit(function, *arguments)
+
+    def send(self, function: Callable[..., Value], *arguments: object) -> Future[Value]:
+        assert self._executor is not None
         try:
-            return self._executor.submit(shipping.run_packed, self._packed, task)
+            return self._executor.submit(function, *arguments)
+        except concurrent.futures.BrokenExecutor as error:
+            raise _lost(error) from error
         except RuntimeError as error:
             raise SimulationError(f"The executor takes no more work: {error}") from error
 
-    def _width(self) -> int:
-        if self._count or self._given is None:
-            return self._count or core_count()
-        if hasattr(self._given, "nthreads"):  # a Dask cluster may grow and shrink
-            return max(sum(self._given.nthreads().values()), 1)
-        return getattr(self._given, "_max_workers", None) or core_count()
+    def call(self, function: Callable[..., Value], *arguments: object) -> Value:
+        """Run something here, but on a thread, and wait for it."""
+        future = self.here(function, *arguments)
+        while not self.is_done(future):
+            pass
+        return future.result()
 
-    def _start_processes(self, job: Job) -> None:
-        if self._executor is not None or self.notes or self._width() == 1:
+    def is_done(self, future: Future[Any], seconds: float = POLL_SECONDS) -> bool:
+        """After waiting for it that long at most."""
+        if concurrent.futures.wait([future], seconds).done:
+            return True
+        self.count_workers()
+        self.while_waiting()
+        if time.monotonic() > self.deadline:
+            raise TimeoutError
+        return False
+
+    def count_workers(self) -> None:
+        """A Dask cluster may grow and shrink, and may begin with no workers at all."""
+        now = time.monotonic()
+        if not isinstance(self._given, DaskClient) or now < self._counted + _CENSUS_SECONDS:
             return
-        import loky  # unlike the standard pool, it does not run the user's script again
-
-        try:
-            self._packed = shipping.pack(job)
-        except OptionError as reason:
-            self.notes.append(f"It ran on one core. {reason}")
-            return
-        self._executor = loky.ProcessPoolExecutor(self._width(), initializer=_ignore_interrupts)
-
-    def _drop_pending(self) -> None:
-        if self._executor is not None and self._given is None:
-            self._executor.shutdown(kill_workers=True)  # type: ignore[call-arg]
-            self._executor = None
-            self._pending.clear()
-        while self._pending:
-            self._pending.pop().cancel()
-
-    def _wait(self, future: Future[Value]) -> Value:
-        # In short waits, since a long one cannot be interrupted on Windows.
-        while not concurrent.futures.wait([future], _POLL_SECONDS).done:
-            if time.monotonic() > self.deadline:
-                raise TimeoutError
-        try:
-            return future.result()
-        except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as error:
-            raise SimulationError(
-                f"A worker died, or its batch was cancelled ({type(error).__name__}). With a "
-                "checkpoint, running again goes on from the last finished batch."
-            ) from error
+        self._cluster_size, self._counted = sum(self._given.nthreads().values()), now
+        if self._cluster_size:
+            self._staffed = now
+        elif now > self._staffed + _ANNOUNCE_SECONDS:
+            self._staffed = math.inf
+            message = "The Dask cluster has no workers, so the run is waiting for some to join."
+            warnings.warn(message, FkrareWarning, stacklevel=2)
 
 
-def _as_executor(executor: Any) -> Executor:
-    if isinstance(executor, Executor):
-        return executor
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)  # type: ignore[no-any-return]
-    raise OptionError(
-        f"executor must be a concurrent.futures executor or a Dask client: {executor!r}"
+def outcome_of(future: Future[Value]) -> Value:
+    """Of a task that was sent to an executor, and is done."""
+    try:
+        return future.result()
+    except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as error:
+        raise _lost(error) from error
+    except Exception as error:
+        if type(error).__module__.partition(".")[0] == "distributed":  # such as KilledWorker
+            raise _lost(error) from error
+        raise
+
+
+def _lost(error: BaseException) -> WorkerLost:
+    return WorkerLost(
+        f"A worker died, or its task was cancelled ({type(error).__name__}). The model may have "
+        "crashed it, or used up its memory."
     )
 
 
-def _ignore_interrupts() -> None:
-    import signal
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _as_executor(executor: Executor | DaskClient) -> Executor:
+    if isinstance(executor, Executor):
+        return executor
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)
+    raise OptionError(
+        f"executor must be a concurrent.futures executor or a Dask client: {executor!r}"
+    )

@@ -13,7 +13,7 @@ from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
 from fkrare.running.estimate import estimate
-from fkrare.running.inquiry import fingerprint_of
+from fkrare.running.fingerprints import fingerprint_of
 from fkrare.testing.common import ConformanceError, check_pickling, check_seeding, require
 from fkrare.testing.known import Case, diffusion_cases, discrete_cases
 

@@ -8,10 +8,10 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_splitting.levelled import needs_importance
-from fkrare_splitting.pilot import check_room
+from fkrare_splitting.pilot import check_room, share_of_particles, share_of_pilot
 from fkrare_splitting.routes import route_doubts
 
-_PILOT_PARTICLES, _MIN_PARTICLES = 200, 100
+_PILOT_PARTICLES, _FEWEST_IN_PILOT, _MIN_PARTICLES = 200, 50, 100
 _REPORTED_LEVELS = 20
 _LEAST_LOG_WEIGHT = -3000.0
 _LARGEST = np.finfo(float).max
@@ -53,13 +53,14 @@ class Adaptive(fk.Algorithm):
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
         particles, report = self.particles, self.report
         if particles is None or report is None:
-            pilot = _Systems(kernel, 1, _PILOT_PARTICLES, _PILOT_PARTICLES // 2, (), rng)
+            size = max(math.ceil(_PILOT_PARTICLES * share_of_pilot(kernel)), _FEWEST_IN_PILOT)
+            pilot = _Systems(kernel, 1, size, size // 2, (), rng)
             passed = [level for level in pilot.run() if math.isfinite(level)]
             every = math.ceil(len(passed) / _REPORTED_LEVELS) or 1
             if report is None:
                 report = tuple(sorted({float(f"{x:.4g}") for x in passed[every - 1 :: every]}))
-            enough = math.ceil(-12 * pilot.last_log_weight)
-            particles = particles or max(_MIN_PARTICLES, enough, 2 * (self.killed or 0))
+            enough = max(_MIN_PARTICLES, -12 * pilot.last_log_weight) * share_of_particles(kernel)
+            particles = particles or max(math.ceil(enough), 2 * (self.killed or 0))
         check_room(kernel, particles)
         return Adaptive(particles, self.killed or particles // 2, report)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_splitting.levelled import Staged
-from fkrare_splitting.pilot import DEFAULT_SURVIVAL, check_room
+from fkrare_splitting.pilot import DEFAULT_SURVIVAL, check_room, share_of_particles
 
 _MIN_SURVIVORS = 30
 _AT_ONCE = 2**17
@@ -28,7 +28,8 @@ class Alive(Staged):
 
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
         levels = self.plan(kernel, rng).levels
-        survivors = self.survivors or max(_MIN_SURVIVORS, 5 * (len(levels) + 1))
+        enough = max(_MIN_SURVIVORS, 5 * (len(levels) + 1)) * share_of_particles(kernel)
+        survivors = self.survivors or math.ceil(enough)
         check_room(kernel, survivors)
         return self.settled(levels=levels, survivors=survivors)
 

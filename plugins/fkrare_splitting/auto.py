@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import attrs
@@ -10,7 +11,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_splitting.fixed_effort import FixedEffort
 from fkrare_splitting.monte_carlo import MonteCarlo
-from fkrare_splitting.pilot import choose_levels
+from fkrare_splitting.pilot import choose_levels, share_of_pilot
 from fkrare_splitting.restart import DEFAULT_RATIO, Restart
 from fkrare_splitting.routes import may_hide_routes
 
@@ -24,6 +25,12 @@ _LEAP = 0.01
 _QUICK_STAGE = 5e7
 """Nominal nanoseconds after which a pilot's stage is given up, if there is learning instead."""
 _TRIAL_EFFORT, _TRIAL_HITS = 1e8, 60
+_UNCOMPILED_RATIO = 5.0
+"""A stop costs little beside a step in Python, and with closer levels a small pilot is steadier."""
+_UNEVEN = (
+    "States of equal importance differ much in their prospects. That takes many more steps, and "
+    "can leave a short run too low. Give an importance that allows for more of the state."
+)
 _TRIAL_RETRIALS = 3_000_000
 _LEARNING_EFFORT = 5e9
 """About the effort of two cores in the time that learning takes."""
@@ -36,7 +43,8 @@ class Auto(fk.Algorithm):
 
     def prepare(self, kernel: fk.Kernel) -> None:
         problem = kernel.problem
-        if problem.subsolution or (problem.has_importance and _is_on_a_line(problem)):
+        on_a_line = problem.has_importance and _is_on_a_line(problem)
+        if problem.subsolution or (on_a_line and kernel.execution != "uncompiled"):
             Restart().prepare(kernel)
 
     def analysis(self, problem: fk.Problem) -> Any:
@@ -133,42 +141,52 @@ def _splitting(
 
     If the pilot is to be `quick`, it raises `SimulationError` at the first sign of trouble.
     """
-    problem = kernel.problem
+    problem, uncompiled = kernel.problem, kernel.execution == "uncompiled"
     if not problem.has_importance:
         return MonteCarlo(), math.inf
     if problem.subsolution is not None:
         designed = Restart().resolve(kernel, rng)
         if designed.levels and (effort := _trial(designed, kernel, rng)) is not None:
             return designed, effort
-    began = kernel.effort
-    limits: Any = (
-        {"most_levels": _MOST_RESTART_LEVELS, "stage_effort": _QUICK_STAGE} if quick else {}
-    )
-    plan = choose_levels(kernel, 1 / DEFAULT_RATIO, rng, **limits)
-    # A pilot is a system of some thousand particles, whose relative variance is about this.
-    effort = (kernel.effort - began) * sum(1 / max(each, 1e-9) for each in plan.survival) / 1000
-    effort /= kernel.rel_error**2
+    ratio = _UNCOMPILED_RATIO if uncompiled else DEFAULT_RATIO
+    if quick:
+        plan = choose_levels(
+            kernel, 1 / ratio, rng, most_levels=_MOST_RESTART_LEVELS, stage_effort=_QUICK_STAGE
+        )
+    else:
+        with ThreadPoolExecutor(1) as meanwhile:  # or the workers would wait while numba loads
+            if uncompiled:
+                meanwhile.submit(Restart().prepare, kernel.fork())
+            plan = choose_levels(kernel, 1 / ratio, rng)
+    odds = sum(1 / max(each, 1e-9) for each in plan.survival)
+    effort = plan.particle_effort * odds / kernel.rel_error**2
     if (chance := math.prod(plan.survival)) > _NOT_RARE or not plan.levels:
         return MonteCarlo(), effort if 0 < chance <= _NOT_RARE else 0.0
     if min(plan.survival) < _LEAP:
-        return FixedEffort().following(plan), math.inf
-    # RESTART kills the paths that would find a hidden route, and shows no sign of that.
+        return FixedEffort().following(plan, kernel), math.inf
     restart = Restart().following(plan)
-    few = _is_on_a_line(problem) and len(plan.levels) <= _MOST_RESTART_LEVELS
     # An early start at a high level says little about the horizon, but is split all the same.
-    few = few and not (problem.at_horizon and callable(problem.start))
-    if few and (trial := _trial(restart, kernel, rng)) is not None:
+    suits = len(plan.levels) <= _MOST_RESTART_LEVELS
+    suits = suits and not (problem.at_horizon and callable(problem.start))
+    # RESTART kills the paths that would find a hidden route, and shows no sign of that. But it
+    # takes a tenth of the steps, so a slow model has it if the pilot saw nothing hidden.
+    if suits and uncompiled and not plan.uneven:
+        return restart, effort
+    if suits and _is_on_a_line(problem) and (trial := _trial(restart, kernel, rng)) is not None:
         return restart, trial
-    return FixedEffort().following(plan), effort
+    if uncompiled and plan.uneven:
+        kernel.report(_UNEVEN, lasting=True)
+    return FixedEffort().following(plan, kernel), effort
 
 
 def _trial(restart: Restart, kernel: fk.Kernel, rng: np.random.Generator) -> float | None:
     """About the effort that it would take, or None if its population explodes or dies out."""
     trial = attrs.evolve(restart, max_retrials=_TRIAL_RETRIALS)
     began, roots, logs, effort = kernel.effort, 8, np.zeros(0), math.inf
+    budget = began + _TRIAL_EFFORT * share_of_pilot(kernel)
     try:
         # A few hits will do where learning could not compete anyway.
-        while kernel.effort < began + _TRIAL_EFFORT and len(logs) < (
+        while kernel.effort < budget and len(logs) < (
             _TRIAL_HITS if effort > _LEARNING_EFFORT / 10 else 3
         ):
             found = trial.run(kernel, roots, rng).log_estimates

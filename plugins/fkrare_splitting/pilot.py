@@ -1,5 +1,6 @@
 """Levels, and the chance of getting from each to the next, from a trial run."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fkrare as fk
+from fkrare_splitting.evenness import Evenness
 from fkrare_splitting.resamplers import Systematic
 
 DEFAULT_SURVIVAL = 0.2
@@ -15,7 +17,18 @@ DEFAULT_SURVIVAL = 0.2
 _PARTICLES = 1000
 _MAX_PARTICLES = 2**22
 _MIN_SURVIVORS = 50
-_UNCOMPILED_THRIFT = 3
+_UNCOMPILED_SHARE = 1 / 3
+_FULL_ERROR, _LEAST_SHARE = 0.05, 0.04
+"""For a larger error than this the pilot shrinks with its square, as the run does, to that share.
+For a smaller one it stays the same, so that a run can be tightened with the levels that it has."""
+_FEWEST_SURVIVORS = 4
+_ROUGH_ERROR, _LEAST_PARTICLES = 0.1, 0.4
+"""The same for the particles of a replicate. With fewer it is too skewed for its interval."""
+_DOUBTFUL, _SURE = (1.3, 1.8, 2.5), 3.0
+"""Of `Evenness.excess`, after one, two and three small pilots. From doubtful up, another adds to
+the evidence. A false alarm would make a rough run ten times as long."""
+_SHORT_CLIMB = 6
+"""Levels. The errors in their ratios add up, so a small pilot grows with each level after these."""
 _MAX_LEVELS = 2000
 _MAX_BYTES = 2**30
 _STAGE_EFFORT = 2e9
@@ -24,10 +37,30 @@ _STAGE_EFFORT = 2e9
 
 @attrs.frozen
 class Plan:
-    """`survival` has an entry for each level, and a last one for the target."""
+    """`survival` has an entry for each level, and a last one for the target.
+
+    It is `uneven` if states at one level were seen to differ in their prospects. The
+    `particle_effort` is what the pilot took, over the particles that it meant to have at a level.
+    """
 
     levels: tuple[float, ...]
     survival: tuple[float, ...]
+    uneven: bool = False
+    particle_effort: float = 0.0
+
+
+def share_of_pilot(kernel: fk.Kernel) -> float:
+    """How large a pilot or a trial should be, beside one of the usual size."""
+    return min(max((_FULL_ERROR / kernel.rel_error) ** 2, _LEAST_SHARE), _full_share(kernel))
+
+
+def _full_share(kernel: fk.Kernel) -> float:
+    return _UNCOMPILED_SHARE if kernel.execution == "uncompiled" else 1.0
+
+
+def share_of_particles(kernel: fk.Kernel) -> float:
+    """Of the usual number in a replicate. A rough run needs some twenty replicates all the same."""
+    return min(max(_ROUGH_ERROR / kernel.rel_error, _LEAST_PARTICLES), 1.0)
 
 
 def capacity(particles: fk.Particles) -> int:
@@ -52,16 +85,42 @@ def choose_levels(
 ) -> Plan:
     """Place each level where about `survival` of the paths from the one before get to."""
     size = max(_PARTICLES, math.ceil(2 * _MIN_SURVIVORS / survival))
-    pilot = _Pilot(kernel, rng, size, stage_effort or _STAGE_EFFORT)
-    while _levels_needed(kernel.problem, pilot.levels) < most_levels:
-        peaks = _peaks(pilot.trial(math.inf, _rise))
+    if size > _MAX_PARTICLES:
+        raise fk.OptionError(
+            f"To place levels that one path in {1 / survival:,.0f} passes, a pilot would need "
+            f"{size:,} particles. Use a ratio under {_MAX_PARTICLES // (2 * _MIN_SURVIVORS):,}; "
+            "those from 4 to 10 work best."
+        )
+
+    evenness, share, full = Evenness(), share_of_pilot(kernel), _full_share(kernel)
+
+    def attempt(share: float) -> Plan:
+        pilot = _Pilot(kernel, rng, size, stage_effort or _STAGE_EFFORT, share, evenness)
+        began, plan = kernel.effort, _placed(pilot, kernel.problem, survival, most_levels)
+        return attrs.evolve(plan, particle_effort=(kernel.effort - began) / (share * _PARTICLES))
+
+    # A small pilot will do only if the importance is all that matters in a state.
+    with contextlib.suppress(fk.SimulationError):
+        for doubtful in _DOUBTFUL[: int(full / share / 2)]:
+            plan = attempt(share)
+            if evenness.excess < doubtful:
+                return plan
+            if evenness.excess > _SURE:
+                break
+    return attrs.evolve(attempt(full), uneven=evenness.excess > _SURE)
+
+
+def _placed(pilot: "_Pilot", problem: fk.Problem, survival: float, most_levels: int) -> Plan:
+    while _levels_needed(problem, pilot.levels) < most_levels:
+        peaks = pilot.peaks()
         level = _nearest_level(peaks, survival)
         if level is None and peaks[0] == -math.inf:  # every path fails at the start
             return Plan((), (0.0,))
         if level is None:
             raise _stalled(len(peaks), peaks[0])
         if level == math.inf:
-            return Plan(tuple(pilot.levels), (*pilot.survival, float(np.mean(peaks == level))))
+            last = float(np.mean(peaks == level))
+            return Plan(tuple(pilot.levels), (*pilot.survival, last))
         if not pilot.climb(level):
             raise _stalled(len(peaks), peaks.min())
     raise fk.SimulationError(
@@ -85,7 +144,7 @@ def _levels_needed(problem: fk.Problem, levels: Sequence[float]) -> float:
 
 def measure_levels(kernel: fk.Kernel, levels: Sequence[float], rng: np.random.Generator) -> Plan:
     """Measure survival at the user's levels. Beyond a level that nobody passes it is zero."""
-    pilot = _Pilot(kernel, rng, _PARTICLES, _STAGE_EFFORT)
+    pilot = _Pilot(kernel, rng, _PARTICLES, _STAGE_EFFORT, _full_share(kernel), Evenness())
     for level in [*levels, math.inf]:
         if not pilot.climb(level):
             break
@@ -94,46 +153,77 @@ def measure_levels(kernel: fk.Kernel, levels: Sequence[float], rng: np.random.Ge
 
 
 class _Pilot:
-    """One fixed-effort particle system, which takes more particles where few get through."""
+    """One fixed-effort particle system, which takes more particles where few get through.
+
+    It has that `share` of the usual `size`, and of the `effort` for a stage.
+    """
 
     def __init__(
-        self, kernel: fk.Kernel, rng: np.random.Generator, size: int, effort: float
+        self,
+        kernel: fk.Kernel,
+        rng: np.random.Generator,
+        size: int,
+        effort: float,
+        share: float,
+        evenness: Evenness,
     ) -> None:
         self.levels: list[float] = []
         self.survival: list[float] = []
-        thrift = _UNCOMPILED_THRIFT if kernel.execution == "uncompiled" else 1
-        self._kernel, self._rng, self._effort = kernel, rng, effort
-        self._size, self._enough = size // thrift, _MIN_SURVIVORS // thrift
+        self._kernel, self._rng, self._size, self._effort = kernel, rng, size, effort
+        self._share, self._evenness = share, evenness
+        self._seen = np.zeros(0), np.zeros(0, np.intp)
         self._entrants: fk.Particles | None = None
 
-    def trial(self, level: float, successes: Callable[[fk.Particles], int]) -> fk.Particles:
-        """Run paths from the last level, until there are enough successes or the budget is gone."""
-        budget = self._kernel.effort + self._effort
-        moved = self._launch(self._size, level)
-        room = min(_MAX_PARTICLES, capacity(moved))
-        while successes(moved) < self._enough and self._kernel.effort < budget:
-            if 2 * len(moved) > room:
-                break
-            moved = fk.Particles.concatenate([moved, self._launch(len(moved), level)])
-        return moved
+    def peaks(self) -> NDArray[np.float64]:
+        """The highest importance of paths that run from the last level to their ends."""
+        ends, parents = self._trial(math.inf, _rise)
+        self._seen = _peaks(ends), parents
+        return self._seen[0]
 
     def climb(self, level: float) -> bool:
-        """Move up to `level`, if any path gets there."""
-        moved = self.trial(level, lambda particles: int(np.sum(~particles.failed)))
+        """Move up to `level`, if any path gets there. The paths of `peaks` count for it too."""
+        moved, parents = self._trial(level, lambda particles: int(np.sum(~particles.failed)))
         if moved.failed.all():
             return False
+        peaks = np.append(self._seen[0], np.where(moved.failed, moved.peaks, math.inf))
+        passed = np.count_nonzero(self._seen[0] >= level) + np.count_nonzero(~moved.failed)
+        self._compare(np.append(self._seen[1], parents), peaks, level)
         self._entrants = moved[~moved.failed]
         self.levels.append(level)
-        self.survival.append(len(self._entrants) / len(moved))
+        self.survival.append(int(passed) / len(peaks))
+        chance = sum(map(math.log10, self.survival))
+        self._kernel.report(f"pilot: at the level {level:g}, near 1e{chance:.1f}")
         return True
 
-    def _launch(self, count: int, level: float) -> fk.Particles:
+    def _trial(
+        self, level: float, successes: Callable[[fk.Particles], int]
+    ) -> tuple[fk.Particles, NDArray[np.intp]]:
+        """Paths from the last level, and their parents, until enough succeed or effort ends."""
+        full = _full_share(self._kernel)
+        share = min(self._share * max(len(self.levels) / _SHORT_CLIMB, 1), full)
+        enough = max(int(share * _MIN_SURVIVORS), _FEWEST_SURVIVORS)
+        budget = self._kernel.effort + self._effort * share / full
+        moved, parents = self._launch(math.ceil(share * self._size), level)
+        room = min(_MAX_PARTICLES, capacity(moved))
+        while successes(moved) < enough and self._kernel.effort < budget and 2 * len(moved) <= room:
+            more, theirs = self._launch(len(moved), level)
+            moved, parents = fk.Particles.concatenate([moved, more]), np.append(parents, theirs)
+        return moved, parents
+
+    def _launch(self, count: int, level: float) -> tuple[fk.Particles, NDArray[np.intp]]:
         if self._entrants is None:
-            particles = self._kernel.start(count, self._rng)
+            particles, parents = self._kernel.start(count, self._rng), np.arange(count)
         else:
-            weights = np.ones(len(self._entrants))
-            particles = self._entrants[Systematic().resample(weights, count, self._rng)]
-        return self._kernel.advance(particles, level, self._rng)
+            parents = Systematic().resample(np.ones(len(self._entrants)), count, self._rng)
+            particles = self._entrants[parents]
+        return self._kernel.advance(particles, level, self._rng), parents
+
+    def _compare(self, parents: NDArray[np.intp], peaks: NDArray[np.float64], level: float) -> None:
+        """Paths stop at the level, so only the lower half of the parents have equal room."""
+        if self._entrants is not None:
+            floors = self._entrants.peaks[parents]
+            low = floors <= (middle := np.median(floors))
+            self._evenness.add(parents[low], np.minimum(peaks[low] - floors[low], level - middle))
 
 
 def _peaks(ends: fk.Particles) -> NDArray[np.float64]:

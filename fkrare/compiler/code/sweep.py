@@ -43,6 +43,7 @@ _COMMON_STOPS = 40
 """Stops are common if one lane in this many had one in the last sweep."""
 _CHEAP_STOP = 5.0
 """Nominal nanoseconds for a lane. The code for a stop that is dearer never runs on a guess."""
+_RANDOM_WORDS = np.r_[: streams.SEED_WORDS, min(workspace.POOLS.values()) : workspace.CONTEXT_WORDS]
 
 generators: dict[int, np.random.Generator] = {}
 """The generators of the kernels now running, by the address that routines are given."""
@@ -74,6 +75,8 @@ class Sweep:
     cost: float
     lanes: int
     """How many to fill. More would only delay noticing an endless path."""
+    seed_words: int
+    """How many `reseed` takes. It is 0 if all the draws are made by the routines that it calls."""
     _stride: int
     _scratch_words: int
     _record_shape: tuple[int, int]
@@ -106,7 +109,9 @@ class Sweep:
         )
         sizes = stride, writer.emitter.scratch_words, (writer.record_length, width)
         numbers = constants.words(), writer.emitter.settings
-        return cls(address, plan.cost, lanes, *sizes, *numbers, calls, (engine, constants))
+        draws = any(n.operation in ("variate", "sample", "loop") for n in plan.parts[0])
+        words = streams.SEED_WORDS * draws
+        return cls(address, plan.cost, lanes, words, *sizes, *numbers, calls, (engine, constants))
 
     @contextlib.contextmanager
     def workspace(
@@ -126,11 +131,28 @@ class Sweep:
         context[workspace.CONSTANTS : workspace.RECORDS + 1] = addresses
         table = aligned(rows * self._stride).reshape(rows, self._stride)
         masks, stopped = np.zeros(LANES // 64, np.uint64), np.empty(LANES, np.int64)
-        generators[generator] = rng
+        nested, generators[generator] = generator in generators, rng
         try:
             yield Lanes(self.address, table, context, masks, stopped), records
         finally:
-            generators.pop(generator, None)
+            if not nested:
+                generators.pop(generator, None)
+
+
+def reseed(lanes: Lanes, words: NDArray[np.uint64]) -> None:
+    """Begin new streams, with none of the old ones' variates left in hand."""
+    lanes.context[: streams.SEED_WORDS] = words
+    for first in workspace.POOLS.values():
+        lanes.context[first + workspace.POOL] = 0
+
+
+def streams_of(lanes: Lanes) -> NDArray[np.uint64]:
+    """Their states and the variates in hand, for `resume_streams`."""
+    return lanes.context[_RANDOM_WORDS]
+
+
+def resume_streams(lanes: Lanes, saved: NDArray[np.uint64]) -> None:
+    lanes.context[_RANDOM_WORDS] = saved
 
 
 def start_recording(lanes: Lanes, records: Floats) -> None:

@@ -13,7 +13,7 @@ import fkrare as fk
 from answers import assert_mean, reference, ruin
 from fkrare.compiler.graph import operations
 from fkrare.compiler.witness import Mismatch
-from fkrare.feynman_kac.kernel import compile_for_run, for_batch
+from fkrare.feynman_kac.forks import compile_for_run, for_batch
 from fkrare.feynman_kac.twisting.cells import STANDARDS
 from fkrare.feynman_kac.twisting.foresight import favoured, pick
 from fkrare.feynman_kac.twisting.tilts import FAMILIES

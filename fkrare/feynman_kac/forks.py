@@ -1,0 +1,79 @@
+"""The kernels that runs and questions need, which are no part of the public `Kernel`."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from fkrare.compiler.guard import OPENING_CREDIT, Allowance
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.kernel import Kernel, with_patience
+from fkrare.feynman_kac.meter import DEFAULT_REL_ERROR, Meter
+from fkrare.feynman_kac.particles import Particles
+from fkrare.feynman_kac.rules import AtLevel
+from fkrare.problems.numbers import Floats
+from fkrare.problems.problem import Problem
+
+_FIRST_BATCHES = 3
+"""They share the guard's opening credit with the pilot, as they are too short to earn any."""
+_PILOT_SHARE = 0.6
+"""Of `max_time`."""
+
+
+def compile_for_run(problem: Problem, backend: PathBackend) -> Kernel:
+    """A kernel that raises `Mismatch`, so that its run can start again."""
+    return Kernel(with_patience(problem, backend), backend, in_run=True)._prepared()
+
+
+def meter_of(kernel: Kernel) -> Meter:
+    return kernel._meter
+
+
+def for_problem(kernel: Kernel, problem: Problem, backend: PathBackend | None = None) -> Kernel:
+    """Of another problem of the same process. It shares this one's counts and objects."""
+    if (store := kernel._meter.store) is not None:
+        store.collects = False  # questions pass states from one problem to the next as numbers
+    return kernel._variant(problem, backend or kernel.backend)
+
+
+def start_at(kernel: Kernel, coordinates: Floats, rng: np.random.Generator) -> Particles:
+    """A particle at time 0 for each row, unless the problem draws its own starts."""
+    return kernel._start_at(coordinates, rng)
+
+
+def starting_among(kernel: Kernel, coordinates: Floats) -> Kernel:
+    """One whose `start` draws from these rows. The problem must have an origin."""
+    return attrs.evolve(kernel, origins=coordinates)
+
+
+def for_pilot(
+    kernel: Kernel,
+    cancelled: threading.Event,
+    rel_error: float | None,
+    max_time: float | None,
+    listener: Callable[[str, bool], None],
+) -> Kernel:
+    """A fork whose guard replays its first steps, and whose reports go to `listener`."""
+    fork = kernel.fork(cancelled)
+    meter = fork._meter
+    meter.allowance, meter.listener = Allowance(OPENING_CREDIT / (1 + _FIRST_BATCHES)), listener
+    meter.rel_error = rel_error or DEFAULT_REL_ERROR
+    meter.deadline = time.monotonic() + _PILOT_SHARE * (max_time or math.inf)
+    return fork
+
+
+def for_batch(
+    kernel: Kernel, cancelled: threading.Event | None, index: int, *, has_hits: bool
+) -> Kernel:
+    """A fork. Once its run `has_hits`, the guard need not go out of its way to replay another."""
+    fork = kernel.fork(cancelled)
+    credit = OPENING_CREDIT / (1 + _FIRST_BATCHES) if index < _FIRST_BATCHES else 0.0
+    fork._meter.allowance = Allowance(credit, has_hits, index)
+    return fork
+
+
+def runs_python(kernel: Kernel) -> bool:
+    return any(kernel._program(rule).uncompiled for rule in (None, AtLevel()))

@@ -1,0 +1,40 @@
+"""What one fork of a kernel has counted, and what its run has told it."""
+
+import math
+import threading
+from collections.abc import Callable
+
+import attrs
+
+from fkrare.compiler.guard import Allowance
+from fkrare.feynman_kac.segments.dispatch import Dispatcher
+from fkrare.feynman_kac.segments.store import Store
+
+DEFAULT_REL_ERROR = 0.05
+_LAUNCH = 30.0
+"""Nominal nanoseconds to put a particle into a lane, beside one for each of its columns."""
+
+
+@attrs.define
+class Meter:
+    """A kernel shares it with the variants that it makes, so that their work counts for it.
+
+    The first fields are the properties of `Kernel` with the same names.
+    """
+
+    work: int = 0
+    effort: float = 0.0
+    widest: int = 0
+    rel_error: float = DEFAULT_REL_ERROR
+    deadline: float = math.inf
+    listener: Callable[[str, bool], None] = lambda text, lasting: None
+    cancelled: threading.Event = attrs.Factory(threading.Event)
+    allowance: Allowance = attrs.Factory(lambda: Allowance(0.0))
+    dispatcher: Dispatcher = attrs.Factory(Dispatcher)
+    store: Store | None = None
+    """If the states are objects."""
+
+
+def effort_of(steps: int, step_cost: float, launches: int, columns: int) -> float:
+    """In nominal nanoseconds, as `step_cost` is."""
+    return steps * step_cost + launches * (_LAUNCH + columns)

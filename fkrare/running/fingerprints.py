@@ -1,0 +1,77 @@
+"""How a saved run knows its problem again."""
+
+import functools
+from collections.abc import Callable
+from importlib import metadata
+
+import attrs
+
+from fkrare.compiler.dependence import Dependence
+from fkrare.compiler.digests import digest
+from fkrare.feynman_kac.question import Asked
+from fkrare.problems.problem import Problem
+
+_LENGTH = 24
+"""Hexadecimal digits, and so 96 bits."""
+
+
+@attrs.frozen
+class Identity:
+    """Two digests of a problem or a question.
+
+    Attributes
+    ----------
+    fingerprint : str
+        That of release 0.1.0, which is all that its files have. It misses some edits to modules,
+        and changes with a docstring.
+    digest : str or None
+        It changes with all that the model reads, and with nothing else.
+    """
+
+    fingerprint: str
+    digest: str | None
+
+    def matches(self, other: "Identity") -> bool:
+        if self.digest and other.digest:
+            return self.digest == other.digest
+        return self.fingerprint == other.fingerprint
+
+
+def identity_of(question: Problem | Asked) -> Identity:
+    whole = dependence_of(_fields(question) if isinstance(question, Problem) else _all(question))
+    return Identity(fingerprint_of(question), whole.hexdigest()[:_LENGTH])
+
+
+def fingerprint_of(question: Problem | Asked) -> str:
+    if isinstance(question, Problem):
+        return digest_of(_fields(question))
+    return digest_of(_all(question, fingerprint_of))
+
+
+def digest_of(value: object) -> str:
+    return digest(value, by_name=_own_packages())[:_LENGTH]
+
+
+def dependence_of(value: object) -> Dependence:
+    return Dependence(value, by_name=_own_packages())
+
+
+def _fields(problem: Problem) -> dict[str, object]:
+    given = (field.name for field in attrs.fields(Problem) if field.init)
+    parts = {name: getattr(problem, name) for name in given}
+    parts["excursion"] = problem.excursion or None  # as in files from before there was one
+    return {name: part for name, part in parts.items() if part is not None}
+
+
+def _all(question: Asked, read: Callable[[Problem], object] = _fields) -> list[object]:
+    fields = attrs.fields(type(question))  # type: ignore[arg-type]
+    given = (getattr(question, field.name) for field in fields if field.init)
+    parts = [read(each) if isinstance(each, Problem) else each for each in given]
+    return [type(question).__name__, read(question.problem), parts]  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _own_packages() -> set[str]:
+    """Their code goes by name, so that a later release can resume this one's checkpoints."""
+    points = metadata.distribution("fkrare").entry_points
+    return {point.module.partition(".")[0] for point in points}

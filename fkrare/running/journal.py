@@ -1,0 +1,160 @@
+"""The segments of a pilot or a batch that is under way, kept on disk as they finish.
+
+A run that resumes makes the same calls to its kernel as before, with the same seeds. It finds their
+segments here, and so gets back to where it was without taking a step. The journal is a folder
+beside the checkpoint. Each pilot and batch has a *page* in it, until the checkpoint covers that.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import struct
+import threading
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from fkrare import __version__
+from fkrare.errors import StorageError
+from fkrare.feynman_kac.segments.dispatch import Work
+from fkrare.feynman_kac.segments.simulator import Simulator
+from fkrare.feynman_kac.segments.snapshots import Snapshot
+from fkrare.feynman_kac.segments.stepper import Segment
+from fkrare.feynman_kac.segments.store import release
+from fkrare.running import turns
+from fkrare.running.shipping import Codec
+
+_HEADER = struct.Struct("<QI")
+"""Of an entry: its length, and its CRC-32. A kill may leave the last entry cut short."""
+_SUFFIX = ".page"
+
+
+def folder_of(checkpoint: str | os.PathLike[str]) -> Path:
+    return Path(f"{os.path.realpath(checkpoint)}.journal")
+
+
+class Journal:
+    """`codec` is for the states, and `simulator` releases those that are left over."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._covered = folder, list[Path]()
+        self.codec = Codec()
+        self.simulator: Simulator | None = None
+
+    @property
+    def has_pages(self) -> bool:
+        return any(self._folder.glob(f"*{_SUFFIX}"))
+
+    def page(self, name: str) -> "Page":
+        return Page(self._path(name), self.codec)
+
+    def _path(self, name: str) -> Path:
+        # Another release may make other calls, or give a seed other draws.
+        digest = hashlib.sha256(f"{__version__} {name}".encode()).hexdigest()[:24]
+        return self._folder / f"{digest}{_SUFFIX}"
+
+    def cover(self, name: str) -> None:
+        """The next checkpoint will hold what came of that page."""
+        self._covered.append(self._path(name))
+
+    def prune(self) -> None:
+        """After a checkpoint has been written."""
+        while self._covered:
+            self._covered.pop().unlink(missing_ok=True)
+
+    def clear(self) -> None:
+        """Remove it, and release the states that only it knew of."""
+        for path in self._folder.glob(f"*{_SUFFIX}"):
+            if self.simulator is not None:
+                Page(path, self.codec).release_unclaimed(self.simulator)
+            path.unlink()
+        self.tidy()
+
+    def tidy(self) -> None:
+        with contextlib.suppress(OSError):  # unless it is empty
+            self._folder.rmdir()
+
+
+class Page:
+    """A file that only grows. An entry has the outcomes of one turn, or names a released state."""
+
+    def __init__(self, path: Path, codec: Codec) -> None:
+        self._path, self._codec, self._writing = path, codec, threading.Lock()
+        self._outcomes: dict[bytes, Segment] = {}
+        self._released: set[tuple[bytes, int]] = set()
+        for keys, contents in self._entries():
+            if keys is None:
+                self._released.add(contents)
+                continue
+            with contextlib.suppress(Exception):  # what cannot be read is simulated again
+                self._outcomes.update(zip(keys, turns.decode(contents, codec), strict=True))
+
+    def restore(self, work: Work) -> list[bytes]:
+        """Settle the segments that it has. It gives the key of each segment, for `write`."""
+        stepper, settings = work.stepper, (each.tobytes() for each in work.turn.settings)
+        kind = f"{stepper.rule} {type(stepper.backend).__name__}".encode()
+        common, keys, found = hashlib.blake2b(b"".join([kind, *settings]), digest_size=16), [], {}
+        for place, segment in enumerate(work.segments):
+            key = common.copy()
+            key.update(segment.seed + segment.row.tobytes())
+            key.update(segment.past.seed if segment.past else b"")
+            keys.append(key.digest())
+            known = self._outcomes.get(keys[-1])
+            if known is not None and known.handle == segment.handle:
+                found[place] = turns.rejoined(self._claimed(keys[-1]), segment, stepper)
+        work.recall(found)
+        return keys
+
+    def write(self, keys: Sequence[bytes], moved: Sequence[Segment], work: Work) -> None:
+        self._append(
+            keys[: len(moved)], turns.encode(moved, work.stepper, self._codec, outward=False)
+        )
+
+    def note_release(self, snapshot: Snapshot) -> None:
+        if snapshot.history is not None:
+            # A start has no steps of its own, and its segment counts one.
+            self._append(None, (snapshot.history.seed, snapshot.history.steps or 1))
+
+    def release_unclaimed(self, simulator: Simulator) -> None:
+        for key in list(self._outcomes) if simulator.releases else ():
+            segment = self._claimed(key)
+            if segment.snapshot and segment.snapshot.body:
+                self._append(None, (segment.seed, segment.steps))
+                release(simulator, segment.snapshot)
+
+    def _claimed(self, key: bytes) -> Segment:
+        segment = self._outcomes.pop(key)
+        if segment.snapshot is not None:
+            segment.snapshot.restored = True
+            if (segment.seed, segment.steps) in self._released:
+                segment.snapshot.body = None
+        return segment
+
+    def _entries(self) -> Iterator[tuple[Sequence[bytes] | None, Any]]:
+        try:
+            with self._path.open("r+b") as file:
+                end, size = 0, os.fstat(file.fileno()).st_size
+                while end + _HEADER.size <= size:
+                    length, checksum = _HEADER.unpack(file.read(_HEADER.size))
+                    data = file.read(min(length, size))
+                    if not data or zlib.crc32(data) != checksum:
+                        break
+                    end = file.tell()
+                    yield pickle.loads(data)
+                file.truncate(end)
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            raise StorageError(f"Cannot read {self._path}: {error.strerror}.") from error
+
+    def _append(self, keys: Sequence[bytes] | None, contents: object) -> None:
+        data = pickle.dumps((keys, contents))
+        try:
+            with self._writing:
+                self._path.parent.mkdir(mode=0o700, exist_ok=True)
+                with self._path.open("ab") as file:
+                    file.write(_HEADER.pack(len(data), zlib.crc32(data)) + data)
+        except OSError as error:
+            raise StorageError(f"Cannot write {self._path}: {error.strerror}.") from error

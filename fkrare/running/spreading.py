@@ -1,0 +1,262 @@
+"""Spreading the segments of an uncompiled model over the workers, and writing them in the journal.
+
+A pilot or a batch runs on a thread of this process, and only its segments travel. Clocks decide
+where and in what groups they run, which changes nothing in their outcomes.
+"""
+
+import concurrent.futures
+import contextlib
+import functools
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future
+
+import attrs
+
+from fkrare.errors import OptionError
+from fkrare.feynman_kac.forks import meter_of
+from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.segments.dispatch import TURN_SECONDS, Dispatcher, Work
+from fkrare.feynman_kac.segments.stepper import Segment, Stepper
+from fkrare.problems.problem import Problem
+from fkrare.running import shipping, turns
+from fkrare.running.journal import Journal, Page
+from fkrare.running.shipping import Cargo, Parcel
+from fkrare.running.workers import POLL_SECONDS, Workers, outcome_of
+
+_WORTH_PROCESSES = 2.0
+"""Seconds of Python, done or in sight, after which processes repay the second or two to start."""
+_WORTH_SENDING = 0.01
+"""Seconds. Less than this is done here sooner than a worker could answer."""
+_LONG_STEP = 0.1
+"""Seconds. Shorter steps get a queue of tasks, to hide the delay in sending them. With longer ones
+that would only make a run slower to stop."""
+_LEAST_SHARING = 3
+"""Tasks that a batch's segments are spread over, however many other batches are under way."""
+_MEMORY_SECONDS = 20.0
+"""Of work, over which the pace is averaged."""
+
+Flight = Future[tuple[bytes, float]]
+
+
+@attrs.define
+class _Pace:
+    """What recent turns took."""
+
+    seconds: float = 0.0
+    steps: float = 0.0
+    segments: float = 0.0
+
+    def add(self, seconds: float, steps: int, segments: int) -> None:
+        kept = math.exp(-seconds / _MEMORY_SECONDS)
+        self.seconds, self.steps = kept * self.seconds + seconds, kept * self.steps + steps
+        self.segments = kept * self.segments + segments
+
+    @property
+    def step_seconds(self) -> float:
+        return self.seconds / self.steps if self.steps else math.inf
+
+    @property
+    def segment_seconds(self) -> float:
+        return self.seconds / self.segments if self.segments else math.inf
+
+
+class Spreader:
+    """Shares the workers among the pilot or the batches of one run, the earliest first."""
+
+    def __init__(self, workers: Workers, journal: Journal | None) -> None:
+        self.workers, self.journal = workers, journal
+        self.steps, self.can_send = 0, True
+        """The steps that have been taken in this call, and whether the problem can be pickled."""
+        self._paces = {starting: _Pace() for starting in (False, True)}
+        self._parcels: dict[Stepper, Parcel[Stepper] | None] = {}
+        self._changed, self._in_flight, self._seconds_here = threading.Condition(), 0, 0.0
+        self._waiting: dict[_Share, bool] = {}
+        """Those that are blocked, and whether each has segments to send."""
+
+    @property
+    def step_seconds(self) -> float:
+        return self._paces[False].step_seconds
+
+    def prepare(self, kernel: Kernel) -> None:
+        """Before any work, tell the journal how to keep this problem's states."""
+        if self.journal and (store := meter_of(kernel).store):
+            self.journal.simulator = store.simulator
+            with contextlib.suppress(OptionError):  # its classes then go by value
+                self.journal.codec = shipping.pack(kernel.problem, kernel.problem).codec
+
+    @contextlib.contextmanager
+    def serving(self, kernel: Kernel, name: str | None, rank: int = 0) -> Iterator[None]:
+        """Run the segments of a fork inside the block, and release its states after it.
+
+        With a `name`, they go on that page of the journal. Those of a lower `rank` are sent first.
+        """
+        meter, store = meter_of(kernel), meter_of(kernel).store
+        if kernel.execution != "uncompiled":
+            yield
+            return
+        page = self.journal.page(name) if self.journal and name else None
+        meter.dispatcher = _Share(self, page, rank)
+        if store and page:
+            store.on_release = page.note_release
+        try:
+            yield
+        except BaseException:
+            if store and page:
+                store.abandon()
+            raise
+        finally:
+            if store:
+                store.close()
+        if store and page:
+            page.release_unclaimed(store.simulator)
+
+    def cover(self, name: str) -> None:
+        """What came of that page will be in the next checkpoint."""
+        if self.journal:
+            self.journal.cover(name)
+
+    def has_idle_workers(self, batches: int) -> bool:
+        """Though that many batches are under way, and all have sent what they can."""
+        with self._changed:
+            settled = len(self._waiting) >= batches and not any(self._waiting.values())
+            return settled and self._in_flight < self._capacity
+
+    def packed(self, cargo: Cargo, problem: Problem) -> Parcel[Cargo] | None:
+        """None if it cannot be pickled and no executor was given. It then runs here."""
+        try:
+            return shipping.pack(cargo, problem)
+        except OptionError as reason:
+            if self.workers.is_given:
+                raise
+            self.can_send, self.workers.notes = False, [f"It ran on one core. {reason}"]
+            return None
+
+    @property
+    def _capacity(self) -> int:
+        return math.ceil(self.workers.width * (1.0 if self.step_seconds > _LONG_STEP else 1.5))
+
+    def _pace(self, work: Work) -> _Pace:
+        return self._paces[work.stepper.rule is None]
+
+    def _parcel_for(self, work: Work) -> Parcel[Stepper] | None:
+        """None if its next turn is better taken here."""
+        workers, ahead = self.workers, len(work.waiting) * self._pace(work).segment_seconds
+        if workers.is_remote:
+            wanted = ahead > _WORTH_SENDING
+        else:
+            wanted = workers.width > 1 and _WORTH_PROCESSES < self._seconds_here + ahead < math.inf
+        if not (wanted and self.can_send):
+            return None
+        with self._changed:
+            if work.stepper not in self._parcels:
+                self._parcels[work.stepper] = self.packed(work.stepper, work.stepper.problem)
+        if parcel := self._parcels[work.stepper]:
+            workers.start_processes()
+        return parcel if workers.is_remote else None
+
+    def _count(self, work: Work, places: list[int], moved: list[Segment], seconds: float) -> None:
+        pairs = zip(places, moved, strict=False)
+        steps = sum(new.steps - work.segments[place].steps for place, new in pairs)
+        with self._changed:
+            self._pace(work).add(seconds, steps, len(moved))
+            self.steps += steps if work.stepper.rule else 0
+
+    def _wait_for_change(self, share: "_Share", work: Work, flights: Sequence[Flight]) -> bool:
+        """Until a flight has landed, or there is room for another. It says whether that is ours."""
+        with self._changed:
+            self._waiting[share] = bool(work.waiting)
+            try:
+                while not any(each.done() for each in flights):
+                    if work.cancelled.is_set():
+                        raise CancelledError
+                    ranks = (each.rank for each, wants in self._waiting.items() if wants)
+                    first = work.waiting and share.rank <= min(ranks)
+                    if first and self._in_flight < self._capacity:
+                        self._in_flight += 1
+                        return True
+                    self._changed.wait(POLL_SECONDS)
+                return False
+            finally:
+                if self._waiting.pop(share, False):
+                    self._changed.notify_all()
+
+    def _send(self, work: Work, parcel: Parcel[Stepper]) -> tuple[Flight, list[int]]:
+        """Into the room that `_wait_for_change` has made."""
+        try:
+            # Groups shrink toward the end of the work, so that the workers finish together.
+            in_a_turn = TURN_SECONDS / 2 / self._pace(work).segment_seconds
+            sharing = max(2 * self.workers.width / (1 + len(self._waiting)), _LEAST_SHARING)
+            count = min(in_a_turn, len(work.waiting) / sharing)
+            places = work.take(max(int(count), 1))
+            segments = [work.segments[place] for place in places]
+            data = turns.encode(segments, work.stepper, parcel.codec, outward=True)
+            flight = self.workers.send(turns.take_turn, parcel.data, data, work.turn)
+        except BaseException:
+            self._landed()
+            raise
+        flight.add_done_callback(self._landed)
+        return flight, places
+
+    def _landed(self, flight: Flight | None = None) -> None:
+        with self._changed:
+            self._in_flight -= 1
+            self._changed.notify_all()
+
+
+@attrs.define(eq=False)
+class _Share(Dispatcher):
+    """The dispatcher of one pilot or batch."""
+
+    spreader: Spreader
+    page: Page | None
+    rank: int
+
+    def run(self, work: Work) -> None:
+        keys = self.page.restore(work) if self.page else []
+        settle = functools.partial(self._settle, work, keys)
+        while work.waiting:
+            if parcel := self.spreader._parcel_for(work):
+                self._run_on_workers(work, parcel, settle)
+            else:
+                began = time.perf_counter()
+                places, moved = work.run_here()
+                self.spreader._seconds_here += (seconds := time.perf_counter() - began)
+                settle(places, moved, seconds)
+
+    def _run_on_workers(self, work: Work, parcel: Parcel[Stepper], settle: "_Settle") -> None:
+        flights: dict[Flight, list[int]] = {}
+
+        def land(flight: Flight) -> None:
+            places, (data, seconds) = flights.pop(flight), outcome_of(flight)
+            pairs = zip(turns.decode(data, parcel.codec), places, strict=False)
+            moved = [turns.rejoined(new, work.segments[at], work.stepper) for new, at in pairs]
+            settle(places, moved, seconds)
+
+        try:
+            while work.waiting or flights:
+                if self.spreader._wait_for_change(self, work, list(flights)):
+                    flights.update([self.spreader._send(work, parcel)])
+                for flight in [each for each in flights if each.done()]:
+                    land(flight)
+        finally:
+            running = [each for each in flights if not each.cancel()]
+            # States that must be released are worth waiting a turn or two for.
+            releases = work.store is not None and work.store.simulator.releases
+            turn = TURN_SECONDS + min(self.spreader.step_seconds, _MEMORY_SECONDS)
+            for flight in concurrent.futures.wait(running, 2 * turn * releases).done:
+                with contextlib.suppress(Exception):  # the first error is the one to report
+                    land(flight)
+
+    def _settle(
+        self, work: Work, keys: list[bytes], places: list[int], moved: list[Segment], seconds: float
+    ) -> None:
+        self.spreader._count(work, places, moved, seconds)
+        if self.page:  # first, as settling releases the states that these segments had paused at
+            self.page.write([keys[place] for place in places], moved, work)
+        work.settle(places, moved)
+
+
+_Settle = Callable[[list[int], list[Segment], float], None]

@@ -1,3 +1,4 @@
+import json
 import sys
 
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from fkrare.registry.catalogue import catalogue
+from fkrare.running.fingerprints import Identity
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -36,3 +38,16 @@ def own_catalogue():
     """What the test registers is forgotten after it."""
     yield
     catalogue.cache_clear()
+
+
+@pytest.fixture
+def same_problem_as(monkeypatch):
+    """Takes any problem for that of a saved file, whose digests may be of another Python."""
+
+    def pretend(text):
+        saved = json.loads(text)
+        identity = Identity(saved["fingerprint"], saved.get("digest"))
+        monkeypatch.setattr("fkrare.running.estimate.identity_of", lambda question: identity)
+        monkeypatch.setattr("fkrare.running.estimate.digest_of", lambda value: saved["settings"])
+
+    return pretend

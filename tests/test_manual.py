@@ -24,6 +24,8 @@ EXAMPLES = {
     "hard_problems.py": ["1", "duplex"],
     "hidden_routes.py": ["1", "2"],
     "importance_sampling_fails.py": [],
+    "external_program.py": ["0.5"],
+    "simpy_queue.py": ["0.5"],
     "diffusion_coverage.py": ["2", "0", "seasonal"],
     "question_coverage.py": ["2", "0", "passage-chain"],
     "reflected_tables.py": ["0.005"],
@@ -46,6 +48,6 @@ def test_a_page(page, tmp_path, monkeypatch, own_catalogue):
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
-def test_an_example(script):
+def test_an_example(script, tmp_path):
     command = [sys.executable, script, *EXAMPLES[script.name]]
-    assert subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    assert subprocess.run(command, stdout=subprocess.PIPE, cwd=tmp_path, check=True).stdout

@@ -22,6 +22,7 @@ from fkrare.compiler.references import (
     is_standard,
     package_of,
 )
+from fkrare.problems.descriptions import without_addresses
 
 _REFLECTION = {"getattr", "attrgetter", "vars", "__dict__", "dir", "eval", "getmembers"}
 """Code that uses one of these may read any name of a module."""
@@ -77,6 +78,8 @@ class Dependence(Digester):
         elif isinstance(value, types.FunctionType) and not in_library(value):
             yield from super().parts(value, names)
             yield from self._function_parts(value)
+        elif isinstance(value, set | frozenset):
+            yield from sorted(value, key=lambda each: without_addresses(repr(each)))
         elif _is_opaque(value):
             yield from pickled_parts(value)
         else:

@@ -23,7 +23,7 @@ from fkrare.problems.functions import DERIVED
 
 _PLAIN = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.dtype)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-_MAX_VISITS = 2_000_000
+_MAX_VISITS, _DEEPEST_SET = 2_000_000, 20
 
 
 Names = tuple[str, ...]
@@ -44,21 +44,36 @@ def digest(value: object, *, by_name: Container[str] = ()) -> str:
 class Digester:
     """Walks from values to their `parts`. Saved files hold its digests, so it must not change."""
 
-    def __init__(self, by_name: Container[str] = ()) -> None:
-        self._by_name, self._sha = by_name, hashlib.sha256()
+    def __init__(self, by_name: Container[str] = (), most_visits: int = _MAX_VISITS) -> None:
+        self._by_name, self._sha, self._most = by_name, hashlib.sha256(), most_visits
         self._seen: dict[tuple[int, Names], tuple[int, object]] = {}
+        self._depth, self.visits = 0, 0
+
+    @property
+    def is_complete(self) -> bool:
+        return self.visits < self._most
 
     def hexdigest(self) -> str:
         """Of something too large to read, it is one that matches nothing."""
-        return self._sha.hexdigest() if len(self._seen) < _MAX_VISITS else secrets.token_hex(32)
+        return self._sha.hexdigest() if self.is_complete else secrets.token_hex(32)
 
     def parts(self, value: object, names: Names) -> Iterator[object]:
+        if isinstance(value, set | frozenset):
+            return iter(sorted(map(self._member_digest, value)))
         return _parts(value, names)
+
+    def _member_digest(self, member: object) -> str:
+        """A set has no order, so each member is read by itself. One may lead back to the set."""
+        inner = Digester(most_visits=(self._most - self.visits) * (self._depth < _DEEPEST_SET))
+        inner._depth = self._depth + 1
+        inner.add(member)
+        self.visits = self.visits + inner.visits if inner.is_complete else self._most
+        return inner.hexdigest()
 
     def add(self, value: object) -> None:
         seen = self._seen
         pending: list[tuple[object, Names]] = [(value, ())]
-        while pending and len(seen) < _MAX_VISITS:
+        while pending and self.is_complete:
             item, names = pending.pop()
             item = item.item() if isinstance(item, np.generic) else undecorated(item)
             key = (id(item), names if isinstance(item, types.ModuleType) else ())
@@ -68,7 +83,7 @@ class Digester:
                 label = f"again {seen[key][0]}"
             else:
                 if not isinstance(item, tuple):  # whether two equal tuples are one is an accident
-                    seen[key] = len(seen), item
+                    seen[key], self.visits = (len(seen), item), self.visits + 1
                 parts = self._parts_by_name(item) or list(self.parts(item, names))
                 label = f"{type(item).__name__} {len(parts)}"
                 if isinstance(item, types.FunctionType):
@@ -104,8 +119,6 @@ def _parts(value: Any, names: tuple[str, ...]) -> Iterator[Any]:
         yield from value.items()
     elif isinstance(value, list | tuple | collections.deque):
         yield from value
-    elif isinstance(value, set | frozenset):
-        yield from sorted(map(digest, value))
     else:
         yield from _object_parts(value)
 

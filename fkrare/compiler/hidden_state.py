@@ -30,8 +30,8 @@ class TrialBudget:
     earned: float = 0.0
     spent: float = 0.0
 
-    def allows(self) -> bool:
-        return self.spent <= _FREE_SECONDS + _SHARE * self.earned
+    def allows(self, seconds: float = 0.0) -> bool:
+        return self.spent + seconds <= _FREE_SECONDS + _SHARE * self.earned
 
 
 class Watch:

@@ -122,7 +122,7 @@ class Estimate:
     peak_population: PeakPopulation | None
     rarity: float | None
     problem: str | None
-    fingerprint: str
+    fingerprint: str = attrs.field(eq=False)
     algorithm: str
     backend: str
     discretised: bool

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import os
 import re
 import reprlib
 import types
@@ -69,7 +70,22 @@ def _contents(path: FilePath) -> bytes:
             raise StorageError(
                 f"{path} was not saved by fkrare: it does not begin with its format."
             )
-        return contents + file.read()
+        if 3 * os.fstat(file.fileno()).st_size > (free := _free_memory()):
+            raise MemoryError
+        contents += file.read()
+    # About what CPython takes for the text, for each item in a list, and for each list or dict.
+    containers = contents.count(b"[") + contents.count(b"{")
+    if 2 * len(contents) + 40 * contents.count(b",") + 120 * containers > free:
+        raise MemoryError
+    return contents
+
+
+def _free_memory() -> int:
+    import psutil
+
+    free, process = int(psutil.virtual_memory().available), psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(process, "rlimit") else -1
+    return free if limit < 0 else min(free, int(limit - process.memory_info().vms))
 
 
 def read(path: FilePath, records: Mapping[str, type]) -> Any:

@@ -7,12 +7,14 @@ from importlib import metadata
 import attrs
 
 from fkrare.compiler.dependence import Dependence
-from fkrare.compiler.digests import digest
+from fkrare.compiler.digests import Digester, digest
 from fkrare.feynman_kac.question import Asked
 from fkrare.problems.problem import Problem
 
 _LENGTH = 24
 """Hexadecimal digits, and so 96 bits."""
+_STRAYING = 10_000
+"""Objects, which take some tens of milliseconds to read."""
 
 
 @attrs.frozen
@@ -38,22 +40,27 @@ class Identity:
 
 
 def identity_of(question: Problem | Asked) -> Identity:
-    whole = dependence_of(_fields(question) if isinstance(question, Problem) else _all(question))
-    return Identity(fingerprint_of(question), whole.hexdigest()[:_LENGTH])
+    reads = dependence_of(question)
+    whole = reads.hexdigest()[:_LENGTH]
 
+    def fingerprint(parts: object) -> str:
+        # It may stray far into the standard library, and then meant nothing in any file either.
+        old = Digester(_own_packages(), most_visits=2 * reads.visits + _STRAYING)
+        old.add(parts)
+        return old.hexdigest()[:_LENGTH] if old.is_complete else whole
 
-def fingerprint_of(question: Problem | Asked) -> str:
     if isinstance(question, Problem):
-        return digest_of(_fields(question))
-    return digest_of(_all(question, fingerprint_of))
+        return Identity(fingerprint(_fields(question)), whole)
+    return Identity(fingerprint(_all(question, lambda each: fingerprint(_fields(each)))), whole)
 
 
 def digest_of(value: object) -> str:
     return digest(value, by_name=_own_packages())[:_LENGTH]
 
 
-def dependence_of(value: object) -> Dependence:
-    return Dependence(value, by_name=_own_packages())
+def dependence_of(question: Problem | Asked) -> Dependence:
+    given = _fields(question) if isinstance(question, Problem) else _all(question)
+    return Dependence(given, by_name=_own_packages())
 
 
 def _fields(problem: Problem) -> dict[str, object]:

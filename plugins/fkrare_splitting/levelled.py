@@ -12,7 +12,7 @@ import fkrare as fk
 from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, choose_levels, measure_levels
 from fkrare_splitting.routes import route_doubts
 
-_MAX_DESIGNED_LEVELS = 100_000
+_MAX_DESIGNED_LEVELS, _MAX_DESIGNED_RATIO = 100_000, 1e6
 
 
 def needs_importance(problem: fk.Problem) -> str | None:
@@ -62,6 +62,11 @@ class Levelled(fk.Algorithm, ABC):
         """Dean and Dupuis's levels, log(ratio) apart in n W from the start to the target."""
         if self.pilot or problem.subsolution is None:
             return None
+        if ratio > _MAX_DESIGNED_RATIO:
+            raise fk.OptionError(
+                f"With the ratio {ratio:g}, only one path in so many would get to the next level. "
+                "Those from 4 to 10 work best."
+            )
         start = problem.importance_at(problem.example_state())
         gap = math.log(ratio) / (self.scale or 1.0)
         count = max(math.ceil(-start / gap - 1e-6) - 1, 0)

@@ -1,7 +1,9 @@
 """Checks, made as a run goes, that a simulator's copies are whole and have futures of their own."""
 
+import contextlib
 import time
 from collections.abc import Callable, Hashable
+from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING
 
 import attrs
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 
 _FIRST_REPLAYS, _PERIOD = 8, 61
 """A path is replayed for each of the first segments, and then for one in so many."""
+_SHORT_PATH = 16
 _FIRST_SCORED, _SCORED_PERIOD, _SLOW_SEGMENT = 2000, 13, 3e-4
 """The same for keeping a state's scores, which all have if segments take that many seconds."""
 _PAIRS, _ORIGINS = 40, 4
@@ -30,6 +33,7 @@ class Replays:
 
     def __init__(self) -> None:
         self.budget, self._segments, self._made = TrialBudget(), 0, 0
+        self.steps = 0
         self._first: Snapshot | None = None
 
     def wants_scores(self) -> bool:
@@ -38,15 +42,20 @@ class Replays:
         slow = self.budget.earned > _SLOW_SEGMENT * self._segments
         return slow or self._segments < _FIRST_SCORED or self._segments % _SCORED_PERIOD == 0
 
-    def is_due(self) -> bool:
-        return self._made < _FIRST_REPLAYS + self._segments // _PERIOD and self.budget.allows()
+    def is_due(self, length: int) -> bool:
+        """Whether to replay a path of that many steps. A short one may be made on credit."""
+        if self._made >= _FIRST_REPLAYS + self._segments // _PERIOD:
+            return False
+        cost = length * self.budget.earned / self.steps if length > _SHORT_PATH else 0.0
+        return self.budget.allows(cost)
 
     def check(self, simulator: "Simulator", end: Snapshot, cancelled: Callable[[], bool]) -> None:
         self._first, self._made = self._first or attrs.evolve(end, body=None), self._made + 1
         began = time.perf_counter()
         # The first path comes round again, for what changes only slowly.
-        replayed = simulator.rebuilt(end if self._made % 4 else self._first, cancelled)
-        simulator.release(replayed.state)
+        with contextlib.suppress(CancelledError):  # the segment itself is still worth keeping
+            replayed = simulator.rebuilt(end if self._made % 4 else self._first, cancelled)
+            simulator.release(replayed.state)
         self.budget.spent += time.perf_counter() - began
 
 

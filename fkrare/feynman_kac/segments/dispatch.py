@@ -114,14 +114,19 @@ class Work:
         """Segments that begin at one state, and are stopped by the same rule, should differ."""
         simulator, columns = self.stepper.simulator, self.stepper.program.columns
         assert simulator is not None
+        # If nothing is seen to draw, all paths from a fixed start are copies of one another.
+        still = simulator.has_own_copy and not (
+            simulator.habits.draws or simulator.has_random_start
+        )
         for (row, origin), segment in zip(self._origins, self.segments, strict=True):
             if simulator.siblings.have_differed:
                 return
-            if origin and origin.history and origin.uses > 1:
-                source = origin.history.seed, self.stepper, row[columns:].tobytes()
+            if origin and origin.history and (origin.uses > 1 or still):
+                parent = row[:STATE].tobytes() if still else origin.history.seed
+                source = parent, self.stepper, row[columns:].tobytes()
                 outcome = segment.steps, segment.row[:STATE].tobytes()
                 simulator.siblings.add(source, outcome, ended=segment.row[FATE] != RUNNING)
-        simulator.siblings.check(must_draw=simulator.has_own_copy and not simulator.habits.draws)
+        simulator.siblings.check(must_draw=still)
 
 
 class Dispatcher:

@@ -238,12 +238,13 @@ class _Lane:
                 raise CancelledError
         self.steps, self.is_late = self.steps + steps - taken, late
         self._stepper._replays.budget.earned += now - began
+        self._stepper._replays.steps += steps - taken
         return steps
 
     def _kept(self, moved: Segment, body: Body, fate: float) -> Snapshot | None:
         stepper, simulator, replays = self._stepper, self._simulator, self._stepper._replays
         scored = replays.wants_scores() or simulator.is_transient or not moved.done
-        due = bool(moved.done and moved.past and replays.is_due())
+        due = bool(moved.past and replays.is_due(moved.past.length + moved.steps))
         kept, snapshot = fate != FAILED or stepper._keeps_failures, None
         if kept or due:
             scores = simulator.scores(body.state) if scored or due else None

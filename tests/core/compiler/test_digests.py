@@ -7,6 +7,7 @@ from scipy import interpolate, stats
 
 import fkrare as fk
 from fkrare.compiler.digests import digest
+from fkrare.running.fingerprints import identity_of
 
 
 def tuned(gain):
@@ -45,3 +46,14 @@ def test_a_digest_follows_what_a_function_refers_to_and_nothing_else(make):
 def test_a_formula_for_several_numbers_has_one():
     sums, gaps = (fk.Formula.of(lambda x, k=k: [x[0] + k * x[1], x[0]], (2,)) for k in (1, -1))
     assert digest(sums) != digest(gaps)
+
+
+def test_a_set_that_leads_back_to_itself_has_one():
+    def of(k):
+        listeners = set()
+        listeners.add(lambda: (listeners, k))
+        return identity_of(
+            fk.Problem(fk.Chain(lambda x: len(listeners)), start=0, reach=bool, horizon=1)
+        )
+
+    assert of(1) == of(1) != of(2)

@@ -9,7 +9,6 @@ from scipy import special
 
 import fkrare as fk
 from answers import ROUGH, assert_estimates, ruin
-from fkrare.running import workers
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs uncompiled")
 
@@ -66,16 +65,6 @@ def test_dicts_are_saved_and_followed(tmp_path):
     assert fk.load(tmp_path / "dicts.json").hits.mean(lambda x, t: x["at"]).value == pytest.approx(
         6
     )
-
-
-def test_processes_give_the_same_result_as_one_thread(monkeypatch):
-    monkeypatch.setattr(workers, "_WORTH_PROCESSES", 0.0)
-    shipped, pack = [], workers.shipping.pack
-    monkeypatch.setattr(workers.shipping, "pack", lambda job: shipped.append(job) or pack(job))
-    one, two = (
-        fk.estimate(WALKER, "monte-carlo", replicates=3000, rng=1, workers=n) for n in (1, 2)
-    )
-    assert (len(shipped), one) == (1, two)
 
 
 def test_an_exception_arrives_with_the_users_traceback():

@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -19,6 +18,8 @@ from scipy import stats
 import fkrare as fk
 from answers import assert_close, ruin
 from fkrare.running import shipping
+from fkrare.running.job import Job
+from waiting import wait_for
 
 SAMPLE = Path(__file__).parents[2] / "samples/checkpoint-format-1.json"
 QUEUE = "tandem-queue:n=12"
@@ -50,13 +51,6 @@ def run(**options):
 @pytest.fixture(scope="module")
 def expected():
     return run(workers=1)
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
 
 
 def test_on_threads_compiling_once(expected):
@@ -135,7 +129,8 @@ def test_after_being_killed_at_several_moments(tmp_path):
             output, errors = process.communicate()
         done.append(batches(path))
         if how != signal.SIGKILL:
-            assert (process.returncode, errors) == (130, b"error: Interrupted.\n")
+            expected = b"warning: The run was interrupted.\nerror: Interrupted.\n"
+            assert (process.returncode, errors) == (130, expected)
             assert json.loads(output)["replicates"] == fk.load(path).replicates
     (tmp_path / "final.json").write_bytes(
         subprocess.run(command, capture_output=True, check=True).stdout
@@ -150,11 +145,11 @@ def test_a_finished_run_is_tightened_without_repeating_work(expected, tmp_path, 
     path = tmp_path / "run.json"
     rough = run(rel_error=0.02, checkpoint=path)
     assert fk.load(path) == rough == run(rel_error=0.02, checkpoint=path, rng=None)
-    first, tasks, tally = batches(path), [], shipping.Job.tally
+    first, tasks, tally = batches(path), [], Job.tally
     monkeypatch.setattr(
-        shipping.Job,
+        Job,
         "tally",
-        lambda job, task, stop: tasks.append(task.index) or tally(job, task, stop),
+        lambda job, task, *rest: tasks.append(task.index) or tally(job, task, *rest),
     )
     monkeypatch.setattr("fkrare_splitting.auto.choose_levels", pytest.fail)
     assert run(checkpoint=path) == expected

@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 import fkrare as fk
 from answers import ROUGH, assert_close, assert_estimates, assert_mean, ruin, tandem
-from fkrare.running import run
 from fkrare_learning import window
 
 SAMPLES = Path(__file__).parents[2] / "samples"
@@ -94,13 +93,12 @@ def test_a_checkpoint_resumes_with_the_function_that_it_has(tmp_path, monkeypatc
     assert fk.estimate(QUEUES, replicates=120, **options) == whole
 
 
-def test_the_samples_open_and_resume(tmp_path, monkeypatch):
+def test_the_samples_open_and_resume(tmp_path, same_problem_as):
     result = fk.load(SAMPLES / "learned-result-format-1.json")
     assert result.importance(3, 0.4) == pytest.approx(stats.poisson.logsf(4, 0.6), abs=0.7)
     text = (SAMPLES / "learned-checkpoint-format-1.json").read_text()
     (tmp_path / "run.json").write_text(text)
-    # A fingerprint is of bytecode, and so changes with the version of Python.
-    monkeypatch.setattr(run, "digest_of", lambda value: json.loads(text)["fingerprint"])
+    same_problem_as(text)
     options = {"hits": 3, "rel_error": 0.01, "checkpoint": tmp_path / "run.json"}
     resumed = fk.estimate(ARRIVALS, "learned", **options)
     assert resumed.importance(3, 0.4) == result.importance(3, 0.4)

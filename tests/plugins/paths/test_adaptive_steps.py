@@ -1,6 +1,5 @@
 """The default for a discretised diffusion, against answers for the continuous process."""
 
-import json
 import math
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from scipy import special, stats
 
 import fkrare as fk
 from answers import ROUGH, assert_close, assert_estimates, assert_mean, scale_ratio
-from fkrare.running import run
 
 SAMPLE = Path(__file__).parents[2] / "samples/adaptive-checkpoint-format-1.json"
 PULLED, ADAPTIVE = fk.Diffusion(lambda x: -x, 1.0), "euler-adaptive"
@@ -187,10 +185,9 @@ class TestTheMeasuredBias:
         assert_close(late.probability, late.std_error, self.answer)
         assert fk.load(path).step_bias == late.step_bias
 
-    def test_the_sample_checkpoint_opens_and_resumes(self, tmp_path, monkeypatch):
+    def test_the_sample_checkpoint_opens_and_resumes(self, tmp_path, same_problem_as):
         (path := tmp_path / "run.json").write_text(text := SAMPLE.read_text())
-        # A fingerprint is of bytecode, and so changes with the version of Python.
-        monkeypatch.setattr(run, "digest_of", lambda value: json.loads(text)["fingerprint"])
+        same_problem_as(text)
         saved = fk.load(path)
         options = {"hits": 3, "rel_error": 0.01, "checkpoint": path}
         resumed = fk.estimate(self.problem, "learned", self.coarse, **options)

@@ -19,7 +19,7 @@ from fkrare.compiler.references import (
     package_of,
     undecorated,
 )
-from fkrare.problems.functions import DERIVED
+from fkrare.problems.functions import ADDED, DERIVED
 
 _PLAIN = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.dtype)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -151,7 +151,9 @@ def _object_parts(value: Any) -> Iterator[Any]:
         fields = {name: getattr(value, name, None) for name in slots}
         fields |= getattr(value, "__dict__", {})
         # Without what is None, an option that is added later leaves the digest as it was.
-        derived = {f.name for f in getattr(value, "__attrs_attrs__", ()) if f.metadata == DERIVED}
+        declared = getattr(value, "__attrs_attrs__", ())
+        derived = {x.name for x in declared if x.metadata == DERIVED}
+        derived |= {x.name for x in declared if x.metadata == ADDED and not fields.get(x.name)}
         fields = {k: item for k, item in fields.items() if item is not None and k not in derived}
         yield type(value)
         yield {k: v for k, v in fields.items() if not k.startswith("__") and not _is_lazy(value, k)}

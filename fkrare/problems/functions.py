@@ -19,6 +19,8 @@ from fkrare.problems.numbers import Floats, describe_shape, numeric
 Function = Callable[..., Any]
 DERIVED = {"fkrare": "derived"}
 """The metadata of a field that follows from the others, and so is no part of a fingerprint."""
+ADDED = {"fkrare": "added"}
+"""That of a flag which release 0.1.0 lacked. While it is false, it is no part of one either."""
 _OWN = str(Path(__file__).parents[1] / "_")[:-1]
 """The folder of fkrare's own code, which is not where a user's error is."""
 _LARGEST = int(np.finfo(float).max)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fkrare.errors import ProblemError
 from fkrare.problems.diffusions import Diffusion, free_motion
-from fkrare.problems.functions import DERIVED, Function, UserFunction
+from fkrare.problems.functions import ADDED, DERIVED, Function, UserFunction
 from fkrare.problems.integers import has_integers
 from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number, numeric
 from fkrare.problems.processes import Chain, Process, manages_states, names_of
@@ -85,7 +85,7 @@ class Problem:
     importance: Function | Subsolution | None = attrs.field(default=None, kw_only=True)
     parameters: dict[str, Any] = attrs.field(default=None, kw_only=True, converter=_parameters)
     scales: tuple[float, ...] = attrs.field(default=(), kw_only=True, converter=_scales)
-    excursion: bool = attrs.field(default=False, kw_only=True)
+    excursion: bool = attrs.field(default=False, kw_only=True, metadata=ADDED)
     name: str | None = attrs.field(default=None, init=False)
     """The model and options that made this problem, if `fk.model` did."""
     _mismatches: dict[str, str] = attrs.field(

@@ -1,6 +1,7 @@
 """Files of release 0.1.0. The samples that are `compiled` hold one of its wrong answers."""
 
 import json
+import sys
 from pathlib import Path
 
 import attrs
@@ -12,6 +13,7 @@ import fkrare as fk
 from answers import assert_estimates, ruin
 from fkrare.cli.commands import app
 from fkrare.running import run
+from fkrare.running.fingerprints import digest_of, identity_of
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 
@@ -101,3 +103,11 @@ def test_batches_that_missed_collisions_are_not_mixed_with_new_ones(as_first_rel
     as_first_release(problem, "monte-carlo", checkpoint=path)
     with pytest.raises(fk.StorageError, match="missed crossings"):
         fk.estimate(problem, "monte-carlo", checkpoint=path)
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="digests are of bytecode")
+def test_the_bundled_models_and_algorithms_are_known_as_the_first_release_knew_them():
+    pinned = json.loads((SAMPLES / "digests-format-1.json").read_text())
+    assert {x: identity_of(fk.model(x)).fingerprint for x in pinned["models"]} == pinned["models"]
+    found = {x: digest_of([fk.algorithm(x), None]) for x in pinned["algorithms"]}
+    assert found == pinned["algorithms"]

@@ -1,8 +1,8 @@
 """The public names, which the package itself hands out when one is first asked for."""
 
+from fkrare.compiler.differentiation import differentiate
 from fkrare.compiler.formulas import Formula
 from fkrare.compiler.routines import Routine
-from fkrare.compiler.slopes import differentiate
 from fkrare.deviations.derivation import derive_subsolution
 from fkrare.deviations.hamiltonians import hamiltonian
 from fkrare.errors import (

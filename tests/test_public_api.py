@@ -8,8 +8,8 @@ from pathlib import Path
 import typer
 
 from fkrare.cli.commands import app
+from fkrare.deviations.orthant import OrthantCosts
 from fkrare.deviations.verification import SubsolutionCheck
-from fkrare.problems.orthant import OrthantCosts
 from fkrare.registry.catalogue import KINDS, catalogue
 from fkrare.results.estimate import PeakPopulation
 from fkrare.results.groups import Groups

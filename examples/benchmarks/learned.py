@@ -64,7 +64,7 @@ def attempt(program, *arguments):
 
 def main(limit=3.0, *names):
     warnings.simplefilter("ignore", fk.FkrareWarning)
-    levelled.route_doubts = lambda *_: ()  # a rival should not pay for learning
+    levelled.route_warnings = lambda *_: ()  # a rival should not pay for learning
     fk.estimate(fk.model("repairable-system"), rng=0)  # the first run on a machine compiles
     print("| problem | `auto` | `restart` | `fixed-effort` | `particles` |\n" + "|---" * 5 + "|")
     for name in names or NAMES.split():

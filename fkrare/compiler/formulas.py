@@ -222,7 +222,7 @@ def routine_of(function: Function | Formula, example: Any) -> Routine:
         value, checks = function.evaluate(np.ravel(state), time), []
     else:
         given = bound(function, None)
-        with only_given_rng(given):
+        with only_given_rng(given, lambda: given.evaluate(example, 0.0, None)):
             try:
                 found = trace(graph, given, state, time)
             except Untraceable:

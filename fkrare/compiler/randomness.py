@@ -4,7 +4,7 @@ import contextlib
 import functools
 import random
 import types
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from fkrare.compiler.references import (
     is_standard,
     names_used,
     package_of,
+    search,
     undecorated,
 )
 from fkrare.errors import ProblemError
@@ -26,7 +27,6 @@ GLOBAL_GENERATORS: tuple[AnyGenerator, ...] = (
     np.random.get_state.__self__,  # type: ignore[attr-defined]
 )
 """Those behind the functions of `random` and of `numpy.random`."""
-_MAX_VISITS = 10_000
 
 
 class ForeignRandomness(BaseException):
@@ -34,12 +34,18 @@ class ForeignRandomness(BaseException):
 
 
 @contextlib.contextmanager
-def only_given_rng(function: UserFunction, given: AnyGenerator | None = None) -> Iterator[None]:
+def only_given_rng(
+    function: UserFunction,
+    again: Callable[[], object] = lambda: None,
+    given: AnyGenerator | None = None,
+) -> Iterator[None]:
     """Raise if a generator within the function's reach is drawn from inside the block.
 
-    A trace would freeze such a draw into a constant, and no seed could repeat the run.
+    A trace would freeze such a draw into a constant, and no seed could repeat the run. Another
+    thread may draw from `random` meanwhile, as Dask's do, so that is tested by calling `again`.
     """
-    reached = _generators_in_reach([function.function, *function.parameters.values()])
+    roots = function.function, *function.parameters.values()
+    reached: list[AnyGenerator] = search(roots, AnyGenerator, lambda x: _references(undecorated(x)))
     generators = [*GLOBAL_GENERATORS, *(each for each in reached if each is not given)]
     before, caught = list(map(state_of, generators)), False
     try:
@@ -47,7 +53,8 @@ def only_given_rng(function: UserFunction, given: AnyGenerator | None = None) ->
     except ForeignRandomness:
         caught = True
     finally:
-        if caught or list(map(state_of, generators)) != before:
+        python, *others = (state_of(x) != old for x, old in zip(generators, before, strict=True))
+        if caught or any(others) or (python and all(_draws_globally(again) for _ in range(2))):
             raise ProblemError(
                 f"{function.subject} draws random numbers from a global generator or one of its "
                 "own, which a seed cannot control. Only a Chain's step and a random start may be "
@@ -55,6 +62,13 @@ def only_given_rng(function: UserFunction, given: AnyGenerator | None = None) ->
                 "simulator with objects for states may instead seed the global one in `start`, "
                 "from `rng`."
             )
+
+
+def _draws_globally(call: Callable[[], object]) -> bool:
+    before = random.getstate()
+    with contextlib.suppress(ProblemError):
+        call()
+    return random.getstate() != before
 
 
 @contextlib.contextmanager
@@ -82,18 +96,6 @@ def _comparable(state: Any) -> Any:
     if isinstance(state, dict):
         return [_comparable(value) for value in state.values()]
     return state.tobytes() if isinstance(state, np.ndarray) else state
-
-
-def _generators_in_reach(roots: list[Any]) -> Iterator[Any]:
-    seen: dict[int, Any] = {}
-    queue = list(roots)
-    for value in queue:
-        if len(seen) < _MAX_VISITS and id(value) not in seen:
-            seen[id(value)] = value
-            if isinstance(value, AnyGenerator):
-                yield value
-            else:
-                queue.extend(_references(undecorated(value)))
 
 
 def _references(value: Any) -> Iterable[Any]:

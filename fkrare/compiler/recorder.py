@@ -1,5 +1,6 @@
 """One step in the making: its graph, the users' functions in it, and the checks on it."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,7 +13,7 @@ from fkrare.compiler.fallback import Fallback
 from fkrare.compiler.graph import draws
 from fkrare.compiler.graph.generator import Generator
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
-from fkrare.compiler.graph.traced import Traced, flag, settled
+from fkrare.compiler.graph.traced import Traced, flag, folded
 from fkrare.compiler.objects import ObjectCall
 from fkrare.compiler.randomness import only_given_rng
 from fkrare.compiler.reading.tracing import trace
@@ -112,12 +113,16 @@ class Recorder:
         state, time = Traced.of(self.graph, state), Traced.of(self.graph, time)
         key = (id(function.function), state.slots.tobytes(), time.slots.tobytes())
         if key not in self._values:
-            with only_given_rng(function):
+            with only_given_rng(function, functools.partial(self._try, function)):
                 value = Traced.of(self.graph, self._value(function, state, time, flag(when)))
             if when is not True or function.takes_rng:
-                return settled(value)
+                return folded(value)
             self._values[key] = value, function  # kept, so that no other function takes its id
-        return settled(self._values[key][0].copy())
+        return folded(self._values[key][0].copy())
+
+    def _try(self, function: UserFunction) -> None:
+        if self._shape_of is None:
+            function.evaluate(self._example, 0.0, np.random.default_rng(0))
 
     def _value(self, function: UserFunction, state: Traced, time: Traced, when: Any) -> Any:
         if self._shape_of is not None:

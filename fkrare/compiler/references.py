@@ -8,15 +8,18 @@ import site
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+Found = TypeVar("Found")
+PartsOf = Callable[[object], Iterable[object]]
 
 _LIBRARIES = {
     *("numpy", "scipy", "numba", "llvmlite"),
     *("math", "cmath", "builtins", "operator", "functools"),
 }
-_MOST_OBJECTS = 100_000
-"""That one search looks at, which takes about a tenth of a second."""
+_MOST_OBJECTS = 20_000
+"""That one search looks at, which takes some tens of milliseconds."""
 
 
 def code_objects(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -47,29 +50,29 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     return (each for part in code_objects(code) for each in dis.get_instructions(part))
 
 
-def held_by(root: object, kind: Any, opaque: Any = ()) -> list[Any]:
-    """The instances of `kind` in an object's data, its closures and its suspended generators.
-
-    It looks into no module, class or global, and no instance of `opaque`.
-    """
-    found, seen, queue = [], {id(root)}, [root]
+def search(
+    roots: Iterable[object], kind: type[Found] | types.UnionType, parts_of: PartsOf
+) -> list[Found]:
+    """The instances of `kind` that the roots lead to, the nearest first."""
+    found, seen, queue = [], set[int](), list(roots)
     for value in queue:
-        if isinstance(value, kind):
-            found.append(value)
-            continue
-        if isinstance(value, types.FunctionType):
-            parts = [*(value.__closure__ or ()), value.__defaults__, value.__kwdefaults__]
-        elif isinstance(value, (type, types.ModuleType, types.CodeType, opaque)) or (
-            type(value) is dict and "__builtins__" in value
-        ):
-            continue
-        else:
-            parts = gc.get_referents(value)
-        for part in parts:
-            if id(part) not in seen and len(seen) < _MOST_OBJECTS:
-                seen.add(id(part))
-                queue.append(part)
+        if id(value) not in seen and len(seen) < _MOST_OBJECTS:
+            seen.add(id(value))  # the queue keeps it alive, so that no other takes its id
+            if isinstance(value, kind):
+                found.append(value)
+            else:
+                queue.extend(parts_of(value))
     return found
+
+
+def data_of(value: object) -> Iterable[object]:
+    """What an object holds, even in a closure or a suspended generator, but no class or global."""
+    if isinstance(value, types.FunctionType):
+        return *(value.__closure__ or ()), value.__defaults__, value.__kwdefaults__
+    is_scope = type(value) is dict and "__builtins__" in value
+    if is_scope or isinstance(value, type | types.ModuleType | types.CodeType):
+        return ()
+    return gc.get_referents(value)
 
 
 def package_of(value: Any) -> str:

@@ -11,8 +11,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fkrare.compiler.differentiation import Jacobian, differentiate
 from fkrare.compiler.reading.calls import takes_traced
-from fkrare.compiler.slopes import Jacobian, differentiate
 from fkrare.problems.functions import DERIVED, Function
 from fkrare.problems.numbers import Floats
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fkrare.compiler.slopes import differentiate
+from fkrare.compiler.differentiation import differentiate
 from fkrare.errors import ProblemError
 from fkrare.problems.diffusions import Diffusion
 from fkrare.problems.numbers import Floats

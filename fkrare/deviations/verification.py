@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.compiler.slopes import differentiate
+from fkrare.compiler.differentiation import differentiate
 from fkrare.deviations import hamiltonians
 from fkrare.deviations.survey import Survey
 from fkrare.errors import ProblemError

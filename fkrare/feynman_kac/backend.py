@@ -12,7 +12,7 @@ from fkrare.compiler import routines
 from fkrare.compiler.graph import derivatives
 from fkrare.compiler.graph.bounds import traced_bounds
 from fkrare.compiler.graph.nodes import Untraceable
-from fkrare.compiler.graph.traced import Traced, settled
+from fkrare.compiler.graph.traced import Traced, folded
 from fkrare.compiler.recorder import Recorder
 from fkrare.compiler.routines import Routine
 from fkrare.errors import ProblemError
@@ -82,13 +82,13 @@ class Position:
 
     def at(self, state: Any, time: Any = None) -> "Position":
         """The same particle at another state, to evaluate functions there."""
-        state = settled(Traced.of(self._recorder.graph, state))
+        state = folded(Traced.of(self._recorder.graph, state))
         time = self.time if time is None else time
         return attrs.evolve(self, state=state, time=time, replaced=())
 
     def replacing(self, function: Function, value: Any) -> "Position":
         """The same particle, at which `evaluate` gives `value` for that function."""
-        value = settled(Traced.of(self._recorder.graph, value))
+        value = folded(Traced.of(self._recorder.graph, value))
         return attrs.evolve(self, replaced=((function, value), *self._replaced))
 
     def gradient(self, function: Callable[[Any], Any], point: Any, scale: Any = 1.0) -> Any:
@@ -100,7 +100,7 @@ class Position:
         graph = self._recorder.graph
         point = Traced.of(graph, point)
         try:
-            return settled(derivatives.gradient(function, point))
+            return folded(derivatives.gradient(function, point))
         except Untraceable:
             lengths = np.ravel(np.broadcast_to(Traced.of(graph, scale), point.shape))
             slopes = derivatives.differences(
@@ -128,7 +128,7 @@ class Position:
         except Untraceable:
             return None
         graph.rough.update(graph.nodes[older:])
-        return settled(least), settled(most)
+        return folded(least), folded(most)
 
     def until_jump(self, ceiling: Any = None) -> Any:
         """The longest that a diffusion's step may be, for its jumps or for `fk.simulate`'s times.
@@ -175,7 +175,7 @@ class Position:
         if shape is None or found == shape:
             return value
         if np.prod(found) == np.prod(shape) == 1:
-            return settled(np.reshape(Traced.of(self._recorder.graph, value), shape))  # type: ignore[arg-type]
+            return folded(np.reshape(Traced.of(self._recorder.graph, value), shape))  # type: ignore[arg-type]
         raise ProblemError(
             f"{bound.subject} returned {describe_shape(found)}, but must return "
             f"{describe_shape(shape)}. The state, as `start` gives it, is "

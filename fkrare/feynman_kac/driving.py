@@ -10,7 +10,7 @@ import numpy as np
 
 from fkrare.compiler.code.sweep import highest_recorded, start_recording
 from fkrare.compiler.code.workspace import LANES, STRIDE, Lanes
-from fkrare.compiler.references import held_by
+from fkrare.compiler.references import data_of, search
 from fkrare.feynman_kac import slices
 from fkrare.feynman_kac.meter import Meter, effort_of
 from fkrare.feynman_kac.particles import FATE, FIRST_FAULT, IMPORTANCE, RUNNING
@@ -109,7 +109,7 @@ class InSegments:
         def sweep(rows_address: int, active: int, context: int, masks_address: int) -> None:
             try:
                 if store is not None and store.collects:  # the loop has handles in its own tables
-                    tables = held_by(loop, np.ndarray, opaque=type(store))
+                    tables = search([loop], np.ndarray, lambda x: () if x is store else data_of(x))
                     store.collect([rows[:, :active], *(x for x in tables if x.dtype == float)])
                 moving = rows[:-1, :active].T.copy()
                 # The last row is the sweep at which a path began, and so gives its age in steps.

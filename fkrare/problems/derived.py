@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fkrare.problems.functions import DERIVED
 from fkrare.problems.problem import Problem, mismatches_of
 from fkrare.problems.processes import manages_states
 
@@ -30,6 +31,7 @@ class Derived(Problem):
     patience: int | None = attrs.field(default=None, kw_only=True)
     unreset: tuple[Any, ...] | None = attrs.field(default=None, kw_only=True)
     pauses: bool | None = attrs.field(default=None, kw_only=True)
+    _source: Problem | None = attrs.field(default=None, init=False, repr=False, metadata=DERIVED)
 
     def example_state(self) -> Any:
         if self.origin is None or not self.has_numeric_state:
@@ -65,7 +67,13 @@ def derived(problem: Problem, **changes: Any) -> Derived:
     made = Derived(**given | changes)
     object.__setattr__(made, "name", problem.name)
     object.__setattr__(made, "_mismatches", mismatches_of(problem))
+    object.__setattr__(made, "_source", source_of(problem))
     return made
+
+
+def source_of(problem: Problem) -> Problem:
+    """The user's own problem, from which this one may have been derived."""
+    return problem._source or problem if isinstance(problem, Derived) else problem
 
 
 def as_simulated(problem: Problem) -> Problem:

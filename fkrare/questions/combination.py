@@ -9,7 +9,7 @@ from fkrare.errors import OptionError
 from fkrare.feynman_kac.question import Question
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
-from fkrare.questions.parts import Errand, Part, Plan, Progress, first_sentence, more
+from fkrare.questions.parts import Part, Plan, Progress, Quota, first_sentence, more
 from fkrare.results.reading import Reading
 from fkrare.results.uncertainty import Measurement, exponential
 
@@ -35,11 +35,11 @@ class Combination(Plan):
     def part(self, key: float) -> Part:
         return self._parts[int(key)]
 
-    def next_errand(self, known: Mapping[float, Progress], aim: float) -> Errand | None:
+    def next_quota(self, known: Mapping[float, Progress], aim: float) -> Quota | None:
         if len(known) < len(self._parts):
             # The plain parts are quick, and with them there is an answer if time runs out.
             waiting = (k for k in range(len(self._parts)) if k not in known)
-            return Errand(float(min(waiting, key=lambda k: not self._parts[k].plain)))
+            return Quota(float(min(waiting, key=lambda k: not self._parts[k].plain)))
         parts = [known[key] for key in sorted(known)]
         variances = self._variances(parts)[0] * [each.caution for each in parts]
         going = np.array([not each.finished for each in parts]) & (variances > 0)

@@ -74,7 +74,7 @@ class Progress:
         That of all its replicates.
     skewed : bool
         Whether a few replicates skew the mean, so that its error is itself uncertain.
-    doubted : bool
+    has_warnings : bool
         Whether it has a warning.
     finished : bool
         Whether it can have no more replicates, or would gain nothing by them.
@@ -88,7 +88,7 @@ class Progress:
     effort: float = 0.0
     freedom: float = 1.0
     skewed: bool = False
-    doubted: bool = False
+    has_warnings: bool = False
     finished: bool = True
     trial: Trial = ()
     failure: str | None = None
@@ -100,7 +100,7 @@ class Progress:
 
 
 @attrs.frozen
-class Errand:
+class Quota:
     """To run a part until it has this many replicates, and enough for its error to be trusted."""
 
     key: float
@@ -114,7 +114,7 @@ class Plan(ABC):
     def part(self, key: float) -> Part: ...
 
     @abstractmethod
-    def next_errand(self, known: Mapping[float, Progress], aim: float) -> Errand | None:
+    def next_quota(self, known: Mapping[float, Progress], aim: float) -> Quota | None:
         """None if the relative error `aim` is met, or if no more can be done toward it."""
 
     @abstractmethod
@@ -122,9 +122,9 @@ class Plan(ABC):
         """The answer so far, if there is one."""
 
 
-def more(key: float, progress: Progress, factor: float) -> Errand:
+def more(key: float, progress: Progress, factor: float) -> Quota:
     """It grows by steps, as a variance from few replicates may be far too high."""
-    return Errand(key, int(progress.replicates * min(1.02 * factor, 3.0)) + 1)
+    return Quota(key, int(progress.replicates * min(1.02 * factor, 3.0)) + 1)
 
 
 def first_sentence(failure: str) -> str:

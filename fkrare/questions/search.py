@@ -13,7 +13,7 @@ import numpy as np
 
 from fkrare.errors import SimulationError
 from fkrare.problems.numbers import Floats
-from fkrare.questions.parts import Errand, Part, Plan, Progress, first_sentence, more
+from fkrare.questions.parts import Part, Plan, Progress, Quota, first_sentence, more
 from fkrare.questions.quantile import AtHeight, Quantile, at_height, sign_of
 from fkrare.results.reading import Reading, Threshold, one_per_level
 
@@ -53,48 +53,48 @@ class Search(Plan):
     def part(self, key: float) -> Part:
         return AtHeight(at_height(self._problem, key), optional=True)
 
-    def next_errand(self, known: Mapping[float, Progress], aim: float) -> Errand | None:
+    def next_quota(self, known: Mapping[float, Progress], aim: float) -> Quota | None:
         if not known:
-            return Errand(self._first)
+            return Quota(self._first)
         points, failures = _points(known), [x.failure for x in known.values() if x.failure]
         if len(known) > _MOST_PARTS or len(failures) > _MOST_FAILURES:
             raise SimulationError(
                 f"The level was not found among the {len(known)} that were tried. "
                 + (failures[-1] if failures else "Check that the probability falls as it grows.")
             )
-        errand = self._toward_the_level(points, aim)
-        if errand and (errand.replicates > 1 or errand.key not in known):
-            return errand
+        quota = self._toward_the_level(points, aim)
+        if quota and (quota.replicates > 1 or quota.key not in known):
+            return quota
         for point in points:
             rough = point.error > max(aim, _CURVE_ERROR) and point.log > self._aim - _FLANKS[1]
-            if rough and not (point.progress.finished or point.progress.doubted):
+            if rough and not (point.progress.finished or point.progress.has_warnings):
                 return more(point.key, point.progress, (point.error / _CURVE_ERROR) ** 2)
         gaps = (height for height in self._curve_gaps(points) if height not in known)
-        return next(map(Errand, gaps), None) if len(known) < _MOST_PARTS else None
+        return next(map(Quota, gaps), None) if len(known) < _MOST_PARTS else None
 
-    def _toward_the_level(self, points: list[_Point], aim: float) -> Errand | None:
+    def _toward_the_level(self, points: list[_Point], aim: float) -> Quota | None:
         low, high = self._bracket(points)
         if low and high and self._is_coarse(points, low, high):
             return self._on_a_lattice(points, low, high, aim)
         point, step = self._nearest(points), self._spacing(points)
         if point is None or abs(point.log - self._aim) > _NEAR:
-            return Errand(self._height_at(points, self._aim))
+            return Quota(self._height_at(points, self._aim))
         if (flank := self._missing_flank(points)) is not None:
-            return Errand(flank)
+            return Quota(flank)
         slope, slope_error = self._slope(points, point)
         # The miss is made up by the slope. Where that is the larger error, a nearer level is due.
         miss, error = point.log - self._aim, point.error * point.progress.caution**0.5
         leap = abs(miss) * slope_error
         movable = abs(miss / slope) > step and abs(miss) > 2 * point.error
         if movable and leap > max(aim, point.error) / 2:
-            return Errand(point.height + miss / slope - step / 2)
+            return Quota(point.height + miss / slope - step / 2)
         if error <= aim or point.progress.finished:
             return None
         return more(point.key, point.progress, (error / max(aim, 1e-100)) ** 2)
 
     def _on_a_lattice(
         self, points: list[_Point], low: _Point, high: _Point, aim: float
-    ) -> Errand | None:
+    ) -> Quota | None:
         """The answer is known once the very next level after one that is too likely is not."""
         just_above = self._just_above(low)
         if high.asked > just_above:
@@ -102,7 +102,7 @@ class Search(Plan):
             wanted = min(self._height_at(points, self._aim), high.asked) - step
             # One step below a level is that level again, where the lattice is uneven.
             fresh = step > 0 and high.height - high.asked < step and wanted > low.height
-            return Errand(wanted if fresh else just_above)
+            return Quota(wanted if fresh else just_above)
         for point, wanted in ((high, aim), (low, max(aim, (low.log - self._aim) / _DECIDED))):
             error = point.error * point.progress.caution**0.5
             if error > wanted and not point.progress.finished:
@@ -138,7 +138,9 @@ class Search(Plan):
             lattice = (point.height - step, point.height, step) if step and point.an_atom else ()
             log_probability, beside = self._aim, self._flanks(points)
         used = [x for x in (point, *beside) if x and x.log > -math.inf]
-        shown = (x for x in points if x in used or not (x.progress.doubted or x.progress.failure))
+        shown = (
+            x for x in points if x in used or not (x.progress.has_warnings or x.progress.failure)
+        )
         columns = np.transpose([(x.height, x.log, x.error) for x in shown])
         curve = one_per_level(columns[0], columns[1], columns[2], sign)
         level = Threshold(sign=sign, log_aim=self._aim, curve=curve, lattice=lattice)

@@ -75,9 +75,7 @@ class Answer(Estimate):
 
     def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
         """The panels are curve, convergence, levels, survival and trajectories, if it has them."""
-        painters = estimate_plots.painters(self) | answer_plots.painters(
-            self._reading, self._history
-        )
+        painters = self._painters() | answer_plots.painters(self._reading, self._history)
         usual = (
             ["curve", *["trajectories"] * bool(self.trajectories)] if painters["curve"] else None
         )

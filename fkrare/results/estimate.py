@@ -251,7 +251,11 @@ class Estimate:
 
     def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
         """The panels are convergence, levels, survival, timing and trajectories, if it has them."""
-        return estimate_plots.plot(estimate_plots.painters(self), path, panels)
+        return estimate_plots.plot(self._painters(), path, panels)
+
+    def _painters(self) -> estimate_plots.Painters:
+        own = self.log_probability, self.nonzero, self.groups, self.levels, self._timing
+        return estimate_plots.painters(estimate_plots.Drawn(*own, self.trajectories, self.names))
 
     def to_csv(self) -> str:
         """The table of levels. Its last row is the target, and so the result."""

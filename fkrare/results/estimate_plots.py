@@ -3,33 +3,59 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 from fkrare.errors import OptionError, suggest
 from fkrare.results.figures import Destination, label, new_figure, save_figure
+from fkrare.results.groups import Groups
 from fkrare.results.text import format_log
+from fkrare.results.timing import Timing
+from fkrare.results.trajectories import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from fkrare.results.estimate import Estimate
 
 _MAX_POINTS, _MOST_NAMED = 4000, 6
 Painters = dict[str, Callable[["Axes"], None] | None]
 """By the name of a panel, what draws it, or None if the result has nothing for it."""
 
 
-def painters(result: "Estimate") -> Painters:
+class Row(Protocol):
+    """Of the table of levels."""
+
+    @property
+    def level(self) -> float: ...
+    @property
+    def survival(self) -> float: ...
+    @property
+    def log_probability(self) -> float: ...
+
+
+@attrs.frozen
+class Drawn:
+    """What the panels show of an estimate. The fields are its own of the same names."""
+
+    log_probability: float
+    nonzero: int
+    groups: Groups
+    levels: Sequence[Row]
+    timing: Timing | None
+    trajectories: Sequence[Trajectory]
+    names: Sequence[str] | None
+
+
+def painters(result: Drawn) -> Painters:
     has_levels = len(result.levels) > 1
     panels = {
         "convergence": (_convergence, True),
         "levels": (_levels, has_levels),
         "survival": (_survival, has_levels),
-        "timing": (_timing, result.has_timing and result.nonzero > 0),
+        "timing": (_timing, result.timing is not None and result.nonzero > 0),
         "trajectories": (_trajectories, bool(result.trajectories)),
     }
     return {
@@ -55,7 +81,7 @@ def plot(possible: Painters, path: Destination, panels: Sequence[str] | None) ->
     return save_figure(figure, path)
 
 
-def _convergence(axes: "Axes", result: "Estimate") -> None:
+def _convergence(axes: "Axes", result: Drawn) -> None:
     groups, unit = result.groups, result.log_probability if result.nonzero else 0.0
     values = np.exp(groups.log_means - unit)
     counts = np.arange(1, len(values) + 1)
@@ -74,7 +100,7 @@ def _convergence(axes: "Axes", result: "Estimate") -> None:
     axes.legend()
 
 
-def _levels(axes: "Axes", result: "Estimate") -> None:
+def _levels(axes: "Axes", result: Drawn) -> None:
     *rows, target = result.levels
     axes.plot(
         [r.level for r in rows],
@@ -90,7 +116,7 @@ def _levels(axes: "Axes", result: "Estimate") -> None:
     axes.set(xlabel="level of importance", ylabel="log10 probability", title="Reaching each level")
 
 
-def _survival(axes: "Axes", result: "Estimate") -> None:
+def _survival(axes: "Axes", result: Drawn) -> None:
     numbers = np.arange(1, len(result.levels) + 1)
     axes.bar(
         numbers, [row.survival for row in result.levels], width=0.8 if len(numbers) < 80 else 1
@@ -99,7 +125,8 @@ def _survival(axes: "Axes", result: "Estimate") -> None:
     axes.set(xlabel="level number; the last is the target", ylabel="survival", title="Survival")
 
 
-def _timing(axes: "Axes", result: "Estimate") -> None:
+def _timing(axes: "Axes", result: Drawn) -> None:
+    assert result.timing is not None
     timing = result.timing
     shares = np.exp(timing.log_probabilities - result.log_probability)
     reach = 1.96 * shares * np.minimum(timing.rel_errors, 1)
@@ -109,7 +136,7 @@ def _timing(axes: "Axes", result: "Estimate") -> None:
     axes.set(xlabel="horizon", ylabel=f"probability / {unit}", title="Probability by each time")
 
 
-def _trajectories(axes: "Axes", result: "Estimate") -> None:
+def _trajectories(axes: "Axes", result: Drawn) -> None:
     if result.names and len(result.names) > 2:
         _named_trajectories(axes, result, result.names)
         return
@@ -126,7 +153,7 @@ def _trajectories(axes: "Axes", result: "Estimate") -> None:
     axes.set(xlabel=across, ylabel=up, title="Paths to the event")
 
 
-def _named_trajectories(axes: "Axes", result: "Estimate", names: Sequence[str]) -> None:
+def _named_trajectories(axes: "Axes", result: Drawn, names: Sequence[str]) -> None:
     """The coordinates that move most, each in a colour of its own."""
     paths = [each.states.reshape(len(each.times), -1) for each in result.trajectories]
     moving = np.argsort(-np.ptp(np.concatenate(paths), axis=0), kind="stable")[:_MOST_NAMED]

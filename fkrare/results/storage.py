@@ -2,20 +2,14 @@
 
 import hashlib
 import json
-import math
 import os
 import re
-import reprlib
-import types
-import typing
 from collections.abc import Mapping
 from typing import Any
 
 import attrs
-import numpy as np
 
 from fkrare.errors import StorageError
-from fkrare.problems.descriptions import plain
 from fkrare.results.files import FilePath
 
 FORMAT = 1
@@ -29,9 +23,16 @@ _HEAD_BYTES, _QUICK_BYTES = 256, 2**24
 begins as we write it."""
 
 
-def dumps(kind: str, fields: dict[str, Any], *, seal: bool = False) -> str:
-    """With `seal`, any later change to a value will show."""
-    record = _encode({"format": FORMAT, "kind": kind} | fields)
+def stored_as(key: str) -> dict[str, str]:
+    """The metadata of a field that files know by another name."""
+    return {"stored": key}
+
+
+def dumps(kind: str, fields: object, *, seal: bool = False) -> str:
+    """Of a record, or of a dict of fields. With `seal`, any later change to a value will show."""
+    from fkrare.results.conversion import as_json  # cattrs takes 30 ms to import
+
+    record = {"format": FORMAT, "kind": kind} | as_json(fields)
     text = json.dumps(
         record | ({"checksum": _checksum(record)} if seal else {}), indent=1, allow_nan=False
     )
@@ -42,12 +43,10 @@ def _checksum(record: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def fields_of(record: Any) -> dict[str, Any]:
-    return {field.alias: getattr(record, field.name) for field in _stored(type(record))}
-
-
-def _stored(kind: Any) -> list[Any]:
-    return [field for field in attrs.fields(kind) if field.metadata != NOT_STORED]
+def fields_of(record: attrs.AttrsInstance) -> dict[str, Any]:
+    """Those that are stored, by the names of the arguments that set them."""
+    stored = (field for field in attrs.fields(type(record)) if field.metadata != NOT_STORED)
+    return {field.alias: getattr(record, field.name) for field in stored}
 
 
 def kind_of(path: FilePath) -> str | None:
@@ -108,49 +107,9 @@ def read(path: FilePath, records: Mapping[str, type]) -> Any:
         raise StorageError(f"{path} is of the kind {kind!r}, not {' or '.join(records)}.")
     if kind.endswith("checkpoint") and fields.pop("checksum", None) != _checksum(fields):
         raise StorageError(f"{path} is damaged: its contents no longer match their checksum.")
+    from fkrare.results.conversion import from_json
+
     try:
-        return _decode(fields, records[kind], "the file")
-    except (ValueError, TypeError) as error:
+        return from_json(fields, records[kind])
+    except ValueError as error:
         raise StorageError(f"{path} is damaged: {error}.") from error
-
-
-def _encode(value: Any) -> Any:
-    if attrs.has(type(value)):
-        value = fields_of(value)
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        return {"objects": [plain(state) for state in value]}
-    if isinstance(value, np.ndarray) and np.isfinite(value).all():
-        return value.tolist()
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _encode(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
-    return repr(value) if isinstance(value, float) and math.isinf(value) else value
-
-
-def _decode(value: Any, annotation: Any, name: str) -> Any:
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
-    if origin in (types.UnionType, typing.Union):
-        return None if value is None else _decode(value, arguments[0], name)
-    if origin is tuple and isinstance(value, list):
-        return tuple(_decode(item, arguments[0], name) for item in value)
-    if np.ndarray in (annotation, origin, typing.get_origin(getattr(origin, "__value__", None))):
-        if isinstance(value, dict) and isinstance(value.get("objects"), list):
-            return np.fromiter(value["objects"], dtype=object)
-        if isinstance(value, list) and not np.isnan(array := np.array(value, dtype=float)).any():
-            return array
-    if origin is Mapping and isinstance(value, dict):
-        return {key: _decode(item, arguments[1], name) for key, item in value.items()}
-    if attrs.has(annotation) and isinstance(value, dict):
-        fields = _stored(annotation)
-        return annotation(**{f.alias: _decode(value.get(f.alias), f.type, f.alias) for f in fields})
-    is_number = type(value) in (int, float) and not math.isnan(value)
-    if annotation is float and (is_number or value in ("inf", "-inf")):
-        return float(value)
-    if annotation is not float and type(value) is annotation:
-        return value
-    raise ValueError(
-        f"{name} is missing" if value is None else f"{name} cannot be {reprlib.repr(value)}"
-    )

@@ -48,7 +48,7 @@ def describe(kernel: Kernel, asked: str | PathBackend, **known: Any) -> Run:
         execution=kernel.execution,
         rarity=problem.subsolution.n if problem.subsolution else None,
         versions=dict(versions()),
-        cautions=tuple(kernel.notices) if slow else (),
+        prior_warnings=tuple(kernel.notices) if slow else (),
         notes=notes + (() if slow else tuple(kernel.notices)),
         mismatches=dict(mismatches_of(problem)) or None,
         why_no_hits=backend.why_hits_are_blurred(),
@@ -68,7 +68,7 @@ def advance(
 
     def judged(run: Run) -> Run:
         seconds = time.monotonic() - began
-        met = run.tally.replicates and rule.met_by(run.tally, seconds, settled=run.settled)
+        met = run.tally.replicates and rule.met_by(run.tally, seconds, certain=run.certain)
         return attrs.evolve(run, seconds=earlier + seconds, stopped_by=met or "interrupt")
 
     try:
@@ -162,7 +162,7 @@ def _piloted(job: Job, run: Run, kernel: Kernel, notes: list[str]) -> tuple[Job,
     if run.algorithm is None:
         spec, asked = lookup.spec_of(algorithm), lookup.spec_of(wanted).partition(":")[0]
         name = spec.partition(":")[0]
-        fixed, cautions = not callable(kernel.problem.start), algorithm.doubts(kernel, rng)
+        fixed, prior_warnings = not callable(kernel.problem.start), algorithm.doubts(kernel, rng)
         run = attrs.evolve(
             run,
             algorithm=spec,
@@ -170,13 +170,13 @@ def _piloted(job: Job, run: Run, kernel: Kernel, notes: list[str]) -> tuple[Job,
             weighted=algorithm.weighted,
             trial=job.part.try_out(algorithm, kernel, rng) or None,
             pilot_work=kernel.work,
-            cautions=run.cautions + cautions,
+            prior_warnings=run.prior_warnings + prior_warnings,
             notes=(
                 *run.notes,
                 *notes,
                 *[f"The algorithm {asked} picked {name}."] * (asked != name),
             ),
-            settled=fixed and not kernel.start(1, stream(0)).running[0],
+            certain=fixed and not kernel.start(1, stream(0)).running[0],
         )
     return attrs.evolve(job, algorithm=algorithm, trial=run.trial or ()), run
 

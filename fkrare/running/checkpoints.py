@@ -18,15 +18,15 @@ from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate
 from fkrare.results.files import FilePath
 from fkrare.running import upgrades
-from fkrare.running.inquiry import Inquiry
 from fkrare.running.journal import Journal, folder_of
 from fkrare.running.locking import locked
+from fkrare.running.question_run import QuestionRun
 from fkrare.running.run import Run
 
 _PATIENCE = 20
 """A write waits for this many times the length of the last, so that writing costs little."""
-State = TypeVar("State", Run, Inquiry)
-_KINDS = {"checkpoint": Run, "question checkpoint": Inquiry}
+State = TypeVar("State", Run, QuestionRun)
+_KINDS = {"checkpoint": Run, "question checkpoint": QuestionRun}
 
 
 class Checkpoint:
@@ -34,9 +34,9 @@ class Checkpoint:
 
     Attributes
     ----------
-    saved : Run, Inquiry or None
+    saved : Run, QuestionRun or None
         What the file held.
-    latest : Run, Inquiry or None
+    latest : Run, QuestionRun or None
         What it was last given.
     """
 
@@ -47,8 +47,8 @@ class Checkpoint:
             raise StorageError(f"The checkpoint {path} must be an ordinary file.")
         self._path, self._due, self._lock = path, 0.0, contextlib.ExitStack()
         self.journal = None if path is None else Journal(folder_of(path))
-        self.saved: Run | Inquiry | None = None
-        self.latest: Run | Inquiry | None = None
+        self.saved: Run | QuestionRun | None = None
+        self.latest: Run | QuestionRun | None = None
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as lock:
@@ -69,7 +69,7 @@ class Checkpoint:
                     self.journal.clear()
 
     @contextlib.contextmanager
-    def saving(self, fresh: Run | Inquiry) -> Iterator[None]:
+    def saving(self, fresh: Run | QuestionRun) -> Iterator[None]:
         """However the block ends, the file then has the latest that can be trusted."""
         try:
             yield
@@ -123,31 +123,31 @@ class Checkpoint:
         self.save(saved)  # a path that cannot be written fails before the work
         return cast(State, saved)
 
-    def save(self, state: Run | Inquiry, *, if_due: bool = False) -> None:
+    def save(self, state: Run | QuestionRun, *, if_due: bool = False) -> None:
         self.latest, began = state, time.monotonic()
         if self._path is not None and self.journal and not (if_due and began < self._due):
             kind = next(name for name, record in _KINDS.items() if isinstance(state, record))
-            files.write(self._path, storage.dumps(kind, storage.fields_of(state), seal=True))
+            files.write(self._path, storage.dumps(kind, state, seal=True))
             self.journal.prune()
             self._due = began + _PATIENCE * (time.monotonic() - began)
 
 
-def opening_of(state: Run | Inquiry) -> Run:
-    return state.opening if isinstance(state, Inquiry) else state
+def opening_of(state: Run | QuestionRun) -> Run:
+    return state.opening if isinstance(state, QuestionRun) else state
 
 
-def estimate_so_far(state: Run | Inquiry | None, *doubts: str) -> Estimate | None:
+def estimate_so_far(state: Run | QuestionRun | None, *warned: str) -> Estimate | None:
     if state is None:
         return None
-    known = state.reading if isinstance(state, Inquiry) else state.tally.replicates
-    return state.estimate(*doubts) if known else None
+    known = state.reading if isinstance(state, QuestionRun) else state.tally.replicates
+    return state.estimate(*warned) if known else None
 
 
 def load(path: FilePath) -> Any:
     """The `Estimate` or `Comparison` in a saved file. Of a checkpoint, the estimate so far."""
     results = {"estimate": Estimate, "answer": Answer, "comparison": Comparison}
     found = storage.read(path, results | _KINDS)
-    if isinstance(found, Run | Inquiry):
+    if isinstance(found, Run | QuestionRun):
         unfinished = ["This is a checkpoint of a run that has not finished."]
         missing = "finished batch" if isinstance(found, Run) else "answer"
         found = estimate_so_far(found, *unfinished * (found.stopped_by == "interrupt"))

@@ -26,14 +26,14 @@ from fkrare.questions.quantile import Quantile
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
 from fkrare.running.advancing import chosen_algorithm, describe, out_of_time, refining
+from fkrare.running.answering import QuestionRunner
 from fkrare.running.checkpoints import Checkpoint, estimate_so_far, opening_of
 from fkrare.running.fingerprints import digest_of, identity_of
 from fkrare.running.following import follow
-from fkrare.running.inquiring import Inquirer
-from fkrare.running.inquiry import Inquiry
 from fkrare.running.interrupts import Interrupted, leaving, orderly_interrupts
 from fkrare.running.job import SEED_BITS, Job
 from fkrare.running.progress import Display, headline_of, progress_display
+from fkrare.running.question_run import QuestionRun
 from fkrare.running.request import Request
 from fkrare.running.run import Run
 from fkrare.running.spreading import Spreader
@@ -128,14 +128,14 @@ def estimate(
         while True:
             try:
                 spreader = Spreader(pools(), keeper.journal)
-                result = with_warning((_inquire if question else _run)(request, keeper, spreader))
+                result = with_warning((_answer if question else _run)(request, keeper, spreader))
                 break
             except Mismatch as mismatch:
                 # Nothing that the compiled function had a part in can be trusted, nor the pilot.
                 role, reason = mismatch.args
                 mismatches[role], keeper.saved = reason, None
-    for doubt in (each for each in result.warnings if each not in request.issued):
-        warnings.warn(doubt, FkrareWarning, stacklevel=2)
+    for warning in (each for each in result.warnings if each not in request.issued):
+        warnings.warn(warning, FkrareWarning, stacklevel=2)
     return result
 
 
@@ -164,28 +164,28 @@ def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
         return _with_trajectories(result, request, job, run, spreader.workers)
 
 
-def _inquire(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
+def _answer(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
     problem, rule = request.problem, request.rule
     coarsest = lookup.resolve_backend(problem, request.backend)
     paths, *finer = _ladder(coarsest, keeper.opening)
     job, opening = _begin(request, paths, spreader)
-    fresh = Inquiry(opening=opening)
-    inquiry = keeper.resumed(fresh, problem, rule.replicates)
+    fresh = QuestionRun(opening=opening)
+    asked = keeper.resumed(fresh, problem, rule.replicates)
     halved = len(refinements(coarsest)) - 1 - len(finer)
-    inquirer = Inquirer(request, job.kernel, job.algorithm, spreader, halved)
+    runner = QuestionRunner(request, job.kernel, job.algorithm, spreader, halved)
     with _running(request, keeper, spreader, fresh) as display:
-        for latest in inquirer.refining(inquiry, finer, display.stage):
-            keeper.save(inquiry := latest, if_due=True)
-            error = inquiry.reading.rel_error if inquiry.reading else math.inf
-            so_far = f"{inquiry.reading}, " * bool(inquiry.reading)
+        for latest in runner.refining(asked, finer, display.stage):
+            keeper.save(asked := latest, if_due=True)
+            error = asked.reading.rel_error if asked.reading else math.inf
+            so_far = f"{asked.reading}, " * bool(asked.reading)
             done = rule.progress_toward(error)
-            display.show(f"{so_far}{len(inquiry.parts)} parts", done, inquiry.work)
-        assert inquiry.reading is not None
-        main = next(each for each in inquiry.parts if each.key == inquiry.reading.main)
-        result = inquiry.estimate(*rule.shortfall(inquiry.stopped_by, main.run.tally.nonzero))
+            display.show(f"{so_far}{len(asked.parts)} parts", done, asked.work)
+        assert asked.reading is not None
+        main = next(each for each in asked.parts if each.key == asked.reading.main)
+        result = asked.estimate(*rule.shortfall(asked.stopped_by, main.run.tally.nonzero))
         result = attrs.evolve(result, notes=(*result.notes, *spreader.workers.notes))
         if request.trajectories:
-            job = inquirer.job(main, display.stage)
+            job = runner.job(main, display.stage)
         return _with_trajectories(result, request, job, main.run, spreader.workers)
 
 
@@ -207,12 +207,12 @@ def _begin(request: Request, paths: PathBackend, spreader: Spreader) -> tuple[Jo
 
 @contextlib.contextmanager
 def _running(
-    request: Request, keeper: Checkpoint, spreader: Spreader, fresh: Run | Inquiry
+    request: Request, keeper: Checkpoint, spreader: Spreader, fresh: Run | QuestionRun
 ) -> Iterator[Display]:
     """However it ends, the checkpoint has the latest of it, and an interrupt its estimate."""
-    for notice in opening_of(fresh).cautions:
-        request.issued.append(notice)
-        warnings.warn(notice, FkrareWarning, stacklevel=5)
+    for warning in opening_of(fresh).prior_warnings:
+        request.issued.append(warning)
+        warnings.warn(warning, FkrareWarning, stacklevel=5)
     workers = spreader.workers
     signals = orderly_interrupts() if keeper.journal else contextlib.nullcontext()
     with signals, progress_display(request.progress, request.rule.max_time) as display:

@@ -12,7 +12,7 @@ from fkrare.results.answer import Answer, answer_of, reading_of
 from fkrare.results.estimate import Estimate, stored_digest
 from fkrare.results.reading import pooled
 from fkrare.results.reference import family_of
-from fkrare.running.doubts import doubts
+from fkrare.running.diagnostics import tally_warnings
 from fkrare.running.fingerprints import Identity
 from fkrare.running.tally import Tally
 
@@ -49,15 +49,15 @@ def merge(*results: Estimate) -> Estimate:
     if isinstance(first, Answer):
         return _merged_answers(cast(tuple[Answer, ...], results), totals)
     tally = functools.reduce(Tally.followed_by, map(Tally.of_estimate, results))
-    settled = all(each.rel_error == 0 for each in results)
-    summary = tally.summary(settled=settled)
+    certain = all(each.rel_error == 0 for each in results)
+    summary = tally.summary(certain=certain)
     indices = [each.tail_index for each in results if each.tail_index is not None]
     summary["tail_index"] = max(indices, default=None)
     if first.step_bias is not None:  # it does not average out, though the noise in it does
         bias = sum((x.step_bias or 0) * x.replicates for x in results) / tally.replicates
         summary |= {"step_bias": bias, "rel_error": math.hypot(summary["rel_error"], bias)}
     kept = [warning for each in results for warning in _lasting_warnings(each)]
-    found = doubts(tally, settled=settled, weighted=False)
+    found = tally_warnings(tally, certain=certain, weighted=False)
     return attrs.evolve(
         first,
         **summary,
@@ -107,5 +107,5 @@ def _mismatch(first: Estimate, other: Estimate) -> str | None:
 
 def _lasting_warnings(result: Estimate) -> list[str]:
     """All but those on the size of the sample, which is now another."""
-    passing = set(doubts(Tally.of_estimate(result), settled=False, weighted=False))
+    passing = set(tally_warnings(Tally.of_estimate(result), certain=False, weighted=False))
     return [w for w in result.warnings if w not in passing and not w.startswith("The run stopped")]

@@ -11,7 +11,8 @@ from fkrare import __version__
 from fkrare.feynman_kac.backend import Discretisation
 from fkrare.results.estimate import Estimate
 from fkrare.results.learned import Learned
-from fkrare.running.doubts import doubts
+from fkrare.results.storage import stored_as
+from fkrare.running.diagnostics import tally_warnings
 from fkrare.running.fingerprints import Identity
 from fkrare.running.schedule import Schedule
 from fkrare.running.tally import Tally
@@ -37,7 +38,7 @@ class Run:
     rarity: float | None
     versions: Mapping[str, str]
     notes: tuple[str, ...]
-    cautions: tuple[str, ...]
+    prior_warnings: tuple[str, ...] = attrs.field(metadata=stored_as("cautions"))
     """The warnings that do not depend on the replicates."""
     why_no_hits: str | None
     mismatches: Mapping[str, str] | None = None
@@ -49,7 +50,8 @@ class Run:
     """Whether that text makes the algorithm again."""
     learned: Learned | None = None
     weighted: bool = False
-    settled: bool = False
+    certain: bool = attrs.field(default=False, metadata=stored_as("settled"))
+    """Whether every path ends at its start, so that nothing is random."""
     trial: tuple[float, ...] | None = None
     """For a part of a question, what a trial of the algorithm showed."""
     pilot_error: float | None = None
@@ -82,7 +84,9 @@ class Run:
         return attrs.evolve(self, releases=releases or None, digest=fresh.digest)
 
     def warnings(self) -> tuple[str, ...]:
-        return *self.cautions, *doubts(self.tally, settled=self.settled, weighted=self.weighted)
+        return *self.prior_warnings, *tally_warnings(
+            self.tally, certain=self.certain, weighted=self.weighted
+        )
 
     def refined(self, backend: str, discretisation: Discretisation | None) -> "Run":
         """A fresh run on a finer backend, which keeps what this one's pilot found."""
@@ -96,13 +100,13 @@ class Run:
             tally=Tally(),
         )
 
-    def estimate(self, *more_doubts: str) -> Estimate:
+    def estimate(self, *more_warnings: str) -> Estimate:
         shared = attrs.fields_dict(Estimate).keys() & attrs.fields_dict(Run).keys()
         no_hits = None if self.tally.hits else "none were found or kept"
         return Estimate(
             **{name: getattr(self, name) for name in shared - {"why_no_hits", "notes"}},
-            **self.tally.summary(settled=self.settled),
-            warnings=(*self.warnings(), *more_doubts),
+            **self.tally.summary(certain=self.certain),
+            warnings=(*self.warnings(), *more_warnings),
             notes=self.all_notes,
             digest=self.digest,
             learned=self.learned,

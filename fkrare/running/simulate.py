@@ -73,8 +73,8 @@ def simulate(
             f"{paths:,} paths at {len(moments):,} times would take over 2 GB. Ask for fewer."
         )
     kernel, generator = lookup.kernel(problem, backend), np.random.default_rng(seed_of(rng))
-    for notice in kernel.notices:
-        warnings.warn(notice, FkrareWarning, stacklevel=2)
+    for warning in kernel.notices:
+        warnings.warn(warning, FkrareWarning, stacklevel=2)
     return _states(kernel, moments, paths, generator)
 
 

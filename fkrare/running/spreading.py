@@ -121,8 +121,8 @@ class Spreader:
     def has_idle_workers(self, batches: int) -> bool:
         """Though that many batches are under way, and all have sent what they can."""
         with self._changed:
-            settled = len(self._waiting) >= batches and not any(self._waiting.values())
-            return settled and self._in_flight < self._capacity
+            all_blocked = len(self._waiting) >= batches and not any(self._waiting.values())
+            return all_blocked and self._in_flight < self._capacity
 
     def packed(self, cargo: Cargo, problem: Problem) -> Parcel[Cargo] | None:
         """None if it cannot be pickled and no executor was given. It then runs here."""

@@ -62,23 +62,23 @@ class StoppingRule:
         wanted = _NONZERO / math.sqrt(self.rel_error or DEFAULT_REL_ERROR)
         return min(max(math.ceil(wanted), fewest), most)
 
-    def met_by(self, tally: Tally, seconds: float, *, settled: bool) -> str | None:
-        """The name of the limit that is met. A `settled` run has nothing random left in it."""
+    def met_by(self, tally: Tally, seconds: float, *, certain: bool) -> str | None:
+        """The name of the limit that is met. A `certain` run has nothing random left in it."""
         if self.enough is not None:
             if tally.replicates >= self.enough and tally.nonzero >= (
-                1 if settled else self.fewest_nonzero
+                1 if certain else self.fewest_nonzero
             ):
                 return "rel_error"
         elif self.rel_error is not None:
             if tally.nonzero >= self.fewest_nonzero and tally.rel_error <= self._aim(tally):
                 return "rel_error"
-            if settled and tally.nonzero:
+            if certain and tally.nonzero:
                 return "rel_error"
         if self.replicates is not None and tally.replicates >= self.replicates:
             return "replicates"
         if self.max_time is not None and seconds >= self.max_time:
             return "max_time"
-        if settled and self.replicates is None and not tally.nonzero:
+        if certain and self.replicates is None and not tally.nonzero:
             return "no_success"
         unbounded = self.replicates is None and (self.max_time is None or self.enough is not None)
         tried = tally.replicates >= _PATIENCE[0] and tally.effort >= _PATIENCE[1]

@@ -175,13 +175,13 @@ class Tally:
         """The relative error, with the bias of the steps."""
         return math.hypot(self.rel_error, self.step_bias.value if self.step_bias else 0.0)
 
-    def summary(self, *, settled: bool) -> dict[str, Any]:
+    def summary(self, *, certain: bool) -> dict[str, Any]:
         """The fields of an `Estimate` that come from the replicates."""
         log_count = math.log(self.replicates)
         names = "replicates", "nonzero", "work", "largest_share", "tail_index", "groups", "hits"
         return {name: getattr(self, name) for name in names} | {
             "log_probability": self.log_mean,
-            "rel_error": 0.0 if settled and self.nonzero else self.whole_error,
+            "rel_error": 0.0 if certain and self.nonzero else self.whole_error,
             "step_bias": self.step_bias.value if self.step_bias else self.rough and 0.0,
             "levels": tuple(
                 Level(s.level, s.launched, s.survived, s.log_total - log_count) for s in self.stages

@@ -9,7 +9,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_splitting.levelled import needs_importance
 from fkrare_splitting.pilot import check_room, share_of_particles, share_of_pilot
-from fkrare_splitting.routes import route_doubts
+from fkrare_splitting.routes import route_warnings
 
 _PILOT_PARTICLES, _FEWEST_IN_PILOT, _MIN_PARTICLES = 200, 50, 100
 _REPORTED_LEVELS = 20
@@ -65,7 +65,7 @@ class Adaptive(fk.Algorithm):
         return Adaptive(particles, self.killed or particles // 2, report)
 
     def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
-        return route_doubts(kernel, rng)
+        return route_warnings(kernel, rng)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         assert self.particles

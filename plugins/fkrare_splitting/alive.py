@@ -31,7 +31,7 @@ class Alive(Staged):
         enough = max(_MIN_SURVIVORS, 5 * (len(levels) + 1)) * share_of_particles(kernel)
         survivors = self.survivors or math.ceil(enough)
         check_room(kernel, survivors)
-        return self.settled(levels=levels, survivors=survivors)
+        return self.resolved_with(levels=levels, survivors=survivors)
 
     def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
         assert self.survivors is not None

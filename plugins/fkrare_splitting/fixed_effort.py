@@ -38,7 +38,7 @@ class FixedEffort(Staged):
         odds = sum((1 - survival) / survival for survival in plan.survival if survival)
         enough = min(max(_MIN_PARTICLES, 6 * odds), _MAX_DEFAULT_PARTICLES)
         enough = math.ceil(enough * (_UNEVEN if plan.uneven else share_of_particles(kernel)))
-        return self.settled(levels=plan.levels, particles=self.particles or enough)
+        return self.resolved_with(levels=plan.levels, particles=self.particles or enough)
 
     def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
         count, resampler = self.particles, fk.resampler(self.resampler)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 import fkrare as fk
 from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, choose_levels, measure_levels
-from fkrare_splitting.routes import route_doubts
+from fkrare_splitting.routes import route_warnings
 
 _MAX_DESIGNED_LEVELS, _MAX_DESIGNED_RATIO = 100_000, 1e6
 
@@ -56,7 +56,7 @@ class Levelled(fk.Algorithm, ABC):
         return needs_importance(problem)
 
     def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
-        return route_doubts(kernel, rng)
+        return route_warnings(kernel, rng)
 
     def designed_levels(self, problem: fk.Problem, ratio: float) -> tuple[float, ...] | None:
         """Dean and Dupuis's levels, log(ratio) apart in n W from the start to the target."""
@@ -75,7 +75,7 @@ class Levelled(fk.Algorithm, ABC):
         # A little low, so that round-off cannot leave a lattice's points just under them.
         return tuple(start + gap * (number - 1e-7) for number in range(1, count + 1))
 
-    def settled(self, **options: Any) -> Self:
+    def resolved_with(self, **options: Any) -> Self:
         return attrs.evolve(self, scale=None, pilot=None, **options)
 
 
@@ -128,13 +128,13 @@ class ByRatios(Levelled, ABC):
     def planned(self, kernel: fk.Kernel, default: float, rng: np.random.Generator) -> Self:
         """With its levels and ratios filled in."""
         if self.levels is not None and self.ratio is not None:
-            return self.settled()
+            return self.resolved_with()
         ratio = self.ratio if isinstance(self.ratio, int | float) else default
         if self.levels is not None:
             return self.following(measure_levels(kernel, self.levels, rng))
         levels = self.designed_levels(kernel.problem, ratio)
         if levels is not None:
-            return self.settled(levels=levels, ratio=ratio)
+            return self.resolved_with(levels=levels, ratio=ratio)
         return self.following(choose_levels(kernel, 1 / ratio, rng))
 
     def following(self, plan: Plan) -> Self:
@@ -142,7 +142,7 @@ class ByRatios(Levelled, ABC):
         ratios = [float(f"{1 / chance:.4g}") if chance else 1.0 for chance in plan.survival[1:]]
         if isinstance(self.ratio, int | float):
             ratios = _in_powers(ratios, self.ratio)
-        return self.settled(levels=plan.levels, ratio=tuple(ratios))
+        return self.resolved_with(levels=plan.levels, ratio=tuple(ratios))
 
 
 def _in_powers(ratios: list[float], base: float) -> list[float]:

@@ -19,7 +19,7 @@ def may_hide_routes(kernel: fk.Kernel) -> bool:
     return kernel.execution != "uncompiled" and not isinstance(problem.importance, fk.Twist)
 
 
-def route_doubts(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+def route_warnings(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
     """It is the importance that is checked, so the levels are a pilot's, whatever the run's are."""
     if may_hide_routes(kernel):
         # Twisted paths go where the run never would, and the model need not make sense there.

@@ -35,7 +35,7 @@ class Splitting(ByRatios, Staged):
         if self.levels is None and mean <= 1:
             raise fk.OptionError("To place levels by, offspring must have over 1 copy on average.")
         plain = attrs.evolve(self, offspring=None, ratio=mean).planned(kernel, mean, rng)
-        return self.settled(levels=plain.levels)
+        return self.resolved_with(levels=plain.levels)
 
     def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
         def select(stage: int, survivors: fk.Population, rng: np.random.Generator) -> fk.Population:

@@ -123,7 +123,7 @@ def _importance(here: fk.Position) -> Any:
     return combine([here.evaluate(function, ()) for function in functions])
 
 
-class UphillNormals(NormalShift):
+class SubsolutionShift(NormalShift):
     """Shifts each draw by the slope of the importance in it."""
 
     def shifts(self, here: fk.Position, backend: fk.PathBackend, draws: list[int]) -> Sequence[Any]:
@@ -136,7 +136,7 @@ class UphillNormals(NormalShift):
         return list(here.gradient(after, np.zeros(len(draws))))
 
 
-class UphillRates(Change):
+class SubsolutionRates(Change):
     """Multiplies each rate by the exponential of the importance that its jump gains.
 
     With no horizon the times do not matter, so the total rate is left as it was.

@@ -129,7 +129,7 @@ class Proposal(Measure):
 
 
 @attrs.frozen
-class Uphill(Measure):
+class SubsolutionMeasure(Measure):
     """The change of drift or of rates that the problem's subsolution gives."""
 
     def parts(self, problem: fk.Problem) -> Parts:
@@ -139,13 +139,13 @@ class Uphill(Measure):
                 "a subsolution as its importance."
             )
         if not isinstance(process := problem.process, fk.JumpProcess):
-            return [(changes.UphillNormals(), 1.0)]
+            return [(changes.SubsolutionShift(), 1.0)]
         watched = process.rates, problem.before, None if problem.at_horizon else problem.reach
         if process.resets or any(map(problem.depends_on_time, watched)):
             raise fk.OptionError(
                 "It tilts a jump process only if it has no resets, and nothing changes with time."
             )
-        return [(changes.UphillRates(), 1.0)]
+        return [(changes.SubsolutionRates(), 1.0)]
 
 
 @attrs.frozen

@@ -10,7 +10,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_tilting.averages import Event, average_of, pieces_of
 from fkrare_tilting.changes import Weighing
-from fkrare_tilting.measures import Measure, Parts, Tilt, TiltPerPiece, Uphill
+from fkrare_tilting.measures import Measure, Parts, SubsolutionMeasure, Tilt, TiltPerPiece
 from fkrare_tilting.verdicts import Verdict, judge
 
 Named = Literal["mixture", "single", "transposed", "subsolution"]
@@ -141,7 +141,7 @@ class ImportanceSampling(fk.Algorithm):
             return name
         tilt = Tilt(self.tilt, untilted=self.untilted, transposed=name == "transposed")
         if name == "subsolution":
-            return Uphill()
+            return SubsolutionMeasure()
         return tilt if name == "single" or self.tilt is not None else TiltPerPiece(tilt)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fkrare.compiler.graph.nodes import Untraceable
-from fkrare.compiler.graph.traced import Traced, apply, graph_of, real, settled, where
+from fkrare.compiler.graph.traced import Traced, apply, folded, graph_of, real, where
 
 _PAIRWISE_BLOCK, _PARTIAL_SUMS = 128, 8
 """Of NumPy's pairwise summation."""
@@ -50,7 +50,7 @@ def reduce(fold: Fold, x: Any, axis: Any = None, keepdims: bool = False) -> Any:
     length = math.prod(x.shape[k] for k in axes)
     moved = np.moveaxis(x.slots, axes, range(-len(axes), 0)).reshape(*rest, length)
     slots = Traced.of(x.graph, fold(Traced(x.graph, moved))).slots.copy()
-    return settled(Traced(x.graph, np.expand_dims(slots, tuple(axes)) if keepdims else slots))
+    return folded(Traced(x.graph, np.expand_dims(slots, tuple(axes)) if keepdims else slots))
 
 
 def in_order(x: Traced) -> Any:
@@ -160,7 +160,7 @@ def matmul(a: Any, b: Any) -> Any:
         return _array_node("matmul", shape, inner, a, b)
     rows, columns = np.reshape(a, (-1, inner)), np.reshape(b, (inner, -1)).T
     entries = [in_order(row * column) for row in rows for column in columns]
-    return settled(Traced(graph, Traced.of(graph, entries).slots.reshape(shape)))
+    return folded(Traced(graph, Traced.of(graph, entries).slots.reshape(shape)))
 
 
 def _from_usual_row(a: Any, b: Any) -> Any:

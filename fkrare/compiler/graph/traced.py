@@ -116,7 +116,7 @@ class Traced(NDArrayOperatorsMixin):
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, key: Any) -> Any:
-        return settled(Traced(self.graph, self.slots[key]))
+        return folded(Traced(self.graph, self.slots[key]))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         self.slots[key] = _slots(self.graph, value)
@@ -202,7 +202,7 @@ def graph_of(*values: Any) -> Graph | None:
     return None
 
 
-def settled(value: Traced) -> Any:
+def folded(value: Traced) -> Any:
     """A single number that is constant as a plain one."""
     return value if value.ndim else value.plain()
 
@@ -233,7 +233,7 @@ def apply(name: str, *operands: Any, library: str | None = None) -> Any:
     pieces = [_operate(graph, name, nodes, library) for nodes in groups]
     if len(pieces) == 1 and pieces[0].size is None and shape:  # a choice of one number for all
         return Traced(graph, np.full(shape, _slots(graph, pieces[0])))
-    return settled(assembled(graph, pieces, shape))
+    return folded(assembled(graph, pieces, shape))
 
 
 def _once_each(graph: Graph, name: str, arrays: list[Slots], library: str | None) -> Any:
@@ -324,14 +324,14 @@ def real(value: Any) -> Any:
     if not any(node.flag for node in value.sources):
         return value
     pieces = [_converted(value.graph, piece, flag=False) for piece in value.pieces]
-    return settled(assembled(value.graph, pieces, value.shape))
+    return folded(assembled(value.graph, pieces, value.shape))
 
 
 def flag(value: Any) -> Any:
     """Numbers as truth values."""
     if not isinstance(value, Traced):
         return np.asarray(value, dtype=bool) if np.ndim(value) else bool(value)
-    return settled(value) if value.is_flag else apply("not_equal", value, 0.0)
+    return folded(value) if value.is_flag else apply("not_equal", value, 0.0)
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fkrare.compiler.graph.nodes import TOP, Graph, Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import OPERATIONS
-from fkrare.compiler.graph.traced import Traced, settled
+from fkrare.compiler.graph.traced import Traced, folded
 from fkrare.compiler.reading import calls, instructions  # noqa: F401  # it registers its handlers
 from fkrare.compiler.reading.drawing import Rng
 from fkrare.compiler.reading.frames import interpret
@@ -95,7 +95,7 @@ def _read(reading: Reading, function: UserFunction, state: Any, time: Any) -> An
         raise Untraceable("it uses something from inside a loop after the loop")
     given = {node for each in (state, time) for node in Traced.of(graph, each).sources}
     _mark_exact(graph, result, given, deciding=function.decides)
-    return settled(result)
+    return folded(result)
 
 
 def _finished(

@@ -13,7 +13,7 @@ from fkrare.compiler.randomness import (
     only_given_rng,
     state_of,
 )
-from fkrare.compiler.references import held_by
+from fkrare.compiler.references import data_of, search
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac.segments import seeding
 from fkrare.problems.numbers import State
@@ -49,7 +49,7 @@ class Habits:
 
 def generators_in(state: State) -> list[AnyGenerator]:
     """Those that are the state's own, in an order that its copies share."""
-    found = held_by(state, AnyGenerator)
+    found: list[AnyGenerator] = search([state], AnyGenerator, data_of)
     others = seeding.generator, *GLOBAL_GENERATORS
     return [each for each in found if not any(each is other for other in others)]
 
@@ -58,10 +58,16 @@ def try_out(simulator: "Simulator") -> Habits:
     """Raise if the simulator has randomness that no seed of ours could control."""
     held, seeded = _seeded_by_start(simulator)
     global_generators = tuple(k for k in range(len(GLOBAL_GENERATORS)) if seeded[k])
+
+    def again() -> None:
+        simulator.release(
+            _stepped(simulator.first_state(bytes(seeding.SEED_BYTES)), simulator.step)
+        )
+
     with contextlib.ExitStack() as checks:
         if not global_generators:
             for function in simulator.random_functions:
-                checks.enter_context(only_given_rng(function, seeding.generator))
+                checks.enter_context(only_given_rng(function, again, seeding.generator))
         state = simulator.first_state(bytes(seeding.SEED_BYTES))
         replays, own = not simulator.can_copy(state), generators_in(state)
         foreign = [each for each, fine in zip(own, held, strict=False) if not fine] if held else own

@@ -12,6 +12,7 @@ from fkrare.feynman_kac.segments import seeding
 from fkrare.feynman_kac.segments.audit import Siblings
 from fkrare.feynman_kac.segments.habits import Habits, generators_in, try_out
 from fkrare.feynman_kac.segments.snapshots import Body, History, Snapshot
+from fkrare.problems.derived import source_of
 from fkrare.problems.descriptions import format_state
 from fkrare.problems.functions import UserFunction
 from fkrare.problems.numbers import State
@@ -31,6 +32,7 @@ class Simulator:
     """It can be pickled with its problem. Call its methods inside `running`."""
 
     def __init__(self, problem: Problem) -> None:
+        problem = source_of(problem)
         process, self._start = problem.process, problem.start
         step = next(iter(process.functions().values()))
         self._step, self.has_random_start = problem.bound(step), callable(problem.start)
@@ -64,7 +66,10 @@ class Simulator:
             yield
 
     def fixed_start(self) -> Snapshot:
+        """Of a random start, it is one draw, for where only an example is wanted."""
         history = History(None, bytes(seeding.SEED_BYTES))
+        if self.has_random_start:
+            return Snapshot(None, history)
         return Snapshot(
             Body(self._start), history, self.scores(self._start), owned=False, lent=True
         )

@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 import fkrare as fk
 from fkrare.compiler.guard import Guard
 from fkrare.compiler.witness import Mismatch
-from fkrare.feynman_kac import kernel as kernels
+from fkrare.feynman_kac.forks import compile_for_run
+from fkrare.problems.problem import mismatches_of
 from programs import STARTS, Writer, function_of
 
 pytestmark = pytest.mark.filterwarnings(
@@ -70,9 +71,9 @@ def compare(random, *, draws=False, jitted=False, uncompiled=False):
     step = function_of(source)
     problem = problem_of(step, writer.kind)
     if uncompiled:
-        kernels.mismatches_of(problem)["step"] = "this is a test"
+        mismatches_of(problem)["step"] = "this is a test"
     try:
-        kernel = kernels.compile_for_run(problem, fk.backend("direct"))
+        kernel = compile_for_run(problem, fk.backend("direct"))
     except fk.ProblemError:
         assert draws or in_python(step, writer.kind, problem.example_state(), 0) is None
         return ["refused"]

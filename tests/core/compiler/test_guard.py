@@ -15,7 +15,6 @@ from answers import assert_close, ruin
 from fkrare.compiler.graph import draws, operations
 from fkrare.compiler.guard import Guard
 from fkrare.compiler.reading import calls, indexing, plain
-from fkrare.feynman_kac import kernel as kernel_module
 from stepping import chain_kernel, ends
 
 STRIDES = np.array([1] * 6 + [2])
@@ -74,7 +73,7 @@ def test_a_broken_tracer_is_caught_and_the_run_starts_again_in_python(damage, mo
 def test_paths_that_die_at_once_are_guarded_early_and_late(first_replays, replicates, monkeypatch):
     """They make no hit and few steps, and no pilot runs."""
     max_is_min(monkeypatch)
-    monkeypatch.setattr(kernel_module, "_OPENING_REPLAYS", first_replays)
+    monkeypatch.setattr("fkrare.feynman_kac.forks.OPENING_CREDIT", 4 * first_replays)
     with warnings.catch_warnings():
         warnings.simplefilter("error", fk.FkrareWarning)  # which spares the slow run in Python
         with pytest.raises(fk.FkrareWarning, match=r"compiled code gave 1\.? where Python gives 2"):
@@ -86,16 +85,16 @@ def test_nothing_from_before_a_mismatch_is_kept(monkeypatch, tmp_path):
     with monkeypatch.context() as broken:
         the_last_index_is_off_by_one(broken)
         with pytest.warns(fk.FkrareWarning, match="compiled code"):
-            first = fk.estimate(gamblers_ruin(), replicates=341, **options)
+            first = fk.estimate(gamblers_ruin(), replicates=1365, **options)
     with pytest.warns(fk.FkrareWarning, match="compiled code"):  # the checkpoint remembers
-        resumed = fk.estimate(gamblers_ruin(), replicates=341, **options)
+        resumed = fk.estimate(gamblers_ruin(), replicates=1365, **options)
 
     def untraceable(x, rng):
         time.time()
         return walk(x, rng)
 
     with pytest.warns(fk.FkrareWarning, match="calls time"):
-        python = fk.estimate(gamblers_ruin(untraceable), "monte-carlo", replicates=341, rng=1)
+        python = fk.estimate(gamblers_ruin(untraceable), "monte-carlo", replicates=1365, rng=1)
     assert first.work == resumed.work == python.work
     assert first.probability == resumed.probability == python.probability
 

@@ -41,7 +41,7 @@ def test_each_particle_stops_at_its_first_crossing_and_keeps_its_place(count, le
 def test_slices_leave_no_trace(monkeypatch):
     kernel = fk.kernel(fk.model("gamblers-ruin:up=0.45"))
     whole = ends(kernel, 3000).table
-    monkeypatch.setattr("fkrare.feynman_kac.kernel._SLICE", 500)
+    monkeypatch.setattr("fkrare.feynman_kac.driving._SLICE", 500)
     np.testing.assert_array_equal(ends(kernel, 3000).table, whole)
 
 

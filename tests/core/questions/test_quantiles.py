@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import fkrare as fk
-from answers import ROUGH, assert_close, ruin
+from answers import PRECISION, ROUGH, assert_close, ruin
 
 WALK = fk.JumpProcess([1, -1], lambda x, down: (1.0, down))
 SURPLUS = fk.Chain(lambda x, rng: x + 1.5 * rng.exponential() - rng.exponential())
@@ -21,7 +21,7 @@ def overflow(down):
 def assert_quantile(problem, probability, log_tail, algorithm="auto"):
     """The error is held to the probability at the level, and so is each point of the curve."""
     question = fk.Quantile(problem, probability)
-    result = fk.estimate(question, algorithm, rel_error=ROUGH, rng=1, workers=1)
+    result = fk.estimate(question, algorithm, rel_error=PRECISION, rng=1, workers=1)
     here, further = (log_tail(result.value + each) for each in (0, result.std_error))
     assert_close(math.exp(here), probability * abs(further - here), probability, 1.1 * ROUGH)
     curve = result.curve

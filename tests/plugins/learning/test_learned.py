@@ -175,7 +175,7 @@ def test_an_object_is_split_on_what_its_features_teach(tmp_path):
     with pytest.raises(fk.OptionError, match="no numbers to learn from"):
         fk.estimate(problem, "learned")
     algorithm = fk.algorithm("learned", features=lambda s: [s["height"]])
-    result = fk.estimate(problem, algorithm, rel_error=0.1, rng=1, workers=1)
+    result = fk.estimate(problem, algorithm, rel_error=0.08, rng=1, workers=1)
     assert_close(result.probability, result.std_error, ruin(0.25, 7), 0.1)
     assert result.work * result.rel_error**2 < 0.3 * 2 / ruin(0.25, 7)  # plain paths take 2 steps
     assert result.importance({"height": 4}) == pytest.approx(math.log(ruin(0.25, 7, 4)), abs=0.7)

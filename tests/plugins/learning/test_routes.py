@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fkrare as fk
-from fkrare_splitting.routes import route_doubts
+from fkrare_splitting.routes import route_warnings
 
 
 @pytest.mark.parametrize("algorithm", ["restart", "adaptive"])
@@ -21,7 +21,7 @@ def test_a_hidden_route_is_warned_of_and_located(algorithm):
 
 def test_a_route_through_one_long_queue_is_seen(rng):
     both = attrs.evolve(fk.model("queues-in-series", service=[2, 3]), reach=fk.Above(20, min))
-    assert "hides a route" in route_doubts(fk.kernel(both), rng)[0]
+    assert "hides a route" in route_warnings(fk.kernel(both), rng)[0]
 
 
 def test_on_a_line_the_other_side_of_a_target_can_be_hidden(rng):
@@ -29,14 +29,14 @@ def test_on_a_line_the_other_side_of_a_target_can_be_hidden(rng):
     problem = fk.Problem(
         walk, start=0, reach=fk.Outside(-12, 12), horizon=50, importance=lambda x: x
     )
-    assert "states like (-" in route_doubts(fk.kernel(problem), rng)[0]
-    assert not route_doubts(fk.kernel(attrs.evolve(problem, importance=abs)), rng)
+    assert "states like (-" in route_warnings(fk.kernel(problem), rng)[0]
+    assert not route_warnings(fk.kernel(attrs.evolve(problem, importance=abs)), rng)
 
 
 def test_a_good_importance_raises_no_alarm(rng):
     queues = fk.model("queues-in-series", n=20, service=[4.5, 4.5])
     kernel = fk.kernel(attrs.evolve(queues, importance=lambda x: math.log(4.5) * sum(x)))
-    assert not route_doubts(kernel, rng)
+    assert not route_warnings(kernel, rng)
     assert kernel.work > 0
 
 

@@ -18,13 +18,13 @@ from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import mismatches_of
 from fkrare.questions import quantile
 from fkrare.questions.combination import Combination
-from fkrare.questions.parts import Errand, Plan
+from fkrare.questions.parts import Plan, Quota
 from fkrare.questions.search import Search
 from fkrare.registry import lookup
 from fkrare.results.reading import Reading
 from fkrare.running.advancing import GRACE_SECONDS, advance, describe, listener, out_of_time
-from fkrare.running.inquiry import Errands, Inquiry
 from fkrare.running.job import PARTS, PILOT, SEED_BITS, Job, stream
+from fkrare.running.question_run import PartRun, QuestionRun
 from fkrare.running.request import Request
 from fkrare.running.spreading import Spreader
 from fkrare.running.step_bias import StepBias, TooCoarse, refinements
@@ -34,7 +34,7 @@ _PLAIN = "monte-carlo"
 _TELLING = 20
 
 
-class Inquirer:
+class QuestionRunner:
     """It holds what a checkpoint cannot: the plan, and each part's compiled job."""
 
     def __init__(
@@ -53,66 +53,66 @@ class Inquirer:
         self._plan: Plan
 
     def refining(
-        self, inquiry: Inquiry, finer: list[PathBackend], stage: Callable[[str], None]
-    ) -> Iterator[Inquiry]:
+        self, so_far: QuestionRun, finer: list[PathBackend], stage: Callable[[str], None]
+    ) -> Iterator[QuestionRun]:
         """As `advance`, but it starts again on a `finer` backend while the bias is too large."""
         while True:
-            self._may_refine, self._began = bool(finer), inquiry.seconds
+            self._may_refine, self._began = bool(finer), so_far.seconds
             try:
-                for inquiry in self.advance(inquiry, stage):  # noqa: B020
-                    yield inquiry
+                for so_far in self.advance(so_far, stage):  # noqa: B020
+                    yield so_far
                 return
             except TooCoarse as coarse:
                 halvings = min(coarse.halvings, len(finer))
             (backend, *finer), problem = finer[halvings - 1 :], self._request.problem
-            rule = self._request.rule.after(inquiry.seconds - self._began)
+            rule = self._request.rule.after(so_far.seconds - self._began)
             self._request, self._halved = (
                 attrs.evolve(self._request, rule=rule),
                 self._halved + halvings,
             )
             self._kernel, self._jobs = compile_for_run(problem, backend), {}
-            inquiry = inquiry.refined(lookup.spec_of(backend), backend.discretisation(problem))
+            so_far = so_far.refined(lookup.spec_of(backend), backend.discretisation(problem))
 
-    def advance(self, inquiry: Inquiry, stage: Callable[[str], None]) -> Iterator[Inquiry]:
-        """The inquiry after the survey, and after each pilot and batch."""
+    def advance(self, so_far: QuestionRun, stage: Callable[[str], None]) -> Iterator[QuestionRun]:
+        """The run after the survey, and after each pilot and batch."""
         rule, question = self._request.rule, self._request.question
-        deadline, stopped_by = inquiry.seconds + (rule.max_time or np.inf), "max_time"
-        inquiry = attrs.evolve(inquiry, stopped_by="interrupt")
+        deadline, stopped_by = so_far.seconds + (rule.max_time or np.inf), "max_time"
+        so_far = attrs.evolve(so_far, stopped_by="interrupt")
         try:
-            if inquiry.found is None:
-                yield (inquiry := self._surveyed(inquiry, stage))
-            assert inquiry.found is not None
+            if so_far.found is None:
+                yield (so_far := self._surveyed(so_far, stage))
+            assert so_far.found is not None
             searching = isinstance(question, quantile.Quantile)
-            self._plan = (Search if searching else Combination)(question, inquiry.found)
-            while errand := inquiry.errand or self._next_errand(inquiry):
-                if inquiry.seconds >= deadline:
+            self._plan = (Search if searching else Combination)(question, so_far.found)
+            while quota := so_far.quota or self._next_quota(so_far):
+                if so_far.seconds >= deadline:
                     raise TimeoutError
-                inquiry = attrs.evolve(inquiry, errand=errand)
-                for latest in self._run(inquiry, errand, deadline - inquiry.seconds, stage):
-                    yield (inquiry := latest)
-                if inquiry.errand:
+                so_far = attrs.evolve(so_far, quota=quota)
+                for latest in self._run(so_far, quota, deadline - so_far.seconds, stage):
+                    yield (so_far := latest)
+                if so_far.quota:
                     raise TimeoutError
-            if inquiry.reading is None:
+            if so_far.reading is None:
                 raise SimulationError(
                     "No answer could be read from the runs. Allow more replicates."
                 )
-            stopped_by = "no_success" if np.isinf(inquiry.reading.centre) else "replicates"
+            stopped_by = "no_success" if np.isinf(so_far.reading.centre) else "replicates"
         except TimeoutError:
-            if inquiry.reading is None:
+            if so_far.reading is None:
                 raise out_of_time(rule, "there was an answer. Allow more time.") from None
-        assert inquiry.reading is not None
+        assert so_far.reading is not None
         # With no limit met, there was nothing left to do: the answer is certain.
         certain = stopped_by == "replicates" and rule.replicates is None
-        met = certain or (rule.rel_error and inquiry.reading.rel_error <= rule.rel_error)
-        yield attrs.evolve(inquiry, stopped_by="rel_error" if met else stopped_by)
+        met = certain or (rule.rel_error and so_far.reading.rel_error <= rule.rel_error)
+        yield attrs.evolve(so_far, stopped_by="rel_error" if met else stopped_by)
 
-    def job(self, part: Errands, stage: Callable[[str], None]) -> Job:
+    def job(self, part: PartRun, stage: Callable[[str], None]) -> Job:
         """Resolved, even if the part's run was done before a checkpoint was resumed."""
         job = self._jobs.get(part.key) or self._job(part.key, part.run.seed)
         rule = attrs.evolve(self._request.rule, max_time=None)
         return next(advance(job, part.run, rule, self._spreader, stage))[0]
 
-    def _surveyed(self, inquiry: Inquiry, stage: Callable[[str], None]) -> Inquiry:
+    def _surveyed(self, so_far: QuestionRun, stage: Callable[[str], None]) -> QuestionRun:
         request, pool, notes, began = (
             self._request,
             self._spreader.workers,
@@ -134,22 +134,22 @@ class Inquirer:
         found = pool.call(served)
         self._spreader.cover(page)
         opening = attrs.evolve(
-            inquiry.opening,
-            notes=(*inquiry.opening.notes, *notes),
-            pilot_work=inquiry.opening.pilot_work + kernel.work,
-            seconds=inquiry.opening.seconds + time.monotonic() - began,
+            so_far.opening,
+            notes=(*so_far.opening.notes, *notes),
+            pilot_work=so_far.opening.pilot_work + kernel.work,
+            seconds=so_far.opening.seconds + time.monotonic() - began,
         )
         numbers = {name: np.atleast_1d(np.asarray(x, dtype=float)) for name, x in found.items()}
-        return attrs.evolve(inquiry, opening=opening, found=numbers)
+        return attrs.evolve(so_far, opening=opening, found=numbers)
 
-    def _next_errand(self, inquiry: Inquiry) -> Errand | None:
+    def _next_quota(self, so_far: QuestionRun) -> Quota | None:
         rule = self._request.rule
-        aim = rule.left_by(inquiry.reading.step_bias if inquiry.reading else None)
-        errand = self._plan.next_errand(inquiry.known(rule.replicates), aim)
-        if errand is None and rule.rel_error is None and rule.replicates:
-            short = (x for x in inquiry.known(rule.replicates).items() if not x[1].finished)
-            return next((Errand(key, rule.replicates) for key, _ in short), None)
-        return errand
+        aim = rule.left_by(so_far.reading.step_bias if so_far.reading else None)
+        quota = self._plan.next_quota(so_far.known(rule.replicates), aim)
+        if quota is None and rule.rel_error is None and rule.replicates:
+            short = (x for x in so_far.known(rule.replicates).items() if not x[1].finished)
+            return next((Quota(key, rule.replicates) for key, _ in short), None)
+        return quota
 
     def _job(self, key: float, seed: int) -> Job:
         request, part = self._request, self._plan.part(key)
@@ -165,25 +165,25 @@ class Inquirer:
         return Job(kernel, algorithm, seed, request.hits_to_keep, part)
 
     def _run(
-        self, inquiry: Inquiry, errand: Errand, seconds: float, stage: Callable[[str], None]
-    ) -> Iterator[Inquiry]:
-        """The errand is cleared once it is done."""
-        request, key = self._request, errand.key
-        part: Any = next((each for each in inquiry.parts if each.key == key), None)
-        fresh = int(stream(request.seed, PARTS, len(inquiry.parts)).integers(2**SEED_BITS))
+        self, so_far: QuestionRun, quota: Quota, seconds: float, stage: Callable[[str], None]
+    ) -> Iterator[QuestionRun]:
+        """The quota is cleared once it is done."""
+        request, key = self._request, quota.key
+        part: Any = next((each for each in so_far.parts if each.key == key), None)
+        fresh = int(stream(request.seed, PARTS, len(so_far.parts)).integers(2**SEED_BITS))
         job = self._jobs.get(key) or self._job(key, part.run.seed if part else fresh)
         if part is None:
             run = describe(job.kernel, request.backend, seed=job.seed, fingerprint="", settings="")
-            part = Errands(key=key, run=attrs.evolve(run, cautions=(), notes=()))
+            part = PartRun(key=key, run=attrs.evolve(run, prior_warnings=(), notes=()))
         limit = None if np.isinf(seconds) else seconds
-        rule = attrs.evolve(request.rule, max_time=limit, enough=errand.replicates)
+        rule = attrs.evolve(request.rule, max_time=limit, enough=quota.replicates)
         began, runs = time.monotonic(), advance(job, part.run, rule, self._spreader, stage)
         try:
             for resolved, run in runs:
                 self._jobs[key], part = resolved, attrs.evolve(part, run=run)
                 yield (
-                    inquiry := self._with(
-                        inquiry, part, run.stopped_by not in ("interrupt", "max_time")
+                    so_far := self._with(
+                        so_far, part, run.stopped_by not in ("interrupt", "max_time")
                     )
                 )
         except SimulationError as failure:
@@ -192,38 +192,38 @@ class Inquirer:
             if part.run.algorithm or not job.part.optional or isinstance(failure, WorkerLost):
                 raise
             run = attrs.evolve(part.run, seconds=time.monotonic() - began)
-            yield self._with(inquiry, Errands(key=key, run=run, failure=str(failure)), True)
+            yield self._with(so_far, PartRun(key=key, run=run, failure=str(failure)), True)
         finally:
             runs.close()
 
-    def _with(self, inquiry: Inquiry, part: Errands, done: bool) -> Inquiry:
-        inquiry = attrs.evolve(inquiry.having(part), errand=None if done else inquiry.errand)
+    def _with(self, so_far: QuestionRun, part: PartRun, done: bool) -> QuestionRun:
+        so_far = attrs.evolve(so_far.having(part), quota=None if done else so_far.quota)
         # The first few replicates of a part say nothing of its error.
         if done or part.run.stopped_by == "max_time" or part.run.tally.nonzero >= _TELLING:
-            return inquiry.read(self._reading(inquiry))
-        return inquiry
+            return so_far.read(self._reading(so_far))
+        return so_far
 
-    def _reading(self, inquiry: Inquiry) -> Reading | None:
+    def _reading(self, so_far: QuestionRun) -> Reading | None:
         rule = self._request.rule
-        reading = self._plan.reading(inquiry.known(rule.replicates))
-        if reading is None or (bias := self._step_bias(inquiry, reading)) is None:
+        reading = self._plan.reading(so_far.known(rule.replicates))
+        if reading is None or (bias := self._step_bias(so_far, reading)) is None:
             return reading
-        count = min(each.run.tally.replicates for each in inquiry.parts)
-        so_far = reading.rel_error, count, inquiry.seconds - self._began
-        if self._may_refine and (halvings := rule.halvings(bias, *so_far)):
+        count = min(each.run.tally.replicates for each in so_far.parts)
+        spent = reading.rel_error, count, so_far.seconds - self._began
+        if self._may_refine and (halvings := rule.halvings(bias, *spent)):
             raise TooCoarse(halvings)
         return reading.with_bias(bias.value)
 
-    def _step_bias(self, inquiry: Inquiry, reading: Reading) -> StepBias | None:
+    def _step_bias(self, so_far: QuestionRun, reading: Reading) -> StepBias | None:
         """From the answer that the parts' rough replicates give."""
         if not np.isfinite(reading.spread):
             return None
         if reading.level:  # the rough answer may lie beyond the levels that were tried
-            return next(x for x in inquiry.parts if x.key == reading.main).run.tally.step_bias
-        if not any(each.run.tally.rough for each in inquiry.parts):
+            return next(x for x in so_far.parts if x.key == reading.main).run.tally.step_bias
+        if not any(each.run.tally.rough for each in so_far.parts):
             return None
         try:
-            rough = self._plan.reading(inquiry.rough().known(None))
+            rough = self._plan.reading(so_far.rough().known(None))
         except FkrareError:
             rough = None
         gap = rough.centre - reading.centre if rough else np.inf

@@ -18,14 +18,14 @@ _LATE_SHARE = 0.02
 TOO_SMALL = "The probability is too small for a float. Read log_probability instead."
 
 
-def doubts(tally: Tally, *, settled: bool, weighted: bool) -> Iterator[str]:
+def tally_warnings(tally: Tally, *, certain: bool, weighted: bool) -> Iterator[str]:
     if not tally.nonzero:
-        yield _no_success(tally, settled)
+        yield _no_success(tally, certain)
         return
-    if settled:
+    if certain:
         return
     if weighted:
-        yield from _weight_doubts(tally)
+        yield from _weight_warnings(tally)
     if tally.nonzero < _FEW_NONZERO:
         yield (
             f"Only {tally.nonzero} of {tally.replicates:,} replicates are nonzero, and the error "
@@ -37,7 +37,7 @@ def doubts(tally: Tally, *, settled: bool, weighted: bool) -> Iterator[str]:
             "far larger than shown. Use more particles, or a better importance function."
         )
     else:
-        yield from _level_doubts(tally)
+        yield from _level_warnings(tally)
     if tally.log_late is not None:
         share = math.exp(tally.log_late - tally.log_mean) / tally.replicates
         if share > max(tally.rel_error / 2, _LATE_SHARE):
@@ -51,7 +51,7 @@ def doubts(tally: Tally, *, settled: bool, weighted: bool) -> Iterator[str]:
         yield TOO_SMALL
 
 
-def answer_doubts(reading: Reading, tallies: Sequence[Tally]) -> Iterator[str]:
+def answer_warnings(reading: Reading, tallies: Sequence[Tally]) -> Iterator[str]:
     """Beyond those of its parts as estimates."""
     index = max((each.tail_index or 0 for each in tallies if each.moments), default=0)
     if index > _HEAVY_TAIL + 0.2:
@@ -64,7 +64,7 @@ def answer_doubts(reading: Reading, tallies: Sequence[Tally]) -> Iterator[str]:
         yield "The answer is beyond the range of floats. Read log_value instead."
 
 
-def _level_doubts(tally: Tally) -> Iterator[str]:
+def _level_warnings(tally: Tally) -> Iterator[str]:
     stages = [stage for stage in tally.stages if stage.survived]
     hardest = min(stages, key=lambda stage: stage.survived / stage.launched, default=None)
     if hardest is None or len(stages) < 2:
@@ -96,7 +96,7 @@ def _name(level: float) -> str:
     return "the target" if math.isinf(level) else f"the level {level:g}"
 
 
-def _weight_doubts(tally: Tally) -> Iterator[str]:
+def _weight_warnings(tally: Tally) -> Iterator[str]:
     index = tally.tail_index
     effective = tally.total**2 / (tally.squares + tally.total**2 / tally.replicates)
     advice = (
@@ -108,8 +108,8 @@ def _weight_doubts(tally: Tally) -> Iterator[str]:
         yield f"{tally.nonzero:,} weights are worth only {effective:.0f} equal ones. {advice}"
 
 
-def _no_success(tally: Tally, settled: bool) -> str:
-    if settled:
+def _no_success(tally: Tally, certain: bool) -> str:
+    if certain:
         return (
             "Every path fails at once, so the estimate is 0: the start is inside `before`, or the "
             "horizon is 0. To ask about a return, give excursion=True."

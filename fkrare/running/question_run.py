@@ -9,11 +9,12 @@ import numpy as np
 
 from fkrare.feynman_kac.backend import Discretisation
 from fkrare.problems.numbers import Floats
-from fkrare.questions.parts import Errand, Progress
+from fkrare.questions.parts import Progress, Quota
 from fkrare.results.answer import Answer, answer_of
 from fkrare.results.estimate import degrees_of_freedom
 from fkrare.results.reading import Reading
-from fkrare.running.doubts import TOO_SMALL, answer_doubts
+from fkrare.results.storage import stored_as
+from fkrare.running.diagnostics import TOO_SMALL, answer_warnings
 from fkrare.running.run import Run
 
 _UNKNOWN = 1e3
@@ -23,7 +24,7 @@ _HISTORY_STEP = 1.05
 
 
 @attrs.frozen(kw_only=True)
-class Errands:
+class PartRun:
     """What has been done for one part. `failure` is why its pilot failed, if it did."""
 
     key: float
@@ -36,7 +37,7 @@ class Errands:
             nothing: Any = {"log_means": np.array([-math.inf]), "covariance": np.zeros((1, 1))}
             return Progress(**nothing, failure=self.failure) if self.failure else None
         log_means = tally.moments.log_means if tally.moments else np.array([tally.log_mean])
-        error = min(tally.rel_error, _UNKNOWN) if tally.nonzero and not run.settled else 0.0
+        error = min(tally.rel_error, _UNKNOWN) if tally.nonzero and not run.certain else 0.0
         known = tally.moments.covariance if tally.moments and tally.replicates > 1 else None
         return Progress(
             log_means=log_means,
@@ -45,20 +46,20 @@ class Errands:
             effort=tally.effort,
             freedom=degrees_of_freedom(tally),
             skewed=tally.is_skewed,
-            doubted=bool(set(run.warnings()) - {TOO_SMALL}),
-            finished=run.settled or not tally.nonzero or tally.replicates == limit,
+            has_warnings=bool(set(run.warnings()) - {TOO_SMALL}),
+            finished=run.certain or not tally.nonzero or tally.replicates == limit,
             trial=run.trial or (),
         )
 
 
 @attrs.frozen(kw_only=True)
-class Inquiry:
+class QuestionRun:
     """`opening` describes the whole, and has the survey's work. It has no replicates of its own."""
 
     opening: Run
     found: Mapping[str, Floats] | None = None
-    parts: tuple[Errands, ...] = ()
-    errand: Errand | None = None
+    parts: tuple[PartRun, ...] = ()
+    quota: Quota | None = attrs.field(default=None, metadata=stored_as("errand"))
     """The one that is under way."""
     reading: Reading | None = None
     history: tuple[float, ...] = ()
@@ -76,23 +77,23 @@ class Inquiry:
         found = {each.key: each.progress(limit) for each in self.parts}
         return {key: each for key, each in found.items() if each}
 
-    def having(self, part: Errands) -> "Inquiry":
+    def having(self, part: PartRun) -> "QuestionRun":
         parts = {each.key: each for each in (*self.parts, part)}
         return attrs.evolve(self, parts=tuple(parts.values()))
 
-    def rough(self) -> "Inquiry":
+    def rough(self) -> "QuestionRun":
         """With the replicates that took longer steps in place of each part's own."""
         runs = (attrs.evolve(x.run, tally=x.run.tally.rough or x.run.tally) for x in self.parts)
         parts = (attrs.evolve(each, run=run) for each, run in zip(self.parts, runs, strict=True))
         return attrs.evolve(self, parts=tuple(parts))
 
-    def refined(self, backend: str, discretisation: Discretisation | None) -> "Inquiry":
+    def refined(self, backend: str, discretisation: Discretisation | None) -> "QuestionRun":
         """A fresh one on a finer backend, for which all of this was a pilot."""
         pilots = self.opening.pilot_work + sum(each.run.pilot_work for each in self.parts)
         opening = attrs.evolve(self.opening, pilot_work=pilots + self.work, seconds=self.seconds)
-        return Inquiry(opening=opening.refined(backend, discretisation))
+        return QuestionRun(opening=opening.refined(backend, discretisation))
 
-    def read(self, reading: Reading | None) -> "Inquiry":
+    def read(self, reading: Reading | None) -> "QuestionRun":
         """A search may lose its level for a while, and the last that it had then stands."""
         if reading is None:
             return self
@@ -101,15 +102,15 @@ class Inquiry:
             history = (*history, float(self.work), reading.centre, reading.spread)
         return attrs.evolve(self, reading=reading, history=history)
 
-    def estimate(self, *more_doubts: str) -> Answer:
+    def estimate(self, *more_warnings: str) -> Answer:
         assert self.reading is not None
         opening, reading = self.opening, self.reading
         runs = {each.key: each.run for each in self.parts if each.run.tally.replicates}
         results = {key: run.estimate() for key, run in runs.items()}
         main = results[reading.main]
         counted = [each for key, each in results.items() if key not in reading.unused]
-        doubts = [w for each in counted for w in each.warnings if w != TOO_SMALL]
-        doubts += answer_doubts(reading, [run.tally for run in runs.values()])
+        warned = [w for each in counted for w in each.warnings if w != TOO_SMALL]
+        warned += answer_warnings(reading, [run.tally for run in runs.values()])
         last = self.work, reading.centre, reading.spread
         return answer_of(
             main,
@@ -125,6 +126,6 @@ class Inquiry:
             stopped_by=self.stopped_by,
             notes=tuple(dict.fromkeys([*reading.notes, *opening.all_notes, *main.notes])),
             warnings=tuple(
-                dict.fromkeys([*opening.cautions, *reading.warnings, *doubts, *more_doubts])
+                dict.fromkeys([*opening.prior_warnings, *reading.warnings, *warned, *more_warnings])
             ),
         )

@@ -7,7 +7,7 @@ reflecting Brownian motions". Products and norms are in the inverse of the covar
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import attrs
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from fkrare.errors import ProblemError
 from fkrare.problems.numbers import Floats, finite_array, finite_number
+from fkrare.problems.reflected import subsets
 from fkrare.problems.subsolutions import Subsolution
 
 MAX_DIMENSIONS = 8
@@ -30,11 +31,6 @@ class Cone:
     edge: Floats
     slope: Floats
     """The cost of a state z in the cone is ``slope @ z``."""
-
-
-def subsets(items: Iterable[int]) -> Iterator[list[int]]:
-    pool = list(items)
-    return (list(s) for size in range(len(pool) + 1) for s in itertools.combinations(pool, size))
 
 
 @attrs.frozen(eq=False)

@@ -13,6 +13,13 @@ settings.load_profile("seeded")
 pytest.register_assert_rewrite("answers")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (listed := item.get_closest_marker("studies")) and item.callspec.id in listed.args:
+            item.add_marker(pytest.mark.study)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(2026)

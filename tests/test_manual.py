@@ -34,6 +34,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.studies(*(page.name for page in PAGES if page.name != "index.md"))
 @pytest.mark.filterwarnings("ignore:.*runs uncompiled")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, tmp_path, monkeypatch, own_catalogue):
@@ -47,6 +48,7 @@ def test_a_page(page, tmp_path, monkeypatch, own_catalogue):
             assert (done.exit_code, done.stderr) == (0, "")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
 def test_an_example(script, tmp_path):
     command = [sys.executable, script, *EXAMPLES[script.name]]

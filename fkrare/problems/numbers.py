@@ -8,6 +8,12 @@ from numpy.typing import NDArray
 from fkrare.errors import ProblemError
 
 Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Array = NDArray[Any]
+"""Of any type of number. While a step is recorded it may be a `Traced`, which acts as one."""
+Numeric = Array | float
+"""An `Array`, or a plain number or truth value, which is what a constant is while recording."""
 State: TypeAlias = Any
 """A state of the user's process: a number, an array, or any object of theirs."""
 

@@ -28,12 +28,12 @@ def from_json(fields: Mapping[str, object], kind: type[Record]) -> Record:
     try:
         return _converter.structure(fields, kind)
     except cattrs.BaseValidationError as error:
-        faults = cattrs.transform_error(error, "the file", _describe)
-        raise ValueError(faults[0].replace(" @ ", " in ")) from error
+        fault, _, path = cattrs.transform_error(error, "", _describe)[0].rpartition(" @ ")
+        raise ValueError(f"{path.lstrip('.') or 'it'} {fault}") from error
 
 
 def _describe(error: BaseException, kind: type | None) -> str:
-    return "a value is missing" if isinstance(error, KeyError) else str(error)
+    return "is missing" if isinstance(error, KeyError) else str(error)
 
 
 def _keys(kind: type[attrs.AttrsInstance]) -> dict[str, str | None]:
@@ -92,7 +92,7 @@ def _array(value: object, kind: type) -> NDArray[np.generic]:
 
 
 def _unfit(value: object) -> ValueError:
-    return ValueError(f"a value cannot be {reprlib.repr(value)}")
+    return ValueError(f"cannot be {reprlib.repr(value)}")
 
 
 for _kind in (bool, int, str):

@@ -88,14 +88,7 @@ def tail_of(confidence: float) -> float:
 
 
 def student_quantile(tail: float, freedom: float) -> float:
-    """The value that Student's t exceeds with this chance, to five digits.
+    """The value that Student's t exceeds with this chance."""
+    from scipy.special import stdtrit  # a fifth of a second, which `import fkrare` should not take
 
-    Importing SciPy for it would take longer than many estimates do.
-    """
-    grid = np.linspace(0, 45, 20_001)  # of asinh(t), in which the tails fall exponentially
-    middles = (grid[1:] + grid[:-1]) / 2
-    masses = np.cosh(middles) * np.exp(
-        -(freedom + 1) / 2 * np.log1p(np.sinh(middles) ** 2 / freedom)
-    )
-    tails = np.cumsum(masses[::-1])[::-1] / (2 * masses.sum())
-    return math.sinh(np.interp(-math.log(tail), -np.log(tails + 1e-300), grid[:-1]))
+    return -float(stdtrit(freedom, tail))

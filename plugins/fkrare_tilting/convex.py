@@ -22,6 +22,8 @@ def climb(concave: Callable[[float], float], side: int, unit: float = 1.0) -> tu
     best = values.index(max(values))
     low, high = points[max(best - 1, 0)], points[min(best + 1, len(values) - 1)]
     point, value = points[best], values[best]
+    # Golden sections, each 0.62 of the last, to 1e-10 of the bracket. SciPy has them, but importing
+    # its optimisers would add a quarter to the time of a command on an average.
     for _ in range(48):
         far = high if abs(high - point) > abs(point - low) else low
         trial = point + (1 - _GOLDEN) * (far - point)

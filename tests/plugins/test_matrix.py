@@ -41,6 +41,26 @@ CASES = {
 }
 
 
+@pytest.mark.studies(
+    "adaptive-euler-adaptive",
+    "adaptive-exact",
+    "alive-euler-adaptive",
+    "alive-exact",
+    "exact-mls-exact",
+    "fixed-effort-euler-adaptive",
+    "fixed-effort-exact",
+    "learned-direct",
+    "learned-euler",
+    "learned-euler-adaptive",
+    "learned-euler-bridge",
+    "learned-exact",
+    "learned-sparse",
+    "monte-carlo-direct",
+    "monte-carlo-euler",
+    "monte-carlo-euler-adaptive",
+    "monte-carlo-euler-bridge",
+    "monte-carlo-exact",
+)
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_a_pair_matches_the_reference_or_names_one_that_works(algorithm, backend):
@@ -54,11 +74,15 @@ def test_a_pair_matches_the_reference_or_names_one_that_works(algorithm, backend
     assert_estimates(answer, problem, offered[-1], spec, precision=ROUGH)
 
 
+@pytest.mark.studies("adaptive", "alive", "auto", "learned", "monte-carlo")
 @pytest.mark.parametrize("algorithm", sorted(set(ALGORITHMS) - {"exact-mls"}))
 def test_our_algorithms_conform(algorithm):
     testing.check_algorithm(algorithm)
 
 
+@pytest.mark.studies(
+    "direct-0", "euler-adaptive-0", "euler-bridge:dt=0.002-0.002", "euler:dt=0.001-0.05"
+)
 @pytest.mark.parametrize(
     ("backend", "bias"),
     [
@@ -74,6 +98,7 @@ def test_our_backends_conform(backend, bias):
     testing.check_backend(backend, bias=bias)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("resampler", ["multinomial", "residual", "stratified", "systematic"])
 def test_our_resamplers_conform(resampler):
     testing.check_resampler(resampler)

@@ -136,6 +136,7 @@ def test_a_law_from_its_middle_to_one_in_ten_thousand(name):
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["poisson 10", "poisson 9.99", "binomial 20 0.5", "gamma 2.5"])
 def test_a_sampler_to_one_in_a_million(name):
     assert_law(*(DISCRETE | CONTINUOUS)[name], np.array([1e-4, 1e-5, 1e-6]), 30_000_000)
@@ -168,6 +169,7 @@ def test_a_draw_that_only_numpy_has_is_made_by_numpy():
     assert_mean(ends(kernel, 4000).states == 1, stats.zipf.pmf(1, 3))
 
 
+@pytest.mark.study
 def test_the_chance_of_a_poisson_zero_at_a_mean_of_ten():
     total = 50_000_000
     (zeros,) = counts_beyond(DISCRETE["poisson 10"][0], [0], [], 500, total // 500)

@@ -58,6 +58,7 @@ BREAKS = [
 ]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("damage", BREAKS)
 def test_a_broken_tracer_is_caught_and_the_run_starts_again_in_python(damage, monkeypatch):
     damage(monkeypatch)
@@ -99,6 +100,7 @@ def test_nothing_from_before_a_mismatch_is_kept(monkeypatch, tmp_path):
     assert first.probability == resumed.probability == python.probability
 
 
+@pytest.mark.study
 def test_exact_simulation_does_not_go_on_with_a_formula_that_was_wrong(monkeypatch):
     max_is_min(monkeypatch)
     reach = fk.Above(1, lambda x: max(x[0], x[1]))
@@ -108,6 +110,7 @@ def test_exact_simulation_does_not_go_on_with_a_formula_that_was_wrong(monkeypat
     assert result.backend.startswith("euler-adaptive")
 
 
+@pytest.mark.studies("ou-hitting:top=2")
 @pytest.mark.parametrize("model", ["metropolis-well", "tandem-queue:n=10", "ou-hitting:top=2"])
 def test_the_guard_changes_no_result(model, monkeypatch):
     guarded = fk.estimate(fk.model(model), rng=1)

@@ -317,6 +317,7 @@ UNCOMPILED = [
 CASES = {"lanes": LANES, "compiled": COMPILED, "uncompiled": UNCOMPILED}
 
 
+@pytest.mark.studies("compiled-2", "compiled-3", "compiled-4", "compiled-5", "lanes-18")
 @pytest.mark.parametrize(
     ("execution", "states", "step"),
     [

@@ -9,6 +9,7 @@ from scipy import special
 
 import fkrare as fk
 from answers import ROUGH, assert_estimates, ruin
+from walks import at, between, move, walk_of_dicts
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs uncompiled")
 
@@ -18,23 +19,14 @@ class Walker:
         self.history = [3]
 
     def advance(self, rng):
-        self.history.append(self.history[-1] + (1 if rng.random() < 0.4 else -1))
+        self.history.append(self.history[-1] + move(rng, 0.4))
 
 
-def walk(step, start, height, top=6):
-    return fk.Problem(
-        fk.Chain(step), start=start, reach=fk.Above(top, height), before=fk.Below(0, height)
-    )
+WALKER = between(fk.Chain(Walker.advance), Walker(), 6, lambda w: w.history[-1])
+RECORD = walk_of_dicts(0.4, 6, start=lambda rng: {"at": 1})
 
 
-WALKER = walk(lambda w, rng: w.advance(rng), Walker(), lambda w: w.history[-1])
-RECORD = walk(
-    lambda x, rng: {"at": x["at"] + (1 if rng.random() < 0.4 else -1)},
-    lambda rng: {"at": 1},
-    lambda x: x["at"],
-)
-
-
+@pytest.mark.study
 @pytest.mark.parametrize(
     "algorithm",
     [
@@ -75,7 +67,7 @@ def test_an_exception_arrives_with_the_users_traceback():
         return {"at": x["at"] + 1, "inverse": inner(x)}
 
     with pytest.raises(fk.ProblemError, match=r"ZeroDivisionError at the state {'at': 3") as caught:
-        fk.estimate(walk(step, {"at": 1}, lambda x: x["at"]), "monte-carlo")
+        fk.estimate(between(fk.Chain(step), {"at": 1}, 6, at), "monte-carlo")
     names = [frame.name for frame in traceback.extract_tb(caught.value.__cause__.__traceback__)]
     assert names[-2:] == ["step", "inner"]
 
@@ -86,12 +78,13 @@ def test_an_exception_arrives_with_the_users_traceback():
 )
 def test_a_state_that_cannot_be_split_is_refused(extra, message):
     def step(x, rng):
-        x["at"] += 1 if x["extra"].random() < 0.4 else -1
+        x["at"] += move(x["extra"], 0.4)
 
     with pytest.raises(fk.ProblemError, match=message):
-        fk.estimate(walk(step, {"at": 1, "extra": extra}, lambda x: x["at"]))
+        fk.estimate(between(fk.Chain(step), {"at": 1, "extra": extra}, 6, at))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("compiled", [True, False])
 def test_a_stochastic_heat_equation_on_200_points(compiled):
     """Diffusion keeps the mean, so after 4 steps the mean is normal with variance 4 / 200."""

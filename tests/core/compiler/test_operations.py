@@ -205,6 +205,7 @@ def layered(x):
     )
 
 
+@pytest.mark.studies("False-24")
 @pytest.mark.parametrize("size", [3, SIZE])
 @pytest.mark.parametrize("traced", [True, False])
 def test_a_gradient_in_the_lanes(size, traced, rng):
@@ -238,6 +239,7 @@ def test_a_formula_is_taken_apart():
     assert outer.evaluate(matrix @ [1, 2, 0.1] + offsets) == pytest.approx(math.exp(0.4))
 
 
+@pytest.mark.study
 @given(st.integers(1, 700), st.integers(0, 99))
 @settings(max_examples=12)
 def test_a_sum_is_numpys_to_the_last_bit(size, seed):

@@ -77,6 +77,7 @@ def test_draws_follow_their_law(method):
     assert stats.kstest(draws, LAWS[method].cdf).pvalue > 1e-4
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("method", "sign", "tail"),
     [("standard_normal", 1, 4.2), ("standard_normal", -1, 4.2), ("standard_exponential", 1, 11.0)],

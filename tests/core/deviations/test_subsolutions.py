@@ -23,6 +23,7 @@ def slopes(problem, subsolution):
     return [value(start + unit) - value(start) for unit in np.eye(len(start))]
 
 
+@pytest.mark.studies("ou-4d-0.1855", "two-half-planes-0.5")
 @pytest.mark.parametrize(
     ("model", "rate"),
     [
@@ -45,6 +46,7 @@ def test_the_bundled_subsolutions_pass_and_are_tight(model, rate):
     assert finding.highest_value == pytest.approx(0, abs=2e-3)
 
 
+@pytest.mark.study
 def test_the_minimum_of_the_queues_is_rejected():
     finding = found(SEPARATE, fk.Subsolution(lambda x: math.log(6) * (1 - min(x) / 10), n=10))
     assert not finding.passed
@@ -60,6 +62,7 @@ def test_a_slope_that_fails_on_a_wall_alone_is_rejected():
     assert finding.worst_state[1] == 0
 
 
+@pytest.mark.study
 def test_a_value_above_zero_on_the_target_is_rejected():
     finding = found(fk.model("ou-escape"), fk.Subsolution.quadratic(1.0, 1.0, n=20))
     assert not finding.violations
@@ -82,6 +85,7 @@ def test_a_chain_that_is_not_gaussian_needs_its_own_hamiltonian():
     assert not fk.check(steeper, hamiltonian=walk).passed
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("buffer", "published"), [("shared", [1.00029, 1.00029, 0]), ("separate", [1.2953, 0.9818, 0])]
 )
@@ -91,6 +95,7 @@ def test_the_modulated_slopes_are_derived(buffer, published):
     assert slopes(problem, fk.derive_subsolution(problem)) == pytest.approx(published, abs=digits)
 
 
+@pytest.mark.study
 def test_a_network_of_ones_own():
     jumps = [(1, 0, 0), (-1, 1, 0), (0, -1, 1), (1, 0, -1), (0, 0, -1)]
 
@@ -114,6 +119,7 @@ def test_a_network_of_ones_own():
     assert_estimates(answer, attrs.evolve(problem, importance=subsolution), "restart")
 
 
+@pytest.mark.study
 def test_a_linear_drift_gives_the_quadratic_of_its_stationary_law():
     """The stationary covariance is [[3/4, 1/4], [1/4, 1/2]], so x1 >= 3 costs 9 / (2 * 3/4)."""
     process = fk.Diffusion(lambda x: (x[1] - x[0], -x[1]), 1.0)

@@ -69,6 +69,7 @@ def test_ruin_at_any_time_with_each_splitting_algorithm(algorithm):
     assert_estimates(math.exp(-8 / 3) / 1.5, ruin_ever(8.0), algorithm, precision=ROUGH)
 
 
+@pytest.mark.study
 def test_brownian_motion_ever_gets_there():
     problem = fk.Problem(fk.BrownianMotion(-1.0), start=0, reach=fk.Above(2), horizon=math.inf)
     assert not assert_estimates(math.exp(-4), problem).discretised

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import fkrare as fk
 from answers import ROUGH, assert_estimates, ruin
 from fkrare.feynman_kac import driving
+from walks import at, between, move, walk_of_dicts
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*runs uncompiled", "ignore:Only", "ignore:The run stopped"
@@ -28,18 +29,6 @@ ALGORITHMS = [
 ]
 
 
-def move(rng):
-    return 1 if rng.random() < 0.4 else -1
-
-
-def walk(chain, start, height, top=4):
-    return fk.Problem(chain, start=start, reach=fk.Above(top, height), before=fk.Below(0, height))
-
-
-def at(state):
-    return state["at"]
-
-
 class Disk:
     """Restart files, by number. To use one that is gone, or to remove it twice, is an error."""
 
@@ -52,34 +41,34 @@ class Disk:
         return name
 
     def step(self, name, rng):
-        self.files[name] += move(rng)
+        self.files[name] += move(rng, 0.4)
 
     def problem(self, start=None, top=4, **options):
         usual = {"copy": lambda name: self.new(self.files[name]), "release": self.files.pop}
         start = (lambda rng: self.new(1)) if start is None else start
-        return walk(
-            fk.Chain(self.step, **usual | options), start, lambda name: self.files[name], top
+        return between(
+            fk.Chain(self.step, **usual | options), start, top, lambda name: self.files[name]
         )
 
 
 def in_memory():
-    return walk(fk.Chain(lambda x, rng: {"at": x["at"] + move(rng)}), lambda rng: {"at": 1}, at)
+    return walk_of_dicts(0.4, 4, start=lambda rng: {"at": 1})
 
 
 def uncopyable():
     """It draws from the generator that `start` gave it, inside a Python generator."""
 
     def start(rng):
-        return {"at": 1, "moves": (move(rng) for _ in itertools.count())}
+        return {"at": 1, "moves": (move(rng, 0.4) for _ in itertools.count())}
 
-    return walk(fk.Chain(lambda x: x.update(at=x["at"] + next(x["moves"]))), start, at)
+    return between(fk.Chain(lambda x: x.update(at=x["at"] + next(x["moves"]))), start, 4, at)
 
 
 def keeping(make):
     def start(rng):
         return {"at": 1, "rng": make(rng)}
 
-    return walk(fk.Chain(lambda x: x.update(at=x["at"] + move(x["rng"]))), start, at)
+    return between(fk.Chain(lambda x: x.update(at=x["at"] + move(x["rng"], 0.4))), start, 4, at)
 
 
 def seeding_the_global_generator():
@@ -87,7 +76,7 @@ def seeding_the_global_generator():
         random.seed(int(rng.integers(2**32)))
         return {"at": 1}
 
-    return walk(fk.Chain(lambda x: {"at": x["at"] + move(random)}), start, at)
+    return between(fk.Chain(lambda x: {"at": x["at"] + move(random, 0.4)}), start, 4, at)
 
 
 def run(problem, algorithm=RESTART, **options):
@@ -104,6 +93,7 @@ def test_however_a_state_is_copied_its_paths_are_the_same(make, algorithm):
     assert np.array_equal(found.hits.times, expected.hits.times)
 
 
+@pytest.mark.study
 def test_those_paths_have_the_right_law():
     assert_estimates(ruin(0.4, 4), in_memory(), RESTART, precision=ROUGH)
 
@@ -132,7 +122,7 @@ def test_the_global_generator_is_left_as_it_was():
 
 @pytest.mark.study
 def test_a_simpy_model_under_splitting():
-    problem = walk(simpy_queue.problem.process, simpy_queue.open_shop, simpy_queue.customers)
+    problem = between(simpy_queue.problem.process, simpy_queue.open_shop, 4, simpy_queue.customers)
     assert_estimates(1 / 15, problem, RESTART, precision=ROUGH)
 
 
@@ -186,9 +176,10 @@ def test_plain_paths_of_a_state_that_cannot_be_copied_are_whole():
 
 def test_a_state_on_disk_needs_no_copy_for_plain_paths_but_does_for_splitting():
     disk = Disk()
-    shared = walk(
+    shared = between(
         fk.Chain(lambda x, rng: disk.step(x["file"], rng)),
         lambda rng: {"file": disk.new(1)},
+        4,
         lambda x: disk.files[x["file"]],
     )
     assert run(shared, "monte-carlo").groups == run(in_memory(), "monte-carlo").groups
@@ -198,20 +189,20 @@ def test_a_state_on_disk_needs_no_copy_for_plain_paths_but_does_for_splitting():
 
 def test_a_copy_that_leaves_something_out_is_an_error():
     def step(x, rng):
-        x["at"], x["last"] = x["at"] + x["last"], move(rng)
+        x["at"], x["last"] = x["at"] + x["last"], move(rng, 0.4)
 
     chain = fk.Chain(step, copy=lambda x: {"at": x["at"], "last": 1})
     with pytest.raises(fk.ProblemError, match="the copy function makes a whole copy"):
-        run(walk(chain, lambda rng: {"at": 1, "last": 1}, at), replicates=2000)
+        run(between(chain, lambda rng: {"at": 1, "last": 1}, 4, at), replicates=2000)
 
 
 @pytest.mark.parametrize("start", [lambda rng: {"at": 1, "seed": rng.integers(2**32)}, None])
 def test_a_state_that_holds_its_own_randomness_is_an_error(start):
     def step(x):
         own = np.random.default_rng(x["seed"])
-        return {"at": x["at"] + move(own), "seed": own.integers(2**32)}
+        return {"at": x["at"] + move(own, 0.4), "seed": own.integers(2**32)}
 
-    problem = walk(fk.Chain(step, copy=dict), start or {"at": 1, "seed": 3}, at)
+    problem = between(fk.Chain(step, copy=dict), start or {"at": 1, "seed": 3}, 4, at)
     with pytest.raises(fk.ProblemError, match=r"share their future.*new seed"):
         run(problem, "fixed-effort:levels=[2],particles=100")
 
@@ -221,9 +212,12 @@ def test_a_state_that_holds_its_own_randomness_is_an_error(start):
     [
         (lambda: keeping(lambda rng: np.random.default_rng(42)), "kept in the state"),
         (lambda: keeping(lambda rng: np.random.default_rng()), "kept in the state"),
-        (lambda: walk(fk.Chain(lambda x: {"at": move(random)}), {"at": 1}, at), "global generator"),
         (
-            lambda: walk(fk.Chain(dict), {"at": 1, "lock": threading.Lock()}, at),
+            lambda: between(fk.Chain(lambda x: {"at": move(random, 0.4)}), {"at": 1}, 4, at),
+            "global generator",
+        ),
+        (
+            lambda: between(fk.Chain(dict), {"at": 1, "lock": threading.Lock()}, 4, at),
             "function of `rng`",
         ),
         (lambda: Disk().problem(copy=lambda name: None), "must return the new state"),

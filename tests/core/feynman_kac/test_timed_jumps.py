@@ -39,6 +39,7 @@ def test_plain_paths_have_the_right_law(name):
     assert_mean((counts - mean) ** 2, mean)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ARRIVALS)
 def test_a_rare_count_needs_no_options(name):
     (process, mean), level = served(name), ARRIVALS[name][1]
@@ -46,6 +47,7 @@ def test_a_rare_count_needs_no_options(name):
     assert result.work < 3e7
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["cycle", "pulse"])
 def test_a_twist_has_the_exact_likelihood_ratio(name, rng):
     process, mean = served(name)
@@ -54,6 +56,7 @@ def test_a_twist_has_the_exact_likelihood_ratio(name, rng):
     assert_mean(np.exp(ends.log_weights) * ends.reached, stats.poisson.sf(11, mean))
 
 
+@pytest.mark.study
 def test_splitting_works_too():
     process, mean = served("cycle")
     assert_estimates(stats.poisson.sf(17, mean), at_ten(process, 18), "fixed-effort")
@@ -68,6 +71,7 @@ def test_a_pulse_far_shorter_than_any_wait_is_seen_with_no_horizon():
 ARRIVING = fk.JumpProcess([1], lambda x: (1.0,))
 
 
+@pytest.mark.study
 def test_a_target_that_moves():
     ahead = fk.Above(0, lambda x, t: x - 6 * t)
     problem = fk.Problem(ARRIVING, start=0, reach=ahead, horizon=5, at_horizon=True)
@@ -101,11 +105,13 @@ def test_the_state_at_the_time_of_a_reset_is_the_one_after_it():
     assert fk.simulate(process, start=1, times=[0, 0.9, 1, 5]).tolist() == [[2, 2, 5, 12]]
 
 
+@pytest.mark.study
 def test_a_rare_event_after_a_reset():
     process = resetting(fk.Reset(0, at=9), rates=(10, 0.5))
     assert_estimates(stats.poisson.sf(34, 20 * (1 - math.exp(-0.5))), at_ten(process, 35))
 
 
+@pytest.mark.study
 def test_a_reset_may_draw():
     halving = fk.Reset(lambda x, rng: rng.binomial(x, 0.5), at=5)
     assert_estimates(stats.poisson.sf(24, 7.5), at_ten(resetting(halving, rates=(1, 0)), 25))

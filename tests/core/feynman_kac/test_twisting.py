@@ -120,6 +120,7 @@ def test_rates_that_are_held_for_a_while_keep_the_law_of_the_times():
     assert_mean(found, stats.poisson.sf(5, 0.1))
 
 
+@pytest.mark.study
 def test_a_random_start_is_widened_toward_its_tails():
     def student(rng):
         return rng.normal() / math.sqrt(rng.chisquare(12) / 12)
@@ -156,6 +157,7 @@ def test_a_slope_that_is_held_for_many_steps_keeps_the_mean():
     assert_mean(weights(fk.model(model), twist, 100_000, backend), reference(model, backend))
 
 
+@pytest.mark.study
 def test_a_gradient_diffusion_in_the_plane():
     bowl = GradientDiffusion(lambda x: (x[0] ** 2 + x[1] ** 2) / 2, 1.0, curvature=1, floor=-1)
     norm = np.linalg.norm

@@ -35,6 +35,7 @@ def over_the_top(top):
     return np.linalg.solve(conditions, [0, 1, 1]) @ np.exp(roots)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_stratonovich_keeps_the_chain_rule(backend):
     process = fk.Diffusion(0, lambda x: 0.5 * x, calculus="stratonovich")
@@ -50,6 +51,7 @@ def test_stratonovich_with_a_matrix_a_parameter_and_time():
     assert_estimates(stats.norm.sf(math.log(2) / math.sqrt(1 / 3 + 1 / 4)), problem)
 
 
+@pytest.mark.study
 def test_a_wall_folds_the_law():
     problem = at_horizon(HALF_LINE, 0, fk.Above(3), 2)
     assert_estimates(2 * stats.norm.sf(3 / DEVIATION), problem, "learned")
@@ -65,6 +67,7 @@ def test_walls_hold_their_own_coordinates(backend, width, push, seed):
     assert ((walled >= 0) & (walled <= width) & (free < -30)).all()
 
 
+@pytest.mark.study
 def test_the_questions_heed_a_wall():
     assert_answers(math.exp(-2), fk.SteadyState(DRAINING, start=0, inside=fk.Above(1)))
     assert_answers(math.expm1(2) / 2 - 1, fk.FirstPassage(DRAINING, start=0, reach=fk.Above(1)))
@@ -104,6 +107,7 @@ def test_bad_input_is_named(make, message):
         make()
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_jumps_over_a_barrier(backend):
     problem = fk.Problem(CLAIMS, start=1, reach=fk.Above(40), before=fk.Below(0))
@@ -115,6 +119,7 @@ def test_a_jump_ends_a_long_step_of_a_fixed_scheme():
     assert_estimates(over_the_top(6), problem, "monte-carlo", "euler-bridge:dt=0.5")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_crash_by_many_small_jumps(backend):
     process = fk.JumpDiffusion(0.0, 0.2, 2.0, lambda x, rng: x + rng.normal(-0.1, 0.15))
@@ -124,6 +129,7 @@ def test_a_crash_by_many_small_jumps(backend):
     assert_estimates(stats.poisson.pmf(counts, 2) @ tails, problem, "learned", backend, ROUGH)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_rate_that_depends_on_the_state(backend):
     """Killing at the rate c, in the Feynman-Kac formula, with u'' / 2 = c u between barriers."""
@@ -142,6 +148,7 @@ def test_a_jump_comes_at_its_own_time(backend):
     assert len(np.unique(times)) == len(times)
 
 
+@pytest.mark.study
 def test_the_steady_state_of_shot_noise():
     """Its law is a unit exponential plus a normal."""
     process = fk.JumpDiffusion(lambda x: -x, 0.5, 1.0, lambda x, rng: x + rng.exponential())

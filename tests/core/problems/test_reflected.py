@@ -37,6 +37,7 @@ def random_process(seed):
     return fk.ReflectedBrownianMotion(drift, root @ root.T + 0.2 * np.eye(2), reflection)
 
 
+@pytest.mark.study
 @settings(max_examples=40)
 @given(st.integers(0, 2**32), st.floats(0.01, 1.56))
 def test_the_explicit_cost_is_the_least_over_paths(seed, angle):
@@ -53,6 +54,7 @@ def test_the_explicit_cost_is_the_least_over_paths(seed, angle):
     assert process.costs.from_origin(end) == pytest.approx(min(costs), rel=1e-5, abs=1e-8)
 
 
+@pytest.mark.study
 def test_the_two_dimensional_example():
     problem = fk.model("srbm-2d:n=10")
     (cone,) = problem.process.costs.cones
@@ -64,6 +66,7 @@ def test_the_two_dimensional_example():
     assert not fk.check(steeper).passed
 
 
+@pytest.mark.study
 def test_the_slopes_of_the_three_dimensional_example():
     problem = fk.model("srbm-3d")
     costs = problem.process.costs

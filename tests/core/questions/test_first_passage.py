@@ -21,6 +21,7 @@ def climb(rates, start, top):
     return (masses.cumsum() / masses / up)[start:top].sum()
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("algorithm", "top"), [("learned", 40), ("restart", 10), ("splitting", 10)]
 )
@@ -33,12 +34,14 @@ def test_the_mean_time_to_overflow_is_that_of_a_rate(algorithm, top):
         _ = result.probability
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("start", "top"), [(0, 3), (19, 20)], ids=["short", "from near the top"])
 def test_a_time_that_is_not_exponential_has_no_rate(start, top):
     question = fk.FirstPassage(QUEUE, start=start, reach=fk.Above(top))
     assert not assert_answers(climb(QUEUE.rates, start, top), question).quantities
 
 
+@pytest.mark.study
 def test_a_time_beyond_the_range_of_floats():
     process = fk.JumpProcess([1, -1], lambda x: (1e-3, 1.0 * (x > 0)))
     question = fk.FirstPassage(process, start=0, reach=fk.Above(110))
@@ -49,12 +52,14 @@ def test_a_time_beyond_the_range_of_floats():
     assert "e+3" in str(result)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("algorithm", ["learned", "fixed-effort"])
 def test_an_autoregression(algorithm):
     question = fk.FirstPassage(COVERAGE["AUTOREGRESSION"], start=0.0, reach=fk.Above(7))
     assert_answers(COVERAGE["autoregression_passage"](7), question, algorithm)
 
 
+@pytest.mark.study
 def test_a_change_of_wells():
     """At a longer step than the default, which is dear."""
     grid = np.linspace(-3, 1, 400_001)
@@ -73,6 +78,7 @@ def test_a_drift_that_leads_there():
     assert any("plain paths" in note for note in result.notes)
 
 
+@pytest.mark.study
 def test_a_well_on_the_way_holds_most_of_the_time():
     def rates(x):
         return 1.0, np.where((x > 8) & (x <= 16), 0.25, 4.0) * (x > 0)
@@ -81,6 +87,7 @@ def test_a_well_on_the_way_holds_most_of_the_time():
     assert_answers(climb(rates, 0, 26), question)
 
 
+@pytest.mark.study
 def test_a_trap_that_one_path_in_a_million_falls_into_holds_most_of_the_time():
     def rates(x):
         return np.where(x < 16, 0.25, 4.0), 1.0 * (x > 0)
@@ -89,6 +96,7 @@ def test_a_trap_that_one_path_in_a_million_falls_into_holds_most_of_the_time():
     assert_answers(climb(rates, 26, 28), question)
 
 
+@pytest.mark.study
 def test_the_mean_time_to_failure_of_a_repairable_system():
     """The linear system is too ill-conditioned for floats, so it is solved in fractions."""
     model = fk.model("repairable-system")

@@ -31,11 +31,13 @@ def assert_quantile(problem, probability, log_tail, algorithm="auto"):
     return result
 
 
+@pytest.mark.study
 def test_the_level_that_brownian_motion_passes_once_in_1e12():
     highest = fk.Problem(fk.BrownianMotion(), start=0, reach=fk.Above(1), horizon=1)
     assert_quantile(highest, 1e-12, lambda x: math.log(2) + stats.norm.logsf(x), "learned")
 
 
+@pytest.mark.study
 def test_the_capital_against_ruin_at_any_time_is_a_negative_level():
     loss = fk.Problem(SURPLUS, start=0.0, reach=fk.Below(-1), horizon=math.inf)
     result = assert_quantile(loss, 1e-4, lambda x: x / 3 - math.log(1.5), "restart")
@@ -43,6 +45,7 @@ def test_the_capital_against_ruin_at_any_time_is_a_negative_level():
     assert interval.low < result.value < interval.high < 0
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("probability", [0.9, 1e-3])
 def test_a_level_at_the_horizon_far_from_the_start(probability):
     drifting = fk.Chain(lambda x, rng: x + 10 + rng.normal())
@@ -50,6 +53,7 @@ def test_a_level_at_the_horizon_far_from_the_start(probability):
     assert_quantile(end, probability, lambda x: stats.norm.logsf(x, 90, 3), "monte-carlo")
 
 
+@pytest.mark.study
 def test_a_heavy_tail():
     claim = fk.Problem(
         fk.Chain(lambda x, rng: rng.pareto(2.5)), start=0.0, reach=fk.Above(1), horizon=1
@@ -75,11 +79,13 @@ def test_a_level_too_near_to_call_has_both_in_its_interval():
     assert result.std_error > 0
 
 
+@pytest.mark.study
 def test_a_lattice_finer_than_the_error():
     result = fk.estimate(fk.Quantile(overflow(1.1), 1e-3), rel_error=0.01, rng=1, workers=1)
     assert result.value == math.ceil(math.log(0.1 / 1e-3 + 1) / math.log(1.1))
 
 
+@pytest.mark.study
 def test_a_level_that_cannot_be_passed_is_the_answer_with_a_warning():
     heads = fk.Chain(lambda x, rng: x + (rng.random() < 0.5))
     question = fk.Quantile(fk.Problem(heads, start=0, reach=fk.Above(3), horizon=4), 1e-6)

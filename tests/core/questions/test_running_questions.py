@@ -40,17 +40,20 @@ def asked(request):
     return question, fk.estimate(question, rng=1, workers=1)
 
 
+@pytest.mark.study
 def test_one_seed_gives_one_answer_on_any_workers(asked):
     question, expected = asked
     assert fk.estimate(question, rng=1, workers=3) == expected
 
 
+@pytest.mark.study
 def test_on_spawned_processes():
     question = QUESTIONS["steady-state"]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
         assert fk.estimate(question, rng=1, executor=processes) == fk.estimate(question, rng=1)
 
 
+@pytest.mark.study
 def test_interrupts_change_nothing(asked, tmp_path, monkeypatch):
     (question, expected), path = asked, tmp_path / "run.json"
     save, saves, interrupts = Checkpoint.save, iter(range(1, 10**6)), 0
@@ -71,6 +74,7 @@ def test_interrupts_change_nothing(asked, tmp_path, monkeypatch):
     assert result == expected == fk.load(path)
 
 
+@pytest.mark.study
 def test_a_checkpoint_is_tightened_and_knows_its_question(tmp_path):
     question, path = QUESTIONS["first-passage"], tmp_path / "run.json"
     rough = fk.estimate(question, "learned", rng=1, checkpoint=path)
@@ -118,6 +122,7 @@ def test_the_figure(asked):
     assert axes.lines[0].get_ydata()[-1] in (1.0, result.value)
 
 
+@pytest.mark.study
 def test_merging_runs_that_each_had_cycles_of_their_own():
     runs = [fk.estimate(QUESTIONS["first-passage"], rel_error=0.02, rng=seed) for seed in (1, 2, 3)]
     merged = fk.merge(*runs)
@@ -129,6 +134,7 @@ def test_merging_runs_that_each_had_cycles_of_their_own():
         fk.merge(merged, runs[0])
 
 
+@pytest.mark.study
 def test_merging_quantiles():
     runs = [fk.estimate(QUESTIONS["quantile"], rng=seed) for seed in (1, 2)]
     merged = fk.merge(*runs)
@@ -137,6 +143,7 @@ def test_merging_quantiles():
     assert set(merged.curve.levels) == {*runs[0].curve.levels, *runs[1].curve.levels}
 
 
+@pytest.mark.study
 def test_replicates_and_time_are_limits(asked):
     question = asked[0]
     counted = fk.estimate(question, "fixed-effort", replicates=120, rng=1)
@@ -151,6 +158,7 @@ def test_time_that_runs_out_before_there_is_an_answer():
         fk.estimate(unstable, max_time=0.01)
 
 
+@pytest.mark.study
 def test_the_command(tmp_path):
     model = tmp_path / "model.py"
     model.write_text(

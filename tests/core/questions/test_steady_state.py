@@ -22,6 +22,7 @@ def two_wells(x):
     return 1.0 * (x < 25), np.where(x <= 12, 4.0, np.where(x < 24, 0.25, 1 / 32)) * (x > 0)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("algorithm", "top"), [("learned", 40), ("restart", 9), ("fixed-effort", 9)]
 )
@@ -35,6 +36,7 @@ def test_a_full_queue_with_its_entries_and_stays(algorithm, top):
     assert result.probability == result.value
 
 
+@pytest.mark.study
 def test_two_queues():
     tandem = fk.JumpProcess(
         [(1, 0), (-1, 1), (0, -1)], lambda x: (1.0, 2.0 * (x[0] > 0), 3.0 * (x[1] > 0))
@@ -43,6 +45,7 @@ def test_two_queues():
     assert_answers(2 * 2.0**-30 - 3.0**-30, question)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("memory", [0.0, 0.8])
 def test_an_autoregression_has_no_state_to_return_to(memory):
     chain = fk.Chain(lambda x, rng: memory * x + rng.normal())
@@ -50,6 +53,7 @@ def test_an_autoregression_has_no_state_to_return_to(memory):
     assert_answers(stats.norm.sf(6), fk.SteadyState(chain, start=0.0, inside=fk.Above(level)))
 
 
+@pytest.mark.study
 def test_cycles_that_share_a_slow_variable_which_the_score_hides():
     step = np.array([[0.3, 1.0], [0.0, 0.98]])
     noise = np.array([1.0, 0.1])
@@ -60,6 +64,7 @@ def test_cycles_that_share_a_slow_variable_which_the_score_hides():
 
 
 # The fit follows the processor's round-off, and on some it is poor enough for one of these.
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:The learned importance underrates|The ancestry has collapsed")
 def test_a_state_whose_noise_enters_far_from_the_score():
     step, noise = 0.7 * np.eye(5) + 0.3 * np.eye(5, k=1), np.array([0.1] * 4 + [1.0])
@@ -69,16 +74,19 @@ def test_a_state_whose_noise_enters_far_from_the_score():
     assert_answers(stats.norm.sf(4), fk.SteadyState(chain, start=np.zeros(5), inside=far))
 
 
+@pytest.mark.study
 def test_a_diffusion():
     question = fk.SteadyState(fk.Diffusion(lambda x: -x, 1.0), start=0, inside=fk.Above(4))
     assert_answers(stats.norm.sf(4 * math.sqrt(2)), question, "learned")
 
 
+@pytest.mark.study
 def test_a_given_step_means_that_chain():
     question = fk.SteadyState(fk.Diffusion(lambda x: -x, 1.0), start=0, inside=fk.Above(2))
     assert_answers(stats.norm.sf(2 * math.sqrt(2 - 0.1)), question, "restart", "euler:dt=0.1")
 
 
+@pytest.mark.study
 def test_reflected_brownian_motion():
     """By skew symmetry, the coordinates are independent exponentials of rates 1 and 2."""
     orthant = fk.ReflectedBrownianMotion([-1, -1], [[2, -1], [-1, 2]], [[1, 0], [-1, 1]])
@@ -86,11 +94,13 @@ def test_reflected_brownian_motion():
     assert_answers(2 * math.exp(-15) - math.exp(-30), question, "learned", "euler-bridge:dt=0.02")
 
 
+@pytest.mark.study
 def test_a_start_in_the_lesser_of_two_modes():
     question = fk.SteadyState(fk.JumpProcess([1, -1], switch), start=18, inside=fk.Above(370))
     assert_answers(birth_and_death(switch, 600)[0][370:].sum(), question)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("inside", "states"), [(fk.Below(3), slice(4)), (lambda x: x == 6, [6])])
 def test_a_mode_that_only_exploring_finds(inside, states):
     question = fk.SteadyState(fk.JumpProcess([1, -1], two_wells), start=0, inside=inside)
@@ -98,6 +108,7 @@ def test_a_mode_that_only_exploring_finds(inside, states):
     assert any("2 modes" in note for note in result.notes)
 
 
+@pytest.mark.study
 def test_modes_between_which_a_single_rare_jump_leads():
     def rates(x):
         return 1.0, (x[0] > 0) * (2 - 0.5 * x[1]), 3e-9 * (1 - x[1]), 1e-9 * x[1]
@@ -107,6 +118,7 @@ def test_modes_between_which_a_single_rare_jump_leads():
     assert_answers(2.0**-4 / 4 + 1.5**-4 * 3 / 4, question)
 
 
+@pytest.mark.study
 def test_a_predicate_with_parameters_and_a_random_start():
     queue = fk.JumpProcess([1, -1], lambda x, service: (1.0, service * (x > 0)))
     question = fk.SteadyState(
@@ -118,6 +130,7 @@ def test_a_predicate_with_parameters_and_a_random_start():
     assert_answers(2.0**-20, question)
 
 
+@pytest.mark.study
 def test_a_region_that_is_nearly_always_occupied():
     question = fk.SteadyState(QUEUE, start=500, inside=fk.Below(4))
     result = assert_answers(31 / 32, question, precision=3e-4)
@@ -126,6 +139,7 @@ def test_a_region_that_is_nearly_always_occupied():
     assert result.confidence_interval().high <= 1
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:.*runs uncompiled")
 def test_a_state_that_is_an_object():
     """Uncompiled steps are dear, so this sees only a bias of 12%. One of a step would be 50%."""
@@ -155,6 +169,7 @@ def test_a_process_with_no_steady_state_is_refused(rates, message, monkeypatch):
         )
 
 
+@pytest.mark.study
 def test_a_queue_that_is_stable_only_while_it_is_short_gets_a_warning():
     queue = fk.JumpProcess([1, -1], lambda x: (1.0, 2.0 * (x > 0) if x < 30 else 0.5))
     with pytest.warns(fk.FkrareWarning, match="may have no steady state"):

@@ -8,6 +8,7 @@ from answers import reference
 WALK = fk.Problem(fk.BrownianMotion(), start=0.5, reach=fk.Above(2), before=fk.Below(0))
 
 
+@pytest.mark.study
 def test_the_bias_against_an_exact_run(tmp_path):
     model = "drifted-brownian:beta=8"
     comparison = fk.compare(fk.model(model), ["exact", "euler:dt=0.1"], rng=1)
@@ -23,6 +24,7 @@ def test_the_bias_against_an_exact_run(tmp_path):
     assert (tmp_path / "bias.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.study
 def test_without_an_exact_run_it_extrapolates_and_says_so():
     backends = [f"euler:dt={dt}" for dt in (0.04, 0.01, 0.0025)]
     comparison = fk.compare(WALK, backends, "monte-carlo", rel_error=0.002, rng=1)

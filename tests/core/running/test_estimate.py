@@ -11,6 +11,7 @@ from scipy import stats
 import fkrare as fk
 from answers import assert_close, ruin
 from fkrare.running.tally import Tally
+from walks import move
 
 RUIN = fk.model("gamblers-ruin:top=8")
 ALGORITHMS = ["auto", "monte-carlo", "splitting", "fixed-effort"]
@@ -43,7 +44,7 @@ def test_seeds_differ_and_a_generator_is_used_up():
 
 
 def test_a_changed_closure_changes_the_next_estimate():
-    walk = fk.Chain(lambda x, rng: x + 1 if rng.random() < up else x - 1)
+    walk = fk.Chain(lambda x, rng: x + move(rng, up))
     problem = attrs.evolve(RUIN, process=walk, reach=fk.Above(5))
     for up in (0.25, 0.3):
         result = fk.estimate(problem, rel_error=0.01, rng=1)
@@ -154,6 +155,7 @@ def test_an_algorithm_that_returns_nan_is_stopped():
         fk.estimate(RUIN, Returning(math.nan))
 
 
+@pytest.mark.study
 def test_a_probability_below_the_range_of_floats():
     lucky = fk.Chain(lambda x, rng: x + 1 if rng.random() < 0.3 else 0)
     problem = fk.Problem(lucky, start=1, reach=fk.Above(601), before=fk.Below(0))

@@ -20,6 +20,7 @@ from answers import assert_close, ruin
 from fkrare.running import shipping
 from fkrare.running.job import Job
 from waiting import wait_for
+from walks import walk
 
 SAMPLE = Path(__file__).parents[2] / "samples/checkpoint-format-1.json"
 QUEUE = "tandem-queue:n=12"
@@ -39,13 +40,8 @@ COMMAND = [
 ]
 
 
-def walk(up=0.25):
-    chain = fk.Chain(lambda x, rng: x + 1 if rng.random() < up else x - 1)
-    return fk.Problem(chain, start=1, reach=fk.Above(9), before=fk.Below(0))
-
-
 def run(**options):
-    return fk.estimate(walk(), **{"rel_error": 0.005, "rng": 1} | options)
+    return fk.estimate(walk(0.25, 9), **{"rel_error": 0.005, "rng": 1} | options)
 
 
 @pytest.fixture(scope="module")
@@ -60,11 +56,13 @@ def test_on_threads_compiling_once(expected):
     assert shipping._unpacked.cache_info().misses == 1 < shipping._unpacked.cache_info().hits
 
 
+@pytest.mark.study
 def test_on_spawned_processes(expected):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
         assert run(executor=processes) == expected
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore")
 def test_on_a_dask_cluster_that_loses_a_worker(expected, tmp_path):
     distributed = pytest.importorskip("distributed")
@@ -110,6 +108,7 @@ def interruptible():
     signal.signal(signal.SIGINT, inherited)
 
 
+@pytest.mark.study
 @pytest.mark.usefixtures("interruptible")
 def test_after_being_killed_at_several_moments(tmp_path):
     path, done = tmp_path / "run.json", []
@@ -159,7 +158,7 @@ def test_a_finished_run_is_tightened_without_repeating_work(expected, tmp_path, 
 @pytest.mark.parametrize(
     ("act", "edit", "message"),
     [
-        (lambda path: fk.estimate(walk(0.26), checkpoint=path), str, "another problem"),
+        (lambda path: fk.estimate(walk(0.26, 9), checkpoint=path), str, "another problem"),
         (lambda path: run(checkpoint=path, algorithm="splitting"), str, "other options"),
         (
             lambda path: run(checkpoint=path, backend="direct:max_steps=99"),
@@ -239,7 +238,7 @@ def test_merging_is_pooling_the_replicates():
     with pytest.raises(fk.OptionError, match="share the seed 300"):
         fk.merge(merged, parts[1])
     with pytest.raises(fk.OptionError, match="different problems"):
-        fk.merge(merged, fk.estimate(walk(0.3)))
+        fk.merge(merged, fk.estimate(walk(0.3, 9)))
 
 
 def test_limits_are_refused_up_front():
@@ -254,6 +253,7 @@ def test_limits_are_refused_up_front():
             run(algorithm=algorithm)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("algorithm", ["restart", "fixed-effort", "adaptive"])
 def test_the_interval_covers_at_the_default_stopping_rule(algorithm):
     problem = fk.model("gamblers-ruin:top=5")

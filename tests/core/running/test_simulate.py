@@ -15,6 +15,7 @@ def arrivals(times, **more):
     return fk.simulate(ARRIVALS, start=0, times=times, parameters={"rate": 2}, **more)
 
 
+@pytest.mark.study
 @given(st.lists(st.floats(0, 9), min_size=1, max_size=6).map(sorted), st.integers(0, 99))
 def test_a_row_is_one_path_and_a_seed_gives_one_result(times, seed):
     counts = arrivals(times, paths=5, rng=seed)

@@ -21,6 +21,7 @@ from answers import ruin
 from fkrare.feynman_kac.segments.simulator import Simulator
 from fkrare.running import batches, progress, spreading
 from waiting import wait_for
+from walks import at, between, move, walk_of_dicts
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*runs uncompiled", "ignore:Only", "ignore:The run stopped"
@@ -74,27 +75,20 @@ def steps_by_process(folder):
     return (folder / "steps.log").read_text().split() if (folder / "steps.log").exists() else []
 
 
-def at(state):
-    return state["at"]
-
-
-def walk(step=lambda x, rng: {"at": x["at"] + (1 if rng.random() < 0.3 else -1)}, top=15):
-    return fk.Problem(
-        fk.Chain(step), start={"at": 1}, reach=fk.Above(top, at), before=fk.Below(0, at)
-    )
-
-
 def test_a_rough_answer_takes_few_steps():
-    result = fk.estimate(walk(), rel_error=0.25, rng=1, workers=1)
+    result = fk.estimate(walk_of_dicts(0.3, 15), rel_error=0.25, rng=1, workers=1)
     assert result.pilot_work < result.work + result.pilot_work < 60_000
     assert abs(result.probability - ruin(0.3, 15)) < 4 * result.std_error
 
 
 def test_a_small_pilot_is_not_trusted_where_the_importance_leaves_something_out():
     def step(x, rng):
-        return {"at": x["at"] + (1 if rng.random() < x["up"] else -1), "up": x["up"]}
+        return {"at": x["at"] + move(rng, x["up"]), "up": x["up"]}
 
-    mixed = attrs.evolve(walk(step, 9), start=lambda rng: {"at": 1, "up": rng.uniform(0.05, 0.4)})
+    mixed = attrs.evolve(
+        between(fk.Chain(step), {"at": 1}, 9, at),
+        start=lambda rng: {"at": 1, "up": rng.uniform(0.05, 0.4)},
+    )
     mixed = attrs.evolve(mixed, horizon=30)
     result = fk.estimate(mixed, rel_error=0.25, replicates=1, rng=1, workers=1)
     assert result.algorithm.startswith("fixed-effort")
@@ -151,7 +145,7 @@ def counted(monkeypatch):
 def test_an_interrupted_run_repeats_no_step(options, counted, tmp_path):
     def run(**more):
         counted.heard = False
-        return fk.estimate(walk(top=9), rng=1, workers=1, **options, **more)
+        return fk.estimate(walk_of_dicts(0.3, 9), rng=1, workers=1, **options, **more)
 
     expected, path = run(), tmp_path / "run.json"
     needed, counted.calls = counted.calls, 0
@@ -174,7 +168,7 @@ def test_restart_files_outlast_an_interrupt_but_not_the_run(files_are_lost, coun
         return made
 
     def step(state, rng):
-        (state / "restart.txt").write_text(str(level(state) + (1 if rng.random() < 0.4 else -1)))
+        (state / "restart.txt").write_text(str(level(state) + move(rng, 0.4)))
 
     def release(state):
         (state / "restart.txt").unlink()
@@ -205,7 +199,10 @@ def test_a_time_limit_ends_a_path_in_the_middle_and_the_journal_has_its_steps(tm
         time.sleep(0.01)
         return {"at": x["at"] + 1}
 
-    one_path, path = attrs.evolve(walk(step, 250), before=None, horizon=999), tmp_path / "run.json"
+    one_path, path = (
+        attrs.evolve(between(fk.Chain(step), {"at": 1}, 250, at), before=None, horizon=999),
+        tmp_path / "run.json",
+    )
     for _ in range(20):
         try:
             result = fk.estimate(
@@ -286,10 +283,14 @@ def test_on_dask_a_wait_is_announced_and_a_crash_keeps_the_rest(folder, logged):
         def crashing(x, rng):
             if x["at"] == 9 and os.getpid() != parent:
                 os._exit(1)
-            return {"at": x["at"] + (1 if rng.random() < 0.3 else -1)}
+            return {"at": x["at"] + move(rng, 0.3)}
 
         with pytest.raises(fk.SimulationError, match=r"A worker died.*The checkpoint has them"):
             fk.estimate(
-                walk(crashing), "monte-carlo", rng=1, executor=client, checkpoint="run.json"
+                between(fk.Chain(crashing), {"at": 1}, 15, at),
+                "monte-carlo",
+                rng=1,
+                executor=client,
+                checkpoint="run.json",
             )
         assert fk.load("run.json").replicates > 10

@@ -14,6 +14,7 @@ from answers import assert_estimates, ruin
 from fkrare.cli.commands import app
 from fkrare.running import run
 from fkrare.running.fingerprints import digest_of, identity_of
+from fkrare_tilting import time_average
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 
@@ -111,3 +112,7 @@ def test_the_bundled_models_and_algorithms_are_known_as_the_first_release_knew_t
     assert {x: identity_of(fk.model(x)).fingerprint for x in pinned["models"]} == pinned["models"]
     found = {x: digest_of([fk.algorithm(x), None]) for x in pinned["algorithms"]}
     assert found == pinned["algorithms"]
+    # In place of ou-area, whose fitted tilt has the processor's own round-off.
+    planar = fk.Diffusion([0.0, 0.0], 1.0)
+    average = time_average(planar, 2.0, start=(0, 0), reach=fk.Above(1), function=sum)
+    assert identity_of(average).fingerprint == pinned["time average"]

@@ -25,6 +25,7 @@ class Faulty(fk.Resampler):
         return rng.choice(len(weights), count + (self.fault == "count"), p=weights / weights.sum())
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
@@ -55,6 +56,7 @@ class RoundsDown(fk.Algorithm):
         return fk.FeynmanKac(kernel, [3]).run(select, particles=5, replicates=replicates, rng=rng)
 
 
+@pytest.mark.study
 def test_a_biased_algorithm_fails():
     testing.check_algorithm(RoundsDown(2.0))
     with pytest.raises(testing.ConformanceError, match="on a walk to 7 before 0 is biased"):

@@ -16,6 +16,15 @@ def between(drift, noise, low, start, high):
     return scale_ratio(drift, noise, low, start, high), problem
 
 
+@pytest.mark.studies(
+    "brownian-1d",
+    "brownian-2d",
+    "double-well:noise=0.15",
+    "double-well:noise=0.25",
+    "drifted-brownian:beta=24",
+    "ou-exit",
+    "ou-hitting",
+)
 @pytest.mark.filterwarnings("ignore:The importance hides")  # a rare false alarm in two dimensions
 @pytest.mark.parametrize(
     "model", [row["model"] for row in REFERENCES if row.get("backend") == "exact"]
@@ -24,6 +33,7 @@ def test_reference_values(model):
     assert_estimates(reference(model, "exact"), fk.model(model), "restart", "exact")
 
 
+@pytest.mark.studies("cir-None", "geometric-None", "kinked-5.0", "kinked-None", "ou-None")
 @pytest.mark.filterwarnings("ignore:.*runs uncompiled")
 @pytest.mark.parametrize("block", [None, 5.0])
 @pytest.mark.parametrize(
@@ -43,6 +53,9 @@ def test_a_diffusion_between_two_barriers(case, block):
     assert not result.discretised
 
 
+@pytest.mark.studies(
+    "40.0-exact-mls", "40.0-exact-mls:ratio=3", "None-exact-mls", "None-exact-mls:ratio=3"
+)
 @pytest.mark.parametrize(
     "algorithm", ["splitting", "fixed-effort", "exact-mls", "exact-mls:ratio=3"]
 )
@@ -53,6 +66,7 @@ def test_a_block_may_cross_several_levels_and_then_fail(algorithm, block):
     assert_estimates(1 / 12, problem, levels, fk.backend("exact", block=block))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("top", "block"), [(3**18, None), (81, 500.0)])
 def test_exact_mls_gives_a_third_at_each_level(top, block):
     levels = [3.0**power for power in range(1, round(math.log(top, 3)))]
@@ -66,6 +80,7 @@ def test_exact_mls_gives_a_third_at_each_level(top, block):
     assert np.abs(logs - math.log(1 / 3)).max() < 4 * math.sqrt(3 * 2 / 30_000)
 
 
+@pytest.mark.study
 def test_exact_mls_on_a_diffusion_gives_each_level_its_probability():
     case = lambda x: -0.1 * x, lambda x: 0.6 * x, 0.1, 1
     algorithm = fk.algorithm("exact-mls", levels=[1.5, 2.0], particles=100)
@@ -90,11 +105,13 @@ def ring(process):
     )
 
 
+@pytest.mark.study
 def test_a_gradient_diffusion_in_a_ring():
     answer, _ = between(lambda r: 0.5 / r - r, lambda r: 1 + 0 * r, 0.5, 1, 1.5)
     assert_estimates(answer, ring(bowl()), "monte-carlo", "exact", precision=ROUGH)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("backend", ["exact", "exact:block=2", "euler-bridge:dt=0.002"])
 def test_a_tilted_double_well_in_the_plane(backend):
     def along(x):
@@ -156,6 +173,7 @@ def bump(width, low):
     return fk.Problem(process, start=0, reach=fk.Above(1), before=fk.Below(low), horizon=1)
 
 
+@pytest.mark.study
 def test_a_far_barrier_does_not_hide_the_drift_near_the_start():
     near = fk.estimate(bump(0.3, -6), "monte-carlo", "exact", rel_error=0.004, rng=2)
     assert_estimates(near.probability, bump(0.3, -3000), "monte-carlo", "exact")
@@ -166,6 +184,7 @@ def test_a_feature_that_the_grid_misses_is_found_by_the_paths():
         fk.estimate(bump(1e-5, -6), "monte-carlo", "exact", replicates=300_000, rng=1)
 
 
+@pytest.mark.study
 def test_the_law_of_a_block_is_exact(rng):
     """With the drift tanh, the end is normal with the drift 1 or -1. Thinning is what finds it."""
     far = {"reach": fk.Above(12), "before": fk.Below(-12), "horizon": 1}

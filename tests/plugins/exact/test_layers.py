@@ -44,6 +44,7 @@ def test_staying_is_the_kolmogorov_law_even_where_the_reflections_cancel(bound):
     assert found == pytest.approx(stats.kstwobign.cdf(bound), rel=1e-9)
 
 
+@pytest.mark.study
 def test_refined_extremes_have_the_law_of_a_bridge(rng):
     lows, highs = [], []
     for _ in range(5000):
@@ -57,6 +58,7 @@ def test_refined_extremes_have_the_law_of_a_bridge(rng):
     assert_law(lows, lambda m: np.exp(-m * (m - 0.4)))
 
 
+@pytest.mark.study
 def test_the_path_is_still_brownian_after_refining_and_bisecting(rng):
     increments, peaks = [], []
     for _ in range(12_000):
@@ -110,6 +112,7 @@ def test_the_parts_of_a_layer_nest_in_it_and_attain_its_extremes(seed, end, dura
     assert max(part.maximum[1] for part in parts) == layer.maximum[1]
 
 
+@pytest.mark.study
 @given(seeds)
 def test_a_skeleton_only_ever_tightens(seed):
     path = Skeleton((0, 1), 2, rng=seed)
@@ -134,6 +137,7 @@ def test_a_skeleton_only_ever_tightens(seed):
     assert (path.upper - path.lower)[local].max() <= 0.2 < (path.upper - path.lower).max()
 
 
+@pytest.mark.study
 def test_a_tight_skeleton_has_a_brownian_middle_and_its_answers_agree(rng):
     middles = []
     for index in range(5000):
@@ -148,6 +152,7 @@ def test_a_tight_skeleton_has_a_brownian_middle_and_its_answers_agree(rng):
     assert_law(middles, stats.norm.cdf)
 
 
+@pytest.mark.study
 def test_two_sided_crossing_of_a_long_skeleton(rng):
     firsts = [Skeleton(0, 50, rng=rng).first_entry(fk.Above(1), fk.Below(-2)) for _ in range(3600)]
     assert set(firsts) == {"reach", "before"}

@@ -29,12 +29,14 @@ def test_one_barrier_and_a_horizon():
     is_exact(ARRIVAL, PULLED, start=-3, reach=fk.Above(0), horizon=1)
 
 
+@pytest.mark.study
 def test_a_barrier_that_moves():
     moving = fk.Above(0, lambda x, t: x - 3 * np.exp(-t))
     answer = 2 * stats.norm.sf(1 / math.sqrt((math.e**2 - 1) / 2))
     is_exact(answer, PULLED, "monte-carlo", start=2, reach=moving, horizon=1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("level", "power"), [(4, 1), (9, 3)])
 def test_no_barrier(level, power):
     """The second is beyond where a fence about the start would stand."""
@@ -43,6 +45,7 @@ def test_no_barrier(level, power):
     is_exact(answer, PULLED, "learned", start=0, reach=reach, horizon=2, at_horizon=True)
 
 
+@pytest.mark.study
 def test_a_drift_that_carries_paths_off_for_ever():
     def drift(x):
         return -1 - np.tanh(x) / 2
@@ -51,6 +54,7 @@ def test_a_drift_that_carries_paths_off_for_ever():
     is_exact(answer, fk.Diffusion(drift, 1), start=0, reach=fk.Above(1), horizon=math.inf)
 
 
+@pytest.mark.study
 def test_paths_that_are_carried_off_into_the_target_count():
     process = fk.Diffusion(lambda x: 20.0, 1)
     event = {"reach": fk.Above(2), "before": fk.Below(0), "horizon": 1, "at_horizon": True}
@@ -62,6 +66,7 @@ def test_no_drift_after_the_transform():
     is_exact(0.5, process, start=1, reach=fk.Above(2), before=fk.Below(0.5))
 
 
+@pytest.mark.study
 def test_noise_over_twenty_orders_of_magnitude():
     event = {"start": 1, "reach": fk.Above(2), "horizon": 1, "at_horizon": True}
     is_exact(stats.norm.sf(math.log(2) / 2 + 1), fk.Diffusion(0, lambda x: 2 * x), **event)
@@ -77,6 +82,7 @@ def test_a_random_start_that_may_be_in_before():
     is_exact(answer, PULLED, start=lambda rng: rng.normal(0, 0.7), **event)
 
 
+@pytest.mark.study
 def test_a_random_start_and_no_barrier():
     answer = stats.norm.sf(5 / math.sqrt((1 + math.exp(-2)) / 2))
     event = {"reach": fk.Above(5), "horizon": 1, "at_horizon": True}
@@ -92,11 +98,13 @@ def test_a_jump_beyond_the_fitted_interval_stops_the_run():
         fk.estimate(problem, "monte-carlo", "exact", rng=1)
 
 
+@pytest.mark.study
 def test_a_plain_diffusion_with_a_gradient_drift():
     event = {"start": (0.5, 0), "reach": fk.Above(3, first), "before": fk.Below(0, first)}
     is_exact(special.erfi(0.5) / special.erfi(3), PULLED, "learned", **event)
 
 
+@pytest.mark.study
 def test_a_gradient_that_bends_both_ways_under_uneven_noise():
     def drift(x):
         return x - x**3 + np.sin(9 * x) / 4
@@ -134,6 +142,7 @@ def test_auto_takes_it_only_where_it_is_quick(process, start, exact):
     assert fk.kernel(problem).backend.discretised != exact
 
 
+@pytest.mark.study
 @given(st.lists(st.floats(-3, 3), min_size=4, max_size=4))
 def test_the_least_value_is_bounded_closely(numbers):
     a, b, c, d = numbers

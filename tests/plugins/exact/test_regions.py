@@ -33,6 +33,7 @@ def by_time(distance, speed, variance, horizon):
     return stats.norm.sf(distance - speed * horizon, 0, spread) + reflected
 
 
+@pytest.mark.studies("max-0.3", "max-50.0", "max-None", "min-50.0")
 @pytest.mark.parametrize("block", [None, 0.3, 50.0])
 @pytest.mark.parametrize(
     ("answer", "problem"),
@@ -71,6 +72,7 @@ def test_half_spaces_whatever_the_block(answer, problem, block):
     check(answer, problem, block)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("block", [None, 4.0])
 def test_a_shell_in_three_dimensions(block):
     norm = np.linalg.norm
@@ -78,6 +80,7 @@ def test_a_shell_in_three_dimensions(block):
     check((1 / 2 - 1 / 4) / (1 - 1 / 4), problem, block, precision=ROUGH)
 
 
+@pytest.mark.study
 def test_a_wedge_whose_sides_are_not_at_right_angles():
     """With correlation 1/2 the quadrant is a wedge of 120 degrees, and the angle is harmonic."""
     angle = math.atan2(1.0 * math.sqrt(0.75), 3.0 - 0.5)
@@ -90,6 +93,7 @@ def test_a_wedge_whose_sides_are_not_at_right_angles():
     check(angle / (2 * math.pi / 3), problem, precision=ROUGH)
 
 
+@pytest.mark.study
 def test_a_barrier_that_moves():
     problem = brownian(0, reach=fk.Above(1, lambda x, t: x - 0.5 * t), horizon=2)
     check(by_time(1, -0.5, 1, 2), problem, precision=ROUGH)
@@ -111,6 +115,7 @@ def test_the_state_at_the_horizon_with_a_barrier_on_the_way():
     check(stats.norm.sf(0.5) - stats.norm.sf(1.5), problem)
 
 
+@pytest.mark.study
 def test_coordinates_that_no_set_watches_keep_their_law(rng):
     problem = brownian(
         (0, 0), (1, 2), CORRELATED, reach=fk.Above(99, lambda x: x[0] - x[1]), horizon=2
@@ -138,6 +143,7 @@ def squashed(x):
     return stats.logistic.cdf(x)
 
 
+@pytest.mark.study
 def test_a_score_with_its_own_bounds():
     def bounds(low, high):
         return 1 / (1 + math.exp(-low)), 1 / (1 + math.exp(-high))
@@ -168,6 +174,7 @@ SCORES = [
 ]
 
 
+@pytest.mark.study
 @given(st.sampled_from(SCORES), st.integers(0, 2**32))
 def test_a_score_is_entered_below_its_known_values_and_not_far_above(score, seed):
     path = Skeleton((0.1, 0.2), 0.2, rng=seed)

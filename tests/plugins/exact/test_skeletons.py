@@ -22,6 +22,7 @@ PROCESSES = {
 }
 
 
+@pytest.mark.studies("line", "plane", "price")
 @pytest.mark.parametrize("name", PROCESSES)
 @settings(max_examples=5)
 @given(seed=st.integers(0, 999), times=st.lists(st.floats(0.01, 0.99), min_size=1, max_size=9))
@@ -45,6 +46,7 @@ def independent_pieces(process, start, duration, count):
     return np.array([path.at(duration * k) for k in range(count + 1)])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("start", [0.0, (0.0, 0.0)])
 def test_points_inside_the_blocks_have_the_law_of_the_diffusion(start):
     values = independent_pieces(PULLED, start, 0.5, 3000)
@@ -52,6 +54,7 @@ def test_points_inside_the_blocks_have_the_law_of_the_diffusion(start):
     assert_mean(np.abs(shocks).ravel(), math.sqrt(-math.expm1(-1) / math.pi), precision=0.015)
 
 
+@pytest.mark.study
 def test_jumps_come_at_a_rate_that_depends_on_the_state():
     """The second coordinate counts them, and the first is uniform on the circle."""
     process = fk.JumpDiffusion(
@@ -61,6 +64,7 @@ def test_jumps_come_at_a_rate_that_depends_on_the_state():
     assert_mean(counts, 4, precision=0.012)
 
 
+@pytest.mark.study
 def test_a_path_between_two_barriers_ends_on_one():
     def drift(x):
         return 0.04 - x

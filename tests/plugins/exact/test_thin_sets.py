@@ -30,6 +30,7 @@ def test_a_collision(algorithm):
     assert_estimates(1 / 9, problem, algorithm, "exact")
 
 
+@pytest.mark.study
 def test_a_collision_among_three():
     """That none meet is a Pfaffian of the chances for the pairs (de Bruijn)."""
     near, far = (math.erf(distance / 2) for distance in (1, 2))
@@ -38,6 +39,7 @@ def test_a_collision_among_three():
     assert_estimates(1 - 2 * near + far, problem, "monte-carlo", "exact", 0.005)
 
 
+@pytest.mark.study
 def test_a_curve():
     circle = fk.Below(0, lambda x: abs(np.linalg.norm(x) - 1))
     problem = fk.Problem(FREE, start=(2, 0), reach=circle, before=fk.Above(4, np.linalg.norm))

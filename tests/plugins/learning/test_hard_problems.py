@@ -10,17 +10,35 @@ import fkrare as fk
 from answers import ROUGH, assert_close
 
 CASES = runpy.run_path(Path(__file__).parents[3] / "examples/hard_problems.py")["CASES"]
+FINER = {"deadline": 0.003}
+"""Its replicates are cheap, so the test can look for a smaller bias."""
 
 
+@pytest.mark.studies(
+    "cascade",
+    "credit",
+    "deadline",
+    "deep-ruin",
+    "epidemic",
+    "futile-cycle",
+    "heat-ring",
+    "pipeline",
+    "six-queues",
+    "tandem-both",
+    "tandem-second",
+    "tandem-total",
+    "two-channels",
+)
 @pytest.mark.filterwarnings("ignore:The probability is too small")
 @pytest.mark.parametrize("name", sorted(CASES.keys() - {"mueller-brown"}))
 def test_it_is_learned_and_right(name):
     problem, log_answer, _ = CASES[name]
-    result = fk.estimate(problem, rel_error=ROUGH, rng=1, workers=1)
+    result = fk.estimate(problem, rel_error=FINER.get(name, ROUGH), rng=1, workers=1)
     assert result.algorithm == "learned"
     assert_close(math.exp(result.log_probability - log_answer), result.rel_error, 1.0, ROUGH)
 
 
+@pytest.mark.study
 def test_the_transition_of_mueller_and_brown():
     """At a longer step than the default, which is dear. The answer itself is good to 3%."""
     problem, log_answer, error = CASES["mueller-brown"]
@@ -29,6 +47,7 @@ def test_the_transition_of_mueller_and_brown():
     assert_close(ratio, math.hypot(result.rel_error, error), 1.0, math.hypot(0.02, error))
 
 
+@pytest.mark.study
 def test_a_first_fit_that_loses_the_way_is_undone():
     """With this seed it is made to three hits, and its paths give 1e-410."""
     problem, log_answer, _ = CASES["tandem-both"]

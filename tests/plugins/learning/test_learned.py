@@ -25,6 +25,7 @@ def learned(problem):
     return fk.estimate(problem, "learned", replicates=200, rng=1, workers=1, trajectories=3)
 
 
+@pytest.mark.study
 def test_the_function_is_about_the_log_of_the_probability():
     importance = learned(WALK).importance
     for state in range(1, 12):
@@ -57,6 +58,7 @@ def test_a_result_has_its_levels_hits_timing_and_trajectories():
         assert row.probability == pytest.approx(ruin(0.25, top), rel=0.05)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("algorithm", ["restart", "learned"])
 def test_it_serves_a_neighbouring_problem(algorithm):
     problem = attrs.evolve(QUEUES, reach=fk.Above(13, sum), importance=learned(QUEUES).importance)
@@ -84,6 +86,7 @@ def test_it_is_saved_as_plain_numbers(tmp_path):
         fk.load(path).importance  # noqa: B018
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:Only 1 of 1")
 def test_a_checkpoint_resumes_with_the_function_that_it_has(tmp_path, monkeypatch):
     options = {"rng": 1, "checkpoint": tmp_path / "run.json"}
@@ -105,6 +108,7 @@ def test_the_samples_open_and_resume(tmp_path, same_problem_as):
     assert_close(resumed.probability, resumed.std_error, stats.poisson.sf(7, 1))
 
 
+@pytest.mark.study
 def test_one_seed_gives_one_result_on_any_workers_and_threads():
     on_all_cores = learned(QUEUES)
     with threadpool_limits(1), ThreadPoolExecutor(2) as executor:
@@ -135,6 +139,7 @@ def test_the_progress_display_shows_the_learning(monkeypatch):
     assert any(each.startswith("learning: round 2, near 1e-5.") for each in stages)
 
 
+@pytest.mark.study
 def test_a_predicate_is_as_good_as_a_score():
     problem = attrs.evolve(
         fk.model("queues-in-series", service=[2, 3]),
@@ -144,6 +149,8 @@ def test_a_predicate_is_as_good_as_a_score():
     assert assert_estimates(9.643691e-8, problem).algorithm == "learned"
 
 
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore:The learned importance underrates")  # in 4 right runs of 10
 def test_auto_sees_that_the_way_is_one_large_jump():
     """RESTART on the queue's length is some hundred times too low here, with a small error."""
     served = np.array([0.0, 0.5, 0.8, 0.9])
@@ -164,6 +171,7 @@ def test_auto_sees_that_the_way_is_one_large_jump():
     assert assert_estimates(answer, problem, precision=ROUGH).algorithm == "learned"
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:The step function runs uncompiled")
 def test_an_object_is_split_on_what_its_features_teach(tmp_path):
     def step(walker, rng):
@@ -192,6 +200,7 @@ class Poor(fk.Twist):
         return 0.85 * (states[:, 0] - 12) + np.sin(2 * states[:, 0]) / 2
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("starts", [1, 3])
 def test_the_window_makes_a_poor_twist_cost_time_and_not_honesty(starts, rng):
     kernel, centre = fk.kernel(WALK).twisted(Poor()), math.log(ruin(0.25, 12)) + 1
@@ -241,6 +250,7 @@ def test_a_short_max_time_leaves_out_the_learning():
         fk.estimate(QUEUES, "learned", max_time=1)
 
 
+@pytest.mark.study
 def test_learning_that_is_cut_short_is_used_with_a_warning(monkeypatch):
     """Time runs out when the first search begins."""
 

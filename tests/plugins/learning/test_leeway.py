@@ -34,6 +34,7 @@ def outbreak(infectivity):
     return chances[:, TOP].sum()
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("resets", [None, [fk.Reset((0, 0), when=fk.Above(999, lambda x: x[0]))]])
 def test_a_virus_whose_cells_burst(resets):
     jumps = [(-1, 1), (4, -1), (-1, 0)]
@@ -45,6 +46,7 @@ def test_a_virus_whose_cells_burst(resets):
 
 
 # The searches judge the fit alone, without the values that stand in for it at other times.
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:The learned importance underrates")
 def test_a_branching_process_in_generations():
     counts, chances = np.arange(120), np.zeros(120)

@@ -11,6 +11,7 @@ from fkrare_learning.opening import Opening
 from fkrare_learning.scores import Scores
 
 
+@pytest.mark.study
 def test_a_queue_overflows_at_any_time(tmp_path):
     servers = fk.JumpProcess([1, -1], lambda x: (10.0, 1.0 * x))
     rates = np.diag(np.full(32, 10.0), 1) + np.diag([*range(1, 32), 0], -1)
@@ -24,12 +25,14 @@ def test_a_queue_overflows_at_any_time(tmp_path):
         assert -3 < importance(0, t=1.0) - np.log(answer) < 0  # what waiting is worth
 
 
+@pytest.mark.study
 def test_a_diffusion_leaves_at_any_time():
     backend = "euler:dt=0.05"
     answer = reference("ou-exit", backend)
     assert_estimates(answer, fk.model("ou-exit"), "learned", backend, ROUGH)
 
 
+@pytest.mark.study
 def test_both_of_two_rush_hours_count():
     def rush(t):
         return 0.6 * np.exp(-(((t - 25) / 8) ** 2)) + 0.6 * np.exp(-(((t - 95) / 8) ** 2))

@@ -11,6 +11,7 @@ from fkrare_learning.opening import Opening
 from fkrare_learning.scores import Scores
 
 
+@pytest.mark.study
 def test_a_chain_that_forgets_gets_there_in_one_leap():
     problem = fk.Problem(
         fk.Chain(lambda x, rng: rng.normal()), start=0.0, reach=fk.Above(6), horizon=50
@@ -30,12 +31,14 @@ def test_the_weights_of_a_leap_are_those_of_its_mixture(rng):
     assert moved.reached.mean() > 0.25
 
 
+@pytest.mark.study
 def test_a_drift_that_covers_most_of_the_gap():
     chain = fk.Chain(lambda x, rng: x + 10 + rng.normal())
     problem = fk.Problem(chain, start=0.0, reach=fk.Above(108), horizon=9, at_horizon=True)
     assert_estimates(stats.norm.sf(6), problem, "learned")
 
 
+@pytest.mark.study
 def test_a_start_where_the_probability_is_flat_gets_no_false_wall_beside_it():
     """Most likely paths first dip toward `before`. The step's bias is under 1%."""
     process, edges = fk.Diffusion(lambda x: -x, 1.0), special.erfi([0.1, 0.56, 4])

@@ -11,6 +11,7 @@ import fkrare as fk
 from fkrare_splitting.routes import route_warnings
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("algorithm", ["restart", "adaptive"])
 def test_a_hidden_route_is_warned_of_and_located(algorithm):
     with pytest.warns(fk.FkrareWarning):
@@ -19,11 +20,13 @@ def test_a_hidden_route_is_warned_of_and_located(algorithm):
     assert float(place[1]) > 4  # on the way up to the other channel, which the visible one is below
 
 
+@pytest.mark.study
 def test_a_route_through_one_long_queue_is_seen(rng):
     both = attrs.evolve(fk.model("queues-in-series", service=[2, 3]), reach=fk.Above(20, min))
     assert "hides a route" in route_warnings(fk.kernel(both), rng)[0]
 
 
+@pytest.mark.study
 def test_on_a_line_the_other_side_of_a_target_can_be_hidden(rng):
     walk = fk.Chain(lambda x, rng: x + 1 if rng.random() < 0.5 - 0.3 * np.sign(x) else x - 1)
     problem = fk.Problem(
@@ -33,6 +36,7 @@ def test_on_a_line_the_other_side_of_a_target_can_be_hidden(rng):
     assert not route_warnings(fk.kernel(attrs.evolve(problem, importance=abs)), rng)
 
 
+@pytest.mark.study
 def test_a_good_importance_raises_no_alarm(rng):
     queues = fk.model("queues-in-series", n=20, service=[4.5, 4.5])
     kernel = fk.kernel(attrs.evolve(queues, importance=lambda x: math.log(4.5) * sum(x)))

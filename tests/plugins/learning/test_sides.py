@@ -61,6 +61,7 @@ CASES = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", CASES)
 def test_every_side_counts(name):
     problem, answer = CASES[name]

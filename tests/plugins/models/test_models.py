@@ -4,6 +4,7 @@ import fkrare as fk
 from answers import assert_estimates, reference, tandem
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("algorithm", ["fixed-effort", "splitting"])
 @pytest.mark.parametrize(
     ("model", "backend"),
@@ -27,6 +28,7 @@ def test_the_tandem_queue_matches_a_linear_solve(algorithm, n):
     assert_estimates(tandem(n, (3, 4)), fk.model("tandem-queue", n=n, service=[3, 4]), algorithm)
 
 
+@pytest.mark.study
 def test_monte_carlo_finds_a_reference_value_too():
     model, backend = "drifted-brownian:beta=8", "euler:dt=0.1"
     assert_estimates(reference(model, backend), fk.model(model), "monte-carlo", backend)

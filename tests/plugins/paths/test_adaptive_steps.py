@@ -31,6 +31,7 @@ def ends(problem, backend, count, seed=0):
     return kernel.advance(kernel.start(count, rng), np.inf, rng)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", cases())
 def test_the_default_is_about_the_continuous_process(name):
     problem, answer = cases()[name]
@@ -39,6 +40,7 @@ def test_the_default_is_about_the_continuous_process(name):
     assert abs(result.step_bias) < result.rel_error
 
 
+@pytest.mark.study
 def test_a_seasonal_drift():
     """The answer is between 0.1113 and 0.1118, those of two constant drifts."""
     process = fk.Diffusion(lambda x, t: 0.2 * np.sin(np.pi * t) ** 2, 1.0)
@@ -46,6 +48,7 @@ def test_a_seasonal_drift():
     assert_estimates(0.1115, problem, precision=ROUGH)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("spread", "level"), [(0.5, 10), (2.0, 1e4)])
 def test_geometric_brownian_motion_far_out_at_its_horizon(spread, level):
     problem = at_horizon(fk.Diffusion(0, lambda x: spread * x), 1, fk.Above(level), 1)
@@ -65,6 +68,7 @@ def test_the_steps_find_a_pulse_before_any_refinement():
     )
 
 
+@pytest.mark.study
 def test_a_thin_stiff_layer_on_the_way():
     def drift(x):
         return -40 * np.exp(-(((x - 1.5) / 0.02) ** 2))
@@ -76,18 +80,21 @@ def test_a_thin_stiff_layer_on_the_way():
     assert_estimates(answer, problem, "monte-carlo", ADAPTIVE, precision=ROUGH)
 
 
+@pytest.mark.study
 def test_a_quotient_without_bounds_does_not_stall_the_steps():
     process = fk.Diffusion(lambda x: -x / np.sqrt(x * x), 1.0)
     problem = fk.Problem(process, start=0.3, reach=fk.Above(1), before=fk.Below(-0.5))
     assert_estimates(scale_ratio(lambda x: -np.sign(x), np.ones_like, -0.5, 0.3, 1), problem)
 
 
+@pytest.mark.study
 def test_a_start_just_outside_before():
     sets = {"reach": fk.Above(2, first), "before": fk.Below(0, first)}
     answer = special.erfi(1e-4) / special.erfi(2)
     assert_estimates(answer, fk.Problem(PULLED, start=(1e-4, 0), **sets), precision=ROUGH)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("backend", ["auto", "euler-bridge:dt=0.2"])
 def test_a_race_between_two_coordinates_is_fair(backend):
     sets = {"reach": fk.Above(1, first), "before": fk.Above(1, lambda x: x[1])}
@@ -95,6 +102,7 @@ def test_a_race_between_two_coordinates_is_fair(backend):
     assert_estimates(0.5, problem, "monte-carlo", backend, precision=0.005)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("dt", [None, 0.005])
 def test_a_fold_in_the_score(dt):
     """Euler's chain with a given step spreads a little more than the process does."""
@@ -113,24 +121,28 @@ def test_hits_lie_on_the_boundary_from_a_random_start(backend):
     assert result.hits.states == pytest.approx(3, rel=1e-9)
 
 
+@pytest.mark.study
 def test_the_upper_tail_under_square_root_noise():
     unit = 0.25**2 * (1 - math.exp(-1)) / 4
     answer = stats.ncx2.sf(0.4 / unit, 4 * 0.04 / 0.25**2, 0.04 * math.exp(-1) / unit)
     assert_estimates(answer, at_horizon(ROOT, 0.04, fk.Above(0.4), 1), "learned")
 
 
+@pytest.mark.study
 def test_a_boundary_that_cannot_be_reached_is_not():
     found = ends(fk.Problem(ROOT, start=0.002, reach=fk.Below(0), horizon=1), "auto", 20_000)
     assert not found.reached.any()
     assert found.states.min() > 0
 
 
+@pytest.mark.study
 def test_wright_and_fisher_fix_an_allele_as_kimura_found():
     process = fk.Diffusion(lambda x: -x * (1 - x), lambda x: np.sqrt(x * (1 - x)))
     problem = fk.Problem(process, start=0.3, reach=fk.Above(1), before=fk.Below(0))
     assert_estimates(math.expm1(0.6) / math.expm1(2), problem, precision=ROUGH)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("backend", ["euler:dt=0.05", "euler-bridge:dt=0.05", ADAPTIVE])
 @given(spread=st.floats(0.1, 3), start=st.floats(0.01, 0.99), seed=st.integers(0, 99))
 def test_noise_that_vanishes_at_two_edges_stays_between_them(backend, spread, start, seed):
@@ -165,10 +177,12 @@ class TestTheMeasuredBias:
     problem = at_horizon(fk.Diffusion(0, lambda x: x), 1, fk.Above(1000), 1)
     answer, coarse = stats.norm.sf(math.log(1000) + 0.5), f"{ADAPTIVE}:tolerance=0.03"
 
+    @pytest.mark.study
     def test_it_is_refined_away(self):
         result = assert_estimates(self.answer, self.problem, "learned", self.coarse, 0.005)
         assert fk.backend(result.backend).tolerance < 0.02
 
+    @pytest.mark.study
     def test_without_refinement_it_is_there(self, monkeypatch):
         monkeypatch.setattr("fkrare.running.step_bias._MOST_HALVINGS", 0)
         with pytest.warns(fk.FkrareWarning, match="leave a bias of about -"):
@@ -177,6 +191,7 @@ class TestTheMeasuredBias:
         assert result.rel_error > abs(result.step_bias) > 0.02
         assert "which is in the interval" in str(result)
 
+    @pytest.mark.study
     def test_a_checkpoint_resumes_on_the_refined_steps(self, tmp_path):
         given, path = (self.problem, "learned", self.coarse), tmp_path / "run.json"
         early = fk.estimate(*given, rel_error=0.01, rng=1, checkpoint=path)
@@ -195,6 +210,7 @@ class TestTheMeasuredBias:
         assert resumed.seconds > saved.seconds
         assert_close(resumed.probability, resumed.std_error, self.answer)
 
+    @pytest.mark.study
     def test_it_does_not_average_out_in_a_merge(self, tmp_path):
         problem, _ = cases()["seasonal"]
         runs = [fk.estimate(problem, "restart:levels=[0.5,1,1.5],ratio=4", rng=k) for k in (1, 2)]

@@ -12,6 +12,7 @@ def test_it_is_exact_for_brownian_motion_and_a_half_space():
     assert_estimates(0.2, problem, "monte-carlo", "euler-bridge:dt=0.1", precision=0.003)
 
 
+@pytest.mark.study
 def test_it_removes_most_of_the_bias_on_both_sides_of_a_region():
     answer = reference("double-well:noise=0.25", "exact")
     assert_estimates(answer, fk.model("double-well:noise=0.25"), "restart", "euler-bridge:dt=0.004")

@@ -40,6 +40,7 @@ def test_on_a_line_one_bridge_step_is_exact(start):
     assert_estimates(answer, problem, "monte-carlo", "euler-bridge:dt=1", precision=0.003)
 
 
+@pytest.mark.studies("srbm-2d:n=5-fixed-effort", "srbm-2d:n=5-restart", "srbm-2d:n=5-splitting")
 @pytest.mark.parametrize("algorithm", ["splitting", "restart", "fixed-effort"])
 @pytest.mark.parametrize("model", ["srbm-2d:n=5", "srbm-3d:n=5"])
 def test_reference_values(model, algorithm):
@@ -51,6 +52,7 @@ def test_reference_values(model, algorithm):
     assert result.pilot_work == 0
 
 
+@pytest.mark.study
 def test_the_bridge_finds_the_continuous_value_that_plain_euler_misses_by_45_percent():
     answer = reference("srbm-2d:n=5", "continuous")
     assert_estimates(answer, fk.model("srbm-2d"), "restart", "euler-bridge:dt=0.001", 0.02)

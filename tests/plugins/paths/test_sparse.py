@@ -27,6 +27,7 @@ def mean_at(place, time):
     return 10 * stats.gamma.cdf(time, place + 1)
 
 
+@pytest.mark.study
 def test_plain_paths_have_the_right_law():
     paths = fk.simulate(chain(), start=EMPTY, times=[2, 7], paths=40_000, rng=1, backend="sparse")
     assert_mean(paths[:, 0, 2], mean_at(2, 2))
@@ -34,6 +35,7 @@ def test_plain_paths_have_the_right_law():
     assert_mean(np.square(paths[:, 1, 4] - mean_at(4, 7)), mean_at(4, 7))
 
 
+@pytest.mark.study
 def test_a_step_ends_at_each_change_of_what_the_target_reads():
     """Nothing leaves the last place, so its count is the number that have got there."""
     full = fk.Above(20, lambda x: x[-1])
@@ -46,6 +48,7 @@ def test_a_step_ends_at_each_change_of_what_the_target_reads():
     assert (moved.states[moved.running, -1] == 3).all()
 
 
+@pytest.mark.study
 def test_the_learned_importance_works_on_it():
     problem = fk.Problem(
         chain(), start=EMPTY, reach=fk.Above(15, lambda x: x[5]), horizon=4, at_horizon=True
@@ -53,6 +56,7 @@ def test_the_learned_importance_works_on_it():
     assert_estimates(stats.poisson.sf(14, mean_at(5, 4)), problem, "learned", "sparse")
 
 
+@pytest.mark.study
 def test_resets_are_made_on_time():
     resets = [
         fk.Reset(lambda x: x * (1 - UNITS[-1]), when=fk.Above(2, lambda x: x[-1])),

@@ -86,6 +86,7 @@ def test_a_reset_on_a_count_keeps_it_below_the_threshold():
     assert_mean(counts, stats.poisson.pmf(total, 6) @ (total % 5))
 
 
+@pytest.mark.study
 def test_a_rare_event_after_a_dose():
     text = immigration(death="0.5 * X", Events=[event("dose", "time >= 7", {"X": "X + 40"})])
     left = np.arange(41)

@@ -107,18 +107,21 @@ def test_dimerisation_follows_its_master_equation():
     assert_mean((seen - mean) ** 2, chances @ (dimers - mean) ** 2)
 
 
+@pytest.mark.study
 def test_a_rare_count_at_the_horizon():
     problem = loads(immigration()).problem(reach="X >= 40", horizon=50, at_horizon=True)
     result = assert_estimates(stats.poisson.sf(39, 10 * (1 - math.exp(-5))), problem)
     assert result.execution == "lanes"
 
 
+@pytest.mark.study
 def test_a_pulse_in_a_kinetic_law():
     text = immigration("piecewise(1000, time >= 8.01 && time < 8.03, 0)", "0.5 * X")
     answer = stats.poisson.sf(29, 2000 * (math.exp(-0.985) - math.exp(-0.995)))
     assert_estimates(answer, loads(text).problem(reach="X > 29", horizon=10, at_horizon=True))
 
 
+@pytest.mark.study
 def test_the_long_run_questions():
     network, counts = loads(immigration()), np.arange(30)
     assert_answers(stats.poisson.sf(29, 10), network.steady_state(inside="X >= 30"))
@@ -126,6 +129,7 @@ def test_the_long_run_questions():
     assert_answers(mean, network.first_passage(reach="X >= 30"))
 
 
+@pytest.mark.study
 def test_a_large_network_with_long_paths():
     """Molecules arrive at each of many species, and pass down the chain. The last is Poisson."""
     size, names = 17, [f"X{k}" for k in range(17)]
@@ -149,6 +153,7 @@ def file(tmp_path):
     return tmp_path / "Model.XML"
 
 
+@pytest.mark.study
 def test_the_futile_cycle_from_the_command(file, tmp_path):
     file.write_text(futile_cycle())
     flags = "--rel-error", 0.01, "--seed", 1, "--trajectories", 2, "--output", tmp_path / "r.json"

@@ -16,6 +16,7 @@ def test_ten_particles_are_unbiased_where_ties_are_everywhere(killed):
         assert_close(row.probability, row.probability * result.rel_error, ruin(0.25, top))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("backend", ["exact", "euler:dt=0.1"])
 @pytest.mark.parametrize("algorithm", ["adaptive:particles=20,killed=2", "adaptive"])
 def test_drifted_brownian_motion(algorithm, backend):
@@ -28,6 +29,7 @@ def test_the_target_counts_even_where_the_importance_falls():
     assert_estimates(ruin(0.25, 8), problem, "adaptive")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("survivors", [2, 5])
 def test_the_alive_filter_is_unbiased_and_never_zero(survivors):
     algorithm = fk.algorithm("alive", levels=[2, 4, 6], survivors=survivors)
@@ -70,6 +72,7 @@ def test_the_mean_hitting_time_given_the_event(algorithm):
     assert hits.weights.sum() == pytest.approx(1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("algorithm", ["restart", "fixed-effort", "adaptive", "alive"])
 def test_trajectories_are_whole_paths_with_the_conditional_law(algorithm):
     """Given the event the walk is drawn upward: from 2 it goes up with chance 13/16."""

@@ -64,6 +64,7 @@ def test_a_target_below_and_a_target_on_both_sides():
     assert_estimates((ruin(0.25, 6) + ruin(0.25, 7)) / 2, both)
 
 
+@pytest.mark.study
 def test_the_pilot_puts_levels_on_an_integer_score_even_where_each_is_hard():
     result = assert_estimates(ruin(0.005, 4), fk.model("gamblers-ruin:up=0.005,top=4"), "restart")
     assert [row.level for row in result.levels] == [2, 3, np.inf]
@@ -101,6 +102,7 @@ def test_a_target_beyond_a_wall_is_not_found(algorithm, monkeypatch):
         fk.estimate(attrs.evolve(RUIN, process=walled), algorithm, rng=1)
 
 
+@pytest.mark.study
 def test_an_importance_that_grows_for_ever_is_given_up():
     lucky = fk.Chain(lambda x, rng: x + 1 if rng.random() < 0.2 else 0)
     problem = attrs.evolve(RUIN, process=lucky, reach=lambda x: x == 2.5, importance=lambda x: x)

@@ -28,6 +28,7 @@ def leaps(x):
     return [(x + move, chance) for move, chance in LEAPS.items()]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("algorithm", ["restart", "splitting"])
 @pytest.mark.parametrize(
     "model",
@@ -44,6 +45,7 @@ def test_reference_values_without_a_pilot(model, algorithm):
     assert result.pilot_work == 0
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("model", ["metropolis-well:n=10", "ou-4d:n=40"])
 def test_simulated_reference_values(model):
     (row,) = (row for row in REFERENCES if row["model"] == model)
@@ -62,6 +64,7 @@ def test_one_step_may_cross_several_levels_either_way(ratio):
     assert result.levels[5].probability == pytest.approx(reaching_7, rel=0.02)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("levels", [[2, 4, 5, 8], [-5, 0, 3, 6, 9, 50]])
 def test_the_target_may_be_entered_at_any_level(levels):
     """The importance drops to nothing at 10, and soars at 12, both inside the target."""
@@ -98,6 +101,7 @@ def test_an_exploding_population_is_stopped_with_advice(algorithm):
         fk.estimate(fk.model("tandem-queue"), fk.algorithm(algorithm, scale=3), rng=1)
 
 
+@pytest.mark.study
 def test_a_strict_subsolution_shrinks_the_population():
     """Dean and Dupuis have means of 23 and 8, and maxima of 2877 and 628."""
     plain, strict = (

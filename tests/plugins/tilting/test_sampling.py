@@ -43,6 +43,7 @@ def test_reference_values(model):
     assert_estimates(reference(model), fk.model(model), IS, precision=0.005)
 
 
+@pytest.mark.study
 def test_the_area_under_an_ornstein_uhlenbeck_path():
     answer = reference("ou-area", "continuous")
     assert euler_area(50, 1, 0.02) == pytest.approx(answer, rel=0.003)

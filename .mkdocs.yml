@@ -1,35 +1,78 @@
 site_name: fkrare
-theme: readthedocs
+use_directory_urls: false  # so that the built manual opens from a folder, with no server
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [style.css]
+hooks: [docs/build_hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+markdown_extensions:
+  - admonition
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., plugins]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_heading: true
+            show_source: false
 validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - Getting started: index.md
-  - Using:
+  - Learning it:
+      - index.md
+      - concepts.md
+      - gallery.md
+  - Models and questions:
       - problems.md
       - diffusions.md
       - networks.md
+      - simulators.md
       - questions.md
       - functions.md
+  - Running:
+      - results.md
+      - long-runs.md
+      - cli.md
+  - Methods:
       - algorithms.md
       - learning.md
       - exact.md
       - importance-functions.md
       - reflected.md
       - importance-sampling.md
-      - results.md
-      - long-runs.md
   - Extending:
       - plugins.md
       - variants.md
+      - hooks.md
       - particles.md
   - Reference:
-      - cli.md
       - api.md
-      - hooks.md
+      - reference/problems.md
+      - reference/running.md
+      - reference/results.md
+      - reference/plugins.md
+      - reference/packages.md
+      - reference/extending.md
       - upgrading.md
   - About:
-      - architecture.md
       - validation.md
       - performance.md
+      - architecture.md
       - contributing.md

@@ -7,14 +7,16 @@ import numpy as np
 import fkrare as fk
 
 
-def print_coverage(known, seeds=400, first=0, *names):
+def print_coverage(known, seeds=400, first=0, *names, rel_error=None):
     """`known` has a question and its answer for each name."""
     warnings.simplefilter("ignore", fk.FkrareWarning)
     print("| question | covered | mean z | deviation of z | warned |\n" + "|---" * 5 + "|")
     for name in names or known:
         question, answer = known[name]
         numbers = range(int(first), int(first) + int(seeds))
-        results = [fk.estimate(question, rng=seed, workers=1) for seed in numbers]
+        results = [
+            fk.estimate(question, rel_error=rel_error, rng=seed, workers=1) for seed in numbers
+        ]
         intervals = [each.confidence_interval() for each in results]
         covered = np.mean([each.low <= answer <= each.high for each in intervals])
         z = np.array([(each.value - answer) / each.std_error for each in results])

@@ -1,11 +1,4 @@
-"""python simpy_queue.py [REL_ERROR]: a SimPy model, as it is, under splitting.
-
-A SimPy environment cannot be copied, so fkrare makes a copy by replaying a path from its seeds.
-Customers arrive at rate 1 and are served at rate 2. The event is that ten are in the shop at once
-before it first empties, and its probability is 1 / (2**10 - 1).
-"""
-
-import sys
+"""A SimPy shop holds ten customers at once before it first empties."""
 
 import simpy
 
@@ -13,6 +6,8 @@ import fkrare as fk
 
 
 class Shop:
+    """Customers arrive at rate 1 and are served at rate 2."""
+
     def __init__(self, rng):
         self.rng, self.env, self.customers = rng, simpy.Environment(), 0
         self.counter = simpy.Resource(self.env)
@@ -55,5 +50,7 @@ problem = fk.Problem(
 )
 
 if __name__ == "__main__":
-    print(fk.estimate(problem, rel_error=float(sys.argv[1]) if sys.argv[1:] else 0.1, rng=1))
-    print(f"The answer is {1 / (2**10 - 1):.3e}.")
+    result, answer = fk.estimate(problem, rel_error=0.12, rng=1), 1 / (2**10 - 1)
+    print(result)
+    print(f"The gambler's ruin formula gives {answer:.3e}.")
+    result.plot("simpy_queue.png", panels=["convergence", "levels"])

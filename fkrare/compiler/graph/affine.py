@@ -9,7 +9,7 @@ from fkrare.compiler.graph.bounds import reading
 from fkrare.compiler.graph.evaluation import inputs, value_of
 from fkrare.compiler.graph.nodes import Graph, Node, needed_for
 from fkrare.compiler.graph.traced import Traced
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Floats, Numeric
 
 
 def _forms(nodes: list[Node], count: int) -> dict[Node, Floats]:
@@ -17,7 +17,7 @@ def _forms(nodes: list[Node], count: int) -> dict[Node, Floats]:
     forms: dict[Node, Floats] = {}
     for node in nodes:
         name, given = node.operation, [forms.get(each) for each in node.operands]
-        known: list[Any] = [form for form in given if form is not None]
+        known: list[Floats] = [form for form in given if form is not None]
         if name == "input":
             forms[node] = 1.0 * (np.arange(count + 1) == node.detail)
         elif node.is_constant and node.size is None and not node.flag:
@@ -26,6 +26,7 @@ def _forms(nodes: list[Node], count: int) -> dict[Node, Floats]:
             continue
         elif name in ("add", "subtract", "negative"):
             forms[node] = value_of(node, known)
+        # A product is linear only if one factor is constant, and a quotient if its divisor is.
         elif name in ("multiply", "divide") and not known[1][:-1].any():
             forms[node] = value_of(node, [known[0], known[1][-1]])
         elif name == "multiply" and not known[0][:-1].any():
@@ -34,13 +35,18 @@ def _forms(nodes: list[Node], count: int) -> dict[Node, Floats]:
 
 
 def factored(results: Traced, count: int) -> tuple[Traced, Floats]:
-    """The same results in a new graph, whose inputs are the rows of a matrix of linear forms."""
+    """The same results in a new graph, whose inputs are the rows of a matrix of linear forms.
+
+    With `count` old inputs, the matrix has the shape (new inputs, count + 1). Its last column
+    holds the constant terms.
+    """
     nodes = needed_for(results.sources)
     with np.errstate(all="ignore"):
         forms = {n: form for n, form in _forms(nodes, count).items() if np.isfinite(form).all()}
     graph, rows, values = Graph(unroll=math.inf), dict[bytes, int](), dict[Node, Any]()
 
-    def variable(form: Floats) -> Any:
+    # Equal forms share an input. Adding 0.0 turns -0.0 into 0.0, whose bytes would differ.
+    def variable(form: Floats) -> Numeric:
         return (
             inputs(graph, rows.setdefault((form + 0.0).tobytes(), len(rows)))
             if form[:-1].any()
@@ -56,10 +62,11 @@ def factored(results: Traced, count: int) -> tuple[Traced, Floats]:
         return () if node in forms or compares_forms(node) else reading(node)[1]
 
     for node in needed_for(results.sources, operands):
-        name, given = reading(node)[0], [values.get(each) for each in operands(node)]
+        name, given = reading(node)[0], [values[each] for each in operands(node)]
         if node in forms or node.is_constant:
             values[node] = variable(forms[node]) if node in forms else node.detail
         elif compares_forms(node):
+            # a.x + b < c.x + d is read as (a - c).x < d - b, which needs only one new input.
             first, second = (forms[each] for each in node.operands)
             values[node] = value_of(
                 node, [variable(np.append((first - second)[:-1], 0)), second[-1] - first[-1]]

@@ -1,17 +1,20 @@
-"""The least and the greatest value of every node over a box of inputs."""
+"""The least and the greatest value of every node over a box of inputs.
+
+This is the natural interval extension: each operation is replaced by its rule in `intervals`.
+"""
 
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from fkrare.compiler.graph.evaluation import TRANSPARENT, Source, is_operation, value_of
-from fkrare.compiler.graph.intervals import Interval, Rule, quick_product
+from fkrare.compiler.graph.intervals import Function, Interval, Rule, quick_product
 from fkrare.compiler.graph.nodes import Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import ARRAY_OPERATIONS, OPERATIONS
 from fkrare.compiler.graph.traced import Traced, assembled, real, where
+from fkrare.problems.numbers import Array
 
 _LARGER_FIRST = {"greater": True, "greater_equal": True, "less": False, "less_equal": False}
 
@@ -29,7 +32,10 @@ def reading(node: Node) -> tuple[str, tuple[Node, ...]]:
 
 
 def bounds_of(nodes: Sequence[Node], low: Source, high: Source) -> dict[Node, Interval]:
-    """They may be wider than need be, but close in on the value as the box shrinks."""
+    """The interval of each node, where `low` and `high` give those of the inputs.
+
+    The bounds may be wider than need be, but close in on the value as the box shrinks.
+    """
     found: dict[Node, Interval] = {}
     for node in nodes:
         if node.is_constant:
@@ -42,7 +48,7 @@ def bounds_of(nodes: Sequence[Node], low: Source, high: Source) -> dict[Node, In
 
 
 def traced_bounds(value: Traced, box: Mapping[Node, Interval]) -> tuple[Traced, Traced]:
-    """As more of the same graph, while the nodes of `box` range over their intervals.
+    """Bounds on a value, as new nodes, while the nodes of `box` range over their intervals.
 
     This runs at every step, so a bound that is not known is left as NaN.
     """
@@ -66,10 +72,11 @@ def traced_bounds(value: Traced, box: Mapping[Node, Interval]) -> tuple[Traced, 
     return _ends(value, found)
 
 
-def bounds_in(value: Traced, variable: Node, interval: Interval) -> tuple[Any, Any]:
-    """As more of the same graph, while one input ranges. A bound that is not known is infinite."""
+def bounds_in(value: Traced, variable: Node, interval: Interval) -> tuple[Traced, Traced]:
+    """Bounds on a value, as new nodes, while one input ranges. An unknown bound is infinite."""
     graph, found, moving = value.graph, {variable: interval}, {variable}
     for node in needed_for(value.pieces):
+        # A node that does not depend on the variable is an interval of one point.
         if moving.isdisjoint(node.operands):
             if node is not variable and node.operation != "loop":
                 point = np.asarray(node.detail)[()] if node.is_constant else Traced.of(graph, node)
@@ -94,6 +101,7 @@ def _ends(value: Traced, found: Mapping[Node, Interval]) -> tuple[Traced, Traced
 
 
 def _never_nan(node: Node, found: dict[Node, Interval]) -> Interval:
+    """A node's interval, with infinity for an end that came out as NaN, as inf - inf does."""
     with np.errstate(all="ignore"):
         least, most = _bounds(node, found)
     if node.flag:
@@ -103,8 +111,9 @@ def _never_nan(node: Node, found: dict[Node, Interval]) -> Interval:
 
 def _bounds(node: Node, found: dict[Node, Interval], rules: Mapping[str, Rule] = {}) -> Interval:
     name, operands = reading(node)
+    # An extreme that is written as a choice has closer bounds by the rule for extremes.
     if name in ("maximum", "minimum"):
-        function: Any = getattr(np, name)
+        function: Function = getattr(np, name)
     else:
         name, operands = node.operation, node.operands
         function = functools.partial(_value, node)
@@ -112,5 +121,5 @@ def _bounds(node: Node, found: dict[Node, Interval], rules: Mapping[str, Rule] =
     return rule(function, *(found[each] for each in operands))
 
 
-def _value(node: Node, *operands: Any) -> Any:
+def _value(node: Node, *operands: Array) -> Array:
     return value_of(node, operands)

@@ -5,17 +5,18 @@ number or more of the graph. A node that is missing from their results has the d
 """
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.evaluation import TRANSPARENT, Values
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import ARRAY_OPERATIONS, OPERATIONS
 from fkrare.compiler.graph.traced import Traced, assembled, real, where
+from fkrare.problems.numbers import Array, Numeric
 
-_NUDGE = 1e-5
-"""About the cube root of round-off, which is best for differences of the second order."""
+_RELATIVE_STEP = 1e-5
+"""About the cube root of round-off, where the errors h**2 and eps / h of a difference balance."""
 
 
 def _active(nodes: Sequence[Node], seeds: Collection[Node]) -> list[Node]:
@@ -34,7 +35,7 @@ def _active(nodes: Sequence[Node], seeds: Collection[Node]) -> list[Node]:
     return [node for node in found if node not in seeds]
 
 
-def _partials(node: Node, values: Values) -> Sequence[Any]:
+def _partials(node: Node, values: Values) -> Sequence[Numeric]:
     if node.operation in TRANSPARENT:
         return [1.0]
     rule = OPERATIONS[node.operation].partials
@@ -43,18 +44,21 @@ def _partials(node: Node, values: Values) -> Sequence[Any]:
         return rule(*(_number(values[each]) for each in (node, *node.operands)))
 
 
-def _number(value: Any) -> Any:
+def _number(value: Numeric) -> Numeric:
     """Python's own floats would raise where NumPy's give infinity."""
     return np.float64(value) if isinstance(value, float) else value
 
 
-def _chained(partial: Any, slope: Any, branches: bool) -> Any:
-    """Their product. A zero wins over NaN, which a branch that was not taken may hold."""
-    for first, second in ((partial, slope), (slope, partial)):
+def _chained(partial: Numeric, derivative: Numeric, branches: bool) -> Numeric:
+    """The chain rule's product. A zero wins over NaN, which a branch not taken may hold."""
+    # A constant factor of 0 or 1 needs no new node.
+    for first, second in ((partial, derivative), (derivative, partial)):
         if isinstance(first, float) and np.isfinite(first):
             return second if first == 1 else first * second if first else 0.0
     return (
-        where((partial == 0) | (slope == 0), 0.0, partial * slope) if branches else partial * slope
+        where((partial == 0) | (derivative == 0), 0.0, partial * derivative)
+        if branches
+        else partial * derivative
     )
 
 
@@ -64,11 +68,11 @@ def _has_branches(nodes: Sequence[Node]) -> bool:
     )
 
 
-def _fitted(slope: Any, node: Node) -> Any:
-    """An array's derivative is an array, and a number's the sum over all that it went into."""
+def _shaped_for(derivative: Numeric, node: Node) -> Numeric:
+    """A derivative in the node's shape: broadcast for an array, and summed for a number."""
     if node.size is not None:
-        return np.broadcast_to(slope, node.size)
-    return np.sum(slope) if np.ndim(slope) else slope
+        return np.broadcast_to(derivative, node.size)
+    return np.sum(derivative) if np.ndim(derivative) else derivative
 
 
 def forward(nodes: Sequence[Node], values: Values, seeds: Values) -> Values:
@@ -80,12 +84,13 @@ def forward(nodes: Sequence[Node], values: Values, seeds: Values) -> Values:
         else:
             pairs = zip(_partials(node, values), node.operands, strict=False)
             terms = [_chained(p, tangents[each], branches) for p, each in pairs if each in tangents]
-        tangents[node] = _fitted(sum(terms[1:], terms[0]), node)
+        tangents[node] = _shaped_for(sum(terms[1:], terms[0]), node)
     return tangents
 
 
-def _array_tangents(node: Node, values: Values, tangents: Values) -> list[Any]:
-    row, terms = ARRAY_OPERATIONS[node.operation], []
+def _array_tangents(node: Node, values: Values, tangents: Values) -> list[Numeric]:
+    """By the product rule: one term for each group of operands in which the node is linear."""
+    row, terms = ARRAY_OPERATIONS[node.operation], list[Numeric]()
     for group in row.linear_in:
         moving = group or range(len(node.operands))
         if any(node.operands[k] in tangents for k in moving):
@@ -118,24 +123,26 @@ def reverse(
         for k, operand in enumerate(node.operands if row else node.operands[: len(partials)]):
             if operand in wanted:
                 if row:
-                    term = row.transpose(node.detail, k, adjoints[node], *operands)
+                    term: Numeric = row.transpose(node.detail, k, adjoints[node], *operands)
                 else:
-                    term = _fitted(
+                    term = _shaped_for(
                         _chained(partials[k], adjoints[node], branches),
                         node if node.size else operand,
                     )
-                term = _fitted(term, operand)
+                term = _shaped_for(term, operand)
                 adjoints[operand] = adjoints[operand] + term if operand in adjoints else term
     return adjoints
 
 
 def as_values(graph: Graph, nodes: Sequence[Node]) -> Values:
-    """Each node as its own value, so that derivatives become more of the same graph."""
+    """Each node as its own value, so that derivatives are recorded as new nodes."""
     return {node: node.detail if node.is_constant else Traced.of(graph, node) for node in nodes}
 
 
-def gradient(function: Callable[[Any], Any], point: Traced, *, tame: bool = False) -> Traced:
-    """Of a function with one traced value, as more of the same graph."""
+def gradient(
+    function: Callable[[Traced], ArrayLike], point: Traced, *, tame: bool = False
+) -> Traced:
+    """The gradient of a scalar function at a point, by the reverse pass, as new nodes."""
     graph = point.graph
     mark = len(graph.nodes)
     # New nodes stand for the point, to keep it apart from equal constants and from its other uses.
@@ -148,20 +155,21 @@ def gradient(function: Callable[[Any], Any], point: Traced, *, tame: bool = Fals
     result = Traced.of(graph, function(assembled(graph, variables, point.shape))).node
     nodes = needed_for([result])
     adjoints = reverse(nodes, as_values(graph, nodes), {result: 1.0}, variables, tame=tame)
-    slopes = (adjoints.get(each, np.zeros(each.size or ())) for each in variables)
-    return assembled(graph, [Traced.of(graph, each).node for each in slopes], point.shape)
+    derivatives = (adjoints.get(each, np.zeros(each.size or ())) for each in variables)
+    return assembled(graph, [Traced.of(graph, each).node for each in derivatives], point.shape)
 
 
-def differences(function: Callable[[Any], Any], point: Any, scale: Any) -> list[Any]:
-    """For a function that cannot be traced: its slope along each coordinate of a flat point.
+def differences(function: Callable[[Array], Array], point: Array, scale: ArrayLike) -> list[Array]:
+    """For a function that cannot be traced: its derivative in each coordinate of a flat point.
 
-    The differences are one-sided, since a state may be at the edge of the function's domain.
+    The formula is (-3 f(x) + 4 f(x + h) - f(x + 2 h)) / (2 h), of the second order. It is
+    one-sided, since a state may be at the edge of the function's domain.
     `scale` is, for each coordinate or for all, a length over which the function is smooth.
     """
-    here, slopes = function(point), []
+    here, derivatives = function(point), []
     for k, length in enumerate(np.broadcast_to(scale, np.shape(point))):
-        nudge = _NUDGE * where(length == 0, 1.0, abs(length))
+        step = _RELATIVE_STEP * where(length == 0, 1.0, abs(length))
         near, far = point.copy(), point.copy()
-        near[k], far[k] = point[k] + nudge, point[k] + 2 * nudge
-        slopes.append((4 * (function(near) - here) - (function(far) - here)) / (2 * nudge))
-    return slopes
+        near[k], far[k] = point[k] + step, point[k] + 2 * step
+        derivatives.append((4 * (function(near) - here) - (function(far) - here)) / (2 * step))
+    return derivatives

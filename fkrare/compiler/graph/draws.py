@@ -11,19 +11,22 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.nodes import TOP, Graph, Node
 from fkrare.compiler.graph.reductions import count_below
 from fkrare.compiler.graph.traced import Traced, assembled, real
+from fkrare.problems.numbers import Array, Numeric
 
 _FEW_INTEGERS = 2**24
 """Cutting 2**52 cells into this many parts leaves them unequal by one part in 2**28 at most."""
 _LARGEST_COUNT = 2.0**52
+"""Counts are held as doubles, which are exact for whole numbers up to twice this."""
 _UNIT_SUM = math.sqrt(np.finfo(float).eps)
 """How far from 1 NumPy lets probabilities add up."""
 
 
-def is_scale(x: Any) -> Any:
+def is_scale(x: Numeric) -> Array | bool:
     """Not negative, and not -0.0 either, which NumPy refuses too."""
     return (x >= 0) & (np.copysign(1.0, x) > 0)
 
@@ -34,10 +37,14 @@ class Source:
 
     graph: Graph
     shape: tuple[int, ...] = ()
-    when: Any = True
+    when: Array | bool = True
 
-    def variate(self, kind: str) -> Any:
-        """The k-th is the same node on every branch. That is sound, as a particle takes one."""
+    def variate(self, kind: str) -> Array:
+        """Standard variates of one kind: "uniform", "normal" or "exponential".
+
+        The k-th draw on a path is the same node on every branch. That is sound, since a particle
+        takes only one branch.
+        """
         graph, size, first = self.graph, math.prod(self.shape), self.graph.draws + 1
         graph.draws += size
         steered = kind == "normal" and graph.scope is TOP and graph.normal
@@ -52,8 +59,10 @@ class Source:
         moved = [steered(number, value) for number, value in enumerate(values.flat, start=first)]
         return np.reshape(Traced.of(graph, moved), self.shape)
 
-    def sample(self, sampler: str, *parameters: Any) -> Traced:
+    def sample(self, sampler: str, *parameters: Numeric) -> Traced:
+        """Draws by one of `code.samplers`, for a law that is no formula of a variate."""
         graph, valid = self.graph, LAWS[sampler].valid(*parameters)
+        # Lanes with invalid parameters are left out, since a rejection loop might never end there.
         operands = [self.pieces(each) for each in (self.when & valid, *map(real, parameters))]
         pieces = []
         for nodes in zip(*operands, strict=True):
@@ -63,7 +72,8 @@ class Source:
             pieces.append(graph.node("sample", *nodes, detail=detail, scope=graph.scope, **form))
         return assembled(graph, pieces, self.shape)
 
-    def pieces(self, value: Any) -> list[Node]:
+    def pieces(self, value: ArrayLike) -> list[Node]:
+        """The nodes of a value that is broadcast to the shape of the draws."""
         return Traced(
             self.graph, np.broadcast_to(Traced.of(self.graph, value).slots, self.shape)
         ).pieces
@@ -71,24 +81,28 @@ class Source:
 
 @attrs.frozen
 class Law:
-    """`sample` takes a `Source` and the parameters.
+    """A family of distributions.
 
-    With no parameters, a law that has `standard` ones is that variate itself.
+    `sample` takes a `Source` and the parameters, and `valid` takes the parameters alone. A law
+    with `standard` parameters may be drawn with none, and is then the variate of its own name.
     """
 
-    sample: Callable[..., Any]
-    valid: Callable[..., Any]
+    sample: Callable[..., Array]
+    valid: Callable[..., Array | bool]
     standard: tuple[float, ...] = ()
 
 
-def _integers(source: Source, count: Any) -> Any:
+def _integers(source: Source, count: Numeric) -> Array:
     if isinstance(count, Traced) or np.max(count) > _FEW_INTEGERS:
         return source.sample("integers", count)
     return np.floor(count * source.variate("uniform"))
 
 
-def _categorical(source: Source, chances: Any) -> Any:
-    """The mark is below the last edge, so an option of chance 0 is never the first to cover it."""
+def _categorical(source: Source, chances: Array) -> Array:
+    """By inversion: the number of cumulative chances that are below a uniform point.
+
+    The point is below the last of them, so an option of chance 0 is never the first to cover it.
+    """
     edges = np.cumsum(chances)
     return count_below(edges[:-1], source.variate("uniform") * edges[-1], strictly=True)
 
@@ -100,8 +114,8 @@ LAWS = {
         standard=(0.0, 1.0),
     ),
     "normal": Law(
-        lambda source, mean, spread: mean + spread * source.variate("normal"),
-        lambda mean, spread: is_scale(spread),
+        lambda source, mean, scale: mean + scale * source.variate("normal"),
+        lambda mean, scale: is_scale(scale),
         standard=(0.0, 1.0),
     ),
     "exponential": Law(
@@ -140,11 +154,12 @@ class Draw:
 
     law: str
     value: Traced
-    when: Any
-    parameters: tuple[Any, ...]
+    when: Array | bool
+    parameters: tuple[Numeric, ...]
 
 
-def draw(source: Source, law: str, *parameters: Any) -> Draw:
+def draw(source: Source, law: str, *parameters: Numeric) -> Draw:
+    """Make the values, and wrap them in draw nodes, by which later passes find their law."""
     graph, row = source.graph, LAWS[law]
     value = row.sample(source, *parameters) if parameters else source.variate(law)
     parameters, when = parameters or row.standard, Traced.of(graph, source.when).node

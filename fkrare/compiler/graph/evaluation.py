@@ -4,13 +4,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import ARRAY_OPERATIONS, OPERATIONS
 from fkrare.compiler.graph.traced import Traced, apply, real
+from fkrare.problems.numbers import Array
 
 Values = dict[Node, Any]
-Source = Callable[..., Any]
+"""Each node's value: a number, a truth value or a flat array, plain or traced."""
+Source = Callable[..., ArrayLike]
 """From a node that the table has no row for, and its operands' values, to its own value."""
 TRANSPARENT = ("draw", "variable")
 """These have the value of their first operand."""
@@ -20,10 +23,11 @@ def is_operation(node: Node) -> bool:
     return node.operation in OPERATIONS or node.operation in ARRAY_OPERATIONS
 
 
-def value_of(node: Node, operands: Sequence[Any]) -> Any:
-    """Of a node that has a row in the table."""
+def value_of(node: Node, operands: Sequence[ArrayLike]) -> Array:
+    """The value of a node that has a row in the table, from those of its operands."""
     if node.operation in ARRAY_OPERATIONS:
         return ARRAY_OPERATIONS[node.operation].function(node.detail, *operands)
+    # Arithmetic is on doubles, since NumPy would take True + True to be True.
     if OPERATIONS[node.operation].flags != "takes" and node.operation != "where":
         operands = [
             each if isinstance(each, Traced) else np.float64(real(each)) for each in operands
@@ -32,6 +36,7 @@ def value_of(node: Node, operands: Sequence[Any]) -> Any:
 
 
 def values_of(nodes: Sequence[Node], source: Source) -> Values:
+    """The value of each node. They must come in order, as from `needed_for`."""
     values: Values = {}
     for node in nodes:
         operands = [values[each] for each in node.operands]
@@ -44,21 +49,22 @@ def values_of(nodes: Sequence[Node], source: Source) -> Values:
     return values
 
 
-def evaluate(results: Sequence[Traced], source: Source) -> list[Any]:
+def evaluate(results: Sequence[Traced], source: Source) -> list[Array]:
     nodes = [result.node for result in results]
     values = values_of(needed_for(nodes), source)
     return [np.reshape(values[node], each.shape) for node, each in zip(nodes, results, strict=True)]
 
 
-def from_inputs(inputs: Any) -> Source:
+def from_inputs(inputs: Array) -> Source:
     """For a graph with no randomness, whose input k is ``inputs[k]``."""
 
-    def source(node: Node, *operands: Any) -> Any:
+    def source(node: Node, *operands: ArrayLike) -> Array:
         if node.operation != "input":
             raise Untraceable(f"it has a {node.operation}, which only compiled code can run")
-        return inputs[
+        value: Array = inputs[
             node.detail if node.size is None else slice(node.detail, node.detail + node.size)
         ]
+        return value
 
     return source
 

@@ -1,30 +1,36 @@
 """`numpy.random.Generator`'s methods, made from the laws that the graph knows.
 
 The definitions are those of NumPy's manual. They are plain NumPy, so the guard runs the same ones
-on the numbers that the lanes drew.
+on the numbers that the lanes drew. Below, U, Z and E are standard uniform, normal and exponential.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.draws import is_scale
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, graph_of, real, where
+from fkrare.problems.numbers import Array
 
 Shape = tuple[int, ...]
+Size = int | Shape | None
 INTEGER_METHODS = (
     *("integers", "poisson", "binomial", "geometric", "negative_binomial", "multinomial"),
 )
 
 
 class Generator:
-    """``draw(law, shape, *parameters)`` makes the draws, and `require` checks their arguments."""
+    """A stand-in for NumPy's generator, whose parameters keep NumPy's names.
 
-    def __init__(self, draw: Callable[..., Any], require: Callable[[Any], None]) -> None:
+    ``draw(law, shape, *parameters)`` makes the draws, and `require` checks their arguments.
+    """
+
+    def __init__(self, draw: Callable[..., Array], require: Callable[[Array | bool], None]) -> None:
         self._draw, self._require = draw, require
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -32,58 +38,66 @@ class Generator:
             raise AttributeError(name)
         raise Untraceable(f"it draws with rng.{name}", "Build the draw from commoner ones.")
 
-    def _of(self, law: str, size: Any, *parameters: Any) -> Any:
+    def _of(self, law: str, size: Size, *parameters: ArrayLike) -> Array:
         return self._draw(law, _shape(size, *parameters), *map(_numbers, parameters))
 
-    def _positive(self, *parameters: Any) -> list[Any]:
+    def _positive(self, *parameters: ArrayLike) -> list[Array]:
         numbers = list(map(_numbers, parameters))
         for each in numbers:
             self._require(each > 0)
         return numbers
 
-    def _spread(self, scale: Any) -> Any:
+    def _checked_scale(self, scale: ArrayLike) -> Array:
         self._require(is_scale(_numbers(scale)))
         return _numbers(scale)
 
-    def random(self, size: Any = None) -> Any:
+    def random(self, size: Size = None) -> Array:
         return self._of("uniform", size)
 
-    def standard_normal(self, size: Any = None) -> Any:
+    def standard_normal(self, size: Size = None) -> Array:
         return self._of("normal", size)
 
-    def standard_exponential(self, size: Any = None) -> Any:
+    def standard_exponential(self, size: Size = None) -> Array:
         return self._of("exponential", size)
 
-    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+    def uniform(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0, size: Size = None) -> Array:
         return self._of("uniform", size, low, high)
 
-    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    def normal(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, size: Size = None) -> Array:
         return self._of("normal", size, loc, scale)
 
-    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
+    def exponential(self, scale: ArrayLike = 1.0, size: Size = None) -> Array:
         return self._of("exponential", size, scale)
 
-    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+    def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0, size: Size = None) -> Array:
         return self._of("gamma", size, shape, scale)
 
-    def standard_gamma(self, shape: Any, size: Any = None) -> Any:
+    def standard_gamma(self, shape: ArrayLike, size: Size = None) -> Array:
         return self.gamma(shape, 1.0, size)
 
-    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+    def poisson(self, lam: ArrayLike = 1.0, size: Size = None) -> Array:
         return self._of("poisson", size, lam)
 
-    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+    def binomial(self, n: ArrayLike, p: ArrayLike, size: Size = None) -> Array:
         return self._of("binomial", size, np.trunc(_numbers(n)), p)
 
     def integers(
-        self, low: Any, high: Any = None, size: Any = None, *, endpoint: bool = False
-    ) -> Any:
+        self,
+        low: ArrayLike,
+        high: ArrayLike | None = None,
+        size: Size = None,
+        *,
+        endpoint: bool = False,
+    ) -> Array:
         ends = [_numbers(end) for end in ((0, low) if high is None else (low, high))]
         for end in ends:
+            # Below 2**52, both ends and their difference are exact as doubles.
             self._require((np.trunc(end) == end) & (abs(end) < 2.0**52))
         return ends[0] + self._of("integers", size, ends[1] + bool(endpoint) - ends[0])
 
-    def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
+    def choice(
+        self, a: ArrayLike, size: Size = None, replace: bool = True, p: Array | None = None
+    ) -> Array:
         options, shape = _numbers(a), _shape(size)
         if not replace and shape:
             raise Untraceable("it calls rng.choice with replace=False")
@@ -96,21 +110,25 @@ class Generator:
         if not np.ndim(options):
             return index
         if graph_of(index) is None:
-            return options[np.asarray(index, int)]
+            chosen: Array = options[np.asarray(index, int)]
+            return chosen
+        # A traced index can only look up a flat table, so a chosen row is read element by element.
         width = math.prod(options.shape[1:])
         places = np.expand_dims(index * width if width > 1 else index, -1) + np.arange(width)
         return np.reshape(take(np.ravel(options), places), (*shape, *options.shape[1:]))
 
-    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+    def lognormal(self, mean: ArrayLike = 0.0, sigma: ArrayLike = 1.0, size: Size = None) -> Array:
         return np.exp(self.normal(mean, sigma, size))
 
-    def multivariate_normal(self, mean: Any, cov: Any, size: Any = None) -> Any:
+    def multivariate_normal(self, mean: ArrayLike, cov: ArrayLike, size: Size = None) -> Array:
         mean, cov = _numbers(mean), _numbers(cov)
         if isinstance(cov, Traced):
             raise Untraceable(
                 "it draws with a covariance that varies",
                 "Multiply rng.standard_normal by a square root of the covariance.",
             )
+        # Unlike Cholesky's factor, this square root exists for a singular covariance too.
+        # It gives back the covariance only if that is symmetric and positive semidefinite.
         values, axes = np.linalg.eigh(cov)
         root = axes * np.sqrt(np.maximum(values, 0))
         self._require(np.allclose(root @ root.T, cov, 1e-8, 1e-8 * abs(cov).max()))
@@ -118,12 +136,13 @@ class Generator:
         normals = self.standard_normal((math.prod(_shape(size)), len(cov)))
         return mean + np.reshape(normals @ root.T, (*_shape(size), len(cov)))
 
-    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+    def multinomial(self, n: ArrayLike, pvals: ArrayLike, size: Size = None) -> Array:
         """Each count is binomial, given those before it."""
         left, chances, counts, rest = np.trunc(_numbers(n)), _numbers(pvals), [], 1.0
         if np.ndim(chances) != 1:
             raise Untraceable("it gives rng.multinomial a table of chances")
         self._require((chances >= 0) & (chances <= 1))
+        # NumPy allows the same round-off, and gives the last option whatever chance is left.
         self._require((np.sum(chances[:-1]) <= 1 + 1e-12) & (left >= 0))
         for chance in chances[:-1]:
             share = where(rest > chance, np.divide(chance, rest), 1.0)
@@ -131,73 +150,92 @@ class Generator:
             left, rest = left - counts[-1], rest - chance
         return np.stack([*counts, np.broadcast_to(left, _shape(size, n))], axis=-1)
 
-    def geometric(self, p: Any, size: Any = None) -> Any:
+    def geometric(self, p: ArrayLike, size: Size = None) -> Array:
+        """By inversion: the whole part of E / -log(1 - p) counts the failures."""
         (p,) = self._positive(p)
         self._require(p <= 1)
         return np.floor(self.standard_exponential(_shape(size, p)) / -np.log1p(-p)) + 1
 
-    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+    def negative_binomial(self, n: ArrayLike, p: ArrayLike, size: Size = None) -> Array:
+        """A Poisson count whose mean has a gamma law."""
         n, p = self._positive(n, p)
         return self.poisson(self.gamma(n, (1 - p) / p, size))
 
-    def chisquare(self, df: Any, size: Any = None) -> Any:
+    def chisquare(self, df: ArrayLike, size: Size = None) -> Array:
         return self.gamma(self._positive(df)[0] / 2, 2.0, size)
 
-    def noncentral_chisquare(self, df: Any, nonc: Any, size: Any = None) -> Any:
+    def noncentral_chisquare(self, df: ArrayLike, nonc: ArrayLike, size: Size = None) -> Array:
+        """A Poisson mixture of central chi-squared laws."""
         (df,) = self._positive(df)
         return self.chisquare(df + 2 * self.poisson(_numbers(nonc) / 2, _shape(size, df, nonc)))
 
-    def standard_t(self, df: Any, size: Any = None) -> Any:
+    def standard_t(self, df: ArrayLike, size: Size = None) -> Array:
         normal = self.standard_normal(_shape(size, df))
         return normal * np.sqrt(_numbers(df) / self.chisquare(df, size))
 
-    def f(self, dfnum: Any, dfden: Any, size: Any = None) -> Any:
+    def f(self, dfnum: ArrayLike, dfden: ArrayLike, size: Size = None) -> Array:
         size = _shape(size, dfnum, dfden)
         above, below = (self.chisquare(df, size) / _numbers(df) for df in (dfnum, dfden))
         return above / below
 
-    def _log_gamma(self, shape: Any, size: Shape) -> Any:
-        """The log of a gamma variate, which for a small shape would itself underflow."""
+    def _log_gamma(self, shape: ArrayLike, size: Shape) -> Array:
+        """The log of a gamma variate, which for a small shape would itself underflow.
+
+        It uses that Gamma(a) has the law of Gamma(a + 1) * U**(1 / a), and that -log U is E.
+        """
         (shape,) = self._positive(shape)
         return np.log(self.gamma(shape + 1, 1.0, size)) - self.standard_exponential(size) / shape
 
-    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
+    def beta(self, a: ArrayLike, b: ArrayLike, size: Size = None) -> Array:
+        """X / (X + Y) for gamma variates X and Y, computed from their logs."""
         first, second = (self._log_gamma(shape, _shape(size, a, b)) for shape in (a, b))
-        return 1 / (1 + np.exp(second - first))
+        share: Array = 1 / (1 + np.exp(second - first))
+        return share
 
-    def dirichlet(self, alpha: Any, size: Any = None) -> Any:
+    def dirichlet(self, alpha: Array, size: Size = None) -> Array:
+        """Gamma variates over their sum, scaled by the largest so that the sum cannot be 0."""
         logs = self._log_gamma(alpha, (*_shape(size), len(alpha)))
         weights = np.exp(logs - np.max(logs, axis=-1, keepdims=True))
-        return weights / np.sum(weights, axis=-1, keepdims=True)
+        shares: Array = weights / np.sum(weights, axis=-1, keepdims=True)
+        return shares
 
-    def standard_cauchy(self, size: Any = None) -> Any:
+    def standard_cauchy(self, size: Size = None) -> Array:
         return self.standard_normal(size) / self.standard_normal(size)
 
-    def laplace(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    def laplace(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, size: Size = None) -> Array:
         first, second = (self.standard_exponential(_shape(size, loc, scale)) for _ in range(2))
-        return _numbers(loc) + self._spread(scale) * (first - second)
+        drawn: Array = _numbers(loc) + self._checked_scale(scale) * (first - second)
+        return drawn
 
-    def logistic(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    def logistic(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, size: Size = None) -> Array:
         uniform = self.random(_shape(size, loc, scale))
-        return _numbers(loc) + self._spread(scale) * np.log(uniform / (1 - uniform))
+        drawn: Array = _numbers(loc) + self._checked_scale(scale) * np.log(uniform / (1 - uniform))
+        return drawn
 
-    def gumbel(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    def gumbel(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, size: Size = None) -> Array:
         log = np.log(self.standard_exponential(_shape(size, loc, scale)))
-        return _numbers(loc) - self._spread(scale) * log
+        drawn: Array = _numbers(loc) - self._checked_scale(scale) * log
+        return drawn
 
-    def rayleigh(self, scale: Any = 1.0, size: Any = None) -> Any:
-        return self._spread(scale) * np.sqrt(2 * self.standard_exponential(_shape(size, scale)))
+    def rayleigh(self, scale: ArrayLike = 1.0, size: Size = None) -> Array:
+        checked = self._checked_scale(scale)
+        drawn: Array = checked * np.sqrt(2 * self.standard_exponential(_shape(size, scale)))
+        return drawn
 
-    def pareto(self, a: Any, size: Any = None) -> Any:
+    def pareto(self, a: ArrayLike, size: Size = None) -> Array:
+        """NumPy's Pareto law starts at 0, and is also called Lomax's: exp(E / a) - 1."""
         return np.expm1(self.exponential(1 / self._positive(a)[0], size))
 
-    def power(self, a: Any, size: Any = None) -> Any:
+    def power(self, a: ArrayLike, size: Size = None) -> Array:
         return np.exp(-self.exponential(1 / self._positive(a)[0], size))
 
-    def weibull(self, a: Any, size: Any = None) -> Any:
+    def weibull(self, a: ArrayLike, size: Size = None) -> Array:
         return np.exp(np.log(self.standard_exponential(_shape(size, a))) / self._positive(a)[0])
 
-    def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
+    def triangular(
+        self, left: ArrayLike, mode: ArrayLike, right: ArrayLike, size: Size = None
+    ) -> Array:
+        """By inversion of the distribution function, a parabola on each side of the mode."""
         uniform = self.random(_shape(size, left, mode, right))
         left, mode, right = map(_numbers, (left, mode, right))
         self._require((left <= mode) & (mode <= right) & (left < right))
@@ -205,22 +243,25 @@ class Generator:
         falling = right - np.sqrt((1 - uniform) * (right - left) * (right - mode))
         return where(uniform * (right - left) <= mode - left, rising, falling)
 
-    def wald(self, mean: Any, scale: Any, size: Any = None) -> Any:
+    def wald(self, mean: ArrayLike, scale: ArrayLike, size: Size = None) -> Array:
         """By Michael, Schucany and Haas (1976), with the root in the form that does not cancel."""
         size, (mean, scale) = _shape(size, mean, scale), self._positive(mean, scale)
         half = mean * np.square(self.standard_normal(size)) / (2 * scale)
         ratio = 1 + half + np.sqrt(half * (half + 2))
+        # The two roots are mean / ratio and mean * ratio, with odds of ratio to 1.
         return where(self.random(size) * (1 + ratio) <= ratio, mean / ratio, mean * ratio)
 
 
-def _numbers(value: Any) -> Any:
+def _numbers(value: ArrayLike) -> Array:
+    """A parameter as doubles, which are traced only if they vary."""
     if (graph := graph_of(value)) is not None:
         value = real(Traced.of(graph, value).plain())
     # A copy, since the caller may go on to change its array, and the guard reads this one later.
     return value.copy() if isinstance(value, Traced) else np.array(value, dtype=float)[()]
 
 
-def _shape(size: Any, *parameters: Any) -> Shape:
+def _shape(size: Size, *parameters: ArrayLike) -> Shape:
+    """The shape of a draw: `size` if it is given, and otherwise that of the parameters."""
     shapes = [np.shape(_numbers(each)) for each in parameters]
     if size is None:
         return np.broadcast_shapes(*shapes)

@@ -11,8 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from fkrare.problems.numbers import Array, Numeric
+
 Interval = tuple[Any, Any]
-Function = Callable[..., Any]
+"""The lower and the upper end. Each is a number, a flag or an array, plain or traced."""
+Function = Callable[..., Array]
 Rule = Callable[..., Interval]
 """From an operation's function and its operands' intervals, to its own."""
 
@@ -20,12 +23,14 @@ _GAMMA_LOWEST = 1.4616321449683623
 """Where the gamma function is least on the positive numbers."""
 
 
-def hull(values: Iterable[Any]) -> Interval:
+def hull(values: Iterable[Numeric]) -> Interval:
+    """The smallest interval that holds all the values."""
     items = list(values)
     return functools.reduce(np.minimum, items), functools.reduce(np.maximum, items)
 
 
-def unless(unknown: Any, interval: Interval) -> Interval:
+def unless(unknown: Array, interval: Interval) -> Interval:
+    """The interval, or the whole line where `unknown` holds."""
     return np.where(unknown, -math.inf, interval[0]), np.where(unknown, math.inf, interval[1])
 
 
@@ -63,6 +68,7 @@ def corners(function: Function, x: Interval, y: Interval) -> Interval:
 
 
 def product(function: Function, x: Interval, y: Interval) -> Interval:
+    # A square is never negative, which the corners of two separate intervals would not show.
     if x is y:
         return even(np.square, x)
     # An infinite end stands for large numbers, whose product with 0 is 0.
@@ -70,7 +76,7 @@ def product(function: Function, x: Interval, y: Interval) -> Interval:
 
 
 def quick_product(function: Function, x: Interval, y: Interval) -> Interval:
-    """In a quarter of the operations, since 0 times infinity may be left out or give NaN."""
+    """As `product` in a quarter of the operations, but 0 times infinity may be lost or give NaN."""
     if x is y:
         return even(np.square, x)
     for (factor, same), (low, high) in ((x, y), (y, x)):
@@ -88,17 +94,23 @@ def quotient(function: Function, x: Interval, y: Interval) -> Interval:
 
 
 def power(function: Function, x: Interval, y: Interval) -> Interval:
+    """The extremes of x**y are at the corners, or at the base that is nearest to 0."""
     whole = (y[0] == y[1]) & (np.floor(y[0]) == y[0])
     nearest = np.clip(0.0, x[0], x[1])
     bases = [np.where(whole, base, np.maximum(base, 0.0)) for base in (*x, nearest)]
     found = hull(function(base, exponent) for base in bases for exponent in y)
+    # With negative bases there is no bound across the pole of a negative whole power, nor if the
+    # exponent ranges over a whole number, at which the power is real and may have either sign.
     some_whole = np.floor(y[1]) >= y[0]
     return unless((x[0] < 0) & np.where(whole, (y[0] < 0) & (x[1] >= 0), some_whole), found)
 
 
 def remainder(function: Function, x: Interval, y: Interval) -> Interval:
+    """For fmod, which is x - n * y with n = trunc(x / y), and is smaller than y in size."""
     fewest, most = map(np.trunc, quotient(np.divide, x, y))
     low, high = falling_in_second(np.subtract, x, product(np.multiply, (fewest, most), y))
+    # The slack is a few units of round-off in x. If n is fixed and the ends stay that far from a
+    # jump, the interval of x - n * y is used, and otherwise only the bound on the size.
     size, slack = np.maximum(abs(y[0]), abs(y[1])), 1e-15 * np.maximum(abs(x[0]), abs(x[1]))
     smooth = (
         (fewest == most)
@@ -114,6 +126,7 @@ def remainder(function: Function, x: Interval, y: Interval) -> Interval:
 
 
 def signed(function: Function, x: Interval, y: Interval) -> Interval:
+    """For copysign: the size of x times the sign of y, which may be either if y holds 0."""
     return product(np.multiply, even(np.absolute, x), (-1 + 2 * (y[0] > 0), 1 - 2 * (y[1] < 0)))
 
 
@@ -133,6 +146,7 @@ def tangent(function: Function, x: Interval) -> Interval:
 
 
 def angle(function: Function, y: Interval, x: Interval) -> Interval:
+    """For arctan2, which jumps from pi to -pi across the negative x axis."""
     on_cut, (low, high) = _holds_zero(y) & (x[0] <= 0), corners(function, y, x)
     return np.where(on_cut, -math.pi, low), np.where(on_cut, math.pi, high)
 
@@ -146,10 +160,12 @@ def gamma(function: Function, x: Interval) -> Interval:
 
 
 def digamma(function: Function, x: Interval) -> Interval:
+    """It increases between its poles, which are at 0 and the negative whole numbers."""
     return unless((x[0] <= 0) & _passes(x, 0.0, 1.0), increasing(function, x))
 
 
 def equal(function: Function, x: Interval, y: Interval) -> Interval:
+    """Surely equal if both are the same point, and possibly so if they overlap."""
     return (x[0] >= y[1]) & (x[1] <= y[0]), (x[0] <= y[1]) & (x[1] >= y[0])
 
 
@@ -164,22 +180,26 @@ def either(function: Function, x: Interval, y: Interval) -> Interval:
 
 
 def bits(function: Function, x: Interval, y: Interval) -> Interval:
+    """For bitwise operations, which are bounded only where both operands are points."""
     return unless((x[0] != x[1]) | (y[0] != y[1]), increasing(function, x, y))
 
 
 def choice(function: Function, condition: Interval, x: Interval, y: Interval) -> Interval:
+    """For `where`: the hull of the sides that the condition may choose."""
     lows, highs = ([function(each, x[end], y[end]) for each in condition] for end in (0, 1))
     return np.minimum(*lows), np.maximum(*highs)
 
 
 def matrix_product(function: Function, x: Interval, y: Interval) -> Interval:
     """By midpoints and radii (Rump 1999)."""
+    # With x = a +- r and y = b +- s, the product is within |a| s + r (|b| + s) of a b.
     (a, r), (b, s) = (((low + high) / 2, (high - low) / 2) for low, high in (x, y))
     middle, radius = function(a, b), function(abs(a), s) + function(r, abs(b) + s)
     return middle - radius, middle + radius
 
 
 def lookup(function: Function, table: Interval, index: Interval) -> Interval:
+    """For `take`: the hull of the entries that the index may reach."""
     places = np.arange(np.size(table[0]))
     first, last = (np.expand_dims(np.clip(np.trunc(end), 0, places[-1]), -1) for end in index)
     inside = (first <= places) & (places <= last)
@@ -187,9 +207,12 @@ def lookup(function: Function, table: Interval, index: Interval) -> Interval:
     return np.min(lows, axis=-1), np.max(highs, axis=-1)
 
 
-def _holds_zero(x: Interval) -> Any:
-    return (x[0] <= 0) & (x[1] >= 0)
+def _holds_zero(x: Interval) -> Array:
+    holds: Array = (x[0] <= 0) & (x[1] >= 0)
+    return holds
 
 
-def _passes(x: Interval, place: float, period: float) -> Any:
-    return np.floor((x[1] - place) / period) >= np.ceil((x[0] - place) / period)
+def _passes(x: Interval, place: float, period: float) -> Array:
+    """Whether the interval holds place + k * period for some whole k."""
+    passes: Array = np.floor((x[1] - place) / period) >= np.ceil((x[0] - place) / period)
+    return passes

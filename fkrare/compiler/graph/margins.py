@@ -6,28 +6,30 @@ has a margin of its own, and the condition holds where the largest is not negati
 
 import functools
 import itertools
-from typing import Any
 
 import numpy as np
 
 from fkrare.compiler.graph.nodes import Graph, Node, needed_for
 from fkrare.compiler.graph.traced import Traced, flag, real, where
+from fkrare.problems.numbers import Array
 
 _TIE = 1e-300
-"""It gives a tie the sign of its verdict."""
+"""Makes the margin at a tie positive for >= and negative for >. It is too small to do more."""
 _MOST_COMBINATIONS = 64
-"""Of the alternatives of two conditions that must both hold."""
+"""The most pairs of alternatives to keep for an `and`, whose number could grow exponentially."""
 
-Envelopes = tuple[list[Any], list[Any]]
+Envelopes = tuple[list[Array], list[Array]]
 """The values whose largest is a number, and those whose largest is its negative. For a condition
 they are its margins, and those of its opposite."""
 
 
-def margins_of(graph: Graph, condition: Node) -> list[Any]:
+def margins_of(graph: Graph, condition: Node) -> list[Array]:
+    """One margin for each alternative of the condition, without those that can never hold."""
     condition, found = _as_flag(graph, condition), dict[Node, Envelopes]()
     for node in needed_for([condition]):
         rule = _of_condition if node.flag else _of_number
         found[node] = rule(graph, node, [found[each] for each in node.operands])
+    # A number that stands for a truth value is 0 or 1, so its boundary is put halfway.
     if not condition.flag:
         return [Traced.of(graph, condition) - 0.5]
     margins = found[condition][0]
@@ -36,7 +38,7 @@ def margins_of(graph: Graph, condition: Node) -> list[Any]:
 
 def _as_flag(graph: Graph, number: Node) -> Node:
     """Python's `and` and `or` arrive as choices, maybe between numbers that are all 0 or 1."""
-    flags: dict[Node, Any] = {}
+    flags: dict[Node, Array | bool] = {}
     for node in needed_for([number]):
         if node.operation == "where" and all(each in flags for each in node.operands):
             test, first, second = node.operands
@@ -50,6 +52,7 @@ def _as_flag(graph: Graph, number: Node) -> Node:
 
 
 def _of_condition(graph: Graph, node: Node, operands: list[Envelopes]) -> Envelopes:
+    """The margins of a flag and of its opposite, which De Morgan's laws relate."""
     name = node.operation
     match name, operands:
         case "logical_not", [(holds, fails)]:
@@ -75,8 +78,12 @@ def _of_condition(graph: Graph, node: Node, operands: list[Envelopes]) -> Envelo
     return [margin], [-margin]
 
 
-def _both(first: list[Any], second: list[Any]) -> list[Any]:
-    """The shortfalls add up, so that progress in either counts."""
+def _both(first: list[Array], second: list[Array]) -> list[Array]:
+    """The margins of `a and b`, one for each pair of their alternatives.
+
+    Where both fail, the margin is their sum, so that progress in either counts. Elsewhere it is
+    the smaller of the two.
+    """
     if len(first) * len(second) > _MOST_COMBINATIONS:
         first, second = [_largest(first)], [_largest(second)]
     pairs = itertools.product(first, second)
@@ -84,7 +91,10 @@ def _both(first: list[Any], second: list[Any]) -> list[Any]:
 
 
 def _of_number(graph: Graph, node: Node, operands: list[Envelopes]) -> Envelopes:
-    """Where a rule gives no more than one value, the number itself is kept."""
+    """A number and its negative, each as a maximum of parts: abs(x) is max(x, -x).
+
+    Where a rule gives no more than one part, the number itself is kept.
+    """
     value = node.detail if node.is_constant else Traced.of(graph, node)
     name, up, down = node.operation, [], []
     if name == "where" and (name := _as_extreme(node)):
@@ -108,14 +118,15 @@ def _of_number(graph: Graph, node: Node, operands: list[Envelopes]) -> Envelopes
             sides = operands[node.operands[0].is_constant][:: 1 if factor > 0 else -1]
             up, down = ([abs(factor) * each for each in side] for side in sides)
         case _, [(above, below), *_] if _is_square(node):
+            # x**2 is the larger of x |x| and -x |x|, each of which is monotone.
             up = [each * abs(each) for each in above + below]
     return up if len(up) > 1 else [value], down if len(down) > 1 else [-1.0 * value]
 
 
 def _sum(first: Envelopes, second: Envelopes) -> Envelopes:
-    """Of two terms that both have sides, as in a norm, the sum is taken to have none."""
+    """The parts of a sum. If both terms have several, as in a norm, the sum is kept whole."""
 
-    def added(a: list[Any], b: list[Any]) -> list[Any]:
+    def added(a: list[Array], b: list[Array]) -> list[Array]:
         if min(len(a), len(b)) > 1:
             return [_largest(a) + _largest(b)]
         return [x + y for x, y in itertools.product(a, b)]
@@ -142,5 +153,5 @@ def _is_square(node: Node) -> bool:
     return by_power or (node.operation in ("square", "multiply") and base is last)
 
 
-def _largest(values: list[Any]) -> Any:
+def _largest(values: list[Array]) -> Array:
     return functools.reduce(np.maximum, values)

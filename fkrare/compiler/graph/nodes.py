@@ -7,10 +7,15 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+
+from fkrare.problems.numbers import Array, Numeric
 
 _UNROLLED = 16
 """Arrays up to this size get a node for each element, which keeps them in registers."""
+
+Steering = Callable[[int, Array], Numeric]
+"""From a draw's number and its standard normal value, to the value to use instead."""
 
 
 class Untraceable(Exception):
@@ -42,7 +47,9 @@ class Node:
     constant, input, variate and sample (see `draws`), call, and carry, loop and result (see
     `loops`). A setting is a constant that is given only when the code is run: its detail is the
     number of an array, and the places in it.
-    A `flag` is true or false, and any other value is a double.
+
+    `detail` is whatever else the operation needs, such as a constant's value or an input's number.
+    If `flag` is set the value is true or false, and otherwise it is a double.
     """
 
     index: int
@@ -53,7 +60,7 @@ class Node:
     flag: bool
     scope: Scope
     continuous: bool
-    """Whether a continuous draw spreads it, so that its last bit can decide nothing."""
+    """Whether a draw gives it a continuous law, so that its last bit almost never matters."""
 
     @property
     def is_constant(self) -> bool:
@@ -61,7 +68,11 @@ class Node:
 
 
 class Graph:
-    """Node 0 is the constant 0. With `unroll=math.inf`, every node is a single number."""
+    """The nodes of a computation, in which equal subexpressions are shared (hash consing).
+
+    Node 0 is the constant 0. Arrays of up to `unroll` elements get a node for each, so with
+    `unroll=math.inf` every node is a single number.
+    """
 
     def __init__(self, unroll: float = _UNROLLED) -> None:
         self.nodes: list[Node] = []
@@ -69,11 +80,12 @@ class Graph:
         self.exact: set[Node] = set()
         """Nodes that must round as Python's do, since a decision may hang on their last bit."""
         self.rough: set[Node] = set()
-        """Nodes that need not, whatever comes of them."""
+        """Nodes that may round differently, even if they are in `exact` too."""
         self.draws = 0
         """The number of the last draw on the path that is being traced."""
-        self.normal: Callable[[int, Any], Any] | None = None
+        self.normal: Steering | None = None
         self.rows_alike = False
+        """Whether to look for work that the rows of an array share. See `with_rows_alike`."""
         self._known: dict[Hashable, Node] = {}
         self._steered_from: int | None = None
         self.constant(0.0)
@@ -86,13 +98,16 @@ class Graph:
         self,
         operation: str,
         *operands: Node,
-        detail: Any = None,
+        detail: object = None,
         size: int | None = None,
         flag: bool = False,
         scope: Scope | None = None,
         continuous: bool = False,
     ) -> Node:
-        """By default it is in the innermost loop that an operand is in."""
+        """The node for this computation, which is made only if there is none yet.
+
+        By default it is in the innermost loop that an operand is in.
+        """
         scope = scope or max((each.scope for each in operands), key=_depth, default=TOP)
         key = (operation, operands, _key(detail), size, flag, scope)
         if key not in self._known:
@@ -104,7 +119,7 @@ class Graph:
     def constant(self, value: ArrayLike) -> Node:
         if type(value) in (bool, float):
             return self.node("constant", detail=value, flag=type(value) is bool)
-        array: NDArray[Any] = np.asarray(value)
+        array: Array = np.asarray(value)
         flag = array.dtype == bool
         flat = array.astype(bool if flag else float).ravel()
         if array.ndim:
@@ -112,6 +127,7 @@ class Graph:
         return self.node("constant", detail=flat.item(), flag=flag)
 
     def setting(self, number: int, places: ArrayLike) -> Node:
+        """The elements at `places` of array `number`, which is given when the code is run."""
         flat = tuple(np.ravel(places).tolist())
         return self.node(
             "setting", detail=(number, flat), size=len(flat) if np.ndim(places) else None
@@ -119,7 +135,7 @@ class Graph:
 
     @contextlib.contextmanager
     def with_rows_alike(self) -> Iterator[None]:
-        """For rows that differ in few places: what they share is computed once, roughly."""
+        """Compute only once what rows have in common, which may change the rounding."""
         self.rows_alike = True
         try:
             yield
@@ -127,7 +143,7 @@ class Graph:
             self.rows_alike = False
 
     @contextlib.contextmanager
-    def steering(self, normal: Callable[[int, Any], Any]) -> Iterator[None]:
+    def steering(self, normal: Steering) -> Iterator[None]:
         """Pass normal draws through `normal`, numbering all draws as the first such block did."""
         if self._steered_from is None:
             self._steered_from = self.draws
@@ -148,6 +164,7 @@ def needed_for(
         fresh = set(operands(pending.pop())) - found
         found |= fresh
         pending += fresh
+    # A node is made after its operands, so the order of making is a topological order.
     return sorted(found, key=lambda node: node.index)
 
 
@@ -155,7 +172,8 @@ def _depth(scope: Scope) -> int:
     return scope.depth
 
 
-def _key(detail: Any) -> Hashable:
+def _key(detail: object) -> Hashable:
+    """A node's detail in a form that is equal only for identical values."""
     if isinstance(detail, np.ndarray):
         return detail.tobytes()
     # repr tells 0.0 from -0.0, and makes NaN equal to itself.

@@ -13,11 +13,15 @@ from typing import Any, TypeVar, cast
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph import intervals as on
 from fkrare.compiler.graph.intervals import Rule, decreasing, even, increasing, within
+from fkrare.problems.numbers import Array, Integers, Numeric
 
 Number = TypeVar("Number")
+Code = Callable[..., Any]
+"""A function on `code.vectors.Vector`s, which belong to a higher layer and cannot be named here."""
 _LN2, _LN10, _ROOT_PI = math.log(2), math.log(10), math.sqrt(math.pi)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
@@ -41,57 +45,68 @@ class Operation:
     """
 
     bounds: Rule
-    partials: Callable[..., Sequence[Any]] | None
-    code: Callable[..., Any] | None = None
+    partials: Callable[..., Sequence[Numeric]] | None
+    code: Code | None = None
     rounds: bool = False
     flags: str = ""
 
 
-def _method(name: str, *details: str) -> Callable[..., Any]:
+def _method(name: str, *details: str) -> Code:
     return lambda x, *others: getattr(x, name)(*details, *others)
 
 
-def _llvm(name: str) -> Callable[..., Any]:
+def _llvm(name: str) -> Code:
     return _method("intrinsic", name)
 
 
-def _smooth(bounds: Rule, slope: Callable[[Any, Any], Any], **more: Any) -> Operation:
-    """A function y of one number x, whose derivative is ``slope(y, x)``."""
-    return Operation(bounds, lambda y, x: (slope(y, x),), **more)
+def _smooth(
+    bounds: Rule,
+    derivative: Callable[[Array, Array], Numeric],
+    code: Code | None = None,
+    rounds: bool = False,
+) -> Operation:
+    """A function y of one number x, whose derivative is ``derivative(y, x)``."""
+    return Operation(bounds, lambda y, x: (derivative(y, x),), code, rounds)
 
 
-def _comparison(bounds: Rule, code: Callable[..., Any]) -> Operation:
+def _comparison(bounds: Rule, code: Code) -> Operation:
     return Operation(bounds, None, code, flags="gives")
 
 
-def _logic(bounds: Rule, code: Callable[..., Any]) -> Operation:
+def _logic(bounds: Rule, code: Code) -> Operation:
     return Operation(bounds, None, code, flags="takes")
 
 
-def _share(first: Any) -> tuple[Any, Any]:
+def _choice_partials(first: Array) -> tuple[Array, Array]:
     """The partials of a choice between two operands."""
     return np.where(first, 1.0, 0.0), np.where(first, 0.0, 1.0)
 
 
-def _power_partials(y: Any, x: Any, p: Any) -> tuple[Any, Any]:
+def _power_partials(y: Array, x: Array, p: Array) -> tuple[Array, Array]:
+    """Of y = x**p, with the limits at p = 0 and y = 0, where the formulas may give NaN."""
     return np.where(p == 0, 0.0, p * np.power(x, p - 1)), np.where(y == 0, 0.0, y * np.log(x))
 
 
-def _trigamma(x: Any) -> Any:
+def _trigamma(x: Array) -> Array:
     """By reflection, recurrence and the asymptotic series (Abramowitz and Stegun, 6.4)."""
+    # The reflection formula takes x <= 0 to 1 - x, and 12 steps of the recurrence go on from there
+    # to beyond 12, where the first term left out of the series is about 2e-15.
     right = np.where(x > 0, x, 1 - x)
     far = 1 / (right + 12)
+    # The coefficients are the Bernoulli numbers B10, B8, B6, B4 and B2.
     series = np.polyval([5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6], far * far)
     value = sum(1 / np.square(right + k) for k in range(12)) + far * (
         1 + far * (0.5 + far * series)
     )
-    return np.where(x > 0, value, np.square(math.pi / np.sin(math.pi * x)) - value)
+    trigamma: Array = np.where(x > 0, value, np.square(math.pi / np.sin(math.pi * x)) - value)
+    return trigamma
 
 
-def _psi(x: Any) -> Any:
+def _psi(x: Array) -> Array:
     return function_of("psi")(x)
 
 
+# In the derivatives, y is the operation's value, and x, or a and b, are its operands.
 OPERATIONS: dict[str, Operation] = {
     "add": Operation(increasing, lambda y, a, b: (1.0, 1.0), operator.add),
     "subtract": Operation(on.falling_in_second, lambda y, a, b: (1.0, -1.0), operator.sub),
@@ -107,14 +122,19 @@ OPERATIONS: dict[str, Operation] = {
         lambda y, a, b: (np.copysign(1.0, a) * np.copysign(1.0, b), 0.0),
         _llvm("copysign"),
     ),
+    # `a != a` picks out NaN, which NumPy's maximum and minimum pass on.
     "maximum": Operation(
-        increasing, lambda y, a, b: _share(a >= b), lambda a, b: ((a >= b) | (a != a)).where(a, b)
+        increasing,
+        lambda y, a, b: _choice_partials(a >= b),
+        lambda a, b: ((a >= b) | (a != a)).where(a, b),
     ),
     "minimum": Operation(
-        increasing, lambda y, a, b: _share(a <= b), lambda a, b: ((a <= b) | (a != a)).where(a, b)
+        increasing,
+        lambda y, a, b: _choice_partials(a <= b),
+        lambda a, b: ((a <= b) | (a != a)).where(a, b),
     ),
-    "where": Operation(on.choice, lambda y, c, a, b: (0.0, *_share(c)), _method("where")),
-    # Steps
+    "where": Operation(on.choice, lambda y, c, a, b: (0.0, *_choice_partials(c)), _method("where")),
+    # Piecewise constant functions
     **{name: Operation(increasing, None, _llvm(name)) for name in ("floor", "ceil", "trunc")},
     "rint": Operation(increasing, None, _llvm("rint")),
     "less": _comparison(on.falling_in_first, operator.lt),
@@ -172,34 +192,37 @@ OPERATIONS: dict[str, Operation] = {
 
 
 @functools.cache
-def function_of(name: str) -> Any:
+def function_of(name: str) -> Callable[..., Array]:
     """The library's function of that name."""
-    if hasattr(np, name):
-        return getattr(np, name)
-    from scipy import special  # slow to import
+    library = np
+    if not hasattr(library, name):
+        from scipy import special  # slow to import
 
-    return getattr(special, name)
+        library = special
+    function: Callable[..., Array] = getattr(library, name)
+    return function
 
 
 def c_name(name: str) -> str:
-    """Of the C library's function, which `math` calls."""
+    """The name of the operation's function in the C library, which `math` calls."""
     return {"power": "pow", "gamma": "tgamma", "gammaln": "lgamma"}.get(
         name, name.replace("arc", "a")
     )
 
 
-def compute(name: str, *operands: Any, library: str | None = None) -> Any:
+def compute(name: str, *operands: ArrayLike, library: str | None = None) -> Array:
     """An operation on plain numbers or arrays. `library` is "c" to round as `math` does."""
     if library and not any(map(np.ndim, operands)):
         with contextlib.suppress(ArithmeticError, ValueError):
-            return np.float64(getattr(math, c_name(name).replace("tgamma", "gamma"))(*operands))
+            function = getattr(math, c_name(name).replace("tgamma", "gamma"))
+            return cast(Array, np.float64(function(*operands)))
     if name.startswith("bitwise_"):
         return 1.0 * function_of(name)(*(np.asarray(each).astype(np.int64) for each in operands))
     return function_of(name)(*operands)
 
 
 def whole_power(base: Number, exponent: float) -> Number:
-    """By repeated squaring."""
+    """A power with a whole exponent other than 0, by repeated squaring."""
     if exponent < 0:
         return cast(Number, 1.0 / cast(Any, whole_power(base, -exponent)))
     if exponent == 1:
@@ -208,8 +231,8 @@ def whole_power(base: Number, exponent: float) -> Number:
     return cast(Number, root * root * base if exponent % 2 else root * root)
 
 
-def is_small_whole(exponent: Any) -> bool:
-    """Whether a power is quicker by `whole_power`."""
+def is_small_whole(exponent: object) -> bool:
+    """Whether a power is quicker by `whole_power`, which then takes at most 10 products."""
     return isinstance(exponent, float) and exponent.is_integer() and 0 < abs(exponent) <= 64
 
 
@@ -220,24 +243,32 @@ class ArrayOperation:
     Attributes
     ----------
     function : function
+        ``function(detail, *operands)`` is its value.
     transpose : function
         ``transpose(detail, k, adjoint, *operands)`` is the adjoint of operand k.
+    bounds : function
+        Its rule of interval arithmetic.
     linear_in : tuple of tuples
         The function is linear in each of these groups of operands. An empty group is all of them.
     """
 
-    function: Callable[..., Any]
-    transpose: Callable[..., Any]
+    function: Callable[..., Array]
+    transpose: Callable[..., Array]
     bounds: Rule = increasing
     linear_in: tuple[tuple[int, ...], ...] = ((),)
 
 
-def _gather(places: Any, *sources: Any) -> Any:
-    return np.concatenate([np.ravel(source) for source in sources])[places]
+def _gather(places: Integers | int, *sources: Array) -> Array:
+    gathered: Array = np.concatenate([np.ravel(source) for source in sources])[places]
+    return gathered
 
 
-def _scatter(places: Any, k: int, adjoint: Any, *sources: Any) -> Any:
-    """Each element's readers go in a row of a table, which is padded with a zero and summed."""
+def _scatter(places: Integers | int, k: int, adjoint: Array, *sources: Array) -> Array:
+    """The transpose of `_gather`: each element of source k sums the adjoints of its readers.
+
+    A traced array has no scatter-add. So the readers of each element go in a row of a table,
+    which is padded with the place of a zero, and the rows are gathered and summed.
+    """
     places, size = np.ravel(places) - sum(map(np.size, sources[:k])), np.size(sources[k])
     (readers,) = np.nonzero((places >= 0) & (places < size))
     readers = readers[np.argsort(places[readers], kind="stable")]
@@ -248,42 +279,48 @@ def _scatter(places: Any, k: int, adjoint: Any, *sources: Any) -> Any:
     return np.reshape(np.sum(np.append(adjoint, 0.0)[table], axis=1), np.shape(sources[k]))
 
 
-def _row_sums(length: int, x: Any) -> Any:
+def _row_sums(length: int, x: Array) -> Array:
     return np.cumsum(np.reshape(x, (-1, length)), axis=1)
 
 
-def _matmul(inner: int, a: Any, b: Any) -> Any:
+def _matmul(inner: int, a: Array, b: Array) -> Array:
+    """The flat product of flat matrices of the shapes (m, inner) and (inner, n)."""
     return np.ravel(np.reshape(a, (-1, inner)) @ np.reshape(b, (inner, -1)))
 
 
-def _matmul_transpose(inner: int, k: int, adjoint: Any, a: Any, b: Any) -> Any:
+def _matmul_transpose(inner: int, k: int, adjoint: Array, a: Array, b: Array) -> Array:
     a, b = np.reshape(a, (-1, inner)), np.reshape(b, (inner, -1))
     adjoint = np.reshape(adjoint, (len(a), -1))
     return np.ravel(a.T @ adjoint if k else adjoint @ b.T)
 
 
-def _row_products(shape: tuple[int, int], a: Any, b: Any) -> Any:
+def _row_products(shape: tuple[int, int], a: Array, b: Array) -> Array:
+    """With a of the shape (m, k) and b of (m, k, n), row i of the result is a[i] @ b[i]."""
     return np.ravel(np.sum(np.reshape(a, (*shape, 1)) * np.reshape(b, (*shape, -1)), axis=1))
 
 
-def _row_products_transpose(shape: tuple[int, int], k: int, adjoint: Any, a: Any, b: Any) -> Any:
+def _row_products_transpose(
+    shape: tuple[int, int], k: int, adjoint: Array, a: Array, b: Array
+) -> Array:
     adjoint = np.reshape(adjoint, (shape[0], 1, -1))
     if k:
         return np.ravel(np.reshape(a, (*shape, 1)) * adjoint)
     return np.ravel(np.sum(np.reshape(b, (*shape, -1)) * adjoint, axis=2))
 
 
-def _take_transpose(_: None, k: int, adjoint: Any, table: Any, index: Any) -> Any:
+def _take_transpose(_: None, k: int, adjoint: Array, table: Array, index: Array) -> Array:
+    # `hit[i, j]` is whether look-up j reads entry i. The value is piecewise constant in the index.
     hit = np.arange(np.size(table))[:, np.newaxis] == np.clip(
         np.trunc(np.ravel(index)), 0, np.size(table) - 1
     )
     return 0.0 * index if k else np.sum(np.where(hit, np.ravel(adjoint), 0.0), axis=1)
 
 
-def _take(_: None, table: Any, index: Any) -> Any:
+def _take(_: None, table: Array, index: Array) -> Array:
     # np.take looks for traced values in its table alone.
     if rules := getattr(index, "rules", None):
-        return rules["take"](table, index)
+        entries: Array = rules["take"](table, index)
+        return entries
     return np.take(table, np.nan_to_num(index).astype(int), mode="clip")
 
 

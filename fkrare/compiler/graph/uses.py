@@ -6,6 +6,7 @@ from fkrare.compiler.graph.nodes import Graph, Node, needed_for
 
 _ORDERINGS = ("less", "less_equal", "greater", "greater_equal")
 _STEEP = ("exp", "expm1", "exp2", "log", "log1p", "log2", "log10", "power", "tan", "sinh", "cosh")
+"""Functions that grow fast or have a singularity, and so can make a light tail heavier."""
 
 
 def substituted(
@@ -27,6 +28,7 @@ def substituted(
 
 
 def on_operands(graph: Graph, node: Node, operands: Sequence[Node]) -> Node:
+    """The same operation as a node's, on other operands."""
     if tuple(operands) == node.operands:
         return node
     made = graph.node(
@@ -44,16 +46,20 @@ def on_operands(graph: Graph, node: Node, operands: Sequence[Node]) -> Node:
 
 
 def thresholds_on(source: Node, results: Sequence[Node]) -> list[Node] | None:
-    """The comparisons of numbers that are linear in the source, if it has no other use."""
-    linear, found, tainted = {source}, [], {source}
+    """The comparisons of numbers that are linear in the source, or None if it has other uses.
+
+    The results are then piecewise constant in the source, and change only where these do.
+    """
+    linear, found, dependent = {source}, [], {source}
     for node in needed_for(results):
         moving = [each in linear for each in node.operands]
-        if tainted.isdisjoint(node.operands):
+        if dependent.isdisjoint(node.operands):
             continue
-        tainted.add(node)
+        dependent.add(node)
         if not any(moving):
             continue
-        if node.size is not None or any(x in tainted and x not in linear for x in node.operands):
+        # A coefficient that itself depends on the source, through a comparison, breaks linearity.
+        if node.size is not None or any(x in dependent and x not in linear for x in node.operands):
             return None
         if node.operation in _ORDERINGS:
             found.append(node)

@@ -4,13 +4,14 @@ import collections
 import functools
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
 
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.reading import plain
+from fkrare.compiler.reading.heap import Holder
 from fkrare.compiler.reading.operators import special_method
 from fkrare.compiler.reading.state import Reading
 from fkrare.compiler.reading.values import (
@@ -24,18 +25,20 @@ from fkrare.compiler.reading.values import (
     raw,
 )
 from fkrare.compiler.references import in_library
+from fkrare.problems.numbers import Array
 
 
 @attrs.frozen(eq=False)
 class Method(Opaque):
     """A method of something that exists only while a function is read."""
 
-    holder: Any
+    holder: object
     name: str
     what = "a method"
 
 
-def get_attribute(reading: Reading, holder: Any, name: str, *default: Any) -> Any:
+def get_attribute(reading: Reading, holder: object, name: str, *default: object) -> object:
+    """`getattr`."""
     if isinstance(holder, Value):
         if has_attribute(reading, holder, name):
             return _of_value(reading, holder, name)
@@ -50,10 +53,12 @@ def get_attribute(reading: Reading, holder: Any, name: str, *default: Any) -> An
     raise AttributeError(f"{describe(holder)} has no attribute {name}")
 
 
-def has_attribute(reading: Reading, holder: Any, name: str) -> bool:
+def has_attribute(reading: Reading, holder: object, name: str) -> bool:
+    """`hasattr`. For a `Value`, all its possible types must give the same answer."""
     if not isinstance(holder, Value):
         if isinstance(holder, Opaque | Mixed):
             raise Untraceable(f"it looks for an attribute of {describe(holder)}")
+        # `hasattr` would run a property, which must only be read.
         return isinstance(getattr(type(holder), name, None), property) or hasattr(holder, name)
     answers = {hasattr(np.ndarray if holder.is_array else kind, name) for kind in holder.types}
     if len(answers) > 1:
@@ -63,7 +68,7 @@ def has_attribute(reading: Reading, holder: Any, name: str) -> bool:
     return answers.pop()
 
 
-def _of_value(reading: Reading, value: Value, name: str) -> Any:
+def _of_value(reading: Reading, value: Value, name: str) -> object:
     if name == "size" and value.mask is not None:
         return reading.call(len, value)
     if name in ("shape", "ndim", "size"):
@@ -79,11 +84,13 @@ def _of_value(reading: Reading, value: Value, name: str) -> Any:
     return Method(value, name)
 
 
-def _flat(array: Any) -> Any:
+def _flat(array: Array) -> object:
+    """What stands for `array.flat`. It is read, not run."""
     return tuple(array.ravel())
 
 
-def _of_object(reading: Reading, holder: Any, name: str) -> Any:
+def _of_object(reading: Reading, holder: Any, name: str) -> object:
+    """An attribute of an ordinary object. The user's properties and hooks are read, not run."""
     inherited = type(holder) is super
     kind = holder.__self_class__ if inherited else type(holder)
     member = getattr(super(holder.__thisclass__, kind) if inherited else kind, name, None)
@@ -102,19 +109,26 @@ def _of_object(reading: Reading, holder: Any, name: str) -> Any:
     return value
 
 
-def set_attribute(reading: Reading, holder: Any, name: str, value: Any) -> None:
+def set_attribute(reading: Reading, holder: object, name: str, value: object) -> None:
+    """`setattr`, as a write to the `__dict__` of an object that the function made."""
     if hasattr(getattr(type(holder), name, None), "__set__") or special_method(
         holder, "__setattr__"
     ):
-        reading.heap.require_own(None)
-    reading.heap.write(getattr(holder, "__dict__", None), name, value)
+        reading.heap.require_own(None)  # It always raises: a setter could have any effect.
+    members = getattr(holder, "__dict__", None)  # `write` refuses None, which it does not own.
+    reading.heap.write(cast(Holder, members), name, value)
 
 
-def new_object(reading: Reading, kind: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+def new_object(
+    reading: Reading, kind: Any, args: Sequence[object], kwargs: Mapping[str, object]
+) -> object:
+    """``kind(*args, **kwargs)``, for an exception, a named tuple or an ordinary class."""
     if issubclass(kind, BaseException):
         return Opaque()
     if issubclass(kind, tuple) and kind.__new__.__module__.startswith("namedtuple_"):
         return kind(*args, **kwargs)
+    # A metaclass or a `__new__` could do anything, and without a `__dict__` writes cannot be
+    # followed.
     if (
         type(kind).__call__ is not type.__call__
         or kind.__new__ is not object.__new__
@@ -131,13 +145,18 @@ def new_object(reading: Reading, kind: Any, args: Sequence[Any], kwargs: Mapping
 
 
 def call_container_method(
-    reading: Reading, holder: Any, name: str, args: Sequence[Any], kwargs: Mapping[str, Any]
-) -> Any:
-    """Of a list, a tuple or a dict."""
+    reading: Reading, holder: Any, name: str, args: Sequence[object], kwargs: Mapping[str, object]
+) -> object:
+    """Call a method of a list, a tuple or a dict."""
     heap = reading.heap
-    written = {"extend": plain.extend, "count": plain.count_equal, "index": plain.place_of}
+    written: dict[str, object] = {
+        "extend": plain.extend,
+        "count": plain.count_equal,
+        "index": plain.place_of,
+    }
     if name == "append":
-        return heap.append(holder, *args)
+        heap.append(holder, *args)
+        return None
     if name in written:
         return reading.call(written[name], holder, *args)
     if name == "get":
@@ -153,7 +172,7 @@ def call_container_method(
         if name == "sort":
             return holder.__setitem__(slice(None), reading.call(sorted, holder, **kwargs))
         if isinstance(holder, list) and any(isinstance(item, Maybe) for item in holder):
-            raw(holder)
+            raw(holder)  # It raises the error for a length that varies.
         return getattr(holder, name)(
             *(args if name == "update" else [*known(args[:1]), *args[1:]]), **kwargs
         )

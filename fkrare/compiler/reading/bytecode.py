@@ -10,8 +10,10 @@ from typing import Any
 
 import attrs
 
+# These do nothing that the reading needs.
 _SKIPPED = ("RESUME", "NOP", "NOT_TAKEN", "PRECALL", "EXTENDED_ARG", "COPY_FREE_VARS")
 _ENDS = ("RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE")
+# From 3.13 on, Python fuses some pairs of instructions. They are taken apart again.
 _PAIRS = {
     "LOAD_FAST_LOAD_FAST": ("LOAD_FAST", "LOAD_FAST"),
     "LOAD_FAST_BORROW_LOAD_FAST_BORROW": ("LOAD_FAST", "LOAD_FAST"),
@@ -32,7 +34,11 @@ _READS = ("LOAD_FAST", "LOAD_FAST_AND_CLEAR", "LOAD_DEREF", "STORE_DEREF", "MAKE
 
 @attrs.frozen
 class Instruction:
-    """`target` is the number of the instruction that it may jump to."""
+    """An instruction, in a form that is the same for every version of Python.
+
+    `arg`, `value` and `text` are what `dis` calls `arg`, `argval` and `argrepr`. `target` is the
+    number of the instruction that it may jump to.
+    """
 
     name: str
     arg: int
@@ -58,6 +64,7 @@ class Bytecode:
 @functools.lru_cache(maxsize=4096)
 def bytecode_of(code: types.CodeType) -> Bytecode:
     instructions = _instructions(code)
+    # A jump backwards marks the end of a loop.
     ends = {
         i.target: k for k, i in enumerate(instructions) if i.target is not None and i.target <= k
     }
@@ -67,6 +74,7 @@ def bytecode_of(code: types.CodeType) -> Bytecode:
     following = (k + 1 for k, each in enumerate(instructions) if each.name not in (*_ENDS, "JUMP"))
     ways_in = collections.Counter([0, *following, *(each.target for each in instructions)])
     joins = {k for k, count in ways_in.items() if count > 1 and k is not None}
+    # A function made from the code alone has the true signature, whatever a decorator claims.
     bare = types.FunctionType(code, {}, closure=tuple(types.CellType() for _ in code.co_freevars))
     return Bytecode(instructions, ends, joins, _live(instructions), inspect.signature(bare))
 
@@ -94,6 +102,7 @@ def _instructions(code: types.CodeType) -> list[Instruction]:
 
 
 def _live(instructions: list[Instruction]) -> list[frozenset[str]]:
+    """The live variables before each instruction, by backward data flow to a fixed point."""
     live = [frozenset[str]()] * (len(instructions) + 1)
     changed = True
     while changed:
@@ -111,8 +120,8 @@ def _live(instructions: list[Instruction]) -> list[frozenset[str]]:
 
 
 def arguments(
-    function: types.FunctionType, args: Sequence[Any], kwargs: Mapping[str, Any]
-) -> dict[str, Any]:
+    function: types.FunctionType, args: Sequence[object], kwargs: Mapping[str, object]
+) -> dict[str, object]:
     """The variables with which a call begins."""
     code = function.__code__
     signature = bytecode_of(code).signature
@@ -120,9 +129,11 @@ def arguments(
     positional = code.co_varnames[: code.co_argcount]
     defaults = dict(zip(positional[::-1], (function.__defaults__ or ())[::-1], strict=False))
     defaults |= function.__kwdefaults__ or {}
-    variables: dict[str, Any] = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+    variables: dict[str, object] = dict(
+        zip(code.co_freevars, function.__closure__ or (), strict=True)
+    )
     for name, parameter in signature.parameters.items():
-        empty: dict[Any, Any] = {parameter.VAR_POSITIONAL: (), parameter.VAR_KEYWORD: {}}
+        empty: dict[object, object] = {parameter.VAR_POSITIONAL: (), parameter.VAR_KEYWORD: {}}
         if name not in given and name not in defaults and parameter.kind not in empty:
             raise TypeError(f"{function.__name__}() lacks its argument {name}")
         # `inspect` renames the one argument of a comprehension.

@@ -1,10 +1,6 @@
 """The allow-list of calls. Whatever has no rule here is left to Python."""
 
-import builtins
-import copy
 import functools
-import itertools
-import math
 import operator
 import random
 import types
@@ -13,53 +9,54 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fkrare.compiler.graph import array_functions, reductions
+from fkrare.compiler.graph import array_functions
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.traced import Traced, graph_of
 from fkrare.compiler.randomness import ForeignRandomness
-from fkrare.compiler.reading import attributes, jitted, library, plain
+from fkrare.compiler.reading import attributes, jitted, library
 from fkrare.compiler.reading.attributes import Method
-from fkrare.compiler.reading.drawing import Rng, Several, call_rng
+from fkrare.compiler.reading.built_ins import RULES
+from fkrare.compiler.reading.drawing import Rng, VaryingDraws, call_rng
 from fkrare.compiler.reading.frames import interpret
 from fkrare.compiler.reading.indexing import get_item
-from fkrare.compiler.reading.iteration import Items, Native, Span, Suspended, all_items, make_range
-from fkrare.compiler.reading.library import Rule
-from fkrare.compiler.reading.operators import UFUNCS, call_known, operate, special_method, truth
+from fkrare.compiler.reading.iteration import (
+    Native,
+)
+from fkrare.compiler.reading.operators import call_known, special_method
 from fkrare.compiler.reading.state import Reading, Retry
 from fkrare.compiler.reading.values import (
     NUMBERS,
     Maybe,
-    Mixed,
     Opaque,
     Value,
     describe,
-    is_array,
     is_known,
-    is_number,
-    known,
     leaves,
     mapped,
     may_be_integer,
-    on_examples,
     raw,
 )
 from fkrare.compiler.references import in_library, package_of
 
 _RANDOM = ("random", "_random", "numpy.random", "secrets")
 _PURE = ("math", "cmath", "numpy", "scipy")
-"""Given constants that they cannot change, their functions of numbers give constants."""
+"""The packages whose functions may be run during the reading, if all arguments are constant."""
 _PURE_BUILTINS = (abs, divmod, float, frozenset, int, pow, round, set, slice, str, issubclass)
 _TRACING_COST = 2e6
-Function = TypeVar("Function", bound=Callable[..., Any])
+"""Rough nanoseconds for a `takes_traced` function that gives an object, and not numbers."""
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 def takes_traced(function: Function) -> Function:
     """Mark one of fkrare's own functions as working on traced arrays just as it does on plain."""
-    _RULES[function] = functools.partial(_call_on_traced, function)
+    RULES[function] = functools.partial(_call_on_traced, function)
     return function
 
 
-def call(reading: Reading, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+def call(
+    reading: Reading, function: Any, args: Sequence[object], kwargs: Mapping[str, object]
+) -> object:
+    """Read a call to anything. Wrappers are taken off here, and the rest is passed on by kind."""
     if isinstance(function, Native):
         return function.function(*args, **kwargs)
     if isinstance(function, Value | Maybe) or (
@@ -69,6 +66,7 @@ def call(reading: Reading, function: Any, args: Sequence[Any], kwargs: Mapping[s
     holder = (
         function.holder if isinstance(function, Method) else getattr(function, "__self__", None)
     )
+    # Only the `rng` that the function is given follows the run's seed.
     if _comes_from(function, _RANDOM) or isinstance(
         holder, np.random.Generator | np.random.RandomState | random.Random
     ):
@@ -89,10 +87,11 @@ def call(reading: Reading, function: Any, args: Sequence[Any], kwargs: Mapping[s
 
 
 def _call_function(
-    reading: Reading, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]
-) -> Any:
+    reading: Reading, function: Any, args: Sequence[Any], kwargs: Mapping[str, object]
+) -> object:
+    """Read a call to a function or a class, by the first of these cases that fits."""
     name = getattr(function, "__name__", type(function).__name__)
-    rule = _RULES.get(function) if isinstance(function, Hashable) else None
+    rule = RULES.get(function) if isinstance(function, Hashable) else None
     fixed, from_numpy = (
         is_known([args, kwargs]),
         function in (vars(np).get(name), np.linalg.norm),
@@ -103,6 +102,8 @@ def _call_function(
         and not (fixed and type(args[0]) is np.ndarray)
     ):
         return library.rearranged(reading, function, *args, **kwargs)
+    # A pure function of constants is run now. `np.empty` gives zeros, so that runs are
+    # reproducible.
     if (
         fixed
         and _is_pure(function)
@@ -114,10 +115,11 @@ def _call_function(
     if isinstance(function, np.ufunc) and array_functions.knows_ufunc(function):
         return library.call_ufunc(reading, function, *args, **kwargs)
     if from_numpy and len(args) == 1 and not kwargs:
-        if isinstance(args[0], Several) and name == "sum":
+        if isinstance(args[0], VaryingDraws) and name == "sum":
             return args[0].total(reading)
         if isinstance(args[0], Value) and args[0].mask is not None:
             return library.of_selection(reading, name, args[0])
+    # A short array is sorted in the graph, and a long one by numba.
     if (
         function in jitted.ALLOWED
         and not kwargs
@@ -138,6 +140,7 @@ def _call_function(
             if fixed
             else call(reading, function.__wrapped__, args, kwargs)
         )
+    # An `itemgetter` shows its keys only through `__reduce__`.
     if isinstance(function, operator.itemgetter) and len(keys := function.__reduce__()[1]) == 1:
         return get_item(reading, args[0], keys[0])
     if isinstance(function, type) and (
@@ -155,19 +158,23 @@ def _no_rule(name: str) -> Untraceable:
     )
 
 
-def _comes_from(value: Any, modules: tuple[str, ...]) -> bool:
+def _comes_from(value: object, modules: tuple[str, ...]) -> bool:
     return f"{package_of(value)}.".startswith(tuple(f"{name}." for name in modules))
 
 
-def _is_pure(function: Any) -> bool:
+def _is_pure(function: object) -> bool:
     return any(function is each for each in _PURE_BUILTINS) or any(
         _comes_from(x, _PURE) for x in (function, type(function))
     )
 
 
 def _call_pure(
-    reading: Reading, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]
-) -> Any:
+    reading: Reading,
+    function: Callable[..., object],
+    args: Sequence[object],
+    kwargs: Mapping[str, object],
+) -> object:
+    """Run a library function now. It gets only plain data, so it can call no code of the user's."""
     name = getattr(function, "__name__", type(function).__name__)
     for leaf in leaves([args, kwargs]):
         simple = isinstance(
@@ -178,18 +185,23 @@ def _call_pure(
                 f"it passes {describe(leaf)} to {name}", "Compute that once, outside the function."
             )
     result = call_known(reading, function, *args, **kwargs)
-    if result is None or isinstance(result, dict):  # so it was called for an effect
+    if result is None or isinstance(result, dict):  # It was called for an effect, then.
         raise _no_rule(name)
     return result
 
 
 def _call_method(
-    reading: Reading, function: Any, holder: Any, args: Sequence[Any], kwargs: Mapping[str, Any]
-) -> Any:
+    reading: Reading,
+    function: Any,
+    holder: Any,
+    args: Sequence[object],
+    kwargs: Mapping[str, object],
+) -> object:
+    """Read a call to a method that is built in, or is a library's."""
     name = function.name if isinstance(function, Method) else function.__name__
     if isinstance(holder, Rng):
         return call_rng(reading, function, args, kwargs)
-    if isinstance(holder, Several) and name == "sum" and not (args or kwargs):
+    if isinstance(holder, VaryingDraws) and name == "sum" and not (args or kwargs):
         return holder.total(reading)
     if type(holder) in (list, dict) or isinstance(holder, tuple):
         return attributes.call_container_method(reading, holder, name, args, kwargs)
@@ -204,6 +216,7 @@ def _call_method(
         return _call_pure(reading, function, args, kwargs)
     if isinstance(holder, np.ufunc) and name in ("reduce", "accumulate", "outer"):
         return library.call_numpy(reading, function, function, args, kwargs)
+    # This is `object.__init__`, as reached by `super().__init__()`, which does nothing.
     if (
         holder.__class__ is not type
         and name == "__init__"
@@ -211,15 +224,20 @@ def _call_method(
         and not (args or kwargs)
     ):
         return None
+    # These usually keep a log, for which `require_own` has the more useful message.
     if name in ("append", "add", "extend", "update", "write", "put"):
         reading.heap.require_own(holder)
     raise _no_rule(f".{name} of {describe(holder)}")
 
 
 def _call_numba(
-    reading: Reading, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]
-) -> Any:
-    """On doubles, a function that has no signature means what its source does, and can be read."""
+    reading: Reading, function: Any, args: Sequence[object], kwargs: Mapping[str, object]
+) -> object:
+    """Read the source of a function that numba compiles, or else call its machine code.
+
+    On doubles, a function with no signature, `fastmath` or typed locals means what its source does.
+    If the source then cannot be read, the reading starts again and calls the function.
+    """
     options = getattr(function, "targetoptions", {})
     free = getattr(function, "_can_compile", False) and not (
         options.get("fastmath") or function.locals
@@ -242,7 +260,10 @@ def _call_numba(
     return jitted.call_jitted(reading, function, args)
 
 
-def _call_on_traced(function: Any, reading: Reading, *args: Any, **kwargs: Any) -> Any:
+def _call_on_traced(
+    function: Callable[..., object], reading: Reading, *args: object, **kwargs: object
+) -> object:
+    """The rule for a function that is marked by `takes_traced`."""
     given = mapped([args, kwargs], lambda leaf: raw(leaf) if isinstance(leaf, Value) else leaf)
     result = function(*given[0], **given[1])
     if graph_of(result) is None and not isinstance(result, (np.ndarray, list, *NUMBERS)):
@@ -254,142 +275,5 @@ def _call_on_traced(function: Any, reading: Reading, *args: Any, **kwargs: Any) 
     return reading.value(numbers, (np.bool_ if numbers.is_flag else np.float64,), numbers.ndim > 0)
 
 
-# Built-in functions
-
-
-def _read(function: Callable[..., Any]) -> Rule:
-    return lambda reading, /, *args, **kwargs: interpret(reading, function, args, kwargs)  # type: ignore[arg-type]
-
-
-def _each(reading: Reading, items: Any, visit: Any) -> None:
-    if isinstance(items, Suspended):
-        items.start(visit)
-    else:
-        _read(plain.each)(reading, items, visit)
-
-
-def _is_long(reading: Reading, items: Any) -> bool:
-    """Whether it is a vector that deserves a loop."""
-    plain_array = isinstance(items, Value) and items.mask is None
-    return plain_array and items.traced.ndim == 1 and items.traced.size > reading.graph.unroll
-
-
-def _sum(reading: Reading, items: Any, /, *args: Any, **kwargs: Any) -> Any:
-    if isinstance(items, Several) and not (args or kwargs):
-        return items.total(reading)
-    if _is_long(reading, items) and not (args or kwargs):
-        return reading.typed(reductions.in_order(items.traced), on_examples(np.sum, [items]))
-    return _read(plain.add_up)(reading, items, *args, **kwargs)
-
-
-def _extreme(written: Callable[..., Any], of_array: Callable[..., Any]) -> Rule:
-    def rule(reading: Reading, *args: Any, **kwargs: Any) -> Any:
-        if len(args) > 1 or kwargs or not _is_long(reading, args[0]):
-            return _read(written)(reading, *args, **kwargs)
-        result = reading.call(of_array, *args)
-        reading.require(raw(result) == raw(result))  # the two differ over NaN
-        return result
-
-    return rule
-
-
-def _length(reading: Reading, items: Any) -> Any:
-    if method := special_method(items, "__len__"):
-        return reading.call(method, items)
-    if isinstance(items, Value) and items.mask is not None:
-        return reading.value(np.sum(items.mask), (int,))
-    if isinstance(items, list) and any(isinstance(item, Maybe) for item in items):
-        return reading.call(plain.count, items)
-    return len(raw(items) if isinstance(items, Value) else items)
-
-
-def _is_instance(reading: Reading, value: Any, kinds: Any) -> bool:
-    if kinds is list and isinstance(value, Suspended | Items | Span):
-        return False
-    answers = (
-        set(on_examples(isinstance, [value, kinds]))
-        if isinstance(value, Value)
-        else {isinstance(value, kinds)}
-    )
-    if len(answers) > 1 or isinstance(value, Opaque | Mixed):
-        raise Untraceable(
-            f"it asks for the type of {describe(value)}, which varies", "Convert it with float()."
-        )
-    return answers.pop()
-
-
-def _copy(reading: Reading, value: Any) -> Any:
-    if is_number(value) and not is_array(value):
-        return value
-    return reading.call(attributes.get_attribute(reading, value, "copy"))
-
-
-def _zip(reading: Reading, *sequences: Any, strict: bool = False) -> Items:
-    return Items(zip(*(all_items(reading, each) for each in sequences), strict=strict))
-
-
-def _on_lists(function: Callable[..., Any]) -> Rule:
-    """For what only rearranges the items of some sequences."""
-
-    def rule(reading: Reading, *args: Any, **kwargs: Any) -> Items:
-        given = (x if isinstance(x, int) else list(all_items(reading, x)) for x in args)
-        return Items(function(*given, **known(kwargs)))
-
-    return rule
-
-
-def _operator(name: str) -> Rule:
-    return lambda reading, *operands: operate(reading, name, *operands)
-
-
-_RULES: dict[Any, Rule] = {
-    **{getattr(math, name): rule for name, rule in library.MATH.items() if hasattr(math, name)},
-    **{getattr(operator, f"__{name}__"): _operator(name) for name in UFUNCS},
-    **library.NUMPY,
-    **{
-        f: _on_lists(f) for f in (itertools.product, itertools.combinations, itertools.permutations)
-    },
-    **{f: _on_lists(f) for f in (itertools.pairwise, itertools.chain, reversed)},
-    math.prod: _read(plain.multiply_out),
-    math.comb: _read(plain.choose),
-    math.dist: _read(plain.distance),
-    functools.reduce: _read(plain.fold),
-    functools.partial: lambda reading, *args, **kwargs: functools.partial(
-        args[0], *args[1:], **kwargs
-    ),
-    operator.itemgetter: lambda reading, key: operator.itemgetter(known(key)),
-    copy.copy: _copy,
-    plain.each: _each,
-    abs: _operator("abs"),
-    pow: _operator("pow"),
-    divmod: _read(plain.divide),
-    round: library.rounded,
-    float: library.to_float,
-    int: library.MATH["trunc"],
-    bool: lambda reading, value=False: reading.value(truth(reading, value), (bool,)),
-    len: _length,
-    sum: _sum,
-    max: _extreme(plain.greatest, np.max),
-    min: _extreme(plain.least, np.min),
-    any: _read(plain.some),
-    all: _read(plain.every),
-    sorted: _read(plain.in_order),
-    map: _read(plain.mapping),
-    list: _read(plain.listed),
-    tuple: lambda reading, items=(): tuple(all_items(reading, items)),
-    dict: lambda reading, other={}, /, **more: reading.heap.own({**other, **more}),
-    range: make_range,
-    zip: _zip,
-    enumerate: lambda reading, items, start=0: Items(
-        enumerate(all_items(reading, items), known(start))
-    ),
-    isinstance: _is_instance,
-    getattr: attributes.get_attribute,
-    hasattr: attributes.has_attribute,
-    callable: lambda reading, value: isinstance(value, Method) or callable(value),
-    builtins.super: lambda reading, owner, instance: super(owner, instance),
-}
-
-
-def has_rule(function: Any) -> bool:
-    return function in _RULES
+def has_rule(function: object) -> bool:
+    return function in RULES

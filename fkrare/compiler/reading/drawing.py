@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import attrs
 import numpy as np
@@ -18,22 +18,25 @@ from fkrare.compiler.reading.indexing import as_integer
 from fkrare.compiler.reading.iteration import Native
 from fkrare.compiler.reading.state import Reading, Site
 from fkrare.compiler.reading.values import Opaque, is_known, is_number, known, leaves, raw, types_of
+from fkrare.problems.numbers import Numeric
 
 
 class Rng(Opaque):
+    """What the function is given as its `rng`."""
+
     what = "the random generator"
 
 
 @attrs.define(eq=False)
-class Several(Opaque):
+class VaryingDraws(Opaque):
     """A varying number of draws. They are made when their sum is asked for, which is done once."""
 
-    count: Any
+    count: object
     draw: Native | None
-    zero: Any
+    zero: np.int64 | np.float64
     what = "a varying number of draws"
 
-    def total(self, reading: Reading) -> Any:
+    def total(self, reading: Reading) -> object:
         draw, self.draw = self.draw, None
         if draw is None:
             raise Untraceable(f"it uses {self.what} twice", "Draw them one by one in a loop.")
@@ -41,8 +44,9 @@ class Several(Opaque):
 
 
 def call_rng(
-    reading: Reading, method: Method, args: Sequence[Any], kwargs: Mapping[str, Any]
-) -> Any:
+    reading: Reading, method: Method, args: Sequence[object], kwargs: Mapping[str, object]
+) -> object:
+    """Record the draws of a method of `np.random.Generator`, with the types that NumPy gives."""
     name, generator = method.name, Generator(functools.partial(_draw, reading), reading.require)
     given = inspect.signature(getattr(generator, name)).bind(*args, **kwargs).arguments
     size = given.pop("size", None)
@@ -51,7 +55,7 @@ def call_rng(
             raise Untraceable("it draws arrays of a size that varies", "Draw one by one in a loop.")
         count = reading.value(as_integer(reading, size), (int,))
         zero = np.int64(0) if name in INTEGER_METHODS else np.float64(0)
-        return Several(count, Native(lambda: reading.call(method, **given)), zero)
+        return VaryingDraws(count, Native(lambda: reading.call(method, **given)), zero)
     kinds: tuple[type, ...] = (np.int64 if name in INTEGER_METHODS else np.float64,)
     if name == "choice":
         given["a"] = list(given["a"]) if isinstance(given["a"], range) else given["a"]
@@ -62,19 +66,23 @@ def call_rng(
         )
     value = getattr(generator, name)(**raw(given), size=known(size))
     array = size is not None or np.ndim(value) > 0
+    # A single draw is a Python number, except from `integers` and from a choice among items.
     if not array and name != "integers" and (name != "choice" or is_number(given["a"])):
         kinds = (int if kinds == (np.int64,) else float,)
+    # These are rough nanoseconds to replay a call to the rng, and for each number that it is given.
     reading.cost += 60_000 + 50 * len(list(leaves(given)))
     return reading.value(Traced.of(reading.graph, value).copy(), kinds, array)
 
 
-def _draw(reading: Reading, law: str, shape: tuple[int, ...], *parameters: Any) -> Traced:
+def _draw(reading: Reading, law: str, shape: tuple[int, ...], *parameters: Numeric) -> Traced:
+    """Make draws of one law in the active lanes, and record them for the guard."""
     graph = reading.graph
     if parameters:
         reading.require(draws.LAWS[law].valid(*parameters))
     when = np.logical_and(reading.when, reading.active)
     made = draws.draw(draws.Source(graph, shape, Traced.of(graph, when)), law, *parameters)
     order, note = len(reading.sites), None
+    # In a loop each round overwrites the last one's draw, so a note node logs them all.
     if graph.scope is not TOP:
         pieces = [piece for each in logged(made) for piece in each.pieces]
         note = graph.node("note", *pieces, detail=len(graph.nodes), scope=graph.scope)
@@ -86,4 +94,5 @@ def _draw(reading: Reading, law: str, shape: tuple[int, ...], *parameters: Any) 
 def logged(draw: draws.Draw) -> list[Traced]:
     """What the guard needs to replay a draw: whether it was made, its value, and its parameters."""
     given = (Traced.of(draw.value.graph, each) for each in draw.parameters)
-    return [draw.when, draw.value, *(each for each in given if isinstance(each.plain(), Traced))]
+    when = cast(Traced, draw.when)  # `_draw` made it one.
+    return [when, draw.value, *(each for each in given if isinstance(each.plain(), Traced))]

@@ -12,12 +12,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.reading import plain
 from fkrare.compiler.reading.bytecode import Instruction, arguments, bytecode_of
 from fkrare.compiler.reading.conditions import Condition
-from fkrare.compiler.reading.iteration import Span, Suspended
+from fkrare.compiler.reading.iteration import Suspended, VaryingRange
 from fkrare.compiler.reading.paths import Path, Raised, joined
 from fkrare.compiler.reading.rolling import roll
 from fkrare.compiler.reading.state import Reading, Retry
@@ -25,23 +26,28 @@ from fkrare.compiler.reading.state import Reading, Retry
 # Beyond these, the time to read and compile outweighs what the lanes would save.
 _MAX_INSTRUCTIONS = 400_000
 _MAX_NODES = 30_000
+# Messages name a line of the user's, in preference to one in these files.
 _NOT_USERS = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib")), plain.__file__)
 _INSTRUCTION_COST = 30.0
+"""Rough nanoseconds for Python to run one instruction."""
 
 Handler = Callable[["Frame", Path, Instruction], list[Path] | None]
-"""It changes the path, which then goes on. If it gives a list, those paths go on instead."""
+"""Applies an instruction to a path, which goes on. If it gives a list, those go on instead."""
 HANDLERS: dict[str, Handler] = {}
-"""`instructions` fills it."""
+"""The handler of each instruction, by name. The module `instructions` fills it."""
 
 
 def interpret(
     reading: Reading,
     function: types.FunctionType,
-    args: Sequence[Any],
-    kwargs: Mapping[str, Any],
-    finish: Callable[[Any], Any] = lambda value: value,
-) -> Any:
-    """What a call gives. `finish` is applied to each `return`'s value, under its own condition."""
+    args: Sequence[object],
+    kwargs: Mapping[str, object],
+    finish: Callable[[object], object] = lambda value: value,
+) -> object:
+    """Read a call to a Python function, and give its value.
+
+    `finish` is applied to the value of each `return`, under that branch's own condition.
+    """
     variables = arguments(function, args, kwargs)
     if function.__code__.co_flags & inspect.CO_GENERATOR:
         return Suspended(lambda visit: Frame(reading, function, finish, visit).call(variables))
@@ -50,24 +56,27 @@ def interpret(
 
 @attrs.define(eq=False)
 class Frame:
-    """`visit` is given what a generator yields."""
+    """One call that is being read. In a generator, `visit` is called with each yielded item."""
 
     reading: Reading
-    function: Any  # a plain function, which a type checker would take for a method here
-    finish: Callable[[Any], Any]
-    visit: Any = None
-    first: Any = None
+    function: Any  # A plain function, which a type checker would take for a method here.
+    finish: Callable[[object], object]
+    visit: object = None
+    first: object = None
     """Its first argument, which `super` needs."""
     _entered: dict[int, Condition] = attrs.Factory(dict)
+    """For each instruction at which a path has started, the latest such path's condition."""
 
     @property
     def end(self) -> int:
         """Where a path goes when it returns."""
         return len(bytecode_of(self.function.__code__).instructions)
 
-    def call(self, variables: dict[str, Any]) -> Any:
+    def call(self, variables: dict[str, object]) -> object:
+        """Read the whole function, and merge the values of its `return` statements."""
         reading, heap = self.reading, self.reading.heap
         for each in bytecode_of(self.function.__code__).instructions:
+            # Every exception handler begins with this instruction.
             if each.name == "PUSH_EXC_INFO":
                 self._locate(each)
                 raise Untraceable("it has a `try` or `with` block", "Test with `if` instead.")
@@ -86,21 +95,21 @@ class Frame:
         return path.stack[-1]
 
     def run(self, paths: list[Path], inside: range, loop: int | None = None) -> list[Path]:
-        """Until every path has left those instructions, or has come back to the start of `loop`."""
+        """Advance the paths until each has left `inside`, or is back at the start of `loop`."""
         heap, code = self.reading.heap, bytecode_of(self.function.__code__)
 
-        def turn(path: Path) -> tuple[float, int]:
-            """A path that goes round again waits for the rest of the loop's body."""
+        def priority(path: Path) -> tuple[float, int]:
+            """The lowest goes first. A path that goes round again waits for the loop's body."""
             if not (path.looping or path.at in code.joins or path.at not in inside):
-                return -1, path.at  # nothing else can come there
+                return -1, path.at  # No other path can come there, so it need not wait.
             return (code.loop_ends[path.at] + 0.5, -path.at) if path.looping else (path.at, 0)
 
         def goes_on(path: Path) -> bool:
             return path.at in inside and not (path.looping and path.at == loop)
 
         while ready := list(filter(goes_on, paths)):
-            first = min(map(turn, ready))
-            group = [path for path in ready if turn(path) == first]
+            first = min(map(priority, ready))
+            group = [path for path in ready if priority(path) == first]
             paths = [path for path in paths if path not in group]
             path = joined(heap, group, code.live[group[0].at])
             heap.active = path.condition
@@ -110,18 +119,21 @@ class Frame:
                 )
             except Raised:
                 self.reading.require(False)
-                # Those lanes are lost, so they may as well follow the path that comes next.
-                for heir in sorted(paths, key=turn)[:1]:
-                    heir.condition = heap.conditions.either(heir.condition, heap.active)
+                # Those lanes have failed a check, so their values no longer matter. Adding them to
+                # the next path keeps the conditions simple.
+                for successor in sorted(paths, key=priority)[:1]:
+                    successor.condition = heap.conditions.either(successor.condition, heap.active)
         return paths
 
     def _varies(self, path: Path) -> bool:
         """Whether the number of rounds of the path's loop differs from lane to lane."""
         if bytecode_of(self.function.__code__).instructions[path.at].name == "FOR_ITER":
-            return isinstance(path.stack[-1], Span)
+            return isinstance(path.stack[-1], VaryingRange)
+        # If the condition is as it was a round ago, no lane has left, and unrolling goes on.
         return self._entered.get(path.at) is not path.condition
 
     def _advance(self, path: Path) -> list[Path]:
+        """Run one path until it jumps, returns, or comes to where others may join it."""
         reading, code = self.reading, bytecode_of(self.function.__code__)
         self._entered[path.at], path.looping = path.condition, False
         reading.graph.draws = path.draws
@@ -145,6 +157,7 @@ class Frame:
             self.reading.place = file, instruction.line
 
     def _count(self) -> None:
+        """Count an instruction. If the function is too long, try once more with ranges as loops."""
         reading = self.reading
         reading.instructions, reading.cost = (
             reading.instructions + 1,
@@ -159,7 +172,7 @@ class Frame:
                 "it has too many operations", "Work on whole arrays, not item by item."
             )
 
-    def branch(self, path: Path, truth: Any) -> tuple[list[Path], list[Path]]:
+    def branch(self, path: Path, truth: Condition | ArrayLike) -> tuple[list[Path], list[Path]]:
         """The path where something is true and where it is not. Either list may be empty."""
         conditions = self.reading.heap.conditions
         test = truth if isinstance(truth, Condition) else conditions.of(truth)
@@ -167,5 +180,5 @@ class Frame:
         yes, no = ([] if side is False else [path.copy(side)] for side in sides)
         return yes, no
 
-    def returned(self, path: Path, value: Any) -> Path:
+    def returned(self, path: Path, value: object) -> Path:
         return Path(self.end, path.condition, [self.finish(value)], {}, path.draws)

@@ -5,13 +5,15 @@ the old. An object from outside is never written to: that would be an effect, wh
 """
 
 import types
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeVar, cast
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.nodes import Graph, Untraceable
-from fkrare.compiler.graph.traced import Traced, where
+from fkrare.compiler.graph.traced import Index, Traced, where
 from fkrare.compiler.reading.conditions import Condition, Conditions
 from fkrare.compiler.reading.values import (
     UNBOUND,
@@ -25,13 +27,23 @@ from fkrare.compiler.reading.values import (
     rebuilt,
     types_of,
 )
+from fkrare.problems.numbers import Array
 
 _OUTSIDE = -1
+"""The origin of any object that the function did not make."""
+Item = TypeVar("Item")
+Holder = Array | types.CellType | list[object] | dict[Hashable, object]
+"""What can be written to: the slots of an array, a closure's cell, a list or a dict."""
 
 
 @attrs.define(eq=False)
 class _Owned:
-    holder: Any
+    """An object that the function made, under the condition `born`.
+
+    `serial` counts the objects that were made before it, and `types` are an array's scalar types.
+    """
+
+    holder: Holder
     born: Condition
     serial: int
     origins: frozenset[int]
@@ -41,26 +53,35 @@ class _Owned:
 
 @attrs.define(eq=False)
 class Journal:
-    """The first value of each place that a loop's body writes to, of those older than the loop."""
+    """An undo log for the body of a loop.
+
+    It covers the objects that are older than the loop, whose serial numbers are below `serial`. For
+    each place that is written to, `places` has the holder, the key and the value from before.
+    """
 
     serial: int
-    places: dict[tuple[int, Any], tuple[Any, Any, Any]] = attrs.Factory(dict)
+    places: dict[tuple[int, Hashable], tuple[Holder, Hashable, object]] = attrs.Factory(dict)
 
 
 class Heap:
-    """A *place* is a holder and a key. An array's holder is all its slots, and its key is None."""
+    """The objects that a function has made, and all writes to them.
+
+    A *place* is a holder and a key. An array's holder is all its slots, and its key is None, as is
+    that of a cell.
+    """
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.conditions = graph, Conditions(graph)
         self.active: Condition = True
-        """Under which the present instruction runs."""
+        """The condition under which the present instruction runs."""
         self.written: list[int] = []
         """For each change to an item, how many objects are older than its holder."""
         self.journals: list[Journal] = []
         self._owned: dict[int, _Owned] = {}
         self._joined: list[_Owned] = []
 
-    def own(self, item: Any) -> Any:
+    def own(self, item: Item) -> Item:
+        """Record that the function made this object, and so may change it."""
         holder, serial = holder_of(item), self.size
         kinds = item.types if isinstance(item, Value) else ()
         self._owned.setdefault(
@@ -68,7 +89,8 @@ class Heap:
         )
         return item
 
-    def owns(self, item: Any, since: int = 0) -> bool:
+    def owns(self, item: object, since: int = 0) -> bool:
+        """Whether the function made this object, with a serial number of at least `since`."""
         owned = self._owned.get(id(holder_of(item)))
         return owned is not None and owned.serial >= since
 
@@ -76,7 +98,7 @@ class Heap:
     def size(self) -> int:
         return len(self._owned)
 
-    def read(self, holder: Any, key: Any) -> Any:
+    def read(self, holder: Holder, key: Any) -> object:
         if isinstance(holder, np.ndarray):
             return Value(Traced(self.graph, holder.copy()), self._owned[id(holder)].types, True)
         if isinstance(holder, types.CellType):
@@ -86,8 +108,8 @@ class Heap:
                 return UNBOUND
         return holder.get(key, UNBOUND) if isinstance(holder, dict) else holder[key]
 
-    def put(self, holder: Any, key: Any, value: Any) -> None:
-        """On every branch."""
+    def put(self, holder: Holder, key: Any, value: Any) -> None:
+        """Store a value on every branch, whichever is active."""
         self._remember(holder, key)
         if isinstance(holder, np.ndarray):
             holder[...] = value.traced.slots
@@ -96,23 +118,27 @@ class Heap:
         else:
             holder[key] = value
 
-    def write(self, holder: Any, key: Any, value: Any) -> None:
+    def write(self, holder: Holder, key: Hashable, value: object) -> None:
+        """Store a value on the active branch, and keep the old one on the others."""
         chosen = self._before_write(holder)
         if isinstance(holder, dict) and key not in holder:
             self._refuse_growth(holder, chosen is not True)
         self.put(holder, key, self.merge(chosen, value, self.read(holder, key)))
 
-    def write_array(self, array: Value, key: Any, value: Any) -> None:
+    def write_array(self, array: Value, key: Index, value: ArrayLike) -> None:
+        """``array[key] = value`` on the active branch."""
         chosen = self._before_write(holder_of(array))
         target = array.traced
         self._remember(holder_of(array), None)
         if chosen is not True:
+            # Assignment to a copy lets NumPy broadcast the value to the shape of the key.
             changed = target.copy()
             changed[key] = value
             value = where(self.conditions.flag(chosen), changed[key], target[key])
         target[key] = value
 
-    def append(self, items: list[Any], value: Any) -> None:
+    def append(self, items: list[Any], value: object) -> None:
+        """Append on the active branch. Unless that is the only one, the item is a `Maybe`."""
         chosen, conditions = self._before_write(items), self.conditions
         self._refuse_growth(items, self._owned[id(items)] in self._joined)
         present, last = self.active, items[-1] if items else None
@@ -123,19 +149,20 @@ class Heap:
             chosen = conditions.given(present, self._owned[id(items)].born)
         items.append(value if chosen is True else Maybe(present, value))
 
-    def resize(self, items: Any) -> None:
+    def resize(self, items: object) -> None:
         """Allow a change of length, if it is the same on every branch."""
         varies = self._before_write(items) is not True or self._owned[id(items)] in self._joined
         self._refuse_growth(items, varies)
 
-    def _refuse_growth(self, holder: Any, varies: bool) -> None:
+    def _refuse_growth(self, holder: object, varies: bool) -> None:
         if varies or (self.journals and self._owned[id(holder)].serial < self.journals[-1].serial):
             raise Untraceable(
                 f"it builds a {type(holder).__name__} whose length varies",
                 "Keep a running total instead, as sum(... for ...) does without brackets.",
             )
 
-    def require_own(self, item: Any) -> None:
+    def require_own(self, item: object) -> None:
+        """Raise `Untraceable` unless the object is certain to be one that the function made."""
         owned = self._owned.get(id(holder_of(item)))
         if owned is None or _OUTSIDE in owned.origins:
             raise Untraceable(
@@ -143,24 +170,28 @@ class Heap:
                 "Keep what matters in the state, and take logs and counters out for a long run.",
             )
 
-    def _before_write(self, holder: Any) -> Condition:
-        """The condition that picks the new value."""
+    def _before_write(self, holder: object) -> Condition:
+        """Check that a write is allowed, and give the condition that picks the new value."""
         self.require_own(holder)
         self._forget_aliases(holder)
+        # The object exists only where it was made, so a write on that same branch needs no choice.
         return self.conditions.given(self.active, self._owned[id(holder)].born)
 
-    def _forget_aliases(self, holder: Any) -> None:
-        """What may be the same object as this one is no longer known. To use it ends the trace."""
+    def _forget_aliases(self, holder: object) -> None:
+        """Mark as unknown the contents of every object that may be the same as this one.
+
+        The function is refused only if its result or its checks then depend on an unknown node.
+        """
         owned = self._owned[id(holder)]
         unknown = Value(Traced.of(self.graph, self.graph.node("unknown")), (float,))
         for other in self._joined if owned in self._joined else ():
             if other is not owned and other.origins & owned.origins:
-                for key in (
-                    [None] if isinstance(other.holder, np.ndarray) else range(len(other.holder))
-                ):
+                shared = cast("Array | list[object]", other.holder)  # Only these are ever merged.
+                for key in [None] if isinstance(shared, np.ndarray) else range(len(shared)):
                     self.put(other.holder, key, unknown)
 
-    def _remember(self, holder: Any, key: Any) -> None:
+    def _remember(self, holder: Holder, key: Hashable) -> None:
+        """Log a write that is about to happen."""
         if not isinstance(holder, types.CellType):
             self.written.append(self._owned[id(holder)].serial)
         for journal in self.journals:
@@ -170,18 +201,19 @@ class Heap:
             ):
                 journal.places[id(holder), key] = holder, key, self.read(holder, key)
 
-    def merge(self, condition: Condition, first: Any, second: Any) -> Any:
+    def merge(self, condition: Condition, first: Any, second: Any) -> object:
         """``first if condition else second``, as one value."""
         if first is second or isinstance(condition, bool):
             return second if condition is False else first
         if any(side is UNBOUND or isinstance(side, Maybe) for side in (first, second)):
             return self._merge_partial(condition, first, second)
         if is_number(first) and is_number(second):
+            # Unlike ==, `repr` tells 0.0 from -0.0, and finds two NaNs alike.
             if type(first) is type(second) is not Value and repr(first) == repr(second):
                 return first
             return Value(self._chosen(condition, first, second), types_of(first, second))
         if is_array(first) and is_array(second) and np.shape(raw(first)) == np.shape(raw(second)):
-            merged: Any = Value(
+            merged: object = Value(
                 self._chosen(condition, first, second), types_of(first, second), True
             )
         elif _length(first) is not None and _length(first) == _length(second):
@@ -189,7 +221,7 @@ class Heap:
             items = [self.merge(condition, *pair) for pair in pairs]
             merged = rebuilt(first, items) if type(first) is type(second) else Mixed(items)
             if any(isinstance(item, Maybe) for item in items):
-                raw(items)
+                raw(items)  # It raises the error for a length that varies.
         elif isinstance(first, str) and first == second:
             return first
         else:
@@ -197,12 +229,14 @@ class Heap:
                 f"its branches give {describe(first)} and {describe(second)}, which do not match",
                 "Let every branch give numbers, in the same shape.",
             )
-        if isinstance(merged, Mixed):  # a tuple, so it could not follow a later write to either
+        # A `Mixed` is a tuple and would miss a later write to either side, so none is allowed.
+        if isinstance(merged, Mixed):
             for side in filter(self.owns, (first, second)):
                 self._owned[id(holder_of(side))].origins |= {_OUTSIDE}
         return merged if isinstance(merged, tuple) else self.alias(merged, first, second)
 
-    def _merge_partial(self, condition: Condition, *sides: Any) -> Any:
+    def _merge_partial(self, condition: Condition, *sides: object) -> object:
+        """`merge` for two values of which at least one is missing on some branches."""
         bound = [
             side.condition if isinstance(side, Maybe) else side is not UNBOUND for side in sides
         ]
@@ -213,17 +247,18 @@ class Heap:
         present = self.conditions.choose(condition, *bound)
         return value if present is True else Maybe(present, value)
 
-    def _chosen(self, condition: Condition, first: Any, second: Any) -> Traced:
+    def _chosen(self, condition: Condition, first: object, second: object) -> Traced:
         chosen = where(self.conditions.flag(condition), raw(first), raw(second))
         return Traced.of(self.graph, chosen)
 
-    def items(self, sequence: Any) -> list[Any]:
+    def items(self, sequence: Value | Iterable[object]) -> list[object]:
+        """The items of a list or a tuple, or copies of the rows of an array."""
         if not isinstance(sequence, Value):
             return list(sequence)
         rows = (Traced(self.graph, slots.copy()) for slots in sequence.traced.slots)
         return [Value(row, sequence.types, row.ndim > 0) for row in rows]
 
-    def alias(self, merged: Any, *sources: Any) -> Any:
+    def alias(self, merged: Item, *sources: object) -> Item:
         """Own a new object that may really be any of the sources."""
         owned = self._owned[id(holder_of(self.own(merged)))]
         self._joined.append(owned)
@@ -235,7 +270,8 @@ class Heap:
         return merged
 
 
-def holder_of(item: Any) -> Any:
+def holder_of(item: object) -> Any:
+    """The object whose identity counts. All views of an array share its base array of slots."""
     if not isinstance(item, Value):
         return item
     slots = item.traced.slots
@@ -244,7 +280,7 @@ def holder_of(item: Any) -> Any:
     return slots
 
 
-def _length(value: Any) -> int | None:
+def _length(value: object) -> int | None:
     if is_array(value):
         return len(raw(value)) if np.ndim(raw(value)) else None
     return len(value) if isinstance(value, list | tuple) else None

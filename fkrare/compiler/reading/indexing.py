@@ -2,7 +2,8 @@
 
 import math
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeGuard, TypeVar
 
 import attrs
 import numpy as np
@@ -30,12 +31,17 @@ from fkrare.compiler.reading.values import (
 )
 from fkrare.compiler.references import in_library
 from fkrare.problems.integers import EXACT_INTEGERS
+from fkrare.problems.numbers import Array
 
+Listed = TypeVar("Items", bound=Sequence[object])
 _MAX_JOINED = 256
-"""Items of a list among which an index chooses one by one, and places written at once."""
+"""The most objects that a varying index may choose among, or places that it may write to.
+
+Each costs a comparison and a choice in the graph, so this bounds the size of the code.
+"""
 
 
-def as_integer(reading: Reading, value: Any) -> Any:
+def as_integer(reading: Reading, value: object) -> Array:
     """The traced or plain number, where Python wants an integer."""
     if isinstance(value, list):
         value = reading.call(np.array, value)
@@ -48,21 +54,25 @@ def as_integer(reading: Reading, value: Any) -> Any:
     return number
 
 
-def _place(reading: Reading, index: Any, length: int) -> Any:
+def _place(reading: Reading, index: object, length: int) -> Array:
+    """An index counted from the start, with a check that it is in range."""
     number = as_integer(reading, index)
     place = where(number < 0, number + length, number)
     reading.require((place >= 0) & (place < length))
     return place
 
 
-def _is_mask(key: Any) -> bool:
+def _is_mask(key: object) -> TypeGuard[Value]:
     return isinstance(key, Value) and key.may_be((bool, np.bool_)) and not is_known(key)
 
 
-def _mask_of(reading: Reading, key: Any, shape: tuple[int, ...]) -> Traced | None:
-    """For a key that picks a varying number of elements: a mask, or a slice of a vector."""
+def _mask_of(reading: Reading, key: object, shape: tuple[int, ...]) -> Traced | None:
+    """The mask for a key that picks a varying number of elements, or None for any other key.
+
+    Such a key is an array of flags, or a slice of a vector whose ends vary.
+    """
     if _is_mask(key) and key.is_array and raw(key).shape == shape:
-        return Traced.of(reading.graph, flag(key.traced)).copy()  # type: ignore[no-any-return]
+        return Traced.of(reading.graph, flag(key.traced)).copy()
     if not isinstance(key, slice) or key.step is not None or len(shape) != 1:
         return None
     places, ends = np.arange(shape[0]), []
@@ -72,8 +82,12 @@ def _mask_of(reading: Reading, key: Any, shape: tuple[int, ...]) -> Traced | Non
     return Traced.of(reading.graph, (places >= ends[0]) & (places < ends[1]))
 
 
-def _flat_places(reading: Reading, key: Any, shape: tuple[int, ...]) -> tuple[Any, bool]:
-    """Where in the flattened array a key points, and whether NumPy would give a view there."""
+def _flat_places(reading: Reading, key: object, shape: tuple[int, ...]) -> tuple[Array, bool]:
+    """Where in the flattened array a key points, and whether NumPy would give a view there.
+
+    NumPy itself indexes an array of places, with 0 for each part of the key that varies. Each such
+    part then adds its index times its stride.
+    """
     parts, fixed = list(key if isinstance(key, tuple) else (key,)), []
     offset: Any = 0.0
     for axis, part in enumerate(parts):
@@ -93,6 +107,7 @@ def _flat_places(reading: Reading, key: Any, shape: tuple[int, ...]) -> tuple[An
         fixed.append(np.zeros(np.shape(place), int) if np.ndim(place) else 0)
     base = np.arange(math.prod(shape)).reshape(shape)[tuple(fixed)]
     if np.ndim(offset):
+        # Arrays of indices must come before any slice, so that their axes lead in the result.
         arrays = [part for part in fixed if not isinstance(part, slice)]
         leading = not any(isinstance(part, slice) for part in fixed[: len(arrays)])
         if not leading or np.broadcast_shapes(*map(np.shape, arrays)) != offset.shape:
@@ -104,7 +119,8 @@ def _flat_places(reading: Reading, key: Any, shape: tuple[int, ...]) -> tuple[An
     return offset + base if base.ndim or base else offset, view
 
 
-def get_item(reading: Reading, holder: Any, key: Any) -> Any:
+def get_item(reading: Reading, holder: Any, key: object) -> object:
+    """``holder[key]``."""
     if method := special_method(holder, "__getitem__"):
         return reading.call(method, holder, key)
     if is_array(holder):
@@ -114,11 +130,13 @@ def get_item(reading: Reading, holder: Any, key: Any) -> Any:
         and not isinstance(key, slice)
         and not is_known(key)
     ):
-        return _picked(reading, _whole_list(holder), _place(reading, _single(key), len(holder)))
+        return _picked(
+            reading, _of_fixed_length(holder), _place(reading, _as_list_index(key), len(holder))
+        )
     if type(holder) is dict and not is_known(key):
         return reading.call(plain.entry, holder, key)
     if isinstance(holder, list | tuple):
-        item = _whole_list(holder)[known(key)]
+        item = _of_fixed_length(holder)[known(key)]
         return reading.heap.own(item) if isinstance(key, slice) else item
     if not in_library(type(holder)) or not is_known(key):
         raise Untraceable(f"it indexes {describe(holder)}", "Use an array, a list or a dict.")
@@ -128,19 +146,20 @@ def get_item(reading: Reading, holder: Any, key: Any) -> Any:
     return item
 
 
-def _single(key: Any) -> Any:
+def _as_list_index(key: object) -> object:
     if not is_number(key):
         raise Untraceable(f"it indexes a list with {describe(key)}")
     return key
 
 
-def _whole_list(items: Any) -> Any:
+def _of_fixed_length(items: Listed) -> Listed:
+    """The same items, or raise `Untraceable` if some exist only on some branches."""
     if isinstance(items, list) and any(isinstance(item, Maybe) for item in items):
         raw(items)
     return items
 
 
-def _from_array(reading: Reading, array: Any, key: Any) -> Any:
+def _from_array(reading: Reading, array: object, key: object) -> object:
     if is_known(key):
         if not isinstance(array, Value):
             return call_known(reading, operator.getitem, array, key)
@@ -155,17 +174,20 @@ def _from_array(reading: Reading, array: Any, key: Any) -> Any:
         places, view = _flat_places(reading, key, table.shape)
         entries = Traced.of(reading.graph, take(np.ravel(table), places)).copy()
         picked = Value(entries, kinds, entries.ndim > 0)
-    reading.cost += 200
-    if view:  # it is really a copy, so it must not be written to, as if it came from outside
+    reading.cost += 200  # Rough nanoseconds for NumPy to index an array.
+    # NumPy would give a view, but this is a copy. It counts as from outside, which forbids writes.
+    if view:
         return reading.heap.alias(picked, array, None)
     return reading.value(picked.traced, kinds, picked.is_array, mask)
 
 
-def _picked(reading: Reading, items: Any, place: Any) -> Any:
+def _picked(reading: Reading, items: Sequence[Any], place: Array) -> object:
+    """The item of a list or a tuple at a place that varies."""
     if all(is_number(item) for item in items):
         table = Traced.of(reading.graph, raw(list(items)))
         return reading.value(take(table, place), types_of(*items))
     first = items[0]
+    # Rows that cannot change are picked column by column, so that each column is one table.
     frozen = isinstance(first, tuple) or (
         isinstance(first, list) and not any(map(reading.heap.owns, items))
     )
@@ -178,7 +200,8 @@ def _picked(reading: Reading, items: Any, place: Any) -> Any:
     return first
 
 
-def set_item(reading: Reading, holder: Any, key: Any, value: Any) -> None:
+def set_item(reading: Reading, holder: Any, key: object, value: object) -> None:
+    """``holder[key] = value``."""
     heap = reading.heap
     if is_array(holder):
         heap.require_own(holder)
@@ -188,16 +211,17 @@ def set_item(reading: Reading, holder: Any, key: Any, value: Any) -> None:
     elif type(holder) is not list or isinstance(key, slice):
         raise Untraceable(f"it assigns to a part of {describe(holder)}")
     elif is_known(key):
-        heap.write(_whole_list(holder), range(len(holder))[known(key)], value)
+        heap.write(_of_fixed_length(holder), range(len(holder))[known(key)], value)
     else:
-        place = _place(reading, _single(key), len(holder))
-        for number, item in enumerate(_whole_list(holder)):
+        place = _place(reading, _as_list_index(key), len(holder))
+        # The index varies, so every item becomes a choice between the new value and its old one.
+        for number, item in enumerate(_of_fixed_length(holder)):
             heap.write(holder, number, heap.merge(heap.conditions.of(place == number), value, item))
 
 
-def _into_array(reading: Reading, array: Value, key: Any, value: Any) -> None:
+def _into_array(reading: Reading, array: Value, key: object, value: Any) -> None:
     target, given_mask = raw(array), value.mask if isinstance(value, Value) else None
-    new = cast(
+    new = cast_to(
         reading, attrs.evolve(value, mask=None) if given_mask is not None else value, array.types
     )
     if is_known(key) and given_mask is None:
@@ -214,19 +238,20 @@ def _into_array(reading: Reading, array: Value, key: Any, value: Any) -> None:
         raise Untraceable("it assigns to many places that vary")
     changed, everywhere = target, np.arange(target.size).reshape(target.shape)
     items = np.broadcast_to(Traced.of(reading.graph, new), np.shape(places))
+    # The writes are made in order, so the last one wins where an index is repeated.
     for place, item in zip(np.ravel(places), np.ravel(items), strict=True):
         changed = where(everywhere == place, item, changed)
     reading.heap.write_array(array, ..., changed)
 
 
-def cast(reading: Reading, value: Any, kinds: tuple[type, ...]) -> Any:
+def cast_to(reading: Reading, value: object, kinds: tuple[type, ...]) -> Array | bool:
     """The traced or plain numbers that an array of one of these types would hold for the value."""
     number = Traced.of(reading.graph, raw(value))
     if kinds == (np.float64,):
         return real(number)
     if kinds == (np.bool_,):
         return flag(number)
-    if len(kinds) > 1:  # only values that all the types hold alike
+    if len(kinds) > 1:  # The check allows only values that all the types hold alike.
         reading.require(
             (number == 0) | (number == 1) if np.bool_ in kinds else np.trunc(number) == number
         )
@@ -234,4 +259,4 @@ def cast(reading: Reading, value: Any, kinds: tuple[type, ...]) -> Any:
     if not issubclass(kinds[0], np.signedinteger) or np.dtype(kinds[0]).itemsize != 8:
         raise Untraceable(f"it computes in {kinds[0].__name__}", "Use float64 or int64.")
     reading.require(abs(number) < EXACT_INTEGERS)
-    return np.trunc(number) + 0.0
+    return np.trunc(number) + 0.0  # Adding 0.0 turns -0.0 into 0.0.

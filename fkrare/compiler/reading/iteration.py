@@ -2,12 +2,13 @@
 
 import types
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
 
 from fkrare.compiler.graph.nodes import Untraceable
+from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.reading.indexing import as_integer, get_item
 from fkrare.compiler.reading.state import Reading
 from fkrare.compiler.reading.values import (
@@ -22,6 +23,7 @@ from fkrare.compiler.reading.values import (
 )
 
 _LONG_RANGE = 32
+"""In a function that is too long to unroll, any longer range becomes a loop of the graph."""
 _VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()))
 
 
@@ -29,11 +31,12 @@ _VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items())
 class Items(Opaque):
     """An iterator. All branches share it, so one loop alone may use it."""
 
-    items: Iterator[Any]
+    items: Iterator[object]
     user: object = None
     what = "an iterator"
 
-    def claim(self, user: object) -> Iterator[Any]:
+    def claim(self, user: object) -> Iterator[object]:
+        """The iterator, for the loop that `user` identifies."""
         if self.user not in (None, user):
             raise Untraceable("it goes through an iterator twice", "Make it a list.")
         self.user = user
@@ -44,10 +47,10 @@ class Items(Opaque):
 class Suspended(Opaque):
     """A generator that has not started. ``run(visit)`` runs it as `plain.each` would."""
 
-    run: Callable[[Any], None] | None
+    run: Callable[[object], object] | None
     what = "a generator"
 
-    def start(self, visit: Any) -> None:
+    def start(self, visit: object) -> None:
         run, self.run = self.run, None
         if run is None:
             raise Untraceable("it goes through a generator twice", "Make it a list.")
@@ -55,37 +58,41 @@ class Suspended(Opaque):
 
 
 @attrs.frozen(eq=False)
-class Span(Opaque):
+class VaryingRange(Opaque):
     """A `range` whose ends vary. While a loop goes over it, `position` holds the next number."""
 
-    start: Any
-    stop: Any
+    start: object
+    stop: object
     step: int
     position: types.CellType | None = None
     what = "a range whose length varies"
 
 
-def make_range(reading: Reading, *args: Any) -> Any:
+def make_range(reading: Reading, *args: object) -> object:
+    """`range`. Its ends may vary, but its step must be known."""
     if is_known(args):
         return range(*known(args))
+    # The defaults are a start of 0 and a step of 1.
     start, stop, step = (0, *args, 1)[len(args) > 1 :][:3]
     start, stop = (reading.value(as_integer(reading, end), (int,)) for end in (start, stop))
-    return Span(start, stop, range(0, 1, known(step)).step)
+    # A real range checks that the step is an integer other than 0.
+    return VaryingRange(start, stop, range(0, 1, known(step)).step)
 
 
-def iterator(reading: Reading, value: Any) -> Items | Span:
+def iterator(reading: Reading, value: object) -> Items | VaryingRange:
+    """``iter(value)``."""
     if isinstance(value, range) and reading.choices.rolls_ranges and len(value) > _LONG_RANGE:
-        value = Span(value.start, value.stop, value.step)
-    if isinstance(value, Span) and value.position is None:
+        value = VaryingRange(value.start, value.stop, value.step)
+    if isinstance(value, VaryingRange) and value.position is None:
         return attrs.evolve(value, position=reading.heap.own(types.CellType(value.start)))
-    return value if isinstance(value, Items | Span) else Items(_items(reading, value))
+    return value if isinstance(value, Items | VaryingRange) else Items(_items(reading, value))
 
 
-def _items(reading: Reading, value: Any) -> Iterator[Any]:
-    """They are read one at a time, since the loop may change those that are still to come."""
+def _items(reading: Reading, value: Any) -> Iterator[object]:
+    """The items, read one at a time, since the loop may change those that are still to come."""
     if isinstance(value, Value) and value.mask is not None:
         whole, conditions = (
-            attrs.evolve(value, traced=value.traced.ravel(), mask=None),
+            attrs.evolve(value, traced=cast(Traced, value.traced.ravel()), mask=None),
             reading.heap.conditions,
         )
         picks = enumerate(np.ravel(value.mask))
@@ -93,17 +100,21 @@ def _items(reading: Reading, value: Any) -> Iterator[Any]:
     if is_array(value):
         return (get_item(reading, value, k) for k in range(len(raw(value))))
     if isinstance(value, Suspended):
-        return _ahead_of_time(reading, value)
+        return _run_eagerly(reading, value)
     if type(value) in (list, dict, set, frozenset, range, str, *_VIEWS) or isinstance(value, tuple):
-        items: Iterator[Any] = iter(value)
+        items: Iterator[object] = iter(value)
         return items
     raise Untraceable(f"it goes through {describe(value)}")
 
 
-def _ahead_of_time(reading: Reading, generator: Suspended) -> Iterator[Any]:
-    """A generator is run whole. That is the same only if it and the loop leave each other alone."""
+def _run_eagerly(reading: Reading, generator: Suspended) -> Iterator[object]:
+    """Run a generator to its end, and then give its items.
+
+    Python would alternate between the generator and the loop. The result is the same only if
+    neither changes an older object, which the other might read.
+    """
     heap = reading.heap
-    older, first, items = heap.size, len(heap.written), heap.own([])
+    older, first, items = heap.size, len(heap.written), heap.own(list[object]())
     generator.start(Native(lambda item: heap.append(items, item)))
     for item in items:
         if min(heap.written[first:], default=older) < older:
@@ -116,16 +127,17 @@ def _ahead_of_time(reading: Reading, generator: Suspended) -> Iterator[Any]:
 
 @attrs.frozen
 class Native(Opaque):
-    """A function of the reading's own, which is called as it is."""
+    """A function of the interpreter's own, which is called directly and not read."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     what = "a method"
 
 
-def all_items(reading: Reading, value: Any) -> Iterator[Any]:
-    """For what cannot skip an item on some branches only."""
+def all_items(reading: Reading, value: object) -> Iterator[object]:
+    """The items, for a caller that needs their number to be the same on every branch."""
     found = Items(iter(value)) if isinstance(value, range) else iterator(reading, value)
-    if isinstance(found, Span):
+    if isinstance(found, VaryingRange):
         raise Untraceable(f"it needs the length of {describe(found)}", "Use a plain `for` loop.")
     for item in found.claim(object()):
+        # For a `Maybe`, `raw` raises the error for a length that varies.
         yield raw(item) if isinstance(item, Maybe) else item

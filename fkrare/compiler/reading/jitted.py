@@ -23,8 +23,10 @@ ALLOWED = (
     *(np.linalg.solve, np.linalg.inv, np.linalg.det, np.linalg.cholesky, np.linalg.eigvalsh),
     *(np.sort, np.median),
 )
+"""The routines of NumPy's that are left to numba."""
 
-# The call is made outside `try`, inside which numba would drop keywords. Output 0 flags a failure.
+# The call is made outside `try`, inside which numba would drop keywords. Output 0 flags a failure:
+# an exception, a result of another shape than the example's, or a change to an argument.
 _SOURCE = """
 @njit
 def call(given, results):
@@ -45,7 +47,10 @@ Form = tuple[str, tuple[int, ...] | None]
 """The name of a NumPy type, and the shape of an array, or None for a number."""
 
 
-def call_jitted(reading: Reading, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+def call_jitted(
+    reading: Reading, function: Callable[..., object], args: Sequence[object]
+) -> object:
+    """Record a call to a function that numba compiled, or to one in `ALLOWED`."""
     args = [
         reading.call(np.array, x) if function in ALLOWED and not is_array(x) else x for x in args
     ]
@@ -65,7 +70,8 @@ def call_jitted(reading: Reading, function: Callable[..., Any], args: Sequence[A
     return reading.heap.merge(reading.heap.conditions.of(whole), on_integers, result)
 
 
-def _form(value: Any, *, integer: bool) -> Form:
+def _form(value: object, *, integer: bool) -> Form:
+    """The form of an argument. One that has several types is a float, unless `integer` is set."""
     names = sorted(
         {np.dtype(kind).name for kind in types_of(value)}, key=("float64", "int64", "bool").index
     )
@@ -73,8 +79,14 @@ def _form(value: Any, *, integer: bool) -> Form:
 
 
 def _call(
-    reading: Reading, function: Any, args: Sequence[Any], forms: list[Form], when: Any
-) -> Any:
+    reading: Reading,
+    function: Callable[..., Any],
+    args: Sequence[object],
+    forms: list[Form],
+    when: bool | np.bool_,
+) -> object:
+    """Record the call for one choice of forms, in the lanes where `when` holds."""
+    # One real call gives the shapes and the types of the results.
     example = function(*map(_example, forms))
     parts = example if isinstance(example, tuple) else (example,)
     if not all(is_number(each) or is_array(each) for each in parts):
@@ -92,8 +104,8 @@ def _call(
     return tuple(values) if isinstance(example, tuple) else values[0]
 
 
-def _example(form: Form) -> Any:
-    """Ones, but a matrix is one that every routine of linear algebra accepts."""
+def _example(form: Form) -> object:
+    """An argument of that form: ones, or an identity matrix, which linear algebra accepts."""
     kind, shape = form
     if shape is None:
         return np.ones((), kind).item()
@@ -102,8 +114,16 @@ def _example(form: Form) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _compiled(
-    function: Any, forms: tuple[Form, ...], shapes: tuple[Any, ...], several: bool
+    function: Callable[..., object],
+    forms: tuple[Form, ...],
+    shapes: tuple[tuple[int, ...] | None, ...],
+    several: bool,
 ) -> tuple[routines.Routine, int]:
+    """A routine that wraps the function, and the number of its outputs.
+
+    It takes its arguments from one flat array of doubles, and puts its results in another. `shapes`
+    are those of the results, and `several` is whether they come as a tuple.
+    """
     import numba  # slow to import
 
     from fkrare.compiler.code.jit import SIGNATURE
@@ -141,6 +161,7 @@ def _compiled(
         code = numba.cfunc(SIGNATURE)(scope["routine"])
     except Exception as error:  # numba's failures have no common base
         raise Untraceable(f"numba cannot call {function.__name__} on these arguments") from error
+    # The cost is in rough nanoseconds: a part for the call, and a part for each number copied.
     return routines.Routine(
         code.address, code, np.zeros(1), 15.0 + 10.0 * (inputs + outputs)
     ), outputs

@@ -7,11 +7,12 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph import array_functions, reductions
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.traced import Traced, apply, real, where
-from fkrare.compiler.reading.indexing import cast, get_item
+from fkrare.compiler.reading.indexing import cast_to, get_item
 from fkrare.compiler.reading.operators import elementwise, store_result
 from fkrare.compiler.reading.state import Reading
 from fkrare.compiler.reading.values import (
@@ -26,21 +27,29 @@ from fkrare.compiler.reading.values import (
     types_of,
 )
 from fkrare.problems.integers import EXACT_INTEGERS
+from fkrare.problems.numbers import Array
 
-Rule = Callable[..., Any]
-"""It takes the reading, and then the function's own arguments."""
+Rule = Callable[..., object]
+"""Reads a call to one function. It takes the reading, and then the function's own arguments."""
+_NUMPY_COST = 3000
+"""Rough nanoseconds for Python to call one of NumPy's functions on a small array."""
 
 
-def number(value: Any) -> Any:
+def number(value: object) -> Array:
+    """One number as a double, traced or plain."""
     if not is_number(value):
         raise Untraceable(f"it uses {describe(value)} as one number", "Index it first.")
     return real(raw(value))
 
 
-def _from_math(rule: Callable[..., Any], kind: type = float, *, may_raise: bool = True) -> Rule:
-    """Where `math` raises an error, the same function of doubles gives NaN or infinity."""
+def _from_math(rule: Callable[..., Array], kind: type = float, *, may_raise: bool = True) -> Rule:
+    """The rule for a function of `math`, whose result has the type `kind`.
 
-    def read(reading: Reading, *args: Any) -> Any:
+    Where `math` raises an error, the same function of doubles gives NaN or infinity. So one that
+    `may_raise` gets a check that its result is finite.
+    """
+
+    def read(reading: Reading, *args: object) -> object:
         result = rule(*(Traced.of(reading.graph, number(each)) for each in args))
         if may_raise:
             reading.require(np.isfinite(result))
@@ -49,32 +58,38 @@ def _from_math(rule: Callable[..., Any], kind: type = float, *, may_raise: bool 
     return read
 
 
-def _in_c(name: str) -> Callable[..., Any]:
+def _in_c(name: str) -> Callable[..., Array]:
+    """An operation as the C library computes it, which is what `math` calls."""
     return functools.partial(apply, name, library="c")
 
 
-def _log(x: Any, base: Any = None) -> Any:
-    # The log of 0 would give a finite quotient.
+def _log(x: Array, base: Array | None = None) -> Array:
+    # A base of 0 is an error in Python, but its logarithm of -inf would give a finite quotient.
     return _in_c("log")(x) if base is None else _log(x) / where(base > 0, _log(base), math.nan)
 
 
-def _isclose(reading: Reading, a: Any, b: Any, *, rel_tol: Any = 1e-9, abs_tol: Any = 0.0) -> Any:
-    a, b, relative, absolute = map(number, (a, b, rel_tol, abs_tol))
-    near = abs(a - b) <= np.maximum(relative * np.maximum(abs(a), abs(b)), absolute)
-    return reading.value((near & np.isfinite(a - b)) | (a == b), (bool,))
+def _isclose(
+    reading: Reading, a: object, b: object, *, rel_tol: object = 1e-9, abs_tol: object = 0.0
+) -> object:
+    """`math.isclose`, with its defaults. An infinity is close only to itself."""
+    x, y, relative, absolute = map(number, (a, b, rel_tol, abs_tol))
+    near = abs(x - y) <= np.maximum(relative * np.maximum(abs(x), abs(y)), absolute)
+    return reading.value((near & np.isfinite(x - y)) | (x == y), (bool,))
 
 
-def _factorial(reading: Reading, n: Any) -> Any:
+def _factorial(reading: Reading, n: object) -> object:
     reading.require(number(n) >= 0)
-    return get_item(reading, tuple(map(math.factorial, range(19))), n)  # the next is beyond 2**53
+    return get_item(reading, tuple(map(math.factorial, range(19))), n)  # 19! is beyond 2**53.
 
 
-def rounded(reading: Reading, value: Any, digits: Any = None) -> Any:
+def rounded(reading: Reading, value: object, digits: int | None = None) -> object:
+    """`round`."""
     if digits is None:
         return MATH["rint"](reading, value)
-    if not 0 <= known(digits) <= 22:  # beyond which a power of ten is not a double
+    if not 0 <= known(digits) <= 22:  # 10**22 is the last power of ten that a double holds exactly.
         raise Untraceable(f"it rounds to {digits} digits")
-    if float in types_of(value):  # Python settles a near tie on the exact decimal digits
+    # Python decides a near tie by the exact decimal digits, so such a tie fails a check.
+    if float in types_of(value):
         scaled = number(value) * 10.0**digits
         reading.require((abs(scaled - np.rint(scaled)) != 0.5) & (abs(scaled) < EXACT_INTEGERS / 2))
     return reading.typed(np.round(number(value), digits), on_examples(round, [value, digits]))
@@ -119,10 +134,12 @@ MATH: dict[str, Rule] = {
     "isclose": _isclose,
     "factorial": _factorial,
 }
+"""The rules for the functions of `math`, by name. "rint" serves `round`."""
 to_float = _from_math(lambda x: x, may_raise=False)
 
 
-def call_ufunc(reading: Reading, ufunc: np.ufunc, /, *args: Any, out: Any = None) -> Any:
+def call_ufunc(reading: Reading, ufunc: np.ufunc, /, *args: object, out: object = None) -> object:
+    """Call a ufunc, whose `out` may be given by name or after its inputs."""
     result = elementwise(reading, ufunc, ufunc, args[: ufunc.nin])
     target = args[ufunc.nin] if args[ufunc.nin :] else out
     return result if target is None else store_result(reading, target, result)
@@ -130,12 +147,12 @@ def call_ufunc(reading: Reading, ufunc: np.ufunc, /, *args: Any, out: Any = None
 
 def call_numpy(
     reading: Reading,
-    function: Callable[..., Any],
+    function: Callable[..., object],
     rule: Callable[..., Any],
-    args: Sequence[Any],
-    kwargs: Mapping[str, Any],
-) -> Any:
-    """`rule` gives the value, and the real function its type."""
+    args: Sequence[object],
+    kwargs: Mapping[str, object],
+) -> object:
+    """Call a function of NumPy's. `rule` gives the value, and the real function its type."""
     examples, given = on_examples(function, args, kwargs), raw(list(args))
     if function.__name__ in (*array_functions.JOINING, "select") and isinstance(
         given[0], list | tuple
@@ -145,43 +162,58 @@ def call_numpy(
         given[0] = Traced.of(reading.graph, given[0])
     result = rule(*given, **raw(dict(kwargs)))
     integers = not isinstance(examples[0], list | tuple) and np.int64 in types_of(*examples)
-    if integers and rule not in _KEEPING_SIZE:
+    if integers and rule not in _WITHOUT_SIZE_CHECK:
         reading.require(abs(real(result)) < EXACT_INTEGERS)
-    reading.cost += 3000
+    reading.cost += _NUMPY_COST
     return reading.typed(result, examples)
 
 
-_KEEPING_SIZE = [
+# These only select or add integers, so their results are not checked against 2**53.
+_WITHOUT_SIZE_CHECK = [
     array_functions.FUNCTIONS[name]
     for name in ("where", "sum", "max", "min", "clip", "concatenate")
 ]
 
 
 def rearranged(
-    reading: Reading, function: Callable[..., Any], array: Any, /, *args: Any, **kwargs: Any
-) -> Any:
-    """The real function moves the slots, so it gives a view just where it would on numbers."""
+    reading: Reading,
+    function: Callable[..., ArrayLike],
+    array: object,
+    /,
+    *args: object,
+    **kwargs: object,
+) -> object:
+    """A function that only moves elements, such as `np.reshape`.
+
+    The real function moves the slots, so it gives a view just where it would on numbers.
+    """
     if not is_array(array):
         array = reading.call(np.array, array)
     slots = function(Traced.of(reading.graph, raw(array)).slots, *known(args), **known(kwargs))
-    reading.cost += 3000
+    reading.cost += _NUMPY_COST
     return reading.value(
         Traced(reading.graph, slots), types_of(array), isinstance(slots, np.ndarray)
     )
 
 
 def converted(
-    reading: Reading, function: Callable[..., Any], value: Any, /, *args: Any, **kwargs: Any
-) -> Any:
-    """For what makes an array, or a scalar, of some type from the numbers that it is given."""
+    reading: Reading,
+    function: Callable[..., object],
+    value: object,
+    /,
+    *args: object,
+    **kwargs: object,
+) -> object:
+    """A function that makes an array or a scalar of some type, such as `np.asarray`."""
     args, kwargs, same = known(args), known(kwargs), []
 
-    def convert(example: Any) -> Any:
+    def convert(example: object) -> object:
         result = function(example, *args, **kwargs)
         same.append(result is example)
         return result
 
     examples = on_examples(convert, [value])
+    # Where NumPy gives back the same array, so must the rule, for later writes to be shared.
     if is_array(value) and any(same):
         if not all(same):
             raise Untraceable(
@@ -189,44 +221,49 @@ def converted(
             )
         return value
     kinds = types_of(*examples)
-    numbers = cast(reading, value, kinds) if len(kinds) == 1 else raw(value)
+    numbers = cast_to(reading, value, kinds) if len(kinds) == 1 else raw(value)
     return reading.typed(
         np.reshape(Traced.of(reading.graph, numbers), np.shape(examples[0])), examples
     )
 
 
-def _filled(function: Callable[..., Any], fill: Any = None) -> Rule:
-    def read(reading: Reading, *args: Any, **kwargs: Any) -> Any:
+def _filled(function: Callable[..., object], fill: object = None) -> Rule:
+    """The rule for a function that fills a new array, with `fill` or with its own argument."""
+
+    def read(reading: Reading, *args: object, **kwargs: object) -> object:
         value = fill if fill is not None else args[1] if args[1:] else kwargs["fill_value"]
         first = known(args[0]) if function is np.full else args[0]
         examples = on_examples(function, [first, *args[1:]], kwargs)
         kinds = types_of(*examples)
         numbers = Traced.of(
-            reading.graph, cast(reading, value, kinds) if len(kinds) == 1 else raw(value)
+            reading.graph, cast_to(reading, value, kinds) if len(kinds) == 1 else raw(value)
         )
         return reading.typed(np.broadcast_to(numbers, examples[0].shape), examples)
 
     return read
 
 
-def _taken(reading: Reading, array: Any, index: Any) -> Any:
+def _taken(reading: Reading, array: object, index: object) -> object:
     return get_item(reading, reading.call(np.ravel, array), index)
 
 
-def _from_iterable(reading: Reading, items: Any, dtype: Any) -> Any:
+def _from_iterable(reading: Reading, items: object, dtype: object) -> object:
     return reading.call(np.array, reading.call(list, items), dtype)
 
 
-def _measure(function: Callable[..., Any]) -> Rule:
+def _measure(function: Callable[..., object]) -> Rule:
+    """The rule for a function of the shape alone, which the array of slots can answer."""
     return lambda reading, value, *args: function(
         Traced.of(reading.graph, raw(value)).slots, *known(args)
     )
 
 
-def _searching(function: Callable[..., Any]) -> Rule:
-    def read(reading: Reading, edges: Any, /, *args: Any, **kwargs: Any) -> Any:
+def _searching(function: Callable[..., object]) -> Rule:
+    """The rule for a search in a sorted array, with a check that it is sorted."""
+
+    def read(reading: Reading, edges: object, /, *args: object, **kwargs: object) -> object:
         grid = np.ravel(Traced.of(reading.graph, raw(edges)))
-        reading.require(grid[1:] >= grid[:-1])  # else the answer depends on the order of search
+        reading.require(grid[1:] >= grid[:-1])  # Otherwise the answer depends on the method.
         return call_numpy(
             reading, function, array_functions.FUNCTIONS["searchsorted"], [edges, *args], kwargs
         )
@@ -243,7 +280,7 @@ _CONVERTERS = (
     np.int64,
     np.bool_,
 )
-NUMPY: dict[Any, Rule] = {
+NUMPY: dict[object, Rule] = {
     **{f: (lambda reading, *a, _f=f, **k: converted(reading, _f, *a, **k)) for f in _CONVERTERS},
     **{f: _measure(f) for f in (np.shape, np.ndim, np.size)},
     np.full: _filled(np.full),
@@ -256,8 +293,8 @@ NUMPY: dict[Any, Rule] = {
     np.fromiter: _from_iterable,
     np.searchsorted: _searching(np.searchsorted),
 }
-"""Those that need more than `call_numpy`."""
-_OF_NOTHING = {
+"""The rules for those of NumPy's functions that need more than `call_numpy`."""
+_IDENTITIES = {
     "sum": 0,
     "count_nonzero": 0,
     "prod": 1,
@@ -266,17 +303,18 @@ _OF_NOTHING = {
     "max": -math.inf,
     "min": math.inf,
 }
+"""The identity element of each reduction."""
 
 
-def of_selection(reading: Reading, name: str, selection: Value) -> Any:
-    """A reduction of the elements that a mask picks."""
+def of_selection(reading: Reading, name: str, selection: Value) -> object:
+    """A reduction of the elements that a mask picks. The others are replaced by its identity."""
     whole = attrs.evolve(selection, mask=None)
     mask: Any = selection.mask
-    if name not in (*_OF_NOTHING, "mean"):
-        raw(selection)
+    if name not in (*_IDENTITIES, "mean"):
+        raw(selection)  # It raises the error for a length that varies.
     if name in ("max", "min"):
-        reading.require(np.any(mask))
-    padded = Traced.of(reading.graph, where(mask, whole.traced, _OF_NOTHING.get(name, 0)))
+        reading.require(np.any(mask))  # NumPy raises an error for an empty array.
+    padded = Traced.of(reading.graph, where(mask, whole.traced, _IDENTITIES.get(name, 0)))
     if name in ("sum", "mean"):
         result = reductions.reduce(reductions.in_order, padded)
         result = result / np.sum(mask) if name == "mean" else result
@@ -286,11 +324,15 @@ def of_selection(reading: Reading, name: str, selection: Value) -> Any:
 
 
 def call_array_method(
-    reading: Reading, array: Any, name: str, args: Sequence[Any], kwargs: Mapping[str, Any]
-) -> Any:
-    """Of an array, or of a number."""
+    reading: Reading, array: Any, name: str, args: Sequence[object], kwargs: Mapping[str, object]
+) -> object:
+    """Call a method of an array or of a number.
 
-    def method(holder: Any, *given: Any, **named: Any) -> Any:
+    It gives `NotImplemented` if there is no rule but all is constant, so that the real method can
+    be run.
+    """
+
+    def method(holder: object, *given: object, **named: object) -> Any:
         return getattr(holder, name)(*given, **named)
 
     if name in ("reshape", "transpose", "flatten", "copy") and is_array(array):
@@ -298,7 +340,7 @@ def call_array_method(
     if name == "astype":
         return converted(reading, method, array, *args, **kwargs)
     if name == "fill":
-        reading.heap.write_array(array, ..., cast(reading, args[0], types_of(array)))
+        reading.heap.write_array(array, ..., cast_to(reading, args[0], types_of(array)))
     elif name == "sort":
         store_result(reading, array, reading.call(np.sort, array, *args, **kwargs))
     elif name in ("item", "tolist") and not args:

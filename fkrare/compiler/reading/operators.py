@@ -34,8 +34,9 @@ from fkrare.compiler.reading.values import (
 )
 from fkrare.compiler.references import in_library
 from fkrare.problems.integers import EXACT_INTEGERS
+from fkrare.problems.numbers import Array
 
-UFUNCS: dict[str, Any] = {
+UFUNCS: dict[str, np.ufunc] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -60,10 +61,12 @@ UFUNCS: dict[str, Any] = {
     "eq": np.equal,
     "ne": np.not_equal,
 }
-"""By the name of the operator's special method."""
+"""The ufunc for each operator, by the name of its special method."""
 _ON_BITS = ("bitwise_and", "bitwise_or", "bitwise_xor", "invert", "left_shift", "right_shift")
 _DIVISIONS = ("divide", "floor_divide", "remainder", "fmod")
-_SEEING_ALL_DIGITS = (*_ON_BITS, "floor_divide", "remainder", "fmod")
+# Beyond 2**53 a double loses the last digits of an integer. These results depend on those digits.
+_NEEDING_ALL_DIGITS = (*_ON_BITS, "floor_divide", "remainder", "fmod")
+# So do these, if two huge operands are nearly equal.
 _MAY_CANCEL = (
     "add",
     "subtract",
@@ -74,10 +77,11 @@ _MAY_CANCEL = (
     "greater",
     "greater_equal",
 )
-_SMALL = 1024
+_SMALL_FACTOR = 1024
+"""A product with a constant up to this is assumed to stay below 2**53, which saves a check."""
 
 
-def special_method(value: Any, name: str) -> Any:
+def special_method(value: object, name: str) -> types.FunctionType | None:
     """The method of that name, if a user wrote it in Python."""
     method = getattr(type(value), name, None)
     own = isinstance(value, Value | Opaque | Maybe | enum.Enum)
@@ -88,24 +92,28 @@ def special_method(value: Any, name: str) -> Any:
     )
 
 
-def call_known(reading: Reading, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    """The real function on real arguments, none of which it can change."""
+def call_known(
+    reading: Reading, function: Callable[..., object], /, *args: object, **kwargs: object
+) -> object:
+    """Call the real function now, on constant arguments, none of which it can change."""
     given = known([args, kwargs])
     result = function(*given[0], **given[1])
     pairs = zip(leaves([args, kwargs]), leaves(given), strict=True)
     copies = [copy for item, copy in pairs if isinstance(item, Value)]
     arrays = [item for item in leaves(result) if isinstance(item, np.ndarray)]
+    # The function saw a copy of each `Value`, so a view would miss later writes to the original.
     if any(np.may_share_memory(array, copy) for array in arrays for copy in copies):
         raise Untraceable(f"it takes a view of an array with {function.__name__}", "Copy it first.")
-    reading.cost += 2000
+    reading.cost += 2000  # Rough nanoseconds for a call to NumPy.
     return reading.adopt(result)
 
 
-def operate(reading: Reading, name: str, *operands: Any) -> Any:
-    """`name` is that of the special method, as "add" or "iadd"."""
+def operate(reading: Reading, name: str, *operands: object) -> object:
+    """Apply an operator. `name` is that of its special method, such as "add" or "iadd"."""
     if name not in UFUNCS:
         return _in_place(reading, name[1:], *operands)
     function = getattr(operator, f"__{name}__")
+    # A user's class comes first: the left operand's method, and then the right's reflected one.
     for prefix, order in (("", operands), ("r", operands[::-1])):
         method = special_method(order[0], f"__{prefix}{name}__")
         if method and (result := reading.call(method, *order)) is not NotImplemented:
@@ -119,13 +127,15 @@ def operate(reading: Reading, name: str, *operands: Any) -> Any:
         inert = (in_library(type(x)) or isinstance(x, Value | enum.Enum) for x in operands)
         if name in ("eq", "ne") or all(inert):
             return call_known(reading, function, *operands)
+    # No number equals None or a string, whatever its value.
     no_number = any(each is None or isinstance(each, str) for each in operands)
     if name in ("eq", "ne") and no_number and not any(map(is_array, operands)):
         return name == "ne"
     return elementwise(reading, function, UFUNCS[name], operands)
 
 
-def _on_sequences(reading: Reading, name: str, first: Any, second: Any) -> Any:
+def _on_sequences(reading: Reading, name: str, first: object, second: object) -> object:
+    """A binary operator with a list or a tuple on at least one side."""
     if any(
         isinstance(item, Maybe | Mixed)
         for each in (first, second)
@@ -145,7 +155,8 @@ def _on_sequences(reading: Reading, name: str, first: Any, second: Any) -> Any:
     raise Untraceable("it does arithmetic on a list or a tuple", "Make it an array first.")
 
 
-def _in_place(reading: Reading, name: str, target: Any, other: Any) -> Any:
+def _in_place(reading: Reading, name: str, target: object, other: object) -> object:
+    """An augmented assignment, which changes an array or a list, and replaces anything else."""
     if method := special_method(target, f"__i{name}__"):
         return reading.call(method, target, other)
     if isinstance(target, list) and name == "add":
@@ -157,8 +168,8 @@ def _in_place(reading: Reading, name: str, target: Any, other: Any) -> Any:
     return store_result(reading, target, result) if is_array(target) else result
 
 
-def store_result(reading: Reading, target: Any, result: Any) -> Any:
-    """As a ufunc's `out` does, which will not put floats into integers."""
+def store_result(reading: Reading, target: Any, result: Any) -> object:
+    """Write into an array as a ufunc's `out` does, which will not put floats into integers."""
     if not any(np.can_cast(a, b, "same_kind") for a in types_of(result) for b in types_of(target)):
         raise Untraceable("it stores floats in an array of integers")
     reading.heap.write_array(target, ..., result.traced if isinstance(result, Value) else result)
@@ -166,13 +177,19 @@ def store_result(reading: Reading, target: Any, result: Any) -> Any:
 
 
 def elementwise(
-    reading: Reading, function: Callable[..., Any], ufunc: np.ufunc, operands: Sequence[Any]
-) -> Any:
-    """`function` is the operator or the ufunc itself, which gives the types."""
+    reading: Reading, function: Callable[..., object], ufunc: np.ufunc, operands: Sequence[object]
+) -> object:
+    """Record a ufunc, with its checks.
+
+    `function` is what the user called, either an operator or the ufunc itself. It gives the types.
+    """
     name, mask = ufunc.__name__, _common_mask(operands)
     operands = [attrs.evolve(x, mask=None) if isinstance(x, Value) else x for x in operands]
     numbers = [Traced.of(reading.graph, each) for each in raw(operands)]
-    as_integers = {np.float64: np.int64} if reading.whole_floats and name in _ON_BITS else {}
+    # An integer state is held as floats, which NumPy would refuse in an operation on bits.
+    as_integers: dict[type, type] = (
+        {np.float64: np.int64} if reading.whole_floats and name in _ON_BITS else {}
+    )
     examples = on_examples(function, operands, swap=as_integers)
     kinds = types_of(*examples)
     if np.bool_ in kinds and name == "add":
@@ -187,34 +204,40 @@ def elementwise(
         numbers = [
             each if each.is_flag else Traced.of(reading.graph, each != 0) for each in numbers
         ]
-    elif name in ("arctan2", "copysign"):  # an integer has no negative zero
+    elif name in ("arctan2", "copysign"):  # An integer has no -0.0, and adding 0.0 removes it.
         numbers = [
             Traced.of(reading.graph, n + 0.0) if may_be_integer(x) else n
             for n, x in zip(numbers, operands, strict=True)
         ]
     if integer and name == "reciprocal":
         raise Untraceable("it takes np.reciprocal of an integer")
+    # `**` on two numbers calls the C library, whose last bit may differ from that of NumPy's ufunc.
     if name == "power" and function is not ufunc and not any(map(is_array, operands)):
         result = array_functions.power(numbers[0], numbers[1], library="c")
     else:
         result = ufunc(*numbers)
-    for condition in _conditions(reading, name, operands, numbers, result, kinds):
+    for condition in _checks_for(reading, name, operands, numbers, result, kinds):
         reading.require(condition if mask is None else where(mask, condition, True))
     if name == "power" and int in kinds and not is_known(operands[1]):
-        examples.append(1.0)  # what a negative exponent gives
+        examples.append(1.0)  # An int to a negative power is a float.
+    # These are rough nanoseconds for Python's operation on arrays, and on numbers.
     reading.cost += 1000 if any(map(is_array, operands)) else 100
     return reading.typed(result, examples, mask)
 
 
-def _conditions(
+def _checks_for(
     reading: Reading,
     name: str,
-    operands: Sequence[Any],
-    numbers: Sequence[Any],
-    result: Any,
+    operands: Sequence[object],
+    numbers: Sequence[Traced],
+    result: Array,
     kinds: tuple[type, ...],
-) -> list[Any]:
-    """Under which doubles give what Python does. It may raise, or count beyond 2**53."""
+) -> list[Array]:
+    """The conditions under which an operation on doubles gives what Python does.
+
+    Python's own numbers raise errors where doubles give NaN or infinity, and its integers are exact
+    beyond 2**53. NumPy's integers wrap round on overflow.
+    """
     found, wraps = [], any(issubclass(kind, np.integer) for kind in kinds)
     may_raise = int in kinds or float in kinds
     if (name == "power" and may_raise) or (
@@ -232,7 +255,7 @@ def _conditions(
         for each in operands
     ]
     if all(whole) and not all(each.is_flag for each in numbers):
-        if name in _SEEING_ALL_DIGITS:
+        if name in _NEEDING_ALL_DIGITS:
             found += [abs(each) < EXACT_INTEGERS for each in numbers]
         elif name in _MAY_CANCEL:
             found += [abs(each) < EXACT_INTEGERS for each in numbers if _may_be_huge(each)]
@@ -250,10 +273,11 @@ def _may_be_huge(number: Traced) -> bool:
         return bool(EXACT_INTEGERS <= abs(node.detail) < math.inf)
     if node.operation != "multiply":
         return node.operation == "power"
-    return not any(each.is_constant and abs(each.detail) <= _SMALL for each in node.operands)
+    return not any(each.is_constant and abs(each.detail) <= _SMALL_FACTOR for each in node.operands)
 
 
-def _common_mask(operands: Sequence[Any]) -> Traced | None:
+def _common_mask(operands: Sequence[object]) -> Traced | None:
+    """The mask of the operands. If one has a mask, all that are arrays must have the same."""
     masks = [each.mask for each in operands if isinstance(each, Value) and each.mask is not None]
     if masks and not all(
         is_number(each) or (isinstance(each, Value) and same_mask(each.mask, masks[0]))
@@ -269,12 +293,13 @@ def same_mask(first: Traced | None, second: Traced) -> bool:
     return first is not None and np.array_equal(first.slots, second.slots)
 
 
-def truth(reading: Reading, value: Any) -> Any:
+def truth(reading: Reading, value: object) -> Array | bool:
     """``bool(value)``, as a flag."""
     if isinstance(value, Value):
         if raw(value).size != 1:
             raise Untraceable("it asks for the truth of a whole array", "Use np.any or np.all.")
-        return np.ravel(value.traced)[0]
+        only: Array = np.ravel(value.traced)[0]
+        return only
     if method := special_method(value, "__bool__") or special_method(value, "__len__"):
         return truth(reading, reading.call(method, value))
     if (isinstance(value, Opaque) and type(value) is Opaque) or isinstance(value, Mixed):
@@ -284,13 +309,14 @@ def truth(reading: Reading, value: Any) -> Any:
     return bool(value)
 
 
-def identical(reading: Reading, first: Any, second: Any) -> Any:
+def identical(reading: Reading, first: object, second: object) -> object:
     """``first is second``."""
     value, other = (first, second) if isinstance(first, Value) else (second, first)
     if isinstance(value, Value) and isinstance(other, bool) and value.types == (bool,):
         return operate(reading, "eq", value, other)
     if isinstance(value, Value) and isinstance(other, bool) and bool not in value.types:
         return False
+    # Whether two equal numbers or merged arrays are one object is not tracked.
     singleton = any(x is None or isinstance(x, type | enum.Enum) for x in (first, second))
     if not singleton and any(
         isinstance(x, Value | np.ndarray | list | tuple) for x in (first, second)

@@ -16,12 +16,14 @@ class Raised(Exception):
 
 @attrs.define(eq=False)
 class Path:
+    """One branch of a call. `at` is the number of its next instruction."""
+
     at: int
     condition: Condition
     stack: list[Any]
     variables: dict[str, Any]
     draws: int
-    """The number of its last draw."""
+    """The graph's count of draws, as this branch left it."""
     looping: bool = False
     """Whether it has just jumped back."""
 
@@ -31,14 +33,17 @@ class Path:
         )
 
     def pop(self, count: int) -> list[Any]:
-        """From the top of the stack, in the order in which they were pushed."""
+        """Remove items from the top of the stack, and give them in the order of their pushing."""
         first = len(self.stack) - count
         items, self.stack[first:] = self.stack[first:], []
         return items
 
 
 def joined(heap: Heap, paths: Sequence[Path], live: frozenset[str]) -> Path:
-    """Paths at one instruction as one, each variable a choice between theirs."""
+    """Merge paths at one instruction into one, whose variables are choices between theirs.
+
+    Only the `live` variables are kept, so branches may disagree on those that are never read again.
+    """
     *others, path = paths
     for other in reversed(others):
         heap.active = heap.conditions.either(other.condition, path.condition)

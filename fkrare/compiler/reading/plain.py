@@ -2,28 +2,35 @@
 
 `each(items, visit)` calls `visit` on every item until it gives True. Unlike a `for` loop, it can
 follow a generator whose number of items varies.
+
+The annotations say `float` for anything that has the arithmetic of a number, arrays included.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
+Item = TypeVar("Item")
 _NOTHING: Any = object()
+"""The default of an argument for which None is a possible value."""
 
 
-def each(items: Any, visit: Callable[[Any], Any]) -> None:
+def each(items: Iterable[Item], visit: Callable[[Item], object]) -> None:
     for item in items:
         if visit(item):
             break
 
 
-def fold(function: Callable[[Any, Any], Any], items: Any, initial: Any = _NOTHING) -> Any:
-    total: Any
+def fold(
+    function: Callable[[Item, Item], Item], items: Iterable[Item], initial: Item = _NOTHING
+) -> Item:
+    """`functools.reduce`."""
+    total: Item
     started = initial is not _NOTHING
     if started:
         total = initial
 
-    def visit(item: Any) -> None:
+    def visit(item: Item) -> None:
         nonlocal total, started
         total, started = function(total, item) if started else item, True
 
@@ -31,22 +38,26 @@ def fold(function: Callable[[Any, Any], Any], items: Any, initial: Any = _NOTHIN
     return total
 
 
-def add_up(items: Any, /, start: Any = 0) -> Any:
+def add_up(items: Iterable[float], /, start: float = 0) -> float:
+    """`sum`."""
     return fold(lambda total, item: total + item, items, start)
 
 
-def multiply_out(items: Any, /, *, start: Any = 1) -> Any:
+def multiply_out(items: Iterable[float], /, *, start: float = 1) -> float:
+    """`math.prod`."""
     return fold(lambda total, item: total * item, items, start)
 
 
-def count(items: Any) -> Any:
+def count(items: Iterable[Any]) -> int:
+    """`len`, for a list in which some items exist only on some branches."""
     return fold(lambda total, item: total + 1, items, 0)
 
 
-def some(items: Any) -> bool:
+def some(items: Iterable[object]) -> bool:
+    """`any`."""
     found = False
 
-    def visit(item: Any) -> bool:
+    def visit(item: object) -> bool:
         nonlocal found
         found = bool(item)
         return found
@@ -55,10 +66,11 @@ def some(items: Any) -> bool:
     return found
 
 
-def every(items: Any) -> bool:
+def every(items: Iterable[object]) -> bool:
+    """`all`."""
     found = True
 
-    def visit(item: Any) -> bool:
+    def visit(item: object) -> bool:
         nonlocal found
         found = bool(item)
         return not found
@@ -67,7 +79,12 @@ def every(items: Any) -> bool:
     return found
 
 
-def _best(beats: Callable[[Any, Any], Any], args: Any, key: Any) -> Any:
+def _best(
+    beats: Callable[[float, float], bool],
+    args: Sequence[Any],
+    key: Callable[[object], float] | None,
+) -> object:
+    """`max` or `min`. As in Python, the first of several equal items wins."""
     items = args[0] if len(args) == 1 else args
     if key is None:
         return fold(lambda best, item: item if beats(item, best) else best, items)
@@ -75,29 +92,33 @@ def _best(beats: Callable[[Any, Any], Any], args: Any, key: Any) -> Any:
     return fold(lambda best, pair: pair if beats(pair[0], best[0]) else best, pairs)[1]
 
 
-def greatest(*args: Any, key: Any = None) -> Any:
+def greatest(*args: object, key: Callable[[object], float] | None = None) -> object:
+    """`max`."""
     return _best(lambda a, b: a > b, args, key)
 
 
-def least(*args: Any, key: Any = None) -> Any:
+def least(*args: object, key: Callable[[object], float] | None = None) -> object:
+    """`min`."""
     return _best(lambda a, b: a < b, args, key)
 
 
-def extend(items: list[Any], more: Any) -> None:
+def extend(items: list[Item], more: Iterable[Item]) -> None:
+    """`list.extend`. A list is copied first, since it may be the one that grows."""
     each(list(more) if isinstance(more, list) else more, items.append)
 
 
-def listed(items: Any = ()) -> list[Any]:
-    found: list[Any] = []
+def listed(items: Iterable[Item] = ()) -> list[Item]:
+    """`list`."""
+    found: list[Item] = []
     each(items, found.append)
     return found
 
 
-def in_order(items: Any, /, *, reverse: bool = False) -> list[Any]:
-    """Insertion sort, with every comparison made."""
+def in_order(items: Iterable[float], /, *, reverse: bool = False) -> list[float]:
+    """`sorted`, by an insertion sort that never stops early, so its loops do not vary."""
     found = list(items)
     for item in found:
-        if item != item:  # where a NaN ends up depends on the algorithm, so Python must do it
+        if item != item:  # Where a NaN ends up depends on the algorithm, so Python must do it.
             raise ValueError
     for last in range(1, len(found)):
         for k in range(last, 0, -1):
@@ -106,22 +127,26 @@ def in_order(items: Any, /, *, reverse: bool = False) -> list[Any]:
     return found
 
 
-def contains(items: Any, wanted: Any) -> bool:
+def contains(items: Iterable[object], wanted: object) -> bool:
+    """``wanted in items``."""
     return some(item == wanted for item in items)
 
 
-def count_equal(items: Any, wanted: Any) -> Any:
+def count_equal(items: Iterable[object], wanted: object) -> int:
+    """`list.count`."""
     return count(item for item in items if item == wanted)
 
 
-def place_of(items: Any, wanted: Any) -> int:
+def place_of(items: Iterable[object], wanted: object) -> int:
+    """`list.index`."""
     for place, item in enumerate(items):
         if item == wanted:
             return place
     raise ValueError
 
 
-def look_up(table: dict[Any, Any], wanted: Any, default: Any = None) -> Any:
+def look_up(table: dict[object, object], wanted: object, default: object = None) -> object:
+    """`dict.get`, as a linear search, since a key that varies cannot be hashed."""
     for key, value in table.items():
         if key == wanted:
             return value
@@ -130,23 +155,26 @@ def look_up(table: dict[Any, Any], wanted: Any, default: Any = None) -> Any:
     return default
 
 
-def entry(table: dict[Any, Any], wanted: Any) -> Any:
+def entry(table: dict[object, object], wanted: object) -> object:
+    """``table[wanted]``."""
     return look_up(table, wanted, _NOTHING)
 
 
-def equal(first: Any, second: Any) -> bool:
+def equal(first: Sequence[object], second: Sequence[object]) -> bool:
     return len(first) == len(second) and every(a == b for a, b in zip(first, second, strict=True))
 
 
-def unequal(first: Any, second: Any) -> bool:
+def unequal(first: Sequence[object], second: Sequence[object]) -> bool:
     return not equal(first, second)
 
 
-def divide(a: Any, b: Any) -> tuple[Any, Any]:
+def divide(a: float, b: float) -> tuple[float, float]:
+    """`divmod`."""
     return a // b, a % b
 
 
-def choose(n: Any, k: Any) -> Any:
+def choose(n: int, k: int) -> int:
+    """`math.comb`. Each partial result is a binomial coefficient, so every division is exact."""
     assert n >= 0
     assert k >= 0
     ways = 1
@@ -155,14 +183,16 @@ def choose(n: Any, k: Any) -> Any:
     return ways
 
 
-def distance(first: Any, second: Any) -> float:
+def distance(first: Iterable[float], second: Iterable[float]) -> float:
+    """`math.dist`."""
     return math.hypot(*[a - b for a, b in zip(first, second, strict=True)])
 
 
-def mapping(function: Callable[..., Any], *sequences: Any) -> Any:
+def mapping(function: Callable[..., Item], *sequences: Iterable[object]) -> Iterator[Item]:
+    """`map`."""
     return (function(*items) for items in zip(*sequences, strict=False))
 
 
-def sum_of_draws(number: Any, draw: Callable[[], Any], zero: Any) -> Any:
+def sum_of_draws(number: int, draw: Callable[[], float], zero: float) -> float:
     assert number >= 0
     return add_up((draw() for _ in range(number)), zero)

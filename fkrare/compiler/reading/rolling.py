@@ -4,7 +4,7 @@ Its first round has been read like any other code. The body is then read on tria
 changes and which types those things take. Once a trial finds nothing new, that reading is kept.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from fkrare.compiler.graph.loops import Loop
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.traced import Traced, flag, real, where
 from fkrare.compiler.reading.bytecode import bytecode_of
-from fkrare.compiler.reading.heap import Journal, holder_of
+from fkrare.compiler.reading.heap import Holder, Journal, holder_of
 from fkrare.compiler.reading.paths import Path, Raised, joined
 from fkrare.compiler.reading.values import (
     UNBOUND,
@@ -27,23 +27,25 @@ from fkrare.compiler.reading.values import (
     rebuilt,
     types_of,
 )
+from fkrare.problems.numbers import Array
 
 if TYPE_CHECKING:
     from fkrare.compiler.reading.frames import Frame
 
 _MAX_TRIALS = 8
+"""A new type may need a trial for each variable that it passes through. This bounds the time."""
 _MAX_ROUNDS = 1e7
-"""After which a lane gives up, so that a loop that never ends does not hang the machine code."""
-Place = tuple[int, Any] | str
+"""A lane fails a check after this many, so that an endless loop does not hang the machine code."""
+Place = tuple[int, Hashable] | str
 """A key of `Journal.places`, or the name of a variable."""
 
 
 def roll(frame: "Frame", path: Path) -> list[Path]:
-    """The paths that leave the loop at whose start this one stands."""
+    """Turn the loop that starts at this path into a loop of the graph, and give its exits."""
     if not frame.reading.graph.scope.depth:
         frame.reading.first_in_loop = len(frame.reading.sites)
-    forms: dict[Place, Any] = {}
-    holders: dict[Place, Any] = {}
+    forms: dict[Place, object] = {}
+    holders: dict[Place, Holder] = {}
     for _ in range(_MAX_TRIALS):
         trial = _Trial(frame, path, forms, holders)
         if trial.finds_nothing_new():
@@ -53,10 +55,14 @@ def roll(frame: "Frame", path: Path) -> list[Path]:
 
 
 class _Trial:
-    """`forms` has, for each place that changes, a value with all the types that it takes."""
+    """One reading of a loop's body.
+
+    `forms` has, for each place that changes, a value with all the types that it has taken so far.
+    The trials share it and widen it until it reaches a fixed point.
+    """
 
     def __init__(
-        self, frame: "Frame", path: Path, forms: dict[Place, Any], holders: dict[Place, Any]
+        self, frame: "Frame", path: Path, forms: dict[Place, object], holders: dict[Place, Holder]
     ) -> None:
         self._frame, self._path, self._forms, self._holders = frame, path, forms, holders
         self._reading = reading = frame.reading
@@ -68,9 +74,11 @@ class _Trial:
         self._carries: dict[Place, list[Traced]] = {}
 
     def finds_nothing_new(self) -> bool:
+        """Read the body, and say whether it changes only the known places, to known types."""
         heap, first = self._heap, self._path.at
         start = self._path.copy(heap.conditions.of(self._loop.running))
         heap.active, start.looping = start.condition, False
+        # Each place that is known to change starts the round as a carry of the loop.
         for place, form in self._forms.items():
             self._carries[place] = list(
                 map(self._loop.carry, self._flat(form, self._read(place, start)))
@@ -83,7 +91,7 @@ class _Trial:
         self._again = joined(
             heap, again or [Path(first, False, [], before, 0)], self._code.live[first]
         )
-        changed: dict[Place, Any] = {
+        changed: dict[Place, object] = {
             name: before.get(name, UNBOUND)
             for name in sorted(self._code.live[first])
             if self._read(name, self._again) is not before.get(name, UNBOUND)
@@ -98,17 +106,21 @@ class _Trial:
         return signatures == {place: _signature(form) for place, form in self._forms.items()}
 
     def leave(self) -> list[Path]:
+        """Close the loop, and give the paths that leave it, with their final values."""
         reading, loop, conditions = self._reading, self._loop, self._heap.conditions
+        # A lane that has left the loop keeps its values while the others go on.
         for place, carries in self._carries.items():
             following = self._flat(self._forms[place], self._read(place, self._again))
             for carry, value in zip(carries, following, strict=True):
                 loop.update(carry, where(loop.running, value, carry))
         rounds = loop.carry(0.0)
         loop.update(rounds, rounds + 1)
+        # A check from inside the loop ends it for that lane, and becomes one check after it.
         sound = np.all(
             Traced.of(reading.graph, [rounds < _MAX_ROUNDS, *reading.checks[self._checks :]])
         )
         broken = loop.last(np.logical_not(sound))
+        # Each lane records which exit it took. The last exit gets all the remaining lanes.
         taken = [loop.last(conditions.flag(each.condition)) for each in self._exits[:-1]]
         kept: dict[int, tuple[Traced, Traced]] = {}
 
@@ -126,17 +138,16 @@ class _Trial:
             [n for n in notes if n.scope is loop.scope],
         )
         self._restore()
+        # Values from inside the loop are overwritten in place, so that their views follow.
         for traced, last in kept.values():
             traced[...] = loop.result(last)
         for place, carries in self._carries.items():
-            old, value = (
-                self._read(place, self._path),
-                self._shaped(self._forms[place], map(loop.result, carries)),
-            )
+            old = self._read(place, self._path)
+            final = self._shaped(self._forms[place], map(loop.result, carries))
             if isinstance(old, Maybe):
                 reading.require(conditions.flag(old.condition))
             self._write(
-                place, self._path, Maybe(old.condition, value) if isinstance(old, Maybe) else value
+                place, self._path, Maybe(old.condition, final) if isinstance(old, Maybe) else final
             )
         reading.require(np.logical_not(loop.result(broken)))
         if not self._exits:
@@ -153,6 +164,7 @@ class _Trial:
         del self._reading.sites[self._sites :]
 
     def _restore(self) -> None:
+        """Undo the body's writes and checks, and go back to the scope outside the loop."""
         self._heap.journals.pop()
         for holder, key, value in self._journal.places.values():
             self._heap.put(holder, key, value)
@@ -160,19 +172,19 @@ class _Trial:
         self._heap.active = self._path.condition
         del self._reading.checks[self._checks :]
 
-    def _read(self, place: Place, path: Path) -> Any:
+    def _read(self, place: Place, path: Path) -> object:
         if isinstance(place, str):
             return path.variables.get(place, UNBOUND)
         return self._heap.read(self._holders[place], place[1])
 
-    def _write(self, place: Place, path: Path, value: Any) -> None:
+    def _write(self, place: Place, path: Path, value: object) -> None:
         if isinstance(place, str):
             path.variables[place] = value
         else:
             self._heap.put(self._holders[place], place[1], value)
 
-    def _widened(self, *values: Any) -> Any:
-        """A value that stands for either of two."""
+    def _widened(self, *values: object) -> object:
+        """A value with the types of both of two values. Its numbers are never used."""
         if any(each is UNBOUND for each in values):
             raise Untraceable(
                 "a variable gets its first value in a loop", "Set it before the loop."
@@ -181,7 +193,7 @@ class _Trial:
         anything = self._heap.conditions.of(Traced.of(graph, graph.node("unknown", flag=True)))
         return self._heap.merge(anything, *map(_unwrapped, values))
 
-    def _flat(self, form: Any, value: Any) -> list[Any]:
+    def _flat(self, form: object, value: Any) -> list[Array | bool]:
         """The numbers and arrays in a value of that form."""
         value = _unwrapped(value)
         if isinstance(form, list | tuple):
@@ -191,10 +203,10 @@ class _Trial:
             return []
         return [(flag if set(types_of(form)) <= {bool, np.bool_} else real)(raw(value))]
 
-    def _shaped(self, form: Any, flat: Iterator[Traced]) -> Any:
+    def _shaped(self, form: object, flat: Iterator[Traced]) -> object:
         """The reverse of `_flat`."""
         if isinstance(form, list | tuple):
-            value = rebuilt(form, [self._shaped(each, flat) for each in form])
+            value: object = rebuilt(form, [self._shaped(each, flat) for each in form])
         elif is_number(form) or isinstance(form, Value):
             value = Value(next(flat).copy(), types_of(form), is_array(form))
         else:
@@ -203,7 +215,7 @@ class _Trial:
             self._heap.alias(value, form) if isinstance(value, list) or is_array(value) else value
         )
 
-    def _kept(self, value: Any, keep: Callable[[Traced], None]) -> Any:
+    def _kept(self, value: object, keep: Callable[[Traced], None]) -> object:
         """A value with which a path leaves the loop. `keep` makes an array last beyond it."""
         new = self._heap.owns(value, since=self._journal.serial)
         if isinstance(value, Value) and value.mask is None:
@@ -219,9 +231,10 @@ class _Trial:
         return value
 
 
-def _unwrapped(value: Any) -> Any:
+def _unwrapped(value: object) -> object:
     return value.value if isinstance(value, Maybe) else value
 
 
-def _signature(form: Any) -> list[Any]:
+def _signature(form: object) -> list[object]:
+    """What must stop changing from trial to trial: the types of a value and of its leaves."""
     return [type(form), *((type(leaf), types_of(leaf)) for leaf in leaves(form))]

@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.draws import Draw
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable
@@ -12,8 +13,10 @@ from fkrare.compiler.graph.traced import Traced, flag
 from fkrare.compiler.reading.heap import Heap
 from fkrare.compiler.reading.values import EXACT_TYPES, Value, describe, is_number, types_of
 from fkrare.problems.integers import EXACT_INTEGERS
+from fkrare.problems.numbers import Array, Numeric
 
-Call = Callable[["Reading", Any, Sequence[Any], Mapping[str, Any]], Any]
+Call = Callable[["Reading", object, Sequence[object], Mapping[str, object]], object]
+"""The type of `calls.call`, which is passed in because that module imports this one."""
 
 
 @attrs.define
@@ -22,7 +25,7 @@ class Choices:
 
     rolls_ranges: bool = False
     """Whether a long `range` becomes a loop of the graph, and is not unrolled."""
-    called: set[Any] = attrs.Factory(set)
+    called: set[object] = attrs.Factory(set)
     """The functions of numba's that are to be called, and not read."""
 
 
@@ -32,7 +35,11 @@ class Retry(Exception):
 
 @attrs.frozen(eq=False)
 class Site:
-    """A draw, for the guard to replay. In a loop it has a `note` node, which logs each round's."""
+    """A draw, for the guard to replay.
+
+    `order` is its position among the function's draws. Those in one loop all have the position of
+    the first, and each has a `note` node, which logs it in every round.
+    """
 
     draw: Draw
     order: int
@@ -41,27 +48,32 @@ class Site:
 
 @attrs.define(eq=False)
 class Reading:
-    """`when` is the lanes for which the function is wanted at all.
+    """The state of one attempt to read a function.
 
     Attributes
     ----------
+    when : flag
+        The lanes for which the function is wanted at all.
     whole_floats : bool
         Whether the state is an array whose whole numbers also serve as integers.
     checks : list
         Flags that are false in a lane where Python might raise an error, or give another value.
+    sites : list
+        The function's draws.
     cost : float
-        A rough time in nanoseconds for Python to run the function.
+        A rough time in nanoseconds for Python to run the function. Each rule adds its share, and
+        the guard divides its budget by the total to decide how many steps it replays.
     called : list
         The place of each call to numba's code.
     """
 
     graph: Graph
     heap: Heap
-    when: Any
+    when: Numeric
     whole_floats: bool
     choices: Choices
     _call: Call
-    checks: list[Any] = attrs.Factory(list)
+    checks: list[Array] = attrs.Factory(list)
     sites: list[Site] = attrs.Factory(list)
     called: list[str] = attrs.Factory(list)
     cost: float = 0.0
@@ -72,25 +84,27 @@ class Reading:
     place: tuple[str, int] = ("", 0)
     """The file and line of the user's that is being read."""
 
-    def call(self, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def call(self, function: object, /, *args: object, **kwargs: object) -> Any:
+        """Read a call to any function, method or class, and give its value."""
         return self._call(self, function, args, kwargs)
 
     @property
-    def active(self) -> Any:
+    def active(self) -> Array | bool:
         """The lanes that are at the present instruction, as a flag."""
         return self.heap.conditions.flag(self.heap.active)
 
     @property
-    def sound(self) -> Any:
-        """Those of them that are wanted, and have broken no check. Only they may loop or call."""
+    def sound(self) -> Array | np.bool_:
+        """The active lanes that are wanted and have failed no check. Only they loop or call."""
         return np.all(Traced.of(self.graph, [self.when, self.active, *self.checks]))
 
-    def require(self, condition: Any) -> None:
+    def require(self, condition: ArrayLike) -> None:
+        """Add a check, which a lane fails if it is active and any element of this is false."""
         holds = np.logical_or(np.all(condition), np.logical_not(self.active))
         if isinstance(holds, Traced) or not holds:
             self.checks.append(holds)
 
-    def typed(self, result: Any, examples: Sequence[Any], mask: Traced | None = None) -> Any:
+    def typed(self, result: Any, examples: Sequence[Any], mask: Traced | None = None) -> object:
         """A new traced result, with the types that the real operation gave for examples."""
         if isinstance(examples[0], list | tuple):
             items = zip(result, *examples, strict=True)
@@ -109,9 +123,13 @@ class Reading:
         return self.value(Traced(self.graph, slots), kinds, array, mask)
 
     def value(
-        self, traced: Any, kinds: tuple[type, ...], array: bool = False, mask: Traced | None = None
-    ) -> Any:
-        """A number that turns out to be constant becomes an ordinary one."""
+        self,
+        traced: object,
+        kinds: tuple[type, ...],
+        array: bool = False,
+        mask: Traced | None = None,
+    ) -> object:
+        """Wrap traced numbers as a `Value`. A finite constant becomes an ordinary number."""
         traced = Traced.of(self.graph, traced)
         if array:
             return self.heap.own(Value(traced, kinds, True, mask))
@@ -120,13 +138,14 @@ class Reading:
             return Value(Traced(self.graph, traced.slots.copy()), kinds)
         return kinds[0](number)
 
-    def adopt(self, result: Any) -> Any:
-        """What a real function gave. Its new arrays and lists become the reading's own."""
+    def adopt(self, result: Any) -> object:
+        """Take over a real function's result, so that its new arrays and lists may be changed."""
         if (
             type(result) is np.ndarray
             and result.flags.writeable
             and result.dtype.type in EXACT_TYPES
         ):
+            # Integers that doubles cannot hold stay in an ordinary array.
             exact = result.dtype.kind != "i" or (abs(result) < EXACT_INTEGERS).all()
             return self.typed(result, [result]) if exact else result
         if type(result) in (list, tuple):

@@ -1,7 +1,7 @@
 """A user's function as nodes of a graph."""
 
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -10,7 +10,7 @@ import numpy as np
 from fkrare.compiler.graph.nodes import TOP, Graph, Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import OPERATIONS
 from fkrare.compiler.graph.traced import Traced, folded
-from fkrare.compiler.reading import calls, instructions  # noqa: F401  # it registers its handlers
+from fkrare.compiler.reading import calls, instructions  # noqa: F401  # It registers handlers.
 from fkrare.compiler.reading.drawing import Rng
 from fkrare.compiler.reading.frames import interpret
 from fkrare.compiler.reading.heap import Heap
@@ -20,11 +20,14 @@ from fkrare.compiler.reading.values import Value, leaves, may_be_integer, raw
 from fkrare.compiler.references import in_library, undecorated
 from fkrare.problems.functions import UserFunction
 from fkrare.problems.integers import EXACT_INTEGERS
+from fkrare.problems.numbers import Array, Numeric
 
 
 @attrs.frozen(eq=False)
 class Trace:
-    value: Any
+    """A function's value, and the reading that holds its checks, its draws and its cost."""
+
+    value: Array
     reading: Reading
 
 
@@ -34,11 +37,17 @@ def as_written(function: UserFunction) -> UserFunction:
     return attrs.evolve(function, function=undecorated(function.function)) if draws else function
 
 
-def trace(graph: Graph, function: UserFunction, state: Any, time: Any, when: Any = True) -> Trace:
-    """The function's value as one expression without branches, or raise `Untraceable`."""
+def trace(
+    graph: Graph, function: UserFunction, state: Numeric, time: Numeric, when: Numeric = True
+) -> Trace:
+    """The function's value as one expression without branches, or raise `Untraceable`.
+
+    `when` flags the lanes in which the value is wanted.
+    """
     if function.mismatch:
         raise Untraceable(function.mismatch)
     choices, first_draw, scope = Choices(), graph.draws, graph.scope
+    # Each `Retry` adds to the choices, so this loop ends.
     while True:
         whole = function.integer_state and np.ndim(state) > 0
         reading = Reading(graph, Heap(graph), when, whole, choices, calls.call)
@@ -63,27 +72,29 @@ def _as_reason(error: Exception) -> Untraceable:
     )
 
 
-def _read(reading: Reading, function: UserFunction, state: Any, time: Any) -> Any:
+def _read(reading: Reading, function: UserFunction, state: Numeric, time: Numeric) -> Array:
+    """One attempt at `trace`."""
     graph = reading.graph
     numbers, array = Traced.of(graph, state).copy(), np.ndim(state) > 0
     kinds = (np.float64,) if array else (float, int) if function.integer_state else (float,)
     given = reading.value(numbers, kinds, array)
     clock = reading.value(time, (int,) if function.integer_time else (float,))
 
-    def finish(value: Any) -> Value:
+    def finish(value: object) -> Value:
         if value is None and function.may_return_nothing:
             value = given
         if value is None:
             raise Raised
         for leaf in leaves(value):
+            # The lanes store states as doubles, which hold integers exactly only below 2**53.
             if function.gives_state and may_be_integer(leaf):
                 reading.require(abs(Traced.of(graph, raw(leaf))) < EXACT_INTEGERS)
         result = Traced.of(graph, raw(value)).copy()
-        owned: Value = reading.heap.own(Value(result, (float,), result.ndim > 0))
-        return owned
+        return reading.heap.own(Value(result, (float,), result.ndim > 0))
 
-    args, kwargs = function.arguments(given, clock, Rng())
-    result = _finished(reading, function.function, args, kwargs, finish).traced
+    # The function gets stand-ins for its time and its generator.
+    args, kwargs = function.arguments(given, clock, Rng())  # type: ignore[arg-type]
+    result = _call_and_finish(reading, function.function, args, kwargs, finish).traced
     checks = [Traced.of(graph, check).node for check in reading.checks]
     nodes = needed_for([*result.sources, *checks])
     if any(node.operation == "unknown" for node in nodes):
@@ -93,17 +104,21 @@ def _read(reading: Reading, function: UserFunction, state: Any, time: Any) -> An
         )
     if any(node.scope is not TOP for node in (*result.sources, *checks)):
         raise Untraceable("it uses something from inside a loop after the loop")
-    given = {node for each in (state, time) for node in Traced.of(graph, each).sources}
-    _mark_exact(graph, result, given, deciding=function.decides)
+    inputs = {node for each in (state, time) for node in Traced.of(graph, each).sources}
+    _mark_exact(graph, result, inputs, deciding=function.decides)
     return folded(result)
 
 
-def _finished(
-    reading: Reading, function: Any, args: Any, kwargs: Any, finish: Callable[[Any], Any]
+def _call_and_finish(
+    reading: Reading,
+    function: object,
+    args: Sequence[object],
+    kwargs: Mapping[str, object],
+    finish: Callable[[object], Value],
 ) -> Any:
-    """Each `return` becomes numbers by itself, so branches may give a tuple and a list."""
+    """Each `return` is finished by itself, so one may give a tuple and one a list."""
     if isinstance(function, types.MethodType) and not in_library(function):
-        function, args = function.__func__, (function.__self__, *args)
+        args, function = (function.__self__, *args), function.__func__
     if isinstance(function, types.FunctionType) and not (
         in_library(function) or calls.has_rule(function)
     ):
@@ -112,24 +127,27 @@ def _finished(
 
 
 def _mark_exact(graph: Graph, result: Traced, given: set[Node], *, deciding: bool) -> None:
-    """A fast logarithm may be off in its last bit, and then ``floor(log(100) / log(10))`` is 1.
+    """Mark the nodes that must be computed by the same library routine as Python would use.
 
-    So whatever leads to a comparison, a rounding or the next state is left to the library that
-    Python would use, unless a continuous draw makes a tie as good as impossible. The
-    comparisons that made the `given` nodes are not the function's own.
+    A fast logarithm may be off in its last bit, and then ``floor(log(100) / log(10))`` is 1. So
+    whatever leads to a comparison, a rounding or the next state is marked, unless a continuous draw
+    makes a tie as good as impossible. The search stops at the `given` nodes, since the comparisons
+    that made them are not the function's own.
     """
     decisive: list[Node] = [node for node in result.sources if deciding and not node.continuous]
     for node in needed_for(result.sources, lambda node: () if node in given else node.operands):
         row = OPERATIONS.get(node.operation)
+        # These operations are discontinuous, so a last bit can change their result by a whole step.
         steps = node.operation == "fmod" or (
             row is not None and row.partials is None and row.flags != "takes"
         )
         if steps and not any(each.continuous for each in node.operands):
             decisive.append(node)
-    graph.exact.update(needed_for(decisive, _until_blurred))
+    graph.exact.update(needed_for(decisive, _operands_that_may_tie))
 
 
-def _until_blurred(node: Node) -> list[Node]:
+def _operands_that_may_tie(node: Node) -> list[Node]:
+    """The operands whose last bits matter, which is none once a continuous draw is involved."""
     return (
         []
         if node.continuous or (any(each.continuous for each in node.operands) and node.flag)

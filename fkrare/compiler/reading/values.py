@@ -15,14 +15,16 @@ import numpy as np
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.reading.conditions import Condition
+from fkrare.problems.numbers import Array
 
 NUMBERS = (bool, int, float, np.bool_, np.integer, np.floating)
 INTEGERS = (bool, int, np.bool_, np.integer)
 EXACT_TYPES = (bool, int, float, np.bool_, np.int64, np.longlong, np.float64)
-"""Those whose arithmetic doubles can follow."""
+"""The types whose arithmetic can be reproduced in doubles, for integers below 2**53."""
 _INERT = (*NUMBERS, str, types.NoneType, types.EllipsisType, type, np.dtype, range, slice)
-UNBOUND: Any = object()
-"""In a variable that has not been assigned."""
+"""The types that may be passed to the graph's functions as they are."""
+UNBOUND = object()
+"""What a variable holds before it is assigned."""
 
 
 @attrs.frozen(eq=False)
@@ -38,7 +40,7 @@ class Value:
     is_array: bool = False
     mask: Traced | None = None
 
-    def may_be(self, kinds: Any) -> bool:
+    def may_be(self, kinds: type | tuple[type, ...]) -> bool:
         return any(issubclass(kind, kinds) for kind in self.types)
 
 
@@ -47,28 +49,34 @@ class Maybe:
     """A variable, or an item of a list, that exists only under a condition."""
 
     condition: Condition
-    value: Any
+    value: object
 
 
-class Mixed(tuple[Any, ...]):
+class Mixed(tuple[object, ...]):
     """A sequence that is a tuple on one branch and a list or an array on another."""
 
 
 class Opaque:
-    """Base of the objects that exist only while a function is read."""
+    """Base of the objects that exist only while a function is read.
+
+    A bare `Opaque` stands for a formatted string or an exception, whose content is never needed.
+    `what` names the object in messages.
+    """
 
     what = "a text or an exception"
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
+    """Whether it is one number, known or not. A `Value` that is an array with no axes counts."""
     return not value.traced.ndim if isinstance(value, Value) else isinstance(value, NUMBERS)
 
 
-def is_array(value: Any) -> bool:
+def is_array(value: object) -> bool:
     return value.is_array if isinstance(value, Value) else type(value) is np.ndarray
 
 
-def types_of(*values: Any) -> tuple[type, ...]:
+def types_of(*values: object) -> tuple[type, ...]:
+    """The scalar types that any of the values may have, in a reproducible order."""
     found: set[type] = set()
     for each in values:
         if isinstance(each, Value):
@@ -78,13 +86,13 @@ def types_of(*values: Any) -> tuple[type, ...]:
     return tuple(sorted(found, key=str))
 
 
-def may_be_integer(value: Any) -> bool:
+def may_be_integer(value: object) -> bool:
     numeric = is_number(value) or is_array(value)
     return numeric and any(issubclass(kind, INTEGERS) for kind in types_of(value))
 
 
-def mapped(value: Any, leaf: Callable[[Any], Any]) -> Any:
-    """A copy of a nest of lists, tuples, dicts and slices, with other leaves."""
+def mapped(value: object, leaf: Callable[[object], object]) -> Any:
+    """A copy of a nest of lists, tuples, dicts and slices, with `leaf` applied to each leaf."""
     if type(value) is dict:
         return {key: mapped(item, leaf) for key, item in value.items()}
     if type(value) is slice:
@@ -94,17 +102,18 @@ def mapped(value: Any, leaf: Callable[[Any], Any]) -> Any:
     return leaf(value)
 
 
-def rebuilt(sequence: Sequence[Any], items: list[Any]) -> Any:
-    """A sequence of the same kind."""
+def rebuilt(sequence: Sequence[object], items: Sequence[object]) -> object:
+    """A sequence of the same type as `sequence`, with other items."""
     kind: Any = type(sequence)
-    if hasattr(kind, "_fields"):
+    if hasattr(kind, "_fields"):  # A named tuple is made without running its own constructor.
         return tuple.__new__(kind, items)
     if kind not in (list, tuple, Mixed):
         raise Untraceable(f"it uses a {kind.__name__}")
     return kind(items)
 
 
-def leaves(value: Any) -> Iterator[Any]:
+def leaves(value: object) -> Iterator[object]:
+    """The leaves of a nest of lists, tuples, dicts and slices."""
     if isinstance(value, list | tuple | dict):
         for item in value.values() if isinstance(value, dict) else value:
             yield from leaves(item)
@@ -114,7 +123,7 @@ def leaves(value: Any) -> Iterator[Any]:
         yield value
 
 
-def is_known(value: Any) -> bool:
+def is_known(value: object) -> bool:
     """Whether all of it is fixed already, so that the real operation can be done on it now."""
     return not any(
         isinstance(leaf, Maybe | Opaque) or (isinstance(leaf, Value) and not _is_constant(leaf))
@@ -127,14 +136,17 @@ def _is_constant(value: Value) -> bool:
     return constant and value.mask is None and len(value.types) == 1
 
 
-def known(value: Any) -> Any:
-    """The real objects, with every array read-only."""
+def known(value: object) -> Any:
+    """The same nest with the real object in place of each constant `Value`.
 
-    def leaf(item: Any) -> Any:
+    Every array is read-only, so that a real function cannot change it unnoticed.
+    """
+
+    def leaf(item: object) -> object:
         if isinstance(item, Value):
             if not _is_constant(item):
                 raise Untraceable("it needs a value that varies as a size, an axis or a key")
-            array: Any = np.array(item.traced.plain(), dtype=item.types[0])
+            array: Array = np.array(item.traced.plain(), dtype=item.types[0])
             if not item.is_array:
                 return item.types[0](array)
             item = array
@@ -146,10 +158,14 @@ def known(value: Any) -> Any:
     return mapped(value, leaf)
 
 
-def raw(value: Any) -> Any:
-    """The same nest with traced arrays in it, for the graph's functions."""
+def raw(value: object) -> Any:
+    """The same nest with the `Traced` in place of each `Value`, for the graph's functions.
 
-    def leaf(item: Any) -> Any:
+    It raises `Untraceable` for anything that is not numeric or whose length varies. Some callers
+    use it only for that error.
+    """
+
+    def leaf(item: object) -> object:
         if isinstance(item, Value) and item.mask is None:
             return item.traced
         if type(item) is np.ndarray and item.dtype.kind in "biuf":
@@ -167,7 +183,8 @@ _ADVICE: dict[type, str] = {
 }
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
+    """A noun phrase for the value, for use in messages."""
     if isinstance(value, Maybe) or (isinstance(value, Value) and value.mask is not None):
         return "a sequence whose length varies"
     if isinstance(value, Value):
@@ -180,26 +197,32 @@ def describe(value: Any) -> str:
 
 
 def on_examples(
-    function: Callable[..., Any],
-    args: Sequence[Any],
-    kwargs: Mapping[str, Any] = types.MappingProxyType({}),
-    swap: Mapping[Any, type] = types.MappingProxyType({}),
+    function: Callable[..., object],
+    args: Sequence[object],
+    kwargs: Mapping[str, object] = types.MappingProxyType({}),
+    swap: Mapping[type, type] = types.MappingProxyType({}),
 ) -> list[Any]:
-    """What the real function gives for ones of each possible type. It must accept some."""
+    """The real function's results when each `Value` is replaced by ones of its possible types.
+
+    They give the types and the shape of the traced result. Types that the function rejects are
+    skipped, and its error is raised only if it rejects them all. `swap` replaces some types by
+    others in the examples.
+    """
     given = [list(args), dict(kwargs)]
-    open_ones = [leaf for leaf in leaves(given) if isinstance(leaf, Value) and len(leaf.types) > 1]
-    # The first that is open tries its types by itself, and the others together.
+    ambiguous = [leaf for leaf in leaves(given) if isinstance(leaf, Value) and len(leaf.types) > 1]
+    # The first argument with several types varies independently, and the others vary together.
+    # That covers every combination for two arguments, without exponential growth for more.
     counts = [
-        max((len(v.types) for v in part), default=1) for part in (open_ones[:1], open_ones[1:])
+        max((len(v.types) for v in part), default=1) for part in (ambiguous[:1], ambiguous[1:])
     ]
     results, errors = [], []
     for first, other in itertools.product(*map(range, counts)):
 
-        def example(item: Any, first: int = first, other: int = other) -> Any:
+        def example(item: object, first: int = first, other: int = other) -> object:
             if not isinstance(item, Value):
                 return known(item)
             kind = item.types[
-                (first if open_ones and item is open_ones[0] else other) % len(item.types)
+                (first if ambiguous and item is ambiguous[0] else other) % len(item.types)
             ]
             kind = swap.get(kind, kind)
             if not item.is_array:

@@ -14,7 +14,7 @@ import fkrare as fk
 from answers import assert_close, ruin
 from fkrare.compiler.graph import draws, operations
 from fkrare.compiler.guard import Guard
-from fkrare.compiler.reading import calls, indexing, plain
+from fkrare.compiler.reading import built_ins, indexing, plain
 from stepping import chain_kernel, ends
 
 STRIDES = np.array([1] * 6 + [2])
@@ -29,7 +29,7 @@ def gamblers_ruin(step=walk, **more):
 
 
 def max_is_min(monkeypatch):
-    monkeypatch.setitem(calls._RULES, max, calls._read(plain.least))
+    monkeypatch.setitem(built_ins.RULES, max, built_ins.as_rule(plain.least))
 
 
 def the_last_index_is_off_by_one(monkeypatch):

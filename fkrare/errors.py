@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 class FkrareError(Exception):
-    """Base of every error that a user's input can cause."""
+    """The base class of every error that a user's input can cause."""
 
 
 class OptionError(FkrareError, ValueError):

@@ -13,12 +13,12 @@ import fkrare as fk
 from fkrare.cli.flags import (
     Asking,
     Csv,
-    Effort,
     Json,
     Levels,
     Outputs,
     Plot,
     Progress,
+    RunFlags,
     Target,
     count,
     with_groups,
@@ -54,7 +54,7 @@ def run(
     *,
     algorithm: Annotated[str, typer.Option(help="As in splitting:ratio=4.")] = "auto",
     backend: Annotated[str, typer.Option(help="As in euler:dt=0.01.")] = "auto",
-    effort: Effort,
+    run_flags: RunFlags,
     checkpoint: Annotated[
         str | None, typer.Option(metavar="FILE", help="Keep the work so far here, and resume.")
     ] = None,
@@ -70,7 +70,7 @@ def run(
     from fkrare.cli.targets import load_problem
 
     outlets = Outlets(*outputs, levels)
-    with reporting(outlets), settings_for(effort) as settings:
+    with reporting(outlets), settings_for(run_flags) as settings:
         outlets.check(target, checkpoint=checkpoint)
         result = fk.estimate(
             load_problem(target, asking),
@@ -92,7 +92,7 @@ def compare(
     *,
     backend: Annotated[list[str] | None, typer.Option(help="Repeat it for each backend.")] = None,
     algorithm: Annotated[list[str] | None, typer.Option(help="Repeat it for each one.")] = None,
-    effort: Effort,
+    run_flags: RunFlags,
     progress: Progress = None,
     outputs: Outputs,
     asking: Asking,
@@ -102,7 +102,7 @@ def compare(
     from fkrare.cli.targets import load_problem
 
     outlets = Outlets(*outputs)
-    with reporting(outlets), settings_for(effort) as settings:
+    with reporting(outlets), settings_for(run_flags) as settings:
         outlets.check(target)
         problem = load_problem(target, asking)
         comparison = fk.compare(

@@ -57,7 +57,7 @@ def _condition(text: str) -> OptionInfo:
     return cast(OptionInfo, typer.Option(metavar="CONDITION", help=text))
 
 
-class Effort(NamedTuple):
+class RunFlags(NamedTuple):
     """How long to run, and where."""
 
     rel_error: Annotated[
@@ -114,7 +114,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of each group of flags, in place of the argument that takes it."""
     given = inspect.signature(command).parameters
     groups = {
-        k: x.annotation for k, x in given.items() if x.annotation in (Effort, Outputs, Asking)
+        k: x.annotation for k, x in given.items() if x.annotation in (RunFlags, Outputs, Asking)
     }
 
     @functools.wraps(command)

@@ -12,7 +12,7 @@ import attrs
 import typer
 
 import fkrare as fk
-from fkrare.cli.flags import Effort
+from fkrare.cli.flags import RunFlags
 from fkrare.cli.targets import model_endings
 from fkrare.results import files, storage
 from fkrare.results.figures import check_figure_path
@@ -48,7 +48,7 @@ class Outlets:
                 continue
             if any(_same_file(path, other) for other in (*paths[:number], *others)):
                 raise fk.OptionError(f"{path} is named twice, so it would be overwritten.")
-            if what := _precious(path):
+            if what := _irreplaceable(path):
                 raise fk.OptionError(f"{path} is {what}, and would be lost. Give another name.")
 
     def show(self, result: fk.Estimate | fk.Comparison) -> None:
@@ -94,7 +94,7 @@ def _same_file(path: str, other: str) -> bool:
     return os.path.realpath(path) == os.path.realpath(other)
 
 
-def _precious(path: str) -> str | None:
+def _irreplaceable(path: str) -> str | None:
     """What the file is, if no result should ever take its place."""
     if not os.path.isfile(path):
         return None
@@ -147,14 +147,14 @@ class Settings(TypedDict):
 
 
 @contextlib.contextmanager
-def settings_for(effort: Effort) -> Iterator[Settings]:
-    with _cluster(effort.scheduler) as client:
+def settings_for(run_flags: RunFlags) -> Iterator[Settings]:
+    with _cluster(run_flags.scheduler) as client:
         yield Settings(
-            rel_error=effort.rel_error,
-            replicates=effort.replicates,
-            max_time=effort.max_time,
-            rng=effort.seed,
-            workers=effort.workers,
+            rel_error=run_flags.rel_error,
+            replicates=run_flags.replicates,
+            max_time=run_flags.max_time,
+            rng=run_flags.seed,
+            workers=run_flags.workers,
             executor=client,
         )
 
@@ -188,7 +188,7 @@ def load_quietly(path: str) -> Any:
         return fk.load(path)
 
 
-def _show_warning(message: object, *details: Any, **more: Any) -> None:
+def _show_warning(message: object, *details: object, **more: object) -> None:
     complain("warning", message)
 
 

@@ -33,7 +33,7 @@ def _flag(name: str) -> str:
 def load_problem(target: str, asking: Asking | None = None) -> Any:
     """From a registered model, a file that a reader claims, or a Python file.
 
-    The last gives its `question` or else its `problem`, or what ``file.py::name`` names.
+    The last gives its `question` or else its `problem`, or what `file.py::name` names.
     """
     given, endings = _given(asking) if asking else {}, model_endings()
     is_model = target.partition(":")[0] in {each.name for each in catalogue().entries("model")}
@@ -71,7 +71,7 @@ def model_endings() -> list[str]:
     return [each.name for each in catalogue().entries("reader")]
 
 
-def _read(path: Path, reader: Entry, given: dict[str, Any]) -> Any:
+def _read(path: Path, reader: Entry, given: dict[str, Any]) -> Problem | Asked:
     try:
         inspect.signature(reader.factory).bind(path, **given)
     except TypeError as error:

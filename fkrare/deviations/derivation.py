@@ -13,55 +13,97 @@ from fkrare.problems.problem import Problem
 from fkrare.problems.subsolutions import Subsolution
 
 _MAX_QUEUES = 6
+"""The constraints number about 3**queues, as each face has a generator on every side."""
 _ROUNDS = 30
+"""The most points of the target that are added as constraints."""
 
 
 def derive_subsolution(problem: Problem, *, n: float = 1.0) -> Subsolution:
-    """The best affine subsolution of a queueing network, or the quadratic one of a linear drift.
+    """Derive a subsolution for a queueing network, or for a process with a linear drift.
 
-    A network is a `JumpProcess` whose rates depend only on its phase and on which queues are
-    empty. A linear drift is that of a `Diffusion` or a Gaussian `Chain`, with constant noise.
+    A network is a `JumpProcess` whose rates depend only on its phase and on which queues are empty.
+    It gets the best affine subsolution. A linear drift is that of a `Diffusion` or a Gaussian
+    `Chain` with constant noise, and gets a quadratic one.
+
+    Parameters
+    ----------
+    problem : Problem
+        The process and the event. A network may have up to six queues.
+    n : float, default 1
+        The large-deviation parameter. It sets the unit of decay rates, and does not change the
+        importance `-n * W`.
+
+    Returns
+    -------
+    Subsolution
+        The function to give the problem as its `importance`.
+
+    Raises
+    ------
+    ProblemError
+        If the process is of neither kind, or no such subsolution rises toward the target.
+
+    Examples
+    --------
+    For an M/M/1 queue at half load it finds the exact rate of decay, `log(2)`.
+
+    >>> import fkrare as fk
+    >>> queue = fk.JumpProcess([1, -1], lambda x: [1.0, 2.0 * (x > 0)])
+    >>> event = dict(start=1, reach=fk.Above(15), before=fk.Below(0))
+    >>> bound = fk.derive_subsolution(fk.Problem(queue, **event), n=15)
+    >>> overflow = fk.Problem(queue, **event, importance=bound)
+    >>> print(f"{overflow.importance_at(6) - overflow.importance_at(5):.3f}")
+    0.693
     """
     growth = hamiltonian(problem)
     problem = as_simulated(problem)
     if problem.at_horizon:
         raise ProblemError("For the state at a horizon, write Subsolution.affine with time_slope.")
     if isinstance(growth, Jumps):
-        slope, cost = _steepest_slope(growth, Survey(problem))
-        return Subsolution.affine(cost / n, -slope / n, n=n)
+        gradient, cost = _steepest_gradient(growth, Survey(problem))
+        return Subsolution.affine(cost / n, -gradient / n, n=n)
     if not isinstance(growth, Gaussian):
         raise ProblemError("A reflected process has its subsolutions in `process.costs`.")
     return _quadratic(growth, Survey(problem), n)
 
 
-def _steepest_slope(network: Jumps, survey: Survey) -> tuple[Floats, float]:
-    """The allowed slope that rises most to the target's lowest point, and its value there.
+def _steepest_gradient(network: Jumps, survey: Survey) -> tuple[Floats, float]:
+    """The gradient of the best affine importance, and its value at the target's lowest point.
 
-    The allowed slopes are a convex set. The target's points are added as they turn out to matter.
+    It maximises the least rise from the start to the target, subject to a Hamiltonian of at most 0
+    on every face. Those gradients are a convex set. The target's points are added one a round, as
+    in a cutting-plane method, until none is lower than those already known.
     """
     from scipy.optimize import minimize
 
     size, faces = len(survey.start), _faces(network, survey)
     ends = np.cumsum([size + 1, *(len(walls) for walls, _ in faces)])
+    # The total rate and the distance to the target scale the constraints to about 1.
     unit = faces[0][1][0].sum()
 
-    def room(unknowns: Floats) -> list[float]:
-        """The unknowns are the slope, the cost, and for each face the slope across it."""
+    def slack(unknowns: Floats) -> list[float]:
+        """Every constraint, as a number that must not be negative.
+
+        The unknowns are the gradient, the rise per unit of `span`, and for each face the components
+        of the gradient across it.
+        """
         margins = [
             (point - survey.start) @ unknowns[:size] / span - unknowns[size] for point in points
         ]
         for (walls, generators), first in zip(faces, ends, strict=False):
-            slope = unknowns[:size].copy()
-            slope[walls] = unknowns[first : first + len(walls)]
-            margins += [-network.growth(generator, slope) / unit for generator in generators]
+            gradient = unknowns[:size].copy()
+            gradient[walls] = unknowns[first : first + len(walls)]
+            margins += [-network.growth(generator, gradient) / unit for generator in generators]
         return margins
 
     points = [survey.lowest_on_target(lambda x: float(np.abs(x - survey.start).sum()))]
     span, unknowns = np.abs(points[0] - survey.start).sum(), np.full(ends[-1], 0.1)
     still = [axis for axis in range(size) if axis not in network.axes]
+    # The importance ignores the phase, and does not fall as a queue grows. The bound of 30 nats a
+    # customer only keeps the exponentials in range.
     bounds = [(0, 0) if k in still else (0 if k < size else -30, 30) for k in range(ends[-1])]
     for _ in range(_ROUNDS):
-        constraints = {"type": "ineq", "fun": room}
+        constraints = {"type": "ineq", "fun": slack}
         unknowns = minimize(
             lambda u: -u[size],
             unknowns,
@@ -71,9 +113,9 @@ def _steepest_slope(network: Jumps, survey: Survey) -> tuple[Floats, float]:
             tol=1e-12,
         ).x
         points.append(survey.lowest_on_target(unknowns[:size].__matmul__))
-        if room(unknowns)[len(points) - 1] > -1e-9:
+        if slack(unknowns)[len(points) - 1] > -1e-9:
             break
-    if unknowns[size] < 1e-5 or min(room(unknowns)) < -1e-6:
+    if unknowns[size] < 1e-5 or min(slack(unknowns)) < -1e-6:
         raise ProblemError(
             "No affine subsolution rises toward the target. The network is unstable, or the target "
             "is a union: derive one for each part, and take Subsolution.minimum."
@@ -110,6 +152,7 @@ def _quadratic(growth: Gaussian, survey: Survey, n: float) -> Subsolution:
     start = survey.start
     drift, covariance = growth.moments(start)
     matrix = growth.drift_matrix(start)
+    # The drift is linearised at the start, and must be the same function at other states.
     for state in survey.inside[:50]:
         found, spread = growth.moments(state, float(growth.problem.horizon or 0) // 2)
         slack = 1e-9 * np.abs(matrix).max()
@@ -121,6 +164,8 @@ def _quadratic(growth: Gaussian, survey: Survey, n: float) -> Subsolution:
             )
     if np.linalg.eigvals(matrix).real.max() >= 0:
         raise ProblemError("A quadratic subsolution needs a drift that returns to a rest point.")
+    # With the drift matrix A and the covariance C, the stationary covariance S solves A S + S A' =
+    # -C. The quasipotential is half the quadratic form of its inverse.
     stationary = solve_continuous_lyapunov(matrix, -covariance)
     if np.linalg.cond(stationary) > 1e12:
         raise ProblemError("A quadratic subsolution needs noise that gets to every coordinate.")

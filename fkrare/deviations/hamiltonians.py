@@ -1,53 +1,85 @@
-"""How fast ``E exp(slope @ X)`` grows from a state: the Hamiltonian of a process."""
+"""How fast `E exp(gradient @ X)` grows from a state: the Hamiltonian of a process."""
 
 import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.differentiation import differentiate
 from fkrare.errors import ProblemError
 from fkrare.problems.diffusions import Diffusion
-from fkrare.problems.numbers import Floats
+from fkrare.problems.functions import Function
+from fkrare.problems.numbers import Floats, Numeric
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import Chain, JumpProcess
 from fkrare.problems.reflected import ReflectedBrownianMotion
 
 _MAX_PHASES = 200
+"""A coordinate with more values than this is taken not to be a phase."""
 
 
 class Hamiltonian(ABC):
-    """``H(state, slope)``, per unit of time or per step, in the problem's own units.
+    """`H(state, gradient)`, per unit of time or per step, in the problem's own units.
 
-    An importance U comes from a subsolution if ``dU/dt + H(x, grad U) <= 0``.
+    An importance U comes from a subsolution if `dU/dt + H(x, grad U) <= 0`.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._shape = problem.state_shape
 
-    def __call__(self, state: Any, slope: Any, time: float = 0.0) -> float:
+    def __call__(self, state: ArrayLike, slope: ArrayLike, time: float = 0.0) -> float:
         vectors = np.ravel(state).astype(float), np.ravel(slope).astype(float)
         if not len(vectors[0]) == len(vectors[1]) == math.prod(self._shape):
             raise ProblemError("The state and the slope must each be as long as `start`.")
         return self.value(*vectors, time)
 
     @abstractmethod
-    def value(self, state: Floats, slope: Floats, time: float) -> float:
+    def value(self, state: Floats, gradient: Floats, time: float) -> float:
         """On flat vectors. On a wall of the state space, it is for moving along the wall."""
 
-    def _evaluate(self, function: Any, state: Floats, time: float) -> Floats:
+    def _evaluate(self, function: Function | Floats, state: Floats, time: float) -> Floats:
         return self.problem.evaluate(
             function, state.reshape(self._shape) if self._shape else float(state[0]), time
         )
 
 
 def hamiltonian(problem: Problem) -> Hamiltonian:
-    """That of a jump process, modulated or not, a diffusion, or a chain with Gaussian steps."""
+    """Make the Hamiltonian of a problem's process.
+
+    `H(x, p)` is the rate at which `log E exp(p @ (X - x))` grows from the state `x`, per unit of
+    time or per step. An importance U comes from a subsolution if `dU/dt + H(x, grad U) <= 0`.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its process is a jump process, modulated or not, a diffusion without walls, a reflected
+        Brownian motion, or a chain with Gaussian steps.
+
+    Returns
+    -------
+    function
+        `H(state, slope, time=0.0)`, where `slope` is the vector `p`.
+
+    Raises
+    ------
+    ProblemError
+        If no Hamiltonian is known for the process.
+
+    Examples
+    --------
+    For Brownian motion it is `drift * p + p**2 / 2`.
+
+    >>> import fkrare as fk
+    >>> climb = fk.Problem(fk.BrownianMotion(-1.0), start=0.0, reach=fk.Above(4), horizon=1)
+    >>> fk.hamiltonian(climb)(0.0, 3.0)
+    1.5
+    """
     if isinstance(problem.process, JumpProcess):
         if problem.process.resets or problem.depends_on_time(problem.process.rates):
             raise ProblemError("No Hamiltonian is known for jumps with resets or rates in `t`.")
@@ -62,18 +94,20 @@ def hamiltonian(problem: Problem) -> Hamiltonian:
 
 
 class Gaussian(Hamiltonian):
+    """`H = p @ mean + p @ covariance @ p / 2`, for a diffusion or a chain with Gaussian steps."""
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._step_slopes = functools.cache(lambda size: differentiate(self._step, (size,)))
+        self._step_jacobian = functools.cache(lambda size: differentiate(self._step, (size,)))
         if isinstance(problem.process, Chain):
             self._function = problem.bound(problem.process.step)
 
-    def value(self, state: Floats, slope: Floats, time: float) -> float:
+    def value(self, state: Floats, gradient: Floats, time: float) -> float:
         drift, covariance = self.moments(state, time)
-        return float(slope @ drift + slope @ covariance @ slope / 2)
+        return float(gradient @ drift + gradient @ covariance @ gradient / 2)
 
     def moments(self, state: Floats, time: float = 0.0) -> tuple[Floats, Floats]:
-        """The mean and the covariance of the increment."""
+        """The mean of the increment, of shape (d,), and its covariance, of shape (d, d)."""
         process = self.problem.process
         if isinstance(process, Diffusion):
             drift, noise = (self._evaluate(f, state, time) for f in (process.drift, process.noise))
@@ -81,6 +115,8 @@ class Gaussian(Hamiltonian):
             noise = noise if mixes else np.diag(np.broadcast_to(noise.ravel(), len(state)))
             return np.broadcast_to(drift.ravel(), len(state)), noise @ noise.T
         centre, _, noise = self._linearised(state, time)
+        # The step must be linear in its draws. That is tested at arbitrary values a few deviations
+        # out, on both sides.
         probe = 2.7 * np.cos(np.arange(noise.shape[1]) + 2.0)
         for draws in (probe, -probe):
             found = self._step(np.append(state, draws), time)
@@ -95,30 +131,32 @@ class Gaussian(Hamiltonian):
             return self._linearised(state, 0.0)[1] - np.eye(size)
         if not callable(process.drift):
             return np.zeros((size, size))
-        slopes = differentiate(self.problem.bound(process.drift), self._shape)(state, 0.0, 1.0)
-        return np.reshape(slopes, (size, -1))[:, :-1]
+        jacobian = differentiate(self.problem.bound(process.drift), self._shape)(state, 0.0, 1.0)
+        return np.reshape(jacobian, (size, -1))[:, :-1]
 
     def _linearised(self, state: Floats, time: float) -> tuple[Floats, Floats, Floats]:
         """A chain's next state at draws of 0, with its derivatives in the state and the draws."""
         script = _ScriptedNormals(np.zeros(1))
         centre = self._moved(state, time, script)
         point = np.append(state, np.zeros(script.drawn))
-        slopes = self._step_slopes(len(point))(point, time, 1.0)
-        return centre, slopes[:, : len(state)], slopes[:, len(state) : -1]
+        jacobian = self._step_jacobian(len(point))(point, time, 1.0)
+        return centre, jacobian[:, : len(state)], jacobian[:, len(state) : -1]
 
     def _step(self, point: Floats, t: float) -> Floats:
         """From a state, followed by the normal draws to make there."""
         size = math.prod(self._shape)
         return self._moved(point[:size], t, _ScriptedNormals(np.append(point[size:], 0.0)))
 
-    def _moved(self, state: Floats, time: float, rng: Any) -> Floats:
+    def _moved(self, state: Floats, time: float, rng: "_ScriptedNormals") -> Floats:
         given = state.reshape(self._shape).copy() if self._shape else float(state[0])
-        return np.ravel(self._function.call(given, int(time), rng))
+        return np.ravel(self._function.call(given, int(time), rng))  # type: ignore[arg-type]
 
 
 class Reflected(Hamiltonian):
-    def value(self, state: Floats, slope: Floats, time: float) -> float:
-        """Along a face the slope across it is free, and the face's push must not raise it."""
+    """That of the free motion inside the orthant, with the pushes as constraints on its faces."""
+
+    def value(self, state: Floats, gradient: Floats, time: float) -> float:
+        """Along a face the gradient across it is free, and the face's push must not raise it."""
         process, walls = self.problem.process, np.flatnonzero(state <= 0).tolist()
         assert isinstance(process, ReflectedBrownianMotion)
         pushes = process.reflection[:, walls] / np.diag(process.reflection)[walls]
@@ -129,17 +167,21 @@ class Reflected(Hamiltonian):
             return np.array([inside, *tilt @ pushes])
 
         unit = np.abs(np.linalg.solve(process.covariance, process.drift) @ process.drift) or 1.0
-        return _best_across(walls, slope, growths, float(unit))
+        return _best_across(walls, gradient, growths, float(unit))
 
 
 def _best_across(
-    walls: list[int], slope: Floats, growths: Callable[[Floats], Floats], unit: float
+    walls: list[int], gradient: Floats, growths: Callable[[Floats], Floats], unit: float
 ) -> float:
-    """The least, over the slopes across the walls, of the largest of some rates of growth."""
+    """Minimise the largest of `growths` over the gradient's components across the walls.
+
+    The minimax is solved as a smooth problem, with an upper bound on the growths as its last
+    unknown. `unit` is their typical size.
+    """
     from scipy.optimize import minimize
 
     def at(unknowns: Floats) -> Floats:
-        tilt = slope.copy()
+        tilt = gradient.copy()
         tilt[walls] = unknowns[:-1]
         return growths(tilt)
 
@@ -159,17 +201,19 @@ class _ScriptedNormals:
     def __init__(self, values: Floats) -> None:
         self._values, self.drawn = values, 0
 
-    def standard_normal(self, size: Any = None) -> Any:
+    def standard_normal(self, size: int | tuple[int, ...] | None = None) -> Numeric:
         first, shape = self.drawn, np.broadcast_shapes(() if size is None else size)
         self.drawn += math.prod(shape)
         places = np.minimum(np.arange(first, self.drawn), len(self._values) - 1)
         return self._values[places].reshape(shape)[()]
 
-    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    def normal(
+        self, loc: Numeric = 0.0, scale: Numeric = 1.0, size: int | tuple[int, ...] | None = None
+    ) -> Numeric:
         size = np.broadcast_shapes(np.shape(loc), np.shape(scale)) if size is None else size
         return loc + scale * self.standard_normal(size)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         raise _not_gaussian()
 
 
@@ -181,7 +225,10 @@ def _not_gaussian() -> ProblemError:
 
 
 class Jumps(Hamiltonian):
-    """With a phase, it is the leading eigenvalue of the tilted generator of the phases."""
+    """`H = sum(rates * (exp(jumps @ p) - 1))`.
+
+    With a phase, it is the leading eigenvalue of the tilted generator of the phases.
+    """
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -190,14 +237,15 @@ class Jumps(Hamiltonian):
         self.jumps = problem.process.jumps.reshape(len(problem.process.jumps), -1)
         self.axes = [axis for axis in range(self.jumps.shape[1]) if axis != self.phase]
         """The coordinates that can grow large."""
-        self._known: dict[Any, float] = {}
+        self._known: dict[tuple[object, ...], float] = {}
 
     def rates(self, state: Floats) -> Floats:
         return np.ravel(self._evaluate(self._rates, state, 0.0))
 
     def generator(self, state: Floats) -> Floats:
-        """The rates here, by phase before, phase after and jump."""
+        """The rates here, in the shape (phase before, phase after, jump)."""
         states, entries = [state], []
+        # The list grows as it is read: this is a breadth-first search of the phases.
         for row, here in enumerate(states):
             for jump, rate in enumerate(self.rates(here)):
                 there = here.copy()
@@ -213,8 +261,9 @@ class Jumps(Hamiltonian):
             table[row, column, jump] = rate
         return table
 
-    def growth(self, generator: Floats, slope: Floats) -> float:
-        tilts = np.exp(np.minimum(self.jumps[:, self.axes] @ slope[self.axes], 50))
+    def growth(self, generator: Floats, gradient: Floats) -> float:
+        # The cap keeps the matrix finite when an optimiser tries a wild gradient.
+        tilts = np.exp(np.minimum(self.jumps[:, self.axes] @ gradient[self.axes], 50))
         matrix = generator @ tilts - np.diag(generator.sum(axis=(1, 2)))
         return float(matrix[0, 0] if len(matrix) == 1 else np.linalg.eigvals(matrix).real.max())
 
@@ -229,20 +278,21 @@ class Jumps(Hamiltonian):
             nearby[list(walls)] += offsets
             yield self.generator(nearby)
 
-    def value(self, state: Floats, slope: Floats, time: float) -> float:
-        """Along a wall, the slope across it is free, and must suit the rates on every side."""
+    def value(self, state: Floats, gradient: Floats, time: float) -> float:
+        """Along a wall, the gradient across it is free, and must suit the rates on every side."""
         walls = self.walls(state)
         if not walls:
-            return self.growth(self.generator(state), slope)
+            return self.growth(self.generator(state), gradient)
         generators = list(self.around(state, walls))
 
         def growths(tilt: Floats) -> Floats:
             return np.array([self.growth(generator, tilt) for generator in generators])
 
-        key = (*walls, *np.delete(slope, walls).round(7), *(g.tobytes() for g in generators))
+        # Many states share their rates and their gradient, so each optimisation is kept.
+        key = (*walls, *np.delete(gradient, walls).round(7), *(g.tobytes() for g in generators))
         if key not in self._known:
             unit = max(generator.sum() for generator in generators)
-            self._known[key] = _best_across(walls, slope, growths, unit)
+            self._known[key] = _best_across(walls, gradient, growths, unit)
         return self._known[key]
 
     def _blocks(self, state: Floats, axis: int) -> bool:

@@ -8,19 +8,19 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrare.errors import ProblemError
-from fkrare.problems.numbers import Floats, finite_array, finite_number
+from fkrare.problems.numbers import Array, Floats, State, finite_array, finite_number
 from fkrare.problems.reflected import subsets
 from fkrare.problems.subsolutions import Subsolution
 
 MAX_DIMENSIONS = 8
-"""Of a subsolution, which takes an optimisation for every face."""
+"""The most for a subsolution, which takes an optimisation for each of the 2**d faces."""
 
 
 @attrs.frozen(eq=False)
@@ -30,12 +30,15 @@ class Cone:
     face: int
     edge: Floats
     slope: Floats
-    """The cost of a state z in the cone is ``slope @ z``."""
+    """The cost of a state z in the cone is `slope @ z`."""
 
 
 @attrs.frozen(eq=False)
 class OrthantCosts:
-    """A cost is the limit of ``-log(probability) / n`` for a move that is n times as long."""
+    """The large-deviation costs of a reflected Brownian motion.
+
+    A cost is the limit of `-log(probability) / n` for a move that is n times as long.
+    """
 
     drift: Floats
     covariance: Floats
@@ -46,7 +49,20 @@ class OrthantCosts:
         return np.asarray(np.linalg.inv(self.covariance), dtype=float)
 
     def along_face(self, move: ArrayLike, face: Sequence[int] = ()) -> float:
-        """Of a straight move on which the coordinates in `face` stay at 0 (theorem 4.2)."""
+        """Compute the cost of a straight move along a face (theorem 4.2 of Leder, Liu and Wang).
+
+        Parameters
+        ----------
+        move : vector
+            The change of the state. It must be 0 in each coordinate of `face`.
+        face : list of int, optional
+            The coordinates that stay at 0. By default the move is through the interior.
+
+        Returns
+        -------
+        float
+            The least cost, over all speeds and pushes.
+        """
         vector = finite_array(move, "move", "a vector", 1)
         fits = vector.shape == self.drift.shape and set(face) <= set(range(len(vector)))
         if not fits or vector[list(face)].any():
@@ -73,6 +89,8 @@ class OrthantCosts:
         for face in (0, 1):
             normal = self.reflection[::-1, face] * (1, -1)
             spread = self.covariance @ normal
+            # The drift is reflected across the direction of the face's push. The face has a cone
+            # only if the result has a negative component across the face.
             leaving = drift - 2 * (drift @ normal) / (normal @ spread) * spread
             if leaving[face] < 0:
                 across = self.covariance[face] / self.covariance[face, face]
@@ -80,12 +98,27 @@ class OrthantCosts:
                 cones.append(Cone(face, edge, metric @ (edge - drift)))
         return tuple(cones)
 
-    def from_origin(self, state: Any) -> Any:
-        """In two dimensions, of the cheapest path to a state (theorem 4.1)."""
+    def from_origin(self, state: State) -> Array:
+        """Compute the cost of the cheapest path from the origin, in two dimensions.
+
+        This is the quasipotential, by theorem 4.1 of Leder, Liu and Wang.
+
+        Parameters
+        ----------
+        state : vector of length 2
+            Where the path ends. Each coordinate may be an array, for many states at once.
+
+        Returns
+        -------
+        number or array
+            The cost.
+        """
         cones, x, y = self.cones, state[0], state[1]
         (a, b), (_, c) = (self._metric * (self.drift @ self._metric @ self.drift)).tolist()
         pull = self._metric @ self.drift
-        cost = np.sqrt(a * x * x + 2 * b * x * y + c * y * y) - pull[0] * x - pull[1] * y
+        # The straight path costs |drift| |z| - <drift, z>. In a cone, one that first runs along the
+        # face may cost less.
+        cost: Array = np.sqrt(a * x * x + 2 * b * x * y + c * y * y) - pull[0] * x - pull[1] * y
         for cone in cones:
             face, other = cone.face, 1 - cone.face
             inside = state[other] * cone.edge[face] >= state[face] * cone.edge[other]
@@ -96,9 +129,20 @@ class OrthantCosts:
     def slope(
         self, weights: ArrayLike = 1.0, per: Literal["increase", "length"] = "increase"
     ) -> float:
-        """The least cost of a move on any face, per unit of ``weights @ z``.
+        """Find the least cost of a move on any face, per unit of `weights @ z`.
 
-        Per "length" it is the paper's, which also counts the coordinates that fall.
+        Parameters
+        ----------
+        weights : number or vector, default 1
+            The positive weight of each coordinate. By default they count equally.
+        per : {"increase", "length"}, default "increase"
+            How a move is measured. By default it is by the increase of the weighted sum. Its
+            "length" also counts the coordinates that fall, as in Leder, Liu and Wang.
+
+        Returns
+        -------
+        float
+            The slope of an affine subsolution.
         """
         if per not in ("increase", "length"):
             raise ProblemError(f"per must be 'increase' or 'length', not {per!r}.")
@@ -119,12 +163,31 @@ class OrthantCosts:
         weights: ArrayLike = 1.0,
         per: Literal["increase", "length"] | None = None,
     ) -> Subsolution:
-        """For the overflow ``weights @ z >= level``, which is also its n.
+        """Make a subsolution for the overflow `weights @ z >= level`.
 
-        It is the explicit solution in two dimensions, unless `per` asks for an affine one.
+        Parameters
+        ----------
+        level : float
+            The level of the overflow. It is also the subsolution's `n`.
+        weights : number or vector, default 1
+            The positive weight of each coordinate. By default they count equally.
+        per : {"increase", "length"}, optional
+            If given, the subsolution is affine, with that `slope`. By default it is the explicit
+            solution in two dimensions, and affine per "increase" in others.
+
+        Returns
+        -------
+        Subsolution
+            The function to give the problem as its `importance`.
+
+        Raises
+        ------
+        ProblemError
+            If no affine subsolution exists, or there are more than eight dimensions.
         """
         weights, level = self._weights(weights), finite_number(level, "level")
         if per is None and len(weights) == 2:
+            # The cheapest point on the line `weights @ z = 1` is found on a fine grid.
             shares = np.linspace(0, 1, 100_001)
             least = self.from_origin([shares / weights[0], (1 - shares) / weights[1]]).min()
             unit = Subsolution.from_quasipotential(self.from_origin, level * least, n=level)
@@ -148,7 +211,7 @@ class OrthantCosts:
         energy, pushes = unit * np.abs(self.drift).max(), self.reflection[:, face].T
         pushes = pushes / np.abs(pushes).max(initial=1e-300)
 
-        def room(unknowns: Floats) -> Floats:
+        def slack(unknowns: Floats) -> Floats:
             tilt = unit * unknowns[:-1]
             growth = tilt @ self.drift + tilt @ self.covariance @ tilt / 2
             return np.array([-growth / energy, *(-pushes @ unknowns[:-1])])
@@ -156,7 +219,7 @@ class OrthantCosts:
         def surplus(unknowns: Floats) -> Floats:
             return np.asarray(unknowns[free] / gains * np.abs(gains).max() - unknowns[-1])
 
-        constraints = [{"type": "ineq", "fun": room}]
+        constraints = [{"type": "ineq", "fun": slack}]
         constraints.append({"type": "ineq" if or_more else "eq", "fun": surplus})
         start = np.zeros(len(self.drift) + 1)
         best = minimize(lambda u: -u[-1], start, constraints=constraints, method="SLSQP", tol=1e-12)

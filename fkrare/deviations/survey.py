@@ -2,19 +2,21 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from fkrare.deviations.hamiltonians import Jumps
 from fkrare.errors import ProblemError
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Floats, State
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import JumpProcess
 
 _RAYS, _WALKS, _POINTS = 300, 40, 600
+"""The random directions for straight lines and for walks, and the most states that are kept. More
+would find narrower faults, and make a check slower."""
 _LONGEST_WALK = 5000
 _LENGTHS = 2.0 ** np.arange(-12, 33, 1.0)
+"""The distances at which a ray is tested, before the bisection."""
 
 
 class Survey:
@@ -32,7 +34,7 @@ class Survey:
         self.inside = self._rng.permutation(np.unique(states, axis=0))[:_POINTS]
         """States in neither set."""
 
-    def state(self, vector: Floats) -> Any:
+    def state(self, vector: Floats) -> State:
         return vector.reshape(self._shape) if self._shape else float(vector[0])
 
     def lowest_on_target(self, function: Callable[[Floats], float]) -> Floats:
@@ -54,10 +56,12 @@ class Survey:
 
     def _by_walks(self, jumps: Jumps) -> list[Floats]:
         states: list[Floats] = []
-        patience = _LONGEST_WALK
+        most_steps = _LONGEST_WALK
+        # The diagonal goes first. Once a walk has found the target, later ones are given about
+        # three times its steps.
         for direction in np.roll(self._directions(_WALKS), -2 * len(self.start), axis=0):
             state, gains = self.start, jumps.jumps[:, jumps.axes] @ direction[jumps.axes]
-            for step in range(patience):
+            for step in range(most_steps):
                 allowed = np.flatnonzero(jumps.rates(state) > 0)
                 if not len(allowed) or self._in("before", state):
                     break
@@ -67,7 +71,7 @@ class Survey:
                 state = state + jumps.jumps[allowed[np.argmax(gains[allowed] + noise)]]
                 if self._in("reach", state):
                     self._edge.append(state)
-                    patience = min(patience, 3 * step + 20)
+                    most_steps = min(most_steps, 3 * step + 20)
                     break
         return states
 
@@ -82,26 +86,27 @@ class Survey:
                 typical * direction / np.abs(direction).max() if end is None else end - self.start
             )
             shares = self._rng.random(_POINTS // len(directions) + 1)
-            states += [self._held(self.start + share * move) for share in shares]
+            states += [self._confined(self.start + share * move) for share in shares]
         return [x for x in states if not (self._in("reach", x) or self._in("before", x))]
 
-    def _held(self, vector: Floats) -> Floats:
+    def _confined(self, vector: Floats) -> Floats:
         return self._problem.process.nearest_state(vector)
 
     def _end_of(self, direction: Floats, halvings: int) -> Floats | None:
         """Where a ray from the start enters the target."""
         low = 0.0
         for high in _LENGTHS:
-            if self._in("reach", self._held(self.start + high * direction)):
+            if self._in("reach", self._confined(self.start + high * direction)):
                 for _ in range(halvings):
                     middle = (low + high) / 2
-                    inside = self._in("reach", self._held(self.start + middle * direction))
+                    inside = self._in("reach", self._confined(self.start + middle * direction))
                     low, high = (low, middle) if inside else (middle, high)
-                return self._held(self.start + high * direction)
+                return self._confined(self.start + high * direction)
             low = high
         return None
 
     def _descend_rays(self, seed: Floats, function: Callable[[Floats], float]) -> Floats:
+        """Minimise the function on the target's edge, by Nelder and Mead's method on directions."""
         from scipy.optimize import minimize
 
         def height(direction: Floats) -> float:
@@ -119,6 +124,7 @@ class Survey:
         return seed if end is None else min(seed, end, key=function)
 
     def _descend_lattice(self, state: Floats, function: Callable[[Floats], float]) -> Floats:
+        """Minimise it by greedy moves within the target: one unit up, down or between axes."""
         assert self._jumps is not None
         units = np.eye(len(state))[self._jumps.axes]
         moves = [*units, *-units, *(a - b for a, b in itertools.permutations(units, 2))]

@@ -1,7 +1,6 @@
 """Testing a subsolution's inequality and its boundary condition, numerically."""
 
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
@@ -11,7 +10,7 @@ from fkrare.deviations import hamiltonians
 from fkrare.deviations.survey import Survey
 from fkrare.errors import ProblemError
 from fkrare.problems.descriptions import format_state
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Floats, Numeric, State
 from fkrare.problems.problem import Problem
 
 _TOLERANCE = 1e-4
@@ -27,7 +26,7 @@ class SubsolutionCheck:
     violations : int
         The states at which W falls faster than the process allows.
     worst_state, worst_excess
-        Where it does so most, and the value there of ``dU/dt + H(x, grad U)``, for U = -n W.
+        Where it does so most, and the value there of `dU/dt + H(x, grad U)`, for U = -n W.
     highest_state, highest_value
         Where on the target W is highest. It must not be above 0.
     decay_rate : float
@@ -45,6 +44,7 @@ class SubsolutionCheck:
 
     @property
     def passed(self) -> bool:
+        """Whether the inequality held at every state, and W is at most 0 on the target."""
         return not self.violations and self._fits_target
 
     @property
@@ -79,38 +79,42 @@ class SubsolutionCheck:
 
 
 def check_subsolution(
-    problem: Problem, hamiltonian: Callable[[Any, Any], float] | None = None
+    problem: Problem, hamiltonian: Callable[[State, State], float] | None = None
 ) -> SubsolutionCheck:
+    """Test `dU/dt + H(x, grad U) <= 0` at a survey's states, and `W <= 0` on the target."""
     assert problem.subsolution is not None
     survey, n, horizon = Survey(problem), problem.subsolution.n, float(problem.horizon or 0)
     known = None if hamiltonian else hamiltonians.hamiltonian(problem)
 
-    def growth(state: Floats, slope: Floats, time: float) -> float:
+    def growth(state: Floats, gradient: Floats, time: float) -> float:
         if hamiltonian is not None:
-            return float(hamiltonian(survey.state(state), survey.state(slope)))
+            return float(hamiltonian(survey.state(state), survey.state(gradient)))
         assert known is not None
-        return known.value(state, slope, time)
+        return known.value(state, gradient, time)
 
     def importance(point: Floats) -> float:
         return problem.importance_at(survey.state(point[:-1]), float(point[-1]))
 
     times = horizon * np.random.default_rng(0).random(len(survey.inside))
-    slopes, scale = (
-        _slopes_of_importance(problem),
+    derivatives, scale = (
+        _derivatives_of_importance(problem),
         0.1 * np.array([*np.ptp(survey.inside, axis=0), horizon]),
     )
     findings = []
     for point in np.column_stack([survey.inside, times]):
-        *slope, aging = np.ravel(slopes(point[:-1], point[-1], scale))
-        if np.isfinite(slope).all():
+        *gradient, time_derivative = np.ravel(derivatives(point[:-1], point[-1], scale))
+        if np.isfinite(gradient).all():
             forward, backward = (
-                growth(point[:-1], s * np.array(slope), point[-1]) for s in (1, -1)
+                growth(point[:-1], s * np.array(gradient), point[-1]) for s in (1, -1)
             )
-            size = abs(aging) + abs(forward) + abs(backward)
-            findings.append((aging + forward, size, tuple(point[:-1].tolist())))
+            # H is near 0 for a good subsolution, so it cannot be its own scale. Its value at the
+            # opposite gradient shows how large the terms are that cancel.
+            size = abs(time_derivative) + abs(forward) + abs(backward)
+            findings.append((time_derivative + forward, size, tuple(point[:-1].tolist())))
     if not findings:
-        raise ProblemError("The subsolution has no finite slope at any state that was tried.")
+        raise ProblemError("The subsolution has no finite gradient at any state that was tried.")
     excess, _, worst = max(findings)
+    # Where all the terms vanish, as at a rest point, round-off must not count as a violation.
     least_size = 1e-3 * np.median([size for _, size, _ in findings])
 
     def lowest(state: Floats) -> float:
@@ -130,11 +134,13 @@ def check_subsolution(
     )
 
 
-def _slopes_of_importance(problem: Problem) -> Callable[..., Floats]:
+def _derivatives_of_importance(problem: Problem) -> Callable[..., Floats]:
+    """A function that gives the importance's gradient in the state, and then its rate in time."""
     functions, combine = problem.importance_parts()
     parts = list(map(problem.bound, functions))
 
-    def importance(state: Any, t: float) -> Any:
-        return combine([part.call(state, t, None) for part in parts])
+    def importance(state: State, t: float) -> Numeric:
+        value: Numeric = combine([part.call(state, t, None) for part in parts])
+        return value
 
     return differentiate(importance, problem.state_shape)

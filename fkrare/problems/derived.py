@@ -6,34 +6,36 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.problems.functions import DERIVED
+from fkrare.problems.functions import DERIVED, Function
+from fkrare.problems.numbers import Floats, State
 from fkrare.problems.problem import Problem, mismatches_of
 from fkrare.problems.processes import manages_states
+from fkrare.problems.regions import Region
 
 
 @attrs.frozen(eq=False)
 class Derived(Problem):
-    """It need have no `before` or horizon, and need not use all the parameters.
+    """A problem that need have no `before` or horizon, and need not use all the parameters.
 
     Attributes
     ----------
     origin : array, optional
         If given, paths start at states that are handed to the kernel, and this is a typical one.
     patience : int, optional
-        The steps after which a path begins to play roulette, so that every path ends.
+        The steps after which a path is subject to Russian roulette, so that every path ends.
     unreset : tuple of regions, optional
         If given, these sets keep a path from being reset, and `reach` and `before` do not.
     pauses : bool, optional
         Whether levels are times, which no step may pass.
     """
 
-    origin: Any = attrs.field(default=None, kw_only=True)
+    origin: Floats | None = attrs.field(default=None, kw_only=True)
     patience: int | None = attrs.field(default=None, kw_only=True)
-    unreset: tuple[Any, ...] | None = attrs.field(default=None, kw_only=True)
+    unreset: tuple[Region | Function, ...] | None = attrs.field(default=None, kw_only=True)
     pauses: bool | None = attrs.field(default=None, kw_only=True)
     _source: Problem | None = attrs.field(default=None, init=False, repr=False, metadata=DERIVED)
 
-    def example_state(self) -> Any:
+    def example_state(self) -> State:
         if self.origin is None or not self.has_numeric_state:
             return super().example_state()
         shape = np.shape(super().example_state())
@@ -50,16 +52,19 @@ class Derived(Problem):
 class _Elsewhere:
     """Stands for the start of a problem with an `origin`, and keeps the types of the user's."""
 
-    example: Any
+    example: State
 
-    def __call__(self, rng: np.random.Generator) -> Any:
+    def __call__(self, rng: np.random.Generator) -> State:
         return self.example
 
 
 def derived(problem: Problem, **changes: Any) -> Derived:
-    """It shares the problem's name, and what the guard finds of its functions."""
+    """A copy of a problem with some fields changed.
+
+    It shares the problem's name, and the guard's record of the functions that must stay in Python.
+    """
     fields = (field for field in attrs.fields(type(problem)) if field.init)
-    given = {field.name: getattr(problem, field.name) for field in fields}
+    given: dict[str, Any] = {field.name: getattr(problem, field.name) for field in fields}
     if given["horizon"] == math.inf:
         given["horizon"] = None
     if changes.get("origin") is not None:
@@ -89,7 +94,7 @@ def patience_of(problem: Problem) -> int | None:
     return problem.patience if isinstance(problem, Derived) else None
 
 
-def sets_ahead_of_resets(problem: Problem) -> tuple[Any, ...] | None:
+def sets_ahead_of_resets(problem: Problem) -> tuple[Region | Function, ...] | None:
     return problem.unreset if isinstance(problem, Derived) else None
 
 

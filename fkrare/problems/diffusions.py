@@ -27,8 +27,8 @@ def _noise(value: Function | ArrayLike) -> Function | Floats:
     return finite_array(value, "noise", "a function, a number, a vector or a matrix", 2)
 
 
-def _walls(value: Any) -> tuple[Floats, Floats] | None:
-    """With infinity for None. It is None itself if no wall is left."""
+def _walls(value: object) -> tuple[Floats, Floats] | None:
+    """The low and the high walls, with infinity where there is none, or None if all are so."""
     if value is None:
         return None
     form = "(low, high), each None, a number, or a list with one of those for each coordinate"
@@ -46,7 +46,7 @@ def _walls(value: Any) -> tuple[Floats, Floats] | None:
     return (low, high) if np.isfinite(low).any() or np.isfinite(high).any() else None
 
 
-def _calculus(value: Any) -> Calculus:
+def _calculus(value: object) -> Calculus:
     name = value.lower().replace("ô", "o") if isinstance(value, str) else None
     if name not in ("ito", "stratonovich"):
         raise ProblemError(f"calculus must be 'ito' or 'stratonovich', not {value!r}.")
@@ -55,20 +55,35 @@ def _calculus(value: Any) -> Calculus:
 
 @attrs.frozen(eq=False)
 class Diffusion(Process):
-    """The diffusion ``dX = drift(X) dt + noise(X) dW``.
+    """The diffusion `dX = drift(X) dt + noise(X) dW`.
+
+    A coefficient that is a function takes the state, and may take `t` and the problem's parameters.
 
     Parameters
     ----------
     drift : function, number or vector
+        The mean velocity of each coordinate.
     noise : function, number, vector or matrix
-        A number or a vector scales an independent Brownian motion in each coordinate. A matrix
-        of shape (d, m) mixes m of them. A function returns any of the three. If the state is
-        itself a matrix, the noise is a number or an array of the state's shape.
+        What multiplies the Brownian increments. A number or a vector scales an independent Brownian
+        motion in each coordinate. A matrix of shape (d, m) mixes m of them. A function returns any
+        of the three. If the state is itself a matrix, the noise is a number or an array of the
+        state's shape.
     walls : (low, high), optional
         Where each coordinate is reflected. Either is None for no wall, a number for all the
         coordinates, or a list with one of those for each. A wall pushes its own coordinate alone.
-    calculus : "ito" or "stratonovich"
+        By default there are no walls.
+    calculus : {"ito", "stratonovich"}, default "ito"
         How the noise is read. The attribute `drift` is always that of Itô's form.
+
+    Examples
+    --------
+    An Ornstein-Uhlenbeck process, whose mean decays as `exp(-t)`:
+
+    >>> import fkrare as fk
+    >>> process = fk.Diffusion(drift=lambda x: -x, noise=0.2)
+    >>> paths = fk.simulate(process, start=1.0, times=[1.0], paths=2000, rng=1)
+    >>> print(f"{paths.mean():.1f}")
+    0.4
     """
 
     drift: Function | Floats = attrs.field(converter=_drift)
@@ -112,7 +127,26 @@ class Diffusion(Process):
 
 @attrs.frozen(eq=False, init=False, repr=False)
 class BrownianMotion(Diffusion):
-    """Brownian motion with constant drift. A number or vector is a diagonal covariance."""
+    """Brownian motion with constant drift and covariance.
+
+    Parameters
+    ----------
+    drift : number or vector, default 0
+        The mean change in a unit of time. A number holds for every coordinate.
+    covariance : number, vector or matrix, default 1
+        The covariance of the change in a unit of time. A number or a vector gives the variances of
+        independent coordinates. A matrix must be symmetric and positive semidefinite.
+
+    Examples
+    --------
+    The chance of climbing from 1 to 4 against the drift is `expm1(2) / expm1(8)`, or 0.00214.
+
+    >>> import fkrare as fk
+    >>> motion = fk.BrownianMotion(drift=-1.0)
+    >>> climb = fk.Problem(motion, start=1.0, reach=fk.Above(4), before=fk.Below(0))
+    >>> print(f"{fk.estimate(climb, rel_error=0.03, rng=1).probability:.3f}")
+    0.002
+    """
 
     covariance: Floats
 
@@ -135,18 +169,31 @@ class JumpDiffusion(Process):
     Parameters
     ----------
     drift, noise : function or constant
-        As for a `Diffusion`. They hold between the jumps, and no compensator is subtracted.
+        The coefficients between the jumps, as for a `Diffusion`. No compensator is subtracted.
     rate : function or number
-        Of the jumps. A function takes the state, and may take `t`.
+        The rate of the jumps. A function takes the state, and may take `t`.
     jump : function
-        ``jump(x, rng)`` gives the state after a jump from `x`.
-    walls, calculus : optional
-        As for a `Diffusion`. A jump that would end beyond a wall ends on it.
+        `jump(x, rng)` gives the state after a jump from `x`.
+    walls : (low, high), optional
+        Where each coordinate is reflected, as for a `Diffusion`. A jump that would end beyond a
+        wall ends on it. By default there are no walls.
+    calculus : {"ito", "stratonovich"}, default "ito"
+        How the noise is read, as for a `Diffusion`.
 
     Attributes
     ----------
     free : Diffusion
         The motion between the jumps.
+
+    Examples
+    --------
+    An insurer's reserve earns 3 in a unit of time, and pays two claims of mean size 1.
+
+    >>> import fkrare as fk
+    >>> reserve = fk.JumpDiffusion(3.0, 0.5, rate=2.0, jump=lambda x, rng: x - rng.exponential())
+    >>> paths = fk.simulate(reserve, start=10.0, times=[1.0], paths=1000, rng=1)
+    >>> round(paths.mean())
+    11
     """
 
     free: Diffusion
@@ -160,7 +207,7 @@ class JumpDiffusion(Process):
         rate: Function | float,
         jump: Function,
         *,
-        walls: Any = None,
+        walls: tuple[object, object] | None = None,
         calculus: Calculus = "ito",
     ) -> None:
         if not callable(rate) and finite_number(rate, "rate") < 0:
@@ -191,6 +238,11 @@ def free_motion(process: Process) -> Process:
 
 
 def _square_root(covariance: Floats) -> Floats:
+    """A noise coefficient with this covariance.
+
+    For a matrix it is Cholesky's factor. A singular matrix has none, and takes its eigenvectors,
+    scaled by the roots of the eigenvalues.
+    """
     if covariance.ndim < 2:
         if (covariance < 0).any():
             raise ProblemError(f"covariance must not be negative, but is {covariance}.")

@@ -14,13 +14,13 @@ import numpy as np
 from fkrare.errors import ProblemError, suggest
 from fkrare.problems.descriptions import format_state
 from fkrare.problems.integers import EXACT_INTEGERS, forms_of
-from fkrare.problems.numbers import Floats, describe_shape, numeric
+from fkrare.problems.numbers import Floats, Numeric, State, describe_shape, numeric
 
 Function = Callable[..., Any]
 DERIVED = {"fkrare": "derived"}
 """The metadata of a field that follows from the others, and so is no part of a fingerprint."""
 ADDED = {"fkrare": "added"}
-"""That of a flag which release 0.1.0 lacked. While it is false, it is no part of one either."""
+"""The metadata of a flag that release 0.1.0 lacked. While false, it is left out of fingerprints."""
 _OWN = str(Path(__file__).parents[1] / "_")[:-1]
 """The folder of fkrare's own code, which is not where a user's error is."""
 _LARGEST = int(np.finfo(float).max)
@@ -82,7 +82,9 @@ class UserFunction:
     def gives_state(self) -> bool:
         return self.role in ("step", "start")
 
-    def arguments(self, state: Any, time: Any, rng: Any) -> tuple[tuple[Any], dict[str, Any]]:
+    def arguments(
+        self, state: State, time: Numeric, rng: np.random.Generator | None
+    ) -> tuple[tuple[State], dict[str, object]]:
         keywords = dict(self.parameters)
         if self.takes_time:
             keywords["t"] = time
@@ -90,7 +92,7 @@ class UserFunction:
             keywords["rng"] = rng
         return (rng if self.rng_first else state,), keywords
 
-    def call(self, state: Any, time: Any, rng: Any) -> Any:
+    def call(self, state: State, time: Numeric, rng: np.random.Generator | None) -> Any:
         # The usual cases are spelt out, since an uncompiled path makes this call at every step.
         if self.parameters or self.takes_time or self.rng_first:
             args, keywords = self.arguments(state, time, rng)
@@ -99,13 +101,15 @@ class UserFunction:
             value = self.function(state, rng=rng) if self.takes_rng else self.function(state)
         return state if self.may_return_nothing and value is None else value
 
-    def evaluate(self, state: Any, time: float, rng: np.random.Generator | None) -> Floats:
+    def evaluate(self, state: State, time: float, rng: np.random.Generator | None) -> Floats:
         """Call the function as plain Python, and check that it gives numbers."""
         with np.errstate(all="ignore"):
             value = self.run(_own(state), time, rng)
         return self._as_array(value, state)
 
-    def numbers(self, state: Any, time: float, rng: Any, shape: tuple[int, ...]) -> list[float]:
+    def numbers(
+        self, state: State, time: float, rng: np.random.Generator | None, shape: tuple[int, ...]
+    ) -> list[float]:
         """The same as a flat list, for an uncompiled path's every step. It must have `shape`."""
         value = self.run(_own(state), time, rng)
         if not shape and isinstance(value, float | int) and abs(value) < EXACT_INTEGERS:
@@ -119,7 +123,7 @@ class UserFunction:
             )
         return list(array.ravel().tolist())
 
-    def run(self, state: Any, time: float, rng: np.random.Generator | None) -> Any:
+    def run(self, state: State, time: float, rng: np.random.Generator | None) -> State:
         """Call it as plain Python. What it raises is the cause of a `ProblemError`."""
         try:
             time = int(time) if self.integer_time and time % 1 == 0 else time
@@ -140,8 +144,11 @@ class UserFunction:
                 f"({place.filename}, line {place.lineno})"
             ) from error
 
-    def _on_integers(self, state: Any, time: float, rng: np.random.Generator | None) -> Any:
-        """Every attempt gets the same draws, so that failing selects none of them."""
+    def _on_integers(self, state: State, time: float, rng: np.random.Generator | None) -> State:
+        """Try each of the state's `forms_of` until the function accepts one.
+
+        Every attempt gets the same draws, so that a failure does not select among them.
+        """
         bits = rng.bit_generator if rng and self.takes_rng and np.ndim(state) else None
         first_draw, errors = bits and bits.state, []
         for form in forms_of(state):
@@ -151,9 +158,10 @@ class UserFunction:
                 errors.append(error)
                 if bits:
                     bits.state = first_draw  # type: ignore[assignment]
+        # The first error is reported, unless even an array of integers gave a bad index.
         raise errors[-1 if len(errors) == 3 and isinstance(errors[-1], IndexError) else 0]
 
-    def _as_array(self, value: Any, state: Any) -> Floats:
+    def _as_array(self, value: object, state: State) -> Floats:
         array = numeric(value)
         if array is None or (array.size and abs(array).max() >= EXACT_INTEGERS):
             array = self._from_large(value, state) if array is None or self.gives_state else array
@@ -164,7 +172,7 @@ class UserFunction:
             )
         return array
 
-    def _from_large(self, value: Any, state: Any) -> Floats | None:
+    def _from_large(self, value: object, state: State) -> Floats | None:
         """The numbers, if that is what they are, of which some may be integers beyond 2**53."""
         items = np.array(value, dtype=object)
         if not all(isinstance(item, int | float | np.integer | np.floating) for item in items.flat):
@@ -186,18 +194,19 @@ class UserFunction:
         """The function's description, to begin a sentence."""
         return "T" + str(self)[1:]
 
-    def _at(self, state: Any) -> str:
+    def _at(self, state: State) -> str:
         return "" if self.rng_first else f" at the state {format_state(state, self.names)}"
 
 
-def _own(state: Any) -> Any:
-    """A function may change an array in place."""
+def _own(state: State) -> State:
+    """A copy of a state that is an array, since a function may change it in place."""
     return state.copy() if isinstance(state, np.ndarray) else state
 
 
 def _names_wanted(
     function: Function, role: str, offered: tuple[str, ...], parameters: Mapping[str, Any]
 ) -> set[str]:
+    """The arguments that the function takes by name, of those that can be passed to it."""
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # built-ins such as `min` publish no signature

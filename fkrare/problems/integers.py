@@ -11,16 +11,21 @@ from typing import Any
 
 import numpy as np
 
+from fkrare.problems.numbers import Array
+from fkrare.problems.numbers import State as UserState
+
 EXACT_INTEGERS = 2.0**53
 """Beyond this, doubles skip some whole numbers."""
 _LARGEST_EXPONENT = 1024
+"""Higher powers are left to floats, as any base from 2 up then overflows a double anyway."""
 
 
-def _exact(name: str, *, reflected: bool = False) -> Callable[..., Any]:
+def _exact(name: str, *, reflected: bool = False) -> Callable[..., object]:
+    """An operator of `Whole`, which uses integer arithmetic if all its operands are whole."""
     on_integers = getattr(operator, f"__{name}__")
     on_floats = getattr(np.float64, f"__{'r' * reflected}{name}__")
 
-    def method(self: "Whole", *others: Any) -> Any:
+    def method(self: "Whole", *others: Any) -> object:
         if all(isinstance(each, int | Whole | np.integer | np.bool_) for each in others):
             numbers = [int(self), *map(int, others)][:: -1 if reflected else 1]
             undefined = name in ("floordiv", "mod") and not numbers[1]
@@ -58,7 +63,7 @@ for _name in ("neg", "pos", "abs", "invert"):
     setattr(Whole, f"__{_name}__", _exact(_name))
 
 
-def _item(value: Any) -> Any:
+def _item(value: Any) -> object:
     whole = type(value) is np.float64 and value.is_integer() and abs(value) <= EXACT_INTEGERS
     return Whole(value) if whole else value
 
@@ -77,12 +82,12 @@ class State(np.ndarray[Any, Any]):
             raise TypeError("the state is used as an array of integers, and cannot hold a fraction")
         super().__setitem__(key, value)
 
-    def __array_wrap__(self, array: Any, *_: Any) -> Any:
+    def __array_wrap__(self, array: Array, *_: object) -> Any:
         return array.view(State) if array.ndim else _item(np.asarray(array)[()])
 
 
-def forms_of(state: Any) -> Iterator[Any]:
-    """The ways to pass a state, each tried if the function finds the last of the wrong type."""
+def forms_of(state: UserState) -> Iterator[UserState]:
+    """The forms in which to pass a state, in order. Each is tried if the last was rejected."""
     if isinstance(state, np.ndarray) and state.ndim:
         yield state.astype(float).view(State)
         yield state.astype(float)
@@ -94,7 +99,7 @@ def forms_of(state: Any) -> Iterator[Any]:
         yield state
 
 
-def has_integers(value: Any) -> bool:
+def has_integers(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(has_integers, value))
     return (

@@ -27,7 +27,7 @@ def numeric(value: object) -> Floats | None:
     return array.astype(float) if array.dtype.kind in "biuf" else None
 
 
-def finite_array(value: Any, what: str, form: str, max_ndim: int) -> Floats:
+def finite_array(value: object, what: str, form: str, max_ndim: int) -> Floats:
     """`value` as a read-only array; `what` and `form` word the error if it is not one."""
     array = numeric(value)
     if array is None or array.ndim > max_ndim or array.size == 0:
@@ -38,7 +38,7 @@ def finite_array(value: Any, what: str, form: str, max_ndim: int) -> Floats:
     return array
 
 
-def finite_number(value: Any, what: str) -> float:
+def finite_number(value: object, what: str) -> float:
     return float(finite_array(value, what, "a number", 0))
 
 

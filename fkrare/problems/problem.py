@@ -10,12 +10,20 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.errors import ProblemError
 from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.functions import ADDED, DERIVED, Function, UserFunction
 from fkrare.problems.integers import has_integers
-from fkrare.problems.numbers import Floats, describe_shape, finite_array, finite_number, numeric
+from fkrare.problems.numbers import (
+    Floats,
+    State,
+    describe_shape,
+    finite_array,
+    finite_number,
+    numeric,
+)
 from fkrare.problems.processes import Chain, Process, manages_states, names_of
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Region
@@ -36,7 +44,7 @@ def _parameters(value: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(value)
 
 
-def _scales(values: Any) -> tuple[float, ...]:
+def _scales(values: ArrayLike | None) -> tuple[float, ...]:
     if values is None or np.size(values) == 0:
         return ()
     scales = np.atleast_1d(finite_array(values, "scales", "a list of numbers", 1))
@@ -49,35 +57,68 @@ def _scales(values: Any) -> tuple[float, ...]:
 class Problem:
     """The probability that a process enters `reach` before `before`, and within `horizon`.
 
+    A problem says what is asked, and nothing about how to simulate it. Pass it to `fk.estimate`. At
+    least one of `before` and `horizon` is needed, so that a path which misses the target ends.
     Every function takes the state first, then by name any of `t` and the keys of `parameters`.
 
     Parameters
     ----------
-    process : Chain, JumpProcess, Diffusion, JumpDiffusion or another Process
+    process : Process
+        The dynamics, such as a `Chain`, a `JumpProcess`, a `Diffusion` or a `JumpDiffusion`.
     start : number, vector, matrix, or function of `rng`
-        A chain's state may also be any object that `copy.deepcopy` can copy.
-    reach, before : region or predicate
-        The target, and the set that ends a path in failure. Both are tested at the start too.
+        The state at time 0, or a function that draws it. A chain's state may also be any object
+        that `copy.deepcopy` can copy.
+    reach : Region or predicate
+        The target, such as `fk.Above(10)`. It is tested at the start too.
+    before : Region or predicate, optional
+        The set that ends a path in failure. It is tested at the start too. By default there is
+        none.
     horizon : number, optional
-        The last step of a `Chain`, or the last time of another process, that counts. With
-        ``math.inf`` any time counts, and paths need not end.
-    at_horizon : bool
-        Ask only whether the state at the horizon is in `reach`. `before` still ends a path.
+        The last step of a `Chain`, or the last time of another process, that counts. By default a
+        path goes on until it enters one of the two sets. With `math.inf` any time counts, and paths
+        need not end.
+    at_horizon : bool, default False
+        Whether to ask only if the state at the horizon is in `reach`. `before` still ends a path.
     importance : function or Subsolution, optional
-        Grows toward the target, and is what levels refer to. It changes cost and variance,
-        never the expected value. It defaults to the score of `reach`, or for the overflow of a
-        reflected Brownian motion to its best subsolution.
+        A function that grows toward the target. The levels of splitting are values of it. It
+        changes the cost and the variance, never the expected value. It defaults to the score of
+        `reach`, or for the overflow of a reflected Brownian motion to its best subsolution.
     parameters : dict, optional
-        Values that the functions take by name.
+        Values that the functions take by name. Each must be taken by at least one function.
     scales : increasing positive numbers, optional
-        For a diffusion that spans many scales: values of the importance. A time step is then
+        Values of the importance, for a diffusion that spans many scales. A time step is then meant
         for the first of them, and grows with the square of the highest that the path has reached.
-    excursion : bool
-        `before` counts only once the path has been outside it, so the start may be inside.
+        By default steps do not depend on the importance.
+    excursion : bool, default False
+        Whether `before` counts only once the path has been outside it, so that the start may be
+        inside.
+
+    Raises
+    ------
+    ProblemError
+        If the arguments do not fit together, as when `reach` and `before` overlap.
+
+    Examples
+    --------
+    The gambler's ruin: a walk that drifts down gets from 1 to 15 before 0 with the probability
+    `1 / (2**15 - 1)`.
+
+    >>> import fkrare as fk
+    >>> def step(x, rng, up):
+    ...     return x + 1 if rng.random() < up else x - 1
+    >>> ruin = fk.Problem(
+    ...     fk.Chain(step),
+    ...     start=1,
+    ...     reach=fk.Above(15),
+    ...     before=fk.Below(0),
+    ...     parameters={"up": 1 / 3},
+    ... )
+    >>> print(f"{fk.estimate(ruin, rel_error=0.03, rng=1).probability:.0e}")
+    3e-05
     """
 
     process: Process
-    start: Any = attrs.field(kw_only=True)
+    start: State = attrs.field(kw_only=True)
     reach: Region | Function = attrs.field(kw_only=True)
     before: Region | Function | None = attrs.field(default=None, kw_only=True)
     horizon: float | None = attrs.field(default=None, kw_only=True)
@@ -101,7 +142,7 @@ class Problem:
 
     @property
     def has_importance(self) -> bool:
-        """Whether there is anything to put levels on."""
+        """Whether there is an importance function: a given one, or the score of `reach`."""
         return self.importance is not None or isinstance(self.reach, Region)
 
     @functools.cached_property
@@ -117,7 +158,15 @@ class Problem:
         return self.process.overflow_subsolution(score, reach.level)
 
     def importance_parts(self) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
-        """Functions to evaluate, and plain arithmetic that makes their values the importance."""
+        """Split the importance into the user's functions and the arithmetic that combines them.
+
+        Returns
+        -------
+        functions : list
+            The functions to evaluate. None stands for the state itself.
+        combine : function
+            It takes a list of their values, and returns the importance.
+        """
         importance, reach = self.subsolution or self.importance, self.reach
         if isinstance(importance, Subsolution):
             return [piece[0] for piece in importance.pieces], importance.importance
@@ -127,17 +176,46 @@ class Problem:
             return [reach.score], lambda values: reach.importance(values[0])
         return [], lambda values: 0.0
 
-    def importance_at(self, state: Any, time: float = 0.0) -> float:
+    def importance_at(self, state: State, time: float = 0.0) -> float:
+        """Evaluate the importance function at one state.
+
+        Parameters
+        ----------
+        state : state
+            A state of the process.
+        time : float, default 0
+            The time, for an importance that takes `t`.
+
+        Returns
+        -------
+        float
+            The importance. It is 0 if the problem has none.
+        """
         functions, combine = self.importance_parts()
         return float(combine([self.evaluate(each, state, time).item() for each in functions]))
 
-    def contains(self, part: Region | Function | None, state: Any, time: float = 0.0) -> bool:
-        """Whether `reach` or `before` holds a state."""
+    def contains(self, part: Region | Function | None, state: State, time: float = 0.0) -> bool:
+        """Test whether a state is in one of the problem's sets.
+
+        Parameters
+        ----------
+        part : Region, predicate or None
+            The problem's `reach` or `before`. None is the empty set.
+        state : state
+            A state of the process.
+        time : float, default 0
+            The time, for a set that takes `t`.
+
+        Returns
+        -------
+        bool
+            Whether the state is in the set.
+        """
         if isinstance(part, Region):
             return bool(part.contains(self.evaluate(part.score, state, time)))
         return part is not None and bool(self.evaluate(part, state, time))
 
-    def example_state(self) -> Any:
+    def example_state(self) -> State:
         """The start, or one fixed draw of a random start: a float, an array, or else an object."""
         start = self._raw_start
         if not self.has_numeric_state:
@@ -147,7 +225,7 @@ class Problem:
 
     @functools.cached_property
     def has_numeric_state(self) -> bool:
-        """If not, the state is any object that can be copied, and the chain runs uncompiled."""
+        """Whether states are numbers. If not, they are objects, and the chain runs uncompiled."""
         if manages_states(self.process):
             return False
         array = numeric(self._raw_start)
@@ -158,7 +236,11 @@ class Problem:
         return plain and array is not None and array.ndim == 2 and self._steps_as_a_matrix()
 
     def _steps_as_a_matrix(self) -> bool:
-        """Lists of lists, and arrays of other types, may be objects that the step relies on."""
+        """Whether a trial step turns the start into a numeric matrix of the same shape.
+
+        If not, the start is kept as an object, since the step may rely on its being a list of lists
+        or an array of another type.
+        """
         start, rng = copy.deepcopy(self._raw_start), np.random.default_rng(0)
         if (step := next(self._process_functions(), None)) is None:
             return False
@@ -172,19 +254,22 @@ class Problem:
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        """That of a number, if the state is an object."""
+        """The shape of a state. It is `()` for a number, and for a state that is an object."""
         return np.shape(self.example_state()) if self.has_numeric_state else ()
 
     @property
     def state_size(self) -> int:
+        """The number of coordinates of a state. An object counts as one."""
         return math.prod(self.state_shape)
 
     @property
     def starts_on_integers(self) -> bool:
+        """Whether the start is made of integers or truth values, rather than of floats."""
         return self.has_numeric_state and np.asarray(self._raw_start).dtype.kind in "biu"
 
     @functools.cached_property
-    def _raw_start(self) -> Any:
+    def _raw_start(self) -> State:
+        """The start in the user's own types. A random one is drawn once, with a fixed seed."""
         if not callable(self.start):
             return self.start
         example = self._start_function().run(None, 0.0, np.random.default_rng(0))
@@ -192,22 +277,65 @@ class Problem:
             weakref.finalize(self, self.process.release, example)
         return example
 
-    def evaluate(self, function: Function | Floats | None, state: Any, time: float = 0.0) -> Floats:
-        """Run one of the problem's deterministic functions, uncompiled.
+    def evaluate(
+        self, function: Function | Floats | None, state: State, time: float = 0.0
+    ) -> Floats:
+        """Run one of the problem's deterministic functions as plain Python.
 
-        A constant coefficient is its own value, and None, the default score, gives the state.
+        Parameters
+        ----------
+        function : function, array or None
+            The function. A constant coefficient is its own value, and None, the default score,
+            gives the state.
+        state : state
+            A state of the process.
+        time : float, default 0
+            The time, for a function that takes `t`.
+
+        Returns
+        -------
+        array
+            The function's value, as floats.
+
+        Raises
+        ------
+        ProblemError
+            If the function raises an exception, or does not return numbers.
         """
         if callable(function):
             return self.bound(function).evaluate(state, time, None)
         return np.asarray(state, dtype=float).reshape(()) if function is None else function
 
     def depends_on_time(self, part: Region | Function | Floats | None) -> bool:
-        """Whether a region or function of this problem takes `t`."""
+        """Test whether a region or a function of this problem takes `t`.
+
+        Parameters
+        ----------
+        part : Region, function, array or None
+            What to test. A constant and None do not depend on time.
+
+        Returns
+        -------
+        bool
+            Whether it takes `t`.
+        """
         function = part.score if isinstance(part, Region) else part
         return callable(function) and self.bound(function).takes_time
 
     def bound(self, function: Function) -> UserFunction:
-        """One of the problem's functions, with its role and its parameters."""
+        """Pair one of the problem's functions with its role and the parameters that it takes.
+
+        Parameters
+        ----------
+        function : function
+            A function of the state. One that is not the problem's own may take `t`, `rng` and any
+            of the parameters.
+
+        Returns
+        -------
+        UserFunction
+            The function in the form that `fk.Formula.of` and `fk.differentiate` accept.
+        """
         found = next((each for each in self._inspected if each.function is function), None)
         if found is None:
             offered = ("t", "rng")
@@ -222,6 +350,7 @@ class Problem:
         return tuple(map(self._typed, self._functions()))
 
     def _typed(self, function: UserFunction) -> UserFunction:
+        """Record which types the function is to be given, and whether it may work in place."""
         continuous = isinstance(free_motion(self.process), Diffusion | ReflectedBrownianMotion)
         return attrs.evolve(
             function,
@@ -344,5 +473,5 @@ class Problem:
 
 
 def mismatches_of(problem: Problem) -> dict[str, str]:
-    """The problem's own record, to which the guard adds."""
+    """The problem's record of functions that must stay in Python. The guard adds to it."""
     return problem._mismatches

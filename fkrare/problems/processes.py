@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -16,32 +16,89 @@ from fkrare.problems.subsolutions import Subsolution
 
 
 class Process(ABC):
-    """Base of the processes. A plugin may add its own, with a backend that simulates it."""
+    """The base class of the processes.
+
+    A process describes dynamics, and a `PathBackend` simulates them. A plugin may add a subclass,
+    together with a backend that accepts it.
+    """
 
     discrete_time: ClassVar[bool] = False
     """Whether time counts steps."""
 
     @abstractmethod
     def functions(self) -> dict[str, Function]:
-        """The user's functions in this process, by role."""
+        """List the user's functions in this process.
+
+        Returns
+        -------
+        dict
+            The functions by their roles, such as "drift" or "step".
+        """
 
     def draws_in(self, role: str) -> bool:
-        """Whether the function of that role may take `rng`."""
+        """Say whether one of the process's functions may take `rng`.
+
+        Parameters
+        ----------
+        role : str
+            A key of `functions()`.
+
+        Returns
+        -------
+        bool
+            Whether that function may draw random numbers.
+        """
         return self.discrete_time
 
     def nearest_state(self, vector: Floats) -> Floats:
-        """The nearest point that the process can be at, if it is confined."""
+        """Move a point into the state space.
+
+        Parameters
+        ----------
+        vector : array of shape (d,)
+            The coordinates of the point.
+
+        Returns
+        -------
+        array of shape (d,)
+            The nearest point that the process can be at. It is the point itself unless the process
+            is confined, as by walls.
+        """
         return vector
 
     def overflow_subsolution(
-        self, score: Callable[[Any], float], level: float
+        self, score: Callable[[Floats], float], level: float
     ) -> Subsolution | None:
-        """One for the target ``score(x) >= level``, if the process knows one by itself."""
+        """Give a subsolution for the target `score(x) >= level`, if the process knows one.
+
+        Parameters
+        ----------
+        score : function
+            The target's score, as a function of a vector of coordinates.
+        level : float
+            The score from which a state is in the target.
+
+        Returns
+        -------
+        Subsolution or None
+            The default importance of such a problem, or None if none is known.
+        """
         return None
 
     @abstractmethod
     def check_state(self, shape: tuple[int, ...]) -> None:
-        """Raise `ProblemError` if the process cannot have states of this shape."""
+        """Check that the process can have states of a given shape.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The shape of the problem's start.
+
+        Raises
+        ------
+        ProblemError
+            If the shape does not fit the process.
+        """
 
 
 def require_function(value: Function, what: str) -> Function:
@@ -74,23 +131,31 @@ def _optional_function(
 class Chain(Process):
     """A Markov chain in discrete time, or any simulator that can take one step.
 
+    The step is compiled if its state is numeric and its code can be read. Otherwise it runs as
+    plain Python, which is slower.
+
     Parameters
     ----------
     step : function
-        ``step(x, rng)`` gives the next state, and draws from the NumPy Generator `rng`. If the
-        state is an object, the step may change it in place and return nothing.
+        `step(x, rng)` gives the next state, and draws from the NumPy Generator `rng`. If the state
+        is an object, the step may change it in place and return nothing.
     copy : function, optional
-        ``copy(x)`` gives an independent copy of a state that `copy.deepcopy` cannot copy, such as
-        one in a restart file. With it, the state is treated as an object, whatever its type.
+        `copy(x)` gives an independent copy of a state that `copy.deepcopy` cannot copy, such as one
+        in a restart file. With it, the state is treated as an object, whatever its type.
     release : function, optional
-        ``release(x)`` frees a state that no path needs any more, as by deleting its files. It is
-        not called on a start that is given as a value, nor on a state that `step` has replaced.
+        `release(x)` frees a state that no path needs any more, as by deleting its files. It is not
+        called on a start that is given as a value, nor on a state that `step` has replaced. By
+        default states are left to Python's garbage collector.
 
     Examples
     --------
+    A random walk that loses 0.4 a step on average:
+
+    >>> import fkrare as fk
     >>> walk = fk.Chain(lambda x, rng: x + (1 if rng.random() < 0.3 else -1))
-    >>> fk.simulate(walk, start=0, times=[0, 5], paths=10, rng=1).shape
-    (10, 2)
+    >>> paths = fk.simulate(walk, start=0, times=[0, 10], paths=2000, rng=1)
+    >>> round(paths[:, 1].mean())
+    -4
     """
 
     step: Function = attrs.field(converter=_step)
@@ -102,7 +167,7 @@ class Chain(Process):
         return {"step": self.step}
 
     def check_state(self, shape: tuple[int, ...]) -> None:
-        """Any shape will do: only the step knows its own."""
+        pass  # Any shape will do, since only the step knows which it needs.
 
 
 def _jumps(value: ArrayLike) -> Floats:
@@ -134,13 +199,15 @@ def _times(value: ArrayLike | None) -> tuple[float, ...] | None:
 class Reset:
     """A sudden change of a `JumpProcess`, at given times or when a condition becomes true.
 
+    Give exactly one of `at` and `when`, and pass the reset to the process among its `resets`.
+
     Parameters
     ----------
     to : state, or function of the state
         The new state. The function may take `t`, `rng` and parameters.
     at : number or list of numbers, optional
-        The times. The state at such a time is the one after the reset.
-    when : region or predicate, optional
+        The times of the reset. The state at such a time is the one after the reset.
+    when : Region or predicate, optional
         The reset is made each time that this turns from false to true, so not at the start.
     """
 
@@ -173,18 +240,34 @@ def _names(value: Iterable[str] | None) -> tuple[str, ...] | None:
 
 @attrs.frozen(eq=False)
 class JumpProcess(Process):
-    """A continuous-time chain that adds ``jumps[k]`` to its state at the rate ``rates(x)[k]``.
+    """A continuous-time chain that adds `jumps[k]` to its state at the rate `rates(x)[k]`.
+
+    Queueing networks and reaction networks are of this kind. They are simulated exactly, with no
+    time step.
 
     Parameters
     ----------
     jumps : list of numbers, of vectors or of matrices
-    rates : function of the state
-        It may take `t`.
+        The changes that the state can make. Each has the state's shape.
+    rates : function
+        `rates(x)` gives the rate of each jump, which must not be negative. It may take `t`.
     phase : int, optional
-        A coordinate with few values that modulates the others. Only the Hamiltonian needs it.
+        The index of a coordinate with few values that modulates the others. Only the Hamiltonian
+        needs it. By default there is none.
     resets : list of Reset, optional
+        Sudden changes of the state, beside the jumps. By default there are none.
     names : list of str, optional
-        One for each coordinate, for results, tables and plots.
+        A name for each coordinate, for results, tables and plots. By default they are numbered.
+
+    Examples
+    --------
+    An M/M/1 queue at half load, and the chance that a busy period has 15 customers at once:
+
+    >>> import fkrare as fk
+    >>> queue = fk.JumpProcess([1, -1], lambda x: [1.0, 2.0 * (x > 0)])
+    >>> overflow = fk.Problem(queue, start=1, reach=fk.Above(15), before=fk.Below(0))
+    >>> print(f"{fk.estimate(overflow, rel_error=0.03, rng=1).probability:.0e}")
+    3e-05
     """
 
     jumps: Floats = attrs.field(converter=_jumps)
@@ -201,7 +284,7 @@ class JumpProcess(Process):
             raise ProblemError(f"names must be {size} different strings, one for each coordinate.")
 
     def functions(self) -> dict[str, Function]:
-        found: dict[str, Any] = {"rates": self.rates}
+        found: dict[str, Function | Floats | None] = {"rates": self.rates}
         for number, reset in enumerate(self.resets or (), 1):
             condition = reset.when.score if isinstance(reset.when, Region) else reset.when
             found |= {f"reset {number}": reset.to, f"reset {number} condition": condition}
@@ -222,7 +305,7 @@ class JumpProcess(Process):
 
 
 def manages_states(process: Process) -> bool:
-    """Whether it copies or releases its states itself, which are then objects."""
+    """Whether the process copies or releases its states itself. They then count as objects."""
     return isinstance(process, Chain) and not (process.copy is process.release is None)
 
 

@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -20,22 +20,47 @@ if TYPE_CHECKING:
     from fkrare.deviations.orthant import OrthantCosts
 
 _MAX_ENUMERATED = 14
+"""The most dimensions in which all the 2**d principal minors are computed."""
 
 
 @attrs.frozen(eq=False, init=False)
 class ReflectedBrownianMotion(Process):
-    """``Z = BrownianMotion(drift, covariance) + reflection @ Y``, held in the orthant Z >= 0.
+    """Brownian motion that is held in the orthant `Z >= 0` by pushes at its faces.
+
+    The process is `Z = X + reflection @ Y`. Here `X` is a `BrownianMotion`, and `Y[i]` grows only
+    while `Z[i]` is 0. It is the heavy-traffic limit of many queueing networks.
 
     Parameters
     ----------
     drift : vector
+        The mean change of `X` in a unit of time.
     covariance : number, vector or matrix
-        It must be positive definite.
+        The covariance of that change. It must be positive definite. A number or a vector is its
+        diagonal.
     reflection : matrix
-        Column i is the direction of the push when coordinate i is at 0. Every principal minor
-        must be positive, for then each step has one solution.
-    allow_transient : bool
-        Accept a process that is not positive recurrent, as a problem with a horizon may.
+        Column i is the direction of the push when coordinate i is at 0. Every principal minor must
+        be positive, for then each step has one solution.
+    allow_transient : bool, default False
+        Whether to accept a process that is not positive recurrent, as a problem with a horizon may.
+
+    Raises
+    ------
+    ProblemError
+        If the covariance or the reflection is not as above, or if the pushes cannot balance the
+        drift and `allow_transient` is false.
+
+    Examples
+    --------
+    >>> import fkrare as fk
+    >>> process = fk.ReflectedBrownianMotion([-1, -1], covariance=1, reflection=[[1, 0], [0, 1]])
+    >>> paths = fk.simulate(process, start=[0, 0], times=[0.5, 1], paths=100, rng=1)
+    >>> bool(paths.min() >= 0)
+    True
+
+    The chance of getting to the state `(n, 0)` decays as `exp(-2 n)`:
+
+    >>> print(f"{process.costs.from_origin([1, 0]):.1f}")
+    2.0
     """
 
     drift: Floats
@@ -56,6 +81,7 @@ class ReflectedBrownianMotion(Process):
             _square(value, name, len(velocity))
             for value, name in ((covariance, "covariance"), (reflection, "reflection"))
         )
+        # This is made only for its checks of the covariance.
         BrownianMotion(velocity, spread)
         least, *_, most = np.repeat(np.linalg.eigvalsh(spread), 2)
         if least <= 1e-14 * most:
@@ -74,7 +100,7 @@ class ReflectedBrownianMotion(Process):
         if not (allow_transient or len(velocity) <= 2 or _is_m_matrix(pushes)):
             warnings.warn(
                 "It is unknown whether this process is positive recurrent: above two dimensions "
-                "that is settled only for a reflection with no positive entry off its diagonal. "
+                "that is known only for a reflection with no positive entry off its diagonal. "
                 "Paths may be endless. Pass allow_transient=True to accept that.",
                 FkrareWarning,
                 stacklevel=2,
@@ -83,14 +109,14 @@ class ReflectedBrownianMotion(Process):
 
     @property
     def free(self) -> BrownianMotion:
-        """The motion away from the faces."""
+        """The Brownian motion that the process follows away from the faces."""
         diagonal = np.diag(self.covariance)
         independent = np.array_equal(self.covariance, np.diag(diagonal))
         return BrownianMotion(self.drift, diagonal if independent else self.covariance)
 
     @property
     def costs(self) -> "OrthantCosts":
-        """The large-deviation costs, and subsolutions from them."""
+        """The large-deviation costs of its paths, and the subsolutions that are made from them."""
         from fkrare.deviations.orthant import OrthantCosts
 
         if not self._recurrent:
@@ -110,9 +136,11 @@ class ReflectedBrownianMotion(Process):
         return np.maximum(vector, 0.0)
 
     def overflow_subsolution(
-        self, score: Callable[[Any], float], level: float
+        self, score: Callable[[Floats], float], level: float
     ) -> Subsolution | None:
         units = np.eye(len(self.drift))
+        # The costs are for a linear score. Its weights are read off the unit vectors, and its
+        # linearity is tested at a few fixed points.
         probes = abs(level) * np.random.default_rng(0).random((8, len(units))) ** 3
         weights = np.array([score(unit) for unit in units])
         if level <= 0 or not np.allclose([score(x) for x in probes], probes @ weights, 1e-9, 0):
@@ -133,6 +161,7 @@ def _square(value: ArrayLike, name: str, size: int) -> Floats:
 
 
 def _is_m_matrix(matrix: Floats) -> bool:
+    """Whether it has no positive entry off its diagonal, and eigenvalues of positive real part."""
     off_diagonal = matrix - np.diag(np.diag(matrix))
     return bool(
         (off_diagonal <= 0).all() and np.linalg.eigvals(matrix).real.min() > 1e-12 * matrix.max()
@@ -144,6 +173,8 @@ def _check_solvable(reflection: Floats) -> None:
     diagonal = np.diag(reflection)
     if (diagonal > 0).all():
         scaled = reflection / diagonal
+        # Generalised diagonal dominance and positive definiteness each imply a P-matrix, and are
+        # quick to test.
         dominant = _is_m_matrix(2 * np.eye(len(scaled)) - np.abs(scaled))
         if dominant or np.linalg.eigvalsh(scaled + scaled.T)[0] > 1e-9:
             return

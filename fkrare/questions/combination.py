@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from fkrare.questions.parts import Part, Plan, Progress, Quota, first_sentence, 
 from fkrare.results.reading import Reading
 from fkrare.results.uncertainty import Measurement, exponential
 
-_NUDGE = 1e-5
+_LOG_STEP = 1e-5
+"""The step of the forward differences, in the logs of the means. They only weight errors, so a few
+digits are enough."""
 
 
 class Combination(Plan):
@@ -21,7 +24,7 @@ class Combination(Plan):
 
     def __init__(self, question: Question, found: Mapping[str, Floats]) -> None:
         self._question, self._found = question, found
-        given = list(question.parts(found))
+        given = cast(list[Problem | Part], list(question.parts(found)))  # checked below
         if not given or not all(isinstance(each, Problem | Part) for each in given):
             raise OptionError(f"{type(question).__name__}.parts must give one or more fk.Problem.")
         self._parts = [each if isinstance(each, Part) else Part(each) for each in given]
@@ -41,17 +44,18 @@ class Combination(Plan):
             waiting = (k for k in range(len(self._parts)) if k not in known)
             return Quota(float(min(waiting, key=lambda k: not self._parts[k].plain)))
         parts = [known[key] for key in sorted(known)]
-        variances = self._variances(parts)[0] * [each.caution for each in parts]
+        variances = self._variances(parts)[0] * [each.variance_factor for each in parts]
         going = np.array([not each.finished for each in parts]) & (variances > 0)
         if variances.sum() <= aim**2 or not going.any():
             return None
-        efforts = np.array([each.effort + 1.0 for each in parts])
-        # Each part's replicates should be in proportion to this times those that it has.
-        wants = np.where(going, np.sqrt(variances / efforts), 0.0)
-        room = aim**2 - variances[~going].sum()
-        factors = wants * (wants @ efforts) / max(room, 1e-200)
-        neediest = int(np.argmax(wants))
-        return more(float(neediest), parts[neediest], factors[neediest])
+        costs = np.array([each.effort + 1.0 for each in parts])
+        # Neyman's allocation: each part's replicates are multiplied by a factor in proportion to
+        # the root of its variance over its cost. The factors are scaled to meet the aim.
+        weights = np.where(going, np.sqrt(variances / costs), 0.0)
+        allowed = aim**2 - variances[~going].sum()
+        factors = weights * (weights @ costs) / max(allowed, 1e-200)
+        most_needed = int(np.argmax(weights))
+        return more(float(most_needed), parts[most_needed], factors[most_needed])
 
     def reading(self, known: Mapping[float, Progress]) -> Reading | None:
         if len(known) < len(self._parts):
@@ -67,10 +71,11 @@ class Combination(Plan):
         spread, *errors = np.sqrt(variances.sum(axis=1)).tolist()
         spread = spread if math.isfinite(centre) else math.inf
         weighted = np.square(variances[0]) @ [1 / each.freedom for each in parts]
+        # The main part is the one, run by the algorithm if any is, that the answer depends on most.
         ranks = [
-            (progress.replicates > 0, not part.plain, abs(slope))
-            for part, progress, slope in zip(
-                self._parts, parts, self._slopes(logs)[0], strict=False
+            (progress.replicates > 0, not part.plain, abs(derivative))
+            for part, progress, derivative in zip(
+                self._parts, parts, self._jacobian(logs)[0], strict=False
             )
         ]
         failures = dict.fromkeys(first_sentence(each.failure) for each in parts if each.failure)
@@ -100,17 +105,17 @@ class Combination(Plan):
             logs[places] = each.log_means
         return logs
 
-    def _slopes(self, logs: Floats) -> Floats:
-        """Of each value's log in each mean's, in the shape (values, means)."""
+    def _jacobian(self, logs: Floats) -> Floats:
+        """The derivatives of the values' logs in the means' logs, of shape (values, means)."""
         values = self._question.log_values(self._found, logs)
-        nudged = [
-            self._question.log_values(self._found, x) for x in logs + _NUDGE * np.eye(len(logs))
+        shifted = [
+            self._question.log_values(self._found, x) for x in logs + _LOG_STEP * np.eye(len(logs))
         ]
         return np.array(
             [
                 [
-                    (each.get(name, log) - log) / _NUDGE if math.isfinite(log) else 0
-                    for each in nudged
+                    (each.get(name, log) - log) / _LOG_STEP if math.isfinite(log) else 0
+                    for each in shifted
                 ]
                 for name, log in values.items()
             ]
@@ -118,9 +123,9 @@ class Combination(Plan):
 
     def _variances(self, parts: list[Progress]) -> Floats:
         """What each part adds to the variance of each value's log: (values, parts)."""
-        slopes = self._slopes(self._log_means(parts))
+        jacobian = self._jacobian(self._log_means(parts))
         columns = [
-            np.einsum("vi,ij,vj->v", slopes[:, places], each.covariance, slopes[:, places])
+            np.einsum("vi,ij,vj->v", jacobian[:, places], each.covariance, jacobian[:, places])
             for places, each in zip(self._places, parts, strict=True)
         ]
         return np.asarray(np.maximum(np.transpose(columns), 0.0))

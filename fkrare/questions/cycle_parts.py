@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -18,21 +18,26 @@ from fkrare.questions.cycles import ENTERED, OCCUPIED, TIME, Walker
 from fkrare.questions.landscape import Landscape
 from fkrare.questions.parts import Measured, Part, Trial
 
-_PLAIN_EFFORT, _BUNDLE_EFFORTS = 3e5, (1e6, 6e7)
-"""Nominal nanoseconds of a replicate. A bundle must at least be worth a call of the algorithm."""
+_PLAIN_COST, _BUNDLE_COSTS = 3e5, (1e6, 6e7)
+"""The nominal nanoseconds of a replicate of plain cycles, and the least and most of a bundle. A
+bundle must at least be worth a call of the algorithm."""
 _BUNDLES, _TRIED_HITS = 100, 20
-"""The run should take about this many. Larger ones keep more of the lanes busy."""
+"""A run should take about this many bundles, as larger ones keep more of the lanes busy. Their size
+is chosen from a trial with that many nonzero replicates."""
 _FEWEST_CYCLES, _MOST_CYCLES = 4, 20_000
 _ORIGINS_SHARE = 0.2
-"""Of a bundle's effort, for the plain cycles that give it origins."""
-_PILOT_EFFORT = 3e7
+"""The part of a bundle's cost that goes to the plain cycles which give it origins."""
+_PILOT_COST = 3e7
+"""The nominal nanoseconds of the plain cycles that give the pilot its origins."""
 _ARRIVALS = 16
+"""The paths from the start that are averaged in one replicate."""
 
 
-def _measured(numbers: Floats, **more: Any) -> Measured:
+def _measured(numbers: Floats) -> Measured:
+    """A batch from numbers of the shape (replicates, numbers). The first is the estimate."""
     with np.errstate(divide="ignore"):
         logs = np.log(numbers)
-    return Measured(logs[:, 0], log_numbers=logs, **more)
+    return Measured(logs[:, 0], log_numbers=logs)
 
 
 @attrs.frozen(eq=False)
@@ -40,8 +45,9 @@ class _OfMode(Part):
     landscape: Landscape
     mode: int
 
-    def _cycles(self, effort: float) -> float:
-        cycles = effort / self.landscape.modes[self.mode].cycle_effort
+    def _cycles(self, cost: float) -> float:
+        """How many plain cycles take about so many nominal nanoseconds."""
+        cycles = cost / self.landscape.modes[self.mode].cycle_effort
         return min(max(cycles, _FEWEST_CYCLES), _MOST_CYCLES)
 
 
@@ -64,9 +70,7 @@ class Lengths(_OfMode):
         rng: np.random.Generator,
     ) -> Batch:
         walker = Walker(self.landscape, kernel, rng)
-        return _measured(
-            walker.chains(self.mode, count, self._cycles(_PLAIN_EFFORT))[1].mean(axis=1)
-        )
+        return _measured(walker.chains(self.mode, count, self._cycles(_PLAIN_COST))[1].mean(axis=1))
 
 
 @attrs.frozen(eq=False)
@@ -79,7 +83,7 @@ class Escapes(_OfMode):
 
     def for_pilot(self, kernel: Kernel, rng: np.random.Generator) -> Kernel:
         origins = Walker(self.landscape, kernel, rng).chains(
-            self.mode, 1, self._cycles(_PILOT_EFFORT)
+            self.mode, 1, self._cycles(_PILOT_COST)
         )
         return starting_among(kernel, origins[0][0])
 
@@ -88,16 +92,17 @@ class Escapes(_OfMode):
         if not self.landscape.modes[self.mode].burn_in:
             return ()
         began, logs = kernel.effort, np.zeros(0)
-        while (spent := kernel.effort - began) < _BUNDLE_EFFORTS[1] * 2 and (
-            spent < _BUNDLE_EFFORTS[0] or np.isfinite(logs).sum() < _TRIED_HITS
+        while (spent := kernel.effort - began) < _BUNDLE_COSTS[1] * 2 and (
+            spent < _BUNDLE_COSTS[0] or np.isfinite(logs).sum() < _TRIED_HITS
         ):
             logs = np.append(logs, algorithm.run(kernel, len(logs) or 4, rng).log_estimates)
-        effort, wanted = spent / len(logs), math.inf
+        cost, wanted = spent / len(logs), math.inf
         if np.isfinite(logs).any():
             values = np.exp(logs - logs.max())
+            # The replicates that the error needs, shared among the bundles.
             wanted = values.var() / values.mean() ** 2 / (_BUNDLES * kernel.rel_error**2)
-        size = math.ceil(np.clip(wanted * effort, *_BUNDLE_EFFORTS) / effort)
-        return float(size), float(math.ceil(self._cycles(_ORIGINS_SHARE * size * effort)))
+        size = math.ceil(np.clip(wanted * cost, *_BUNDLE_COSTS) / cost)
+        return float(size), float(math.ceil(self._cycles(_ORIGINS_SHARE * size * cost)))
 
     def run(
         self,

@@ -6,7 +6,6 @@ however much the cycles of one chain depend on each other.
 """
 
 import math
-from typing import Any
 
 import attrs
 import numpy as np
@@ -16,7 +15,7 @@ from fkrare.feynman_kac.forks import for_problem, start_at
 from fkrare.feynman_kac.kernel import EndlessPath, Kernel
 from fkrare.feynman_kac.particles import Flags, Particles, coordinates_of
 from fkrare.problems.descriptions import format_state
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Floats, Numeric, State
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import names_of
 from fkrare.questions.landscape import Landscape
@@ -43,12 +42,15 @@ class Walker:
         return self.checked(kernel.step(particles, steps, self.rng))
 
     def starts(self, count: int) -> Floats:
-        """The question's own."""
+        """Draw so many of the question's own starting states."""
         kernel = for_problem(self.kernel, self.landscape.problem)
         return coordinates_of(kernel.start(count, self.rng))
 
     def leg(self, problem: Problem, states: Floats, *, counting: bool = False) -> Particles:
-        """To its end. If `counting`, their memory has their stays in the target and entries."""
+        """Run paths from these states until they end.
+
+        If `counting`, each one's memory then holds its time in the target and its entries.
+        """
         backend = self.kernel.backend
         if counting:
             backend = Occupying(backend, self.landscape.in_target, max_steps=backend.max_steps)
@@ -93,7 +95,9 @@ class Walker:
         scape, common = self.landscape, self.landscape.modes[mode].common
         measures = np.zeros((len(origins), 3))
 
-        def measured(problem: Problem, states: Floats, which: Any = slice(None)) -> Particles:
+        def measured(
+            problem: Problem, states: Floats, which: slice | Flags = slice(None)
+        ) -> Particles:
             ends = self.leg(problem, states, counting=common)
             measures[which, TIME] += ends.times
             if common:
@@ -117,8 +121,8 @@ class Walker:
         states[~home] = seeds[self.rng.integers(len(seeds), size=np.count_nonzero(~home))]
         return states, measures
 
-    def _entries(self, states: Floats, ends: Particles) -> Any:
-        """With that of a leg's last step, which the count leaves out. A diffusion has no count."""
+    def _entries(self, states: Floats, ends: Particles) -> Numeric:
+        """The entries to the target on each leg, with one at its last step. A diffusion has 0."""
         if self.landscape.continuous:
             return 0.0
         inside = self.launched(self.landscape.outer, coordinates_of(ends))[1].reached
@@ -131,7 +135,10 @@ class Walker:
         return np.column_stack([ends.times, ends.memory[:, STAY], 1 + again])
 
     def seeds(self, mode: int, count: int) -> Floats:
-        """A checkpoint cannot keep objects, so theirs come from the start each time."""
+        """States to begin chains of cycles from.
+
+        A checkpoint cannot keep objects, so states that are objects come from the start each time.
+        """
         known, scape = self.landscape.modes[mode], self.landscape
         if known.seeds.size:
             return known.seeds[self.rng.integers(len(known.seeds), size=count)]
@@ -162,7 +169,7 @@ class Walker:
         return table[..., :-3], table[..., -3:]
 
 
-def stuck(landscape: Landscape, state: Any, how_long: str) -> SimulationError:
+def stuck(landscape: Landscape, state: State, how_long: str) -> SimulationError:
     place = format_state(state, names_of(landscape.problem.process))
     fact = f"The process can get stuck: a path stayed at or near {place} {how_long}"
     if landscape.absorbing:

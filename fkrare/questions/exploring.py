@@ -6,7 +6,6 @@ They take the process's own steps, so each state that they find is one that it c
 import contextlib
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -15,23 +14,30 @@ from fkrare.errors import ProblemError
 from fkrare.feynman_kac.forks import for_problem, start_at
 from fkrare.feynman_kac.particles import Particles, coordinates_of
 from fkrare.feynman_kac.twisting.twist import Twist
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Array, Floats, Numeric
 from fkrare.questions.cycles import Walker
 from fkrare.questions.modes import whitened
 
 _GENERATIONS, _KEPT, _COPIES = 80, 5, 5
 """Each generation keeps a fifth of each team, and so can go up to 1.6 nats further."""
 _SNAPSHOTS = 16
+"""How many times on the way out the leading state of each team is kept."""
 _MOST_DIRECTIONS = 4
+"""With more features than this, the teams follow principal axes instead of all the coordinates."""
 _STRIDES = (1 / 40, 1 / 2000)
-"""Of the steps to mix, at first and at last. The pull back is stronger further out."""
-_STRAYING = 0.2
+"""A generation's steps, as a part of the steps to mix, at first and at last. They shorten because
+the pull back is stronger further out."""
+_UNIFORM_SHARE = 0.2
 """The share of choices that ignore the chances, so that even a very rare jump is taken."""
 
 
 @attrs.frozen
 class _Flat(Twist):
-    def log_values(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
+    """A twist that favours no state. Only its floor acts, which makes rare choices likelier."""
+
+    def log_values(
+        self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
+    ) -> Array:
         return np.zeros(len(states))
 
 
@@ -43,7 +49,7 @@ def frontier(walker: Walker, usual: Particles, steps: int) -> tuple[Floats, int]
     scape, rng = walker.landscape, walker.rng
     kernel, features = for_problem(walker.kernel, scape.free), scape.features(usual)
     if kernel.execution != "uncompiled" and not scape.continuous:
-        kernel = kernel.twisted(_Flat(floor=_STRAYING))
+        kernel = kernel.twisted(_Flat(floor=_UNIFORM_SHARE))
     size, centre, spread = features.shape[1], features.mean(axis=0), features.std(axis=0)
     axes = np.eye(size)
     if size > _MOST_DIRECTIONS:
@@ -61,6 +67,7 @@ def frontier(walker: Walker, usual: Particles, steps: int) -> tuple[Floats, int]
                 offsets = (scape.features(moved) - centre).reshape(teams, -1, size)
                 along = offsets @ axes
                 far = np.linalg.norm(offsets / spread, axis=2, keepdims=True)
+            # Each team is scored in its own direction. The shape is (teams, paths of a team).
             gains = np.concatenate([along, -along, far], axis=2)[range(teams), :, range(teams)]
             gains = np.where(moved.running.reshape(teams, -1), gains, -math.inf)
             best = np.argsort(-gains, axis=1, kind="stable")[:, :_KEPT]

@@ -13,21 +13,22 @@ from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.derived import derived
 from fkrare.problems.diffusions import JumpDiffusion
 from fkrare.problems.functions import Function
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Floats, Numeric, State
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import JumpProcess, resets_of
 from fkrare.problems.regions import Above, Below, Region
 from fkrare.questions.modes import FEW_FEATURES, Mode
 
-Score = Callable[[Any], Any]
+Score = Callable[[State], Any]
 _ROUND_OFF = 1e-13
 """A lattice's scores can fall this far short of an edge that they are on."""
 _BARELY = 1e-300
+"""A region includes its level, so this stands for "strictly above 0"."""
 
 
 @attrs.frozen(eq=False, slots=False)
 class Landscape:
-    """The target is the problem's `reach`.
+    """The modes' cores and the target, which is the problem's `reach`.
 
     Attributes
     ----------
@@ -56,8 +57,8 @@ class Landscape:
             low = low + _ROUND_OFF * abs(low) if math.isfinite(low) else low
             high = high - _ROUND_OFF * abs(high) if math.isfinite(high) else high
 
-        def in_target(x: Any) -> Any:
-            value = score(x)
+        def in_target(x: State) -> Numeric:
+            value: Numeric = score(x)
             return (value <= low) | (value >= high)
 
         return in_target
@@ -76,7 +77,11 @@ class Landscape:
         return self.height is not None and not few
 
     def features(self, particles: Particles) -> Floats:
-        """Of those of `free`: the coordinates, and then the height unless they are few."""
+        """The numbers that cores are defined on, of shape (particles, features).
+
+        They are the coordinates, and then the height unless the coordinates are few. The particles
+        must be of the problem `free`, whose importance is the height.
+        """
         columns = [coordinates_of(particles)] * self.problem.has_numeric_state
         return np.column_stack(columns + [particles.importance] * self._uses_height)
 
@@ -102,7 +107,10 @@ class Landscape:
         return [self._leg(reach=Above(_BARELY, self._gap(m, m.shell))) for m in self.modes]
 
     def toward(self, source: int | None, goal: int | None) -> Problem:
-        """A cycle of a mode, or a path from the start, enters a core or the target first."""
+        """The problem of getting from one mode to another's core, before any other core.
+
+        A `source` of None is the start, and a `goal` of None is the target.
+        """
         changes: dict[str, Any] = {"importance": self.problem.importance}
         others = [k for k in range(len(self.modes)) if k != goal]
         if goal is None:
@@ -143,7 +151,7 @@ class Landscape:
         return self.problem.state_size == 1 and (self.continuous or 0 < jumps.min() == jumps.max())
 
     def _side(self, source: int | None, goal: int) -> Region | None:
-        """There, a core is entered at a threshold, and splitting needs nothing learned."""
+        """On a line, the goal's core as a threshold, so that splitting needs nothing learned."""
         if source is None or not self._skips_nothing:
             return None
         mode = self.modes[goal]
@@ -151,7 +159,7 @@ class Landscape:
         beneath = self.modes[source].centre[0] < centre
         return Above(centre - reach) if beneath else Below(centre + reach)
 
-    def _in_a_core(self, state: Any, but: int | None) -> bool:
+    def _in_a_core(self, state: State, but: int | None) -> bool:
         gaps = [self._gap(mode, mode.radius) for k, mode in enumerate(self.modes) if k != but]
         return any(self.problem.evaluate(gap, state) <= 0 for gap in gaps)
 
@@ -159,7 +167,7 @@ class Landscape:
         seeds = self.modes[mode].seeds
         return seeds[0] if seeds.size else np.zeros(1)
 
-    def _leg(self, **changes: Any) -> Problem:
+    def _leg(self, **changes: object) -> Problem:
         numeric = self.problem.has_numeric_state
         origin = np.ravel(self.problem.example_state()) if numeric else np.zeros(1)
         usual = {"origin": origin, "importance": None, "excursion": False}
@@ -181,13 +189,13 @@ class Landscape:
         return np.ravel
 
     def _gap(self, mode: Mode, radius: float, *, outside_target: bool = False) -> Score:
-        """It is at most 0 in the mode's ball of that radius."""
+        """A function of the state that is at most 0 in the mode's ball of that radius."""
         features, distance, in_target = self._features(), mode.distance(), self.in_target
         if mode.common and not outside_target:
             return lambda x: distance(features(x)) - radius
 
-        def gap(x: Any) -> Any:
-            beyond = distance(features(x)) - radius
+        def gap(x: State) -> Numeric:
+            beyond: float = distance(features(x)) - radius
             return max(beyond, radius) if in_target(x) else beyond
 
         return gap
@@ -209,5 +217,5 @@ def _lesser(first: Score, second: Score) -> Score:
     return lambda x: min(first(x), second(x))
 
 
-def _zero(state: Any) -> float:
+def _zero(state: State) -> float:
     return 0.0

@@ -16,7 +16,7 @@ from fkrare.feynman_kac.question import Question
 from fkrare.problems.derived import derived
 from fkrare.problems.descriptions import format_state
 from fkrare.problems.functions import Function
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Floats, State
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import JumpProcess, Process, names_of, resets_of
 from fkrare.problems.regions import Region
@@ -29,10 +29,14 @@ from fkrare.questions.parts import Part
 from fkrare.questions.survey import Survey
 
 Found = Mapping[str, Floats]
+_Route = tuple[int | None, int | None]
+"""The modes that paths go from and to. None is the start or the target."""
 _MOST_COORDINATES = 5000
 _START, _TARGET = -1, -1
 """In a route, in place of the number of the mode that it is from or to."""
 _TRIED_ARRIVALS, _COMMON_ARRIVAL = 200, 0.05
+"""The plain paths that are tried from the start. A mode that fewer than that share of them get to
+has its chance estimated by the algorithm."""
 _MEMORYLESS = 0.03
 """How far, on average, the mean time that is left may be from the whole for an exponential law."""
 
@@ -42,7 +46,7 @@ class _LongRun(Question):
     """Its survey finds the modes, and the `routes` that get an algorithm's run each."""
 
     process: Process
-    start: Any = attrs.field(kw_only=True)
+    start: State = attrs.field(kw_only=True)
     importance: Function | Subsolution | None = attrs.field(default=None, kw_only=True)
     parameters: Mapping[str, Any] | None = attrs.field(default=None, kw_only=True)
     _absorbing: ClassVar[bool]
@@ -75,7 +79,7 @@ class _LongRun(Question):
     @functools.cached_property
     def problem(self) -> Problem:
         """Paths from the start, which end in the target. Its backend must allow excursions."""
-        given: Any = {"importance": self.importance, "parameters": self.parameters}
+        given: dict[str, Any] = {"importance": self.importance, "parameters": self.parameters}
         asked = Problem(
             self.process, start=self.start, reach=self._target, horizon=math.inf, **given
         )
@@ -94,7 +98,7 @@ class _LongRun(Question):
             survey = Survey(Landscape(self.problem, self._absorbing, continuous), kernel, rng)
         scape = survey.walker.landscape
         modes, sources = range(len(scape.modes)), self._sources(survey)
-        pairs: list[Any] = [(k, None) for k in modes if not scape.modes[k].common]
+        pairs: list[_Route] = [(k, None) for k in modes if not scape.modes[k].common]
         pairs += [(k, j) for k in modes for j in modes if k != j] + sources
         routes = [[-1 if x is None else x for x in p] for p in pairs if not scape.is_blocked(*p)]
         if not routes:
@@ -112,7 +116,7 @@ class _LongRun(Question):
             "lost": np.asarray(survey.lost if numeric else []),
         }
 
-    def _sources(self, survey: Survey) -> list[Any]:
+    def _sources(self, survey: Survey) -> list[_Route]:
         """The routes from the start."""
         return []
 
@@ -150,7 +154,12 @@ def _routes(found: Found) -> list[list[int]]:
 
 
 def _chances(found: Found, log_means: Floats) -> tuple[Floats, Floats, Floats]:
-    """The routes' means in a table with a last row and column, the lengths, and what follows."""
+    """Sort the logs of the parts' means into three arrays.
+
+    The first is a table of the routes, of shape (modes + 1, modes + 1), whose last row is the start
+    and whose last column is the target. The second has the mean length of each mode's cycles. The
+    third has all the parts' other numbers.
+    """
     routes, count = _routes(found), sum(name.startswith("centre ") for name in found)
     table = np.full((count + 1, count + 1), -math.inf)
     for route, log in zip(routes, log_means, strict=False):
@@ -163,6 +172,9 @@ def _chances(found: Found, log_means: Floats) -> tuple[Floats, Floats, Floats]:
 class SteadyState(_LongRun):
     """The long-run fraction of the time that a process spends `inside` a region.
 
+    Pass it to `fk.estimate`. The run is cut into cycles that return to the usual states, and the
+    fraction is a cycle's mean time in the region over its mean length. No function may take `t`.
+
     The answer also has the `quantities` "entry_rate", which is how often the region is entered, and
     "mean_stay". A diffusion crosses an edge many times at once, so its entries count once for each
     time that it has come from its usual states.
@@ -170,11 +182,26 @@ class SteadyState(_LongRun):
     Parameters
     ----------
     process : Chain, JumpProcess, Diffusion or ReflectedBrownianMotion
+        The dynamics, which must have a steady state.
     start : number, vector, matrix, object, or function of `rng`
         Any state of the process. The answer does not depend on it.
-    inside : region or predicate
-    importance, parameters : optional
-        As for a `Problem` whose `reach` is that region.
+    importance : function or Subsolution, optional
+        A function that grows toward the region. It has the default of a `Problem` whose `reach` is
+        that region.
+    parameters : dict, optional
+        Values that the functions take by name.
+    inside : Region or predicate
+        The set whose share of the time is wanted.
+
+    Examples
+    --------
+    An M/M/1 queue at half load has 15 customers or more for the fraction `2**-15` of the time.
+
+    >>> import fkrare as fk
+    >>> queue = fk.JumpProcess([1, -1], lambda x: [1.0, 2.0 * (x > 0)])
+    >>> question = fk.SteadyState(queue, start=0, inside=fk.Above(15))
+    >>> print(f"{fk.estimate(question, rel_error=0.03, rng=1).value:.0e}")
+    3e-05
     """
 
     inside: Region | Function = attrs.field(kw_only=True)
@@ -196,6 +223,8 @@ class SteadyState(_LongRun):
         table, lengths, others = _chances(found, log_means)
         visited = [source for source, goal in _routes(found) if goal == _TARGET]
         rare, plain = np.split(others.reshape(-1, 2), [len(visited)])
+        # This is the renewal-reward theorem. The columns are a cycle's time, its time inside and
+        # its entries. What follows a rare entry is added from the algorithm's run.
         rewards = np.column_stack([lengths, plain])
         visits = np.column_stack([rare[:, 0], table[visited, _TARGET], rare[:, 1]])
         rewards[visited] = np.logaddexp(rewards[visited], visits)
@@ -216,15 +245,32 @@ class SteadyState(_LongRun):
 class FirstPassage(_LongRun):
     """The mean time that a process takes from `start` to `reach`.
 
-    If the time is close to exponential the answer says so, and has the quantity "rate".
+    Pass it to `fk.estimate`. The time may be far longer than any path that could be simulated, as
+    it is put together from short cycles. No function may take `t`. If the time is close to
+    exponential the answer says so, and has the quantity "rate".
 
     Parameters
     ----------
     process : Chain, JumpProcess, Diffusion or ReflectedBrownianMotion
+        The dynamics. A chain's time is counted in steps.
     start : number, vector, matrix, object, or function of `rng`
-    reach : region or predicate
-    importance, parameters : optional
-        As for a `Problem`.
+        The state at time 0, or a function that draws it. It must be outside `reach`.
+    importance : function or Subsolution, optional
+        A function that grows toward the target. It has the same default as in a `Problem`.
+    parameters : dict, optional
+        Values that the functions take by name.
+    reach : Region or predicate
+        The target.
+
+    Examples
+    --------
+    An empty M/M/1 queue with the rates 1 and 2 first holds 10 customers after a mean time of 2036.
+
+    >>> import fkrare as fk
+    >>> queue = fk.JumpProcess([1, -1], lambda x: [1.0, 2.0 * (x > 0)])
+    >>> question = fk.FirstPassage(queue, start=0, reach=fk.Above(10))
+    >>> round(fk.estimate(question, rel_error=0.03, rng=1).value, -3)
+    2000.0
     """
 
     reach: Region | Function = attrs.field(kw_only=True)
@@ -234,7 +280,7 @@ class FirstPassage(_LongRun):
     def _target(self) -> Region | Function:
         return self.reach
 
-    def _sources(self, survey: Survey) -> list[Any]:
+    def _sources(self, survey: Survey) -> list[_Route]:
         """A mode that plain paths seldom get to may still hold most of the mean."""
         if not survey.walker.landscape.modes:
             return []
@@ -273,6 +319,8 @@ class FirstPassage(_LongRun):
                 "The mean time may be infinite: no path to `reach` was found from a mode that the "
                 "process gets to. Check that it can be entered, or use the algorithm learned."
             )
+        # An exponential time has the same mean left from every mode, and cycles and an opening that
+        # are short beside it.
         left = np.logaddexp.reduce(stays, axis=1, initial=-math.inf)
         offsets = abs(np.expm1(np.minimum(left - mean, 5))) + np.exp(np.minimum(lengths - mean, 0))
         return mean, math.exp(early - mean) + np.exp(spent - mean) @ offsets < _MEMORYLESS

@@ -1,7 +1,5 @@
 """Whether plain paths forget where they began."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 
@@ -9,9 +7,10 @@ from fkrare.feynman_kac.particles import Particles, coordinates_of
 from fkrare.problems.numbers import Floats
 from fkrare.questions.cycles import Walker
 
-_LOOKS, _FIRST_STEPS = 16, 64
+_SAMPLES, _FIRST_STEPS = 16, 64
+"""The times at which each path is sampled in a window, and the steps of the first window."""
 _BETWEEN = 0.2
-"""The most of a feature's variance that may be between the paths' means. Independent looks would
+"""The most of a feature's variance that may be between the paths' means. Independent samples would
 give 1/16, so this takes a window of some ten relaxation times (Gelman and Rubin 1992)."""
 _DRIFT = 0.3
 """The most, in deviations, that a feature's mean may move between the halves of the window."""
@@ -22,67 +21,73 @@ _SURVIVORS = 0.25
 
 
 @attrs.frozen(eq=False)
-class Settled:
+class Mixing:
     """How paths from one state fared.
 
     Attributes
     ----------
-    looks : Particles or None
-        States of paths that mixed. None if they were absorbed, or if the effort ran out.
+    samples : Particles or None
+        States of paths that mixed. None if they were absorbed, or if the budget ran out.
     strays : array
         The coordinates of paths that were set aside on the way, which may be in other modes.
-    restless : int or None
-        If the effort ran out, the feature that was furthest from mixing.
+    unmixed_feature : int or None
+        If the budget ran out, the feature that was furthest from mixing.
     """
 
-    looks: Particles | None
+    samples: Particles | None
     steps: int
     strays: Floats
-    restless: int | None = None
+    unmixed_feature: int | None = None
 
 
-def settle(walker: Walker, state: Floats, paths: int, effort: float) -> Settled:
+def run_until_mixed(walker: Walker, state: Floats, paths: int, cost: float) -> Mixing:
     """Run copies of a path for ever longer windows, until they mix.
 
     Each window begins with copies of just one path, so that a start between two modes, which would
     send some to each, does not look like a process that never mixes.
     """
     scape, rng, steps = walker.landscape, walker.rng, _FIRST_STEPS
-    strays, budget = [np.zeros((0, len(state)))], walker.kernel.effort + effort
+    strays, budget = [np.zeros((0, len(state)))], walker.kernel.effort + cost
     while True:
         kernel, particles = walker.launched(scape.free, np.tile(state, (paths, 1)))
-        looks = [kernel.step(particles, steps // 2, rng)]
-        for gap in rng.integers(1, 2 * steps // _LOOKS, _LOOKS):  # uneven, in case of a period
-            looks.append(walker.checked(kernel.step(looks[-1], int(gap), rng)))
-        alive = looks[-1].running
-        strays.append(coordinates_of(looks[-1])[alive][: paths // 8])
+        samples = [kernel.step(particles, steps // 2, rng)]
+        for gap in rng.integers(1, 2 * steps // _SAMPLES, _SAMPLES):  # uneven, in case of a period
+            samples.append(walker.checked(kernel.step(samples[-1], int(gap), rng)))
+        alive = samples[-1].running
+        strays.append(coordinates_of(samples[-1])[alive][: paths // 8])
         if alive.mean() < _SURVIVORS:
-            return Settled(None, steps, np.vstack(strays))
-        looks = [each[alive] for each in looks[1:]]
-        excess = _unrest(np.stack([scape.features(each) for each in looks]))
+            return Mixing(None, steps, np.vstack(strays))
+        samples = [each[alive] for each in samples[1:]]
+        excess = _mixing_statistic(np.stack([scape.features(each) for each in samples]))
         if excess.max() <= 1:
-            return Settled(Particles.concatenate(looks), steps, np.vstack(strays))
+            return Mixing(Particles.concatenate(samples), steps, np.vstack(strays))
         state, steps = strays[-1][0], 2 * steps
         if walker.kernel.effort > budget:
-            return Settled(None, steps // 2, strays[-1], int(excess.argmax()))
+            return Mixing(None, steps // 2, strays[-1], int(excess.argmax()))
 
 
-def _unrest(features: Floats) -> Floats:
-    """For each feature, a number that is at most 1 if it has mixed. Of (looks, paths, features)."""
+def _mixing_statistic(features: Floats) -> Floats:
+    """For each feature, a number that is at most 1 if it has mixed.
+
+    `features` has the shape (samples, paths, features). On their ranks, it compares the variance
+    between the paths' means, and the drift over the window, with the limits for each.
+    """
     scores = ranks(features.reshape(-1, features.shape[2])).reshape(features.shape)
     paths, half = features.shape[1], len(features) // 2
     varies = (features != np.median(features, axis=(0, 1))).any(axis=0).mean(axis=0) > _OUTLIERS
+    # Each limit is widened by the sampling noise of so few paths.
     between = scores.mean(axis=0).var(axis=0) / (_BETWEEN * (1 + 1 / paths**0.5))
     drift = abs(scores[:half].mean(axis=(0, 1)) - scores[half:].mean(axis=(0, 1))) / _DRIFT
     return np.where(varies, np.maximum(between, drift / (1 + 3 / paths**0.5)), 0.0)
 
 
 def ranks(features: Floats) -> Floats:
-    """Of each column, with a mean of 0 and a variance of 1. They do not mind a heavy tail."""
+    """Each column's ranks, scaled to mean 0 and variance 1. A heavy tail does not affect them."""
 
-    def ranked(column: Any) -> Any:
+    def ranked(column: Floats) -> Floats:
         _, which, counts = np.unique(column, return_inverse=True, return_counts=True)
         middles = (np.cumsum(counts) - counts / 2)[which]
-        return (middles - middles.mean()) / (middles.std() or 1.0)
+        scores: Floats = (middles - middles.mean()) / (middles.std() or 1.0)
+        return scores
 
     return np.column_stack([ranked(each) for each in features.T])

@@ -12,16 +12,20 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Array, Flags, Floats
 
 _ATOM_SHARE, _ATOM_RADIUS = 0.01, 1e-9
 """A state that takes this share of the steps is the core, up to round-off."""
 _CORE_SHARE, _SHELL_SHARE = 0.2, 0.5
-"""Of the steps, that a ball holds."""
+"""The share of the steps that a ball's core holds, and that its shell does. A smaller core makes
+the origins more alike, and the cycles longer."""
 _CANDIDATES = 100
+"""About this many states are tried as the centre of a ball."""
 FEW_FEATURES = 3
 """Up to this many, a ball is small in them all."""
 _MOST_AXES, _MOST_COMPONENTS = 6, 100
+"""The most directions in which a ball is bounded, and the most principal components to choose
+from."""
 _UNSEEN = 1e3
 """The weight of a feature that never varied. A core holds its one value only."""
 
@@ -44,6 +48,7 @@ class Mode:
     burn_in : int
         The cycles that a chain takes to forget its seed. It is 0 if cycles regenerate.
     cycle_effort : float
+        The nominal nanoseconds of one cycle.
     """
 
     centre: Floats
@@ -61,11 +66,11 @@ class Mode:
     def is_atom(self) -> bool:
         return self.radius == _ATOM_RADIUS
 
-    def distance(self) -> Callable[[Any], Any]:
+    def distance(self) -> Callable[[Array], Any]:
         """As a function that the lanes can read, of one state's features or of rows of them."""
         centre, weights, axes = self.centre, self.weights, self.axes
 
-        def distance(features: Any) -> Any:
+        def distance(features: Array) -> Any:
             offset = features - centre
             along, across = offset @ axes, offset * weights
             return np.sqrt(np.sum(along * along, axis=-1) + np.sum(across * across, axis=-1))
@@ -82,7 +87,7 @@ def as_numbers(modes: Sequence[Mode]) -> dict[str, Floats]:
 
 
 def from_numbers(numbers: Mapping[str, Floats]) -> tuple[Mode, ...]:
-    def field(each: Any, k: int) -> Any:
+    def field(each: "attrs.Attribute[object]", k: int) -> Any:
         value = numbers[f"{each.name} {k}"]
         return value.item() if each.converter else value
 
@@ -90,7 +95,7 @@ def from_numbers(numbers: Mapping[str, Floats]) -> tuple[Mode, ...]:
     return tuple(Mode(**{f.name: field(f, k) for f in attrs.fields(Mode)}) for k in range(count))
 
 
-def atom_among(features: Floats, outside: Any) -> Mode | None:
+def atom_among(features: Floats, outside: Flags) -> Mode | None:
     """The commonest state that is `outside` the target, if it is common enough."""
     states, counts = np.unique(features[outside], axis=0, return_counts=True)
     if counts.max() < max(_ATOM_SHARE * len(features), 5):
@@ -101,18 +106,23 @@ def atom_among(features: Floats, outside: Any) -> Mode | None:
     return Mode(centre=centre, weights=weights, axes=axes, radius=_ATOM_RADIUS, shell=_ATOM_RADIUS)
 
 
-def ball_among(features: Floats, outside: Any, later: Sequence[Floats], *, shelled: bool) -> Mode:
-    """About the densest of the states that are `outside` the target.
+def ball_among(features: Floats, outside: Flags, later: Sequence[Floats], *, shelled: bool) -> Mode:
+    """A mode whose core is the smallest ball that holds `_CORE_SHARE` of the steps.
 
     Parameters
     ----------
     features : array of shape (n, f)
+        The features of states that plain paths were at.
+    outside : array of shape (n,)
+        Which of them are known to be outside the target. Only those count.
     later : arrays of shape (n, f)
         The same paths' features after each of some numbers of steps.
+    shelled : bool
+        Whether a path has left only at a larger radius, as a diffusion needs.
     """
     whitening, varies = whitened(features)
     weights = np.where(varies, 0.0, _UNSEEN / (1 + abs(features[0])))
-    axes = whitening @ _telling(features, later, whitening) if later else whitening
+    axes = whitening @ _predictive_axes(features, later, whitening) if later else whitening
     ball = Mode(centre=features[0], weights=weights, axes=axes, radius=0, shell=0)
     centres = features[outside][:: max(np.count_nonzero(outside) // _CANDIDATES, 1)]
     shares = _CORE_SHARE, _SHELL_SHARE
@@ -128,7 +138,7 @@ def ball_among(features: Floats, outside: Any, later: Sequence[Floats], *, shell
     )
 
 
-def whitened(features: Floats) -> tuple[Floats, Any]:
+def whitened(features: Floats) -> tuple[Floats, Flags]:
     """A matrix that gives the principal components a variance of 1, and which features vary."""
     low, high = np.quantile(features, [0.02, 0.98], axis=0)  # a few may be in another mode
     trimmed = np.clip(features, 2 * low - high, 2 * high - low)
@@ -141,16 +151,22 @@ def whitened(features: Floats) -> tuple[Floats, Any]:
     return factors[:, np.newaxis] * rows[kept].T * (len(features) ** 0.5 / sizes[kept]), varies
 
 
-def _telling(features: Floats, later: Sequence[Floats], whitening: Floats) -> Floats:
+def _predictive_axes(features: Floats, later: Sequence[Floats], whitening: Floats) -> Floats:
     """The directions that foretell the last feature, which is the score, or that are slow."""
     now, *then = ((x - x.mean(axis=0)) @ whitening for x in (features, *later))
     form = np.zeros((now.shape[1],) * 2)
     noise = now.shape[1] / len(now)  # the squared length of a forecast that is due to chance
     for each in (features, *later):
+        # On whitened features, these covariances are the coefficients of a linear regression.
         score = each[:, -1] - each[:, -1].mean()
-        slope = now.T @ score / (len(now) * score.std() or 1.0)
+        coefficients = now.T @ score / (len(now) * score.std() or 1.0)
         # Even a weak forecast counts, as the rare event is many deviations away.
-        form += np.outer(slope, slope) / (slope @ slope + 10 * noise) / (1 + len(later))
+        form += (
+            np.outer(coefficients, coefficients)
+            / (coefficients @ coefficients + 10 * noise)
+            / (1 + len(later))
+        )
+    # The autocorrelation at the longest lag is large only in the slow directions.
     slow = now.T @ then[-1] / len(now)
     sizes, directions = np.linalg.eigh(form + 0.3 * slow @ slow.T)
     kept = np.flatnonzero(sizes > 0.01 * sizes[-1])[-_MOST_AXES:]

@@ -1,12 +1,12 @@
 """A backend's steps, with a count of the time that they spend in a set."""
 
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
 
 from fkrare.feynman_kac.backend import Move, PathBackend, Position
+from fkrare.problems.numbers import Numeric, State
 from fkrare.problems.problem import Problem
 
 STAY, ENTRIES = -3, -2
@@ -22,7 +22,7 @@ class Occupying(PathBackend):
     """
 
     backend: PathBackend
-    holds: Callable[[Any], Any]
+    holds: Callable[[State], Numeric]
 
     @property
     def memory(self) -> int:

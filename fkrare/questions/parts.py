@@ -64,14 +64,14 @@ class Part:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Progress:
-    """Of one part. One whose pilot failed has no replicates, and a mean of 0.
+    """What is known of one part. One whose pilot failed has no replicates, and a mean of 0.
 
     Attributes
     ----------
     log_means, covariance : arrays
         Of its estimate and its other numbers; the covariance is that of the logs.
     effort : float
-        That of all its replicates.
+        The nominal nanoseconds of all its replicates.
     skewed : bool
         Whether a few replicates skew the mean, so that its error is itself uncertain.
     has_warnings : bool
@@ -94,8 +94,11 @@ class Progress:
     failure: str | None = None
 
     @property
-    def caution(self) -> float:
-        """What its variance is multiplied by, in deciding whether to go on."""
+    def variance_factor(self) -> float:
+        """What its variance is multiplied by, in deciding whether to go on.
+
+        A skewed mean must get to half the error, as in a run of its own.
+        """
         return 4.0 if self.skewed else 1.0
 
 
@@ -123,7 +126,11 @@ class Plan(ABC):
 
 
 def more(key: float, progress: Progress, factor: float) -> Quota:
-    """It grows by steps, as a variance from few replicates may be far too high."""
+    """A quota for about `factor` times the replicates so far.
+
+    It at most triples them, as a variance from few replicates may be far too high. The extra 2%
+    saves a last round that would add almost nothing.
+    """
     return Quota(key, int(progress.replicates * min(1.02 * factor, 3.0)) + 1)
 
 

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import attrs
 import numpy as np
@@ -14,31 +14,46 @@ from fkrare.feynman_kac.forks import for_problem
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.question import Asked
 from fkrare.problems.derived import derived
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Floats, Numeric
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import JumpProcess
 from fkrare.problems.regions import Above, Below
 from fkrare.questions.parts import Part, Trial
 
 _PATHS, _TRIES, _EFFORT = 400, 30, 3e8
+"""The survey's plain paths in one try, its most tries, and its budget in nominal nanoseconds."""
 _FIRST_CHANCE = 0.03
+"""The search begins at a height that plain paths pass about this often: a dozen of 400 do."""
 _SEEN, _SEEN_EFFORT = 30, 1e9
 """Replicates with hits, in which to see the lowest score that paths enter the target with."""
 
 
 @attrs.frozen(eq=False)
 class Quantile(Asked):
-    """The least level of a problem's `reach` at which its probability is at most this.
+    """The least level of a problem's `reach` at which its probability is at most a given one.
 
-    For a `Below` target it is the greatest. If the score has only some values, as a queue's length
-    has, the answer is one of them. `rel_error` is meant for the probability at the level, and the
-    answer has the `curve` of the probability against the level.
+    Pass it to `fk.estimate`. For a `Below` target the answer is the greatest such level. If the
+    score has only some values, as a queue's length has, the answer is one of them. `rel_error` is
+    meant for the probability at the level, and the answer has the `curve` of the probability
+    against the level.
 
     Parameters
     ----------
     problem : Problem
         Its `reach` is an `Above` or a `Below`, whose own level is only a first guess.
     probability : float
+        The probability that is allowed, between 0 and 1.
+
+    Examples
+    --------
+    The buffer that overflows in at most one busy period in 10,000. The chance for the size `n` is
+    `1 / (2**n - 1)`.
+
+    >>> import fkrare as fk
+    >>> queue = fk.JumpProcess([1, -1], lambda x: [1.0, 2.0 * (x > 0)])
+    >>> overflow = fk.Problem(queue, start=1, reach=fk.Above(10), before=fk.Below(0))
+    >>> fk.estimate(fk.Quantile(overflow, 1e-4), rng=1).value
+    14.0
     """
 
     problem: Problem
@@ -61,8 +76,12 @@ def sign_of(problem: Problem) -> float:
     return -1.0 if isinstance(problem.reach, Below) else 1.0
 
 
+def _reach_of(problem: Problem) -> Above | Below:
+    return cast(Above | Below, problem.reach)  # a Quantile accepts no other
+
+
 def at_height(problem: Problem, height: float) -> Problem:
-    reach: Any = problem.reach
+    reach = _reach_of(problem)
     moved = attrs.evolve(problem, reach=attrs.evolve(reach, level=sign_of(problem) * height))
     object.__setattr__(moved, "name", problem.name)
     return moved
@@ -71,7 +90,7 @@ def at_height(problem: Problem, height: float) -> Problem:
 def survey(question: Quantile, kernel: Kernel, rng: np.random.Generator) -> Mapping[str, Floats]:
     """From plain paths: a height that is usual, one to begin at, and some that are attained."""
     problem = kernel.problem
-    reach: Any = problem.reach
+    reach = _reach_of(problem)
     guess = height = sign_of(problem) * reach.level
     chance, budget = max(question.probability, _FIRST_CHANCE), kernel.effort + _EFFORT
     for _ in range(_TRIES):
@@ -84,6 +103,8 @@ def survey(question: Quantile, kernel: Kernel, rng: np.random.Generator) -> Mapp
         peaks = ends.importance if problem.at_horizon else ends.peaks
         if problem.at_horizon or ends.reached.mean() <= chance or kernel.effort > budget:
             break
+        # Too many paths were stopped by the target to show the tail, so it is moved three times as
+        # far from the start.
         lowest = starts.peaks[starts.peaks > -math.inf].min()
         height = max(
             lowest + 3 * (height - lowest), lowest + (abs(lowest) or 1.0) * (height <= lowest)
@@ -93,6 +114,7 @@ def survey(question: Quantile, kernel: Kernel, rng: np.random.Generator) -> Mapp
     shares = min(0.3, (1 - question.probability) / 3), 1 - chance
     usual, first = np.quantile(peaks, shares, method="lower")
     first = next(x for x in (first, peaks.max(), guess, usual + (abs(usual) or 1.0)) if x > usual)
+    # A peak that two paths share is an atom of the law, and so a point of a lattice.
     values, counts = np.unique(peaks, return_counts=True)
     return {
         "heights": np.array([usual, first]),
@@ -110,8 +132,8 @@ class AtHeight(Part):
 
     def try_out(self, algorithm: Algorithm, kernel: Kernel, rng: np.random.Generator) -> Trial:
         problem, budget = kernel.problem, kernel.effort + _SEEN_EFFORT
-        reach: Any = problem.reach
-        heights, seen, count = list[float](), 0, 1
+        reach = _reach_of(problem)
+        heights, seen, count = list[Numeric](), 0, 1
         while is_discrete(problem) and seen < _SEEN and kernel.effort < budget:
             if (hits := algorithm.run(kernel, count, rng).hits) is None:
                 return ()

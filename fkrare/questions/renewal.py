@@ -25,6 +25,8 @@ def log_totals(moves: Floats, exits: Floats, rewards: Floats) -> Floats:
     """
     if not len(exits):
         return rewards
+    # The last mode is eliminated. Its chance of being left is summed from the ways out, and not
+    # taken as 1 less the chance of staying, which would cancel.
     leaving = np.logaddexp.reduce([*moves[-1, :-1], exits[-1]])
     if leaving == -math.inf:  # the last mode is never left, so whoever gets there earns for ever
         onward, exit_, earned = moves[-1, :-1], 0.0, np.full(rewards.shape[1], math.inf)
@@ -42,7 +44,11 @@ def log_totals(moves: Floats, exits: Floats, rewards: Floats) -> Floats:
 
 
 def log_rates(moves: Floats, rewards: Floats) -> Floats | None:
-    """Rewards in the long run, for each unit of the first. None if it depends on the start."""
+    """The logs of the long-run rewards, per unit of the first. None if they depend on the start.
+
+    By the renewal-reward theorem they are ratios of totals between two visits to one mode, which
+    must be one that all the others lead to.
+    """
     for home in range(len(moves)):
         away = np.arange(len(moves)) != home
         until_home = log_totals(moves[away][:, away], moves[away, home], rewards[away])
@@ -53,7 +59,7 @@ def log_rates(moves: Floats, rewards: Floats) -> Floats | None:
 
 
 def log_mean(chances: Floats, values: Floats) -> Floats:
-    """Of the rows of `values`, with these chances."""
+    """The log of the sum of the rows of `values` times their `chances`. Both are given as logs."""
     terms = log_product(chances[:, np.newaxis], values)
     return np.asarray(np.logaddexp.reduce(terms, axis=0, initial=-math.inf))
 

@@ -1,7 +1,8 @@
 """The search for a quantile. Each level that it tries is an ordinary problem.
 
-It closes in on the level, finds the slope of the log of the probability from a level on each side,
-and runs only the nearest level to the full precision. Then it fills in the curve.
+It closes in on the level, and finds the *decay*, which is how fast the log of the probability falls
+with the level, from a *flank* on each side. Only the nearest level is run to the full precision.
+Then it fills in the curve.
 """
 
 import itertools
@@ -18,14 +19,15 @@ from fkrare.questions.quantile import AtHeight, Quantile, at_height, sign_of
 from fkrare.results.reading import Reading, Threshold, one_per_level
 
 _MOST_PARTS, _MOST_FAILURES = 60, 6
+"""The search gives up after trying this many levels, or after this many pilots have failed."""
 _NEAR = 0.3
 """Nats. Beyond this, a lattice's next level is measured, and a level is not extrapolated from."""
 _FLANK, _FLANKS = 1.2, (0.5, 2.4)
-"""Nats from the aim to a level that gives the slope: where it is put, and where one will do."""
+"""Nats from the aim to a level that gives the decay: where it is put, and where one will do."""
 _CURVE_STEPS, _CURVE_GAP, _CURVE_ERROR = 5, 1.5, 0.12
 """The curve has about this many points before the aim, so many nats apart, to that error."""
-_LONGEST_LEAP = 8.0
-"""Times as far from the usual height as any level so far."""
+_FURTHEST_GUESS = 8.0
+"""A new level is at most this many times as far from the usual height as any so far."""
 _DECIDED = 6.0
 """Standard errors by which a level's probability is above the aim, to need no more work."""
 
@@ -44,7 +46,7 @@ class _Point:
 
 
 class Search(Plan):
-    """A part's key is its height."""
+    """The plan for a quantile. A part's key is its height, a level signed to grow with rarity."""
 
     def __init__(self, question: Quantile, found: Mapping[str, Floats]) -> None:
         self._problem, self._aim = question.problem, math.log(question.probability)
@@ -81,13 +83,13 @@ class Search(Plan):
             return Quota(self._height_at(points, self._aim))
         if (flank := self._missing_flank(points)) is not None:
             return Quota(flank)
-        slope, slope_error = self._slope(points, point)
-        # The miss is made up by the slope. Where that is the larger error, a nearer level is due.
-        miss, error = point.log - self._aim, point.error * point.progress.caution**0.5
-        leap = abs(miss) * slope_error
-        movable = abs(miss / slope) > step and abs(miss) > 2 * point.error
-        if movable and leap > max(aim, point.error) / 2:
-            return Quota(point.height + miss / slope - step / 2)
+        decay, decay_error = self._decay(points, point)
+        # The miss is made up by the decay. Where that is the larger error, a nearer level is due.
+        miss, error = point.log - self._aim, point.error * point.progress.variance_factor**0.5
+        extrapolation_error = abs(miss) * decay_error
+        movable = abs(miss / decay) > step and abs(miss) > 2 * point.error
+        if movable and extrapolation_error > max(aim, point.error) / 2:
+            return Quota(point.height + miss / decay - step / 2)
         if error <= aim or point.progress.finished:
             return None
         return more(point.key, point.progress, (error / max(aim, 1e-100)) ** 2)
@@ -104,7 +106,7 @@ class Search(Plan):
             fresh = step > 0 and high.height - high.asked < step and wanted > low.height
             return Quota(wanted if fresh else just_above)
         for point, wanted in ((high, aim), (low, max(aim, (low.log - self._aim) / _DECIDED))):
-            error = point.error * point.progress.caution**0.5
+            error = point.error * point.progress.variance_factor**0.5
             if error > wanted and not point.progress.finished:
                 return more(point.key, point.progress, (error / max(wanted, 1e-100)) ** 2)
         return None
@@ -119,6 +121,7 @@ class Search(Plan):
             seen = high.log > -math.inf
             top, point = high.height if seen else low.height + step, high if seen else low
             lattice, drop = (low.height, top, step or top - low.height), low.log - high.log
+            # The log is interpolated linearly between the two adjacent levels.
             share = (low.log - self._aim) / drop if seen else 0.5
             centre = low.height + share * (top - low.height)
             spread = (
@@ -129,12 +132,12 @@ class Search(Plan):
             found = self._nearest(points)
             if found is None or abs(found.log - self._aim) > _NEAR:
                 return None
-            point, (slope, slope_error) = found, self._slope(points, found)
-            if not slope > 0:
+            point, (decay, decay_error) = found, self._decay(points, found)
+            if not decay > 0:
                 return None
             miss = point.log - self._aim
-            centre = point.height + miss / slope
-            spread = math.hypot(point.error, miss * slope_error) / slope
+            centre = point.height + miss / decay
+            spread = math.hypot(point.error, miss * decay_error) / decay
             lattice = (point.height - step, point.height, step) if step and point.an_atom else ()
             log_probability, beside = self._aim, self._flanks(points)
         used = [x for x in (point, *beside) if x and x.log > -math.inf]
@@ -145,7 +148,7 @@ class Search(Plan):
         curve = one_per_level(columns[0], columns[1], columns[2], sign)
         level = Threshold(sign=sign, log_aim=self._aim, curve=curve, lattice=lattice)
         if lattice and log_probability == self._aim:
-            log_probability -= (sign * float(level.at(centre)) - centre) * slope
+            log_probability -= (sign * float(level.at(centre)) - centre) * decay
         return Reading(
             name="level",
             centre=centre,
@@ -165,7 +168,7 @@ class Search(Plan):
         return next((a, b) for a, b in pairs if b is None or b.log <= self._aim)
 
     def _nearest(self, points: list[_Point]) -> _Point | None:
-        """That which gives the level best, if its slope is known to a tenth."""
+        """The point from which the level is best extrapolated: near the aim, and precise."""
         seen = (each for each in points if each.log > -math.inf)
         closest = min(seen, key=lambda x: abs(x.log - self._aim), default=None)
         near = [each for each in points if abs(each.log - self._aim) <= _NEAR]
@@ -184,7 +187,7 @@ class Search(Plan):
         return point.height + 1e-9 * max(abs(point.height), self._first - self._usual)
 
     def _is_coarse(self, points: list[_Point], low: _Point, high: _Point) -> bool:
-        """Whether the probability may leap from the lower point's."""
+        """Whether the probability may jump from the lower point's."""
         step = self._spacing(points) or math.inf
         if high.asked <= self._just_above(low):
             return low.log - high.log > _NEAR / 2
@@ -193,7 +196,7 @@ class Search(Plan):
         return (low.an_atom or certain) and fall > _NEAR
 
     def _flanks(self, points: list[_Point]) -> list[_Point | None]:
-        """On each side, the nearest point that is far enough from the aim to give a slope."""
+        """On each side, the nearest point that is far enough from the aim to give a decay."""
         likelier = [x for x in points if x.log - self._aim >= min(_FLANKS[0], -self._aim / 3)]
         rarer = [x for x in points if self._aim - x.log >= _FLANKS[0]]
         return [likelier[-1] if likelier else None, rarer[0] if rarer else None]
@@ -207,8 +210,8 @@ class Search(Plan):
                     return height
         return None
 
-    def _slope(self, points: list[_Point], point: _Point) -> tuple[float, float]:
-        """How fast the log falls at a point, and the relative error of that."""
+    def _decay(self, points: list[_Point], point: _Point) -> tuple[float, float]:
+        """How fast the log falls at a point, from secants to its flanks, and the relative error."""
         ends = [x for x in self._flanks(points) if x and x.log > -math.inf and x != point]
         if not ends:
             return 0.0, math.inf
@@ -216,32 +219,41 @@ class Search(Plan):
         secants = np.array([point.log - each.log for each in ends]) / lengths
         # With these weights it is that of the parabola through the three.
         weights = 1 / abs(lengths) / np.sum(1 / abs(lengths))
-        slope = float(weights @ secants)
+        decay = float(weights @ secants)
         noise = [
             *(weights / lengths * [x.error for x in ends]),
             weights @ (1 / lengths) * point.error,
         ]
-        bend = np.ptp(secants) / 4 if len(ends) > 1 else 0.2 * slope
-        return slope, math.hypot(*noise, bend) / abs(slope)
+        # The gap between the secants gives an allowance for curvature. With one, a fifth is
+        # allowed.
+        bend = np.ptp(secants) / 4 if len(ends) > 1 else 0.2 * decay
+        return decay, math.hypot(*noise, bend) / abs(decay)
 
     def _height_at(self, points: list[_Point], log: float) -> float:
-        """A guess. Minus the log is taken to be a power of the distance from the usual height."""
+        """Guess the height at which the log of the probability has this value.
+
+        Minus the log is taken to be a power of the distance from the usual height, fitted to two
+        points. The guess is kept inside the bracket that the points give.
+        """
         usual = self._usual
         low = next((x for x in points[::-1] if x.log > log), None)
         high = next(
             (x for x in points if x.log <= log and not (low and x.height < low.height)), None
         )
-        telling = [x for x in points if x.height > usual and -math.inf < x.log < -0.02]
+        usable = [x for x in points if x.height > usual and -math.inf < x.log < -0.02]
         floor = low.height if low else -math.inf
-        roof = high.asked if high else usual + _LONGEST_LEAP * (max(floor, self._first) - usual)
-        if not low and roof <= usual + 1e-3 * (self._first - usual):
-            return float(usual - 2 * max(usual - roof, 0))
+        ceiling = (
+            high.asked if high else usual + _FURTHEST_GUESS * (max(floor, self._first) - usual)
+        )
+        if not low and ceiling <= usual + 1e-3 * (self._first - usual):
+            return float(usual - 2 * max(usual - ceiling, 0))
         if not low and high and high.asked < high.height:  # the last guess fell between two atoms
             return float(usual)
-        guess = (max(floor, usual) + roof) / 2
-        if telling:
-            first, *others = sorted(telling, key=lambda x: abs(math.log(x.log / log)))
+        guess = (max(floor, usual) + ceiling) / 2
+        if usable:
+            first, *others = sorted(usable, key=lambda x: abs(math.log(x.log / log)))
             other = next((x for x in others if abs(x.log - first.log) > _FLANKS[0]), None)
+            # With one point, the power is put between an exponential tail's and a Gaussian one's.
             power = 1.5
             if other:
                 spans = (other.height - usual) / (first.height - usual)
@@ -250,9 +262,12 @@ class Search(Plan):
             wanted = log if high else max(log, 4 * first.log - 3)
             guess = usual + (first.height - usual) * (wanted / first.log) ** (1 / power)
         if not high:
-            return float(np.clip(guess, floor + 0.01 * (floor - usual), roof))
-        margin = (0.02 if high.log > -math.inf else 0.3) * (roof - max(floor, min(usual, roof)))
-        return float(np.clip(guess, floor + margin, roof - margin))
+            return float(np.clip(guess, floor + 0.01 * (floor - usual), ceiling))
+        # The guess keeps off the ends, so that the bracket always shrinks.
+        margin = (0.02 if high.log > -math.inf else 0.3) * (
+            ceiling - max(floor, min(usual, ceiling))
+        )
+        return float(np.clip(guess, floor + margin, ceiling - margin))
 
     def _curve_gaps(self, points: list[_Point]) -> list[float]:
         """Heights at which the curve needs a point."""

@@ -1,7 +1,6 @@
 """The pilot of a long-run question: it finds the modes, and how cycles go in each."""
 
 import contextlib
-from typing import Any
 
 import attrs
 import numpy as np
@@ -15,18 +14,20 @@ from fkrare.problems.processes import names_of
 from fkrare.questions.cycles import Walker, unmixed
 from fkrare.questions.exploring import frontier
 from fkrare.questions.landscape import Landscape
-from fkrare.questions.mixing import Settled, ranks, settle
+from fkrare.questions.mixing import Mixing, ranks, run_until_mixed
 from fkrare.questions.modes import FEW_FEATURES, Mode, atom_among, ball_among
 
 _PATHS, _UNCOMPILED_PATHS = 128, 32
-_EFFORT, _UNCOMPILED_EFFORT = 2e9, 2e10
+_BUDGET, _UNCOMPILED_BUDGET = 2e9, 2e10
 """Nominal nanoseconds in which paths from the start must mix."""
 _STRAY_SHARE = 0.1
-"""Of that, for paths from a state that was found by exploring."""
+"""The part of that budget for paths from a state that was found by exploring."""
 _MOST_MODES, _MOST_STRAYS = 6, 12
+"""The most modes, as each pair needs a run, and the most stray states that are followed up."""
 _RETURN_WINDOWS, _RETURN_SLACK = 2, 20
 """A path is waited for that many windows of mixing, and that many times its steps outward."""
 _SELDOM = 0.05
+"""A mode counts as inside the target if it spends less than this share of its steps outside."""
 _SAMPLED = 600
 """States that are tested against the target in Python."""
 _CORRELATED, _LONGEST_LAG, _LAGS = 0.3, 256, 4
@@ -39,13 +40,13 @@ class Survey:
     def __init__(self, landscape: Landscape, kernel: Kernel, rng: np.random.Generator) -> None:
         slow = kernel.execution == "uncompiled"
         self._paths = _UNCOMPILED_PATHS if slow else _PATHS
-        self._effort = _UNCOMPILED_EFFORT if slow else _EFFORT
-        self.walker, self._looks = Walker(landscape, kernel, rng), list[Particles]()
+        self._budget = _UNCOMPILED_BUDGET if slow else _BUDGET
+        self.walker, self._samples = Walker(landscape, kernel, rng), list[Particles]()
         self.lost: Floats | None = None
         kernel.report("survey: waiting for plain paths to mix")
         self._find_modes()
         kernel.report("survey: running cycles")
-        self._with([self._burned_in(k) for k in range(len(self._looks))])
+        self._with([self._burned_in(k) for k in range(len(self._samples))])
 
     @property
     def _scape(self) -> Landscape:
@@ -60,15 +61,16 @@ class Survey:
         self.walker = attrs.evolve(self.walker, landscape=scape)
 
     def _find_modes(self) -> None:
+        """Find the start's mode, and then any other that a stray path does not come back from."""
         starts = self.walker.starts(self._paths)
         going = self.walker.launched(self._scape.free, starts)[1]
         if not going.running.any():
             raise ProblemError("The start is inside `reach`, so the time is 0. Start outside it.")
-        first = settle(self.walker, starts[going.running][0], self._paths, self._effort)
-        if first.restless is not None:
+        first = run_until_mixed(self.walker, starts[going.running][0], self._paths, self._budget)
+        if first.unmixed_feature is not None:
             raise unmixed(self._scape, self._evidence(first))
-        outward, steps = self._explored(first) if first.looks else (starts[:0], 0)
-        if self._scape.absorbing and not first.looks:  # a trap may be off the usual way
+        outward, steps = self._explored(first) if first.samples else (starts[:0], 0)
+        if self._scape.absorbing and not first.samples:  # a trap may be off the usual way
             outward, steps = frontier(self.walker, going[going.running], first.steps)
         strays = np.vstack([first.strays, starts, outward])
         wait = _RETURN_WINDOWS * first.steps + _RETURN_SLACK * steps
@@ -76,11 +78,13 @@ class Survey:
             if not len(strays := self._not_back(strays, wait)):
                 return
             with contextlib.suppress(ProblemError):
-                other = settle(self.walker, strays[0], self._paths, _STRAY_SHARE * self._effort)
-                if other.restless is not None:
+                other = run_until_mixed(
+                    self.walker, strays[0], self._paths, _STRAY_SHARE * self._budget
+                )
+                if other.unmixed_feature is not None:
                     self.lost = other.strays[0]
                     return
-                if other.looks and self._is_new(other):
+                if other.samples and self._is_new(other):
                     outward, steps = self._explored(other)
                     strays = np.vstack([strays, other.strays, outward])
                     wait = max(wait, _RETURN_WINDOWS * other.steps + _RETURN_SLACK * steps)
@@ -89,13 +93,13 @@ class Survey:
             strays = strays[1:]
         self.lost = strays[0] if len(strays) else None
 
-    def _evidence(self, found: Settled) -> str:
+    def _evidence(self, found: Mixing) -> str:
         problem = self._scape.problem
-        numeric = problem.has_numeric_state and (found.restless or 0) < problem.state_size
+        numeric = problem.has_numeric_state and (found.unmixed_feature or 0) < problem.state_size
         what = "the score" if not numeric else "the state"
-        what = f"coordinate {found.restless}" if numeric and problem.state_size > 1 else what
+        what = f"coordinate {found.unmixed_feature}" if numeric and problem.state_size > 1 else what
         if names := names_of(problem.process):
-            what = names[found.restless or 0] if numeric else what
+            what = names[found.unmixed_feature or 0] if numeric else what
         state = self.walker.launched(self._scape.free, found.strays[:1])[1].states[0]
         return (
             f"over {found.steps:,} steps {what} still drifted or spread, and a path was at "
@@ -112,46 +116,46 @@ class Survey:
             return self._not_back(states[: len(states) * 3 // 4], steps) if len(states) else states
         return coordinates_of(moved)[moved.running]
 
-    def _is_new(self, found: Settled) -> bool:
-        assert found.looks is not None
-        states = coordinates_of(found.looks)[-self._paths :]
+    def _is_new(self, found: Mixing) -> bool:
+        assert found.samples is not None
+        states = coordinates_of(found.samples)[-self._paths :]
         return len(self._not_back(states, found.steps)) > len(states) / 2
 
-    def _explored(self, found: Settled) -> tuple[Floats, int]:
+    def _explored(self, found: Mixing) -> tuple[Floats, int]:
         """Add the mode, and push paths out from it."""
-        assert found.looks is not None
+        assert found.samples is not None
         modes = self._scape.modes
         if len(modes) == _MOST_MODES or (modes and not self._scape.problem.has_numeric_state):
             raise SimulationError(
                 f"The process has more than {len(modes)} mode{'s' * (len(modes) > 1)}, between "
-                f"which it seldom moves; one is near {format_state(found.looks.states[0])}. A "
+                f"which it seldom moves; one is near {format_state(found.samples.states[0])}. A "
                 f"long-run question can have {_MOST_MODES}, or one if the state is an object. Ask "
                 "fk.Problem about the moves between them."
             )
-        self._looks.append(found.looks)
-        self._with([*modes, self._mode(found.looks, found.steps)])
+        self._samples.append(found.samples)
+        self._with([*modes, self._mode(found.samples, found.steps)])
         self.walker.kernel.report("survey: looking for other modes")
-        return frontier(self.walker, found.looks, found.steps)
+        return frontier(self.walker, found.samples, found.steps)
 
-    def _mode(self, looks: Particles, steps: int) -> Mode:
+    def _mode(self, samples: Particles, steps: int) -> Mode:
         scape, rng = self._scape, self.walker.rng
-        features = scape.features(looks)
-        tested = rng.permutation(len(looks))[:_SAMPLED]
-        outside = np.zeros(len(looks), bool)
+        features = scape.features(samples)
+        tested = rng.permutation(len(samples))[:_SAMPLED]
+        outside = np.zeros(len(samples), bool)
         outside[tested] = [
-            not scape.problem.evaluate(scape.in_target, x) for x in looks[tested].states
+            not scape.problem.evaluate(scape.in_target, x) for x in samples[tested].states
         ]
         if common := outside[tested].mean() < _SELDOM:
             outside[tested] = True
         mode = None if scape.continuous else atom_among(features[tested], outside[tested])
         if mode is None:
-            later = self._later(looks, steps) if features.shape[1] > FEW_FEATURES else []
+            later = self._later(samples, steps) if features.shape[1] > FEW_FEATURES else []
             mode = ball_among(features, outside, later, shelled=scape.continuous)
         return attrs.evolve(mode, common=common, steps=steps)
 
-    def _later(self, looks: Particles, steps: int) -> list[Floats]:
+    def _later(self, samples: Particles, steps: int) -> list[Floats]:
         """Their features after ever more steps, up to about a relaxation time."""
-        kernel, moved = self.walker.launched(self._scape.free, coordinates_of(looks))
+        kernel, moved = self.walker.launched(self._scape.free, coordinates_of(samples))
         found = []
         for gap in np.diff(np.unique(np.ceil(steps * np.geomspace(1 / 400, 1 / 10, 8))), prepend=0):
             moved = kernel.step(moved, int(gap), self.walker.rng)
@@ -159,10 +163,14 @@ class Survey:
         return found
 
     def _burned_in(self, number: int) -> Mode:
-        """The mode, with what its cycles show."""
+        """The mode, with its cycles' origins, burn-in and cost.
+
+        The lag is doubled until origins that many cycles apart are nearly uncorrelated. Cycles from
+        an atom regenerate, and need no burn-in.
+        """
         walker, scape, mode = self.walker, self._scape, self._scape.modes[number]
-        numeric, looks = scape.problem.has_numeric_state, self._looks[number]
-        states = coordinates_of(looks)[walker.is_home(number, coordinates_of(looks))]
+        numeric, samples = scape.problem.has_numeric_state, self._samples[number]
+        states = coordinates_of(samples)[walker.is_home(number, coordinates_of(samples))]
         states = states[walker.rng.integers(len(states), size=2 * self._paths)]
         seeds = states = walker.entered(number, states)[0]
         began, cycles, lag = walker.kernel.effort, 0, 1
@@ -190,8 +198,9 @@ class Survey:
             cycle_effort=(walker.kernel.effort - began) / cycles,
         )
 
-    def _correlation(self, *pair: Floats) -> Any:
+    def _correlation(self, *pair: Floats) -> float:
         """The largest of any feature's, between two origins of the same chains."""
         particles = (self.walker.launched(self._scape.free, each)[1] for each in pair)
         earlier, later = (ranks(self._scape.features(each)) for each in particles)
-        return abs((earlier * later).mean(axis=0)).max()
+        largest: float = abs((earlier * later).mean(axis=0)).max()
+        return largest

@@ -52,7 +52,7 @@ class Catalogue:
         manager.check_pending()
         found: list[tuple[str, Entry]] = []
 
-        def register(kind: str, name: str, factory: Callable[..., Any]) -> None:
+        def register(kind: str, name: str, factory: Callable[..., object]) -> None:
             found.append((kind, _entry(name, factory, package)))
 
         for kind in KINDS:
@@ -60,7 +60,7 @@ class Catalogue:
         for kind, entry in found:
             self._entries[kind].setdefault(entry.name, []).append(entry)
 
-    def add_own(self, kind: str, name: str, factory: Callable[..., Any]) -> None:
+    def add_own(self, kind: str, name: str, factory: Callable[..., object]) -> None:
         if kind not in KINDS:
             raise OptionError(f"Cannot register a {kind!r}. {suggest(str(kind), KINDS)}")
         entry = _entry(name, factory, _OWN)
@@ -87,7 +87,7 @@ class Catalogue:
         return first
 
 
-def _entry(name: str, factory: Callable[..., Any], package: str) -> Entry:
+def _entry(name: str, factory: Callable[..., object], package: str) -> Entry:
     if not (isinstance(name, str) and name and ":" not in name and callable(factory)):
         raise OptionError(f"register needs a name without ':' and a factory, not {name!r}.")
     try:
@@ -102,10 +102,36 @@ def _clash(kind: str, entries: list[Entry]) -> str:
     return f"The {kind} {entries[0].name!r} is registered by {packages}. Uninstall one."
 
 
-def register(kind: str, name: str, factory: Callable[..., Any]) -> None:
-    """Name a "model", "algorithm", "backend", "resampler" or "reader" in this program alone.
+def register(kind: str, name: str, factory: Callable[..., object]) -> None:
+    """Give a name to a plugin of your own, in this program alone.
 
-    Registering the name again replaces it, as running a notebook's cell again should.
+    The name can then be used wherever a built-in one can. Registering it again replaces it, as
+    running a notebook's cell again should. A package registers its plugins through hooks instead.
+
+    Parameters
+    ----------
+    kind : {"model", "algorithm", "backend", "resampler", "reader"}
+        What the factory makes.
+    name : str
+        The name, which must not contain a colon. A reader's is the ending of its files.
+    factory : class or function
+        What makes the plugin. Its arguments are the plugin's options, and values are checked
+        against their annotations.
+
+    Raises
+    ------
+    OptionError
+        If the kind is unknown, or an installed package already has the name.
+
+    Examples
+    --------
+    >>> import fkrare as fk
+    >>> def ruin(goal: int = 10):
+    ...     walk = fk.Chain(lambda x, rng: x + (1 if rng.random() < 1 / 3 else -1))
+    ...     return fk.Problem(walk, start=1, reach=fk.Above(goal), before=fk.Below(0))
+    >>> fk.register("model", "my-ruin", ruin)
+    >>> fk.model("my-ruin:goal=15").reach.level
+    15.0
     """
     catalogue().add_own(kind, name, factory)
 

@@ -20,6 +20,7 @@ from fkrare.registry.options import conform, describe_type, options_of
 from fkrare.registry.specs import format_spec, parse_spec
 
 Made = TypeVar("Made")
+Plugin = TypeVar("Plugin", Algorithm, PathBackend)
 _BASES: dict[str, type] = {
     "model": Problem,
     "algorithm": Algorithm,
@@ -28,38 +29,173 @@ _BASES: dict[str, type] = {
 }
 
 
-def model(spec: str, /, **options: Any) -> Any:
-    """A registered model, as in ``fk.model("tandem-queue", n=50)`` or ``"tandem-queue:n=50"``.
+def model(spec: str, /, **options: object) -> Any:
+    """Make a registered model.
 
-    It is a `Problem`, unless the model asks another `Question`.
+    The command `fkrare list models` shows them all, with their options.
+
+    Parameters
+    ----------
+    spec : str
+        The model's name, with or without options, as in `"tandem-queue:n=50"`.
+    **options
+        More options, by name. Those that are left out have the model's defaults.
+
+    Returns
+    -------
+    Problem or Question
+        The model's problem, unless it asks another kind of question.
+
+    Raises
+    ------
+    OptionError
+        If the name or an option is unknown, or a value is not valid.
+
+    Examples
+    --------
+    >>> import fkrare as fk
+    >>> queue = fk.model("tandem-queue", n=50)
+    >>> queue.reach.level
+    50.0
+    >>> queue.name == fk.model("tandem-queue:n=50").name
+    True
     """
     return _make("model", spec, options)
 
 
-def algorithm(spec: str | Algorithm, /, **options: Any) -> Algorithm:
-    """A registered algorithm, as in ``fk.algorithm("splitting", ratio=4)``."""
+def algorithm(spec: str | Algorithm, /, **options: object) -> Algorithm:
+    """Make a registered algorithm.
+
+    The command `fkrare list algorithms` shows them all, with their options.
+
+    Parameters
+    ----------
+    spec : str or Algorithm
+        The algorithm's name, with or without options, as in `"splitting:ratio=4"`. An `Algorithm`
+        is returned as it is.
+    **options
+        More options, by name. Those that are left out have the algorithm's defaults.
+
+    Returns
+    -------
+    Algorithm
+        The algorithm, to pass to `fk.estimate`.
+
+    Raises
+    ------
+    OptionError
+        If the name or an option is unknown, or a value is not valid.
+
+    Examples
+    --------
+    >>> import fkrare as fk
+    >>> fk.algorithm("splitting", ratio=4) == fk.algorithm("splitting:ratio=4")
+    True
+    """
     made: Algorithm = _make("algorithm", spec, options)
     return made
 
 
-def backend(spec: str | PathBackend, /, **options: Any) -> PathBackend:
-    """A registered path backend, as in ``fk.backend("euler", dt=0.01)``."""
+def backend(spec: str | PathBackend, /, **options: object) -> PathBackend:
+    """Make a registered path backend, which is a way to simulate a process.
+
+    The command `fkrare list backends` shows them all, with their options.
+
+    Parameters
+    ----------
+    spec : str or PathBackend
+        The backend's name, with or without options, as in `"euler:dt=0.01"`. A `PathBackend` is
+        returned as it is.
+    **options
+        More options, by name. Those that are left out have the backend's defaults.
+
+    Returns
+    -------
+    PathBackend
+        The backend, to pass to `fk.estimate` or `fk.simulate`.
+
+    Raises
+    ------
+    OptionError
+        If the name or an option is unknown, or a value is not valid.
+
+    Examples
+    --------
+    >>> import fkrare as fk
+    >>> euler = fk.backend("euler", dt=0.01)
+    >>> euler.dt, euler.discretised
+    (0.01, True)
+    """
     made: PathBackend = _make("backend", spec, options)
     return made
 
 
-def resampler(spec: str | Resampler, /, **options: Any) -> Resampler:
-    """A registered resampler, as in ``fk.resampler("systematic")``."""
+def resampler(spec: str | Resampler, /, **options: object) -> Resampler:
+    """Make a registered resampling scheme.
+
+    The command `fkrare list resamplers` shows them all.
+
+    Parameters
+    ----------
+    spec : str or Resampler
+        The scheme's name, as in `"systematic"`, with any options after a colon. A `Resampler` is
+        returned as it is.
+    **options
+        More options, by name. Those that are left out have the scheme's defaults.
+
+    Returns
+    -------
+    Resampler
+        The scheme.
+
+    Raises
+    ------
+    OptionError
+        If the name or an option is unknown, or a value is not valid.
+    """
     made: Resampler = _make("resampler", spec, options)
     return made
 
 
 def kernel(problem: Problem, backend: str | PathBackend = "auto") -> Kernel:
-    """The problem's level-stopping kernel, compiled for a backend."""
+    """Compile a problem's kernel, which runs particles until they reach a level or end.
+
+    Algorithms are built on it. Use it directly to write or to try out one of your own.
+
+    Parameters
+    ----------
+    problem : Problem
+        The process and the event.
+    backend : str or PathBackend, default "auto"
+        How to simulate the process. By default one is chosen to suit the problem.
+
+    Returns
+    -------
+    Kernel
+        The compiled kernel.
+
+    Raises
+    ------
+    OptionError
+        If the backend cannot run the problem.
+
+    Examples
+    --------
+    A third of the walks from 1 get to the level 2 before they fail.
+
+    >>> import numpy as np
+    >>> import fkrare as fk
+    >>> walk = fk.Chain(lambda x, rng: x + (1 if rng.random() < 1 / 3 else -1))
+    >>> kernel = fk.kernel(fk.Problem(walk, start=1, reach=fk.Above(15), before=fk.Below(0)))
+    >>> rng = np.random.default_rng(1)
+    >>> particles = kernel.advance(kernel.start(100_000, rng), 2, rng)
+    >>> print(f"{particles.running.mean():.1f}")
+    0.3
+    """
     return Kernel.compile(problem, resolve_backend(problem, backend))
 
 
-def require_problem(problem: Any) -> Problem:
+def require_problem(problem: object) -> Problem:
     if isinstance(problem, Asked):
         raise OptionError(
             f"This takes an fk.Problem. A {type(problem).__name__} goes to fk.estimate."
@@ -70,6 +206,7 @@ def require_problem(problem: Any) -> Problem:
 
 
 def resolve_backend(problem: Problem, spec: str | PathBackend) -> PathBackend:
+    """The backend with every option decided for this problem. It raises if the backend refuses."""
     require_problem(problem)
     chosen, problem = backend(spec), as_simulated(problem)
     motion = free_motion(problem.process)
@@ -90,7 +227,9 @@ def resolve_algorithm(problem: Problem, spec: str | Algorithm, paths: PathBacken
     return chosen
 
 
-def _refuse_unless_accepted(kind: str, plugin: Made, refusal: Callable[[Made], str | None]) -> None:
+def _refuse_unless_accepted(
+    kind: str, plugin: Plugin, refusal: Callable[[Plugin], str | None]
+) -> None:
     """Raise if the plugin declines, naming the registered ones that would not."""
     reason = refusal(plugin)
     if reason is None:
@@ -108,7 +247,7 @@ def _refuse_unless_accepted(kind: str, plugin: Made, refusal: Callable[[Made], s
     raise OptionError(f"The {kind} {name} cannot run this problem: {reason}. {advice}")
 
 
-def spec_of(plugin: Any) -> str:
+def spec_of(plugin: attrs.AttrsInstance) -> str:
     """The text that makes this plugin again. One that is not registered goes by its class."""
     kind = next(kind for kind, base in _BASES.items() if isinstance(plugin, base))
     names = (entry.name for entry in catalogue().entries(kind) if entry.factory is type(plugin))
@@ -123,7 +262,7 @@ def spec_of(plugin: Any) -> str:
     return format_spec(next(names, type(plugin).__name__), given)
 
 
-def _make(kind: str, spec: Any, keywords: dict[str, Any]) -> Any:
+def _make(kind: str, spec: object, keywords: dict[str, object]) -> Any:
     if isinstance(spec, _BASES[kind]) and not keywords:
         return spec
     if not isinstance(spec, str):
@@ -147,14 +286,16 @@ def _make(kind: str, spec: Any, keywords: dict[str, Any]) -> Any:
     return made
 
 
-def named(problem: Any, name: str) -> Any:
+def named(problem: Made, name: str) -> Made:
     """A copy of a problem or a question, whose results will bear this name."""
-    made = attrs.evolve(problem)
+    made = attrs.evolve(problem)  # type: ignore[misc]
     object.__setattr__(getattr(made, "problem", made), "name", name)
     return made
 
 
-def _checked(factory: Callable[..., Any], given: dict[str, Any], subject: str) -> dict[str, Any]:
+def _checked(
+    factory: Callable[..., object], given: dict[str, object], subject: str
+) -> dict[str, object]:
     known, options = options_of(factory), {}
     for key, value in given.items():
         if key not in known:

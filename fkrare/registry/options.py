@@ -26,8 +26,8 @@ _WORDS = {
 @attrs.frozen
 class Option:
     name: str
-    annotation: Any
-    default: Any
+    annotation: object
+    default: object
     help: str
 
     @property
@@ -35,8 +35,8 @@ class Option:
         return self.default is inspect.Parameter.empty
 
 
-def options_of(factory: Callable[..., Any]) -> dict[str, Option]:
-    """An attrs field gives its help in ``metadata["help"]``."""
+def options_of(factory: Callable[..., object]) -> dict[str, Option]:
+    """The options that a factory takes. An attrs field gives its help in `metadata["help"]`."""
     fields = attrs.fields_dict(factory) if isinstance(factory, type) and attrs.has(factory) else {}
     try:
         hints = typing.get_type_hints(factory)
@@ -54,7 +54,7 @@ def options_of(factory: Callable[..., Any]) -> dict[str, Option]:
     }
 
 
-def conform(value: Any, annotation: Any) -> Any:
+def conform(value: Any, annotation: Any) -> object:
     """`value` as the annotated type, or `TypeError`. Types that text cannot spell pass as is."""
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     if isinstance(value, np.ndarray | np.generic):

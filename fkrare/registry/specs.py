@@ -1,25 +1,25 @@
-"""The text form of a plugin: ``name`` or ``name:key=value,key=value``."""
+"""The text form of a plugin: `name` or `name:key=value,key=value`."""
 
 import contextlib
 import json
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from fkrare.errors import OptionError
 from fkrare.problems.descriptions import without_addresses
 from fkrare.registry.numerals import parse_number
 
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
+"""A quoted string, or else any one character."""
 _CONSTANTS = {"true": True, "false": False, "none": None}
 _BARE_WORD = re.compile(r"[\w.+/-]+")
 
 
-def parse_spec(text: str) -> tuple[str, dict[str, Any]]:
+def parse_spec(text: str) -> tuple[str, dict[str, object]]:
     """The name and the options. Values are TOML, and bare words are strings."""
     name, _, rest = text.partition(":")
-    options: dict[str, Any] = {}
+    options: dict[str, object] = {}
     for item in _split(rest):
         key, equals, value = (part.strip() for part in item.partition("="))
         if not (key and equals and value):
@@ -30,13 +30,13 @@ def parse_spec(text: str) -> tuple[str, dict[str, Any]]:
     return name.strip(), options
 
 
-def format_spec(name: str, options: Mapping[str, Any]) -> str:
+def format_spec(name: str, options: Mapping[str, object]) -> str:
     """The text that `parse_spec` reads back as this name and these options."""
     items = ",".join(f"{key}={format_value(value)}" for key, value in options.items())
     return f"{name}:{items}" if items else name
 
 
-def format_value(value: Any) -> str:
+def format_value(value: object) -> str:
     if value is None or isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, list | tuple):
@@ -67,7 +67,7 @@ def _split(text: str) -> Iterator[str]:
         yield part
 
 
-def _parse_value(text: str) -> Any:
+def _parse_value(text: str) -> object:
     if text.startswith("[") and text.endswith("]"):
         return [_parse_value(item.strip()) for item in _split(text[1:-1])]
     if text.lower() in _CONSTANTS:

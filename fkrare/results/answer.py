@@ -37,24 +37,26 @@ class Answer(Estimate):
 
     @property
     def value(self) -> float:
+        """The answer: a fraction of the time, a mean time, a level or another number."""
         return self._reading.value
 
     @property
     def log_value(self) -> float:
-        """It holds an answer that is too large or too small for a float."""
+        """The log of `value`, which holds an answer that is too large or too small for a float."""
         if self._reading.level:
             raise OptionError("The answer is a level, which may be negative. Read `value`.")
         return self._reading.centre
 
     @property
     def probability(self) -> float:
+        """The answer if it is a probability, or for a quantile the probability at its level."""
         if self.log_probability is None:
             raise OptionError(f"The answer is a {self._name}, not a probability. Read `value`.")
         return math.exp(self.log_probability)
 
     @property
     def std_error(self) -> float:
-        """That of `value`."""
+        """The standard error of `value`."""
         return self._reading.std_error
 
     @property
@@ -70,11 +72,43 @@ class Answer(Estimate):
         return self._reading.level.curve
 
     def confidence_interval(self, confidence: float = 0.95) -> Interval:
-        """Student's interval for `value`, on the log scale unless it is a level."""
+        """Compute a confidence interval for `value`.
+
+        It is Student's interval, on the log scale unless the answer is a level.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The chance that such an interval holds the true value.
+
+        Returns
+        -------
+        Interval
+            Its ends are `low` and `high`.
+        """
         return self._reading.interval(tail_of(confidence))
 
     def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
-        """The panels are curve, convergence, levels, survival and trajectories, if it has them."""
+        """Draw the answer.
+
+        Parameters
+        ----------
+        path : path, optional
+            The image file to write. By default the figure is only returned.
+        panels : list of str, optional
+            Any of "curve", "convergence", "levels", "survival" and "trajectories". The default is
+            all that the answer has data for, or for a quantile its curve and any trajectories.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Raises
+        ------
+        OptionError
+            If a panel is unknown, or has nothing to show.
+        """
         painters = self._painters() | answer_plots.painters(self._reading, self._history)
         usual = (
             ["curve", *["trajectories"] * bool(self.trajectories)] if painters["curve"] else None
@@ -82,7 +116,13 @@ class Answer(Estimate):
         return estimate_plots.plot(painters, path, usual if panels is None else panels)
 
     def to_csv(self) -> str:
-        """The answer and the other quantities, or for a quantile its curve."""
+        """Format the answer as CSV.
+
+        Returns
+        -------
+        str
+            A row for the answer and for each other quantity, or for a quantile its curve.
+        """
         if self._reading.level:
             curve, names = self.curve, ("level", "probability", "log_probability", "rel_error")
             columns = curve.levels, curve.probabilities, curve.log_probabilities, curve.rel_errors
@@ -92,7 +132,13 @@ class Answer(Estimate):
         return as_csv([("quantity", "value", "std_error"), first, *rows])
 
     def to_json(self) -> str:
-        """The text that `save` writes."""
+        """Format the answer as JSON.
+
+        Returns
+        -------
+        str
+            The text that `save` writes.
+        """
         return storage.dumps("answer", headline_fields(self) | storage.fields_of(self))
 
     @property
@@ -113,6 +159,7 @@ class Answer(Estimate):
 
 
 def answer_of(main: Estimate, reading: Reading, history: Floats, **changes: Any) -> Answer:
+    """An answer with the details of its `main` run, apart from the fields in `changes`."""
     fields: Any = {field.alias: getattr(main, field.name) for field in attrs.fields(Estimate)}
     own = {"log_probability": reading.log_probability, "rel_error": reading.rel_error}
     own["step_bias"] = reading.step_bias

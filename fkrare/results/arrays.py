@@ -1,14 +1,13 @@
 """Arrays as fields of results, which compare by value."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 
 from fkrare.problems.descriptions import plain
+from fkrare.problems.numbers import Array
 
 
-def _equal(left: Any, right: Any) -> bool:
+def _equal(left: Array, right: Array) -> bool:
     if left.dtype == object:
         return [plain(item) for item in left] == [plain(item) for item in right]
     return np.array_equal(left, right)

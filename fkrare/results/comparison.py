@@ -2,7 +2,7 @@
 
 import functools
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 
@@ -19,7 +19,19 @@ if TYPE_CHECKING:
 
 @attrs.frozen(repr=False)
 class Comparison:
-    """Independent runs, each with the backend and algorithm as they were asked for."""
+    """Independent runs of one problem, side by side.
+
+    `fk.compare` returns it. Print it for a table of the estimates, their biases and their costs.
+
+    Attributes
+    ----------
+    estimates : tuple of Estimate
+        The result of each run.
+    backends, algorithms : tuple of str
+        The backend and the algorithm of each run, as they were asked for.
+    seed : int
+        The seed that repeats the comparison, when it is given as `rng`.
+    """
 
     estimates: tuple[Estimate, ...]
     backends: tuple[str, ...]
@@ -37,12 +49,27 @@ class Comparison:
 
     @property
     def biases(self) -> tuple[Bias | None, ...]:
-        """Of each run against the reference."""
+        """The relative bias of each run against the `reference`.
+
+        It is None for the reference run itself, for a run that found nothing, and if there is no
+        reference.
+        """
         runs = range(len(self.estimates))
         return tuple(self.reference.bias_of(run) if self.reference else None for run in runs)
 
     def plot(self, path: Destination = None) -> "Figure":
-        """The sampling densities, beside the bias against dt if there is one to draw."""
+        """Draw the sampling densities, beside the bias against `dt` if there is one to draw.
+
+        Parameters
+        ----------
+        path : path, optional
+            The image file to write. By default the figure is only returned.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         if not any(
             b and run.discretisation for b, run in zip(self.biases, self.estimates, strict=True)
         ):
@@ -55,11 +82,40 @@ class Comparison:
         return save_figure(figure, path)
 
     def plot_biases(self, path: Destination = None) -> "Figure":
+        """Draw the bias of each discretised run against its `dt`.
+
+        Parameters
+        ----------
+        path : path, optional
+            The image file to write. By default the figure is only returned.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Raises
+        ------
+        OptionError
+            If there is no reference, or no run has a time step.
+        """
         figure = new_figure()
         comparison_plots.draw_biases(figure.axes[0], self.estimates, self.reference)
         return save_figure(figure, path)
 
     def plot_densities(self, path: Destination = None) -> "Figure":
+        """Draw the density of each run's replicates, or of means of them if they vary widely.
+
+        Parameters
+        ----------
+        path : path, optional
+            The image file to write. By default the figure is only returned.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         figure = new_figure()
         comparison_plots.draw_densities(
             figure.axes[0], self.estimates, self._labels, self.reference
@@ -67,9 +123,17 @@ class Comparison:
         return save_figure(figure, path)
 
     def to_csv(self) -> str:
-        """A row for each run."""
+        """Format the comparison as CSV.
+
+        Returns
+        -------
+        str
+            A row for each run.
+        """
         names = "probability", "log_probability", "rel_error", "seconds", "efficiency"
-        rows: list[list[Any]] = [["backend", "algorithm", *names, "bias", "bias_low", "bias_high"]]
+        rows: list[list[object]] = [
+            ["backend", "algorithm", *names, "bias", "bias_low", "bias_high"]
+        ]
         for *specs, run, bias in zip(
             self.backends, self.algorithms, self.estimates, self.biases, strict=True
         ):
@@ -83,7 +147,13 @@ class Comparison:
         return as_csv(rows)
 
     def to_json(self) -> str:
-        """The text that `save` writes."""
+        """Format the comparison as JSON.
+
+        Returns
+        -------
+        str
+            The text that `save` writes.
+        """
         reference = self.reference and {
             name: getattr(self.reference, name)
             for name in ("probability", "log_probability", "rel_error", "extrapolated")
@@ -93,7 +163,18 @@ class Comparison:
         return storage.dumps("comparison", derived | storage.fields_of(self) | estimates)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the comparison as JSON, for `fk.load`."""
+        """Write the comparison as JSON, which `fk.load` reads back.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. One that exists is replaced.
+
+        Raises
+        ------
+        StorageError
+            If the file cannot be written.
+        """
         files.write(path, self.to_json())
 
     def __repr__(self) -> str:

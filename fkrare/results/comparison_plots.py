@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEWEST_GROUPS = 32
+"""A density is drawn from at least this many means, if there are as many replicates."""
 _TYPICAL_SPREAD = 0.6
+"""Replicates are averaged in ever larger groups until their relative deviation is below this."""
 
 
 def draw_biases(axes: "Axes", runs: Sequence[Estimate], reference: Reference | None) -> None:

@@ -4,7 +4,7 @@ import math
 import os
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import attrs
 
@@ -35,26 +35,40 @@ if TYPE_CHECKING:
 
 @attrs.frozen
 class Level:
-    """A row of the table of levels, over all replicates. The target's `level` is infinity."""
+    """A row of the table of levels, over all replicates.
+
+    Parameters
+    ----------
+    level : float
+        The value of the importance. The target's is infinity.
+    launched : int
+        The particles that set out for this level.
+    survived : int
+        How many of them got to it.
+    log_probability : float
+        The log of the probability of getting to the target, or to this level while the path can
+        still go on.
+    """
 
     level: float
     launched: int
     survived: int
     log_probability: float
-    """Of getting to the target, or to this level while the path can still go on."""
 
     @property
     def probability(self) -> float:
+        """The estimated probability of getting this far from the start."""
         return math.exp(self.log_probability)
 
     @property
     def survival(self) -> float:
+        """The fraction of the launched particles that got to this level."""
         return self.survived / self.launched if self.launched else 0.0
 
 
 @attrs.frozen
 class PeakPopulation:
-    """Of the most particles that a replicate held at once: statistics over the replicates."""
+    """The mean, standard deviation and maximum, over replicates, of the most particles held."""
 
     mean: float
     deviation: float
@@ -64,6 +78,8 @@ class PeakPopulation:
 @attrs.frozen(kw_only=True, repr=False)
 class Estimate:
     """An estimated probability, its error, and what would repeat the run.
+
+    `fk.estimate` returns it. Print it for a summary, and read its `warnings` before you rely on it.
 
     Attributes
     ----------
@@ -88,11 +104,29 @@ class Estimate:
     fingerprint : str
         A digest of the problem's code and values, by which `fk.merge` knows it.
     algorithm, backend : str
-        With every option as it was resolved.
+        Their names, with every option as it was resolved.
     discretised : bool
         Whether the estimate is for an approximation of the process.
     execution : str
-        As `Kernel.execution`.
+        How the problem's functions were run, as in `Kernel.execution`.
+    seed : int
+        The seed that repeats the run, when it is given as `rng`.
+    merged_seeds : tuple of int
+        The seeds of the runs that `fk.merge` pooled. It is empty for a single run.
+    versions : mapping
+        The versions of fkrare, Python and the numerical libraries.
+    levels : tuple of Level
+        The counts and the probability at each level. `level_table` formats them.
+    trajectories : tuple of Trajectory
+        Whole paths to the event, if they were asked for.
+    peak_population : PeakPopulation or None
+        The most particles that a replicate held at once, if the algorithm reports it.
+    discretisation : Discretisation or None
+        The time step and the order of its bias, if the backend has them.
+    why_no_hits : str or None
+        The reason, if the result has no `hits`.
+    warnings : tuple of str
+        Reasons to distrust the estimate or its error.
     notes : tuple of str
         What was chosen for the user, and why. Unlike `warnings`, they cast no doubt.
     largest_share : float
@@ -104,7 +138,7 @@ class Estimate:
     rarity : float or None
         The large-deviation parameter n, if the importance is a subsolution.
     names : tuple of str, or None
-        Of the coordinates in `hits` and `trajectories`, if the process names them.
+        The names of the coordinates in `hits` and `trajectories`, if the process names them.
     """
 
     log_probability: float
@@ -144,6 +178,7 @@ class Estimate:
 
     @property
     def probability(self) -> float:
+        """The estimated probability. Below about 1e-308, read `log_probability` instead."""
         return math.exp(self.log_probability)
 
     @property
@@ -153,7 +188,10 @@ class Estimate:
 
     @property
     def std_error(self) -> float:
-        """For an estimate of zero, what it would be had one replicate been a certain hit."""
+        """The standard error of `probability`.
+
+        For an estimate of zero, it is what it would be had one replicate been a certain hit.
+        """
         if not self.nonzero:
             return 1 / self.replicates
         return math.inf if math.isinf(self.rel_error) else self.probability * self.rel_error
@@ -167,17 +205,20 @@ class Estimate:
 
     @property
     def efficiency(self) -> float:
-        """Relative variance times seconds. Smaller is better: 1% takes 10,000 times this."""
+        """The relative variance times the seconds that the run took.
+
+        Smaller is better. A relative error of 1% takes about 10,000 times this many seconds.
+        """
         return self.rel_error**2 * self.seconds
 
     @property
     def decay_rate(self) -> float | None:
-        """``-log(probability) / n``."""
+        """`-log(probability) / n`, or None unless the importance is a subsolution."""
         return self.rarity and -self.log_probability / self.rarity
 
     @property
     def second_moment_rate(self) -> float | None:
-        """The same of a replicate's second moment. At best it is twice `decay_rate`."""
+        """The decay rate of a replicate's second moment. At best it is twice `decay_rate`."""
         if self.rarity is None or not self.nonzero:
             return None
         excess = math.log(self.replicates / self.effective_sample_size)
@@ -210,6 +251,7 @@ class Estimate:
 
     @property
     def has_timing(self) -> bool:
+        """Whether the result has a `timing`."""
         return self._timing is not None
 
     @property
@@ -226,7 +268,21 @@ class Estimate:
         return self.timing.mean_escape_time()
 
     def confidence_interval(self, confidence: float = 0.95) -> Interval:
-        """Student's interval on the log scale, which allows for the estimates' skew."""
+        """Compute a confidence interval for the probability.
+
+        It is Student's interval on the log scale, which allows for the estimates' skew. For an
+        estimate of zero it is the binomial upper bound for no success.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The chance that such an interval holds the true value.
+
+        Returns
+        -------
+        Interval
+            Its ends are `low` and `high`.
+        """
         tail = tail_of(confidence)
         if not self.nonzero:
             # A replicate finds the event at least as often as a plain path does.
@@ -235,7 +291,13 @@ class Estimate:
         return Interval(min(self.log_probability - reach, 0), min(self.log_probability + reach, 0))
 
     def level_table(self) -> str:
-        """`levels`, for reading."""
+        """Format `levels` as a table.
+
+        Returns
+        -------
+        str
+            A row for each level, with its counts and its probability.
+        """
         rows = [("level", "launched", "survived", "survival", "probability")]
         rows += [
             (
@@ -250,7 +312,26 @@ class Estimate:
         return columns(rows, align=">")
 
     def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
-        """The panels are convergence, levels, survival, timing and trajectories, if it has them."""
+        """Draw the run.
+
+        Parameters
+        ----------
+        path : path, optional
+            The image file to write. By default the figure is only returned.
+        panels : list of str, optional
+            Any of "convergence", "levels", "survival", "timing" and "trajectories". The default is
+            all that the result has data for.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Raises
+        ------
+        OptionError
+            If a panel is unknown, or has nothing to show.
+        """
         return estimate_plots.plot(self._painters(), path, panels)
 
     def _painters(self) -> estimate_plots.Painters:
@@ -258,7 +339,13 @@ class Estimate:
         return estimate_plots.painters(estimate_plots.Drawn(*own, self.trajectories, self.names))
 
     def to_csv(self) -> str:
-        """The table of levels. Its last row is the target, and so the result."""
+        """Format the table of levels as CSV.
+
+        Returns
+        -------
+        str
+            A row for each level. The last is the target, and so the result.
+        """
         names = "level", "launched", "survived", "survival", "probability", "log_probability"
         target = Level(math.inf, self.replicates, self.nonzero, self.log_probability)
         *rows, last = ([getattr(row, name) for name in names] for row in self.levels or [target])
@@ -271,11 +358,28 @@ class Estimate:
         )
 
     def to_json(self) -> str:
-        """The text that `save` writes."""
+        """Format the result as JSON.
+
+        Returns
+        -------
+        str
+            The text that `save` writes.
+        """
         return storage.dumps("estimate", saved_fields(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result as JSON, for `fk.load`."""
+        """Write the result as JSON, which `fk.load` reads back.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. One that exists is replaced.
+
+        Raises
+        ------
+        StorageError
+            If the file cannot be written.
+        """
         files.write(path, self.to_json())
 
     @property
@@ -323,7 +427,7 @@ class Estimate:
 
 
 def stored_digest(result: Estimate) -> str | None:
-    """The one that stands beside its `fingerprint`, unless it is from release 0.1.0."""
+    """The digest that goes with the result's `fingerprint`. Release 0.1.0 saved none."""
     return result._digest
 
 
@@ -333,11 +437,24 @@ def sampling_error(result: Estimate) -> float:
     return math.sqrt(max(result.rel_error**2 - bias**2, 0.0)) if bias else result.rel_error
 
 
-def degrees_of_freedom(sample: Any) -> float:
-    """Of the error of an estimate or a tally.
+class _Sample(Protocol):
+    """An estimate or a tally."""
 
-    It is known only as well as the few largest replicates allow: the more of the variance comes
-    from the largest, the fewer they are.
+    @property
+    def replicates(self) -> int: ...
+    @property
+    def nonzero(self) -> int: ...
+    @property
+    def rel_error(self) -> float: ...
+    @property
+    def largest_share(self) -> float: ...
+
+
+def degrees_of_freedom(sample: _Sample) -> float:
+    """The degrees of freedom of a sample's error, for Student's interval.
+
+    The error is known only as well as the few largest replicates allow. `(excess / rel_error)**2`
+    is about the largest one's share of the variance, and the greater that is, the fewer they are.
     """
     excess = sample.largest_share - 1 / sample.replicates
     few = 3 * (sample.rel_error / excess) ** 2 if excess > 1e-12 else math.inf

@@ -17,7 +17,20 @@ _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".eps")
 
 
 def new_figure(rows: int = 1, columns: int = 1) -> "Figure":
-    """A pyplot figure with a grid of axes, in the style of fkrare's own plots."""
+    """Make a pyplot figure with a grid of axes, in the style of fkrare's own plots.
+
+    Parameters
+    ----------
+    rows : int, default 1
+        The number of rows of axes.
+    columns : int, default 1
+        The number of columns of axes.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure. Its `axes` are listed row by row.
+    """
     from matplotlib import pyplot
 
     size = 1.2 + 5.2 * columns, 0.8 + 3.4 * rows
@@ -43,7 +56,28 @@ def check_figure_path(path: Destination) -> None:
 
 
 def save_figure(figure: "Figure", path: Destination) -> "Figure":
-    """Write the figure, if there is a path, and then let pyplot forget it."""
+    """Write a figure to a file, and close it in pyplot.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure
+        The figure to write.
+    path : path or None
+        A name that ends with .png, .svg, .pdf, .jpg or .eps. With None nothing is written, and the
+        figure stays open.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The same figure.
+
+    Raises
+    ------
+    OptionError
+        If the name has another ending.
+    StorageError
+        If the file cannot be written.
+    """
     from matplotlib import pyplot
 
     if path is not None:

@@ -9,11 +9,12 @@ from fkrare.problems.numbers import Floats
 from fkrare.results.arrays import BY_VALUE
 
 _MAX_GROUPS = 512
+"""Enough points for a plot. Sizes are powers of 2, so that any two sets of groups line up."""
 
 
 @attrs.frozen
 class Groups:
-    """`log_sums[k]` is of the replicates from ``k * size`` on. The last group may be short."""
+    """`log_sums[k]` is of the replicates from `k * size` on. The last group may be short."""
 
     size: int
     replicates: int

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
@@ -11,17 +10,27 @@ from fkrare.errors import OptionError
 from fkrare.feynman_kac.particles import lasting_states
 from fkrare.feynman_kac.population import Population
 from fkrare.problems.descriptions import plain
-from fkrare.problems.numbers import Floats, numeric
+from fkrare.problems.numbers import Floats, State, numeric
 from fkrare.results.arrays import BY_VALUE
 from fkrare.results.uncertainty import Measurement
 
 
 @attrs.frozen
 class Hits:
-    """A sample from the law of the hitting state and time, given the event, with `weights`.
+    """A weighted sample from the law of the hitting state and time, given the event.
 
     It is a priority sample (Duffield, Lund and Thorup 2007) of all the run's hits: each has its
-    weight over a uniform as its priority, and the highest are kept.
+    weight over a uniform as its priority, and the highest are kept. Always use it with its
+    `weights`.
+
+    Attributes
+    ----------
+    states : array
+        The states at which the target was entered, in the shape `(hits, *state_shape)`.
+    times : array
+        The times at which it was entered, in the shape `(hits,)`.
+    limit : int
+        The most hits that are kept.
     """
 
     limit: int
@@ -43,13 +52,26 @@ class Hits:
 
     @property
     def weights(self) -> Floats:
-        """They add up to 1."""
+        """The weight of each hit in the sample. They add up to 1."""
+        # A hit below the threshold was kept with the chance weight / threshold, so it counts with
+        # the threshold as its weight.
         logs = np.maximum(self._log_weights, self._log_threshold)
         weights = np.exp(logs - logs.max())
         return np.asarray(weights / weights.sum())
 
-    def mean(self, function: Callable[[Any, float], float]) -> Measurement:
-        """The expectation of ``function(state, time)`` given the event."""
+    def mean(self, function: Callable[[State, float], float]) -> Measurement:
+        """Estimate the expectation of a function of the hit, given the event.
+
+        Parameters
+        ----------
+        function : function
+            `function(state, time)` gives one finite number.
+
+        Returns
+        -------
+        Measurement
+            The weighted mean, and its standard error.
+        """
         pairs = zip(self.states.copy(), self.times.tolist(), strict=True)
         values = numeric([function(state, time) for state, time in pairs])
         if values is None or values.shape != self.times.shape or not np.isfinite(values).all():
@@ -64,13 +86,14 @@ class Hits:
 
     @property
     def mean_time(self) -> Measurement:
+        """The mean time at which the target is entered, given that it is, with its error."""
         return self.mean(lambda state, time: time)
 
     @property
     def _columns(self) -> list[Floats]:
         return [self.states, self.times, self._replicates, self._log_weights, self._log_priorities]
 
-    def _with(self, columns: list[Any], log_threshold: float) -> "Hits":
+    def _with(self, columns: list[Floats], log_threshold: float) -> "Hits":
         states, times, replicates, log_weights, priorities = columns
         return Hits(self.limit, states, times, replicates, log_weights, priorities, log_threshold)
 
@@ -83,9 +106,13 @@ class Hits:
 
 
 def sample_hits(
-    hits: Population, first: int, limit: int, rng: np.random.Generator, states: Any = None
+    hits: Population, first: int, limit: int, rng: np.random.Generator, states: Floats | None = None
 ) -> Hits:
-    """Of the replicates numbered from `first`, with other `states` if those are given."""
+    """Sample the hits of replicates that are numbered from `first`.
+
+    If `states` are given, they are kept in place of the particles' own.
+    """
+    # Minus the log of a uniform is a standard exponential.
     priorities = hits.log_weights + rng.standard_exponential(len(hits))
     states = lasting_states(hits.particles) if states is None else states
     columns = states, hits.particles.times, first + hits.replicate * 1.0

@@ -1,11 +1,11 @@
 """What an algorithm learned, as results and checkpoints keep it."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
 
+from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.numbers import Floats
 from fkrare.results.storage import NOT_STORED
 
@@ -16,9 +16,9 @@ def _equal(left: Mapping[str, Floats], right: Mapping[str, Floats]) -> bool:
 
 @attrs.frozen
 class Learned:
-    """The function itself is there until this is saved. Its algorithm can make it again."""
+    """A learned importance. Only its `numbers` are saved, and its algorithm makes it from them."""
 
     numbers: Mapping[str, Floats] = attrs.field(
         eq=attrs.cmp_using(eq=_equal), hash=False, repr=False
     )
-    function: Any = attrs.field(default=None, eq=False, metadata=NOT_STORED)
+    function: Twist | None = attrs.field(default=None, eq=False, metadata=NOT_STORED)

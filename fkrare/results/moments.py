@@ -40,7 +40,7 @@ class Moments:
 
     @property
     def covariance(self) -> Floats:
-        """Of `log_means`, to first order. It is 0 for a number that has always been 0."""
+        """The covariance of `log_means`, by the delta method. It is 0 for a number that is 0."""
         count, scales = self.replicates, np.outer(self.sums, self.sums)
         ratios = np.divide(count * self.products, scales, np.ones_like(scales), where=scales > 0)
         return np.asarray((ratios - 1) / max(count - 1, 1))

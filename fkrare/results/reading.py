@@ -18,6 +18,7 @@ from fkrare.results.uncertainty import (
 )
 
 _DEVIATIONS = np.linspace(-6, 6, 1201)
+"""A grid for integrating over a standard normal, which has a mass of 2e-9 outside it."""
 _NORMAL_QUANTILE = 1.96
 
 
@@ -31,6 +32,7 @@ class Curve:
 
     @property
     def probabilities(self) -> Floats:
+        """The estimated probability at each level."""
         return np.exp(self.log_probabilities)
 
     @property
@@ -79,9 +81,9 @@ class Reading:
     freedom : float
         The degrees of freedom of `spread`.
     rel_error : float
-        What the argument of that name is held against.
+        The error that is compared with the `rel_error` which was asked for.
     log_probability : float or None
-        Of the answer if it is a probability, and for a quantile of the probability there.
+        The log of the answer if that is a probability, or for a quantile of that at its level.
     main : float
         The key of the part that counts most.
     unused : tuple of float
@@ -105,7 +107,7 @@ class Reading:
     """As `Estimate.step_bias`. It is a part of `rel_error`, and so of `spread`."""
 
     def with_bias(self, bias: float) -> "Reading":
-        """In place of the one that it has."""
+        """The same reading, with this step bias in place of the one that it has."""
         error = math.sqrt(max(self.rel_error**2 - (self.step_bias or 0) ** 2, 0.0) + bias**2)
         factor = error / self.rel_error if 0 < self.rel_error < math.inf else 1.0
         spread, error = factor * self.spread, factor * self.rel_error
@@ -119,6 +121,8 @@ class Reading:
     def std_error(self) -> float:
         if self.level is None or math.isinf(self.spread):
             return math.inf if math.isinf(self.spread) else self.spread and self.value * self.spread
+        # On a lattice the level is a step function of the centre, so its root mean square error is
+        # found by quadrature.
         weights = np.exp(-(_DEVIATIONS**2) / 2)
         errors = self.level.at(self.centre + self.spread * _DEVIATIONS) - self.value
         return math.sqrt(weights @ errors**2 / weights.sum())
@@ -141,7 +145,7 @@ class Reading:
 
 
 def pooled(readings: Sequence[Reading], weights: Floats) -> Reading:
-    """Of independent runs, with weights that add up to 1."""
+    """The weighted mean of independent runs' readings. The weights add up to 1."""
     if any(each.step_bias is not None for each in readings):  # a bias does not average out
         bias = float(weights @ [each.step_bias or 0.0 for each in readings])
         sampled = [attrs.evolve(each.with_bias(0.0), step_bias=None) for each in readings]
@@ -149,6 +153,7 @@ def pooled(readings: Sequence[Reading], weights: Floats) -> Reading:
     first = readings[0]
     centres, spreads, errors = np.transpose([(r.centre, r.spread, r.rel_error) for r in readings])
     centre, shares, level = float(weights @ centres), weights, first.level
+    # The values are averaged, and not their logs, which would bias the mean downward.
     if level is None and (scale := centres.max()) > -math.inf:
         shares = weights * np.exp(centres - scale)
         centre, shares = scale + math.log(shares.sum()), shares / shares.sum()

@@ -14,11 +14,12 @@ from fkrare.results.text import format_error, format_log
 from fkrare.results.uncertainty import Interval, tail_of
 
 _MAX_TERMS = 3
+"""The fit is at most quadratic. More terms would leave less bias, but amplify the noise."""
 
 
 @attrs.frozen
 class Bias:
-    """A run's probability over the reference's, less 1, with a 95% interval."""
+    """A run's probability over the reference's, less 1, with a 95% interval from low to high."""
 
     value: float
     low: float
@@ -30,7 +31,10 @@ class Bias:
 
 @attrs.frozen(eq=False)
 class Reference:
-    """A combination of the logs of independent runs."""
+    """The best value that several runs give for the process itself.
+
+    Its log is a weighted sum of theirs: the log of one exact run, or an extrapolation to dt = 0.
+    """
 
     extrapolated: bool
     description: str
@@ -49,12 +53,12 @@ class Reference:
         if exact := [k for k in usable if not runs[k].discretised]:
             weights[min(exact, key=lambda k: errors[k])] = 1.0
             return cls(False, "the most precise exact run", weights, logs, errors, 0.0)
-        families: dict[str, dict[int, float]] = collections.defaultdict(dict)
+        by_backend: dict[str, dict[int, float]] = collections.defaultdict(dict)
         for k in usable:
             if step := runs[k].discretisation:
-                families[family_of(runs[k])][k] = step.dt**step.order
-        name = max(families, key=lambda each: len(set(families[each].values())), default="")
-        members, powers = list(families[name]), np.array(list(families[name].values()))
+                by_backend[family_of(runs[k])][k] = step.dt**step.order
+        name = max(by_backend, key=lambda each: len(set(by_backend[each].values())), default="")
+        members, powers = list(by_backend[name]), np.array(list(by_backend[name].values()))
         if len(set(powers)) < 2:
             return None
         weights[members], truncation = _extrapolate(powers, logs[members], errors[members])
@@ -63,17 +67,32 @@ class Reference:
 
     @property
     def log_probability(self) -> float:
+        """The natural log of `probability`."""
         return float(self._weights @ self._logs)
 
     @property
     def probability(self) -> float:
+        """The probability that biases are measured against."""
         return math.exp(self.log_probability)
 
     @property
     def rel_error(self) -> float:
+        """Its relative standard error, with an allowance for what an extrapolation leaves out."""
         return self._error_of(self._weights)
 
     def confidence_interval(self, confidence: float = 0.95) -> Interval:
+        """Compute a normal confidence interval for the probability, on the log scale.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The chance that such an interval holds the true value.
+
+        Returns
+        -------
+        Interval
+            Its ends are `low` and `high`.
+        """
         reach = _quantile(confidence) * self.rel_error
         return Interval(self.log_probability - reach, self.log_probability + reach)
 
@@ -83,6 +102,7 @@ class Reference:
         if not (weights.any() and self._errors[run]):
             return None
         gap, reach = float(weights @ self._logs), _quantile(0.95) * self._error_of(weights)
+        # The exponential overflows just above 709.
         return Bias(*np.expm1(np.minimum([gap, gap - reach, gap + reach], 700)).tolist())
 
     def __str__(self) -> str:
@@ -94,6 +114,7 @@ class Reference:
 
 
 def family_of(run: Estimate) -> str:
+    """The name of a run's backend, without its options."""
     return run.backend.partition(":")[0]
 
 
@@ -102,13 +123,15 @@ def _quantile(confidence: float) -> float:
 
 
 def _extrapolate(powers: Floats, logs: Floats, errors: Floats) -> tuple[Floats, float]:
-    """The weights of a polynomial fit's value at 0, and the size of what it leaves out.
+    """Richardson's extrapolation of the logs to dt = 0, by weighted least squares.
 
-    The next term is taken to be as in the series of the logarithm, and to be two such errors.
+    `powers` are the runs' `dt**order`. It returns each run's weight in the polynomial's value at 0,
+    and a standard error for the first term that is left out. That term is guessed from the series
+    of `log(1 + c * power)`, and is counted as two standard errors.
     """
     powers, terms = powers / powers.max(), min(len(set(powers)), _MAX_TERMS)
     errors = np.maximum(errors, 1e-12)
     design = np.vander(powers, terms, increasing=True)
     fit = np.linalg.pinv(design / errors[:, np.newaxis]) / errors
-    slope = fit[1] @ logs
-    return fit[0], abs(float(fit[0] @ (slope * powers) ** terms)) / terms / 2
+    first_order = fit[1] @ logs
+    return fit[0], abs(float(fit[0] @ (first_order * powers) ** terms)) / terms / 2

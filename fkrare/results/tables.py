@@ -4,18 +4,17 @@ import csv
 import html
 import io
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from fkrare.results.text import printable
 
 
-def as_csv(rows: Iterable[Sequence[Any]]) -> str:
+def as_csv(rows: Iterable[Sequence[object]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in rows)
     return text.getvalue()
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if not isinstance(value, str):
         return value
     text = printable(value)

@@ -13,6 +13,7 @@ from fkrare.results.arrays import BY_VALUE
 from fkrare.results.uncertainty import Measurement
 
 _POINTS = 20
+"""The number of equally spaced times. Sums of products are kept for every pair of them."""
 
 
 @attrs.frozen
@@ -26,9 +27,9 @@ class Timing:
     _replicates: int
     _log_scale: float
     _sums: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
-    """Over replicates, of their estimates by each time."""
+    """The sum over replicates of their estimates by each time, in units of `exp(_log_scale)`."""
     _products: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
-    """Over replicates, of the products of those estimates at two times."""
+    """The sum of the products of those estimates at two times, of shape (times, times)."""
 
     @classmethod
     def of(cls, hits: Population, replicates: int, problem: Problem) -> "Timing":
@@ -37,6 +38,7 @@ class Timing:
         if in_steps:
             times = np.unique(np.ceil(times - 1e-9))
         scale = float(hits.log_weights.max(initial=-math.inf))
+        # The table has a row for each replicate that has a hit, and a column for each time.
         row = (np.cumsum(np.bincount(hits.replicate) > 0) - 1)[hits.replicate]
         column = np.searchsorted(times[:-1] * (1 + 1e-9), hits.particles.times)
         cells = (row.max(initial=-1) + 1) * len(times)
@@ -59,16 +61,19 @@ class Timing:
 
     @property
     def log_probabilities(self) -> Floats:
+        """The natural logs of `probabilities`."""
         with np.errstate(divide="ignore"):
             return np.log(self._sums / self._replicates) + self._log_scale
 
     @property
     def probabilities(self) -> Floats:
+        """The estimated probability of having entered the target by each of `times`."""
         return np.exp(self.log_probabilities)
 
     @property
     def rel_errors(self) -> Floats:
-        deviations = np.sqrt(np.maximum(np.diag(self._scatter), 0))
+        """The relative standard error of each probability. It is infinite for an estimate of 0."""
+        deviations = np.sqrt(np.maximum(np.diag(self._covariance), 0))
         errors = np.full(len(self.times), math.inf)
         np.divide(deviations, self._sums, errors, where=self._sums > 0)
         return errors
@@ -87,10 +92,10 @@ class Timing:
                 "The second half of the horizon is too short, saw no escapes, or left nobody to "
                 "escape. Change the horizon, or read `hits.mean_time`."
             )
-        (rate, slopes), (earlier, earlier_slopes), (later, later_slopes) = (
+        (rate, rate_gradient), (earlier, earlier_gradient), (later, later_gradient) = (
             self._rate(first, last) for first, last in ((half, -1), (half, late), (late, -1))
         )
-        if abs(later - earlier) > 4 * self._error(later_slopes - earlier_slopes):
+        if abs(later - earlier) > 4 * self._error(later_gradient - earlier_gradient):
             raise SimulationError(
                 "The rate of escape has not settled by half the horizon, so it cannot be carried "
                 "on. Use a longer horizon."
@@ -98,29 +103,31 @@ class Timing:
         # The time within the horizon is the area above the curve, by trapezoids.
         cells = np.diff(times, prepend=0)
         weights = (cells + np.append(cells[1:], -1.0 * self.in_steps)) / 2
+        # The curve's second differences give an allowance for the error of the trapezoids.
         bends = (
             np.abs(np.diff(np.diff(chances, prepend=0) / cells)) * (cells[1:] - self.in_steps) ** 2
         )
+        # Beyond the horizon the wait is exponential, or for a chain geometric.
         wait = 1 / -math.expm1(-rate) if self.in_steps else 1 / rate
         mean = times[-1] - weights @ chances + (1 - chances[-1]) * wait
-        gradient = weights / wait + (1 - chances[-1]) * slopes / rate
+        gradient = weights / wait + (1 - chances[-1]) * rate_gradient / rate
         gradient[-1] += 1
         return Measurement(float(mean), math.hypot(wait * self._error(gradient), bends.max() / 2))
 
     @property
-    def _scatter(self) -> Floats:
+    def _covariance(self) -> Floats:
         """The covariance of `_sums`."""
         centred = self._products - np.outer(self._sums, self._sums) / self._replicates
         return centred * self._replicates / max(self._replicates - 1, 1)
 
     def _rate(self, first: int, last: int) -> tuple[float, Floats]:
-        """Of entry between two of the times, and its slope in each probability."""
+        """The hazard rate between two of the times, and its gradient in the probabilities."""
         weights = np.zeros(len(self.times))
         weights[[first, last]] = np.array([-1, 1]) / (self.times[last] - self.times[first])
         return float(-weights @ np.log1p(-self.probabilities)), weights / (1 - self.probabilities)
 
-    def _error(self, slopes: Floats) -> float:
-        """Of a function of the probabilities that has these slopes."""
-        size = np.abs(slopes).max()
-        variance = max(float((slopes / size) @ self._scatter @ (slopes / size)), 0.0)
+    def _error(self, gradient: Floats) -> float:
+        """The standard error of a function of the probabilities, by the delta method."""
+        size = np.abs(gradient).max()
+        variance = max(float((gradient / size) @ self._covariance @ (gradient / size)), 0.0)
         return float(size * math.exp(self._log_scale) / self._replicates * math.sqrt(variance))

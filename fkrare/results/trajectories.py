@@ -10,8 +10,19 @@ from fkrare.results.arrays import BY_VALUE
 class Trajectory:
     """A path from the start to the target, at each step of its backend.
 
-    With their `weight`s, which add up to 1, a result's trajectories are a sample of the paths'
-    law given the event. Those of one replicate share their beginnings.
+    With their weights, a result's trajectories are a sample of the paths' law given the event.
+    Those of one replicate share their beginnings.
+
+    Parameters
+    ----------
+    times : array
+        The time at each point of the path, in the shape `(points,)`.
+    states : array
+        The state at each of those times, in the shape `(points, *state_shape)`.
+    importance : array
+        The importance at each of those times, in the shape `(points,)`.
+    weight : float
+        The path's weight. Those of one result add up to 1.
     """
 
     times: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)

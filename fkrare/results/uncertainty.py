@@ -12,17 +12,27 @@ from fkrare.results.text import format_log
 
 @attrs.frozen
 class Interval:
-    """A confidence interval. The logs hold ends that are too small for a float."""
+    """A confidence interval, held as logs so that its ends may be too small for a float.
+
+    Parameters
+    ----------
+    log_low : float
+        The natural log of the lower end.
+    log_high : float
+        The natural log of the upper end.
+    """
 
     log_low: float
     log_high: float
 
     @property
     def low(self) -> float:
+        """The lower end."""
         return exponential(self.log_low)
 
     @property
     def high(self) -> float:
+        """The upper end."""
         return exponential(self.log_high)
 
     def __str__(self) -> str:
@@ -36,7 +46,7 @@ class Interval:
 
 @attrs.frozen(repr=False)
 class PlainInterval(Interval):
-    """One whose ends may be negative. They then have no logs."""
+    """An interval whose ends may be negative. They then have no logs."""
 
     _ends: tuple[float, float]
 
@@ -64,7 +74,15 @@ class PlainInterval(Interval):
 
 @attrs.frozen
 class Measurement:
-    """A value and its standard error."""
+    """A value and its standard error.
+
+    Parameters
+    ----------
+    value : float
+        The estimate.
+    std_error : float
+        Its standard error, in the same units.
+    """
 
     value: float
     std_error: float
@@ -77,11 +95,12 @@ class Measurement:
 
 
 def exponential(log_value: float) -> float:
-    """It is infinite beyond the range of floats."""
+    """`exp`, but infinite where that would overflow."""
     return math.exp(log_value) if log_value < math.log(sys.float_info.max) else math.inf
 
 
 def tail_of(confidence: float) -> float:
+    """The probability that a two-sided interval leaves out on each side."""
     if not 0 < confidence < 1:
         raise OptionError(f"confidence must be between 0 and 1, as 0.95 is, not {confidence}.")
     return (1 - confidence) / 2

@@ -26,6 +26,7 @@ from fkrare.running.stopping import StoppingRule
 GRACE_SECONDS = 0.8
 """How long the batch that is running at `max_time` may go on. Dropping it favours fast paths."""
 _ROUGH = 0.25
+"""The relative error that an uncompiled model's pilot aims at, if only a time was given."""
 
 
 def chosen_algorithm(request: Request, paths: PathBackend) -> Algorithm:
@@ -36,7 +37,7 @@ def chosen_algorithm(request: Request, paths: PathBackend) -> Algorithm:
 
 
 def describe(kernel: Kernel, asked: str | PathBackend, **known: Any) -> Run:
-    """A run that has yet to begin. The backend was `asked` for like that."""
+    """Describe a run that has yet to begin. `asked` is the backend as the user gave it."""
     problem, backend, slow = kernel.problem, kernel.backend, runs_python(kernel)
     notes = lookup.backend(asked).notes(problem) if backend.discretised else ()
     return Run(
@@ -68,6 +69,8 @@ def advance(
 
     def judged(run: Run) -> Run:
         seconds = time.monotonic() - began
+        # Until a limit is met the run is marked as interrupted, which is what a checkpoint should
+        # say if it is the last one written.
         met = run.tally.replicates and rule.met_by(run.tally, seconds, certain=run.certain)
         return attrs.evolve(run, seconds=earlier + seconds, stopped_by=met or "interrupt")
 
@@ -101,7 +104,7 @@ def refining(
     spreader: Spreader,
     stage: Callable[[str], None],
 ) -> Iterator[tuple[Job, Run]]:
-    """As `advance`, but it starts again on a `finer` backend while the steps' bias is too large."""
+    """As `advance`, but start again on a `finer` backend while the steps' bias is too large."""
     began = run.seconds
     while True:
         first, halvings = None, 0
@@ -128,6 +131,7 @@ def out_of_time(rule: StoppingRule, what: str) -> SimulationError:
 
 
 def listener(notes: list[str], stage: Callable[[str], None]) -> Callable[[str, bool], None]:
+    """A receiver for a pilot's reports, which keeps the lasting ones and displays the rest."""
     return lambda text, lasting: (notes.append if lasting else stage)(text)
 
 
@@ -151,6 +155,7 @@ def _resolve(
 
 
 def _piloted(job: Job, run: Run, kernel: Kernel, notes: list[str]) -> tuple[Job, Run]:
+    """Resolve the algorithm on the pilot's kernel, and record in the run what was found."""
     wanted = lookup.algorithm(run.algorithm) if run.algorithm and run.repeatable else job.algorithm
     if run.learned:
         wanted = wanted.recall(run.learned.numbers, job.kernel.problem)
@@ -182,6 +187,7 @@ def _piloted(job: Job, run: Run, kernel: Kernel, notes: list[str]) -> tuple[Job,
 
 
 def _is_repeatable(algorithm: Algorithm, spec: str) -> bool:
+    """Whether the text makes the same algorithm, so that a resumed run needs no pilot."""
     try:
         return lookup.algorithm(spec) == algorithm
     except FkrareError:

@@ -3,7 +3,6 @@
 import functools
 import time
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -31,11 +30,12 @@ from fkrare.running.step_bias import StepBias, TooCoarse, refinements
 from fkrare.running.workers import WorkerLost
 
 _PLAIN = "monte-carlo"
-_TELLING = 20
+_FEWEST_NONZERO = 20
+"""The nonzero replicates that a part needs before the answer is read while it still runs."""
 
 
 class QuestionRunner:
-    """It holds what a checkpoint cannot: the plan, and each part's compiled job."""
+    """Runs a question. It holds what a checkpoint cannot: the plan, and the compiled jobs."""
 
     def __init__(
         self,
@@ -76,14 +76,17 @@ class QuestionRunner:
     def advance(self, so_far: QuestionRun, stage: Callable[[str], None]) -> Iterator[QuestionRun]:
         """The run after the survey, and after each pilot and batch."""
         rule, question = self._request.rule, self._request.question
+        assert question is not None
         deadline, stopped_by = so_far.seconds + (rule.max_time or np.inf), "max_time"
         so_far = attrs.evolve(so_far, stopped_by="interrupt")
         try:
             if so_far.found is None:
                 yield (so_far := self._surveyed(so_far, stage))
             assert so_far.found is not None
-            searching = isinstance(question, quantile.Quantile)
-            self._plan = (Search if searching else Combination)(question, so_far.found)
+            if isinstance(question, quantile.Quantile):
+                self._plan = Search(question, so_far.found)
+            else:
+                self._plan = Combination(question, so_far.found)
             while quota := so_far.quota or self._next_quota(so_far):
                 if so_far.seconds >= deadline:
                     raise TimeoutError
@@ -107,7 +110,7 @@ class QuestionRunner:
         yield attrs.evolve(so_far, stopped_by="rel_error" if met else stopped_by)
 
     def job(self, part: PartRun, stage: Callable[[str], None]) -> Job:
-        """Resolved, even if the part's run was done before a checkpoint was resumed."""
+        """A part's resolved job, even if its run was done before a checkpoint was resumed."""
         job = self._jobs.get(part.key) or self._job(part.key, part.run.seed)
         rule = attrs.evolve(self._request.rule, max_time=None)
         return next(advance(job, part.run, rule, self._spreader, stage))[0]
@@ -123,7 +126,12 @@ class QuestionRunner:
         kernel = for_pilot(
             self._kernel, pool.cancelled, rule.rel_error, rule.max_time, listener(notes, stage)
         )
-        survey = getattr(question, "survey", functools.partial(quantile.survey, question))
+        assert question is not None
+        survey = (
+            functools.partial(quantile.survey, question)
+            if isinstance(question, quantile.Quantile)
+            else question.survey
+        )
         pool.deadline = began + (rule.max_time or np.inf) + GRACE_SECONDS
         page = f"{request.seed} {kernel.backend} survey"
 
@@ -156,8 +164,8 @@ class QuestionRunner:
         problem, paths = part.problem, self._kernel.backend
         mismatches_of(problem).update(mismatches_of(request.problem))
         if not isinstance(problem, Derived):  # the legs of a cycle must all be of one scheme
-            ladder = refinements(lookup.resolve_backend(problem, request.backend))
-            paths = ladder[min(self._halved, len(ladder) - 1)]
+            backends = refinements(lookup.resolve_backend(problem, request.backend))
+            paths = backends[min(self._halved, len(backends) - 1)]
         wanted = _PLAIN if part.plain else self._algorithm
         algorithm = lookup.resolve_algorithm(problem, wanted, paths)
         kernel = compile_for_run(problem, paths)
@@ -167,9 +175,9 @@ class QuestionRunner:
     def _run(
         self, so_far: QuestionRun, quota: Quota, seconds: float, stage: Callable[[str], None]
     ) -> Iterator[QuestionRun]:
-        """The quota is cleared once it is done."""
+        """Run one part toward its quota, which is cleared once it is met."""
         request, key = self._request, quota.key
-        part: Any = next((each for each in so_far.parts if each.key == key), None)
+        part = next((each for each in so_far.parts if each.key == key), None)
         fresh = int(stream(request.seed, PARTS, len(so_far.parts)).integers(2**SEED_BITS))
         job = self._jobs.get(key) or self._job(key, part.run.seed if part else fresh)
         if part is None:
@@ -199,7 +207,7 @@ class QuestionRunner:
     def _with(self, so_far: QuestionRun, part: PartRun, done: bool) -> QuestionRun:
         so_far = attrs.evolve(so_far.having(part), quota=None if done else so_far.quota)
         # The first few replicates of a part say nothing of its error.
-        if done or part.run.stopped_by == "max_time" or part.run.tally.nonzero >= _TELLING:
+        if done or part.run.stopped_by == "max_time" or part.run.tally.nonzero >= _FEWEST_NONZERO:
             return so_far.read(self._reading(so_far))
         return so_far
 
@@ -215,7 +223,7 @@ class QuestionRunner:
         return reading.with_bias(bias.value)
 
     def _step_bias(self, so_far: QuestionRun, reading: Reading) -> StepBias | None:
-        """From the answer that the parts' rough replicates give."""
+        """The bias of the steps, from the answer that the replicates with longer steps give."""
         if not np.isfinite(reading.spread):
             return None
         if reading.level:  # the rough answer may lie beyond the levels that were tried

@@ -27,6 +27,7 @@ _QUICK_POLL = 0.005
 _MOST_AHEAD = 16
 """Batches of a slow model that may be under way for each worker, as each may keep only one busy."""
 _MANY_HITS = 100
+"""After this many nonzero replicates, later batches are told that the target is often entered."""
 
 
 @attrs.frozen
@@ -72,6 +73,11 @@ class Batches:
                 pending.pop().future.cancel()
 
     def _has_room(self, schedule: Schedule, tally: Tally) -> bool:
+        """Whether to launch another batch now.
+
+        Its size must not depend on outcomes that are still unknown. Up to twice as many batches as
+        workers are kept pending, so that none idles while an earlier one is waited for.
+        """
         count, workers = len(self._pending), self._workers
         if not count or count >= schedule.lead(uncompiled=self._uncompiled):
             return not count
@@ -115,6 +121,7 @@ class Batches:
 
 
 def _tally_there(parcel: bytes, task: Task) -> bytes:
+    """Run one batch on a worker, and return its tally as bytes."""
     job: Job
     with shipping.opened(parcel) as (job, codec):
         tally = job.tally(task)

@@ -1,7 +1,7 @@
 """`check`: what can be said of a design before it is run."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import attrs
 
@@ -9,28 +9,55 @@ from fkrare.deviations.verification import check_subsolution
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.algorithm import Algorithm, Finding
 from fkrare.problems.derived import as_simulated
+from fkrare.problems.numbers import State
 from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.figures import Destination
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @runtime_checkable
 class _Drawable(Protocol):
-    def plot(self, path: Destination = None) -> Any: ...
+    def plot(self, path: Destination = None) -> "Figure": ...
 
 
 @attrs.frozen
 class Check:
-    """Findings by subject: "subsolution", and the name of any algorithm that analysed itself."""
+    """What `fk.check` found. Print it for a report in words.
+
+    Attributes
+    ----------
+    findings : dict
+        The findings by subject: "subsolution", and the name of any algorithm that analysed itself.
+    """
 
     findings: dict[str, Finding]
 
     @property
     def passed(self) -> bool:
+        """Whether every finding passed."""
         return all(finding.passed for finding in self.findings.values())
 
-    def plot(self, path: Destination = None) -> Any:
-        """The figure of the finding that has one."""
+    def plot(self, path: Destination = None) -> "Figure":
+        """Draw the finding that has a figure, which is that of a change of measure.
+
+        Parameters
+        ----------
+        path : path, optional
+            The image file to write. By default the figure is only returned.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Raises
+        ------
+        OptionError
+            If no finding has a figure.
+        """
         for finding in self.findings.values():
             if isinstance(finding, _Drawable):
                 return finding.plot(path)
@@ -44,14 +71,48 @@ def check(
     problem: Problem,
     algorithm: str | Algorithm = "auto",
     *,
-    hamiltonian: Callable[[Any, Any], float] | None = None,
+    hamiltonian: Callable[[State, State], float] | None = None,
 ) -> Check:
-    """Have the algorithm analyse itself if it can, and otherwise test the problem's subsolution.
+    """Test a subsolution or a change of measure, before any time is spent on a run.
+
+    An algorithm that can analyse itself does so. Otherwise the problem's subsolution is tested, at
+    states all over its domain and on the target.
 
     Parameters
     ----------
+    problem : Problem
+        The process and the event, with any subsolution as its `importance`.
+    algorithm : str or Algorithm, default "auto"
+        The algorithm to analyse. By default only the subsolution is tested.
     hamiltonian : function, optional
-        ``hamiltonian(state, slope)``, for a process whose own `fk.hamiltonian` does not know.
+        `hamiltonian(state, gradient)`, for a process that `fk.hamiltonian` does not cover. By
+        default the Hamiltonian is derived from the process.
+
+    Returns
+    -------
+    Check
+        The findings, and whether they `passed`.
+
+    Raises
+    ------
+    OptionError
+        If there is nothing to check.
+
+    Examples
+    --------
+    In this queue the log of the probability rises by `log(2)`, or 0.69, for each customer. A
+    subsolution may be less steep than that, but not steeper.
+
+    >>> import fkrare as fk
+    >>> queue = fk.JumpProcess([1, -1], lambda x: [1.0, 2.0 * (x > 0)])
+    >>> for rise in (0.6, 0.8):
+    ...     bound = fk.Subsolution.affine(15 * rise, -rise)
+    ...     overflow = fk.Problem(
+    ...         queue, start=1, reach=fk.Above(15), before=fk.Below(0), importance=bound
+    ...     )
+    ...     print(rise, fk.check(overflow).passed)
+    0.6 True
+    0.8 False
     """
     lookup.require_problem(problem)
     problem = as_simulated(problem)

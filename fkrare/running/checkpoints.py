@@ -23,14 +23,14 @@ from fkrare.running.locking import locked
 from fkrare.running.question_run import QuestionRun
 from fkrare.running.run import Run
 
-_PATIENCE = 20
+_WRITE_SPACING = 20
 """A write waits for this many times the length of the last, so that writing costs little."""
 State = TypeVar("State", Run, QuestionRun)
 _KINDS = {"checkpoint": Run, "question checkpoint": QuestionRun}
 
 
 class Checkpoint:
-    """With no path, it keeps nothing on disk. Inside a `with` block it is this run's alone.
+    """A run's file, which is locked inside a `with` block. With no path, nothing is written.
 
     Attributes
     ----------
@@ -129,10 +129,11 @@ class Checkpoint:
             kind = next(name for name, record in _KINDS.items() if isinstance(state, record))
             files.write(self._path, storage.dumps(kind, state, seal=True))
             self.journal.prune()
-            self._due = began + _PATIENCE * (time.monotonic() - began)
+            self._due = began + _WRITE_SPACING * (time.monotonic() - began)
 
 
 def opening_of(state: Run | QuestionRun) -> Run:
+    """The `Run` that describes a state as a whole: its problem, seed and options."""
     return state.opening if isinstance(state, QuestionRun) else state
 
 
@@ -144,7 +145,31 @@ def estimate_so_far(state: Run | QuestionRun | None, *warned: str) -> Estimate |
 
 
 def load(path: FilePath) -> Any:
-    """The `Estimate` or `Comparison` in a saved file. Of a checkpoint, the estimate so far."""
+    """Read a saved result, comparison or checkpoint.
+
+    Parameters
+    ----------
+    path : path
+        A file that was written by `save`, or as the `checkpoint` of a run.
+
+    Returns
+    -------
+    Estimate, Answer or Comparison
+        What was saved. For a checkpoint it is the estimate so far.
+
+    Raises
+    ------
+    StorageError
+        If the file cannot be read, is damaged, or is a checkpoint with no estimate yet.
+
+    Examples
+    --------
+    >>> import fkrare as fk
+    >>> result = fk.estimate(fk.model("tandem-queue", n=10), rng=1)
+    >>> result.save("queue.json")
+    >>> fk.load("queue.json") == result
+    True
+    """
     results = {"estimate": Estimate, "answer": Answer, "comparison": Comparison}
     found = storage.read(path, results | _KINDS)
     if isinstance(found, Run | QuestionRun):

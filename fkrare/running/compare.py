@@ -1,9 +1,9 @@
 """`compare`: one problem on several backends or algorithms."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from fkrare.running.estimate import estimate, seed_of
 from fkrare.running.interrupts import leaving, left_by
 from fkrare.running.workers import DaskClient, WorkerLost
 
+Spec = TypeVar("Spec")
 _DEFAULT_REL_ERROR = 0.01
 
 
@@ -36,8 +37,52 @@ def compare(
 ) -> Comparison:
     """Run every algorithm on every backend, independently, and measure each run's bias.
 
-    The keywords are those of `estimate`, and hold for each run. With no limit given, each aims
-    at 1% relative error, since a bias is a difference of two estimates.
+    The bias is taken against an exact run, or else against an extrapolation to `dt = 0`. The limits
+    hold for each run. With none given, each aims at 1% relative error, since a bias is a difference
+    of two estimates.
+
+    Parameters
+    ----------
+    problem : Problem
+        The process and the event.
+    backends : list of str or of PathBackend, optional
+        The backends to run. By default there is one, `"auto"`.
+    algorithms : list of str or of Algorithm, optional
+        The algorithms to run. By default there is one, `"auto"`.
+    rel_error : float, optional
+        The standard error that each run aims at, as a fraction of its answer.
+    replicates : int, optional
+        The number of independent estimates at which each run stops.
+    max_time : float, optional
+        The seconds allowed for each run.
+    rng : int, Generator or SeedSequence, optional
+        The seed, from which each run gets one of its own. By default a fresh one is drawn.
+    workers : int, optional
+        The number of threads or processes. The default is one for each core.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Where to run the batches, in place of this machine's cores.
+    progress : bool, optional
+        Whether to show the running estimate. By default it is shown on a terminal.
+
+    Returns
+    -------
+    Comparison
+        The runs side by side. Print it for a table.
+
+    Raises
+    ------
+    OptionError
+        If an algorithm or a backend cannot run the problem. This is found before any run begins.
+
+    Examples
+    --------
+    Euler's scheme misses the crossings between its steps, so its probability is too low.
+
+    >>> import fkrare as fk
+    >>> climb = fk.Problem(fk.BrownianMotion(), start=0.0, reach=fk.Above(2), horizon=1)
+    >>> runs = fk.compare(climb, ["exact", "euler:dt=0.1"], ["monte-carlo"], rel_error=0.03, rng=1)
+    >>> runs.biases[1].high < 0
+    True
     """
     pairs = list(
         itertools.product(_listed(backends, "backends"), _listed(algorithms, "algorithms"))
@@ -76,7 +121,7 @@ def compare(
     return so_far()
 
 
-def _listed(specs: Any, name: str) -> list[Any]:
+def _listed(specs: Iterable[Spec], name: str) -> Sequence[Spec | str]:
     listed = list(specs) if isinstance(specs, Iterable) and not isinstance(specs, str) else [specs]
     if not listed:
         raise OptionError(f"{name} is empty. Give at least one, or leave it out for 'auto'.")

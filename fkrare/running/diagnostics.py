@@ -8,13 +8,19 @@ from fkrare.results.reading import Reading
 from fkrare.running.tally import Tally
 
 _FEW_NONZERO = 20
+"""With fewer nonzero replicates than this, their variance is too poorly known."""
 _DOMINANT_SHARE = 0.2
+"""The part of the estimate that one replicate may give without a warning."""
 _RARE_PASS = 5e-4
+"""A level that a smaller share of particles get to is too far above the one before."""
 _COLLAPSE = 50
+"""The variance may be this many times what independent particles would give."""
 _HEAVY_TAIL = 0.6
 """The variance is infinite from 0.5, and the index has a standard error of about 0.05."""
 _FEW_EFFECTIVE = 50
+"""An effective sample size below this is warned of, if there are over 1000 nonzero weights."""
 _LATE_SHARE = 0.02
+"""The part of the estimate that may come from paths which survived Russian roulette."""
 TOO_SMALL = "The probability is too small for a float. Read log_probability instead."
 
 
@@ -52,7 +58,7 @@ def tally_warnings(tally: Tally, *, certain: bool, weighted: bool) -> Iterator[s
 
 
 def answer_warnings(reading: Reading, tallies: Sequence[Tally]) -> Iterator[str]:
-    """Beyond those of its parts as estimates."""
+    """The warnings about an answer, beyond those about its parts as estimates."""
     index = max((each.tail_index or 0 for each in tallies if each.moments), default=0)
     if index > _HEAVY_TAIL + 0.2:
         yield (
@@ -98,6 +104,7 @@ def _name(level: float) -> str:
 
 def _weight_warnings(tally: Tally) -> Iterator[str]:
     index = tally.tail_index
+    # Kish's effective sample size: the squared sum of the weights over the sum of their squares.
     effective = tally.total**2 / (tally.squares + tally.total**2 / tally.replicates)
     advice = (
         "The estimate and its error may both be far too small. Change the measure, or use restart."

@@ -9,7 +9,6 @@ import secrets
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from typing import Any
 
 import attrs
 import numpy as np
@@ -61,45 +60,65 @@ def estimate(
 ) -> Estimate:
     """Estimate the probability of a problem's event, or the answer to another question.
 
-    The run stops at the first of `rel_error`, `replicates` and `max_time` to be met. With none
-    of them, it aims at 5% relative error.
+    A pilot first tunes the algorithm, if it needs that. Independent estimates, the replicates, are
+    then averaged, and their spread gives the error. The run stops at the first of `rel_error`,
+    `replicates` and `max_time` to be met. With none of them, it aims at 5% relative error.
 
     Parameters
     ----------
     problem : Problem, SteadyState, FirstPassage, Quantile or other Question
-    algorithm, backend : str or plugin
-        A name with options, as in ``"euler:dt=0.01"``, or what `fk.algorithm` or `fk.backend`
-        returns.
+        What to estimate.
+    algorithm : str or Algorithm, default "auto"
+        The estimator: a name with options, as in `"splitting:ratio=4"`, or what `fk.algorithm`
+        returns. By default one is chosen to suit the problem, and a note in the result says which.
+    backend : str or PathBackend, default "auto"
+        How to simulate the process: a name with options, as in `"euler:dt=0.01"`, or what
+        `fk.backend` returns. By default one is chosen to suit the problem.
     rel_error : float, optional
         The standard error to aim at, as a fraction of the answer. For a quantile it is meant for
         the probability at the level.
     replicates : int, optional
-        The number of independent estimates to average. Alone, it is exactly unbiased for a
-        probability. Each part of another question has that many.
+        The number of independent estimates to average. With this as the only limit, the estimate of
+        a probability is exactly unbiased. Each part of another question has that many.
     max_time : float, optional
-        Seconds for the pilot and the replicates. Compilation is not counted.
+        The seconds allowed for the pilot and the replicates. Compilation is not counted.
     rng : int, Generator or SeedSequence, optional
-        One seed gives one result, for any number of workers.
+        The seed. One seed gives one result, for any number of workers. By default it is the
+        checkpoint's, or else a fresh one, which the result records.
     workers : int, optional
-        Threads, or processes for an uncompiled model. The default is one for each core.
+        The number of threads, or of processes for an uncompiled model. The default is one for each
+        core.
     executor : concurrent.futures.Executor or Dask client, optional
-        Where to run the batches instead. `workers` is then how many to keep busy.
+        Where to run the batches, in place of this machine's cores. `workers` is then how many to
+        keep busy.
     checkpoint : path, optional
-        A file that keeps the finished batches. Running again resumes, or tightens, the run.
+        A file that keeps the finished batches. Running again resumes the run, or takes it on to a
+        smaller error. By default nothing is written.
     progress : bool, optional
-        Show the running estimate on standard error. The default is to, on a terminal.
+        Whether to show the running estimate on standard error. By default it is shown on a
+        terminal.
     hits : int, optional
         The size of the sample of hitting states and times. By default it is up to 1000.
     trajectories : int, optional
-        How many whole paths to the event to keep. They come from a few further replicates.
+        How many whole paths to the event to keep. They come from a few further replicates. By
+        default none are kept.
 
     Returns
     -------
     Estimate
-        For any question but a `Problem` it is an `Answer`. Either has a `value`.
+        The result, with its error and any warnings. For any question but a `Problem` it is an
+        `Answer`. Either has a `value`.
 
     Raises
     ------
+    OptionError
+        If an argument is not valid, or the algorithm or the backend cannot run the problem.
+    ProblemError
+        If one of the problem's functions fails.
+    SimulationError
+        If the run meets a limit, as when `max_time` runs out before the first replicate.
+    StorageError
+        If the checkpoint cannot be written, or is of another run.
     Interrupted
         On Ctrl-C, and with a checkpoint on SIGTERM too. It holds the estimate so far.
 
@@ -107,6 +126,24 @@ def estimate(
     -----
     FkrareWarning
         For each of the result's `warnings`.
+
+    Examples
+    --------
+    A walk that drifts down gets from 1 to 15 before 0 with the probability `1 / (2**15 - 1)`.
+
+    >>> import fkrare as fk
+    >>> walk = fk.Chain(lambda x, rng: x + (1 if rng.random() < 1 / 3 else -1))
+    >>> ruin = fk.Problem(walk, start=1, reach=fk.Above(15), before=fk.Below(0))
+    >>> result = fk.estimate(ruin, rel_error=0.03, rng=1)
+    >>> print(f"{result.probability:.0e}")
+    3e-05
+    >>> result.rel_error <= 0.03
+    True
+
+    To choose the algorithm and the amount of work yourself:
+
+    >>> fk.estimate(ruin, "fixed-effort", replicates=50, rng=1).replicates
+    50
     """
     rule = StoppingRule.of(rel_error, replicates, max_time)
     hits = positive(hits, "hits", whole=True)
@@ -131,7 +168,8 @@ def estimate(
                 result = with_warning((_answer if question else _run)(request, keeper, spreader))
                 break
             except Mismatch as mismatch:
-                # Nothing that the compiled function had a part in can be trusted, nor the pilot.
+                # The guard found that compiled code differs from the user's function. Nothing so
+                # far can be trusted, so the run starts again with that function left to Python.
                 role, reason = mismatch.args
                 mismatches[role], keeper.saved = reason, None
     for warning in (each for each in result.warnings if each not in request.issued):
@@ -140,9 +178,10 @@ def estimate(
 
 
 def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
+    """Estimate a probability."""
     problem, rule = request.problem, request.rule
     asked = backend_to_resume(keeper.opening, problem, request.backend)
-    paths, *finer = _ladder(lookup.resolve_backend(problem, asked), keeper.opening)
+    paths, *finer = _backends_left(lookup.resolve_backend(problem, asked), keeper.opening)
     job, fresh = _begin(request, paths, spreader)
     run = keeper.resumed(fresh, problem, rule.replicates)
     job.algorithm.prepare(job.kernel.fork())
@@ -165,9 +204,10 @@ def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
 
 
 def _answer(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
+    """Answer any other question."""
     problem, rule = request.problem, request.rule
     coarsest = lookup.resolve_backend(problem, request.backend)
-    paths, *finer = _ladder(coarsest, keeper.opening)
+    paths, *finer = _backends_left(coarsest, keeper.opening)
     job, opening = _begin(request, paths, spreader)
     fresh = QuestionRun(opening=opening)
     asked = keeper.resumed(fresh, problem, rule.replicates)
@@ -189,14 +229,15 @@ def _answer(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimat
         return _with_trajectories(result, request, job, main.run, spreader.workers)
 
 
-def _ladder(paths: PathBackend, saved: Run | None) -> list[PathBackend]:
+def _backends_left(paths: PathBackend, saved: Run | None) -> list[PathBackend]:
     """The backend as far as a checkpoint has refined it, and then the finer ones."""
-    ladder = refinements(paths)
-    specs = [lookup.spec_of(each) for each in ladder] if saved else []
-    return ladder[specs.index(saved.backend) :] if saved and saved.backend in specs else ladder
+    backends = refinements(paths)
+    specs = [lookup.spec_of(each) for each in backends] if saved else []
+    return backends[specs.index(saved.backend) :] if saved and saved.backend in specs else backends
 
 
 def _begin(request: Request, paths: PathBackend, spreader: Spreader) -> tuple[Job, Run]:
+    """Compile the problem, and describe a run that has done nothing yet."""
     chosen = chosen_algorithm(request, paths)
     settings, kernel = digest_of([chosen, request.hits]), compile_for_run(request.problem, paths)
     identity = attrs.asdict(request.identity)
@@ -209,7 +250,10 @@ def _begin(request: Request, paths: PathBackend, spreader: Spreader) -> tuple[Jo
 def _running(
     request: Request, keeper: Checkpoint, spreader: Spreader, fresh: Run | QuestionRun
 ) -> Iterator[Display]:
-    """However it ends, the checkpoint has the latest of it, and an interrupt its estimate."""
+    """Show progress inside the block, and keep the work however the block ends.
+
+    The checkpoint gets the latest state, and an interrupt or a lost worker the estimate so far.
+    """
     for warning in opening_of(fresh).prior_warnings:
         request.issued.append(warning)
         warnings.warn(warning, FkrareWarning, stacklevel=5)
@@ -249,7 +293,8 @@ def _with_trajectories(
     return attrs.evolve(result, trajectories=found)
 
 
-def seed_of(rng: Any) -> int:
+def seed_of(rng: object) -> int:
+    """The integer seed that an `rng` argument stands for. None gives a fresh one."""
     if rng is None:
         return secrets.randbits(SEED_BITS)
     if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):

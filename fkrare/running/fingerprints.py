@@ -13,8 +13,8 @@ from fkrare.problems.problem import Problem
 
 _LENGTH = 24
 """Hexadecimal digits, and so 96 bits."""
-_STRAYING = 10_000
-"""Objects, which take some tens of milliseconds to read."""
+_EXTRA_VISITS = 10_000
+"""How many more objects the older fingerprint may visit. They take some tens of milliseconds."""
 
 
 @attrs.frozen
@@ -45,7 +45,7 @@ def identity_of(question: Problem | Asked) -> Identity:
 
     def fingerprint(parts: object) -> str:
         # It may stray far into the standard library, and then meant nothing in any file either.
-        old = Digester(_own_packages(), most_visits=2 * reads.visits + _STRAYING)
+        old = Digester(_own_packages(), most_visits=2 * reads.visits + _EXTRA_VISITS)
         old.add(parts)
         return old.hexdigest()[:_LENGTH] if old.is_complete else whole
 
@@ -79,6 +79,6 @@ def _all(question: Asked, read: Callable[[Problem], object] = _fields) -> list[o
 
 @functools.cache
 def _own_packages() -> set[str]:
-    """Their code goes by name, so that a later release can resume this one's checkpoints."""
+    """The bundled packages. Their code goes by name, so that a later release can resume a run."""
     points = metadata.distribution("fkrare").entry_points
     return {point.module.partition(".")[0] for point in points}

@@ -16,6 +16,7 @@ from fkrare.running.job import TRAJECTORIES, Job, stream
 from fkrare.running.tally import Tally
 
 _STEPS_PER_BATCH = 1_000_000
+"""The steps of a one-dimensional state that are recorded at once. This bounds the memory."""
 _REPLICATES_EACH = 2
 """Nonzero replicates for each trajectory, so that few share their beginnings."""
 
@@ -25,6 +26,8 @@ def follow(
 ) -> tuple[Trajectory, ...]:
     """A weighted sample of that many paths, at no more than the cost of the run's `tally`."""
     size = job.kernel.problem.state_size
+    # This is the number of replicates whose steps fit. A step holds the state, its time and its
+    # importance.
     steps = _STEPS_PER_BATCH * 3 / (size + 2) * tally.replicates / max(tally.work, 1)
     wanted = min(_REPLICATES_EACH * count * tally.replicates / tally.nonzero, tally.replicates)
     recording, per_batch = job.kernel.recording(), max(min(int(steps), int(wanted)), 1)

@@ -16,10 +16,18 @@ _DEFAULTS: dict[int, Callable[[int, FrameType | None], object] | signal.Handlers
     **{getattr(signal, x): signal.SIG_DFL for x in ("SIGTERM", "SIGHUP") if hasattr(signal, x)},
 }
 _DEAF_SECONDS, _WRITING_SECONDS = 1.0, 10.0
+"""How long further signals are ignored after an interrupt, and while a result is written."""
 
 
 class Interrupted(KeyboardInterrupt):
-    """An interrupt, with the `estimate` from the unbroken run of batches that had finished."""
+    """The `KeyboardInterrupt` that `fk.estimate` raises, with what it had found by then.
+
+    Parameters
+    ----------
+    estimate : Estimate, optional
+        The estimate from the unbroken run of batches that had finished, or None if none had. It is
+        kept as the attribute of the same name.
+    """
 
     def __init__(self, estimate: Estimate | None = None) -> None:
         super().__init__(f"So far: {estimate.headline}" if estimate else "No batch had finished.")

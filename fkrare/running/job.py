@@ -26,6 +26,7 @@ Serving = Callable[[Kernel], contextlib.AbstractContextManager[None]]
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
+    """An independent generator for each key, so that no draw depends on the order of the work."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
@@ -56,7 +57,7 @@ class Job:
         return _recompiled, (self.kernel.problem, self.kernel.backend, *fields)
 
     def page_name(self, batch: int | str) -> str:
-        """In the journal."""
+        """The name of a batch's page in the journal."""
         return f"{self.seed} {self.kernel.backend} {batch}"
 
     def tally(
@@ -72,6 +73,7 @@ class Job:
             tally = Tally.of(batch, kernel, task.first, self.hits, rng)
             if (rougher := kernel.backend.scaled(ROUGHER)) is None:
                 return tally
+            # The same number of replicates is run with longer steps, to measure the steps' bias.
             kernel, rng = kernel.fork().using(rougher), stream(self.seed, ROUGH, task.index)
             return tally.beside(Tally.of(self.batch(kernel, task.count, rng), kernel, 0, 0, rng))
 

@@ -36,7 +36,7 @@ def folder_of(checkpoint: str | os.PathLike[str]) -> Path:
 
 
 class Journal:
-    """`codec` is for the states, and `simulator` releases those that are left over."""
+    """The folder of pages. `codec` pickles states, and `simulator` releases those left over."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._covered = folder, list[Path]()
@@ -56,11 +56,11 @@ class Journal:
         return self._folder / f"{digest}{_SUFFIX}"
 
     def cover(self, name: str) -> None:
-        """The next checkpoint will hold what came of that page."""
+        """Mark a page for deletion, since the next checkpoint will hold its outcome."""
         self._covered.append(self._path(name))
 
     def prune(self) -> None:
-        """After a checkpoint has been written."""
+        """Delete the marked pages. Call it after a checkpoint has been written."""
         while self._covered:
             self._covered.pop().unlink(missing_ok=True)
 
@@ -92,7 +92,7 @@ class Page:
                 self._outcomes.update(zip(keys, turns.decode(contents, codec), strict=True))
 
     def restore(self, work: Work) -> list[bytes]:
-        """Settle the segments that it has. It gives the key of each segment, for `write`."""
+        """Fill in the segments that this page has, and return every segment's key for `write`."""
         stepper, settings = work.stepper, (each.tobytes() for each in work.turn.settings)
         kind = f"{stepper.rule} {type(stepper.backend).__name__}".encode()
         common, keys, found = hashlib.blake2b(b"".join([kind, *settings]), digest_size=16), [], {}

@@ -20,9 +20,32 @@ from fkrare.running.tally import Tally
 def merge(*results: Estimate) -> Estimate:
     """Pool the replicates of runs with different seeds, as from a job array.
 
-    They must be of the same problem and backend, and of one algorithm or all from `auto`, though
-    each may have had its own pilot. Stop each on `replicates`, for the result to be exactly
-    unbiased.
+    Stop each run on `replicates`, for the result to be exactly unbiased.
+
+    Parameters
+    ----------
+    *results : Estimate
+        The runs. They must be of the same problem and backend, and of one algorithm or all from
+        `auto`, though each may have had its own pilot.
+
+    Returns
+    -------
+    Estimate
+        One result for them all. The values of `Answer`s are averaged, weighted by their work.
+
+    Raises
+    ------
+    OptionError
+        If the runs are not of the same kind, or two of them share a seed.
+
+    Examples
+    --------
+    >>> import fkrare as fk
+    >>> queue = fk.model("tandem-queue", n=10)
+    >>> runs = [fk.estimate(queue, "fixed-effort", replicates=50, rng=seed) for seed in (1, 2)]
+    >>> merged = fk.merge(*runs)
+    >>> merged.replicates, merged.merged_seeds
+    (100, (1, 2))
     """
     for number, each in enumerate(results or [None], start=1):
         if not isinstance(each, Estimate):
@@ -40,7 +63,7 @@ def merge(*results: Estimate) -> Estimate:
             raise OptionError(
                 f"Two of the runs share the seed {seed}, so they are not independent."
             )
-    totals: Any = {
+    totals: dict[str, Any] = {
         "pilot_work": sum(each.pilot_work for each in results),
         "seconds": sum(each.seconds for each in results),
         "stopped_by": "merge",
@@ -68,9 +91,10 @@ def merge(*results: Estimate) -> Estimate:
 
 
 def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answer:
-    """Each has cycles or levels of its own, so it is their values that are averaged.
+    """Average the values, since each answer has cycles or levels of its own.
 
-    They are weighed by their work. Their errors would favour those that happen to be low.
+    They are weighted by their work. Weighting by their errors would favour those that happen to be
+    low.
     """
     readings, works = list(map(reading_of, results)), np.array([x.work + 1.0 for x in results])
     ends = range(1, len(results) + 1)
@@ -91,6 +115,7 @@ def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answ
 
 
 def _mismatch(first: Estimate, other: Estimate) -> str | None:
+    """Why two results cannot be merged, as a clause, or None if they can."""
     own, others = (Identity(each.fingerprint, stored_digest(each)) for each in (first, other))
     if not own.matches(others):
         return "they are of different problems, or of one before and after an edit"
@@ -106,6 +131,6 @@ def _mismatch(first: Estimate, other: Estimate) -> str | None:
 
 
 def _lasting_warnings(result: Estimate) -> list[str]:
-    """All but those on the size of the sample, which is now another."""
+    """A run's warnings, less those about the size of its sample, which merging changes."""
     passing = set(tally_warnings(Tally.of_estimate(result), certain=False, weighted=False))
     return [w for w in result.warnings if w not in passing and not w.startswith("The run stopped")]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -34,8 +33,11 @@ class PartRun:
     def progress(self, limit: int | None) -> Progress | None:
         run, tally = self.run, self.run.tally
         if self.failure or not tally.replicates:
-            nothing: Any = {"log_means": np.array([-math.inf]), "covariance": np.zeros((1, 1))}
-            return Progress(**nothing, failure=self.failure) if self.failure else None
+            if not self.failure:
+                return None
+            return Progress(
+                log_means=np.array([-math.inf]), covariance=np.zeros((1, 1)), failure=self.failure
+            )
         log_means = tally.moments.log_means if tally.moments else np.array([tally.log_mean])
         error = min(tally.rel_error, _UNKNOWN) if tally.nonzero and not run.certain else 0.0
         known = tally.moments.covariance if tally.moments and tally.replicates > 1 else None
@@ -63,6 +65,7 @@ class QuestionRun:
     """The one that is under way."""
     reading: Reading | None = None
     history: tuple[float, ...] = ()
+    """The work, and the reading's centre and spread by then, as rows of three laid end to end."""
     stopped_by: str = "interrupt"
 
     @property
@@ -78,6 +81,7 @@ class QuestionRun:
         return {key: each for key, each in found.items() if each}
 
     def having(self, part: PartRun) -> "QuestionRun":
+        """The same run, with this part added or brought up to date."""
         parts = {each.key: each for each in (*self.parts, part)}
         return attrs.evolve(self, parts=tuple(parts.values()))
 
@@ -94,7 +98,7 @@ class QuestionRun:
         return QuestionRun(opening=opening.refined(backend, discretisation))
 
     def read(self, reading: Reading | None) -> "QuestionRun":
-        """A search may lose its level for a while, and the last that it had then stands."""
+        """Record a new reading. If a search has lost its level for a while, the last one stands."""
         if reading is None:
             return self
         history = self.history

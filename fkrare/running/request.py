@@ -1,12 +1,12 @@
 """What a run is asked to do."""
 
-from typing import Any
-
 import attrs
 
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.question import Question
 from fkrare.problems.problem import Problem
+from fkrare.questions.quantile import Quantile
 from fkrare.running.fingerprints import Identity
 from fkrare.running.stopping import StoppingRule
 
@@ -19,7 +19,7 @@ class Request:
     """The arguments of `estimate`, checked. If a `question` was asked, `problem` is its own."""
 
     problem: Problem
-    question: Any
+    question: Question | Quantile | None
     identity: Identity
     algorithm: str | Algorithm
     backend: str | PathBackend

@@ -13,15 +13,17 @@ import attrs
 from fkrare.running.tally import Tally
 
 # A full batch is long enough to hide Python's overhead, and small enough to stay in the cache.
-_FULL_EFFORT = 2e8
+# These are its nominal nanoseconds, and the most particles that it holds.
+_FULL_COST = 2e8
 _FULL_WIDTH = 2**16
 _GROWTH, _UNCOMPILED_GROWTH = 1 / 3, 1 / 8
-"""A batch over all before it. A run overshoots by half of that on average. Compiled steps are cheap
-beside the millisecond that it takes to launch a batch."""
-_FIRST_GROWTH, _TELLING = 3, 5
-"""The same while there are fewer than that many nonzero replicates, when no run is near its end."""
+"""A batch's size over that of all before it. A run overshoots by half of that on average. Compiled
+batches grow faster, as their steps are cheap beside the millisecond that it takes to launch one."""
+_FIRST_GROWTH, _FEW_NONZERO = 3, 5
+"""The same ratio while there are fewer than that many nonzero replicates, as no run ends so
+early."""
 _KNOWN_LOAD = 1 / 8
-"""Of a full batch. So much work shows what a replicate costs."""
+"""This part of a full batch is enough work to show what a replicate costs."""
 _LEAD = 16
 """Batches of an uncompiled model that may be under way before that is known. None has over 4
 replicates at first, and after that none is over a full batch."""
@@ -51,9 +53,10 @@ class Schedule:
         return min(size, self.full or 1) if capped else size
 
     def after(self, tally: Tally, *, uncompiled: bool) -> "Schedule":
+        """The schedule after these replicates. It is fixed once their cost is known."""
         if self.fixed:
             return self
-        load = max(tally.effort / _FULL_EFFORT, max(tally.width, tally.replicates) / _FULL_WIDTH)
-        if load < _KNOWN_LOAD and (uncompiled or tally.nonzero < _TELLING):
+        load = max(tally.effort / _FULL_COST, max(tally.width, tally.replicates) / _FULL_WIDTH)
+        if load < _KNOWN_LOAD and (uncompiled or tally.nonzero < _FEW_NONZERO):
             return self
         return Schedule(math.ceil(tally.replicates / load), tally.batches)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fkrare.errors import FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac.backend import PathBackend
@@ -15,7 +15,7 @@ from fkrare.feynman_kac.kernel import EndlessPath, Kernel
 from fkrare.feynman_kac.particles import handed_over
 from fkrare.problems.derived import derived
 from fkrare.problems.descriptions import format_state
-from fkrare.problems.numbers import Floats, numeric
+from fkrare.problems.numbers import Array, Floats, State, numeric
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import Process, names_of
 from fkrare.problems.regions import Above
@@ -23,51 +23,78 @@ from fkrare.registry import lookup
 from fkrare.running.estimate import seed_of
 
 _MOST_NUMBERS = 2**28
-"""Of the result: 2 GB."""
+"""The most numbers in a result. They take 2 GB."""
 
 
 def simulate(
     process: Process,
     *,
-    start: Any,
+    start: State,
     times: ArrayLike,
     paths: int = 1,
     rng: int | np.random.Generator | np.random.SeedSequence | None = None,
     parameters: Mapping[str, Any] | None = None,
     backend: str | PathBackend = "auto",
-) -> NDArray[Any]:
-    """Independent paths of a process, for a look at a model before asking about its tail.
+) -> Array:
+    """Simulate independent paths of a process, and return their states at given times.
+
+    Use it for a look at a model before asking about its tail.
 
     Parameters
     ----------
-    process : Chain, JumpProcess, Diffusion, JumpDiffusion or another Process
+    process : Process
+        The dynamics, such as a `Chain`, a `JumpProcess`, a `Diffusion` or a `JumpDiffusion`.
     start : number, vector, matrix, object, or function of `rng`
-        The state at time 0.
+        The state at time 0, or a function that draws it.
     times : list of numbers
-        When to look, in order, from 0 up. For a `Chain` they count steps.
-    paths : int
+        When to record the state, in order, from 0 up. For a `Chain` they count steps.
+    paths : int, default 1
+        The number of paths.
     rng : int, Generator or SeedSequence, optional
+        The seed. By default a fresh one is drawn.
     parameters : dict, optional
         Values that the functions take by name.
-    backend : str or PathBackend
-        The bias of a discretised one is not measured.
+    backend : str or PathBackend, default "auto"
+        How to simulate the process. By default one is chosen to suit it. The bias of a discretised
+        one is not measured.
 
     Returns
     -------
-    array of shape (paths, times, *state)
-        The state at the time of a jump or a reset is the one after it.
+    array
+        The states, in the shape `(paths, len(times), *state_shape)`. The state at the time of a
+        jump or a reset is the one after it.
+
+    Raises
+    ------
+    OptionError
+        If the times are not in order, or the result would take over 2 GB.
+    SimulationError
+        If a path does not get to one of the times within the backend's `max_steps`.
 
     Examples
     --------
+    A Poisson process with the rate 2:
+
+    >>> import fkrare as fk
     >>> arrivals = fk.JumpProcess([1], lambda x: [2.0])
-    >>> fk.simulate(arrivals, start=0, times=[0, 1, 2], paths=100, rng=1).shape
-    (100, 3)
+    >>> counts = fk.simulate(arrivals, start=0, times=[0, 1, 2], paths=1000, rng=1)
+    >>> counts.shape
+    (1000, 3)
+    >>> counts.mean(axis=0).round().tolist()
+    [0.0, 2.0, 4.0]
     """
     moments = _checked_times(times, process)
     if not isinstance(paths, numbers.Integral) or isinstance(paths, bool) or paths < 1:
         raise OptionError(f"paths must be a whole number from 1 up, not {paths!r}.")
-    ending: Any = {"reach": Above(0, _clock), "horizon": moments[-1] or 1.0, "at_horizon": True}
-    problem = derived(Problem(process, start=start, parameters=parameters, **ending), pauses=True)
+    timed = Problem(
+        process,
+        start=start,
+        parameters=parameters,
+        reach=Above(0, _clock),
+        horizon=moments[-1] or 1.0,
+        at_horizon=True,
+    )
+    problem = derived(timed, pauses=True)
     if paths * len(moments) * problem.state_size > _MOST_NUMBERS:
         raise OptionError(
             f"{paths:,} paths at {len(moments):,} times would take over 2 GB. Ask for fewer."
@@ -78,7 +105,7 @@ def simulate(
     return _states(kernel, moments, paths, generator)
 
 
-def _clock(state: Any, t: float) -> float:
+def _clock(state: State, t: float) -> float:
     """As the target's score it is the importance too, so the kernel's levels are times."""
     return t
 
@@ -94,7 +121,7 @@ def _checked_times(times: ArrayLike, process: Process) -> Floats:
     return moments
 
 
-def _states(kernel: Kernel, times: Floats, paths: int, rng: np.random.Generator) -> NDArray[Any]:
+def _states(kernel: Kernel, times: Floats, paths: int, rng: np.random.Generator) -> Array:
     particles = kernel.start(paths, rng)
     seen = np.empty((paths, len(times), *kernel.problem.state_shape), particles.states.dtype)
     for column, time in enumerate(times):

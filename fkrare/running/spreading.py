@@ -39,11 +39,13 @@ _MEMORY_SECONDS = 20.0
 """Of work, over which the pace is averaged."""
 
 Flight = Future[tuple[bytes, float]]
+"""A task that has been sent to a worker. It gives the segments as bytes, and the seconds it
+took."""
 
 
 @attrs.define
 class _Pace:
-    """What recent turns took."""
+    """What recent turns took, as sums that forget exponentially."""
 
     seconds: float = 0.0
     steps: float = 0.0
@@ -114,18 +116,18 @@ class Spreader:
             page.release_unclaimed(store.simulator)
 
     def cover(self, name: str) -> None:
-        """What came of that page will be in the next checkpoint."""
+        """Mark a page of the journal as one whose outcome the next checkpoint will hold."""
         if self.journal:
             self.journal.cover(name)
 
     def has_idle_workers(self, batches: int) -> bool:
-        """Though that many batches are under way, and all have sent what they can."""
+        """Whether there is room left, though so many batches have sent all that they can."""
         with self._changed:
             all_blocked = len(self._waiting) >= batches and not any(self._waiting.values())
             return all_blocked and self._in_flight < self._capacity
 
     def packed(self, cargo: Cargo, problem: Problem) -> Parcel[Cargo] | None:
-        """None if it cannot be pickled and no executor was given. It then runs here."""
+        """The cargo as a parcel, or None if it cannot be pickled and may run here instead."""
         try:
             return shipping.pack(cargo, problem)
         except OptionError as reason:
@@ -142,7 +144,7 @@ class Spreader:
         return self._paces[work.stepper.rule is None]
 
     def _parcel_for(self, work: Work) -> Parcel[Stepper] | None:
-        """None if its next turn is better taken here."""
+        """The parcel to send with this work, or None if its next turn is better taken here."""
         workers, ahead = self.workers, len(work.waiting) * self._pace(work).segment_seconds
         if workers.is_remote:
             wanted = ahead > _WORTH_SENDING
@@ -165,7 +167,7 @@ class Spreader:
             self.steps += steps if work.stepper.rule else 0
 
     def _wait_for_change(self, share: "_Share", work: Work, flights: Sequence[Flight]) -> bool:
-        """Until a flight has landed, or there is room for another. It says whether that is ours."""
+        """Wait until a task is done or another may be sent. Return whether room was reserved."""
         with self._changed:
             self._waiting[share] = bool(work.waiting)
             try:
@@ -184,7 +186,7 @@ class Spreader:
                     self._changed.notify_all()
 
     def _send(self, work: Work, parcel: Parcel[Stepper]) -> tuple[Flight, list[int]]:
-        """Into the room that `_wait_for_change` has made."""
+        """Send a group of segments, using the room that `_wait_for_change` reserved."""
         try:
             # Groups shrink toward the end of the work, so that the workers finish together.
             in_a_turn = TURN_SECONDS / 2 / self._pace(work).segment_seconds
@@ -216,24 +218,24 @@ class _Share(Dispatcher):
 
     def run(self, work: Work) -> None:
         keys = self.page.restore(work) if self.page else []
-        settle = functools.partial(self._settle, work, keys)
+        finish = functools.partial(self._finish, work, keys)
         while work.waiting:
             if parcel := self.spreader._parcel_for(work):
-                self._run_on_workers(work, parcel, settle)
+                self._run_on_workers(work, parcel, finish)
             else:
                 began = time.perf_counter()
                 places, moved = work.run_here()
                 self.spreader._seconds_here += (seconds := time.perf_counter() - began)
-                settle(places, moved, seconds)
+                finish(places, moved, seconds)
 
-    def _run_on_workers(self, work: Work, parcel: Parcel[Stepper], settle: "_Settle") -> None:
+    def _run_on_workers(self, work: Work, parcel: Parcel[Stepper], finish: "_Finish") -> None:
         flights: dict[Flight, list[int]] = {}
 
         def land(flight: Flight) -> None:
             places, (data, seconds) = flights.pop(flight), outcome_of(flight)
             pairs = zip(turns.decode(data, parcel.codec), places, strict=False)
             moved = [turns.rejoined(new, work.segments[at], work.stepper) for new, at in pairs]
-            settle(places, moved, seconds)
+            finish(places, moved, seconds)
 
         try:
             while work.waiting or flights:
@@ -250,13 +252,15 @@ class _Share(Dispatcher):
                 with contextlib.suppress(Exception):  # the first error is the one to report
                     land(flight)
 
-    def _settle(
+    def _finish(
         self, work: Work, keys: list[bytes], places: list[int], moved: list[Segment], seconds: float
     ) -> None:
         self.spreader._count(work, places, moved, seconds)
-        if self.page:  # first, as settling releases the states that these segments had paused at
+        if (
+            self.page
+        ):  # first, as the next call releases the states that these segments had paused at
             self.page.write([keys[place] for place in places], moved, work)
         work.settle(places, moved)
 
 
-_Settle = Callable[[list[int], list[Segment], float], None]
+_Finish = Callable[[list[int], list[Segment], float], None]

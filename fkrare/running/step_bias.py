@@ -14,13 +14,17 @@ from fkrare.feynman_kac.backend import PathBackend
 from fkrare.results.estimate import Estimate, sampling_error
 
 ROUGHER = 8.0
+"""A larger factor would cost less and show the bias more clearly, but sooner leave the range in
+which the bias is proportional to the step."""
 _LARGEST_GAP = 7.0
 """Nats. Answers further apart than this say only that the steps are far too long."""
 _NEGLIGIBLE = 1 / 6
-"""Of the error aimed at. A bias that is surely over this is refined away."""
+"""A bias that is surely over this part of the error aimed at is refined away. One at the limit adds
+1.4% to that error, since the two add in squares."""
 _SURE_EARLY, _SURE_LATE = 3.0, 2.0
 """Standard errors. Early looks are many, and a false alarm doubles the cost."""
 _MOST_HALVINGS, _HALVINGS_AT_ONCE = 10, 3
+"""The most times that the steps are halved in all, and at one restart."""
 
 
 @attrs.frozen

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Literal, overload
 
 import attrs
 
@@ -12,16 +12,21 @@ from fkrare.running.step_bias import StepBias
 from fkrare.running.tally import Tally
 
 _NONZERO, _NONZERO_RANGE = 10.0, (20, 100)
-"""A small observed error may be luck. So a run waits for this over the root of its `rel_error` in
-nonzero replicates, within that range: 20 at 25%, 45 at 5% and 100 at 1%. A small error needs more,
-as a rare large replicate that has not been seen yet would be a larger part of it."""
+"""A small observed error may be luck. So a run waits for `_NONZERO / sqrt(rel_error)` nonzero
+replicates, within that range: 20 at 25%, 45 at 5% and 100 at 1%. A small error needs more, as a
+rare large replicate that has not been seen yet would be a larger part of it."""
 # A run that has found nothing gives up after this many replicates and nominal nanoseconds.
 _PATIENCE = (20, 4e9)
 _LATEST_REFINEMENT = 0.5
-"""Of `max_time`. Later, a new run would end with a larger error than the bias that it removes."""
+"""The part of `max_time` after which steps are not refined, since a new run would end with a larger
+error than the bias that it removes."""
 
 
-def positive(value: Any, name: str, *, whole: bool = False) -> Any:
+@overload
+def positive(value: float | None, name: str, *, whole: Literal[True]) -> int | None: ...
+@overload
+def positive(value: float | None, name: str) -> float | None: ...
+def positive(value: float | None, name: str, *, whole: bool = False) -> float | None:
     """An optional argument as a positive float or int, or an error that names it."""
     if value is None:
         return None
@@ -43,7 +48,9 @@ class StoppingRule:
     """For a part of a question: the replicates that stand for `rel_error`, at a batch's end."""
 
     @classmethod
-    def of(cls, rel_error: Any, replicates: Any, max_time: Any) -> "StoppingRule":
+    def of(
+        cls, rel_error: float | None, replicates: int | None, max_time: float | None
+    ) -> "StoppingRule":
         if rel_error is None and replicates is None and max_time is None:
             rel_error = DEFAULT_REL_ERROR
         rule = cls(
@@ -85,13 +92,16 @@ class StoppingRule:
         return "no_success" if unbounded and not tally.nonzero and tried else None
 
     def _aim(self, tally: Tally) -> float:
-        """While a few replicates skew the mean, its error is itself uncertain: go on a while."""
+        """The sampling error to stop at. It is halved while a few replicates skew the mean."""
         assert self.rel_error is not None
         aim = self.left_by(tally.step_bias.value if tally.step_bias else None)
         return aim / 2 if tally.is_skewed else aim
 
     def left_by(self, bias: float | None) -> float:
-        """Of `rel_error`, for sampling. A larger bias is refined away, or else is warned of."""
+        """The part of `rel_error` that a bias leaves for sampling. The two add in squares.
+
+        At least half is left. A larger bias is refined away, or else is warned of.
+        """
         aim = self.rel_error or 0.0
         return math.sqrt(max(aim**2 - bias**2, aim**2 / 4)) if bias else aim
 
@@ -104,6 +114,8 @@ class StoppingRule:
         timed = seconds / (self.max_time or math.inf)
         if bias is None or timed > _LATEST_REFINEMENT:
             return 0
+        # The error falls as the root of the work, which predicts the one that the run will end
+        # with.
         done = max(timed, count / (self.replicates or math.inf))
         return bias.halvings(error, max(self.rel_error or 0.0, error * math.sqrt(done)) or error)
 

@@ -2,7 +2,8 @@
 
 import math
 import operator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -11,6 +12,7 @@ from fkrare.feynman_kac.algorithm import Batch, Stage, merged_stages
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.patience import have_played
 from fkrare.problems.derived import patience_of
+from fkrare.problems.numbers import Floats, Integers
 from fkrare.questions.parts import Measured
 from fkrare.results.estimate import Estimate, Level, PeakPopulation, sampling_error
 from fkrare.results.groups import Groups
@@ -20,11 +22,15 @@ from fkrare.results.storage import fields_of
 from fkrare.results.timing import Timing
 from fkrare.running.step_bias import StepBias
 
+Summand = TypeVar("Summand")
 _LARGEST_KEPT = 400
+"""How many of the largest replicates are kept for the tail index."""
 _SHORTEST_TAIL = 20
+"""The fewest from which the index is estimated."""
 _MAX_SKEW, _SKEW_PER_ERROR = 0.25, 2.0
-"""Of the mean. Cochran's rule for a normal interval is about the first. An interval of logs allows
-for 1.5 relative errors of skew, which is what rare replicates of exponential size have."""
+"""The limits on the skewness of the mean. Cochran's rule for a normal interval is about the first.
+The second is per unit of relative error: an interval of logs allows for 1.5, which is what rare
+replicates of exponential size have."""
 
 
 @attrs.frozen
@@ -129,8 +135,13 @@ class Tally:
         if not self.replicates:
             return other
         scale = max(self.log_scale, other.log_scale)
-        (total, squares), (other_total, other_squares) = self._in(scale), other._in(scale)
+        (total, squares), (other_total, other_squares) = (
+            self._rescaled(scale),
+            other._rescaled(scale),
+        )
         replicates = self.replicates + other.replicates
+        # The pairwise update of Chan, Golub and LeVeque: the squared deviations of two samples add,
+        # with a term for the gap between their means.
         gap = total / self.replicates - other_total / other.replicates
         between = gap * gap * self.replicates * other.replicates / replicates
         return Tally(
@@ -158,7 +169,7 @@ class Tally:
     def beside(self, rough: "Tally") -> "Tally":
         """With that as its `rough` tally, of which only the moments are kept."""
         spent = {"work": self.work + rough.work, "effort": self.effort + rough.effort}
-        details: Any = dict.fromkeys(["groups", "hits", "timing", "log_late"])
+        details: dict[str, Any] = dict.fromkeys(["groups", "hits", "timing", "log_late"])
         rough = attrs.evolve(rough, **details, stages=(), log_largest=(), populations=())
         return attrs.evolve(self, **spent, rough=rough)  # type: ignore[arg-type]
 
@@ -167,6 +178,7 @@ class Tally:
         if self.rough is None or not self.nonzero:
             return None
         found = self.rough.nonzero
+        # If the longer steps found nothing, they are credited with about one hit.
         gap = self.rough.log_mean - self.log_mean if found else -math.log1p(self.nonzero)
         return StepBias.of(gap, self.rel_error, self.rough.rel_error)
 
@@ -197,7 +209,7 @@ class Tally:
         variance = (count * squares - total * total) / (count * max(count - 1, 1))
         return PeakPopulation(total / count, math.sqrt(max(variance, 0.0)), largest)
 
-    def _in(self, log_scale: float) -> tuple[float, float]:
+    def _rescaled(self, log_scale: float) -> tuple[float, float]:
         factor = self._factor(log_scale)
         return self.total * factor, self.squares * factor * factor
 
@@ -206,8 +218,9 @@ class Tally:
 
     @property
     def skew(self) -> float:
-        """Of the mean of the replicates."""
+        """The skewness of the replicates' mean: the sum of cubed deviations over `squares**1.5`."""
         mean = self.total / self.replicates
+        # For nearly equal replicates the cubes cancel, and only round-off would be left.
         if self.squares <= 1e-6 * mean * self.total:
             return 0.0
         return float(
@@ -246,6 +259,8 @@ class Tally:
         It is the moment estimator of Dekkers, Einmahl and de Haan (1989), which is negative for
         a bounded law.
         """
+        # The tail is the lesser of a fifth of the sample and three times its root, as is usual in
+        # Pareto-smoothed importance sampling.
         length = min(len(self.log_largest) - 1, self.nonzero // 5, int(3 * self.nonzero**0.5))
         if length < _SHORTEST_TAIL:
             return None
@@ -258,15 +273,20 @@ class Tally:
 attrs.resolve_types(Tally)  # files are read by the types of the fields
 
 
-def _largest(logs: Any) -> tuple[float, ...]:
+def _largest(logs: Floats | tuple[float, ...]) -> tuple[float, ...]:
     return tuple(np.sort(logs)[: -_LARGEST_KEPT - 1 : -1].tolist())
 
 
-def _moments(sizes: Any) -> tuple[int, ...]:
+def _moments(sizes: Integers) -> tuple[int, ...]:
     return int(sizes.sum()), int(sizes @ sizes), int(sizes.max())
 
 
-def _sum(left: Any, right: Any, add: Any = operator.add) -> Any:
+def _sum(
+    left: Summand | None,
+    right: Summand | None,
+    add: Callable[[Summand, Summand], Summand] = operator.add,
+) -> Summand | None:
+    """The sum of two values, either of which may be missing."""
     return right if left is None else left if right is None else add(left, right)
 
 

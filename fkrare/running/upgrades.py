@@ -1,6 +1,6 @@
 """What has been corrected since release 0.1.0, as it bears on the files that it saved."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import attrs
 import numpy as np
@@ -58,7 +58,7 @@ def why_not_resumed(saved: Run, problem: Problem) -> str | None:
     return None
 
 
-def _was_missed(problem: Problem, region: Any) -> bool:
+def _was_missed(problem: Problem, region: object) -> bool:
     """Whether it is the zero of `abs(x[0] - x[1])`, or of `max(x, 0) ** (1 / 3)`, or the like."""
     if not (isinstance(region, Region) and region.score and region.gap[0] == 0):
         return False
@@ -88,7 +88,7 @@ def backend_to_resume(
 
 def with_matrices(saved: Run, problem: Problem) -> Run:
     """The first release kept a matrix as an object, which it saved as lists."""
-    hits: Any = saved.tally.hits
+    hits = saved.tally.hits
     if not (isinstance(hits, Hits) and hits.states.dtype == object and problem.has_numeric_state):
         return saved
     hits = attrs.evolve(hits, states=np.array(hits.states.tolist(), dtype=float))

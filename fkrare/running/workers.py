@@ -18,7 +18,7 @@ POLL_SECONDS = 0.1
 _MOST_WORKERS = 1024
 _THREADS_PER_CORE = 4
 """Compiled batches gain nothing from more threads than cores, but each would hold its memory."""
-_CENSUS_SECONDS, _ANNOUNCE_SECONDS = 1.0, 2.0
+_COUNT_SECONDS, _ANNOUNCE_SECONDS = 1.0, 2.0
 """How often a cluster's workers are counted, and how long it may have none before we say so."""
 
 Value = TypeVar("Value")
@@ -40,16 +40,16 @@ def core_count() -> int:
 
 
 class Workers:
-    """The caller's own thread only waits, so that it can be interrupted.
+    """The threads and processes of a run. The caller only waits, so that it can be interrupted.
 
     Attributes
     ----------
     deadline : float
-        On the monotonic clock. Waiting past it raises `TimeoutError`.
+        A time on the monotonic clock. Waiting past it raises `TimeoutError`.
     cancelled : threading.Event
-        Is set when the run ends.
+        It is set when the run ends.
     while_waiting : function
-        Is called about ten times a second, on the caller's thread.
+        It is called about ten times a second, on the caller's thread.
     """
 
     def __init__(self, count: int | None, executor: Executor | DaskClient | None) -> None:
@@ -64,7 +64,7 @@ class Workers:
         self._executor = None if executor is None else _as_executor(executor)
         # Threads are made only as they are needed. Those of a slow simulator mostly wait.
         self._threads = concurrent.futures.ThreadPoolExecutor(2**16, "fkrare")
-        self._cluster_size, self._counted, self._staffed = 0, -math.inf, time.monotonic()
+        self._cluster_size, self._counted, self._last_had_workers = 0, -math.inf, time.monotonic()
 
     def __enter__(self) -> Self:
         return self
@@ -124,7 +124,7 @@ class Workers:
         return future.result()
 
     def is_done(self, future: Future[Any], seconds: float = POLL_SECONDS) -> bool:
-        """After waiting for it that long at most."""
+        """Whether a task is done, after waiting for it that long at most."""
         if concurrent.futures.wait([future], seconds).done:
             return True
         self.count_workers()
@@ -136,19 +136,19 @@ class Workers:
     def count_workers(self) -> None:
         """A Dask cluster may grow and shrink, and may begin with no workers at all."""
         now = time.monotonic()
-        if not isinstance(self._given, DaskClient) or now < self._counted + _CENSUS_SECONDS:
+        if not isinstance(self._given, DaskClient) or now < self._counted + _COUNT_SECONDS:
             return
         self._cluster_size, self._counted = sum(self._given.nthreads().values()), now
         if self._cluster_size:
-            self._staffed = now
-        elif now > self._staffed + _ANNOUNCE_SECONDS:
-            self._staffed = math.inf
+            self._last_had_workers = now
+        elif now > self._last_had_workers + _ANNOUNCE_SECONDS:
+            self._last_had_workers = math.inf
             message = "The Dask cluster has no workers, so the run is waiting for some to join."
             warnings.warn(message, FkrareWarning, stacklevel=2)
 
 
 def outcome_of(future: Future[Value]) -> Value:
-    """Of a task that was sent to an executor, and is done."""
+    """The result of a finished task. An executor's own failure becomes `WorkerLost`."""
     try:
         return future.result()
     except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as error:

@@ -3,7 +3,6 @@
 import contextlib
 import random
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -13,12 +12,12 @@ class ConformanceError(AssertionError):
     """A plugin breaks its contract."""
 
 
-def require(condition: Any, message: str) -> None:
+def require(condition: object, message: str) -> None:
     if not condition:
         raise ConformanceError(message)
 
 
-def check_pickling(plugin: Any) -> None:
+def check_pickling(plugin: object) -> None:
     try:
         again = cloudpickle.loads(cloudpickle.dumps(plugin))
     except Exception as error:
@@ -26,7 +25,7 @@ def check_pickling(plugin: Any) -> None:
     require(again == plugin, f"{plugin!r} is not equal to itself after pickling.")
 
 
-def check_seeding(subject: Any, run: Callable[[int], Any]) -> None:
+def check_seeding(subject: object, run: Callable[[int], object]) -> None:
     """`run(seed)` must depend on its seed, and on no global generator."""
     results = []
     for seed, global_seed in ((1, 10), (1, 20), (2, 20), (3, 20)):

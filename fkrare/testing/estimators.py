@@ -19,9 +19,21 @@ from fkrare.testing.known import Case, diffusion_cases, discrete_cases
 
 
 def check_algorithm(algorithm: str | Algorithm, *, rel_error: float = 0.01) -> None:
-    """Unbiasedness on each known problem that it accepts, seeding and pickling.
+    """Check that an algorithm is unbiased, follows its seed, and can be pickled.
 
-    A bias of about 5 times `rel_error` is seen.
+    It is run on each of a few problems with known answers that it accepts.
+
+    Parameters
+    ----------
+    algorithm : str or Algorithm
+        The algorithm, or its registered name with any options.
+    rel_error : float, default 0.01
+        The relative error of each run. A bias of about 5 times this is seen.
+
+    Raises
+    ------
+    ConformanceError
+        If a check fails, or the algorithm refuses all the problems.
     """
     chosen, direct = lookup.algorithm(algorithm), lookup.backend("direct")
     check_pickling(chosen)
@@ -32,7 +44,24 @@ def check_algorithm(algorithm: str | Algorithm, *, rel_error: float = 0.01) -> N
 def check_backend(
     backend: str | PathBackend, *, rel_error: float = 0.005, bias: float = 0.0
 ) -> None:
-    """The same for a backend. `bias` is the relative error allowed to its discretisation."""
+    """Check that a backend gives the known answers, follows its seed, and can be pickled.
+
+    It is run with fixed effort, on each of a few problems that it accepts.
+
+    Parameters
+    ----------
+    backend : str or PathBackend
+        The backend, or its registered name with any options.
+    rel_error : float, default 0.005
+        The relative error of each run. A bias of about 5 times this is seen.
+    bias : float, default 0
+        The relative error that is allowed to its discretisation. By default it must be exact.
+
+    Raises
+    ------
+    ConformanceError
+        If a check fails, or the backend refuses all the problems.
+    """
     chosen = lookup.backend(backend)
     check_pickling(chosen)
     require(
@@ -46,9 +75,24 @@ def check_backend(
 def check_model(
     model: str | Problem, probability: float, *, rel_error: float = 0.02, **options: Any
 ) -> None:
-    """That it has this probability, or as a question this value, and can go to a worker.
+    """Check that a model has a known answer, and can be sent to a worker.
 
-    Other keywords go to `fk.estimate`.
+    Parameters
+    ----------
+    model : str or Problem
+        The problem, or the registered name of a model with any options. A name must give the same
+        problem each time.
+    probability : float
+        The true probability, or for another question its true value.
+    rel_error : float, default 0.02
+        The relative error of the run. The estimate must be within four standard errors.
+    **options
+        Other keywords, which go to `fk.estimate`.
+
+    Raises
+    ------
+    ConformanceError
+        If a check fails.
     """
     problem = lookup.model(model) if isinstance(model, str) else model
     if isinstance(model, str):
@@ -63,7 +107,12 @@ def check_model(
 
 
 def _check_cases(
-    plugin: Any, cases: list[Case], algorithm: Any, backend: Any, rel_error: float, bias: float
+    plugin: Algorithm | PathBackend,
+    cases: list[Case],
+    algorithm: str | Algorithm,
+    backend: PathBackend,
+    rel_error: float,
+    bias: float,
 ) -> None:
     require(cases, f"{plugin!r} refuses every known problem. Use check_model on one that it takes.")
     first = cases[0][1]
@@ -79,12 +128,18 @@ def _check_cases(
 
 
 def _require_close(subject: str, result: Estimate, answer: float, bias: float) -> None:
+    # A normal estimate misses by four standard errors about once in 16,000 runs.
     allowed = 4 * result.std_error + (bias + 1e-12) * answer
     close = result.nonzero and abs(result.value - answer) <= allowed
     require(close, f"{subject} is biased: it gives {result.headline}, not {answer:.6g}.")
 
 
-def _quietly(*arguments: Any, **options: Any) -> Estimate:
+def _quietly(
+    problem: Problem,
+    algorithm: str | Algorithm = "auto",
+    backend: str | PathBackend = "auto",
+    **options: Any,
+) -> Estimate:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FkrareWarning)
-        return estimate(*arguments, progress=False, **options)
+        return estimate(problem, algorithm, backend, progress=False, **options)

@@ -13,10 +13,25 @@ _CASES = [
     ([0.0, 1e-200, 2e-200], 1),
     ([2.0], 4),
 ]
+"""Weights and counts: with zeros, with fewer offspring than parents, tiny, and a lone parent."""
 
 
 def check_resampler(resampler: str | Resampler) -> None:
-    """Offspring counts and their means, parents of weight zero, seeding and pickling."""
+    """Check that a resampler is unbiased, follows its seed, and can be pickled.
+
+    It must draw the number of offspring that is asked for, in proportion to the weights on average,
+    and never from a parent of weight zero.
+
+    Parameters
+    ----------
+    resampler : str or Resampler
+        The resampler, or its registered name with any options.
+
+    Raises
+    ------
+    ConformanceError
+        If a check fails.
+    """
     scheme, rng = lookup.resampler(resampler), np.random.default_rng(1)
     check_pickling(scheme)
     many = np.linspace(1, 3, 40)

@@ -124,7 +124,7 @@ def test_the_mean_time_to_failure_of_a_repairable_system():
     ids=["drifts away", "dies out"],
 )
 def test_an_infinite_mean_is_refused(rates, message, monkeypatch):
-    monkeypatch.setattr("fkrare.questions.survey._EFFORT", 1e8)
+    monkeypatch.setattr("fkrare.questions.survey._BUDGET", 1e8)
     with pytest.raises(fk.SimulationError, match=message):
         fk.estimate(
             fk.FirstPassage(fk.JumpProcess([1, -1], rates), start=2, reach=fk.Above(9)), rng=1

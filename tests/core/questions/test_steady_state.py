@@ -162,7 +162,7 @@ def test_a_state_that_is_an_object():
     ids=["transient", "null recurrent", "dies out"],
 )
 def test_a_process_with_no_steady_state_is_refused(rates, message, monkeypatch):
-    monkeypatch.setattr("fkrare.questions.survey._EFFORT", 1e8)
+    monkeypatch.setattr("fkrare.questions.survey._BUDGET", 1e8)
     with pytest.raises(fk.SimulationError, match=message):
         fk.estimate(
             fk.SteadyState(fk.JumpProcess([1, -1], rates), start=50, inside=fk.Below(3)), rng=1

@@ -1,5 +1,10 @@
-"""Kernels twisted by a function h: Doob's transform, as nearly as the lanes can draw from it.
+"""Kernels twisted by a function h: an approximation of Doob's h-transform that can be sampled.
 
-A step goes to y about in proportion to M(x, dy) h(y), and carries the exact ratio of M to the law
-that it did follow. So h, and every approximation made here, change the variance and never the mean.
+If M is the plain kernel, a twisted step goes from x to y roughly in proportion to M(x, dy) h(y). It
+carries the exact likelihood ratio of M to the law that it really followed. So h, and every
+approximation made here, change the variance and never the mean.
+
+`twist` has the contract for log h, and `backend` wraps a backend's step with it. `foresight`
+evaluates it at the states that the step could lead to. `jumps` then changes the rates of a jump
+process, and `draws` the random draws of any other, by the methods in `tilts`, `cells` and `leaps`.
 """

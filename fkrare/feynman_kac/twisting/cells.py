@@ -1,20 +1,23 @@
-"""A continuous draw cut into cells, whose chances can be changed one by one.
+"""A continuous draw cut into cells, whose probabilities can be changed one by one.
 
-Chances are taken from the nearer tail, so that one of 1e-20 keeps its digits at either end.
+A cell is chosen first, and then a value within it by inversion of the distribution function.
+Probabilities are measured from the nearer tail, so that one of 1e-20 keeps its digits at either
+end.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
 
 from fkrare.compiler.graph.traced import apply, where
+from fkrare.problems.numbers import Array, Numeric
 
 _SERIES = 1e-5
 """Below this, two terms of a series are more precise than 1 - exp(-z) or log(1 - p)."""
 _DECADES = (1e-14, 1e-11, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.04)
+"""Edges that resolve the tails of a uniform draw, which a step may turn into a very large value."""
 
 
 @attrs.frozen
@@ -24,45 +27,50 @@ class Standard:
     Attributes
     ----------
     placed : function
-        From the law's parameters, the origin and the unit.
+        It takes the law's parameters, and gives the origin and the unit.
     tails : function
-        From z, the chances of less and of more.
+        It takes z, and gives the probabilities of a smaller and of a larger draw.
     quantile : function
-        From a chance, and a flag for whether it is of the upper tail, to z.
+        It takes a tail's probability and a flag for whether that is the upper tail, and gives z.
     ends : pair of floats
-        No draw is outside them, or none that a double's chance could tell.
+        The probability outside them is 0, or near the smallest that a double can hold.
     bulk, wide : sequences of floats
-        Edges of cells: enough for a step that is linear in the draw, and for one that is not.
+        The edges of the cells for a step that is linear in the draw, and for one that is not.
+        `bulk` is empty for a law whose exponential tilt is enough in the linear case.
     """
 
-    placed: Callable[..., tuple[Any, Any]]
-    tails: Callable[[Any], tuple[Any, Any]]
-    quantile: Callable[[Any, Any], Any]
+    placed: Callable[..., tuple[Numeric, Numeric]]
+    tails: Callable[[Numeric], tuple[Numeric, Numeric]]
+    quantile: Callable[[Array, Array], Array]
     ends: tuple[float, float]
     bulk: Sequence[float]
     wide: Sequence[float]
 
-    def cells(self, cuts: Sequence[Any]) -> tuple[Any, Any, Any]:
-        """Each cell's chance, whether it is in the upper tail, and the chance of what is beyond."""
+    def cells(self, cuts: Sequence[Numeric]) -> tuple[tuple[Numeric, ...], ...]:
+        """Three tuples, with an item for each of the cells that the increasing `cuts` make.
+
+        They have its probability, whether it is in the upper tail, and the probability of the rest
+        of that tail.
+        """
         below, above = zip((0.0, 1.0), *map(self.tails, cuts), (1.0, 0.0), strict=True)
         rows = []
         for k in range(len(cuts) + 1):
             upper = below[k] > above[k + 1]
             chance = where(upper, above[k] - above[k + 1], below[k + 1] - below[k])
             rows.append((chance, upper, where(upper, above[k + 1], below[k])))
-        return tuple(zip(*rows, strict=True))  # type: ignore[return-value]
+        return tuple(zip(*rows, strict=True))
 
 
-def _normal_tails(z: Any) -> tuple[Any, Any]:
-    small = apply("ndtr", -abs(z))
+def _normal_tails(z: Numeric) -> tuple[Numeric, Numeric]:
+    small = apply("ndtr", -np.abs(z))
     return where(z < 0, small, 1 - small), where(z < 0, 1 - small, small)
 
 
-def _exponential_tails(z: Any) -> tuple[Any, Any]:
+def _exponential_tails(z: Numeric) -> tuple[Numeric, Numeric]:
     return where(z < _SERIES, z * (1 - z / 2), 1 - np.exp(-z)), np.exp(-z)
 
 
-def _exponential_quantile(chance: Any, upper: Any) -> Any:
+def _exponential_quantile(chance: Array, upper: Array) -> Array:
     small = np.logical_not(upper) & (chance < _SERIES)
     return where(small, chance * (1 + chance / 2), -np.log(where(upper, chance, 1 - chance)))
 
@@ -80,9 +88,10 @@ STANDARDS = {
         wide=(*_DECADES, *_EIGHTHS, *(1 - p for p in _DECADES[::-1])),
     ),
     "normal": Standard(
-        placed=lambda mean, spread: (mean, spread),
+        placed=lambda mean, deviation: (mean, deviation),
         tails=_normal_tails,
         quantile=lambda p, upper: where(upper, -1.0, 1.0) * apply("ndtri", p),
+        # The tails beyond have about 1e-300, as does the exponential's beyond 700.
         ends=(-37.0, 37.0),
         bulk=(),
         wide=(-8.0, -6.5, -5.0, -4.0, -3.0, -1.8, -0.6, 0.6, 1.8, 3.0, 4.0, 5.0, 6.5, 8.0),

@@ -3,7 +3,6 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -12,27 +11,33 @@ from fkrare.compiler.formulas import Formula
 from fkrare.compiler.reading.calls import takes_traced
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import Function, UserFunction
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Array, Floats, Numeric, State
 from fkrare.problems.problem import Problem
 
 
 @attrs.frozen
 class Twist(ABC):
-    """About the log of the probability of the event, from each state and time.
+    """An approximation of log h, where h is the probability of the event from a state and time.
 
-    Subclass it as a frozen attrs class. Twists that are equal share their machine code, and
-    none of these three fields counts toward that.
+    `Kernel.twisted` favours each move in proportion to h at its end, and weights the path by the
+    likelihood ratio. A poor approximation therefore adds variance, but no bias.
 
-    Attributes
+    Subclass it as a frozen attrs class, and define `log_values`. Twists that are equal share their
+    machine code, and none of the three fields below counts toward equality.
+
+    Parameters
     ----------
-    numbers : mapping of arrays
-        What `log_values` may read. They can change, in the same shapes, with no new compilation.
-    floor : float
-        The share of each choice that is spread evenly over all the moves that are possible.
-    hold : int
-        For how many steps of a discretised process its slope is kept. They are short, and cost
-        far less than the slope does. Above 1, a process with over 32 kinds of jump takes the
-        values after them from the slope.
+    numbers : mapping of str to arrays, optional
+        The arrays that `log_values` may read, of which there are none by default. Other values in
+        the same shapes need no new compilation.
+    floor : float, default 1e-4
+        The share of each random choice that is spread evenly over all the possible moves, so that
+        none loses its chance. It is strictly between 0 and 1.
+    hold : int, default 1
+        The number of steps of a discretised process for which the gradient of the twist is
+        reused, since a step costs far less than a gradient. By default it is computed at every
+        step. Above 1, a process with over 32 kinds of jump also extrapolates the values after its
+        jumps from the gradient.
     """
 
     numbers: Mapping[str, Floats] = attrs.field(factory=dict, eq=False, kw_only=True, repr=False)
@@ -46,28 +51,54 @@ class Twist(ABC):
 
     @property
     def functions(self) -> Sequence[Formula | UserFunction]:
-        """Those whose values `log_values` needs: formulas, or what `Problem.bound` gives.
+        """The functions of the state whose values `log_values` needs.
 
-        A step is twisted only if all are formulas, which can be tried at states that no path has.
+        Each is a `Formula`, or what `Problem.bound` gives. A step is twisted only if all are
+        formulas, since only those can be evaluated at states that no path has visited.
         """
         return ()
 
     @abstractmethod
-    def log_values(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
-        """At n states, in the shape (n,). Any argument may be traced, as in `PathBackend.step`.
+    def log_values(
+        self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
+    ) -> Array:
+        """The approximation of log h at n states.
+
+        Array argument may be traced, as in `PathBackend.step`, so use NumPy's functions and do not
+        branch on the values.
 
         Parameters
         ----------
         states : array of shape (n, size)
-        time : number, or array of shape (n,)
+            The states, each flattened to a row.
+        time : float, or array of shape (n,)
+            The time of all the states, or of each.
         values : array of shape (n, m)
-            Those of `functions`, side by side.
-        numbers : mapping of arrays
-            To be read in place of the attribute.
+            The values of `functions` at the states, side by side.
+        numbers : mapping of str to arrays
+            Read this in place of the attribute `numbers`, whose values would be compiled in.
+
+        Returns
+        -------
+        array of shape (n,)
+            The value at each state.
         """
 
-    def values(self, states: Any, time: Any = 0.0) -> Any:
-        """Of `functions`, in the shape (n, m), at n states as `Particles.states` has them."""
+    def values(self, states: Array, time: Numeric = 0.0) -> Array:
+        """The values of `functions` at n states, as `log_values` takes them.
+
+        Parameters
+        ----------
+        states : array
+            The states along its first axis, as in `Particles.states`.
+        time : float, or array of shape (n,), default 0
+            The time of all the states, or of each.
+
+        Returns
+        -------
+        array of shape (n, m)
+            A row for each state, with a column for each number that the functions give.
+        """
         times, columns = np.broadcast_to(time, len(states)), []
         for function in self.functions:
             if isinstance(function, Formula):
@@ -78,14 +109,18 @@ class Twist(ABC):
         return np.concatenate([np.zeros((len(states), 0)), *columns], axis=1)
 
     @takes_traced
-    def __call__(self, state: Any, t: Any = 0.0) -> Any:
-        """At one state and time."""
+    def __call__(self, state: State, t: Numeric = 0.0) -> Numeric:
+        """The approximation of log h at one state and time."""
         states = _alone(state)
         with np.errstate(all="ignore"):
-            return self.log_values(flattened(states), t, self.values(states, t), self.numbers)[0]
+            value: Numeric = self.log_values(
+                flattened(states), t, self.values(states, t), self.numbers
+            )[0]
+            return value
 
 
-def _alone(state: Any) -> Any:
+def _alone(state: State) -> Array:
+    """An array that holds this one state, which may be traced, numeric or an object."""
     if hasattr(state, "graph"):
         return np.expand_dims(state, 0)
     try:
@@ -94,15 +129,15 @@ def _alone(state: Any) -> Any:
         return np.fromiter([state], dtype=object)
 
 
-def flattened(states: Any) -> Any:
-    """In the shape (n, size). Objects have no coordinates."""
+def flattened(states: Array) -> Array:
+    """The states in the shape (n, size). An object has no coordinates, and gets one 0."""
     if isinstance(states, np.ndarray) and states.dtype == object:
         return np.zeros((len(states), 1))
     return np.reshape(states, (len(states), -1))
 
 
-def formula_values(formula: Formula, states: Any, time: Any) -> Any:
-    """In the shape (n, m), at states of the shape (n, size)."""
+def formula_values(formula: Formula, states: Array, time: Numeric) -> Array:
+    """A formula's values in the shape (n, m), at states of the shape (n, size)."""
     with np.errstate(all="ignore"):
         found = formula.evaluate(np.transpose(states), time)
     columns = found if formula.shape else [found]
@@ -122,7 +157,7 @@ def as_formula(problem: Problem, function: Function) -> Formula | UserFunction:
 
 @attrs.frozen
 class Given(Twist):
-    """A plain function."""
+    """The twist for a user's plain function of the state."""
 
     function: Function
     problem: Problem
@@ -131,7 +166,9 @@ class Given(Twist):
     def functions(self) -> Sequence[Formula | UserFunction]:
         return (as_formula(self.problem, self.function),)
 
-    def log_values(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
+    def log_values(
+        self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
+    ) -> Array:
         if values.shape[1] != 1:
             raise ProblemError("The function to twist by must return one number.")
         return values[:, 0]

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 import fkrare as fk
 from fkrare_learning import plots, rounds
 from fkrare_learning.errors import LEAST_SECONDS, NotLearned, require_time
 from fkrare_learning.importance import Importance
+from fkrare_learning.kinds import Floats
 from fkrare_learning.plan import Plan, frozen
 from fkrare_learning.scores import Scores
 from fkrare_learning.training import Round, Training
 from fkrare_learning.trees import Tree, coordinates
 
 _LARGEST_STATE = 1000
+"""Coordinates. The linear model of the process has a dense matrix of this size."""
 _PATHS, _PATH_NUMBERS = 12, 6000
 """How many paths are kept for the figure, and the most numbers in them."""
 UNCHECKED = (
@@ -25,14 +27,28 @@ UNCHECKED = (
     "there is one, the estimate is too low, whatever its error. Allow more time."
 )
 _EFFORT, _MISSED, _STEP = 4, 5, 6
-"""Places in the importance's "window", after the fields of its `Plan`."""
+"""Places in the importance's "window", after the fields of its `Plan`: the cost of a relative error
+of 1, the share of the answer that is underrated, and the backend's time step."""
 
 
 @attrs.frozen
 class Learned(fk.Algorithm):
-    """Learns the importance function, twists the process by it, and splits on what is left."""
+    """Learns the importance function, twists the process by it, and splits on what is left.
 
-    features: Callable[..., Any] | None = attrs.field(
+    A small network is fitted to the log of the probability of the event from each state, using
+    the model and the event alone. It is then frozen, and the estimate uses fresh random numbers,
+    so a poor fit costs time and adds no bias. The function is returned as `Estimate.importance`.
+
+    Parameters
+    ----------
+    features : function, optional
+        It takes a state and gives numbers that matter for the event, as further inputs of the
+        network. It is meant for states that are objects. By default the network sees a numeric
+        state's coordinates and the scores of `reach` and `before`, and for an object the scores
+        and the problem's importance.
+    """
+
+    features: Callable[..., ArrayLike] | None = attrs.field(
         default=None,
         validator=attrs.validators.optional(attrs.validators.is_callable()),
         metadata={"help": "a function that gives numbers which matter in a state; for objects"},
@@ -55,10 +71,11 @@ class Learned(fk.Algorithm):
 
         window.compile_loop(kernel)
 
-    def recall(self, numbers: Mapping[str, Any], problem: fk.Problem | None = None) -> "Learned":
+    def recall(self, numbers: Mapping[str, Floats], problem: fk.Problem | None = None) -> "Learned":
         return self._knowing(Importance.recalled(numbers, problem, self.features))
 
     def _knowing(self, importance: Importance) -> "Learned":
+        """A copy that has this function, and so learns nothing more."""
         made = attrs.evolve(self)
         object.__setattr__(made, "_importance", importance)
         return made
@@ -66,12 +83,14 @@ class Learned(fk.Algorithm):
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
         if self._importance is not None:
             return self
+        # A path that ends at its fixed start leaves nothing to learn.
         if not kernel.start(1, rng).running[0] and not callable(kernel.problem.start):
             return fk.algorithm("monte-carlo")
         require_time(kernel, LEAST_SECONDS)
         # A sum that BLAS splits among threads rounds by their number, and a fit magnifies that.
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
             try:
+                # Longer steps make learning cheaper, and their bias cannot enter the estimate.
                 coarse, factor = kernel.backend.coarsened(kernel.problem)
                 same = factor == 1 and type(coarse) is type(kernel.backend)
                 learner = kernel if same else kernel.using(coarse)
@@ -106,7 +125,7 @@ class Learned(fk.Algorithm):
             return self.resolve(kernel, rng).run(kernel, replicates, rng)
         importance, window = self._importance, self._importance.numbers["window"]
         plan = Plan(*window[:_EFFORT].tolist())
-        # A run may lengthen or shorten the steps, in which both of these are counted.
+        # The stride and the hold are counted in steps, which a run may lengthen or shorten.
         if len(window) > _STEP and (finer := window[_STEP] / _step_of(kernel)) != 1:
             plan = attrs.evolve(plan, stride=math.ceil(plan.stride * finer))
             importance = attrs.evolve(importance, hold=math.ceil(importance.hold * finer))
@@ -121,7 +140,10 @@ def _step_of(kernel: fk.Kernel) -> float:
 def _kept(
     best: Round, factor: float, underrated: float, kernel: fk.Kernel, rng: np.random.Generator
 ) -> Importance:
-    """`factor` is how many of the run's steps one of the learning's stood for."""
+    """The best round's network, with its plan and its figure among its numbers.
+
+    `factor` is how many of the run's steps one of the learning's stood for.
+    """
     plan = attrs.astuple(Plan.of(best.tree, best.step_cost, factor))
     window = *plan, best.cost * factor * best.step_cost, underrated, _step_of(kernel)
     network = frozen(best.network, best.tree, factor)
@@ -129,12 +151,13 @@ def _kept(
     return Importance.of(network, window=window, paths=_paths(best.tree, rng), **names)
 
 
-def _paths(tree: Tree, rng: np.random.Generator) -> Any:
-    """Some hits' ancestors, in the columns that `plots` names."""
+def _paths(tree: Tree, rng: np.random.Generator) -> Floats:
+    """The ancestors of some hits, as rows with the columns that `plots` names."""
     particles, (hits,) = tree.particles, np.nonzero(tree.particles.reached)
+    # The Gumbel top-k trick samples by weight, without replacement.
     priorities = tree.log_weights[hits] + rng.gumbel(size=len(hits))
     states = coordinates(particles)
-    rows: list[Any] = []
+    rows: list[list[float]] = []
     for number, node in enumerate(hits[np.argsort(-priorities)[:_PATHS]]):
         if len(rows) * states.shape[1] > _PATH_NUMBERS:
             break

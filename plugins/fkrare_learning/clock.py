@@ -5,30 +5,33 @@ of the time can follow that. But it is smooth in the time and in how much of the
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 import fkrare as fk
+from fkrare_learning.kinds import Array, Floats, Indices
 from fkrare_learning.scores import read
 
 INSTANT = 1e-9
-"""The part of the horizon that a reset is taken to last."""
+"""The share of the horizon that a reset is taken to last."""
 _STATES = 6
+"""How many states the rates are bounded at. More would cost time in every round of refinement."""
 _PIECES, _ROUNDS, _MOST_INTERVALS = 8, 12, 4000
-"""An interval is cut into so many pieces, at most so often, which gets to about `INSTANT`."""
-_DOUBT = 1e-3
-"""The share of a jump's whole activity by which the bounds on one interval may differ."""
+"""An interval is cut into so many pieces, at most so often, which gets down to about `INSTANT`.
+Refinement also ends at so many intervals."""
+_WIDEST_BOUNDS = 1e-3
+"""The share of a rate's whole integral by which the bounds on one interval may differ."""
 _TOLERANCE, _MOST_KNOTS = 2e-3, 200
-"""Of the broken line that stands for the clock."""
+"""The largest error, and the most corners, of the piecewise linear function kept as the clock."""
 
 
-def clock_of(problem: fk.Problem, states: Any, places: int) -> Any | None:
+def clock_of(problem: fk.Problem, states: Array, places: int) -> Floats | None:
     """Two rows: knots from 0 to the horizon, and the clock's readings there, from 0 to 1.
 
-    Among the knots are so many `places` at which the root of the time left is evenly spaced, and
-    as many for the reading. The rates are judged at a few of the `states`. Without a timetable
-    there is no clock.
+    The reading is the mean, over the rates that vary and the timed resets, of the share that has
+    passed. The knots include so many `places` at which the root of the time left is evenly spaced,
+    and as many at which the reading is. The rates are judged at a few of the `states`. Without a
+    timetable there is no clock.
     """
     if not (problem.horizon and isinstance(problem.process, fk.JumpProcess)):
         return None
@@ -51,10 +54,11 @@ def scheduled(problem: fk.Problem) -> list[tuple[fk.Reset, float]]:
     return [(each, t) for each in resets for t in each.at or () if 0 < t <= horizon]
 
 
-def _activity(problem: fk.Problem, states: Any, times: Any) -> tuple[Any, Any]:
+def _activity(problem: fk.Problem, states: Array, times: Floats) -> tuple[Floats, Floats]:
     """Finer times, and for each jump whose rate changes, the share of its integral up to each.
 
-    Bounds say where to refine, so no pulse is too short to be seen.
+    The shares have the shape (jumps, times). Interval arithmetic says where to refine, so no pulse
+    is too short to be seen.
     """
     function = problem.process.functions()["rates"]
     rates = read(problem, function) if problem.depends_on_time(function) else None
@@ -70,8 +74,8 @@ def _activity(problem: fk.Problem, states: Any, times: Any) -> tuple[Any, Any]:
         low, high = np.split(sums, 2)
         if not number:
             varies = (high > low).any(axis=1)
-        masses, doubts = (low + high)[varies] / 2, (high - low)[varies]
-        wide = (doubts > _DOUBT * masses.sum(axis=1, keepdims=True)).any(axis=0)
+        masses, widths = (low + high)[varies] / 2, (high - low)[varies]
+        wide = (widths > _WIDEST_BOUNDS * masses.sum(axis=1, keepdims=True)).any(axis=0)
         if number == _ROUNDS or not wide.any() or len(times) > _MOST_INTERVALS:
             break
         times = np.union1d(times, np.linspace(times[:-1][wide], times[1:][wide], _PIECES + 1))
@@ -79,9 +83,9 @@ def _activity(problem: fk.Problem, states: Any, times: Any) -> tuple[Any, Any]:
     return times, totals / totals[:, -1:]
 
 
-def _corners(times: Any, readings: Any) -> Any:
-    """The times of a broken line that stays near the readings (Ramer 1972)."""
-    kept = np.array([0, len(times) - 1])
+def _corners(times: Floats, readings: Floats) -> Floats:
+    """The corners of a piecewise linear fit to the readings, as in Ramer-Douglas-Peucker."""
+    kept: Indices = np.array([0, len(times) - 1])
     while len(kept) < _MOST_KNOTS:
         errors = abs(np.interp(times, times[kept], readings[kept]) - readings)
         if errors.max() < _TOLERANCE:

@@ -6,48 +6,51 @@ over the horizon, under a guess that pushes alike at all of them.
 """
 
 import math
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
 from fkrare_learning.ensemble import Ensemble
+from fkrare_learning.kinds import Floats
 from fkrare_learning.opening import Opening, depends_on_time
 from fkrare_learning.scores import REACH
 from fkrare_learning.trees import Tree, log_sum
 
 _WANDERERS, _ROOTS = 64, 400
+"""How many plain paths are run to the horizon, and how many roots are drawn from their states."""
 _STOPS = 32
-"""The wanderers are seen whenever their steps have grown by one part in this many."""
+"""The plain paths are recorded whenever their steps have grown by one part in this many."""
 _SPREADING = 2.6
-"""Over 4 times the lag, a random walk's change has 4 times the variance, and a settled one's 1."""
+"""Over 4 times the lag, the variance of a change grows 4-fold for a random walk, and not at all for
+a stationary process that has mixed. This ratio divides the two."""
 _BRIEF = 0.5
-"""Of the horizon. A way that takes longer leaves little choice of time."""
+"""A share of the horizon. A way to the target that takes longer leaves little choice of time."""
 _EARLY = 0.1
-"""Of the horizon. Earlier departures may belong to a passing phase, such as an outbreak."""
+"""A share of the horizon. Earlier departures may belong to a transient, such as an outbreak."""
 _MARGIN = 1.5
 """Nats by which the least value is below what waiting is worth, or paths would wait too long."""
 _STRIDES, _GENERATIONS = 14, 30
-"""Of the way, and of an exploring round."""
-DOUBT = 1.0
-"""Nats by which their estimate may be too high."""
+"""The resamplings on the way to the target, and the most in an exploring round."""
+OVERESTIMATE = 1.0
+"""Nats by which an estimate from departures may be too high."""
 _NEGLIGIBLE, _MUCH = 5e-3, 0.1
-"""Of the answer."""
+"""Shares of the answer. If waiting has under the first, departures are not used. If it has over the
+second, and the model does not depend on time, the fit ignores time."""
 _HARDEST_PUSH = 3.0
-"""Times the depth of the answer."""
+"""A guess may put the start at most this many times as far down as the log of the answer."""
 
 
 @attrs.frozen(eq=False)
 class Departures:
-    """A tree whose weights are shares of the answer.
+    """A tree of paths that depart at all times, whose weights are shares of the answer.
 
     Attributes
     ----------
     opening : Opening
-        It has the roots.
+        It has the roots, which are the states of departure.
     part : float
-        Of the horizon, that the way takes.
+        The share of the horizon that the way to the target takes.
     log_waiting : float
         The log of the probability of the departures that come after a wait.
     timeless : bool
@@ -62,15 +65,17 @@ class Departures:
     timeless: bool
 
     @classmethod
-    def of(cls, opening: Opening, log_probability: float, rng: Any) -> "Departures | None":
-        """None unless the event can be waited for, and that matters."""
+    def of(
+        cls, opening: Opening, log_probability: float, rng: np.random.Generator
+    ) -> "Departures | None":
+        """The departures, or None unless the event can be waited for and waiting matters."""
         problem = opening.kernel.problem
         if not problem.horizon or problem.at_horizon:
             return None
         if not len(roots := _roots(opening, problem.horizon, rng)):
             return None
         opening = attrs.evolve(opening, roots=roots)
-        if not (tree := opening.hurried(_HARDEST_PUSH * max(-log_probability, 5), rng)):
+        if not (tree := opening.paths_by_gap(_HARDEST_PUSH * max(-log_probability, 5), rng)):
             return None
         # Slower hits have waited against the push, so they are few and heavy, and tell nothing.
         lags = _lags(tree, problem.horizon)
@@ -87,11 +92,11 @@ class Departures:
         return cls(opening, tree, problem.horizon, part, log_waiting, timeless)
 
     def least(self, log_probability: float) -> float:
-        """What waiting is worth, if the answer is about this."""
+        """A lower bound on the values, from what waiting is worth if the answer is about this."""
         own = self.tree.log_probability
-        return self.log_waiting + max(log_probability - own, -DOUBT) - _MARGIN
+        return self.log_waiting + max(log_probability - own, -OVERESTIMATE) - _MARGIN
 
-    def explore(self, usual: Ensemble, twisted: fk.Kernel, rng: Any) -> Tree:
+    def explore(self, usual: Ensemble, twisted: fk.Kernel, rng: np.random.Generator) -> Tree:
         """In place of an exploring round from the start, whose strides would outlast the way."""
         stride = max(math.ceil(self.tree.quantile(self.tree.steps) / _STRIDES), 1)
         ensemble = attrs.evolve(
@@ -100,21 +105,26 @@ class Departures:
         return _spread(ensemble.run(twisted, rng), self.part, self.horizon)
 
 
-def _lags(tree: Tree, horizon: float) -> Any:
+def _lags(tree: Tree, horizon: float) -> Floats:
     """The time since each particle's root, as a part of the horizon."""
     return (tree.particles.times - tree.particles.times[tree.roots]) / horizon
 
 
 def _spread(tree: Tree, part: float, horizon: float) -> Tree:
-    """A root stands for the departures within that part of the horizon, or its path's own."""
+    """Turn weights that are averages over the time of departure into sums over it.
+
+    A root stands for all departures within `part` of the horizon, or within its own path's duration
+    if that is longer.
+    """
     spans = np.maximum(_lags(tree, horizon), part)
     return attrs.evolve(tree, log_weights=tree.log_weights - np.log(spans))
 
 
-def _roots(opening: Opening, horizon: float, rng: Any) -> fk.Particles:
-    """Of the plain process at a time that is uniform up to the horizon, with their weights.
+def _roots(opening: Opening, horizon: float, rng: np.random.Generator) -> fk.Particles:
+    """States of the plain process at times that are uniform up to the horizon, with their weights.
 
-    There are none if the process adds up its past, as time spent waiting is then lost.
+    There are none unless the process looks stationary. If it adds up its past, time spent waiting
+    is lost.
     """
     kernel, began = opening.kernel.twisted(opening.network), opening.kernel.effort
     stops, steps = [kernel.start(_WANDERERS, rng)], 0
@@ -123,17 +133,18 @@ def _roots(opening: Opening, horizon: float, rng: Any) -> fk.Particles:
         steps += stride
     seen = fk.Particles.concatenate(stops)
     times = seen.times.reshape(len(stops), -1)
+    # A recorded state stands for the time until the next one of its path.
     spans = np.diff(times, axis=0, append=times[-1:]).ravel() / horizon
     logs = np.where(seen.running, seen.log_weights + np.log(spans), -math.inf)
-    if (total := log_sum(logs)) == -math.inf or not _settles(opening, seen):
+    if (total := log_sum(logs)) == -math.inf or not _is_stationary(opening, seen):
         return seen[:0]
     roots = seen[fk.resampler("systematic").resample(np.exp(logs - total), _ROOTS, rng)]
     roots.log_weights[:] = total - math.log(_WANDERERS)
     return roots
 
 
-def _settles(opening: Opening, seen: fk.Particles) -> bool:
-    """Whether the wanderers' gaps to the target stop spreading in the time that they were seen."""
+def _is_stationary(opening: Opening, seen: fk.Particles) -> bool:
+    """Whether plain paths' gaps to the target stop spreading, by their variogram at two lags."""
     network, going = opening.network, seen[seen.running]
     gaps = network.scores.gap(network.values(going.states, going.times), REACH)
     owners, grid = np.flatnonzero(seen.running) % _WANDERERS, np.linspace(0, seen.times.max(), 17)

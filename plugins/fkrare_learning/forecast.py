@@ -7,22 +7,25 @@ But the forecast is linear in the state, and the probability hangs mostly on tha
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_learning.kinds import Array, Floats, Numeric
 from fkrare_learning.scores import Scores, rates_at, read
 
 ROWS, _DIRECTIONS = 33, 10
+"""The times in a table of forecasts, and the most directions that a long state is projected on."""
 _SUBSTEPS = 8
-"""To each row of the table."""
+"""Steps of the integration for each row of the table."""
 _NEIGHBOURS, _JUMPS = 12, 4
 """Particles for the noise at one time, and jumps that are drawn from each."""
 _RIDGE = 1e-8
+"""It keeps a regression solvable if its inputs are collinear, and is too small to bias it."""
 _LARGE, _FINENESS = 100, 8
-"""Coordinates; and steps for each of the model's shortest times."""
+"""Above so many coordinates Euler's method may be used, with so many steps in the model's shortest
+time scale."""
 _LARGEST = 1e30
 """An unstable model's forecasts are cut off here. They are then useless, but harmless."""
 
@@ -36,35 +39,40 @@ class Course:
     wanted : array
         The times before the horizon that the table has rows for.
     lags : array of shape (n + 1,)
-    slopes : array of shape (n + 1, coordinates, p)
-        Of the forecasts in the state.
+        The times before the horizon at which the steps begin and end.
+    gradients : array of shape (n + 1, coordinates, p)
+        Those of the forecasts in the state, at each lag.
     shifts, covariances : arrays of shapes (n, p) and (n, p, p)
         What each step adds to the scores at the horizon.
     """
 
-    wanted: Any
-    lags: Any
-    slopes: Any
-    shifts: Any
-    covariances: Any
+    wanted: Floats
+    lags: Floats
+    gradients: Floats
+    shifts: Floats
+    covariances: Floats
 
 
 @attrs.frozen(eq=False)
 class LinearModel:
-    """In a unit of time the state moves by ``state @ matrix + offset``, with that covariance."""
+    """In a unit of time the state moves by ``state @ matrix + offset``, plus noise.
 
-    matrix: Any
-    offset: Any
-    covariance: Any
+    `matrix` and the noise's `covariance` have the shape (size, size). If `in_steps`, time is
+    discrete, and otherwise this is an Ornstein-Uhlenbeck process.
+    """
+
+    matrix: Floats
+    offset: Floats
+    covariance: Floats
     in_steps: bool
-    samples: tuple[Any, Any] | None = None
+    samples: tuple[Floats, Floats] | None = None
     """For noise that depends on the state: the particles' times, and the covariance at each."""
 
     @classmethod
     def of(
         cls, kernel: fk.Kernel, particles: fk.Particles, rng: np.random.Generator
     ) -> "LinearModel":
-        """By least squares, near some running particles."""
+        """Fit it by least squares, near some running particles."""
         problem, states = kernel.problem, particles.states.reshape(len(particles), -1)
         if problem.process.discrete_time:
             return cls._of_chain(kernel, particles, states, rng)
@@ -85,8 +93,8 @@ class LinearModel:
         return cls(matrix, drifts.mean(axis=0) - centre @ matrix, covariance, False, samples)
 
     @classmethod
-    def of_jumps(cls, process: fk.JumpProcess, states: Any, rates: Any) -> "LinearModel":
-        """From flat states, and a row of rates for each."""
+    def of_jumps(cls, process: fk.JumpProcess, states: Floats, rates: Floats) -> "LinearModel":
+        """The linear noise approximation, from states (n, size) and their rates (n, jumps)."""
         jumps, centre = process.jumps.reshape(-1, states.shape[1]), states.mean(axis=0)
         rates = np.nan_to_num(rates, posinf=0).clip(min=0)
         usual = rates.mean(axis=0)
@@ -95,9 +103,9 @@ class LinearModel:
 
     @classmethod
     def _of_chain(
-        cls, kernel: fk.Kernel, particles: fk.Particles, states: Any, rng: Any
+        cls, kernel: fk.Kernel, particles: fk.Particles, states: Floats, rng: np.random.Generator
     ) -> "LinearModel":
-        """Two steps from different states on the same draws differ by no additive noise."""
+        """By common random numbers: additive noise cancels between steps on the same draws."""
         seed, order = rng.integers(2**63), rng.permutation(len(states))
         moves, others = (
             kernel.step(each, 1, np.random.default_rng(seed)).states.reshape(states.shape) - starts
@@ -107,8 +115,8 @@ class LinearModel:
         noise = moves - states @ matrix
         return cls(matrix, noise.mean(axis=0), np.atleast_2d(np.cov(noise.T, ddof=0)), True)
 
-    def covariances(self, times: Any) -> Any:
-        """One for each time, from the particles nearest to it.
+    def covariances(self, times: Floats) -> Floats:
+        """The noise's covariance at each time, from the particles nearest to that time.
 
         Multiplicative noise may grow tenfold on the way to the target, and the last deviations
         before the horizon would then be taken for far more than they are.
@@ -118,26 +126,26 @@ class LinearModel:
         nearest = np.argsort(abs(times[:, np.newaxis] - self.samples[0]), axis=1, kind="stable")
         return np.array([self.samples[1][each[:_NEIGHBOURS]].mean(axis=0) for each in nearest])
 
-    def along(self, parts: tuple[fk.Formula, Any, Any], states: Any) -> "LinearModel":
-        """With the noise at each of its `states` only as large as a curved score finds it."""
+    def along(self, parts: tuple[fk.Formula, Floats, Floats], states: Floats) -> "LinearModel":
+        """The model with its noise at each of the `states` scaled to what a curved score feels."""
         if self.samples is None:
             return self
-        slopes = _slopes(parts[0], states, *parts[1:]).T @ parts[1][:, :-1]
-        own = np.einsum("ni,nij,nj->n", slopes, self.samples[1], slopes)
-        usual = np.mean(np.sum(slopes @ self.covariance * slopes, axis=1)) or 1.0
+        gradients = _part_gradients(parts[0], states, *parts[1:]).T @ parts[1][:, :-1]
+        own = np.einsum("ni,nij,nj->n", gradients, self.samples[1], gradients)
+        usual = np.mean(np.sum(gradients @ self.covariance * gradients, axis=1)) or 1.0
         scaled = np.multiply.outer(own / usual, self.covariance)
         return attrs.evolve(self, samples=(self.samples[0], scaled))
 
-    def swelling(self, slope: Any, horizon: float) -> float:
-        """The noise along a slope at the horizon, over its mean on the way, if that is more."""
-        spreads = np.sqrt(slope @ self.covariances(np.linspace(0, horizon, ROWS)) @ slope)
+    def noise_growth(self, gradient: Floats, horizon: float) -> float:
+        """The noise along a gradient at the horizon over its mean on the way, and at least 1."""
+        spreads = np.sqrt(gradient @ self.covariances(np.linspace(0, horizon, ROWS)) @ gradient)
         return (
             float(max(spreads[-1] / spreads.mean(), 1))
             if np.ndim(spreads) and spreads.any()
             else 1.0
         )
 
-    def tamed(self, duration: float) -> "LinearModel":
+    def damped(self, duration: float) -> "LinearModel":
         """Damped, if need be, so that nothing grows by more than e^2 in that time."""
         values = np.linalg.eigvals(self.matrix)
         growth = np.max(abs(1 + values) - 1 if self.in_steps else values.real)
@@ -146,42 +154,53 @@ class LinearModel:
             return attrs.evolve(self, matrix=(unit + self.matrix) / (1 + excess) - unit)
         return attrs.evolve(self, matrix=self.matrix - excess * unit)
 
-    def course(self, slopes: Any, horizon: float) -> Course:
-        """For `ROWS` times before the horizon, whose roots are evenly spaced."""
+    def course(self, gradients: Floats, horizon: float) -> Course:
+        """Integrate back from the horizon, for scores with these gradients of shape (size, p).
+
+        The table gets `ROWS` lags whose square roots are evenly spaced, so they are densest near
+        the horizon, where h changes fastest.
+        """
         lags = horizon * np.linspace(0, 1, _SUBSTEPS * (ROWS - 1) + 1) ** 2
         lags = np.unique(lags.round()) if self.in_steps else lags
         lengths = np.diff(lags)[:, np.newaxis]
-        later = np.array([*itertools.accumulate(lengths[:, 0], self.carried, initial=slopes)])
+        later = np.array([*itertools.accumulate(lengths[:, 0], self.carried, initial=gradients)])
         rows = later[:-1].transpose(0, 2, 1)
         spreads = rows @ self.covariances(horizon - lags[:-1]) @ later[:-1]
         steps = lengths * (rows @ self.offset), lengths[:, np.newaxis] * spreads
         return Course(horizon * np.linspace(0, 1, ROWS) ** 2, lags, later, *steps)
 
-    def carried(self, slope: Any, duration: float) -> Any:
-        """If a score's slope in the state is this, its forecast's slope a duration earlier."""
-        if len(slope) > _LARGE and not self.in_steps:
-            # A few steps of Euler's method on the slope cost less than a power of the matrix.
+    def carried(self, gradient: Floats, duration: float) -> Floats:
+        """The gradient of a score's forecast a duration earlier: ``expm(matrix * duration) @ it``.
+
+        This solves the model's adjoint equation. A chain has a power of its step in place of expm.
+        """
+        if len(gradient) > _LARGE and not self.in_steps:
+            # A few steps of Euler's method on the gradient cost less than a power of the matrix.
             steps = math.ceil(_FINENESS * duration * np.linalg.norm(self.matrix, 1))
-            if steps < len(slope):
+            if steps < len(gradient):
                 for _ in range(steps):
-                    slope = slope + self.matrix @ slope * (duration / steps)
-                return np.clip(slope, -_LARGEST, _LARGEST)
+                    gradient = gradient + self.matrix @ gradient * (duration / steps)
+                return np.clip(gradient, -_LARGEST, _LARGEST)
+        # The exponential is taken as (1 + A / 1024) ** 1024, which is ten squarings.
         steps = round(duration) if self.in_steps else 1024
-        step = np.eye(len(slope)) + self.matrix * (1 if self.in_steps else duration / steps)
-        return np.clip(
-            np.nan_to_num(np.linalg.matrix_power(step, steps) @ slope), -_LARGEST, _LARGEST
+        step = np.eye(len(gradient)) + self.matrix * (1 if self.in_steps else duration / steps)
+        earlier: Floats = np.clip(
+            np.nan_to_num(np.linalg.matrix_power(step, steps) @ gradient), -_LARGEST, _LARGEST
         )
+        return earlier
 
 
-def regressed(inputs: Any, outputs: Any) -> Any:
-    """The matrix that takes centred inputs nearest to the outputs. A constant input gets 0."""
+def regressed(inputs: Floats, outputs: Floats) -> Floats:
+    """The least-squares matrix from centred inputs to the outputs. A constant input gets 0."""
     scale = np.sqrt(np.mean(inputs * inputs, axis=0))
     inputs = inputs * (inverse := 1 / np.where(scale > 1e-9 * scale.max(), scale, math.inf))
     gram = inputs.T @ inputs + _RIDGE * len(inputs) * np.eye(len(scale))
     return (np.linalg.solve(gram, inputs.T @ outputs).T * inverse).T
 
 
-def _moments(problem: fk.Problem, state: Any, time: float, rng: Any) -> tuple[Any, Any]:
+def _moments(
+    problem: fk.Problem, state: Array, time: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
     """The drift and the covariance. A process of a plugin's own is taken to stand still."""
     process, size = getattr(problem.process, "free", problem.process), problem.state_size
     if not isinstance(process, fk.Diffusion):
@@ -198,58 +217,67 @@ def _moments(problem: fk.Problem, state: Any, time: float, rng: Any) -> tuple[An
     return drift, covariance
 
 
-def blank(scores: Scores, size: int, rows: int) -> Any:
+def blank(scores: Scores, size: int, rows: int) -> Floats:
     """A table in the shape that `tabulate` gives."""
     return np.zeros((rows, 1 + (1 + size) * (len(scores.parts[1]) if scores.parts else 1)))
 
 
 def tabulate(
-    course_of: Callable[[Any, float], Course],
+    course_of: Callable[[Floats, float], Course],
     scores: Scores,
-    states: Any,
-    slope: Any,
+    states: Floats,
+    gradient: Floats,
     horizon: float,
     blur: float,
-) -> Any:
-    """A row for each time that the course wants, from the horizon back.
+) -> Floats:
+    """The table of forecasts, with a row for each of the course's times, from the horizon back.
 
-    A row has what to add to a gap of this `slope` for its forecast: a constant, 1 over the
+    A row has what to add to a gap with this `gradient` for its forecast: a constant, 1 over the
     forecast's deviation near the `states`, and weights of the state. That deviation is kept above
     `blur`. For a curved target there are constants and weights for each of the score's linear
     parts, and the score is taken of their forecasts, so that all its sides are seen alike.
     """
+    added: tuple[Numeric, Numeric]
     if scores.parts:
         outer, matrix, vector = scores.parts
         of_parts, course = (
-            _slopes(outer, states, matrix, vector),
+            _part_gradients(outer, states, matrix, vector),
             course_of(matrix[:, :-1].T, horizon),
         )
         shares = of_parts @ of_parts.T / len(states)
         added = np.outer(horizon - course.lags, matrix[:, -1]) + vector, 0.0
     else:
-        course, shares, added = course_of(slope[:, np.newaxis], horizon), np.ones(1), (0.0, -slope)
+        course, shares, added = (
+            course_of(gradient[:, np.newaxis], horizon),
+            np.ones(1),
+            (0.0, -gradient),
+        )
+    # The forecast's variance and its shifts are sums over the steps that are still to come.
     steps = np.column_stack([np.sum(course.covariances * shares, axis=(1, 2)), course.shifts])
     totals = np.cumsum(np.pad(steps, ((1, 0), (0, 0))), axis=0)
-    weights = (course.slopes.transpose(0, 2, 1) + added[1]).reshape(len(totals), -1)
+    weights = (course.gradients.transpose(0, 2, 1) + added[1]).reshape(len(totals), -1)
     columns = *(totals[:, 1:] + added[0]).T, 1 / np.sqrt(totals[:, 0] + blur**2), *weights.T
     return np.stack([np.interp(course.wanted, course.lags, each) for each in columns], axis=1)
 
 
-def _slopes(outer: fk.Formula, states: Any, matrix: Any, vector: Any) -> Any:
-    """Of a score in each of its parts, with a column for each state."""
+def _part_gradients(outer: fk.Formula, states: Floats, matrix: Floats, vector: Floats) -> Floats:
+    """The derivatives of a score in each of its linear parts, in the shape (parts, states)."""
     parts = states @ matrix[:, :-1].T + vector
     found = outer.jacobian().evaluate(parts.T)[:-1]
-    slopes = np.stack([np.broadcast_to(1.0 * each, len(states)) for each in found])
-    return np.where(np.isfinite(slopes), slopes, 0.0)
+    gradients = np.stack([np.broadcast_to(1.0 * each, len(states)) for each in found])
+    return np.where(np.isfinite(gradients), gradients, 0.0)
 
 
-def directions(model: LinearModel, slope: Any, duration: float, states: Any) -> Any:
-    """Orthonormal columns: the slopes of forecasts at several lags, and the paths' main axes."""
+def directions(model: LinearModel, gradient: Floats, duration: float, states: Floats) -> Floats:
+    """Orthonormal columns to project a long state on.
+
+    They span the gradients of the forecasts at several lags, and then the states' principal axes.
+    """
     lags = duration * 0.25 ** np.arange(5)
-    slopes = np.array([slope, *(model.carried(slope, lag) for lag in lags)])
-    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+    gradients = np.array([gradient, *(model.carried(gradient, lag) for lag in lags)])
+    gradients /= np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300
     axes = np.linalg.svd(states - states.mean(axis=0), full_matrices=False)[2]
-    columns = np.vstack([slopes, axes, np.eye(_DIRECTIONS, len(slope))])[:_DIRECTIONS].T
+    columns = np.vstack([gradients, axes, np.eye(_DIRECTIONS, len(gradient))])[:_DIRECTIONS].T
     return np.linalg.qr(columns)[0]
 
 

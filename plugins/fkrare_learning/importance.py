@@ -1,14 +1,17 @@
 """What is kept of the learning: the network, with all that it needs as plain numbers."""
 
 import math
+import os
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fkrare as fk
 from fkrare_learning import plots
+from fkrare_learning.kinds import Array, Floats, Numeric
 from fkrare_learning.network import Network
 from fkrare_learning.scores import Scores
 
@@ -24,8 +27,8 @@ class Importance(Network):
     """
 
     @classmethod
-    def of(cls, network: Network, **more: Any) -> "Importance":
-        """With a description of the network among its numbers."""
+    def of(cls, network: Network, **more: ArrayLike) -> "Importance":
+        """From a network, with all that is needed to rebuild it put among its numbers."""
         functions = network.scores.functions
         formulas = {
             f"score {k}": each.to_numbers()
@@ -54,21 +57,21 @@ class Importance(Network):
     @classmethod
     def recalled(
         cls,
-        numbers: Mapping[str, Any],
+        numbers: Mapping[str, Floats],
         problem: fk.Problem | None,
-        features: Callable[..., Any] | None,
+        features: Callable[..., ArrayLike] | None,
     ) -> "Importance":
         """From its saved numbers. A score that is not a formula must come from the problem."""
         try:
             if problem is not None:
                 return cls._with_scores(numbers, Scores.of(problem, features))
-            tapes: Any = [numbers.get(f"score {k}") for k in range(int(numbers["form"][0]))]
-            if any(tape is None for tape in tapes):
+            names = [f"score {k}" for k in range(int(numbers["form"][0]))]
+            if any(numbers.get(name) is None for name in names):
                 raise fk.OptionError(
                     "This learned function reads a function of the problem that runs in Python, "
                     "which a file cannot hold. Resume the run from its checkpoint to have it again."
                 )
-            formulas = tuple(map(fk.Formula.from_numbers, tapes))
+            formulas = tuple(fk.Formula.from_numbers(numbers[name]) for name in names)
             made = cls._with_scores(numbers, Scores(formulas, numbers["edges"]))
             made(np.zeros(made.shape))  # so that numbers which do not fit each other show now
         except fk.FkrareError:
@@ -78,12 +81,12 @@ class Importance(Network):
         return made
 
     @classmethod
-    def _with_scores(cls, numbers: Mapping[str, Any], scores: Scores) -> "Importance":
+    def _with_scores(cls, numbers: Mapping[str, Floats], scores: Scores) -> "Importance":
         _, horizon, counts, floor, hold, *shape = numbers["form"].tolist()
         form = tuple(map(int, shape)), horizon or None, bool(counts)
         return cls(scores, *form, numbers=numbers, floor=floor, hold=int(hold))
 
-    def values(self, states: Any, time: Any = 0.0) -> Any:
+    def values(self, states: Array, time: Numeric = 0.0) -> Array:
         objects = isinstance(states, np.ndarray) and states.dtype == object
         if not objects and np.size(states[0]) != math.prod(self.shape):
             raise fk.ProblemError(
@@ -92,8 +95,22 @@ class Importance(Network):
             )
         return super().values(states, time)
 
-    def plot(self, path: Any = None) -> "Figure":
-        """A curve, or a map with some paths to the event on it. With a `path`, it is saved."""
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the function, in powers of ten.
+
+        One coordinate without a horizon gives a curve. Otherwise it is a map with some paths to the
+        event on it, or for over two coordinates those paths alone, coloured by the function.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            The file to save the figure in. By default it is not saved.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which can be changed further.
+        """
         return fk.save_figure(plots.draw(self), path)
 
     def __repr__(self) -> str:

@@ -1,29 +1,34 @@
-"""Equations of short moves. They pin the network's slopes, which is what the twist uses.
+"""Equations of short moves. They fix the network's gradient, which is what the twist uses.
 
 Each says that h here is a weighted sum of h at a few next states. For a jump process that is the
-backward equation itself, which has no noise. Any other process is run a few times for a few steps.
+Kolmogorov backward equation, which has no noise. Floats other is run a few times for a few steps.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_learning.kinds import Array, Flags, Floats, Indices, Readable
 from fkrare_learning.layer import Layer
 from fkrare_learning.scaling import Scaling
 from fkrare_learning.scores import BEFORE, REACH, Scores, rates_at, read
 from fkrare_learning.trees import Tree, coordinates, untwisted
 
 _RUNS = 6
+"""Runs from each state. More would give its equation less noise, at the cost of fewer states."""
 _FEATURES, _MOST_ENTRIES = 80, 20_000
-"""Of a state, roughly; and of the states around one. A fit's equations then take about 200 MB."""
+"""Roughly the features of one state, and the most numbers for all the states around one. A fit's
+equations then take about 200 MB."""
 _OVERSHOT = -1.0
 """Nats. A lower residual may be the runs' fault, and not the value's."""
 _INSTANT = 0.1
 """The time derivative is a difference over this part of the wait for a jump."""
+
+Reader = Callable[[fk.Particles], tuple[Floats, Floats]]
+"""It gives particles' scaled features, and their values if they have ended, as `Scaling.read`."""
 
 
 @attrs.frozen(eq=False)
@@ -34,17 +39,17 @@ class Moves:
     ----------
     features : array of shape (n, k, f)
     log_weights, unknown : arrays of shape (n, k - 1)
-        A next state that is not `unknown` is in the target, or has no weight.
+        The weights of the next states. One that is not `unknown` is in the target, or has none.
     shares : array of shape (n,)
-        Of all the states that were drawn.
+        Each equation's share of all the states that were drawn.
     scale : float
-        Makes a residual that of one step.
+        The factor that turns a residual into that of one step.
     """
 
-    features: Any
-    log_weights: Any
-    unknown: Any
-    shares: Any
+    features: Floats
+    log_weights: Floats
+    unknown: Flags
+    shares: Floats
     scale: float = 1.0
 
     @classmethod
@@ -53,20 +58,25 @@ class Moves:
             np.zeros((0, 2, features)), np.zeros((0, 1)), np.zeros((0, 1), bool), np.zeros(0)
         )
 
-    def residuals(self, layer: Layer) -> tuple[Any, Any, Any]:
-        """Those, their derivatives in the k values, and the present states' values."""
+    def residuals(self, layer: Layer) -> tuple[Floats, Floats, Floats]:
+        """The residuals (n,), their derivatives in the k values (n, k), and the present values.
+
+        A residual is the log of the weighted sum of h at the next states, less log h here.
+        """
         values = layer(self.features)
         terms = self.log_weights + np.where(self.unknown, values[:, 1:], 0.0)
         largest = terms.max(axis=1, keepdims=True)
         shares = np.exp(terms - largest)
         totals = shares.sum(axis=1, keepdims=True)
-        slopes = np.hstack([-np.ones_like(totals), shares / totals * self.unknown])
+        derivatives = np.hstack([-np.ones_like(totals), shares / totals * self.unknown])
         residuals = (largest + np.log(totals))[:, 0] - values[:, 0]
-        return self.scale * residuals, self.scale * slopes, values[:, 0]
+        return self.scale * residuals, self.scale * derivatives, values[:, 0]
 
 
-def on_the_way(kernel: fk.Kernel, picks: Sequence[tuple[Tree, Any]], rng: Any) -> fk.Particles:
-    """For some particles of each tree: their parents, moved on by a random part of the stride."""
+def on_the_way(
+    kernel: fk.Kernel, picks: Sequence[tuple[Tree, Indices]], rng: np.random.Generator
+) -> fk.Particles:
+    """States between resamplings: the picked particles' parents, moved on by part of a stride."""
     particles = fk.Particles.concatenate([tree.particles[tree.parents[at]] for tree, at in picks])
     strides = np.concatenate([tree.steps[at] - tree.steps[tree.parents[at]] for tree, at in picks])
     wanted = np.floor(strides * rng.random(len(strides)))
@@ -83,11 +93,11 @@ def runs(
     kernels: tuple[fk.Kernel, fk.Kernel],
     particles: fk.Particles,
     steps: int,
-    reader: Callable[..., Any],
+    reader: Reader,
     layer: Layer,
-    rng: Any,
+    rng: np.random.Generator,
 ) -> Moves:
-    """A few runs of each particle, on a twisted kernel or a flat one. `reader` is `Scaling.read`.
+    """Equations from a few runs of each particle. `kernels` has the twisted one and the plain one.
 
     Where the layer is far too steep, twisted runs overshoot and find too little. The fit would
     answer by making it steeper still, until a false wall shut paths out of states that matter.
@@ -106,7 +116,7 @@ def runs(
 
 
 def _runs(
-    kernel: fk.Kernel, particles: fk.Particles, steps: int, reader: Callable[..., Any], rng: Any
+    kernel: fk.Kernel, particles: fk.Particles, steps: int, reader: Reader, rng: np.random.Generator
 ) -> Moves:
     count = len(particles)
     launched = particles[np.repeat(np.arange(count), _RUNS)]
@@ -122,8 +132,9 @@ def _runs(
     )
 
 
-def _first(state: Any) -> Any:
-    return np.ravel(state)[0]
+def _first(state: Array) -> Array:
+    coordinate: Array = np.ravel(state)[0]
+    return coordinate
 
 
 def has_many_jumps(problem: fk.Problem) -> bool:
@@ -137,13 +148,13 @@ def count_of_jumps(problem: fk.Problem) -> int:
 
 @attrs.frozen(eq=False)
 class Jumps:
-    """Of a jump process whose sets are known even at states that no path has."""
+    """The exact equations of a jump process whose sets are known at states that no path has."""
 
     problem: fk.Problem
-    jumps: Any
-    rates: Any
-    conditions: list[tuple[Any, fk.Formula]]
-    """Of the resets that have one: the region or predicate, and its score or itself."""
+    jumps: Floats
+    rates: Readable
+    conditions: list[tuple[fk.Region | Callable[..., object], fk.Formula]]
+    """For each reset that has a condition: the region or predicate, and its score or itself."""
 
     @classmethod
     def of(cls, problem: fk.Problem, scores: Scores) -> "Jumps | None":
@@ -152,18 +163,19 @@ class Jumps:
             return None
         if has_many_jumps(problem):
             return None
-        given: Any = [each.when for each in process.resets or () if each.when is not None]
+        given = [each.when for each in process.resets or () if each.when is not None]
         functions = [(x.score or _first) if isinstance(x, fk.Region) else x for x in given]
-        formulas = [read(problem, each) for each in functions]
+        found = [read(problem, each) for each in functions]
+        formulas = [each for each in found if isinstance(each, fk.Formula)]
         # A condition on the time sets off a reset between jumps, which no equation would show.
         timed = any(map(problem.depends_on_time, given))
-        if timed or not all(isinstance(each, fk.Formula) for each in formulas):
+        if timed or len(formulas) < len(found):
             return None
         jumps, rates = process.jumps.reshape(len(process.jumps), -1), read(problem, process.rates)
         return cls(problem, jumps, rates, list(zip(given, formulas, strict=True)))
 
     def _without_resets(self, particles: fk.Particles) -> fk.Particles:
-        """Those from which no jump sets one off. The trees' targets carry h across the resets."""
+        """The particles whose next jump sets off no reset. Trees' targets carry h across resets."""
         here = coordinates(particles)[:, np.newaxis]
         states = np.moveaxis(here + np.vstack([0 * self.jumps[0], self.jumps]), 2, 0)
         kept = np.ones(len(particles), bool)
@@ -175,6 +187,11 @@ class Jumps:
         return particles[kept] if kept.any() else particles
 
     def equations(self, particles: fk.Particles, scaling: Scaling, layer: Layer) -> Moves:
+        """The backward equation at each particle.
+
+        Without time it says that h here is the mean of h after a jump, weighted by the rates. With
+        time, over a short dt, it is ``(1 + dt sum(rates)) h = h(t + dt) + dt sum(rates h(next))``.
+        """
         particles = self._without_resets(particles)
         shares = np.full(len(particles), 1 / len(particles))
         if not scaling.timed:  # on a small lattice most are the same
@@ -226,8 +243,8 @@ class Jumps:
             1 / _INSTANT,
         )
 
-    def _instants(self, rates: Any, times: Any) -> Any:
-        """Where jumps are slow, the time that is left sets the scale instead."""
+    def _instants(self, rates: Floats, times: Floats) -> Floats:
+        """The step dt. Where jumps are slow, the time that is left sets its scale instead."""
         assert self.problem.horizon is not None
         left = self.problem.horizon - times
         return np.minimum(_INSTANT / (rates + 8 / (left + self.problem.horizon / 128)), left)

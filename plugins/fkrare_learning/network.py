@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_learning.kinds import Array, Floats, Indices, Numeric
 from fkrare_learning.scores import BEFORE, REACH, Scores
 
 MOST_COORDINATES = 24
@@ -19,8 +20,9 @@ MOST_COORDINATES = 24
 COUNTS_UP_TO = 8
 """Coordinates. With more, the features for counts would cost more than they give."""
 _MOST_PARTS, _OF_CLOCK = 4, 3
+"""The most linear parts of a score whose forecasts are features, and the features of a clock."""
 _DEGREE = 5
-"""Of the polynomials in time that the coordinates' linear weights are."""
+"""The coordinates' linear weights are polynomials in time of this degree."""
 GAP, GAUSSIAN, FORECASTS = 0, 4, [1, 2, 4]
 TIMED, CLOCKS = slice(1, 10), slice(6, 9)
 """The places of some features. All but the first are there only with a horizon."""
@@ -43,11 +45,11 @@ class Network(fk.Twist):
         For a long state, those that it is projected on.
     last
         For a chain with a horizon. If it is positive, the value there is minus this times the
-        square of the scaled gap. No fit sees those values, yet their slope aims the last step.
+        square of the scaled gap. No fit sees those values, yet they aim the last step.
     latest
         With a horizon, the last time that it reads. Later ones count as this.
     stand_ins
-        Spans of time, as `leeway.stand_ins` gives them. No value is lower than that of the same
+        Spans of time, as `spare_time.stand_ins` gives them. No value is lower than that of the same
         state at the nearest time in each.
     least
         If the event can be waited for, what waiting is worth. No value is lower.
@@ -68,10 +70,13 @@ class Network(fk.Twist):
     def functions(self) -> Sequence[Any]:
         return self.scores.functions
 
-    def having(self, **numbers: Any) -> "Network":
+    def having(self, **numbers: Floats) -> "Network":
+        """A copy with these numbers added or replaced."""
         return attrs.evolve(self, numbers={**self.numbers, **numbers})
 
-    def log_values(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
+    def log_values(
+        self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
+    ) -> Array:
         if "latest" in numbers:
             time = np.minimum(time, numbers["latest"][0])
         found = self._at(states, time, values, numbers)
@@ -79,46 +84,52 @@ class Network(fk.Twist):
             found = np.maximum(found, self._at(states, np.clip(time, first, last), values, numbers))
         return found
 
-    def _at(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
+    def _at(
+        self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
+    ) -> Array:
         features = self.features(states, time, values, numbers)
         hidden = units(features @ numbers["weights"]) @ numbers["outputs"]
         total = hidden + features @ numbers["linear"]
         if "trends" in numbers:
             total = total + _dots(
-                self.trending(features), self.seasons(time, numbers) @ numbers["trends"]
+                self.trending(features), self.time_basis(time, numbers) @ numbers["trends"]
             )
         if "last" in numbers:
+            assert self.horizon is not None
             ended = (time >= self.horizon) & (numbers["last"][0] > 0)
             total = np.where(ended, -numbers["last"][0] * features[:, GAUSSIAN], total)
         if "least" in numbers:
             total = np.maximum(total, numbers["least"][0])
-        return np.minimum(total, 0.0)
+        # No probability is above 1.
+        capped: Array = np.minimum(total, 0.0)
+        return capped
 
-    def seasons(self, time: Any, numbers: Mapping[str, Any]) -> Any:
+    def time_basis(self, time: Numeric, numbers: Mapping[str, Array]) -> Array:
         """Chebyshev's polynomials from the first degree on, along a last axis.
 
         They are of the time over the horizon, and then of the clock's reading if there is one.
         """
+        assert self.horizon is not None
         shares = [time / self.horizon]
         shares += [_on(numbers["clock"], time)[1]] if "clock" in numbers else []
         columns = []
         for share in shares:
-            terms = [1.0, np.clip(2 * share - 1, -1.0, 1.0)]
+            terms: list[Numeric] = [1.0, np.clip(2 * share - 1, -1.0, 1.0)]
             while len(terms) <= _DEGREE:
                 terms.append(2 * terms[1] * terms[-1] - terms[-2])
             columns += terms[1:]
         return np.stack(columns, axis=-1)
 
     @property
-    def season_count(self) -> int:
+    def time_basis_size(self) -> int:
         return _DEGREE * (1 + ("clock" in self.numbers))
 
-    def trending(self, features: Any) -> Any:
-        """Those whose linear weights vary in time: the constant, and the coordinates."""
+    def trending(self, features: Floats) -> Floats:
+        """The features whose linear weights vary in time: the constant, and the coordinates."""
         return features[..., self.constant :]
 
     @property
-    def impartial(self) -> Any:
+    def impartial(self) -> Indices:
         """The places of the features that are the same on all sides of the target."""
         if not self.horizon:
             return np.array([GAP, GAP + 1])
@@ -131,8 +142,15 @@ class Network(fk.Twist):
         directions = self.numbers.get("directions")
         return -1 - (math.prod(self.shape) if directions is None else directions.shape[1])
 
-    def features(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
-        """In the shape (n, features)."""
+    def features(
+        self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
+    ) -> Array:
+        """The network's inputs, in the shape (n, features).
+
+        In order, they are the gap to the target, those of `TIMED`, the log of the gap to `before`,
+        the further ones of `_timed`, the user's features, 1 / (1 + x) for counts, the constant 1,
+        and the coordinates or their projections.
+        """
         gap, size = self.scores.gap(values, REACH), math.prod(self.shape)
         # Near an absorbing boundary the probability is proportional to the distance from it.
         nearness = np.log(np.maximum(self.scores.gap(values, BEFORE), 0) + numbers["softening"][0])
@@ -143,10 +161,10 @@ class Network(fk.Twist):
         coordinates = states @ numbers["directions"] if "directions" in numbers else states
         return np.concatenate([*blocks, np.ones((len(states), 1)), coordinates], axis=1)
 
-    def features_at(self, states: Any, times: Any) -> Any:
-        """Of states as `Particles.states` has them."""
+    def features_at(self, states: Array, times: Floats) -> Floats:
+        """The features of states as `Particles.states` has them."""
         flat = np.zeros(len(states)) if states.dtype == object else states
-        if states.dtype == object:  # that of a path which has failed is gone
+        if states.dtype == object:  # a failed path's object is gone, so another stands in
             kept = np.flatnonzero([state is not None for state in states])
             if not len(kept):
                 return np.zeros((len(states), len(self.numbers["linear"])))
@@ -154,11 +172,15 @@ class Network(fk.Twist):
         values = self.values(states, times)
         return self.features(flat.reshape(len(states), -1), times, values, self.numbers)
 
-    def _timed(self, states: Any, time: Any, gap: Any, numbers: Mapping[str, Any]) -> Any:
-        """Those of `TIMED`, and those of a clock, and the forecasts of a curved score's few parts.
+    def _timed(
+        self, states: Array, time: Numeric, gap: Array, numbers: Mapping[str, Array]
+    ) -> tuple[list[Array], list[Array]]:
+        """The features of `TIMED`, and then those of a clock and the forecasts of a score's parts.
 
-        Noise covers a gap at a cost of its square over the time that is left for it.
+        Gaussian noise covers a gap at a cost of its square over the time that is left, so the gap
+        is given over the root of that time, and the forecast gap over its standard deviation.
         """
+        assert self.horizon is not None
         left = np.clip(1 - time / self.horizon, 0.0, 1.0)
         place, table, more = np.sqrt(left), numbers["forecast"], []
         if "clock" in numbers:
@@ -166,8 +188,8 @@ class Network(fk.Twist):
             place, due = 1 - row / (len(table) - 1), 1 - reading + numbers["softening"][1]
             more = [np.broadcast_to(each, np.shape(gap)) for each in (due, np.log(due))]
             more.append(np.maximum(gap, 0.0) * more[1])
-        ahead, precision = _forecasts(table, place, states)
-        ahead, parts = list(np.transpose(ahead)), self.scores.parts
+        of_parts, precision = _forecasts(table, place, states)
+        ahead, parts = list(np.transpose(of_parts)), self.scores.parts
         forecast = self.scores.gap_of(parts[0].evaluate(ahead), REACH) if parts else gap + ahead[0]
         root, deviations = np.sqrt(left + numbers["softening"][1]), forecast * precision
         log = np.log(left + numbers["softening"][2])
@@ -178,7 +200,7 @@ class Network(fk.Twist):
         return timed, more + (ahead if parts and len(ahead) <= _MOST_PARTS else [])
 
 
-def _on(clock: Any, time: Any) -> tuple[Any, Any]:
+def _on(clock: Array, time: Numeric) -> tuple[Array, Array]:
     """The place of a time among a clock's knots, with its fraction, and the reading there."""
     knot = np.searchsorted(clock[0, 1:-1], time, "right")
     times, readings = ([_taken(row, knot + k) for k in (0, 1)] for row in clock)
@@ -186,8 +208,8 @@ def _on(clock: Any, time: Any) -> tuple[Any, Any]:
     return knot + share, readings[0] + share * (readings[1] - readings[0])
 
 
-def _taken(table: Any, places: Any) -> Any:
-    """From a flat table. Either may be traced."""
+def _taken(table: Array, places: Array) -> Array:
+    """The entries of a flat table at some places. Either may be traced."""
     if isinstance(places, np.ndarray | np.generic):
         places = places.astype(np.intp)
     elif isinstance(table, np.ndarray):  # np.take looks for traced values in its table alone
@@ -195,18 +217,21 @@ def _taken(table: Any, places: Any) -> Any:
     return np.take(table, places)
 
 
-def _dots(rows: Any, weights: Any) -> Any:
-    """With the same weights for all rows, as in the lanes, or with each row's own."""
+def _dots(rows: Floats, weights: Floats) -> Floats:
+    """Dot products, with the same weights for all rows, as in the lanes, or with each row's own."""
     return rows @ weights if weights.ndim == 1 else np.sum(rows * weights, axis=1)
 
 
-def _forecasts(table: Any, place: Any, states: Any) -> tuple[Any, Any]:
-    """Those of the parts, and 1 over the deviation, at a place from 0 to 1 or at one for each."""
+def _forecasts(table: Array, place: Array, states: Array) -> tuple[Array, Array]:
+    """The forecasts (n, parts) and 1 over their deviation (n,), interpolated between table rows.
+
+    `place` runs from 0 at the horizon to 1 at time 0. It is one number, or one for each state.
+    """
     (rows, length), size = table.shape, states.shape[1]
     count, below = length // (1 + size), np.minimum(np.floor(place * (rows - 1)), rows - 2.0)
     share = place * (rows - 1) - below
 
-    def by(row: Any, states: Any) -> Any:
+    def by(row: Floats, states: Floats) -> Floats:
         ahead = states @ np.reshape(row[count + 1 :], (count, size)).T + row[:count]
         return np.concatenate([ahead, np.broadcast_to(row[count], (len(states), 1))], axis=1)
 
@@ -222,11 +247,13 @@ def _forecasts(table: Any, place: Any, states: Any) -> tuple[Any, Any]:
     return found[:, :count], found[:, count]
 
 
-def units(inputs: Any) -> Any:
+def units(inputs: Array) -> Array:
     """Huber's function: z^2 near 0, and 2|z| - 1 beyond 1."""
     inner = np.clip(inputs, -1.0, 1.0)
-    return inner * (inputs + inputs - inner)
+    outputs: Array = inner * (inputs + inputs - inner)
+    return outputs
 
 
-def slopes_of_units(inputs: Any) -> Any:
-    return 2 * np.clip(inputs, -1.0, 1.0)
+def unit_derivatives(inputs: Array) -> Array:
+    derivatives: Array = 2 * np.clip(inputs, -1.0, 1.0)
+    return derivatives

@@ -17,6 +17,7 @@ from fkrare_learning import forecast
 from fkrare_learning.clock import clock_of
 from fkrare_learning.ensemble import Ensemble
 from fkrare_learning.errors import NotLearned
+from fkrare_learning.kinds import Array, Numeric, Readable
 from fkrare_learning.layer import UNITS, Layer, ridge
 from fkrare_learning.moves import count_of_jumps, has_many_jumps
 from fkrare_learning.network import FORECASTS, GAP, GAUSSIAN, MOST_COORDINATES, Network
@@ -28,11 +29,16 @@ from fkrare_learning.trees import Tree
 _BUDGET, _UNCOMPILED_BUDGET = 1e8, 1e9
 """Nominal nanoseconds for one ensemble."""
 _JUMPS_IN_BUDGET, _HOLD = 25, 4
-"""Kinds of jump for each budget, if there are many; and a guess's `Twist.hold`."""
+"""A process with many kinds of jump gets a budget for every so many. The second is a guess's
+`Twist.hold`."""
 _WANDERERS, _DOUBLINGS = 48, 11
-_FIRST_DROP, _RISE, _RUNGS = 5.0, 1.6, 17
-"""A guess first puts the start this many nats down, and then that many times more at each rung."""
+"""The plain paths that are run first, and how often their number of steps is doubled at most."""
+_FIRST_DROP, _RISE, _ATTEMPTS = 5.0, 1.6, 17
+"""A guess first puts the start this many nats down, and then that many times further at each
+attempt, for at most so many attempts."""
 _PARTICLES, _ENOUGH_HITS, _FLOOR = 200, 60, 0.02
+"""The size of an attempt, the hits after which no harder push is tried, and a guess's floor, which
+is large since the guess may be far off."""
 _OVERSHOT = 3.0
 """Nats by which an estimate falls when the push has become too hard."""
 _GOOD_ENOUGH = 10.0
@@ -47,23 +53,37 @@ _EARLY = 0.25
 class _Guess(fk.Twist):
     """A multiple of the problem's importance, less its value at the start and a drop."""
 
-    parts: tuple[Any, ...] = attrs.field(eq=False)
+    parts: tuple[Readable, ...] = attrs.field(eq=False)
     problem: fk.Problem
 
     @property
     def functions(self) -> Sequence[Any]:
         return self.parts
 
-    def log_values(self, states: Any, time: Any, values: Any, numbers: Mapping[str, Any]) -> Any:
+    def log_values(
+        self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
+    ) -> Array:
         importance = self.problem.importance_parts()[1](list(np.transpose(values)))
-        return numbers["line"][0] * importance + numbers["line"][1]
+        guess: Array = numbers["line"][0] * importance + numbers["line"][1]
+        return guess
 
 
 @attrs.define
 class Opening:
-    """`wandered` are running particles of the process as it is, but that it avoids `before`.
+    """Finds the first paths to the target, and sets up the network's features.
 
-    Its trees grow from `roots` if there are any, and otherwise from the problem's start.
+    Attributes
+    ----------
+    wandered : Particles
+        Running particles of the process as it is, except that it avoids `before`.
+    start_gap : float
+        The gap from the start to the target, which sets the scale of the score.
+    budget : float
+        Nominal nanoseconds for one ensemble.
+    roots : Particles, optional
+        Its trees grow from these if there are any, and otherwise from the problem's start.
+    noise_growth : float
+        The score's noise at the horizon over its mean on the way, and at least 1.
     """
 
     kernel: fk.Kernel
@@ -72,10 +92,11 @@ class Opening:
     start_gap: float
     budget: float
     roots: fk.Particles | None = None
-    swelling: float = 1.0
+    noise_growth: float = 1.0
 
     @classmethod
-    def of(cls, kernel: fk.Kernel, scores: Scores, rng: Any) -> "Opening":
+    def of(cls, kernel: fk.Kernel, scores: Scores, rng: np.random.Generator) -> "Opening":
+        """Run some plain paths, and make a network with no weights whose features suit them."""
         problem, size = kernel.problem, kernel.problem.state_size
         budget = _UNCOMPILED_BUDGET if kernel.execution == "uncompiled" else _BUDGET
         jumps = isinstance(problem.process, fk.JumpProcess)
@@ -102,6 +123,7 @@ class Opening:
         )
         one = kernel.start(1, rng)
         network = _blank(network, one)
+        # With weights of 0 the twist is flat, and only steers paths away from `before`.
         flat, began = kernel.twisted(network), kernel.effort
         stops = [flat.start(_WANDERERS, rng)]
         while len(stops) <= _DOUBLINGS and (len(stops) < 2 or kernel.effort - began < budget / 8):
@@ -114,6 +136,7 @@ class Opening:
             [each[going] for each in stops[:2]] if going.any() else [wandered[wandered.running]] * 2
         )
         values = [network.values(each.states, each.times) for each in pairs]
+        # The gap to `before` is softened by about the distance of one step.
         stride = math.sqrt(
             np.mean(np.square(np.subtract(*(scores.gap(x, BEFORE) for x in values))))
         )
@@ -140,10 +163,15 @@ class Opening:
 
     def blur(self, depth: float) -> float:
         """The gap over which the probability falls by half a nat, near the target."""
-        return self.swelling * self.start_gap / depth / 2
+        return self.noise_growth * self.start_gap / depth / 2
 
     def look_ahead(
-        self, particles: fk.Particles, duration: float, depth: float, rng: Any, instant: float = 1.0
+        self,
+        particles: fk.Particles,
+        duration: float,
+        depth: float,
+        rng: np.random.Generator,
+        instant: float = 1.0,
     ) -> None:
         """Set the network's forecast, or its directions, from the process near these particles.
 
@@ -161,31 +189,34 @@ class Opening:
             count = max(_LINEARISED * (20 if noisy else 1), 4 * problem.state_size)
             particles = particles[rng.integers(len(particles), size=count)]
             if "directions" in network.numbers and _has_formulas_of_counts(problem, network):
-                # A few paths span too little of a long state to show its slopes.
+                # A few paths span too little of a long state to show how the rates depend on it.
                 particles.states[:] += rng.integers(3, size=particles.states.shape)
             states, duration = (
                 particles.states.reshape(len(particles), -1),
                 problem.horizon or duration,
             )
             flat = self.kernel.twisted(network.having(linear=0 * network.numbers["linear"]))
-            wild = forecast.LinearModel.of(flat, particles, rng)
-            model = wild.tamed(duration)
+            undamped = forecast.LinearModel.of(flat, particles, rng)
+            model = undamped.damped(duration)
             gaps = network.scores.gap(network.values(particles.states, particles.times), REACH)
-            slope = forecast.regressed(states - states.mean(axis=0), gaps - gaps.mean())
+            gradient = forecast.regressed(states - states.mean(axis=0), gaps - gaps.mean())
             if problem.horizon:
                 if parts := network.scores.parts:
                     model = model.along(parts, states)
-                self.swelling = model.swelling(slope, duration)
+                self.noise_growth = model.noise_growth(gradient, duration)
                 course = model.course
                 if "clock" in network.numbers:
-                    knots, damping = network.numbers["clock"][0], (wild.matrix - model.matrix)[0, 0]
+                    knots, damping = (
+                        network.numbers["clock"][0],
+                        (undamped.matrix - model.matrix)[0, 0],
+                    )
                     course = Timetable(problem, knots, particles.states, damping, rng).course
                 table = forecast.tabulate(
-                    course, network.scores, states, slope, duration, self.blur(depth)
+                    course, network.scores, states, gradient, duration, self.blur(depth)
                 )
                 network = network.having(forecast=table)
             if "directions" in network.numbers:
-                found = forecast.directions(model, slope, duration, states)
+                found = forecast.directions(model, gradient, duration, states)
                 network = network.having(
                     directions=found[:, : forecast.count_of_directions(problem)]
                 )
@@ -216,12 +247,15 @@ class Opening:
             linear = ridge(features[running], tree.values[running], one)
         errors = returns[ancestors] - features[ancestors] @ linear
         guessed = Layer.plain(linear, scaling, rng).padded(scaled.shape[1])
+        # The first layer is the guess with its level corrected, and the second refits all of it.
         changes = np.zeros((2, scaled.shape[1]))
         changes[0, len(linear) + one] = errors.mean()
         changes[1, : len(linear)] = ridge(features[ancestors], errors, one)
         return scaling, guessed.moved(changes[0]), guessed.moved(changes[1])
 
-    def first_paths(self, rng: Any, deepest: float = math.inf) -> tuple[Tree, fk.Twist]:
+    def first_paths(
+        self, rng: np.random.Generator, deepest: float = math.inf
+    ) -> tuple[Tree, fk.Twist]:
         """A tree with hits, and the guess that gave it.
 
         With `deepest`, it guesses by the gap alone, and puts the start at most so many nats down.
@@ -229,11 +263,11 @@ class Opening:
         self.kernel.report("learning: looking for a way to the target")
         problem, found = self.kernel.problem, []
         given = (problem.importance or problem.subsolution) and deepest == math.inf
-        ladders = [self._from_importance()] if given else []
+        sequences = [self._from_importance()] if given else []
         # With a deadline, the cost of Gaussian noise may be a far better guess than the gap.
-        ladders += [self._from_feature(GAUSSIAN, deepest)] if problem.horizon else []
-        for ladder in [*ladders, self._from_feature(GAP, deepest)]:
-            found += self._climb(ladder, rng)
+        sequences += [self._from_feature(GAUSSIAN, deepest)] if problem.horizon else []
+        for guesses in [*sequences, self._from_feature(GAP, deepest)]:
+            found += self._try_guesses(guesses, rng)
             # A few hits cannot show a variance to be small.
             last = found[-1][0] if found and found[-1][0].hits >= _ENOUGH_HITS / 2 else None
             if last and (problem.at_horizon or last.variance < _GOOD_ENOUGH):
@@ -245,20 +279,20 @@ class Opening:
             found, key=lambda each: each[0].log_probability - math.log(1 + each[0].variance) / 2
         )
 
-    def hurried(self, deepest: float, rng: Any) -> Tree | None:
+    def paths_by_gap(self, deepest: float, rng: np.random.Generator) -> Tree | None:
         """A tree with hits, under a guess by the gap that puts the start at most so far down."""
-        found = self._climb(self._from_feature(GAP, deepest), rng)
+        found = self._try_guesses(self._from_feature(GAP, deepest), rng)
         return found[0][0] if found else None
 
-    def _climb(
-        self, ladder: Iterator[fk.Twist], rng: np.random.Generator
+    def _try_guesses(
+        self, guesses: Iterator[fk.Twist], rng: np.random.Generator
     ) -> list[tuple[Tree, fk.Twist]]:
-        """The last rung that did well, if any had hits."""
+        """Try ever harder pushes. The list has the last that did well, if any had hits."""
         ensemble = Ensemble(
             size=_PARTICLES,
             stride=lambda steps: 1 + steps // 8,
             exploring=0.3 if self.roots is None else 0.6,
-            effort=self.budget / 2,
+            budget=self.budget / 2,
             scale=1.2,
             roots=self.roots,
         )
@@ -266,7 +300,7 @@ class Opening:
             ensemble = attrs.evolve(ensemble, stall=16)
         best: list[tuple[Tree, fk.Twist]] = []
         jumps = isinstance(self.kernel.problem.process, fk.JumpProcess)
-        for guess in ladder:
+        for guess in guesses:
             guess_held = attrs.evolve(
                 guess, floor=_FLOOR, hold=self.network.hold if jumps else _HOLD
             )
@@ -282,10 +316,11 @@ class Opening:
         return best
 
     def _from_feature(self, place: int, deepest: float) -> Iterator[fk.Twist]:
+        """Guesses that are ever larger negative multiples of one feature."""
         first = self.wandered[self.wandered.times == self.wandered.times.min()]
         size = abs(np.median(self.network.features_at(first.states, first.times)[:, place]))
-        for rung in range(_RUNGS if size > 0 or place == GAP else 0):
-            if (drop := _FIRST_DROP * _RISE**rung) > deepest:
+        for attempt in range(_ATTEMPTS if size > 0 or place == GAP else 0):
+            if (drop := _FIRST_DROP * _RISE**attempt) > deepest:
                 return
             linear = np.zeros_like(self.network.numbers["linear"])
             linear[place] = -drop / (size or 1.0)
@@ -294,26 +329,27 @@ class Opening:
                 yield self.network.having(linear=linear)
 
     def _from_importance(self) -> Iterator[fk.Twist]:
+        """Guesses that are ever larger multiples of the problem's own importance."""
         problem = self.kernel.problem
         guess = _Guess(
             tuple(read(problem, each) for each in problem.importance_parts()[0]), problem
         )
-        # These two kinds are logs of the probability already. Any other has no scale.
+        # These two kinds are logs of the probability already. Floats other has no scale.
         if problem.subsolution or isinstance(problem.importance, fk.Twist):
             for multiple in (0.7, 1.0, 1.5):
                 yield attrs.evolve(guess, numbers={"line": np.array([multiple, 0.0])})
             return
         heights = self.wandered.importance
-        for rung in range(_RUNGS // 2 if (spread := np.std(heights)) > 0 else 0):
-            multiple = 0.5 * _RISE**rung / spread
+        for attempt in range(_ATTEMPTS // 2 if (spread := np.std(heights)) > 0 else 0):
+            multiple = 0.5 * _RISE**attempt / spread
             line = np.array(
-                [multiple, -multiple * np.median(heights) - _FIRST_DROP * _RISE**_RUNGS]
+                [multiple, -multiple * np.median(heights) - _FIRST_DROP * _RISE**_ATTEMPTS]
             )
             yield attrs.evolve(guess, numbers={"line": line})
 
 
 def _has_formulas_of_counts(problem: fk.Problem, network: Network) -> bool:
-    """Its rates and scores can then be tried at states that no path has."""
+    """Whether it is a jump process whose rates and scores can be tried at states of no path."""
     process = problem.process
     if not (isinstance(process, fk.JumpProcess) and network.scores.are_formulas):
         return False
@@ -327,11 +363,12 @@ def _blank(network: Network, particles: fk.Particles) -> Network:
     network = network.having(
         weights=np.zeros((count, UNITS)), outputs=np.zeros(UNITS), linear=linear
     )
-    trends = np.zeros((network.season_count, len(network.trending(linear))))
+    trends = np.zeros((network.time_basis_size, len(network.trending(linear))))
     return network.having(trends=trends) if network.horizon else network
 
 
 def depends_on_time(problem: fk.Problem) -> bool:
+    """Whether the process or its sets change with time, apart from the horizon."""
     parts = *problem.process.functions().values(), problem.reach, problem.before
     resets = getattr(problem.process, "resets", None) or ()
     return any(map(problem.depends_on_time, parts)) or any(each.at for each in resets)

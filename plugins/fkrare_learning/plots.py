@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import fkrare as fk
+from fkrare_learning.kinds import Floats, Numeric
 from fkrare_learning.network import Network
 from fkrare_learning.scores import BEFORE, REACH
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import QuadMesh
     from matplotlib.figure import Figure
 
 _LABEL = "log10 probability from there"
 _POINTS = 160
+"""Along each side of a map."""
 NUMBER, TIME, VALUE, STATE = range(4)
 """The columns of a network's "paths", which has a row for each point of each."""
 
@@ -30,6 +34,7 @@ def draw(network: Network) -> "Figure":
     # Time and a coordinate, or the two coordinates that move most.
     moving = np.sort(STATE + np.argsort(-np.ptp(points[:, STATE:], axis=0), kind="stable")[:2])
     across, up = moving if size > 1 else (TIME, STATE if size else VALUE)
+    colours: ScalarMappable
     if size in (1, 2):
         colours = _map(axes, network, points, (across, up))
     else:  # a slice would pass through states that no path has
@@ -50,7 +55,7 @@ def draw(network: Network) -> "Figure":
     return figure
 
 
-def as_numbers(names: Sequence[str] | None) -> dict[str, Any]:
+def as_numbers(names: Sequence[str] | None) -> dict[str, list[int]]:
     """The names of the coordinates as code points, since a saved function holds only numbers."""
     printable = ("".join(filter(str.isprintable, each)) for each in names or ())
     return {"names": [*map(ord, "\n".join(printable))]} if names else {}
@@ -62,8 +67,8 @@ def _names(network: Network, size: int) -> list[str]:
     return ["state"] if size == 1 else [f"x[{k}]" for k in range(size)]
 
 
-def _values(network: Network, states: Any, times: Any) -> Any:
-    """To the base 10, with the true value in `reach`, and none in `before`."""
+def _values(network: Network, states: Floats, times: Numeric) -> Floats:
+    """The function's values to the base 10, with the true value in `reach`, and NaN in `before`."""
     with np.errstate(all="ignore"):
         scores = network.values(states.reshape(-1, *network.shape), times)
         values = network.log_values(states, times, scores, network.numbers) / math.log(10)
@@ -72,14 +77,14 @@ def _values(network: Network, states: Any, times: Any) -> Any:
     return np.where(network.scores.gap(scores, BEFORE) <= 0, math.nan, values)
 
 
-def _curve(axes: "Axes", network: Network, points: Any) -> None:
+def _curve(axes: "Axes", network: Network, points: Floats) -> None:
     states = np.linspace(points[:, STATE].min(), points[:, STATE].max(), 4 * _POINTS)
     axes.plot(states, _values(network, states[:, np.newaxis], 0.0))
     axes.set_xlabel(_names(network, 1)[0], parse_math=False)
     axes.set_ylabel(_LABEL)
 
 
-def _map(axes: "Axes", network: Network, points: Any, columns: tuple[int, int]) -> Any:
+def _map(axes: "Axes", network: Network, points: Floats, columns: tuple[int, int]) -> "QuadMesh":
     """With a horizon, a map of two coordinates is for the time 0."""
     grids = np.meshgrid(
         *(np.linspace(points[:, k].min(), points[:, k].max(), _POINTS) for k in columns)

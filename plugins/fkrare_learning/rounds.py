@@ -7,29 +7,31 @@ from fkrare_learning.errors import NotLearned, OutOfTime
 from fkrare_learning.training import QUIET, Round, Training
 
 _MOST_LINEAR_ROUNDS, _MOST_ROUNDS = 4, 26
+"""The most rounds that fit the linear term alone, and that then fit the units too."""
 _SEARCHES = 2
 """Exploring rounds in a row that must find nothing new, however good the fit looks."""
 _WORRYING = 0.1
 """Searches are noisy, so they must find this share underrated for a warning."""
-_SETTLED = 0.02
+_MOST_RAISED = 0.02
+"""Learning ends only if one more fit raises under this share of the likely paths' time by much."""
 _PATIENCE = 4
-"""Judged rounds without progress."""
+"""Judged rounds without progress, after which learning has stalled."""
 _WORTH = 15.0
-"""Learning goes on while the estimate would take this many rounds' effort. A round and its search
+"""Learning goes on while the estimate would cost more than this many rounds. A round and its search
 cut that by about a third, and the estimate runs on every core."""
 UNSEARCHED = -1.0
 """In place of the underrated share, if time ran out before the searches were done."""
 _LOST, _ASTRAY = 2.5, 1.5
 """Nats by which a round's estimate is too low if its fit is undone, and if it is not used."""
 _STEADY = 0.25
-"""The part of those that is allowed to a tree with no noise."""
+"""The share of those two margins that is allowed to a tree with no noise."""
 
 
 def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
     """The round to keep, and the share of the answer that it underrates, if that is worrying."""
-    judged, findings = _straighten(training, kernel), [1.0]
+    judged, findings = _fit_linear(training, kernel), [1.0]
     try:
-        ended = _bend(training, kernel, judged, findings)
+        ended = _fit_units(training, kernel, judged, findings)
         if (best := _best(training, judged)) is None:
             raise NotLearned("the paths that it twisted stopped getting to `reach`")
         missed = 0.0 if ended else training.missed_sides(best)
@@ -39,11 +41,12 @@ def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
             raise
         return best, UNSEARCHED
     if not _agrees(training, best, _ASTRAY):
+        # The round's own estimate is too low, so the shortfall counts as missed.
         missed = max(missed, -math.expm1(best.tree.log_probability - training.usual))
     return best, max(missed, underrated * (underrated >= _WORRYING))
 
 
-def _bend(
+def _fit_units(
     training: Training, kernel: fk.Kernel, judged: list[Round], findings: list[float]
 ) -> bool:
     """Fit the units, and say whether that ended well before the rounds ran out.
@@ -72,6 +75,7 @@ def _bend(
             exploring = 0 < quiet < _SEARCHES
         elif found.cost < math.inf:  # once searches are quiet, fewer will do
             exploring = number % 3 == 2 if searched else training.is_near or number % 4 == 3
+        # The survey comes just before the first search, and the hunt for sides just after it.
         if exploring and len(findings) == 1 and kernel.problem.state_size > 1:
             training.survey()
         if found.exploring and len(findings) == 2:
@@ -79,7 +83,7 @@ def _bend(
         training.improve()
         # A route that is half learned looks cheap, but the next fit still raises it.
         if best and ending:
-            if training.raised_over(best.layer) < _SETTLED:
+            if training.raised_over(best.layer) < _MOST_RAISED:
                 if not training.missed_sides(best):
                     if (share := training.look_around()) < QUIET:
                         return True
@@ -90,7 +94,7 @@ def _bend(
     return False
 
 
-def _straighten(training: Training, kernel: fk.Kernel) -> list[Round]:
+def _fit_linear(training: Training, kernel: fk.Kernel) -> list[Round]:
     """Fit the linear term alone while that helps. Units would follow the early noise."""
     rounds, earlier = list[Round](), math.inf
     for number in range(_MOST_LINEAR_ROUNDS):
@@ -105,7 +109,7 @@ def _straighten(training: Training, kernel: fk.Kernel) -> list[Round]:
         if moved < 1 and _agrees(training, found, _LOST):
             break
         earlier = found.tree.expected
-    training.improve(bend=True)
+    training.improve(with_units=True)
     return rounds
 
 
@@ -114,7 +118,10 @@ def _go_back(training: Training, judged: list[Round]) -> None:
 
 
 def _agrees(training: Training, found: Round, nats: float) -> bool:
-    """A steady tree must do better, as a fit can lose a part of the answer a little at a time."""
+    """Whether a round's estimate is no more than so many nats below the usual one.
+
+    A tree with little noise must do better, as a fit can lose the answer a little at a time.
+    """
     if not found.exploring:
         nats *= min(_STEADY + 2 * found.tree.noise, 1)
     return found.tree.log_probability > training.usual - nats
@@ -127,15 +134,18 @@ def _best(training: Training, judged: list[Round]) -> Round | None:
 
 
 def _is_enough(training: Training, judged: list[Round], rel_error: float) -> bool:
+    """Whether the estimate would now be cheap beside more learning, or learning has stalled."""
     best = _best(training, judged)
     if best is None or not _agrees(training, best, _ASTRAY):
         return False
-    cheap = best.cost * best.step_cost / rel_error**2 < _WORTH * training.round_effort
-    if cheap and best.tree.variance < training.tame and best is judged[-1]:
+    cheap = best.cost * best.step_cost / rel_error**2 < _WORTH * training.round_cost
+    if cheap and best.tree.variance < training.good_variance and best is judged[-1]:
         return True
     costs = [each.cost for each in judged]
     stalled = min(costs[-_PATIENCE:]) > 0.75 * min(costs[:-_PATIENCE], default=math.inf)
-    return stalled and (best.tree.variance < 4 * training.tame or len(costs) > 2 * _PATIENCE)
+    return stalled and (
+        best.tree.variance < 4 * training.good_variance or len(costs) > 2 * _PATIENCE
+    )
 
 
 def _sample(training: Training, kernel: fk.Kernel, *, exploring: bool) -> Round:

@@ -3,41 +3,54 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare_learning.evening import evened
+from fkrare_learning.kinds import Array, Floats, Indices, Numeric, Readable
+from fkrare_learning.stabilising import stabilised
 
 REACH, BEFORE = range(2)
 _LEAST = 1e-15
+"""A margin at the start that is below this, or above its inverse, is no use as a unit."""
 _MOST_WEIGHTS = 600
-"""Of the parts of a score that are forecast one by one, if over two. Each step looks them up."""
+"""The most weights in a score's linear parts, if over two parts are to be forecast one by one. Each
+step looks them all up."""
+
+_Set = fk.Region | Callable[..., object] | None
 
 
 @attrs.frozen(eq=False, slots=False)
 class Scores:
-    """`functions` has that of `reach`, that of `before`, and then the features.
+    """The scores of the problem's two sets, and any further features.
 
-    Each is a formula if it can be. A set holds the states whose score is outside its row of
-    `edges`. One that has no score is given one that is never in it. `exact` says that they tell
-    where every path ends, which they cannot then, nor for objects. If `reach` is a union, `sides`
-    has the margins of its alternatives.
+    Attributes
+    ----------
+    functions : tuple
+        The score of `reach`, that of `before`, and then the features. Each is a formula if it can
+        be. A set that has no score is given one that is never in it.
+    edges : array of shape (2, 2)
+        A set holds the states whose score is outside its row.
+    exact : bool
+        Whether the scores tell where every path ends. They cannot if a set has none, or if states
+        are objects.
+    sides : Formula, optional
+        If `reach` is a union, the margins of its alternatives, which are positive inside each.
     """
 
-    functions: tuple[Any, ...]
-    edges: Any
+    functions: tuple[Readable, ...]
+    edges: Floats
     exact: bool = True
     sides: fk.Formula | None = None
 
     @classmethod
-    def of(cls, problem: fk.Problem, features: Callable[..., Any] | None) -> "Scores":
+    def of(cls, problem: fk.Problem, features: Callable[..., ArrayLike] | None) -> "Scores":
         sides = _margins(problem, problem.reach)
         reach = _of_set(problem, problem.reach, sides)
         if reach and isinstance(problem.reach, fk.Region):
-            reach = evened(problem, *reach)
+            reach = stabilised(problem, *reach)
         ends = None if isinstance(problem.before, fk.Region) else _margins(problem, problem.before)
         before = _of_set(problem, problem.before, ends)
         extra = [features] if features else []
@@ -45,16 +58,17 @@ class Scores:
         if problem.importance and not (problem.has_numeric_state and reach):
             extra += problem.importance_parts()[0]
         nothing = fk.Formula.of(_outside, problem.state_shape), (-math.inf, 0.0)
-        scores, edges = zip(reach or nothing, before or nothing, strict=True)
-        functions = *scores, *(read(problem, each) for each in extra)
+        to_reach, reach_edges = reach or nothing
+        to_before, before_edges = before or nothing
+        functions = to_reach, to_before, *(read(problem, each) for each in extra)
         return cls(
             functions,
-            np.array(edges),
+            np.array([reach_edges, before_edges]),
             problem.has_numeric_state and bool(reach and (before or problem.before is None)),
             sides if sides and sides.shape[0] > 1 else None,
         )
 
-    def toward(self, problem: fk.Problem, which: Any) -> "Scores":
+    def toward(self, problem: fk.Problem, which: Indices) -> "Scores":
         """With the gap to some of the `sides` in place of that to all of `reach`."""
         assert self.sides is not None
         functions = _nearest(problem, self.sides, which), *self.functions[1:]
@@ -65,7 +79,7 @@ class Scores:
         return all(isinstance(each, fk.Formula) for each in self.functions)
 
     @functools.cached_property
-    def _linear_parts(self) -> tuple[fk.Formula, Any, Any] | None:
+    def _linear_parts(self) -> tuple[fk.Formula, Floats, Floats] | None:
         score = self.functions[REACH]
         return score.linear_parts() if isinstance(score, fk.Formula) else None
 
@@ -76,26 +90,28 @@ class Scores:
         return parts is None or parts[0].operation[0] not in ("input", "constant")
 
     @property
-    def parts(self) -> tuple[fk.Formula, Any, Any] | None:
+    def parts(self) -> tuple[fk.Formula, Floats, Floats] | None:
         """For a curved `reach`, those of `Formula.linear_parts` of its score, if they are few."""
         if not ((parts := self._linear_parts) and self.is_curved and len(parts[1])):
             return None
         return parts if len(parts[1]) <= 2 or parts[1].size <= _MOST_WEIGHTS else None
 
-    def gap(self, values: Any, which: int) -> Any:
+    def gap(self, values: Array, which: int) -> Array:
         """How far each row's score is from `REACH` or `BEFORE`."""
         return self.gap_of(values[:, which], which)
 
-    def gap_of(self, score: Any, which: int) -> Any:
-        low, high = self.edges[which].tolist()
+    def gap_of(self, score: Array, which: int) -> Array:
+        edges: list[float] = self.edges[which].tolist()
+        low, high = edges
         if math.isinf(low):
             return high - score
         return score - low if math.isinf(high) else np.minimum(high - score, score - low)
 
 
 def _of_set(
-    problem: fk.Problem, part: Any, margins: fk.Formula | None
-) -> tuple[Any, tuple[float, float]] | None:
+    problem: fk.Problem, part: _Set, margins: fk.Formula | None
+) -> tuple[Readable, tuple[float, float]] | None:
+    """A set's score and its edges. For a predicate or a union, the score is the largest margin."""
     if isinstance(part, fk.Region) and not (margins and margins.shape[0] > 1):
         return read(problem, part.score or _only_coordinate), part.gap
     if margins is None:
@@ -103,8 +119,10 @@ def _of_set(
     return _nearest(problem, margins, np.arange(margins.shape[0])), (-math.inf, 0.0)
 
 
-def _margins(problem: fk.Problem, part: Any) -> fk.Formula | None:
-    """Of the alternatives of a set. They may be in other units, so all start from -1."""
+def _margins(problem: fk.Problem, part: _Set) -> fk.Formula | None:
+    """The margins of a set's alternatives. Their units may differ, so each is scaled to start at
+    -1.
+    """
     function = (part.score or _only_coordinate) if isinstance(part, fk.Region) else part
     if not isinstance(formula := function and read(problem, function), fk.Formula):
         return None
@@ -112,7 +130,7 @@ def _margins(problem: fk.Problem, part: Any) -> fk.Formula | None:
         score, (low, high) = formula, part.gap
         edges = [(sign, edge) for sign, edge in ((-1, low), (1, high)) if math.isfinite(edge)]
 
-        def inside(state: Any, t: Any) -> Any:
+        def inside(state: Array, t: Numeric) -> np.bool_:
             value = score.evaluate(np.ravel(state), t)
             return np.any([sign * value >= sign * edge for sign, edge in edges])
 
@@ -123,29 +141,32 @@ def _margins(problem: fk.Problem, part: Any) -> fk.Formula | None:
     if len(shortfalls) == 1 or not np.all((shortfalls > _LEAST) & (shortfalls < 1 / _LEAST)):
         return raw
 
-    def scaled(state: Any, t: Any) -> Any:
-        return np.array(raw.evaluate(np.ravel(state), t)) / shortfalls
+    def scaled(state: Array, t: Numeric) -> Array:
+        margins: Array = np.array(raw.evaluate(np.ravel(state), t)) / shortfalls
+        return margins
 
     return fk.Formula.of(scaled, problem.state_shape)
 
 
-def _nearest(problem: fk.Problem, margins: fk.Formula, which: Any) -> fk.Formula:
-    def largest(state: Any, t: Any) -> Any:
-        return np.max(np.array(margins.evaluate(np.ravel(state), t))[which])
+def _nearest(problem: fk.Problem, margins: fk.Formula, which: Indices) -> fk.Formula:
+    def largest(state: Array, t: Numeric) -> Numeric:
+        margin: Numeric = np.max(np.array(margins.evaluate(np.ravel(state), t))[which])
+        return margin
 
     return fk.Formula.of(largest, problem.state_shape)
 
 
-def _only_coordinate(state: Any) -> Any:
-    return np.sum(state)
+def _only_coordinate(state: Array) -> Numeric:
+    coordinate: Numeric = np.sum(state)
+    return coordinate
 
 
-def _outside(state: Any) -> float:
+def _outside(state: object) -> float:
     return -1.0
 
 
-def read(problem: fk.Problem, function: Callable[..., Any]) -> Any:
-    """As a formula if it is one, and else with the problem's parameters."""
+def read(problem: fk.Problem, function: Callable[..., object]) -> Readable:
+    """One of the problem's functions: a formula if it is one, and else bound to its parameters."""
     bound = problem.bound(function)
     try:
         return fk.Formula.of(bound, problem.state_shape) if problem.has_numeric_state else bound
@@ -153,8 +174,8 @@ def read(problem: fk.Problem, function: Callable[..., Any]) -> Any:
         return bound
 
 
-def rates_at(rates: Any, states: Any, times: Any) -> Any:
-    """Of a jump process, as `read` gives them, with a row for each state."""
+def rates_at(rates: Readable, states: Array, times: Floats) -> Floats:
+    """A jump process's rates in the shape (states, jumps), from the function that `read` gives."""
     count = len(states)
     if not isinstance(rates, fk.Formula):
         places = zip(states, times, strict=True)

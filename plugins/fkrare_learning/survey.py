@@ -2,22 +2,24 @@
 
 import math
 import sys
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
 from fkrare_learning.ensemble import STARTS, Ensemble
+from fkrare_learning.kinds import Flags
 from fkrare_learning.trees import Tree, untwisted
 
 TEMPER = 0.8
 """The twist is weaker by this part, so paths stay near the start, and selection alone takes them
-outward, up every slope. A stronger one would sweep them all down the route that it knows."""
+outward in every direction. A stronger one would carry them all down the route that it knows."""
 _GENERATIONS = 50
+"""Each has half a round's stride, so a survey lasts a little longer than a typical hit."""
 _LIGHTEST = 9.0
 """A particle that is this many nats lighter than the answer can hold next to none of it."""
 _RELEASED = 400
+"""How many particles, from the later half of the survey, are then run on with no twist."""
 _LOW = -4.0
 """A start that the twist rates above this has little room to be rated far too low."""
 
@@ -31,7 +33,7 @@ class Survey:
     """
 
     tree: Tree
-    winners: fk.Particles
+    successes: fk.Particles
 
     @classmethod
     def of(
@@ -41,7 +43,7 @@ class Survey:
         usual: Ensemble,
         stride: int,
         log_probability: float,
-        rng: Any,
+        rng: np.random.Generator,
     ) -> "Survey":
         """`usual` is the ensemble of a round, and `stride` its stride."""
         ensemble = attrs.evolve(
@@ -56,11 +58,15 @@ class Survey:
         tree = ensemble.run(kernel.twisted(twist), rng)
         running = np.flatnonzero(tree.particles.running)
         released = tree.particles[rng.permutation(running[len(running) // 2 :])[:_RELEASED]]
-        return cls(tree, released[_arrive(kernel, released, usual.effort / 2, rng)])
+        return cls(tree, released[_arrive(kernel, released, usual.budget / 2, rng)])
 
 
 def neglected_starts(
-    twisted: fk.Kernel, flat: fk.Kernel, usual: Ensemble, log_probability: float, rng: Any
+    twisted: fk.Kernel,
+    flat: fk.Kernel,
+    usual: Ensemble,
+    log_probability: float,
+    rng: np.random.Generator,
 ) -> Tree | None:
     """Nearly plain paths from random starts that are rated low, and about as rare as the event.
 
@@ -80,9 +86,11 @@ def neglected_starts(
     return attrs.evolve(tree, log_weights=tree.log_weights + logs[kept][tree.roots])
 
 
-def _arrive(kernel: fk.Kernel, particles: fk.Particles, effort: float, rng: Any) -> Any:
-    """Which twisted particles get to the target on the plain kernel, within an effort."""
+def _arrive(
+    kernel: fk.Kernel, particles: fk.Particles, budget: float, rng: np.random.Generator
+) -> Flags:
+    """Which twisted particles get to the target on the plain kernel, within a budget."""
     moved, began, steps = untwisted(kernel, particles, rng), kernel.effort, 4
-    while moved.running.any() and kernel.effort - began < effort and steps < kernel.max_steps:
+    while moved.running.any() and kernel.effort - began < budget and steps < kernel.max_steps:
         moved, steps = kernel.step(moved, steps, rng), math.ceil(1.5 * steps)
     return moved.reached

@@ -1,7 +1,6 @@
 """A linear model that changes with time, for a jump process that has a `clock`."""
 
 import contextlib
-from typing import Any
 
 import attrs
 import numpy as np
@@ -9,10 +8,11 @@ import numpy as np
 import fkrare as fk
 from fkrare_learning.clock import scheduled
 from fkrare_learning.forecast import Course, LinearModel, regressed
+from fkrare_learning.kinds import Array, Floats, Readable
 from fkrare_learning.scores import rates_at, read
 
 _SUBSTEPS = 4
-"""Between two knots of the clock."""
+"""Steps of the integration between two knots of the clock."""
 
 
 @attrs.frozen(eq=False)
@@ -20,31 +20,33 @@ class Timetable:
     """At each time it is fitted to the same `states`, and its growth is cut by `damping`."""
 
     problem: fk.Problem
-    knots: Any
-    states: Any
+    knots: Floats
+    states: Array
     damping: float
     rng: np.random.Generator
 
-    def course(self, slopes: Any, horizon: float) -> Course:
+    def course(self, gradients: Floats, horizon: float) -> Course:
+        """As `LinearModel.course`, but with a model for each interval between knots, and resets."""
         count = len(self.knots) - 1
         places = np.linspace(count, 0, _SUBSTEPS * count + 1)
         times = np.interp(places, np.arange(count + 1), self.knots)
         rates, resets = read(self.problem, self.problem.process.functions()["rates"]), self._resets
-        later, spreads, shifts = [slopes], [], []
+        later, spreads, shifts = [gradients], [], []
         for number, length in enumerate(-np.diff(times)):
-            slope = later[-1]
+            gradient = later[-1]
             if not number % _SUBSTEPS:
                 model = self._at(rates, times[number + _SUBSTEPS // 2])
             if due := resets.get(times[number]):
                 change = self._changed(due, times[number])
-                later.append(change.carried(slope, 1))
+                later.append(change.carried(gradient, 1))
                 covariance, offset = change.covariance, change.offset
             else:
-                later.append(model.carried(slope, length))
-                slope = (slope + later[-1]) / 2
+                later.append(model.carried(gradient, length))
+                # The step's noise and drift are weighed by the gradient at its middle.
+                gradient = (gradient + later[-1]) / 2
                 covariance, offset = length * model.covariance, length * model.offset
-            spreads.append(slope.T @ covariance @ slope)
-            shifts.append(offset @ slope)
+            spreads.append(gradient.T @ covariance @ gradient)
+            shifts.append(offset @ gradient)
         lags = horizon - times
         return Course(lags[::_SUBSTEPS], lags, np.array(later), np.array(shifts), np.array(spreads))
 
@@ -55,7 +57,8 @@ class Timetable:
             found.setdefault(time, []).append(reset)
         return found
 
-    def _at(self, rates: Any, time: float) -> LinearModel:
+    def _at(self, rates: Readable, time: float) -> LinearModel:
+        """The model at one time, damped about the states' mean so that their drift is kept."""
         assert isinstance(self.problem.process, fk.JumpProcess)
         flat = self.states.reshape(len(self.states), -1)
         found = rates_at(rates, self.states, np.full(len(flat), time))
@@ -65,7 +68,7 @@ class Timetable:
         return attrs.evolve(model, matrix=matrix, offset=offset)
 
     def _changed(self, resets: list[fk.Reset], time: float) -> LinearModel:
-        """As one step of a chain."""
+        """What the resets at one time do to the state, as one step of a linear chain."""
         flat = self.states.reshape(len(self.states), -1)
         moves = np.zeros_like(flat)
         for reset in resets:

@@ -3,26 +3,28 @@
 import functools
 import itertools
 import math
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_learning.kinds import Floats, Indices
 
 _LARGEST_CHANGE = 30.0
 """A weight that grows by more between two resamplings would have been split on the way."""
 _LARGEST_ERROR, _EVENLY = 2.0, 0.3
-"""Of `Tree.troublesome`: in nats, and as a part of the mean error that every particle is given."""
+"""In `Tree.sample_by_error`, errors count up to so many nats, and every particle is given this
+share of the mean error, so that none is left out."""
 
 
-def log_sum(logs: Any) -> float:
+def log_sum(logs: Floats) -> float:
+    """The log of the sum of the exponentials, without overflow. It is minus infinity for none."""
     largest = float(logs.max(initial=-math.inf))
     return largest if largest == -math.inf else largest + math.log(np.exp(logs - largest).sum())
 
 
-def coordinates(particles: fk.Particles) -> Any:
-    """In the shape (n, size). Objects have none."""
+def coordinates(particles: fk.Particles) -> Floats:
+    """The particles' states in the shape (n, size). Objects have no coordinates."""
     states = particles.states
     return np.zeros((len(states), 0)) if states.dtype == object else states.reshape(len(states), -1)
 
@@ -33,7 +35,7 @@ def weight_column(particles: fk.Particles) -> int:
     return int(particles.with_table(numbered).log_weights[0])
 
 
-def untwisted(kernel: fk.Kernel, particles: fk.Particles, rng: Any) -> fk.Particles:
+def untwisted(kernel: fk.Kernel, particles: fk.Particles, rng: np.random.Generator) -> fk.Particles:
     """Twisted particles, as the plain kernel takes them."""
     plain = kernel.start(1, rng)
     # A twist only adds columns, just before the log-weight.
@@ -41,8 +43,8 @@ def untwisted(kernel: fk.Kernel, particles: fk.Particles, rng: Any) -> fk.Partic
     return plain.with_table(np.delete(particles.table, added, axis=1))
 
 
-def twist_values(particles: fk.Particles) -> Any:
-    """Those of the twist that they were run with, or the true ones where paths have ended."""
+def twist_values(particles: fk.Particles) -> Floats:
+    """The values of the twist that the particles were run with, or log h where paths have ended."""
     ended = np.where(particles.reached, 0, -math.inf)
     return np.where(particles.running, particles.memory[:, -1], ended)
 
@@ -51,14 +53,16 @@ def twist_values(particles: fk.Particles) -> Any:
 class Tree:
     """Every particle at every resampling, generation by generation.
 
+    Each array has an entry for each particle.
+
     Attributes
     ----------
     parents : array
-        In increasing order. The roots have -1.
+        The index of the parent, in increasing order. The roots have -1.
     log_ratios : array
-        The likelihood ratio of the way from the parent.
+        The log of the likelihood ratio of the way from the parent.
     log_weights : array
-        The particle's share of the probability of being where it is.
+        The log of the particle's share of the probability of being where it is.
     steps : array
         How many its path has taken, at most.
     edges : list
@@ -66,14 +70,14 @@ class Tree:
     """
 
     particles: fk.Particles
-    parents: Any
-    log_ratios: Any
-    log_weights: Any
-    steps: Any
+    parents: Indices
+    log_ratios: Floats
+    log_weights: Floats
+    steps: Floats
     edges: list[int]
 
     @functools.cached_property
-    def values(self) -> Any:
+    def values(self) -> Floats:
         return twist_values(self.particles)
 
     @functools.cached_property
@@ -81,7 +85,7 @@ class Tree:
         return log_sum(self.log_weights[self.particles.reached])
 
     @property
-    def roots(self) -> Any:
+    def roots(self) -> Indices:
         """The first ancestor of each particle."""
         roots = np.arange(len(self.parents))
         for span in itertools.starmap(slice, itertools.pairwise(self.edges[1:])):
@@ -99,9 +103,12 @@ class Tree:
         return int(np.count_nonzero(self.particles.reached[self.edges[1] :]))
 
     @functools.cached_property
-    def families(self) -> list[tuple[slice, Any, Any, Any]]:
-        """From the last generation back: its span, its parents, the first child of each, and the
-        log of each one's number of children."""
+    def sibling_groups(self) -> list[tuple[slice, Indices, Indices, Floats]]:
+        """The children grouped by parent, for each generation from the last back.
+
+        An item has the generation's span, its distinct parents, the place in the span of each one's
+        first child, and the log of each one's number of children.
+        """
         found = []
         for span in itertools.starmap(slice, itertools.pairwise(self.edges[1:])):
             parents, firsts, counts = np.unique(self.parents[span], True, return_counts=True)
@@ -109,37 +116,43 @@ class Tree:
         return found[::-1]
 
     @property
-    def log_returns(self) -> Any:
+    def log_returns(self) -> Floats:
         """For each ancestor of a hit, the log of the mean likelihood ratio on its ways to them."""
         logs = np.where(self.particles.reached, 0.0, -math.inf)
-        for children, parents, firsts, log_counts in self.families:
+        for children, parents, firsts, log_counts in self.sibling_groups:
             ways = logs[children] + self.log_ratios[children]
             logs[parents] = np.logaddexp.reduceat(ways, firsts) - log_counts
         return logs
 
-    def quantile(self, values: Any, share: float = 0.5) -> float:
-        """Over the hits, with their weights flattened so that no one decides."""
+    def quantile(self, values: Floats, share: float = 0.5) -> float:
+        """A quantile over the hits, by the square roots of their weights, so none dominates."""
         hits = np.flatnonzero(self.particles.reached)
         hits = hits[np.argsort(values[hits], kind="stable")]
         weights = np.cumsum(np.exp((self.log_weights[hits] - self.log_weights[hits].max()) / 2))
         return float(values[hits[np.searchsorted(weights, share * weights[-1])]])
 
     @functools.cached_property
-    def _ways(self) -> tuple[Any, Any]:
-        """For each particle but the roots, the logs of its weight times the twist: as it was
-        launched, and of the factor by which that then changed. The ideal twist changes nothing."""
+    def _ways(self) -> tuple[Floats, Floats]:
+        """For each particle but the roots, two logs of its weight times the twist.
+
+        The first is of that product at its launch, and the second of the factor by which it then
+        changed. The ideal twist changes nothing.
+        """
         children = slice(self.edges[1], None)
         before, ratios = self.values[self.parents[children]], self.log_ratios[children]
         return self.log_weights[children] - ratios + before, ratios + self.values[children] - before
 
-    def troublesome(self, count: int, log_probability: float, rng: np.random.Generator) -> Any:
-        """Particles that are not roots, the more often the more the twist misjudged their ways.
+    def sample_by_error(
+        self, count: int, log_probability: float, rng: np.random.Generator
+    ) -> Indices:
+        """Draw particles other than roots, the more often the more the twist misjudged their ways.
 
         Variance comes from a few places, such as a barrier or the last moments before a horizon,
         which hold few of the particles.
         """
         masses, changes = self._ways
         errors = np.minimum(np.nan_to_num(abs(changes), nan=math.inf), _LARGEST_ERROR)
+        # Particles with under exp(-5) of the answer count less, but only by an eighth power.
         errors *= np.exp(np.nan_to_num(masses - log_probability + 5).clip(-100, 0) / 8)
         chances = errors + _EVENLY * errors.mean() + 1e-300
         return self.edges[1] + rng.choice(len(chances), count, p=chances / chances.sum())
@@ -159,7 +172,7 @@ class Tree:
 
     @property
     def mean_steps(self) -> float:
-        """That a path to the target takes, at most."""
+        """The mean number of steps that a path to the target takes, at most."""
         return float(self._shares @ (self.steps - self.steps[self.parents])[self.edges[1] :])
 
     @property
@@ -171,10 +184,14 @@ class Tree:
         )
 
     @property
-    def _shares(self) -> Any:
-        """Of the answer. A generation divides what has yet to arrive by the twist's judgement."""
+    def _shares(self) -> Floats:
+        """The share of the answer that passes through each particle but the roots.
+
+        Each generation divides what has yet to arrive in proportion to weight times twist.
+        """
         masses = np.exp(np.nan_to_num(self._ways[0] - self.log_probability).clip(-600, 20))
         hits = np.where(self.particles.reached, np.exp(self.log_weights - self.log_probability), 0)
         to_come = np.cumsum(np.add.reduceat(hits, self.edges[1:-1])[::-1])[::-1]
         totals = np.add.reduceat(masses, np.subtract(self.edges[1:-1], self.edges[1]))
-        return masses * np.repeat(to_come / totals, np.diff(self.edges[1:]))
+        shares: Floats = masses * np.repeat(to_come / totals, np.diff(self.edges[1:]))
+        return shares

@@ -22,38 +22,63 @@ from fkrare.compiled import (
     load_lane,
     store_lane,
 )
+from fkrare_learning.kinds import Floats, Indices, Integers
 from fkrare_learning.trees import weight_column
 
 _ABOVE, _BELOW = math.log(2.0), math.log(1 / 3)
 """The window, about the answer. A particle that leaves it is brought back to its middle."""
 _MOST_COPIES = 100
+"""The most from one split. A particle that is still too heavy is split again at its next stop."""
 _MOST_DESCENDANTS = 20_000
-"""Of one root. Beyond this it is split no further, which costs variance and no bias."""
+"""The most copies in one replicate. It is then split no further, which costs variance and no
+bias."""
 MOST_LEVELS = 31
+"""A lane packs its replicate and its best level into one number, in the base of this plus 1."""
 _NEXT_ROOT, _DEPTH, _HITS, _NEXT_UNIFORM = range(4)
 _ALIVE, _PEAK, _MADE = range(3)
 _LAUNCHED, _SURVIVED, _WEIGHT = range(3)
 _ROOM = 512
 """Free rows, and unused uniforms, that a sweep needs: one for each lane, and more."""
 _UNIFORMS = 8192
+"""How many uniforms for roulette are drawn at a time, between slices of the loop."""
 _STARTS_AT_ONCE = 2**20
-"""Numbers in a table of starts."""
+"""The most numbers in one table of starts, which is then 8 MB."""
 
 
 class _Tables(NamedTuple):
-    """A lane's two own rows are its steps to the next stop, and its replicate and best level."""
+    """The loop's data. A lane also has its steps to the next stop, and its replicate and level.
 
-    roots: Any
-    replicates: Any
-    stack: Any
-    owed: Any
-    hits: Any
-    hit_replicates: Any
-    counters: Any
-    families: Any
-    levels: Any
-    tallies: Any
-    uniforms: Any
+    Attributes
+    ----------
+    roots, replicates : arrays
+        A row for each particle that starts, and its replicate.
+    stack, owed : arrays
+        A row for each particle that was split, and how many of its copies have yet to run.
+    hits, hit_replicates : arrays
+        A row for each particle that entered the target, and its replicate.
+    counters : array of shape (4,)
+        The next root, the depth of the stack, the number of hits, and the next uniform.
+    populations : array of shape (replicates, 3)
+        The particles that are alive, the most that have been, and the copies that were made.
+    levels, tallies : arrays
+        The levels, and for each the number launched, the number that survived, and their weight.
+    centre : float
+        The log of the weight times the twist at the middle of the window.
+    stride : int
+        The steps between two stops.
+    """
+
+    roots: Floats
+    replicates: Indices
+    stack: Floats
+    owed: Integers
+    hits: Floats
+    hit_replicates: Integers
+    counters: Integers
+    populations: Integers
+    levels: Floats
+    tallies: Floats
+    uniforms: Floats
     weight: int
     """The column of the log-weight. The twist's value is in the one before."""
     centre: float
@@ -66,14 +91,14 @@ def run(
     starts: int,
     centre: float,
     stride: int,
-    levels: Any,
-    rng: Any,
+    levels: Floats,
+    rng: np.random.Generator,
 ) -> fk.Batch:
-    """On a twisted kernel. Each replicate shares its weight among that many `starts`."""
+    """Run replicates on a twisted kernel. Each shares its weight among that many `starts`."""
     roots, owners = _roots(kernel, replicates, starts, centre, rng)
     columns = roots.table.shape[1]
-    families = np.zeros((replicates, 3), np.int64)
-    families[:, _ALIVE] = families[:, _PEAK] = np.bincount(owners, minlength=replicates)
+    populations = np.zeros((replicates, 3), np.int64)
+    populations[:, _ALIVE] = populations[:, _PEAK] = np.bincount(owners, minlength=replicates)
     tables = _Tables(
         roots=roots.table,
         replicates=owners,
@@ -82,7 +107,7 @@ def run(
         hits=np.empty((8 * _ROOM, columns)),
         hit_replicates=np.empty(8 * _ROOM, np.int64),
         counters=np.array([0, 0, 0, _UNIFORMS]),
-        families=families,
+        populations=populations,
         levels=np.append(levels, 0.0),
         tallies=np.zeros((len(levels) + 2, 3)),
         uniforms=np.empty(_UNIFORMS),
@@ -100,19 +125,19 @@ def run(
     count = tables.counters[_HITS]
     found = roots.with_table(tables.hits[:count])
     hits = fk.Population(found, tables.hit_replicates[:count].copy(), found.log_weights.copy())
-    return fk.Batch(hits.log_totals(replicates), _stages(tables), hits, families[:, _PEAK])
+    return fk.Batch(hits.log_totals(replicates), _stages(tables), hits, populations[:, _PEAK])
 
 
 def compile_loop(kernel: fk.Kernel) -> None:
-    """It is the same for every kernel, and takes some seconds the first time on a machine."""
+    """Compile the loop, which serves every kernel. It takes seconds, once on each machine."""
     if not _loop.signatures:  # type: ignore[attr-defined]
         run(kernel, 0, 1, 0.0, 1, np.zeros(0), np.random.default_rng(0))
 
 
 def _roots(
     kernel: fk.Kernel, replicates: int, starts: int, centre: float, rng: np.random.Generator
-) -> tuple[fk.Particles, Any]:
-    """With their replicates. Most random starts lose at roulette, which is done here at once."""
+) -> tuple[fk.Particles, Indices]:
+    """The starts that survive a first roulette, and their replicates. Most random starts do not."""
     total, parts, owners = replicates * starts, [], []
     at_once = max(_STARTS_AT_ONCE // (kernel.problem.state_size + 8), 1)
     for first in range(0, max(total, 1), at_once):
@@ -121,6 +146,7 @@ def _roots(
         values = np.where(drawn.reached, 0.0, drawn.memory[:, -1:].sum(axis=1))
         excess = drawn.log_weights + values - centre
         log_chances = np.where(excess < _BELOW, excess, 0.0)
+        # Minus an exponential is the log of a uniform.
         (kept,) = np.nonzero(~drawn.failed & (-rng.standard_exponential(len(drawn)) < log_chances))
         drawn.log_weights[:] -= log_chances
         parts.append(drawn[kept])
@@ -129,10 +155,13 @@ def _roots(
 
 
 def _with_room(tables: _Tables, rng: np.random.Generator) -> _Tables:
+    """Double the tables that are nearly full, and renew the uniforms. The loop cannot allocate."""
     for names, used in ((("stack", "owed"), _DEPTH), (("hits", "hit_replicates"), _HITS)):
         old = {name: getattr(tables, name) for name in names}
         if tables.counters[used] + _ROOM > len(old[names[0]]):
-            longer: Any = {name: np.concatenate([each, each]) for name, each in old.items()}
+            longer: dict[str, Any] = {
+                name: np.concatenate([each, each]) for name, each in old.items()
+            }
             tables = tables._replace(**longer)
     if tables.counters[_NEXT_UNIFORM] + _ROOM > _UNIFORMS:
         tables.uniforms[:], tables.counters[_NEXT_UNIFORM] = rng.random(_UNIFORMS), 0
@@ -140,7 +169,7 @@ def _with_room(tables: _Tables, rng: np.random.Generator) -> _Tables:
 
 
 def _stages(tables: _Tables) -> tuple[fk.Stage, ...]:
-    """Of the first stop at which a path's twist is at each level."""
+    """The table of levels. A path passes a level at the first stop where its twist is that high."""
     with np.errstate(divide="ignore"):
         totals = np.log(tables.tallies[:-1, _WEIGHT]) + tables.centre - tables.levels
     names = *tables.levels[:-1].tolist(), math.inf
@@ -151,8 +180,11 @@ def _stages(tables: _Tables) -> tuple[fk.Stage, ...]:
 
 
 @inlined
-def _climbed(tables: _Tables, best: int, value: float, reached: bool, log_weight: float) -> int:
-    """The number of levels below the path. Their weights are in units of the answer over h."""
+def _pass_levels(tables: _Tables, best: int, value: float, reached: bool, log_weight: float) -> int:
+    """Tally the levels that a path has newly passed, and give how many it has passed in all.
+
+    The weights are summed in units of the answer over h at the level, so they do not underflow.
+    """
     levels, tallies = tables.levels, tables.tallies
     passed = 0
     for level in range(best, len(levels) - 1 + reached):
@@ -171,41 +203,46 @@ def _until_stop(tables: _Tables, now: int) -> int:
     return tables.stride - now % tables.stride
 
 
-def _at_stop(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
+def _at_stop(rows: Floats, lane: int, now: int, tables: _Tables) -> bool:
+    """Record a lane that has ended, or apply the window to it. It says whether the lane goes on."""
     own, counters, fate = tables.roots.shape[1], tables.counters, rows[FATE, lane]
     replicate, earlier = divmod(int(rows[own + 1, lane]), MOST_LEVELS + 1)
-    family = tables.families
+    population = tables.populations
     if fate != RUNNING and fate != REACHED:
-        family[replicate, _ALIVE] -= 1
+        population[replicate, _ALIVE] -= 1
         return False
     log_weight, value = rows[tables.weight, lane], rows[tables.weight - 1, lane]
-    best = _climbed(tables, earlier, value, fate == REACHED, log_weight)
+    best = _pass_levels(tables, earlier, value, fate == REACHED, log_weight)
     if fate == REACHED:
         store_lane(rows, lane, tables.hits, counters[_HITS])
         tables.hit_replicates[counters[_HITS]] = replicate
         counters[_HITS] += 1
-        family[replicate, _ALIVE] -= 1
+        population[replicate, _ALIVE] -= 1
         return False
     rows[own, lane] = _until_stop(tables, now)
     rows[own + 1, lane] = replicate * (MOST_LEVELS + 1) + best
     excess = log_weight + value - tables.centre
     if excess < _BELOW:
+        # Roulette: it survives with the chance exp(excess), and its weight is divided by that.
         counters[_NEXT_UNIFORM] += 1
         if tables.uniforms[counters[_NEXT_UNIFORM] - 1] >= math.exp(excess):
-            family[replicate, _ALIVE] -= 1
+            population[replicate, _ALIVE] -= 1
             return False
         rows[tables.weight, lane] -= excess
-    elif excess > _ABOVE and family[replicate, _MADE] < _MOST_DESCENDANTS:
+    elif excess > _ABOVE and population[replicate, _MADE] < _MOST_DESCENDANTS:
+        # Splitting: one copy goes on in this lane, and the others wait on the stack.
         copies = int(min(math.exp(excess) + 0.5, _MOST_COPIES))
         rows[tables.weight, lane] -= math.log(copies)
         top = counters[_DEPTH]
         store_lane(rows, lane, tables.stack, top)
-        tables.stack[top, -1] -= now  # it does not age while it waits
+        tables.stack[top, -1] -= now  # waiting does not count toward max_steps
         tables.owed[top], counters[_DEPTH] = copies - 1, top + 1
         tables.tallies[best, _LAUNCHED] += copies - 1
-        family[replicate, _MADE] += copies - 1
-        family[replicate, _ALIVE] += copies - 1
-        family[replicate, _PEAK] = max(family[replicate, _PEAK], family[replicate, _ALIVE])
+        population[replicate, _MADE] += copies - 1
+        population[replicate, _ALIVE] += copies - 1
+        population[replicate, _PEAK] = max(
+            population[replicate, _PEAK], population[replicate, _ALIVE]
+        )
     return True
 
 
@@ -218,10 +255,11 @@ def _has_room(tables: _Tables) -> bool:
     )
 
 
-_settle, _fits = inlined(_at_stop), inlined(_has_room)
+_apply_window, _fits = inlined(_at_stop), inlined(_has_room)
 
 
-def _refill(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
+def _refill(rows: Floats, lane: int, now: int, tables: _Tables) -> bool:
+    """Fill a vacant lane. Copies go before new roots, depth first, which keeps the stack short."""
     counters = tables.counters
     top = counters[_DEPTH]
     if top:
@@ -238,7 +276,7 @@ def _refill(rows: Any, lane: int, now: int, tables: _Tables) -> bool:
         rows[tables.roots.shape[1] + 1, lane] = tables.replicates[root] * (MOST_LEVELS + 1)
         counters[_NEXT_ROOT] = root + 1
         tables.tallies[0, _LAUNCHED] += 1
-        if _settle(rows, lane, now, tables):
+        if _apply_window(rows, lane, now, tables):
             return True
     return False
 

@@ -18,7 +18,7 @@ def test_starts_that_a_twist_walls_off_are_found_with_their_share(rng):
         fk.Problem(chain, start=lambda rng: (0, rng.normal()), reach=reach, horizon=5)
     )
     walled, flat = kernel.twisted(lambda x: -13.0), kernel.twisted(lambda x: 0.0)
-    ensemble = Ensemble(size=600, stride=lambda _: 2, exploring=0.4, effort=1e9, scale=1.0)
+    ensemble = Ensemble(size=600, stride=lambda _: 2, exploring=0.4, budget=1e9, scale=1.0)
     answer = stats.norm.sf(3)
     with np.errstate(all="ignore"):
         # At this probability, the weights of nearly all those starts are in range.

@@ -1,4 +1,11 @@
-"""For plugins that bring compiled code of their own. Importing it imports numba."""
+"""For plugins that bring compiled code of their own. Importing it imports numba.
+
+A backend makes a `routine` for a part of its step that cannot be traced. An algorithm makes a
+`lane_loop` to decide what happens at each stop without returning to Python. `TIME`, `IMPORTANCE`,
+`PEAK` and `FATE` are a particle's columns, and `RUNNING`, `REACHED` and `FAILED` are its fates. A
+`Slice` ends as `PAUSED`, `FINISHED`, `FAULT` or `ENDLESS`, and `STEPS`, `MOVES` and `CULPRIT` are
+places in its report.
+"""
 
 from fkrare.compiler.code.jit import (
     cached,

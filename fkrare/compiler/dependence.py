@@ -28,11 +28,13 @@ _REFLECTION = {"getattr", "attrgetter", "vars", "__dict__", "dir", "eval", "getm
 """Code that uses one of these may read any name of a module."""
 _DYNAMIC_IMPORTS = {"import_module", "__import__"}
 _LAYOUT = {"NOP", "EXTENDED_ARG", "NOT_TAKEN"}
+"""Instructions that do nothing, and may come and go with the layout of the source."""
 _ABOUT_THE_TEXT = {"__doc__", "__firstlineno__"}
+"""Names that a class body stores, and that say nothing of its behaviour."""
 
 
 class Dependence(Digester):
-    """Its digest ignores comments and docstrings, and follows modules however they are reached.
+    """A digester that ignores docstrings, and follows modules however they are reached.
 
     Attributes
     ----------
@@ -50,11 +52,12 @@ class Dependence(Digester):
         while unread := [each for each in self._members() if each[:2] not in self._read]:
             self._read.update(each[:2] for each in unread)
             self.add(unread)
+        # Any string in the code that names an environment variable may be read as one.
         if self._names & {"environ", "getenv"}:
             self.add([(name, os.environ[name]) for name in sorted(self._strings & {*os.environ})])
 
     def members_of(self, module: types.ModuleType) -> dict[str, object]:
-        """Those that the model's code may read."""
+        """The members of a module that the model's code may read."""
         anything = not self._names.isdisjoint(_REFLECTION)
         return {
             name: value
@@ -107,6 +110,7 @@ class Dependence(Digester):
         self._strings |= strings
         imported = set(_imports(function))
         if names & _DYNAMIC_IMPORTS:
+            # Any string that looks like a module's name may be what is imported.
             imported |= {each for each in strings if all(map(str.isidentifier, each.split(".")))}
         yield [self._imported(name) for name in sorted(imported)]
 
@@ -130,6 +134,7 @@ class Dependence(Digester):
         return None
 
     def _sources(self, name: str) -> bytes | None:
+        """A digest of an installed package's files, or None for one that goes by its name."""
         top = name.partition(".")[0]
         ours = top == "fkrare" or top in self._by_name
         return None if ours or in_library(types.ModuleType(top)) else _digest_of_package(top)
@@ -153,11 +158,12 @@ def _digest_of_package(name: str) -> bytes:
 
 
 def _imports(function: types.FunctionType) -> Iterator[str]:
-    """The modules that it may import, with their packages. Some are only names in a module."""
+    """The modules that a function may import, with their packages. Some may not be modules."""
     for code in code_objects(function.__code__):
         steps, module = _instructions(code), ""
         for place, step in enumerate(steps):
             if step.opname == "IMPORT_NAME":
+                # The number of leading dots is the constant loaded two instructions earlier.
                 relative = "." * steps[place - 2].argval + step.argval
                 try:
                     package = function.__globals__.get("__package__")
@@ -189,6 +195,7 @@ def _meaning(code: types.CodeType) -> list[object]:
             continue
         if step.opcode in dis.hasconst:
             constants.append(code.co_consts[step.arg or 0])
+        # A jump's target is counted in instructions, since the byte offsets may move.
         elif step.opcode in dis.hasjrel:
             words.append(str(place(step.argval)))
         else:

@@ -1,7 +1,6 @@
 """`differentiate`: the derivatives of a user's function at a point."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -14,6 +13,7 @@ from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
 from fkrare.compiler.graph.traced import Traced, graph_of, real
 from fkrare.compiler.reading.calls import takes_traced
 from fkrare.problems.functions import Function, UserFunction
+from fkrare.problems.numbers import Array, Floats, Numeric
 
 
 @attrs.frozen(eq=False)
@@ -25,7 +25,9 @@ class Jacobian:
     _result: Traced | None
 
     @takes_traced
-    def __call__(self, state: Any, time: Any = 0.0, scale: ArrayLike | None = None) -> Any:
+    def __call__(
+        self, state: ArrayLike, time: Numeric = 0.0, scale: ArrayLike | None = None
+    ) -> Array:
         graph = graph_of(state, time)
         point = np.append(Traced.of(graph, state) if graph else np.asarray(state, float), time)
         if self._result is not None:
@@ -35,18 +37,23 @@ class Jacobian:
         if graph:
             raise Untraceable(f"it differentiates {self._function}, which cannot be traced")
         lengths = np.broadcast_to(point if scale is None else scale, point.shape)
+        # The derivative in the time is 0 for a function that does not take it.
         count = len(point) - (not self._function.takes_time)
-        slopes = derivatives.differences(
+        partials = derivatives.differences(
             lambda x: self._value(np.append(x, point[count:])), point[:count], lengths[:count]
         )
-        return np.stack([*slopes, np.zeros_like(slopes[0])][: len(point)], -1)
+        return np.stack([*partials, np.zeros_like(partials[0])][: len(point)], -1)
 
-    def _value(self, point: Any) -> Any:
+    def _value(self, point: Floats) -> Floats:
         state = point[:-1].reshape(self._shape) if self._shape else float(point[0])
         return self._function.evaluate(state, float(point[-1]), None)
 
-    def _rows(self, result: Node, point: Any) -> Any:
-        """A pass for each value, or for each variable if they are the fewer."""
+    def _rows(self, result: Node, point: Array) -> Array:
+        """The Jacobian, of shape (values, variables), by automatic differentiation.
+
+        Reverse mode takes a pass for each value, and forward mode one for each variable, so the
+        mode with fewer passes is used.
+        """
         nodes = needed_for([result])
         values, size = values_of(nodes, from_inputs(point)), result.size or 1
         variables = {
@@ -54,7 +61,7 @@ class Jacobian:
             for node in nodes
             if node.operation == "input"
         }
-        rows: Any = np.zeros((size, len(point)))
+        rows: Array = np.zeros((size, len(point)))
         rows = Traced.of(point.graph, rows) if isinstance(point, Traced) else rows
         if size <= len(point):
             for k in range(size):
@@ -73,26 +80,29 @@ class Jacobian:
 def differentiate(
     function: Function | UserFunction,
     shape: tuple[int, ...] = (),
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
 ) -> Jacobian:
-    """The derivatives of a function of the state, as a function ``(state, time=0, scale=None)``.
+    """The derivatives of a function of the state.
+
+    They are exact for a function that can be traced, and otherwise are finite differences.
 
     Parameters
     ----------
-    function : function
+    function : callable
         It takes the state, and by name `t` and any of `parameters`. For one of a problem's own,
-        give ``problem.bound(function)``.
-    shape : tuple of int
-        That of the state.
+        give `problem.bound(function)`.
+    shape : tuple of int, default ()
+        The shape of the state, which by default is a single number.
     parameters : dict, optional
+        Values for the function's other arguments, by name.
 
     Returns
     -------
-    function
-        It gives an array with the shape of the function's value and one more axis, which has the
-        derivative in each coordinate and then in the time. They are exact for a function that can
-        be traced. For another they are finite differences, over a small part of `scale`, which by
-        default is the size of each coordinate.
+    callable
+        `jacobian(state, time=0, scale=None)` gives an array with the shape of the function's value
+        and one more axis, which has the derivative in each coordinate and then in the time. Finite
+        differences are over a small part of `scale`, which by default is the size of each
+        coordinate.
     """
     given, graph = bound(function, parameters), Graph()
     try:

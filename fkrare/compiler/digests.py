@@ -8,7 +8,6 @@ import random
 import secrets
 import types
 from collections.abc import Container, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -24,10 +23,11 @@ from fkrare.problems.functions import ADDED, DERIVED
 _PLAIN = (types.NoneType, types.EllipsisType, numbers.Number, str, bytes, np.dtype)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _MAX_VISITS, _DEEPEST_SET = 2_000_000, 20
+"""Limits on the objects in one walk and on the nesting of sets, so that a walk always ends."""
 
 
 Names = tuple[str, ...]
-"""Those in the code of the function through which a value was reached."""
+"""The names in the code of the function through which a value was reached."""
 
 
 def digest(value: object, *, by_name: Container[str] = ()) -> str:
@@ -54,7 +54,7 @@ class Digester:
         return self.visits < self._most
 
     def hexdigest(self) -> str:
-        """Of something too large to read, it is one that matches nothing."""
+        """The digest. If the value was too large to read, it is random and so matches nothing."""
         return self._sha.hexdigest() if self.is_complete else secrets.token_hex(32)
 
     def parts(self, value: object, names: Names) -> Iterator[object]:
@@ -71,15 +71,18 @@ class Digester:
         return inner.hexdigest()
 
     def add(self, value: object) -> None:
+        """Hash a value and its parts, depth first. A stack takes the place of recursion."""
         seen = self._seen
         pending: list[tuple[object, Names]] = [(value, ())]
         while pending and self.is_complete:
             item, names = pending.pop()
             item = item.item() if isinstance(item, np.generic) else undecorated(item)
+            # A module's parts depend on which names are read, so it may be visited again.
             key = (id(item), names if isinstance(item, types.ModuleType) else ())
             if isinstance(item, _PLAIN):
                 label = f"{type(item).__name__} {item!r}"
             elif key in seen:
+                # An object met before goes by its place in the walk, which also ends cycles.
                 label = f"again {seen[key][0]}"
             else:
                 if not isinstance(item, tuple):  # whether two equal tuples are one is an accident
@@ -98,7 +101,7 @@ class Digester:
         return [value.__qualname__, *map(_contents, value.__closure__ or ())] if named else []
 
 
-def _parts(value: Any, names: tuple[str, ...]) -> Iterator[Any]:
+def _parts(value: object, names: tuple[str, ...]) -> Iterator[object]:
     if isinstance(value, types.ModuleType):
         yield value.__name__
         if not in_library(value):
@@ -123,7 +126,7 @@ def _parts(value: Any, names: tuple[str, ...]) -> Iterator[Any]:
         yield from _object_parts(value)
 
 
-def _object_parts(value: Any) -> Iterator[Any]:
+def _object_parts(value: object) -> Iterator[object]:
     if isinstance(value, types.MethodType):
         yield from (value.__func__, value.__self__)
     elif isinstance(value, functools.partial):
@@ -159,10 +162,11 @@ def _object_parts(value: Any) -> Iterator[Any]:
         yield {k: v for k, v in fields.items() if not k.startswith("__") and not _is_lazy(value, k)}
 
 
-def pickled_parts(value: Any) -> Iterator[Any]:
+def pickled_parts(value: object) -> Iterator[object]:
     """What an object that hides its fields would be made again from."""
     yield type(value)
     try:
+        # In pickle's protocol, items 1 to 4 are the arguments, the state and the contents.
         recipe = value.__reduce_ex__(2)
     except Exception:  # a lock or a file, say, which is no part of a model
         return
@@ -170,15 +174,15 @@ def pickled_parts(value: Any) -> Iterator[Any]:
         yield list(part) if isinstance(part, Iterator) else part
 
 
-def _is_lazy(value: Any, name: str) -> bool:
+def _is_lazy(value: object, name: str) -> bool:
     return isinstance(getattr(type(value), name, None), functools.cached_property)
 
 
-def _is_member(name: str, value: Any) -> bool:
+def _is_member(name: str, value: object) -> bool:
     return isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc_"))
 
 
-def _contents(cell: types.CellType) -> Any:
+def _contents(cell: types.CellType) -> object:
     try:
         return cell.cell_contents
     except ValueError:  # a variable that is not yet assigned

@@ -3,10 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.code.emit import compile_routine
 from fkrare.compiler.fallback import Fallback
@@ -24,29 +25,32 @@ from fkrare.compiler.routines import Routine
 from fkrare.compiler.thresholds import Part, Thresholds
 from fkrare.errors import ProblemError
 from fkrare.problems.functions import Function, UserFunction
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Floats, Numeric, State
 
 Shape = tuple[int, ...]
 
 
-def _with_numpy(name: str, *operands: Any) -> Any:
+def _with_numpy(name: str, *operands: Numeric) -> ArrayLike:
     if name == "take":
         return ARRAY_OPERATIONS[name].function(None, *operands)
-    return apply(name, *operands) if name != "square" else np.square(*operands)
+    return apply(name, *operands) if name != "square" else np.square(operands[0])
 
 
 def _as_numbers(results: Traced) -> Traced:
-    """With a node for each, even if they came from a constant array."""
+    """The results with a node for each, even if they came from a constant array."""
     return assembled(results.graph, results.pieces, results.shape)
 
 
-def bound(function: Function | UserFunction, parameters: Mapping[str, Any] | None) -> UserFunction:
+def bound(
+    function: Function | UserFunction, parameters: Mapping[str, object] | None
+) -> UserFunction:
+    """The function with its parameters, unless it has them already."""
     known = isinstance(function, UserFunction)
     return function if known else UserFunction.inspect(function, "given", parameters or {})  # type: ignore[return-value, arg-type]
 
 
 def traced_alone(function: UserFunction, shape: Shape, graph: Graph) -> Trace:
-    """In a graph whose inputs are the state's coordinates, and then the time."""
+    """Trace a function into a graph whose inputs are the coordinates, and then the time."""
     if function.takes_rng:
         raise Untraceable("it draws random numbers")
     with only_given_rng(function):
@@ -54,6 +58,7 @@ def traced_alone(function: UserFunction, shape: Shape, graph: Graph) -> Trace:
 
 
 def is_arithmetic(nodes: list[Node]) -> bool:
+    """Whether there is no loop or routine among the nodes, as the passes on formulas need."""
     return not any(node.operation in ("loop", "call") for node in nodes)
 
 
@@ -72,13 +77,33 @@ class Formula:
         cls,
         function: Function | UserFunction,
         shape: tuple[int, ...],
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
     ) -> "Formula":
-        """Trace a function of states of this shape, or raise `ProblemError` with the obstacle.
+        """Trace a function into a formula.
 
-        For one of a problem's own functions give ``problem.bound(function)``, which has the
-        parameters, and knows which numbers are integers.
+        Parameters
+        ----------
+        function : callable
+            A function of the state, and by name of `t` and any of `parameters`. For one of a
+            problem's own give `problem.bound(function)`, which has the parameters, and knows which
+            numbers are integers.
+        shape : tuple of int
+            The shape of the state.
+        parameters : dict, optional
+            Values for the function's other arguments, by name.
+
+        Returns
+        -------
+        Formula
+            The function as an expression.
+
+        Raises
+        ------
+        ProblemError
+            If the function draws, loops on the state, or cannot be traced. The message names the
+            obstacle.
         """
+        # Every array is unrolled, so that each node of a formula is a single number.
         graph = Graph(unroll=math.inf)
         try:
             results = Traced.of(
@@ -92,17 +117,33 @@ class Formula:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the formula's value."""
         return self._results.shape
 
     @takes_traced
-    def evaluate(self, state: Any, time: Any = 0.0, apply: Callable[..., Any] = _with_numpy) -> Any:
-        """The value, or a flat list of them, on a sequence with an item for each coordinate.
+    def evaluate(
+        self, state: State, time: object = 0.0, apply: Callable[..., Any] = _with_numpy
+    ) -> Any:
+        """The formula's value, in NumPy's arithmetic or in another.
 
-        ``apply(name, *operands)`` does each operation, which has the name of NumPy's or SciPy's
-        function, so the items may be arrays, intervals or derivatives. Constants are floats and
-        bools, and the table of a "take" is an array.
+        Parameters
+        ----------
+        state : sequence
+            An item for each coordinate. The items may be numbers or arrays, or anything else that
+            `apply` takes, such as intervals.
+        time : float, default 0.0
+            The time, which may be of the same kind as those items.
+        apply : callable, optional
+            `apply(name, *operands)` does each operation, which has the name of NumPy's or SciPy's
+            function. Constants are floats and bools, and the table of a "take" is an array. By
+            default those functions themselves are used.
+
+        Returns
+        -------
+        object or list
+            The value, or a flat list of them if `shape` is not ().
         """
-        values: dict[Node, Any] = {}
+        values: dict[Node, object] = {}
         for node in needed_for(self._results.sources, lambda node: reading(node)[1]):
             if node.operation == "input":
                 values[node] = time if node.detail == self._size else state[node.detail]
@@ -118,6 +159,7 @@ class Formula:
         """The derivatives in the variables, which are along a new last axis."""
         graph, rows = self._results.graph, []
         variables = inputs(graph, 0, (self._size + 1,)).pieces
+        # Each row of the Jacobian is one pass of reverse-mode differentiation.
         for result in self._results.pieces:
             nodes = needed_for([result])
             adjoints = derivatives.reverse(
@@ -137,7 +179,7 @@ class Formula:
         found = bounds_of(needed_for(self._results.sources), *corners)
         # Round-off could otherwise leave the two ends of a narrow interval in the wrong order.
         ends = [hull(map(real, found[piece])) for piece in self._results.pieces]
-        return Formula(Traced.of(graph, ends).T.reshape(2, *self.shape), 2 * count)
+        return Formula(cast(Traced, Traced.of(graph, ends).T.reshape(2, *self.shape)), 2 * count)
 
     def linear_parts(self) -> tuple["Formula", Floats, Floats]:
         """A formula g, a matrix and a vector that give this as ``g(matrix @ x + vector)``.
@@ -148,7 +190,7 @@ class Formula:
         return Formula(results, len(matrix)), matrix[:, :-1], matrix[:, -1]
 
     def margins(self) -> "Formula":
-        """Of a predicate: for each alternative that its set is a union of, how well that holds.
+        """For a predicate whose set is a union, how well the condition of each member holds.
 
         A margin is negative outside its own set, and grows toward it.
         """
@@ -162,19 +204,23 @@ class Formula:
         face: Callable[["Formula", float, int, bool], Part],
         join: Callable[[bool, tuple[Part, ...]], Part],
     ) -> Part | bool:
-        """Take apart the set where the value is at least `level`, or at most if `side` is -1.
+        """Take apart the set where the value is beyond a level, into unions and intersections.
 
         Parameters
         ----------
-        level, side : number
-        face : function
-            ``face(formula, level, side, strict)`` makes a threshold that comes apart no further.
-        join : function
-            ``join(every, parts)`` makes the intersection of some parts if `every`, or their union.
+        level : float
+            The threshold on the formula, which must be for one number.
+        side : int
+            It is 1 for the set where the value is at least `level`, and -1 for at most.
+        face : callable
+            `face(formula, level, side, strict)` makes a threshold that comes apart no further.
+        join : callable
+            `join(every, parts)` makes the intersection of some parts if `every`, or their union.
 
         Returns
         -------
-        What those made, or a bool for the whole space or the empty set.
+        object or bool
+            What those made, or True for the whole space and False for the empty set.
         """
         return Thresholds(face, join).compare(self, level, side, False)
 
@@ -185,14 +231,30 @@ class Formula:
 
     @classmethod
     def from_numbers(cls, numbers: Floats) -> "Formula":
-        """The reverse of `to_numbers`. Other numbers raise `ValueError`."""
+        """Read back a formula that was saved.
+
+        Parameters
+        ----------
+        numbers : array
+            What `to_numbers` gave.
+
+        Returns
+        -------
+        Formula
+            The same formula.
+
+        Raises
+        ------
+        ValueError
+            If the numbers are not those of a formula.
+        """
         size, axes = map(int, numbers[:2])
         shape = tuple(map(int, numbers[2 : 2 + axes]))
         return cls(np.reshape(tapes.read(numbers[2 + axes :], size + 1), shape), size)  # type: ignore[arg-type]
 
     @property
     def operation(self) -> tuple[Any, ...]:
-        """Of a formula for one number: the name of its last operation, and then its operands.
+        """The name of the last operation of a formula for one number, and then its operands.
 
         Each is a formula or a constant. A variable is ``("input", k)``, and a constant
         ``("constant", value)``.
@@ -211,10 +273,22 @@ class Formula:
         )
 
 
-def routine_of(function: Function | Formula, example: Any) -> Routine:
-    """A function or a formula of states like `example` as a routine, for other routines to call.
+def routine_of(function: Function | Formula, example: State) -> Routine:
+    """Compile a function or a formula as a routine, for other routines to call.
 
-    Its inputs are a time and the state. Its outputs are 1 if it failed, else 0, and the value.
+    A function that cannot be traced gives a routine that calls it in Python.
+
+    Parameters
+    ----------
+    function : callable or Formula
+        A deterministic function of the state.
+    example : array_like
+        A state at which it can be called, which gives the shape of all states.
+
+    Returns
+    -------
+    Routine
+        Its inputs are a time and the state. Its outputs are 1 if it failed, else 0, and the value.
     """
     graph, shape = Graph(), np.shape(example)
     time, state = inputs(graph, 0), inputs(graph, 1, shape)

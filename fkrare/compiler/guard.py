@@ -19,7 +19,7 @@ from fkrare.problems.numbers import Floats
 OPENING_CREDIT = 2e6
 """Nominal nanoseconds that a new kernel's guard may spend before it has earned any."""
 _SHARE = 0.002
-"""Of the nominal time in the lanes, for the guard. On cold caches it takes five times that."""
+"""The guard's share of the nominal time in the lanes. On cold caches it takes five times that."""
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -35,12 +35,19 @@ class Allowance:
         self.credit += _SHARE * effort
 
     def replays(self, cost: float) -> int:
-        """A fraction is rounded up in that share of batches, or short ones would never have any."""
+        """How many replays of this cost the credit pays for.
+
+        A fraction is rounded up in that share of batches, or short batches would never have a
+        replay. Multiples of the golden ratio spread those batches evenly, with no random number.
+        """
         return math.floor(self.credit / cost + self.batch * _GOLDEN_RATIO % 1)
 
 
 class Guard:
-    """`height` is that of `code.sweep.Outputs`. The ledger must have all its nodes."""
+    """Chooses which recorded steps of one program to replay, and replays them.
+
+    `height` reads that of `code.sweep.Outputs`. The ledger must already have all its nodes.
+    """
 
     def __init__(self, ledger: Ledger, witnesses: Sequence[Witness], height: Reader) -> None:
         self._witnesses, self._height, self._first_note = witnesses, height, ledger.length
@@ -61,7 +68,9 @@ class Guard:
             return
         # The very first step, and then a lane of each record from the latest back.
         slots = [PERIODIC, *range(len(records) - 1, PERIODIC, -1), *range(PERIODIC)]
+        # Records are (slots, length, lanes), and this gives a column for each lane of each slot.
         columns = records[slots].transpose(1, 2, 0).reshape(records.shape[1], -1)
+        # Unused lanes get the height of a fault, so that both are left out.
         heights = np.where(columns[0], self._height(columns), math.inf)
         places = np.flatnonzero(heights <= HIT).tolist()
         # The highest goes before them, but leaves some turns to ordinary steps.
@@ -73,6 +82,7 @@ class Guard:
             self._replay_sound(columns[:, place])
 
     def _replay_sound(self, column: Floats) -> None:
+        """Replay a step that broke no check, so that an error in Python is a mismatch."""
         notes = self._notes(column)
         for witness in self._witnesses:
             try:
@@ -83,7 +93,7 @@ class Guard:
                 ) from error
 
     def faulty_column(self, records: Floats) -> Floats:
-        """Of a lane that broke a check."""
+        """The record of a lane that broke a check."""
         return next(each for each in records[FAULTY].T if each[0] and self._height(each) > HIT)  # type: ignore[no-any-return]
 
     def explain(self, column: Floats, calls: int) -> None:

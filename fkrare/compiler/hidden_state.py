@@ -5,8 +5,7 @@ shared by all paths. Code that only logs or counts is fine, so the test is of wh
 """
 
 import time as clock
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -14,18 +13,24 @@ import numpy as np
 from fkrare.errors import ProblemError
 from fkrare.problems.descriptions import format_state
 from fkrare.problems.functions import UserFunction
+from fkrare.problems.numbers import State
 
 _EARLY_CALLS = (1, 2, 3, 4, 8, 16, 32, 64, 128, 256)
+"""The calls that have a trial at first, so that a short run is checked too."""
 _PERIOD = 509
 """Calls between later trials, each of which costs three. It is prime, to miss no cycle."""
 _KEPT = 16
+"""How many of the first trials are kept, to show a change that is only slow."""
 _FREE_SECONDS, _SHARE = 0.03, 0.01
 """Checks may take this long, and then this share of the time that the run's own calls take."""
 
 
 @attrs.define
 class TrialBudget:
-    """Seconds. A check can only raise an error, so a clock may decide when one is made."""
+    """The seconds of the run's own calls, and of checks.
+
+    A check can only raise an error, and never changes a result, so a clock may decide on it.
+    """
 
     earned: float = 0.0
     spent: float = 0.0
@@ -43,13 +48,13 @@ class Watch:
     def __init__(
         self,
         function: UserFunction,
-        outcome: Callable[[Any, float, np.random.Generator], Any],
+        outcome: Callable[[State, float, np.random.Generator], Sequence[float]],
     ) -> None:
         self._function, self._outcome, self.budget = function, outcome, TrialBudget()
         self._calls = self._trials = 0
-        self._kept: list[tuple[Any, float, int, Any]] = []
+        self._kept: list[tuple[State, float, int, Sequence[float]]] = []
 
-    def before_call(self, state: Any, time: float) -> None:
+    def before_call(self, state: State, time: float) -> None:
         self._calls += 1
         if self._calls % _PERIOD and self._calls not in _EARLY_CALLS:
             return
@@ -59,8 +64,9 @@ class Watch:
             self._trial(state, time)
             self.budget.spent += clock.perf_counter() - began
 
-    def _trial(self, state: Any, time: float) -> None:
+    def _trial(self, state: State, time: float) -> None:
         self._trials += 1
+        # Repeat the latest trial, and one of the others in turn.
         for index in {-1 % len(self._kept), self._trials % len(self._kept)} if self._kept else ():
             state_then, time_then, seed, first = self._kept[index]
             if (again := self._try(state_then, time_then, seed)) is None or not np.allclose(
@@ -71,21 +77,23 @@ class Watch:
             # The first few stay for good, and the last place holds the latest.
             self._kept[_KEPT:] = [(state, time, self._trials, found)]
 
-    def _try(self, state: Any, time: float, seed: int) -> Any:
+    def _try(self, state: State, time: float, seed: int) -> Sequence[float] | None:
         try:
             return self._outcome(state, time, np.random.default_rng(seed))
         except ProblemError:  # if the run's own draws lead there too, it will say so
             return None
 
-    def _refusal(self, state: Any, first: Any, again: Any) -> ProblemError:
+    def _refusal(
+        self, state: State, first: Sequence[float], again: Sequence[float] | None
+    ) -> ProblemError:
         function = self._function
-        first, again = (
+        before, after = (
             "an error" if x is None else format_state(np.squeeze(x)) for x in (first, again)
         )
         where = "" if function.rng_first else f" at the state {format_state(state)}"
         return ProblemError(
             f"{function.subject} depends on something outside the state: called twice{where} with "
-            f"the same draws, it led to {first} and then to {again}. All paths would share that "
+            f"the same draws, it led to {before} and then to {after}. All paths would share that "
             "memory, be it a global, an attribute, a default argument or a clock, and the estimate "
             "would be wrong. Keep it in the state."
         )

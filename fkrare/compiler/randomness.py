@@ -5,7 +5,6 @@ import functools
 import random
 import types
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ GLOBAL_GENERATORS: tuple[AnyGenerator, ...] = (
     random.getstate.__self__,  # type: ignore[attr-defined]
     np.random.get_state.__self__,  # type: ignore[attr-defined]
 )
-"""Those behind the functions of `random` and of `numpy.random`."""
+"""The generators behind the functions of `random` and of `numpy.random`."""
 
 
 class ForeignRandomness(BaseException):
@@ -53,6 +52,7 @@ def only_given_rng(
     except ForeignRandomness:
         caught = True
     finally:
+        # These say which generators have moved. The first is that of Python's `random`.
         python, *others = (state_of(x) != old for x, old in zip(generators, before, strict=True))
         if caught or any(others) or (python and all(_draws_globally(again) for _ in range(2))):
             raise ProblemError(
@@ -84,7 +84,7 @@ def kept_as_they_are(generators: Sequence[AnyGenerator]) -> Iterator[None]:
 
 
 def state_of(generator: AnyGenerator) -> object:
-    """In a form that can be compared."""
+    """A generator's state, in a form that `==` can compare."""
     if isinstance(generator, np.random.Generator):
         return _comparable(generator.bit_generator.state)
     if isinstance(generator, np.random.RandomState):
@@ -92,13 +92,14 @@ def state_of(generator: AnyGenerator) -> object:
     return None if isinstance(generator, random.SystemRandom) else generator.getstate()
 
 
-def _comparable(state: Any) -> Any:
+def _comparable(state: object) -> object:
     if isinstance(state, dict):
         return [_comparable(value) for value in state.values()]
     return state.tobytes() if isinstance(state, np.ndarray) else state
 
 
-def _references(value: Any) -> Iterable[Any]:
+def _references(value: object) -> Iterable[object]:
+    """What a value leads to, in the search for generators. Libraries' code is not entered."""
     if isinstance(value, types.FunctionType):
         return () if in_library(value) else _function_references(value)
     if isinstance(value, types.MethodType):
@@ -115,22 +116,25 @@ def _references(value: Any) -> Iterable[Any]:
     if (
         compiled
         or isinstance(value, types.ModuleType)
-        or (isinstance(value, type) and (in_library(value) or _is_scaffolding(value)))
+        or (isinstance(value, type) and (in_library(value) or _is_infrastructure(value)))
     ):
         return ()
     slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
     return [type(value), *getattr(value, "__dict__", {}).values(), *slots]
 
 
-def _is_scaffolding(code: Any) -> bool:
-    """Whether a class or function is of a package that has no generator, and leads to thousands of
-    objects. Its instances and closures may still hold one of the user's."""
+def _is_infrastructure(code: type | types.FunctionType) -> bool:
+    """Whether a class or function is from a package that has no generator of its own.
+
+    Searching these would lead to thousands of objects. Their instances and closures may still hold
+    a generator of the user's.
+    """
     return package_of(code).partition(".")[0] in ("fkrare", "attr", "abc", "enum", "typing")
 
 
-def _function_references(function: types.FunctionType) -> Iterator[Any]:
+def _function_references(function: types.FunctionType) -> Iterator[object]:
     # The standard library draws for ends of its own, such as the names of temporary files.
-    skipped = _is_scaffolding(function) or is_standard(package_of(function))
+    skipped = _is_infrastructure(function) or is_standard(package_of(function))
     used = () if skipped else globals_used(function).values()
     values = [*used, function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():

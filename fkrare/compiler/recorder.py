@@ -3,10 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Literal, cast
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler import routines
 from fkrare.compiler.fallback import Fallback
@@ -20,6 +21,7 @@ from fkrare.compiler.reading.tracing import trace
 from fkrare.compiler.witness import Ledger, Witness
 from fkrare.errors import OptionError
 from fkrare.problems.functions import UserFunction
+from fkrare.problems.numbers import Array, Numeric, State
 
 _KEEPING_INFINITY = {
     "add": 2,
@@ -30,7 +32,7 @@ _KEEPING_INFINITY = {
     "sqrt": 1,
     "draw": 1,
 }
-"""Operations that are not finite unless this many of their first operands are."""
+"""If one of these operations has a finite result, this many of its first operands are finite."""
 
 
 @attrs.frozen
@@ -40,7 +42,7 @@ class Check:
     A traced function's own checks have no message: Python is asked what they mean.
     """
 
-    holds: Any
+    holds: Traced | Literal[False]
     message: str
     calls: int
     """How many traced calls came before it, its own included."""
@@ -51,7 +53,7 @@ class Recorder:
     """Builds a graph over states like `example`. With `shape_of`, they are objects."""
 
     def __init__(
-        self, example: Any, shape_of: Callable[[UserFunction], tuple[int, ...]] | None = None
+        self, example: State, shape_of: Callable[[UserFunction], tuple[int, ...]] | None = None
     ) -> None:
         self.graph = Graph()
         self.ledger = Ledger(self.graph)
@@ -60,20 +62,20 @@ class Recorder:
         self.replaced: dict[Node, Node] = {}
         """Draws that are to give way to others, wherever they were used."""
         self.uncompiled: dict[str, str] = {}
-        """For each function that stays Python, a notice of why."""
+        """For each function that stays Python, a warning that says why."""
         self.called: dict[str, str] = {}
         """The same for each that calls numba's code lane by lane."""
         self._checks: list[Check] = []
         self._example, self._shape_of = example, shape_of
         self._fallbacks: dict[int, tuple[Fallback | ObjectCall, UserFunction]] = {}
-        self._values: dict[Any, Any] = {}
+        self._values: dict[tuple[int, bytes, bytes], tuple[Traced, UserFunction]] = {}
 
     @property
     def rng(self) -> Generator:
-        """For a backend's own draws."""
+        """A stand-in for a NumPy Generator, which records a backend's own draws."""
         message = "A backend gave a draw an invalid argument"
 
-        def draw(law: str, shape: tuple[int, ...], *parameters: Any) -> Traced:
+        def draw(law: str, shape: tuple[int, ...], *parameters: Array) -> Traced:
             if parameters:
                 self.require(draws.LAWS[law].valid(*parameters), message)
             return draws.draw(draws.Source(self.graph, shape), law, *parameters).value
@@ -81,16 +83,17 @@ class Recorder:
         return Generator(draw, lambda condition: self.require(condition, message))
 
     def require(
-        self, condition: Any, message: str, errors: list[BaseException] | None = None
+        self, condition: ArrayLike, message: str, errors: list[BaseException] | None = None
     ) -> None:
-        holds = flag(np.all(Traced.of(self.graph, condition)))
+        """Add a check, unless the condition is known to hold while recording."""
+        holds = cast(Traced | bool, flag(np.all(Traced.of(self.graph, condition))))
         if holds is not True:
             self._checks.append(
                 Check(holds, message, len(self.witnesses), [] if errors is None else errors)
             )
 
     def checks(self) -> list[Check]:
-        """Without a function's check that a number is finite, if a backend's check implies it."""
+        """The checks, less any test that a number is finite which a backend's check implies."""
         own = (
             check.holds.node for check in self._checks if check.message and check.holds is not False
         )
@@ -108,13 +111,16 @@ class Recorder:
 
         return [check for check in self._checks if check.message or not is_implied(check)]
 
-    def evaluate(self, function: UserFunction, state: Any, time: Any, when: Any = True) -> Any:
+    def evaluate(
+        self, function: UserFunction, state: ArrayLike, time: Numeric, when: Numeric = True
+    ) -> Array:
         """The function's value, which is arbitrary in the lanes where `when` is false."""
         state, time = Traced.of(self.graph, state), Traced.of(self.graph, time)
         key = (id(function.function), state.slots.tobytes(), time.slots.tobytes())
         if key not in self._values:
             with only_given_rng(function, functools.partial(self._try, function)):
                 value = Traced.of(self.graph, self._value(function, state, time, flag(when)))
+            # A value can be used again only if it is right in every lane, and is not random.
             if when is not True or function.takes_rng:
                 return folded(value)
             self._values[key] = value, function  # kept, so that no other function takes its id
@@ -124,10 +130,11 @@ class Recorder:
         if self._shape_of is None:
             function.evaluate(self._example, 0.0, np.random.default_rng(0))
 
-    def _value(self, function: UserFunction, state: Traced, time: Traced, when: Any) -> Any:
+    def _value(self, function: UserFunction, state: Traced, time: Traced, when: Numeric) -> Array:
+        """Trace the function into the graph if that can be done, and else record a call to it."""
         if self._shape_of is not None:
-            notice = "The step function runs uncompiled, which is slow: the state is an object."
-            self.uncompiled["The step function"] = notice
+            warning = "The step function runs uncompiled, which is slow: the state is an object."
+            self.uncompiled["The step function"] = warning
             return self._call_python(function, state, time, when)
         try:
             found = trace(self.graph, function, state, time, when)
@@ -137,7 +144,7 @@ class Recorder:
                     f"{function.subject} cannot be traced, so its normal draws cannot be shifted: "
                     f"{reason}. Use another algorithm, or write the change of measure yourself."
                 ) from None
-            self.uncompiled[function.role] = _notice(function, reason)
+            self.uncompiled[function.role] = _warning(function, reason)
             return self._call_python(function, state, time, when)
         self.witnesses.append(Witness(self.ledger, function, state, time, found))
         # A draw that nothing uses is made all the same, or a record would change the streams.
@@ -151,7 +158,9 @@ class Recorder:
             )
         return found.value
 
-    def _call_python(self, function: UserFunction, state: Traced, time: Traced, when: Any) -> Any:
+    def _call_python(
+        self, function: UserFunction, state: Traced, time: Traced, when: Numeric
+    ) -> Array:
         if (key := id(function.function)) not in self._fallbacks:
             shape_of = self._shape_of
             made = ObjectCall(function, shape_of) if shape_of else Fallback(function, self._example)
@@ -174,7 +183,7 @@ def _finite_numbers(condition: Node, joined_by: str) -> Iterator[Node]:
                 yield size.operands[0]
 
 
-def _notice(function: UserFunction, reason: Untraceable) -> str:
+def _warning(function: UserFunction, reason: Untraceable) -> str:
     if function.mismatch:
         return (
             f"{function.subject} runs uncompiled, since {function.mismatch}. What had been "

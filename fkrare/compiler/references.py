@@ -18,8 +18,9 @@ _LIBRARIES = {
     *("numpy", "scipy", "numba", "llvmlite"),
     *("math", "cmath", "builtins", "operator", "functools"),
 }
+"""Packages whose functions are known by name, so that their code is never looked into."""
 _MOST_OBJECTS = 20_000
-"""That one search looks at, which takes some tens of milliseconds."""
+"""The most that one search looks at, which takes some tens of milliseconds."""
 
 
 def code_objects(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -35,7 +36,8 @@ def names_used(code: types.CodeType) -> list[str]:
     return sorted({name for part in code_objects(code) for name in part.co_names})
 
 
-def globals_used(function: types.FunctionType) -> dict[str, Any]:
+def globals_used(function: types.FunctionType) -> dict[str, object]:
+    """The globals and built-ins that a function's code loads, with their present values."""
     own, built_in = function.__globals__, vars(builtins)
     names = (name for name in _global_names(function.__code__) if name in own or name in built_in)
     return {name: own[name] if name in own else built_in[name] for name in names}
@@ -53,7 +55,7 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
 def search(
     roots: Iterable[object], kind: type[Found] | types.UnionType, parts_of: PartsOf
 ) -> list[Found]:
-    """The instances of `kind` that the roots lead to, the nearest first."""
+    """The instances of `kind` that the roots lead to, by breadth-first search."""
     found, seen, queue = [], set[int](), list(roots)
     for value in queue:
         if id(value) not in seen and len(seen) < _MOST_OBJECTS:
@@ -75,13 +77,14 @@ def data_of(value: object) -> Iterable[object]:
     return gc.get_referents(value)
 
 
-def package_of(value: Any) -> str:
+def package_of(value: object) -> str:
     """The module in which a function or class was defined, or a module's own name."""
-    is_module = isinstance(value, types.ModuleType)
-    return str(value.__name__ if is_module else getattr(value, "__module__", None) or "")
+    if isinstance(value, types.ModuleType):
+        return str(value.__name__)
+    return str(getattr(value, "__module__", None) or "")
 
 
-def in_library(value: Any) -> bool:
+def in_library(value: object) -> bool:
     return package_of(value).partition(".")[0] in _LIBRARIES
 
 
@@ -102,7 +105,7 @@ def _installed_folders() -> tuple[str, ...]:
 
 
 def is_standard(name: str) -> bool:
-    """A file of the user's may have the name of a standard module, as `queue.py` does."""
+    """Whether a module is of the standard library, and not a user's file such as `queue.py`."""
     top = name.partition(".")[0]
     return top in sys.stdlib_module_names and not (
         top in sys.modules and is_local(sys.modules[top])

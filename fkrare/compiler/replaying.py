@@ -4,13 +4,14 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.draws import LAWS
 from fkrare.compiler.graph.generator import Generator
+from fkrare.problems.numbers import Array, Numeric
 
 _local = threading.local()
 
@@ -21,9 +22,11 @@ class OtherDraws(Exception):
 
 @attrs.frozen
 class Drawn:
+    """One draw that the lanes made, with the parameters that they gave its law."""
+
     law: str
-    value: Any
-    parameters: Sequence[Any]
+    value: Numeric
+    parameters: Sequence[ArrayLike]
 
 
 class ReplayedGenerator:
@@ -31,20 +34,21 @@ class ReplayedGenerator:
 
     def __init__(self, draws: Sequence[Drawn]) -> None:
         self._draws, self.bit_generator = draws, self
-        self.state: tuple[Sequence[Any], ...] = ()
+        self.state: tuple[Sequence[ArrayLike], ...] = ()
         """The parameters that Python gave for each draw so far."""
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
+    def __getattr__(self, name: str) -> Callable[..., object]:
         if name not in vars(Generator):
             raise OtherDraws
         return functools.partial(self._call, name)
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[ArrayLike]:
+        """The parameters of all the draws in order. It raises if Python left some draws unused."""
         if len(self.state) != len(self._draws):
             raise OtherDraws
         return [each for given in self.state for each in given]
 
-    def _call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
+    def _call(self, name: str, /, *args: object, **kwargs: object) -> object:
         """NumPy's own method is called too, to judge the arguments and to give the type."""
         if not hasattr(_local, "rng"):
             _local.rng = np.random.default_rng(0)
@@ -54,7 +58,7 @@ class ReplayedGenerator:
             raise OtherDraws
         return np.array(value, real.dtype) if isinstance(real, np.ndarray) else type(real)(value)
 
-    def _draw(self, law: str, shape: tuple[int, ...], *parameters: Any) -> Any:
+    def _draw(self, law: str, shape: tuple[int, ...], *parameters: ArrayLike) -> Array:
         following = self._draws[len(self.state) :]
         # A varying number of draws were made one by one.
         count = 1 if following and np.shape(following[0].value) == shape else math.prod(shape)

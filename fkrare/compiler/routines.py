@@ -1,29 +1,42 @@
 """C functions that the lanes call one by one, for what is not in the graph."""
 
 import ctypes
-from typing import Any
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from fkrare.compiler.graph.nodes import Graph
 from fkrare.compiler.graph.traced import Traced, flag, real
+from fkrare.problems.numbers import Floats, Numeric
 
 
 @attrs.frozen(eq=False)
 class Routine:
     """A C function that the lanes call one by one, for what cannot be traced.
 
-    Its signature is ``void(double *inputs, double *outputs, void *data, bitgen_t *generator)``.
-    `owner` keeps its code alive, and `cost` is a rough time per call in nanoseconds.
+    Its signature is `void(double *inputs, double *outputs, void *data, bitgen_t *generator)`. Make
+    one with `fkrare.compiled.routine` or `fkrare.compiled.routine_of`.
+
+    Attributes
+    ----------
+    address : int
+        The address of its machine code.
+    owner : object
+        Whatever must be kept alive for that code to stay valid.
+    data : array
+        The memory that its third argument points to.
+    cost : float
+        A rough time per call, in nanoseconds.
     """
 
     address: int
     owner: object
-    data: np.ndarray[Any, Any]
+    data: NDArray[np.generic]
     cost: float
 
-    def __call__(self, inputs: Any, outputs: int, rng: np.random.Generator) -> Any:
+    def __call__(self, inputs: ArrayLike, outputs: int, rng: np.random.Generator) -> Floats:
         """Call it from Python, for an array of that many outputs."""
         arguments, results = np.array(inputs, dtype=float), np.zeros(outputs)
         function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(self.address)
@@ -33,8 +46,11 @@ class Routine:
         return results
 
 
-def call(graph: Graph, routine: Routine, inputs: list[Any], outputs: int, when: Any) -> Traced:
+def call(
+    graph: Graph, routine: Routine, inputs: Sequence[ArrayLike], outputs: int, when: Numeric
+) -> Traced:
     """Record a call in the lanes where `when` holds. Elsewhere its outputs are arbitrary."""
     pieces = [piece for each in inputs for piece in Traced.of(graph, real(each)).pieces]
+    # The count of nodes makes the detail unique, so that two calls are never merged into one.
     mask, detail = Traced.of(graph, flag(when)).node, (routine, len(graph.nodes))
     return Traced.of(graph, graph.node("call", mask, *pieces, detail=detail, size=outputs))

@@ -1,12 +1,11 @@
 """The drift of a Stratonovich equation in Itô's form.
 
-Coordinate i gains half the sum over j and k of noise[j, k] times the slope of noise[i, k] in x[j]
-(Kloeden and Platen, "Numerical Solution of Stochastic Differential Equations", section 4.9).
+Coordinate i gains half the sum over j and k of noise[j, k] times the derivative of noise[i, k] in
+x[j] (Kloeden and Platen, "Numerical Solution of Stochastic Differential Equations", section 4.9).
 """
 
 import contextlib
 import inspect
-from typing import Any
 
 import attrs
 import numpy as np
@@ -14,13 +13,16 @@ import numpy as np
 from fkrare.compiler.differentiation import Jacobian, differentiate
 from fkrare.compiler.reading.calls import takes_traced
 from fkrare.problems.functions import DERIVED, Function
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Array, Floats, Numeric
 
 _Parameter = inspect.Parameter
 
 
 def ito_drift(drift: Function | Floats, noise: Function | Floats) -> Function | Floats:
-    """A drift that was converted already, as in a copy of a process, is not converted twice."""
+    """The Itô drift of a Stratonovich equation. Constant noise needs no correction.
+
+    A drift that was converted already, as in a copy of a process, is not converted twice.
+    """
     drift = drift.drift if isinstance(drift, _ItoDrift) else drift
     return _ItoDrift(drift, noise) if callable(noise) else drift
 
@@ -42,7 +44,9 @@ class _ItoDrift:
 
     drift: Function | Floats
     noise: Function
-    _slopes: dict[Any, Any] = attrs.field(factory=dict, init=False, metadata=DERIVED)
+    _slopes: dict[object, tuple[Jacobian, dict[str, Numeric]]] = attrs.field(
+        factory=dict, init=False, metadata=DERIVED
+    )
 
     def __attrs_post_init__(self) -> None:
         wanted = _keywords(self.drift), _keywords(self.noise)
@@ -55,14 +59,15 @@ class _ItoDrift:
         first = _Parameter("_state", _Parameter.POSITIONAL_ONLY)
         self.__signature__ = inspect.Signature([first, *named, *rest])
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_slopes": {}}
 
     def __repr__(self) -> str:
         return f"<Itô's form of {self.drift!r}>"
 
-    def __call__(self, _state: Any, **given: Any) -> Any:
+    def __call__(self, _state: Numeric, **given: Numeric) -> Array:
         own = _chosen(given, self.names[1])
+        # Adding 0.0 gives each function its own copy of the state, which it may change.
         noise = np.array(self.noise(_state + 0.0, **own)) * 1.0
         drift = self.drift
         if callable(drift):
@@ -70,27 +75,30 @@ class _ItoDrift:
         return np.array(drift) + self._correction(_state, noise, own)
 
     @takes_traced
-    def _correction(self, state: Any, noise: Any, given: dict[str, Any]) -> Any:
+    def _correction(self, state: Numeric, noise: Array, given: dict[str, Numeric]) -> Array:
         shape, size = np.shape(state), np.size(state)
         parameters = {name: value for name, value in given.items() if name != "t"}
-        slopes = self._jacobian(shape, parameters)(state, given.get("t", 0.0))[..., :-1]
+        jacobian = self._jacobian(shape, parameters)(state, given.get("t", 0.0))[..., :-1]
+        # The noise is a matrix (d, m) with a Jacobian (d, m, d), or one number for all coordinates,
+        # or one for each. The last needs only the Jacobian's diagonal.
         if np.ndim(noise) == 2 and len(shape) < 2:
-            terms = np.sum(np.reshape(slopes * np.transpose(noise), (size, -1)), axis=1)
+            terms = np.sum(np.reshape(jacobian * np.transpose(noise), (size, -1)), axis=1)
         elif np.size(noise) == 1:
-            terms = np.ravel(noise) * np.ravel(slopes)
+            terms = np.ravel(noise) * np.ravel(jacobian)
         else:
-            terms = np.ravel(noise) * np.ravel(slopes)[:: size + 1]
+            terms = np.ravel(noise) * np.ravel(jacobian)[:: size + 1]
         return np.reshape(terms, shape) / 2
 
-    def _jacobian(self, shape: tuple[int, ...], parameters: dict[str, Any]) -> Jacobian:
+    def _jacobian(self, shape: tuple[int, ...], parameters: dict[str, Numeric]) -> Jacobian:
         """The last one is kept, as reading the noise again would take a millisecond a call."""
         key = shape, *((name, id(value)) for name, value in parameters.items())
         if (found := self._slopes.get(key)) is None:
+            # The parameters are kept too, so that no other object takes an id in the key.
             found = differentiate(self.noise, shape, parameters), parameters
             self._slopes.clear()
             self._slopes[key] = found
         return found[0]
 
 
-def _chosen(given: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+def _chosen(given: dict[str, Numeric], names: tuple[str, ...]) -> dict[str, Numeric]:
     return {name: given[name] for name in given if name in names or ("**" in names and name != "t")}

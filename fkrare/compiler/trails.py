@@ -1,7 +1,5 @@
 """Every step of every path, as a tree. A particle holds the number of its last point."""
 
-from typing import Any
-
 import numpy as np
 
 from fkrare.compiler.code.jit import routine, table_at
@@ -9,6 +7,7 @@ from fkrare.compiler.routines import Routine
 from fkrare.problems.numbers import Floats
 
 _BYTES = 2**30
+"""The most memory that a trail may take. A run that needs more is stopped with an error."""
 
 
 class Trail:
@@ -30,7 +29,7 @@ class Trail:
 
 
 @routine
-def _append(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+def _append(inputs: Floats, outputs: Floats, data: int, generator: int) -> None:
     """Gives the new point's number, or 0 if there is no room."""
     points = table_at(data, 0)
     row, outputs[0] = int(points[0, 0]) + 1, 0.0

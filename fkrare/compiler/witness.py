@@ -2,9 +2,10 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.fallback import one_at_a_time
 from fkrare.compiler.graph.nodes import Graph, Node
@@ -15,20 +16,21 @@ from fkrare.compiler.replaying import Drawn, OtherDraws, ReplayedGenerator
 from fkrare.errors import ProblemError
 from fkrare.problems.descriptions import format_state
 from fkrare.problems.functions import UserFunction
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Floats, Numeric
 
 _CALL_COST = 60_000.0
 """Nominal nanoseconds to replay a call, beside the function's own time."""
 _RELATIVE, _ROUND_OFF = 1e-9, 1e-13
 """The tolerance: this much of a value, and this much of the numbers that it was made from."""
 _NUDGE = 1e-6
+"""The relative change of the state by which the sensitivity of a value is measured."""
 
 Reader = Callable[[Floats], Any]
 """From one lane's column of a record, to a number or an array in it."""
 
 
 class Mismatch(Exception):
-    """Its arguments are a function's role, and a clause on how its compiled form differs.
+    """Compiled code differs from Python. Its arguments are the function's role, and how.
 
     It is no `FkrareError`, so that an algorithm which forgives those lets it through.
     """
@@ -41,7 +43,8 @@ class Ledger:
         self._graph, self.length = graph, 1
         self.offsets: dict[Node, int] = {}
 
-    def add(self, value: Any) -> Reader:
+    def add(self, value: ArrayLike) -> Reader:
+        """Have the value recorded, unless it is constant, and give the function that reads it."""
         traced = Traced.of(self._graph, value)
         if not isinstance(known := traced.plain(), Traced):
             return lambda column: known
@@ -57,7 +60,7 @@ class Witness:
     """One traced call of a function, with what the records hold of it."""
 
     def __init__(
-        self, ledger: Ledger, function: UserFunction, state: Any, time: Any, trace: Trace
+        self, ledger: Ledger, function: UserFunction, state: Traced, time: Traced, trace: Trace
     ) -> None:
         reading = trace.reading
         self.role, self.cost = function.role, _CALL_COST + reading.cost
@@ -78,6 +81,8 @@ class Witness:
             return
         state, time, role = self._state(column), float(self._time(column)), self._function.role
         state = state if np.ndim(state) else float(state)
+        # `at` is empty unless the lanes flagged this call. Python should then raise the user's own
+        # error, and it is a mismatch if it does not.
         at = f"at the state {format_state(state)}" if not self._sound(column) else ""
         unsure = Mismatch(
             role,
@@ -107,24 +112,26 @@ class Witness:
             same_value = np.allclose(value, found, _RELATIVE, 0)
             raise self._differs(state, "other draws" if same_value else value, found)
 
-    def _in_python(self, state: Any, time: float, draws: list[Drawn]) -> tuple[Floats, Floats]:
-        """Its value followed by the parameters of its draws, and its value alone."""
-        rng: Any = ReplayedGenerator(draws)
+    def _in_python(self, state: Numeric, time: float, draws: list[Drawn]) -> tuple[Floats, Floats]:
+        """Its value followed by the parameters of its draws, and then its value alone."""
+        rng = ReplayedGenerator(draws)
         try:
             with one_at_a_time:
-                value = self._function.evaluate(state, time, rng)
+                value = self._function.evaluate(state, time, cast(np.random.Generator, rng))
         except ProblemError as error:
             raise error.__cause__ if isinstance(error.__cause__, OtherDraws) else error  # noqa: B904
         return np.concatenate([np.ravel(x) for x in (value, *rng.parameters())]), value
 
     def _is_round_off(
-        self, lanes: Floats, expected: Floats, state: Any, time: float, draws: list[Drawn]
+        self, lanes: Floats, expected: Floats, state: Numeric, time: float, draws: list[Drawn]
     ) -> bool:
+        """Whether the two differ by no more than round-off could explain."""
         numbers = np.abs(np.append(state, expected))
         slack = _ROUND_OFF * numbers[np.isfinite(numbers)].max(initial=0)
         if np.allclose(lanes, expected, _RELATIVE, slack, equal_nan=True):
             return True
         # Larger terms may have cancelled. If so, a nudge to the state moves the value as much more.
+        # The cosines make the nudge irregular, so that it does not cancel in a difference.
         nudged = state * (
             1 + _NUDGE * np.cos(np.arange(np.size(state)) ** 2).reshape(np.shape(state))
         )
@@ -134,6 +141,7 @@ class Witness:
         return np.allclose(lanes, expected, _RELATIVE, slack, equal_nan=True)
 
     def _draws(self, column: Floats, notes: Sequence[tuple[int, Floats]]) -> Iterator[Drawn]:
+        """The draws that the lane made, in Python's order. Those in loops are in `notes`."""
         found = [
             (site, [read(column) for read in readers]) for site, readers in self._sites if readers
         ]
@@ -150,7 +158,7 @@ class Witness:
                 parameters = [varying.pop(0) if isinstance(p, Traced) else p for p in given]
                 yield Drawn(site.draw.law, value, parameters)
 
-    def _differs(self, state: Any, expected: Any, found: Any) -> Mismatch:
+    def _differs(self, state: Numeric, expected: Numeric | str, found: Numeric | str) -> Mismatch:
         where = "" if self._function.rng_first else f"at the state {format_state(state)} "
         if isinstance(expected, str):
             return Mismatch(

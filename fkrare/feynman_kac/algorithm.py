@@ -18,16 +18,28 @@ from fkrare.problems.problem import Problem
 
 @attrs.frozen(eq=False)
 class Stage:
-    """What a batch saw on its way to one level. The target's level is infinity."""
+    """What a batch saw on its way to one level.
+
+    Parameters
+    ----------
+    level : float
+        The importance at which the stage ends. That of the target is infinity.
+    launched : int
+        How many particles began the stage, over all replicates.
+    survived : int
+        How many of them got to the level, or to the target.
+    log_total : float
+        The log of the sum, over replicates, of the estimated probability of getting there.
+    """
 
     level: float
     launched: int
     survived: int
     log_total: float
-    """The log of the sum, over replicates, of the estimated probability of getting there."""
 
 
 def merged_stages(left: tuple[Stage, ...], right: tuple[Stage, ...]) -> tuple[Stage, ...]:
+    """The stages of two batches, as if they were one batch."""
     if [stage.level for stage in left] != [stage.level for stage in right]:
         return ()  # an algorithm whose levels vary has no table
     return tuple(
@@ -43,10 +55,14 @@ def merged_stages(left: tuple[Stage, ...], right: tuple[Stage, ...]) -> tuple[St
 
 @attrs.frozen(eq=False)
 class Batch:
-    """Independent, unbiased estimates as logs of shape (replicates,), with -inf for a zero.
+    """Independent, unbiased estimates, as `Algorithm.run` gives them.
 
-    Attributes
+    Parameters
     ----------
+    log_estimates : array of shape (replicates,)
+        The log of each estimate, with -inf for a zero.
+    stages : tuple of Stage, optional
+        The counts at each level, for the result's table. By default there is no table.
     hits : Population, optional
         The particles that entered the target. Their weights add up to the estimates.
     peak_populations : array of shape (replicates,), optional
@@ -74,21 +90,63 @@ class Algorithm(ABC):
     """Whether replicates are likelihood ratios, whose tails are then watched."""
 
     def refusal(self, problem: Problem, backend: PathBackend) -> str | None:
-        """Why the algorithm cannot run this, as a clause, or None if it can."""
+        """Why the algorithm cannot run a problem on a backend.
+
+        Parameters
+        ----------
+        problem : Problem
+            The problem to estimate.
+        backend : PathBackend
+            The backend that would simulate it.
+
+        Returns
+        -------
+        str or None
+            The reason as a clause, or None if it can.
+        """
         return None
 
     def prepare(self, kernel: Kernel) -> None:  # noqa: B027
-        """Compile any code of the algorithm's own. Unlike the pilot, this is not timed."""
+        """Compile any code of the algorithm's own. Unlike the pilot, this is not timed.
+
+        Parameters
+        ----------
+        kernel : Kernel
+            The problem's compiled kernel.
+        """
 
     def resolve(self, kernel: Kernel, rng: np.random.Generator) -> "Algorithm":
         """The algorithm that will run, with every option that was left open filled in.
 
-        This is the place for a pilot: `rng` is independent of every replicate.
+        This is the place for a pilot.
+
+        Parameters
+        ----------
+        kernel : Kernel
+            The problem's compiled kernel.
+        rng : numpy.random.Generator
+            The pilot's randomness, which is independent of every replicate.
+
+        Returns
+        -------
+        Algorithm
+            By default, this algorithm itself.
         """
         return self
 
     def effort(self, rel_error: float) -> float | None:
-        """About the `Kernel.effort` that this error will take, if known. After `resolve`."""
+        """Predict the cost of a run. It is asked after `resolve`.
+
+        Parameters
+        ----------
+        rel_error : float
+            The relative error that the run aims at.
+
+        Returns
+        -------
+        float or None
+            About the `Kernel.effort` that it will take, or None if that is not known.
+        """
         return None
 
     @property
@@ -97,20 +155,72 @@ class Algorithm(ABC):
         return None
 
     def recall(self, numbers: Mapping[str, Floats], problem: Problem | None = None) -> "Algorithm":
-        """The resolved algorithm whose `importance` had these numbers.
+        """Restore what `resolve` learned, from a checkpoint or a saved result.
 
-        There is no `problem` when a result is read from a file.
+        Parameters
+        ----------
+        numbers : mapping of str to array
+            The `numbers` of the `importance` that was saved.
+        problem : Problem, optional
+            The problem that it was learned for. There is none when a result is read from a file.
+
+        Returns
+        -------
+        Algorithm
+            The resolved algorithm whose `importance` had these numbers.
         """
         return self
 
     def analysis(self, problem: Problem) -> Finding | None:
-        """What theory says of the algorithm on this problem, for `fk.check`."""
+        """What theory says of the algorithm on a problem, for `fk.check`.
+
+        Parameters
+        ----------
+        problem : Problem
+            The problem to analyse.
+
+        Returns
+        -------
+        object or None
+            A finding, whose `passed` gives the verdict and whose `str` gives it in words. It is
+            None if there is nothing to say.
+        """
         return None
 
     def doubts(self, kernel: Kernel, rng: np.random.Generator) -> tuple[str, ...]:
-        """Reasons, known before any replicate, to distrust the result. After `resolve`."""
+        """Reasons to distrust the result that are known before any replicate.
+
+        It is asked after `resolve`.
+
+        Parameters
+        ----------
+        kernel : Kernel
+            The problem's compiled kernel.
+        rng : numpy.random.Generator
+            The randomness for any trial runs.
+
+        Returns
+        -------
+        tuple of str
+            Sentences, which become the result's warnings.
+        """
         return ()
 
     @abstractmethod
     def run(self, kernel: Kernel, replicates: int, rng: np.random.Generator) -> Batch:
-        """Make `replicates` independent estimates. Several threads may call this at once."""
+        """Make independent, unbiased estimates. Several threads may call this at once.
+
+        Parameters
+        ----------
+        kernel : Kernel
+            A fork of the problem's kernel, for this call alone.
+        replicates : int
+            How many estimates to make.
+        rng : numpy.random.Generator
+            The source of all the randomness.
+
+        Returns
+        -------
+        Batch
+            The estimates, as logs.
+        """

@@ -25,6 +25,7 @@ Loop = Callable[[Slice], int]
 _SLICE = 2e7
 """Nominal nanoseconds between two looks for an interrupt. Each look costs some microseconds."""
 _UNBOUNDED = 2**62
+"""A limit on steps that is never met, and still fits the 64-bit integers of the loop."""
 _SWEEP = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
 
 
@@ -54,8 +55,11 @@ class InLanes:
         self.drive(lambda work: advance(work, data), rng)
 
     def drive(self, loop: Loop, rng: np.random.Generator) -> None:
+        """Call the loop a slice at a time, and let the guard replay steps between slices."""
+        # The floor on a step's cost bounds the number of steps in a slice.
         program, meter, cost = self.program, self.meter, max(self.program.sweep.cost, 0.5)
         status, report, effort = slices.PAUSED, np.zeros(slices.REPORT_LENGTH, np.int64), 0.0
+        # The extra row is the loop's own, for the sweep at which each path began.
         workspace = program.sweep.workspace(_row_count(program, self.rule) + 1, rng, self.settings)
         with workspace as (lanes, records), np.errstate(all="ignore"):
             turn, limit = math.ceil(_SLICE / cost), min(self.max_steps, _UNBOUNDED)
@@ -73,6 +77,7 @@ class InLanes:
             program.report(records, None, self.names)
         if status != slices.FINISHED:
             raise Endless(lanes.rows[: program.columns, lane])
+        # Starting a particle is not counted as a step.
         meter.work += steps if self.rule else 0
         meter.effort += effort
 
@@ -118,6 +123,7 @@ class InSegments:
             except BaseException as error:  # ctypes would print it and carry on
                 errors.append(error)
                 rows[FATE, :active] = FIRST_FAULT
+            # Every active lane has come to a stop, so all their bits are set.
             masks[:] = np.packbits(np.arange(LANES) < active, bitorder="little").view("<u8")
 
         callback, report = _SWEEP(sweep), np.zeros(slices.REPORT_LENGTH, np.int64)

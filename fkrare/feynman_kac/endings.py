@@ -1,7 +1,7 @@
 """How a traced step ends a path: in the target, in `before`, at the horizon, or by roulette."""
 
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -9,40 +9,47 @@ from fkrare.compiler.graph.traced import Traced, flag, real, where
 from fkrare.feynman_kac.backend import Move, Position
 from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.functions import Function
+from fkrare.problems.numbers import Array
 from fkrare.problems.problem import Problem
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Region
+
+Truth = Array | bool
+"""A traced truth value, or a plain one if it is known while recording."""
 
 _NOT = np.logical_not
 _LENGTHENING = math.sqrt(2)
 """Half the paths go each time that their age grows by this, so n steps have a chance of about
 1/n^2. The cost is then finite, and so is the variance unless late hits are as common as 1/n^3."""
 _NUDGE = 1e-6
+"""The multiple of the noise by which the start is moved, to see if a score changes."""
 
 
-def absorption(there: Position, move: Move, armed: Any) -> tuple[Any, Any, Any]:
+def absorption(there: Position, move: Move, armed: Truth) -> tuple[Truth, Truth, Truth]:
     """Whether the path has reached the target, has failed, and is in `before`.
 
     Unless it is `armed`, as an excursion is once it has left `before`, that set does not count.
     """
     problem = there.problem
     in_reach, in_before = inside(there, problem.reach), inside(there, problem.before, "before")
-    barred, crossed = in_before & armed, move.failed & armed
+    reached_within, failed_within = cast(Truth, move.reached), cast(Truth, move.failed)
+    barred, crossed = in_before & armed, failed_within & armed
     expired = problem.horizon is not None and there.time >= float(problem.horizon)
     if problem.at_horizon:
         in_reach = in_reach & expired & _NOT(barred)
     else:
         there.require(
-            _NOT(in_reach & in_before) | move.reached | move.failed,
+            _NOT(in_reach & in_before) | reached_within | failed_within,
             "`reach` and `before` overlap: a path is in both. Make them disjoint.",
         )
-    reached = move.reached | (in_reach & _NOT(crossed))
+    reached = reached_within | (in_reach & _NOT(crossed))
     # A backend also fails a path that can move no more, which would otherwise never end.
     stuck = problem.excursion and there.time >= math.inf
-    return reached, _NOT(reached) & (crossed | barred | expired | stuck), in_before | move.failed
+    return reached, _NOT(reached) & (crossed | barred | expired | stuck), in_before | failed_within
 
 
-def inside(there: Position, region: Region | Function | None, role: str = "reach") -> Any:
+def inside(there: Position, region: Region | Function | None, role: str = "reach") -> Truth:
+    """Whether the position is in a set, with a check that the user's function makes sense."""
     if region is None:
         return False
     if not isinstance(region, Region):
@@ -57,11 +64,14 @@ def inside(there: Position, region: Region | Function | None, role: str = "reach
     score = real(there.evaluate(region.score, ()))
     if region.score is not None:
         there.require(np.isfinite(score), f"The score of `{role}` is NaN or infinite")
-    return region.contains(score)
+    return cast(Truth, region.contains(score))
 
 
-def require_excursions(start: Position, in_before: Any) -> None:
-    """A path with noise across the edge of a set is back in it as soon as it has left."""
+def require_excursions(start: Position, in_before: Truth) -> None:
+    """Refuse an excursion from inside `before` if the noise crosses the edge of that set.
+
+    Such a path is back in the set as soon as it has left.
+    """
     if _noise_crosses_before(start.problem):
         start.require(
             _NOT(in_before),
@@ -72,6 +82,7 @@ def require_excursions(start: Position, in_before: Any) -> None:
 
 
 def _noise_crosses_before(problem: Problem) -> bool:
+    """Whether the noise at the start moves the score of `before`, or may do so."""
     process, before = free_motion(problem.process), problem.before
     if isinstance(process, ReflectedBrownianMotion):
         return True
@@ -81,6 +92,8 @@ def _noise_crosses_before(problem: Problem) -> bool:
         return True
     start = problem.example_state()
     noise = problem.evaluate(process.noise, start)
+    # Each row of `shocks` is the direction of one Brownian motion: a column of a noise matrix, or
+    # else a coordinate axis.
     mixes = noise.ndim == 2 and np.ndim(start) < 2
     shocks = noise.T if mixes else np.diag(np.broadcast_to(np.ravel(noise), np.size(start)))
     nudged = (start + _NUDGE * np.reshape(each, np.shape(start)) for each in (*shocks, *-shocks))
@@ -88,10 +101,13 @@ def _noise_crosses_before(problem: Problem) -> bool:
     return not shocks.any() or any(problem.evaluate(before.score, x) != score for x in nudged)
 
 
-def roulette(there: Position, running: Any, age: Any, reprieve: Any, patience: int) -> Any:
-    """Whether a path loses, the log of its weight's factor, and its new age and reprieve.
+def roulette(
+    there: Position, running: Truth, age: Array, reprieve: Array, patience: int
+) -> tuple[Truth, Array, Array, Array]:
+    """Russian roulette, which ends long paths without bias: half go, and the rest weigh double.
 
-    It plays when its age, in steps, gets to `patience` plus its reprieve, which starts at 0.
+    A path plays when its age, in steps, gets to `patience` plus its reprieve, which starts at 0.
+    The results are whether it loses, the log of its weight's factor, and its new age and reprieve.
     """
     age = age + 1.0
     due = running & (age >= patience + reprieve)

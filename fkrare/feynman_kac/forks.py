@@ -18,9 +18,9 @@ from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 
 _FIRST_BATCHES = 3
-"""They share the guard's opening credit with the pilot, as they are too short to earn any."""
+"""The batches that share the guard's opening credit with the pilot, being too short to earn any."""
 _PILOT_SHARE = 0.6
-"""Of `max_time`."""
+"""The share of `max_time` that a pilot may take. The rest is left for the replicates."""
 
 
 def compile_for_run(problem: Problem, backend: PathBackend) -> Kernel:
@@ -33,7 +33,7 @@ def meter_of(kernel: Kernel) -> Meter:
 
 
 def for_problem(kernel: Kernel, problem: Problem, backend: PathBackend | None = None) -> Kernel:
-    """Of another problem of the same process. It shares this one's counts and objects."""
+    """The kernel of another problem of the same process, sharing this one's counts and objects."""
     if (store := kernel._meter.store) is not None:
         store.collects = False  # questions pass states from one problem to the next as numbers
     return kernel._variant(problem, backend or kernel.backend)
@@ -45,7 +45,7 @@ def start_at(kernel: Kernel, coordinates: Floats, rng: np.random.Generator) -> P
 
 
 def starting_among(kernel: Kernel, coordinates: Floats) -> Kernel:
-    """One whose `start` draws from these rows. The problem must have an origin."""
+    """A kernel whose `start` draws from these rows. The problem must have an origin."""
     return attrs.evolve(kernel, origins=coordinates)
 
 
@@ -76,4 +76,5 @@ def for_batch(
 
 
 def runs_python(kernel: Kernel) -> bool:
+    """Whether starting or stepping a particle calls an uncompiled function."""
     return any(kernel._program(rule).uncompiled for rule in (None, AtLevel()))

@@ -6,10 +6,10 @@ so the regions are tested on both sides of it.
 """
 
 import math
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.draws import Source
 from fkrare.compiler.graph.traced import Traced, real, where
@@ -17,12 +17,14 @@ from fkrare.feynman_kac.backend import Move, PathBackend, Position, recorder_of
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.feynman_kac.twisting.foresight import can_foresee
 from fkrare.problems.diffusions import JumpDiffusion
+from fkrare.problems.numbers import Array, Numeric
 
 _LEAST_GAIN, _MOST_GAIN = -3.0, 60.0
-"""Of the log of a twisted rate. The first bounds a jump's weight. The second keeps it finite."""
+"""Limits on the log of the gain. The first bounds a jump's weight. The second avoids overflow."""
 _NEWEST = 0.25
-"""The share of a step's own draw in the gain."""
+"""The weight of the latest value in the gain, which is an exponential moving average."""
 _ROUND_OFF = 1e-14
+"""A step that ends this close to a candidate, relative to the time, has arrived at it."""
 
 
 class Jumping:
@@ -39,10 +41,10 @@ class Jumping:
         here.require(
             (self._rate >= 0) & (self._rate < math.inf), "The rate is negative, NaN or infinite"
         )
-        self._gain: Any = 1.0
+        self._gain: Numeric = 1.0
         self._wait(None)
 
-    def step(self, due: Any, owed: Any) -> tuple[Move, tuple[Any, Any]]:
+    def step(self, due: Array, owed: Numeric) -> tuple[Move, tuple[Array, Array]]:
         """The move, and the next values of the particle's two numbers.
 
         `due` is the ceiling if the path is at a candidate, and else 0. `owed` is the log-weight for
@@ -58,10 +60,13 @@ class Jumping:
         arrived = move.time * (1 + _ROUND_OFF) >= here.time + self._length
         # A rate that has outgrown its ceiling makes every candidate a jump.
         chance = np.minimum(self._rate / due, 1.0)
+        # A twist multiplies the odds of accepting a candidate by the gain.
         total = 1 + (self._gain - 1) * chance
         jumps = self._source.variate("uniform") * total < self._gain * chance
         log_weight = move.log_weight
         if of_draws is not None:
+            # Candidates at the rate c + extra, in place of c, have the likelihood ratio exp(extra *
+            # t) for the wait, and c / (c + extra) for each arrival.
             waiting = self._extra * (move.time - here.time)
             deciding = owed + np.log(total) + where(jumps, of_draws - np.log(self._gain), 0.0)
             own = 0.0 if log_weight is None else log_weight
@@ -70,6 +75,7 @@ class Jumping:
         else:  # the particle may come from a twisted kernel
             log_weight = where(at_candidate, owed, 0.0 if log_weight is None else log_weight)
             owed = 0.0
+        # Both the diffusion's step and the jump were computed. Each lane keeps one of them.
         moving = np.logical_not(at_candidate)
         memory = zip(move.memory or here.memory, here.memory, strict=True)
         move = Move(
@@ -83,12 +89,12 @@ class Jumping:
         )
         return move, (where(moving & arrived, self._ceiling, 0.0), where(moving, owed, 0.0))
 
-    def _landing(self, at_candidate: Any) -> tuple[Any, Any]:
+    def _landing(self, at_candidate: Array) -> tuple[Array, Numeric | None]:
         """Where a jump from here would end, and under a twist the log-weight of its draws."""
         here, backend, possible = self._here, self._backend, self._rate > 0
         twisted = isinstance(backend, Twisted) and can_foresee(backend.twist, here.problem)
         when = possible if twisted else possible & at_candidate
-        landing: Any = here.evaluate(self._process.jump, np.shape(here.state), when=when)
+        landing = here.evaluate(self._process.jump, np.shape(here.state), when=when)
         landing = real(self._traced(landing))
         if walls := self._process.free.walls:
             low, high = (np.reshape(x, np.shape(x) if np.shape(landing) else ()) for x in walls)
@@ -97,15 +103,17 @@ class Jumping:
             return landing, None
         assert isinstance(backend, Twisted)
         of_draws, log_gain = backend.jump(here, Move(landing, here.time))
+        # A value differs from itself only if it is NaN.
         log_gain = where(possible & (log_gain == log_gain), log_gain, 0.0)
         self._gain = np.exp(np.clip(log_gain, _LEAST_GAIN, _MOST_GAIN))
         return landing, of_draws
 
-    def _wait(self, ceiling: Any) -> Any:
+    def _wait(self, ceiling: Numeric | None) -> Array:
+        """The exponential time to the next candidate. The last call sets the rate that is used."""
         self._ceiling = self._rate if ceiling is None else np.maximum(ceiling, self._rate)
         self._extra = (self._gain - 1) * self._rate
         self._length = self._exponential / abs(self._ceiling + self._extra)
         return self._length
 
-    def _traced(self, state: Any) -> Any:
+    def _traced(self, state: ArrayLike) -> Traced:
         return Traced.of(self._source.graph, state)

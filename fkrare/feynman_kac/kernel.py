@@ -53,6 +53,13 @@ class Kernel:
     """Runs particles until each reaches a level of importance, or its path ends.
 
     Make one with `fk.kernel`. It counts its work, so each thread needs its own `fork`.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem whose paths it simulates.
+    backend : PathBackend
+        The resolved backend that takes each step.
     """
 
     problem: Problem
@@ -73,10 +80,26 @@ class Kernel:
     def compile(
         cls, problem: Problem, backend: PathBackend, trail: "Trail | None" = None
     ) -> "Kernel":
-        """Compile the problem for a backend that accepts it and is resolved."""
+        """Compile a problem for a backend. `fk.kernel` also chooses and resolves the backend.
+
+        Parameters
+        ----------
+        problem : Problem
+            The problem to simulate.
+        backend : PathBackend
+            A resolved backend that accepts the problem.
+        trail : Trail, optional
+            Where to keep every step, as a kernel from `recording` does. By default none is kept.
+
+        Returns
+        -------
+        Kernel
+            The kernel, with its counts at zero.
+        """
         return cls(with_patience(problem, backend), backend, trail)._prepared()
 
     def _prepared(self) -> "Kernel":
+        """Compile the usual programs and try them. The result has its counts at zero."""
         if self._meter.store is None and not self.problem.has_numeric_state:
             self._meter.store = Store(Simulator(self.problem))
         self._program(None)
@@ -102,13 +125,35 @@ class Kernel:
         )
 
     def fork(self, cancelled: threading.Event | None = None) -> "Kernel":
-        """A kernel on the same code with its own counts. Setting `cancelled` interrupts it."""
+        """A kernel on the same code with its own counts, as each thread needs.
+
+        Parameters
+        ----------
+        cancelled : threading.Event, optional
+            Setting it interrupts the fork with `CancelledError`. By default it is this kernel's.
+
+        Returns
+        -------
+        Kernel
+            The fork, with its counts at zero.
+        """
         if self._trail:
             self._trail.clear()
         return attrs.evolve(self, meter=self._new_meter(Allowance(0.0), cancelled), origins=None)
 
     def using(self, backend: PathBackend) -> "Kernel":
-        """The kernel of the same problem on another resolved backend. Its work counts here."""
+        """The kernel of the same problem on another backend.
+
+        Parameters
+        ----------
+        backend : PathBackend
+            A resolved backend that accepts the problem.
+
+        Returns
+        -------
+        Kernel
+            The other kernel, whose work is counted as this one's.
+        """
         variant = self._variant(self.problem, backend, self._trail)
         return attrs.evolve(variant, origins=self._origins)
 
@@ -121,7 +166,7 @@ class Kernel:
         return attrs.evolve(self._variants[problem, backend], backend=backend, meter=self._meter)
 
     def twisted(self, twist: Twist | Function) -> "Kernel":
-        """The kernel that favours each move by ``exp(twist)`` at its end. Its work counts here.
+        """The kernel that favours each move by `exp(twist)` at its end. Its work counts here.
 
         Jump rates, the draws of a chain, the noise of a diffusion and a random start are twisted,
         and `Particles.log_weights` has the exact likelihood ratio. What cannot be twisted keeps
@@ -129,8 +174,14 @@ class Kernel:
 
         Parameters
         ----------
-        twist : Twist, or function of the state
-            Best if it is the log of the probability of the event from there, and so 0 in `reach`.
+        twist : Twist or callable
+            A function of the state. It is best if it is the log of the probability of the event
+            from there, and so 0 in `reach`.
+
+        Returns
+        -------
+        Kernel
+            The twisted kernel.
         """
         if not callable(twist):
             raise OptionError(f"A kernel is twisted by a function of the state, not by {twist!r}.")
@@ -138,7 +189,15 @@ class Kernel:
         return self.using(Twisted.of(self.backend, twist, self.problem))
 
     def report(self, text: str, *, lasting: bool = False) -> None:
-        """Say what a pilot is doing, for the progress display, or if `lasting` for the notes."""
+        """Say what a pilot is doing.
+
+        Parameters
+        ----------
+        text : str
+            The message.
+        lasting : bool, default False
+            Whether it goes into the result's notes. By default it is for the progress display.
+        """
         self._meter.listener(text, lasting)
 
     @property
@@ -162,7 +221,18 @@ class Kernel:
         return Kernel(problem, backend, trail, Meter(store=store), in_run=self._in_run)._prepared()
 
     def paths(self, particles: Particles) -> list[Particles]:
-        """For each particle of a recording kernel, its time, importance and state at every step."""
+        """The whole paths that led to some particles.
+
+        Parameters
+        ----------
+        particles : Particles
+            Particles of this kernel, which must come from `recording`.
+
+        Returns
+        -------
+        list of Particles
+            For each particle, a row for every step, with the time, the importance and the state.
+        """
         if self._trail is None:
             raise OptionError("Only a kernel that `recording` gave has kept the paths.")
         paths = []
@@ -199,7 +269,7 @@ class Kernel:
 
     @property
     def notices(self) -> list[str]:
-        """One notice, if some function leaves the lanes: which, why, and how to keep it fast."""
+        """A warning, if some function leaves the lanes: which, why, and how to keep it fast."""
         start, step = self._program(None), self._program(self._usual_rule)
         slow = (start.uncompiled | step.uncompiled) or (start.called | step.called)
         return [" ".join(slow.values())] if slow else []
@@ -213,7 +283,20 @@ class Kernel:
         return self.backend.max_steps or (_MAX_UNCOMPILED_STEPS if uncompiled else _MAX_STEPS)
 
     def start(self, count: int, rng: np.random.Generator) -> Particles:
-        """`count` independent particles at time 0. Some may be absorbed already."""
+        """Start independent particles at time 0.
+
+        Parameters
+        ----------
+        count : int
+            How many to start.
+        rng : numpy.random.Generator
+            The source of all the randomness.
+
+        Returns
+        -------
+        Particles
+            The particles, of which some may be absorbed already.
+        """
         if count < 0:
             raise OptionError(f"Cannot start {count} particles.")
         if (origins := self._origins) is not None:
@@ -223,37 +306,84 @@ class Kernel:
             start = self.problem.example_state()
         else:
             start = 0.0 if random else store.handle_of_fixed_start()
+        # A fixed start is evaluated once, and then copied.
         particles = self._start_at(np.tile(np.ravel(start), (count if random else 1, 1)), rng)
         return particles if random else particles[np.zeros(count, dtype=np.intp)]
 
     def _start_at(self, coordinates: Floats, rng: np.random.Generator) -> Particles:
         table = np.zeros((len(coordinates), self._program(None).columns))
-        table[:, STATE : STATE + coordinates.shape[1]], table[:, IMPORTANCE] = (
-            coordinates,
-            -math.inf,
-        )
+        table[:, STATE : STATE + coordinates.shape[1]] = coordinates
+        table[:, IMPORTANCE] = -math.inf  # below the level, so that every row is launched
         return self._run(None, Particles(table, self._layout), math.inf, math.inf, rng)
 
     def advance(self, particles: Particles, level: float, rng: np.random.Generator) -> Particles:
-        """Each particle, in the same order, when first its importance is at least `level`.
+        """Run each particle until its importance is first at least a level.
 
-        One that is absorbed stops there instead. One that is there already does not move, and
-        a level of infinity runs every path to its end.
+        One that is absorbed stops there instead, and one that is at the level already does not
+        move.
+
+        Parameters
+        ----------
+        particles : Particles
+            The particles to move, which are left unchanged.
+        level : float
+            The importance to stop at. Infinity runs every path to its end.
+        rng : numpy.random.Generator
+            The source of all the randomness.
+
+        Returns
+        -------
+        Particles
+            Where each stopped, in the same order.
+
+        Raises
+        ------
+        SimulationError
+            If a path takes more than `max_steps` steps.
         """
         if math.isnan(level):
             raise OptionError("A level must not be NaN.")
         return self._moved(AtLevel(), particles, level, level, rng)
 
     def step(self, particles: Particles, count: int, rng: np.random.Generator) -> Particles:
-        """Each particle, in the same order, after `count` more steps or where it was absorbed."""
+        """Move each particle by a number of steps, or until it is absorbed.
+
+        Parameters
+        ----------
+        particles : Particles
+            The particles to move, which are left unchanged.
+        count : int
+            The number of steps, which is at least 1.
+        rng : numpy.random.Generator
+            The source of all the randomness.
+
+        Returns
+        -------
+        Particles
+            Where each stopped, in the same order.
+        """
         if not (count >= 1 and count % 1 == 0):
             raise OptionError(f"The number of steps must be a whole number from 1 up, not {count}.")
         return self._moved(Countdown(), particles, math.inf, count, rng)
 
     def drive(self, rule: LaneRule, loop: Callable[[Slice], int], rng: np.random.Generator) -> None:
-        """Lend lanes that stop by `rule` to an algorithm's own loop, a slice at a time.
+        """Lend the lanes to an algorithm's own compiled loop, a slice at a time.
 
-        `fkrare.compiled.lane_loop` makes such a loop from rules for what happens at a stop.
+        Parameters
+        ----------
+        rule : LaneRule
+            When a lane stops, short of the end of its path.
+        loop : callable
+            `loop(work)` runs one `Slice`, and is called again for as long as it gives `PAUSED`.
+            `fkrare.compiled.lane_loop` makes one from rules for what happens at a stop.
+        rng : numpy.random.Generator
+            The source of all the randomness.
+
+        Raises
+        ------
+        SimulationError
+            If a path is endless, or if the guard finds that a function must run uncompiled. In the
+            second case, drive the kernel again from the start.
         """
         try:
             self._driver(rule).drive(loop, rng)
@@ -266,6 +396,7 @@ class Kernel:
             ) from None
 
     def _program(self, rule: LaneRule | None) -> Program:
+        # Most calls find the program, and need not wait for the lock.
         if (program := self._programs.get(rule)) is not None:
             return program
         with _compiling:
@@ -317,6 +448,7 @@ class Kernel:
         mark: float,
         rng: np.random.Generator,
     ) -> Particles:
+        """Move a copy of the particles. `mark` is the first value of the rule's first row."""
         table = np.array(particles.table, dtype=float, order="C")
         try:
             self._driver(rule).move(table, level, mark, rng)
@@ -324,6 +456,7 @@ class Kernel:
             raise self._endless(endless.row) from None
         except Mismatch as mismatch:
             self._fall_back(mismatch)
+            # Only the copy was moved, so the call can begin again with the function in Python.
             return self._run(rule, particles, level, mark, rng)
         return particles.with_table(table)
 
@@ -357,10 +490,12 @@ class Kernel:
 
 
 def with_patience(problem: Problem, backend: PathBackend) -> Problem:
+    """The problem, with the age at which paths play roulette if its horizon is infinite."""
     if problem.horizon != math.inf:
         return problem
     if backend.max_steps:
         return derived(problem, patience=backend.max_steps)
+    # With no importance of its own, a problem has the score of its target as one.
     plain = derived(problem, importance=None, scales=())
     store = None if plain.has_numeric_state else Store(Simulator(plain))
     patience = measure_patience(Kernel(plain, backend, meter=Meter(store=store)))

@@ -4,15 +4,18 @@ It calls the sweep by address, so it is the same for every problem. It is compil
 rule on what happens at a stop.
 """
 
+from __future__ import annotations
+
 import contextlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils
 
-from fkrare.compiler.code.jit import call_address, inlined, intrinsic, without_allocation
+from fkrare.compiler.code.jit import Intrinsic, call_address, inlined, intrinsic, without_allocation
 from fkrare.compiler.code.workspace import STRIDE, Lanes
 from fkrare.feynman_kac.particles import FATE, FIRST_FAULT, IMPORTANCE, RUNNING, STATE
 from fkrare.feynman_kac.slices import (
@@ -27,15 +30,36 @@ from fkrare.feynman_kac.slices import (
     SWEEPS,
     Slice,
 )
+from fkrare.problems.numbers import Floats, Integers
+
+if TYPE_CHECKING:  # these are private to numba, so nothing depends on them at run time
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
+    from numba.core.typing.context import BaseContext as TypingContext
+
+Data = TypeVar("Data")
+"""An algorithm's own tuple of arrays and numbers, which the loop hands to its rules."""
+_Advancing = tuple[Floats, float, float, Integers]
+"""The data of `advance`."""
 
 _UNROLLED_COLUMNS = 16
+"""A particle with up to this many columns is copied by straight-line code, and not a loop."""
 _MOVE_STEPS = 4
 """A stop takes about as long as this many cheap steps."""
 
 
 @intrinsic
-def _call(typing_context: Any, address: Any, *arguments: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _call(
+    typing_context: TypingContext, address: numba.types.Type, *arguments: numba.types.Type
+) -> Intrinsic:
+    """`_call(address, *words)` calls the C function at an address, with integer arguments."""
+
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
         words = [builder.extract_value(values[1], k) for k in range(len(arguments))]
         call_address(builder, values[0], words)
 
@@ -43,18 +67,37 @@ def _call(typing_context: Any, address: Any, *arguments: Any) -> Any:
 
 
 @intrinsic
-def _trailing_zeros(typing_context: Any, word: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _trailing_zeros(typing_context: TypingContext, word: numba.types.Type) -> Intrinsic:
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.cttz(values[0], cgutils.true_bit)  # the flag says that it is never 0
 
     return numba.int64(numba.uint64), emit
 
 
-def _copier(*, into_lane: bool) -> Any:
-    """Particles are short, so LLVM's vectorised loop would spend more on its tests than on them."""
+def _copier(*, into_lane: bool) -> Callable[[Floats, int, Floats, int], None]:
+    """An intrinsic that copies a particle between a row of a table and a lane.
 
-    def define(typing_context: Any, rows: Any, lane: Any, table: Any, particle: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    Particles are short, so LLVM's vectorised loop would spend more on its tests than on the copy.
+    """
+
+    def define(
+        typing_context: TypingContext,
+        rows: numba.types.Type,
+        lane: numba.types.Type,
+        table: numba.types.Type,
+        particle: numba.types.Type,
+    ) -> Intrinsic:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            values: Sequence[ir.Value],
+        ) -> None:
             lanes, rest = (
                 context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 2)
             )
@@ -64,7 +107,7 @@ def _copier(*, into_lane: bool) -> Any:
 
             stride = builder.extract_value(lanes.shape, 1)
 
-            def copy(column: Any, step: Any) -> None:
+            def copy(column: ir.Value, step: ir.Value) -> None:
                 ends = (
                     builder.gep(in_table, [column]),
                     builder.gep(in_lane, [builder.mul(column, step)]),
@@ -98,7 +141,20 @@ store_lane = _copier(into_lane=False)
 
 @inlined
 def sweep(lanes: Lanes, active: int) -> int:
-    """Step the first `active` lanes once. Count those that stop, listed in `lanes.stopped`."""
+    """Take one step in each active lane. Only compiled code calls it.
+
+    Parameters
+    ----------
+    lanes : Lanes
+        The workspace, as in `Slice.lanes`.
+    active : int
+        How many lanes are in use, from the first on.
+
+    Returns
+    -------
+    int
+        How many lanes stopped. They are listed in increasing order in `lanes.stopped`.
+    """
     rows, context, masks = lanes.rows.ctypes.data, lanes.context.ctypes.data, lanes.masks
     _call(lanes.address, rows, active, context, masks.ctypes.data)
     count = 0
@@ -106,42 +162,48 @@ def sweep(lanes: Lanes, active: int) -> int:
         mask, masks[word] = masks[word], 0
         while mask:
             lanes.stopped[np.uint64(count)] = 64 * word + _trailing_zeros(mask)
-            mask &= mask - np.uint64(1)
+            mask &= mask - np.uint64(1)  # this clears the lowest bit that is set
             count += 1
     return count
 
 
-def _always(data: Any) -> bool:
+def _always(data: object) -> bool:
     return True
 
 
 def lane_loop(
-    at_stop: Callable[[Any, Any, int, Any], bool],
-    refill: Callable[[Any, Any, int, Any], bool],
-    has_room: Callable[[Any], bool] = _always,
-) -> Callable[[Slice, Any], int]:
-    """A compiled ``loop(work, data)`` that keeps the lanes full, for `Kernel.drive`.
+    at_stop: Callable[[Floats, int, int, Data], bool],
+    refill: Callable[[Floats, int, int, Data], bool],
+    has_room: Callable[[Data], bool] = _always,
+) -> Callable[[Slice, Data], int]:
+    """Make a compiled loop that keeps the lanes full, for `Kernel.drive`.
 
     The rules are plain functions that numba can compile without allocating. `data` is their own
-    tuple of arrays and numbers. All that they know of a lane is in its column of `rows`, whose
-    last row is the sweep at which its path began, and `now` is the present sweep.
+    tuple of arrays and numbers. All that they know of a lane is in its column of `rows`, whose last
+    row is the sweep at which its path began, and `now` is the present sweep.
 
     Parameters
     ----------
-    at_stop : function
-        ``at_stop(rows, lane, now, data)`` deals with a lane that has stopped, and says whether it
+    at_stop : callable
+        `at_stop(rows, lane, now, data)` deals with a lane that has stopped, and says whether it
         goes on.
-    refill : function
-        ``refill(rows, lane, now, data)`` puts a particle into a vacant lane, and says whether it
-        had one.
-    has_room : function, optional
-        ``has_room(data)`` says whether every lane could stop once more. If not, the slice ends.
+    refill : callable
+        `refill(rows, lane, now, data)` puts a particle into a vacant lane, and says whether it had
+        one.
+    has_room : callable, optional
+        `has_room(data)` says whether every lane could stop once more. If not, the slice ends. By
+        default there is always room.
+
+    Returns
+    -------
+    callable
+        `loop(work, data)` runs one `Slice`, and gives `PAUSED`, `FINISHED`, `FAULT` or `ENDLESS`.
     """
     name = f"{at_stop.__module__}.{at_stop.__qualname__}"
     at_stop, refill = without_allocation(at_stop), without_allocation(refill)
     has_room = without_allocation(has_room)
 
-    def loop(work: Slice, data: Any) -> int:
+    def loop(work: Slice, data: Data) -> int:
         lanes, rows, report = work.lanes, work.lanes.rows, work.report
         active, now, born = report[ACTIVE], report[SWEEPS], np.uint64(len(rows) - 1)
         steps = stopped = moves = 0
@@ -156,14 +218,15 @@ def lane_loop(
                     if rows[FATE, lane] >= FIRST_FAULT or now - rows[born, lane] > work.max_steps:
                         report[CULPRIT] = lane
                         return FAULT if rows[FATE, lane] >= FIRST_FAULT else ENDLESS
-                    if at_stop(rows, lane, now, data):
+                    if at_stop(rows, lane, now, data):  # type: ignore[arg-type]
                         continue
                 rows[born, lane] = now
-                if refill(rows, lane, now, data):
+                if refill(rows, lane, now, data):  # type: ignore[arg-type]
                     active += unused
                 elif unused:
                     break
                 else:
+                    # The last active lane fills the gap, so that those in use stay together.
                     active -= 1
                     for row in range(len(rows)):
                         rows[row, lane] = rows[row, active]
@@ -173,6 +236,7 @@ def lane_loop(
             while not stopped and steps < work.steps:
                 stopped = sweep(lanes, active)
                 steps, now = steps + active, now + 1
+        # A path that never stops would escape the test at stops, so all are tested here.
         for used in range(active):
             if now - rows[born, used] > work.max_steps:
                 report[CULPRIT] = used
@@ -186,13 +250,15 @@ def lane_loop(
     return without_allocation(loop, outermost=True)
 
 
-def _put_back(rows: Any, lane: int, now: int, data: Any) -> bool:
+def _put_back(rows: Floats, lane: int, now: int, data: _Advancing) -> bool:
+    """Return a stopped particle to its row of the table, whose number is in the rule's rows."""
     table = data[0]
     store_lane(rows, lane, table, int(rows[table.shape[1] + 1, lane]))
     return False
 
 
-def _launch(rows: Any, lane: int, now: int, data: Any) -> bool:
+def _launch(rows: Floats, lane: int, now: int, data: _Advancing) -> bool:
+    """Load the next particle that is still running and below the level, if there is one."""
     table, level, mark, launched = data
     place = launched[0]
     while place < len(table) and (

@@ -17,7 +17,7 @@ _LAUNCH = 30.0
 
 @attrs.define
 class Meter:
-    """A kernel shares it with the variants that it makes, so that their work counts for it.
+    """The counts of a kernel, which it shares with its variants so that their work counts too.
 
     The first fields are the properties of `Kernel` with the same names.
     """
@@ -32,9 +32,9 @@ class Meter:
     allowance: Allowance = attrs.Factory(lambda: Allowance(0.0))
     dispatcher: Dispatcher = attrs.Factory(Dispatcher)
     store: Store | None = None
-    """If the states are objects."""
+    """The objects that the particles stand for, or None if the states are numbers."""
 
 
 def effort_of(steps: int, step_cost: float, launches: int, columns: int) -> float:
-    """In nominal nanoseconds, as `step_cost` is."""
+    """The `Kernel.effort` of some steps and launches, in nominal nanoseconds as `step_cost` is."""
     return steps * step_cost + launches * (_LAUNCH + columns)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Array, Floats
 
 if TYPE_CHECKING:
     from fkrare.feynman_kac.segments.store import Store
@@ -32,13 +32,20 @@ class Layout:
 
     @property
     def log_weight(self) -> int:
-        """Its column."""
+        """The column of the log-weight."""
         return STATE + math.prod(self.state_shape) + self.memory
 
 
 @attrs.frozen(eq=False)
 class Particles:
-    """Particles, one to a row of `table`. Indexing with a mask or with indices copies them."""
+    """Particles, one to a row of `table`. Indexing with a mask or with indices copies them.
+
+    Attributes
+    ----------
+    table : array of shape (n, columns)
+        The time, importance, peak and fate of each particle, then its state, the backend's memory,
+        its log-weight, and any columns of the kernel's own.
+    """
 
     table: Floats
     _layout: Layout = attrs.field(repr=False)
@@ -50,23 +57,46 @@ class Particles:
     def __len__(self) -> int:
         return len(self.table)
 
-    def __getitem__(self, which: Any) -> "Particles":
+    def __getitem__(self, which: ArrayLike | slice) -> "Particles":
         which = np.arange(len(self))[which] if isinstance(which, slice) else np.atleast_1d(which)
         if which.dtype == bool:
             return self.with_table(self.table.compress(which, axis=0))
         return self.with_table(self.table.take(which, axis=0))
 
     def with_table(self, table: Floats) -> "Particles":
-        """Other particles of the same kernel, from their rows."""
+        """Other particles of the same kernel, from their rows.
+
+        Parameters
+        ----------
+        table : array of shape (n, columns)
+            Rows like those of `table`. They are not copied.
+
+        Returns
+        -------
+        Particles
+            The particles that those rows describe.
+        """
         return Particles(table, self._layout)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Particles"]) -> "Particles":
+        """Join sets of particles.
+
+        Parameters
+        ----------
+        parts : sequence of Particles
+            One or more sets, all from the same kernel.
+
+        Returns
+        -------
+        Particles
+            A copy of them all, in order.
+        """
         return parts[0].with_table(np.concatenate([part.table for part in parts]))
 
     @property
-    def states(self) -> Any:
-        """Shape (n,) for a process of numbers or of objects, and else (n, *state_shape)."""
+    def states(self) -> Array:
+        """The states, of shape (n,) for numbers or objects, and else (n, *state_shape)."""
         shape, store = self._layout.state_shape, self._layout.store
         if store is not None:
             return np.fromiter(map(store.state, self.table[:, STATE].tolist()), dtype=object)
@@ -85,6 +115,7 @@ class Particles:
 
     @property
     def times(self) -> Floats:
+        """The time that each particle has got to."""
         return self.table[:, TIME]
 
     @property
@@ -99,6 +130,7 @@ class Particles:
 
     @property
     def running(self) -> Flags:
+        """Which have not been absorbed yet."""
         return np.equal(self.table[:, FATE], RUNNING)
 
     @property
@@ -117,14 +149,14 @@ def coordinates_of(particles: Particles) -> Floats:
     return particles.table[:, STATE : STATE + math.prod(particles._layout.state_shape)]
 
 
-def lasting_states(hits: Particles) -> Any:
+def lasting_states(hits: Particles) -> Array:
     """Their `states`, or plain data in place of objects that will not outlast the run."""
     if (store := hits._layout.store) is None:
         return hits.states
     return np.fromiter(map(store.lasting_state, hits.table[:, STATE].tolist()), dtype=object)
 
 
-def handed_over(particles: Particles) -> Any:
+def handed_over(particles: Particles) -> Array:
     """A copy of their `states`. Objects are the user's from now on, and will not be released."""
     if (store := particles._layout.store) is not None:
         store.give_away(particles.table[:, STATE].tolist())

@@ -5,48 +5,57 @@ target gives them large weights, and one that is too long wastes steps on those 
 """
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from fkrare.feynman_kac.particles import Layout, Particles
+from fkrare.feynman_kac.particles import Flags, Layout, Particles
 from fkrare.problems.regions import Region
 
 if TYPE_CHECKING:
     from fkrare.feynman_kac.kernel import Kernel
 
-_PATHS, _FIRST_STEPS, _EFFORT = 200, 32, 1e8
-_STRAGGLERS = 0.02
-"""The share of paths that may still set a record, or end, when all are taken to have left."""
+_PATHS, _FIRST_STEPS, _BUDGET = 200, 32, 1e8
+"""The trial's paths, its first length, and its limit in nominal nanoseconds (0.1 s)."""
+_ACTIVE_SHARE = 0.02
+"""The trial may end once no more than this share of paths set a new peak or hit in a round."""
 _MARGIN = 4
-"""The way to the target takes about as long as it takes plain paths to go as far from it."""
+"""A safety factor on the trial's length, which is only a guess at the time that a hit takes."""
 _BLIND_STEPS = 1024
 """The least that a predicate gets, as it does not show how near a path is."""
 
 
 def measure_patience(kernel: "Kernel") -> int:
-    """From plain paths, on a kernel whose importance is the target's own score."""
+    """The age in steps for the first roulette, from plain paths whose length doubles each round.
+
+    The kernel's importance must be the target's own score. The way to the target is taken to be
+    about as long as the time in which plain paths drift as far away from it.
+    """
+    # The seed is fixed, so that a problem has the same patience in every run.
     rng, reach = np.random.default_rng(0), kernel.problem.reach
     now, steps = kernel.start(_PATHS, rng), 0
     first, gap, fallen = _median(now), 0.0, 0.0
     if isinstance(reach, Region):
-        gap = min(reach.importance(edge) for edge in reach.gap if math.isfinite(edge)) - first
-    while now.running.any() and kernel.effort < _EFFORT:
+        edges = (cast(float, reach.importance(edge)) for edge in reach.gap if math.isfinite(edge))
+        gap = min(edges) - first
+    while now.running.any() and kernel.effort < _BUDGET:
         earlier, now = now, kernel.step(now, steps or _FIRST_STEPS, rng)
         steps += steps or _FIRST_STEPS
         active = np.mean((now.peaks > earlier.peaks) | (now.reached & earlier.running))
         fell, fallen = fallen, first - _median(now)
-        if active <= _STRAGGLERS and not fell < fallen < gap:
+        # Go on while the median is still falling, but has fallen by less than the gap.
+        if active <= _ACTIVE_SHARE and not fell < fallen < gap:
             break
     return _MARGIN * max(steps, _FIRST_STEPS if isinstance(reach, Region) else _BLIND_STEPS)
 
 
 def _median(particles: Particles) -> float:
+    """The median importance of those still running."""
     running = particles.importance[particles.running]
     return float(np.median(running)) if len(running) else math.nan
 
 
-def have_played(particles: Particles, kernel: "Kernel") -> np.ndarray:
+def have_played(particles: Particles, kernel: "Kernel") -> Flags:
     """Flags of those that have won at roulette. Their reprieve is two columns after the weight."""
     weight = Layout(kernel.problem.state_shape, particles.memory.shape[1]).log_weight
     return np.asarray(particles.table[:, weight + 2] > 0)

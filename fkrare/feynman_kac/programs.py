@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn, cast
 
 import attrs
 import numpy as np
@@ -21,6 +21,7 @@ from fkrare.compiler.witness import Reader
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac import endings
 from fkrare.feynman_kac.backend import Move, PathBackend, Position
+from fkrare.feynman_kac.endings import Truth
 from fkrare.feynman_kac.jumping import Jumping
 from fkrare.feynman_kac.jumps.resets import after_resets
 from fkrare.feynman_kac.jumps.step import next_jump
@@ -42,12 +43,13 @@ from fkrare.problems.derived import has_origins, patience_of, pauses
 from fkrare.problems.descriptions import format_state
 from fkrare.problems.diffusions import JumpDiffusion
 from fkrare.problems.functions import UserFunction
-from fkrare.problems.numbers import Floats, State, describe_shape
+from fkrare.problems.numbers import Array, Floats, Numeric, State, describe_shape
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import JumpProcess, releases, resets_of
 
 _NOT = np.logical_not
 _ROUND_OFF = 1e-13
+"""A time this close to a pause, relative to its size, is taken to be at the pause."""
 _TRAIL_FULL = (
     "The steps of one replicate are too many to keep as trajectories. Use restart, fewer "
     "particles or a longer time step."
@@ -63,10 +65,10 @@ class Program:
     guard: Guard
     uncompiled: dict[str, str]
     called: dict[str, str]
-    """Notices of the functions that stay Python, and of the calls to numba's code."""
+    """Warnings about the functions that stay Python, and about the calls to numba's code."""
     _checks: list[Check]
     _before_step: tuple[Reader, Reader, Reader]
-    """Of a record: the fate that the step gave, and the state and the time that it was from."""
+    """Readers of a record: the fate that the step gave, and the state and time that it was from."""
 
     def report(self, records: Floats, known: State, names: Sequence[str] | None) -> NoReturn:
         """Raise the error of a step that broke a check. A state that is an object is `known`."""
@@ -82,18 +84,19 @@ class Program:
 
 
 def draws_starts(problem: Problem) -> bool:
+    """Whether the problem's own `start` function draws each particle's first state."""
     return callable(problem.start) and not has_origins(problem)
 
 
 def starts_differ(problem: Problem) -> bool:
-    """A reset at time 0 may draw, too."""
+    """Whether particles may start at different states. A reset at time 0 may draw, too."""
     return draws_starts(problem) or any(0 in (each.at or ()) for each in resets_of(problem.process))
 
 
 def compile_program(
     problem: Problem, backend: PathBackend, rule: LaneRule | None, trail: Routine | None = None
 ) -> Program:
-    """The one that steps particles until the rule stops them, or with no rule, that starts them."""
+    """The program that steps particles until the rule stops them, or with no rule starts them."""
     if rule is None:
         return _start_program(problem, backend, trail)
     return _step_program(problem, backend, trail, rule)
@@ -130,6 +133,11 @@ def _compile(
     *,
     starting: bool,
 ) -> Program:
+    """Record one step, with all that the kernel adds to it, and compile the record.
+
+    A particle's columns are rows in the lanes. `row(k)` is the value of row k before the step, and
+    `rows[k]` is set to its value after it.
+    """
     memory = backend.memory
     if problem.has_numeric_state:
         recorder = Recorder(problem.example_state())
@@ -157,7 +165,8 @@ def _compile(
         pause=pause,
         jump=next_jump,
     )
-    rows: dict[int, Any] = {}
+    rows: dict[int, Numeric] = {}
+    # First the move itself: the backend's step, any jump or pause, and the resets.
     if jumps and not starting:
         jumping = Jumping(backend, here.at(state.copy()))
         move, (rows[jump_row], rows[jump_row + 1]) = jumping.step(row(jump_row), row(jump_row + 1))
@@ -167,6 +176,7 @@ def _compile(
         move = _paused(here, move, pause)
     move = after_resets(here, move, starting=starting)
     there = _arrive(here, move, starting=starting)
+    # Then whether the path ends there.
     reached, failed, in_before = endings.absorption(there, move, armed)
     log_weight = move.log_weight
     if problem.excursion:
@@ -196,35 +206,39 @@ def _compile(
             trail, [row(columns - 1), there.time, importance, there.state], 1
         )
         there.require(rows[columns - 1] > 0, _TRAIL_FULL)
+    # The lane stops if its path has ended, a check has failed, or its rule says so.
     marks = {number: row(number) for number in range(columns, columns + rule.rows)}
     new_marks, at_level = rule.apply(importance, list(marks.values()))
     rows |= {r: new for r, new in zip(marks, new_marks, strict=True) if new is not marks[r]}
     checks = recorder.checks()
     fine = functools.reduce(operator.and_, (check.holds for check in checks), True)
-    stop = starting | _NOT(running & fine) | at_level
-    on_stop: dict[int, Any] = {}
-    due: Any = False
+    stop = starting | _NOT(running & fine) | cast(Truth, at_level)
+    on_stop: dict[int, Numeric] = {}
+    due: Numeric = False
     if isinstance(backend, Twisted):
         occasional, due = backend.occasional(here, move, there, stop)
         on_stop = {kept[place]: value for place, value in occasional.items()}
 
     fate = where(reached, float(REACHED), where(failed, float(FAILED), float(RUNNING)))
+    # In reverse, so that the fate names the first check that failed.
     for number, check in reversed(list(enumerate(checks))):
         fate = where(check.holds, fate, float(FIRST_FAULT + number))
     importance = where(failed, -math.inf, importance)
     on_stop |= {FATE: fate, IMPORTANCE: importance, PEAK: where(failed, seen, peak)}
+    # The sweep records the highest stops for the guard: a fault first, and then a hit.
     height = where(fine, where(reached, HIT, importance), math.inf)
 
-    def nodes(values: dict[int, Any]) -> dict[int, Node]:
+    def nodes(values: dict[int, Numeric]) -> dict[int, Node]:
         pieces = {first: Traced.of(graph, real(value)).pieces for first, value in values.items()}
         return {first + k: piece for first in pieces for k, piece in enumerate(pieces[first])}
 
     ledger = recorder.ledger
     before_step = ledger.add(fate), ledger.add(here.state), ledger.add(here.time)
     guard = Guard(ledger, recorder.witnesses, ledger.add(height))
-    stop, due, height = (Traced.of(graph, each).node for each in (flag(stop), due, height))
+    stop_node, due_node, height_node = (Traced.of(graph, x).node for x in (flag(stop), due, height))
+    recorded = list(ledger.offsets)
     outputs = Outputs(
-        nodes(rows), stop, due, nodes(on_stop), height, list(ledger.offsets), recorder.effects
+        nodes(rows), stop_node, due_node, nodes(on_stop), height_node, recorded, recorder.effects
     )
     hot = not starting or callable(problem.start)
     sweep = Sweep.compile(graph, _with_new_draws(outputs, recorder), hot=hot)
@@ -232,7 +246,7 @@ def _compile(
 
 
 def _with_new_draws(outputs: Outputs, recorder: Recorder) -> Outputs:
-    """The checks and the guard's records too are then of the draws that the path takes."""
+    """Put twisted draws in place of the originals, in the checks and the guard's records too."""
     if not recorder.replaced:
         return outputs
     written = *outputs.rows.values(), *outputs.rows_on_stop.values()
@@ -250,14 +264,14 @@ def _with_new_draws(outputs: Outputs, recorder: Recorder) -> Outputs:
 
 
 def _shape_of(problem: Problem, function: UserFunction) -> tuple[int, ...]:
-    """Of a function of an object. An example that must be released is made only at need."""
+    """The shape of a function's value on an object, without making an example if that is costly."""
     if releases(problem.process) and function.role != "given":
         return ()
     return function.evaluate(problem.example_state(), 0.0, None).shape
 
 
-def _paused(here: Position, move: Move, pause: Any) -> Move:
-    """A sum of steps may miss the pause by its round-off."""
+def _paused(here: Position, move: Move, pause: Array) -> Move:
+    """Put a move that ends within round-off of the pause exactly on it."""
     slack = _ROUND_OFF * pause
     here.require(
         move.time <= pause + slack,
@@ -269,6 +283,7 @@ def _paused(here: Position, move: Move, pause: Any) -> Move:
 
 
 def _arrive(here: Position, move: Move, *, starting: bool) -> Position:
+    """The position at the end of a move, checked for its shape and for being finite."""
     there, shape = here.at(move.state, move.time), np.shape(here.state)
     if np.shape(there.state) != shape:
         raise ProblemError(
@@ -285,11 +300,14 @@ def _arrive(here: Position, move: Move, *, starting: bool) -> Position:
     return there.at(real(there.state))
 
 
-def _importance(there: Position, failed: Any, running: Any) -> Any:
+def _importance(there: Position, failed: Truth, running: Truth) -> Array:
+    """The importance there. The user's own function is not called on a failed path."""
     functions, combine = there.problem.importance_parts()
     own = there.problem.importance is not None
     when = _NOT(failed) if own else True
-    value = combine([real(there.evaluate(function, (), when=when)) for function in functions])
+    value: Array = combine(
+        [real(there.evaluate(function, (), when=when)) for function in functions]
+    )
     if own:
         there.require(np.isfinite(value) | _NOT(running), "The importance is NaN or infinite")
     return value

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -35,28 +35,82 @@ class Question(Asked, ABC):
         """A problem of the same process, whose kernel `survey` gets. It is read more than once."""
 
     def survey(self, kernel: Kernel, rng: np.random.Generator) -> Mapping[str, Floats]:
-        """A pilot. The other methods get what it `found`, which a checkpoint keeps."""
-        return {}
-
-    @abstractmethod
-    def parts(self, found: Mapping[str, Floats]) -> Sequence[Any]:
-        """The problems whose probabilities are needed. They are estimated independently."""
-
-    @abstractmethod
-    def log_values(self, found: Mapping[str, Floats], log_means: Floats) -> Mapping[str, float]:
-        """By name, the log of the answer, and then of any other quantities to report.
+        """Run a pilot, whose findings the other methods are given.
 
         Parameters
         ----------
-        found : mapping of arrays
-        log_means : array
-            The log of the probability of each of the `parts`.
+        kernel : Kernel
+            The compiled kernel of `problem`.
+        rng : numpy.random.Generator
+            The pilot's randomness.
+
+        Returns
+        -------
+        mapping of str to array
+            What it found, which a checkpoint keeps. By default it is empty.
+        """
+        return {}
+
+    @abstractmethod
+    def parts(self, found: Mapping[str, Floats]) -> Sequence[object]:
+        """The problems whose probabilities are needed. They are estimated independently.
+
+        Parameters
+        ----------
+        found : mapping of str to array
+            What `survey` gave.
+
+        Returns
+        -------
+        sequence of Problem
+            The problems, in the order that `log_means` will have.
+        """
+
+    @abstractmethod
+    def log_values(self, found: Mapping[str, Floats], log_means: Floats) -> Mapping[str, float]:
+        """The answer, from the probabilities of the parts.
+
+        Parameters
+        ----------
+        found : mapping of str to array
+            What `survey` gave.
+        log_means : array of shape (parts,)
+            The log of the estimated probability of each of the `parts`.
+
+        Returns
+        -------
+        mapping of str to float
+            By name, the log of the answer, and then of any other quantities to report.
         """
 
     def notes(self, found: Mapping[str, Floats], log_means: Floats) -> tuple[str, ...]:
-        """What a reader of the answer should know."""
+        """What a reader of the answer should know.
+
+        Parameters
+        ----------
+        found : mapping of str to array
+            What `survey` gave.
+        log_means : array of shape (parts,)
+            The log of the estimated probability of each of the `parts`.
+
+        Returns
+        -------
+        tuple of str
+            Sentences for the answer's notes.
+        """
         return ()
 
     def doubts(self, found: Mapping[str, Floats]) -> tuple[str, ...]:
-        """Reasons to distrust the answer, which become its warnings."""
+        """Reasons to distrust the answer.
+
+        Parameters
+        ----------
+        found : mapping of str to array
+            What `survey` gave.
+
+        Returns
+        -------
+        tuple of str
+            Sentences, which become its warnings.
+        """
         return ()

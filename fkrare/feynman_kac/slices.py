@@ -14,13 +14,25 @@ STEPS, MOVES, CULPRIT, ACTIVE, SWEEPS = range(REPORT_LENGTH := 5)
 
 
 class Slice(NamedTuple):
-    """A bounded turn at the lanes, after which the kernel can be interrupted."""
+    """A bounded turn at the lanes, after which the kernel can be interrupted.
+
+    Attributes
+    ----------
+    lanes : Lanes
+        The workspace, whose `rows` has a column for each lane.
+    width : int
+        How many lanes to fill.
+    steps : int
+        About how many steps to take in this turn, over all lanes.
+    max_steps : int
+        The steps beyond which a path counts as endless.
+    report : array of int
+        The loop's counts, at the indices `STEPS`, `MOVES` and `CULPRIT`. They carry over from one
+        turn to the next.
+    """
 
     lanes: Lanes
     width: int
-    """How many lanes to fill."""
     steps: int
-    """About how many to take in this turn."""
     max_steps: int
-    """Beyond which a path is endless."""
     report: NDArray[np.int64]

@@ -17,6 +17,8 @@ _SIDE_BY_SIDE = 8
 
 
 class ArrayCode(Storage, ABC):
+    """Writes gathers, sums and products of arrays. Each element is a vector over the lanes."""
+
     def _emit_gather(self, node: Node) -> None:
         if node.size is None:
             self._values[node] = self.value(node.operands[0], node.detail)
@@ -37,8 +39,9 @@ class ArrayCode(Storage, ABC):
         return self.value(node.operands[0], place)
 
     def _taken(self, table: Node, index: Vector) -> Vector:
-        """By plain loads, which on most processors are no slower than the gather instruction."""
+        """Each lane's own entry of a table. Plain loads are seldom slower than a gather."""
         code, table = self.code, resolved(table)
+        # The index is clipped, as an unused or faulty lane must not read outside the table.
         places, memory = index.clipped(0.0, (table.size or 1) - 1.0).places(), self._memory(table)
         if memory is None:
             start = self._table(table)
@@ -61,6 +64,7 @@ class ArrayCode(Storage, ABC):
                     (Vector(code, s) + term(j, k)).value for j, s in zip(rows, sums, strict=True)
                 ]
 
+            # Sums start from -0.0, which alone leaves every number unchanged when added.
             sums = code.for_(length, add_terms, *[code.literal(-0.0).value] * together)
             for j, total in zip(rows, sums, strict=True):
                 code.put(Vector(code, total), code.at(target.start, j, target.step))
@@ -75,6 +79,7 @@ class ArrayCode(Storage, ABC):
         self._sums(node, length, lambda j, k: self._entry(node.operands[0], j, length, k))
 
     def _emit_matmul(self, node: Node) -> None:
+        # `a` is (rows, inner) and `b` is (inner, columns), both flat and in row-major order.
         (a, b), inner = node.operands, node.detail
         columns = (b.size or 1) // inner
         if columns > 1:
@@ -93,6 +98,7 @@ class ArrayCode(Storage, ABC):
         The matrices that the rows are multiplied by lie so far `apart` in `b`.
         """
         code, target, (a, b) = self.code, self._allocate(node), node.operands
+        # AVX-512 has 32 vector registers in place of 16, so twice as many sums fit.
         together = min(columns, _SIDE_BY_SIDE * (2 if code.has_mask_registers else 1))
 
         def stretch(row: Value, first: Value) -> None:

@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 DOUBLE, WORD, POINTER = "double", "i64", "ptr"
 _MAX_OPTIMISED_LINES = 30_000
-"""Optimising takes time quadratic in the length of a block."""
+"""Longer code is not optimised, as that takes time quadratic in the length of a block."""
 
 
 class Value(NamedTuple):
+    """An LLVM value: its type, and its name or literal."""
+
     type: str
     name: str
 
@@ -66,7 +68,7 @@ class Assembler:
     mul = functools.partialmethod(binary, "mul")
 
     def compare(self, predicate: str, left: Word, right: Word) -> Value:
-        """Of two integers. The predicate is LLVM's, as "slt" for signed and less than."""
+        """Compare two integers. The predicate is LLVM's, as "slt" for signed and less than."""
         return self.emit("i1", f"icmp {predicate} {word(left)}, {word(right).name}")
 
     def select(self, test: Value, if_true: Word, if_false: Word) -> Value:
@@ -113,6 +115,7 @@ class Assembler:
     @contextlib.contextmanager
     def if_(self, test: Value, *, rare: bool = False) -> Iterator[None]:
         inside, after = self._name(), self._name()
+        # The weights tell LLVM to lay out a rare branch away from the usual path.
         weights = ', !prof !{!"branch_weights", i32 1, i32 200}' * rare
         self._lines.append(f"br {test}, label %{inside}, label %{after}{weights}")
         self._begin(inside)
@@ -127,6 +130,8 @@ class Assembler:
         before, (head, inside, after) = self._block, (self._name() for _ in range(3))
         self._lines.append(f"br label %{head}")
         self._begin(head)
+        # Each carried value is a phi node. Its second source is known only once the body is
+        # written, and is then appended to its line.
         first_line = len(self._lines)
         values = [
             self.emit(each.type, f"phi {each.type} [{each.name}, %{before}]") for each in initial

@@ -6,6 +6,8 @@ parts of numba, all of which are used inside `contextlib.suppress`: if a release
 them, code is simply compiled in each process.
 """
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import hashlib
@@ -15,19 +17,26 @@ import pickle
 import secrets
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING
 
 import llvmlite
 import numba
 
 from fkrare.compiler.digests import digest
 
-Numba: TypeAlias = Any
-"""One of numba's internal objects, which have no published types."""
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.ccallback import CFunc
+    from numba.core.codegen import Codegen
+    from numba.core.compiler import CompileResult
+    from numba.core.dispatcher import Dispatcher
+    from numba.core.typing import Signature
+
 _CHECKSUM_BYTES = 32
+"""The length of a SHA-256 digest."""
 
 
-def attach_cache(compiler: Numba, function: Callable[..., object]) -> None:
+def attach_cache(compiler: Dispatcher | CFunc, function: Callable[..., object]) -> None:
     """Make a dispatcher or a C callback keep its code on disk, if that can be done."""
     with contextlib.suppress(Exception):  # as when there is no folder that can be written
         compiler._cache = _DiskCache(function)
@@ -41,7 +50,7 @@ class _DiskCache:
         self._codec = importlib.import_module("numba.core.caching").CompileResultCacheImpl(function)
         self.cache_path: str = self._codec.locator.get_cache_path()
 
-    def load_overload(self, signature: Numba, context: Numba) -> Numba:
+    def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
         with contextlib.suppress(Exception):
             contents = self._path(signature, context.codegen()).read_bytes()
             checksum, code = contents[:_CHECKSUM_BYTES], contents[_CHECKSUM_BYTES:]
@@ -50,7 +59,7 @@ class _DiskCache:
                 return self._codec.rebuild(context, pickle.loads(code))
         return None
 
-    def save_overload(self, signature: Numba, compiled: Numba) -> None:
+    def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
         with contextlib.suppress(Exception):
             if not self._codec.check_cachable(compiled):
                 return
@@ -58,6 +67,7 @@ class _DiskCache:
             code = serialize.dumps(self._codec.reduce(compiled))
             path = self._path(signature, compiled.codegen)
             path.parent.mkdir(parents=True, exist_ok=True)
+            # The file is renamed into place, so that another process never reads half of it.
             draft = path.with_suffix(f".{secrets.token_hex(4)}")
             try:
                 draft.write_bytes(self._checksum(code) + code)
@@ -68,7 +78,7 @@ class _DiskCache:
     def flush(self) -> None:
         """numba calls this to recompile. A stale file fails its checksum, so none need go."""
 
-    def _path(self, signature: Numba, codegen: Numba) -> Path:
+    def _path(self, signature: Signature, codegen: Codegen) -> Path:
         key = hashlib.sha256(f"{signature} {codegen.magic_tuple()}".encode()).hexdigest()[:16]
         return Path(self.cache_path, f"{self._codec.filename_base}.{key}.nbc")
 
@@ -81,7 +91,7 @@ class _DiskCache:
         return f"{digest(self._function)} {numba.__version__} {llvmlite.__version__}".encode()
 
 
-def _prepare(context: Numba) -> None:
+def _prepare(context: BaseContext) -> None:
     """Define the symbols that saved code refers to. A full refresh takes half a second more."""
     try:
         importlib.import_module("numba.cpython.hashing")

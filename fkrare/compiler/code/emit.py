@@ -40,6 +40,7 @@ class Emitter(ArrayCode):
             self._bodies.setdefault(node.scope, []).append(node)
 
     def run(self, part: int) -> None:
+        """Write one part of the plan. Nodes inside loops are written by their loop."""
         self._compute([node for node in self._plan.parts[part] if node.scope is TOP])
 
     def _compute(self, nodes: list[Node]) -> None:
@@ -79,6 +80,8 @@ class Emitter(ArrayCode):
 
     def _emit_variate(self, node: Node) -> None:
         code, (kind, _) = self.code, node.detail
+        # A sweep has made its variates beforehand, but for those in loops. There an array is filled
+        # on the spot, and a single number comes from a pool that is refilled when empty.
         if node in self.ready:
             if node.size is None:
                 self._values[node] = code.get(self.ready[node].start)
@@ -100,6 +103,7 @@ class Emitter(ArrayCode):
         self.code.call_address(fill, self._frame.context, buffer, count)
 
     def _sampled(self, name: str, when: Vector, *parameters: Vector) -> Vector:
+        """A draw by one of `SAMPLERS`, which is compiled once and called for a whole block."""
         code, frame, sampler = self.code, self._frame, _sampler(name, len(parameters))
         block, when = self.room((1 + len(parameters)) * code.width), when & frame.live
         with code.if_(when.any()):
@@ -110,6 +114,7 @@ class Emitter(ArrayCode):
         return code.get(block.start)
 
     def _emit_call(self, node: Node) -> None:
+        """Call a routine for each lane that wants it, on a flat copy of that lane's numbers."""
         code, (routine, _), (when, *given) = self.code, node.detail, node.operands
         counts = sum(each.size or 1 for each in given), node.size or 0
         blocks = self.room(counts[0] * code.width), self._allocate(node)
@@ -132,6 +137,7 @@ class Emitter(ArrayCode):
             )
             code.call_address(function, flat[0].start, flat[1].start, data, self._frame.generator)
             move(flat[1], columns[1], counts[1])
+            # `left` has a bit for each lane still to do, and this clears the lowest.
             return [code.binary("and", left, code.sub(left, 1))]
 
         wanted = self.value(when) & self._frame.live
@@ -140,6 +146,7 @@ class Emitter(ArrayCode):
             code.while_(lambda left: code.compare("ne", left, 0), one_lane, wanted.lanes_set())
 
     def _emit_loop(self, node: Node) -> None:
+        """Repeat a loop's body for the whole block, for as long as any lane is running."""
         code, (scope, count) = self.code, node.detail
         updates = dict(zip(node.operands[:count], node.operands[count:], strict=False))
         numbers = [carry for carry in updates if carry.size is None]
@@ -174,6 +181,7 @@ class Emitter(ArrayCode):
         )
 
     def _from_ufunc(self, name: str, operands: list[Vector]) -> Vector:
+        """Call a ufunc's inner loop on one block, with the arguments that NumPy would give it."""
         code = self.code
         pointers, strides, length, *arrays = (
             self.room(_APART).start for _ in range(4 + len(operands))
@@ -203,6 +211,8 @@ def compile_routine(graph: Graph, results: Sequence[Node], width: int = 1) -> Ro
     engine, address = machine_code(
         code.finish(f"{_STACK.name} = alloca i64, i64 {emitter.scratch_words}")
     )
+    # The plan's cost is for a lane that shares a block, but a routine's caller pays for all of it.
+    # The 5 ns stand for the call itself.
     return Routine(
         address, (engine, emitter.constants), emitter.constants.words(), 5.0 + WIDTH * plan.cost
     )
@@ -210,7 +220,7 @@ def compile_routine(graph: Graph, results: Sequence[Node], width: int = 1) -> Ro
 
 @functools.cache
 def _sampler(name: str, parameters: int) -> Routine:
-    """From the lanes that want a draw, and the parameters, to the draw."""
+    """The routine that takes the lanes that want a draw, and the parameters, to the draw."""
     graph = Graph()
     when, *given = inputs(graph, 0, (1 + parameters,))
     return compile_routine(graph, [Traced.of(graph, SAMPLERS[name](when != 0, *given)).node], WIDTH)

@@ -8,7 +8,7 @@ from fkrare.compiler.graph.nodes import TOP, Node, needed_for
 from fkrare.compiler.graph.operations import OPERATIONS, is_small_whole
 
 _MAX_FUSED = 40
-"""Operations in a chain that one loop over an array takes in."""
+"""The longest chain of operations that is fused into one loop over an array."""
 _NANOSECONDS = {"variate": 1.2, "sample": 25.0, "fmod": 1.0, "take": 0.5}
 _NANOSECONDS |= {"constant": 0.0, "setting": 0.0}
 _ARITHMETIC, _LIBRARY, _ROUNDS = 0.04, 10.0, 4
@@ -23,7 +23,7 @@ def resolved(node: Node) -> Node:
 
 
 class Plan:
-    """For `parts`, each a list of the nodes that one stretch of the function gives out.
+    """The order and the storage of nodes, given the results of each part of a function.
 
     Attributes
     ----------
@@ -38,6 +38,8 @@ class Plan:
         self.exact = exact
         results = [list(map(resolved, part)) for part in parts]
         nodes = _computed(node for part in results for node in part)
+        # These go in the first part even if only a later one uses them: an input may be overwritten
+        # by then, and the others may draw.
         early = (n for n in nodes if n.operation in ("input", "sample", "call", "loop"))
         part_of: dict[Node, int] = {}
         for number, part in enumerate([[*results[0], *early], *results[1:]]):
@@ -49,10 +51,12 @@ class Plan:
             for operand in node.operands:
                 users[resolved(operand)].add(node)
         for node in (node for part in results for node in part):
+            # None stands for the function's caller, who uses the results.
             users[node].add(None)
         self.stored: set[Node] = set()
         self._loops: dict[Node | None, tuple[Node | None, int]] = {}
         """For a fused node: that whose loop computes it, and the length of the chain to there."""
+        # In reverse, as whether a node is fused depends on the loops of its users.
         for node in reversed(nodes):
             if node.size is not None and not self._is_fused(node, users[node], part_of):
                 self.stored.add(node)
@@ -60,6 +64,7 @@ class Plan:
         self.cost_of_stop = sum(self._cost(node) for part in self.parts[1:2] for node in part)
 
     def _is_fused(self, node: Node, users: set[Node | None], part_of: dict[Node, int]) -> bool:
+        """Whether an array needs no memory of its own: it has some, or one loop can compute it."""
         if _is_in_memory(node):
             return True
         if not all(user and _reads_in_order(user, node) for user in users):
@@ -79,6 +84,7 @@ class Plan:
         return power and node.operands[1].is_constant and is_small_whole(node.operands[1].detail)
 
     def calls_library(self, node: Node) -> bool:
+        """Whether it has no vector code, or must round exactly as Python's function does."""
         row = OPERATIONS[node.operation]
         by_code = row.code is not None and not (row.rounds and node in self.exact)
         return not (by_code or self.is_unrolled_power(node))
@@ -95,12 +101,13 @@ class Plan:
         elif name in OPERATIONS and self.calls_library(node):
             each = _LIBRARY
         elif name in OPERATIONS and OPERATIONS[name].rounds:
+            # Such code is a few products for a power, and a polynomial for the others.
             each *= 3 if name == "power" else 30
         return float(each * count * _ROUNDS**node.scope.depth)
 
 
 def _computed(results: Iterable[Node]) -> list[Node]:
-    """Without the parameters of draws, which only passes read."""
+    """The nodes that the results need, less the parameters of draws, which only passes read."""
     return needed_for(results, lambda node: map(resolved, node.operands))
 
 
@@ -110,6 +117,7 @@ def _is_in_memory(node: Node) -> bool:
 
 
 def _reads_in_order(user: Node, operand: Node) -> bool:
+    """Whether `user` reads each element of `operand` once, so that fusing repeats no work."""
     if user.operation not in ("matmul", "row_products"):
         return user.operation in (*OPERATIONS, "sum", "cumsum", "sample")
     a, b = map(resolved, user.operands)

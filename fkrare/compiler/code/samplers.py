@@ -5,7 +5,7 @@ Each takes the lanes that want a draw, and the law's parameters, which are valid
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -13,59 +13,63 @@ from fkrare.compiler.graph.draws import Source
 from fkrare.compiler.graph.loops import repeat
 from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, where
+from fkrare.problems.numbers import Array
 
 _LARGE_MEAN = 10.0
 """From here on, Hörmann's hats lie above the Poisson and binomial laws."""
 _NEGLIGIBLE = 2.0**-64
+"""A search by inversion gives up at a chance this small, far below a uniform's resolution."""
 _TABULATED = 32
+"""Stirling's error is tabulated up to here. Beyond, four terms of its series are within 1e-16."""
 _STIRLING_ERRORS = [
     math.lgamma(n) - (n - 0.5) * math.log(n) + n - math.log(2 * math.pi) / 2
     for n in range(1, _TABULATED + 1)
 ]
 
 
-def _by_rejection(when: Traced, trial: Callable[[Source], tuple[Any, Any]]) -> Traced:
-    """`trial` gives a candidate, and whether it is accepted."""
+def _by_rejection(when: Traced, trial: Callable[[Source], tuple[Array, Array]]) -> Traced:
+    """Repeat a trial until every lane has accepted. It gives a candidate, and the verdict."""
 
-    def body(running: Traced, _: Traced) -> tuple[Any, Any]:
+    def body(running: Traced, _: Traced) -> tuple[Array, Array]:
         candidate, accepted = trial(Source(when.graph, when=running))
         return np.logical_not(accepted), candidate
 
     return repeat(when, body, 0.0)[0]
 
 
-def _by_inversion(when: Traced, first: Any, ratio: Callable[[Any], Any]) -> Traced:
+def _by_inversion(when: Traced, first: Array, ratio: Callable[[Array], Array]) -> Traced:
     """Search upward from 0, whose chance is `first`. That of k is ``ratio(k)`` times the last.
 
     A uniform that round-off leaves beyond all the chances is drawn again.
     """
 
-    def search(_: Traced, k: Traced, chance: Traced, left: Traced) -> tuple[Any, ...]:
+    def search(_: Traced, k: Traced, chance: Traced, left: Traced) -> tuple[Array, ...]:
         chance = chance * ratio(k + 1)
         return (left > chance) & (chance > _NEGLIGIBLE), k + 1, chance, left - chance
 
-    def trial(source: Source) -> tuple[Any, Any]:
+    def trial(source: Source) -> tuple[Array, Array]:
         left = source.variate("uniform") - first
-        k, _, left = repeat(source.when & (left > 0), search, 0.0, first, left)
+        k, _, left = repeat(cast(Traced, source.when & (left > 0)), search, 0.0, first, left)
         return k, left <= 0
 
     return _by_rejection(when, trial)
 
 
-def _log1p(x: Any) -> Any:
+def _log1p(x: Array) -> Array:
     """Goldberg (1991), theorem 4: the quotient cancels the round-off of 1 + x."""
     return where(1 + x == 1, x, np.log(1 + x) * x / (1 + x - 1))
 
 
-def _log_poisson(k: Any, mean: Any) -> Any:
-    """By Stirling's series for k!, arranged so that no large terms cancel."""
+def _log_poisson(k: Array, mean: Array) -> Array:
+    """The log of the Poisson chance of k, by Stirling's series, with no large terms to cancel."""
     n, inverse = k + 1, 1 / (k + 1)
     series = inverse * np.polyval([-1 / 1680, 1 / 1260, -1 / 360, 1 / 12], inverse * inverse)
     error = where(k < _TABULATED, take(_STIRLING_ERRORS, k), series)
-    return (n - mean) - k * _log1p((n - mean) / mean) - np.log(2 * math.pi * n) / 2 - error
+    log: Array = (n - mean) - k * _log1p((n - mean) / mean) - np.log(2 * math.pi * n) / 2 - error
+    return log
 
 
-def _transformed(source: Source, a: Any, b: Any, centre: Any) -> tuple[Any, Any]:
+def _transformed(source: Source, a: Array, b: Array, centre: Array) -> tuple[Array, Array]:
     """Hörmann's candidate, and a uniform height under his hat there."""
     u = source.variate("uniform") - 0.5
     edge = 0.5 - abs(u)
@@ -73,10 +77,11 @@ def _transformed(source: Source, a: Any, b: Any, centre: Any) -> tuple[Any, Any]
     return np.floor((2 * a / edge + b) * u + centre), height
 
 
-def poisson(when: Traced, mean: Traced) -> Any:
-    """By the transformed rejection method of Hörmann (1993)."""
+def poisson(when: Traced, mean: Traced) -> Array:
+    """By inversion for a small mean, and else by Hörmann's (1993) transformed rejection."""
 
-    def trial(source: Source) -> tuple[Any, Any]:
+    def trial(source: Source) -> tuple[Array, Array]:
+        # The constants are Hörmann's, for a hat that fits closely at every large mean.
         b = 0.931 + 2.53 * np.sqrt(mean)
         k, height = _transformed(source, 0.02483 * b - 0.059, b, mean + 0.43)
         return k, (k >= 0) & (
@@ -88,16 +93,17 @@ def poisson(when: Traced, mean: Traced) -> Any:
     return where(small, few, _by_rejection(when & ~small, trial))
 
 
-def binomial(when: Traced, n: Traced, p: Traced) -> Any:
+def binomial(when: Traced, n: Traced, p: Traced) -> Array:
     """BTRS of Hörmann (1993), "The generation of binomial random variates", for the rarer side."""
     flipped = p > 0.5
     rarer = where(flipped, 1 - p, p)
     mean = n * rarer
 
-    def log_chance(k: Any) -> Any:  # up to a constant
+    # A binomial is a Poisson count given its sum with another, which avoids factorials.
+    def log_chance(k: Array) -> Array:  # up to a constant
         return _log_poisson(k, mean) + _log_poisson(n - k, n - mean)
 
-    def trial(source: Source) -> tuple[Any, Any]:
+    def trial(source: Source) -> tuple[Array, Array]:
         spread = np.sqrt(mean * (1 - rarer))
         b = 1.15 + 2.53 * spread
         k, height = _transformed(source, 0.0248 * b + 0.01 * rarer - 0.0873, b, mean + 0.5)
@@ -110,31 +116,33 @@ def binomial(when: Traced, n: Traced, p: Traced) -> Any:
     return where(flipped, n - count, count)
 
 
-def gamma(when: Traced, shape: Traced) -> Any:
+def gamma(when: Traced, shape: Traced) -> Array:
     """Marsaglia and Tsang (2000), "A simple method for generating gamma variables"."""
     d = where(shape < 1, shape + 1, shape) - 1 / 3
 
-    def trial(source: Source) -> tuple[Any, Any]:
+    def trial(source: Source) -> tuple[Array, Array]:
         normal = source.variate("normal")
         t = normal / np.sqrt(9 * d)
         # The log of their (1 + t)**3 is kept apart from 1 - (1 + t)**3, as the two nearly cancel.
         log_ratio = normal * normal / 2 + d * (3 * _log1p(t) - t * (3 + t * (3 + t)))
         return d * (1 + t) ** 3, (t > -1) & (source.variate("exponential") > -log_ratio)
 
+    # For a < 1, Gamma(a) is Gamma(a + 1) times U**(1/a), and log U is minus an exponential.
     shrinking = np.exp(-Source(when.graph).variate("exponential") / abs(shape))
-    return _by_rejection(when, trial) * where(shape < 1, shrinking, 1.0)
+    draw: Array = _by_rejection(when, trial) * where(shape < 1, shrinking, 1.0)
+    return draw
 
 
-def integers(when: Traced, count: Traced) -> Any:
+def integers(when: Traced, count: Traced) -> Array:
     """Equal shares of a uniform's 2**52 cells. The cells that are left over are drawn again."""
 
-    def trial(source: Source) -> tuple[Any, Any]:
+    def trial(source: Source) -> tuple[Array, Array]:
         k = np.floor(np.floor(source.variate("uniform") * 2.0**52) / np.floor(2.0**52 / count))
         return k, k < count
 
     return _by_rejection(when, trial)
 
 
-SAMPLERS: dict[str, Callable[..., Any]] = {
+SAMPLERS: dict[str, Callable[..., Array]] = {
     f.__name__: f for f in (poisson, binomial, gamma, integers)
 }

@@ -4,10 +4,10 @@ import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from fkrare.compiler.code.assembly import DOUBLE, POINTER, Value, Word
 from fkrare.compiler.code.plan import Plan, resolved
@@ -16,7 +16,7 @@ from fkrare.compiler.code.workspace import Constants
 from fkrare.compiler.graph.nodes import Node
 
 _HOISTED_CONSTANTS = 48
-"""The first few are loaded once for all blocks. More would only be spilled."""
+"""This many constants are loaded once for all blocks. More would only spill from registers."""
 NULL = Value(POINTER, "null")
 
 
@@ -41,13 +41,18 @@ class Frame:
 
 
 class Storage(ABC):
-    """`ready` may give the memory of variates that were made beforehand."""
+    """Keeps track of where each node's value is, and loads or computes it on demand.
+
+    A single number is a vector in a register. An array is in the input rows, in scratch memory or
+    among the constants, or else is computed an element at a time where it is used. `ready` may give
+    the memory of variates that were made beforehand.
+    """
 
     def __init__(self, code: Builder, plan: Plan, frame: Frame) -> None:
         self.code, self.constants, self.scratch_words = code, Constants(), 0
         self.ready: dict[Node, Memory] = {}
-        self.settings: list[tuple[int, int, Any]] = []
-        """For each: where it is among the constants, the number of its array, and its places."""
+        self.settings: list[tuple[int, int, NDArray[np.intp]]] = []
+        """For each setting: its index among the constants, its array's number, and its places."""
         self._plan, self._frame, self._hoisted = plan, frame, 0
         self._values: dict[Node, Vector] = {}
         self._offsets: dict[Node, int] = {}
@@ -109,6 +114,7 @@ class Storage(ABC):
         return self._scratch(self._offsets[node]) if node in self._offsets else self.ready.get(node)
 
     def _load(self, memory: Memory, k: Word, node: Node) -> Vector:
+        # Memory holds only doubles, so a flag is stored as 0 or 1.
         vector = self.code.get(self.code.at(memory.start, k, memory.step))
         return vector != 0 if node.flag else vector
 
@@ -122,6 +128,7 @@ class Storage(ABC):
             code.for_(size, lambda k: code.put(element(k), code.at(start, k, target.step)))
 
     def _address(self, address: int, owner: object = None) -> Value:
+        """An address, read from the constants so that the code is the same for any address."""
         index = self.constants.add(address, np.uint64, owner)
         return self.code.read(self._frame.constants, index, POINTER)
 

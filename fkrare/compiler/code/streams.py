@@ -32,6 +32,7 @@ def _rotate(word: Vector, places: int) -> Vector:
 
 
 def _one_to_two(word: Vector) -> Vector:
+    """A uniform number in [1, 2), whose mantissa is the word's top 52 bits."""
     return ((word >> 12) | ONE).as_real()
 
 
@@ -49,6 +50,7 @@ def _exponential(first: Vector, second: Vector) -> tuple[Vector, Vector]:
 
 
 def _squared_radius(first: Vector, second: Vector) -> tuple[Vector, Vector]:
+    """The first pass of Box-Muller: -2 log U. The second word is kept for the angle."""
     return log_of_normal(_open_unit(first), -2.0), second
 
 
@@ -60,7 +62,7 @@ def _rotated(square: Vector, second: Vector) -> tuple[Vector, Vector]:
 
 
 Pass = Callable[[Vector, Vector], tuple[Vector, Vector]]
-"""It is given the bits of the pair that the pass before left."""
+"""One pass over the buffer. It is given the bits of the pair that the pass before it left."""
 KINDS: dict[str, tuple[Pass, ...]] = {
     "uniform": (_uniform,),
     "exponential": (_exponential,),
@@ -92,6 +94,8 @@ def filler(kind: str) -> tuple[object, int]:
             for result, address in zip(results, pair, strict=True):
                 code.put(result, address)
 
+        # First fill the chunk with raw words, with the streams' state in registers. Each pass then
+        # converts the chunk in place.
         state = code.for_(
             length, words, *(code.get(p, code.words).value for p in places), step=GROUP
         )

@@ -35,6 +35,7 @@ FAULTY, HIGHEST, PERIODIC = range(3)
 HIT = float(np.finfo(float).max)
 """The height of a lane in the target. That of one which broke a check is infinite."""
 _RING = 8
+"""How many periodic records are kept before the oldest is overwritten."""
 _NOTES = 1024
 """Vectors of room for the draws that a block makes inside loops."""
 _OVERHEAD = 400.0
@@ -42,8 +43,9 @@ _OVERHEAD = 400.0
 _COMMON_STOPS = 40
 """Stops are common if one lane in this many had one in the last sweep."""
 _CHEAP_STOP = 5.0
-"""Nominal nanoseconds for a lane. The code for a stop that is dearer never runs on a guess."""
+"""Code for a stop that costs more nominal nanoseconds a lane runs only where it is needed."""
 _RANDOM_WORDS = np.r_[: streams.SEED_WORDS, min(workspace.POOLS.values()) : workspace.CONTEXT_WORDS]
+"""The words of the context that hold the streams' states and the pools of variates."""
 
 generators: dict[int, np.random.Generator] = {}
 """The generators of the kernels now running, by the address that routines are given."""
@@ -69,14 +71,17 @@ class Outputs:
 
 @attrs.frozen(eq=False)
 class Sweep:
-    """`cost` is a rough time per lane in nanoseconds, the same on every machine and every run."""
+    """The compiled code of one step, for all lanes.
+
+    `cost` is a rough time per lane in nanoseconds, the same on every machine and every run.
+    """
 
     address: int
     cost: float
     lanes: int
-    """How many to fill. More would only delay noticing an endless path."""
+    """How many lanes to fill. More would only delay noticing an endless path."""
     seed_words: int
-    """How many `reseed` takes. It is 0 if all the draws are made by the routines that it calls."""
+    """How many words `reseed` takes. It is 0 if all draws are made by the routines it calls."""
     _stride: int
     _scratch_words: int
     _record_shape: tuple[int, int]
@@ -87,13 +92,15 @@ class Sweep:
 
     @classmethod
     def compile(cls, graph: Graph, outputs: Outputs, *, hot: bool) -> "Sweep":
-        """Code that is not `hot` is run so seldom that it is not worth optimising."""
+        """Write and compile a sweep. One that is not `hot` runs too seldom to be optimised."""
+        # The three parts run at every step, at a stop, and for a record.
         parts = (
             [outputs.stop, outputs.due, *outputs.rows.values(), *outputs.effects],
             [outputs.height, *outputs.rows_on_stop.values()],
             outputs.recorded,
         )
         plan = Plan(parts, graph.exact - graph.rough)
+        # Use just enough lanes to hide the sweep's overhead, in whole groups.
         group = streams.GROUP if plan.cost < _OVERHEAD / streams.GROUP else WIDEST
         lanes = min(LANES, math.ceil(_OVERHEAD / max(plan.cost, 0.5) / group) * group)
         # One length of row for all small problems, so that their numbers do not change the code.
@@ -131,6 +138,7 @@ class Sweep:
         context[workspace.CONSTANTS : workspace.RECORDS + 1] = addresses
         table = aligned(rows * self._stride).reshape(rows, self._stride)
         masks, stopped = np.zeros(LANES // 64, np.uint64), np.empty(LANES, np.int64)
+        # An outer workspace may have the same generator, and then still needs the entry.
         nested, generators[generator] = generator in generators, rng
         try:
             yield Lanes(self.address, table, context, masks, stopped), records
@@ -147,7 +155,7 @@ def reseed(lanes: Lanes, words: NDArray[np.uint64]) -> None:
 
 
 def streams_of(lanes: Lanes) -> NDArray[np.uint64]:
-    """Their states and the variates in hand, for `resume_streams`."""
+    """The streams' states and the variates in hand, for `resume_streams`."""
     return lanes.context[_RANDOM_WORDS]
 
 
@@ -156,6 +164,7 @@ def resume_streams(lanes: Lanes, saved: NDArray[np.uint64]) -> None:
 
 
 def start_recording(lanes: Lanes, records: Floats) -> None:
+    """Mark all records as empty, and begin the schedule of recording afresh."""
     records[:, 0] = 0
     lanes.context[workspace.COUNTDOWN : workspace.HIGHEST] = 0
     lanes.context.view(float)[workspace.HIGHEST] = -math.inf
@@ -187,7 +196,9 @@ class _Writer:
         self._room = longest and max(_NOTES, 8 * longest)
         self._notes = self.emitter.room((1 + self._room + longest) * code.width).start
         self.record_length = 2 + _length(outputs.recorded) + self._room
-        self._served = code.binary("and", code.add(self._active, WIDEST - 1), -WIDEST)
+        # The active lanes are rounded up to the widest block, so that each lane gets the same
+        # variates whatever the machine's width.
+        self._padded = code.binary("and", code.add(self._active, WIDEST - 1), -WIDEST)
         self._variates = self._make_variates([node for part in plan.parts for node in part])
         # Where stops are common, the code for them runs in every block: a branch that is hard to
         # predict, at the end of a step's long chain of arithmetic, would cost more.
@@ -198,7 +209,7 @@ class _Writer:
         code.for_(self._active, self._block, self._is_due(), step=code.width)
 
     def _make_variates(self, nodes: list[Node]) -> dict[Node, Value]:
-        """All that are not in a loop, for every block at once."""
+        """Draw the variates that are not in a loop, for every block at once."""
         code, starts = self.code, {}
         variates = [node for node in nodes if node.operation == "variate" and node.scope is TOP]
         for kind in streams.KINDS:
@@ -208,9 +219,9 @@ class _Writer:
                     0,
                 )
                 for node in own:
-                    starts[node] = code.at(buffer, count, self._served)
+                    starts[node] = code.at(buffer, count, self._padded)
                     count += node.size or 1
-                self.emitter.fill_variates(kind, buffer, code.mul(self._served, count))
+                self.emitter.fill_variates(kind, buffer, code.mul(self._padded, count))
         return starts
 
     def _is_due(self) -> Value:
@@ -223,11 +234,12 @@ class _Writer:
         return code.cast("zext", due, WORD)
 
     def _block(self, first: Value, due: Value) -> list[Value]:
+        """Step the block that begins at lane `first`. Only the first block can be `due`."""
         code, emitter, outputs = self.code, self.emitter, self._outputs
         self._frame.inputs = Memory(code.at(self._rows, first), self._stride)
         self._frame.live = code.first_lanes(left := code.sub(self._active, first))
         for node, start in self._variates.items():
-            emitter.ready[node] = Memory(code.at(start, first), self._served)
+            emitter.ready[node] = Memory(code.at(start, first), self._padded)
         if self._room:
             code.write(0, self._notes)
         emitter.run(0)
@@ -244,6 +256,7 @@ class _Writer:
             )
             code.write(count, self._context, workspace.STOPS)
             self._write(outputs.rows_on_stop, arrays=False)
+            # Set the bits of the live lanes that stopped, in masks of 64 lanes to a word.
             live = code.sub(code.binary("shl", 1, code.smaller(left, code.width)), 1)
             placed = code.binary(
                 "shl", code.binary("and", stop, live), code.binary("and", first, 63)
@@ -266,6 +279,7 @@ class _Writer:
                 self.emitter.copy([node], self._frame.inputs, row)
 
     def _next_record(self, highest: Value, due: Value) -> Memory:
+        """The slot for this block's record: that of a fault, the next periodic, or the highest."""
         code, context = self.code, self._context
         heights = self._frame.live.where(self.emitter.value(self._outputs.height), -math.inf)
         for number in map(heights.clipped(-math.inf, HIT).lane, range(code.width)):

@@ -27,10 +27,12 @@ class Builder(Assembler):
         if isinstance(number, int):
             kind, text = "i1" if isinstance(number, bool) else WORD, str(int(number))
         else:
+            # LLVM reads a double exactly from its bits in hexadecimal.
             kind, text = "double", "0x" + struct.pack(">d", number).hex()
         return Vector(self, Value(self.vector_of(kind), f"splat ({kind} {text})"))
 
     def splat(self, number: Value) -> "Vector":
+        """The same number in every lane."""
         kind, order = self.vector_of(number.type), self.vector_of("i32")
         first = self.emit(kind, f"insertelement {kind} poison, {number}, i64 0")
         return Vector(
@@ -44,7 +46,7 @@ class Builder(Assembler):
         return Vector(self, vector)
 
     def first_lanes(self, count: Value) -> "Vector":
-        """A flag that holds in that many."""
+        """A flag that holds in the first `count` lanes."""
         numbers = ", ".join(f"i64 {lane}" for lane in range(self.width))
         return Vector(
             self, self.emit(self.flags, f"icmp sgt {self.splat(count).value}, <{numbers}>")
@@ -95,6 +97,7 @@ class Vector:
         self.code, self.value, self._mask = code, value, mask
 
     def like(self, other: Operand) -> "Vector":
+        """The operand as a vector. A plain number becomes a double if this vector holds doubles."""
         if isinstance(other, Vector):
             return other
         return self.code.literal(float(other) if self.value.type == self.code.reals else other)
@@ -107,6 +110,7 @@ class Vector:
     __rtruediv__ = _arithmetic("fdiv", swap=True)
     __lshift__ = _arithmetic("", "shl")
     __rshift__ = _arithmetic("", "lshr")
+    # As in Python, a comparison with NaN is false (LLVM's "ordered"), but for `!=`.
     __lt__ = _comparison("olt")
     __le__ = _comparison("ole")
     __gt__ = _comparison("ogt")
@@ -127,7 +131,10 @@ class Vector:
         return Vector(self.code, self.code.cast(operation, self.value, kind))
 
     def mask(self) -> Value:
-        """A flag as whole words. Without AVX-512, LLVM packs and unpacks it but for the fence."""
+        """A flag as whole words of ones or zeros.
+
+        Without AVX-512, LLVM would pack the flag and unpack it again. The fence prevents that.
+        """
         if self._mask is not None:
             return self._mask
         words = self._cast("sext", self.code.words)
@@ -153,7 +160,7 @@ class Vector:
         return self._cast("bitcast", self.code.reals)
 
     def fmod(self, other: "Vector") -> "Vector":
-        """One fused operation is exact for a quotient below 2**53. The C library does the rest."""
+        """C's `fmod`. One fused operation is exact for a quotient below 2**53. C does the rest."""
         code, quotient = self.code, (self / other).intrinsic("trunc")
         rest = (-quotient).intrinsic("fma", other, self)
         overshot = (rest != 0) & ((rest < 0) ^ (self < 0))  # the quotient was rounded up
@@ -162,6 +169,7 @@ class Vector:
         )
         hard = ~((quotient.intrinsic("fabs") < 2.0**53) & (other.intrinsic("fabs") < math.inf))
 
+        # This loop runs at most once. It serves as an `if` that gives a value.
         def by_library(*_: Value) -> list[Value]:
             return [Value("i1", "false"), code.binary("frem", self.value, other.value)]
 
@@ -170,6 +178,7 @@ class Vector:
         )
 
     def on_integers(self, name: str, other: "Vector") -> "Vector":
+        """An integer instruction on doubles, which are clipped so that they convert safely."""
         code = self.code
         integers = (
             x.clipped(-(2.0**62), 2.0**62)._cast("fptosi", code.words) for x in (self, other)
@@ -179,7 +188,7 @@ class Vector:
         )
 
     def clipped(self, low: float, high: float) -> "Vector":
-        """NaN becomes `low`."""
+        """Each number moved into [low, high]. NaN becomes `low`."""
         raised = (self > low).where(self, low)
         return (raised < high).where(raised, high)
 

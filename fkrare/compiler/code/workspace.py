@@ -1,17 +1,17 @@
 """The memory that compiled code runs on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fkrare.compiler.code import streams
-from fkrare.problems.numbers import Floats
+from fkrare.problems.numbers import Array, Floats
 
 WIDTH, WIDEST = 4, 8
 """Lanes in a block, which advances as one vector. Without AVX-512, more than 4 would spill."""
 LANES = 256
-"""The most that a sweep has."""
+"""The most lanes that a sweep has."""
 STRIDE = LANES + 8
 """The length of a row, for a cheap step. The padding keeps rows out of the same cache sets."""
 POOL = 4 * streams.GROUP
@@ -28,7 +28,21 @@ _CACHE_LINE = 64
 
 
 class Lanes(NamedTuple):
-    """A sweep's workspace, in a form that numba takes. `rows` has a column per lane."""
+    """A sweep's workspace, in a form that numba takes.
+
+    Attributes
+    ----------
+    address : int
+        The address of the sweep's code.
+    rows : array of shape (rows, stride)
+        The particles, with a column for each lane.
+    context : array of words
+        The random streams, and the addresses and counters that are named above.
+    masks : array of words
+        A bit for each lane, which the sweep sets if that lane stops.
+    stopped : array of int
+        Room to list those lanes.
+    """
 
     address: int
     rows: Floats
@@ -37,13 +51,13 @@ class Lanes(NamedTuple):
     stopped: NDArray[np.int64]
 
 
-def aligned(size: int, dtype: type[np.generic] = np.float64) -> NDArray[Any]:
+def aligned(size: int, dtype: type[np.generic] = np.float64) -> Array:
     """Zeros that begin on a cache line, so that no vector load straddles two."""
     memory = np.zeros(size + _CACHE_LINE // 8, dtype)
     return memory[-address_of(memory) % _CACHE_LINE // 8 :][:size]
 
 
-def address_of(array: NDArray[Any]) -> int:
+def address_of(array: Array) -> int:
     return int(array.__array_interface__["data"][0])
 
 
@@ -59,8 +73,8 @@ class Constants:
         self._length = 0
         self.owners: list[object] = []
 
-    def add(self, values: Any, dtype: type[np.generic], owner: object = None) -> int:
-        """Gives the index of the first."""
+    def add(self, values: ArrayLike, dtype: type[np.generic], owner: object = None) -> int:
+        """Append some numbers, and give the index of the first."""
         self._parts.append(np.array(values, dtype, ndmin=1).view(np.int64))
         self._length += len(self._parts[-1])
         self.owners.append(owner)

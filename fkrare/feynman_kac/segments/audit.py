@@ -18,10 +18,12 @@ if TYPE_CHECKING:
 _FIRST_REPLAYS, _PERIOD = 8, 61
 """A path is replayed for each of the first segments, and then for one in so many."""
 _SHORT_PATH = 16
+"""A path of at most this many steps is replayed without first counting what that will cost."""
 _FIRST_SCORED, _SCORED_PERIOD, _SLOW_SEGMENT = 2000, 13, 3e-4
-"""The same for keeping a state's scores, which all have if segments take that many seconds."""
+"""Scores are kept for the first segments, and then for one in so many. They are kept for all if a
+segment takes more than that many seconds, as scoring then adds little."""
 _PAIRS, _ORIGINS = 40, 4
-"""Copies that all ended alike, and the states that they were of, before that counts as proof."""
+"""It takes this many copies that ended alike, of this many states, to prove a shared future."""
 
 
 class Replays:
@@ -37,7 +39,7 @@ class Replays:
         self._first: Snapshot | None = None
 
     def wants_scores(self) -> bool:
-        """Of the segment that has just ended, by which its state is checked at each use."""
+        """Count a segment that has ended, and say whether to keep scores to check its state by."""
         self._segments += 1
         slow = self.budget.earned > _SLOW_SEGMENT * self._segments
         return slow or self._segments < _FIRST_SCORED or self._segments % _SCORED_PERIOD == 0
@@ -50,6 +52,7 @@ class Replays:
         return self.budget.allows(cost)
 
     def check(self, simulator: "Simulator", end: Snapshot, cancelled: Callable[[], bool]) -> None:
+        """Replay the path to `end`, or now and then the first path, and raise if it differs."""
         self._first, self._made = self._first or attrs.evolve(end, body=None), self._made + 1
         began = time.perf_counter()
         # The first path comes round again, for what changes only slowly.
@@ -73,6 +76,7 @@ class Siblings:
         return Siblings, ()
 
     def add(self, origin: Hashable, outcome: Hashable, *, ended: bool) -> None:
+        """Note how a segment from `origin` came out, and whether its path `ended` there."""
         if origin not in self._outcomes:
             self._outcomes[origin] = outcome
         elif self._outcomes[origin] != outcome:

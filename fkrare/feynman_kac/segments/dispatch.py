@@ -22,7 +22,10 @@ _MOST_AT_ONCE = 4096
 
 
 class Work:
-    """Segments that can run in any order. `waiting` has the places of those that are not out."""
+    """Segments that can run in any order, in any process.
+
+    `waiting` has the indices of those that are neither finished nor handed out.
+    """
 
     def __init__(
         self,
@@ -34,6 +37,7 @@ class Work:
         rng: np.random.Generator,
     ) -> None:
         self.stepper, self.turn, self.store, self.cancelled = stepper, turn, store, cancelled
+        # All seeds are drawn now, so the outcome does not depend on the order of running.
         seeds = rng.bytes(SEED_BYTES * len(rows)) if len(rows) else b""
         self.segments = [
             Segment(row, seeds[k * SEED_BYTES : (k + 1) * SEED_BYTES]) for k, row in enumerate(rows)
@@ -41,7 +45,7 @@ class Work:
         self.waiting = collections.deque(range(len(rows)))
         self.endless: Segment | None = None
         self.replayed = 0
-        """The steps that replays take if each state's first segment needs none."""
+        """The steps spent on rebuilding states that cannot be copied, after their first use."""
         if store is not None:
             self._find_states(store, rows)
         self._origins = [(each.row, each.snapshot) for each in self.segments]
@@ -52,6 +56,7 @@ class Work:
         return self.stepper.rule is None and not draws_starts(self.stepper.problem)
 
     def _find_states(self, store: Store, rows: Floats) -> None:
+        """Give each segment the snapshot that it starts from, and a handle for its new state."""
         handles, replays = store.new_handles(len(self.segments)), store.simulator.habits.replays
         looks, steps = self.only_looks, self.stepper.rule is not None
         places = zip(rows[:, STATE].tolist(), rows[:, TIME].tolist(), strict=True)
@@ -65,13 +70,13 @@ class Work:
                 snapshot.uses += steps
 
     def take(self, count: int = _MOST_AT_ONCE) -> list[int]:
-        """The places of the next few, which must then be given to `settle`."""
+        """Hand out the indices of the next few segments, which must then be given to `settle`."""
         if self.cancelled.is_set():
             raise CancelledError
         return [self.waiting.popleft() for _ in range(min(count, len(self.waiting), _MOST_AT_ONCE))]
 
     def settle(self, places: Sequence[int], moved: Sequence[Segment]) -> None:
-        """Take in where the first few of those got to. The rest wait again, ahead of the others."""
+        """Accept the results for the first few of `places`. The rest are queued first again."""
         again, store = [], None if self.only_looks else self.store
         for place, segment in zip(places, moved, strict=False):
             self.segments[place] = segment
@@ -86,7 +91,7 @@ class Work:
             self.waiting.clear()
 
     def recall(self, found: Mapping[int, Segment]) -> None:
-        """Before any has run: take in where some, by their places, are known to get to."""
+        """Before any segment has run, accept the results that a journal has, by index."""
         self.waiting = collections.deque(each for each in self.waiting if each not in found)
         self.settle(list(found), list(found.values()))
 
@@ -101,7 +106,7 @@ class Work:
             self.settle(*self.run_here())
 
     def run_keeping_every_state(self) -> None:
-        """Here, and with a new handle at each step, which the program writes into its trail."""
+        """Run all here, with a new handle at each step, which the program writes into its trail."""
         assert self.store is not None
         turn = attrs.evolve(self.turn, pauses_at_once=True)
         while self.waiting:
@@ -115,18 +120,18 @@ class Work:
         simulator, columns = self.stepper.simulator, self.stepper.program.columns
         assert simulator is not None
         # If nothing is seen to draw, all paths from a fixed start are copies of one another.
-        still = simulator.has_own_copy and not (
+        no_draws = simulator.has_own_copy and not (
             simulator.habits.draws or simulator.has_random_start
         )
         for (row, origin), segment in zip(self._origins, self.segments, strict=True):
             if simulator.siblings.have_differed:
                 return
-            if origin and origin.history and (origin.uses > 1 or still):
-                parent = row[:STATE].tobytes() if still else origin.history.seed
+            if origin and origin.history and (origin.uses > 1 or no_draws):
+                parent = row[:STATE].tobytes() if no_draws else origin.history.seed
                 source = parent, self.stepper, row[columns:].tobytes()
                 outcome = segment.steps, segment.row[:STATE].tobytes()
                 simulator.siblings.add(source, outcome, ended=segment.row[FATE] != RUNNING)
-        simulator.siblings.check(must_draw=still)
+        simulator.siblings.check(must_draw=no_draws)
 
 
 class Dispatcher:

@@ -48,14 +48,14 @@ class Habits:
 
 
 def generators_in(state: State) -> list[AnyGenerator]:
-    """Those that are the state's own, in an order that its copies share."""
+    """The generators that are the state's own, in an order that its copies share."""
     found: list[AnyGenerator] = search([state], AnyGenerator, data_of)
     others = seeding.generator, *GLOBAL_GENERATORS
     return [each for each in found if not any(each is other for other in others)]
 
 
 def try_out(simulator: "Simulator") -> Habits:
-    """Raise if the simulator has randomness that no seed of ours could control."""
+    """Find a simulator's habits, or raise if it has randomness that no seed of ours controls."""
     held, seeded = _seeded_by_start(simulator)
     global_generators = tuple(k for k in range(len(GLOBAL_GENERATORS)) if seeded[k])
 
@@ -70,8 +70,9 @@ def try_out(simulator: "Simulator") -> Habits:
                 checks.enter_context(only_given_rng(function, again, seeding.generator))
         state = simulator.first_state(bytes(seeding.SEED_BYTES))
         replays, own = not simulator.can_copy(state), generators_in(state)
+        # A generator in the state that `start` did not seed is harmless only if no step uses it.
         foreign = [each for each, fine in zip(own, held, strict=False) if not fine] if held else own
-        seeding.seed_segment(b"a trial's steps.")
+        seeding.seed_segment(b"a trial's steps.")  # any 16 bytes will do
         before, unused = list(map(state_of, foreign)), state_of(seeding.generator)
         simulator.release(_stepped(state, simulator.step))
     if before != list(map(state_of, foreign)):
@@ -85,7 +86,7 @@ def try_out(simulator: "Simulator") -> Habits:
 
 
 def _seeded_by_start(simulator: "Simulator") -> tuple[list[bool], list[bool]]:
-    """Of the state's own generators and of the global ones: whether `start` seeds each from `rng`.
+    """Whether `start` seeds each of the state's own generators, and each global one, from `rng`.
 
     It does if one seed leaves a generator the same twice, and another seed leaves it different.
     """

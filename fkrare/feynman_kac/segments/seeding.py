@@ -14,18 +14,19 @@ from fkrare.compiler.fallback import one_at_a_time
 from fkrare.compiler.randomness import AnyGenerator
 
 SEED_BYTES = 16
-"""Of a segment's seed. Among a trillion segments, two share one with a chance of 1e-15."""
+"""The length of a segment's seed. Among 1e12 segments, two share one with a chance of 1e-15."""
 _INCREMENT = 0x5851F42D4C957F2D14057B7EF767814F
-"""Of PCG64. Any odd number will do."""
+"""The increment of PCG64's linear congruence. Any odd number will do."""
 
 
 class _Shared(np.random.Generator):
-    """A simulator may keep it. Every copy of that simulator then has this very generator too."""
+    """A generator that is never copied, so every copy of a simulator that keeps it shares it."""
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
     def __reduce__(self) -> str:  # type: ignore[override]
+        # A string tells pickle to refer to the global of that name.
         return "generator"
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
@@ -53,6 +54,7 @@ def exclusively() -> Iterator[None]:
 
 
 def seed_segment(seed: bytes) -> None:
+    """Put the generator into the state that the seed spells, with no hashing."""
     _bits.state = {
         "bit_generator": "PCG64",
         "state": {"state": int.from_bytes(seed), "inc": _INCREMENT},
@@ -62,7 +64,7 @@ def seed_segment(seed: bytes) -> None:
 
 
 def words_of(seed: bytes, count: int) -> NDArray[np.uint64]:
-    """For the lanes' own streams. They are independent of the generator's."""
+    """Seed words for the lanes' own streams, hashed to be independent of the generator's."""
     return np.frombuffer(hashlib.shake_128(seed).digest(8 * count), "<u8")
 
 

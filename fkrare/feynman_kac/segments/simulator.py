@@ -21,7 +21,7 @@ from fkrare.problems.processes import Chain
 from fkrare.problems.regions import Region
 
 _TOLERANCE = 1e-6
-"""Between scores that should be equal. Round-off differs between machines, and a path grows it."""
+"""The relative gap allowed between equal scores, as machines round differently along a path."""
 
 
 def _never() -> bool:
@@ -29,7 +29,10 @@ def _never() -> bool:
 
 
 class Simulator:
-    """It can be pickled with its problem. Call its methods inside `running`."""
+    """All that is done to the states of one chain of objects.
+
+    It can be pickled with its problem. Call its methods inside `running`.
+    """
 
     def __init__(self, problem: Problem) -> None:
         problem = source_of(problem)
@@ -61,12 +64,13 @@ class Simulator:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
+        """Hold the shared generator, and afterwards restore any global one that was seeded."""
         seeded = [GLOBAL_GENERATORS[k] for k in self.habits.global_generators]
         with seeding.exclusively(), kept_as_they_are(seeded):
             yield
 
     def fixed_start(self) -> Snapshot:
-        """Of a random start, it is one draw, for where only an example is wanted."""
+        """A snapshot of the start. For a random start it is one draw, to serve as an example."""
         history = History(None, bytes(seeding.SEED_BYTES))
         if self.has_random_start:
             return Snapshot(None, history)
@@ -85,13 +89,14 @@ class Simulator:
             raise self._uncopyable(failure) from failure.__cause__
 
     def started(self, seed: bytes) -> Body:
-        return self._embodied(self.first_state(seed))
+        return self._with_generators(self.first_state(seed))
 
     def step(self, state: State, time: float) -> State:
         return self._step.run(state, time, seeding.generator)
 
     def stepped(self, body: Body, time: float) -> Body:
         """The step owns the state, and may change it in place."""
+        # Copies of a state have copies of its generators, and would otherwise draw alike.
         for each in body.generators:
             seeding.reseed(each)
         for place in self.habits.global_generators:
@@ -100,7 +105,10 @@ class Simulator:
         return body if state is body.state else Body(state, body.generators)
 
     def scores(self, state: State) -> tuple[float, ...]:
-        """They stand for the state in every check, as it may hold serial numbers or file names."""
+        """The values of the problem's scores, which stand for the state in every check.
+
+        States themselves cannot be compared, as they may hold serial numbers or file names.
+        """
         try:
             return tuple(each.numbers(state, 0.0, None, ())[0] for each in self._scores)
         except ProblemError:  # if it matters, the run will report it in its context
@@ -177,13 +185,13 @@ class Simulator:
             made = _called(self._copy, body.state, "copy")
             if made is None:
                 raise ProblemError("The copy function returned None. It must return the new state.")
-            return self._embodied(made)
+            return self._with_generators(made)
         try:
             return copy.deepcopy(body) if body.generators else Body(copy.deepcopy(body.state))
         except Exception as error:
             raise _CannotCopy from error
 
-    def _embodied(self, state: State) -> Body:
+    def _with_generators(self, state: State) -> Body:
         return Body(state, tuple(generators_in(state)) if self.habits.holds_generators else ())
 
     def _uncopyable(self, failure: "_CannotCopy") -> ProblemError:
@@ -210,6 +218,7 @@ class _CannotCopy(Exception):
 
 
 def _scores_of(problem: Problem) -> list[UserFunction]:
+    """The distinct functions that the problem's sets and importance are made of."""
     sets = (x.score if isinstance(x, Region) else x for x in (problem.reach, problem.before))
     distinct = {id(each): each for each in (*sets, *problem.importance_parts()[0]) if each}
     return [problem.bound(each) for each in distinct.values()]

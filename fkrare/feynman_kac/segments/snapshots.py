@@ -56,7 +56,7 @@ class History:
 
 @attrs.define(eq=False)
 class Snapshot:
-    """Several particles may share one, so a step works on a copy of it.
+    """A kept state. Several particles may share one, so a step works on a copy of it.
 
     Attributes
     ----------
@@ -65,7 +65,7 @@ class Snapshot:
     history : History or None
         None in a worker that was not sent it.
     scores : tuple of float, or None
-        Of the problem's functions, to show whether the state has changed since it was kept. It is
+        The problem's scores, to show whether the state has changed since it was kept. It is
         None if the state is not to be checked.
     summary : plain data
         What a result keeps of a hit whose state it cannot keep.

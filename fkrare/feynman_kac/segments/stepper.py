@@ -39,6 +39,7 @@ from fkrare.problems.processes import names_of
 # It keeps the GIL, which the sweep's first call to Python would only have to take back.
 _SWEEP = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 _COPIES_IN_A_TURN = 5
+"""A turn is lengthened by the time of this many copies, so that a slow copy does not fill it."""
 
 
 @attrs.define(eq=False)
@@ -79,7 +80,7 @@ class Turn:
     seconds : float
         After that it pauses at the end of a step. A path that could not be resumed goes on.
     most_steps : int
-        Of one segment, at which it is given back unfinished.
+        The steps after which a segment is given back unfinished, as endless.
     settings : sequence of arrays
         The numbers of the twist, if there is one.
     pauses_at_once : bool
@@ -113,7 +114,7 @@ class Stepper:
         return _recompiled, (self.problem, self.backend, self.rule, self.simulator)
 
     def history_of(self, segment: Segment) -> History | None:
-        """Of the state that the segment has got to."""
+        """The history of the state that the segment has got to."""
         if self.rule is None:
             return History(None, segment.seed)
         return segment.past and History(segment.past, segment.seed, segment.time, segment.steps)
@@ -147,6 +148,7 @@ class Stepper:
         return moved
 
     def _discard(self, moved: list[Segment], segments: Sequence[Segment], lane: "_Lane") -> None:
+        """After an error, release the states that this turn made, as no store will get them."""
         pairs = zip(moved, segments, strict=False)
         kept = [new.snapshot for new, old in pairs if new.snapshot is not old.snapshot]
         made = [each.body for each in kept if each]
@@ -214,6 +216,7 @@ class _Lane:
         return moved
 
     def _seed(self, segment: Segment, words: int) -> None:
+        """Begin the segment's random streams, or resume them exactly where it was paused."""
         if segment.streams is None:
             seeding.seed_segment(segment.seed)
             if words:
@@ -224,7 +227,7 @@ class _Lane:
                 resume_streams(self._lanes, own)
 
     def _step_on(self, taken: int) -> int:
-        """Until the path stops or must pause. It gives the steps that it has then taken."""
+        """Step until the path stops or must pause, and give the segment's steps so far."""
         sweep, arguments, stopped = self._stepper._sweep, self._arguments, self._stopped
         last = taken + 1 if self._turn.pauses_at_once else self._turn.most_steps
         steps, began = taken, time.perf_counter()
@@ -242,6 +245,7 @@ class _Lane:
         return steps
 
     def _kept(self, moved: Segment, body: Body, fate: float) -> Snapshot | None:
+        """The snapshot to keep of where a segment got to, after any replay that is due."""
         stepper, simulator, replays = self._stepper, self._simulator, self._stepper._replays
         scored = replays.wants_scores() or simulator.is_transient or not moved.done
         due = bool(moved.past and replays.is_due(moved.past.length + moved.steps))

@@ -37,6 +37,7 @@ class Store:
         self.simulator, self.collects = simulator, simulator.releases and not recording
         self.on_release: Callable[[Snapshot], None] = lambda snapshot: None
         self._snapshots: dict[float, Snapshot] = {}
+        # Of all the snapshots, `_held` has those that are still to be released.
         self._held: dict[float, Snapshot] = {}
         self._tables: weakref.WeakSet[_Table] = weakref.WeakSet()
         self._next = _FIRST_HANDLE
@@ -53,7 +54,7 @@ class Store:
         return handle
 
     def put(self, handle: float, snapshot: Snapshot | None) -> None:
-        """In place of any that had this handle."""
+        """Keep a snapshot under a handle, and release any other that had that handle."""
         earlier = self._held.pop(handle, None)
         self._snapshots.pop(handle, None)
         if snapshot is not None:
@@ -67,7 +68,7 @@ class Store:
         return self._snapshots.get(handle)
 
     def state(self, handle: float, *, lending: bool = True) -> State:
-        """None for a path that has failed, whose state is not kept."""
+        """The object, rebuilt if need be. It is None for a failed path, whose state is not kept."""
         if (snapshot := self._snapshots.get(handle)) is None:
             return None
         snapshot.lent |= lending
@@ -80,18 +81,19 @@ class Store:
         return snapshot.body.state
 
     def lasting_state(self, handle: float) -> State:
-        """Of a hit, for a result: the object itself if that can be kept, and else its summary."""
+        """What a result keeps of a hit: the object itself if that can last, or its summary."""
         snapshot = self._snapshots[handle]
         transient = self.simulator.is_transient or snapshot.body is None
         return snapshot.summary if transient else self.state(handle)
 
     def give_away(self, handles: Iterable[float]) -> None:
-        """Their states are the user's from now on."""
+        """Leave these states to the user, so that they are never released."""
         for handle in handles:
             if self.state(handle) is not None:
                 self._snapshots[handle].owned = False
 
     def watch(self, particles: _Table) -> None:
+        """Count the handles in these particles as in use, for as long as the particles live."""
         if self.collects:
             self._tables.add(particles)
 
@@ -100,6 +102,7 @@ class Store:
         if not (self.collects and self._held):
             return
         tables = *arrays, *(each.table for each in self._tables)
+        # This is conservative garbage collection: any number that could be a handle counts.
         alive = {handle for each in tables for handle in each[each >= _FIRST_HANDLE].tolist()}
         for handle in self._held.keys() - alive:
             self._release(self._held.pop(handle))

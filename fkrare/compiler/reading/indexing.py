@@ -33,7 +33,7 @@ from fkrare.compiler.references import in_library
 from fkrare.problems.integers import EXACT_INTEGERS
 from fkrare.problems.numbers import Array
 
-Listed = TypeVar("Items", bound=Sequence[object])
+Listed = TypeVar("Listed", bound=Sequence[object])
 _MAX_JOINED = 256
 """The most objects that a varying index may choose among, or places that it may write to.
 

@@ -1,7 +1,7 @@
 """All that one reading of a function has found so far."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -94,9 +94,9 @@ class Reading:
         return self.heap.conditions.flag(self.heap.active)
 
     @property
-    def sound(self) -> Array | np.bool_:
+    def sound(self) -> Array:
         """The active lanes that are wanted and have failed no check. Only they loop or call."""
-        return np.all(Traced.of(self.graph, [self.when, self.active, *self.checks]))
+        return cast(Array, np.all(Traced.of(self.graph, [self.when, self.active, *self.checks])))
 
     def require(self, condition: ArrayLike) -> None:
         """Add a check, which a lane fails if it is active and any element of this is false."""

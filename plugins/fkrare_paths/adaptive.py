@@ -11,12 +11,12 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_paths.arrays import Array, Floats, Function, Numeric
 from fkrare_paths.bridge import bridged
 from fkrare_paths.control import Control
 from fkrare_paths.crossings import Regions, smooth_lengths
@@ -28,20 +28,41 @@ from fkrare_paths.scales import rounded
 from fkrare_paths.survey import Survey
 
 _TOLERANCE, _ROUGH_TOLERANCE = 0.01, 0.08
+"""The default tolerance, and that of a pilot, for which speed matters more than bias."""
 _LOOSEST = 0.03
-"""Beyond this, the steps that measure the bias would be too long to say anything of it."""
+"""The largest tolerance. Above it, the longer steps that measure the bias would be too rough."""
 _LONGER, _SHORTER = 1.4, 3.0
 """The next trial is this much longer than a step that was taken, or shorter than one refused."""
 _EARLY = 5.0
-"""Times the tolerance: the share of a path's age, or of the way to `before`, in one step."""
+"""Times the tolerance, this bounds a step as a share of the path's age plus its time to
+`before`."""
 _OFF_BEAT = 3 / math.pi
-"""Steps of a round length could all fall at one phase of a periodic coefficient."""
+"""An irrational factor near 1. Steps of a round length could all fall at one phase of a periodic
+coefficient."""
 _NOT = np.logical_not
 
 
 @attrs.frozen
 class EulerAdaptive(Euler):
-    """Second-order steps that shorten where they must. A run measures their bias, and refines."""
+    """Second-order steps that shorten where they must. A run measures their bias, and refines.
+
+    The scheme is of the second weak order, and calls the drift and the noise once in a step.
+    Interval arithmetic finds what a step could meet before it is taken, and a Brownian bridge
+    decides whether it crossed into a region. It is the default for a diffusion that the backend
+    `exact` does not suit.
+
+    Parameters
+    ----------
+    dt : float, optional
+        The longest step, until a run refines it. By default it is the tolerance times a time scale
+        of the whole problem.
+    tolerance : float, default 0.01
+        The length of a step as a share of the local time scale, until a run refines it. It is at
+        most 0.03.
+    max_steps : int, optional
+        The number of steps between two levels after which a path counts as endless. The default is
+        ten million, or 100,000 for a step that calls Python. See `fk.PathBackend`.
+    """
 
     dt: float | None = attrs.field(
         default=None,
@@ -57,7 +78,7 @@ class EulerAdaptive(Euler):
 
     @property
     def memory(self) -> int:
-        """The next trial, the last step's length, and the drift and the noise at its end."""
+        """The next trial length, the last step's length, and the drift and noise that it kept."""
         return 2 + sum(self._survey.remembered)
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
@@ -84,6 +105,7 @@ class EulerAdaptive(Euler):
         return fk.Discretisation(self.dt, 1.0)
 
     def step(self, here: fk.Position) -> fk.Move:
+        """Try one length of step. If it is refused, the particle stays and tries a shorter one."""
         assert self.dt is not None
         problem, survey, process = here.problem, self._survey, free_motion(here.problem)
         trial, last, *kept = here.memory
@@ -102,15 +124,16 @@ class EulerAdaptive(Euler):
         longest = np.minimum(longest, self._beside_before(here, regions, noise))
         trial = np.minimum(np.where(trial > 0, trial, usual), longest)
 
-        def seen(now: Any, old: Any) -> Any:
+        def last_change(now: Array, old: Array | None) -> Array:
+            """The change over the last step, divided by the root of that step's length."""
             return 0 * now if old is None else np.where(last > 0, (now - old) / np.sqrt(last), 0.0)
 
         control = Control(here, survey, self.tolerance, usual, trial, drift, noise)
-        control.heed_regions(regions)
+        control.limit_by_regions(regions)
         if callable(process.drift):
-            control.heed_drift(seen(drift, old_drift))
+            control.limit_by_drift(last_change(drift, old_drift))
         if callable(process.noise):
-            control.heed_noise(seen(noise, old_noise))
+            control.limit_by_noise(last_change(noise, old_noise))
         jumps = isinstance(problem.process, fk.JumpDiffusion)
         rate = here.evaluate(problem.process.rate, ()) if jumps else 0.0  # type: ignore[attr-defined]
         wait = here.until_jump(control.ceiling(rate) if jumps else None)
@@ -121,19 +144,23 @@ class EulerAdaptive(Euler):
         dt, time = clock(here, np.where(moves, planned, 0.0), wait)
 
         # A jump or a pause ends the step early, and takes its share of the correction with it.
-        owed = last / 2 * (1.0 * moves if is_endless(wait) else dt / planned)
+        # The trapezoidal rule lacks last / 2 times the change in a coefficient over the last step.
+        overdue = last / 2 * (1.0 * moves if is_endless(wait) else dt / planned)
+        # `mean` and `spread` are the drift and the noise of the whole step.
         mean, new_drift = _averaged(here, time, process.drift, drift_at, drift, np.positive)
-        mean = mean * dt + (0.0 if old_drift is None else owed * (drift - old_drift))
+        mean = mean * dt + (0.0 if old_drift is None else overdue * (drift - old_drift))
         squares, new_noise = _averaged(here, time, process.noise, noise_at, noise, np.square)
         spread = noise * np.sqrt(dt)
         if callable(process.noise):
+            # It is the variance that is integrated, and the noise then gets its sign back.
             squares = squares * dt
             if old_noise is not None:
-                squares = squares + owed * (noise * noise - old_noise * old_noise)
+                squares = squares + overdue * (noise * noise - old_noise * old_noise)
             spread = np.copysign(np.sqrt(np.maximum(squares, 0.0)), noise + new_noise)
 
         start = np.ravel(here.state)
         end = aim = start + mean + shock(here, spread)
+        # Beside an edge at which the noise vanishes, a normal step could leave the domain.
         sealed = []
         for edge in (each for each in survey.edges if each.vanishes):
             end, holds_back = held_back(edge, start, end, (drift, noise), (mean, spread), dt)
@@ -144,36 +171,44 @@ class EulerAdaptive(Euler):
         move = bridged(
             here, regions, survey.edges, sealed, end, time, spread, locates=survey.locates
         )
-        news = [
+        latest = [
             new for new, old in ((new_drift, old_drift), (new_noise, old_noise)) if old is not None
         ]
-        numbers = (number for new in news for number in np.ravel(new))
+        numbers = (number for new in latest for number in np.ravel(new))
         memory = [
             np.where(moves, _LONGER * control.allowed, trial / _SHORTER),
+            # After a jump the kept coefficients are of another state, so no correction is due.
             np.where(moves, np.where(dt < wait, dt, 0.0), last),
             *(np.where(moves, new, old) for new, old in zip(numbers, kept, strict=True)),
         ]
         return attrs.evolve(move, memory=memory, aim=fk.Move(shaped(here, aim), time))
 
-    def _beside_before(self, here: fk.Position, regions: Regions, noise: Any) -> Any:
-        """From a start beside `before` most paths fail early, and only short steps can be split."""
-        times: list[Any] = [math.inf]
+    def _beside_before(self, here: fk.Position, regions: Regions, noise: Array) -> Numeric:
+        """The longest step that the nearness of `before` allows.
+
+        From a start beside `before` most paths fail early, and splitting can act only between
+        steps. The noise takes about gap^2 / variance to get to a face.
+        """
+        times: list[Numeric] = [math.inf]
         for face in faces_in(regions.before if self._survey.locates else None):
-            seen = regions.sighting(face)
-            time = seen.gap * seen.gap / variance_along(seen.slope, noise)
+            initial = regions.at_start(face)
+            time = initial.gap * initial.gap / variance_along(initial.gradient, noise)
             times.append(np.where(time > 0, time, math.inf))
         return _EARLY * self.tolerance * (functools.reduce(np.minimum, times) + here.time)
 
 
 def _averaged(
     here: fk.Position,
-    time: Any,
-    function: Any,
-    read: Callable[[fk.Position], Any],
-    now: Any,
-    power: Callable[[Any], Any],
-) -> tuple[Any, Any]:
-    """At this state: the mean of a coefficient's power until that time, and its own value then."""
+    time: Array,
+    function: Function | Floats,
+    read: Callable[[fk.Position], Array],
+    now: Array,
+    power: Callable[[Array], Array],
+) -> tuple[Array, Array]:
+    """A coefficient's `power`, averaged until `time` by Simpson's rule, and its value then.
+
+    The state is held fixed. `read` evaluates the coefficient, and `now` is its value here.
+    """
     if not here.problem.depends_on_time(function):
         return power(now), now
     middle, then = (read(here.at(here.state, t)) for t in ((here.time + time) / 2, time))

@@ -7,12 +7,22 @@ import attrs
 import fkrare as fk
 
 _MANY_JUMPS = 200
-"""From about here, a jump in scalar code costs less than all the rates do in the lanes."""
+"""From about this many kinds of jump, updating a few rates costs less than computing them all."""
 
 
 @attrs.frozen
 class Auto(fk.PathBackend):
-    """The most faithful backend that can simulate the problem."""
+    """The most faithful backend that can simulate the problem.
+
+    It takes the first that applies of `sparse` (from 200 kinds of jump), `direct`, `exact` where
+    that is quick, and `euler-adaptive`. If it has to discretise, a note in the result says why.
+
+    Parameters
+    ----------
+    max_steps : int, optional
+        The number of steps between two levels after which a path counts as endless. The default is
+        ten million, or 100,000 for a step that calls Python. See `fk.PathBackend`.
+    """
 
     reflects: ClassVar[bool] = True
     resets: ClassVar[bool] = True

@@ -1,11 +1,10 @@
 """Euler steps with a correction for the crossings between them."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_paths.arrays import Array
 from fkrare_paths.crossings import Regions, smooth_lengths
 from fkrare_paths.edges import Edge, edges_of, mirrored
 from fkrare_paths.euler import Euler
@@ -16,7 +15,20 @@ from fkrare_paths.walls import reflected, walls_of
 
 @attrs.frozen
 class EulerBridge(Euler):
-    """Euler steps, between which a Brownian bridge may cross into a region."""
+    """Euler steps, between which a Brownian bridge may cross into a region.
+
+    Seeing those crossings makes the bias of order dt, where that of `euler` is of order sqrt(dt).
+    The bias is not part of the confidence interval. `reach` and `before` must be regions, such as
+    `fk.Above`.
+
+    Parameters
+    ----------
+    dt : float, optional
+        The time step. By default it is about 0.005 times the shortest time scale at the start.
+    max_steps : int, optional
+        The number of steps between two levels after which a path counts as endless. The default is
+        ten million, or 100,000 for a step that calls Python. See `fk.PathBackend`.
+    """
 
     _locates: bool = attrs.field(default=True, init=False, repr=False)
 
@@ -41,7 +53,7 @@ class EulerBridge(Euler):
         assert self.dt is not None
         return fk.Discretisation(self.dt, 1.0)
 
-    def _arrive(self, here: fk.Position, end: Any, time: Any, noise: Any) -> fk.Move:
+    def _arrive(self, here: fk.Position, end: Array, time: Array, noise: Array) -> fk.Move:
         regions, edges = Regions(here, smooth_lengths(noise)), edges_of(here.problem)
         return bridged(here, regions, edges, [], end, time, noise, locates=self._locates)
 
@@ -50,14 +62,18 @@ def bridged(
     here: fk.Position,
     regions: Regions,
     edges: tuple[Edge, ...],
-    sealed: list[tuple[Edge, Any]],
-    end: Any,
-    time: Any,
-    noise: Any,
+    sealed: list[tuple[Edge, Array]],
+    end: Array,
+    time: Array,
+    noise: Array,
     *,
     locates: bool,
 ) -> fk.Move:
-    """The move to the end of a free step, or if it `locates` a hit, to where it enters `reach`."""
+    """The move to `end`, after reflection and the bridge's test for crossings.
+
+    `end` is flat, and `noise` is that of the whole step. With `locates`, a path that hits stops
+    where and when it enters `reach`. For `sealed`, see `Regions.entered`.
+    """
     step = reflected(here, end, noise)
     reached, failed, share = regions.entered(step, time, noise, sealed)
     end = step.end

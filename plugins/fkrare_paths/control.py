@@ -7,29 +7,32 @@ stiff layer is seen before the step could pass over it.
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.crossings import Regions
+from fkrare_paths.arrays import Array, Numeric, Truth
+from fkrare_paths.crossings import FaceAtStart, Regions
 from fkrare_paths.faces import Face, Junction, Outline
 from fkrare_paths.motion import free_motion, shaped, variances
 from fkrare_paths.survey import Survey
 from fkrare_paths.walls import walls_of
 
 DEVIATIONS = 4.0
-"""Half the box's width. A step leaves it about once in 8,000 times."""
+"""Half the box's width, in standard deviations. A coordinate leaves it in one step of 8,000."""
 _PROBES = 8
+"""The most directions in which a score with no bounds is tried. Each takes two calls of it."""
 _TINY, _ABSURD = 1e-300, 1e30
+"""One keeps a divisor from being 0. A range above the other counts as unbounded."""
 _NOT = np.logical_not
 
 
 class Control:
-    """It finds `allowed`, the longest step, and `refused`: whether to try again with a shorter one.
+    """Finds `allowed`, the longest step, and `refused`: whether to try again with a shorter one.
 
     Each limit has a floor, so that no path takes endless steps toward a singular point. The floors
-    are powers of the tolerance, so what they cost shows in the measured bias.
+    are powers of the tolerance, so what they cost shows in the measured bias. `usual` is the length
+    of a typical step, and `trial` is the length that is being tried.
     """
 
     def __init__(
@@ -37,10 +40,10 @@ class Control:
         here: fk.Position,
         survey: Survey,
         tolerance: float,
-        usual: Any,
-        trial: Any,
-        drift: Any,
-        noise: Any,
+        usual: Numeric,
+        trial: Array,
+        drift: Array,
+        noise: Array,
     ) -> None:
         self._here, self._survey, self._tolerance, self._trial = here, survey, tolerance, trial
         self._edge_floor, self._corner_floor, self._last_floor = (
@@ -52,25 +55,31 @@ class Control:
         self._low, self._high = start - self._widths, start + self._widths
         if np.isfinite(low).any() or np.isfinite(high).any():
             self._low, self._high = np.maximum(self._low, low), np.minimum(self._high, high)
-        self._touches: Any = False
-        self.allowed, self.refused = trial, False
+        self._touches: Truth = False
+        self.allowed = trial
+        self.refused: Truth = False
 
-    def heed_regions(self, regions: Regions) -> None:
+    def limit_by_regions(self, regions: Regions) -> None:
         """Near one flat face the bridge is exact. Near more, or a bent one, steps must shorten."""
         count = sum(self._near(regions, each)[1] for each in (regions.reach, regions.before))
         self._touches = count > 0
         if regions.reach is None and self._survey.edges:  # a level at the horizon, beside an edge
-            self._touches = self._touches | (self._near(regions, regions.target, heed=False)[1] > 0)
+            self._touches = self._touches | (
+                self._near(regions, regions.target, limits=False)[1] > 0
+            )
         start, (low, high) = np.ravel(self._here.state), walls_of(self._here.problem)
         if np.isfinite(low).any() or np.isfinite(high).any():
             walled = (start - self._widths <= low) | (start + self._widths >= high)
             count = count + np.where(self._touches & np.any(walled), 0.5, 0.0)
         self._refuse(count > 1, self._corner_floor)
 
-    def heed_drift(self, seen: Any) -> None:
-        """It may move a coordinate by the tolerance times the box. `seen` is as in `_spread`."""
+    def limit_by_drift(self, last_change: Array) -> None:
+        """The drift's variation may move a coordinate by the tolerance times the box's half-width.
+
+        `last_change` is as in `_spread`.
+        """
         tolerance, trial, survey = self._tolerance, self._trial, self._survey
-        spread, certain = self._spread(self._drift, seen)
+        spread, certain = self._spread(self._drift, last_change)
         if certain:
             # A quotient such as x / |x| or sin(x) / x has no bounds about 0, and yet is harmless.
             unknown = _NOT(spread < _ABSURD)
@@ -78,6 +87,7 @@ class Control:
             spread = np.where(unknown, abs(self._drift), spread)
         lengths = self._widths + DEVIATIONS * survey.inherited * np.sqrt(trial)
         if survey.noiseless.any():
+            # A coordinate with no noise may have no width, so its own size gives it a scale.
             sizes = survey.noiseless * abs(np.ravel(self._here.state))
             lengths = lengths + math.sqrt(tolerance) * sizes
         ratios = spread * (trial / tolerance) / (lengths + _TINY)
@@ -89,47 +99,55 @@ class Control:
             if which.any():
                 self._limit(np.max(ratios[which]), floor, certain)
 
-    def heed_noise(self, seen: Any) -> None:
+    def limit_by_noise(self, last_change: Array) -> None:
         """Over one deviation of a step, a variance may change by the root of the tolerance."""
         here, noise = self._here, self._noise
-        spread, certain = self._spread(noise, seen)
+        spread, certain = self._spread(noise, last_change)
+        # A variance changes twice as fast as its noise, in relative terms. Hence the 4 = 2^2.
         room = self._tolerance * DEVIATIONS**2 / 4 * (self._variances + self._survey.inherited**2)
-        urgent = self._touches
+        urgent: Truth | np.bool_ = self._touches
         if certain and here.problem.depends_on_time(free_motion(here.problem).noise):
             least, most = self._over_time(noise)
             urgent = urgent | np.any(variances(most - least) > 4 * room)
+        # Near a region, or in a pulse of noise, the steps may shorten much further.
         floor = np.where(urgent, self._last_floor, self._edge_floor)
         self._limit(np.max(variances(spread) / (room + _TINY)), floor, certain)
 
-    def ceiling(self, rate: Any) -> Any:
-        """For the rate of jumps. Were it too loose, most steps would end at a false candidate."""
+    def ceiling(self, rate: Numeric) -> Numeric:
+        """A bound on the rate of jumps over the box, for thinning, or else twice the rate.
+
+        A step is refused if the bound is so loose that it would likely end at a false candidate.
+        """
         if (found := self._bounds(rate)) is None:
             return 2 * rate
         ceiling = found[1]
         self._refuse(_NOT((ceiling - 2 * rate) * self._trial <= 1), self._last_floor)
         return np.where(ceiling < math.inf, ceiling, 2 * rate)
 
-    def _bounds(self, value: Any) -> tuple[Any, Any] | None:
+    def _bounds(self, value: Numeric) -> tuple[Array, Array] | None:
         here = self._here
         corners = shaped(here, self._low), shaped(here, self._high)
         return here.bounds(value, *corners, here.time + self._trial)
 
-    def _over_time(self, value: Any) -> Any:
+    def _over_time(self, value: Array) -> tuple[Array, Array]:
+        """Bounds at this state over the trial's times, on a value that can be traced."""
         here = self._here
-        return here.bounds(value, here.state, here.state, here.time + self._trial)
+        found = here.bounds(value, here.state, here.state, here.time + self._trial)
+        assert found is not None
+        return found
 
-    def _spread(self, value: Any, seen: Any) -> tuple[Any, bool]:
-        """Half its range over the box, and whether that is certain.
+    def _spread(self, value: Array, last_change: Array) -> tuple[Array, bool]:
+        """Half a coefficient's range over the box, and whether that is certain.
 
-        For a function that cannot be traced it is guessed from `seen`, the last step's change over
-        the root of that step's length.
+        For a function that cannot be traced it is guessed from `last_change`, the last step's
+        change over the root of that step's length.
         """
         if (found := self._bounds(value)) is None:
-            return DEVIATIONS * abs(seen) * np.sqrt(self._trial), False
+            return DEVIATIONS * abs(last_change) * np.sqrt(self._trial), False
         return (found[1] - found[0]) / 2, True
 
-    def _limit(self, ratio: Any, floor: Any, certain: bool) -> None:
-        """`ratio` is 1 at the longest step, and for a smooth function in proportion to the step."""
+    def _limit(self, ratio: Numeric, floor: Numeric, certain: bool) -> None:
+        """Shorten `allowed` by `ratio`, which is 1 at the longest step and grows with the step."""
         self.allowed = np.minimum(
             self.allowed, np.where(ratio * floor < self._trial, self._trial / ratio, floor)
         )
@@ -137,17 +155,17 @@ class Control:
         if certain:
             self._refuse(_NOT(ratio < 4), floor)
 
-    def _refuse(self, condition: Any, floor: Any) -> None:
+    def _refuse(self, condition: Truth | np.bool_, floor: Numeric) -> None:
         self.refused = self.refused | (condition & (self._trial > floor))
 
     def _near(
-        self, regions: Regions, outline: Outline | None, *, heed: bool = True
-    ) -> tuple[Any, Any]:
+        self, regions: Regions, outline: Outline | None, *, limits: bool = True
+    ) -> tuple[Truth, Numeric]:
         """Whether the box may overlap the region, and how many of its faces may matter there."""
         if outline is None:
             return False, 0.0
         if isinstance(outline, Junction):
-            found = [self._near(regions, part, heed=heed) for part in outline.parts]
+            found = [self._near(regions, part, limits=limits) for part in outline.parts]
             join = np.logical_and if outline.every else np.logical_or
             overlaps, count = (
                 functools.reduce(join, (x[0] for x in found)),
@@ -156,37 +174,40 @@ class Control:
             return overlaps, np.where(
                 overlaps, np.minimum(count, 1) if outline.is_slab else count, 0
             )
-        seen = regions.sighting(outline)
+        initial = regions.at_start(outline)
         if outline.normal is not None:
+            # Across a flat face the coordinates' widths add in quadrature.
             here, widths = self._here, self._widths * outline.normal
             later = outline.gap(here, np.ravel(here.state), here.time + self._trial)
-            span = np.sqrt(np.sum(widths * widths)) + abs(later - seen.gap)
-            least, most = seen.gap - span, seen.gap + span
+            span = np.sqrt(np.sum(widths * widths)) + abs(later - initial.gap)
+            least, most = initial.gap - span, initial.gap + span
         else:
-            least, most = self._bounds(seen.gap) or self._probed(outline, seen.gap)
+            least, most = self._bounds(initial.gap) or self._probed(outline, initial.gap)
         overlaps = _NOT(least > 0)
         near = overlaps & _NOT(most < 0)
-        if heed and outline.normal is None:
-            self._heed_bend(seen, near)
+        if limits and outline.normal is None:
+            self._limit_by_bend(initial, near)
         # A wall counts a half, and so does a face that is decided together with its push.
         return overlaps, np.where(near, 0.5 if regions.wall_side(outline) else 1.0, 0.0)
 
-    def _heed_bend(self, seen: Any, near: Any) -> None:
-        slopes = self._bounds(seen.slope) if seen.traced else None
-        if slopes is None:
+    def _limit_by_bend(self, initial: FaceAtStart, near: Truth) -> None:
+        """Refuse a step near a face that bends or moves much, as the bridge takes it to be flat."""
+        gradients = self._bounds(initial.gradient) if initial.traced else None
+        if gradients is None:
             self._refuse(near, self._corner_floor)
             return
-        root, span = math.sqrt(self._tolerance), np.sum(abs(seen.slope) * self._widths)
-        bend = np.sum((slopes[1] - slopes[0]) / 2 * self._widths)
-        earliest, latest = self._over_time(seen.gap)
+        root, span = math.sqrt(self._tolerance), np.sum(abs(initial.gradient) * self._widths)
+        # `span` is the linear part of the gap's change over the box, and `bend` bounds the rest.
+        bend = np.sum((gradients[1] - gradients[0]) / 2 * self._widths)
+        earliest, latest = self._over_time(initial.gap)
         self._refuse(
             near & _NOT(bend + 2 * (latest - earliest) <= 3 * root * span), self._last_floor
         )
-        # Where the slope cannot account for the face being near, the gap jumps.
-        self._refuse(near & (abs(seen.gap) > 2 * span + bend), self._corner_floor)
+        # Where the gradient cannot account for the face being near, the gap jumps.
+        self._refuse(near & (abs(initial.gap) > 2 * span + bend), self._corner_floor)
 
-    def _probed(self, face: Face, gap: Any) -> tuple[Any, Any]:
-        """A guess at its range, from the sides of the box, or from a few of its diagonals."""
+    def _probed(self, face: Face, gap: Array) -> tuple[Array, Array]:
+        """A guess at the gap's range, from the sides of the box, or from a few of its diagonals."""
         here, start = self._here, np.ravel(self._here.state)
         size = len(start)
         signs = np.random.default_rng(0).choice([-0.5, 0.5], (_PROBES, size))

@@ -6,57 +6,60 @@ own end (Gobet, "Weak approximation of killed diffusion using Euler schemes").
 """
 
 import functools
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_paths.arrays import Array, Function, Numeric, Truth
 from fkrare_paths.edges import Edge
 from fkrare_paths.faces import Face, Junction, Outline, faces_in, gap_of, outline_of
 from fkrare_paths.motion import covariances, variance_along, variances
 from fkrare_paths.walls import Reflected, walls_of
 
 _MOST_DIFFERENCED = 8
-"""Coordinates. A score that cannot be traced is called twice for each, to find its slope."""
+"""The most coordinates for a gradient by finite differences, which calls the score twice for
+each."""
 _NEWTON_STEPS = 3
+"""To put a hit on a curved boundary. It starts close, and the convergence is quadratic."""
 _NOT = np.logical_not
 
 
 @attrs.frozen(eq=False)
-class Sighting:
-    """A face from the start of a step. The slope is 0 where none is known."""
+class FaceAtStart:
+    """A face's gap and its gradient, (size,), at the start of a step. An unknown gradient is 0."""
 
-    gap: Any
-    slope: Any
+    gap: Array
+    gradient: Array
     traced: bool
 
 
 class Regions:
     """`reach` and `before`, as far as a path can enter them between two steps."""
 
-    def __init__(self, here: fk.Position, scale: Any) -> None:
+    def __init__(self, here: fk.Position, scale: Array) -> None:
         """`scale` is a length for each coordinate, over which scores are smooth."""
         problem = here.problem
         self._here, self._start, self._scale = here, np.ravel(here.state), scale
         self.target, self.before = (outline_of(problem, x) for x in (problem.reach, problem.before))
         self.reach = None if problem.at_horizon else self.target
-        flags = [outline for outline, region in self._pairs() if not isinstance(region, fk.Region)]
-        self._flags = {face for each in flags for face in faces_in(each) if face.whole}
-        self.sighting = functools.cache(self._sighting)
+        tested = [outline for outline, region in self._pairs() if not isinstance(region, fk.Region)]
+        # A predicate that was not taken apart is only true or false, and so has no gradient.
+        self._predicates = {face for each in tested for face in faces_in(each) if face.whole}
+        self.at_start = functools.cache(self._at_start)
 
-    def _pairs(self) -> list[tuple[Outline | None, Any]]:
+    def _pairs(self) -> list[tuple[Outline | None, fk.Region | Function | None]]:
         return [(self.target, self._here.problem.reach), (self.before, self._here.problem.before)]
 
-    def _sighting(self, face: Face) -> Sighting:
+    def _at_start(self, face: Face) -> FaceAtStart:
         here, start = self._here, self._start
         gap = face.gap(here, start, here.time)
         traced = not face.whole or here.bounds(gap, here.state, here.state, here.time) is not None
-        if face in self._flags or (not traced and len(start) > _MOST_DIFFERENCED):
-            return Sighting(gap, np.zeros(len(start)), traced)
-        return Sighting(gap, self._slope(face, start, here.time), traced)
+        if face in self._predicates or (not traced and len(start) > _MOST_DIFFERENCED):
+            return FaceAtStart(gap, np.zeros(len(start)), traced)
+        return FaceAtStart(gap, self._gradient(face, start, here.time), traced)
 
-    def _slope(self, outline: Outline, state: Any, time: Any) -> Any:
+    def _gradient(self, outline: Outline, state: Array, time: Array) -> Array:
         if isinstance(outline, Face) and outline.normal is not None:
             return outline.normal
         return self._here.gradient(
@@ -72,22 +75,31 @@ class Regions:
         return side * bool(np.isfinite(walls_of(self._here.problem)[side > 0][axis]))
 
     def entered(
-        self, step: Reflected, time: Any, noise: Any, sealed: list[tuple[Edge, Any]]
-    ) -> tuple[Any, Any, Any]:
-        """Whether the bridge enters `reach` first, or `before`; and the share of it until `reach`.
+        self, step: Reflected, time: Array, noise: Array, sealed: list[tuple[Edge, Array]]
+    ) -> tuple[Truth, Truth, Numeric]:
+        """Whether the bridge enters `reach` first, whether `before`, and the share until `reach`.
 
-        `noise` is that of the whole step. Each edge in `sealed` comes with whether it holds this
-        step back, so that a face is not met on it.
+        The share is of the step's length. `noise` is that of the whole step. Each edge in `sealed`
+        comes with whether it holds this step back, in which case no face that lies on it is
+        crossed.
         """
         reached, share = self._meets(self.reach, step, time, noise, sealed)
         failed, other = self._meets(self.before, step, time, noise, sealed)
         reached = reached & (_NOT(failed) | (share < other))
         return reached, failed & _NOT(reached), share
 
-    def _meets(self, outline: Outline | None, *bridge: Any) -> tuple[Any, Any]:
-        """Whether it does, and after about what share of the step."""
+    def _meets(
+        self,
+        outline: Outline | None,
+        step: Reflected,
+        time: Array,
+        noise: Array,
+        sealed: list[tuple[Edge, Array]],
+    ) -> tuple[Truth, Numeric]:
+        """Whether the bridge enters the outline, and after about what share of the step."""
         if outline is None:
             return False, 1.0
+        bridge = step, time, noise, sealed
         if isinstance(outline, Face):
             return self._crosses(outline, *bridge)
         flags, shares = zip(*(self._meets(part, *bridge) for part in outline.parts), strict=True)
@@ -97,69 +109,85 @@ class Regions:
         return functools.reduce(np.logical_or, flags), functools.reduce(np.minimum, first)
 
     def _crosses(
-        self, face: Face, step: Reflected, time: Any, noise: Any, sealed: list[tuple[Edge, Any]]
-    ) -> tuple[Any, Any]:
-        here, start, seen = self._here, self._start, self.sighting(face)
-        gap, variance = face.gap(here, step.end, time), variance_along(seen.slope, noise)
-        share = np.where(seen.gap > 0, seen.gap / (seen.gap + abs(gap)), 0.0)
+        self,
+        face: Face,
+        step: Reflected,
+        time: Array,
+        noise: Array,
+        sealed: list[tuple[Edge, Array]],
+    ) -> tuple[Array, Array]:
+        """As `_meets`, for one face. The share is interpolated between the gaps of the ends."""
+        here, start, initial = self._here, self._start, self.at_start(face)
+        gap, variance = face.gap(here, step.end, time), variance_along(initial.gradient, noise)
+        share = np.where(initial.gap > 0, initial.gap / (initial.gap + abs(gap)), 0.0)
         if (side := self.wall_side(face)) and side in step.extremes:
             # The extremes are drawn already, and the pushes depend on them.
             between = face.holds(face.gap(here, step.extremes[side], time))
         else:
             blended = variance
-            if face.normal is None and seen.traced and face not in self._flags:
+            if face.normal is None and initial.traced and face not in self._predicates:
                 blended = np.sqrt(
-                    variance * variance_along(self._slope(face, step.end, time), noise)
+                    variance * variance_along(self._gradient(face, step.end, time), noise)
                 )
-            between = blended / 2 * here.rng.standard_exponential() > seen.gap * gap
-        if face.whole and face not in self._flags:
+            # An exponential exceeds 2 a b / variance with just the chance of a crossing.
+            between = blended / 2 * here.rng.standard_exponential() > initial.gap * gap
+        if face.whole and face not in self._predicates:
             between = between | self._passes_fold(face, step.end - start, time)
         for edge, holds_back in sealed:
-            fall = edge.along(covariances(seen.slope, noise)) / variance * seen.gap
-            between = between & _NOT(holds_back & (fall >= (1 - 1e-6) * edge.gap(start)))
-        return face.holds(seen.gap) | face.holds(gap) | between, share
+            # On the likeliest way to the face, the gap to the edge falls by this much.
+            drop = edge.along(covariances(initial.gradient, noise)) / variance * initial.gap
+            between = between & _NOT(holds_back & (drop >= (1 - 1e-6) * edge.gap(start)))
+        return face.holds(initial.gap) | face.holds(gap) | between, share
 
-    def _passes_fold(self, face: Face, move: Any, time: Any) -> Any:
-        """Whether the straight line between the ends enters it, where the first slope points to."""
-        seen, here = self.sighting(face), self._here
-        fall = -np.sum(seen.slope * move)
-        passes = (seen.gap > 0) & (fall > seen.gap)
-        point = self._start + np.where(passes, seen.gap / fall, 0.0) * move
-        return passes & (face.gap(here, point, time, when=passes) <= 1e-6 * seen.gap)
+    def _passes_fold(self, face: Face, move: Array, time: Array) -> Array:
+        """Whether the line between the ends goes in and out again, as across abs(x) <= level.
 
-    def entry(self, end: Any, time: Any, noise: Any, share: Any) -> Any:
+        One point is tested: that at which the gradient at the start predicts a gap of 0.
+        """
+        initial, here = self.at_start(face), self._here
+        drop = -np.sum(initial.gradient * move)
+        passes = (initial.gap > 0) & (drop > initial.gap)
+        point = self._start + np.where(passes, initial.gap / drop, 0.0) * move
+        enters: Array = passes & (face.gap(here, point, time, when=passes) <= 1e-6 * initial.gap)
+        return enters
+
+    def entry(self, end: Array, time: Array, noise: Array, share: Numeric) -> Array:
         """The point of the boundary of `reach` at which the bridge enters, to a first order."""
         outline, here = self.reach, self._here
         assert outline is not None
-        point, faces = self._start + share * (end - self._start), list(faces_in(outline))
-        if not all(self.sighting(face).traced for face in faces):
-            return self._entry_by_first_slopes(faces, point, end, noise, share)
+        point: Array = self._start + share * (end - self._start)
+        faces = list(faces_in(outline))
+        if not all(self.at_start(face).traced for face in faces):
+            return self._entry_by_first_gradients(faces, point, end, noise, share)
         corners = isinstance(outline, Junction) and outline.every and not outline.is_slab
         flat = all(face.normal is not None for face in faces) and not corners
         for _ in range(1 if flat else _NEWTON_STEPS):
-            gap, slope = gap_of(outline, here, point, time), self._slope(outline, point, time)
-            point = _projected(point, gap + 1e-15 * np.sum(abs(slope * point)), slope, noise)
+            gap, gradient = gap_of(outline, here, point, time), self._gradient(outline, point, time)
+            # Newton's method aims a few ulps inside, so that round-off leaves it in the region.
+            point = _projected(point, gap + 1e-15 * np.sum(abs(gradient * point)), gradient, noise)
         return point
 
-    def _entry_by_first_slopes(
-        self, faces: list[Face], point: Any, end: Any, noise: Any, share: Any
-    ) -> Any:
-        """It calls no function. The faces are the one or two sides of the same score."""
-        first, last = self.sighting(faces[0]), self.sighting(faces[-1])
-        moved = np.sum(first.slope * (point - self._start))
+    def _entry_by_first_gradients(
+        self, faces: list[Face], point: Array, end: Array, noise: Array, share: Numeric
+    ) -> Array:
+        """As `entry`, with no call of the score. The faces are its one or two thresholds."""
+        first, last = self.at_start(faces[0]), self.at_start(faces[-1])
+        moved = np.sum(first.gradient * (point - self._start))
         gaps = first.gap + moved, last.gap - moved
         gap = gaps[0] if len(faces) == 1 else np.where(gaps[0] < gaps[1], gaps[0], -gaps[1])
-        return np.where(np.any(first.slope != 0), _projected(point, gap, first.slope, noise), end)
+        return np.where(
+            np.any(first.gradient != 0), _projected(point, gap, first.gradient, noise), end
+        )
 
 
-def _projected(point: Any, gap: Any, slope: Any, noise: Any) -> Any:
-    """To where the gap is 0, in the direction in which the noise would most likely take it."""
-    noisy = variance_along(slope, noise) > 0
-    direction = np.where(noisy, covariances(slope, noise), slope)
-    length = gap / np.sum(slope * direction)
+def _projected(point: Array, gap: Array, gradient: Array, noise: Array) -> Array:
+    """One Newton step to a gap of 0, in the direction that the noise would most likely take."""
+    noisy = variance_along(gradient, noise) > 0
+    direction = np.where(noisy, covariances(gradient, noise), gradient)
+    length = gap / np.sum(gradient * direction)
     return np.where(abs(length) < np.inf, point - length * direction, point)
 
 
-def smooth_lengths(noise: Any) -> Any:
-    """For `Regions`, from the noise of a whole step."""
+def smooth_lengths(noise: Array) -> Array:
+    """The `scale` of `Regions`: each coordinate's standard deviation over a whole step."""
     return np.sqrt(variances(noise))

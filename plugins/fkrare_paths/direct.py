@@ -11,7 +11,17 @@ from fkrare_paths.lattice import denominators, on_lattice
 
 @attrs.frozen
 class Direct(fk.PathBackend):
-    """Chains step by step, and jump processes jump by jump, exact in time."""
+    """Chains step by step, and jump processes jump by jump, exact in time.
+
+    A jump process takes Gillespie's direct method, or thinning if its rates change with time. There
+    is no bias.
+
+    Parameters
+    ----------
+    max_steps : int, optional
+        The number of steps between two levels after which a path counts as endless. The default is
+        ten million, or 100,000 for a step that calls Python. See `fk.PathBackend`.
+    """
 
     steerable: ClassVar[bool] = True
     resets: ClassVar[bool] = True
@@ -35,7 +45,18 @@ class Direct(fk.PathBackend):
 
 @attrs.frozen
 class Sparse(Direct):
-    """Large jump processes: a step has many jumps, and each updates only the rates it affects."""
+    """Large jump processes: a step has many jumps, and each updates only the rates it affects.
+
+    This is the direct method with Gibson and Bruck's dependency graph, so there is no bias. A step
+    ends at the first jump that changes what a region or the importance reads. Where that would not
+    be quicker, it takes one jump at a time. The jumps must be whole numbers.
+
+    Parameters
+    ----------
+    max_steps : int, optional
+        The number of steps between two levels after which a path counts as endless. The default is
+        ten million, or 100,000 for a step that calls Python. See `fk.PathBackend`.
+    """
 
     def refusal(self, problem: fk.Problem) -> str | None:
         if not isinstance(problem.process, fk.JumpProcess):

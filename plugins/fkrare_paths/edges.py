@@ -6,21 +6,25 @@ Square-root noise has them. They are found by trying the noise along each axis f
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import cast
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_paths.arrays import Array, Floats, Numeric
 from fkrare_paths.motion import free_motion, plain_drift, plain_noise, variance_along
 
 _SCANNED = np.geomspace(1e-2, 1e3, 11)
-"""How far from the start to look, in units of its size."""
+"""The distances from the start at which to look, in units of that coordinate's size."""
 _MOST_SCANNED, _MOST_TRIED = 16, 1000
-"""Coordinates. Between the two, edges are looked for at round numbers alone."""
+"""Numbers of coordinates. Above the first only round numbers are tried, and above the second
+none."""
 _HALVINGS = 64
+"""Of the bisection. They are more than the 53 bits of a float."""
 _FADED = 1e-2
-"""At an edge, some entry of the noise is this much smaller than inside, or it is an error."""
+"""At an edge some entry of the noise falls below this share of its size inside. Otherwise undefined
+noise is taken for a fault of the model."""
 
 
 @attrs.frozen(eq=False)
@@ -29,6 +33,8 @@ class Edge:
 
     Attributes
     ----------
+    normal : array
+        It points inward, and has the shape (size,).
     vanishes : bool
         Whether no noise acts across it. If some does, as in a chemical Langevin equation, it
         reflects.
@@ -40,32 +46,33 @@ class Edge:
         The gap of the start.
     """
 
-    normal: Any
+    normal: Floats
     offset: float
     vanishes: bool
     closed: bool
     absorbs: bool
     depth: float
 
-    def gap(self, state: Any) -> Any:
+    def gap(self, state: Array) -> Array:
         return self.along(state) - self.offset
 
-    def along(self, vector: Any) -> Any:
+    def along(self, vector: Array) -> Array:
         (used,) = np.nonzero(self.normal)
-        return np.sum(self.normal[used] * vector[used])
+        return cast(Array, np.sum(self.normal[used] * vector[used]))
 
-    def placed(self, state: Any, gap: Any, when: Any) -> Any:
+    def placed(self, state: Array, gap: Numeric, when: Numeric) -> Array:
         """The state, moved along the normal to that gap. On an axis this has no round-off."""
         (used,), moved = np.nonzero(self.normal), state.copy()
         if len(used) == 1:
             moved[used] = (gap + self.offset) * self.normal[used]
         else:
+            # A margin of about two ulps keeps round-off from leaving the state outside.
             change = gap + 4e-16 * np.sum(abs(state[used])) - self.gap(state)
             moved[used] = state[used] + change * self.normal[used] / (self.normal @ self.normal)
         return np.where(when & (self.normal != 0), moved, state)
 
 
-def mirrored(here: fk.Position, edges: tuple[Edge, ...], end: Any) -> Any:
+def mirrored(here: fk.Position, edges: tuple[Edge, ...], end: Array) -> Array:
     """The end, reflected in any closed edge that it is beyond."""
     closed = [edge for edge in edges if edge.closed]
     for edge in closed:
@@ -78,6 +85,7 @@ def mirrored(here: fk.Position, edges: tuple[Edge, ...], end: Any) -> Any:
 
 
 def edges_of(problem: fk.Problem) -> tuple[Edge, ...]:
+    """The distinct edges that a search finds. Constant noise has none."""
     if not callable(free_motion(problem).noise) or problem.state_size > _MOST_TRIED:
         return ()
     found: dict[tuple[float, ...], Edge] = {}
@@ -88,6 +96,8 @@ def edges_of(problem: fk.Problem) -> tuple[Edge, ...]:
 
 
 class _Search:
+    """Scans each axis both ways from the start, and bisects where the noise stops."""
+
     def __init__(self, problem: fk.Problem) -> None:
         self._problem, self._start = problem, np.ravel(problem.example_state())
         # Noise that is 0 at the start, in place or in time, is seldom 0 a little later.
@@ -108,18 +118,20 @@ class _Search:
                 if place is not None and (edge := self._edge(axis, side, place)):
                     yield edge
 
-    def _noise(self, state: Any) -> Any:
+    def _noise(self, state: Floats) -> Floats | None:
+        """None where it is undefined."""
         try:
             noise = plain_noise(self._problem, state, self._time)
         except fk.ProblemError:
             return None
         return None if np.isnan(noise).any() else noise
 
-    def _is_inside(self, state: Any, axis: int, place: float) -> bool:
+    def _is_inside(self, state: Floats, axis: int, place: float) -> bool:
         noise = self._noise(_with(state, axis, place))
         return noise is not None and bool(np.any(noise[axis]) or not np.any(self._usual[axis]))
 
-    def _first_outside(self, state: Any, axis: int, side: int) -> float | None:
+    def _first_outside(self, state: Floats, axis: int, side: int) -> float | None:
+        """Where the domain ends along an axis, downward if `side` is -1. None if it does not."""
         inside, scale = float(state[axis]), self._scales[axis]
         far = inside + side * scale * _SCANNED[: len(_SCANNED) * (len(state) <= _MOST_SCANNED)]
         places = [*far, *(x + side * k * 1e-12 * scale for x in self._round for k in (0, 1))]
@@ -139,10 +151,11 @@ class _Search:
         rounded = (float(round(inside, digits)) for digits in range(-3, 30))
         for place in (x for x in rounded if abs(x - inside) <= slack):
             if self._noise(_with(state, axis, place)) is not None:
-                return place + 0.0
+                return place + 0.0  # never -0.0
         return inside
 
     def _edge(self, axis: int, side: int, place: float) -> Edge | None:
+        """The edge there, if it is flat and the noise vanishes across it or is undefined beyond."""
         problem, point = self._problem, _with(self._inner, axis, place)
         noise, normal = self._noise(point), self._normal(axis, side, place)
         if noise is None or normal is None:
@@ -160,9 +173,12 @@ class _Search:
         offset = float(normal @ point)
         return Edge(normal, offset, vanishes, closed, absorbs, float(normal @ self._inner) - offset)
 
-    def _normal(self, axis: int, side: int, place: float) -> Any:
-        """From how the edge moves with the other coordinates. None if it is curved."""
-        normal = -side * (np.arange(len(self._start)) == axis).astype(float)
+    def _normal(self, axis: int, side: int, place: float) -> Floats | None:
+        """The inward normal, from how the edge moves with the other coordinates.
+
+        It is None if a second difference shows the edge to be curved.
+        """
+        normal: Floats = -side * (np.arange(len(self._start)) == axis).astype(float)
         if place == 0 or len(normal) > _MOST_SCANNED:
             return normal
         for other in np.flatnonzero(normal == 0).tolist():
@@ -175,7 +191,7 @@ class _Search:
         return normal
 
 
-def _with(state: Any, axis: int, place: float) -> Any:
+def _with(state: Floats, axis: int, place: float) -> Floats:
     moved = state.copy()
     moved[axis] = place
     return moved

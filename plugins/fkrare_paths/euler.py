@@ -1,12 +1,13 @@
 """The Euler-Maruyama scheme."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_paths.arrays import Array, Numeric
 from fkrare_paths.edges import edges_of, mirrored
 from fkrare_paths.motion import DIFFUSING, drift_at, noise_at, shaped
 from fkrare_paths.scales import default_step
@@ -15,13 +16,27 @@ from fkrare_paths.walls import reflected, walls_of
 # Summing steps leaves round-off, which must not become one more, tiny, step before the horizon.
 _SLACK = 1 + 1e-4
 _COARSER = 10
-"""Times the default step. That is still a twentieth of any time scale of the process."""
+"""A pilot's step, over the default one. That is still at most a twentieth of any time scale."""
 _FEWEST_STEPS = 100
+"""A pilot takes at least this many to a horizon. With fewer, one step could decide too much."""
 
 
 @attrs.frozen
 class Euler(fk.PathBackend):
-    """Euler-Maruyama steps for diffusions, reflected too. Regions are tested at the steps."""
+    """Euler-Maruyama steps for diffusions, reflected too. Regions are tested at the steps.
+
+    Crossings between the steps are missed, so the bias is of order sqrt(dt), or of order dt if only
+    the state at the horizon matters. The bias is not part of the confidence interval, but
+    `fk.compare` measures it.
+
+    Parameters
+    ----------
+    dt : float, optional
+        The time step. By default it is about a thousandth of the shortest time scale at the start.
+    max_steps : int, optional
+        The number of steps between two levels after which a path counts as endless. The default is
+        ten million, or 100,000 for a step that calls Python. See `fk.PathBackend`.
+    """
 
     dt: float | None = attrs.field(
         default=None,
@@ -67,41 +82,44 @@ class Euler(fk.PathBackend):
         move = self._arrive(here, end, time, noise)
         return attrs.evolve(move, aim=fk.Move(shaped(here, end), time))
 
-    def _arrive(self, here: fk.Position, end: Any, time: Any, noise: Any) -> fk.Move:
-        """From the end of the free step, which is flat. `noise` is that of the whole step."""
+    def _arrive(self, here: fk.Position, end: Array, time: Array, noise: Array) -> fk.Move:
+        """The move, given the flat `end` before any reflection, and the whole step's `noise`."""
         end = mirrored(here, edges_of(here.problem), reflected(here, end, None).end)
         return fk.Move(shaped(here, end), time)
 
 
 def coarsest(problem: fk.Problem) -> float:
-    """The longest step for a pilot. With fewer to a horizon, the last ones are each a leap."""
+    """The longest step for a pilot."""
     return (problem.horizon or math.inf) / _FEWEST_STEPS
 
 
-def growth(here: fk.Position) -> Any:
-    """What a problem's `scales` multiply the step by."""
-    scales, factor = here.problem.scales, 1.0
+def growth(here: fk.Position) -> Numeric:
+    """The factor on the step from a problem's `scales`. Time goes as the square of distance."""
+    scales = here.problem.scales
+    factor: Numeric = 1.0
     for scale in scales[1:]:
-        factor = np.where(here.peak >= scale, (scale / scales[0]) ** 2, factor)  # type: ignore[assignment]
+        factor = np.where(here.peak >= scale, (scale / scales[0]) ** 2, factor)
     return factor
 
 
-def is_endless(wait: Any) -> bool:
+def is_endless(wait: Numeric) -> bool:
     """Whether it is known, as the step is traced, that nothing will cut it short."""
     return isinstance(wait, float) and wait == math.inf
 
 
-def clock(here: fk.Position, dt: Any, wait: Any) -> tuple[Any, Any]:
+def clock(here: fk.Position, dt: Numeric, wait: Numeric) -> tuple[Numeric, Array]:
     """The length of a step that stops at the horizon and after `wait`, and the time at its end."""
-    horizon, slack = here.problem.horizon, _SLACK
+    horizon = here.problem.horizon
+    slack: Numeric = _SLACK
     if not is_endless(wait):
-        dt, slack = np.minimum(dt, wait), np.where(wait < _SLACK * dt, 1.0, _SLACK)  # type: ignore[assignment]
+        dt, slack = np.minimum(dt, wait), np.where(wait < _SLACK * dt, 1.0, _SLACK)
     if horizon is None:
         return dt, here.time + dt
     last = here.time + slack * dt >= horizon
     return np.where(last, horizon - here.time, dt), np.where(last, horizon, here.time + dt)
 
 
-def shock(here: fk.Position, noise: Any) -> Any:
+def shock(here: fk.Position, noise: Array) -> Array:
+    """The random part of a step, (size,), from the noise of the whole step."""
     normals = here.rng.standard_normal(np.shape(noise)[-1])
     return noise @ normals if np.ndim(noise) == 2 else noise * normals

@@ -1,15 +1,15 @@
-"""A region as unions and intersections of smooth faces, and a Brownian bridge's way into it."""
+"""A region as unions and intersections of smooth faces, which a Brownian bridge can cross."""
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_paths.arrays import Array, Floats, Function, Numeric
 from fkrare_paths.motion import shaped
 
 _MOST_COORDINATES = 64
@@ -18,27 +18,31 @@ _MOST_COORDINATES = 64
 
 @attrs.frozen(eq=False)
 class Face:
-    """`gap(here, state, time)` is above 0 outside it, for a flat state.
+    """One smooth boundary. `gap(here, state, time)`, of a flat state, is above 0 outside.
 
     Attributes
     ----------
     normal : array or None
-        The gap's slope in the state, if it is linear in the state and the time.
+        The gap's gradient in the state, if it is linear in the state and the time.
+    strict : bool
+        Whether a gap of exactly 0 is outside.
     whole : bool
         Whether it is a score or a predicate that was not taken apart, and may have folds.
     """
 
-    gap: Callable[..., Any]
-    normal: Any = None
+    gap: Callable[..., Array]
+    normal: Floats | None = None
     strict: bool = False
     whole: bool = False
 
-    def holds(self, gap: Any) -> Any:
+    def holds(self, gap: Array) -> Array:
         return gap < 0 if self.strict else gap <= 0
 
 
 @attrs.frozen(eq=False)
 class Junction:
+    """An intersection or a union."""
+
     every: bool
     """Whether a state must be inside all the parts, or any one."""
     parts: tuple["Outline", ...]
@@ -63,14 +67,16 @@ def faces_in(outline: Outline | None) -> Iterator[Face]:
         yield outline
 
 
-def gap_of(outline: Outline, here: fk.Position, state: Any, time: Any) -> Any:
+def gap_of(outline: Outline, here: fk.Position, state: Array, time: Numeric) -> Array:
+    """The largest of the parts' gaps for an intersection, and the least for a union."""
     if isinstance(outline, Face):
         return outline.gap(here, state, time)
     gaps = (gap_of(part, here, state, time) for part in outline.parts)
     return functools.reduce(np.maximum if outline.every else np.minimum, gaps)
 
 
-def formula_of(problem: fk.Problem, function: Any) -> fk.Formula | None:
+def formula_of(problem: fk.Problem, function: Function | None) -> fk.Formula | None:
+    """None if the function cannot be read, or the state is too large. No function is the state."""
     if problem.state_size <= _MOST_COORDINATES:
         with contextlib.suppress(fk.ProblemError):
             given = np.positive if function is None else problem.bound(function)
@@ -78,42 +84,55 @@ def formula_of(problem: fk.Problem, function: Any) -> fk.Formula | None:
     return None
 
 
-def outline_of(problem: fk.Problem, region: Any) -> Outline | None:
-    """None if no path can enter it, or leave it."""
+def outline_of(problem: fk.Problem, region: fk.Region | Function | None) -> Outline | None:
+    """A region or a predicate as faces. None if it is empty or is the whole space."""
     if region is None:
         return None
-    is_region = isinstance(region, fk.Region)
-    function, (low, high) = (region.score, region.gap) if is_region else (region, (-math.inf, 0.5))
+    if isinstance(region, fk.Region):
+        function, (low, high) = region.score, region.gap
+    else:  # a predicate is a score of 0 or 1
+        function, low, high = region, -math.inf, 0.5
     ends = [(level, side) for level, side in ((low, -1), (high, 1)) if math.isfinite(level)]
     formula = formula_of(problem, function)
-    parts: list[Any]
+    parts: list[Outline]
     if formula is None or math.prod(formula.shape) != 1:
         parts = [Face(functools.partial(_whole_gap, function, *end), whole=True) for end in ends]
     else:
         outer, matrix, offsets = formula.linear_parts()
-        face = functools.partial(_face, matrix, offsets)
-        parts = [outer.compared(*end, face, Junction) for end in ends]
-        parts = [] if any(part is True for part in parts) else [x for x in parts if x is not False]
+        face: Callable[..., Outline] = functools.partial(_face, matrix, offsets)
+        found = [outer.compared(*end, face, Junction) for end in ends]
+        parts = [] if True in found else [x for x in found if not isinstance(x, bool)]
     return Junction(False, tuple(parts)) if len(parts) > 1 else parts[0] if parts else None
 
 
 def _whole_gap(
-    function: Any, level: float, side: int, here: fk.Position, state: Any, time: Any, **when: Any
-) -> Any:
+    function: Function | None,
+    level: float,
+    side: int,
+    here: fk.Position,
+    state: Array,
+    time: Numeric,
+    **when: Numeric,
+) -> Array:
     return side * (level - 1.0 * here.at(shaped(here, state), time).evaluate(function, (), **when))
 
 
-def _face(matrix: Any, offsets: Any, value: Any, level: float, side: int, strict: bool) -> Face:
-    def gap(here: fk.Position, state: Any, time: Any) -> Any:
+def _face(
+    matrix: Floats, offsets: Floats, value: fk.Formula, level: float, side: int, strict: bool
+) -> Face:
+    """A threshold on `value`, whose inputs are ``matrix @ (*state, time) + offsets``."""
+
+    def gap(here: fk.Position, state: Array, time: Numeric) -> Array:
         variables = [*state, time]
         forms = [_linear(row, variables) + x for row, x in zip(matrix, offsets, strict=True)]
-        return side * (level - 1.0 * np.sum(value.evaluate(forms)))
+        found: Array = side * (level - 1.0 * np.sum(value.evaluate(forms)))
+        return found
 
     name, row, *_ = value.operation
     return Face(gap, -side * matrix[row, :-1] if name == "input" else None, strict)
 
 
-def _linear(weights: Any, variables: list[Any]) -> Any:
-    """Zeros cost nothing."""
+def _linear(weights: Floats, variables: list[Numeric]) -> Numeric:
+    """A dot product that leaves out the zeros, so that they add nothing to the compiled step."""
     terms = [x if w == 1 else w * x for w, x in zip(weights.tolist(), variables, strict=True) if w]
     return sum(terms[1:], terms[0])

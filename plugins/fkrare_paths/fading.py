@@ -4,32 +4,40 @@ States are flat. `local` is the drift and the noise at the start of the step.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
+from fkrare_paths.arrays import Array, Numeric
 from fkrare_paths.edges import Edge
 from fkrare_paths.motion import variance_along
 
 _BESIDE = 0.3
-"""A deviation, as a share of the gap to the edge, from which a normal step could pass it."""
+"""A step is beside the edge if its standard deviation is over this share of the gap. The edge is
+then within about three deviations, so a normal step could pass it."""
 
 
 def held_back(
-    edge: Edge, start: Any, end: Any, local: tuple[Any, Any], whole: tuple[Any, Any], dt: Any
-) -> tuple[Any, Any]:
+    edge: Edge,
+    start: Array,
+    end: Array,
+    local: tuple[Array, Array],
+    whole: tuple[Array, Array],
+    dt: Numeric,
+) -> tuple[Array, Array]:
     """The end, kept off the edge unless the drift alone carries it there; and whether it is kept.
 
     Beside the edge, the gap is a lognormal with the mean and the noise of the `whole` step.
     """
     gap, plain = edge.gap(start), edge.gap(start) + edge.along(local[0]) * dt
     holds = (gap >= 0) & (plain > 0)
+    # The second-order correction must not make the mean gap negative.
     expected = np.maximum(gap + edge.along(whole[0]), plain / 2)
     variance = variance_along(edge.normal, whole[1])
     beside = variance > (_BESIDE * expected) ** 2
-    breadth = np.log(1 + variance / (expected * expected))
+    log_variance = np.log(1 + variance / (expected * expected))
+    # The lognormal is made from the step's own normal draw across the edge.
     normal = (edge.gap(end) - gap - edge.along(whole[0])) / np.sqrt(variance)
-    drawn = expected * np.exp(np.sqrt(breadth) * normal - breadth / 2)
+    drawn = expected * np.exp(np.sqrt(log_variance) * normal - log_variance / 2)
     new = np.where(beside, np.where(drawn >= 0, drawn, 0.0), abs(edge.gap(end)))
     changed = holds & (new != edge.gap(end))
     if edge.closed:
@@ -38,17 +46,25 @@ def held_back(
 
 
 def absorbs(
-    edge: Edge, start: Any, local: tuple[Any, Any], dt: Any, usual: Any, tolerance: float
-) -> Any:
+    edge: Edge,
+    start: Array,
+    local: tuple[Array, Array],
+    dt: Numeric,
+    usual: Numeric,
+    tolerance: float,
+) -> Array:
     """Whether the path is as good as on the edge. `usual` is the length of a typical step.
 
-    By Feller's test it can get there only if `power` is positive, and its chance of getting back
-    out is then about the share of the gap that is left, to that power. Noise that fades as fast as
-    the gap does, as in geometric Brownian motion, passes that test but never gets there `soon`.
+    Near the edge the scale function is gap ** power. By Feller's test the path can get there only
+    if `power` is positive, and its chance of getting back out is then about the share of the gap
+    that is left, to that power. It is absorbed once that is below the tolerance squared. Noise that
+    fades as fast as the gap does, as in geometric Brownian motion, passes that test but never gets
+    there `soon`.
     """
     gap, variance = edge.gap(start), variance_along(edge.normal, local[1])
     power = 1 - 2 * edge.along(local[0]) * gap / variance
     beside = variance * dt > (_BESIDE * (gap + edge.along(local[0]) * dt)) ** 2
     hopeless = power * np.log(gap / (edge.depth or 1.0)) < 2 * math.log(tolerance)
     soon = gap * gap < variance * usual
-    return (power > 1e-6) & (beside | (hopeless & soon))
+    absorbed: Array = (power > 1e-6) & (beside | (hopeless & soon))
+    return absorbed

@@ -4,31 +4,32 @@ A state is flat. Noise is a vector, with a Brownian motion for each coordinate, 
 the shape (size, m).
 """
 
-from typing import Any
-
 import numpy as np
 
 import fkrare as fk
+from fkrare_paths.arrays import Array, Floats, Function
 
 DIFFUSING = fk.Diffusion | fk.JumpDiffusion | fk.ReflectedBrownianMotion
 
 
 def free_motion(problem: fk.Problem) -> fk.Diffusion:
+    """The diffusion without its jumps, or the pushes of the orthant."""
     process = problem.process
     assert isinstance(process, DIFFUSING)
     return process if isinstance(process, fk.Diffusion) else process.free
 
 
-def shaped(here: fk.Position, flat: Any) -> Any:
+def shaped(here: fk.Position, flat: Array) -> Array:
+    """A flat state in the shape that the user's functions take."""
     return np.reshape(flat, np.shape(here.state)) if np.shape(here.state) else flat[0]
 
 
-def drift_at(here: fk.Position) -> Any:
+def drift_at(here: fk.Position) -> Array:
     drift = here.evaluate(free_motion(here.problem).drift, np.shape(here.state))
     return np.broadcast_to(np.ravel(drift), np.size(here.state))
 
 
-def noise_at(here: fk.Position) -> Any:
+def noise_at(here: fk.Position) -> Array:
     function, size = free_motion(here.problem).noise, np.size(here.state)
     noise = here.evaluate(function)
     if np.ndim(here.state) == 2 and np.ndim(noise):  # each entry has a noise of its own
@@ -41,35 +42,41 @@ def noise_at(here: fk.Position) -> Any:
     return noise if np.ndim(noise) else np.broadcast_to(noise, size)
 
 
-def plain_drift(problem: fk.Problem, flat: Any, time: float = 0.0) -> Any:
+def plain_drift(problem: fk.Problem, flat: Floats, time: float = 0.0) -> Floats:
     """As `drift_at`, uncompiled."""
     return np.broadcast_to(
         plain(problem, free_motion(problem).drift, flat, time).ravel(), len(flat)
     )
 
 
-def plain_noise(problem: fk.Problem, flat: Any, time: float = 0.0) -> Any:
+def plain_noise(problem: fk.Problem, flat: Floats, time: float = 0.0) -> Floats:
     """As `noise_at`, uncompiled."""
     noise = plain(problem, free_motion(problem).noise, flat, time)
     mixes = noise.ndim == 2 and len(problem.state_shape) < 2
     return noise if mixes else np.broadcast_to(noise.ravel(), len(flat))
 
 
-def plain(problem: fk.Problem, function: Any, flat: Any, time: float) -> Any:
+def plain(
+    problem: fk.Problem, function: Function | Floats | None, flat: Floats, time: float
+) -> Floats:
     shape = problem.state_shape
     return problem.evaluate(function, flat.reshape(shape) if shape else float(flat[0]), time)
 
 
-def variances(noise: Any) -> Any:
-    """Of each coordinate."""
+def variances(noise: Array) -> Array:
+    """The variance of each coordinate, (size,). It is the diagonal of C = noise @ noise.T."""
     return np.sum(noise * noise, axis=1) if np.ndim(noise) == 2 else noise * noise
 
 
-def variance_along(slope: Any, noise: Any) -> Any:
-    """Of a linear function."""
-    return np.sum(np.square(slope @ noise if np.ndim(noise) == 2 else slope * noise))
+def variance_along(gradient: Array, noise: Array) -> Array:
+    """The variance of a linear function with that gradient: gradient @ C @ gradient."""
+    variance: Array = np.sum(
+        np.square(gradient @ noise if np.ndim(noise) == 2 else gradient * noise)
+    )
+    return variance
 
 
-def covariances(slope: Any, noise: Any) -> Any:
-    """Of each coordinate with a linear function."""
-    return noise @ (slope @ noise) if np.ndim(noise) == 2 else noise * noise * slope
+def covariances(gradient: Array, noise: Array) -> Array:
+    """The covariance of each coordinate with a linear function: C @ gradient, (size,)."""
+    found: Array = noise @ (gradient @ noise) if np.ndim(noise) == 2 else noise * noise * gradient
+    return found

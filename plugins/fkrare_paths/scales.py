@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 import fkrare as fk
+from fkrare_paths.arrays import Floats, Function, Numeric
 from fkrare_paths.motion import free_motion, variance_along, variances
 
 _FRACTION = 1e-3
+"""Euler's default step over the shortest time scale. A smaller one trades time for less bias."""
 _BRIDGE_FRACTION = 5e-3
+"""The same with a bridge, whose bias is of a higher order."""
 _ASIDE = 1e-7
-"""Slopes are taken this far from the start, which may be on a kink, as the tip of a norm is."""
+"""Derivatives are taken this far from the start, which may be on a kink, as the tip of a norm
+is."""
 
 
 def is_long_run(problem: fk.Problem) -> bool:
@@ -55,12 +57,13 @@ def overall_time(problem: fk.Problem) -> float:
 
 def rounded(step: float) -> float:
     """Down to 1, 2 or 5 times a power of ten."""
-    step *= 1 + 1e-6
+    step *= 1 + 1e-6  # so that round-off cannot take 0.002 down to 0.001
     exponent = math.floor(math.log10(step))
     return max(found for digit in "125" if (found := float(f"{digit}e{exponent}")) <= step)
 
 
 def _shortest(*times: float, default: float = 1.0) -> float:
+    """The least of those that are positive and finite."""
     return min((each for each in times if 0 < each < math.inf), default=default)
 
 
@@ -95,31 +98,32 @@ def time_scales(problem: fk.Problem) -> dict[str, float]:
 
 
 def _relaxation(problem: fk.Problem) -> float:
+    """One over the infinity norm of the drift's Jacobian, which bounds its eigenvalues."""
     return _ratio(1.0, np.abs(_jacobian(problem, free_motion(problem).drift)).sum(axis=1).max())
 
 
 def _times_to_enter(
-    problem: fk.Problem, region: fk.Region, drift: NDArray[Any], noise: NDArray[Any]
+    problem: fk.Problem, region: fk.Region, drift: Floats, noise: Floats
 ) -> Iterator[float]:
     """How long the noise alone, and the drift alone, would take to get to the region."""
     start = problem.example_state()
     score = problem.evaluate(region.score, start).flat[0]
     distance = min(abs(score - edge) for edge in region.gap)
-    slope = _jacobian(problem, region.score or np.positive)[0]
-    yield _ratio(distance**2, variance_along(slope, noise))
-    yield _ratio(distance, abs(slope @ drift))
+    gradient = _jacobian(problem, region.score or np.positive)[0]
+    yield _ratio(distance**2, variance_along(gradient, noise))
+    yield _ratio(distance, abs(gradient @ drift))
 
 
-def _jacobian(problem: fk.Problem, function: Any) -> NDArray[Any]:
-    """Of a function or a constant, in the coordinates, with a row for each of its values."""
+def _jacobian(problem: fk.Problem, function: Function | Floats) -> Floats:
+    """The Jacobian of a function or a constant near the start, in the shape (values, size)."""
     start, size = problem.example_state(), problem.state_size
     if not callable(function):
         return np.zeros((1, size))
     scale = np.where(start == 0, 1.0, np.abs(start))
-    slopes = fk.differentiate(problem.bound(function), problem.state_shape)
-    found = slopes(start + _ASIDE * scale, 0.0, np.append(scale, 1.0))
+    derivatives = fk.differentiate(problem.bound(function), problem.state_shape)
+    found = derivatives(start + _ASIDE * scale, 0.0, np.append(scale, 1.0))
     return np.reshape(found, (-1, size + 1))[:, :-1]
 
 
-def _ratio(amount: Any, speed: Any) -> float:
+def _ratio(amount: Numeric, speed: Numeric) -> float:
     return float(amount / speed) if speed > 0 else math.inf

@@ -4,16 +4,22 @@ Given q, it is to find pushes y >= 0 with z = q + R y >= 0, and y_i = 0 wherever
 least-index rule finds the faces that push in finitely many pivots, for every P-matrix R.
 """
 
-from typing import Any
-
 from fkrare.compiled import helper, routine, scratch, table_at
+from fkrare_paths.arrays import Floats
 
 _MAX_PIVOTS = 100_000
+"""The rule ends in exact arithmetic. This stops it if round-off makes it cycle."""
 
 
 @helper
-def _solve_on(pushing: Any, reflection: Any, free: Any, system: Any, pushes: Any) -> None:
-    """The pushes that bring exactly these faces to 0, by elimination with partial pivoting."""
+def _solve_on(
+    pushing: Floats, reflection: Floats, free: Floats, system: Floats, pushes: Floats
+) -> None:
+    """The pushes that bring exactly the `pushing` faces to 0, by Gauss-Jordan elimination.
+
+    `free` is q, (size,). `pushing` and the result `pushes` are (1, size). `system`, (size, size +
+    1), is room for the equations, with their right-hand side in the last column.
+    """
     size, count = len(reflection), 0
     for face in range(size):
         if pushing[0, face]:
@@ -25,6 +31,7 @@ def _solve_on(pushing: Any, reflection: Any, free: Any, system: Any, pushes: Any
             system[count, size] = -free[face]
             count += 1
     for step in range(count):
+        # Partial pivoting brings up the row with the largest entry in this column.
         best = step
         for row in range(step + 1, count):
             best = row if abs(system[row, step]) > abs(system[best, step]) else best
@@ -43,11 +50,12 @@ def _solve_on(pushing: Any, reflection: Any, free: Any, system: Any, pushes: Any
 
 
 @routine
-def reflect(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
-    """From q, to whether the solver failed, and then z. The data is R with a unit diagonal."""
+def reflect(inputs: Floats, outputs: Floats, data: int, generator: int) -> None:
+    """The input is q, and the outputs are a flag of failure and z. `data` has R, of diagonal 1."""
     reflection = table_at(data, 0)
     size = len(reflection)
     pushing, pushes, system = scratch(1, size), scratch(1, size), scratch(size, size + 1)
+    # The first guess is that the faces which were crossed push.
     round_off = 0.0
     for face in range(size):
         pushing[0, face] = inputs[face] < 0
@@ -55,6 +63,7 @@ def reflect(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
     outputs[0] = 1.0
     for _ in range(_MAX_PIVOTS):
         _solve_on(pushing, reflection, inputs, system, pushes)
+        # The loop runs backward, so this ends as the least index with a negative y or z.
         wrong = -1
         for face in range(size - 1, -1, -1):
             value = inputs[face]

@@ -2,12 +2,14 @@
 
 import contextlib
 import math
-from typing import Any
+from typing import cast
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 import fkrare as fk
+from fkrare_paths.arrays import Floats, Function
 from fkrare_paths.edges import Edge, edges_of
 from fkrare_paths.faces import formula_of
 from fkrare_paths.motion import free_motion, plain, plain_drift, plain_noise, variances
@@ -15,18 +17,23 @@ from fkrare_paths.scales import is_long_run, overall_time, time_scales
 from fkrare_paths.walls import walls_of
 
 _MOST_REMEMBERED = 256
-"""Numbers in the coefficients. With more, the scheme keeps none and is of the first order."""
+"""The most numbers of the drift and the noise that a particle keeps. With more it keeps none, and
+the scheme is of the first order."""
 _MOST_COUPLED, _LINKS = 64, 3
+"""Inherited noise is found for up to this many coordinates, and through this many in a chain."""
 _TIMES = 2049
+"""A function of `t` that has no bounds is sampled at this many times. A shorter pulse may be
+missed."""
 
 
 @attrs.frozen(eq=False)
 class Survey:
-    """
+    """The time scales and the geometry of a problem. Each array has the shape (size,).
+
     Attributes
     ----------
     longest, usual : float
-        Times, of which the tolerance gives the longest step and a typical one.
+        Times the tolerance, these are the longest step and a typical one.
     box : pair of arrays
         The lowest and the highest that each coordinate can be.
     noiseless : array of bool
@@ -43,9 +50,9 @@ class Survey:
     longest: float
     usual: float
     edges: tuple[Edge, ...]
-    box: tuple[Any, Any]
-    noiseless: Any
-    inherited: Any
+    box: tuple[Floats, Floats]
+    noiseless: NDArray[np.bool_]
+    inherited: Floats
     remembered: tuple[int, int]
     locates: bool
 
@@ -74,8 +81,12 @@ class Survey:
         )
 
 
-def _inherited(problem: fk.Problem, own: Any, time: float, box: tuple[Any, Any]) -> Any:
-    """A position has no noise of its own, but in that time it spreads as if it had this much."""
+def _inherited(problem: fk.Problem, own: Floats, time: float, box: tuple[Floats, Floats]) -> Floats:
+    """The noise, (size,), that each coordinate in effect gets from the others over that time.
+
+    A position has no noise of its own, for example, but spreads since its velocity does. Each
+    coordinate is moved by a standard deviation, to see how the drift of the others changes.
+    """
     start, inherited = np.ravel(problem.example_state()), np.zeros(len(own))
     if not (callable(free_motion(problem).drift) and 1 < len(start) <= _MOST_COUPLED):
         return inherited
@@ -92,7 +103,7 @@ def _inherited(problem: fk.Problem, own: Any, time: float, box: tuple[Any, Any])
 
 def _feature_times(problem: fk.Problem, longest: float) -> list[float]:
     """For each function of `t` that cannot be bounded, a time that resolves its changes."""
-    regions = (getattr(each, "score", each) for each in (problem.reach, problem.before))
+    regions = (getattr(x, "score", cast(Function, x)) for x in (problem.reach, problem.before))
     functions = [f for role, f in problem.process.functions().items() if role != "jump"]
     start, span, found = np.ravel(problem.example_state()), problem.horizon or 100 * longest, []
     for function in filter(problem.depends_on_time, [*functions, *regions]):
@@ -101,6 +112,8 @@ def _feature_times(problem: fk.Problem, longest: float) -> list[float]:
             values = np.array([plain(problem, function, start, t).ravel() for t in times.tolist()])
             values = values[:, np.ptp(values, axis=0) > 0]
             ranges = np.ptp(values, axis=0)
+            # As shares of the span: the range over the total variation is half a period, and the
+            # mean deviation over the range is a pulse's width.
             waves = ranges / abs(np.diff(values, axis=0)).sum(axis=0)
             pulses = abs(values - np.median(values, axis=0)).mean(axis=0) / ranges
             found += [20 * span * min([*waves, *pulses])] if ranges.size else []

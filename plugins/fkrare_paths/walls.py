@@ -1,24 +1,25 @@
 """Reflection in one step, at a diffusion's walls or at the faces of the orthant."""
 
 import math
-from typing import Any
+from typing import cast
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_paths.arrays import Array, Floats
 from fkrare_paths.motion import free_motion, variances
 
 
 @attrs.frozen(eq=False)
 class Reflected:
-    """A step's end, and its extremes once pushed back: -1 the lowest, and 1 the highest."""
+    """A step's end and its extremes, after the pushes. The key -1 is the lowest, 1 the highest."""
 
-    end: Any
-    extremes: dict[int, Any]
+    end: Array
+    extremes: dict[int, Array]
 
 
-def walls_of(problem: fk.Problem) -> tuple[Any, Any]:
+def walls_of(problem: fk.Problem) -> tuple[Floats, Floats]:
     """The low and the high wall of each coordinate, which are infinite where there is none."""
     orthant = isinstance(problem.process, fk.ReflectedBrownianMotion)
     low, high = free_motion(problem).walls or (0.0 if orthant else -math.inf, math.inf)
@@ -26,7 +27,7 @@ def walls_of(problem: fk.Problem) -> tuple[Any, Any]:
     return np.broadcast_to(np.ravel(low), size), np.broadcast_to(np.ravel(high), size)
 
 
-def reflected(here: fk.Position, end: Any, noise: Any | None) -> Reflected:
+def reflected(here: fk.Position, end: Array, noise: Array | None) -> Reflected:
     """The end is pushed back by as much as the step went beyond a wall.
 
     With the step's `noise`, that is judged by each coordinate's extreme over its Brownian bridge,
@@ -41,6 +42,7 @@ def reflected(here: fk.Position, end: Any, noise: Any | None) -> Reflected:
     for side in sides:
         free = end
         if noise is not None:
+            # A bridge's extreme is (move +- sqrt(move^2 + 2 variance E)) / 2, for an exponential E.
             spreads = 2 * variances(noise) * here.rng.standard_exponential(len(start))
             free = start + (move + side * np.sqrt(move * move + spreads)) / 2
         if isinstance(process, fk.ReflectedBrownianMotion):
@@ -56,10 +58,11 @@ def _outside(process: fk.Process) -> str:
     return f"A path starts outside the {'orthant' if orthant else 'walls'}"
 
 
-def _in_orthant(here: fk.Position, point: Any, reflection: Any) -> Any:
+def _in_orthant(here: fk.Position, point: Array, reflection: Floats) -> Array:
+    """The point, (size,), pushed into the orthant along the columns of `reflection`."""
     from fkrare_paths.skorokhod import reflect  # numba is slow to import
 
-    outside, size = np.any(point < 0), len(reflection)
+    outside, size = cast(Array, np.any(point < 0)), len(reflection)
     routine = reflect(reflection / np.diag(reflection), cost=1.5 * size)
     failed, *pushed = here.call(routine, point, 1 + size, when=outside)
     here.require((failed == 0) | np.logical_not(outside), "The reflection is too near singular")

@@ -1,13 +1,13 @@
 """The rates at a state, and the state after the jump that they pick."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, real, where
-from fkrare.feynman_kac.backend import Position, recorder_of
+from fkrare.feynman_kac.position import Position, recorder_of
+from fkrare.problems.numbers import Array, Numeric
 from fkrare.problems.processes import JumpProcess
 
 _DENSE_ENTRIES = 256
@@ -19,17 +19,17 @@ def process_of(here: Position) -> JumpProcess:
     return here.problem.process
 
 
-def checked_rates(here: Position) -> Any:
-    """In the shape (jumps,)."""
+def checked_rates(here: Position) -> Array:
+    """The rates here, (jumps,). The run stops if one is negative or not finite."""
     process = process_of(here)
     given = here.evaluate(process.rates, (len(process.jumps),))
-    rates: Any = real(Traced.of(recorder_of(here).graph, given))
+    rates: Array = real(Traced.of(recorder_of(here).graph, given))
     here.require(abs(np.cumsum(rates)[-1]) < math.inf, "A rate is NaN or infinite")
     here.require(rates >= 0, "A rate is negative. Give a jump that cannot happen the rate 0.")
     return rates
 
 
-def landing(here: Position, edges: Any, mark: Any) -> Any:
+def landing(here: Position, edges: Array, mark: Numeric) -> Array:
     """The state after the first jump whose edge, a running sum of the rates, covers the mark.
 
     The mark is in (0, total], so a jump of rate zero is never that one.
@@ -38,13 +38,15 @@ def landing(here: Position, edges: Any, mark: Any) -> Any:
     flat = jumps.reshape(len(jumps), -1)
     most = int(np.count_nonzero(flat, axis=1).max())
     if jumps.size <= _DENSE_ENTRIES:
-        chosen = jumps[-1]
+        chosen: Array = jumps[-1]
         for candidate, edge in zip(jumps[-2::-1], edges[-2::-1], strict=True):
             chosen = np.where(mark <= edge, candidate, chosen)
-        return here.state + chosen
+        landed: Array = here.state + chosen
+        return landed
     graph, places = recorder_of(here).graph, np.arange(flat.shape[1])
     index = Traced.of(graph, np.sum(real(mark > edges[:-1])))
     state = np.ravel(here.state)
+    # If the jumps are dense, the whole row is looked up, and otherwise only its nonzero entries.
     if 4 * most > len(places):
         state = state + take(flat.ravel(), index * len(places) + places)
     else:

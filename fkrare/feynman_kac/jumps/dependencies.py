@@ -15,16 +15,18 @@ from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.routines import Routine
 from fkrare.problems.derived import Derived, pauses
 from fkrare.problems.functions import Function
+from fkrare.problems.numbers import Flags, Floats
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import JumpProcess, resets_of
 from fkrare.problems.regions import Region
 
 _MOST_JUMPS = 1024
-"""Of one step. Its start costs as much as about ten of them."""
+"""The most jumps in one step. Starting a step costs as much as about ten of them."""
 _MOST_WATCHED, _MOST_INSTRUCTIONS = 0.25, 100
-"""The share of the jumps, and the mean for one jump. With more, the lanes are quicker."""
+"""The largest share of jumps that are watched, and the most instructions for a jump on average.
+With more, computing all the rates in the lanes is quicker."""
 _MOST_REGISTERS = 20_000
-"""They are on the stack."""
+"""The most floats of working memory. There is a limit because they are on the stack."""
 _JUMP_COST, _INSTRUCTION_COST = 50, 4
 """In nominal nanoseconds."""
 
@@ -33,7 +35,7 @@ Result = tuple[int, int, Node]
 
 
 def leaping_routine(problem: Problem) -> Routine | None:
-    """None if the problem's functions cannot be read, or if it would not pay."""
+    """The routine for many jumps, or None if the functions cannot be read or it would be slower."""
     process, size = problem.process, problem.state_size
     assert isinstance(process, JumpProcess)
     jumps = process.jumps.reshape(-1, size)
@@ -103,14 +105,19 @@ def _flag_within(node: Node) -> Node | None:
 
 
 def _routine(
-    jumps: np.ndarray, watched: np.ndarray, rates: list[Node], checks: list[Node]
+    jumps: Floats, watched: Flags, rates: list[Node], checks: list[Node]
 ) -> Routine | None:
+    """Build Gibson and Bruck's dependency graph, as a short program for each jump.
+
+    `jumps` is (jumps, size) and `watched` is (jumps,). The result is None beyond the limits above.
+    """
     from fkrare.feynman_kac.jumps import leaping  # numba is slow to import
 
     results = [(leaping.SET_RATE, number, node) for number, node in enumerate(rates)]
     results += [(leaping.REQUIRE, int(truth), node) for node, truth in _requirements(checks)]
     size, nodes = jumps.shape[1], needed_for(each[2] for each in results)
     constants = [node for node in nodes if node.is_constant]
+    # The registers are the state, then the constants, and then intermediate values.
     fixed = {node: node.detail for node in nodes if node.operation == "input"}
     fixed |= {node: place for place, node in enumerate(constants, size)}
     if any(x.operation not in leaping.OPERATIONS for x in nodes if x not in fixed):
@@ -124,6 +131,7 @@ def _routine(
             readers[coordinate].append(result)
     program, starts, free = list[Sequence[int]](), [0], size + len(constants)
     for jump, ends in zip(jumps, watched, strict=True):
+        # A watched jump ends the step, so it needs no program.
         affected = dict.fromkeys(x for k in np.flatnonzero(jump) for x in readers[k] if not ends)
         program += _instructions(list(affected), fixed, free, leaping.OPERATIONS)
         starts.append(len(program))
@@ -133,6 +141,7 @@ def _routine(
     firsts, leaves = np.searchsorted(rows, np.arange(len(jumps) + 1)), 1 << len(jumps).bit_length()
     if (registers := free + np.diff(starts).max()) + 2 * leaves > _MOST_REGISTERS:
         return None
+    # This is the mean number of jumps in a step, if all were equally likely.
     length = min(1 / max(watched.mean(), 1e-9), _MOST_JUMPS)
     return leaping.leap(
         np.column_stack([firsts, starts, np.append(watched, False)]),

@@ -5,20 +5,22 @@ Importing it imports numba.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from fkrare.compiler.code.jit import generator_at, inlined, routine, scratch, table_at
+from fkrare.problems.numbers import Floats
 
 OPERATIONS = (
     *("multiply", "add", "subtract", "divide", "where", "less", "less_equal", "greater"),
     *("greater_equal", "equal", "not_equal", "logical_and", "logical_or", "logical_not"),
     *("negative", "absolute", "maximum", "minimum", "power", "sqrt", "exp", "log", "floor"),
 )
-"""An instruction is a row of its place here, the register that it sets, and those that it reads."""
+"""An instruction is a row of five: its operation's index here, the register that it sets, and three
+registers that it reads."""
 SET_RATE, REQUIRE = -1, -2
-"""Of instructions that set no register, and have a jump's number or a needed truth there."""
+"""The codes of instructions that set no register. In its place the first has a jump's number, and
+the second has the truth value that is required."""
 JUMPS, CHANGES, PROGRAM, CONSTANTS, SIZES = range(5)
 """The tables. A jump's row has where its changes and its instructions begin, and if it is watched.
 The sizes are the coordinates, the leaves of the tree, the registers, and the most jumps."""
@@ -26,7 +28,7 @@ The sizes are the coordinates, the leaves of the tree, the registers, and the mo
 
 @inlined
 def _applied(code: int, x: float, y: float, z: float) -> float:
-    """In the order of `OPERATIONS`. True and false are 1 and 0."""
+    """Apply the operation with that index in `OPERATIONS`. True and false are 1 and 0."""
     if code == 0:
         value = x * y
     elif code < 4:
@@ -53,8 +55,12 @@ def _applied(code: int, x: float, y: float, z: float) -> float:
 
 
 @inlined
-def _updated(program: Any, first: int, last: int, registers: Any, sums: Any) -> bool:
-    """Run some instructions, and say whether the state and its rates are sound."""
+def _updated(program: Floats, first: int, last: int, registers: Floats, sums: Floats) -> bool:
+    """Run some instructions, and say whether the state and its rates are valid.
+
+    `sums`, (1, 2 * leaves), is a binary tree. Node 1 is the total rate, node k is the sum of nodes
+    2k and 2k + 1, and the rates themselves begin at node `leaves`.
+    """
     sound, leaves = True, sums.shape[1] // 2
     for row in range(first, last):
         code, target = int(program[row, 0]), int(program[row, 1])
@@ -76,7 +82,7 @@ def _updated(program: Any, first: int, last: int, registers: Any, sums: Any) -> 
 
 
 @inlined
-def _chosen(sums: Any, mark: float) -> int:
+def _chosen(sums: Floats, mark: float) -> int:
     """The leaf that covers a mark. Round-off never leads to one whose rate is 0."""
     node, leaves = 1, sums.shape[1] // 2
     while node < leaves:
@@ -87,7 +93,7 @@ def _chosen(sums: Any, mark: float) -> int:
 
 
 @routine
-def leap(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+def leap(inputs: Floats, outputs: Floats, data: int, generator: int) -> None:
     """From the time, the stop, the state and the rates, to the time and the state.
 
     It ends at the stop, or after a jump that is watched or that leads to a fault. The lanes then
@@ -111,6 +117,7 @@ def leap(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
         sums[0, node] = sums[0, 2 * node] + sums[0, 2 * node + 1]
     rng, time, stop = generator_at(generator), inputs[0], inputs[1]
     for _ in range(int(sizes[0, 3])):
+        # With no rate left the wait is infinite, and `abs` keeps -0.0 from making it negative.
         time += rng.standard_exponential() / abs(sums[0, 1])
         if not time < stop:
             time = stop

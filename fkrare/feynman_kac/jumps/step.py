@@ -6,11 +6,11 @@ import numpy as np
 
 from fkrare.compiler.graph.traced import where
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.backend import Move, Position, is_replaced
 from fkrare.feynman_kac.jumps import stops
 from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of
 from fkrare.feynman_kac.jumps.dependencies import leaping_routine
 from fkrare.feynman_kac.jumps.thinning import Gains, thinned
+from fkrare.feynman_kac.position import Move, Position, is_replaced
 from fkrare.problems.problem import mismatches_of
 
 
@@ -29,8 +29,10 @@ def next_jump(here: Position, gains: Gains | None = None, *, leaping: bool = Fal
     if leaping and not mismatches_of(problem) and (routine := leaping_routine(problem)):
         inputs = [here.time, stop, np.ravel(here.state), rates]
         time, *moved = here.call(routine, inputs, 1 + problem.state_size)
-        time, failed = stops.for_good(here, time)
+        time, failed = stops.end_of_step(here, time)
         return Move(np.reshape(np.stack(moved), problem.state_shape), time, failed=failed)
+    # In the direct method the wait is exponential at the total rate, and the jump is picked in
+    # proportion to its own.
     edges = np.cumsum(rates)
     total = edges[-1]
     if stops.has_moving_sets(problem):
@@ -39,5 +41,5 @@ def next_jump(here: Position, gains: Gains | None = None, *, leaping: bool = Fal
     # With no rate left the wait is infinite, and the path stays out of the target for good.
     arrival = here.time + here.rng.standard_exponential() / abs(total)
     in_time, endless = arrival < stop, isinstance(stop, float) and stop == math.inf
-    time, failed = stops.for_good(here, arrival if endless else where(in_time, arrival, stop))
+    time, failed = stops.end_of_step(here, arrival if endless else where(in_time, arrival, stop))
     return Move(where(in_time, state, here.state), time, failed=failed)

@@ -6,7 +6,7 @@ A wait has no memory, so it may be broken off at any time that does not depend o
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -18,19 +18,22 @@ from fkrare.compiler.graph.reductions import count_below, take
 from fkrare.compiler.graph.traced import Traced, where
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac import endings
-from fkrare.feynman_kac.backend import Position, pause_of, recorder_of
+from fkrare.feynman_kac.position import Position, pause_of, recorder_of
+from fkrare.problems.functions import Function
+from fkrare.problems.numbers import Array, Floats, Numeric
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import resets_of
 from fkrare.problems.regions import Region
 
 _WAITS = 4.0
-"""Mean waits that a step looks ahead. Only 2% of waits are longer, and so are broken off."""
+"""A step looks ahead by this many mean waits. Only exp(-4), or 2%, of waits are broken off."""
 _GROWTH = 16.0
 """With no jump in sight, a step looks ahead by this many times the time so far."""
 _LAST_TIME = 1e30
 """With no horizon, a path that has not ended by then is taken never to end."""
 _ROUNDS = 256
-"""Of the search for a change. One that is sharp takes about 150, to the last bit of the time."""
+"""The most rounds of the search for a change. A sharp one takes about 150, to the time's last
+bit."""
 
 
 def is_timed(problem: Problem) -> bool:
@@ -39,10 +42,10 @@ def is_timed(problem: Problem) -> bool:
     return problem.depends_on_time(rates) or bool(len(scheduled) or any(_moving_sets(problem)))
 
 
-def next_stop(here: Position) -> Any:
+def next_stop(here: Position) -> Numeric:
     """The first of the horizon, the next reset at a given time, and a pause."""
     horizon, times = here.problem.horizon, _schedule(here.problem)
-    stops = [float(math.inf if horizon is None else horizon)]
+    stops: list[Numeric] = [float(math.inf if horizon is None else horizon)]
     if len(times):
         table = Traced.of(recorder_of(here).graph, np.append(times, math.inf))
         stops.append(take(table, count_below(table[:-1], here.time, strictly=False)))
@@ -51,16 +54,18 @@ def next_stop(here: Position) -> Any:
     return functools.reduce(np.minimum, stops)
 
 
-def look_ahead(here: Position, stop: Any, total: Any) -> Any:
+def look_ahead(here: Position, stop: Numeric, total: Array) -> Array:
     """The stop, or an earlier time by which a jump at this total rate is likely."""
     time = here.time
     length = np.minimum(
         _WAITS / np.maximum(abs(total), 1 / _LAST_TIME), _GROWTH * np.maximum(time, 1.0)
     )
-    return np.minimum(stop, np.maximum(time + length, time * (1 + 2.0**-50)))
+    # The time must advance by a few ulps at least, however high the rate is.
+    until: Array = np.minimum(stop, np.maximum(time + length, time * (1 + 2.0**-50)))
+    return until
 
 
-def for_good(here: Position, time: Any) -> tuple[Any, Any]:
+def end_of_step(here: Position, time: Array) -> tuple[Array, Array | bool]:
     """The time at a step's end, and whether the path fails there as it will never move again."""
     if here.problem.horizon is not None:
         return time, False
@@ -73,7 +78,7 @@ def has_moving_sets(problem: Problem) -> bool:
     return any(_moving_sets(problem))
 
 
-def first_change(here: Position, until: Any) -> Any:
+def first_change(here: Position, until: Array) -> Array:
     """The first time at which a set may take in or let go of the resting state, or else `until`.
 
     It goes forward over the intervals on which bounds show no change, halving the others.
@@ -83,12 +88,15 @@ def first_change(here: Position, until: Any) -> Any:
         return until
     flags = [Traced.of(graph, endings.inside(here, region, role)) for region, role in sets]
 
-    def search(running: Any, known: Any, length: Any, rounds: Any) -> tuple[Any, ...]:
-        end, same = np.minimum(known + length, until), True
+    def search(running: Array, known: Array, length: Array, rounds: Array) -> tuple[Array, ...]:
+        # No set changes until `known`, and the next `length` of time is tried.
+        end = np.minimum(known + length, until)
+        same: Array | bool = True
         for inside, (region, _) in zip(flags, sets, strict=True):
             surely, maybe = over_time(here, inside, known, end, region)
             same = same & where(inside, surely > 0, maybe <= 0)
         middle = known + (end - known) / 2
+        # A change is located once no float lies between the ends.
         found = np.logical_not(same) & ((middle <= known) | (middle >= end))
         again = np.logical_not(found | (same & (end >= until))) & (rounds < _ROUNDS)
         length = where(same, 2.0, 0.5) * (end - known)
@@ -98,26 +106,31 @@ def first_change(here: Position, until: Any) -> Any:
     return repeat(always, search, here.time, until - here.time, 0.0)[0]
 
 
-def over_time(here: Position, value: Traced, first: Any, last: Any, function: Any) -> Interval:
+def over_time(
+    here: Position, value: Traced, first: Numeric, last: Numeric, function: Region | Function | None
+) -> Interval:
     """Bounds on what one of the problem's functions gave here, between two times."""
     try:
-        return bounds_in(value, here.time.node, (first, last))
+        return bounds_in(value, cast(Traced, here.time).node, (first, last))
     except Untraceable:
-        score: Any = function.score if isinstance(function, Region) else function
+        score = function.score if isinstance(function, Region) else function
+        assert score is not None
         bound = here.problem.bound(score)
-        notice = recorder_of(here).uncompiled.get(bound.role, "")
+        note = recorder_of(here).uncompiled.get(bound.role, "")
         raise ProblemError(
             f"{bound.subject} takes `t`, so a jump process needs bounds on it between its jumps, "
             "and they cannot be found. Write it with arithmetic and `if`, and a table with "
-            f"np.interp or np.searchsorted. {notice.partition('as accurate: ')[2]}".strip()
+            f"np.interp or np.searchsorted. {note.partition('as accurate: ')[2]}".strip()
         ) from None
 
 
-def _schedule(problem: Problem) -> Any:
+def _schedule(problem: Problem) -> Floats:
+    """The times after 0 at which resets are due, in order."""
     return np.unique([t for each in resets_of(problem.process) for t in each.at or () if t > 0])
 
 
-def _moving_sets(problem: Problem) -> Iterator[tuple[Any, str]]:
+def _moving_sets(problem: Problem) -> Iterator[tuple[Region | Function | None, str]]:
+    """The sets that depend on `t` and are watched along the path, each with its role."""
     sets = [(None if problem.at_horizon else problem.reach, "reach"), (problem.before, "before")]
     sets += [(each.when, "when") for each in resets_of(problem.process)]
     return (each for each in sets if problem.depends_on_time(each[0]))

@@ -10,7 +10,7 @@ product is the missing factor: this is the Poisson estimator (Wagner 1988).
 """
 
 import math
-from typing import Any
+from typing import cast
 
 import attrs
 import numpy as np
@@ -18,10 +18,11 @@ import numpy as np
 from fkrare.compiler.graph.loops import repeat
 from fkrare.compiler.graph.traced import Traced, where
 from fkrare.compiler.graph.uses import substituted
-from fkrare.feynman_kac.backend import Move, Position, recorder_of
 from fkrare.feynman_kac.jumps import stops
 from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of
+from fkrare.feynman_kac.position import Move, Position, recorder_of
 from fkrare.feynman_kac.twisting.foresight import pick, picked, with_floor
+from fkrare.problems.numbers import Array, Numeric
 
 _WASTE = 0.25
 """The most candidates that a window may waste on average. It also bounds the weights' variance."""
@@ -33,18 +34,20 @@ _FAINTEST = 1e-200
 
 @attrs.frozen(eq=False)
 class Gains:
-    """A twist's factor for each rate, which holds `until` then, and its `Twist.floor`."""
+    """A twist's `factors` on the rates, (jumps,), the time `until` they hold, and its floor."""
 
-    factors: Any
-    until: Any
-    floor: Any
+    factors: Array
+    until: Numeric
+    floor: Numeric
 
 
 def thinned(here: Position, gains: Gains | None) -> Move:
+    """A step to the next candidate, which may be a jump, or else to the end of the window."""
     rates, stop = checked_rates(here), stops.next_stop(here)
     factors = 1.0 if gains is None else gains.factors
     stop = stop if gains is None else np.minimum(stop, gains.until)
     until, low, high = _window(here, rates, stop, factors)
+    # Candidates come at the rates `offered`, (jumps,), and at `idle` for those that never jump.
     offered, idle = high, 0.0
     if gains is not None:
         raised = high > _FAINTEST
@@ -63,30 +66,39 @@ def thinned(here: Position, gains: Gains | None) -> Move:
     jumps = candidate & (here.rng.random() * picked(chosen, high) <= picked(chosen, then))
     jumps = jumps & np.any(chosen)
     state = where(jumps, landing(here, edges, share * total), here.state)
-    end, failed = stops.for_good(here, time)
+    end, failed = stops.end_of_step(here, time)
     if gains is None:
         return Move(state, end, failed=failed)
 
-    def excess(values: Any) -> Any:
+    def excess(values: Array) -> Numeric:
+        """D, for these rates."""
         return np.sum((factors - 1) * values)
 
     first, last = (excess(np.clip(x, low, high)) for x in (rates, _at(here, rates, until)))
     line = first + (last - first) * ((time - here.time) / (until - here.time))
+    # A window of no length gives NaN.
     line = where(line == line, line, first)
     unexplained = (excess(then) - line) / (total - np.sum(factors * then))
     weight = where(jumps, 1 / picked(chosen, factors), 1 + where(candidate, unexplained, 0.0))
+    # The first term is the integral of L, for which the trapezoidal rule is exact.
     log_weight = (first + line) / 2 * (time - here.time) + np.log(weight)
     return Move(state, end, failed=failed, log_weight=where(failed, 0.0, log_weight))
 
 
-def _window(here: Position, rates: Any, stop: Any, factors: Any) -> tuple[Any, Any, Any]:
-    """Its end, and the floors and ceilings. It is halved until they are close enough."""
+def _window(
+    here: Position, rates: Array, stop: Numeric, factors: Numeric
+) -> tuple[Array, Array, Array]:
+    """The window's end, and the floors and ceilings of the rates over it, each (jumps,).
+
+    It is halved until the mean number of wasted candidates is at most `_WASTE`.
+    """
     graph, time, function = recorder_of(here).graph, here.time, process_of(here).rates
-    until = stops.first_change(here, stops.look_ahead(here, stop, np.sum(factors * rates)))
+    total = cast(Array, np.sum(factors * rates))
+    until = stops.first_change(here, stops.look_ahead(here, stop, total))
     if not here.problem.depends_on_time(function):
         return until, rates, rates
 
-    def halve(running: Any, end: Any, *_: Any) -> tuple[Any, ...]:
+    def halve(running: Array, end: Array, *_: Array) -> tuple[Array, ...]:
         low, high = stops.over_time(here, Traced.of(graph, rates), time, end, function)
         low = np.maximum(low, 0.0)
         close = np.sum(np.maximum(factors, 1.0) * (high - low)) * (end - time) <= _WASTE
@@ -100,9 +112,9 @@ def _window(here: Position, rates: Any, stop: Any, factors: Any) -> tuple[Any, A
     return until, low, high
 
 
-def _at(here: Position, rates: Any, time: Any) -> Any:
+def _at(here: Position, rates: Array, time: Array) -> Array:
     """The rates at another time, unchecked, as the path may never get there."""
     graph = recorder_of(here).graph
-    moved = {here.time.node: Traced.of(graph, time).node}
+    moved = {cast(Traced, here.time).node: Traced.of(graph, time).node}
     pieces = substituted(graph, Traced.of(graph, rates).pieces, moved)
     return np.concatenate([np.ravel(Traced.of(graph, each)) for each in pieces])

@@ -1,25 +1,46 @@
 """Adaptive multilevel splitting, as Bréhier, Gazeau, Goudenège, Lelièvre and Rousset give it."""
 
 import math
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_splitting.arrays import Flags, Floats, Indices
 from fkrare_splitting.levelled import needs_importance
 from fkrare_splitting.pilot import check_room, share_of_particles, share_of_pilot
 from fkrare_splitting.routes import route_warnings
 
 _PILOT_PARTICLES, _FEWEST_IN_PILOT, _MIN_PARTICLES = 200, 50, 100
+"""The usual size of the pilot, its least size, and the least default size of a replicate."""
 _REPORTED_LEVELS = 20
+"""The most of the pilot's levels that are reported, which keeps their table short."""
 _LEAST_LOG_WEIGHT = -3000.0
+"""A probability near 1e-1300. A system that gets this low is taken to be chasing an unreachable
+set."""
 _LARGEST = np.finfo(float).max
 
 
 @attrs.frozen
 class Adaptive(fk.Algorithm):
-    """Restarts the paths that got least far from those that got further. It needs no levels."""
+    """Restarts the paths that got least far from those that got further. It needs no levels.
+
+    This is adaptive multilevel splitting. Each round kills the paths with the lowest maxima of the
+    importance, and restarts each from the point where a random survivor first rose above them. The
+    estimate is the product of the shares that survived, and is unbiased even with ties.
+
+    Parameters
+    ----------
+    particles : int, optional
+        The number of paths in one replicate. By default it is 100, or more for a rarer event, and
+        fewer for a rough run.
+    killed : int, optional
+        The least number of paths to kill in a round. All that tie with them die too. By default it
+        is half of the particles.
+    report : sequence of float, optional
+        The levels whose probabilities the result reports. They do not steer the algorithm. By
+        default they are up to 20 of those that a pilot passed.
+    """
 
     particles: int | None = attrs.field(
         default=None,
@@ -59,6 +80,7 @@ class Adaptive(fk.Algorithm):
             every = math.ceil(len(passed) / _REPORTED_LEVELS) or 1
             if report is None:
                 report = tuple(sorted({float(f"{x:.4g}") for x in passed[every - 1 :: every]}))
+            # A replicate's relative variance is in proportion to -log(p) / particles.
             enough = max(_MIN_PARTICLES, -12 * pilot.last_log_weight) * share_of_particles(kernel)
             particles = particles or max(math.ceil(enough), 2 * (self.killed or 0))
         check_room(kernel, particles)
@@ -77,9 +99,12 @@ class Adaptive(fk.Algorithm):
 
 
 class _Systems:
-    """Independent systems side by side. Of a path, only its record highs that may yet matter stay.
+    """Independent particle systems side by side, one for each replicate.
 
-    Entering the target is a record of infinity. Records are in order of time for each path.
+    Of a path, only the record highs above the current level are kept, in order of time. Entering
+    the target is a record of infinity. `_records`, `_paths` and `_heights` have an entry for each
+    record: its particle, its path's index, and its importance. `_maxima` is (replicates, size).
+    `_counts`, (2, levels), has the launches and the arrivals for each level that is reported.
     """
 
     def __init__(
@@ -132,15 +157,17 @@ class _Systems:
         stages = tuple(fk.Stage(*row) for row in rows)
         return fk.Batch(hits.log_totals(len(self._maxima)), stages, hits)
 
-    def _restart(self, dying: Any, levels: Any) -> None:
+    def _restart(self, dying: Flags, levels: Floats) -> None:
         """Each dying path becomes a copy of a survivor's first point strictly above the level."""
         kept = self._heights > levels[self._paths // self._size]
         self._records = self._records[kept]
         self._paths, self._heights = self._paths[kept], self._heights[kept]
         first_record = np.empty(dying.size, np.intp)
+        # The last assignment to an index stands, so going backward leaves each path's first.
         first_record[self._paths[::-1]] = np.arange(len(self._paths))[::-1]
         survivors, reborn = self._size - dying.sum(axis=1), np.flatnonzero(dying)
         system = reborn // self._size
+        # Each picks uniformly among its own system's survivors, which lie next to each other.
         choice = (np.cumsum(survivors) - survivors)[system] + self._rng.integers(survivors[system])
         self.log_weights += np.log(survivors / self._size)
         self.last_log_weight = float(self.log_weights[system].min())
@@ -152,7 +179,8 @@ class _Systems:
         np.add.at(self._counts[0], self._passed[system], 1)
         self._extend(self._records[first_record[np.flatnonzero(~dying)[choice]]], reborn)
 
-    def _extend(self, starts: fk.Particles, paths: Any) -> None:
+    def _extend(self, starts: fk.Particles, paths: Indices) -> None:
+        """Run these paths from `starts` to their ends, and keep their record highs."""
         from fkrare_splitting.records import record_highs
 
         records, owners = record_highs(self._kernel, starts, self._rng)
@@ -162,8 +190,12 @@ class _Systems:
         self._paths = np.concatenate([self._paths, paths[owners]])
         self._heights = np.concatenate([self._heights, heights])
 
-    def _report(self, levels: Any, going: Any) -> None:
-        """A system that passes a level has, at that moment, what a run to it would have given."""
+    def _report(self, levels: Floats, going: Flags) -> None:
+        """Tally the reported levels that systems have just passed. `levels` is (replicates,).
+
+        At that moment a system has the estimate that a run with that level as its target would
+        give.
+        """
         now = np.where(going, np.searchsorted(self._levels, levels, side="right"), self._passed)
         for index in range(self._passed[going].min(initial=now.max()), now.max()):
             passing = (self._passed <= index) & (index < now)

@@ -1,24 +1,44 @@
 """The alive particle filter (Le Gland and Oudjane 2006; Del Moral, Jasra, Lee, Yau, Zhang 2015)."""
 
 import math
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_splitting.arrays import Integers
 from fkrare_splitting.levelled import Staged
 from fkrare_splitting.pilot import DEFAULT_SURVIVAL, check_room, share_of_particles
 
 _MIN_SURVIVORS = 30
+"""The least default. Fewer make a replicate cheaper, but more skewed."""
 _AT_ONCE = 2**17
+"""About the most particles that are launched together, which bounds the memory."""
 _PATIENCE = 2e10
 """Nominal nanoseconds without a success after which a level counts as out of reach."""
 
 
 @attrs.frozen
 class Alive(Staged):
-    """Launches at each level until a set number get through, so that it cannot die out."""
+    """Launches at each level until a set number get through, so that it cannot die out.
+
+    This is the alive particle filter. If it takes T launches for N particles to get to a level, the
+    chance of that stage is estimated by (N - 1) / (T - 1), which is unbiased.
+
+    Parameters
+    ----------
+    levels : sequence of float, optional
+        Increasing values of the importance. By default they come from the problem's subsolution, or
+        else from a pilot run.
+    survivors : int, optional
+        The number N that must get to each level in one replicate. By default it is 30, or more for
+        many levels, and fewer for a rough run.
+    scale : float, optional
+        A factor on the subsolution when it places the levels, by default 1. A value such as 0.95
+        makes it strict. Give at most one of `levels`, `scale` and `pilot`.
+    pilot : bool, optional
+        Whether a pilot run places the levels. By default it does only if there is no subsolution.
+    """
 
     survivors: int | None = attrs.field(
         default=None,
@@ -28,6 +48,7 @@ class Alive(Staged):
 
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
         levels = self.plan(kernel, rng).levels
+        # Each stage adds up to about 1 / survivors to the relative variance of a replicate.
         enough = max(_MIN_SURVIVORS, 5 * (len(levels) + 1)) * share_of_particles(kernel)
         survivors = self.survivors or math.ceil(enough)
         check_room(kernel, survivors)
@@ -59,13 +80,14 @@ class Alive(Staged):
         parents: fk.Particles | None,
         replicates: int,
         rng: np.random.Generator,
-    ) -> tuple[fk.Particles, Any]:
+    ) -> tuple[fk.Particles, Integers]:
         """All but the last of each replicate's survivors, and the launches up to that last one."""
         assert self.survivors is not None
         kept, parts, slots = self.survivors - 1, [], []
         found, launches = np.zeros((2, replicates), np.int64)
         patience = model.kernel.effort + _PATIENCE
         while (missing := self.survivors - found).any():
+            # This guess starts at the default survival. It only decides how many to launch at once.
             chance = (found.sum() + 1) / (launches.sum() + 1 / DEFAULT_SURVIVAL)
             share = min(1 / chance, max(_AT_ONCE / missing.sum(), 1))
             counts = np.ceil(missing * share).astype(np.int64)
@@ -77,8 +99,8 @@ class Alive(Staged):
                     stage, parents[owners * kept + rng.integers(kept, size=len(owners))], rng
                 )
             alive = model.potential(stage, moved)
-            # In the order of launching: whatever follows a replicate's last success is ignored.
-            earlier: Any = np.cumsum(alive) - alive
+            # `rank` counts a replicate's earlier successes. Launches after its last are ignored.
+            earlier: Integers = np.cumsum(alive) - alive
             rank = found[owners] + earlier - earlier[firsts[owners]]
             parts.append(moved[alive & (rank < kept)])
             slots.append((owners * kept + rank)[alive & (rank < kept)])

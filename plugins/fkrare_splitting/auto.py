@@ -1,4 +1,7 @@
-"""The default algorithm, which stands for another."""
+"""The default algorithm, which stands for another.
+
+A *cost* is in the nominal nanoseconds of `Kernel.effort`, so a choice never rests on a clock.
+"""
 
 import contextlib
 import math
@@ -9,6 +12,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_splitting.arrays import Floats
 from fkrare_splitting.fixed_effort import FixedEffort
 from fkrare_splitting.monte_carlo import MonteCarlo
 from fkrare_splitting.pilot import choose_levels, share_of_pilot
@@ -17,14 +21,17 @@ from fkrare_splitting.routes import may_hide_routes
 
 _SAMPLING, _LEARNED = "importance-sampling", "learned"
 _NOT_RARE = 0.02
-_PLAIN_PATHS, _PLAIN_EFFORT, _ENOUGH_HITS = 2**14, 5e7, 8
+"""Above this probability plain Monte Carlo is used, as splitting has little to gain."""
+_PLAIN_PATHS, _PLAIN_COST, _ENOUGH_HITS = 2**14, 5e7, 8
+"""The most paths and cost of a trial of plain Monte Carlo, and the hits that make it credible."""
 _MOST_RESTART_LEVELS = 60
 """Beyond this, the errors in a pilot's ratios make RESTART's population swell or dwindle."""
 _LEAP = 0.01
 """A level that so few paths pass is passed by a leap, which splitting cannot make more likely."""
 _QUICK_STAGE = 5e7
 """Nominal nanoseconds after which a pilot's stage is given up, if there is learning instead."""
-_TRIAL_EFFORT, _TRIAL_HITS = 1e8, 60
+_TRIAL_COST, _TRIAL_HITS = 1e8, 60
+"""A trial of RESTART ends at this cost, or with this many replicates that hit."""
 _UNCOMPILED_RATIO = 5.0
 """A stop costs little beside a step in Python, and with closer levels a small pilot is steadier."""
 _UNEVEN = (
@@ -32,14 +39,20 @@ _UNEVEN = (
     "can leave a short run too low. Give an importance that allows for more of the state."
 )
 _TRIAL_RETRIALS = 3_000_000
-_LEARNING_EFFORT = 5e9
-"""About the effort of two cores in the time that learning takes."""
-_UNCOMPILED_LEARNING_EFFORT = 1e11
+"""A trial's `max_retrials`. It is far below a run's, so that an explosion shows soon."""
+_LEARNING_COST = 5e9
+"""About the cost that two cores get through in the time that learning takes."""
+_UNCOMPILED_LEARNING_COST = 1e11
 
 
 @attrs.frozen
 class Auto(fk.Algorithm):
-    """Picks the learned importance, RESTART, fixed effort, importance sampling or Monte Carlo."""
+    """Picks the learned importance, RESTART, fixed effort, importance sampling or Monte Carlo.
+
+    It takes importance sampling if an analysis shows that to be efficient. Next comes an algorithm
+    that needs no learning, if it can be trusted and a short trial shows that it would be quick.
+    Otherwise it learns an importance function. The result's `algorithm` says which it took.
+    """
 
     def prepare(self, kernel: fk.Kernel) -> None:
         problem = kernel.problem
@@ -61,8 +74,8 @@ class Auto(fk.Algorithm):
                 return sampling.resolve(kernel, rng)
         if not _can_learn(kernel):
             return _splitting(kernel, rng)[0]
-        plain, effort = _first_choice(kernel, rng)
-        if plain and effort < _learning_effort(kernel):
+        plain, cost = _first_choice(kernel, rng)
+        if plain and cost < _learning_cost(kernel):
             return plain
         try:
             learned = fk.algorithm(_LEARNED).resolve(kernel, rng)
@@ -71,7 +84,7 @@ class Auto(fk.Algorithm):
             reason = str(failure).partition(". ")[0].rstrip(".")
             kernel.report(f"Learning failed, so the run does without it. {reason}.", lasting=True)
             return plain or _splitting(kernel, rng)[0]
-        return plain if plain and effort < (learned.effort(kernel.rel_error) or 0) else learned
+        return plain if plain and cost < (learned.effort(kernel.rel_error) or 0) else learned
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         return self.resolve(kernel, rng).run(kernel, replicates, rng)
@@ -82,7 +95,7 @@ def _is_on_a_line(problem: fk.Problem) -> bool:
 
 
 def _has_surges(problem: fk.Problem) -> bool:
-    """After a pulse or a dose, the height of a path says little of its chances."""
+    """Whether resets or timed rates make a path's importance a poor guide to its chances."""
     process = problem.process
     if not isinstance(process, fk.JumpProcess):
         return False
@@ -93,15 +106,15 @@ def _can_learn(kernel: fk.Kernel) -> bool:
     return fk.algorithm(_LEARNED).refusal(kernel.problem, kernel.backend) is None
 
 
-def _learning_effort(kernel: fk.Kernel) -> float:
+def _learning_cost(kernel: fk.Kernel) -> float:
     if kernel.execution == "uncompiled":
-        return _UNCOMPILED_LEARNING_EFFORT
+        return _UNCOMPILED_LEARNING_COST
     # An event that may come at any time takes more rounds, and searches of its own.
-    return _LEARNING_EFFORT * (2 if kernel.problem.horizon and not kernel.problem.at_horizon else 1)
+    return _LEARNING_COST * (2 if kernel.problem.horizon and not kernel.problem.at_horizon else 1)
 
 
 def _first_choice(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algorithm | None, float]:
-    """One that needs no learning and can be trusted, if any, with the effort that it would take."""
+    """An algorithm that needs no learning and can be trusted, if any, and its likely cost."""
     problem = kernel.problem
     if kernel.execution == "uncompiled" and not problem.has_importance:
         return MonteCarlo(), 0.0
@@ -112,23 +125,25 @@ def _first_choice(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algor
     on_a_line = _is_on_a_line(problem) and problem.has_importance and not may_hide_routes(kernel)
     on_a_line = on_a_line and not _has_surges(problem)
     if kernel.execution != "uncompiled" and not (problem.subsolution or on_a_line):
-        hits, paths, effort = _plain_trial(kernel, rng)
+        hits, paths, cost = _plain_trial(kernel, rng)
         common = hits >= _NOT_RARE * paths / 4
         if hits < _ENOUGH_HITS / (2 if common else 1):
             return None, math.inf
         if common or not problem.has_importance:
-            return MonteCarlo(), effort / hits * (1 - hits / paths) / kernel.rel_error**2
+            # Monte Carlo needs (1 - p) / (p rel_error^2) paths.
+            return MonteCarlo(), cost / hits * (1 - hits / paths) / kernel.rel_error**2
     with contextlib.suppress(fk.SimulationError):
         return _splitting(kernel, rng, quick=kernel.execution != "uncompiled")
     return None, math.inf
 
 
 def _plain_trial(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[int, int, float]:
-    """Hits, paths and effort. An event that these paths see is too likely for a route to hide."""
+    """The hits, paths and cost of plain Monte Carlo, in batches that double.
+
+    An event that so few paths see is too likely to have a route that splitting would miss.
+    """
     hits, paths, began = 0, 0, kernel.effort
-    while (
-        paths < _PLAIN_PATHS and kernel.effort - began < _PLAIN_EFFORT and hits < 4 * _ENOUGH_HITS
-    ):
+    while paths < _PLAIN_PATHS and kernel.effort - began < _PLAIN_COST and hits < 4 * _ENOUGH_HITS:
         hits += int(np.isfinite(MonteCarlo().run(kernel, paths or 32, rng).log_estimates).sum())
         paths += paths or 32
     return hits, paths, kernel.effort - began
@@ -137,7 +152,7 @@ def _plain_trial(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[int, int,
 def _splitting(
     kernel: fk.Kernel, rng: np.random.Generator, *, quick: bool = False
 ) -> tuple[fk.Algorithm, float]:
-    """The best of the others, and about the effort that it would take.
+    """The best of RESTART, fixed effort and Monte Carlo, and its likely cost.
 
     If the pilot is to be `quick`, it raises `SimulationError` at the first sign of trouble.
     """
@@ -146,22 +161,23 @@ def _splitting(
         return MonteCarlo(), math.inf
     if problem.subsolution is not None:
         designed = Restart().resolve(kernel, rng)
-        if designed.levels and (effort := _trial(designed, kernel, rng)) is not None:
-            return designed, effort
+        if designed.levels and (cost := _trial(designed, kernel, rng)) is not None:
+            return designed, cost
     ratio = _UNCOMPILED_RATIO if uncompiled else DEFAULT_RATIO
     if quick:
         plan = choose_levels(
-            kernel, 1 / ratio, rng, most_levels=_MOST_RESTART_LEVELS, stage_effort=_QUICK_STAGE
+            kernel, 1 / ratio, rng, most_levels=_MOST_RESTART_LEVELS, stage_cost=_QUICK_STAGE
         )
     else:
         with ThreadPoolExecutor(1) as meanwhile:  # or the workers would wait while numba loads
             if uncompiled:
                 meanwhile.submit(Restart().prepare, kernel.fork())
             plan = choose_levels(kernel, 1 / ratio, rng)
+    # Each stage adds about 1 / (survival * particles) to the squared relative error.
     odds = sum(1 / max(each, 1e-9) for each in plan.survival)
-    effort = plan.particle_effort * odds / kernel.rel_error**2
+    cost = plan.particle_cost * odds / kernel.rel_error**2
     if (chance := math.prod(plan.survival)) > _NOT_RARE or not plan.levels:
-        return MonteCarlo(), effort if 0 < chance <= _NOT_RARE else 0.0
+        return MonteCarlo(), cost if 0 < chance <= _NOT_RARE else 0.0
     if min(plan.survival) < _LEAP:
         return FixedEffort().following(plan, kernel), math.inf
     restart = Restart().following(plan)
@@ -171,34 +187,38 @@ def _splitting(
     # RESTART kills the paths that would find a hidden route, and shows no sign of that. But it
     # takes a tenth of the steps, so a slow model has it if the pilot saw nothing hidden.
     if suits and uncompiled and not plan.uneven:
-        return restart, effort
+        return restart, cost
     if suits and _is_on_a_line(problem) and (trial := _trial(restart, kernel, rng)) is not None:
         return restart, trial
     if uncompiled and plan.uneven:
         kernel.report(_UNEVEN, lasting=True)
-    return FixedEffort().following(plan, kernel), effort
+    return FixedEffort().following(plan, kernel), cost
 
 
 def _trial(restart: Restart, kernel: fk.Kernel, rng: np.random.Generator) -> float | None:
-    """About the effort that it would take, or None if its population explodes or dies out."""
+    """RESTART's likely cost, from a short run, or None if its population explodes or dies out."""
     trial = attrs.evolve(restart, max_retrials=_TRIAL_RETRIALS)
-    began, roots, logs, effort = kernel.effort, 8, np.zeros(0), math.inf
-    budget = began + _TRIAL_EFFORT * share_of_pilot(kernel)
+    began, roots, logs, cost = kernel.effort, 8, np.zeros(0), math.inf
+    budget = began + _TRIAL_COST * share_of_pilot(kernel)
     try:
         # A few hits will do where learning could not compete anyway.
         while kernel.effort < budget and len(logs) < (
-            _TRIAL_HITS if effort > _LEARNING_EFFORT / 10 else 3
+            _TRIAL_HITS if cost > _LEARNING_COST / 10 else 3
         ):
             found = trial.run(kernel, roots, rng).log_estimates
             logs, roots = np.append(logs, found[np.isfinite(found)]), min(2 * roots, 2**16)
-            effort = (kernel.effort - began) * _squared_error(logs) / kernel.rel_error**2
+            cost = (kernel.effort - began) * _squared_error(logs) / kernel.rel_error**2
     except fk.ExplosionError:
         return None
     # With fewer roots than that, the budget went on long paths.
-    return None if len(logs) < 3 and roots >= 2**13 else effort
+    return None if len(logs) < 3 and roots >= 2**13 else cost
 
 
-def _squared_error(logs: Any) -> float:
-    """Of the mean, relative to it. Nonzero replicates vary at least as exponentials do."""
+def _squared_error(logs: Floats) -> float:
+    """The squared relative error of the mean, from the logs of the few nonzero replicates.
+
+    It is sum(x^2) / sum(x)^2, but at least the 2 / n of n exponentials, as a few values may agree
+    by luck.
+    """
     sizes = np.exp(logs - logs.max(initial=-math.inf))
     return float(max(2 / len(logs), sizes @ sizes / sizes.sum() ** 2)) if len(logs) else 2.0

@@ -19,8 +19,9 @@ class Evenness:
     freedom: int = 0
 
     def add(self, parents: NDArray[np.intp], rises: NDArray[np.float64]) -> None:
-        """Of n paths from one level: the state that each began at, and how far it rose, as (n,)."""
+        """Add n paths from one level: the index of each one's start, and its rise, both (n,)."""
         _, which, ties = np.unique(np.nan_to_num(rises), return_inverse=True, return_counts=True)
+        # These are midranks less their mean. Dividing by their own squares corrects for ties.
         ranks = (np.cumsum(ties) - ties / 2)[which] - len(rises) / 2
         if ranks.any():
             sums, counts = np.bincount(parents, ranks), np.bincount(parents)
@@ -30,7 +31,7 @@ class Evenness:
 
     @property
     def excess(self) -> float:
-        """In standard errors, by Wilson and Hilferty's (1931) cube root of a chi-square."""
+        """The statistic as a standard normal, by Wilson and Hilferty's (1931) cube root."""
         if not self.freedom:
             return 0.0
         variance = 2 / (9 * self.freedom)

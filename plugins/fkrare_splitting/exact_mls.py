@@ -12,7 +12,7 @@ from fkrare_splitting.levelled import Staged
 from fkrare_splitting.splitting import Splitting
 
 _ANY_LEVELS = (0.5,)
-"""They stand in for the pilot's, since all levels take the same code."""
+"""A stand-in until the pilot has placed the levels, since any levels compile to the same code."""
 
 
 class _ContinuousLevels(fk.FeynmanKac):
@@ -26,7 +26,28 @@ class _ContinuousLevels(fk.FeynmanKac):
 
 @attrs.frozen
 class ExactMls(Staged):
-    """Splitting in which every level, too, is decided on the continuous path."""
+    """Splitting in which every level, too, is decided on the continuous path.
+
+    This is the exact multilevel splitting of Hodgson, Johansen and Pollock, and it needs the
+    backend `exact`. It resamples as `fixed-effort` does, unless `ratio` is given.
+
+    Parameters
+    ----------
+    levels : sequence of float, optional
+        Increasing values of the importance. By default they come from the problem's subsolution, or
+        else from a pilot run.
+    ratio : float or sequence of float, optional
+        Split by these fixed ratios, as `splitting` does, instead of resampling.
+    particles : int, optional
+        The number of particles in one replicate, as in `fixed-effort`. It does not go with `ratio`.
+    resampler : str or Resampler, optional
+        The resampling scheme, by default "systematic". It does not go with `ratio`.
+    scale : float, optional
+        A factor on the subsolution when it places the levels, by default 1. A value such as 0.95
+        makes it strict. Give at most one of `levels`, `scale` and `pilot`.
+    pilot : bool, optional
+        Whether a pilot run places the levels. By default it does only if there is no subsolution.
+    """
 
     ratio: float | tuple[float, ...] | None = attrs.field(
         default=None, metadata={"help": "split by fixed ratios, as `splitting`, and not resample"}

@@ -10,14 +10,35 @@ from fkrare_splitting.levelled import Staged
 from fkrare_splitting.pilot import Plan, check_room, share_of_particles
 
 _MIN_PARTICLES = 100
+"""The least default. Fewer make a replicate cheaper, but more skewed."""
 _MAX_DEFAULT_PARTICLES = 1_000_000
 _UNEVEN = 2
-"""Times the particles, if a few at each level have most of the prospects."""
+"""The factor on the particles if states at one level differ much in their chances."""
 
 
 @attrs.frozen
 class FixedEffort(Staged):
-    """Resamples a fixed number of particles from the survivors of each level."""
+    """Resamples a fixed number of particles from the survivors of each level.
+
+    The estimate is the product of the shares that survive. The population cannot explode, so it
+    suits an importance function that is in doubt, or very many levels.
+
+    Parameters
+    ----------
+    levels : sequence of float, optional
+        Increasing values of the importance. By default they come from the problem's subsolution, or
+        else from a pilot run.
+    particles : int, optional
+        The number launched toward each level in one replicate. By default it is 100, or more for
+        many or hard levels, and fewer for a rough run.
+    resampler : str or Resampler, default "systematic"
+        The scheme that draws those particles from the survivors.
+    scale : float, optional
+        A factor on the subsolution when it places the levels, by default 1. A value such as 0.95
+        makes it strict. Give at most one of `levels`, `scale` and `pilot`.
+    pilot : bool, optional
+        Whether a pilot run places the levels. By default it does only if there is no subsolution.
+    """
 
     particles: int | None = attrs.field(
         default=None,

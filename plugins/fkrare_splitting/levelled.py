@@ -13,6 +13,7 @@ from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, choose_levels, measur
 from fkrare_splitting.routes import route_warnings
 
 _MAX_DESIGNED_LEVELS, _MAX_DESIGNED_RATIO = 100_000, 1e6
+"""A design beyond these could not be run in practice, so it is refused at once."""
 
 
 def needs_importance(problem: fk.Problem) -> str | None:
@@ -69,6 +70,7 @@ class Levelled(fk.Algorithm, ABC):
             )
         start = problem.importance_at(problem.example_state())
         gap = math.log(ratio) / (self.scale or 1.0)
+        # A subsolution's importance is -n W, which is 0 at the target. No level is put there.
         count = max(math.ceil(-start / gap - 1e-6) - 1, 0)
         if count > _MAX_DESIGNED_LEVELS:
             raise fk.OptionError(f"The subsolution calls for {count:,} levels. Use a larger ratio.")

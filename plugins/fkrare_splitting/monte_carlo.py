@@ -8,7 +8,10 @@ import fkrare as fk
 
 @attrs.frozen
 class MonteCarlo(fk.Algorithm):
-    """Independent paths, one to a replicate. For events that are not very rare."""
+    """Independent paths, one to a replicate. For events that are not very rare.
+
+    It needs no importance function. A probability p takes about 1 / (p rel_error^2) paths.
+    """
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         without_levels = fk.FeynmanKac(kernel)

@@ -13,40 +13,46 @@ from fkrare_splitting.evenness import Evenness
 from fkrare_splitting.resamplers import Systematic
 
 DEFAULT_SURVIVAL = 0.2
-"""Near the optimum when a failure costs as much at one level as at another."""
+"""The share of paths that should get from one level to the next. If all stages cost alike, work
+times variance goes as (1 - p) / (p log(p)^2), which is least near this p."""
 _PARTICLES = 1000
+"""The usual size of a pilot. It measures a survival of 0.2 to about 6%."""
 _MAX_PARTICLES = 2**22
 _MIN_SURVIVORS = 50
+"""A stage doubles its particles until this many succeed, for an error of at most about 14%."""
 _UNCOMPILED_SHARE = 1 / 3
+"""Steps in Python are slow, so such a model's pilot is this share of the usual size."""
 _FULL_ERROR, _LEAST_SHARE = 0.05, 0.04
-"""For a larger error than this the pilot shrinks with its square, as the run does, to that share.
-For a smaller one it stays the same, so that a run can be tightened with the levels that it has."""
+"""If a larger error than the first is asked for, the pilot shrinks as the run does, down to the
+second as a share. For a smaller one it stays the same, so that a run can be tightened with the
+levels that it has."""
 _FEWEST_SURVIVORS = 4
 _ROUGH_ERROR, _LEAST_PARTICLES = 0.1, 0.4
-"""The same for the particles of a replicate. With fewer it is too skewed for its interval."""
-_DOUBTFUL, _SURE = (1.3, 1.8, 2.5), 3.0
-"""Of `Evenness.excess`, after one, two and three small pilots. From doubtful up, another adds to
-the evidence. A false alarm would make a rough run ten times as long."""
+"""The same for the particles of a replicate. With fewer, it is too skewed for a sound interval."""
+_INCONCLUSIVE, _SURE = (1.3, 1.8, 2.5), 3.0
+"""Thresholds on `Evenness.excess`. After one, two or three small pilots, a value below the first is
+accepted as even, and one above the second is uneven. In between, another pilot adds to the
+evidence, since a false alarm would make a rough run ten times as long."""
 _SHORT_CLIMB = 6
-"""Levels. The errors in their ratios add up, so a small pilot grows with each level after these."""
+"""A small pilot grows with each level after this many, since the errors in the ratios add up."""
 _MAX_LEVELS = 2000
 _MAX_BYTES = 2**30
-_STAGE_EFFORT = 2e9
+_STAGE_COST = 2e9
 """Nominal nanoseconds after which a stage stops asking for more particles."""
 
 
 @attrs.frozen
 class Plan:
-    """`survival` has an entry for each level, and a last one for the target.
+    """Levels, with the `survival` on the way to each, and last to the target.
 
-    It is `uneven` if states at one level were seen to differ in their prospects. The
-    `particle_effort` is what the pilot took, over the particles that it meant to have at a level.
+    It is `uneven` if states at one level were seen to differ in their chances. `particle_cost` is
+    the pilot's nominal nanoseconds, over the particles that it meant to have at a level.
     """
 
     levels: tuple[float, ...]
     survival: tuple[float, ...]
     uneven: bool = False
-    particle_effort: float = 0.0
+    particle_cost: float = 0.0
 
 
 def share_of_pilot(kernel: fk.Kernel) -> float:
@@ -59,7 +65,7 @@ def _full_share(kernel: fk.Kernel) -> float:
 
 
 def share_of_particles(kernel: fk.Kernel) -> float:
-    """Of the usual number in a replicate. A rough run needs some twenty replicates all the same."""
+    """The share of the usual particles, so that a rough run still has some twenty replicates."""
     return min(max(_ROUGH_ERROR / kernel.rel_error, _LEAST_PARTICLES), 1.0)
 
 
@@ -81,7 +87,7 @@ def choose_levels(
     rng: np.random.Generator,
     *,
     most_levels: int = _MAX_LEVELS,
-    stage_effort: float | None = None,
+    stage_cost: float | None = None,
 ) -> Plan:
     """Place each level where about `survival` of the paths from the one before get to."""
     size = max(_PARTICLES, math.ceil(2 * _MIN_SURVIVORS / survival))
@@ -95,15 +101,15 @@ def choose_levels(
     evenness, share, full = Evenness(), share_of_pilot(kernel), _full_share(kernel)
 
     def attempt(share: float) -> Plan:
-        pilot = _Pilot(kernel, rng, size, stage_effort or _STAGE_EFFORT, share, evenness)
+        pilot = _Pilot(kernel, rng, size, stage_cost or _STAGE_COST, share, evenness)
         began, plan = kernel.effort, _placed(pilot, kernel.problem, survival, most_levels)
-        return attrs.evolve(plan, particle_effort=(kernel.effort - began) / (share * _PARTICLES))
+        return attrs.evolve(plan, particle_cost=(kernel.effort - began) / (share * _PARTICLES))
 
     # A small pilot will do only if the importance is all that matters in a state.
     with contextlib.suppress(fk.SimulationError):
-        for doubtful in _DOUBTFUL[: int(full / share / 2)]:
+        for inconclusive in _INCONCLUSIVE[: int(full / share / 2)]:
             plan = attempt(share)
-            if evenness.excess < doubtful:
+            if evenness.excess < inconclusive:
                 return plan
             if evenness.excess > _SURE:
                 break
@@ -131,12 +137,16 @@ def _placed(pilot: "_Pilot", problem: fk.Problem, survival: float, most_levels: 
 
 
 def _levels_needed(problem: fk.Problem, levels: Sequence[float]) -> float:
-    """At least. If they have come no further apart of late, the rest will not either."""
+    """A low guess at the number of levels to the target, so that a hopeless pilot stops early.
+
+    If the later levels are hardly further apart than the earlier, it is half of what their spacing
+    would take. That needs an importance whose value at the target is known.
+    """
     count, reach = len(levels), problem.reach
     if count < 8 or problem.importance or problem.subsolution or not isinstance(reach, fk.Region):
         return count
     early, late = levels[count // 2 - 1] - levels[0], levels[-1] - levels[-(count // 2)]
-    top = min(reach.importance(edge) for edge in reach.gap if math.isfinite(edge))
+    top = min(float(reach.importance(edge)) for edge in reach.gap if math.isfinite(edge))
     return (
         count if late > 1.2 * early else max(count, (top - levels[0]) / late * (count // 2 - 1) / 2)
     )
@@ -144,7 +154,7 @@ def _levels_needed(problem: fk.Problem, levels: Sequence[float]) -> float:
 
 def measure_levels(kernel: fk.Kernel, levels: Sequence[float], rng: np.random.Generator) -> Plan:
     """Measure survival at the user's levels. Beyond a level that nobody passes it is zero."""
-    pilot = _Pilot(kernel, rng, _PARTICLES, _STAGE_EFFORT, _full_share(kernel), Evenness())
+    pilot = _Pilot(kernel, rng, _PARTICLES, _STAGE_COST, _full_share(kernel), Evenness())
     for level in [*levels, math.inf]:
         if not pilot.climb(level):
             break
@@ -155,7 +165,7 @@ def measure_levels(kernel: fk.Kernel, levels: Sequence[float], rng: np.random.Ge
 class _Pilot:
     """One fixed-effort particle system, which takes more particles where few get through.
 
-    It has that `share` of the usual `size`, and of the `effort` for a stage.
+    It has that `share` of the usual `size`, and of the `cost` for a stage.
     """
 
     def __init__(
@@ -163,13 +173,13 @@ class _Pilot:
         kernel: fk.Kernel,
         rng: np.random.Generator,
         size: int,
-        effort: float,
+        cost: float,
         share: float,
         evenness: Evenness,
     ) -> None:
         self.levels: list[float] = []
         self.survival: list[float] = []
-        self._kernel, self._rng, self._size, self._effort = kernel, rng, size, effort
+        self._kernel, self._rng, self._size, self._cost = kernel, rng, size, cost
         self._share, self._evenness = share, evenness
         self._seen = np.zeros(0), np.zeros(0, np.intp)
         self._entrants: fk.Particles | None = None
@@ -198,11 +208,11 @@ class _Pilot:
     def _trial(
         self, level: float, successes: Callable[[fk.Particles], int]
     ) -> tuple[fk.Particles, NDArray[np.intp]]:
-        """Paths from the last level, and their parents, until enough succeed or effort ends."""
+        """Paths from the last level, and their parents, until enough succeed or the budget ends."""
         full = _full_share(self._kernel)
         share = min(self._share * max(len(self.levels) / _SHORT_CLIMB, 1), full)
         enough = max(int(share * _MIN_SURVIVORS), _FEWEST_SURVIVORS)
-        budget = self._kernel.effort + self._effort * share / full
+        budget = self._kernel.effort + self._cost * share / full
         moved, parents = self._launch(math.ceil(share * self._size), level)
         room = min(_MAX_PARTICLES, capacity(moved))
         while successes(moved) < enough and self._kernel.effort < budget and 2 * len(moved) <= room:
@@ -219,7 +229,11 @@ class _Pilot:
         return self._kernel.advance(particles, level, self._rng), parents
 
     def _compare(self, parents: NDArray[np.intp], peaks: NDArray[np.float64], level: float) -> None:
-        """Paths stop at the level, so only the lower half of the parents have equal room."""
+        """Add a stage to the test of evenness.
+
+        Paths stop at the level, so a higher start has less room to rise. Only the lower half of the
+        starts are compared, with their rises cut off at the room that all of them have.
+        """
         if self._entrants is not None:
             floors = self._entrants.peaks[parents]
             low = floors <= (middle := np.median(floors))

@@ -1,15 +1,12 @@
-"""The four classical resampling schemes."""
+"""The four classical resampling schemes. Weights and offspring counts are (replicates, n)."""
 
 from abc import ABC
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 import fkrare as fk
-
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
+from fkrare_splitting.arrays import Floats, Indices
 
 
 class _ByCounts(fk.Resampler, ABC):
@@ -25,7 +22,10 @@ class _ByCounts(fk.Resampler, ABC):
 
 @attrs.frozen
 class Multinomial(_ByCounts):
-    """Independent draws. The simplest, and the noisiest."""
+    """Independent draws. The simplest, and the noisiest.
+
+    Each new particle picks its parent by itself, in proportion to the weights.
+    """
 
     def offspring(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
         return _multinomial(weights, count, rng)
@@ -33,7 +33,11 @@ class Multinomial(_ByCounts):
 
 @attrs.frozen
 class Stratified(_ByCounts):
-    """One independent draw in each of equal strata."""
+    """One independent draw in each of equal strata.
+
+    The weights are laid end to end and cut into one stratum for each new particle. The variance is
+    never above that of `multinomial`.
+    """
 
     def offspring(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
         return _one_per_stratum(weights, count, rng.random((len(weights), count + 1)))
@@ -41,7 +45,10 @@ class Stratified(_ByCounts):
 
 @attrs.frozen
 class Systematic(_ByCounts):
-    """One draw, repeated in every stratum. Offspring counts are within one of their means."""
+    """One draw, repeated in every stratum. Offspring counts are within one of their means.
+
+    It is `stratified` with the same offset in all the strata, and is the default.
+    """
 
     def offspring(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
         offsets = np.broadcast_to(rng.random((len(weights), 1)), (len(weights), count + 1))
@@ -50,7 +57,11 @@ class Systematic(_ByCounts):
 
 @attrs.frozen
 class Residual(_ByCounts):
-    """The whole part of each mean for certain, and the rest by independent draws."""
+    """The whole part of each mean for certain, and the rest by independent draws.
+
+    A particle's mean is its share of the weight times the number of draws. The variance is never
+    above that of `multinomial`.
+    """
 
     def offspring(self, weights: Floats, count: int, rng: np.random.Generator) -> Indices:
         means = weights / weights.sum(axis=1, keepdims=True) * count
@@ -73,5 +84,6 @@ def _one_per_stratum(weights: Floats, count: int, offsets: Floats) -> Indices:
     edges = np.cumsum(weights, axis=1)
     edges = edges / edges[:, -1:] * count
     stratum = edges.astype(np.intp)
+    # Below an edge are the points of all earlier strata, and perhaps that of its own.
     below = stratum + (np.take_along_axis(offsets, stratum, axis=1) < edges - stratum)
     return np.diff(below, axis=1, prepend=0)

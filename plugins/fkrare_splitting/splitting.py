@@ -1,7 +1,6 @@
 """Multilevel splitting with given ratios, and Dean and Dupuis's general mechanism."""
 
 import math
-from typing import Any
 
 import attrs
 import numpy as np
@@ -10,10 +9,36 @@ import fkrare as fk
 from fkrare_splitting.levelled import ByRatios, Staged
 from fkrare_splitting.pilot import DEFAULT_SURVIVAL, capacity
 
+_Outcomes = tuple[tuple[float, ...], ...]
+"""Each is a chance, and then a weight for each copy."""
+
 
 @attrs.frozen
 class Splitting(ByRatios, Staged):
-    """Replaces each particle that gets to a level by `ratio` copies. A replicate is one root."""
+    """Replaces each particle that gets to a level by `ratio` copies. A replicate is one root.
+
+    This is multilevel splitting with fixed ratios. The copies share their parent's weight and run
+    on independently. The population explodes if the ratios outweigh the chances of getting from
+    level to level, which Dean and Dupuis's levels from a subsolution prevent.
+
+    Parameters
+    ----------
+    levels : sequence of float, optional
+        Increasing values of the importance. By default they come from the problem's subsolution, or
+        else from a pilot run.
+    ratio : float or sequence of float, optional
+        The mean number of copies at a level: one number, which may be fractional, or one for each
+        of `levels`. By default it is 5 on a subsolution's levels, and otherwise a pilot measures
+        what keeps the population steady.
+    scale : float, optional
+        A factor on the subsolution when it places the levels, by default 1. A value such as 0.95
+        makes it strict. Give at most one of `levels`, `scale` and `pilot`.
+    pilot : bool, optional
+        Whether a pilot run places the levels. By default it does only if there is no subsolution.
+    offspring : sequence of sequences of float, optional
+        A random number of weighted copies, in place of `ratio`. Each outcome is its chance, and
+        then a weight for each copy. The mean total weight must be 1.
+    """
 
     offspring: tuple[tuple[float, ...], ...] | None = attrs.field(
         default=None,
@@ -48,13 +73,14 @@ class Splitting(ByRatios, Staged):
                 )
             if self.offspring:
                 return _by_outcomes(survivors, self.offspring, rng)
+            # A fractional ratio is rounded at random, and each copy weighs 1 / ratio either way.
             whole = math.floor(most)
             return survivors.branch(whole + (rng.random(len(survivors)) < most - whole), most)
 
         return model.run(select, particles=1, replicates=replicates, rng=rng)
 
 
-def _check_unbiased(outcomes: Any) -> None:
+def _check_unbiased(outcomes: _Outcomes) -> None:
     if not outcomes or not all(
         row and row[0] >= 0 and min(row[1:], default=1) > 0 for row in outcomes
     ):
@@ -68,7 +94,10 @@ def _check_unbiased(outcomes: Any) -> None:
         )
 
 
-def _by_outcomes(parents: fk.Population, outcomes: Any, rng: np.random.Generator) -> fk.Population:
+def _by_outcomes(
+    parents: fk.Population, outcomes: _Outcomes, rng: np.random.Generator
+) -> fk.Population:
+    # The shape is (outcomes, most copies), with -inf where an outcome has no such copy.
     log_weights = np.full((len(outcomes), max(map(len, outcomes)) - 1), -math.inf)
     for row, (_, *weights) in zip(log_weights, outcomes, strict=True):
         row[: len(weights)] = np.log(weights)

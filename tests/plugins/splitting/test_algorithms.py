@@ -96,7 +96,7 @@ def test_a_predicate_without_importance_runs_by_monte_carlo_alone():
 
 @pytest.mark.parametrize("algorithm", ["auto", "splitting"])
 def test_a_target_beyond_a_wall_is_not_found(algorithm, monkeypatch):
-    monkeypatch.setattr("fkrare_splitting.pilot._STAGE_EFFORT", 1e7)
+    monkeypatch.setattr("fkrare_splitting.pilot._STAGE_COST", 1e7)
     walled = fk.Chain(lambda x, rng: min(x + 1, 4) if rng.random() < 0.25 else x - 1)
     with pytest.raises(fk.SimulationError, match=r"did not get to the target.*importance 4"):
         fk.estimate(attrs.evolve(RUIN, process=walled), algorithm, rng=1)

@@ -1,23 +1,38 @@
 """Models whose natural score is a poor importance function, and that come with no other."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 import fkrare as fk
+from fkrare_models.arrays import Vector
 
 
 def queues_in_series(
     n: int = 30, service: tuple[float, ...] = (3.0, 2.5, 4.0, 2.2, 3.0, 2.6)
 ) -> fk.Problem:
-    """Queues in series with unit arrivals hold `n` in all, before all are empty again."""
+    """Queues in series with unit arrivals hold `n` in all, before all are empty again.
+
+    One customer starts in the first queue. The total does not say where the customers wait.
+
+    Parameters
+    ----------
+    n : int, default 30
+        The number of customers that counts as an overflow.
+    service : sequence of float, default (3.0, 2.5, 4.0, 2.2, 3.0, 2.6)
+        The rate of service at each queue, in order.
+
+    Returns
+    -------
+    fkrare.Problem
+        The problem, ready for `fk.estimate`.
+    """
     size = len(service)
     if not size or min(service) <= 0:
         raise ValueError(f"service must be a list of positive rates, not {service}")
     speeds = np.array(service)
 
-    def rates(x: Any) -> Any:
+    def rates(x: Vector) -> Vector:
         return np.append(1.0, speeds * (x > 0))
 
     # Jump k takes a customer from queue k - 1, if there is one, to queue k, if there is one.
@@ -29,12 +44,28 @@ def queues_in_series(
 def repairable_system(
     parts: tuple[int, ...] = (5, 6, 3), failure: tuple[float, ...] = (1e-3, 2e-3, 1e-4)
 ) -> fk.Problem:
-    """All parts of some kind are down before a repairer, who takes the kinds in order, is done."""
+    """All parts of some kind are down before a repairer, who takes the kinds in order, is done.
+
+    One part of the first kind is down at the start. Repairs are made one at a time, at the rate 1.
+
+    Parameters
+    ----------
+    parts : sequence of int, default (5, 6, 3)
+        The number of parts of each kind, which is at least 2.
+    failure : sequence of float, default (0.001, 0.002, 0.0001)
+        The rate at which one working part of each kind fails.
+
+    Returns
+    -------
+    fkrare.Problem
+        The problem, ready for `fk.estimate`.
+    """
     if len(parts) != len(failure) or min(parts, default=0) < 2 or min(failure) <= 0:
         raise ValueError("give each kind at least 2 parts, and a positive rate of failure")
     counts, hazards, unit = np.array(parts), np.array(failure), np.eye(len(parts), dtype=int)
 
-    def rates(down: Any) -> Any:
+    def rates(down: Vector) -> Vector:
+        # This picks the first kind that has a part down.
         first_in_line = (down > 0) & (np.cumsum(down) == down)
         return np.append(hazards * (counts - down), 1.0 * first_in_line)
 
@@ -47,7 +78,22 @@ def repairable_system(
 
 
 def futile_cycle(level: int = 25, time: float = 100.0) -> fk.Problem:
-    """In Kuwahara and Mura's enzymatic cycle, the product falls from 50 to `level` in that time."""
+    """In Kuwahara and Mura's enzymatic cycle, the product falls from 50 to `level` in that time.
+
+    Two enzymes turn two substrates into each other, by six reactions with mass-action rates.
+
+    Parameters
+    ----------
+    level : int, default 25
+        The count of the product to fall to.
+    time : float, default 100.0
+        The horizon.
+
+    Returns
+    -------
+    fkrare.Problem
+        The problem, ready for `fk.estimate`.
+    """
     # A row has a substrate, its enzyme, and their complex, which yields the other substrate.
     jumps = np.zeros((6, 2, 3), dtype=int)
     for row in (0, 1):
@@ -55,7 +101,7 @@ def futile_cycle(level: int = 25, time: float = 100.0) -> fk.Problem:
         bind[row], release[row], convert[row] = (-1, -1, 1), (1, 1, -1), (0, 1, -1)
         convert[1 - row, 0] = 1
 
-    def rates(x: Any) -> list[Any]:
+    def rates(x: Vector) -> list[float]:
         return [rate for k in (0, 3) for rate in (x[k] * x[k + 1], x[k + 2], x[k + 2] / 10)]
 
     network, product = fk.JumpProcess(jumps.reshape(6, 6), rates), fk.Below(level, lambda x: x[3])
@@ -63,9 +109,24 @@ def futile_cycle(level: int = 25, time: float = 100.0) -> fk.Problem:
 
 
 def epidemic(level: int = 60, time: float = 30.0) -> fk.Problem:
-    """One case among 100 susceptible people, whose immunity wanes, leads to `level` at once."""
+    """One case among 100 susceptible people, whose immunity wanes, leads to `level` at once.
 
-    def rates(x: Any) -> tuple[Any, ...]:
+    This is an SIRS model. The state is the numbers of susceptible, infected and immune people.
+
+    Parameters
+    ----------
+    level : int, default 60
+        The number who must be infected at one time.
+    time : float, default 30.0
+        The horizon.
+
+    Returns
+    -------
+    fkrare.Problem
+        The problem, ready for `fk.estimate`.
+    """
+
+    def rates(x: Vector) -> tuple[float, ...]:
         susceptible, infected, immune = x
         return 0.0675 * susceptible * infected, 4.0 * infected, 0.035 * immune
 
@@ -76,17 +137,32 @@ def epidemic(level: int = 60, time: float = 30.0) -> fk.Problem:
 
 
 def two_channels(beta: float = 6.0) -> fk.Problem:
-    """A walk goes from one well to another, by the direct channel or round by a third well."""
+    """A walk goes from one well to another, by the direct channel or round by a third well.
+
+    The walk is on a grid of spacing 1/8 in a potential with three wells. The two routes test
+    whether an importance function hides one.
+
+    Parameters
+    ----------
+    beta : float, default 6.0
+        The inverse temperature. A larger one makes the event rarer.
+
+    Returns
+    -------
+    fkrare.Problem
+        The problem, ready for `fk.estimate`.
+    """
     steps = [(1, 0), (-1, 0), (0, 1), (0, -1)]
 
-    def potential(i: Any, j: Any) -> Any:
+    def potential(i: float, j: float) -> float:
         x, y = i / 8, j / 8
         bumps = (3, 0, 1 / 3), (-3, 0, 5 / 3), (-5, 1, 0), (-5, -1, 0)
         heights = (height * np.exp(-((x - a) ** 2) - (y - b) ** 2) for height, a, b in bumps)
         return sum(heights) + (x**4 + (y - 1 / 3) ** 4) / 5
 
-    def rates(x: Any) -> list[Any]:
+    def rates(x: Vector) -> list[float]:
         here = potential(*x)
+        # These rates are in detailed balance with exp(-beta potential).
         return [np.exp(beta / 2 * (here - potential(x[0] + i, x[1] + j))) for i, j in steps]
 
     def well(centre: int) -> fk.Region:
@@ -96,7 +172,25 @@ def two_channels(beta: float = 6.0) -> fk.Problem:
 
 
 def credit_portfolio(defaults: int = 63, obligors: int = 250, freedom: float = 12.0) -> fk.Problem:
-    """That many obligors default, under a t copula. Most of the rarity is in the common shock."""
+    """That many obligors default, under a t copula. Most of the rarity is in the common shock.
+
+    Each step decides one obligor. The state is the count of defaults, a common normal factor, and
+    the common shock. The last two are drawn at the start.
+
+    Parameters
+    ----------
+    defaults : int, default 63
+        The number of defaults to reach.
+    obligors : int, default 250
+        The number of obligors.
+    freedom : float, default 12.0
+        The degrees of freedom of the copula. Fewer make joint defaults likelier.
+
+    Returns
+    -------
+    fkrare.Problem
+        The problem, ready for `fk.estimate`.
+    """
     if obligors < 1 or freedom <= 0:
         raise ValueError("obligors and freedom must be positive")
     loading, threshold = 0.25, math.sqrt(obligors) / 2
@@ -105,7 +199,7 @@ def credit_portfolio(defaults: int = 63, obligors: int = 250, freedom: float = 1
     def start(rng: np.random.Generator) -> tuple[float, ...]:
         return 0.0, rng.normal(), math.sqrt(rng.chisquare(freedom) / freedom)
 
-    def one_more(x: Any, rng: np.random.Generator) -> tuple[Any, ...]:
+    def one_more(x: Vector, rng: np.random.Generator) -> tuple[float, ...]:
         count, factor, shock = x
         fails = loading * factor + rng.normal(0, own_spread) > threshold * shock
         return count + fails, factor, shock

@@ -7,6 +7,7 @@ from fkrare_sbml.expressions import DEEPEST, Expression, too_deep
 from fkrare_sbml.symbols import Symbols
 
 _LONGEST = 10_000
+"""The most characters in a condition, which bounds the work of parsing it."""
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     |(?P<name>[^\W\d]\w*(?:\.\w+)?|"[^"]*"|'[^']*')
@@ -25,7 +26,7 @@ _SPELLINGS = {
     "≥": ">=",
 }
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
-"""How tightly each binds."""
+"""The precedences, from the loosest to the tightest."""
 _OPERATORS = {
     "or": (_OR, "logical_or"),
     "and": (_AND, "logical_and"),
@@ -47,7 +48,7 @@ _OF_MANY = {"min": "minimum", "max": "maximum"}
 
 
 def parse(text: str, symbols: Symbols) -> Expression:
-    """By precedence climbing. A species stands for its amount, and ``[X]`` for a concentration."""
+    """Parse by precedence climbing. A species means its amount, and ``[X]`` its concentration."""
     if not isinstance(text, str) or len(text) > _LONGEST:
         raise fk.OptionError(
             f'A condition must be text such as "X >= 40", of at most {_LONGEST:,} characters.'
@@ -63,7 +64,7 @@ def parse(text: str, symbols: Symbols) -> Expression:
 
 
 class _Parser:
-    """Each part comes with whether it is a condition, which a constant no longer shows."""
+    """Each part is returned with whether it is a condition, since a folded constant hides that."""
 
     def __init__(self, text: str, symbols: Symbols) -> None:
         self._text, self._symbols, self._pool = text, symbols, symbols.pool
@@ -99,7 +100,7 @@ class _Parser:
         return part[0]
 
     def expression(self, least: int, depth: int) -> tuple[Expression, bool]:
-        """As far as its operators bind at `least` so tightly."""
+        """Parse on while the operators have at least the precedence `least`."""
         if depth > DEEPEST:
             raise too_deep()
         left, pool = self._operand(depth), self._pool
@@ -119,7 +120,7 @@ class _Parser:
         return left
 
     def _comparisons(self, left: Expression, depth: int) -> Expression:
-        """They chain, as in 1 < X <= 5. Each has a constant on its right, to make a threshold."""
+        """A chain such as 1 < X <= 5. Each gets a constant on its right, to make a threshold."""
         found, pool = [], self._pool
         while (operator := _OPERATORS.get(self._next)) and operator[0] == _COMPARISON:
             self._tokens.pop()

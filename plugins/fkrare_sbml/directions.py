@@ -15,9 +15,10 @@ _KEEPING_SIGN = (
     "floor",
     "ceil",
 )
+"""Operations whose result is not negative if their operands are not."""
 _NEVER_NEGATIVE = ("state", "time", "exp", "absolute", "sqrt", "cosh")
 _MOST_PARTS = 1000
-"""Factors or terms, counted as often as they are used. A plain law has a few."""
+"""The most factors or terms that a law is taken apart into. A usual one has a few."""
 
 
 def may_be_negative(law: Expression) -> bool:
@@ -41,7 +42,7 @@ def may_be_negative(law: Expression) -> bool:
 
 
 def _is_falling(product: Expression, signed: set[Expression]) -> bool:
-    """Whether its factors with a sign are as in X (X - 1), which is 0 before they turn."""
+    """Whether it is a falling factorial, such as X (X - 1), which no count makes negative."""
     factors = list(_parts(product, "multiply", "divide"))
     present = {_counted(factor) for factor, above in factors if above}
     shifts = [_counted(factor) if above else None for factor, above in factors if factor in signed]
@@ -68,9 +69,11 @@ def split(
 ) -> tuple[Expression, Expression] | None:
     """The forward and the reverse rate, if the law is plainly c (f - r) / d.
 
-    Each of c f and c r must be 0 without its own reactants, and free of what it makes.
+    Each of c f and c r must be 0 without its own reactants, and must not depend on what it makes.
+    Species are given by their coordinates in the state.
     """
     factors = list(_parts(law, "multiply", "divide"))
+    # Each factor is tried as f - r. The others then make up c, as `top`, and d, as `bottom`.
     for place, (factor, above) in enumerate(factors):
         terms = [_signed(pool, *each) for each in _parts(factor, "add", "subtract")]
         sums = [pool.joined("add", [x for x, sign in terms if sign == way], 0) for way in (1, 0)]
@@ -91,12 +94,13 @@ def split(
 
 
 def _vanishes(pool: Pool, top: Expression, bottom: Expression, place: int) -> bool:
+    """Whether top / bottom is 0 when the species at that coordinate is absent."""
     none = {pool.state(place): pool.constant(0)}
     return pool.put(top, none).value == 0 and pool.put(bottom, none).value != 0
 
 
 def _saturates(term: Expression) -> bool:
-    """As the Hill function in 1 - X / (K + X), which is one rate and not two."""
+    """Whether it divides by the state, as in 1 - X / (K + X), which is one rate and not two."""
     return any(x.operation == "divide" and x.operands[1].coordinates for x in below([term]))
 
 

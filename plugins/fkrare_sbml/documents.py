@@ -4,11 +4,13 @@ The text is read first by expat, and only what bears on the law is passed on. So
 an entity to fetch, nesting that would overflow its stack, or the faults of notes and units.
 """
 
+from __future__ import annotations
+
 import importlib
 import re
 import threading
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.parsers import expat
 from xml.sax.saxutils import escape, quoteattr
 
@@ -17,18 +19,23 @@ import attrs
 import fkrare as fk
 from fkrare_sbml.expressions import DEEPEST
 
+if TYPE_CHECKING:
+    from libsbml import SBMLDocument  # type: ignore[import-untyped]
+
 MOST_BYTES, _MOST_ELEMENTS, _MOST_OPERANDS = 50_000_000, 1_000_000, 2000
+"""Limits that keep a malformed or huge file from exhausting the memory or libSBML's stack."""
 _DEPTH_OF_MATH = 6
 """Elements this deep are in a formula, or in a short list."""
 _CORE = re.compile(r"http://www\.sbml\.org/sbml/level(\d)(/version\d(/core)?)?")
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _DISTRIBUTIONS = "http://sbml.org/annotations/distribution"
-"""Of an annotation that makes a function a random draw."""
-_IDLE_ELEMENTS = {
+"""The namespace of an annotation that makes a function a random draw."""
+_IGNORED_ELEMENTS = {
     *("notes", "annotation", "annotation-xml", "listOfUnitDefinitions", "listOfConstraints"),
     *("listOfCompartmentTypes", "listOfSpeciesTypes", "listOfModifiers"),
 }
-_IDLE_ATTRIBUTES = re.compile(r"metaid|sboTerm|charge|outside|\w+Type|units|\w+Units")
+"""These, and the attributes below, do not affect the process, and are dropped."""
+_IGNORED_ATTRIBUTES = re.compile(r"metaid|sboTerm|charge|outside|\w+Type|units|\w+Units")
 _FILLED = {
     **{name: {"constant": "false"} for name in ("compartment", "parameter", "speciesReference")},
     "species": {"constant": "false", "boundaryCondition": "false"},
@@ -46,7 +53,7 @@ def required(module: str, package: str) -> ModuleType:
         raise fk.OptionError(f"Reading this needs a package: pip install {package}") from error
 
 
-def document_of(source: bytes | str) -> Any:
+def document_of(source: bytes | str) -> SBMLDocument:
     """LibSBML's document, which has a model."""
     libsbml = required("libsbml", "python-libsbml")
     document = libsbml.readSBMLFromString(_Filter().essentials(source))
@@ -64,7 +71,7 @@ def document_of(source: bytes | str) -> Any:
 
 
 def from_antimony(text: str) -> str:
-    """As SBML."""
+    """Antimony text as SBML. Imports and outsize formulas are refused before it is parsed."""
     antimony = required("antimony", "antimony")
     code = re.sub(r"/\*.*?(\*/|\Z)|(//|#)[^\n]*", " ", text, flags=re.DOTALL)
     if re.search(r"\bimport\b", text if '"' in code else code):
@@ -84,12 +91,14 @@ def from_antimony(text: str) -> str:
 
 @attrs.define
 class _Filter:
-    """Each element that is kept stays on its line, for the sake of messages."""
+    """Copies the XML that matters. Each element stays on its line, for libSBML's messages."""
 
-    _parser: Any = attrs.Factory(lambda: expat.ParserCreate(namespace_separator=" "))
+    _parser: expat.XMLParserType = attrs.Factory(
+        lambda: expat.ParserCreate(namespace_separator=" ")
+    )
     _pieces: list[str] = attrs.Factory(list)
     _children: list[int] = attrs.Factory(lambda: [0])
-    """Of each open element."""
+    """The number of children so far of each open element."""
     _skipped: int = 0
     _line: int = 1
     _core: str = ""
@@ -120,20 +129,20 @@ class _Filter:
             self._begin(space, name, attributes)
         if space == _DISTRIBUTIONS:
             raise fk.ProblemError("A function's annotation makes it a random draw: not supported.")
-        idle = self._skipped or name in _IDLE_ELEMENTS
+        ignored = self._skipped or name in _IGNORED_ELEMENTS
         used = {space, *(key.rpartition(" ")[0] for key in attributes if name != "sbml")}
-        if not idle and (packages := used & self._needed):
+        if not ignored and (packages := used & self._needed):
             raise fk.ProblemError(
                 f"It uses the SBML package {min(packages)}, which is not supported. Export the "
                 "model as plain SBML, flattened if it has submodels."
             )
-        if idle or space not in (self._core, _MATHML, ""):
+        if ignored or space not in (self._core, _MATHML, ""):
             self._skipped += 1
             return
         self._children[-1] += 1
         self._children.append(0)
         self._check_size(in_formula=space == _MATHML)
-        kept = {k: v for k, v in attributes.items() if " " not in k and not _is_idle(k)}
+        kept = {k: v for k, v in attributes.items() if " " not in k and not _is_ignored(k)}
         if "level3" in self._core:
             fast = {"fast": "false"} if name == "reaction" and "version1" in self._core else {}
             kept = _FILLED.get(name, {}) | fast | kept
@@ -176,5 +185,5 @@ class _Filter:
             self._pieces.append(escape(text.replace("\n", " ")))
 
 
-def _is_idle(attribute: str) -> bool:
-    return attribute != "hasOnlySubstanceUnits" and bool(_IDLE_ATTRIBUTES.fullmatch(attribute))
+def _is_ignored(attribute: str) -> bool:
+    return attribute != "hasOnlySubstanceUnits" and bool(_IGNORED_ATTRIBUTES.fullmatch(attribute))

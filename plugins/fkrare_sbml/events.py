@@ -1,10 +1,12 @@
 """A model's events as resets."""
 
+from __future__ import annotations
+
 import graphlib
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 
@@ -14,8 +16,11 @@ from fkrare_sbml.expressions import Expression
 from fkrare_sbml.symbols import ROUND_OFF, Symbols
 from fkrare_sbml.tapes import Check
 
+if TYPE_CHECKING:
+    from libsbml import Event, Model  # type: ignore[import-untyped]
+
 MOST_EVENTS = 200
-"""Each is a part of the code of every step."""
+"""There is a limit because each event adds to the code of every step."""
 _FROM_THEN_ON = {"greater_equal": 0, "greater": 0, "less_equal": 1, "less": 1}
 """The place of the time in a comparison that turns true once."""
 
@@ -37,7 +42,8 @@ class _Event:
     ranked: bool
 
 
-def resets_of(model: Any, symbols: Symbols) -> Iterator[fk.Reset]:
+def resets_of(model: Model, symbols: Symbols) -> Iterator[fk.Reset]:
+    """The resets of the events. One that also fires at the start gives a second, at time 0."""
     given, size = list(model.getListOfEvents()), len(symbols.places)
     if len(given) > MOST_EVENTS:
         raise fk.ProblemError(f"It has {len(given):,} events, and may have {MOST_EVENTS}.")
@@ -54,7 +60,7 @@ def resets_of(model: Any, symbols: Symbols) -> Iterator[fk.Reset]:
             yield fk.Reset(to, at=event.at)
 
 
-def _read(event: Any, number: int, symbols: Symbols) -> _Event:
+def _read(event: Event, number: int, symbols: Symbols) -> _Event:
     name, given, pool = event.getId() or f"number {number}", event.getTrigger(), symbols.pool
     delay = event.getDelay() and event.getDelay().getMath()
     if delay and symbols.formula(delay, f"The delay of the event {name}").value != 0:
@@ -80,14 +86,17 @@ def _read(event: Any, number: int, symbols: Symbols) -> _Event:
             amount, check = _as_count(amount, symbols, f"The event {name}", symbols.labels[key])
             checks.append(check)
         writes[symbols.places[key]] = amount
+    # SBML may evaluate the assignments, and test the trigger again, after other events have fired.
     reads = [*writes.values()] * (not event.getUseValuesFromTriggerTime())
     reads += [trigger] * (not given.getPersistent())
     sensitive = frozenset[int]().union(*(each.coordinates for each in reads))
+    # A trigger that holds at the start fires only if it is declared false just before.
     fires = not given.getInitialValue() if holds else at == 0
     return _Event(name, trigger, at, fires, writes, checks, sensitive, event.isSetPriority())
 
 
 def _time_of(trigger: Expression) -> float | None:
+    """The time at which a trigger such as ``time >= 5`` turns true, or None for any other kind."""
     for place, operand in enumerate(trigger.operands):
         turns = trigger.operation == "equal" or _FROM_THEN_ON.get(trigger.operation) == place
         if turns and operand.operation == "time":
@@ -98,6 +107,7 @@ def _time_of(trigger: Expression) -> float | None:
 def _as_count(
     amount: Expression, symbols: Symbols, owner: str, label: str
 ) -> tuple[Expression, Check]:
+    """The amount rounded to a count, and the check that this removed only round-off."""
     pool, count = symbols.pool, symbols.pool("rint", amount)
     # The margin is negative for a negative count.
     error, margin = pool("subtract", amount, count), pool("multiply", ROUND_OFF, amount)

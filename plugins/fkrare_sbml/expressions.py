@@ -5,8 +5,7 @@ Equal formulas from one `Pool` are the same object, and an operation on constant
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import attrs
 import numpy as np
@@ -14,7 +13,8 @@ import numpy as np
 import fkrare as fk
 
 MOST_OPERATIONS, DEEPEST = 200_000, 120
-"""Of all a model's formulas, and of one, with its functions and rules written out."""
+"""The most operations in all of a model's formulas, and the greatest depth of one. Both count its
+functions and rules as written out."""
 _MOST_FACTORS = 8
 """A whole power up to this is a product, which is several times as fast."""
 
@@ -53,7 +53,7 @@ class Expression:
         return self.operation in COMPARISONS or self.operation in CONNECTIVES
 
 
-def function_of(operation: str) -> Callable[..., Any]:
+def function_of(operation: str) -> np.ufunc:
     if operation == "gamma":
         from scipy import special  # slow to import
 
@@ -62,7 +62,7 @@ def function_of(operation: str) -> Callable[..., Any]:
 
 
 def below(roots: Iterable[Expression]) -> list[Expression]:
-    """They and all their parts, each once, and each after its operands."""
+    """The roots and all their parts, each once, and each after its operands."""
     found = dict.fromkeys(roots)
     waiting = list(found)
     while waiting:
@@ -116,14 +116,14 @@ class Pool:
         return expression if expression.is_condition else self("not_equal", expression, 0)
 
     def joined(self, operation: str, operands: Sequence[Expression], empty: float) -> Expression:
-        """By halves, so that a long sum is not deep."""
+        """Combine the operands by halves, so that a long sum is not deep, or else give `empty`."""
         if len(operands) < 2:
             return operands[0] if operands else self.constant(empty)
         halves = operands[: len(operands) // 2], operands[len(operands) // 2 :]
         return self(operation, *(self.joined(operation, each, empty) for each in halves))
 
     def put(self, expression: Expression, values: dict[Expression, Expression]) -> Expression:
-        """With other values for some of its parts. A factor of 0 then makes its product 0."""
+        """Substitute `values` for some of its parts. A factor of 0 then makes its product 0."""
         found = dict(values)
         for part in below([expression]):
             operands = [found.get(each, each) for each in part.operands]
@@ -134,6 +134,7 @@ class Pool:
         return found.get(expression, expression)
 
     def _made(self, operation: str, operands: tuple[Expression, ...], detail: float) -> Expression:
+        # NaN is not equal to itself, so it could not be found again as a key.
         key = operation, operands, None if math.isnan(detail) else detail
         if key not in self._known:
             if len(self._known) >= MOST_OPERATIONS:

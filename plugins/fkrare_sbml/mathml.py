@@ -1,17 +1,22 @@
 """From libSBML's trees of MathML to expressions."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import fkrare as fk
 from fkrare_sbml.documents import required
 from fkrare_sbml.expressions import DEEPEST, MOST_OPERATIONS, Expression, Pool, too_deep
 
+if TYPE_CHECKING:
+    from libsbml import ASTNode, FunctionDefinition  # type: ignore[import-untyped]
+
 Lookup = Callable[[str], Expression]
-"""What a name stands for."""
+"""What a name stands for. The empty name is the time."""
 
 _CONSTANTS = {
     "CONSTANT_E": math.e,
@@ -73,11 +78,11 @@ def _kinds() -> dict[int, str]:
 class Translator:
     """`functions` are the model's definitions by name. Each is written out where it is used."""
 
-    def __init__(self, pool: Pool, functions: Mapping[str, Any]) -> None:
+    def __init__(self, pool: Pool, functions: Mapping[str, FunctionDefinition]) -> None:
         self._pool, self._functions, self._depth, self._visits = pool, functions, 0, 0
         self._calls: dict[tuple[object, ...], Expression] = {}
 
-    def __call__(self, node: Any, lookup: Lookup, owner: str) -> Expression:
+    def __call__(self, node: ASTNode | None, lookup: Lookup, owner: str) -> Expression:
         """`owner` begins a sentence about the formula, as in "The rule for X"."""
         if node is None:
             raise fk.ProblemError(f"{owner} has no formula.")
@@ -91,7 +96,7 @@ class Translator:
         finally:
             self._depth -= 1
 
-    def _translated(self, node: Any, kind: str, lookup: Lookup, owner: str) -> Expression:
+    def _translated(self, node: ASTNode, kind: str, lookup: Lookup, owner: str) -> Expression:
         if node.isNumber() or kind in _CONSTANTS:
             return self._pool.constant(_CONSTANTS[kind] if kind in _CONSTANTS else node.getValue())
         if kind in ("NAME", "NAME_TIME"):
@@ -129,8 +134,8 @@ class Translator:
         return self._calls[key]
 
 
-def _operands(node: Any, *, flat: bool) -> list[Any]:
-    """If `flat`, also those of the same operation within it, as libSBML nests a long sum."""
+def _operands(node: ASTNode, *, flat: bool) -> list[ASTNode]:
+    """A node's children. If `flat`, a long sum or the like, which libSBML nests, is flattened."""
     found, waiting = [], [node]
     while waiting:
         each = waiting.pop()
@@ -142,12 +147,14 @@ def _operands(node: Any, *, flat: bool) -> list[Any]:
 
 
 def _applied(pool: Pool, kind: str, operands: list[Expression]) -> Expression | None:
+    """The expression for one of MathML's operators, or None if it is not supported."""
     if kind in _JOINED:
         return pool.joined(_JOINED[kind][0], operands, _JOINED[kind][1])
     if kind in _RELATIONS:
         pairs = [pool(_RELATIONS[kind], *pair) for pair in itertools.pairwise(operands)]
         return pool.joined("logical_and", pairs, 1)
     if kind == "PIECEWISE":
+        # The operands are pairs of a value and its condition, and then perhaps a default.
         found = operands.pop() if len(operands) % 2 else pool.constant(math.nan)
         while operands:
             found = pool("where", operands.pop(), operands.pop(), found)

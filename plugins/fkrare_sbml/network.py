@@ -18,26 +18,38 @@ from fkrare_sbml.symbols import Symbols
 from fkrare_sbml.tapes import Floats, Function, Tape
 
 _MOST_ENTRIES = 25_000_000
-"""Reactions times coordinates. The table of jumps then takes 200 MB."""
+"""The most reactions times coordinates. The table of jumps then takes 200 MB."""
 _KEEPING_WHOLE = ("add", "subtract", "multiply", "negative", "absolute", "minimum", "maximum")
 _BLOCK = 2**22
-"""Numbers that a formula along some paths may hold at once."""
+"""The most numbers, 32 MB of them, that are held at once to evaluate a formula along paths."""
 
 
 def load(path: str | os.PathLike[str], *, values: Mapping[str, float] | None = None) -> "Network":
-    """Read an SBML file of Level 2 or 3, or an Antimony file whose name ends with ``.ant``.
+    """Read an SBML file of Level 2 or 3, or an Antimony file whose name ends with `.ant`.
 
     Parameters
     ----------
     path : str or path
+        The file, of at most 50 MB.
     values : dict, optional
         By name, other values for parameters and compartments, and other amounts for species to
-        start with. A local parameter is named ``reaction.parameter``.
+        start with. A local parameter is named `reaction.parameter`. By default all are the model's
+        own.
+
+    Returns
+    -------
+    Network
+        The model as a jump process, of which questions can be asked.
 
     Raises
     ------
     fkrare.ProblemError
-        If the file is not valid, or has something that would change the law and is not supported.
+        If the model is not valid, or has something that would change the process and is not
+        supported.
+    fkrare.OptionError
+        If `values` does not fit the model, or a package that is needed is not installed.
+    fkrare.StorageError
+        If the file cannot be read.
     """
     try:
         with Path(path).open("rb") as file:
@@ -52,7 +64,43 @@ def load(path: str | os.PathLike[str], *, values: Mapping[str, float] | None = N
 
 
 def loads(text: str, *, values: Mapping[str, float] | None = None) -> "Network":
-    """As `load`, from the text of a model. It is SBML if it begins with "<", and else Antimony."""
+    """Read a model from its text, as `load` does from a file.
+
+    Parameters
+    ----------
+    text : str
+        The model. It is SBML if it begins with "<", and otherwise Antimony.
+    values : dict, optional
+        By name, other values for parameters and compartments, and other amounts for species to
+        start with. A local parameter is named `reaction.parameter`. By default all are the model's
+        own.
+
+    Returns
+    -------
+    Network
+        The model as a jump process, of which questions can be asked.
+
+    Raises
+    ------
+    fkrare.ProblemError
+        If the model is not valid, or has something that would change the process and is not
+        supported.
+    fkrare.OptionError
+        If `values` does not fit the model, or a package that is needed is not installed.
+
+    Examples
+    --------
+    Molecules are made at the rate 2, so their count at time 1 is Poisson, and P(X >= 8) is 0.0011.
+
+    >>> import fkrare as fk
+    >>> import fkrare_sbml
+    >>> network = fkrare_sbml.loads("birth: => X; k; X = 0; k = 1", values={"k": 2})
+    >>> network.reactions
+    ('birth',)
+    >>> problem = network.problem(reach="X >= 8", horizon=1)
+    >>> round(fk.estimate(problem, "monte-carlo", rel_error=0.05, rng=1).value, 3)
+    0.001
+    """
     if not isinstance(text, str):
         raise fk.OptionError(f"loads takes text, not {type(text).__name__}. For a file, use load.")
     with _about("the model", text):
@@ -100,16 +148,19 @@ def _network(source: bytes | str, values: Mapping[str, float] | None) -> "Networ
 
 @attrs.frozen(eq=False, repr=False)
 class Network:
-    """What `load` gives. Each kinetic law is a propensity, and each amount a number of molecules.
+    """A reaction network, as `load` and `loads` give it.
 
-    A *condition* is text such as ``"A + B >= 40 and t < 5"``. In it a species stands for its
-    amount, and ``[A]`` for its concentration. A name with spaces or signs goes in quotes.
+    Each kinetic law is a propensity, and each amount is a number of molecules.
+
+    A *condition* is text such as `"A + B >= 40 and t < 5"`. In it a species stands for its
+    amount, and `[A]` for its concentration. A name with spaces or signs goes in quotes.
 
     Attributes
     ----------
     process : fkrare.JumpProcess
-        Its state has what reactions and events change, in the order of ``process.names``.
+        Its state has what reactions and events change, in the order of `process.names`.
     start : array
+        The state at time 0.
     reactions : tuple of str
         The name of each jump. A reversible reaction that was split has two.
     """
@@ -122,13 +173,22 @@ class Network:
     def simulate(
         self, times: ArrayLike, *, paths: int = 1, rng: int | np.random.Generator | None = None
     ) -> Mapping[str, Floats]:
-        """Plain paths at some times, as by `fkrare.simulate`.
+        """Simulate plain paths and read them at some times, as `fkrare.simulate` does.
+
+        Parameters
+        ----------
+        times : array_like
+            The times at which to read the paths.
+        paths : int, default 1
+            The number of independent paths.
+        rng : int or numpy.random.Generator, optional
+            The seed or the source of randomness. By default it is fresh.
 
         Returns
         -------
         mapping
             The amounts of every species by its name, each in the shape (paths, times). It also
-            answers to the id of a species, a parameter or a compartment.
+            takes the id of a species, a parameter or a compartment as a key.
         """
         states = fk.simulate(self.process, start=self.start, times=times, paths=paths, rng=rng)
         return _Amounts(self._symbols, states, np.asarray(times, float))
@@ -142,7 +202,26 @@ class Network:
         at_horizon: bool = False,
         excursion: bool = False,
     ) -> fk.Problem:
-        """The `fkrare.Problem` of these arguments, where `reach` and `before` are conditions."""
+        """Ask for the probability that a condition comes to hold.
+
+        Parameters
+        ----------
+        reach : str
+            The condition of the event.
+        before : str, optional
+            A condition at which a path fails. By default there is none.
+        horizon : float, optional
+            The time at which a path ends. By default there is none.
+        at_horizon : bool, default False
+            Whether `reach` counts only at the horizon.
+        excursion : bool, default False
+            Whether `before` counts only once the path has left it.
+
+        Returns
+        -------
+        fkrare.Problem
+            The problem, from the network's start.
+        """
         return fk.Problem(
             self.process,
             start=self.start,
@@ -154,16 +233,39 @@ class Network:
         )
 
     def steady_state(self, *, inside: str) -> fk.SteadyState:
-        """The question of the long-run fraction of time for which a condition holds."""
+        """Ask for the long-run fraction of time for which a condition holds.
+
+        Parameters
+        ----------
+        inside : str
+            The condition.
+
+        Returns
+        -------
+        fkrare.SteadyState
+            The question, for `fkrare.estimate`.
+        """
         return fk.SteadyState(self.process, start=self.start, inside=self._region(inside))
 
     def first_passage(self, *, reach: str) -> fk.FirstPassage:
-        """The question of the mean time until a condition holds."""
+        """Ask for the mean time until a condition holds.
+
+        Parameters
+        ----------
+        reach : str
+            The condition.
+
+        Returns
+        -------
+        fkrare.FirstPassage
+            The question, for `fkrare.estimate`.
+        """
         return fk.FirstPassage(self.process, start=self.start, reach=self._region(reach))
 
     def _region(self, text: str) -> fk.Region | Function:
         symbols, condition = self._symbols, conditions.parse(text, self._symbols)
         counts = set(map(symbols.pool.state, symbols.counts))
+        # If the left side is always whole, X > 4 is the threshold X >= 5, which has levels.
         is_whole = all(
             x in counts
             or x.operation in _KEEPING_WHOLE

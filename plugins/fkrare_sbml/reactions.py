@@ -1,8 +1,10 @@
 """A model's reactions as jumps and rates."""
 
+from __future__ import annotations
+
 import collections
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 
@@ -12,20 +14,24 @@ from fkrare_sbml.expressions import Expression, below
 from fkrare_sbml.symbols import Symbols, stoichiometry_given, whole
 from fkrare_sbml.tapes import Check
 
+if TYPE_CHECKING:
+    from libsbml import ListOfSpeciesReferences, Model  # type: ignore[import-untyped]
+
 _MOST_TRIED = 8
-"""Counts at which a rate is shown to be 0. A reaction that takes more is checked as it runs."""
+"""A rate is shown to be 0 for too few molecules by trying each such count, up to this many. A
+reaction that takes more is checked as it runs."""
 
 
 @attrs.frozen(eq=False)
 class Reaction:
-    """In one direction. `changes` are by the coordinate of the state."""
+    """A reaction in one direction. `changes` are by the coordinate of the state."""
 
     name: str
     changes: Mapping[int, float]
     rate: Expression
 
 
-def reactions_of(model: Any, symbols: Symbols) -> Iterator[Reaction]:
+def reactions_of(model: Model, symbols: Symbols) -> Iterator[Reaction]:
     for reaction in model.getListOfReactions():
         name, law = reaction.getId(), symbols.quantity(reaction.getId())
         if reaction.getFast():
@@ -61,7 +67,7 @@ def reactions_of(model: Any, symbols: Symbols) -> Iterator[Reaction]:
 
 
 def checks_of(reaction: Reaction, symbols: Symbols) -> Iterator[Check]:
-    """Those that its formula does not settle."""
+    """Run-time checks against a negative rate or count, unless the formula rules those out."""
     pool, rate = symbols.pool, reaction.rate
     if not (rate.coordinates <= symbols.counts and all(map(_keeps_sign, below([rate])))):
         yield Check(
@@ -88,7 +94,9 @@ def _keeps_sign(part: Expression) -> bool:
     return part.operation in ("add", "multiply", "state") or (part.value or 0) > 0
 
 
-def _side(references: Any, name: str, model: Any, symbols: Symbols) -> dict[int, float]:
+def _side(
+    references: ListOfSpeciesReferences, name: str, model: Model, symbols: Symbols
+) -> dict[int, float]:
     """By coordinate, how many molecules. Boundary and constant species are left out."""
     counts: dict[int, float] = collections.defaultdict(float)
     for reference in references:

@@ -19,7 +19,37 @@ def read(
     first_passage: str | None = None,
     values: Mapping[str, float] | None = None,
 ) -> fk.Problem | fk.Question:
-    """A reaction network in SBML, or in Antimony if the name ends with .ant."""
+    """A reaction network in SBML, or in Antimony if the name ends with .ant.
+
+    The command calls this with its flags. Give exactly one of `reach`, `steady_state` and
+    `first_passage`. Each is a condition, such as `X >= 40`.
+
+    Parameters
+    ----------
+    path : Path
+        The file.
+    reach : str, optional
+        Ask for the probability that this condition comes to hold.
+    before : str, optional
+        With `reach`, a condition at which a path fails.
+    horizon : float, optional
+        With `reach`, the time at which a path ends.
+    at_horizon : bool, default False
+        Whether `reach` counts only at the horizon.
+    excursion : bool, default False
+        Whether `before` counts only once the path has left it.
+    steady_state : str, optional
+        Ask for the long-run fraction of time for which this condition holds.
+    first_passage : str, optional
+        Ask for the mean time until this condition holds.
+    values : dict, optional
+        Other values for parameters, compartments and initial amounts, as in `fkrare_sbml.load`.
+
+    Returns
+    -------
+    fkrare.Problem or fkrare.Question
+        What was asked, ready for `fk.estimate`.
+    """
     network = load(path, values=values)
     if [reach, steady_state, first_passage].count(None) != 2:
         raise fk.OptionError(

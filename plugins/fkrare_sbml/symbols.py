@@ -1,19 +1,25 @@
 """What each name in a model stands for, at the start and along a path."""
 
+from __future__ import annotations
+
 import collections
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import fkrare as fk
 from fkrare_sbml.expressions import Expression, Pool
 from fkrare_sbml.mathml import Translator
 
+if TYPE_CHECKING:
+    from libsbml import ASTNode, Model, Reaction, Rule, SBase, SBMLDocument, SpeciesReference  # type: ignore[import-untyped]
+
 ROUND_OFF = 1e-9
 """A concentration times a volume may miss a whole number by this part of it."""
 _LARGEST_COUNT = 2.0**53
+"""Above this, floats cannot hold every whole number."""
 
 
 def unknown(name: str, choices: Iterable[str]) -> fk.OptionError:
@@ -50,9 +56,10 @@ class Symbols:
         The species that reactions change, whose amounts must be whole, and their places.
     """
 
-    def __init__(self, document: Any, values: Mapping[str, float]) -> None:
+    def __init__(self, document: SBMLDocument, values: Mapping[str, float]) -> None:
         self._document, model = document, document.getModel()  # it owns the elements' memory
-        self.pool, self.elements = Pool(), dict[str, Any]()
+        self.pool = Pool()
+        self.elements: dict[str, SBase] = {}
         for name, element in _elements(model):
             if self.elements.setdefault(name, element) is not element:
                 raise fk.ProblemError(f"Two things have the id {name!r}.")
@@ -82,13 +89,15 @@ class Symbols:
         self._known: dict[tuple[str, bool], Expression | None] = {}
 
     def find(self, name: str) -> str:
-        """The id of what a user calls so."""
+        """The id of the thing that a user calls by this name."""
         if name in self._ids or name in self.elements:
             return str(self._ids.get(name, name))
         raise unknown(name, [*self.labels.values(), *self._ids.values()])
 
-    def formula(self, node: Any, owner: str, *, start: bool = False, scope: str = "") -> Expression:
-        """Of some MathML. Within the `scope` of a reaction its local parameters come first."""
+    def formula(
+        self, node: ASTNode | None, owner: str, *, start: bool = False, scope: str = ""
+    ) -> Expression:
+        """Translate MathML. Within the `scope` of a reaction, its local parameters come first."""
 
         def lookup(name: str) -> Expression:
             if not name:
@@ -106,13 +115,14 @@ class Symbols:
         return self.pool("divide", self.quantity(key, start), self.volume(key, start))
 
     def volume(self, key: str, start: bool = False) -> Expression:
-        """A quantity over its `value`."""
+        """What a quantity is divided by to give its `value`. It is 1 except for a concentration."""
         species = self.species.get(key)
         if species is None or species.getHasOnlySubstanceUnits():
             return self.pool.constant(1)
         return self.size_around(key, start)
 
     def size_around(self, species: str, start: bool = False) -> Expression:
+        """The size of a species' compartment, or 1 if that has no dimensions."""
         name = self.species[species].getCompartment()
         if name not in self.elements or not _is(self.elements[name], "compartment"):
             raise fk.ProblemError(f"{species} is in {name!r}, which is no compartment.")
@@ -120,6 +130,7 @@ class Symbols:
         return self.pool.constant(1) if point else self.value(name, start)
 
     def quantity(self, key: str, start: bool = False) -> Expression:
+        """A species' amount or another thing's value, along a path or else at the `start`."""
         element = self.elements[key]
         if key in self._rules:
             return self.pool("multiply", self._ruled(key, start), self.volume(key, start))
@@ -129,7 +140,7 @@ class Symbols:
             return self._once(key, start, lambda: self.law(element, start))
         return self._once(key, True, lambda: self._at_start(key))
 
-    def law(self, reaction: Any, start: bool = False) -> Expression:
+    def law(self, reaction: Reaction, start: bool = False) -> Expression:
         law, name = reaction.getKineticLaw(), reaction.getId()
         owner = f"The kinetic law of the reaction {name}"
         return self.formula(law and law.getMath(), owner, start=start, scope=name)
@@ -138,7 +149,8 @@ class Symbols:
         node, owner = self._rules[key].getMath(), f"The rule for {key}"
         return self._once(key, start, lambda: self.formula(node, owner, start=start))
 
-    def _once(self, key: str, start: bool, make: Any) -> Expression:
+    def _once(self, key: str, start: bool, make: Callable[[], Expression]) -> Expression:
+        """Cache what `make` gives. None marks one that is being made, which shows up a cycle."""
         if (key, start) not in self._known:
             self._known[key, start] = None
             try:
@@ -163,8 +175,8 @@ class Symbols:
             )
         return self.pool.constant(count)
 
-    def _start_of(self, key: str, element: Any) -> float:
-        """NaN if it has none."""
+    def _start_of(self, key: str, element: SBase) -> float:
+        """The quantity at time 0, or NaN. The user's value comes first, then an assignment."""
         if key in self._given:
             return self._given[key]
         if key in self._initial:
@@ -185,7 +197,7 @@ class Symbols:
         is_set = getattr(element, f"isSet{part}")()
         return float(getattr(element, f"get{part}")()) if is_set else math.nan
 
-    def _changed_by(self, reaction: Any) -> Iterator[str]:
+    def _changed_by(self, reaction: Reaction) -> Iterator[str]:
         for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
             key, name = reference.getSpecies(), reaction.getId()
             if key not in self.species:
@@ -202,16 +214,16 @@ class Symbols:
         return key
 
 
-def stoichiometry_given(reference: Any) -> float:
+def stoichiometry_given(reference: SpeciesReference) -> float:
     value = float(reference.getStoichiometry())
     return 1.0 if math.isnan(value) else value
 
 
-def _is(element: Any, kind: str) -> bool:
+def _is(element: SBase, kind: str) -> bool:
     return bool(element.getElementName() == kind)
 
 
-def _elements(model: Any) -> Iterator[tuple[str, Any]]:
+def _elements(model: Model) -> Iterator[tuple[str, SBase]]:
     lists = model.getListOfSpecies(), model.getListOfParameters(), model.getListOfCompartments()
     yield from ((each.getId(), each) for group in lists for each in group)
     for reaction in model.getListOfReactions():
@@ -225,7 +237,7 @@ def _elements(model: Any) -> Iterator[tuple[str, Any]]:
             yield from ((f"{reaction.getId()}.{each.getId()}", each) for each in own)
 
 
-def _target_of(rule: Any) -> str:
+def _target_of(rule: Rule) -> str:
     if rule.isAlgebraic():
         raise fk.ProblemError(
             "It has an algebraic rule, which is not solved. Write it as an assignment rule."
@@ -238,8 +250,8 @@ def _target_of(rule: Any) -> str:
     return str(rule.getVariable())
 
 
-def _by_target(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _by_target(pairs: Iterable[tuple[str, SBase]]) -> dict[str, SBase]:
+    found: dict[str, SBase] = {}
     for key, element in pairs:
         if found.setdefault(key, element) is not element:
             raise fk.ProblemError(f"{key} has two rules, or two initial assignments.")

@@ -40,6 +40,7 @@ class Tape:
 
     @classmethod
     def of(cls, results: Sequence[Expression], size: int) -> "Tape":
+        """The tape that computes `results` from a state with `size` coordinates."""
         parts = below(results)
         places = {each: int(each.detail) for each in parts if each.operation == "state"}
         places |= {each: size for each in parts if each.operation == "time"}
@@ -62,7 +63,7 @@ class Tape:
         return self._run(np.concatenate([state, [t], self.constants]))
 
     def along(self, states: Floats, times: Floats) -> Floats:
-        """For states and times with the same last axis, which the results have too."""
+        """The results, (results, n), for states (size, n) and times (n,)."""
         constants = np.broadcast_to(self.constants, (len(times), len(self.constants))).T
         with np.errstate(all="ignore"):
             return self._run(np.concatenate([states, [times], constants]))
@@ -114,8 +115,8 @@ class Checked:
 class _Score:
     tape: Tape
 
-    def __call__(self, state: Floats, t: float) -> Any:
-        return self.tape(state, t)[0]
+    def __call__(self, state: Floats, t: float) -> float:
+        return self.tape(state, t)[0]  # type: ignore[no-any-return]
 
 
 @attrs.frozen(eq=False)
@@ -128,20 +129,20 @@ class _Predicate:
     tape: Tape
     steps: tuple[tuple[Function, tuple[int, ...]], ...]
 
-    def __call__(self, state: Floats, t: float) -> Any:
+    def __call__(self, state: Floats, t: float) -> bool:
         values = list(self.tape(state, t))
         for function, places in self.steps:
             values.append(function(*[values[each] for each in places]))
-        return values[-1]
+        return values[-1]  # type: ignore[no-any-return]
 
 
 @attrs.frozen(eq=False)
 class _Timeless:
-    """A function that does not take `t` is known not to change with time."""
+    """Hides the argument `t`, since a function without it is known not to change with time."""
 
     function: Function
 
-    def __call__(self, state: Floats) -> Any:
+    def __call__(self, state: Floats) -> object:
         return self.function(state, 0.0)
 
 

@@ -1,6 +1,6 @@
 """Simulation in continuous time without discretisation, and the Brownian layers under it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import fkrare as fk
 from fkrare_exact.backend import Exact
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 __all__ = ["GradientDiffusion", "Layer", "Skeleton", "staying_probability"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """These import numba, which finding the plugin must not."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -10,7 +10,26 @@ from fkrare_exact.regions.conditions import Inapplicable
 
 @attrs.frozen
 class Exact(fk.PathBackend):
-    """Blocks of the continuous path, with every crossing decided exactly by Brownian layers."""
+    """Blocks of the continuous path, with every crossing decided exactly by Brownian layers.
+
+    There is no time step, and so no bias from one. It simulates Brownian motion, diffusions on a
+    line, and diffusions whose drift is a gradient, each with or without jumps.
+
+    Parameters
+    ----------
+    block : float, optional
+        The length of time that one step draws. By default it follows the drift and the distance to
+        the sets. It changes the cost and the variance, but not the expected value.
+    locate : bool, optional
+        Whether to find when and where in a block the target is entered. By default it does so on a
+        line, and for a target that must be entered before a horizon.
+    thrifty : bool, optional
+        Whether to refuse a problem that it could do only slowly, or by guessing how far paths go.
+        By default it does not.
+    max_steps : int, optional
+        The number of blocks between two levels after which a path counts as endless. By default
+        it is as for any `fk.PathBackend`.
+    """
 
     block: float | None = attrs.field(
         default=None,

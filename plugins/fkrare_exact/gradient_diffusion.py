@@ -4,49 +4,58 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_exact.aliases import Array, Numeric
 
 
 class _Downhill:
     """Minus the gradient of a potential, as a function that takes the same parameters."""
 
-    def __init__(self, potential: Callable[..., Any]) -> None:
+    def __init__(self, potential: Callable[..., Numeric]) -> None:
         self.potential = potential
         self.__signature__ = inspect.signature(potential)
 
-    def __call__(self, state: Any, **parameters: Any) -> Any:
-        slopes = fk.differentiate(self.potential, np.shape(state), parameters)(state)
-        return -np.reshape(np.ravel(slopes)[:-1], np.shape(state))
+    def __call__(self, state: Numeric, **parameters: object) -> Array:
+        derivatives = fk.differentiate(self.potential, np.shape(state), parameters)(state)
+        # The last derivative is that in the time.
+        return -np.reshape(np.ravel(derivatives)[:-1], np.shape(state))
 
 
 @attrs.frozen(eq=False, init=False, repr=False)
 class GradientDiffusion(fk.Diffusion):
-    """The diffusion ``dX = -grad potential(X) dt + noise dW``, on any backend.
+    """The diffusion `dX = -grad V(X) dt + noise dW`, on any backend.
 
-    The potential V must be smooth, plain arithmetic. Its derivatives, and their bounds over a box,
-    are worked out. The two global bounds are the user's, and are checked wherever a path goes.
+    The derivatives of the potential V, and their bounds over a box, are worked out. Exact
+    simulation also needs two global bounds. Those are the user's, and are checked wherever a path
+    goes.
 
     Parameters
     ----------
     potential : function
+        V, as a function of the state. It must be smooth, plain arithmetic, and not take `t`.
     noise : float
+        The strength of the noise, which is positive and the same in every direction.
     curvature : float
         No eigenvalue of V's Hessian is below this, anywhere.
     floor : float
-        ``(|grad V|**2 / noise**2 - laplacian V) / 2`` is not below this, anywhere.
+        `(|grad V|**2 / noise**2 - laplacian V) / 2` is not below this, anywhere.
+
+    Raises
+    ------
+    ProblemError
+        If a number is not finite, the noise is not positive, or the potential takes `t`.
     """
 
-    potential: Callable[..., Any]
+    potential: Callable[..., Numeric]
     curvature: float
     floor: float
 
     def __init__(
-        self, potential: Callable[..., Any], noise: float, *, curvature: float, floor: float
+        self, potential: Callable[..., Numeric], noise: float, *, curvature: float, floor: float
     ) -> None:
         for name, value in (("noise", noise), ("curvature", curvature), ("floor", floor)):
             if not (isinstance(value, numbers.Real) and math.isfinite(value)):

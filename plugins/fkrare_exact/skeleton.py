@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 import fkrare as fk
 from fkrare_exact import skeleton_plots
+from fkrare_exact.aliases import Floats, Seed
 from fkrare_exact.layers import tightening
 from fkrare_exact.layers.operations import END, MAX_HIGH, MAX_LOW, MIN_HIGH, MIN_LOW, SIZE, START
 from fkrare_exact.methods.blocks import Bridges, Settings
@@ -17,34 +18,59 @@ from fkrare_exact.methods.choice import method_for
 from fkrare_exact.methods.paths import pieces_of
 from fkrare_exact.regions import crossing, fates
 from fkrare_exact.regions.charts import Chart
-from fkrare_exact.regions.conditions import Inapplicable, condition_of
+from fkrare_exact.regions.conditions import Bind, Inapplicable, condition_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Floats = NDArray[np.float64]
 Set = fk.Region | Callable[..., Any]
+_Decide = Callable[[float, float, Floats], tuple[float, float, Floats, Floats]]
 _MAX_LAYERS = 20_000_000
+"""At 48 bytes each, these are about a gigabyte."""
 
 
 class Skeleton:
     """One path of a process, which reveals more of itself on demand.
 
-    Every answer is drawn given all the earlier ones, so bounds only ever shrink.
+    This is an epsilon-strong simulation: the path is a chain of segments, each with a box that
+    surely holds it. Every answer is drawn given all the earlier ones, so bounds only ever shrink.
+    `first + second` joins two paths, and `len` counts the segments.
 
     Parameters
     ----------
-    start : number or vector
+    start : float or vector
+        The state at time 0.
     duration : float
+        The time at which the path ends.
+    end : float or vector, optional
+        The state at that time, which makes the path a bridge. It is for Brownian motion only. By
+        default the end is free.
+    rng : int, SeedSequence or Generator, optional
+        The source of randomness, or its seed. By default it is seeded afresh.
     process : BrownianMotion, Diffusion or JumpDiffusion, optional
-        Any that the backend `exact` simulates. It is standard Brownian motion by default.
+        Any process that the backend `exact` simulates. By default it is standard Brownian motion.
     parameters : dict, optional
         Values that the process's functions take by name.
-    until : region or predicate, optional
-        The path ends early, just after it first enters this.
-    end : number or vector, optional
-        Makes the path a bridge, for Brownian motion only.
-    rng : Generator or seed, optional
+    until : Region or function, optional
+        The path ends early, just after it first enters this set. By default it never does.
+
+    Raises
+    ------
+    ProblemError
+        If the process cannot be simulated exactly.
+
+    Examples
+    --------
+    >>> import fkrare as fk
+    >>> from fkrare_exact import Skeleton
+    >>> bridge = Skeleton(start=0.0, duration=1.0, end=2.0, rng=1)
+    >>> bridge.tighten(0.2)
+    >>> bridge.tolerance <= 0.2
+    True
+    >>> float(bridge.at(1.0))
+    2.0
+    >>> bridge.enters(fk.Above(1.5))
+    True
     """
 
     def __init__(
@@ -53,9 +79,9 @@ class Skeleton:
         duration: float,
         *,
         end: ArrayLike | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         process: fk.Process | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
         until: Set | None = None,
     ) -> None:
         self._rng, self._shape = np.random.default_rng(rng), np.shape(start)
@@ -68,6 +94,7 @@ class Skeleton:
             raise fk.OptionError("start must be a number or a vector, and duration positive.")
         if not np.isfinite(start).all():
             raise fk.OptionError(f"start must be a finite number or vector, not {start!r}.")
+        # As a problem with no target, the path gets the checks and the methods of any other.
         problem = fk.Problem(
             fk.BrownianMotion() if process is None else process,
             start=start,
@@ -90,6 +117,7 @@ class Skeleton:
         if until is not None:
             pieces = self._cut_short(pieces, self._decider(chart, until, None, problem.bound, True))
         times, layers = zip(*pieces, strict=True)
+        # The layers have the shape (segments, variables, 6), in the variables of their chart.
         self._times, self._layers = np.concatenate([[0.0], *times]), np.concatenate(layers)
         self._narrow()
 
@@ -127,7 +155,22 @@ class Skeleton:
         return float((self.upper - self.lower).max() / 2)
 
     def tighten(self, tolerance: float, *, between: tuple[float, float] | None = None) -> None:
-        """Bisect until the path is known to `tolerance`, everywhere or between two times."""
+        """Bisect segments until the path is known to a tolerance.
+
+        Halving the tolerance takes about four times as many segments.
+
+        Parameters
+        ----------
+        tolerance : float
+            How far any coordinate may be from the middle of its bounds.
+        between : pair of float, optional
+            The first and the last time at which that must hold. By default it is the whole path.
+
+        Raises
+        ------
+        OptionError
+            If it would take more than 20 million layers, or times too close for floats.
+        """
         first, last = (0.0, self._times[-1]) if between is None else between
         if not (tolerance > 0 and 0 <= first < last <= self._times[-1]):
             raise fk.OptionError(
@@ -142,6 +185,7 @@ class Skeleton:
                 return
             starts, ends = self._times[segments], self._times[segments + 1]
             shares = (np.minimum(ends, last) - np.maximum(starts, first)) / (ends - starts)
+            # A Brownian segment's width goes as the square root of its duration.
             parts = np.minimum(excess[segments], 1e100) ** (2 if self._noisy else 1)
             layers = shares @ parts * self._layers.shape[1]
             if layers > _MAX_LAYERS or np.any((ends - starts) / parts < 1e-12 * ends):
@@ -151,29 +195,72 @@ class Skeleton:
                 )
             self._bisect(segments, (starts + ends) / 2)
 
-    def at(self, time: float) -> Any:
-        """The path at a time, which becomes one of `times`."""
+    def at(self, time: float) -> float | Floats:
+        """Draw the path at a time, which becomes one of `times`.
+
+        Parameters
+        ----------
+        time : float
+            A time from 0 to the end of the path.
+
+        Returns
+        -------
+        float or ndarray
+            The state then. Asking again gives the same one.
+        """
         if not 0 <= time <= self._times[-1]:
             raise fk.OptionError(f"time must be from 0 to {self._times[-1]:g}, not {time}.")
         index = int(np.searchsorted(self._times, time))
         if self._times[index] != time:
             self._bisect(np.array([index - 1]), np.array([float(time)]))
-        return self.values[index]
+        state: float | Floats = self.values[index]
+        return state
 
     def enters(self, region: Set) -> bool:
-        """Whether the path is ever in a region, or where a predicate holds."""
+        """Decide whether the path is ever in a set.
+
+        Parameters
+        ----------
+        region : Region or function
+            The set, as a region or as a predicate in plain arithmetic.
+
+        Returns
+        -------
+        bool
+            Whether the continuous path enters it.
+        """
         return self.first_entry(region, None) is not None
 
     def first_entry(self, reach: Set, before: Set | None) -> Literal["reach", "before"] | None:
-        """Which of two disjoint sets the path enters first, if either."""
-        times, layers, fate = [self._times[:1]], [], fates.NEITHER
+        """Decide which of two disjoint sets the path enters first.
+
+        Parameters
+        ----------
+        reach : Region or function
+            One set, as a region or as a predicate in plain arithmetic.
+        before : Region, function or None
+            The other set, or None if there is only one.
+
+        Returns
+        -------
+        str or None
+            `"reach"` or `"before"`, or None if the path enters neither.
+
+        Raises
+        ------
+        ProblemError
+            If a set cannot be bounded over a box.
+        """
+        times, layers = [self._times[:1]], []
+        fate: float = fates.NEITHER
         for chart, run in self._runs():
             decide = self._decider(chart, reach, before, lambda function: function, False)
             for index in range(run.start, run.stop):
                 known, span = self._layers[index], self._times[index : index + 2]
                 ends, parts = span[1:], known[np.newaxis]
                 if fate == fates.NEITHER:
-                    fate, _, ends, parts = decide(*span, known)
+                    fate, _, ends, parts = decide(span[0], span[1], known)
+                # What the decision drew is kept, so that later answers agree with this one.
                 times.append(ends)
                 layers.append(parts)
         self._times, self._layers = np.concatenate(times), np.concatenate(layers)
@@ -202,7 +289,18 @@ class Skeleton:
         return joined
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Each coordinate's known points inside its layers, and a planar path in the plane too."""
+        """Plot each coordinate's known points inside its layers, and a planar path in the plane.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to save the figure to. By default it is only returned.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         outer = self._mapped(Chart.box, MIN_LOW, MAX_HIGH)
         inner = self._mapped(Chart.covered, START, END, MIN_HIGH, MAX_LOW)
         values = self.values.reshape(len(self._times), -1)
@@ -216,6 +314,7 @@ class Skeleton:
         return [(chart, run) for (_, chart), run in zip(self._charts, runs, strict=True)]
 
     def _mapped(self, method: Callable[..., Floats], *columns: int) -> Floats:
+        """A method of `Chart` on some columns of the layers, with each segment in its own chart."""
         parts = (
             method(chart, *(self._layers[run, :, column] for column in columns))
             for chart, run in self._runs()
@@ -223,9 +322,13 @@ class Skeleton:
         return np.concatenate(list(parts), axis=-2)
 
     def _decider(
-        self, chart: Chart, reach: Set, before: Set | None, bind: Any, locate: bool
-    ) -> Any:
-        """From a segment's times and layers to its fate, when that is met, and its parts."""
+        self, chart: Chart, reach: Set, before: Set | None, bind: Bind, locate: bool
+    ) -> _Decide:
+        """A function that decides one segment, given its first and last time and its layers.
+
+        It returns the fate, the time of stopping, and the end times and layers of the parts that
+        the segment was cut into.
+        """
         try:
             sets = (condition_of(each, self._shape, bind) for each in (before, reach))
             geometry = chart.geometry(*sets)
@@ -235,7 +338,8 @@ class Skeleton:
         trail = np.zeros((crossing.MAX_SEGMENTS + crossing.MAX_DEPTH, 1 + SIZE * (size + 1)))
         routine = crossing.decider(geometry, locate=locate, trail=trail)
 
-        def decide(first: float, last: float, known: Floats) -> Any:
+        def decide(first: float, last: float, known: Floats) -> tuple[float, float, Floats, Floats]:
+            # The time is one more variable, whose layer is a straight line.
             inputs = [last - first, -math.inf, *known.flat, first, last, first, first, last, last]
             fate, _, _, count, *stop = routine(inputs, crossing.VALUES + size + 1, self._rng)
             if fate in fates.FAULTS:
@@ -245,7 +349,7 @@ class Skeleton:
 
         return decide
 
-    def _cut_short(self, pieces: Iterable[Bridges], decide: Any) -> Iterable[Bridges]:
+    def _cut_short(self, pieces: Iterable[Bridges], decide: _Decide) -> Iterable[Bridges]:
         first = 0.0
         for times, layers in pieces:
             for last, known in zip(times, layers, strict=True):

@@ -1,18 +1,20 @@
 """A skeleton's boxes, against the time and in the plane."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import fkrare as fk
+from fkrare_exact.aliases import Floats
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _STAYS, _KNOWN = "the path surely stays in this", "known points"
 
 
-def draw(times: Any, values: Any, outer: Any, inner: Any, *, named: bool) -> "Figure":
+def draw(times: Floats, values: Floats, outer: Floats, inner: Floats, *, named: bool) -> "Figure":
     """`outer` and `inner` have the shape (2, segments, coordinates)."""
     size = values.shape[1]
     figure = fk.new_figure(rows=size + (size == 2))
@@ -30,7 +32,7 @@ def draw(times: Any, values: Any, outer: Any, inner: Any, *, named: bool) -> "Fi
     return figure
 
 
-def _draw_plane(axes: Any, times: Any, values: Any, outer: Any) -> None:
+def _draw_plane(axes: "Axes", times: Floats, values: Floats, outer: Floats) -> None:
     from matplotlib.collections import PolyCollection
 
     corners = np.stack([outer[[0, 1, 1, 0], :, 0].T, outer[[0, 0, 1, 1], :, 1].T], axis=-1)

@@ -1,28 +1,34 @@
 """Refining and bisecting layers (Beskos, Peluchetti and Roberts 2012).
 
 A layer is six numbers: a bridge's two ends, an interval for its minimum and one for its maximum.
+`MIN_LOW` and `MAX_HIGH` are its outer bounds, which the path stays within. `MIN_HIGH` and `MAX_LOW`
+are its inner bounds, which the path attains. A *box* is a table with a layer in each row.
 """
 
 import math
-from typing import Any
+
+import numpy as np
 
 from fkrare.compiled import helper
+from fkrare_exact.aliases import Floats
 from fkrare_exact.layers.inversion import invert_interior
 from fkrare_exact.layers.staying import staying
 
 Bounds = tuple[float, float, float, float, float, float]
 START, END, MIN_LOW, MIN_HIGH, MAX_LOW, MAX_HIGH = range(6)
 SIZE = 6
+_Cases = tuple[float, float, float, float]
 _REJECTIONS = 24
+"""Tries before a point is found by inversion, which never fails but costs many tries."""
 
 
 @helper
-def load(table: Any, row: int) -> Bounds:
+def load(table: Floats, row: int) -> Bounds:
     return table[row, 0], table[row, 1], table[row, 2], table[row, 3], table[row, 4], table[row, 5]
 
 
 @helper
-def store(table: Any, row: int, layer: Bounds) -> None:
+def store(table: Floats, row: int, layer: Bounds) -> None:
     for column in range(SIZE):
         table[row, column] = layer[column]
 
@@ -55,18 +61,21 @@ def _maximum_below(layer: Bounds, duration: float, high: float) -> float:
 
 @helper
 def probability(layer: Bounds, duration: float) -> float:
+    """That a bridge between these ends has both its extremes in their intervals."""
     outer = _maximum_below(layer, duration, layer[MAX_HIGH])
     return outer - _maximum_below(layer, duration, layer[MAX_LOW])
 
 
 @helper
-def refine(layer: Bounds, duration: float, cut: float, rng: Any) -> Bounds:
+def refine(layer: Bounds, duration: float, cut: float, rng: np.random.Generator) -> Bounds:
     """Find on which side of `cut` the extreme lies whose interval holds it, if either does."""
     of_minimum = layer[MIN_LOW] < cut < layer[MIN_HIGH]
+    # The minimum of a bridge is minus the maximum of its mirror image.
     if of_minimum:
         layer, cut = _mirrored(layer), -cut
     start, end, min_low, min_high, max_low, max_high = layer
     if max_low < cut < max_high:
+        # The side is drawn from the maximum's distribution function, given the layer.
         base = _maximum_below(layer, duration, max_low)
         whole = _maximum_below(layer, duration, max_high) - base
         if rng.random() * whole <= _maximum_below(layer, duration, cut) - base:
@@ -78,8 +87,9 @@ def refine(layer: Bounds, duration: float, cut: float, rng: Any) -> Bounds:
 
 
 @helper
-def narrow(layer: Bounds, duration: float, gap: float, rng: Any) -> Bounds:
+def narrow(layer: Bounds, duration: float, gap: float, rng: np.random.Generator) -> Bounds:
     """Refine until the intervals of both extremes are no longer than `gap`."""
+    # The first inequality ends the loop if the gap is lost in round-off.
     while layer[MAX_LOW] < layer[MAX_LOW] + gap < layer[MAX_HIGH]:
         layer = refine(layer, duration, layer[MAX_LOW] + gap, rng)
     while layer[MIN_LOW] < layer[MIN_HIGH] - gap < layer[MIN_HIGH]:
@@ -88,10 +98,11 @@ def narrow(layer: Bounds, duration: float, gap: float, rng: Any) -> Bounds:
 
 
 @helper
-def _quarters(layer: Bounds, start: float, end: float, duration: float) -> Any:
-    """The probabilities that a part of the bridge stays within the outer bounds, and attains...
+def _cases(layer: Bounds, start: float, end: float, duration: float) -> _Cases:
+    """The probabilities that a part of the bridge stays within the outer bounds, in four cases.
 
-    neither inner bound, that of the minimum alone, that of the maximum alone, or both.
+    Bit 0 of the index says that it attains the inner bound of the minimum, and bit 1 that of the
+    maximum.
     """
     _, _, min_low, min_high, max_low, max_high = layer
     neither = staying(min_high, max_low, start, end, duration)
@@ -103,6 +114,7 @@ def _quarters(layer: Bounds, start: float, end: float, duration: float) -> Any:
 
 @helper
 def _part(layer: Bounds, start: float, end: float, attains: int) -> Bounds:
+    """The layer of a part of the bridge, in the case `attains` of `_cases`."""
     _, _, min_low, min_high, max_low, max_high = layer
     low, high = min(start, end), max(start, end)
     minimum = (min_low, min(min_high, low)) if attains & 1 else (min(min_high, low), low)
@@ -111,10 +123,11 @@ def _part(layer: Bounds, start: float, end: float, attains: int) -> Bounds:
 
 
 @helper
-def _pick(left: Any, right: Any, mark: float) -> tuple[int, float]:
-    """The pair of quarters, between them attaining both bounds, that holds `mark`, or else -1.
+def _pick(left: _Cases, right: _Cases, mark: float) -> tuple[int, float]:
+    """The pair of cases at which the running sum of probabilities passes `mark`, and that sum.
 
-    It comes with the total of the pairs that were passed.
+    A pair is 4 times the left part's case plus the right's. Only those count in which the two parts
+    between them attain both inner bounds. It is -1 if the sum never passes the mark.
     """
     total = 0.0
     for pair in range(16):
@@ -126,10 +139,12 @@ def _pick(left: Any, right: Any, mark: float) -> tuple[int, float]:
 
 
 @helper
-def bisect(layer: Bounds, before: float, after: float, rng: Any) -> tuple[Bounds, Bounds]:
+def bisect(
+    layer: Bounds, before: float, after: float, rng: np.random.Generator
+) -> tuple[Bounds, Bounds]:
     """Draw the point with these times on either side of it, and the layers of the two parts.
 
-    Rejection from the plain bridge is quickest, but an improbable layer would take it for ever,
+    Rejection from the plain bridge is quickest, but may never end for an improbable layer,
     so after a few tries the point comes from its distribution function.
     """
     start, end = layer[START], layer[END]
@@ -144,7 +159,9 @@ def bisect(layer: Bounds, before: float, after: float, rng: Any) -> tuple[Bounds
             point = mean + deviation * rng.standard_normal()
             if not layer[MIN_LOW] < point < layer[MAX_HIGH]:
                 continue
-        left, right = _quarters(layer, start, point, before), _quarters(layer, point, end, after)
+        left, right = _cases(layer, start, point, before), _cases(layer, point, end, after)
+        # One uniform both accepts the point and picks the cases. An inverted point is always
+        # accepted, so its uniform is scaled to the sum.
         mark = rng.random()
         if tries > _REJECTIONS:
             mark *= _pick(left, right, math.inf)[1]
@@ -156,9 +173,18 @@ def bisect(layer: Bounds, before: float, after: float, rng: Any) -> tuple[Bounds
 
 @helper
 def split(
-    box: Any, top: int, later: int, shape: tuple[int, int], before: float, after: float, rng: Any
+    box: Floats,
+    top: int,
+    later: int,
+    shape: tuple[int, int],
+    before: float,
+    after: float,
+    rng: np.random.Generator,
 ) -> None:
-    """Bisect the layers at `later`, leaving the second part there and the first at `top`."""
+    """Bisect the layers from row `later` on, leaving the second part there and the first at `top`.
+
+    `shape` is the number of variables, and how many of them, the first ones, have noise.
+    """
     size, noisy = shape
     for variable in range(size):
         layer = load(box, later + variable)

@@ -5,13 +5,15 @@ with, so a decision is as exact as that uniform.
 """
 
 import math
-from typing import Any
+
+import numpy as np
 
 from fkrare.compiled import helper
 
 NEGLIGIBLE = -42.0
-"""The log of a probability that is lost in the round-off of 1."""
+"""The log of a probability, 6e-19, that is lost in the round-off of 1."""
 _NARROW = 1.5
+"""The squared width over the duration, below which the series of sines is the quicker."""
 
 
 @helper
@@ -21,15 +23,20 @@ def small_exp(exponent: float) -> float:
 
 @helper
 def staying(low: float, high: float, start: float, end: float, duration: float) -> float:
-    """The probability of staying inside (low, high). Either may be infinite."""
+    """The probability of staying inside (low, high), by the method of images.
+
+    Either barrier may be infinite.
+    """
     if low >= min(start, end) or high <= max(start, end):
         return 0.0
     rate, width = -2 / duration, high - low
+    # These are the logs of the chances to cross each barrier, were it the only one.
     below, above = rate * (start - low) * (end - low), rate * (high - start) * (high - end)
     if min(below, above) <= NEGLIGIBLE:
         return 1.0 - small_exp(max(below, above))
     if width * width < _NARROW * duration:
         return _by_sines(start - low, end - low, width, duration)
+    # Images after an odd number of reflections are subtracted, and the even ones added.
     total, shift = 1.0, 0.0
     while True:
         odd = small_exp(rate * (shift + start - low) * (shift + end - low))
@@ -43,8 +50,13 @@ def staying(low: float, high: float, start: float, end: float, duration: float) 
 
 @helper
 def _by_sines(start: float, end: float, width: float, duration: float) -> float:
-    """In a narrow interval the reflections cancel, and the eigenfunctions do not."""
+    """`staying` for the interval (0, width), by the eigenfunctions of the heat equation.
+
+    In a narrow interval the images nearly cancel, and these terms do not. The sum is the density of
+    the killed motion, and is divided by that of the free one.
+    """
     total, wave = 0.0, math.pi / width
+    # Below `_NARROW`, term n decays faster than exp(-3 n^2), so five are enough.
     for order in range(1, 6):
         decay = ((end - start) ** 2 / duration - (order * wave) ** 2 * duration) / 2
         total += math.sin(order * wave * start) * math.sin(order * wave * end) * math.exp(decay)
@@ -57,6 +69,7 @@ def _leaving_first(near: float, far: float, onward: float, net: float, duration:
 
     The other barrier is `far` from the start, and the bridge moves by `net`.
     """
+    # By the reflection principle, each term is for a path that is unfolded to this length.
     total, length, sign = 0.0, near + onward, 1.0
     while length < math.inf:
         term = small_exp(-(length - net) * (length + net) / (2 * duration))
@@ -89,20 +102,25 @@ def first_exit(
 
 
 @helper
-def exit_time(near: float, width: float, onward: float, duration: float, rng: Any) -> float:
-    """When a bridge that leaves first by the barrier `near` its start does so.
+def exit_time(
+    near: float, width: float, onward: float, duration: float, rng: np.random.Generator
+) -> float:
+    """Draw the time at which a bridge leaves, given that it leaves first by a certain barrier.
 
-    With that barrier alone, time before over time after is inverse Gaussian. The other is allowed
-    for by rejection.
+    That barrier is `near` from the start, `onward` from the end, and `width` from the other one.
+    With it alone, the time before the exit over the time after is inverse Gaussian. The other
+    barrier is allowed for by rejection.
     """
     if near <= 0:
         return 0.0
     mean = near / max(onward, 1e-100)
     while True:
+        # The inverse Gaussian is drawn by the method of Michael, Schucany and Haas.
         spread = mean * rng.standard_normal() ** 2 * duration / (2 * near * near)
         ratio = 1 + spread + math.sqrt(spread) * math.sqrt(spread + 2)
         odds = mean / ratio if rng.random() * (1 + ratio) < ratio else mean * ratio
         time = duration / (1 + 1 / odds)
+        # This series is the density of the exit time with both barriers, over that with one.
         chance, shift = 1.0, width
         while -2 * shift * (shift - near) / time > 2 * NEGLIGIBLE:
             chance += (1 + 2 * shift / near) * math.exp(-2 * shift * (shift + near) / time)

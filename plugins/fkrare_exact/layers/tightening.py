@@ -1,11 +1,14 @@
-"""The layer operations as Python calls them, and their use on a whole skeleton."""
+"""The layer operations as Python calls them, and their use on a whole skeleton.
+
+Only compiled code can call those in `operations`, so each has a wrapper here.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from fkrare.compiled import cached
+from fkrare_exact.aliases import Floats
 from fkrare_exact.layers import operations, staying
 from fkrare_exact.layers.operations import SIZE, Bounds
 
@@ -27,22 +30,24 @@ def probability(layer: Bounds, duration: float) -> float:
 
 
 @cached
-def refine(layer: Bounds, duration: float, cut: float, rng: Any) -> Bounds:
+def refine(layer: Bounds, duration: float, cut: float, rng: np.random.Generator) -> Bounds:
     return operations.refine(layer, duration, cut, rng)
 
 
 @cached
-def narrow(layer: Bounds, duration: float, rng: Any) -> Bounds:
+def narrow(layer: Bounds, duration: float, rng: np.random.Generator) -> Bounds:
     return operations.narrow(layer, duration, GAP * math.sqrt(duration), rng)
 
 
 @cached
-def bisect(layer: Bounds, before: float, after: float, rng: Any) -> tuple[Bounds, Bounds]:
+def bisect(
+    layer: Bounds, before: float, after: float, rng: np.random.Generator
+) -> tuple[Bounds, Bounds]:
     return operations.bisect(layer, before, after, rng)
 
 
 @cached
-def narrow_all(layers: Any, noisy: int, durations: Any, rng: Any) -> None:
+def narrow_all(layers: Floats, noisy: int, durations: Floats, rng: np.random.Generator) -> None:
     """Narrow the first `noisy` variables of layers of shape (n, d, 6) in place."""
     for segment in range(len(layers)):
         table, duration = layers[segment], durations[segment]
@@ -53,7 +58,9 @@ def narrow_all(layers: Any, noisy: int, durations: Any, rng: Any) -> None:
 
 
 @cached
-def bisect_all(layers: Any, noisy: int, befores: Any, afters: Any, rng: Any) -> Any:
+def bisect_all(
+    layers: Floats, noisy: int, befores: Floats, afters: Floats, rng: np.random.Generator
+) -> Floats:
     """The two parts of each segment, in the shape (n, 2, d, 6)."""
     count, size = len(layers), layers.shape[1]
     parts = np.empty((count, 2 * size, SIZE))

@@ -11,11 +11,11 @@ from fkrare_exact.methods.scalar import Scalar
 from fkrare_exact.regions.conditions import Inapplicable
 
 _MOST_WASTE = 500.0
-"""Beyond this, the local bounds that layers give are worth their cost on a line too."""
+"""Beyond this `Scalar.waste`, the local bounds of `Gradient` are worth their cost on a line."""
 
 
 def method_for(problem: fk.Problem, settings: Settings) -> Method:
-    """The fastest that applies. If none does, the reason is that of the first."""
+    """The fastest method that applies. If none does, the reason is that of the first tried."""
     motion = motion_of(problem)
     if not isinstance(motion, fk.Diffusion) or motion.walls is not None:
         raise Inapplicable("it simulates Brownian motion and diffusions only, without reflection")
@@ -32,6 +32,8 @@ def method_for(problem: fk.Problem, settings: Settings) -> Method:
         raise Inapplicable("it is slow if the rate of jumps varies")
     if isinstance(motion, GradientDiffusion) or (motion.functions() and problem.state_size > 1):
         return Gradient(problem, settings)
+    # On a line there is a second choice, since any drift there is a gradient, and any Brownian
+    # motion a diffusion.
     first, second = (Scalar, Gradient) if motion.functions() else (Brownian, Scalar)
     try:
         method = first(problem, settings)

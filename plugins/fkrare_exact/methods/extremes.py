@@ -1,14 +1,13 @@
 """Bounds on a formula over a box, by interval arithmetic on ever smaller parts of it."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
+from fkrare_exact.aliases import Array, Floats
 from fkrare_exact.methods import blocks
-from fkrare_exact.methods.piecewise import Floats
 from fkrare_exact.regions import tapes
 from fkrare_exact.regions.conditions import Inapplicable, formula_of
 from fkrare_exact.regions.geometry import BEFORE, NEEDS_BOX, REACH, Geometry
@@ -24,10 +23,11 @@ MAX_LOOSENESS = 1e4
 def least(
     formula: fk.Formula, low: Floats, high: Floats, centre: Floats, unit: Floats, slack: float
 ) -> float:
-    """A bound below a formula of one number. The arrays have an item for each of its variables.
+    """A lower bound on a formula of one number, over the box from `low` to `high`.
 
-    It is done once within a quarter of a value that is taken, or of `slack`.
-    Parts are halved evenly within `unit` of the centre, and by orders of magnitude beyond.
+    This is branch and bound. The arrays have an item for each of the formula's variables. It stops
+    once the bound is below the least value seen by no more than a quarter of that value's size plus
+    `slack`. Parts are halved evenly within `unit` of the centre, and by orders of magnitude beyond.
     """
     bounds = formula.bounds()
 
@@ -37,12 +37,14 @@ def least(
             found = np.broadcast_to(bounds.evaluate(corners.T)[0], len(boxes))
         return np.where(np.isnan(found), -math.inf, found)
 
+    # Boxes have the shape (n, 2, variables), on a scale that is logarithmic far from the centre.
     boxes = np.arcsinh((np.array([[low, high]]) - centre) / unit)
     values, taken = lower(boxes), math.inf
     for _ in range(_ROUNDS):
         order = np.argsort(values, kind="stable")
         worst = order[:_PARTS]
         middles = boxes[worst].mean(axis=1, keepdims=True)
+        # A box of no width gives a value that is really taken, so the minimum is no higher.
         points = lower(np.concatenate([middles, middles], axis=1))
         taken = min(taken, points[np.isfinite(points)].min(initial=math.inf))
         enough = taken - (slack + abs(taken)) / 4 if taken < math.inf else math.inf
@@ -52,6 +54,7 @@ def least(
         axes = np.argmax(first[:, 1] - first[:, 0], axis=1)
         first[rows, 1, axes] = second[rows, 0, axes] = first[rows, :, axes].mean(axis=1)
         kept = order[len(worst) :]
+        # A part whose bound is above such a value cannot hold the minimum.
         kept = kept[values[kept] < taken]
         halves = np.concatenate([first, second])
         boxes, values = (
@@ -72,7 +75,7 @@ def extent(problem: fk.Problem, geometry: Geometry) -> tuple[Floats, float]:
 
 
 def ceiling_around(problem: fk.Problem, geometry: Geometry) -> float | None:
-    """For the rate of jumps wherever paths may go, if the noise is constant."""
+    """A bound on the rate of jumps wherever paths may go, for a process with constant noise."""
     if not callable(getattr(problem.process, "rate", None)):
         return None
     centre, length = extent(problem, geometry)
@@ -95,7 +98,7 @@ def _walls_off(geometry: Geometry, variable: int, place: float) -> bool:
 
 
 def ceiling_within(problem: fk.Problem, low: ArrayLike, high: ArrayLike) -> float | None:
-    """For the rate of jumps in a box of states, up to the horizon. None if it needs no bound."""
+    """A bound on the rate of jumps in a box of states, up to the horizon, or None if not needed."""
     process, shape = problem.process, problem.state_shape
     if not (isinstance(process, fk.JumpDiffusion) and callable(process.rate)):
         return None
@@ -104,7 +107,7 @@ def ceiling_within(problem: fk.Problem, low: ArrayLike, high: ArrayLike) -> floa
     except Inapplicable as reason:
         raise Inapplicable(f"the rate of jumps has no bound, as {reason}") from None
 
-    def negated(state: Any, t: Any) -> Any:
+    def negated(state: Array, t: Array) -> object:
         return -np.sum(rate.evaluate(np.ravel(state), t))
 
     last = min(problem.horizon or math.inf, 1e9) * problem.depends_on_time(process.rate)
@@ -114,6 +117,8 @@ def ceiling_within(problem: fk.Problem, low: ArrayLike, high: ArrayLike) -> floa
     ceiling = -least(fk.Formula.of(negated, shape), first, far, centre, unit, 0.0)
     usual = problem.evaluate(process.rate, problem.example_state()).item()
     spread = np.linalg.norm(problem.evaluate(process.free.noise, problem.example_state()))
+    # Thinning draws candidates at the ceiling, so it must not dwarf the rate at the start and the
+    # rate at which paths end.
     pace = 1 / (problem.horizon or math.inf) + (spread / np.min((far - first)[:-1])) ** 2
     if not ceiling <= MAX_LOOSENESS / 10 * (usual + pace):
         raise Inapplicable("the rate of jumps has no useful bound (cap it with `min`)")

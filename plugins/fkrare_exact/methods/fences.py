@@ -8,28 +8,29 @@ the fence stands where their chance to return is as small, and they fail at it.
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_exact.aliases import Floats
 from fkrare_exact.methods.blocks import motion_of
 from fkrare_exact.regions import fates
 from fkrare_exact.regions.conditions import Inapplicable
 from fkrare_exact.regions.geometry import Barrier
 
 _NEGLIGIBLE, _BEYOND_FLOATS = 45.0, 1500.0
-"""Minus the logs of probabilities."""
+"""Minus the logs of probabilities: one lost in round-off, and one far below the least float."""
 _ROOM = 2.0
-"""Times the range of a random start. A twist draws it from far out in its tails."""
+"""A fence's least distance, in ranges of a random start, which a twist draws far into its tails."""
 _MOST_TRIALS, _JUMPS = 3000, 200
+"""The most steps of a walk, and how many jumps are drawn to see how far one goes."""
 _ENERGIES = np.append(0.0, np.geomspace(1e-2, 1e5, 36))
-"""Times the horizon."""
+"""The values of E times the horizon, over which `_walk` maximises."""
 
 
 @attrs.frozen
-class _Post:
+class _Waypoint:
     """A place, and minus the log of the chance to get out to it, and to get back from it."""
 
     place: float
@@ -37,7 +38,7 @@ class _Post:
     back: float
 
 
-def fenced(problem: fk.Problem, gap: tuple[Barrier, Barrier], starts: Any) -> list[Barrier]:
+def fenced(problem: fk.Problem, gap: tuple[Barrier, Barrier], starts: Floats) -> list[Barrier]:
     """The gap's two ends, with a fence for each that is missing."""
     known = [*starts, *(each.place for each in gap if each.fate)]
     return [
@@ -47,24 +48,26 @@ def fenced(problem: fk.Problem, gap: tuple[Barrier, Barrier], starts: Any) -> li
 
 
 def _fence(problem: fk.Problem, place: float, side: int, room: float) -> Barrier:
+    """Walk out from `place`, down if `side` is -1 and up if 1, until a fence may stand."""
     jumps, wanted = isinstance(problem.process, fk.JumpDiffusion), False
+    # A target at the horizon is no barrier, so the walk starts from its outermost edge.
     if problem.at_horizon:
-        posts = itertools.takewhile(
+        waypoints = itertools.takewhile(
             lambda x: x.outward < _BEYOND_FLOATS, _walk(problem, place, side)
         )
         wanted = _in_target(problem, place)
-        for post in posts:
-            if _in_target(problem, post.place) != wanted:
-                place, wanted = post.place, not wanted
+        for waypoint in waypoints:
+            if _in_target(problem, waypoint.place) != wanted:
+                place, wanted = waypoint.place, not wanted
     if jumps:
         place = _after_jumps(problem, place, side)
     fence = None
-    for post in _walk(problem, place, side):
-        if post.outward > _NEGLIGIBLE:
-            fence = Barrier(post.place, fates.FENCED)
-        elif post.back > _NEGLIGIBLE and not (jumps or wanted):
-            fence = Barrier(post.place, fates.FAILED)
-        if fence and (abs(post.place - place) > room or post.outward > 10 * _NEGLIGIBLE):
+    for waypoint in _walk(problem, place, side):
+        if waypoint.outward > _NEGLIGIBLE:
+            fence = Barrier(waypoint.place, fates.FENCED)
+        elif waypoint.back > _NEGLIGIBLE and not (jumps or wanted):
+            fence = Barrier(waypoint.place, fates.FAILED)
+        if fence and (abs(waypoint.place - place) > room or waypoint.outward > 10 * _NEGLIGIBLE):
             break
     if fence is None:
         raise Inapplicable(
@@ -82,8 +85,8 @@ def _in_target(problem: fk.Problem, place: float) -> bool:
         return False
 
 
-def _walk(problem: fk.Problem, place: float, side: int) -> Iterator[_Post]:
-    """Outward, for as long as the coefficients are tame.
+def _walk(problem: fk.Problem, place: float, side: int) -> Iterator[_Waypoint]:
+    """Step outward, for as long as the drift is finite and the noise positive.
 
     With unit noise and an outward drift a, the least action to cover a distance within a time T is
     the greatest, over E, of the integral of sqrt(a^2 + 2E) - a, less ET.
@@ -98,10 +101,12 @@ def _walk(problem: fk.Problem, place: float, side: int) -> Iterator[_Post]:
         far, outward = _coefficients(problem, place + step), float(np.max(actions - spent))
         growth = math.inf if far is None else math.log(far[1] / near[1])
         pulls = [0.0] if far is None else [b / s / s * step for b, s in (near, far)]
+        # A step is halved if the noise changes by a fifth, or the action by much, along it.
         if abs(growth) > 0.2 or max(map(abs, pulls)) > 1 + max(outward, back) / 20:
             stride /= 2
             continue
         assert far is not None
+        # After Lamperti's transform, these are the step's length and the integral of a over it.
         length, rise = abs(step) / math.sqrt(near[1] * far[1]), (sum(pulls) - growth) / 2
         actions += np.sqrt(rise * rise + 2 * energies * length * length) - rise
         place, near, back = place + step, far, max(back + 2 * rise, 0.0)
@@ -112,7 +117,7 @@ def _walk(problem: fk.Problem, place: float, side: int) -> Iterator[_Post]:
         )
         # Steep places that come and go each take time, but are no lasting obstacle.
         actions[0] = max(actions[0] - max(2 * rise, 0.0), 0.0)
-        yield _Post(place, float(np.max(actions - spent)), back)
+        yield _Waypoint(place, float(np.max(actions - spent)), back)
 
 
 def _coefficients(problem: fk.Problem, place: float) -> tuple[float, float] | None:
@@ -127,24 +132,27 @@ def _coefficients(problem: fk.Problem, place: float) -> tuple[float, float] | No
 
 
 def _after_jumps(problem: fk.Problem, place: float, side: int) -> float:
-    """After more long jumps in a row than a path can be expected to make."""
+    """Where a path is after more long jumps in a row than it can be expected to make."""
     process, rng = problem.process, np.random.default_rng(0)
     assert isinstance(process, fk.JumpDiffusion)
     jump = problem.bound(process.jump)
 
-    def moves() -> Any:
+    def moves() -> Floats:
         ends = [jump.evaluate(_state(problem, place), 0.0, rng).item() for _ in range(_JUMPS)]
-        return side * (np.array(ends) - place)
+        outward: Floats = side * (np.array(ends) - place)
+        return outward
 
     if (first := moves()).max() <= 0:
         return place
     time = problem.horizon if problem.horizon and problem.horizon < math.inf else 0.0
     count = time * max(problem.evaluate(process.rate, _state(problem, place)).item(), 0.0)
+    # This is the net travel of `count` jumps in units of the longest, plus two standard deviations
+    # of their number, plus a margin.
     in_a_row = 5 + 2 * math.sqrt(count) + count * max(first.mean(), 0.0) / first.max()
     for _ in range(min(math.ceil(in_a_row), _JUMPS)):
         place += side * max(moves().max(), 0.0)
     return place
 
 
-def _state(problem: fk.Problem, place: float) -> Any:
+def _state(problem: fk.Problem, place: float) -> Floats | float:
     return np.array([place]) if problem.state_shape else place

@@ -6,11 +6,11 @@ against which bridges are thinned is (|grad A|^2 + laplacian A) / 2.
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 import fkrare as fk
+from fkrare_exact.aliases import Array, Floats, Numeric
 from fkrare_exact.gradient_diffusion import GradientDiffusion
 from fkrare_exact.methods import blocks, extremes
 from fkrare_exact.regions.charts import Chart
@@ -20,6 +20,7 @@ from fkrare_exact.regions.frame import Frame
 _MAX_DIMENSIONS = 16
 _NOT_SMOOTH = {*JUMPING, "absolute", "maximum", "minimum"}
 _PROBES = 512
+"""Random points at which the drift is tested for being a gradient, before any path is drawn."""
 _NO_GRADIENT = "the drift is not a gradient, in units of the noise"
 
 
@@ -43,28 +44,36 @@ class Gradient(blocks.Method):
         self._drift = _unit_drift(problem, self._geometry.frame)
         self._jacobian = self._drift.jacobian()
         self._rate = fk.Formula.of(self._rate_at, (size,))
-        bend, floor = (-motion.curvature, motion.floor) if self._given else self._survey(problem)
+        bend, floor = (
+            (-motion.curvature, motion.floor) if self._given else self._global_bounds(problem)
+        )
+        # These are the columns that `gradient_blocks` names.
         self._bounds = [max(bend, 0.0), floor, settings.block is not None, size]
         self.ceiling = extremes.ceiling_around(problem, self._geometry)
 
-    def _slopes(self, variables: Any) -> list[list[Any]]:
+    def _jacobian_at(self, variables: Array | list[Array]) -> list[list[Array]]:
+        """The drift's derivatives, in the shape (d, d), without those in the time."""
         flat, size = self._jacobian.evaluate(variables), self._size
         return [flat[row * (size + 1) :][:size] for row in range(size)]
 
-    def _rate_at(self, variables: Any) -> Any:
-        drifts, slopes = self._drift.evaluate(variables), self._jacobian.evaluate(variables)
-        return (sum([each * each for each in drifts]) + sum(slopes[:: self._size + 2])) / 2
+    def _rate_at(self, variables: Array | list[Array]) -> Numeric:
+        drifts, jacobian = self._drift.evaluate(variables), self._jacobian.evaluate(variables)
+        # The flat Jacobian has d + 1 columns, so every (d + 2)th entry is on its diagonal.
+        return (sum([each * each for each in drifts]) + sum(jacobian[:: self._size + 2])) / 2
 
-    def _is_symmetric(self, variables: Any) -> Any:
-        """Where the drift's Jacobian is, to round-off. NaN is left to other checks."""
-        slopes, skew, scale = self._slopes(variables), 0.0, 0.0
+    def _is_symmetric(self, variables: Array | list[Array]) -> Numeric:
+        """Whether the Jacobian is symmetric, as a gradient's is. NaN is left to other checks."""
+        jacobian = self._jacobian_at(variables)
+        skew: Numeric = 0.0
+        scale: Numeric = 0.0
         for row in range(self._size):
             for column in range(row + 1):
-                skew = skew + abs(slopes[row][column] - slopes[column][row])
-                scale = scale + abs(slopes[row][column])
-        return np.logical_not(skew > 1e-9 * scale + 1e-200)
+                skew = skew + abs(jacobian[row][column] - jacobian[column][row])
+                scale = scale + abs(jacobian[row][column])
+        symmetric: Numeric = np.logical_not(skew > 1e-9 * scale + 1e-200)
+        return symmetric
 
-    def _survey(self, problem: fk.Problem) -> tuple[float, float]:
+    def _global_bounds(self, problem: fk.Problem) -> tuple[float, float]:
         """Bounds far around the start: above the eigenvalues of A's Hessian, and below the rate."""
         (centre, length), size = extremes.extent(problem, self._geometry), self._size
         spreads = length * np.geomspace(1e-3, 10, _PROBES)
@@ -72,10 +81,11 @@ class Gradient(blocks.Method):
         with np.errstate(all="ignore"):
             if not np.all(self._is_symmetric(points)):
                 raise Inapplicable(_NO_GRADIENT)
-            drifts, slopes = self._drift.evaluate(centre), self._slopes(centre)
-        usual = float(np.sum(np.square(drifts)) + np.abs(slopes).max() + length**-2)
+            drifts, jacobian = self._drift.evaluate(centre), self._jacobian_at(centre)
+        # This is the size of the rate near the start, against which a bound counts as loose.
+        usual = float(np.sum(np.square(drifts)) + np.abs(jacobian).max() + length**-2)
 
-        def flatness(variables: Any) -> Any:
+        def flatness(variables: Array) -> object:
             """Minus Gershgorin's bound on the eigenvalues."""
             flat, lowest = self._jacobian.evaluate(variables), []
             for row in range(size):
@@ -98,15 +108,15 @@ class Gradient(blocks.Method):
             else:
                 return -found[0], found[1] - 1e-9 * usual
         raise Inapplicable(
-            "no bounds on the drift's slope were found (if you know them, give them to "
+            "no bounds on the drift's derivatives were found (if you know them, give them to "
             "fkrare_exact.GradientDiffusion)"
         )
 
-    def _data(self) -> list[Any]:
+    def _data(self) -> list[fk.Routine | list[float]]:
         """Routines for the rate and the drifts at a point, and the rate on a box; the bounds."""
         from fkrare.compiled import routine_of
 
-        def values(variables: Any) -> Any:
+        def values(variables: Array | list[Array]) -> list[Numeric]:
             return [self._rate.evaluate(variables), *self._drift.evaluate(variables)]
 
         at_point = routine_of(fk.Formula.of(values, (self._size,)), np.zeros(self._size))
@@ -116,7 +126,7 @@ class Gradient(blocks.Method):
             self._bounds,
         ]
 
-    def bridges(self, start: Any, longest: float, rng: np.random.Generator) -> blocks.Bridges:
+    def bridges(self, start: Floats, longest: float, rng: np.random.Generator) -> blocks.Bridges:
         return blocks.bridges_from(self._bridges, start, longest, rng)
 
     @functools.cached_property
@@ -130,17 +140,19 @@ class Gradient(blocks.Method):
         from fkrare_exact.regions.crossing import decider
 
         geometry, settings = self._geometry, self._settings
-        starts = blocks.times(geometry.frame.forward, [*np.ravel(here.state), here.time])
+        starts = blocks.sparse_product(geometry.frame.forward, [*np.ravel(here.state), here.time])
         if not self._given and self._size > 1:
             here.require(self._is_symmetric(starts), f"Here {_NO_GRADIENT}. Use euler-adaptive.")
         block = settings.block or blocks.free_block(here, geometry, starts)
         routine = draw_block(
             *self._data(), decider(geometry, locate=settings.locate), cost=2000.0 * len(starts)
         )
-        slopes = blocks.times(geometry.frame.backward[:-1, :-1].T, blocks.twist_slopes(here))
-        inputs = [self.shortened(here, block), here.peak, *starts, *slopes]
+        gradient = blocks.sparse_product(
+            geometry.frame.backward[:-1, :-1].T, blocks.twist_gradient(here)
+        )
+        inputs = [self.shortened(here, block), here.peak, *starts, *gradient]
         fate, peak, elapsed, _, *ends, log_weight = here.call(routine, inputs, 5 + len(starts))
-        state = blocks.shaped(here, blocks.times(geometry.frame.backward[:-1], ends))
+        state = blocks.shaped(here, blocks.sparse_product(geometry.frame.backward[:-1], ends))
         return blocks.finish(
             here,
             state,
@@ -152,7 +164,7 @@ class Gradient(blocks.Method):
 
 
 def _unit_drift(problem: fk.Problem, frame: Frame) -> fk.Formula:
-    """In the frame's variables, as a function of them."""
+    """The drift of the frame's variables, as a function of them."""
     motion, size = blocks.motion_of(problem), problem.state_size
     given = isinstance(motion, GradientDiffusion)
     role, function = ("potential", motion.potential) if given else ("drift", motion.drift)
@@ -171,7 +183,7 @@ def _unit_drift(problem: fk.Problem, frame: Frame) -> fk.Formula:
     formula = formula.jacobian() if given else formula
     forward, backward = frame.forward[:-1, :-1] * (-1 if given else 1), frame.backward[:-1, :-1]
 
-    def drift(variables: Any) -> Any:
+    def drift(variables: Array) -> object:
         return forward @ np.ravel(np.array(formula.evaluate(backward @ variables)))[:size]
 
     return fk.Formula.of(drift, (size,))

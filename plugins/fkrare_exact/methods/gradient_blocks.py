@@ -3,14 +3,18 @@
 The rate has no global upper bound, so each proposed bridge first gets layers, which bound it.
 Poisson points then bisect those layers, and the kept path is a chain of layered bridges. Under a
 twist the bridge is weighted instead, as in `scalar_blocks`.
+
+The functions share their working arrays. For d variables, `here` has the shape (3, d + 1), and its
+rows are the variables with the time, the drifts, and the twist's gradient. `box` has d + 1 layers
+for each segment. The two rows of `results` are the inputs and the outputs of a call.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from fkrare.compiled import call_at, generator_at, helper, routine, scratch, table_at
+from fkrare_exact.aliases import Calls, Floats, Pointer
 from fkrare_exact.layers import operations as layers
 from fkrare_exact.layers.operations import END, MAX_HIGH, MIN_LOW, SIZE, START
 from fkrare_exact.methods.blocks import DRIFT_SHARE, MAX_POINTS, twisted_speed
@@ -18,18 +22,24 @@ from fkrare_exact.regions import fates
 from fkrare_exact.regions.crossing import ELAPSED, FATE, PEAK, VALUES
 
 _AT_POINT, _OVER_BOX, _BOUNDS, _DECIDER = range(4)
+"""The items of a routine's data."""
 _RATE, _DRIFTS = range(1, 3)
 """The outputs of the routine at a point."""
 _BEND, _FLOOR, _FIXED, _SIZE = range(4)
+"""The columns of `_BOUNDS`.
+
+No eigenvalue of A's Hessian is above the first, and no rate below the second.
+"""
 _MAX_PANELS = 4096
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _POINTS_PER_BLOCK = 2.0
+"""Longer blocks are fewer, but each Poisson point costs a bisection and may reject the block."""
 _twisted_speed = helper(twisted_speed)
 
 
 @helper
-def _at_end(item: int, box: Any, top: int, results: Any, calls: Any) -> float:
-    """An output where the layers from `box[top]` on end. `results` is room for the call."""
+def _at_end(item: int, box: Floats, top: int, results: Floats, calls: Calls) -> float:
+    """One output of the routine at a point, at the end of the layers from `box[top]` on."""
     for variable in range(int(table_at(calls[0], _BOUNDS)[0, _SIZE])):
         results[0, 1 + variable] = box[top + variable, END]
     call_at(calls[0], _AT_POINT, results[0], results[1], calls[1])
@@ -37,10 +47,11 @@ def _at_end(item: int, box: Any, top: int, results: Any, calls: Any) -> float:
 
 
 @helper
-def _rise(box: Any, results: Any, calls: Any) -> float:
-    """Of A from the start of the layers to their end: the drift's integral along a straight line.
+def _potential_change(box: Floats, results: Floats, calls: Calls) -> float:
+    """The change in A from the start of the layers to their end.
 
-    The panels of Gauss's rule are halved until the sum settles. It is NaN if it never does.
+    It is the drift's integral along a straight line, by the five-point Gauss-Legendre rule. The
+    panels are halved until the sum converges, and it is NaN if it never does.
     """
     size, panels, last = int(table_at(calls[0], _BOUNDS)[0, _SIZE]), 1, math.nan
     while panels <= _MAX_PANELS:
@@ -63,7 +74,8 @@ def _rise(box: Any, results: Any, calls: Any) -> float:
 
 
 @helper
-def _highest_rate(box: Any, results: Any, calls: Any) -> float:
+def _highest_rate(box: Floats, results: Floats, calls: Calls) -> float:
+    """A bound above the rate, wherever the layers allow the path to be."""
     size = int(table_at(calls[0], _BOUNDS)[0, _SIZE])
     for variable in range(size):
         results[0, 1 + variable] = box[variable, MIN_LOW]
@@ -73,7 +85,7 @@ def _highest_rate(box: Any, results: Any, calls: Any) -> float:
 
 
 @helper
-def _length(longest: float, here: Any, box: Any, results: Any, calls: Any) -> float:
+def _length(longest: float, here: Floats, box: Floats, results: Floats, calls: Calls) -> float:
     """A block over which the drift does little, and few Poisson points are needed."""
     bounds, size = table_at(calls[0], _BOUNDS), here.shape[1] - 1
     steepness = bounds[0, _BEND]
@@ -82,6 +94,7 @@ def _length(longest: float, here: Any, box: Any, results: Any, calls: Any) -> fl
     block = min(longest, DRIFT_SHARE / steepness)
     for _ in range(200):
         for variable in range(size):
+            # The layers are not drawn yet, so a box of 1.5 standard deviations stands in.
             value, spread = here[0, variable], 1.5 * math.sqrt(block)
             layers.store(box, variable, layers.straight(value - spread, value + spread))
         most = _highest_rate(box, results, calls)
@@ -92,10 +105,11 @@ def _length(longest: float, here: Any, box: Any, results: Any, calls: Any) -> fl
 
 
 @helper
-def _propose(block: float, here: Any, box: Any, results: Any, calls: Any) -> int:
+def _propose(block: float, here: Floats, box: Floats, results: Floats, calls: Calls) -> int:
     """Draw the end from the Gaussian tilted by exp(A), and layers for the bridge to it."""
     rng, size = generator_at(calls[1]), here.shape[1] - 1
     bend = table_at(calls[0], _BOUNDS)[0, _BEND]
+    # A lies below a paraboloid, and the Gaussian tilted by that is the proposal.
     variance = block / (1 - bend * block)
     while True:
         envelope = 0.0
@@ -104,9 +118,10 @@ def _propose(block: float, here: Any, box: Any, results: Any, calls: Any) -> int
             move = drift * variance + math.sqrt(variance) * rng.standard_normal()
             envelope += move * (drift + bend * move / 2)
             layers.store(box, variable, layers.unbounded(start, start + move))
-        slack = envelope - _rise(box, results, calls)
+        slack = envelope - _potential_change(box, results, calls)
         if not slack >= -1e-9 * (1 + abs(envelope)):
-            return fates.CURVED if slack == slack else fates.STEEP
+            return fates.TOO_CURVED if slack == slack else fates.TOO_STEEP
+        # The end is kept with the chance exp(-slack).
         if rng.standard_exponential() >= slack:
             break
     _enclose(block, here, box, rng)
@@ -114,7 +129,9 @@ def _propose(block: float, here: Any, box: Any, results: Any, calls: Any) -> int
 
 
 @helper
-def _propose_twisted(block: float, here: Any, box: Any, results: Any, calls: Any) -> float:
+def _propose_twisted(
+    block: float, here: Floats, box: Floats, results: Floats, calls: Calls
+) -> float:
     """As `_propose`, from a shifted Gaussian. It gives the log-weight, but for the rate's part."""
     rng, size = generator_at(calls[1]), here.shape[1] - 1
     log_weight = 0.0
@@ -126,13 +143,14 @@ def _propose_twisted(block: float, here: Any, box: Any, results: Any, calls: Any
         move = speed * block + math.sqrt(block) * rng.standard_normal()
         log_weight += speed * (speed * block / 2 - move)
         layers.store(box, variable, layers.unbounded(start, start + move))
-    log_weight += _rise(box, results, calls)
+    log_weight += _potential_change(box, results, calls)
     _enclose(block, here, box, rng)
     return float(log_weight)
 
 
 @helper
-def _enclose(block: float, here: Any, box: Any, rng: Any) -> None:
+def _enclose(block: float, here: Floats, box: Floats, rng: np.random.Generator) -> None:
+    """Give each bridge finite bounds, and the time its layer."""
     size = here.shape[1] - 1
     for variable in range(size):
         layer = layers.narrow(layers.load(box, variable), block, math.sqrt(block), rng)
@@ -142,8 +160,14 @@ def _enclose(block: float, here: Any, box: Any, rng: Any) -> None:
 
 @helper
 def _thin(
-    block: float, size: int, own: float, box: Any, durations: Any, results: Any, calls: Any
-) -> Any:
+    block: float,
+    size: int,
+    own: float,
+    box: Floats,
+    durations: Floats,
+    results: Floats,
+    calls: Calls,
+) -> tuple[int, int, float]:
     """A fault, the number of segments of the kept bridge or 0, and its log-weight.
 
     The last segment stays at `box[0]`. `own` is the rate at the start if the bridge is to be
@@ -152,7 +176,8 @@ def _thin(
     rng, floor = generator_at(calls[1]), table_at(calls[0], _BOUNDS)[0, _FLOOR]
     most = _highest_rate(box, results, calls)
     if not floor <= most < math.inf:
-        return fates.SUNK if most < floor else fates.STEEP, 0, 0.0
+        return fates.BELOW_FLOOR if most < floor else fates.TOO_STEEP, 0, 0.0
+    # The weight is the Poisson estimator. With the roof above every rate, each factor is positive.
     weighted, roof = own == own, most + (most - floor) / 4
     left, log_weight = block, -own * block if weighted else 0.0
     for count in range(1, MAX_POINTS):
@@ -165,39 +190,45 @@ def _thin(
         rate = _at_end(_RATE, box, top, results, calls)
         slack = 1e-9 * (abs(floor) + abs(most))
         if not floor - slack <= rate <= most + slack:
-            return fates.SUNK if rate < floor else fates.STEEP, 0, 0.0
+            return fates.BELOW_FLOOR if rate < floor else fates.TOO_STEEP, 0, 0.0
         if weighted:
             log_weight += math.log((roof - rate) / (roof - own))
         elif floor + rng.random() * (most - floor) < rate:
             return fates.NEITHER, 0, 0.0
-    return fates.STEEP, 0, 0.0
+    return fates.TOO_STEEP, 0, 0.0
 
 
 @helper
-def _survey(here: Any, box: Any, results: Any, calls: Any) -> int:
-    """Write the drifts under the variables in `here`."""
+def _evaluate_start(here: Floats, box: Floats, results: Floats, calls: Calls) -> int:
+    """Write the drifts at the start into `here`, and check the rate there against the floor."""
     size, floor = here.shape[1] - 1, table_at(calls[0], _BOUNDS)[0, _FLOOR]
     for variable in range(size):
         box[variable, END] = here[0, variable]
     sunk = _at_end(_RATE, box, 0, results, calls) < floor - 1e-9 * abs(floor)
     for variable in range(size):
         here[1, variable] = results[1, _DRIFTS + variable]
-    return fates.SUNK if sunk else fates.NEITHER
+    return fates.BELOW_FLOOR if sunk else fates.NEITHER
 
 
 @helper
 def _draw(
-    longest: float, twisted: bool, here: Any, box: Any, durations: Any, results: Any, calls: Any
-) -> Any:
+    longest: float,
+    twisted: bool,
+    here: Floats,
+    box: Floats,
+    durations: Floats,
+    results: Floats,
+    calls: Calls,
+) -> tuple[int, float, int, float]:
     """A fault, the block's length, the number of its segments, and its log-weight."""
-    fate, count, log_weight = _survey(here, box, results, calls), 0, 0.0
+    fate, count, log_weight = _evaluate_start(here, box, results, calls), 0, 0.0
     own = results[1, _RATE] if twisted else math.nan
     block = _length(longest, here, box, results, calls)
-    fate = fate if block > 0 else fates.STEEP
+    fate = fate if block > 0 else fates.TOO_STEEP
     while fate == fates.NEITHER and not count:
         if twisted:
             log_weight += _propose_twisted(block, here, box, results, calls)
-            fate = fate if log_weight == log_weight else fates.STEEP
+            fate = fate if log_weight == log_weight else fates.TOO_STEEP
         else:
             fate = _propose(block, here, box, results, calls)
         if fate == fates.NEITHER:
@@ -208,7 +239,7 @@ def _draw(
 
 
 @routine
-def draw_bridges(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+def draw_bridges(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -> None:
     """From the longest block and the variables, to the outputs of `blocks.bridges_from`."""
     size, calls = int(table_at(data, _BOUNDS)[0, _SIZE]), (data, generator)
     box, durations = scratch(MAX_POINTS * (size + 1), SIZE), scratch(MAX_POINTS, 1)
@@ -218,6 +249,7 @@ def draw_bridges(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
     fate, block, count, _ = _draw(inputs[0], False, here, box, durations, results, calls)
     outputs[0], outputs[1], outputs[2] = fate, count, block
     for position in range(count):
+        # The last segment is stored first, so the order of time is 1, 2, ..., 0.
         segment, row = (position + 1) % count, 3 + position * (1 + size * SIZE)
         outputs[row] = durations[segment, 0]
         for index in range(size * SIZE):
@@ -225,9 +257,12 @@ def draw_bridges(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
 
 
 @routine
-def draw_block(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
-    """From the longest block, the peak, the variables and the twist's slopes in them, to the
-    outputs of `crossing` and the log-weight."""
+def draw_block(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -> None:
+    """Draw a block, and decide where in it the path stops.
+
+    The inputs are the longest block, the peak, the variables and the twist's gradient in them. The
+    outputs are those of `crossing`, and then the log-weight.
+    """
     size, calls = int(table_at(data, _BOUNDS)[0, _SIZE]), (data, generator)
     box, durations = scratch(MAX_POINTS * (size + 1), SIZE), scratch(MAX_POINTS, 1)
     here, results = scratch(3, size + 1), scratch(2, 2 * size + _DRIFTS + 1)

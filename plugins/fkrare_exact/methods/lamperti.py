@@ -1,18 +1,22 @@
-"""Lamperti's transform, which gives a diffusion on an interval unit noise."""
+"""Lamperti's transform, which gives a diffusion on an interval unit noise.
+
+For dX = b dt + s dW, the new variable is the integral of 1 / s, and by Itô's formula its drift is b
+/ s - s' / 2.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_exact.methods.piecewise import Floats, Piecewise
-from fkrare_exact.regions.conditions import Inapplicable
+from fkrare_exact.aliases import Floats
+from fkrare_exact.methods.piecewise import Piecewise
+from fkrare_exact.regions.conditions import Function, Inapplicable
 
 _GRID, _SLOW_GRID = 4097, 1025
-"""Even points at which a fit is checked, for a function that takes all at once, or each singly."""
+"""How many even points a fit is checked at: for plain arithmetic, and for a slower function."""
 FIT = 1e-7
 """How far a fit may be from the user's function before a run stops."""
 
@@ -47,9 +51,10 @@ class Lamperti:
                 raise Inapplicable(f"the noise vanishes at {places[values.argmin()]:g}")
             return np.asarray(values)
 
+        # The noise is fitted more closely than the drift, since its fit is differentiated.
         drift_fit = Piecewise.fit(lambda x: drift(x)[0], grid, 1e-13, "the drift")
         noise_fit = Piecewise.fit(noise, grid, 1e-14, "the noise", least=0.0)
-        slope = noise_fit.map(lambda piece: piece.deriv())
+        noise_derivative = noise_fit.map(lambda piece: piece.deriv())
         to_unit = Piecewise.fit(lambda x: 1 / noise(x), grid, 1e-14, "the noise", 0.0).integral()
         units = to_unit(grid)
         units[0] = 0.0
@@ -61,11 +66,12 @@ class Lamperti:
 
         def unit_drift(values: Floats) -> Floats:
             places = np.clip(from_unit(values), low, high)
-            return np.asarray(drift(places)[0] / noise(places) - slope(places) / 2)
+            return np.asarray(drift(places)[0] / noise(places) - noise_derivative(places) / 2)
 
         # Where the two terms cancel, what is left is their round-off.
-        terms = np.median(abs(drift(grid)[0] / noise(grid)) + abs(slope(grid)))
-        name = "the drift, or the slope of the noise," if varies else "the drift"
+        terms = np.median(abs(drift(grid)[0] / noise(grid)) + abs(noise_derivative(grid)))
+        name = "the drift, or the derivative of the noise," if varies else "the drift"
+        # The derivative of a fit has lost digits, so less is asked where the noise varies.
         unit_fit = Piecewise.fit(unit_drift, units, 1e-10 if varies else 1e-13, name, terms)
         typical = float(np.median(np.abs(drift(grid))))
         return cls(low, high, drift_fit, noise_fit, to_unit, from_unit, unit_fit, typical, quick)
@@ -87,7 +93,7 @@ class Lamperti:
 
 
 def _grid(low: float, start: float, high: float, points: int) -> Floats:
-    """Even, and also graded about the start and the barriers, one of which may be far away."""
+    """Even points, and graded ones about the start and the barriers, one of which may be far."""
     steps = np.geomspace(1e-7, 1, points // 4) * (high - low)
     graded = [place + side * steps for place in (low, start, high) for side in (-1, 1)]
     if low * high > 0:
@@ -95,8 +101,10 @@ def _grid(low: float, start: float, high: float, points: int) -> Floats:
     return np.unique(np.clip(np.concatenate([np.linspace(low, high, points), *graded]), low, high))
 
 
-def _solve(to_unit: Piecewise, noise: Callable[[Floats], Floats], values: Floats, grid: Any) -> Any:
-    """Invert the transform by Newton's method, from the edges of pieces on which it is tame."""
+def _solve(
+    to_unit: Piecewise, noise: Callable[[Floats], Floats], values: Floats, grid: Floats
+) -> Floats:
+    """Invert the transform by Newton's method, from a linear interpolation of it."""
     known = np.union1d(grid[:: len(grid) // 64], to_unit.edges)
     places, width = np.interp(values, to_unit(known), known), to_unit(grid[-1])
     for _ in range(30):
@@ -104,10 +112,13 @@ def _solve(to_unit: Piecewise, noise: Callable[[Floats], Floats], values: Floats
         places = np.clip(places - misses * noise(places), grid[0], grid[-1])
         if np.all(np.abs(misses) <= 1e-9 * width):
             break
+    # Newton's method doubles the digits, so one more step takes 1e-9 to round-off.
     return np.clip(places - (to_unit(places) - values) * noise(places), grid[0], grid[-1])
 
 
-def _on_arrays(problem: fk.Problem, coefficient: Any, role: str) -> tuple[Any, bool]:
+def _on_arrays(
+    problem: fk.Problem, coefficient: Function | Floats, role: str
+) -> tuple[Callable[[Floats], Floats], bool]:
     """The coefficient as a function from n places to the shape (outputs, n), and if it is quick."""
     shape = problem.state_shape
     try:

@@ -18,9 +18,12 @@ def pieces_of(problem: fk.Problem, method: Method, rng: np.random.Generator) -> 
         ceiling = float(getattr(process, "rate", 0.0))
     time, values = 0.0, chart.variables(np.ravel(problem.example_state()))
     while True:
+        # Jumps are drawn by thinning: candidates come at the ceiling, and each is kept with the
+        # chance rate / ceiling.
         stop = min(time + rng.exponential(1 / ceiling) if ceiling else math.inf, horizon)
         while time < stop:
             ends, layers = method.bridges(values, stop - time, rng)
+            # A block that runs to the stop must end exactly on it, whatever the round-off.
             ends = np.append(time + ends[:-1], stop if ends[-1] == stop - time else time + ends[-1])
             time, values = float(ends[-1]), layers[-1, :, 1].copy()
             yield ends, layers

@@ -2,19 +2,19 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
+from fkrare_exact.aliases import Floats
 from fkrare_exact.regions.conditions import Inapplicable
 
-Floats = NDArray[np.float64]
 LEFT, MIDDLE, STRETCH, TERMS, COEFFICIENTS = range(5)
 """The columns of `Piecewise.table`."""
 _DEGREE = 15
+"""A higher degree needs fewer pieces, but makes each evaluation slower."""
 _NODES = chebyshev.chebpts2(_DEGREE + 1)  # with the ends, so that the pieces join
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 _MAX_PIECES = 2000
@@ -49,9 +49,11 @@ class Piecewise:
             size = max(np.abs(values).max(), least)
             if keeps_sign:  # its small values then matter as much as its large ones
                 size = min(size, 10 * np.abs(values).min())
+            # The nodes are rounded to floats, which alone moves the values by about this much.
             noise = 4 * np.ptp(values) * np.spacing(max(-left, right)) / (right - left)
             allowed = tolerance * size + min(noise, 1e-9 * size)
             series = Chebyshev(_TO_COEFFICIENTS @ values, [left, right])
+            # Three coefficients are looked at, since symmetry can make every other one vanish.
             converged = np.abs(series.coef[-3:]).max() <= allowed
             if converged and np.all(
                 np.abs(series(grid[inside]) - expected[inside]) <= 30 * allowed
@@ -70,7 +72,7 @@ class Piecewise:
     def edges(self) -> Floats:
         return np.array([self.pieces[0].domain[0], *(piece.domain[1] for piece in self.pieces)])
 
-    def __call__(self, points: Any) -> Floats:
+    def __call__(self, points: ArrayLike) -> Floats:
         points = np.atleast_1d(points)
         which = np.searchsorted(self.edges[1:-1], points, side="right")
         values = np.empty(points.shape)
@@ -79,12 +81,12 @@ class Piecewise:
             values[group] = self.pieces[which[group[0]]](points[group])
         return values
 
-    def map(self, change: Callable[[Any], Any]) -> "Piecewise":
+    def map(self, change: Callable[[Chebyshev], Chebyshev]) -> "Piecewise":
         return Piecewise([change(piece) for piece in self.pieces])
 
     def integral(self) -> "Piecewise":
-        """From the left end."""
-        pieces: list[Any] = []
+        """The antiderivative that is zero at the left end."""
+        pieces: list[Chebyshev] = []
         for piece in self.pieces:
             left = piece.domain[0]
             pieces.append(piece.integ(k=pieces[-1](left) if pieces else 0.0, lbnd=left))
@@ -94,9 +96,9 @@ class Piecewise:
         """The least and the greatest value, from the ends and the stationary points."""
         values = []
         for piece in self.pieces:
-            slope = chebyshev.chebder(piece.coef)
-            slope = chebyshev.chebtrim(slope, 1e-15 * np.abs(slope).max())
-            points = [-1.0, 1.0, *np.clip(chebyshev.chebroots(slope).real, -1, 1)]
+            derivative = chebyshev.chebder(piece.coef)
+            derivative = chebyshev.chebtrim(derivative, 1e-15 * np.abs(derivative).max())
+            points = [-1.0, 1.0, *np.clip(chebyshev.chebroots(derivative).real, -1, 1)]
             values += chebyshev.chebval(points, piece.coef).tolist()
         return min(values), max(values)
 

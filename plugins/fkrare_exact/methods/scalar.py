@@ -5,11 +5,12 @@ path that counts has been, a is held at its last value, so that all the bounds a
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fkrare as fk
+from fkrare_exact.aliases import Array, Floats
 from fkrare_exact.methods import blocks, extremes
 from fkrare_exact.methods.fences import fenced
 from fkrare_exact.methods.lamperti import FIT, Lamperti
@@ -22,7 +23,8 @@ from fkrare_exact.regions.geometry import REACH, Barrier, Geometry
 _SPOT_CHECKS = 1 / 32
 """The part of the blocks at whose end a slow function is compared with its fit."""
 _MAX_STIFFNESS = 1e8
-_THRIFT = 75.0
+"""A limit on the rates times the squared width, which is about the blocks in one crossing."""
+_THRIFTY_WASTE = 75.0
 """A `waste` beyond which Euler's steps are far cheaper."""
 
 
@@ -37,12 +39,15 @@ class Scalar(blocks.Method):
         starts, gap = _gap_of(geometry, blocks.starts_of(problem)[:, 0])
         self._low, self._high = low, high = fenced(problem, gap, starts)
         self._fit = fit = Lamperti.of(problem, motion, low.place, starts[0], high.place)
+        # By Girsanov's theorem, the path's density against Brownian motion is the exponential of
+        # the change in A, less the integral of this rate.
         self._rate = fit.unit_drift.map(lambda a: (a * a + a.deriv()) / 2)
         rates = [*self._rate.extremes(), *(fit.unit_drift([0.0, fit.width]) ** 2 / 2)]
+        # The margin covers round-off, and keeps the bounds apart if the rate is constant.
         margin = 1e-9 * max(map(abs, rates)) + 1e-12 / fit.width**2
         self._rates = min(rates) - margin, max(rates) + margin
-        self._slopes = fit.unit_drift.map(lambda a: a.deriv()).extremes()
-        if max(*map(abs, rates), *map(abs, self._slopes)) * fit.width**2 > _MAX_STIFFNESS:
+        self._derivatives = fit.unit_drift.map(lambda a: a.deriv()).extremes()
+        if max(*map(abs, rates), *map(abs, self._derivatives)) * fit.width**2 > _MAX_STIFFNESS:
             raise Inapplicable(
                 "the drift is too steep for the noise somewhere between "
                 f"{low.place:g} and {high.place:g}"
@@ -51,7 +56,7 @@ class Scalar(blocks.Method):
         if settings.thrifty and self.waste:
             if callable(problem.start) or isinstance(problem.process, fk.JumpDiffusion):
                 raise Inapplicable("it would have to guess how far a random start or a jump can go")
-            if self.waste > _THRIFT:
+            if self.waste > _THRIFTY_WASTE:
                 raise Inapplicable("it is slow if the drift grows steep on a side with no barrier")
         self._geometry, self._settings = geometry.warped(fit.warp), settings
         to_reach = self._geometry.distance(REACH, [fit.warp(starts[0])])
@@ -69,16 +74,22 @@ class Scalar(blocks.Method):
         pace += 1 / (problem.horizon or math.inf) + self._fit.width**-2
         return float(np.ptp(self._rates) / pace)
 
-    def _tables(self) -> list[Any]:
+    def _tables(self) -> list[ArrayLike]:
+        """The first items of the routines' data, in the order that `scalar_blocks` names them."""
         fit, settings = self._fit, self._settings
         series = fit.to_unit, fit.from_unit, fit.unit_drift, fit.unit_drift.integral(), self._rate
         return [
             *(each.table() for each in series),
             [0.0, fit.width, self._low.fate, self._high.fate, settings.locate],
-            [*self._rates, *self._slopes, settings.block is not None, self._geometry.has_levels],
+            [
+                *self._rates,
+                *self._derivatives,
+                settings.block is not None,
+                self._geometry.has_levels,
+            ],
         ]
 
-    def bridges(self, start: Any, longest: float, rng: np.random.Generator) -> blocks.Bridges:
+    def bridges(self, start: Floats, longest: float, rng: np.random.Generator) -> blocks.Bridges:
         from fkrare_exact.methods.scalar_blocks import draw_bridges
 
         origin = self.chart.variables(np.array([self._low.place]))
@@ -111,12 +122,14 @@ class Scalar(blocks.Method):
             "on which exact simulation has fitted the drift and the noise. Use euler-adaptive.",
         )
         inputs = [value, here.time, self.shortened(here, self._longest), here.peak]
-        inputs += blocks.twist_slopes(here)
+        inputs += blocks.twist_gradient(here)
         fate, peak, elapsed, end, *fitted, log_weight = here.call(routine, inputs, 7)
         if here.twist and not isinstance(here.problem.process, fk.JumpDiffusion):
             fate = np.where(fate == fates.FENCED, fates.FAILED, fate)  # it was pushed there
-        state = blocks.shaped(here, [np.clip(end, low.place, high.place)])
-        self._check_fit(here.at(state if np.shape(here.state) == () else np.stack(state)), *fitted)
+        coordinates = [np.clip(end, low.place, high.place)]
+        state = blocks.shaped(here, coordinates)
+        there = here.at(state if np.shape(here.state) == () else np.stack(coordinates))
+        self._check_fit(there, *fitted)
         return blocks.finish(
             here,
             state,
@@ -126,8 +139,11 @@ class Scalar(blocks.Method):
             log_weight if here.twist else None,
         )
 
-    def _check_fit(self, there: fk.Position, drift: Any, noise: Any) -> None:
-        """No grid finds every narrow feature, but paths find those that matter."""
+    def _check_fit(self, there: fk.Position, drift: Array, noise: Array) -> None:
+        """Compare the fits with the user's functions where a block ends.
+
+        No grid finds every narrow feature, but paths find those that matter.
+        """
         motion = blocks.motion_of(there.problem)
         when = self._fit.quick or there.rng.random() < _SPOT_CHECKS
         true_drift = np.sum(there.evaluate(motion.drift, when=when))
@@ -141,7 +157,7 @@ class Scalar(blocks.Method):
         )
 
 
-def _gap_of(geometry: Geometry, starts: Any) -> tuple[Any, tuple[Barrier, Barrier]]:
+def _gap_of(geometry: Geometry, starts: Floats) -> tuple[Floats, tuple[Barrier, Barrier]]:
     """The starts that the sets leave free, and the one interval that they are in."""
     gaps = geometry.gaps()
     inside = [starts[(low.place < starts) & (starts < high.place)] for low, high in gaps]

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
+from fkrare_exact.aliases import Floats
 from fkrare_exact.regions import tapes
 from fkrare_exact.regions.conditions import Condition, Inapplicable
-from fkrare_exact.regions.frame import Floats, Frame
+from fkrare_exact.regions.frame import Frame
 from fkrare_exact.regions.geometry import NEEDS_BOX, Geometry
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ class Chart:
         return np.asarray(self.frame.forward[:-1, :-1] @ state)
 
     def states(self, values: Floats) -> Floats:
-        """For each row."""
+        """The state for each row of `values`, which has the shape (n, d)."""
         if self.lamperti is not None:
             return self.lamperti.unwarp(values)
         return np.asarray(values @ self.frame.backward[:-1, :-1].T)
@@ -38,17 +39,19 @@ class Chart:
         if self.lamperti is not None:
             return self.lamperti.unwarp(np.stack([low, high]))
         matrix = self.frame.backward[:-1, :-1].T
+        # This is interval arithmetic: a negative weight takes the opposite corner.
         up, down = np.maximum(matrix, 0), np.minimum(matrix, 0)
         return np.stack([low @ up + high @ down, high @ up + low @ down])
 
     def covered(self, start: Floats, end: Floats, low: Floats, high: Floats) -> Floats:
-        """As `box`, for what each coordinate surely takes, if each variable takes these values."""
+        """As `box`, for the range that each coordinate surely covers, from the variables' own."""
+        # Variables have their extremes at different times, so a mixture is sure only of its ends.
         alone = np.count_nonzero(self.frame.backward[:-1, :-1], axis=1) == 1
         ends = np.sort([self.states(start), self.states(end)], axis=0)
         return np.where(alone, self.box(low, high), ends)
 
     def layers_between(self, start: Floats, end: Floats) -> Floats:
-        """Of one bridge, of which only the ends are known."""
+        """The layers, in the shape (1, d, 6), of a bridge of which only the ends are known."""
         low, high = np.minimum(start, end), np.maximum(start, end)
         room = np.where(np.arange(len(start)) < self.frame.noisy, math.inf, 0.0)
         return np.stack([start, end, low - room, low, high, high + room], axis=1)[np.newaxis]

@@ -1,15 +1,16 @@
 """Roughly how far a point is from `before` and from `reach`, whatever their shape."""
 
 import math
-from typing import Any
 
 import fkrare as fk
 from fkrare.compiled import routine, scratch, table_at
+from fkrare_exact.aliases import Floats, Pointer
 from fkrare_exact.layers import operations as layers
 from fkrare_exact.regions import crossing
 from fkrare_exact.regions.geometry import BEFORE, REACH, Geometry
 
 _DOUBLINGS = 60
+"""The most times that a guess is doubled or halved, which covers a factor of 1e18."""
 
 
 def clearance(geometry: Geometry) -> fk.Routine:
@@ -18,11 +19,12 @@ def clearance(geometry: Geometry) -> fk.Routine:
 
 
 @routine
-def _clearance(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+def _clearance(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -> None:
     settings = table_at(data, crossing.SETTINGS)
     size, noisy = int(settings[0, 0]), int(settings[0, 1])
     box, results = scratch(size, layers.SIZE), scratch(len(table_at(data, crossing.TAPE)), 3)
     for region in (BEFORE, REACH):
+        # A cube about the point is doubled while it misses the set, and halved while it may not.
         radius, clear, blocked = inputs[region], 0.0, math.inf
         for _ in range(_DOUBLINGS):
             for variable in range(size):

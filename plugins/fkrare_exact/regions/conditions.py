@@ -1,6 +1,6 @@
 """Regions as unions and intersections of half-spaces, as far as they are such.
 
-A half-space is settled by one cut of a layer. Whatever is left over is `Curved`, and is settled by
+A half-space is decided by one cut of a layer. Whatever is left over is `Curved`, and is decided by
 bounding it over ever smaller boxes.
 """
 
@@ -11,11 +11,10 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 import fkrare as fk
+from fkrare_exact.aliases import Array, Floats, Numeric
 
-Floats = NDArray[np.float64]
 JUMPING = {
     *("where", "copysign", "fmod", "take", "arctan2", "floor", "ceil", "trunc", "rint"),
     *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
@@ -63,18 +62,22 @@ class Curved:
 
 @attrs.frozen(eq=False)
 class Junction:
+    """An intersection or a union."""
+
     every: bool
     """Whether all the parts must hold, or any one."""
     parts: tuple["Condition", ...]
 
 
 Condition = HalfSpace | Curved | Junction | bool
-Set = fk.Region | Callable[..., Any] | None
-Bind = Callable[[Any], Any]
-"""`Problem.bound`, or for a function that has no problem, what leaves it as it is."""
+Function = Callable[..., Any]
+Set = fk.Region | Function | None
+Bind = Callable[[Function], Any]
+"""`Problem.bound`, or the identity for a function that belongs to no problem."""
 
 
 def formula_of(function: Any, shape: tuple[int, ...]) -> fk.Formula:
+    """The formula of a function that returns one number, bound to a problem or not."""
     try:
         formula = fk.Formula.of(function, shape)
     except fk.ProblemError as reason:
@@ -85,9 +88,11 @@ def formula_of(function: Any, shape: tuple[int, ...]) -> fk.Formula:
 
 
 def operations_in(formula: fk.Formula, size: int) -> set[str]:
+    """The names of the operations in a formula of `size` coordinates."""
     names: set[str] = set()
 
-    def note(name: str, *operands: Any) -> None:
+    def note(name: str, *operands: object) -> None:
+        # A power that may be negative has a pole at zero, as a division has.
         inverts = name == "power" and not (isinstance(operands[1], float) and operands[1] > 0)
         names.add("divide" if inverts else name)
 
@@ -100,6 +105,7 @@ def condition_of(region: Set, shape: tuple[int, ...], bind: Bind) -> Condition:
         return False
     if not isinstance(region, fk.Region):
         try:
+            # As a score, a predicate is 0 or 1.
             return Score(formula_of(bind(region), shape), shape).beyond(0.5)
         except Inapplicable as reason:
             raise Inapplicable(
@@ -122,13 +128,13 @@ def score_of(region: fk.Region, shape: tuple[int, ...], bind: Bind) -> "Score | 
         ) from None
 
 
-def bounds_routine(bounds: Callable[..., Any], shape: tuple[int, ...]) -> fk.Routine:
+def bounds_routine(bounds: Function, shape: tuple[int, ...]) -> fk.Routine:
     """A user's bounds, as a routine of a time and the two corners end to end."""
     from fkrare.compiled import routine_of  # numba is slow to import
 
     size = math.prod(shape)
 
-    def of_corners(corners: Any) -> Any:
+    def of_corners(corners: Array) -> tuple[Numeric, Numeric]:
         least, most = bounds(corners[:size], corners[size:]) if shape else bounds(*corners)
         return least, most
 
@@ -144,7 +150,11 @@ def atoms(condition: Condition) -> Iterator[HalfSpace | Curved]:
 
 
 def sides_of_slab(junction: Junction) -> list[HalfSpace | Curved]:
-    """Its two parts, if it holds one continuous score between two levels."""
+    """The two parts of a junction that holds one continuous score between two levels, or none.
+
+    By the intermediate value theorem, a path that meets both parts has been in the set, however
+    thin it is.
+    """
     first, second, *others = junction.parts
     if others or not junction.every:
         return []
@@ -164,6 +174,7 @@ def sides_of_slab(junction: Junction) -> list[HalfSpace | Curved]:
 
 
 def join(every: bool, *parts: Condition) -> Condition:
+    """The intersection of the parts if `every`, or else their union, with constants folded."""
     if any(part is (not every) for part in parts):
         return not every
     open_parts = tuple(part for part in parts if part is not every)
@@ -187,7 +198,7 @@ class Score:
 
     def __init__(self, formula: fk.Formula, shape: tuple[int, ...]) -> None:
         if operations_in(formula, math.prod(shape)) & {"equal", "not_equal", "logical_xor"}:
-            raise Inapplicable("it tests for equality, which no box can settle")
+            raise Inapplicable("it tests for equality, which no box can decide")
         self._formula, self._matrix, self._offsets = formula.linear_parts()
         self._bounded: dict[fk.Formula, Bounded] = {}
 
@@ -196,6 +207,7 @@ class Score:
         return self._formula.compared(level, side, self._face, Junction)
 
     def _face(self, value: fk.Formula, level: float, side: int, strict: bool) -> Condition:
+        # The inputs are the linear parts of the score, so a threshold on one is a half-space.
         name, first, *_ = value.operation
         if name != "input":
             return Curved(self._bounds_of(value), side, side * level, strict)

@@ -7,12 +7,13 @@ The routine takes a duration, the highest level reached, and a layer for each va
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fkrare as fk
 from fkrare.compiled import generator_at, helper, routine, scratch, table_at
+from fkrare_exact.aliases import Calls, Floats, Pointer
 from fkrare_exact.layers import operations as layers
 from fkrare_exact.layers.operations import END, SIZE
 from fkrare_exact.regions import fates, tapes, verdicts
@@ -30,33 +31,42 @@ from fkrare_exact.regions.geometry import (
 FATE, PEAK, ELAPSED, SEGMENTS, VALUES = range(5)
 """The outputs. The values are the variables' where the last segment that was looked at ends."""
 MAX_DEPTH = 100
+"""Bisections of one segment. After so many, the path's spread is 1e-15 of the block's."""
 MAX_SEGMENTS = 200_000
+"""In one block. More are taken to mean that a score's bounds do not close in on it."""
 TAPE, SPANS, SETTINGS, _TRAIL = range(verdicts.FIRST_ROUTINE)
+"""The items of the routine's data."""
 MISSED, OPEN, ENTERED, INVALID = range(4)
+"""What the layers show of a set. `OPEN` is not yet known, and `INVALID` is a failure of bounds."""
 _GAP = 1.0
+"""How long an extreme's interval is left for a box, in standard deviations of the increment."""
 _LOCATED = 2.0**-20
 """The part of a block to which a hitting time is narrowed down."""
 
 
-def decider(geometry: Geometry, *, locate: bool, trail: Any = None) -> fk.Routine:
+def decider(geometry: Geometry, *, locate: bool, trail: Floats | None = None) -> fk.Routine:
     """With a `trail`, each segment that the bridge ends up in is written to a row of it."""
+    # The cost is nominal. A set that needs a box takes many bisections, and a threshold one cut.
     cost = 20_000.0 if geometry.spans[:, NEEDS_BOX].any() else 300.0 * len(geometry.variables)
     return _decide(*tape_data(geometry, locate, trail), cost=cost / 10)
 
 
-def tape_data(geometry: Geometry, locate: bool = False, trail: Any = None) -> list[Any]:
+def tape_data(
+    geometry: Geometry, locate: bool = False, trail: Floats | None = None
+) -> list[ArrayLike | fk.Routine]:
     settings = [len(geometry.variables), geometry.noisy, locate]
     tables = geometry.tape, geometry.spans, settings, np.zeros((0, 1)) if trail is None else trail
     return [*tables, *(each.make_routine() for each in geometry.bounded)]
 
 
 @helper
-def status(region: int, box: Any, top: int, results: Any, calls: Any) -> int:
+def status(region: int, box: Floats, top: int, results: Floats, calls: Calls) -> int:
     """What the layers from `box[top]` on show of a set."""
     tape, spans = table_at(calls[0], TAPE), table_at(calls[0], SPANS)
     if region >= len(spans):
         return MISSED
     first, last = int(spans[region, FIRST_ROW]), int(spans[region, LAST_ROW])
+    # The whole box is tried first, and then its end, which is a point that the path surely takes.
     for at_end in range(2):
         if not verdicts.run(tape, first, last, box, top, at_end == 1, results, calls):
             return INVALID
@@ -68,7 +78,7 @@ def status(region: int, box: Any, top: int, results: Any, calls: Any) -> int:
 
 
 @helper
-def _refine(region: int, box: Any, top: int, noisy: int, duration: float, calls: Any) -> bool:
+def _refine(region: int, box: Floats, top: int, noisy: int, duration: float, calls: Calls) -> bool:
     """Cut the layers where this set needs them cut. The result is whether that told anything."""
     tape, spans = table_at(calls[0], TAPE), table_at(calls[0], SPANS)
     rng, changed = generator_at(calls[1]), False
@@ -86,16 +96,18 @@ def _refine(region: int, box: Any, top: int, noisy: int, duration: float, calls:
 
 
 @helper
-def _is_round_off(box: Any, top: int, noisy: int, duration: float) -> bool:
+def _is_round_off(box: Floats, top: int, noisy: int, duration: float) -> bool:
     """Whether the segment is too short for floats to tell its points apart."""
     largest = 0.0
     for variable in range(noisy):
         largest = max(largest, abs(box[top + variable, END]))
+    # Its spread is then only some tens of units in the last place of its position.
     return math.sqrt(duration) < 1e-14 * largest
 
 
 @helper
-def _record(trail: Any, count: int, box: Any, top: int, size: int, duration: float) -> int:
+def _record(trail: Floats, count: int, box: Floats, top: int, size: int, duration: float) -> int:
+    """Write a finished segment to the trail, if there is one, and count it."""
     if len(trail):
         trail[count, 0] = duration
         for index in range(size * SIZE):
@@ -104,10 +116,11 @@ def _record(trail: Any, count: int, box: Any, top: int, size: int, duration: flo
 
 
 @routine
-def _decide(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+def _decide(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -> None:
     spans, settings, trail = table_at(data, SPANS), table_at(data, SETTINGS), table_at(data, _TRAIL)
     size, noisy = int(settings[0, 0]), int(settings[0, 1])
     fine = _LOCATED * inputs[0] if settings[0, 2] else math.inf
+    # `box` is a stack of segments, `size` rows each, with the earliest on top.
     box, durations = scratch((MAX_DEPTH + 1) * size, SIZE), scratch(MAX_DEPTH + 1, 1)
     results, calls = scratch(len(table_at(data, TAPE)), 3), (data, generator)
     for index in range(size * SIZE):
@@ -121,21 +134,23 @@ def _decide(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
         before = status(BEFORE, box, top, results, calls)
         reach = status(REACH, box, top, results, calls)
         # A level counts only if it comes before `before`, and matters only short of the target.
-        rung = status(level, box, top, results, calls) if reach == MISSED else MISSED
-        if max(before, reach, rung) == INVALID or count >= MAX_SEGMENTS:
+        next_level = status(level, box, top, results, calls) if reach == MISSED else MISSED
+        if max(before, reach, next_level) == INVALID or count >= MAX_SEGMENTS:
             fate = fates.UNDECIDED if count >= MAX_SEGMENTS else fates.BAD_BOUNDS
             break
-        if rung == ENTERED and before == MISSED:
+        if next_level == ENTERED and before == MISSED:
             peak, level = spans[level, LEVEL], level + 1
             continue
         refined = False
-        for region, known in ((BEFORE, before), (REACH, reach), (level, rung)):
+        for region, known in ((BEFORE, before), (REACH, reach), (level, next_level)):
             refined |= known == OPEN and _refine(region, box, top, noisy, duration, calls)
         if refined:
             continue
-        settled = max(reach, rung) == MISSED and before != OPEN
-        settled |= reach == ENTERED and before == MISSED and duration <= fine
-        if settled or depth == MAX_DEPTH or _is_round_off(box, top, noisy, duration):
+        # A segment that enters the target is bisected further, if the hit is to be located.
+        decided = max(reach, next_level) == MISSED and before != OPEN
+        decided |= reach == ENTERED and before == MISSED and duration <= fine
+        if decided or depth == MAX_DEPTH or _is_round_off(box, top, noisy, duration):
+            # If floats cannot tell which set came first, the path fails.
             if ENTERED in (before, reach):
                 fate = fates.FAILED if before == ENTERED else fates.REACHED
             count, elapsed = _record(trail, count, box, top, size, duration), elapsed + duration
@@ -148,6 +163,7 @@ def _decide(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
         outputs[VALUES + variable] = box[top + variable, END]
     outputs[FATE], outputs[PEAK] = fate, peak
     outputs[ELAPSED] = elapsed if depth >= 0 else inputs[0]
+    # The segments after the stop are recorded too, since a skeleton keeps its whole path.
     for rest in range(depth, -1, -1):
         count = _record(trail, count, box, rest * size, size, durations[rest, 0])
     outputs[SEGMENTS] = count

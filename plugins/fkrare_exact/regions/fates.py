@@ -1,7 +1,9 @@
-"""How an exact block can end."""
+"""How an exact block can end: in neither set, in `reach`, in `before`, or with a fault."""
 
-NEITHER, REACHED, FAILED, UNDECIDED, BAD_BOUNDS, CURVED, SUNK, STEEP, FENCED = range(9)
+NEITHER, REACHED, FAILED = range(3)
+UNDECIDED, BAD_BOUNDS, TOO_CURVED, BELOW_FLOOR, TOO_STEEP, FENCED = range(3, 9)
 
+# Compiled code cannot raise, so it returns one of these, and its caller raises the message.
 FAULTS = {
     UNDECIDED: (
         "A crossing could not be decided, however finely the path was bisected. The bounds on a "
@@ -11,15 +13,15 @@ FAULTS = {
         "A region's `bounds` function failed, or gave NaN or a reversed interval. It must return "
         "(least, most) for any box."
     ),
-    CURVED: (
+    TOO_CURVED: (
         "The potential curves down more than `curvature` allows. Lower `curvature`, which "
         "fkrare_exact.GradientDiffusion takes."
     ),
-    SUNK: (
+    BELOW_FLOOR: (
         "The value (|grad V|^2 / noise^2 - laplacian V) / 2 is below `floor`. Lower `floor`, "
         "which fkrare_exact.GradientDiffusion takes."
     ),
-    STEEP: (
+    TOO_STEEP: (
         "The drift broke the bounds that exact simulation worked out for it, or has none nearby. "
         "Use euler-adaptive."
     ),

@@ -4,17 +4,19 @@ from collections.abc import Iterable
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from fkrare_exact.aliases import Floats
+
 _ROUND_OFF = 1e-12
+"""The share of the terms of a sum below which the sum is taken to be zero."""
 
 
 @attrs.frozen(eq=False)
 class Frame:
     """Variables ``forward @ (*state, time)``. The first `noisy` are the Brownian motions.
 
-    The rest, the time among them, move in straight lines.
+    The rest, the time among them, move in straight lines. `backward` is the inverse of `forward`,
+    and both have the shape (d + 1, d + 1) for a state of size d.
     """
 
     forward: Floats
@@ -23,7 +25,9 @@ class Frame:
 
     @classmethod
     def of(cls, covariance: Floats) -> "Frame":
+        """Whiten a covariance of shape (d, d), which may be singular."""
         size = len(covariance)
+        # With correlations, a coordinate in small units is not mistaken for one with no noise.
         units = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1.0))
         correlation = covariance / np.outer(units, units)
         variances, axes = np.diag(correlation), np.eye(size)
@@ -44,9 +48,11 @@ class Frame:
         """
         count, rotation = self.noisy, np.eye(len(self.forward))
         axes = np.zeros((0, count))
+        # This is Gram-Schmidt on the normals, and then on the old axes to complete the basis.
         for normal in [*(self.weights(each)[:count] for each in normals), *np.eye(count)]:
             rest = normal - axes.T @ (axes @ normal)
             if np.linalg.norm(rest) > 1e-6 * np.linalg.norm(normal):
+                # A second pass removes what round-off left of the earlier axes.
                 rest -= axes.T @ (axes @ rest)
                 largest = rest[np.abs(rest).argmax()]
                 axes = np.vstack([axes, rest * np.sign(largest) / np.linalg.norm(rest)])
@@ -54,9 +60,10 @@ class Frame:
         return Frame(rotation @ self.forward, self.backward @ rotation.T, count)
 
     def weights(self, weights: Floats) -> Floats:
-        """A linear function of the state and time, as one of the variables."""
+        """The weights on the variables of a linear function with these on the state and time."""
         products = weights[:, np.newaxis] * self.backward
         result = products.sum(axis=0)
         sizes = np.abs(products).max(axis=0)
         sizes[: self.noisy] = sizes[: self.noisy].max(initial=0)
+        # Round-off is set to zero, or a half-space along one axis would seem to need a box.
         return np.where(np.abs(result) > _ROUND_OFF * sizes, result, 0.0)

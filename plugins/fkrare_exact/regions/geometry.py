@@ -3,23 +3,24 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
+from fkrare_exact.aliases import Array, Floats
 from fkrare_exact.regions import fates, tapes
 from fkrare_exact.regions.conditions import Bounded, Condition, Inapplicable
 from fkrare_exact.regions.frame import Frame
 
-Floats = NDArray[np.float64]
+Number = TypeVar("Number", float, Array)
 BEFORE, REACH, FIRST_LEVEL = range(3)
 """The sets, in the order of `Geometry.spans`."""
 FIRST_ROW, LAST_ROW, NEEDS_BOX, LEVEL = range(4)
 """The columns of `Geometry.spans`."""
 _READS_VARIABLE = (tapes.ABOVE, tapes.BELOW, tapes.VARIABLE)
 _MAX_VARIABLES = 65
+"""With the time. It limits the layers that the compiled routines keep on the stack."""
 
 
 @attrs.frozen(eq=False)
@@ -32,7 +33,12 @@ class Barrier:
 
 @attrs.frozen(eq=False)
 class Geometry:
-    """`tape` numbers only the `variables` of the frame that some set depends on."""
+    """The sets and levels of a problem, as one tape.
+
+    `variables` are those of the frame that some set depends on, and the tape numbers only them.
+    `spans` has a row for `before`, for `reach` and for each level, which says where on the tape it
+    is. `bounded` are the curved scores that the tape calls.
+    """
 
     frame: Frame
     variables: list[int]
@@ -61,6 +67,7 @@ class Geometry:
         used = np.arange(len(frame.forward)) if keep_all else np.unique(tape[reads, tapes.FIRST])
         if len(used) > _MAX_VARIABLES:
             raise Inapplicable(f"its sets depend on more than {_MAX_VARIABLES - 1} directions")
+        # The variables are renumbered, so that those which no set reads need no layers.
         tape[reads, tapes.FIRST] = np.searchsorted(used, tape[reads, tapes.FIRST])
         return cls(frame, used.astype(int).tolist(), tape, np.array(spans), writer.bounded)
 
@@ -94,10 +101,13 @@ class Geometry:
         return [
             (low, high)
             for low, high in itertools.pairwise(ends)
+            # An interval is free if its middle is. Infinite ends are clipped, so that it has one.
             if not self._fate_at(max(low.place, -1e300) / 2 + min(high.place, 1e300) / 2)
         ]
 
-    def distance(self, region: int, values: Sequence[Any], nearer: Any = np.minimum) -> Any:
+    def distance(
+        self, region: int, values: Sequence[Number], nearer: np.ufunc = np.minimum
+    ) -> Number:
         """From a point to a set that needs no box, along the noisy variables. It may be traced.
 
         `nearer` joins the distances to the parts of a union.
@@ -111,8 +121,10 @@ class Geometry:
             elif code == tapes.CONSTANT:
                 gaps[row] = 0.0 if value else math.inf
             else:
+                # An intersection is at least as far as its farthest part.
                 gaps[row] = (nearer if code == tapes.ANY else np.maximum)(gaps[a], gaps[b])
-        return gaps[last]
+        distance: Number = gaps[last]
+        return distance
 
     def warped(self, warp: Callable[[float], float]) -> "Geometry":
         """The same sets after an increasing change of the one variable."""

@@ -1,15 +1,18 @@
-"""The slow path of a block that may have left the guards within which it is surely not absorbed.
+"""The slow case of a block, in which the path may have crossed a guard.
 
-The lanes compare a uniform with the sum of the two one-sided crossing probabilities, and most
-blocks end there. These routines finish the comparison with the same uniform, so the law is exact.
-They take a duration and, for each variable, its two ends, its two guards and that uniform, and
-their outputs are those of `crossing`.
+A variable's *guards* are the nearest thresholds below and above its start, so the path is surely
+not absorbed between them. The lanes compare a uniform with the sum of the two one-sided crossing
+probabilities, and most blocks end there. These routines finish the comparison with the same
+uniform, so the law is exact. They take a duration and, for each variable, its two ends, its two
+guards and that uniform. Their outputs are those of `crossing`.
 """
 
 import math
-from typing import Any
+
+import numpy as np
 
 from fkrare.compiled import call_at, generator_at, helper, routine, scratch, table_at
+from fkrare_exact.aliases import Floats, Pointer
 from fkrare_exact.layers import operations as layers
 from fkrare_exact.layers.staying import exit_time, first_exit, staying
 from fkrare_exact.regions import fates
@@ -21,21 +24,27 @@ LOW, HIGH, LOW_FATE, HIGH_FATE, LOCATE = range(5)
 
 @helper
 def leave_line(
-    line: Any, start: float, end: float, duration: float, uniform: float, rng: Any
-) -> Any:
+    line: Floats,
+    start: float,
+    end: float,
+    duration: float,
+    uniform: float,
+    rng: np.random.Generator,
+) -> tuple[int, float, float]:
     """The fate of a bridge between two barriers, and the time and place at which it stops."""
     low, high = line[0, LOW], line[0, HIGH]
     side = first_exit(low, high, start, end, duration, uniform)
     if side == 0:
         return fates.NEITHER, duration, end
     place, fate = (high, line[0, HIGH_FATE]) if side > 0 else (low, line[0, LOW_FATE])
+    # Only the time of a success is reported, so that of a failure is not drawn.
     if line[0, LOCATE] and fate == fates.REACHED:
         duration = exit_time(side * (place - start), high - low, abs(end - place), duration, rng)
     return int(fate), duration, place
 
 
 @routine
-def on_line(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+def on_line(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -> None:
     """For one variable whose guards are its barriers. The data has a row for each gap."""
     rng, lines, row = generator_at(generator), table_at(data, 0), 0
     while row + 1 < len(lines) and inputs[1] > lines[row + 1, LOW]:
@@ -45,7 +54,7 @@ def on_line(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
 
 
 @routine
-def in_box(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
+def in_box(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -> None:
     """For any aligned sets. The data is their decider, and the number of variables."""
     size, duration = int(table_at(data, 1)[0, 0]), inputs[0]
     bridge, verdict = scratch(1, 2 + size * layers.SIZE), scratch(1, VALUES + size)
@@ -59,6 +68,7 @@ def in_box(inputs: Any, outputs: Any, data: Any, generator: Any) -> None:
         low_alone = staying(-math.inf, high, start, end, duration) - inside
         peaks = low_alone <= inputs[at + 4] < 1 - inside
         least, most = min(start, end), max(start, end)
+        # What was crossed is written as a layer, from which the decider goes on.
         minimum = (-math.inf, min(low, least)) if dips else (low, least)
         maximum = (max(high, most), math.inf) if peaks else (most, high)
         layer = start, end, minimum[0], minimum[1], maximum[0], maximum[1]

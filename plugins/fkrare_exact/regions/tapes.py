@@ -5,11 +5,10 @@ constant. Only the logic and the linear parts are here: a curved score is bounde
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fkrare_exact.aliases import Floats
 from fkrare_exact.regions.conditions import (
     Bounded,
     Condition,
@@ -21,14 +20,20 @@ from fkrare_exact.regions.conditions import (
 from fkrare_exact.regions.frame import Frame
 
 ABOVE, BELOW, AT_LEAST, EVERY, ANY, CONSTANT, VARIABLE, COPY, BOUNDED, SLAB, SEEN = range(11)
-"""`VARIABLE` adds a multiple of a variable to its second row. `AT_LEAST` has a sign there.
+"""The operations of a row.
+
+`ABOVE` and `BELOW` compare one variable with the constant. `AT_LEAST` compares an earlier row with
+it, times the sign that is its second operand. `EVERY` and `ANY` join two conditions. `VARIABLE`
+adds a multiple of a variable to an earlier row. `BOUNDED` calls a routine on adjacent rows, which
+`COPY` lines up.
 
 `SLAB` is `EVERY` for two sides of one score: a path that meets both has been between them. `SEEN`
-is its first row, and is also met if its second holds, which is the same at one end of the path.
+is its first row, and is also met if its second holds, which is that test at one end of the path.
 """
 WHOLE, AT_START, AT_END = range(3)
 """The third operand of `VARIABLE`: what it reads of the layer."""
 OPERATION, FIRST, SECOND, THIRD, VALUE = range(5)
+"""The columns of a tape."""
 
 
 class Tape:
@@ -39,11 +44,11 @@ class Tape:
         self.bounded: list[Bounded] = []
         self._frame = frame
 
-    def table(self) -> NDArray[np.float64]:
+    def table(self) -> Floats:
         return np.array(self.rows, dtype=float)
 
     def write(self, condition: Condition) -> int:
-        """The row that holds it, which is the last."""
+        """Append the rows of a condition, and give the last, which holds its result."""
         if isinstance(condition, Junction) and (sides := sides_of_slab(condition)):
             return self._row(SLAB, *map(self._side, sides))
         if isinstance(condition, Junction):
@@ -64,6 +69,7 @@ class Tape:
 
     def _atom(self, atom: HalfSpace | Curved, part: int = WHOLE) -> int:
         def threshold(level: float) -> float:
+            # On floats, being above a level is being at least the next float.
             return math.nextafter(level, math.inf) if atom.strict else level
 
         if isinstance(atom, Curved):
@@ -76,12 +82,13 @@ class Tape:
             return self._row(
                 AT_LEAST, self._linear(atom.weights, 0.0, part), 1, value=threshold(atom.level)
             )
+        # A half-space on one variable needs no box, since one cut of its layer decides it.
         level = threshold(atom.level / abs(weights[variable]))
         if weights[variable] > 0:
             return self._row(ABOVE, variable, value=level)
         return self._row(BELOW, variable, value=-level)
 
-    def _linear(self, weights: Any, offset: float, part: int) -> int:
+    def _linear(self, weights: Floats, offset: float, part: int) -> int:
         row, weights = self._row(CONSTANT, value=offset), self._frame.weights(weights)
         for variable in np.flatnonzero(weights).tolist():
             row = self._row(VARIABLE, variable, row, part, value=weights[variable])

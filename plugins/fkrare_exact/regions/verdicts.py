@@ -5,26 +5,33 @@ and a third says whether the path surely meets it at some time.
 """
 
 import math
-from typing import Any
 
 from fkrare.compiled import call_at, helper, scratch
+from fkrare_exact.aliases import Calls, Floats
 from fkrare_exact.layers.operations import END, MAX_HIGH, MAX_LOW, MIN_HIGH, MIN_LOW, START
 from fkrare_exact.regions import tapes
 from fkrare_exact.regions.tapes import FIRST, OPERATION, SECOND, THIRD, VALUE
 
 LEAST, MOST, MET = range(3)
 FIRST_ROUTINE = 4
-"""The item of a routine's data from which on are the routines that bound curved scores."""
+"""The routines that bound curved scores are a routine's data from this item on."""
 
 
 @helper
 def run(
-    tape: Any, first: int, last: int, box: Any, top: int, at_end: bool, results: Any, calls: Any
+    tape: Floats,
+    first: int,
+    last: int,
+    box: Floats,
+    top: int,
+    at_end: bool,
+    results: Floats,
+    calls: Calls,
 ) -> bool:
     """Bound the rows `first` to `last` over the layers from `box[top]` on, or at their ends.
 
-    `calls` is a routine's data and its generator. The result is whether the users' bounds gave
-    valid answers.
+    This is interval arithmetic, and fills in `results`, of shape (rows, 3). It returns whether the
+    user's bounds gave valid answers.
     """
     columns = (END, END, END, END) if at_end else (MIN_LOW, MIN_HIGH, MAX_LOW, MAX_HIGH)
     for row in range(first, last + 1):
@@ -32,6 +39,7 @@ def run(
         a, b = int(tape[row, FIRST]), int(tape[row, SECOND])
         if code == tapes.ABOVE:
             least, most = box[top + a, columns[0]], box[top + a, columns[3]]
+            # The outer bounds say what the path may do, and the inner ones what it surely does.
             met = box[top + a, columns[2]] >= value
             results[row, MET] = met
             least, most = 1.0 * (least >= value), 1.0 * (met or most > value)
@@ -67,22 +75,27 @@ def run(
                 max(results[a, MOST], results[b, MOST]),
             )
             results[row, MET] = max(results[a, MET], results[b, MET])
-        else:  # one must hold throughout, for both to hold at once
+        else:
             least, most = (
                 min(results[a, LEAST], results[b, LEAST]),
                 min(results[a, MOST], results[b, MOST]),
             )
+            # Two conditions surely hold at once if one is met and the other holds throughout.
             sure = MET if code == tapes.SLAB else LEAST
             results[row, MET] = max(
                 results[a, MET] * results[b, sure], results[a, sure] * results[b, MET]
             )
+        # NaN, as from infinity minus infinity, means that nothing is known.
         results[row, LEAST] = -math.inf if math.isnan(least) else least
         results[row, MOST] = math.inf if math.isnan(most) else most
     return True
 
 
 @helper
-def _call_bounds(results: Any, first: int, size: int, item: int, calls: Any) -> tuple[float, float]:
+def _call_bounds(
+    results: Floats, first: int, size: int, item: int, calls: Calls
+) -> tuple[float, float]:
+    """Bound a curved score over the box in `size` rows of results. NaN means that it failed."""
     corners, answer = scratch(1, 1 + 2 * size), scratch(1, 3)
     corners[0, 0] = 0.0
     for index in range(size):

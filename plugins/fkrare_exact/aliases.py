@@ -1,0 +1,17 @@
+"""The names of the types that this package's annotations use."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Array = NDArray[Any]
+"""Of any type of number. While a step is recorded it may be a traced value, which acts as one."""
+Numeric = Array | float
+"""An `Array`, or a plain number, which is what a constant is while a step is recorded."""
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+Pointer = int
+"""In compiled code, the address of a routine's data or of its generator."""
+Calls = tuple[Pointer, Pointer]
+"""A routine's data and its generator, which are all that is needed to call the routines in it."""

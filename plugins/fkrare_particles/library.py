@@ -4,12 +4,15 @@ import contextlib
 import functools
 import importlib.util
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import fkrare as fk
+
+if TYPE_CHECKING:
+    import particles
 
 _global_state = threading.RLock()
 
@@ -17,7 +20,7 @@ _global_state = threading.RLock()
 def require_particles() -> None:
     if importlib.util.find_spec("particles") is None:
         raise fk.OptionError(
-            "This needs the particles library: pip install 'fkrare[particles]'. It brings numpy "
+            "This needs the particles library: pip install particles. It brings numpy "
             "below 2, so give it an environment of its own."
         )
 
@@ -40,18 +43,34 @@ def _seed(seed: int) -> None:
 
 
 @functools.cache
-def _numba_seeder() -> Any:
+def _numba_seeder() -> Callable[..., None]:
+    """numba has a global generator of its own, which only compiled code can seed."""
     from fkrare.compiled import cached
 
     return cached(_seed)
 
 
-def feynman_kac(model: fk.FeynmanKac) -> Any:
-    """The model as a `particles.FeynmanKac`, for `particles.SMC` and `particles.multiSMC`.
+def feynman_kac(model: fk.FeynmanKac) -> "particles.FeynmanKac":
+    """A model in the form that `particles.SMC` and `particles.multiSMC` take.
 
-    ``exp(smc.logLt)`` estimates the probability, and is 0 if all particles die. It resamples at
-    every level, whatever `ESSrmin`. Its kernel is seeded from NumPy's global generator, as the
-    rest of a run is. ``model.view(X)`` reads an array of particles as `fk.Particles`.
+    `exp(smc.logLt)` estimates the probability, and is 0 if all particles die. It resamples at every
+    level, whatever `ESSrmin`. Its kernel is seeded from NumPy's global generator, as the rest of a
+    run is.
+
+    Parameters
+    ----------
+    model : FeynmanKac
+        The model, whose states must be numbers.
+
+    Returns
+    -------
+    particles.FeynmanKac
+        The same model. Its method `view(X)` reads an array of particles as `fk.Particles`.
+
+    Raises
+    ------
+    OptionError
+        If `particles` is not installed, or the states are not numbers.
     """
     require_particles()
     from fkrare_particles.model import Bridged
@@ -59,8 +78,38 @@ def feynman_kac(model: fk.FeynmanKac) -> Any:
     return Bridged(model)
 
 
-def run_smc(model: fk.FeynmanKac, particles: int, *, rng: Any = None, **options: Any) -> Any:
-    """A finished `particles.SMC`, which depends on `rng` alone. Other keywords go to it."""
+def run_smc(
+    model: fk.FeynmanKac,
+    particles: int,
+    *,
+    rng: int | np.random.Generator | np.random.SeedSequence | None = None,
+    **options: object,
+) -> "particles.SMC":
+    """Run `particles.SMC` on a model, so that the result depends on `rng` alone.
+
+    NumPy's global generator is seeded for the run, and is put back afterwards.
+
+    Parameters
+    ----------
+    model : FeynmanKac
+        The model, whose states must be numbers.
+    particles : int
+        The number of particles.
+    rng : int, SeedSequence or Generator, optional
+        The source of randomness, or its seed. By default it is seeded afresh.
+    **options
+        Keywords for `particles.SMC`, such as `collect`.
+
+    Returns
+    -------
+    particles.SMC
+        The finished run, in which `exp(logLt)` estimates the probability.
+
+    Raises
+    ------
+    OptionError
+        If `particles` is not installed, or the states are not numbers.
+    """
     bridged = feynman_kac(model)
     from particles import SMC
 

@@ -1,7 +1,6 @@
 """The resampling schemes that `particles` adds to the classical four."""
 
 from abc import ABC
-from typing import Any
 
 import attrs
 import numpy as np
@@ -16,18 +15,25 @@ class _Borrowed(fk.Resampler, ABC):
     def __attrs_post_init__(self) -> None:
         require_particles()
 
-    def _draw(self, scheme: str, weights: Any, count: int, rng: np.random.Generator) -> Any:
+    def _draw(
+        self, scheme: str, weights: NDArray[np.float64], count: int, rng: np.random.Generator
+    ) -> NDArray[np.intp]:
         from particles import resampling
 
         with seeded_by(rng):
-            return resampling.resampling(scheme, weights / weights.sum(), count)
+            parents: NDArray[np.intp] = resampling.resampling(
+                scheme, weights / weights.sum(), count
+            )
+        return parents
 
 
 @attrs.frozen
 class Ssp(_Borrowed):
     """Srinivasan's process: counts within one of their means. Needs the extra `particles`."""
 
-    def resample(self, weights: NDArray[np.float64], count: int, rng: np.random.Generator) -> Any:
+    def resample(
+        self, weights: NDArray[np.float64], count: int, rng: np.random.Generator
+    ) -> NDArray[np.intp]:
         (alive,) = np.nonzero(weights)
         if len(alive) == 1:
             return np.repeat(alive, count)
@@ -38,7 +44,9 @@ class Ssp(_Borrowed):
 class Killing(_Borrowed):
     """Keeps a particle in its place by its weight, else redraws. Needs the extra `particles`."""
 
-    def resample(self, weights: NDArray[np.float64], count: int, rng: np.random.Generator) -> Any:
+    def resample(
+        self, weights: NDArray[np.float64], count: int, rng: np.random.Generator
+    ) -> NDArray[np.intp]:
         # The scheme draws as many as it is given. The dead fill it up, or a random part is kept.
         (alive,) = np.nonzero(weights)
         padded = np.pad(np.asarray(weights)[alive], (0, max(count - len(alive), 0)))

@@ -10,7 +10,7 @@ import attrs
 
 import fkrare as fk
 from fkrare_tilting.changes import Change
-from fkrare_tilting.convex import climb, slope_at_zero
+from fkrare_tilting.convex import derivative_at_zero, maximise
 
 Event = fk.Region | Iterable[fk.Region]
 
@@ -25,12 +25,13 @@ class Piece:
     def holds(self, mean: float, slack: float = 0.0) -> bool:
         return self.side * (mean - self.edge) >= -slack
 
-    def region(self) -> fk.Region:
+    def region(self) -> fk.Above | fk.Below:
         return fk.Above(self.edge) if self.side > 0 else fk.Below(self.edge)
 
 
 def pieces_of(event: Event) -> list[Piece]:
-    regions: list[Any] = list(event) if isinstance(event, Iterable) else [event]
+    """The event as one or two half-lines, the upper one first."""
+    regions = list(event) if isinstance(event, Iterable) else [event]
     if not regions or not all(isinstance(each, fk.Region) for each in regions):
         raise fk.ProblemError(
             "reach must be a region of means, such as fk.Above(1), or a list of them."
@@ -51,16 +52,18 @@ class Average(ABC):
             kind = "whole number" if whole else "number"
             raise fk.ProblemError(f"The length of an average must be a positive {kind}, not {n}.")
         self.n = int(n) if whole else float(n)
+        # Checkpoints' fingerprints depend on the order in which the attributes are first set.
         self.score: Any = None
+        """The mean, as a function of the state. Each subclass sets it."""
         self.largest_term = 0.0
-        """If the terms are known to be bounded."""
+        """A bound on the size of a term, or 0 if none is known."""
 
     @abstractmethod
     def cumulant(self, tilt: float) -> float:
         """The growth rate of ``E exp(tilt * total)``."""
 
     @abstractmethod
-    def tilted(self, tilt: float) -> Change:
+    def tilted(self, tilt: float) -> Change[Any]:
         """The exponential change of measure."""
 
     @abstractmethod
@@ -78,11 +81,13 @@ class Average(ABC):
 
     @functools.cached_property
     def typical(self) -> float:
-        return slope_at_zero(self.cumulant, self.unit)
+        """The mean that the law of large numbers gives."""
+        return derivative_at_zero(self.cumulant, self.unit)
 
     @functools.cached_property
     def unit(self) -> float:
         """A tilt that moves the mean by about one standard deviation of a term."""
+        # Near 0, the sum of the cumulants at tilt and -tilt is the variance times tilt^2.
         tilt = 2.0**20
         while tilt > 2.0**-60 and not self.cumulant(tilt) + self.cumulant(-tilt) <= 1:
             tilt /= 2
@@ -91,7 +96,8 @@ class Average(ABC):
     def rate(self, piece: Piece) -> tuple[float, float]:
         """The tilt that makes the piece's nearest mean typical, and the piece's rate of decay."""
         if piece not in self._rates:
-            best = climb(
+            # The rate is the Legendre transform of the cumulant, as in Cramér's theorem.
+            best = maximise(
                 lambda tilt: tilt * piece.edge - self.cumulant(tilt), piece.side, self.unit
             )
             self._rates[piece] = best
@@ -102,11 +108,13 @@ class Average(ABC):
         return {}
 
     def problem(self, event: Event) -> fk.Problem:
+        """The problem that the mean is in the event, with a subsolution if it can be tilted."""
         regions = list(event) if isinstance(event, Iterable) else [event]
         pieces = pieces_of(regions)
         if any(region.score or region.bounds for region in regions):
             raise fk.ProblemError("The regions are of the mean itself, so give them no score.")
         for piece in pieces if self.can_tilt else ():
+            # The search for the tilt ran to the end of its range, so the rate is infinite.
             if abs(self.rate(piece)[0]) > 2**19 * self.unit:
                 raise fk.ProblemError(
                     f"The mean can never be {'above' if piece.side > 0 else 'below'} "
@@ -116,7 +124,7 @@ class Average(ABC):
         # edge itself holds most of the probability.
         size = max(abs(piece.edge) for piece in pieces) + self.largest_term
         pieces = [Piece(p.edge - p.side * 1e-15 * (self.n + 100) * size, p.side) for p in pieces]
-        reach: Any = (
+        reach: fk.Above | fk.Below | fk.Outside = (
             pieces[0].region() if len(pieces) == 1 else fk.Outside(pieces[1].edge, pieces[0].edge)
         )
         parts = (

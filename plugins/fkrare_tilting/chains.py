@@ -1,18 +1,20 @@
 """The mean of a function of a finite Markov chain."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 import fkrare as fk
+from fkrare_tilting.aliases import Array, Floats, Numeric
 from fkrare_tilting.averages import Average, AveragingChain, Event, Piece
 from fkrare_tilting.changes import Change
 
-Floats = NDArray[np.float64]
 _MAX_STATES = 30
+"""A step looks through the whole matrix, so its cost grows as the square of this."""
 
 
 def chain_mean(
@@ -23,18 +25,33 @@ def chain_mean(
     reach: Event,
     values: ArrayLike | None = None,
 ) -> fk.Problem:
-    """That the mean of `values` over a chain's first n states is in a region, or any of several.
+    """The problem that a mean over the first n states of a Markov chain is in a region.
 
     The problem's state is the chain's, as an index, and the sum so far.
 
     Parameters
     ----------
     transitions : matrix
-        Of an irreducible chain, with rows that add up to 1.
-    start : index or vector
-        The first state, or its law.
+        The transition matrix of an irreducible chain of up to 30 states. Each row adds up to 1.
+    n : int
+        How many states are averaged, the first one included.
+    start : int or vector
+        The index of the first state, or its law.
+    reach : Region or list of Region
+        The event, as a region of the mean itself, such as `fk.Above(1)`, or a list of them for
+        their union.
     values : vector, optional
-        By default each state's index.
+        The number that each state adds to the sum. By default it is the state's index.
+
+    Returns
+    -------
+    Problem
+        An ordinary problem with a subsolution, for importance sampling or for splitting.
+
+    Raises
+    ------
+    ProblemError
+        If the chain is not as described, or the mean can never be in the region.
     """
     try:
         matrix = np.array(transitions, dtype=float, ndmin=2)
@@ -56,30 +73,34 @@ def chain_mean(
         )
     if size > _MAX_STATES:
         raise fk.ProblemError(f"A chain's mean may have {_MAX_STATES} states at most.")
+    # An entry of this power is positive if some path leads from its row to its column.
     if not np.linalg.matrix_power(np.eye(size) + (matrix > 0), size).all():
         raise fk.ProblemError("The chain must be able to get from every state to every other.")
     return ChainSum(matrix, first, terms, n).problem(reach)
 
 
-def _entry(table: list[float], index: Any) -> Any:
+def _entry(table: Sequence[Numeric], index: Numeric) -> Numeric:
     """Indexing, for an index that may be traced."""
-    value: Any = table[0]
+    value: Numeric = table[0]
     for position, entry in enumerate(table[1:], start=1):
         value = np.where(index == position, entry, value)
     return value
 
 
-def _next_state(edges: list[list[float]], state: Any, uniform: Any) -> Any:
+def _next_state(edges: list[list[float]], state: Numeric, uniform: Numeric) -> Numeric:
+    """Draw by inversion: the index is the number of cumulative chances below the uniform."""
     return sum((1.0 * (uniform > _entry(column, state)) for column in edges), 0.0)
 
 
 def _edges(matrix: Floats) -> list[list[float]]:
+    """The cumulative chances of each row, as a list of columns, without the last."""
     totals = np.cumsum(matrix, axis=1)
-    return (totals / totals[:, -1:]).T[:-1].tolist()  # type: ignore[no-any-return]
+    columns: list[list[float]] = (totals / totals[:, -1:]).T[:-1].tolist()
+    return columns
 
 
 def _log_radius(logs: Floats) -> float:
-    """Of the matrix with these logs as its entries."""
+    """The log of the spectral radius of the matrix whose entries have these logs."""
     top = logs.max()
     with np.errstate(divide="ignore"):
         return float(top + np.log(np.abs(np.linalg.eigvals(np.exp(logs - top))).max()))
@@ -97,11 +118,15 @@ class ChainSum(Average):
         self.score, self.largest_term = lambda x: x[1] / n, float(np.abs(values).max())
 
     def cumulant(self, tilt: float) -> float:
+        # It is the log of the Perron root of the matrix P[i, j] * exp(tilt * values[j]).
         radius = _log_radius(_log(self.matrix) + tilt * self.values)
         return radius if math.isfinite(radius) else math.inf
 
-    def tilted(self, tilt: float) -> Change:
-        """By the leading eigenvector, which makes the ratio depend on the total alone."""
+    def tilted(self, tilt: float) -> Change[Numeric]:
+        """Doob's transform by the leading eigenvector.
+
+        But for a boundary term, the likelihood ratio then depends on the total alone.
+        """
         weights = self._weighted(tilt)
         roots, vectors = np.linalg.eig(weights)
         return self._with(weights * np.abs(vectors[:, roots.real.argmax()]))
@@ -111,11 +136,12 @@ class ChainSum(Average):
         return self._with(self._weighted(tilt))
 
     def transposed_tilt(self, piece: Piece) -> float:
-        """The one under which the piece's edge is the typical mean."""
+        """The transposed tilt under which the piece's edge is the typical mean, by bisection."""
         low, high = 0.0, 0.0 if piece.holds(self.typical) else 60.0 * piece.side * self.unit
         for _ in range(60):
             middle = (low + high) / 2
             roots, vectors = np.linalg.eig(self.transposed(middle).matrix.T)
+            # The leading left eigenvector is the stationary law.
             law = np.abs(vectors[:, roots.real.argmax()])
             low, high = (
                 (low, middle) if piece.holds(law @ self.values / law.sum()) else (middle, high)
@@ -136,11 +162,11 @@ class ChainSum(Average):
     def _problem(self, reach: fk.Region, importance: fk.Subsolution | None) -> fk.Problem:
         edges, opening, values = _edges(self.matrix), _edges(self.first[None]), self.values.tolist()
 
-        def start(rng: np.random.Generator) -> Any:
+        def start(rng: np.random.Generator) -> tuple[Numeric, Numeric]:
             state = _next_state(opening, 0, rng.random())
             return state, _entry(values, state)
 
-        def step(x: Any, rng: np.random.Generator) -> Any:
+        def step(x: Array, rng: np.random.Generator) -> tuple[Numeric, Numeric]:
             state = _next_state(edges, x[0], rng.random())
             return state, x[1] + _entry(values, state)
 
@@ -153,16 +179,18 @@ class ChainSum(Average):
 
 
 @attrs.frozen(eq=False)
-class OtherChain(Change):
+class OtherChain(Change[Numeric]):
+    """The same states, with another transition matrix."""
+
     average: ChainSum
     matrix: Floats
 
-    def draw(self, here: fk.Position, backend: fk.PathBackend) -> tuple[fk.Move, Any]:
+    def draw(self, here: fk.Position, backend: fk.PathBackend) -> tuple[fk.Move, Numeric]:
         state = _next_state(_edges(self.matrix), here.state[0], here.rng.random())
         total = here.state[1] + _entry(self.average.values.tolist(), state)
-        return fk.Move([state, total], here.time + 1), state
+        return fk.Move(cast(ArrayLike, [state, total]), here.time + 1), state
 
-    def log_ratio(self, here: fk.Position, backend: fk.PathBackend, outcome: Any) -> Any:
+    def log_ratio(self, here: fk.Position, backend: fk.PathBackend, outcome: Numeric) -> Numeric:
         return _entry([_entry(row, outcome) for row in self._log_ratios().tolist()], here.state[0])
 
     def joint_cumulant(self, tilt: float, power: float) -> float:

@@ -8,15 +8,19 @@ import fkrare as fk
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def climb(concave: Callable[[float], float], side: int, unit: float = 1.0) -> tuple[float, float]:
+def maximise(
+    concave: Callable[[float], float], side: int, unit: float = 1.0
+) -> tuple[float, float]:
     """Where on one side of 0 a concave function is highest, and its value there.
 
-    It may be -inf at 0 and nearby, as well as far away.
+    It may be -inf at 0 and nearby, as well as far away. `unit` is the scale of its argument.
     """
+    # The maximum is first bracketed, by steps of sqrt(2) from unit / 64 to a million units.
     points = [0.0, *(side * unit * 2.0 ** (power / 2) for power in range(-12, 41))]
     values: list[float] = []
     for point in points:
         values.append(_or_lowest(concave(point)))
+        # A concave function that has fallen, or has levelled off beyond a unit, rises no more.
         if values[-1] < max(values) or (len(values) > 14 and 0 <= values[-1] - values[-2] < 1e-13):
             break
     best = values.index(max(values))
@@ -36,7 +40,7 @@ def climb(concave: Callable[[float], float], side: int, unit: float = 1.0) -> tu
     return point, value
 
 
-def slope_at_zero(function: Callable[[float], float], unit: float = 1.0) -> float:
+def derivative_at_zero(function: Callable[[float], float], unit: float = 1.0) -> float:
     return float(fk.differentiate(lambda x: function(x))(0.0, scale=unit)[0])
 
 

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -12,11 +12,12 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike, NDArray
 
 import fkrare as fk
+from fkrare_tilting.aliases import Array, Floats, Numeric
 from fkrare_tilting.averages import Average, AveragingDiffusion, Event
-from fkrare_tilting.changes import Change, DriftChange
+from fkrare_tilting.changes import DriftChange
 
-Floats = NDArray[np.float64]
 _POINTS, _WIDTH = 4001, 40.0
+"""The grid of the eigenvalue problem: its points, and half its width in units of the spread."""
 _DECAY = 16.0
 """By how many powers of e an eigenfunction has fallen at the ends of the window that holds it."""
 
@@ -29,11 +30,31 @@ def time_average(
     reach: Event,
     function: Callable[[Any], float] | None = None,
 ) -> fk.Problem:
-    """That the average of `function` over a diffusion's path is in a region, or any of several.
+    """The problem that the time average of a function of a diffusion is in a region.
 
-    The problem's state is the diffusion's, and then the integral so far. The function defaults
-    to a one-dimensional state itself. Tilts are found, and analysed, for a stationary diffusion
-    on a line with constant noise and no walls. Any other needs a `Drift` to be sampled by.
+    The problem's state is the diffusion's, and then the integral so far. Tilts are found, and
+    analysed, for a stationary diffusion on a line with constant noise and no walls. Importance
+    sampling of any other needs a `Drift`.
+
+    Parameters
+    ----------
+    process : Diffusion
+        The diffusion, whose drift and noise must take the state alone.
+    time : float
+        The length of time to average over.
+    start : float or vector
+        The state at time 0.
+    reach : Region or list of Region
+        The event, as a region of the mean itself, such as `fk.Above(1)`, or a list of them for
+        their union.
+    function : function, optional
+        The number to average, as a function of the state. By default it is the state itself, which
+        must then have one dimension.
+
+    Returns
+    -------
+    Problem
+        An ordinary problem, which has a subsolution if its tilts can be found.
     """
     if not isinstance(process, fk.Diffusion):
         raise fk.ProblemError(f"time_average takes an fk.Diffusion, not {process!r}.")
@@ -52,7 +73,13 @@ def _arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 class Integral(Average):
-    def __init__(self, process: fk.Diffusion, start: Any, function: Any, time: float) -> None:
+    def __init__(
+        self,
+        process: fk.Diffusion,
+        start: ArrayLike,
+        function: Callable[..., float] | None,
+        time: float,
+    ) -> None:
         super().__init__(time, whole=False)
         # As a problem of its own, the path gets the checks and the messages of any other.
         self.path = fk.Problem(process, start=start, reach=fk.Above(0, function), horizon=time)
@@ -60,7 +87,8 @@ class Integral(Average):
         self.start = self.path.example_state()
         self.score = lambda x: x[-1] / time
 
-    def own_state(self, state: Any) -> Any:
+    def own_state(self, state: Array) -> Numeric:
+        """The diffusion's state, without the integral."""
         return state[:-1] if np.shape(self.start) else state[0]
 
     @functools.cached_property
@@ -68,6 +96,7 @@ class Integral(Average):
         noise = self.process.noise
         if np.size(self.start) > 1 or callable(noise) or not noise.any() or self.process.walls:
             return False
+        # The leading eigenvalue of the plain generator is 0 if the diffusion is stationary.
         return (
             math.isfinite(self.cumulant(0.0)) and abs(self.cumulant(0.0)) < 1e-6 * self._stiffness
         )
@@ -99,15 +128,21 @@ class Integral(Average):
     def _terms(self) -> Floats:
         return self.on(self.function, self.grid)
 
-    def on(self, function: Any, places: Floats) -> Floats:
+    def on(self, function: Callable[..., Any] | Floats | None, places: Floats) -> Floats:
+        """A function of the state, at each of some places on the line."""
         states = (np.reshape(x, 1) if np.shape(self.start) else x for x in places.tolist())
         return np.array([self.path.evaluate(function, x).item() for x in states])
 
-    def leading(self, extra: Any, tilt: float, power: float) -> tuple[float, Any, Any]:
-        """The growth rate when `extra` is added to the drift, with its eigenfunction on a window.
+    def leading(
+        self, extra: Floats | float, tilt: float, power: float
+    ) -> tuple[float, NDArray[np.intp], Floats] | tuple[float, None, None]:
+        """The joint cumulant when `extra` is added to the drift, with its eigenfunction.
 
-        The tilted generator is taken in its symmetric form, by differences on two grids, which
-        Richardson's rule combines. The eigenfunction is given as its logarithm.
+        By the Feynman-Kac formula it is the leading eigenvalue of the tilted generator. That is
+        taken in its symmetric (Schrödinger) form, by differences on two grids, which Richardson's
+        rule combines. The results are the eigenvalue, a window of indices into `grid`, and the log
+        of the eigenfunction there. If the eigenfunction does not decay within the grid, they are
+        infinity and None.
         """
         from scipy.linalg import eigh_tridiagonal
 
@@ -115,10 +150,11 @@ class Integral(Average):
         with np.errstate(all="ignore"):
             drift = self._drifts + (1 + power) * extra
             potential = tilt * self._terms + power * (power + 1) * extra**2 / (2 * variance)
-            potential = potential - (drift**2 / variance + _slopes(drift, step)) / 2
+            potential = potential - (drift**2 / variance + _derivative(drift, step)) / 2
         if not np.isfinite(potential).all():
             return math.inf, None, None
         peak = int(potential.argmax())
+        # By the WKB approximation, the eigenfunction decays at this rate away from the wells.
         depth = np.sqrt(np.maximum(potential[peak] - potential - self._stiffness, 0) * 2 / variance)
         fallen = np.cumsum(depth) * step
         wells = np.flatnonzero(depth == 0)
@@ -142,11 +178,13 @@ class Integral(Average):
     def _driving(self, tilt: float) -> tuple[list[float], float, float]:
         """A cubic near what the tilt adds to the drift, and the range in which it is fitted."""
         _, window, wave = self.leading(0.0, tilt, 0.0)
-        if window is None:
+        if window is None or wave is None:
             raise fk.OptionError("The tilt is outside the domain of the cumulant function.")
+        # The fit is weighted toward where the tilted process spends its time.
         bulk = wave > wave.max() - 10
         places, wave = self.grid[window][bulk], wave[bulk]
-        extra = self._variance * _slopes(wave, places[1] - places[0])
+        # Doob's transform gives the drift: the variance times the derivative of the log.
+        extra = self._variance * _derivative(wave, places[1] - places[0])
         extra = extra - self._drifts[window][bulk]
         return (
             polynomial.polyfit(places, extra, 3, w=np.exp(wave - wave.max())).tolist(),
@@ -154,17 +192,20 @@ class Integral(Average):
             places[-1],
         )
 
-    def tilted(self, tilt: float) -> Change:
+    def tilted(self, tilt: float) -> "OtherDrift":
         (a, b, c, d), low, high = self._driving(tilt)
 
-        def extra(state: Any) -> Any:
+        def extra(state: Array) -> Array:
             x = np.clip(state, low, high)  # beyond the fit, it goes on in a straight line
-            return a + x * (b + x * (c + x * d)) + (state - x) * (b + x * (2 * c + 3 * d * x))
+            added: Array = (
+                a + x * (b + x * (c + x * d)) + (state - x) * (b + x * (2 * c + 3 * d * x))
+            )
+            return added
 
         return OtherDrift(lambda here: [extra(here.state[0]), 0.0], self, extra(self.grid))
 
-    def with_drift(self, drift: Callable[[Any], Any]) -> Change:
-        def extra(here: fk.Position) -> Any:
+    def with_drift(self, drift: Callable[..., ArrayLike]) -> "OtherDrift":
+        def extra(here: fk.Position) -> list[Numeric]:
             new = here.evaluate(lambda x: drift(self.own_state(x)), np.shape(self.start))
             old = here.evaluate(here.problem.process.drift)  # type: ignore[attr-defined]
             return [*(np.ravel(new) - old[:-1]), 0.0]
@@ -178,11 +219,12 @@ class Integral(Average):
         growth, n, rate = self.cumulant(tilt), self.n, self._stiffness
         origin, unit = float(np.ravel(self.start)[0]), 1 / (self._variance * n)
 
-        def ahead(x: Any) -> Any:
+        # This is the log of the right eigenfunction over n, by integrating the cubic.
+        def ahead(x: float) -> float:
             x = min(max(x, low), high)
             return unit * x * (a + x * (b / 2 + x * (c / 3 + x * d / 4)))
 
-        def bound(x: Any, t: Any) -> Any:
+        def bound(x: Sequence[float], t: float) -> float:
             memory = (ahead(x[0]) - ahead(origin)) * min((n - t) * rate, 1.0)
             return tilt * (edge - x[1] / n) - growth * (1 - t / n) - memory
 
@@ -195,11 +237,11 @@ class Integral(Average):
         own = self.own_state
         size = np.size(self.start)
 
-        def drifts(x: Any) -> Any:
+        def drifts(x: Array) -> list[Numeric]:
             moves = np.ravel(drift(own(x))) if callable(drift) else np.broadcast_to(drift, size)
             return [*moves, function(own(x)) if function else x[0]]
 
-        def padded(values: Any) -> Any:
+        def padded(values: Array) -> list[list[float]]:
             """As a matrix, so that the integral draws no noise of its own."""
             rows = values if np.ndim(values) == 2 else np.eye(size) * values
             return [*map(list, rows), [0.0] * np.shape(rows)[1]]
@@ -212,11 +254,11 @@ class Integral(Average):
         return fk.Problem(process, start=[*np.ravel(self.start), 0.0], reach=reach, **event)
 
 
-def _slopes(values: Floats, step: float) -> Floats:
-    """Differences of the fourth order."""
-    slopes = np.gradient(values, step, edge_order=2)
-    slopes[2:-2] = (4 * slopes[2:-2] - (values[4:] - values[:-4]) / (4 * step)) / 3
-    return np.asarray(slopes)
+def _derivative(values: Floats, step: float) -> Floats:
+    """Central differences of the fourth order, and of the second at the ends."""
+    derivative = np.gradient(values, step, edge_order=2)
+    derivative[2:-2] = (4 * derivative[2:-2] - (values[4:] - values[:-4]) / (4 * step)) / 3
+    return np.asarray(derivative)
 
 
 @attrs.frozen(eq=False)

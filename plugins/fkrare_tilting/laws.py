@@ -1,13 +1,13 @@
 """Laws of one term, as members of exponential families, so that a tilt is a change of parameter."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_tilting.aliases import Floats, Numeric
 
 
 @attrs.frozen
@@ -18,8 +18,8 @@ class _Family:
     """
 
     log_partition: Callable[..., float]
-    sampler: Callable[..., Any]
-    second_statistic: Callable[[Any], Any] | None = None
+    sampler: Callable[..., float]
+    second_statistic: Callable[[Numeric], Numeric] | None = None
 
 
 def _gaussian_partition(first: float, second: float) -> float:
@@ -31,14 +31,17 @@ def _gamma_partition(first: float, second: float) -> float:
     return math.lgamma(shape) - shape * math.log(-first) if first < 0 < shape else math.inf
 
 
-def _draw_gaussian(rng: Any, first: float, second: float) -> Any:
+def _draw_gaussian(rng: np.random.Generator, first: float, second: float) -> float:
     return rng.normal(-first / (2 * second), math.sqrt(-0.5 / second))
 
 
-def _draw_gamma(rng: Any, first: float, second: float) -> Any:
+def _draw_gamma(rng: np.random.Generator, first: float, second: float) -> float:
     return (rng.standard_exponential() if second == 0 else rng.standard_gamma(second + 1)) / -first
 
 
+# The natural parameters are (mean / variance, -1 / (2 variance)) for the Gaussian, (-1 / scale,
+# shape - 1) for the gamma, the log of the odds for the Bernoulli, and the log of the mean for the
+# Poisson.
 _GAUSSIAN = _Family(_gaussian_partition, _draw_gaussian, np.square)
 _GAMMA = _Family(_gamma_partition, _draw_gamma, np.log)
 _BERNOULLI = _Family(
@@ -50,55 +53,160 @@ _POISSON = _Family(math.exp, lambda rng, log_mean: rng.poisson(math.exp(log_mean
 
 @attrs.frozen
 class Law:
-    """The law of a term of a sample mean. Make one with a method of the class."""
+    """The law of a term of a sample mean.
+
+    Make one with `gaussian`, `exponential`, `gamma`, `bernoulli`, `poisson` or `from_cumulant`.
+    """
 
     _family: _Family = attrs.field(repr=False)
     _natural: tuple[float, ...]
 
     @classmethod
     def gaussian(cls, mean: float = 0.0, deviation: float = 1.0) -> "Law":
+        """The normal law.
+
+        Parameters
+        ----------
+        mean : float, default 0
+            Its mean.
+        deviation : float, default 1
+            Its standard deviation, which is positive.
+
+        Returns
+        -------
+        Law
+            The law.
+        """
         _require(math.isfinite(mean) and 0 < deviation < math.inf, "a positive deviation")
         return cls(_GAUSSIAN, (mean / deviation**2, -0.5 / deviation**2))
 
     @classmethod
     def gamma(cls, shape: float, scale: float = 1.0) -> "Law":
+        """The gamma law, whose mean is `shape * scale`.
+
+        Parameters
+        ----------
+        shape : float
+            Its shape, which is positive.
+        scale : float, default 1
+            Its scale, the reciprocal of its rate, which is positive.
+
+        Returns
+        -------
+        Law
+            The law.
+        """
         _require(0 < shape < math.inf and 0 < scale < math.inf, "a positive shape and scale")
         return cls(_GAMMA, (-1 / scale, shape - 1.0))
 
     @classmethod
     def exponential(cls, mean: float = 1.0) -> "Law":
+        """The exponential law, which is the gamma law of shape 1.
+
+        Parameters
+        ----------
+        mean : float, default 1
+            Its mean, which is positive.
+
+        Returns
+        -------
+        Law
+            The law.
+        """
         return cls.gamma(1.0, mean)
 
     @classmethod
     def bernoulli(cls, probability: float) -> "Law":
+        """The law of a term that is 1 or 0.
+
+        Parameters
+        ----------
+        probability : float
+            The chance of a 1, strictly between 0 and 1.
+
+        Returns
+        -------
+        Law
+            The law.
+        """
         _require(0 < probability < 1, "a probability between 0 and 1")
         return cls(_BERNOULLI, (math.log(probability / (1 - probability)),))
 
     @classmethod
     def poisson(cls, mean: float) -> "Law":
+        """The Poisson law.
+
+        Parameters
+        ----------
+        mean : float
+            Its mean, which is positive.
+
+        Returns
+        -------
+        Law
+            The law.
+        """
         _require(0 < mean < math.inf, "a positive mean")
         return cls(_POISSON, (math.log(mean),))
 
     @classmethod
     def from_cumulant(
-        cls, cumulant: Callable[[float], float], sampler: Callable[[Any, float], float]
+        cls,
+        cumulant: Callable[[float], float],
+        sampler: Callable[[np.random.Generator, float], float],
     ) -> "Law":
-        """Any law, from ``cumulant(tilt) = log E exp(tilt * Y)`` and ``sampler(rng, tilt)``.
+        """Any law, from its cumulant function and a sampler of its tilts.
 
-        The sampler draws from the law tilted by that much. Outside its domain the cumulant must
-        be infinite or NaN, or raise an arithmetic error. The two are tested against each other.
+        The two are tested against each other when the law is used.
+
+        Parameters
+        ----------
+        cumulant : function
+            `cumulant(tilt)` is `log E exp(tilt * Y)`. Outside its domain it must be infinite or
+            NaN, or raise an arithmetic error.
+        sampler : function
+            `sampler(rng, tilt)` draws a term from the law tilted by that much.
+
+        Returns
+        -------
+        Law
+            The law.
         """
         law = cls(_Family(cumulant, sampler), (0.0,))
         _require(abs(law._partition((0.0,))) < 1e-12, "a cumulant function that is 0 at 0")
         return law
 
     def cumulant(self, tilt: float) -> float:
+        """The cumulant generating function, `log E exp(tilt * Y)`.
+
+        Parameters
+        ----------
+        tilt : float
+            The coefficient of the term Y in the exponent.
+
+        Returns
+        -------
+        float
+            The value, which is infinite outside its domain.
+        """
         return self._partition(self.tilted(tilt)._natural) - self._partition(self._natural)
 
     def tilted(self, tilt: float) -> "Law":
+        """The law whose density is this one's times `exp(tilt * y)`, normalised.
+
+        Parameters
+        ----------
+        tilt : float
+            The coefficient of the term Y in the exponent.
+
+        Returns
+        -------
+        Law
+            The tilted law, which is of the same family.
+        """
         return Law(self._family, (self._natural[0] + tilt, *self._natural[1:]))
 
-    def sampler(self) -> Callable[[Any], Any]:
+    def sampler(self) -> Callable[[np.random.Generator], float]:
         """A function of a Generator that draws a term."""
         draw, natural = self._family.sampler, self._natural
         return lambda rng: draw(rng, *natural)
@@ -111,30 +219,65 @@ class Law:
             return
         draw, rng, step = self.sampler(), np.random.default_rng(0), 1e-4
         terms = [draw(rng) for _ in range(2000)]
+        # The mean and the variance are the first two derivatives of the cumulant function.
         up, down = self.cumulant(step), self.cumulant(-step)
         mean, variance = (up - down) / (2 * step), (up + down) / step**2
-        if abs(np.mean(terms) - mean) > 6 * math.sqrt(max(variance, np.var(terms)) / len(terms)):
+        # A sampler that is right is hardly ever six standard errors out.
+        if abs(np.mean(terms) - mean) > 6 * math.sqrt(
+            max(variance, float(np.var(terms))) / len(terms)
+        ):
             raise fk.ProblemError(
                 f"At the tilt {self._natural[0]:.4g} the sampler's mean is {np.mean(terms):.4g}, "
-                f"but the cumulant function's slope is {mean:.4g}. The sampler must draw from the "
-                "tilted law."
+                f"but the cumulant function's derivative is {mean:.4g}. The sampler must draw "
+                "from the tilted law."
             )
 
-    def log_ratio(self, original: "Law", term: Any) -> Any:
-        """Of this law's density to another's, at a term that may be traced."""
+    def log_ratio(self, original: "Law", term: Numeric) -> Numeric:
+        """The log of this law's density over another's.
+
+        Parameters
+        ----------
+        original : Law
+            The law to compare with, which must be of the same family.
+        term : float or ndarray
+            Where to take the densities. It may be a traced value.
+
+        Returns
+        -------
+        float or ndarray
+            The log of the ratio at `term`.
+        """
         first, *others = self._gap(original)
-        ratio = first * term - (self._partition(self._natural) - self._partition(original._natural))
+        ratio: Numeric = first * term - (
+            self._partition(self._natural) - self._partition(original._natural)
+        )
         if any(others) and self._family.second_statistic:
             ratio = ratio + others[0] * self._family.second_statistic(term)
         return ratio
 
     def joint_cumulant(self, original: "Law", tilt: float, power: float) -> float:
-        """``log E exp(tilt * Y + power * log_ratio(Y))``, with Y drawn from this law."""
+        """`log E exp(tilt * Y + power * log_ratio(Y))`, with Y drawn from this law.
+
+        Parameters
+        ----------
+        original : Law
+            The law to compare with, which must be of the same family.
+        tilt : float
+            The coefficient of the term Y in the exponent.
+        power : float
+            The power of the likelihood ratio.
+
+        Returns
+        -------
+        float
+            The value, which is infinite outside its domain.
+        """
+        # The exponent is linear in the statistics, so the expectation is a partition function.
         natural = np.add(self.tilted(tilt)._natural, power * self._gap(original))
         own, other = self._partition(self._natural), self._partition(original._natural)
         return self._partition(natural.tolist()) - (1 + power) * own + power * other
 
-    def _gap(self, original: "Law") -> Any:
+    def _gap(self, original: "Law") -> Floats:
         if self._family != original._family:
             raise fk.OptionError(
                 "Terms takes a law of the same family as the problem's. For another, write the "
@@ -142,7 +285,7 @@ class Law:
             )
         return np.subtract(self._natural, original._natural)
 
-    def _partition(self, natural: Any) -> float:
+    def _partition(self, natural: Sequence[float]) -> float:
         try:
             with np.errstate(all="ignore"):
                 value = float(self._family.log_partition(*natural))

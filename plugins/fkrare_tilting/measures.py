@@ -7,9 +7,11 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fkrare as fk
 from fkrare_tilting import changes
+from fkrare_tilting.aliases import Array
 from fkrare_tilting.averages import Average, Piece, average_of, pieces_of
 from fkrare_tilting.chains import ChainSum
 from fkrare_tilting.changes import Change
@@ -17,14 +19,31 @@ from fkrare_tilting.integrals import Integral
 from fkrare_tilting.laws import Law
 from fkrare_tilting.sums import OtherTerms, Sum
 
-Parts = list[tuple[Change, float]]
+Parts = list[tuple[Change[Any], float]]
 _LEAST_CHANCE = 0.1
+"""A piece's least share of paths, against the likeliest one's, since rates ignore prefactors."""
 
 
 class Measure(ABC):
     @abstractmethod
     def parts(self, problem: fk.Problem) -> Parts:
-        """The changes that it mixes, with their chances, or `OptionError` with the reason."""
+        """The changes of measure that this one mixes, for a problem.
+
+        Parameters
+        ----------
+        problem : Problem
+            The problem whose paths are to be drawn.
+
+        Returns
+        -------
+        list of tuple
+            Each change, with the chance that a path is drawn from it.
+
+        Raises
+        ------
+        OptionError
+            If the measure does not apply to the problem. The message gives the reason.
+        """
 
 
 def _tiltable(problem: fk.Problem) -> tuple[Average, list[Piece]]:
@@ -42,14 +61,18 @@ def _tiltable(problem: fk.Problem) -> tuple[Average, list[Piece]]:
 class Tilt(Measure):
     """Exponential tilting of an average.
 
+    Paths are drawn in proportion to their probability times `exp(tilt * total)`. For a chain or a
+    diffusion, that holds up to a boundary term.
+
     Parameters
     ----------
     tilt : float, optional
-        By default it is solved from the likeliest piece of the event.
-    untilted : int
-        For independent terms: how many of the last to leave as they are.
-    transposed : bool
-        For a chain: tilt each row by itself, and not by the eigenvector.
+        The coefficient of the total. By default it makes the edge of the likeliest piece of the
+        event the typical mean.
+    untilted : int, default 0
+        For independent terms, how many of the last ones to leave as they are.
+    transposed : bool, default False
+        For a chain, whether to tilt each row by itself, and not by the leading eigenvector.
     """
 
     tilt: float | None = None
@@ -79,7 +102,13 @@ class TiltPerPiece(Measure):
 
 @attrs.frozen
 class Terms(Measure):
-    """For a sample mean: draw the terms from another law of the same family."""
+    """For a sample mean: draw the terms from another law.
+
+    Parameters
+    ----------
+    law : Law
+        The law to draw from, which must be of the same family as the problem's.
+    """
 
     law: Law
 
@@ -92,9 +121,18 @@ class Terms(Measure):
 
 @attrs.frozen
 class Drift(Measure):
-    """For a diffusion, reflected or averaged too: simulate with this drift in place of its own."""
+    """For a diffusion, reflected or averaged too: simulate with another drift.
 
-    drift: Callable[..., Any] = attrs.field(validator=attrs.validators.is_callable())
+    The weight is the exact likelihood ratio of the two chains that the backend simulates.
+
+    Parameters
+    ----------
+    drift : function
+        The drift to use in place of the process's own, as a function of the state. It may differ
+        from that only in directions that have noise.
+    """
+
+    drift: Callable[..., ArrayLike] = attrs.field(validator=attrs.validators.is_callable())
 
     def parts(self, problem: fk.Problem) -> Parts:
         average, process = average_of(problem), problem.process
@@ -103,7 +141,7 @@ class Drift(Measure):
         if not isinstance(process, fk.Diffusion | fk.ReflectedBrownianMotion):
             raise fk.OptionError("A change of drift is for a diffusion.")
 
-        def extra(here: fk.Position) -> Any:
+        def extra(here: fk.Position) -> Array:
             shape = np.shape(here.state)
             return here.evaluate(self.drift, shape) - here.evaluate(process.drift, shape)
 
@@ -112,13 +150,18 @@ class Drift(Measure):
 
 @attrs.frozen
 class Proposal(Measure):
-    """For a chain: a step of one's own, which must be able to make every move that matters.
+    """For a chain: draw each step by a function of one's own.
 
-    ``step(x, rng)`` returns one flat tuple: the next state's coordinates, and then the log of
-    that move's probability under the problem over its probability under the step.
+    It must be able to make every move that matters to the event, or the estimate is too low.
+
+    Parameters
+    ----------
+    step : function
+        `step(x, rng)` returns one flat tuple: the next state's coordinates, and then the log of
+        that move's probability under the problem over its probability under the step.
     """
 
-    step: Callable[..., Any] = attrs.field(validator=attrs.validators.is_callable())
+    step: Callable[..., ArrayLike] = attrs.field(validator=attrs.validators.is_callable())
 
     def parts(self, problem: fk.Problem) -> Parts:
         if not (isinstance(problem.process, fk.Chain) and problem.has_numeric_state):
@@ -150,7 +193,17 @@ class SubsolutionMeasure(Measure):
 
 @attrs.frozen
 class Mixture(Measure):
-    """Each path from one of several measures, weighted by the density of the whole mixture."""
+    """Draw each path from one of several measures, and weight it by the whole mixture's density.
+
+    An event that can happen in several ways needs a measure for each of them.
+
+    Parameters
+    ----------
+    measures : sequence of Tilt, Terms or Drift
+        The measures to mix.
+    chances : sequence of float, optional
+        How often each is drawn from. They are positive and add up to 1. By default they are equal.
+    """
 
     measures: Sequence[Measure] = attrs.field(converter=tuple)
     chances: Sequence[float] | None = None
@@ -168,7 +221,8 @@ class Mixture(Measure):
         return [(measure.parts(problem)[0][0], chance) for measure, chance in pairs]
 
 
-def _toward(kind: Tilt, average: Average, piece: Piece) -> Change:
+def _toward(kind: Tilt, average: Average, piece: Piece) -> Change[Any]:
+    """The tilt of this kind for one piece of the event."""
     if kind.untilted and not isinstance(average, Sum):
         raise fk.OptionError("Only independent terms can be left untilted.")
     if kind.transposed:

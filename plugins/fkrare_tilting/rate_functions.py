@@ -1,4 +1,4 @@
-"""A whole rate function, from a sweep of tilts."""
+"""A whole rate function, from an estimate at each of several tilts."""
 
 import math
 import os
@@ -7,24 +7,35 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 import fkrare as fk
+from fkrare_tilting.aliases import Floats
 from fkrare_tilting.averages import Piece, average_of
-from fkrare_tilting.convex import slope_at_zero
+from fkrare_tilting.convex import derivative_at_zero
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Floats = NDArray[np.float64]
-
 
 @attrs.frozen(eq=False)
 class RateFunction:
-    """At each of `means`, the probability of being at least that far from the typical mean.
+    """Estimates of the rate function of an average, as `rate_function` returns them.
 
-    `rates` are ``-log(probability) / n``. They exceed the `limits`, the Legendre transform of the
-    cumulant function, by about ``log(n) / (2 n)``.
+    At each of `means`, the probability is that of being at least that far from the typical mean.
+    The `rates` exceed their `limits` by about `log(n) / (2 n)`.
+
+    Attributes
+    ----------
+    n : float
+        The length of the average.
+    means : ndarray
+        The means, in increasing order.
+    tilts : ndarray
+        The tilt that makes each of them typical.
+    limits : ndarray
+        The rates as n grows, which are the Legendre transform of the cumulant function.
+    estimates : tuple of Estimate
+        The estimate of the probability at each mean.
     """
 
     n: float
@@ -35,13 +46,27 @@ class RateFunction:
 
     @property
     def rates(self) -> Floats:
+        """At each mean, `-log(probability) / n`."""
         return np.array([-each.log_probability / self.n for each in self.estimates])
 
     @property
     def std_errors(self) -> Floats:
+        """The standard errors of `rates`, by the delta method."""
         return np.array([each.rel_error / self.n for each in self.estimates])
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Plot the rates with their 95% intervals, beside their limits.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to save the figure to. By default it is only returned.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         figure = fk.new_figure()
         (axes,), seen = figure.axes, np.isfinite(self.std_errors)
         axes.plot(self.means, self.limits, "x", color="0.3", label="limit as n grows")
@@ -59,13 +84,33 @@ def rate_function(
     *,
     means: Iterable[float] | None = None,
     tilts: Iterable[float] | None = None,
-    rng: Any = None,
+    rng: int | np.random.Generator | np.random.SeedSequence | None = None,
     **options: Any,
 ) -> RateFunction:
-    """Estimate the tail of a problem's average at each of `means`, each with its own tilt.
+    """Estimate the tail of a problem's average at several means, each with its own tilt.
 
-    Give `tilts` instead for the means that those make typical. The problem's own event plays no
-    part. Other keywords, such as `backend` and `rel_error`, go to each `fk.estimate`.
+    Parameters
+    ----------
+    problem : Problem
+        One from `sample_mean`, `chain_mean` or `time_average`. Its own event plays no part.
+    means : iterable of float, optional
+        The means at which to estimate. Give either these or `tilts`.
+    tilts : iterable of float, optional
+        Tilts, which stand for the means that they make typical.
+    rng : int, SeedSequence or Generator, optional
+        The source of randomness, or its seed. By default it is seeded afresh.
+    **options
+        Keywords for each `fk.estimate`, such as `backend` and `rel_error`.
+
+    Returns
+    -------
+    RateFunction
+        The estimated rates, and their limits.
+
+    Raises
+    ------
+    OptionError
+        If the average cannot be tilted, or a tilt is outside the domain of its cumulant function.
     """
     average = average_of(problem)
     if average is None or not average.can_tilt:
@@ -74,7 +119,7 @@ def rate_function(
         raise fk.OptionError("Give either means or tilts.")
 
     def typical_under(tilt: float) -> float:
-        return slope_at_zero(lambda change: average.cumulant(tilt + change), average.unit)
+        return derivative_at_zero(lambda change: average.cumulant(tilt + change), average.unit)
 
     if tilts is not None:
         means = map(typical_under, tilts)

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_tilting.aliases import Floats
 from fkrare_tilting.averages import Event, average_of, pieces_of
 from fkrare_tilting.changes import Weighing
 from fkrare_tilting.measures import Measure, Parts, SubsolutionMeasure, Tilt, TiltPerPiece
@@ -20,18 +21,37 @@ Named = Literal["mixture", "single", "transposed", "subsolution"]
 class _Weighted(fk.FeynmanKac):
     """For the paths of one part of a mixture, whose weights become those of the whole mixture."""
 
-    log_chances: Any = attrs.field(kw_only=True)
+    log_chances: Floats = attrs.field(kw_only=True)
     drawn: int = attrs.field(kw_only=True)
 
-    def log_factors(self, stage: int, particles: fk.Particles) -> Any:
+    def log_factors(self, stage: int, particles: fk.Particles) -> Floats | float:
+        # This is the balance heuristic: dP/dQ of the part that was drawn, over the sum for all
+        # parts of their chance times their density relative to that one's.
         ratios = particles.memory[:, particles.memory.shape[1] + 1 - len(self.log_chances) :]
         others = ratios + np.delete(self.log_chances, self.drawn)
-        return -functools.reduce(np.logaddexp, others.T, self.log_chances[self.drawn])
+        total: Floats = functools.reduce(np.logaddexp, others.T, self.log_chances[self.drawn])
+        return -total
 
 
 @attrs.frozen
 class ImportanceSampling(fk.Algorithm):
-    """Paths from a measure under which the event is common, weighted by their likelihood ratios."""
+    """Paths from a measure under which the event is common, weighted by their likelihood ratios.
+
+    A good change of measure beats any splitting, but a bad one gives a wrong answer with a small
+    error bar. For an average, `fk.check` says which it is.
+
+    Parameters
+    ----------
+    measure : str, Tilt, Terms, Drift, Proposal or Mixture, optional
+        The change of measure. `"mixture"` has a tilt for each piece of the event, `"single"` has
+        one tilt, `"transposed"` tilts a chain row by row, and `"subsolution"` follows the problem's
+        subsolution. The default is `"single"` if `tilt` is given, `"mixture"` for an average, and
+        otherwise `"subsolution"`.
+    tilt : float, optional
+        The tilt, for `"single"` or `"transposed"`. By default it is solved from the event.
+    untilted : int, default 0
+        How many of the last terms of a sample mean to leave as they are.
+    """
 
     measure: Named | Measure | None = attrs.field(
         default=None,
@@ -108,6 +128,7 @@ class ImportanceSampling(fk.Algorithm):
         estimates, hits = np.empty(replicates), []
         for number, model in enumerate(models):
             if len(own := np.flatnonzero(drawn == number)):
+                # A replicate is one path, so there is nothing to resample.
                 batch = model.run(
                     lambda _, kept, rng: kept, particles=1, replicates=len(own), rng=rng
                 )
@@ -146,6 +167,7 @@ class ImportanceSampling(fk.Algorithm):
 
 
 def _has_walls(problem: fk.Problem) -> bool:
+    """Whether the process is reflected, or has a jump that is blocked at the start."""
     process = problem.process
     if isinstance(process, fk.JumpProcess):
         return not problem.evaluate(process.rates, problem.example_state()).all()
@@ -155,10 +177,40 @@ def _has_walls(problem: fk.Problem) -> bool:
 def analyse(
     joint_cumulant: Callable[[float, float], float], reach: Event, *, n: float = 1.0
 ) -> Verdict:
-    """The verdict on a change of measure Q of one's own, for a mean M and the action W.
+    """Judge whether a change of measure Q of one's own is asymptotically efficient.
 
-    ``joint_cumulant(k, g)`` is the limit of ``log E_Q exp(n (k M + g W)) / n``, with
-    ``W = log(dQ/dP) / n``, and is infinite outside its domain. For the changes that fkrare runs,
-    `fk.check` gives the verdict.
+    The analysis is that of Guyader and Touchette, for a mean M and the action `W = log(dQ/dP) / n`.
+    For the changes that fkrare runs, `fk.check` gives the verdict.
+
+    Parameters
+    ----------
+    joint_cumulant : function
+        `joint_cumulant(k, g)` is the limit of `log E_Q exp(n (k M + g W)) / n`. It must be infinite
+        outside its domain.
+    reach : Region or list of Region
+        The event, as a region of the mean itself, such as `fk.Above(1)`, or a list of them for
+        their union.
+    n : float, default 1
+        The length of the average. It is used only to say what an inefficient Q costs.
+
+    Returns
+    -------
+    Verdict
+        Whether Q is efficient, and the rates that decide it.
+
+    Examples
+    --------
+    Standard normal terms are drawn with mean 1 instead, so that `W = M - 1/2`. That is efficient
+    for a mean above 1, but not if a mean below -1 counts too.
+
+    >>> import fkrare as fk
+    >>> from fkrare_tilting import analyse
+    >>> def joint_cumulant(k, g):
+    ...     return (k + g) + (k + g) ** 2 / 2 - g / 2
+    >>> verdict = analyse(joint_cumulant, fk.Above(1))
+    >>> verdict.passed, round(verdict.probability_rate, 2)
+    (True, 0.5)
+    >>> analyse(joint_cumulant, [fk.Above(1), fk.Below(-1)]).passed
+    False
     """
     return judge([joint_cumulant], pieces_of(reach), n)

@@ -1,21 +1,52 @@
 """The mean of independent terms."""
 
 import math
-from typing import Any
 
 import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_tilting.aliases import Numeric
 from fkrare_tilting.averages import Average, AveragingChain, Event
 from fkrare_tilting.changes import Change
 from fkrare_tilting.laws import Law
 
 
 def sample_mean(law: Law, n: int, *, reach: Event) -> fk.Problem:
-    """That the mean of n independent terms is in a region, or in any of a list of them.
+    """The problem that the mean of n independent terms is in a region.
 
-    The state is the sum so far.
+    The problem's state is the sum so far.
+
+    Parameters
+    ----------
+    law : Law
+        The law of each term.
+    n : int
+        The number of terms.
+    reach : Region or list of Region
+        The event, as a region of the mean itself, such as `fk.Above(1)`, or a list of them for
+        their union.
+
+    Returns
+    -------
+    Problem
+        An ordinary problem with a subsolution, for importance sampling or for splitting.
+
+    Raises
+    ------
+    ProblemError
+        If the mean can never be in the region, or always is.
+
+    Examples
+    --------
+    The mean of 25 standard normal terms is above 1 with probability 2.87e-7.
+
+    >>> import fkrare as fk
+    >>> from fkrare_tilting import Law, sample_mean
+    >>> problem = sample_mean(Law.gaussian(), 25, reach=fk.Above(1))
+    >>> result = fk.estimate(problem, "importance-sampling", rel_error=0.02, rng=1)
+    >>> print(f"{result.probability:.0e}")
+    3e-07
     """
     if not isinstance(law, Law):
         raise fk.ProblemError(f"Expected a Law, such as Law.gaussian(), not {law!r}.")
@@ -31,7 +62,7 @@ class Sum(Average):
     def cumulant(self, tilt: float) -> float:
         return self.law.cumulant(tilt)
 
-    def tilted(self, tilt: float) -> Change:
+    def tilted(self, tilt: float) -> Change[Numeric]:
         return OtherTerms(self, self.law.tilted(tilt), 0)
 
     def _problem(self, reach: fk.Region, importance: fk.Subsolution | None) -> fk.Problem:
@@ -43,7 +74,7 @@ class Sum(Average):
 
 
 @attrs.frozen(eq=False)
-class OtherTerms(Change):
+class OtherTerms(Change[Numeric]):
     """Draws from another law all the terms but the last `unchanged`."""
 
     average: Sum
@@ -52,11 +83,12 @@ class OtherTerms(Change):
 
     def __attrs_post_init__(self) -> None:
         self.law.check_sampler()
+        # This raises now, and not in a step, if the two laws are of different families.
         self.law.log_ratio(self.average.law, 1.0)
         if not 0 <= self.unchanged < self.average.n:
             raise fk.OptionError(f"untilted must be from 0 to {self.average.n - 1}.")
 
-    def draw(self, here: fk.Position, backend: fk.PathBackend) -> tuple[fk.Move, Any]:
+    def draw(self, here: fk.Position, backend: fk.PathBackend) -> tuple[fk.Move, Numeric]:
         changed, original = self.law.sampler(), self.average.law.sampler()
         term = here.evaluate(lambda total, rng: changed(rng), ())
         if self.unchanged:
@@ -65,7 +97,7 @@ class OtherTerms(Change):
             term = np.where(late, plain, term)
         return fk.Move(here.state + term, here.time + 1), term
 
-    def log_ratio(self, here: fk.Position, backend: fk.PathBackend, outcome: Any) -> Any:
+    def log_ratio(self, here: fk.Position, backend: fk.PathBackend, outcome: Numeric) -> Numeric:
         ratio = self.law.log_ratio(self.average.law, outcome)
         return np.where(here.time < self.average.n - self.unchanged, ratio, 0.0)
 

@@ -1,7 +1,8 @@
 """Whether a change of measure Q is efficient, by the analysis of Guyader and Touchette.
 
 The action is W = log(dQ/dP) / n. All follows from the joint cumulant function of the mean and the
-action under Q, by Legendre transforms that are restricted to each half-line of the event.
+action under Q, by Legendre transforms that are restricted to each half-line of the event. The
+conditions of typicality and steepness are those of their Theorem 4.
 """
 
 import math
@@ -11,18 +12,20 @@ from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 import fkrare as fk
+from fkrare_tilting.aliases import Floats
 from fkrare_tilting.averages import Piece
-from fkrare_tilting.convex import climb, slope_at_zero
+from fkrare_tilting.convex import derivative_at_zero, maximise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Cumulant = Callable[[float, float], float]
 _TOLERANCE = 1e-5
+"""The relative difference below which two rates, which are found numerically, count as equal."""
 _POWERS = np.concatenate([[-60, -30, -15, -10, -7], np.linspace(-5, 3, 65), [5, 10, 20, 60]])
+"""The slopes of the lines that support I. They are dense about -2, where the verdict is decided."""
 
 
 @attrs.frozen
@@ -38,11 +41,11 @@ class _Branch:
         """The decay rate of ``E_Q[(dP/dQ)**order; piece]``: the least of order * w + I(w)."""
         if order not in self._known:
             edge, side = self.piece.edge, self.piece.side
-            _, rate = climb(lambda k: k * edge - self.cumulant(k, -order), side, self.unit)
+            _, rate = maximise(lambda k: k * edge - self.cumulant(k, -order), side, self.unit)
             self._known[order] = rate
         return self._known[order]
 
-    def rates(self, actions: NDArray[np.float64]) -> NDArray[np.float64]:
+    def rates(self, actions: Floats) -> Floats:
         """I(w) on the piece, as the envelope of its supporting lines."""
         heights = np.array([self.moment_rate(-power) for power in _POWERS])
         return np.asarray((np.outer(actions, _POWERS) + heights).max(axis=1))
@@ -50,20 +53,27 @@ class _Branch:
     @property
     def typical(self) -> tuple[float, float]:
         """The mean and the action that are typical under Q."""
-        mean = slope_at_zero(lambda k: self.cumulant(k, 0.0), self.unit)
-        return mean, slope_at_zero(lambda power: self.cumulant(0.0, power))
+        mean = derivative_at_zero(lambda k: self.cumulant(k, 0.0), self.unit)
+        return mean, derivative_at_zero(lambda power: self.cumulant(0.0, power))
 
 
 @attrs.frozen
 class Verdict:
-    """Rates are per unit of n, the length of the average.
+    """Whether a change of measure Q is asymptotically efficient, and why.
+
+    The action is `W = log(dQ/dP) / n`, and I is its rate function under Q, restricted to the event.
+    Rates are per unit of n. `analyse` and `fk.check` make verdicts.
 
     Attributes
     ----------
+    n : float
+        The length of the average.
     probability_rate, second_moment_rate : float
-        Q is efficient when the second is twice the first.
+        The rates at which the probability and the estimator's second moment decay. Q is efficient
+        when the second is twice the first.
     typical_mean, typical_action : float
-        Under Q. Of a mixture, under its part for the likeliest piece.
+        The values that are typical under Q. For a mixture, they are those of its part for the
+        likeliest piece of the event.
     is_typical : bool
         Whether the typical mean is in the event, so that I is 0 at the typical action.
     is_steep : bool
@@ -90,13 +100,26 @@ class Verdict:
         """Whether Q is asymptotically efficient."""
         return self.growth_rate == 0
 
-    def restricted_rate(self, actions: Sequence[float]) -> NDArray[np.float64]:
-        """I(w): the rate function of the action under Q, restricted to the event."""
+    def restricted_rate(self, actions: Sequence[float]) -> Floats:
+        """I(w), the rate function of the action under Q, restricted to the event.
+
+        Parameters
+        ----------
+        actions : sequence of float
+            The values of w.
+
+        Returns
+        -------
+        ndarray
+            The rate at each. It is an envelope of finitely many lines, and so is finite even where
+            I is not.
+        """
         grid = np.asarray(actions, dtype=float)
         return np.asarray(np.min([branch.rates(grid) for branch in self._branches], axis=0))
 
     @property
     def summary(self) -> str:
+        """The verdict in words, with the reason and the cost if Q is not efficient."""
         if self.passed:
             return "The change of measure is asymptotically efficient."
         faults = ["the event is not typical under it"] * (not self.is_typical)
@@ -129,11 +152,22 @@ class Verdict:
         )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """I(w), and the line of slope -2 that it must stay above for Q to be efficient."""
+        """Plot I(w), and the line of slope -2 that it must stay above for Q to be efficient.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to save the figure to. By default it is only returned.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         best = self.probability_rate
         span = max(self.probability_rate, abs(self.typical_action), 0.01)
         lows = [branch.typical[1] for branch in self._branches]
-        lows += [_touching(branch) for branch in self._branches]
+        lows += [_dominant_action(branch) for branch in self._branches]
         actions = np.linspace(
             min(*lows, best) - span, max(best, self.typical_action) + 2 * span, 600
         )
@@ -149,8 +183,8 @@ class Verdict:
         return fk.save_figure(figure, path)
 
 
-def _touching(branch: _Branch) -> float:
-    """The action that dominates the second moment."""
+def _dominant_action(branch: _Branch) -> float:
+    """The action that dominates the second moment: the derivative of its rate in the order."""
     action = (branch.moment_rate(2.0) - branch.moment_rate(1.99)) / 0.01
     return action if math.isfinite(action) else 0.0
 
@@ -158,7 +192,10 @@ def _touching(branch: _Branch) -> float:
 def judge(
     cumulants: Sequence[Cumulant], pieces: Sequence[Piece], n: float, unit: float = 1.0
 ) -> Verdict:
-    """Of a mixture, each piece is judged by the part that suits it best."""
+    """The verdict on a mixture, each of whose parts has a joint cumulant function.
+
+    Each piece of the event is judged by the part that suits it best.
+    """
     options = [[_Branch(piece, each, unit) for each in cumulants] for piece in pieces]
     branches = [max(row, key=lambda branch: branch.moment_rate(2)) for row in options]
     rates = [branch.moment_rate(1) for branch in branches]
@@ -166,5 +203,6 @@ def judge(
     mean, action = branches[int(np.argmin(rates))].typical
     is_typical = any(piece.holds(mean, 30 * _TOLERANCE / unit) for piece in pieces)
     height = 0.0 if is_typical else min(float(b.rates(np.array([action]))[0]) for b in branches)
+    # The second moment decays at the least of 2 w + I(w), which must be at the typical action.
     is_steep = second >= 2 * action + height - 30 * _TOLERANCE * (abs(action) + _TOLERANCE)
     return Verdict(n, min(rates), second, mean, action, is_typical, is_steep, tuple(branches))

@@ -15,11 +15,12 @@ from fkrare.errors import (
     StorageError,
 )
 from fkrare.feynman_kac.algorithm import Algorithm, Batch, Stage
-from fkrare.feynman_kac.backend import Discretisation, Move, PathBackend, Position
+from fkrare.feynman_kac.backend import Discretisation, PathBackend
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.model import FeynmanKac, ordered_levels
 from fkrare.feynman_kac.particles import Particles
 from fkrare.feynman_kac.population import Population
+from fkrare.feynman_kac.position import Move, Position
 from fkrare.feynman_kac.question import Question
 from fkrare.feynman_kac.resampler import Resampler
 from fkrare.feynman_kac.rules import LaneRule

@@ -13,6 +13,7 @@ from collections.abc import Container, Iterator
 from pathlib import Path
 
 from fkrare.compiler.digests import Digester, Names, pickled_parts
+from fkrare.compiler.formulas import Formula
 from fkrare.compiler.references import (
     code_objects,
     globals_used,
@@ -83,6 +84,8 @@ class Dependence(Digester):
             yield from self._function_parts(value)
         elif isinstance(value, set | frozenset):
             yield from sorted(value, key=lambda each: without_addresses(repr(each)))
+        elif isinstance(value, Formula):  # its graph also holds addresses, and whatever it cached
+            yield value.to_numbers()
         elif _is_opaque(value):
             yield from pickled_parts(value)
         else:

@@ -5,19 +5,8 @@ from typing import ClassVar
 
 import attrs
 
-from fkrare.feynman_kac.position import Move, Position, is_armed, is_replaced, pause_of, recorder_of
+from fkrare.feynman_kac.position import Move, Position
 from fkrare.problems.problem import Problem
-
-__all__ = [
-    "Discretisation",
-    "Move",
-    "PathBackend",
-    "Position",
-    "is_armed",
-    "is_replaced",
-    "pause_of",
-    "recorder_of",
-]
 
 
 @attrs.frozen

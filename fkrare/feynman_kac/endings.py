@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from fkrare.compiler.graph.traced import Traced, flag, real, where
-from fkrare.feynman_kac.backend import Move, Position
+from fkrare.feynman_kac.position import Move, Position
 from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Array

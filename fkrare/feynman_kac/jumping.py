@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.draws import Source
 from fkrare.compiler.graph.traced import Traced, real, where
-from fkrare.feynman_kac.backend import Move, PathBackend, Position, recorder_of
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.position import Move, Position, recorder_of
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.feynman_kac.twisting.foresight import can_foresee
 from fkrare.problems.diffusions import JumpDiffusion

@@ -20,7 +20,7 @@ from fkrare.compiler.routines import Routine
 from fkrare.compiler.witness import Reader
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac import endings
-from fkrare.feynman_kac.backend import Move, PathBackend, Position
+from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.endings import Truth
 from fkrare.feynman_kac.jumping import Jumping
 from fkrare.feynman_kac.jumps.resets import after_resets
@@ -37,6 +37,7 @@ from fkrare.feynman_kac.particles import (
     TIME,
     Layout,
 )
+from fkrare.feynman_kac.position import Move, Position
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.problems.derived import has_origins, patience_of, pauses

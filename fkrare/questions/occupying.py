@@ -5,7 +5,8 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from fkrare.feynman_kac.backend import Move, PathBackend, Position
+from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.position import Move, Position
 from fkrare.problems.numbers import Numeric, State
 from fkrare.problems.problem import Problem
 

@@ -260,7 +260,7 @@ class _Share(Dispatcher):
             self.page
         ):  # first, as the next call releases the states that these segments had paused at
             self.page.write([keys[place] for place in places], moved, work)
-        work.settle(places, moved)
+        work.accept(places, moved)
 
 
 _Finish = Callable[[list[int], list[Segment], float], None]

@@ -113,11 +113,14 @@ class Learned(fk.Algorithm):
             return (UNCHECKED,)
         if not share:
             return ()
+        advice = "give the algorithm `features` that tell those states apart"
+        if math.isfinite(kernel.problem.horizon or math.inf) and not kernel.problem.at_horizon:
+            advice += ". If paths wait for most of the horizon, ask `FirstPassage` for their rate"
         return (
             "The learned importance underrates a route to the target: in its last searches, about "
             f"{np.clip(share, 0.01, 1):.0%} of the probability went by states that it rates far "
             "too low. The estimate may be too low, whatever its error. Confirm it with other "
-            "seeds, or give the algorithm `features` that tell those states apart.",
+            f"seeds, or {advice}.",
         )
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:

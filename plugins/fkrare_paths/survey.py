@@ -2,14 +2,13 @@
 
 import contextlib
 import math
-from typing import cast
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 import fkrare as fk
-from fkrare_paths.arrays import Floats, Function
+from fkrare_paths.arrays import Floats
 from fkrare_paths.edges import Edge, edges_of
 from fkrare_paths.faces import formula_of
 from fkrare_paths.motion import free_motion, plain, plain_drift, plain_noise, variances
@@ -103,7 +102,7 @@ def _inherited(problem: fk.Problem, own: Floats, time: float, box: tuple[Floats,
 
 def _feature_times(problem: fk.Problem, longest: float) -> list[float]:
     """For each function of `t` that cannot be bounded, a time that resolves its changes."""
-    regions = (getattr(x, "score", cast(Function, x)) for x in (problem.reach, problem.before))
+    regions = (x.score if isinstance(x, fk.Region) else x for x in (problem.reach, problem.before))
     functions = [f for role, f in problem.process.functions().items() if role != "jump"]
     start, span, found = np.ravel(problem.example_state()), problem.horizon or 100 * longest, []
     for function in filter(problem.depends_on_time, [*functions, *regions]):

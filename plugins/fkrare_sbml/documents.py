@@ -20,7 +20,7 @@ import fkrare as fk
 from fkrare_sbml.expressions import DEEPEST
 
 if TYPE_CHECKING:
-    from libsbml import SBMLDocument  # type: ignore[import-untyped]
+    from libsbml import SBMLDocument
 
 MOST_BYTES, _MOST_ELEMENTS, _MOST_OPERANDS = 50_000_000, 1_000_000, 2000
 """Limits that keep a malformed or huge file from exhausting the memory or libSBML's stack."""

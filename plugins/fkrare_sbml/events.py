@@ -17,7 +17,7 @@ from fkrare_sbml.symbols import ROUND_OFF, Symbols
 from fkrare_sbml.tapes import Check
 
 if TYPE_CHECKING:
-    from libsbml import Event, Model  # type: ignore[import-untyped]
+    from libsbml import Event, Model
 
 MOST_EVENTS = 200
 """There is a limit because each event adds to the code of every step."""

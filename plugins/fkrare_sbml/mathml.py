@@ -13,7 +13,7 @@ from fkrare_sbml.documents import required
 from fkrare_sbml.expressions import DEEPEST, MOST_OPERATIONS, Expression, Pool, too_deep
 
 if TYPE_CHECKING:
-    from libsbml import ASTNode, FunctionDefinition  # type: ignore[import-untyped]
+    from libsbml import ASTNode, FunctionDefinition
 
 Lookup = Callable[[str], Expression]
 """What a name stands for. The empty name is the time."""

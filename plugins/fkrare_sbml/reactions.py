@@ -15,7 +15,7 @@ from fkrare_sbml.symbols import Symbols, stoichiometry_given, whole
 from fkrare_sbml.tapes import Check
 
 if TYPE_CHECKING:
-    from libsbml import ListOfSpeciesReferences, Model  # type: ignore[import-untyped]
+    from libsbml import ListOfSpeciesReferences, Model
 
 _MOST_TRIED = 8
 """A rate is shown to be 0 for too few molecules by trying each such count, up to this many. A

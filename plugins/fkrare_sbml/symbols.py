@@ -14,7 +14,7 @@ from fkrare_sbml.expressions import Expression, Pool
 from fkrare_sbml.mathml import Translator
 
 if TYPE_CHECKING:
-    from libsbml import ASTNode, Model, Reaction, Rule, SBase, SBMLDocument, SpeciesReference  # type: ignore[import-untyped]
+    from libsbml import ASTNode, Model, Reaction, Rule, SBase, SBMLDocument, SpeciesReference
 
 ROUND_OFF = 1e-9
 """A concentration times a volume may miss a whole number by this part of it."""

@@ -262,7 +262,7 @@ def _increasing(edges: ArrayLike) -> ArrayLike:
     return known
 
 
-def _searchsorted(a: Array, v: Array, side: str = "left") -> Array:
+def _searchsorted(a: ArrayLike, v: ArrayLike, side: str = "left") -> Array:
     a, v = traced(a, v)
     count = reductions.count_below(a, v, strictly=side == "left")
     # NumPy puts NaN after everything. The test is skipped for a value with a continuous law.

@@ -70,12 +70,12 @@ class Work:
                 snapshot.uses += steps
 
     def take(self, count: int = _MOST_AT_ONCE) -> list[int]:
-        """Hand out the indices of the next few segments, which must then be given to `settle`."""
+        """Hand out the indices of the next few segments, which must then be given to `accept`."""
         if self.cancelled.is_set():
             raise CancelledError
         return [self.waiting.popleft() for _ in range(min(count, len(self.waiting), _MOST_AT_ONCE))]
 
-    def settle(self, places: Sequence[int], moved: Sequence[Segment]) -> None:
+    def accept(self, places: Sequence[int], moved: Sequence[Segment]) -> None:
         """Accept the results for the first few of `places`. The rest are queued first again."""
         again, store = [], None if self.only_looks else self.store
         for place, segment in zip(places, moved, strict=False):
@@ -93,17 +93,17 @@ class Work:
     def recall(self, found: Mapping[int, Segment]) -> None:
         """Before any segment has run, accept the results that a journal has, by index."""
         self.waiting = collections.deque(each for each in self.waiting if each not in found)
-        self.settle(list(found), list(found.values()))
+        self.accept(list(found), list(found.values()))
 
     def run_here(self) -> tuple[list[int], list[Segment]]:
-        """Take one turn in this process. The outcome is for `settle`."""
+        """Take one turn in this process. The outcome is for `accept`."""
         places = self.take()
         segments = [self.segments[place] for place in places]
         return places, self.stepper.run(segments, self.turn, self.cancelled.is_set)
 
     def run_all_here(self) -> None:
         while self.waiting:
-            self.settle(*self.run_here())
+            self.accept(*self.run_here())
 
     def run_keeping_every_state(self) -> None:
         """Run all here, with a new handle at each step, which the program writes into its trail."""
@@ -113,7 +113,7 @@ class Work:
             (place,) = self.take(1)
             if not self.only_looks:
                 (self.segments[place].handle,) = self.store.new_handles(1)
-            self.settle([place], self.stepper.run([self.segments[place]], turn))
+            self.accept([place], self.stepper.run([self.segments[place]], turn))
 
     def compare_siblings(self) -> None:
         """Segments that begin at one state, and are stopped by the same rule, should differ."""

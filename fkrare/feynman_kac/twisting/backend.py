@@ -5,8 +5,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.traced import Traced, where
-from fkrare.feynman_kac.backend import Move, PathBackend, Position, recorder_of
+from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.endings import Truth
+from fkrare.feynman_kac.position import Move, Position, recorder_of
 from fkrare.feynman_kac.twisting.draws import Redrawing
 from fkrare.feynman_kac.twisting.foresight import Foresight, can_foresee, is_linearised
 from fkrare.feynman_kac.twisting.jumps import twisted_jump

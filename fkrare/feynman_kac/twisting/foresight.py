@@ -14,8 +14,8 @@ from fkrare.compiler.formulas import Formula
 from fkrare.compiler.graph import derivatives
 from fkrare.compiler.graph.nodes import Graph
 from fkrare.compiler.graph.traced import Traced, flag, real, where
-from fkrare.feynman_kac.backend import Position, is_armed
 from fkrare.feynman_kac.endings import Truth
+from fkrare.feynman_kac.position import Position, is_armed
 from fkrare.feynman_kac.twisting.twist import Twist, as_formula, formula_values
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Array, Floats, Numeric

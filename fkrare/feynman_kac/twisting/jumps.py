@@ -13,12 +13,13 @@ import attrs
 import numpy as np
 
 from fkrare.compiler.graph.traced import Traced, where
-from fkrare.feynman_kac.backend import Move, PathBackend, Position
+from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.endings import Truth
 from fkrare.feynman_kac.jumps.choice import process_of
 from fkrare.feynman_kac.jumps.step import next_jump
 from fkrare.feynman_kac.jumps.stops import is_timed
 from fkrare.feynman_kac.jumps.thinning import Gains
+from fkrare.feynman_kac.position import Move, Position
 from fkrare.feynman_kac.twisting.foresight import Foresight, favoured, pick, picked, with_floor
 from fkrare.problems.numbers import Array, Numeric
 

@@ -108,6 +108,16 @@ def test_the_samples_open_and_resume(tmp_path, same_problem_as):
     assert_close(resumed.probability, resumed.std_error, stats.poisson.sf(7, 1))
 
 
+def test_a_problem_with_a_saved_importance_resumes(tmp_path):
+    def run(replicates, **options):
+        saved = fk.load(SAMPLES / "learned-result-format-1.json")
+        problem = attrs.evolve(ARRIVALS, importance=saved.importance)
+        return fk.estimate(problem, "restart", replicates=replicates, rng=1, **options)
+
+    run(3000, checkpoint=tmp_path / "run.json")
+    assert run(5000, checkpoint=tmp_path / "run.json").replicates == 5000
+
+
 @pytest.mark.study
 def test_one_seed_gives_one_result_on_any_workers_and_threads():
     on_all_cores = learned(QUEUES)

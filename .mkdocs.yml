@@ -28,6 +28,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 3
             members_order: source
+            show_attribute_values: false
             show_bases: false
             show_root_heading: true
             show_source: false

@@ -60,6 +60,7 @@ def on_page_content(content, **_):
     """Formulas become MathML, which browsers typeset with no script or font from the network."""
 
     def typeset(match):
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        latex = html.unescape(match[2]).replace(r"\log ", r"\log \,")  # or it has no space after it
+        return convert(latex, display="block" if match[1] == "div" else "inline")
 
     return re.sub(r'(?s)<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, content)

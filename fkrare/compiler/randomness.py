@@ -57,10 +57,10 @@ def only_given_rng(
         if caught or any(others) or (python and all(_draws_globally(again) for _ in range(2))):
             raise ProblemError(
                 f"{function.subject} draws random numbers from a global generator or one of its "
-                "own, which a seed cannot control. Only a Chain's step and a random start may be "
-                "random, and they must draw from their `rng` argument, as in rng.normal(). A "
-                "simulator with objects for states may instead seed the global one in `start`, "
-                "from `rng`."
+                "own, which a seed cannot control. Only a Chain's step, a diffusion's jump, a "
+                "reset and a random start may be random, and they must take an argument `rng` and "
+                "draw from it, as in rng.normal(). A simulator with objects for states may instead "
+                "seed the global one in `start`, from `rng`."
             )
 
 

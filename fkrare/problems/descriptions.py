@@ -11,6 +11,10 @@ import numpy as np
 from fkrare.problems.numbers import State, numeric
 
 _MOST_SHOWN = 12
+_SEQUENCES = list, tuple, collections.deque
+_LARGEST_PART = 500
+"""Characters of data for an object within another. A simulator's parts can hold its whole history,
+and a thousand hits would then fill tens of megabytes."""
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
@@ -30,19 +34,23 @@ def without_addresses(text: str) -> str:
     return _ADDRESS.sub("", text)
 
 
-def plain(state: State, _within: tuple[int, ...] = ()) -> State:
+def plain(state: State, _within: tuple[State, ...] = ()) -> State:
     """A state that is not made of numbers, as JSON can hold it: as data, or else as its text."""
     if isinstance(state, np.ndarray | np.generic):
         state = state.tolist()
     if isinstance(state, str | int | None) or (isinstance(state, float) and math.isfinite(state)):
         return state
-    if id(state) in _within:  # it holds itself
+    if any(state is each for each in _within):  # it holds itself
         return "..."
-    within = (*_within, id(state))
+    within = (*_within, state)
     if isinstance(state, dict):
         return {str(key): plain(value, within) for key, value in state.items()}
-    if isinstance(state, list | tuple | collections.deque):
+    if isinstance(state, _SEQUENCES):
         return [plain(item, within) for item in state]
     fields = getattr(state, "__dict__", {}).items()
     simple = {name: v for name, v in fields if isinstance(v, str | int | float | list | np.ndarray)}
-    return plain(simple, within) if simple else without_addresses(repr(state))
+    data = plain(simple, within)
+    is_part = not all(isinstance(each, (dict, *_SEQUENCES)) for each in _within)
+    if not data or (is_part and len(repr(data)) > _LARGEST_PART):
+        return without_addresses(repr(state))
+    return data

@@ -34,6 +34,9 @@ _STRIDES, _GENERATIONS = 14, 30
 """The resamplings on the way to the target, and the most in an exploring round."""
 OVERESTIMATE = 1.0
 """Nats by which an estimate from departures may be too high."""
+_SURPRISING, _CONTRADICTING = 3.0, 2.0
+"""Nats. Departures that are the first number above the estimate so far are run again, and give way
+to the second run if that is lower by the second number. Honest trees differ by about one nat."""
 _NEGLIGIBLE, _MUCH = 5e-3, 0.1
 """Shares of the answer. If waiting has under the first, departures are not used. If it has over the
 second, and the model does not depend on time, the fit ignores time."""
@@ -69,6 +72,19 @@ class Departures:
         cls, opening: Opening, log_probability: float, rng: np.random.Generator
     ) -> "Departures | None":
         """The departures, or None unless the event can be waited for and waiting matters."""
+        first = cls._sampled(opening, log_probability, rng)
+        if not first or first.tree.log_probability < log_probability + _SURPRISING:
+            return first
+        # One plain path that strayed far can make the tree a hundred times too high. `least` would
+        # then lie above the answer, and leave the first part of the way with no twist at all.
+        second = cls._sampled(opening, log_probability, rng)
+        lower = second and second.tree.log_probability < first.tree.log_probability - _CONTRADICTING
+        return second if lower else first
+
+    @classmethod
+    def _sampled(
+        cls, opening: Opening, log_probability: float, rng: np.random.Generator
+    ) -> "Departures | None":
         problem = opening.kernel.problem
         if not problem.horizon or problem.at_horizon:
             return None

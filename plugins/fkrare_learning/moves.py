@@ -1,7 +1,8 @@
 """Equations of short moves. They fix the network's gradient, which is what the twist uses.
 
 Each says that h here is a weighted sum of h at a few next states. For a jump process that is the
-Kolmogorov backward equation, which has no noise. Floats other is run a few times for a few steps.
+Kolmogorov backward equation, which has no noise. Any other process is run a few times for a few
+steps.
 """
 
 import math

@@ -334,7 +334,7 @@ class Opening:
         guess = _Guess(
             tuple(read(problem, each) for each in problem.importance_parts()[0]), problem
         )
-        # These two kinds are logs of the probability already. Floats other has no scale.
+        # These two kinds are logs of the probability already. Any other has no scale.
         if problem.subsolution or isinstance(problem.importance, fk.Twist):
             for multiple in (0.7, 1.0, 1.5):
                 yield attrs.evolve(guess, numbers={"line": np.array([multiple, 0.0])})

@@ -92,7 +92,8 @@ class Twisted(PathBackend):
         before it. This one jump, with its weight, is an unbiased estimate of that, and has little
         variance if the draws are well twisted.
         """
-        sight, log_weight = self._sight(here), self._redrawn(here, move, None, 0)[0].log_weight
+        sight = self._sight(here)
+        log_weight = self._redrawn(here, move, None, 0, jumping=True)[0].log_weight
         assert log_weight is not None
         now, after = sight.bounded(
             np.stack([np.ravel(here.state), np.ravel(move.state)]), here.time
@@ -120,7 +121,14 @@ class Twisted(PathBackend):
         return kept | {-2: where(renewed, 0.0, age), -1: value}, due
 
     def _redrawn(
-        self, here: Position, move: Move, held: Array | None, since: int, *, starting: bool = False
+        self,
+        here: Position,
+        move: Move,
+        held: Array | None,
+        since: int,
+        *,
+        starting: bool = False,
+        jumping: bool = False,
     ) -> tuple[Move, Numeric]:
         """The same move with twisted draws in place of its own, and `Redrawing.squared_tilt`."""
         recorder, aim = recorder_of(here), move.aim or move
@@ -132,6 +140,7 @@ class Twisted(PathBackend):
             found = Redrawing(
                 *(sight, aim.state, aim.time, recorder.effects, held),
                 starting=starting,
+                jumping=jumping,
                 since=since,
                 earlier=recorder.replaced,
             )

@@ -5,8 +5,9 @@ draws as they fell and the later ones at typical values.
 
 - A draw with few outcomes, or one that is only compared with thresholds, has each outcome tried.
 - One of an exponential family is tilted by the derivative of log h in it.
-- One that the step may give a heavy tail is then cut into cells, to find a single large jump.
-- Array other, and whatever a loop or an untraced function takes or draws, keeps its law.
+- One that the step may give a heavy tail is then cut into cells, to find a single large jump. So is
+  one of a diffusion's jump.
+- Any other, and whatever a loop or an untraced function takes or draws, keeps its law.
 """
 
 import math
@@ -66,6 +67,8 @@ class Redrawing:
     starting : bool
         Whether this is a random start, which moves so far that a gradient or a preview says little
         of where to. Its draws are widened toward both tails, and the algorithm must select.
+    jumping : bool
+        Whether this is a diffusion's jump. It may go far beyond where the twist's gradient holds.
     since : int
         Draws in nodes before this index have been dealt with already.
     earlier : mapping
@@ -90,11 +93,12 @@ class Redrawing:
         held: Array | None,
         *,
         starting: bool,
+        jumping: bool,
         since: int,
         earlier: Mapping[Node, Node],
     ) -> None:
         self._sight, self._graph, self._held, self._previews = sight, sight.graph, held, 0
-        graph = self._graph
+        graph, self._jumping = self._graph, jumping
         end, end_time = (Traced.of(graph, real(Traced.of(graph, each))) for each in (state, time))
         self._results = [end_time.node, *end.pieces]
         self.replaced = dict(earlier)
@@ -175,7 +179,7 @@ class Redrawing:
             return self._from_mixture(law, source, parameters)
         tilt = self._tilt(node, parameters) if law in FAMILIES else 0.0
         if law in STANDARDS and node.size is None:
-            wide = self._widened or uses.is_amplified(node, self._results)
+            wide = self._widened or self._jumping or uses.is_amplified(node, self._results)
             edges = STANDARDS[law].wide if wide else STANDARDS[law].bulk
             if edges and self._affords(len(edges)):
                 return self._on_grid(node, edges, tilt, source, parameters)

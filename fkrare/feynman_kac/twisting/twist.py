@@ -64,7 +64,7 @@ class Twist(ABC):
     ) -> Array:
         """The approximation of log h at n states.
 
-        Array argument may be traced, as in `PathBackend.step`, so use NumPy's functions and do not
+        Any argument may be traced, as in `PathBackend.step`, so use NumPy's functions and do not
         branch on the values.
 
         Parameters

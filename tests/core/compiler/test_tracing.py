@@ -246,7 +246,7 @@ OWN = np.random.default_rng(0)
     ],
 )
 def test_randomness_from_elsewhere_is_refused_rather_than_frozen(step):
-    with pytest.raises(fk.ProblemError, match="must draw from their `rng`"):
+    with pytest.raises(fk.ProblemError, match="must take an argument `rng`"):
         chain_kernel(step, 0.0)
 
 

@@ -1,6 +1,7 @@
 """Walls, Stratonovich's reading and jumps."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import fkrare as fk
-from answers import ROUGH, assert_answers, assert_estimates, assert_mean
+from answers import ROUGH, assert_answers, assert_close, assert_estimates, assert_mean
 from fkrare_tilting import time_average
 
 BACKENDS = ["euler-adaptive", "exact"]
@@ -117,6 +118,24 @@ def test_jumps_over_a_barrier(backend):
 def test_a_jump_ends_a_long_step_of_a_fixed_scheme():
     problem = fk.Problem(CLAIMS, start=1, reach=fk.Above(6), before=fk.Below(0))
     assert_estimates(over_the_top(6), problem, "monte-carlo", "euler-bridge:dt=0.5")
+
+
+@pytest.mark.study
+def test_jumps_that_go_far_beyond_the_twists_gradient():
+    """h rises as fast as the jumps' tail falls. The answer is by finite volumes, extrapolated."""
+    process = fk.JumpDiffusion(
+        lambda x: -1 - x,
+        lambda x: 0.5 + 0.1 * x,
+        rate=lambda x: 0.5 + 0.2 * x,
+        jump=lambda x, rng: x + rng.exponential(0.15),
+        walls=(0, None),
+    )
+    problem = fk.Problem(process, start=0.2, reach=fk.Above(3), horizon=2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The learned importance underrates")
+        result = fk.estimate(problem, "learned", rel_error=0.025, rng=1)
+    assert_close(result.value, result.std_error, 6.467e-8, 0.025)
+    assert result.work * result.rel_error**2 < 5000  # it is over 20,000 with a tilt alone
 
 
 @pytest.mark.study

@@ -116,3 +116,13 @@ def test_the_bundled_models_and_algorithms_are_known_as_the_first_release_knew_t
     planar = fk.Diffusion([0.0, 0.0], 1.0)
     average = time_average(planar, 2.0, start=(0, 0), reach=fk.Above(1), function=sum)
     assert identity_of(average).fingerprint == pinned["time average"]
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="digests are of bytecode")
+def test_the_sample_checkpoint_with_a_digest_is_recognised_and_resumes(tmp_path):
+    path = tmp_path / "run.json"
+    path.write_text((SAMPLES / "digest-checkpoint-format-1.json").read_text())
+    before = fk.load(path)
+    after = fk.estimate(fk.model("tandem-queue:n=8"), rel_error=0.02, checkpoint=path, hits=3)
+    assert after.replicates > before.replicates
+    assert (after.seed, after.algorithm) == (before.seed, before.algorithm)

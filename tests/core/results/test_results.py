@@ -2,6 +2,7 @@ import json
 import math
 from decimal import Decimal
 from pathlib import Path
+from types import SimpleNamespace
 
 import attrs
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 import fkrare as fk
 from answers import assert_close, ruin
+from fkrare.problems.descriptions import plain
 from fkrare.results.text import format_log
 from fkrare.results.uncertainty import Interval, student_quantile
 
@@ -109,3 +111,13 @@ def test_a_narrow_interval_prints_the_digits_that_tell_its_ends_apart():
     assert (
         str(Interval(math.log(4.36781e-11), math.log(4.36812e-11))) == "[4.36781e-11, 4.36812e-11]"
     )
+
+
+def test_a_large_object_within_a_state_is_saved_as_its_text():
+    class Part(SimpleNamespace):
+        def __repr__(self):
+            return "a part"
+
+    long = list(range(500))
+    state = Part(own=long, parts=[Part(history=long), Part(size=3)])
+    assert plain([state]) == [{"own": long, "parts": ["a part", {"size": 3}]}]

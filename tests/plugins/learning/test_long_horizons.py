@@ -1,5 +1,7 @@
 """Events that may come at any time of a horizon far longer than the way to them takes."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -55,3 +57,12 @@ def test_only_a_process_that_forgets_can_wait(memory, level, waits, rng):
     with np.errstate(all="ignore"):
         opening = Opening.of(fk.kernel(problem), Scores.of(problem, None), rng)
         assert (Departures.of(opening, -20.0, rng) is not None) == waits
+
+
+@pytest.mark.parametrize(
+    ("trees", "kept"), [([-17, -30], -17), ([-11, -12], -11), ([-11, -16], -16), ([-11, None], -11)]
+)
+def test_departures_that_look_too_high_must_be_seen_twice(trees, kept, monkeypatch):
+    runs = (log and SimpleNamespace(tree=SimpleNamespace(log_probability=log)) for log in trees)
+    monkeypatch.setattr(Departures, "_sampled", lambda *_: next(runs))
+    assert Departures.of(None, -18, None).tree.log_probability == kept

@@ -34,6 +34,9 @@ _STRIDES, _GENERATIONS = 14, 30
 """The resamplings on the way to the target, and the most in an exploring round."""
 OVERESTIMATE = 1.0
 """Nats by which an estimate from departures may be too high."""
+_SUDDEN = 0.01
+"""A share of the horizon. With a way as short as this, as when reliable parts fail together, hits
+are counted far more often than `OVERESTIMATE` allows for, and the count is divided out."""
 _SURPRISING, _CONTRADICTING = 3.0, 2.0
 """Nats. Departures that are the first number above the estimate so far are run again, and give way
 to the second run if that is lower by the second number. Honest trees differ by about one nat."""
@@ -130,9 +133,13 @@ def _spread(tree: Tree, part: float, horizon: float) -> Tree:
     """Turn weights that are averages over the time of departure into sums over it.
 
     A root stands for all departures within `part` of the horizon, or within its own path's duration
-    if that is longer.
+    if that is longer. A hit is then counted once from the roots just before it, and again from all
+    earlier ones whose paths waited: 1 + log(longest / part) times in all, if the longest hit took
+    that part of the horizon.
     """
     spans = np.maximum(_lags(tree, horizon), part)
+    if part < _SUDDEN:
+        spans = spans * (1 + math.log(spans[tree.particles.reached].max(initial=part) / part))
     return attrs.evolve(tree, log_weights=tree.log_weights - np.log(spans))
 
 

@@ -2,13 +2,14 @@
 
 from types import SimpleNamespace
 
+import attrs
 import numpy as np
 import pytest
 from scipy import linalg, stats
 
 import fkrare as fk
 from answers import ROUGH, assert_estimates, reference
-from fkrare_learning.departures import Departures
+from fkrare_learning.departures import Departures, _spread
 from fkrare_learning.opening import Opening
 from fkrare_learning.scores import Scores
 
@@ -66,3 +67,14 @@ def test_departures_that_look_too_high_must_be_seen_twice(trees, kept, monkeypat
     runs = (log and SimpleNamespace(tree=SimpleNamespace(log_probability=log)) for log in trees)
     monkeypatch.setattr(Departures, "_sampled", lambda *_: next(runs))
     assert Departures.of(None, -18, None).tree.log_probability == kept
+
+
+def test_a_sudden_way_is_counted_once_however_long_its_paths_waited():
+    """Roots are spread evenly before one hit, and every one of them waits for it."""
+    lags = (np.arange(100_000) + 0.5) / 100_000
+    hits = SimpleNamespace(times=np.append(lags, 0.0), reached=np.append(lags, 0.0) > 0)
+    tree = attrs.make_class("Tree", ["particles", "roots", "log_weights"])(
+        hits, np.full(len(lags) + 1, len(lags)), np.full(len(lags) + 1, -np.log(len(lags)))
+    )
+    weights = np.exp(_spread(tree, 1e-3, 1.0).log_weights[hits.reached])
+    assert weights.sum() == pytest.approx(1, rel=1e-3)

@@ -44,6 +44,9 @@ class _Point:
     error: float
     progress: Progress = attrs.field(eq=False)
 
+    def distance_to(self, height: float) -> float:
+        return max(self.asked - height, height - self.height, 0.0)
+
 
 class Search(Plan):
     """The plan for a quantile. A part's key is its height, a level signed to grow with rarity."""
@@ -89,7 +92,13 @@ class Search(Plan):
         extrapolation_error = abs(miss) * decay_error
         movable = abs(miss / decay) > step and abs(miss) > 2 * point.error
         if movable and extrapolation_error > max(aim, point.error) / 2:
-            return Quota(point.height + miss / decay - step / 2)
+            height = point.height + miss / decay - step / 2
+            tried = min(points, key=lambda x: x.distance_to(height))
+            if tried.distance_to(height) * abs(decay) > point.error:
+                return Quota(height)
+            # That level has been tried, and takes over once it is precise enough to be the nearest.
+            if tried.error > point.error and not tried.progress.finished:
+                return more(tried.key, tried.progress, (tried.error / point.error) ** 2)
         if error <= aim or point.progress.finished:
             return None
         return more(point.key, point.progress, (error / max(aim, 1e-100)) ** 2)

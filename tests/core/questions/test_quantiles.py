@@ -8,6 +8,8 @@ from scipy import stats
 
 import fkrare as fk
 from answers import PRECISION, ROUGH, assert_close, ruin
+from fkrare.questions.parts import Progress
+from fkrare.questions.search import Search
 
 WALK = fk.JumpProcess([1, -1], lambda x, down: (1.0, down))
 SURPLUS = fk.Chain(lambda x, rng: x + 1.5 * rng.exponential() - rng.exponential())
@@ -43,6 +45,20 @@ def test_the_capital_against_ruin_at_any_time_is_a_negative_level():
     result = assert_quantile(loss, 1e-4, lambda x: x / 3 - math.log(1.5), "restart")
     interval = result.confidence_interval()
     assert interval.low < result.value < interval.high < 0
+
+
+def test_a_nearer_level_that_was_tried_roughly_is_refined():
+    def found(miss, error):
+        logs, covariance = np.array([math.log(1e-4) + miss]), np.array([[error**2]])
+        return Progress(log_means=logs, covariance=covariance, replicates=100, finished=False)
+
+    question = fk.Quantile(fk.Problem(SURPLUS, start=0.0, reach=fk.Above(1), horizon=9), 1e-4)
+    search = Search(question, {"heights": np.array([0.0, 8.0]), "atoms": np.array([])})
+    known = {23.0: found(1.0, 0.1), 26.6: found(-0.2, 0.02), 29.0: found(-1.0, 0.1)}
+    nearer = search.next_quota(known, 0.01).key
+    assert nearer == pytest.approx(26.0)
+    quota = search.next_quota(known | {nearer: found(-0.15, 0.1)}, 0.01)
+    assert (quota.key, quota.replicates) == (nearer, 301)
 
 
 @pytest.mark.study

@@ -16,6 +16,7 @@ def model_of(name, backend, rng):
     return fk.FeynmanKac(kernel, fk.algorithm("fixed-effort").resolve(kernel, rng).levels)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "backend"), [("tandem-queue:n=30", "direct"), ("brownian-2d", "exact")]
 )

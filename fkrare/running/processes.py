@@ -4,17 +4,34 @@ import os
 import signal
 import threading
 import time
-from concurrent.futures import Executor
-from typing import cast
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import ParamSpec, TypeVar, cast
 
 _WATCH_SECONDS = 0.5
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 def start_processes(count: int) -> Executor:
     import loky  # unlike the standard pool, it does not run the user's script again
 
-    pool = loky.ProcessPoolExecutor(count, initializer=_begin, initargs=(os.getpid(),))
-    return cast(Executor, pool)
+    class Pool(loky.ProcessPoolExecutor):  # type: ignore[misc]
+        def submit(
+            self, task: Callable[_P, _T], /, *args: _P.args, **kwargs: _P.kwargs
+        ) -> Future[_T]:
+            future: Future[_T] = super().submit(task, *args, **kwargs)
+            future.add_done_callback(_stay_cancelled)
+            return future
+
+    return cast(Executor, Pool(count, initializer=_begin, initargs=(os.getpid(),)))
+
+
+def _stay_cancelled(future: Future[_T]) -> None:
+    # Before loky kills its workers it fails every waiting task. For a cancelled one that would
+    # raise, and show the user a traceback.
+    if future.cancelled():
+        future.set_exception = lambda exception: None  # type: ignore[method-assign]
 
 
 def kill_processes(pool: Executor) -> None:

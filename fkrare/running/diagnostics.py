@@ -1,4 +1,8 @@
-"""Reasons to doubt an estimate, each with what to do about it."""
+"""Reasons to doubt an estimate, each with what to do about it.
+
+Merging knows a tally's warnings in a saved result by their text, so a reworded one would outlast a
+merge that had removed its cause.
+"""
 
 import math
 import sys

@@ -57,6 +57,16 @@ def read(
             'as "X >= 40".'
         )
     if reach is not None:
+        # A problem refuses these too, but in the words of Python and not of the command.
+        if excursion and before is None:
+            raise fk.OptionError("--excursion needs --before, the set that the path returns to.")
+        if horizon is None and at_horizon:
+            raise fk.OptionError("--at-horizon needs --horizon.")
+        if horizon is None and before is None:
+            raise fk.OptionError(
+                "A path that misses the target would never end. Give --before, --horizon or both; "
+                "to ask about any time at all, give --horizon inf."
+            )
         return network.problem(
             reach=reach, before=before, horizon=horizon, at_horizon=at_horizon, excursion=excursion
         )

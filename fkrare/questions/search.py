@@ -29,7 +29,11 @@ _CURVE_STEPS, _CURVE_GAP, _CURVE_ERROR = 5, 1.5, 0.12
 _FURTHEST_GUESS = 8.0
 """A new level is at most this many times as far from the usual height as any so far."""
 _DECIDED = 6.0
-"""Standard errors by which a level's probability is above the aim, to need no more work."""
+"""Standard errors by which a level's probability is above the aim, to need no more work. A jump
+between two levels must be as many times the error of each, to be believed."""
+_STEEPEST = 4.0
+"""The most that the decay can be, over the gentler secant. A steeper one would make the level seem
+more precise, and may be only the noise between two levels that are close together."""
 
 
 @attrs.frozen
@@ -70,9 +74,12 @@ class Search(Plan):
         quota = self._toward_the_level(points, aim)
         if quota and (quota.replicates > 1 or quota.key not in known):
             return quota
+        flanks = self._flanks(points)
         for point in points:
             rough = point.error > max(aim, _CURVE_ERROR) and point.log > self._aim - _FLANKS[1]
-            if rough and not (point.progress.finished or point.progress.has_warnings):
+            # The curve can leave out a point that warns, but the answer needs its flanks.
+            wanted = point in flanks or not point.progress.has_warnings
+            if rough and wanted and not point.progress.finished:
                 return more(point.key, point.progress, (point.error / _CURVE_ERROR) ** 2)
         gaps = (height for height in self._curve_gaps(points) if height not in known)
         return next(map(Quota, gaps), None) if len(known) < _MOST_PARTS else None
@@ -114,7 +121,8 @@ class Search(Plan):
             # One step below a level is that level again, where the lattice is uneven.
             fresh = step > 0 and high.height - high.asked < step and wanted > low.height
             return Quota(wanted if fresh else just_above)
-        for point, wanted in ((high, aim), (low, max(aim, (low.log - self._aim) / _DECIDED))):
+        for point, enough in ((high, aim), (low, max(aim, (low.log - self._aim) / _DECIDED))):
+            wanted = min(enough, (low.log - high.log) / _DECIDED)
             error = point.error * point.progress.variance_factor**0.5
             if error > wanted and not point.progress.finished:
                 return more(point.key, point.progress, (error / max(wanted, 1e-100)) ** 2)
@@ -205,9 +213,15 @@ class Search(Plan):
         return (low.an_atom or certain) and fall > _NEAR
 
     def _flanks(self, points: list[_Point]) -> list[_Point | None]:
-        """On each side, the nearest point that is far enough from the aim to give a decay."""
-        likelier = [x for x in points if x.log - self._aim >= min(_FLANKS[0], -self._aim / 3)]
-        rarer = [x for x in points if self._aim - x.log >= _FLANKS[0]]
+        """On each side, the first point that is far enough from the aim to give a decay.
+
+        It must be as far from the nearest point, or the secant between them would be mostly noise.
+        """
+        near = self._nearest(points)
+        log = near.log if near and abs(near.log - self._aim) <= _NEAR else self._aim
+        bottom, top = sorted((self._aim, log))
+        likelier = [x for x in points if x.log - top >= min(_FLANKS[0], -top / 3)]
+        rarer = [x for x in points if bottom - x.log >= _FLANKS[0]]
         return [likelier[-1] if likelier else None, rarer[0] if rarer else None]
 
     def _missing_flank(self, points: list[_Point]) -> float | None:
@@ -228,7 +242,7 @@ class Search(Plan):
         secants = np.array([point.log - each.log for each in ends]) / lengths
         # With these weights it is that of the parabola through the three.
         weights = 1 / abs(lengths) / np.sum(1 / abs(lengths))
-        decay = float(weights @ secants)
+        decay = float(min(weights @ secants, _STEEPEST * abs(secants).min()))
         noise = [
             *(weights / lengths * [x.error for x in ends]),
             weights @ (1 / lengths) * point.error,

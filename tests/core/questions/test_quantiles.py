@@ -47,18 +47,49 @@ def test_the_capital_against_ruin_at_any_time_is_a_negative_level():
     assert interval.low < result.value < interval.high < 0
 
 
-def test_a_nearer_level_that_was_tried_roughly_is_refined():
-    def found(miss, error):
-        logs, covariance = np.array([math.log(1e-4) + miss]), np.array([[error**2]])
-        return Progress(log_means=logs, covariance=covariance, replicates=100, finished=False)
+SEARCH = Search(
+    fk.Quantile(fk.Problem(SURPLUS, start=0.0, reach=fk.Above(1), horizon=9), 1e-4),
+    {"heights": np.array([0.0, 8.0]), "atoms": np.array([])},
+)
+FLANKS = {23.0: (1.0, 0.1), 29.0: (-1.0, 0.1)}  # so the level is 26, and the decay 1/3
 
-    question = fk.Quantile(fk.Problem(SURPLUS, start=0.0, reach=fk.Above(1), horizon=9), 1e-4)
-    search = Search(question, {"heights": np.array([0.0, 8.0]), "atoms": np.array([])})
-    known = {23.0: found(1.0, 0.1), 26.6: found(-0.2, 0.02), 29.0: found(-1.0, 0.1)}
-    nearer = search.next_quota(known, 0.01).key
+
+def found(miss, error, **more):
+    logs, covariance = np.array([math.log(1e-4) + miss]), np.array([[error**2]])
+    return Progress(log_means=logs, covariance=covariance, replicates=100, finished=False, **more)
+
+
+def tried(levels):
+    return {level: found(*numbers) for level, numbers in (FLANKS | levels).items()}
+
+
+def test_a_nearer_level_that_was_tried_roughly_is_refined():
+    known = tried({26.6: (-0.2, 0.02)})
+    nearer = SEARCH.next_quota(known, 0.01).key
     assert nearer == pytest.approx(26.0)
-    quota = search.next_quota(known | {nearer: found(-0.15, 0.1)}, 0.01)
+    quota = SEARCH.next_quota(known | {nearer: found(-0.15, 0.1)}, 0.01)
     assert (quota.key, quota.replicates) == (nearer, 301)
+
+
+def test_a_level_that_differs_from_the_nearest_by_noise_gives_no_decay():
+    reading = SEARCH.reading(tried({25.16 - 1e-6: (0.53, 0.11), 25.16: (0.28, 0.04)}))
+    assert reading.value == pytest.approx(26.0)
+
+
+def test_a_wild_secant_cannot_shrink_the_error():
+    reading = SEARCH.reading(tried({26 - 1e-6: (0.6, 0.11), 26.0: (0.0, 0.05)}))
+    assert reading.std_error > 0.05 * 3 / 5
+
+
+def test_a_jump_between_adjacent_levels_must_stand_out_from_the_noise():
+    known = tried({}) | {26.0: found(0.1, 0.1, trial=(26.0,)), 26 + 1e-8: found(-0.1, 0.1)}
+    quota = SEARCH.next_quota(known, 0.25)
+    assert (quota.key, quota.replicates) == (26 + 1e-8, 301)
+
+
+def test_a_flank_is_refined_even_if_its_first_replicates_warn():
+    known = tried({26.0: (0.0, 0.04)}) | {29.0: found(-1.0, 0.36, has_warnings=True)}
+    assert SEARCH.next_quota(known, 0.05).key == 29.0
 
 
 @pytest.mark.study

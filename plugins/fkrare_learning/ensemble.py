@@ -7,6 +7,7 @@ takes routes which the twist does not yet know of.
 
 import itertools
 import math
+import sys
 from collections.abc import Callable
 
 import attrs
@@ -132,6 +133,26 @@ class Ensemble:
         edges = [0, *itertools.accumulate(map(len, particles))]
         joined = fk.Particles.concatenate(particles)
         return Tree(joined, parents, log_ratios, log_weights, taken, edges)
+
+    def run_alike(
+        self,
+        kernel: fk.Kernel,
+        starts: fk.Particles,
+        among: int,
+        rng: np.random.Generator,
+        light: float = -math.inf,
+    ) -> Tree:
+        """Run it from weighted starts, which are some of `among` draws, as if they weighed alike.
+
+        Otherwise the heaviest would crowd out the rare ones. Those whose probability is below
+        `exp(light)` do count in proportion to it. The tree has the true weights.
+        """
+        roots, logs = starts[starts.running], starts.log_weights[starts.running] - math.log(among)
+        assumed = np.minimum(logs - light, 0)
+        roots.log_weights[:] = math.log(len(roots)) + assumed
+        alike = attrs.evolve(self, roots=roots, ceiling=math.inf, patience=sys.maxsize)
+        tree = alike.run(kernel, rng)
+        return attrs.evolve(tree, log_weights=tree.log_weights + (logs - assumed)[tree.roots])
 
     def _stride_factor(self, launched: fk.Particles, moved: fk.Particles, logs: Floats) -> float:
         """What to multiply the stride by, so that the twist changes by about `rise` in one."""

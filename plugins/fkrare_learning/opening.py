@@ -15,7 +15,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_learning import forecast
 from fkrare_learning.clock import clock_of
-from fkrare_learning.ensemble import Ensemble
+from fkrare_learning.ensemble import STARTS, Ensemble
 from fkrare_learning.errors import NotLearned
 from fkrare_learning.kinds import Array, Numeric, Readable
 from fkrare_learning.layer import UNITS, Layer, ridge
@@ -43,6 +43,8 @@ _OVERSHOT = 3.0
 """Nats by which an estimate falls when the push has become too hard."""
 _GOOD_ENOUGH = 10.0
 """A relative variance at which no other kind of guess is tried."""
+_SLIGHT = 4.0
+"""A start that is this many nats rarer than the event can hold at most 2% of its probability."""
 _LINEARISED = 150
 """States that the linear model is fitted to. A chain's noisy steps need 20 times more."""
 _EARLY = 0.25
@@ -284,10 +286,31 @@ class Opening:
         found = self._try_guesses(self._from_feature(GAP, deepest), rng)
         return found[0][0] if found else None
 
-    def _try_guesses(
-        self, guesses: Iterator[fk.Twist], rng: np.random.Generator
-    ) -> list[tuple[Tree, fk.Twist]]:
-        """Try ever harder pushes. The list has the last that did well, if any had hits."""
+    def paths_from_rare_starts(self, rng: np.random.Generator) -> Tree | None:
+        """A tree from the tails of a random start, under the gentlest push, if it has many hits.
+
+        If the rarity is in the start, the first paths are pushed in from the common starts, which
+        hold next to none of the probability. A fit that saw only those could go far astray.
+        """
+        if not callable(self.kernel.problem.start) or self.kernel.execution == "uncompiled":
+            return None
+        twisted = self._pushed(next(self._from_feature(GAP, math.inf)))
+        starts = twisted.start(_PARTICLES * STARTS, rng)
+        if not (starts.running & (starts.log_weights != 0)).any():  # none was widened
+            return None
+        ensemble = attrs.evolve(self._ensemble(), size=2 * _PARTICLES)
+        if (tree := ensemble.run_alike(twisted, starts, len(starts), rng)).hits >= _ENOUGH_HITS:
+            # Most of those hits are from starts that are too rare to matter, as is now known.
+            light = tree.log_probability - _SLIGHT
+            tree = ensemble.run_alike(twisted, starts, len(starts), rng, light)
+        return tree if tree.hits >= _ENOUGH_HITS else None
+
+    def _pushed(self, guess: fk.Twist) -> fk.Kernel:
+        jumps = isinstance(self.kernel.problem.process, fk.JumpProcess)
+        hold = self.network.hold if jumps else _HOLD
+        return self.kernel.twisted(attrs.evolve(guess, floor=_FLOOR, hold=hold))
+
+    def _ensemble(self) -> Ensemble:
         ensemble = Ensemble(
             size=_PARTICLES,
             stride=lambda steps: 1 + steps // 8,
@@ -296,15 +319,16 @@ class Opening:
             scale=1.2,
             roots=self.roots,
         )
-        if not self.kernel.problem.at_horizon:  # there, no path can arrive before the end
-            ensemble = attrs.evolve(ensemble, stall=16)
+        # At a horizon, no path can arrive before the end.
+        return ensemble if self.kernel.problem.at_horizon else attrs.evolve(ensemble, stall=16)
+
+    def _try_guesses(
+        self, guesses: Iterator[fk.Twist], rng: np.random.Generator
+    ) -> list[tuple[Tree, fk.Twist]]:
+        """Try ever harder pushes. The list has the last that did well, if any had hits."""
         best: list[tuple[Tree, fk.Twist]] = []
-        jumps = isinstance(self.kernel.problem.process, fk.JumpProcess)
         for guess in guesses:
-            guess_held = attrs.evolve(
-                guess, floor=_FLOOR, hold=self.network.hold if jumps else _HOLD
-            )
-            tree = ensemble.run(self.kernel.twisted(guess_held), rng)
+            tree = self._ensemble().run(self._pushed(guess), rng)
             fall = best[0][0].log_probability - tree.log_probability if best else -math.inf
             if fall > _OVERSHOT and best[0][0].hits >= _ENOUGH_HITS / 6:
                 break

@@ -20,6 +20,9 @@ _HALF_WAY = 0.5
 """A share of the time of the usual hit."""
 _MOVED = 0.4
 """The share of a fit's exact equations that are put at random times."""
+_LAST_MINUTE = 60
+"""How many equations a chain's fit has at its last steps. That is about a fifteenth of all, which
+mends a false wall there, and costs the fit little elsewhere."""
 
 
 def stand_ins(problem: fk.Problem, tree: Tree, *, waits: bool) -> Floats | None:
@@ -47,3 +50,24 @@ def scatter(particles: fk.Particles, problem: fk.Problem, rng: np.random.Generat
     if problem.horizon and not problem.at_horizon:
         moved = rng.random(len(particles)) < _MOVED
         particles.times[moved] = rng.uniform(0, problem.horizon, moved.sum())
+
+
+def at_the_last_minute(
+    problem: fk.Problem, tree: Tree, rng: np.random.Generator
+) -> list[fk.Particles]:
+    """For a chain with a deadline: states that were soon to hit, moved to its last steps.
+
+    The very last step can hold some percent of the answer. A twist that wrongly despairs of it
+    hurries all paths in before then, so no tree has a state there to correct the fit.
+    """
+    if not (problem.horizon and problem.process.discrete_time and tree.hits) or problem.at_horizon:
+        return []
+    (hits,) = np.nonzero(tree.particles.reached & (tree.parents >= 0))
+    if not len(hits):
+        return []
+    hits = rng.choice(hits, _LAST_MINUTE)
+    near = tree.particles[tree.parents[hits]]
+    # The steps that are left are log-uniform, from 1 to about those that the hit took.
+    taken = tree.particles.times[hits] - near.times
+    near.times[:] = problem.horizon - np.floor((taken + 1) ** rng.random(len(hits)))
+    return [near]

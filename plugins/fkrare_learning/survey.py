@@ -44,8 +44,11 @@ class Survey:
         stride: int,
         log_probability: float,
         rng: np.random.Generator,
-    ) -> "Survey":
-        """`usual` is the ensemble of a round, and `stride` its stride."""
+    ) -> "Survey | None":
+        """`usual` is the ensemble of a round, and `stride` its stride.
+
+        There is none if the twist rates every start so high that it cannot be far too low.
+        """
         ensemble = attrs.evolve(
             usual,
             size=2 * usual.size,
@@ -56,6 +59,8 @@ class Survey:
             lightest=log_probability - _LIGHTEST,
         )
         tree = ensemble.run(kernel.twisted(twist), rng)
+        if len(tree.parents) == tree.edges[1]:
+            return None
         running = np.flatnonzero(tree.particles.running)
         released = tree.particles[rng.permutation(running[len(running) // 2 :])[:_RELEASED]]
         return cls(tree, released[_arrive(kernel, released, usual.budget / 2, rng)])
@@ -77,13 +82,8 @@ def neglected_starts(
     rare = (log_probability - _LIGHTEST < logs) & (logs < log_probability)
     if not (kept := starts.running & rare & (starts.memory[:, -1] < _LOW)).any():
         return None
-    roots = starts[kept]
-    roots.log_weights[:] = math.log(len(roots))  # all alike, or the heaviest would crowd the rest
-    ensemble = attrs.evolve(
-        usual, size=len(roots), roots=roots, exploring=0.1, ceiling=math.inf, patience=sys.maxsize
-    )
-    tree = ensemble.run(flat, rng)
-    return attrs.evolve(tree, log_weights=tree.log_weights + logs[kept][tree.roots])
+    ensemble = attrs.evolve(usual, size=int(kept.sum()), exploring=0.1)
+    return ensemble.run_alike(flat, starts[kept], len(starts), rng)
 
 
 def _arrive(

@@ -95,7 +95,7 @@ class Training:
 
     def __init__(self, kernel: fk.Kernel, scores: Scores, rng: np.random.Generator) -> None:
         self._kernel, self._rng, opening = kernel, rng, Opening.of(kernel, scores, rng)
-        tree, guess = opening.first_paths(rng)
+        (tree, guess), rare = opening.first_paths(rng), opening.paths_from_rare_starts(rng)
         self._departures = Departures.of(opening, tree.log_probability, rng)
         self._timeless = bool(self._departures and self._departures.timeless)
         self._scaling, self._guess, layer = opening.begin(tree, guess, rng, timeless=self._timeless)
@@ -115,6 +115,8 @@ class Training:
         self._jumps = moves.Jumps.of(kernel.problem, scores)
         if self._departures:
             self._include(self._departures.tree)
+        if rare:
+            self._include(rare)
         self.improve()
 
     @property
@@ -407,6 +409,9 @@ class Training:
             if self._scaling.timed:
                 spare_time.scatter(particles, kernel.problem, rng)
             return self._jumps.equations(particles, self._scaling, self._fit.layer), self.length
+        if self._scaling.timed:
+            late = spare_time.at_the_last_minute(kernel.problem, self._anchor.tree, rng)
+            particles = fk.Particles.concatenate([particles, *late])
         # Over a run the twist should do about as much as the noise, or the noise would dominate.
         steps = math.ceil(self.length / (3 * max(self._depth, 10)))
         kernels = kernel.twisted(self._network(1e-6)), kernel

@@ -38,3 +38,8 @@ class Meter:
 def effort_of(steps: int, step_cost: float, launches: int, columns: int) -> float:
     """The `Kernel.effort` of some steps and launches, in nominal nanoseconds as `step_cost` is."""
     return steps * step_cost + launches * (_LAUNCH + columns)
+
+
+def charged(effort: float, replicates: int) -> float:
+    """The effort to hold against a budget, which replicates that never move must use up too."""
+    return max(effort, _LAUNCH * replicates)

@@ -12,6 +12,7 @@ from fkrare.errors import ProblemError
 from fkrare.feynman_kac.algorithm import Algorithm
 from fkrare.feynman_kac.forks import for_problem
 from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.meter import charged
 from fkrare.feynman_kac.question import Asked
 from fkrare.problems.derived import derived
 from fkrare.problems.numbers import Floats, Numeric
@@ -131,16 +132,19 @@ class AtHeight(Part):
     """Its trial is the lowest height of its hits, if that is one which many of them share."""
 
     def try_out(self, algorithm: Algorithm, kernel: Kernel, rng: np.random.Generator) -> Trial:
-        problem, budget = kernel.problem, kernel.effort + _SEEN_EFFORT
+        problem, began = kernel.problem, kernel.effort
+        if not is_discrete(problem):
+            return ()
         reach = _reach_of(problem)
-        heights, seen, count = list[Numeric](), 0, 1
-        while is_discrete(problem) and seen < _SEEN and kernel.effort < budget:
+        heights, seen, launched = list[Numeric](), 0, 0
+        while seen < _SEEN and charged(kernel.effort - began, launched) < _SEEN_EFFORT:
+            count = min(launched + 1, 2**16)
             if (hits := algorithm.run(kernel, count, rng).hits) is None:
                 return ()
             some = hits.particles[rng.permutation(len(hits))[: 10 * _SEEN]]
             pairs = zip(some.states, some.times, strict=True)
             heights += [reach.importance(problem.evaluate(reach.score, *x).item()) for x in pairs]
-            seen, count = seen + len(set(hits.replicate)), min(2 * count, 2**16)
+            seen, launched = seen + len(set(hits.replicate)), launched + count
         # Sums of decimals differ in their last digits.
         rounded = sorted(float(f"{each:.13g}") for each in heights)
         return (rounded[0],) if len(rounded) > 1 and rounded[0] == rounded[1] else ()

@@ -275,7 +275,9 @@ class Search(Plan):
         guess = (max(floor, usual) + ceiling) / 2
         if usable:
             first, *others = sorted(usable, key=lambda x: abs(math.log(x.log / log)))
-            other = next((x for x in others if abs(x.log - first.log) > _FLANKS[0]), None)
+            # Noise can put two near levels out of order, and then they give no power.
+            falls = ((x, (first.log - x.log) * np.sign(x.height - first.height)) for x in others)
+            other = next((x for x, fall in falls if fall > _FLANKS[0]), None)
             # With one point, the power is put between an exponential tail's and a Gaussian one's.
             power = 1.5
             if other:

@@ -7,7 +7,7 @@ from typing import Literal, overload
 import attrs
 
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.meter import DEFAULT_REL_ERROR
+from fkrare.feynman_kac.meter import DEFAULT_REL_ERROR, charged
 from fkrare.running.step_bias import StepBias
 from fkrare.running.tally import Tally
 
@@ -88,7 +88,8 @@ class StoppingRule:
         if certain and self.replicates is None and not tally.nonzero:
             return "no_success"
         unbounded = self.replicates is None and (self.max_time is None or self.enough is not None)
-        tried = tally.replicates >= _PATIENCE[0] and tally.effort >= _PATIENCE[1]
+        spent = charged(tally.effort, tally.replicates)
+        tried = tally.replicates >= _PATIENCE[0] and spent >= _PATIENCE[1]
         return "no_success" if unbounded and not tally.nonzero and tried else None
 
     def _aim(self, tally: Tally) -> float:

@@ -1,6 +1,7 @@
 """Levels, against inverted closed forms."""
 
 import math
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import stats
 import fkrare as fk
 from answers import PRECISION, ROUGH, assert_close, ruin
 from fkrare.questions.parts import Progress
+from fkrare.questions.quantile import AtHeight
 from fkrare.questions.search import Search
 
 WALK = fk.JumpProcess([1, -1], lambda x, down: (1.0, down))
@@ -74,6 +76,20 @@ def test_a_nearer_level_that_was_tried_roughly_is_refined():
 def test_a_level_that_differs_from_the_nearest_by_noise_gives_no_decay():
     reading = SEARCH.reading(tried({25.16 - 1e-6: (0.53, 0.11), 25.16: (0.28, 0.04)}))
     assert reading.value == pytest.approx(26.0)
+
+
+def test_two_levels_that_noise_has_put_out_of_order_do_not_send_the_search_far_away():
+    misses = {36.8: 0.71, 38.3: 0.28, 39.25: -0.49, 40.1: 0.07}
+    known = {level: found(miss, 0.22) for level, miss in misses.items()}
+    assert 40.1 < SEARCH.next_quota(known, 0.05).key < 42
+
+
+def test_the_trial_of_a_level_ends_if_its_replicates_cost_nothing(monkeypatch, rng):
+    monkeypatch.setattr("fkrare.questions.quantile._SEEN_EFFORT", 1e4)
+    kernel, algorithm = fk.kernel(overflow(2.0)), Mock()
+    none = fk.algorithm("monte-carlo").run(fk.kernel(fk.model("gamblers-ruin")), 1, rng)
+    algorithm.run.side_effect = [none] * 20
+    assert AtHeight(kernel.problem).try_out(algorithm, kernel, rng) == ()
 
 
 def test_a_wild_secant_cannot_shrink_the_error():

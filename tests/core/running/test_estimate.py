@@ -124,6 +124,22 @@ def test_a_run_that_finds_nothing_gives_up(monkeypatch):
         assert fk.estimate(fk.model("gamblers-ruin"), "monte-carlo").stopped_by == "no_success"
 
 
+@attrs.frozen
+class Motionless(fk.Algorithm):
+    """All its particles die before they move, as by a roulette at the start."""
+
+    def run(self, kernel, replicates, rng):
+        return fk.Batch(np.full(replicates, -np.inf))
+
+
+def test_a_run_whose_replicates_cost_nothing_gives_up(monkeypatch):
+    monkeypatch.setattr("fkrare.running.stopping._PATIENCE", (20, 1e4))
+    with pytest.warns(fk.FkrareWarning, match="If the target can be entered"):
+        result = fk.estimate(RUIN, Motionless(), workers=1)
+    assert result.stopped_by == "no_success"
+    assert result.replicates < 1e4
+
+
 def test_one_replicate_has_no_error_bar():
     with pytest.warns(fk.FkrareWarning, match="Only 1 of 1"):
         result = fk.estimate(RUIN, "fixed-effort", replicates=1, rng=1)

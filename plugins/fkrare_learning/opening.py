@@ -41,6 +41,9 @@ _PARTICLES, _ENOUGH_HITS, _FLOOR = 200, 60, 0.02
 is large since the guess may be far off."""
 _OVERSHOT = 3.0
 """Nats by which an estimate falls when the push has become too hard."""
+_DEEP, _BISECTIONS = 100.0, 3
+"""Beyond so many nats, two attempts are so far apart that the first to arrive may be far too hard.
+The gap to the one before is then halved so many times."""
 _GOOD_ENOUGH = 10.0
 """A relative variance at which no other kind of guess is tried."""
 _SLIGHT = 4.0
@@ -276,10 +279,7 @@ class Opening:
                 break
         if not found:
             raise NotLearned("no path that it tried entered `reach`, however hard it was pushed")
-        # An estimate is often too low, and seldom too high.
-        return max(
-            found, key=lambda each: each[0].log_probability - math.log(1 + each[0].variance) / 2
-        )
+        return _likeliest([*found, *self._try_gentler(*_likeliest(found), rng)])
 
     def paths_by_gap(self, deepest: float, rng: np.random.Generator) -> Tree | None:
         """A tree with hits, under a guess by the gap that puts the start at most so far down."""
@@ -339,6 +339,20 @@ class Opening:
                 break
         return best
 
+    def _try_gentler(
+        self, tree: Tree, guess: fk.Twist, rng: np.random.Generator
+    ) -> Iterator[tuple[Tree, fk.Twist]]:
+        """For a very rare event, bisect for the gentlest push under which some paths arrive."""
+        if tree.log_probability > -_DEEP or tree.variance < _GOOD_ENOUGH:
+            return
+        name, factor = "linear" if isinstance(guess, Network) else "line", _RISE**-0.5
+        for number in range(_BISECTIONS):
+            numbers = {**guess.numbers, name: factor * guess.numbers[name]}
+            gentler = attrs.evolve(guess, numbers=numbers)
+            if (tree := self._ensemble().run(self._pushed(gentler), rng)).hits:
+                yield tree, gentler
+            factor *= _RISE ** ((-0.25 if tree.hits else 0.25) / 2**number)
+
     def _from_feature(self, place: int, deepest: float) -> Iterator[fk.Twist]:
         """Guesses that are ever larger negative multiples of one feature."""
         first = self.wandered[self.wandered.times == self.wandered.times.min()]
@@ -370,6 +384,11 @@ class Opening:
                 [multiple, -multiple * np.median(heights) - _FIRST_DROP * _RISE**_ATTEMPTS]
             )
             yield attrs.evolve(guess, numbers={"line": line})
+
+
+def _likeliest(found: list[tuple[Tree, fk.Twist]]) -> tuple[Tree, fk.Twist]:
+    """The highest estimate, less its noise. An estimate is often too low, and seldom too high."""
+    return max(found, key=lambda x: x[0].log_probability - math.log(1 + x[0].variance) / 2)
 
 
 def _has_formulas_of_counts(problem: fk.Problem, network: Network) -> bool:

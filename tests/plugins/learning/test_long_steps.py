@@ -54,3 +54,17 @@ def test_a_guess_that_overshoots_does_not_displace_one_with_few_hits(seed):
     problem, rng = fk.model("ou-4d"), stream(seed, 0)
     opening = Opening.of(fk.kernel(problem), Scores.of(problem, None), rng)
     assert abs(opening.first_paths(rng)[0].log_probability - np.log(reference("ou-4d:n=40"))) < 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_paths_to_a_very_rare_total_are_not_pushed_much_too_hard(seed):
+    """Three Poisson streams of claims. Too hard a push finds only routes far less likely."""
+    sizes, counts = np.sqrt([1, 2, 5]), np.arange(150)
+    process = fk.JumpProcess(sizes, lambda x: (4.0, 4.0, 4.0))
+    problem = fk.Problem(process, start=0.0, reach=fk.Above(260), horizon=1)
+    logs = stats.poisson.logpmf(counts, 4)
+    lacking = np.ceil((260 - np.add.outer(sizes[0] * counts, sizes[1] * counts)) / sizes[2])
+    answer = special.logsumexp(np.add.outer(logs, logs) + stats.poisson.logsf(lacking - 1, 4))
+    rng = stream(seed, 0)
+    opening = Opening.of(fk.kernel(problem), Scores.of(problem, None), rng)
+    assert abs(opening.first_paths(rng)[0].log_probability - answer) < -answer / 5

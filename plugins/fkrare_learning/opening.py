@@ -42,8 +42,9 @@ is large since the guess may be far off."""
 _OVERSHOT = 3.0
 """Nats by which an estimate falls when the push has become too hard."""
 _DEEP, _BISECTIONS = 100.0, 3
-"""Beyond so many nats, two attempts are so far apart that the first to arrive may be far too hard.
-The gap to the one before is then halved so many times."""
+"""Beyond so many nats, two attempts are so far apart that the first to arrive may be far too gentle
+or far too hard. The next is then tried too, and the gap to the one before is halved so many times.
+"""
 _GOOD_ENOUGH = 10.0
 """A relative variance at which no other kind of guess is tried."""
 _SLIGHT = 4.0
@@ -332,10 +333,12 @@ class Opening:
             fall = best[0][0].log_probability - tree.log_probability if best else -math.inf
             if fall > _OVERSHOT and best[0][0].hits >= _ENOUGH_HITS / 6:
                 break
+            if fall > -_OVERSHOT and best[0][0].hits >= _ENOUGH_HITS:  # it gained nothing
+                break
             # Even from a few hits an estimate is seldom too high, so a far lower one is astray.
             if tree.hits and not fall > 1.5 * _OVERSHOT:
                 best = [(tree, guess)]
-            if tree.hits >= _ENOUGH_HITS:
+            if tree.hits >= _ENOUGH_HITS and not _may_be_far_off(tree):
                 break
         return best
 
@@ -343,7 +346,7 @@ class Opening:
         self, tree: Tree, guess: fk.Twist, rng: np.random.Generator
     ) -> Iterator[tuple[Tree, fk.Twist]]:
         """For a very rare event, bisect for the gentlest push under which some paths arrive."""
-        if tree.log_probability > -_DEEP or tree.variance < _GOOD_ENOUGH:
+        if not _may_be_far_off(tree):
             return
         name, factor = "linear" if isinstance(guess, Network) else "line", _RISE**-0.5
         for number in range(_BISECTIONS):
@@ -384,6 +387,11 @@ class Opening:
                 [multiple, -multiple * np.median(heights) - _FIRST_DROP * _RISE**_ATTEMPTS]
             )
             yield attrs.evolve(guess, numbers={"line": line})
+
+
+def _may_be_far_off(tree: Tree) -> bool:
+    """Whether the event is so rare, and the weights so uneven, that many hits prove little."""
+    return tree.log_probability < -_DEEP and tree.variance >= _GOOD_ENOUGH
 
 
 def _likeliest(found: list[tuple[Tree, fk.Twist]]) -> tuple[Tree, fk.Twist]:

@@ -190,7 +190,9 @@ class Tree:
         Each generation divides what has yet to arrive in proportion to weight times twist.
         """
         masses = np.exp(np.nan_to_num(self._ways[0] - self.log_probability).clip(-600, 20))
-        hits = np.where(self.particles.reached, np.exp(self.log_weights - self.log_probability), 0)
+        hits = np.exp(
+            np.where(self.particles.reached, self.log_weights - self.log_probability, -math.inf)
+        )
         to_come = np.cumsum(np.add.reduceat(hits, self.edges[1:-1])[::-1])[::-1]
         totals = np.add.reduceat(masses, np.subtract(self.edges[1:-1], self.edges[1]))
         shares: Floats = masses * np.repeat(to_come / totals, np.diff(self.edges[1:]))

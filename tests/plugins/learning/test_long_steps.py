@@ -68,3 +68,11 @@ def test_the_first_paths_to_a_very_rare_total_are_not_pushed_much_too_hard(seed)
     rng = stream(seed, 0)
     opening = Opening.of(fk.kernel(problem), Scores.of(problem, None), rng)
     assert abs(opening.first_paths(rng)[0].log_probability - answer) < -answer / 5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_paths_to_a_very_rare_ruin_are_not_pushed_much_too_gently(seed):
+    """A push that barely undoes the drift has many hits, all by routes far too slow to matter."""
+    problem, rng = fk.model("gamblers-ruin", top=800), stream(seed, 0)
+    opening = Opening.of(fk.kernel(problem), Scores.of(problem, None), rng)
+    assert abs(opening.first_paths(rng)[0].log_probability - (np.log(2) - 800 * np.log(3))) < 20

@@ -188,8 +188,10 @@ def _splitting(
     # takes a tenth of the steps, so a slow model has it if the pilot saw nothing hidden.
     if suits and uncompiled and not plan.uneven:
         return restart, cost
-    if suits and _is_on_a_line(problem) and (trial := _trial(restart, kernel, rng)) is not None:
-        return restart, trial
+    if suits and _is_on_a_line(problem):
+        if (trial := _trial(restart, kernel, rng)) is not None:
+            return restart, trial
+        cost = math.inf  # the levels did not behave as the pilot said, so nor will its cost
     if uncompiled and plan.uneven:
         kernel.report(_UNEVEN, lasting=True)
     return FixedEffort().following(plan, kernel), cost

@@ -4,7 +4,8 @@ They are taken in order. To judge a value of one, the step is previewed with it,
 draws as they fell and the later ones at typical values.
 
 - A draw with few outcomes, or one that is only compared with thresholds, has each outcome tried.
-- One of an exponential family is tilted by the derivative of log h in it.
+- One of an exponential family is tilted by the derivative of log h in it. In a chain, that tilt is
+  mixed with others.
 - One that the step may give a heavy tail is then cut into cells, to find a single large jump. So is
   one of a diffusion's jump.
 - Any other, and whatever a loop or an untraced function takes or draws, keeps its law.
@@ -21,8 +22,9 @@ from fkrare.compiler.graph.draws import Source, draw
 from fkrare.compiler.graph.nodes import Node, needed_for
 from fkrare.compiler.graph.traced import Traced, assembled, real, where
 from fkrare.feynman_kac.twisting.cells import STANDARDS
+from fkrare.feynman_kac.twisting.defence import Laws, defensive
 from fkrare.feynman_kac.twisting.foresight import Foresight, favoured, pick, picked
-from fkrare.feynman_kac.twisting.leaps import Leap
+from fkrare.feynman_kac.twisting.mixtures import Aim, Mixture, Tilts, with_leap
 from fkrare.feynman_kac.twisting.outcomes import (
     MOST_OUTCOMES,
     finite_chances,
@@ -120,7 +122,7 @@ class Redrawing:
         self._widened = min(0.6, 1.5 / count) if starting and 0 < count <= _MOST_WIDENED else 0.0
         self._floor = _START_FLOOR if starting else sight.floor
         self._tilts: dict[Node, tuple[Array, Numeric]] = {}
-        self._leap: Leap | None = None
+        self._mixture: Mixture | None = None
         tilted = [node for node in self._pending if node.detail in FAMILIES]
         # The correction for curvature and the leap both assume plain normal noise.
         self._is_gaussian = not starting and all(
@@ -129,11 +131,12 @@ class Redrawing:
             and not (node.size is None and uses.is_amplified(node, self._results))
             for node in tilted
         )
+        self._defends = sight.is_chain and not (starting or self._is_gaussian)
         while self._pending:
             self._redraw(self._pending[0])
             del self._pending[0]
-        if self._leap:
-            self.log_weight += self._leap.log_weight
+        if self._mixture:
+            self.log_weight += self._mixture.log_weight
 
     def _thresholds_on(self, node: Node) -> list[Node] | None:
         """The comparisons that a draw is in, if they are few and are its only use."""
@@ -185,17 +188,47 @@ class Redrawing:
                 return self._on_grid(node, edges, tilt, source, parameters)
         if law not in FAMILIES:
             return None
-        family, leap = FAMILIES[law], self._leap
-        if leap is None:
+        if self._defends and not self._mixture:
+            self._mixture = self._defensive()
+        family, mixture = FAMILIES[law], self._mixture
+        if mixture is None:
             value = draw(source, law, *family.tilted(tilt, *parameters)).value
             return value, -family.log_ratio(value, tilt, *parameters)
-        # A mixture's weight is not a product over the draws, so the leap gathers it for them all.
-        both = tilt, family.limited(leap.tilts[node], math.inf, *parameters)
-        value = draw(source, law, *family.tilted(where(leap.taken, *both[::-1]), *parameters)).value
-        for k, each in enumerate(both):
+        # A mixture's weight is not a product over the draws, so it is gathered for them all.
+        tilts = [tilt, *(family.limited(x[node], math.inf, *parameters) for x in mixture.tilts)]
+        value = draw(source, law, *family.tilted(mixture.chosen(tilts), *parameters)).value
+        for k, each in enumerate(tilts):
             ratio = np.sum(family.log_ratio(value, each, *parameters))
-            leap.log_ratios[k] += where(source.when, ratio, 0.0)
+            mixture.log_ratios[k] += where(source.when, ratio, 0.0)
         return value, 0.0
+
+    def _defensive(self) -> Mixture:
+        """The defensive mixture for the pending draws."""
+        nodes = [node for node in self._pending if node.detail in FAMILIES]
+        laws = Laws({node: self._typical_law(node) for node in nodes})
+
+        def preview(shifts: list[Tilts]) -> Array:
+            ends = self._ends([self._preview(self._results, {}, each) for each in shifts])
+            return self._sight.bounded(*ends, certain=nodes == self._pending)
+
+        first = laws.each(lambda node, _, *given: self._tilt(node, list(given)))
+        aim = self._aim(nodes, self._ends([self._preview(self._results, {})]))
+        return defensive(laws, first, aim, preview, self._uniform())
+
+    def _typical_law(self, node: Node) -> tuple[Traced, list[Traced]]:
+        """Whether a pending draw is made, and its parameters, if the others are typical."""
+        when, *given = (Traced.of(self._graph, x) for x in self._preview(node.operands[1:], {}))
+        return when, given
+
+    def _aim(self, nodes: Sequence[Node], end: tuple[Array, Array]) -> Aim | None:
+        """The way to the target by these draws, if its score is a formula."""
+        if (found := self._sight.gap(*end)) is None:
+            return None
+        toward = self._by_draw(nodes, -found[0])
+        return Aim(found[1], toward, self._shifts(toward)[1], self._sight.counts_at(end[1]))
+
+    def _uniform(self) -> Array:
+        return Source(self._graph, (), Traced.of(self._graph, True)).variate("uniform")
 
     def _affords(self, previews: int) -> bool:
         """Whether so many more previews are allowed. If they are, they are counted as made."""
@@ -357,11 +390,8 @@ class Redrawing:
         damping = 1 / (1 + squared_tilt / (1 + 2 * abs(value)))
         if self._is_gaussian and self._sight.has_long_steps:
             damping = self._corrected(damping, shifts, value, squared_tilt)
-            if (found := self._sight.gap(*end)) is not None:
-                toward = self._by_draw(nodes, -found[0])
-                uniform = Source(self._graph, (), Traced.of(self._graph, True)).variate("uniform")
-                log_mean_h = value + damping * squared_tilt / 2
-                self._leap = Leap.of(found[1], toward, self._shifts(toward)[1], log_mean_h, uniform)
+            if aim := self._aim(nodes, end):
+                self._mixture = with_leap(aim, value + damping * squared_tilt / 2, self._uniform())
         room = 1 + abs(value)
         return {
             node: (tilt * damping, where((tilt > 0) & (room < math.inf), room / tilt, 0.0))
@@ -393,7 +423,7 @@ class Redrawing:
         shifts = {}
         squared_tilt: Numeric = 0.0
         for node, tilt in tilts.items():
-            when, *given = (Traced.of(self._graph, x) for x in self._preview(node.operands[1:], {}))
+            when, given = self._typical_law(node)
             shifts[node] = tilt * FAMILIES[node.detail].variance(*given)
             squared_tilt += where(when, np.sum(tilt * shifts[node]), 0.0)
         return shifts, squared_tilt

@@ -80,6 +80,7 @@ class Foresight:
         self._numbers, self._armed = _Numbers(graph, twist.numbers), cast(Truth, is_armed(here))
         self.floor, self.hold = Traced.of(graph, graph.setting(0, [0, 1]))
         self.is_linearised = is_linearised(twist, here.problem)
+        self.is_chain = here.problem.process.discrete_time
 
     @property
     def has_long_steps(self) -> bool:
@@ -87,7 +88,12 @@ class Foresight:
 
         An event at the horizon is left out, since its last step is aimed by the twist alone.
         """
-        return self._problem.process.discrete_time and not self._problem.at_horizon
+        return self.is_chain and not self._problem.at_horizon
+
+    def counts_at(self, time: Numeric) -> Truth:
+        """Whether to be in the target at this time is the event."""
+        problem = self._problem
+        return cast(Truth, time >= float(problem.horizon or 0)) if problem.at_horizon else True
 
     def at(self, there: Position) -> Numeric:
         """The twist's value at a state that the path has, where any function can be called."""

@@ -76,3 +76,52 @@ def test_the_first_paths_to_a_very_rare_ruin_are_not_pushed_much_too_gently(seed
     problem, rng = fk.model("gamblers-ruin", top=800), stream(seed, 0)
     opening = Opening.of(fk.kernel(problem), Scores.of(problem, None), rng)
     assert abs(opening.first_paths(rng)[0].log_probability - (np.log(2) - 800 * np.log(3))) < 20
+
+
+@pytest.mark.parametrize(
+    ("draw", "law", "level"),
+    [
+        (lambda rng: rng.poisson(20), stats.poisson(20), 55),
+        (lambda rng: rng.binomial(150, 0.25), stats.binom(150, 0.25), 75),
+        (lambda rng: rng.gamma(5.0), stats.gamma(5), 35),
+        (lambda rng: rng.exponential(), stats.expon(), 30),
+        (lambda rng: np.sum(rng.poisson(np.full(5, 0.02))), stats.poisson(0.1), 8),
+        (lambda rng: rng.normal() + rng.exponential(0.2), stats.exponnorm(0.2), 7),
+    ],
+)
+def test_a_draw_of_any_law_leaps_in_where_the_twist_is_flat(draw, law, level, rng):
+    answer = law.sf(level - 1e-9)
+    chain = fk.Chain(lambda x, rng: draw(rng))
+    kernel = fk.kernel(fk.Problem(chain, start=0.0, reach=fk.Above(level), horizon=9))
+    flat = float(np.log(answer))
+    twisted = kernel.twisted(lambda x: 0 * x + flat)
+    moved = twisted.step(twisted.start(400_000, rng), 1, rng)
+    weights = np.exp(moved.log_weights)
+    assert_mean(weights, 1.0)
+    assert_mean(weights * moved.reached, answer)
+
+
+@pytest.mark.parametrize("slope", [-3.0, 3.0])
+def test_a_false_gradient_at_the_mean_of_a_count_shuts_out_none_of_its_values(slope, rng):
+    """The twist has a ripple that is 0 at whole numbers. The count's mean, 1.5, is between two."""
+    chain = fk.Chain(lambda x, rng: rng.poisson(0.5 * x))
+    kernel = fk.kernel(fk.Problem(chain, start=3, reach=fk.Above(100), horizon=9))
+    twisted = kernel.twisted(lambda x: 0.7 * (x - 100) - slope * np.sin(2 * np.pi * x) / 2 / np.pi)
+    moved = twisted.step(twisted.start(400_000, rng), 1, rng)
+    assert_mean(np.exp(moved.log_weights + 0.7 * moved.states), np.exp(1.5 * np.expm1(0.7)))
+
+
+def test_the_other_tilts_add_no_variance_where_the_twist_is_linear(rng):
+    chain = fk.Chain(lambda x, rng: rng.poisson(0.5 * x))
+    kernel = fk.kernel(fk.Problem(chain, start=30, reach=fk.Above(1e6), horizon=9))
+    twisted = kernel.twisted(lambda x: 0.3 * x - 1e4)
+    moved = twisted.step(twisted.start(10_000, rng), 1, rng)
+    assert moved.log_weights + 0.3 * moved.states == pytest.approx(15 * np.expm1(0.3), abs=0.01)
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore:The learned importance underrates")
+def test_a_chain_of_counts_that_forgets_gets_there_in_one_leap():
+    chain = fk.Chain(lambda x, rng: rng.poisson(20))
+    problem = fk.Problem(chain, start=20, reach=fk.Above(55), horizon=10)
+    assert_estimates(10 * stats.poisson.sf(54, 20), problem)

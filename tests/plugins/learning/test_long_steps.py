@@ -79,23 +79,22 @@ def test_the_first_paths_to_a_very_rare_ruin_are_not_pushed_much_too_gently(seed
 
 
 @pytest.mark.parametrize(
-    ("draw", "law", "level"),
+    ("step", "law", "level"),
     [
-        (lambda rng: rng.poisson(20), stats.poisson(20), 55),
-        (lambda rng: rng.binomial(150, 0.25), stats.binom(150, 0.25), 75),
-        (lambda rng: rng.gamma(5.0), stats.gamma(5), 35),
-        (lambda rng: rng.exponential(), stats.expon(), 30),
-        (lambda rng: np.sum(rng.poisson(np.full(5, 0.02))), stats.poisson(0.1), 8),
-        (lambda rng: rng.normal() + rng.exponential(0.2), stats.exponnorm(0.2), 7),
+        (lambda x, rng: rng.poisson(20), stats.poisson(20), 55),
+        (lambda x, rng: rng.binomial(150, 0.25), stats.binom(150, 0.25), 75),
+        (lambda x, rng: rng.gamma(5.0), stats.gamma(5), 35),
+        (lambda x, rng: rng.exponential(), stats.expon(), 30),
+        (lambda x, rng: np.sum(rng.poisson(np.full(5, 0.02) + x)), stats.poisson(0.1), 8),
+        (lambda x, rng: rng.normal() + rng.exponential(0.2), stats.exponnorm(0.2), 7),
     ],
 )
-def test_a_draw_of_any_law_leaps_in_where_the_twist_is_flat(draw, law, level, rng):
+def test_a_draw_of_any_law_leaps_in_where_the_twist_is_flat(step, law, level, rng):
     answer = law.sf(level - 1e-9)
-    chain = fk.Chain(lambda x, rng: draw(rng))
-    kernel = fk.kernel(fk.Problem(chain, start=0.0, reach=fk.Above(level), horizon=9))
+    kernel = fk.kernel(fk.Problem(fk.Chain(step), start=0.0, reach=fk.Above(level), horizon=9))
     flat = float(np.log(answer))
     twisted = kernel.twisted(lambda x: 0 * x + flat)
-    moved = twisted.step(twisted.start(400_000, rng), 1, rng)
+    moved = twisted.step(twisted.start(1_000_000, rng), 1, rng)
     weights = np.exp(moved.log_weights)
     assert_mean(weights, 1.0)
     assert_mean(weights * moved.reached, answer)

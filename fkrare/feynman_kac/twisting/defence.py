@@ -46,6 +46,12 @@ class Laws:
         """How far these tilts move the means."""
         return self.each(lambda n, f, *p: f.mean(*f.tilted(tilts[n], *p)) - f.mean(*p))
 
+    def whole(self, shifts: Tilts) -> Tilts:
+        """These shifts, but to a whole number for a single count. No fit has seen its fractions."""
+        rounded = self.each(lambda n, f, *p: np.floor(f.mean(*p) + shifts[n] + 0.5) - f.mean(*p))
+        counts = {n for n in shifts if n.size is None and n.detail in ("poisson", "binomial")}
+        return {n: rounded[n] if n in counts else x for n, x in shifts.items()}
+
     def log_ratio(self, shifts: Tilts, tilts: Tilts) -> Numeric:
         """The log of the tilted density over the plain one, at the plain means plus `shifts`."""
         return self.total(lambda n, f, *p: f.log_ratio(f.mean(*p) + shifts[n], tilts[n], *p))
@@ -65,7 +71,7 @@ def defensive(
     """
     tilts: list[Tilts] = [{n: share * x for n, x in first.items()} for share in (1, 0.5, 0)]
     tilts += [_push(laws, aim, length) for length in _PUSHES] if aim else []
-    shifts: list[Tilts] = [laws.shifts(each) for each in tilts]
+    shifts = [laws.whole(laws.shifts(each)) for each in tilts]
     values = list(preview(shifts))
     parts = [x - laws.log_ratio(*pair) for x, *pair in zip(values, shifts, tilts, strict=True)]
     if aim:

@@ -110,6 +110,14 @@ def test_a_false_gradient_at_the_mean_of_a_count_shuts_out_none_of_its_values(sl
     assert_mean(np.exp(moved.log_weights + 0.7 * moved.states), np.exp(1.5 * np.expm1(0.7)))
 
 
+def test_a_twist_that_is_too_high_between_0_and_1_does_not_drive_a_count_to_0(rng):
+    chain = fk.Chain(lambda x, rng: rng.poisson(0.7 * x))
+    kernel = fk.kernel(fk.Problem(chain, start=1, reach=fk.Above(100), before=fk.Below(0)))
+    twisted = kernel.twisted(lambda x: 0.7 * (x - 100) + 20 * np.maximum(1 - x, 0))
+    moved = twisted.step(twisted.start(400_000, rng), 1, rng)
+    assert_mean(np.exp(moved.log_weights) * moved.running, stats.poisson.sf(0, 0.7))
+
+
 def test_the_other_tilts_add_no_variance_where_the_twist_is_linear(rng):
     chain = fk.Chain(lambda x, rng: rng.poisson(0.5 * x))
     kernel = fk.kernel(fk.Problem(chain, start=30, reach=fk.Above(1e6), horizon=9))

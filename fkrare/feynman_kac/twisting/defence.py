@@ -7,16 +7,16 @@ mean. Where log h is linear none is ever taken, so the mixture adds no variance 
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
-import attrs
 import numpy as np
 
 from fkrare.compiler.graph.nodes import Node
-from fkrare.compiler.graph.traced import Traced, where
+from fkrare.compiler.graph.traced import where
 from fkrare.feynman_kac.twisting.foresight import HOPELESS
-from fkrare.feynman_kac.twisting.mixtures import Aim, Mixture, Tilts, bounded_odds
-from fkrare.feynman_kac.twisting.tilts import FAMILIES, Family
+from fkrare.feynman_kac.twisting.mixtures import Aim, Mixture, bounded_odds
+from fkrare.feynman_kac.twisting.previews import ByDraw, Laws
+from fkrare.feynman_kac.twisting.tilts import Family
 from fkrare.problems.numbers import Array, Numeric
 
 _PUSHES = 1.5, 3.0, 5.0
@@ -28,40 +28,11 @@ _OCTAVES, _BISECTIONS = (-20.0, 4.0), 12
 that is nearly always 0 needs a far smaller one, and a count near its bound a larger one."""
 
 
-@attrs.frozen
-class Laws:
-    """For each draw: whether it is made, and its parameters. Any draw may be a vector."""
-
-    given: Mapping[Node, tuple[Traced, list[Traced]]]
-
-    def each(self, function: Callable[..., Array]) -> dict[Node, Array]:
-        """A function of a draw's node, family and parameters, for each draw."""
-        return {n: function(n, FAMILIES[n.detail], *x[1]) for n, x in self.given.items()}
-
-    def total(self, function: Callable[..., Array]) -> Numeric:
-        """Its sum over the draws that are made."""
-        return sum(where(self.given[n][0], np.sum(x), 0.0) for n, x in self.each(function).items())
-
-    def shifts(self, tilts: Tilts) -> dict[Node, Array]:
-        """How far these tilts move the means."""
-        return self.each(lambda n, f, *p: f.mean(*f.tilted(tilts[n], *p)) - f.mean(*p))
-
-    def whole(self, shifts: Tilts) -> Tilts:
-        """These shifts, but to a whole number for a single count. No fit has seen its fractions."""
-        rounded = self.each(lambda n, f, *p: np.floor(f.mean(*p) + shifts[n] + 0.5) - f.mean(*p))
-        counts = {n for n in shifts if n.size is None and n.detail in ("poisson", "binomial")}
-        return {n: rounded[n] if n in counts else x for n, x in shifts.items()}
-
-    def log_ratio(self, shifts: Tilts, tilts: Tilts) -> Numeric:
-        """The log of the tilted density over the plain one, at the plain means plus `shifts`."""
-        return self.total(lambda n, f, *p: f.log_ratio(f.mean(*p) + shifts[n], tilts[n], *p))
-
-
 def defensive(
     laws: Laws,
-    first: Tilts,
+    first: ByDraw,
     aim: Aim | None,
-    preview: Callable[[list[Tilts]], Array],
+    preview: Callable[[list[ByDraw]], Array],
     uniform: Array,
 ) -> Mixture:
     """The mixture around the `first` tilts. `preview` gives log h for k shifts of the means.
@@ -69,15 +40,15 @@ def defensive(
     A tilt's weight times h, at its own mean, estimates the part of the mean of h that lies there.
     The first tilt neglects that place if its own weight there is much larger than the largest part.
     """
-    tilts: list[Tilts] = [{n: share * x for n, x in first.items()} for share in (1, 0.5, 0)]
+    tilts: list[ByDraw] = [{n: share * x for n, x in first.items()} for share in (1, 0.5, 0)]
     tilts += [_push(laws, aim, length) for length in _PUSHES] if aim else []
-    shifts = [laws.whole(laws.shifts(each)) for each in tilts]
+    shifts = [_whole(laws, laws.shifts(each)) for each in tilts]
     values = list(preview(shifts))
     parts = [x - laws.log_ratio(*pair) for x, *pair in zip(values, shifts, tilts, strict=True)]
     if aim:
         leap, edge, log_chance = _leap(laws, aim)
         tilts, shifts, values = [*tilts, leap], [*shifts, edge], [*values, 0.0]
-        parts.append(where(aim.counts & (aim.gap > 0) & (aim.variance > 0), log_chance, HOPELESS))
+        parts.append(where(aim.counts & aim.is_open, log_chance, HOPELESS))
     own = np.stack(parts)
     own = where(own > HOPELESS, own, HOPELESS)  # a NaN too
     by_first = np.stack([x - laws.log_ratio(y, first) for x, y in zip(values, shifts, strict=True)])
@@ -87,7 +58,20 @@ def defensive(
     return Mixture(tilts[1:], list(log_odds), uniform)
 
 
-def _push(laws: Laws, aim: Aim, length: float) -> Tilts:
+def _whole(laws: Laws, shifts: ByDraw) -> ByDraw:
+    """These shifts, but to a whole number for a single count. No fit has seen its fractions."""
+
+    def shift(node: Node, family: Family, *given: Array) -> Array:
+        if not family.is_count or node.size is not None:
+            return shifts[node]
+        mean = family.mean(*given)
+        rounded: Array = np.floor(mean + shifts[node] + 0.5) - mean
+        return rounded
+
+    return laws.each(shift)
+
+
+def _push(laws: Laws, aim: Aim, length: float) -> ByDraw:
     """Tilts that move the score by about so many standard deviations."""
     multiple = where(aim.variance > 0, length / np.sqrt(aim.variance), 0.0)
 
@@ -98,14 +82,14 @@ def _push(laws: Laws, aim: Aim, length: float) -> Tilts:
     return laws.each(tilt)
 
 
-def _leap(laws: Laws, aim: Aim) -> tuple[Tilts, Tilts, Numeric]:
+def _leap(laws: Laws, aim: Aim) -> tuple[ByDraw, ByDraw, Numeric]:
     """The tilts that put the score's mean on the target's edge, and the draws' shifts to there.
 
     The third is the log of the chance to enter: Chernoff's bound, with Bahadur and Rao's factor.
     """
-    normal = where((aim.gap > 0) & (aim.variance > 0), aim.gap / aim.variance, 0.0)
+    normal = where(aim.is_open, aim.gap / aim.variance, 0.0)
 
-    def tried(octaves: Numeric) -> tuple[Tilts, Tilts, Numeric]:
+    def tried(octaves: Numeric) -> tuple[ByDraw, ByDraw, Numeric]:
         multiple = normal * np.exp(math.log(2) * octaves)
         tilts = laws.each(
             lambda n, f, *p: f.limited(where(normal > 0, multiple * aim.toward[n], 0), math.inf, *p)

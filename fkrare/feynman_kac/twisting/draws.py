@@ -17,21 +17,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrare.compiler.graph import derivatives, uses
+from fkrare.compiler.graph import uses
 from fkrare.compiler.graph.draws import Source, draw
 from fkrare.compiler.graph.nodes import Node, needed_for
-from fkrare.compiler.graph.traced import Traced, assembled, real, where
+from fkrare.compiler.graph.traced import Traced, real, where
 from fkrare.feynman_kac.twisting.cells import STANDARDS
-from fkrare.feynman_kac.twisting.defence import Laws, defensive
+from fkrare.feynman_kac.twisting.defence import defensive
 from fkrare.feynman_kac.twisting.foresight import Foresight, favoured, pick, picked
-from fkrare.feynman_kac.twisting.mixtures import Aim, Mixture, Tilts, with_leap
+from fkrare.feynman_kac.twisting.mixtures import Aim, Mixture, with_leap
 from fkrare.feynman_kac.twisting.outcomes import (
     MOST_OUTCOMES,
     finite_chances,
     log_poisson,
     small_mean,
-    typical_value,
 )
+from fkrare.feynman_kac.twisting.previews import ByDraw, Laws, Previews
 from fkrare.feynman_kac.twisting.tilts import FAMILIES
 from fkrare.problems.numbers import Array, Numeric
 
@@ -116,6 +116,7 @@ class Redrawing:
             for node in needed_for(self._results)
             if node.operation == "draw" and node not in fixed and node.index >= since
         ]
+        self._step = Previews(graph, self._results, self.replaced, self._pending)
         self._thresholds = {node: self._thresholds_on(node) for node in self._pending}
         count = sum(node.size or 1 for node in self._pending)
         # The chance that a start's draw is tilted. On average at most 1.5 of them are.
@@ -123,13 +124,12 @@ class Redrawing:
         self._floor = _START_FLOOR if starting else sight.floor
         self._tilts: dict[Node, tuple[Array, Numeric]] = {}
         self._mixture: Mixture | None = None
-        tilted = [node for node in self._pending if node.detail in FAMILIES]
         # The correction for curvature and the leap both assume plain normal noise.
         self._is_gaussian = not starting and all(
             node.detail == "normal"
             and not self._thresholds[node]
             and not (node.size is None and uses.is_amplified(node, self._results))
-            for node in tilted
+            for node in self._step.tilted
         )
         self._defends = sight.is_chain and not (starting or self._is_gaussian)
         while self._pending:
@@ -204,28 +204,22 @@ class Redrawing:
 
     def _defensive(self) -> Mixture:
         """The defensive mixture for the pending draws."""
-        nodes = [node for node in self._pending if node.detail in FAMILIES]
-        laws = Laws({node: self._typical_law(node) for node in nodes})
+        step, laws = self._step, self._step.laws()
 
-        def preview(shifts: list[Tilts]) -> Array:
-            ends = self._ends([self._preview(self._results, {}, each) for each in shifts])
-            return self._sight.bounded(*ends, certain=nodes == self._pending)
+        def preview(shifts: list[ByDraw]) -> Array:
+            ends = step.with_shifts(*shifts)
+            return self._sight.bounded(*ends, certain=step.tilted == step.pending)
 
         first = laws.each(lambda node, _, *given: self._tilt(node, list(given)))
-        aim = self._aim(nodes, self._ends([self._preview(self._results, {})]))
-        return defensive(laws, first, aim, preview, self._uniform())
+        return defensive(laws, first, self._aim(laws), preview, self._uniform())
 
-    def _typical_law(self, node: Node) -> tuple[Traced, list[Traced]]:
-        """Whether a pending draw is made, and its parameters, if the others are typical."""
-        when, *given = (Traced.of(self._graph, x) for x in self._preview(node.operands[1:], {}))
-        return when, given
-
-    def _aim(self, nodes: Sequence[Node], end: tuple[Array, Array]) -> Aim | None:
+    def _aim(self, laws: Laws) -> Aim | None:
         """The way to the target by these draws, if its score is a formula."""
-        if (found := self._sight.gap(*end)) is None:
+        state, time = self._step.with_shifts({})
+        if (found := self._sight.gap(state, time)) is None:
             return None
-        toward = self._by_draw(nodes, -found[0])
-        return Aim(found[1], toward, self._shifts(toward)[1], self._sight.counts_at(end[1]))
+        toward = self._step.by_draw(-found[0])
+        return Aim(found[1], toward, laws.variance(toward), self._sight.counts_at(time))
 
     def _uniform(self) -> Array:
         return Source(self._graph, (), Traced.of(self._graph, True)).variate("uniform")
@@ -236,42 +230,10 @@ class Redrawing:
         self._previews += previews * affords
         return affords
 
-    def _preview(
-        self,
-        results: Sequence[Node],
-        given: Mapping[Node, Numeric],
-        shifts: Mapping[Node, Numeric] = {},
-    ) -> list[Node]:
-        """The nodes that `results` become if some draws have `given` values.
-
-        The other pending draws are at their typical values, plus any `shifts`.
-        """
-        graph, pending = self._graph, set(self._pending)
-
-        def typical(node: Node, operands: list[Node]) -> Node | None:
-            if node not in pending:
-                return None
-            value = typical_value(node.detail, *(Traced.of(graph, each) for each in operands[2:]))
-            value = value + shifts[node] if node in shifts else value
-            return Traced.of(graph, np.broadcast_to(real(value), node.size or ())).node
-
-        nodes = {node: Traced.of(graph, value).node for node, value in given.items()}
-        return uses.substituted(graph, results, self.replaced | nodes, typical)
-
-    def _ends(self, previews: Sequence[list[Node]]) -> tuple[Array, Array]:
-        """The states of n previews in the shape (n, size), and the time of the first."""
-        size = sum(node.size or 1 for node in self._results[1:])
-        states = [assembled(self._graph, nodes[1:], (size,)) for nodes in previews]
-        return np.stack(states), Traced.of(self._graph, previews[0][0])
-
-    @property
-    def _is_last(self) -> bool:
-        return len(self._pending) == 1
-
     def _tried(self, node: Node, values: Sequence[Numeric]) -> Array:
         """The twist at the step's end, for each of these values of the draw."""
-        previews = [self._preview(self._results, {node: value}) for value in values]
-        return self._sight.bounded(*self._ends(previews), certain=self._is_last)
+        ends = self._step.with_values(node, values)
+        return self._sight.bounded(*ends, certain=len(self._pending) == 1)
 
     def _choose(self, source: Source, chances: Array, log_values: Array) -> tuple[Array, Array]:
         """Flags of an outcome that is drawn in proportion to chance times h, and its log-weight."""
@@ -306,12 +268,12 @@ class Redrawing:
         self, node: Node, thresholds: list[Node], source: Source, parameters: list[Traced]
     ) -> tuple[Array, Array]:
         """Cut the draw's range at its thresholds. The step's end is the same all through a cell."""
-        standard, graph = STANDARDS[node.detail], self._graph
+        standard = STANDARDS[node.detail]
         (origin, unit), (low, high) = standard.placed(*parameters), standard.ends
         sides = [side for each in thresholds for side in each.operands]
 
         def margins(value: Numeric) -> Array:
-            found = [Traced.of(graph, each) for each in self._preview(sides, {node: value})]
+            found = self._step.of(sides, {node: value})
             differences: Array = np.stack(found[::2]) - np.stack(found[1::2])
             return differences
 
@@ -375,22 +337,22 @@ class Redrawing:
         The tilt is the derivative of log h in the draw, scaled. The limit is about the rise that
         would bring log h to 0, since no probability is above 1.
         """
-        nodes = [node for node in self._pending if node.detail in FAMILIES]
-        end = self._ends([self._preview(self._results, {})])
+        laws = self._step.laws()
         if self._held is not None:
-            tilts = self._by_draw(nodes, self._held)
-            self.squared_tilt = self._shifts(tilts)[1]
+            tilts = self._step.by_draw(self._held)
+            self.squared_tilt = laws.variance(tilts)
             share = np.minimum(_LONGEST_PUSH / np.sqrt(self.squared_tilt), 1.0)
             return {node: (share * tilt, math.inf) for node, tilt in tilts.items()}
-        gradient, value = self._sight.gradient(*end)
-        tilts = self._by_draw(nodes, gradient)
-        shifts, squared_tilt = self._shifts(tilts)
+        gradient, value = self._sight.gradient(*self._step.with_shifts({}))
+        tilts = self._step.by_draw(gradient)
+        squared_tilt = laws.variance(tilts)
         # If log h is a parabola that peaks at 0, as near a deadline, this is Newton's step to the
         # mode of the twisted law. The full tilt would overshoot. For short steps it is about 1.
         damping = 1 / (1 + squared_tilt / (1 + 2 * abs(value)))
-        if self._is_gaussian and self._sight.has_long_steps:
+        if self._is_gaussian and self._sight.may_leap_early:
+            shifts = laws.each(lambda node, family, *given: tilts[node] * family.variance(*given))
             damping = self._corrected(damping, shifts, value, squared_tilt)
-            if aim := self._aim(nodes, end):
+            if aim := self._aim(laws):
                 self._mixture = with_leap(aim, value + damping * squared_tilt / 2, self._uniform())
         room = 1 + abs(value)
         return {
@@ -398,47 +360,15 @@ class Redrawing:
             for node, tilt in tilts.items()
         }
 
-    def _by_draw(self, nodes: Sequence[Node], gradient: Array) -> dict[Node, Array]:
-        """The chain rule: from a function's gradient in the step's end, its derivative in each
-        draw.
-        """
-        edges = np.cumsum([0, *(node.size or 1 for node in nodes)])
-
-        def parts(flat: Array) -> dict[Node, Array]:
-            pairs = zip(nodes, edges, strict=False)
-            return {n: flat[k] if n.size is None else flat[k : k + n.size] for n, k in pairs}
-
-        def gain(shifts: Array) -> Array:
-            preview = self._preview(self._results, {}, parts(shifts))
-            change: Array = np.sum(gradient * self._ends([preview])[0])
-            return change
-
-        return parts(derivatives.gradient(gain, Traced.of(self._graph, np.zeros(edges[-1]))))
-
-    def _shifts(self, tilts: Mapping[Node, Array]) -> tuple[dict[Node, Array], Numeric]:
-        """How far these tilts move each draw's mean, to first order, and their squared length.
-
-        That length is in standard deviations: its square is the variance of ``sum(tilt * draw)``.
-        """
-        shifts = {}
-        squared_tilt: Numeric = 0.0
-        for node, tilt in tilts.items():
-            when, given = self._typical_law(node)
-            shifts[node] = tilt * FAMILIES[node.detail].variance(*given)
-            squared_tilt += where(when, np.sum(tilt * shifts[node]), 0.0)
-        return shifts, squared_tilt
-
-    def _corrected(
-        self, step: Array, shifts: Mapping[Node, Array], value: Array, squared_tilt: Numeric
-    ) -> Array:
+    def _corrected(self, step: Array, shifts: ByDraw, value: Array, squared_tilt: Numeric) -> Array:
         """The multiple `step` of the tilt, corrected by the twist's value where that leads.
 
         On the way out of a well log h curves upward, and a chain's last steps are several
         deviations long, so the gradient at their mean would fall far short. The result gives the
         mode of the twisted law if log h is the parabola through that second value.
         """
-        preview = self._preview(self._results, {}, {n: step * x for n, x in shifts.items()})
-        there = self._sight.smooth(*self._ends([preview]))[0]
+        end = self._step.with_shifts({node: step * x for node, x in shifts.items()})
+        there = self._sight.smooth(*end)[0]
         curvature = (
             2
             * (there - value - step * squared_tilt)

@@ -83,17 +83,20 @@ class Foresight:
         self.is_chain = here.problem.process.discrete_time
 
     @property
-    def has_long_steps(self) -> bool:
-        """Whether any step may have to be several standard deviations long, as a chain's may.
+    def may_leap_early(self) -> bool:
+        """Whether any step may enter the target from several deviations away, as a chain's may.
 
-        An event at the horizon is left out, since its last step is aimed by the twist alone.
+        With an event at the horizon only the last may, and the twist alone aims its normal draws.
         """
         return self.is_chain and not self._problem.at_horizon
 
     def counts_at(self, time: Numeric) -> Truth:
         """Whether to be in the target at this time is the event."""
-        problem = self._problem
-        return cast(Truth, time >= float(problem.horizon or 0)) if problem.at_horizon else True
+        return self._has_expired(time) if self._problem.at_horizon else True
+
+    def _has_expired(self, time: Numeric) -> Truth:
+        horizon = self._problem.horizon
+        return cast(Truth, horizon is not None and time >= float(horizon))
 
     def at(self, there: Position) -> Numeric:
         """The twist's value at a state that the path has, where any function can be called."""
@@ -168,7 +171,7 @@ class Foresight:
         problem = self._problem
         reached, failed = (self._inside(x, states, time) for x in (problem.reach, problem.before))
         failed = failed & self._armed
-        expired = problem.horizon is not None and time >= float(problem.horizon)
+        expired = self._has_expired(time)
         if problem.at_horizon:
             reached = reached & expired & np.logical_not(failed)
         # The negated comparison also catches a value that is NaN.

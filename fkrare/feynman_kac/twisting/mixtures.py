@@ -10,18 +10,15 @@ small to lead there, however well h is known. The mixture for other draws is in 
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
-from fkrare.compiler.graph.nodes import Node
 from fkrare.compiler.graph.traced import where
 from fkrare.feynman_kac.endings import Truth
+from fkrare.feynman_kac.twisting.previews import ByDraw
 from fkrare.problems.numbers import Array, Numeric
-
-Tilts = Mapping[Node, Array]
-"""A tilt for each draw."""
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LARGEST_ODDS = 4.0
@@ -50,9 +47,14 @@ class Aim:
     """
 
     gap: Array
-    toward: Tilts
+    toward: ByDraw
     variance: Numeric
     counts: Truth
+
+    @property
+    def is_open(self) -> Array:
+        """Whether the mean is short of the target, and the draws can move it."""
+        return (self.gap > 0) & (self.variance > 0)
 
 
 @attrs.define
@@ -70,7 +72,7 @@ class Mixture:
         along the twist is first.
     """
 
-    tilts: Sequence[Tilts]
+    tilts: Sequence[ByDraw]
     log_odds: Sequence[Array]
     uniform: Array
     log_ratios: list[Numeric] = attrs.Factory(
@@ -101,9 +103,8 @@ def with_leap(aim: Aim, following: Array, uniform: Array) -> Mixture:
     `following` is the log of the mean of h after the step, according to the twist.
     """
     gap, variance = aim.gap, aim.variance
-    possible = (variance > 0) & (gap > 0)
-    squared = where(possible, gap * gap / variance, 0.0)
-    possible = possible & (squared > _NEAR**2)
+    squared = where(aim.is_open, gap * gap / variance, 0.0)
+    possible = squared > _NEAR**2
     # The normal tail beyond z is about density(z) / sqrt(z^2 + 2), by Mills's ratio.
     log_tail = -squared / 2 - np.log(squared + 2) / 2 - _LOG_ROOT_TWO_PI
     # A tilt of gap / variance would put the mean on the target's edge. The draws that enter

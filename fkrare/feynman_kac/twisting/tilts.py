@@ -37,6 +37,8 @@ class Family:
         It takes a tilt, and gives the log of the mean of ``exp(tilt * value)``.
     mixture_tilts : function
         It gives tilts that between them cover both tails, for when the right one is not known.
+    is_count : bool
+        Whether its values are whole numbers.
     """
 
     mean: Callable[..., Array]
@@ -45,6 +47,7 @@ class Family:
     tilted: Callable[..., tuple[Array, ...]]
     cumulant: Callable[..., Array]
     mixture_tilts: Callable[..., Sequence[Array]]
+    is_count: bool = False
 
     def log_ratio(self, value: Array, tilt: Numeric, *parameters: Array) -> Array:
         """The log of the tilted density over the plain one."""
@@ -109,6 +112,7 @@ FAMILIES = {
         tilted=lambda tilt, mean: (mean * np.exp(tilt),),
         cumulant=lambda tilt, mean: mean * (np.exp(tilt) - 1),
         mixture_tilts=_count_tilts,
+        is_count=True,
     ),
     "binomial": Family(
         mean=lambda n, p: n * p,
@@ -117,5 +121,6 @@ FAMILIES = {
         tilted=lambda tilt, n, p: (n, p * np.exp(tilt) / (p * np.exp(tilt) + (1 - p))),
         cumulant=lambda tilt, n, p: n * np.log(p * np.exp(tilt) + (1 - p)),
         mixture_tilts=lambda n, p: _count_tilts(n * p * (1 - p)),
+        is_count=True,
     ),
 }

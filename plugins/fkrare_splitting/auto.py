@@ -14,6 +14,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_splitting.arrays import Floats
 from fkrare_splitting.fixed_effort import FixedEffort
+from fkrare_splitting.leaps import has_one_route_but_for_leaps, leaps
 from fkrare_splitting.monte_carlo import MonteCarlo
 from fkrare_splitting.pilot import choose_levels, share_of_pilot
 from fkrare_splitting.restart import DEFAULT_RATIO, Restart
@@ -122,7 +123,8 @@ def _first_choice(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algor
         with contextlib.suppress(fk.SimulationError):
             return _splitting(kernel, rng)[0], 0.0
     # Where the importance may hide a route, no trial of splitting would show that.
-    on_a_line = _is_on_a_line(problem) and problem.has_importance and not may_hide_routes(kernel)
+    one_route = has_one_route_but_for_leaps(problem) or not may_hide_routes(kernel)
+    on_a_line = _is_on_a_line(problem) and problem.has_importance and one_route
     on_a_line = on_a_line and not _has_surges(problem)
     if kernel.execution != "uncompiled" and not (problem.subsolution or on_a_line):
         hits, paths, cost = _plain_trial(kernel, rng)
@@ -181,6 +183,9 @@ def _splitting(
     if min(plan.survival) < _LEAP:
         return FixedEffort().following(plan, kernel), math.inf
     restart = Restart().following(plan)
+    on_trust = quick and may_hide_routes(kernel) and has_one_route_but_for_leaps(problem)
+    if on_trust and leaps(kernel, plan, rng):
+        return restart, math.inf
     # An early start at a high level says little about the horizon, but is split all the same.
     suits = len(plan.levels) <= _MOST_RESTART_LEVELS
     suits = suits and not (problem.at_horizon and callable(problem.start))

@@ -6,13 +6,14 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning import hidden_routes
+from fkrare_splitting.leaps import has_one_route_but_for_leaps, leaps, may_leap
 from fkrare_splitting.pilot import DEFAULT_SURVIVAL, choose_levels
 
 
 def may_hide_routes(kernel: fk.Kernel) -> bool:
     """Whether the check could find anything, at a cost that is worth it."""
-    problem, reach = kernel.problem, kernel.problem.reach
-    one_way = isinstance(reach, fk.Above | fk.Below) and not (reach.score or problem.importance)
+    problem = kernel.problem
+    one_way = has_one_route_but_for_leaps(problem) and not may_leap(problem)
     # A subsolution bounds the variance from every route, and scales vouch for the importance.
     if one_way or problem.subsolution or problem.scales:
         return False
@@ -25,5 +26,6 @@ def route_warnings(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ..
         # Twisted paths go where the run never would, and the model need not make sense there.
         with contextlib.suppress(fk.FkrareError):
             plan = choose_levels(kernel, DEFAULT_SURVIVAL, rng)
-            return hidden_routes(kernel, plan.levels, plan.survival, rng)
+            if not has_one_route_but_for_leaps(kernel.problem) or leaps(kernel, plan, rng):
+                return hidden_routes(kernel, plan.levels, plan.survival, rng)
     return ()

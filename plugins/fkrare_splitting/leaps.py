@@ -16,9 +16,9 @@ import fkrare as fk
 from fkrare_splitting.arrays import Floats
 from fkrare_splitting.pilot import Plan
 
-_MOST_GAIN = 15.0
+_MOST_GAIN = 10.0
 """The largest mean square of that factor at which RESTART's intervals are trusted."""
-_PATHS, _STOPS, _MOVES = 32, 20, 8
+_PATHS, _STOPS, _MOVES = 32, 60, 2
 """Paths under each twist, the stops on each, and the moves that are tried from each stop."""
 _STARTS = 2000
 """The draws of a random start."""
@@ -90,7 +90,7 @@ def leaps(kernel: fk.Kernel, plan: Plan, rng: np.random.Generator) -> bool:
     if callable(problem.start):
         gains.append(gain(trial.start(_STARTS, rng), logs[0]))
     if problem.process.discrete_time:
-        stops = [x for power in (0, 1, 2) for x in _stops(twisted(power, 1e-4), rng)]
+        stops = [x for power in (-2, 0, 1, 2) for x in _stops(twisted(power, 1e-4), rng)]
         if len(seen := fk.Particles.concatenate(stops * _MOVES)):
             seen.log_weights[:] = 0
             gains.append(gain(trial.step(seen, 1, rng), log_h(seen)))
@@ -101,7 +101,7 @@ def _stops(kernel: fk.Kernel, rng: np.random.Generator) -> list[fk.Particles]:
     """The states of some paths, after strides that grow so as to cover a few hundred steps."""
     stops, steps = [(first := kernel.start(_PATHS, rng))[first.running]], 0
     while len(stops) < _STOPS and len(stops[-1]):
-        moved = kernel.step(stops[-1], stride := 1 + steps // 3, rng)
+        moved = kernel.step(stops[-1], stride := 1 + steps // 16, rng)
         stops.append(moved[moved.running])
         steps += stride
     return stops

@@ -94,8 +94,8 @@ class Learned(fk.Algorithm):
                 coarse, factor = kernel.backend.coarsened(kernel.problem)
                 same = factor == 1 and type(coarse) is type(kernel.backend)
                 learner = kernel if same else kernel.using(coarse)
-                training = Training(learner, Scores.of(kernel.problem, self.features), rng)
-                best, underrated = rounds.learn(training, kernel)
+                scores = Scores.of(kernel.problem, self.features)
+                best, underrated = rounds.learn(lambda: Training(learner, scores, rng), kernel)
             except (NotLearned, np.linalg.LinAlgError) as reason:
                 raise fk.SimulationError(
                     f"The importance could not be learned: {reason}. If `reach` can be entered, "

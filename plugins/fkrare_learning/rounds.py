@@ -1,6 +1,7 @@
 """How long to go on learning, and which round's network to keep."""
 
 import math
+from collections.abc import Callable
 
 import fkrare as fk
 from fkrare_learning.errors import NotLearned, OutOfTime
@@ -25,13 +26,34 @@ _LOST, _ASTRAY = 2.5, 1.5
 """Nats by which a round's estimate is too low if its fit is undone, and if it is not used."""
 _STEADY = 0.25
 """The share of those two margins that is allowed to a tree with no noise."""
+_MOST_UNDONE, _ATTEMPTS = 3, 3
+"""When more fits of the units than the first number are undone, learning begins again, up to the
+second number of times in all. By then the recent trees all lead astray, and so does each new fit."""
 
 
-def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
+class _Lost(Exception):
+    """The fits keep losing the way to the target."""
+
+
+def learn(begin: Callable[[], Training], kernel: fk.Kernel) -> tuple[Round, float]:
     """The round to keep, and the share of the answer that it underrates, if that is worrying."""
+    known = -math.inf
+    for _ in range(_ATTEMPTS - 1):
+        training = begin()
+        try:
+            return _attempt(training, kernel, known, _MOST_UNDONE)
+        except _Lost:
+            known = max(known, training.usual)
+    return _attempt(begin(), kernel, known, _MOST_ROUNDS)
+
+
+def _attempt(
+    training: Training, kernel: fk.Kernel, known: float, most_undone: int
+) -> tuple[Round, float]:
+    """`known` is the estimate of the earlier attempts, which may have seen more routes."""
     judged, findings = _fit_linear(training, kernel), [1.0]
     try:
-        ended = _fit_units(training, kernel, judged, findings)
+        ended = _fit_units(training, kernel, judged, findings, most_undone)
         if (best := _best(training, judged)) is None:
             raise NotLearned("the paths that it twisted stopped getting to `reach`")
         missed = 0.0 if ended else training.missed_sides(best)
@@ -40,20 +62,24 @@ def learn(training: Training, kernel: fk.Kernel) -> tuple[Round, float]:
         if (best := _best(training, judged)) is None:
             raise
         return best, UNSEARCHED
-    if not _agrees(training, best, _ASTRAY):
+    if not _agrees(training, best, _ASTRAY) or training.usual < known - _ASTRAY:
         # The round's own estimate is too low, so the shortfall counts as missed.
-        missed = max(missed, -math.expm1(best.tree.log_probability - training.usual))
+        missed = max(missed, -math.expm1(best.tree.log_probability - max(training.usual, known)))
     return best, max(missed, underrated * (underrated >= _WORRYING))
 
 
 def _fit_units(
-    training: Training, kernel: fk.Kernel, judged: list[Round], findings: list[float]
+    training: Training,
+    kernel: fk.Kernel,
+    judged: list[Round],
+    findings: list[float],
+    most_undone: int,
 ) -> bool:
     """Fit the units, and say whether that ended well before the rounds ran out.
 
     `judged` has the rounds that are still in play, and `findings` the searches' shares.
     """
-    quiet, exploring = 0, False
+    quiet, undone, exploring = 0, 0, False
     for number in range(_MOST_ROUNDS):
         found = _sample(training, kernel, exploring=exploring)
         if exploring:
@@ -70,13 +96,15 @@ def _fit_units(
         may_end = best and not exploring and (searched or number > _MOST_ROUNDS / 2)
         ending = may_end and _is_enough(training, judged, kernel.rel_error)
         if not _agrees(training, found, _LOST):
+            if (undone := undone + 1) > most_undone:
+                raise _Lost
             _go_back(training, judged)
         if exploring:
             exploring = 0 < quiet < _SEARCHES
         elif found.cost < math.inf:  # once searches are quiet, fewer will do
             exploring = number % 3 == 2 if searched else training.is_near or number % 4 == 3
         # The survey comes just before the first search, and the hunt for sides just after it.
-        if exploring and len(findings) == 1 and kernel.problem.state_size > 1:
+        if exploring and len(findings) == 1 and _has_room_for_routes(kernel.problem):
             training.survey()
         if found.exploring and len(findings) == 2:
             training.seek_sides()
@@ -92,6 +120,11 @@ def _fit_units(
                 training.improve()
             del judged[:-1]
     return False
+
+
+def _has_room_for_routes(problem: fk.Problem) -> bool:
+    """A diffusion on a line has none: it passes every state between its start and its end."""
+    return problem.state_size > 1 or not isinstance(problem.process, fk.Diffusion)
 
 
 def _fit_linear(training: Training, kernel: fk.Kernel) -> list[Round]:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 import fkrare as fk
 from fkrare_learning.errors import NotLearned, OutOfTime
 from fkrare_learning.training import QUIET, Round, Training
@@ -28,7 +30,7 @@ _STEADY = 0.25
 """The share of those two margins that is allowed to a tree with no noise."""
 _MOST_UNDONE, _ATTEMPTS = 3, 3
 """When more fits of the units than the first number are undone, learning begins again, up to the
-second number of times in all. By then the recent trees all lead astray, and so does each new fit."""
+second number of times in all. By then the recent trees lead astray, and so does each new fit."""
 
 
 class _Lost(Exception):
@@ -123,8 +125,13 @@ def _fit_units(
 
 
 def _has_room_for_routes(problem: fk.Problem) -> bool:
-    """A diffusion on a line has none: it passes every state between its start and its end."""
-    return problem.state_size > 1 or not isinstance(problem.process, fk.Diffusion)
+    """On a line, a diffusion or a birth-death process has none, since it skips no state."""
+    process = problem.process
+    if problem.state_size > 1:
+        return True
+    if isinstance(process, fk.JumpProcess):
+        return bool(process.resets) or len(np.unique(np.abs(process.jumps))) > 1
+    return not isinstance(process, fk.Diffusion)
 
 
 def _fit_linear(training: Training, kernel: fk.Kernel) -> list[Round]:

@@ -9,6 +9,7 @@ import pytest
 
 import fkrare as fk
 from fkrare_splitting.routes import route_warnings
+from walks import between, move, walk
 
 
 @pytest.mark.study
@@ -28,12 +29,19 @@ def test_a_route_through_one_long_queue_is_seen(rng):
 
 @pytest.mark.study
 def test_on_a_line_the_other_side_of_a_target_can_be_hidden(rng):
-    walk = fk.Chain(lambda x, rng: x + 1 if rng.random() < 0.5 - 0.3 * np.sign(x) else x - 1)
+    chain = fk.Chain(lambda x, rng: x + 1 if rng.random() < 0.5 - 0.3 * np.sign(x) else x - 1)
     problem = fk.Problem(
-        walk, start=0, reach=fk.Outside(-12, 12), horizon=50, importance=lambda x: x
+        chain, start=0, reach=fk.Outside(-12, 12), horizon=50, importance=lambda x: x
     )
     assert "states like (-" in route_warnings(fk.kernel(problem), rng)[0]
     assert not route_warnings(fk.kernel(attrs.evolve(problem, importance=abs)), rng)
+
+
+@pytest.mark.study
+def test_on_a_line_a_rare_leap_is_a_hidden_route(rng):
+    leaping = fk.Chain(lambda x, rng: x + (15 if rng.random() < 1e-8 else move(rng, 0.25)))
+    assert "hides a route" in route_warnings(fk.kernel(between(leaping, 1, 20)), rng)[0]
+    assert not route_warnings(fk.kernel(walk(0.25, 20)), rng)
 
 
 @pytest.mark.study

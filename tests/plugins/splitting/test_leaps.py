@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import fkrare as fk
-from answers import absorption, assert_estimates, ruin
+from answers import absorption, assert_estimates, assert_mean, ruin
 from fkrare_splitting.leaps import has_one_route_but_for_leaps, leaps
 from fkrare_splitting.pilot import choose_levels
 from walks import between, move, walk
@@ -79,6 +79,7 @@ def test_the_default_learns_a_walk_that_rises_by_a_few_long_steps():
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:The ancestry has collapsed")
 def test_the_default_finds_a_leap_from_far_behind_the_start():
     def step(x, rng):
         return 16 if x <= -12 else x + move(rng, 0.5 - 0.25 * np.sign(x))
@@ -88,9 +89,10 @@ def test_the_default_finds_a_leap_from_far_behind_the_start():
     for _ in range(300):
         rest = up[1:] * np.append(chances[2:], 1) + (1 - up[1:]) * chances[:-1]
         chances = np.append(chances[-1], rest)
-    assert_estimates(
-        chances[12], fk.Problem(fk.Chain(step), start=0, reach=fk.Above(17), horizon=300)
-    )
+    problem = fk.Problem(fk.Chain(step), start=0, reach=fk.Above(17), horizon=300)
+    # Only some runs would overlook the leap without a survey, so one run could not tell.
+    runs = [fk.estimate(problem, rel_error=0.03, rng=seed, workers=1) for seed in range(20)]
+    assert_mean([each.probability for each in runs], chances[12])
 
 
 def test_the_pilots_cost_is_not_believed_once_restart_has_failed_its_trial(monkeypatch):

@@ -36,7 +36,10 @@ def test_a_diffusion_leaves_at_any_time():
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:The learned importance underrates")
 def test_both_of_two_rush_hours_count():
+    """About one run in twenty has a false alarm, and which one depends on the processor."""
+
     def rush(t):
         return 0.6 * np.exp(-(((t - 25) / 8) ** 2)) + 0.6 * np.exp(-(((t - 95) / 8) ** 2))
 

@@ -91,6 +91,7 @@ class Guard:
                 raise Mismatch(
                     witness.role, f"compiled code gave a value where Python fails: {error}"
                 ) from error
+            witness.check_ambiguity(column, notes)
 
     def faulty_column(self, records: Floats) -> Floats:
         """The record of a lane that broke a check."""

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
+from fkrare.compiler import ambiguity
 from fkrare.errors import ProblemError
 from fkrare.problems.descriptions import format_state
 from fkrare.problems.functions import UserFunction
@@ -73,6 +74,9 @@ class Watch:
                 again, first, 1e-9, 0, equal_nan=True
             ):
                 raise self._refusal(state_then, first, again)
+        ambiguity.check_call(
+            self._function, state, time, lambda: np.random.default_rng(self._trials)
+        )
         if (found := self._try(state, time, self._trials)) is not None:
             # The first few stay for good, and the last place holds the latest.
             self._kept[_KEPT:] = [(state, time, self._trials, found)]

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrare.compiler import routines
+from fkrare.compiler import ambiguity, routines
 from fkrare.compiler.fallback import Fallback
 from fkrare.compiler.graph import draws
 from fkrare.compiler.graph.generator import Generator
@@ -136,6 +136,7 @@ class Recorder:
             warning = "The step function runs uncompiled, which is slow: the state is an object."
             self.uncompiled["The step function"] = warning
             return self._call_python(function, state, time, when)
+        first_draw = self.graph.draws
         try:
             found = trace(self.graph, function, state, time, when)
         except Untraceable as reason:
@@ -151,6 +152,9 @@ class Recorder:
         self.effects += [site.draw.value.node for site in found.reading.sites if not site.note]
         for holds in found.reading.checks:
             self.require(holds | np.logical_not(when), "")
+        if function.as_typed:
+            agrees = ambiguity.agreement(self.graph, function, state, time, found, first_draw)
+            self.require(agrees, ambiguity.refusal(function))
         for place in found.reading.called:
             self.called[place] = (
                 f"{function.subject} calls {place}, for one path at a time. Written as arithmetic "

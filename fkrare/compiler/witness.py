@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrare.compiler import ambiguity
 from fkrare.compiler.fallback import one_at_a_time
 from fkrare.compiler.graph.nodes import Graph, Node
 from fkrare.compiler.graph.traced import Traced
@@ -64,6 +65,7 @@ class Witness:
     ) -> None:
         reading = trace.reading
         self.role, self.cost = function.role, _CALL_COST + reading.cost
+        self.cost *= 3 if function.as_typed else 1  # for the two calls of `check_ambiguity`
         self._function = as_written(function)
         self._when, self._state, self._time, self._value = map(
             ledger.add, (reading.when, state, time, trace.value)
@@ -79,13 +81,12 @@ class Witness:
         """Raise what the function raises, or `Mismatch` if it gives something else."""
         if not self._when(column):
             return
-        state, time, role = self._state(column), float(self._time(column)), self._function.role
-        state = state if np.ndim(state) else float(state)
+        state, time = self._arguments(column)
         # `at` is empty unless the lanes flagged this call. Python should then raise the user's own
         # error, and it is a mismatch if it does not.
         at = f"at the state {format_state(state)}" if not self._sound(column) else ""
         unsure = Mismatch(
-            role,
+            self.role,
             f"{at} its numbers left the range in which compiled code is known to agree with Python",
         )
         if notes is None and self.notes:  # there was no room for all its draws
@@ -111,6 +112,21 @@ class Witness:
         ):
             same_value = np.allclose(value, found, _RELATIVE, 0)
             raise self._differs(state, "other draws" if same_value else value, found)
+
+    def check_ambiguity(self, column: Floats, notes: Sequence[tuple[int, Floats]] | None) -> None:
+        """Raise if the call means something else for the start's own types."""
+        if self._function.as_typed and self._when(column):
+            draws = list(self._draws(column, notes or ()))
+            with one_at_a_time:
+                ambiguity.check_call(
+                    self._function,
+                    *self._arguments(column),
+                    lambda: cast(np.random.Generator, ReplayedGenerator(draws)),
+                )
+
+    def _arguments(self, column: Floats) -> tuple[Numeric, float]:
+        state = self._state(column)
+        return state if np.ndim(state) else float(state), float(self._time(column))
 
     def _in_python(self, state: Numeric, time: float, draws: list[Drawn]) -> tuple[Floats, Floats]:
         """Its value followed by the parameters of its draws, and then its value alone."""

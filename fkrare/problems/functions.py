@@ -13,6 +13,7 @@ import numpy as np
 
 from fkrare.errors import ProblemError, suggest
 from fkrare.problems.descriptions import format_state
+from fkrare.problems.forms import Form
 from fkrare.problems.integers import EXACT_INTEGERS, forms_of
 from fkrare.problems.numbers import Floats, Numeric, State, describe_shape, numeric
 
@@ -33,6 +34,10 @@ class UserFunction:
 
     Attributes
     ----------
+    form : Form or None
+        The types in which it is given the state, unless that is a number or an array of floats.
+    as_typed : Form or None
+        The start's own types, if it is given the state in others. It must not depend on which.
     integer_state, integer_time : bool
         Whether whole numbers in the state, and the time, are given to it as integers.
     may_return_nothing : bool
@@ -52,6 +57,8 @@ class UserFunction:
     takes_rng: bool
     parameters: Mapping[str, Any]
     rng_first: bool
+    form: Form | None = attrs.field(default=None, metadata=DERIVED)
+    as_typed: Form | None = attrs.field(default=None, metadata=DERIVED)
     integer_state: bool = attrs.field(default=False, metadata=DERIVED)
     integer_time: bool = attrs.field(default=False, metadata=DERIVED)
     may_return_nothing: bool = attrs.field(default=False, metadata=DERIVED)
@@ -127,11 +134,9 @@ class UserFunction:
         """Call it as plain Python. What it raises is the cause of a `ProblemError`."""
         try:
             time = int(time) if self.integer_time and time % 1 == 0 else time
-            return (
-                self._on_integers(state, time, rng)
-                if self.integer_state
-                else self.call(state, time, rng)
-            )
+            if self.integer_state:
+                return self._on_integers(state, time, rng)
+            return self.call(self.form.state(state) if self.form else state, time, rng)
         except ProblemError as error:  # it says all, as one from the reader of a file does
             raise ProblemError(
                 f"{error} This was found{self._at(state) or ' at the start'}."

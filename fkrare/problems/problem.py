@@ -1,9 +1,7 @@
 """The question: a process, where it starts, and the event."""
 
-import copy
 import functools
 import math
-import numbers
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -22,11 +20,11 @@ from fkrare.problems.numbers import (
     describe_shape,
     finite_array,
     finite_number,
-    numeric,
 )
 from fkrare.problems.processes import Chain, Process, manages_states, names_of
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Region
+from fkrare.problems.state_types import StateTypes, types_for
 from fkrare.problems.subsolutions import Subsolution
 
 _MAX_COORDINATES = 100_000
@@ -66,8 +64,9 @@ class Problem:
     process : Process
         The dynamics, such as a `Chain`, a `JumpProcess`, a `Diffusion` or a `JumpDiffusion`.
     start : number, vector, matrix, or function of `rng`
-        The state at time 0, or a function that draws it. A chain's state may also be any object
-        that `copy.deepcopy` can copy.
+        The state at time 0, or a function that draws it. Truth values, members of an enum and named
+        tuples keep their types, and a plain tuple or list stands for an array. A chain's state may
+        also be any object that `copy.deepcopy` can copy.
     reach : Region or predicate
         The target, such as `fk.Above(10)`. It is tested at the start too.
     before : Region or predicate, optional
@@ -223,34 +222,21 @@ class Problem:
         state = finite_array(start, "start", _STATE_FORM, 2)
         return state.copy() if state.ndim else float(state)
 
-    @functools.cached_property
+    @property
     def has_numeric_state(self) -> bool:
         """Whether states are numbers. If not, they are objects, and the chain runs uncompiled."""
+        return self._types.numeric
+
+    @functools.cached_property
+    def _types(self) -> StateTypes:
         if manages_states(self.process):
-            return False
-        array = numeric(self._raw_start)
-        plain = isinstance(self._raw_start, numbers.Number | np.generic | np.ndarray | list | tuple)
-        is_vector = plain and array is not None and array.ndim < 2 and array.size > 0
-        if is_vector or self._raw_start is None or not self.process.discrete_time:
-            return True
-        return plain and array is not None and array.ndim == 2 and self._steps_as_a_matrix()
-
-    def _steps_as_a_matrix(self) -> bool:
-        """Whether a trial step turns the start into a numeric matrix of the same shape.
-
-        If not, the start is kept as an object, since the step may rely on its being a list of lists
-        or an array of another type.
-        """
-        start, rng = copy.deepcopy(self._raw_start), np.random.default_rng(0)
-        if (step := next(self._process_functions(), None)) is None:
-            return False
-        try:
-            with np.errstate(all="ignore"):
-                moved = attrs.evolve(step, may_return_nothing=True).run(start, 0, rng)
-        except ProblemError:
-            return not isinstance(start, np.ndarray) or start.dtype in (float, int)
-        is_matrix = type(moved) is np.ndarray and moved.dtype in (float, int)
-        return is_matrix and moved.shape == np.shape(self._raw_start) and moved.size > 0
+            return StateTypes(numeric=False)
+        functions = list(self._functions())
+        step = next((each for each in functions if each.role == "step"), None)
+        if self.process.discrete_time and step is None:
+            return StateTypes()
+        others = [each for each in functions if not (each.takes_rng or each.gives_state)]
+        return types_for(self._raw_start, step, others)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -352,11 +338,13 @@ class Problem:
     def _typed(self, function: UserFunction) -> UserFunction:
         """Record which types the function is to be given, and whether it may work in place."""
         continuous = isinstance(free_motion(self.process), Diffusion | ReflectedBrownianMotion)
+        types = self._types
+        counts = types.numeric and types.form is None and has_integers(self._raw_start)
         return attrs.evolve(
             function,
-            integer_state=self.has_numeric_state
-            and has_integers(self._raw_start)
-            and not continuous,
+            form=None if function.rng_first else types.form,
+            as_typed=types.as_typed if function.role == "step" else None,
+            integer_state=counts and not continuous,
             integer_time=self.process.discrete_time,
             names=names_of(self.process),
             may_return_nothing=function.role == "step"
@@ -367,7 +355,11 @@ class Problem:
         for role, function in self.process.functions().items():
             offered = ("t", "rng") if self.process.draws_in(role) else ("t",)
             found = UserFunction.inspect(function, role, self.parameters, offered=offered)
-            yield attrs.evolve(found, decides=role not in ("drift", "noise", "rate", "rates"))
+            yield attrs.evolve(
+                found,
+                decides=role not in ("drift", "noise", "rate", "rates"),
+                integer_time=self.process.discrete_time,
+            )
 
     def _start_function(self) -> UserFunction:
         return UserFunction.inspect(

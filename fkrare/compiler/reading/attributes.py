@@ -1,6 +1,7 @@
 """Attributes of objects, and new objects of a user's classes."""
 
 import collections
+import enum
 import functools
 import inspect
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,7 @@ from fkrare.compiler.reading import plain
 from fkrare.compiler.reading.heap import Holder
 from fkrare.compiler.reading.operators import special_method
 from fkrare.compiler.reading.state import Reading
+from fkrare.compiler.reading.typed_states import enum_of, member_attribute, member_for
 from fkrare.compiler.reading.values import (
     UNBOUND,
     Maybe,
@@ -40,6 +42,8 @@ class Method(Opaque):
 def get_attribute(reading: Reading, holder: object, name: str, *default: object) -> object:
     """`getattr`."""
     if isinstance(holder, Value):
+        if (kind := enum_of(holder)) and hasattr(next(iter(kind)), name):
+            return member_attribute(reading, holder, name)
         if has_attribute(reading, holder, name):
             return _of_value(reading, holder, name)
     elif isinstance(holder, Mixed) or type(holder) is Opaque:
@@ -122,9 +126,11 @@ def set_attribute(reading: Reading, holder: object, name: str, value: object) ->
 def new_object(
     reading: Reading, kind: Any, args: Sequence[object], kwargs: Mapping[str, object]
 ) -> object:
-    """``kind(*args, **kwargs)``, for an exception, a named tuple or an ordinary class."""
+    """``kind(*args, **kwargs)``, for an exception, an enum, a named tuple or an ordinary class."""
     if issubclass(kind, BaseException):
         return Opaque()
+    if issubclass(kind, enum.Enum):
+        return member_for(reading, kind, *args, **kwargs)
     if issubclass(kind, tuple) and kind.__new__.__module__.startswith("namedtuple_"):
         return kind(*args, **kwargs)
     # A metaclass or a `__new__` could do anything, and without a `__dict__` writes cannot be

@@ -2,6 +2,7 @@
 
 import builtins
 import copy
+import enum
 import functools
 import itertools
 import math
@@ -84,7 +85,7 @@ def _extreme(written: Callable[..., object], of_array: Callable[..., object]) ->
 
 
 def _length(reading: Reading, items: Any) -> object:
-    if method := special_method(items, "__len__"):
+    if not isinstance(items, enum.EnumType) and (method := special_method(items, "__len__")):
         return reading.call(method, items)
     if isinstance(items, Value) and items.mask is not None:
         return reading.value(np.sum(items.mask), (int,))

@@ -1,5 +1,6 @@
 """The allow-list of calls. Whatever has no rule here is left to Python."""
 
+import enum
 import functools
 import operator
 import random
@@ -21,6 +22,7 @@ from fkrare.compiler.reading.frames import interpret
 from fkrare.compiler.reading.indexing import get_item
 from fkrare.compiler.reading.iteration import (
     Native,
+    all_items,
 )
 from fkrare.compiler.reading.operators import call_known, special_method
 from fkrare.compiler.reading.state import Reading, Retry
@@ -71,6 +73,9 @@ def call(
         holder, np.random.Generator | np.random.RandomState | random.Random
     ):
         raise ForeignRandomness
+    # A named tuple's own methods only move its items about.
+    if package_of(function) == "collections" and function.__name__ in ("_replace", "_make"):
+        return function(*(list(all_items(reading, each)) for each in args), **kwargs)
     if isinstance(function, types.MethodType) and not in_library(function.__func__):
         return call(reading, function.__func__, [holder, *args], kwargs)
     if type(function) is functools.partial:
@@ -81,7 +86,7 @@ def call(
         return _call_method(reading, function, holder, args, kwargs)
     if _comes_from(type(function), ("numba",)):
         return _call_numba(reading, function, args, kwargs)
-    if method := special_method(function, "__call__"):
+    if not isinstance(function, enum.EnumType) and (method := special_method(function, "__call__")):
         return call(reading, method, [function, *args], kwargs)
     return _call_function(reading, function, args, kwargs)
 

@@ -251,12 +251,13 @@ def cast_to(reading: Reading, value: object, kinds: tuple[type, ...]) -> Array |
         return real(number)
     if kinds == (np.bool_,):
         return flag(number)
+    reading.require_range(number, kinds)
     if len(kinds) > 1:  # The check allows only values that all the types hold alike.
         reading.require(
             (number == 0) | (number == 1) if np.bool_ in kinds else np.trunc(number) == number
         )
         return real(number)
-    if not issubclass(kinds[0], np.signedinteger) or np.dtype(kinds[0]).itemsize != 8:
+    if not issubclass(kinds[0], np.integer):
         raise Untraceable(f"it computes in {kinds[0].__name__}", "Use float64 or int64.")
     reading.require(abs(number) < EXACT_INTEGERS)
     return np.trunc(number) + 0.0  # Adding 0.0 turns -0.0 into 0.0.

@@ -1,5 +1,6 @@
 """What a `for` loop can go over."""
 
+import enum
 import types
 from collections.abc import Callable, Iterator
 from typing import Any, cast
@@ -101,7 +102,9 @@ def _items(reading: Reading, value: Any) -> Iterator[object]:
         return (get_item(reading, value, k) for k in range(len(raw(value))))
     if isinstance(value, Suspended):
         return _run_eagerly(reading, value)
-    if type(value) in (list, dict, set, frozenset, range, str, *_VIEWS) or isinstance(value, tuple):
+    if type(value) in (list, dict, set, frozenset, range, str, *_VIEWS) or isinstance(
+        value, tuple | enum.EnumType
+    ):
         items: Iterator[object] = iter(value)
         return items
     raise Untraceable(f"it goes through {describe(value)}")

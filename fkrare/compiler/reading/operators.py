@@ -33,6 +33,7 @@ from fkrare.compiler.reading.values import (
     types_of,
 )
 from fkrare.compiler.references import in_library
+from fkrare.problems.forms import TRUTH_VALUES
 from fkrare.problems.integers import EXACT_INTEGERS
 from fkrare.problems.numbers import Array
 
@@ -172,7 +173,9 @@ def store_result(reading: Reading, target: Any, result: Any) -> object:
     """Write into an array as a ufunc's `out` does, which will not put floats into integers."""
     if not any(np.can_cast(a, b, "same_kind") for a in types_of(result) for b in types_of(target)):
         raise Untraceable("it stores floats in an array of integers")
-    reading.heap.write_array(target, ..., result.traced if isinstance(result, Value) else result)
+    numbers = result.traced if isinstance(result, Value) else result
+    reading.require_range(numbers, types_of(target))
+    reading.heap.write_array(target, ..., numbers)
     return target
 
 
@@ -198,6 +201,8 @@ def elementwise(
             "To count them write int(a) + b, and for `or` write a | b.",
         )
     integer = any(kind not in (bool, np.bool_) and issubclass(kind, INTEGERS) for kind in kinds)
+    if name == "invert" and integer and np.bool_ in kinds:
+        raise Untraceable("it takes ~ of Python's truth values and of NumPy's", "Use `not`.")
     if name in _ON_BITS and integer:
         numbers = [Traced.of(reading.graph, real(each)) for each in numbers]
     elif name in _ON_BITS:
@@ -312,10 +317,14 @@ def truth(reading: Reading, value: object) -> Array | bool:
 def identical(reading: Reading, first: object, second: object) -> object:
     """``first is second``."""
     value, other = (first, second) if isinstance(first, Value) else (second, first)
-    if isinstance(value, Value) and isinstance(other, bool) and value.types == (bool,):
-        return operate(reading, "eq", value, other)
-    if isinstance(value, Value) and isinstance(other, bool) and bool not in value.types:
-        return False
+    if isinstance(value, Value) and is_number(other):
+        own, others = set(value.types), set(types_of(other))
+        if own.isdisjoint(others):
+            return False
+        # Equal truth values, or members of one enum, are the same object.
+        if len(own | others) == 1 and issubclass(own.pop(), (*TRUTH_VALUES, enum.Enum)):
+            return reading.call(bool, operate(reading, "eq", value, other))
+        raise Untraceable("it compares values with `is`", "Use ==.")
     # Whether two equal numbers or merged arrays are one object is not tracked.
     singleton = any(x is None or isinstance(x, type | enum.Enum) for x in (first, second))
     if not singleton and any(

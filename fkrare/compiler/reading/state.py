@@ -9,9 +9,16 @@ from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.draws import Draw
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable
-from fkrare.compiler.graph.traced import Traced, flag
+from fkrare.compiler.graph.traced import Traced, flag, where
 from fkrare.compiler.reading.heap import Heap
-from fkrare.compiler.reading.values import EXACT_TYPES, Value, describe, is_number, types_of
+from fkrare.compiler.reading.values import (
+    EXACT_TYPES,
+    NARROW_TYPES,
+    Value,
+    describe,
+    is_number,
+    types_of,
+)
 from fkrare.problems.integers import EXACT_INTEGERS
 from fkrare.problems.numbers import Array, Numeric
 
@@ -104,6 +111,12 @@ class Reading:
         if isinstance(holds, Traced) or not holds:
             self.checks.append(holds)
 
+    def require_range(self, numbers: ArrayLike, kinds: tuple[type, ...]) -> None:
+        """Add a check that integers of these types would not wrap round."""
+        for limits in (np.iinfo(kind) for kind in kinds if kind in NARROW_TYPES):
+            traced = Traced.of(self.graph, numbers)
+            self.require((traced >= limits.min) & (traced <= min(limits.max, EXACT_INTEGERS)))
+
     def typed(self, result: Any, examples: Sequence[Any], mask: Traced | None = None) -> object:
         """A new traced result, with the types that the real operation gave for examples."""
         if isinstance(examples[0], list | tuple):
@@ -117,6 +130,7 @@ class Reading:
             raise Untraceable("it calls a function in a form that cannot be traced")
         if set(kinds) <= {bool, np.bool_}:
             result = flag(result)
+        self.require_range(result if mask is None else where(mask, result, 0.0), kinds)
         # In the example's memory order, which decides whether a later reshape is a view.
         slots = np.empty_like(examples[0], dtype=np.int64)
         slots[...] = Traced.of(self.graph, result).slots
@@ -146,7 +160,7 @@ class Reading:
             and result.dtype.type in EXACT_TYPES
         ):
             # Integers that doubles cannot hold stay in an ordinary array.
-            exact = result.dtype.kind != "i" or (abs(result) < EXACT_INTEGERS).all()
+            exact = result.dtype.kind not in "iu" or (abs(result) < EXACT_INTEGERS).all()
             return self.typed(result, [result]) if exact else result
         if type(result) in (list, tuple):
             return self.heap.own(type(result)(map(self.adopt, result)))

@@ -16,6 +16,7 @@ from fkrare.compiler.reading.frames import interpret
 from fkrare.compiler.reading.heap import Heap
 from fkrare.compiler.reading.paths import Raised
 from fkrare.compiler.reading.state import Choices, Reading, Retry
+from fkrare.compiler.reading.typed_states import given_state
 from fkrare.compiler.reading.values import Value, leaves, may_be_integer, raw
 from fkrare.compiler.references import in_library, undecorated
 from fkrare.problems.functions import UserFunction
@@ -75,9 +76,7 @@ def _as_reason(error: Exception) -> Untraceable:
 def _read(reading: Reading, function: UserFunction, state: Numeric, time: Numeric) -> Array:
     """One attempt at `trace`."""
     graph = reading.graph
-    numbers, array = Traced.of(graph, state).copy(), np.ndim(state) > 0
-    kinds = (np.float64,) if array else (float, int) if function.integer_state else (float,)
-    given = reading.value(numbers, kinds, array)
+    given = given_state(reading, function, Traced.of(graph, state).copy())
     clock = reading.value(time, (int,) if function.integer_time else (float,))
 
     def finish(value: object) -> Value:

@@ -4,6 +4,7 @@ A `Value` knows the Python types that it may have. Those of a result are found b
 operation on examples, so they follow Python's and NumPy's own rules, whatever the version.
 """
 
+import enum
 import itertools
 import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,11 +16,12 @@ import numpy as np
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.reading.conditions import Condition
-from fkrare.problems.numbers import Array
 
 NUMBERS = (bool, int, float, np.bool_, np.integer, np.floating)
 INTEGERS = (bool, int, np.bool_, np.integer)
-EXACT_TYPES = (bool, int, float, np.bool_, np.int64, np.longlong, np.float64)
+NARROW_TYPES = (np.int8, np.int16, np.int32, np.uint8, np.uint16, np.uint32, np.uint64)
+"""The integers that may wrap round at small sizes, or below 0."""
+EXACT_TYPES = (bool, int, float, np.bool_, np.int64, np.longlong, np.float64, *NARROW_TYPES)
 """The types whose arithmetic can be reproduced in doubles, for integers below 2**53."""
 _INERT = (*NUMBERS, str, types.NoneType, types.EllipsisType, type, np.dtype, range, slice)
 """The types that may be passed to the graph's functions as they are."""
@@ -146,10 +148,9 @@ def known(value: object) -> Any:
         if isinstance(item, Value):
             if not _is_constant(item):
                 raise Untraceable("it needs a value that varies as a size, an axis or a key")
-            array: Array = np.array(item.traced.plain(), dtype=item.types[0])
             if not item.is_array:
-                return item.types[0](array)
-            item = array
+                return item.types[0](item.traced.plain())
+            item = np.array(item.traced.plain(), dtype=item.types[0])
         if isinstance(item, np.ndarray):
             item = item.view()
             item.flags.writeable = False
@@ -221,12 +222,12 @@ def on_examples(
         def example(item: object, first: int = first, other: int = other) -> object:
             if not isinstance(item, Value):
                 return known(item)
-            kind = item.types[
+            kind: Any = item.types[
                 (first if ambiguous and item is ambiguous[0] else other) % len(item.types)
             ]
             kind = swap.get(kind, kind)
             if not item.is_array:
-                return kind(1)
+                return max(kind, key=abs) if issubclass(kind, enum.Enum) else kind(1)
             return np.ones_like(item.traced.slots, dtype=kind)
 
         positional, named = mapped(given, example)

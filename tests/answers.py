@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 import numpy as np
-from scipy import integrate
+from scipy import integrate, linalg
 
 import fkrare as fk
 
@@ -88,3 +88,15 @@ def tandem(n, service=(4.5, 4.5), score=sum):
         return [((a + 1, b), 1.0), *services]
 
     return absorption((1, 0), moves, lambda x: score(x) >= n, lambda x: x == (0, 0))
+
+
+def leaves_well(slope, noise, edge, time, points=800):
+    """That dX = -slope(X) dt + noise dW leaves (-edge, edge) by that time, from 0, on a grid."""
+    x, width = np.linspace(-edge, edge, points + 1, retstep=True)
+    up, down = (
+        noise**2 / 2 / width**2 * np.exp(-side * width * slope(x + side * width / 2) / noise**2)
+        for side in (1, -1)
+    )
+    generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
+    generator[[0, -1]] = 0
+    return linalg.expm(generator * time)[points // 2, [0, -1]].sum()

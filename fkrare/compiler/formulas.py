@@ -16,7 +16,7 @@ from fkrare.compiler.graph.bounds import bounds_of, reading
 from fkrare.compiler.graph.evaluation import from_inputs, inputs
 from fkrare.compiler.graph.intervals import hull
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
-from fkrare.compiler.graph.operations import ARRAY_OPERATIONS
+from fkrare.compiler.graph.operations import ARRAY_OPERATIONS, OPERATIONS
 from fkrare.compiler.graph.traced import Traced, apply, assembled, real
 from fkrare.compiler.randomness import only_given_rng
 from fkrare.compiler.reading.calls import takes_traced
@@ -28,6 +28,8 @@ from fkrare.problems.functions import Function, UserFunction
 from fkrare.problems.numbers import Floats, Numeric, State
 
 Shape = tuple[int, ...]
+_LEAPING = {"where", "copysign", "fmod", "take", "arctan2", "tan", "gamma", "psi"}
+"""The operations that can leap or have poles, beside those that change only in steps."""
 
 
 def _with_numpy(name: str, *operands: Numeric) -> ArrayLike:
@@ -39,6 +41,14 @@ def _with_numpy(name: str, *operands: Numeric) -> ArrayLike:
 def _as_numbers(results: Traced) -> Traced:
     """The results with a node for each, even if they came from a constant array."""
     return assembled(results.graph, results.pieces, results.shape)
+
+
+def _may_leap(node: Node) -> bool:
+    name, operands = reading(node)
+    if name in ("divide", "power"):
+        second = operands[1]
+        return not (second.is_constant and (name == "divide" or second.detail > 0))
+    return name in _LEAPING or (name in OPERATIONS and OPERATIONS[name].partials is None)
 
 
 def bound(
@@ -119,6 +129,12 @@ class Formula:
     def shape(self) -> tuple[int, ...]:
         """The shape of the formula's value."""
         return self._results.shape
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it has no operation that can leap, such as `%`, a branch or a pole."""
+        nodes = needed_for(self._results.sources, lambda node: reading(node)[1])
+        return not any(map(_may_leap, nodes))
 
     @takes_traced
     def evaluate(
@@ -296,7 +312,7 @@ def routine_of(function: Function | Formula, example: State) -> Routine:
         value, checks = function.evaluate(np.ravel(state), time), []
     else:
         given = bound(function, None)
-        with only_given_rng(given, lambda: given.evaluate(example, 0.0, None)):
+        with only_given_rng(given, lambda seed: given.evaluate(example, 0.0, None)):
             try:
                 found = trace(graph, given, state, time)
             except Untraceable:

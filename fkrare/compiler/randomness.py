@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import random
 import types
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -35,13 +36,13 @@ class ForeignRandomness(BaseException):
 @contextlib.contextmanager
 def only_given_rng(
     function: UserFunction,
-    again: Callable[[], object] = lambda: None,
+    again: Callable[[int], object] = lambda seed: None,
     given: AnyGenerator | None = None,
 ) -> Iterator[None]:
     """Raise if a generator within the function's reach is drawn from inside the block.
 
-    A trace would freeze such a draw into a constant, and no seed could repeat the run. Another
-    thread may draw from `random` meanwhile, as Dask's do, so that is tested by calling `again`.
+    A trace would freeze such a draw into a constant, and no seed could repeat the run. One that the
+    function first seeds from `rng` is fine. `again(seed)` calls the function, to test that.
     """
     roots = function.function, *function.parameters.values()
     reached: list[AnyGenerator] = search(roots, AnyGenerator, lambda x: _references(undecorated(x)))
@@ -52,23 +53,30 @@ def only_given_rng(
     except ForeignRandomness:
         caught = True
     finally:
-        # These say which generators have moved. The first is that of Python's `random`.
-        python, *others = (state_of(x) != old for x, old in zip(generators, before, strict=True))
-        if caught or any(others) or (python and all(_draws_globally(again) for _ in range(2))):
+        moved = [x for x, old in zip(generators, before, strict=True) if state_of(x) != old]
+        if caught or not all(_is_harmless(each, again) for each in moved):
             raise ProblemError(
                 f"{function.subject} draws random numbers from a global generator or one of its "
                 "own, which a seed cannot control. Only a Chain's step, a diffusion's jump, a "
                 "reset and a random start may be random, and they must take an argument `rng` and "
-                "draw from it, as in rng.normal(). A simulator with objects for states may instead "
-                "seed the global one in `start`, from `rng`."
+                "draw from it, as in rng.normal(), or seed their generator from it in each call. A "
+                "simulator with objects for states may instead do that once, in `start`."
             )
 
 
-def _draws_globally(call: Callable[[], object]) -> bool:
-    before = random.getstate()
-    with contextlib.suppress(ProblemError):
-        call()
-    return random.getstate() != before
+def _is_harmless(generator: AnyGenerator, again: Callable[[int], object]) -> bool:
+    """Whether the calls leave a generator in a state that follows from their seed.
+
+    Python's own is harmless too if they leave it alone, since another thread may have drawn from
+    it, as Dask's do.
+    """
+    states = [state_of(generator)]
+    for seed in (0, 1, 0):
+        with contextlib.suppress(ProblemError):
+            again(seed)
+        states.append(state_of(generator))
+    untouched = any(old == new for old, new in itertools.pairwise(states))
+    return states[1] == states[3] != states[2] or (untouched and generator is GLOBAL_GENERATORS[0])
 
 
 @contextlib.contextmanager

@@ -126,9 +126,9 @@ class Recorder:
             self._values[key] = value, function  # kept, so that no other function takes its id
         return folded(self._values[key][0].copy())
 
-    def _try(self, function: UserFunction) -> None:
+    def _try(self, function: UserFunction, seed: int) -> None:
         if self._shape_of is None:
-            function.evaluate(self._example, 0.0, np.random.default_rng(0))
+            function.evaluate(self._example, 0.0, np.random.default_rng(seed))
 
     def _value(self, function: UserFunction, state: Traced, time: Traced, when: Numeric) -> Array:
         """Trace the function into the graph if that can be done, and else record a call to it."""

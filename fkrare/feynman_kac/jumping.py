@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from fkrare.compiler.graph.draws import Source
 from fkrare.compiler.graph.traced import Traced, real, where
 from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.jumps.thinning import require_integrable
 from fkrare.feynman_kac.position import Move, Position, recorder_of
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.feynman_kac.twisting.foresight import can_foresee
@@ -58,6 +59,10 @@ class Jumping:
             steady = owed + _NEWEST * (self._gain - owed)
             self._gain = where(at_candidate | (owed <= 0), self._gain, steady)
         move = self._backend.step(attrs.evolve(here, wait=self._wait))
+        rate, last = self._process.rate, move.time >= (here.problem.horizon or math.inf)
+        require_integrable(
+            here, rate, move.time, lambda t: here.at(here.state, t).evaluate(rate, (), when=last)
+        )
         arrived = move.time * (1 + _ROUND_OFF) >= here.time + self._length
         # A rate that has outgrown its ceiling makes every candidate a jump.
         chance = np.minimum(self._rate / due, 1.0)

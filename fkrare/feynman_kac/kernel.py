@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from fkrare.compiler.guard import OPENING_CREDIT, Allowance
+from fkrare.compiler.reading.bytecode import unknown_python
 from fkrare.compiler.witness import Mismatch
 from fkrare.errors import FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac.backend import PathBackend
@@ -270,6 +271,8 @@ class Kernel:
     @property
     def notices(self) -> list[str]:
         """A warning, if some function leaves the lanes: which, why, and how to keep it fast."""
+        if unknown := unknown_python():
+            return [unknown]
         start, step = self._program(None), self._program(self._usual_rule)
         slow = (start.uncompiled | step.uncompiled) or (start.called | step.called)
         return [" ".join(slow.values())] if slow else []

@@ -14,6 +14,7 @@ import numpy as np
 from fkrare.errors import ProblemError, suggest
 from fkrare.problems.descriptions import format_state
 from fkrare.problems.forms import Form
+from fkrare.problems.instants import Instants
 from fkrare.problems.integers import EXACT_INTEGERS, forms_of
 from fkrare.problems.numbers import Floats, Numeric, State, describe_shape, numeric
 
@@ -40,6 +41,8 @@ class UserFunction:
         The start's own types, if it is given the state in others. It must not depend on which.
     integer_state, integer_time : bool
         Whether whole numbers in the state, and the time, are given to it as integers.
+    instants : Instants or None
+        For a coefficient that changes in continuous time, the times at which it is read.
     may_return_nothing : bool
         Whether None stands for the state, which it has changed in place.
     decides : bool
@@ -61,6 +64,7 @@ class UserFunction:
     as_typed: Form | None = attrs.field(default=None, metadata=DERIVED)
     integer_state: bool = attrs.field(default=False, metadata=DERIVED)
     integer_time: bool = attrs.field(default=False, metadata=DERIVED)
+    instants: Instants | None = attrs.field(default=None, metadata=DERIVED)
     may_return_nothing: bool = attrs.field(default=False, metadata=DERIVED)
     decides: bool = attrs.field(default=True, metadata=DERIVED)
     mismatch: str | None = attrs.field(default=None, metadata=DERIVED)
@@ -133,6 +137,7 @@ class UserFunction:
     def run(self, state: State, time: float, rng: np.random.Generator | None) -> State:
         """Call it as plain Python. What it raises is the cause of a `ProblemError`."""
         try:
+            time = float(self.instants(time)) if self.instants else time
             time = int(time) if self.integer_time and time % 1 == 0 else time
             if self.integer_state:
                 return self._on_integers(state, time, rng)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from fkrare.errors import ProblemError
 from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.functions import ADDED, DERIVED, Function, UserFunction
+from fkrare.problems.instants import Instants
 from fkrare.problems.integers import has_integers
 from fkrare.problems.numbers import (
     Floats,
@@ -28,6 +29,8 @@ from fkrare.problems.state_types import StateTypes, types_for
 from fkrare.problems.subsolutions import Subsolution
 
 _MAX_COORDINATES = 100_000
+_COEFFICIENTS = "drift", "noise", "rate", "rates"
+"""The roles of the functions that a process in continuous time integrates."""
 _STATE_FORM = "a number or a vector of numbers, or a matrix of them"
 
 
@@ -333,7 +336,17 @@ class Problem:
 
     @functools.cached_property
     def _inspected(self) -> tuple[UserFunction, ...]:
-        return tuple(map(self._typed, self._functions()))
+        return tuple(self._timed(self._typed(each)) for each in self._functions())
+
+    def _timed(self, function: UserFunction) -> UserFunction:
+        """Keep a coefficient that takes `t` from the instants at which it may have no value."""
+        if not (function.takes_time and function.role in _COEFFICIENTS):
+            return function
+        start, power = self.example_state(), 2 if function.role == "noise" else 1
+        instants = Instants.of(
+            lambda time: abs(function.evaluate(start, time, None)) ** power, self.horizon
+        )
+        return attrs.evolve(function, instants=instants)
 
     def _typed(self, function: UserFunction) -> UserFunction:
         """Record which types the function is to be given, and whether it may work in place."""
@@ -357,7 +370,7 @@ class Problem:
             found = UserFunction.inspect(function, role, self.parameters, offered=offered)
             yield attrs.evolve(
                 found,
-                decides=role not in ("drift", "noise", "rate", "rates"),
+                decides=role not in _COEFFICIENTS,
                 integer_time=self.process.discrete_time,
             )
 

@@ -211,5 +211,9 @@ def _averaged(
     """
     if not here.problem.depends_on_time(function):
         return power(now), now
-    middle, then = (read(here.at(here.state, t)) for t in ((here.time + time) / 2, time))
+    late = time
+    # It may be infinite at the horizon. One step of a lower order leaves the scheme's as it is.
+    if here.problem.horizon is not None:
+        late = np.where(time < here.problem.horizon, time, time - (time - here.time) / 6)
+    middle, then = (read(here.at(here.state, t)) for t in ((here.time + time) / 2, late))
     return (power(now) + 4 * power(middle) + power(then)) / 6, then

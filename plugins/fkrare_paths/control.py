@@ -6,6 +6,7 @@ stiff layer is seen before the step could pass over it.
 """
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_paths.arrays import Array, Numeric, Truth
 from fkrare_paths.crossings import FaceAtStart, Regions
-from fkrare_paths.faces import Face, Junction, Outline
+from fkrare_paths.faces import Face, Junction, Outline, faces_in, gap_of, may_leap
 from fkrare_paths.motion import free_motion, shaped, variances
 from fkrare_paths.survey import Survey
 from fkrare_paths.walls import walls_of
@@ -148,8 +149,9 @@ class Control:
 
     def _limit(self, ratio: Numeric, floor: Numeric, certain: bool) -> None:
         """Shorten `allowed` by `ratio`, which is 1 at the longest step and grows with the step."""
+        longest = self._trial / np.maximum(ratio, 1.0)
         self.allowed = np.minimum(
-            self.allowed, np.where(ratio * floor < self._trial, self._trial / ratio, floor)
+            self.allowed, np.where(ratio * floor < self._trial, longest, floor)
         )
         # A larger ratio may come from one corner of the box, which a shorter step lacks.
         if certain:
@@ -159,18 +161,22 @@ class Control:
         self.refused = self.refused | (condition & (self._trial > floor))
 
     def _near(
-        self, regions: Regions, outline: Outline | None, *, limits: bool = True
+        self, regions: Regions, outline: Outline | None, *, limits: Truth = True
     ) -> tuple[Truth, Numeric]:
-        """Whether the box may overlap the region, and how many of its faces may matter there."""
+        """Whether the box may overlap the region, and how many of its faces may matter there.
+
+        Where `limits` holds, a face that is not flat may refuse the step.
+        """
         if outline is None:
             return False, 0.0
         if isinstance(outline, Junction):
-            found = [self._near(regions, part, limits=limits) for part in outline.parts]
-            join = np.logical_and if outline.every else np.logical_or
-            overlaps, count = (
-                functools.reduce(join, (x[0] for x in found)),
-                sum(x[1] for x in found),
+            close = (
+                self._is_close(regions, outline) if outline.every and may_leap(outline) else True
             )
+            found = [self._near(regions, part, limits=limits & close) for part in outline.parts]
+            join = np.logical_and if outline.every else np.logical_or
+            overlaps = close & functools.reduce(join, (x[0] for x in found))
+            count = sum(x[1] for x in found)
             return overlaps, np.where(
                 overlaps, np.minimum(count, 1) if outline.is_slab else count, 0
             )
@@ -182,42 +188,72 @@ class Control:
             span = np.sqrt(np.sum(widths * widths)) + abs(later - initial.gap)
             least, most = initial.gap - span, initial.gap + span
         else:
-            least, most = self._bounds(initial.gap) or self._probed(outline, initial.gap)
+            least, most = self._bounds(initial.gap) or self._probed(outline, initial)
         overlaps = _NOT(least > 0)
+        if initial.traced and not outline.continuous:
+            # Only the bounds see it, so it is a thin set that the score leaps into, or none at all.
+            doubtful = overlaps & _NOT(self._is_close(regions, outline))
+            self._refuse(doubtful & limits, self._edge_floor)
+            overlaps = overlaps & _NOT(doubtful)
         near = overlaps & _NOT(most < 0)
-        if limits and outline.normal is None:
-            self._limit_by_bend(initial, near)
+        if limits is not False and outline.normal is None:
+            self._limit_by_bend(outline, initial, near & limits)
         # A wall counts a half, and so does a face that is decided together with its push.
         return overlaps, np.where(near, 0.5 if regions.wall_side(outline) else 1.0, 0.0)
 
-    def _limit_by_bend(self, initial: FaceAtStart, near: Truth) -> None:
+    def _limit_by_bend(self, face: Face, initial: FaceAtStart, near: Truth) -> None:
         """Refuse a step near a face that bends or moves much, as the bridge takes it to be flat."""
         gradients = self._bounds(initial.gradient) if initial.traced else None
         if gradients is None:
             self._refuse(near, self._corner_floor)
             return
-        root, span = math.sqrt(self._tolerance), np.sum(abs(initial.gradient) * self._widths)
-        # `span` is the linear part of the gap's change over the box, and `bend` bounds the rest.
+        root, span = math.sqrt(self._tolerance), self._span(initial)
+        # `bend` bounds the part of the gap's change over the box that is not linear.
         bend = np.sum((gradients[1] - gradients[0]) / 2 * self._widths)
         earliest, latest = self._over_time(initial.gap)
+        shift, room = 2 * (latest - earliest), 3 * root * span
+        if not face.continuous:  # no step is short enough to make a leap look flat
+            self._refuse(near & _NOT(bend <= room), self._corner_floor)
         self._refuse(
-            near & _NOT(bend + 2 * (latest - earliest) <= 3 * root * span), self._last_floor
+            near & _NOT(shift + (bend if face.continuous else 0) <= room), self._last_floor
         )
         # Where the gradient cannot account for the face being near, the gap jumps.
         self._refuse(near & (abs(initial.gap) > 2 * span + bend), self._corner_floor)
 
-    def _probed(self, face: Face, gap: Array) -> tuple[Array, Array]:
-        """A guess at the gap's range, from the sides of the box, or from a few of its diagonals."""
-        here, start = self._here, np.ravel(self._here.state)
-        size = len(start)
-        signs = np.random.default_rng(0).choice([-0.5, 0.5], (_PROBES, size))
-        directions = np.eye(size) if size <= _PROBES else signs
-        points = (
-            np.clip(start + side * direction * self._widths, self._low, self._high)
-            for direction in directions
-            for side in (-1, 1)
-        )
-        change = functools.reduce(
-            np.maximum, (abs(face.gap(here, x, here.time) - gap) for x in points)
-        )
-        return gap - change, gap + change
+    def _span(self, initial: FaceAtStart) -> Array:
+        """The linear part of a gap's change over the box."""
+        span: Array = np.sum(abs(initial.gradient) * self._widths)
+        return span
+
+    def _is_close(self, regions: Regions, outline: Outline) -> Truth:
+        """Whether a set is near the state or a side of the box, by their own gaps.
+
+        Across a leap the bounds of a score hold all that it leaps over, so they cannot tell.
+        """
+        here, span = self._here, 0.0
+        for initial in map(regions.at_start, faces_in(outline)):
+            earliest, latest = self._over_time(initial.gap)
+            span = np.maximum(span, 2 * self._span(initial) + (latest - earliest))
+        points = np.ravel(here.state), *itertools.chain(*self._sides())
+        gaps = (gap_of(outline, here, point, here.time) for point in points)
+        return _NOT(functools.reduce(np.minimum, gaps) > span)
+
+    def _probed(self, face: Face, initial: FaceAtStart) -> tuple[Array, Array]:
+        """A guess at the gap's range, from its values at the sides of the box."""
+        here, gap = self._here, initial.gap
+        pairs = [[face.gap(here, x, here.time) for x in pair] for pair in self._sides()]
+        # A change on one side alone may be a leap, which says nothing of the other.
+        changes = (np.minimum(abs(first - gap), abs(second - gap)) for first, second in pairs)
+        change = functools.reduce(np.maximum, changes, self._span(initial))
+        values = [gap - change, gap + change, *itertools.chain(*pairs)]
+        return functools.reduce(np.minimum, values), functools.reduce(np.maximum, values)
+
+    def _sides(self) -> list[list[Array]]:
+        """Opposite points of the box: the middles of its sides, or points on a few diagonals."""
+        start = np.ravel(self._here.state)
+        signs = np.random.default_rng(0).choice([-0.5, 0.5], (_PROBES, len(start)))
+        directions = np.eye(len(start)) if len(start) <= _PROBES else signs
+        return [
+            [np.clip(start + side * each * self._widths, self._low, self._high) for side in (-1, 1)]
+            for each in directions
+        ]

@@ -3,6 +3,10 @@
 A bridge crosses a flat face with the chance exp(-2 a b / variance), where a and b are the gaps of
 its ends. That is exact. For a curved face, each gap is measured in the noise across the face at its
 own end (Gobet, "Weak approximation of killed diffusion using Euler schemes").
+
+Both rest on a gap that is continuous. One that may leap, as at the seam of an angle, is continued
+smoothly from the step's start, and a crossing counts only if the region is found where that says. A
+path that gets in by a leap is seen by the kernel, at the end of the step.
 """
 
 import functools
@@ -13,7 +17,15 @@ import numpy as np
 import fkrare as fk
 from fkrare_paths.arrays import Array, Function, Numeric, Truth
 from fkrare_paths.edges import Edge
-from fkrare_paths.faces import Face, Junction, Outline, faces_in, gap_of, outline_of
+from fkrare_paths.faces import (
+    Face,
+    Junction,
+    Outline,
+    faces_in,
+    gap_of,
+    may_leap,
+    outline_of,
+)
 from fkrare_paths.motion import covariances, variance_along, variances
 from fkrare_paths.walls import Reflected, walls_of
 
@@ -22,6 +34,8 @@ _MOST_DIFFERENCED = 8
 each."""
 _NEWTON_STEPS = 3
 """To put a hit on a curved boundary. It starts close, and the convergence is quadratic."""
+_FURTHEST = 8.0
+"""Standard deviations of a step. A point that is further off was not on the path."""
 _NOT = np.logical_not
 
 
@@ -100,13 +114,38 @@ class Regions:
         if outline is None:
             return False, 1.0
         bridge = step, time, noise, sealed
+        met: Truth
         if isinstance(outline, Face):
-            return self._crosses(outline, *bridge)
-        flags, shares = zip(*(self._meets(part, *bridge) for part in outline.parts), strict=True)
-        if outline.every:
-            return functools.reduce(np.logical_and, flags), functools.reduce(np.maximum, shares)
-        first = (np.where(met, share, 1.0) for met, share in zip(flags, shares, strict=True))
-        return functools.reduce(np.logical_or, flags), functools.reduce(np.minimum, first)
+            met, share = self._crosses(outline, *bridge)
+        else:
+            flags, shares = zip(*(self._meets(x, *bridge) for x in outline.parts), strict=True)
+            if not outline.every:
+                first = (np.where(*each, 1.0) for each in zip(flags, shares, strict=True))
+                return functools.reduce(np.logical_or, flags), functools.reduce(np.minimum, first)
+            met, share = (
+                functools.reduce(np.logical_and, flags),
+                functools.reduce(np.maximum, shares),
+            )
+        if may_leap(outline) and outline not in self._predicates:
+            met = self._is_found(outline, noise, met)
+        return met, share
+
+    def _is_found(self, outline: Outline, noise: Array, met: Truth) -> Truth:
+        """Whether it was `met`, and has a boundary about where the start's gradient says."""
+        here, start = self._here, self._start
+        gap = gap_of(outline, here, start, here.time)
+        if isinstance(outline, Face):
+            gradient = self.at_start(outline).gradient
+        else:
+            gradient = self._gradient(outline, start, here.time)
+        # A little beyond, since a score may come up to the level only to leap away from it.
+        point = _projected(start, (1 + 1e-6) * gap, gradient, noise)
+        if isinstance(outline, Face) and outline.whole:
+            left = outline.gap(here, point, here.time, when=met)
+        else:
+            left = gap_of(outline, here, point, here.time)
+        # Beside a pole, a step of Newton's leaves more than 1/e of the gap.
+        return met & ((gap <= 0) | (left <= gap / 4))
 
     def _crosses(
         self,
@@ -119,6 +158,11 @@ class Regions:
         """As `_meets`, for one face. The share is interpolated between the gaps of the ends."""
         here, start, initial = self._here, self._start, self.at_start(face)
         gap, variance = face.gap(here, step.end, time), variance_along(initial.gradient, noise)
+        leapt: Truth = False
+        if not (face.continuous or face in self._predicates):
+            change = np.sum(initial.gradient * (step.end - start))
+            leapt = abs(gap - initial.gap - change) > abs(change) + np.sqrt(variance)
+            gap = np.where(leapt, initial.gap + change, gap)
         share = np.where(initial.gap > 0, initial.gap / (initial.gap + abs(gap)), 0.0)
         if (side := self.wall_side(face)) and side in step.extremes:
             # The extremes are drawn already, and the pushes depend on them.
@@ -126,9 +170,8 @@ class Regions:
         else:
             blended = variance
             if face.normal is None and initial.traced and face not in self._predicates:
-                blended = np.sqrt(
-                    variance * variance_along(self._gradient(face, step.end, time), noise)
-                )
+                final = variance_along(self._gradient(face, step.end, time), noise)
+                blended = np.where(leapt, variance, np.sqrt(variance * final))
             # An exponential exceeds 2 a b / variance with just the chance of a crossing.
             between = blended / 2 * here.rng.standard_exponential() > initial.gap * gap
         if face.whole and face not in self._predicates:
@@ -153,8 +196,18 @@ class Regions:
 
     def entry(self, end: Array, time: Array, noise: Array, share: Numeric) -> Array:
         """The point of the boundary of `reach` at which the bridge enters, to a first order."""
-        outline, here = self.reach, self._here
-        assert outline is not None
+        assert self.reach is not None
+        point = self._on_boundary(self.reach, end, time, noise, share)
+        if not may_leap(self.reach):
+            return point
+        # Newton's method may have gone over a leap, and from there to a boundary that is far off.
+        reach = abs(end - self._start) + _FURTHEST * smooth_lengths(noise)
+        return np.where(np.all(abs(point - self._start) <= reach), point, end)
+
+    def _on_boundary(
+        self, outline: Outline, end: Array, time: Array, noise: Array, share: Numeric
+    ) -> Array:
+        here = self._here
         point: Array = self._start + share * (end - self._start)
         faces = list(faces_in(outline))
         if not all(self.at_start(face).traced for face in faces):

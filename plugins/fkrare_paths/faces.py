@@ -28,12 +28,15 @@ class Face:
         Whether a gap of exactly 0 is outside.
     whole : bool
         Whether it is a score or a predicate that was not taken apart, and may have folds.
+    continuous : bool
+        Whether the gap is known to have no leaps, so that it cannot change sign without being 0.
     """
 
     gap: Callable[..., Array]
     normal: Floats | None = None
     strict: bool = False
     whole: bool = False
+    continuous: bool = False
 
     def holds(self, gap: Array) -> Array:
         return gap < 0 if self.strict else gap <= 0
@@ -65,6 +68,10 @@ def faces_in(outline: Outline | None) -> Iterator[Face]:
             yield from faces_in(part)
     elif outline is not None:
         yield outline
+
+
+def may_leap(outline: Outline) -> bool:
+    return not all(face.continuous for face in faces_in(outline))
 
 
 def gap_of(outline: Outline, here: fk.Position, state: Array, time: Numeric) -> Array:
@@ -129,7 +136,8 @@ def _face(
         return found
 
     name, row, *_ = value.operation
-    return Face(gap, -side * matrix[row, :-1] if name == "input" else None, strict)
+    normal = -side * matrix[row, :-1] if name == "input" else None
+    return Face(gap, normal, strict, continuous=value.is_continuous)
 
 
 def _linear(weights: Floats, variables: list[Numeric]) -> Numeric:

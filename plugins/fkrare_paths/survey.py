@@ -107,7 +107,7 @@ def _feature_times(problem: fk.Problem, longest: float) -> list[float]:
     start, span, found = np.ravel(problem.example_state()), problem.horizon or 100 * longest, []
     for function in filter(problem.depends_on_time, [*functions, *regions]):
         if formula_of(problem, function) is None:
-            times = np.linspace(0, span, _TIMES)
+            times = np.linspace(0, span, _TIMES, endpoint=False)
             values = np.array([plain(problem, function, start, t).ravel() for t in times.tolist()])
             values = values[:, np.ptp(values, axis=0) > 0]
             ranges = np.ptp(values, axis=0)

@@ -4,12 +4,15 @@ import collections
 import dis
 import functools
 import inspect
+import sys
 import types
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
 
+_NEWEST_PYTHON = 3, 15
+"""The last version whose instructions are all known."""
 # These do nothing that the reading needs.
 _SKIPPED = ("RESUME", "NOP", "NOT_TAKEN", "PRECALL", "EXTENDED_ARG", "COPY_FREE_VARS")
 _ENDS = ("RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE")
@@ -59,6 +62,17 @@ class Bytecode:
     live: list[frozenset[str]]
     """Before each instruction, the variables that may yet be read."""
     signature: inspect.Signature
+
+
+def unknown_python() -> str | None:
+    """A sentence that says so, if this Python is newer than the reader."""
+    if sys.version_info[:2] <= _NEWEST_PYTHON:
+        return None
+    own, newest = (".".join(map(str, each[:2])) for each in (sys.version_info, _NEWEST_PYTHON))
+    return (
+        f"This release of fkrare knows Python up to {newest}, so on {own} some functions may run "
+        "uncompiled, which is slow but as accurate. Upgrade fkrare, or use an earlier Python."
+    )
 
 
 @functools.lru_cache(maxsize=4096)

@@ -68,7 +68,9 @@ def call(
     holder = (
         function.holder if isinstance(function, Method) else getattr(function, "__self__", None)
     )
-    # Only the `rng` that the function is given follows the run's seed.
+    # Only the `rng` that the function is given, and what it seeds, follow the run's seed.
+    if _is_seeding(function) and not is_known([args, kwargs]):
+        raise Untraceable("it seeds a generator of its own", "Draw from `rng` itself.")
     if _comes_from(function, _RANDOM) or isinstance(
         holder, np.random.Generator | np.random.RandomState | random.Random
     ):
@@ -165,6 +167,13 @@ def _no_rule(name: str) -> Untraceable:
 
 def _comes_from(value: object, modules: tuple[str, ...]) -> bool:
     return f"{package_of(value)}.".startswith(tuple(f"{name}." for name in modules))
+
+
+def _is_seeding(function: object) -> bool:
+    """Whether it makes a generator, or gives one a seed."""
+    name = getattr(function, "__name__", "")
+    makes = isinstance(function, type) or name == "default_rng"
+    return name == "seed" or (makes and _comes_from(function, _RANDOM))
 
 
 def _is_pure(function: object) -> bool:

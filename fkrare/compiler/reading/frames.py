@@ -128,7 +128,7 @@ class Frame:
     def _varies(self, path: Path) -> bool:
         """Whether the number of rounds of the path's loop differs from lane to lane."""
         if bytecode_of(self.function.__code__).instructions[path.at].name == "FOR_ITER":
-            return isinstance(path.stack[-1], VaryingRange)
+            return isinstance(path.iterator, VaryingRange)
         # If the condition is as it was a round ago, no lane has left, and unrolling goes on.
         return self._entered.get(path.at) is not path.condition
 

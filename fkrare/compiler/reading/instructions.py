@@ -1,4 +1,4 @@
-"""What each of Python's instructions does to a path, from Python 3.11 to 3.14.
+"""What each of Python's instructions does to a path, from Python 3.11 to 3.15.
 
 The documentation of the module `dis` says what each takes from the stack, and what the bits of its
 argument mean. In every handler, `op` is the instruction.
@@ -130,7 +130,11 @@ _pushes("BUILD_SET", None, lambda reading, op, *items: frozenset(known(items)))
 _pushes("BUILD_STRING", None, lambda reading, op, *parts: Opaque())
 _pushes("LIST_TO_TUPLE", 1, lambda reading, op, items: reading.call(tuple, items))
 _pushes("CALL_INTRINSIC_1", 1, _intrinsic)
-_pushes("GET_ITER", 1, lambda reading, op, items: iterator(reading, items))
+
+
+@_handles("GET_ITER")
+def _iterate(frame: Frame, path: Path, op: Instruction) -> None:
+    path.stack += [iterator(frame.reading, path.stack.pop()), *[_NULL] * op.stack_effect]
 
 
 @_handles("CONTAINS_OP")
@@ -382,7 +386,7 @@ def _jump_if(frame: Frame, path: Path, op: Instruction) -> Paths:
 
 @_handles("FOR_ITER")
 def _next_item(frame: Frame, path: Path, op: Instruction) -> Paths:
-    reading, items = frame.reading, path.stack[-1]
+    reading, items = frame.reading, path.iterator
     skipping: Paths = []
     if isinstance(items, VaryingRange):
         assert items.position is not None  # `iterator` has given it one.
@@ -402,7 +406,10 @@ def _next_item(frame: Frame, path: Path, op: Instruction) -> Paths:
         each.at -= 1
     # From 3.12 on, the instructions after the loop drop the iterator and one more item.
     for each in done:
-        each.stack[-1:] = [items, None] if sys.version_info >= (3, 12) else []
+        if sys.version_info >= (3, 12):
+            each.stack.append(None)
+        else:
+            each.stack.pop()
     return going + skipping + _to(done, op)
 
 

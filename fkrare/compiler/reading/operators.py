@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from fkrare.compiler.graph import array_functions
-from fkrare.compiler.graph.nodes import Untraceable
+from fkrare.compiler.graph.nodes import Node, Untraceable, needed_for
 from fkrare.compiler.graph.traced import Traced, real, where
 from fkrare.compiler.reading import plain
 from fkrare.compiler.reading.state import Reading
@@ -78,6 +78,10 @@ _MAY_CANCEL = (
     "greater",
     "greater_equal",
 )
+_CANCELLED = 1e-3
+"""They count as nearly equal if less than this share of one is left. Otherwise a double is right to
+within round-off, as it is for the Hill function `1 / (1 + x**10)` of a count."""
+_KEEPING_SIZE = "add", "subtract", "negative", "absolute"
 _SMALL_FACTOR = 1024
 """A product with a constant up to this is assumed to stay below 2**53, which saves a check."""
 
@@ -262,20 +266,27 @@ def _checks_for(
     if all(whole) and not all(each.is_flag for each in numbers):
         if name in _NEEDING_ALL_DIGITS:
             found += [abs(each) < EXACT_INTEGERS for each in numbers]
-        elif name in _MAY_CANCEL:
-            found += [abs(each) < EXACT_INTEGERS for each in numbers if _may_be_huge(each)]
+        elif name in _MAY_CANCEL and (huge := list(filter(_may_be_huge, numbers))):
+            first, second = map(real, numbers)
+            left = abs(first + second if name == "add" else first - second)
+            found += [(abs(x) < EXACT_INTEGERS) | (left > _CANCELLED * abs(x)) for x in huge]
     if name in _ON_BITS:
         found += [np.trunc(each) == each for each in numbers if not each.is_flag]
     return found
 
 
 def _may_be_huge(number: Traced) -> bool:
-    """Whether it is a product, but not one by a small constant, or is a huge constant."""
-    if number.ndim:
-        return False
-    node = number.node
+    """Whether one of its terms is a product, but not by a small constant, or a huge constant."""
+
+    def terms(node: Node) -> Sequence[Node]:
+        return node.operands if node.operation in _KEEPING_SIZE else ()
+
+    return not number.ndim and any(map(_is_huge_term, needed_for([number.node], terms)))
+
+
+def _is_huge_term(node: Node) -> bool:
     if node.is_constant:
-        return bool(EXACT_INTEGERS <= abs(node.detail) < math.inf)
+        return node.size is None and bool(EXACT_INTEGERS <= abs(node.detail) < math.inf)
     if node.operation != "multiply":
         return node.operation == "power"
     return not any(each.is_constant and abs(each.detail) <= _SMALL_FACTOR for each in node.operands)

@@ -1,5 +1,6 @@
 """A place in a function, with the variables that hold there and the condition for being there."""
 
+import dis
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,9 @@ import attrs
 from fkrare.compiler.reading.conditions import Condition
 from fkrare.compiler.reading.heap import Heap
 from fkrare.compiler.reading.values import UNBOUND
+
+_BESIDE_ITERATOR = dis.stack_effect(dis.opmap["GET_ITER"])
+"""From Python 3.15 on, an index lies on the stack above each iterator."""
 
 
 class Raised(Exception):
@@ -31,6 +35,11 @@ class Path:
         return attrs.evolve(
             self, condition=condition, stack=[*self.stack], variables={**self.variables}
         )
+
+    @property
+    def iterator(self) -> Any:
+        """That of the loop which begins here."""
+        return self.stack[-1 - _BESIDE_ITERATOR]
 
     def pop(self, count: int) -> list[Any]:
         """Remove items from the top of the stack, and give them in the order of their pushing."""

@@ -77,7 +77,8 @@ def _read(reading: Reading, function: UserFunction, state: Numeric, time: Numeri
     """One attempt at `trace`."""
     graph = reading.graph
     given = given_state(reading, function, Traced.of(graph, state).copy())
-    clock = reading.value(time, (int,) if function.integer_time else (float,))
+    instant = function.instants(time) if function.instants else time
+    clock = reading.value(instant, (int,) if function.integer_time else (float,))
 
     def finish(value: object) -> Value:
         if value is None and function.may_return_nothing:

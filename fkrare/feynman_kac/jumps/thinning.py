@@ -10,6 +10,7 @@ product is the missing factor: this is the Poisson estimator (Wagner 1988).
 """
 
 import math
+from collections.abc import Callable
 from typing import cast
 
 import attrs
@@ -22,12 +23,17 @@ from fkrare.feynman_kac.jumps import stops
 from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of
 from fkrare.feynman_kac.position import Move, Position, recorder_of
 from fkrare.feynman_kac.twisting.foresight import pick, picked, with_floor
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.problems.functions import Function
+from fkrare.problems.instants import LAST_GAP
+from fkrare.problems.numbers import Array, Floats, Numeric
 
 _WASTE = 0.25
 """The most candidates that a window may waste on average. It also bounds the weights' variance."""
 _SPARE = 2.0
 """Idle candidates come at this many times the most that D - L can be, so they weigh 1/2 to 3/2."""
+_RATIO, _STEEPEST = 1024, 0.75
+"""A rate may grow as (horizon - t)^-a for a up to the second, which leaves out a thousandth of its
+integral at most. That is judged at two distances from the horizon, which have the first ratio."""
 _FAINTEST = 1e-200
 """A lower rate, as in the tail of a smooth pulse, is not twisted: its factor could overflow."""
 
@@ -47,6 +53,7 @@ def thinned(here: Position, gains: Gains | None) -> Move:
     factors = 1.0 if gains is None else gains.factors
     stop = stop if gains is None else np.minimum(stop, gains.until)
     until, low, high = _window(here, rates, stop, factors)
+    require_integrable(here, process_of(here).rates, until, lambda time: _at(here, rates, time))
     # Candidates come at the rates `offered`, (jumps,), and at `idle` for those that never jump.
     offered, idle = high, 0.0
     if gains is not None:
@@ -85,6 +92,22 @@ def thinned(here: Position, gains: Gains | None) -> Move:
     return Move(state, end, failed=failed, log_weight=where(failed, 0.0, log_weight))
 
 
+def require_integrable(
+    here: Position, function: Function | Floats, end: Numeric, rates_at: Callable[[float], Array]
+) -> None:
+    """Stop a step that ends at the horizon, if its rates matter in the instant that is left out."""
+    horizon = here.problem.horizon
+    if not (horizon and here.problem.depends_on_time(function)):
+        return
+    last, earlier = rates_at(float(horizon)), rates_at(horizon * (1 - _RATIO * LAST_GAP))
+    here.require(
+        (end < horizon)
+        | np.logical_not((last > _RATIO**_STEEPEST * earlier) & (last * horizon > 1e-6)),
+        "A rate grows so fast toward the horizon that jumps would come closer to it than floats "
+        "can tell. Give a horizon that is a little earlier.",
+    )
+
+
 def _window(
     here: Position, rates: Array, stop: Numeric, factors: Numeric
 ) -> tuple[Array, Array, Array]:
@@ -112,7 +135,7 @@ def _window(
     return until, low, high
 
 
-def _at(here: Position, rates: Array, time: Array) -> Array:
+def _at(here: Position, rates: Array, time: Numeric) -> Array:
     """The rates at another time, unchecked, as the path may never get there."""
     graph = recorder_of(here).graph
     moved = {cast(Traced, here.time).node: Traced.of(graph, time).node}

@@ -1,8 +1,8 @@
 """What a simulator does with copies and with random numbers, as a short trial shows."""
 
 import contextlib
+import math
 import time
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import attrs
@@ -59,10 +59,12 @@ def try_out(simulator: "Simulator") -> Habits:
     held, seeded = _seeded_by_start(simulator)
     global_generators = tuple(k for k in range(len(GLOBAL_GENERATORS)) if seeded[k])
 
-    def again() -> None:
-        simulator.release(
-            _stepped(simulator.first_state(bytes(seeding.SEED_BYTES)), simulator.step)
-        )
+    steps = 0
+
+    def again(seed: int) -> None:
+        state = simulator.first_state(bytes(seeding.SEED_BYTES))
+        seeding.seed_segment(seed.to_bytes(seeding.SEED_BYTES))
+        _step_on(simulator, state, steps, math.inf)
 
     with contextlib.ExitStack() as checks:
         if not global_generators:
@@ -74,7 +76,7 @@ def try_out(simulator: "Simulator") -> Habits:
         foreign = [each for each, fine in zip(own, held, strict=False) if not fine] if held else own
         seeding.seed_segment(b"a trial's steps.")  # any 16 bytes will do
         before, unused = list(map(state_of, foreign)), state_of(seeding.generator)
-        simulator.release(_stepped(state, simulator.step))
+        steps = _step_on(simulator, state, _TRIAL_STEPS, _TRIAL_SECONDS)
     if before != list(map(state_of, foreign)):
         raise ProblemError(
             "The step draws from a generator that is kept in the state, and does not come from "
@@ -108,12 +110,13 @@ def _seeded_by_start(simulator: "Simulator") -> tuple[list[bool], list[bool]]:
     return held, seeded
 
 
-def _stepped(state: State, step: Callable[[State, float], State]) -> State:
-    deadline = time.monotonic() + _TRIAL_SECONDS
+def _step_on(simulator: "Simulator", state: State, most: int, seconds: float) -> int:
+    """Take steps until either limit, release the state, and give the number of steps tried."""
+    deadline, steps = time.monotonic() + seconds, 0
     # These steps ignore the sets. If an error matters, the run will report it in its context.
     with contextlib.suppress(ProblemError):
-        for number in range(_TRIAL_STEPS):
-            state = step(state, float(number))
-            if time.monotonic() > deadline:
-                break
-    return state
+        while steps < most and time.monotonic() <= deadline:
+            steps += 1
+            state = simulator.step(state, steps - 1.0)
+    simulator.release(state)
+    return steps

@@ -4,11 +4,11 @@ import contextlib
 
 import fkrare as fk
 from fkrare_exact.gradient_diffusion import GradientDiffusion
-from fkrare_exact.methods.blocks import Method, Settings, motion_of
+from fkrare_exact.methods.blocks import Method, Settings, condition, motion_of
 from fkrare_exact.methods.brownian import Brownian
 from fkrare_exact.methods.gradient import Gradient
 from fkrare_exact.methods.scalar import Scalar
-from fkrare_exact.regions.conditions import Inapplicable
+from fkrare_exact.regions.conditions import Curved, Inapplicable, Set, atoms
 
 _MOST_WASTE = 500.0
 """Beyond this `Scalar.waste`, the local bounds of `Gradient` are worth their cost on a line."""
@@ -30,6 +30,9 @@ def method_for(problem: fk.Problem, settings: Settings) -> Method:
         raise Inapplicable("the drift and the noise must not take `t`")
     if settings.thrifty and callable(getattr(problem.process, "rate", None)):
         raise Inapplicable("it is slow if the rate of jumps varies")
+    watched = problem.before, None if problem.at_horizon else problem.reach
+    if settings.thrifty and any(_may_leap(problem, each) for each in watched):
+        raise Inapplicable("it may never decide a crossing where a score leaps")
     if isinstance(motion, GradientDiffusion) or (motion.functions() and problem.state_size > 1):
         return Gradient(problem, settings)
     # On a line there is a second choice, since any drift there is a gradient, and any Brownian
@@ -46,3 +49,11 @@ def method_for(problem: fk.Problem, settings: Settings) -> Method:
         with contextlib.suppress(Inapplicable):
             return Gradient(problem, settings)
     return method
+
+
+def _may_leap(problem: fk.Problem, region: Set) -> bool:
+    """Whether a set is bounded over boxes by a formula that is not continuous."""
+    if isinstance(region, fk.Region) and region.bounds:
+        return False
+    parts = atoms(condition(problem, region))
+    return any(isinstance(each, Curved) and not each.value.continuous for each in parts)

@@ -21,7 +21,6 @@ JUMPING = {
     *("bitwise_and", "bitwise_or", "bitwise_xor"),
 }
 """The operations whose value can jump."""
-_WITH_POLES = {"divide", "tan", "gamma", "psi"}
 
 
 class Inapplicable(Exception):
@@ -90,13 +89,7 @@ def formula_of(function: Any, shape: tuple[int, ...]) -> fk.Formula:
 def operations_in(formula: fk.Formula, size: int) -> set[str]:
     """The names of the operations in a formula of `size` coordinates."""
     names: set[str] = set()
-
-    def note(name: str, *operands: object) -> None:
-        # A power that may be negative has a pole at zero, as a division has.
-        inverts = name == "power" and not (isinstance(operands[1], float) and operands[1] > 0)
-        names.add("divide" if inverts else name)
-
-    formula.evaluate([None] * size, None, note)
+    formula.evaluate([None] * size, None, lambda name, *operands: names.add(name))
     return names
 
 
@@ -231,6 +224,6 @@ class Score:
                 rows @ self._matrix,
                 rows @ self._offsets + offsets,
                 make_routine,
-                continuous=not operations_in(own, len(rows)) & {*JUMPING, *_WITH_POLES},
+                continuous=own.is_continuous,
             )
         return self._bounded[value]

@@ -7,7 +7,8 @@ UNDECIDED, BAD_BOUNDS, TOO_CURVED, BELOW_FLOOR, TOO_STEEP, FENCED = range(3, 9)
 FAULTS = {
     UNDECIDED: (
         "A crossing could not be decided, however finely the path was bisected. The bounds on a "
-        "score must close in on it as the box shrinks; give better `bounds`, or use euler-adaptive."
+        "score must close in on it as the box shrinks, which they do not where it leaps; give "
+        "better `bounds`, or use euler-adaptive."
     ),
     BAD_BOUNDS: (
         "A region's `bounds` function failed, or gave NaN or a reversed interval. It must return "

@@ -16,6 +16,7 @@ import pytest
 from scipy import interpolate, special, stats
 
 import fkrare as fk
+from fkrare.compiler.reading.frames import HANDLERS
 from stepping import chain_kernel
 
 TABLE, GRID = np.linspace(1, 2, 50), np.linspace(-3, 3, 21)
@@ -475,3 +476,15 @@ def test_a_list_of_lists_that_grows_is_still_an_object():
     problem = fk.Problem(fk.Chain(arrive), start=[[1], [1]], reach=reach, horizon=2)
     with pytest.warns(fk.FkrareWarning, match="is an object"):
         assert fk.estimate(problem, "monte-carlo", replicates=50, rng=1).probability == 1
+
+
+def test_an_unknown_python_is_named_once_and_no_function_is_blamed(monkeypatch):
+    monkeypatch.setattr("fkrare.compiler.reading.bytecode._NEWEST_PYTHON", (3, 10))
+    monkeypatch.delitem(HANDLERS, "BINARY_OP")
+    chain = fk.Chain(lambda x, rng: x + rng.normal())
+    problem = fk.Problem(chain, start=0.0, reach=fk.Above(1, lambda x: 2 * x), horizon=1)
+    with pytest.warns(fk.FkrareWarning) as issued:
+        result = fk.estimate(problem, "monte-carlo", rel_error=0.1, rng=1, workers=1)
+    assert result.execution == "uncompiled"
+    assert len(issued) == 1
+    assert str(issued[0].message).startswith("This release of fkrare knows Python up to 3.10")

@@ -214,7 +214,7 @@ def test_a_step_that_differs_for_a_list_and_an_array_is_refused(step):
 
 def test_a_step_that_differs_for_a_number_of_numpy_is_refused():
     with pytest.raises(fk.ProblemError, match="a Python number and another for the float64"):
-        ends(chain_kernel(lambda x: x + ~(x > 3), np.float64(0), 5))
+        ends(chain_kernel(lambda x: x + ((x > -1) + (x > -2)), np.float64(0), 5))
 
 
 def test_the_advice_of_that_refusal_works():

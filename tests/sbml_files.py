@@ -54,7 +54,7 @@ def sbml(species, reactions, *, level=3, size=1, root="", model=None, **lists):
     cell = tag("compartment", id="cell", size=size, constant=True)
     lists |= {"Compartments": [cell], "Species": species, "Reactions": reactions}
     order = "FunctionDefinitions UnitDefinitions Compartments Species Parameters"
-    order += " InitialAssignments Rules Reactions Events"
+    order += " InitialAssignments Rules Constraints Reactions Events"
     body = "".join(listed(each, lists.get(each)) for each in order.split())
     version, ending = (2, "/core") if level == 3 else (4, "")
     return (

@@ -108,6 +108,9 @@ class Asking(NamedTuple):
             "--set", metavar="NAME=VALUE", help="Change a number in the file. Repeatable."
         ),
     ] = None
+    molecules_per_unit: Annotated[
+        float | None, number("For a reaction network: how many its unit of amount is.")
+    ] = None
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

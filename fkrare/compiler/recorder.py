@@ -18,7 +18,7 @@ from fkrare.compiler.graph.traced import Traced, flag, folded
 from fkrare.compiler.objects import ObjectCall
 from fkrare.compiler.randomness import only_given_rng
 from fkrare.compiler.reading.tracing import trace
-from fkrare.compiler.witness import Ledger, Witness
+from fkrare.compiler.witness import Ledger, Reader, Witness
 from fkrare.errors import OptionError
 from fkrare.problems.functions import UserFunction
 from fkrare.problems.numbers import Array, Numeric, State
@@ -46,7 +46,9 @@ class Check:
     message: str
     calls: int
     """How many traced calls came before it, its own included."""
-    errors: list[BaseException] = attrs.Factory(list)
+    errors: list[BaseException]
+    place: tuple[Reader, Reader] | None
+    """Readers of the state and the time to name, if they are not those at the step's start."""
 
 
 class Recorder:
@@ -83,14 +85,18 @@ class Recorder:
         return Generator(draw, lambda condition: self.require(condition, message))
 
     def require(
-        self, condition: ArrayLike, message: str, errors: list[BaseException] | None = None
+        self,
+        condition: ArrayLike,
+        message: str,
+        errors: list[BaseException] | None = None,
+        place: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
         """Add a check, unless the condition is known to hold while recording."""
         holds = cast(Traced | bool, flag(np.all(Traced.of(self.graph, condition))))
         if holds is not True:
-            self._checks.append(
-                Check(holds, message, len(self.witnesses), [] if errors is None else errors)
-            )
+            readers = place and (self.ledger.add(place[0]), self.ledger.add(place[1]))
+            causes = [] if errors is None else errors
+            self._checks.append(Check(holds, message, len(self.witnesses), causes, readers))
 
     def checks(self) -> list[Check]:
         """The checks, less any test that a number is finite which a backend's check implies."""

@@ -79,6 +79,8 @@ class Program:
         self.guard.explain(column, check.calls)
         if check.errors:
             raise check.errors[0]
+        if check.place:
+            state, time = (read(column) for read in check.place)
         cause, _, advice = check.message.partition(". ")
         place = f"state {format_state(state if known is None else known, names)}, time {time:.6g}"
         raise ProblemError(f"{cause} ({place}). {advice}".strip())

@@ -292,7 +292,10 @@ class Problem:
             If the function raises an exception, or does not return numbers.
         """
         if callable(function):
-            return self.bound(function).evaluate(state, time, None)
+            bound = self.bound(function)
+            if bound.instants and self.horizon is not None and time > self.horizon:
+                bound = attrs.evolve(bound, instants=None)  # no path gets there, but a user may ask
+            return bound.evaluate(state, time, None)
         return np.asarray(state, dtype=float).reshape(()) if function is None else function
 
     def depends_on_time(self, part: Region | Function | Floats | None) -> bool:

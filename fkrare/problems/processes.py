@@ -229,13 +229,21 @@ def _resets(value: Reset | Iterable[Reset] | None) -> tuple[Reset, ...] | None:
     return resets or None
 
 
-def _names(value: Iterable[str] | None) -> tuple[str, ...] | None:
+def _strings(value: Iterable[str] | None, what: str) -> tuple[str, ...] | None:
     if value is None:
         return None
     names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     if not all(isinstance(each, str) for each in names):
-        raise ProblemError(f"names must be a list of strings, not {value!r}.")
+        raise ProblemError(f"{what} must be a list of strings, not {value!r}.")
     return names
+
+
+def _names(value: Iterable[str] | None) -> tuple[str, ...] | None:
+    return _strings(value, "names")
+
+
+def _notes(value: Iterable[str] | None) -> tuple[str, ...] | None:
+    return _strings(value, "notes") or None
 
 
 @attrs.frozen(eq=False)
@@ -258,6 +266,9 @@ class JumpProcess(Process):
         Sudden changes of the state, beside the jumps. By default there are none.
     names : list of str, optional
         A name for each coordinate, for results, tables and plots. By default they are numbered.
+    notes : list of str, optional
+        Sentences for the `notes` of every result, such as how a file was read. By default there are
+        none.
 
     Examples
     --------
@@ -275,6 +286,7 @@ class JumpProcess(Process):
     phase: int | None = attrs.field(default=None, kw_only=True)
     resets: tuple[Reset, ...] | None = attrs.field(default=None, kw_only=True, converter=_resets)
     names: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=_names)
+    notes: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=_notes)
 
     def __attrs_post_init__(self) -> None:
         size = self.jumps[0].size
@@ -315,6 +327,10 @@ def releases(process: Process) -> bool:
 
 def resets_of(process: Process) -> tuple[Reset, ...]:
     return (process.resets or ()) if isinstance(process, JumpProcess) else ()
+
+
+def notes_of(process: Process) -> tuple[str, ...]:
+    return (process.notes or ()) if isinstance(process, JumpProcess) else ()
 
 
 def names_of(process: Process) -> tuple[str, ...] | None:

@@ -6,12 +6,16 @@ import math
 import numbers
 import types
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any
 
 import attrs
 import numpy as np
 
+from fkrare.errors import OptionError
+
+_LONGEST_LIST = 100_000
+"""More levels than this could not be run in practice, and merely to check them takes seconds."""
 _UNIONS = (typing.Union, types.UnionType)
 _SEQUENCES = (tuple, list, collections.abc.Sequence, collections.abc.Iterable)
 _WORDS = {
@@ -54,6 +58,11 @@ def options_of(factory: Callable[..., object]) -> dict[str, Option]:
     }
 
 
+def check_length(items: Sized) -> None:
+    if len(items) > _LONGEST_LIST:
+        raise OptionError(f"A list in an option may have {_LONGEST_LIST:,} items at most.")
+
+
 def conform(value: Any, annotation: Any) -> object:
     """`value` as the annotated type, or `TypeError`. Types that text cannot spell pass as is."""
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
@@ -70,6 +79,7 @@ def conform(value: Any, annotation: Any) -> object:
             return value
     elif origin in _SEQUENCES:
         if isinstance(value, list | tuple | range):
+            check_length(value)
             return tuple(conform(item, arguments[0] if arguments else Any) for item in value)
     elif annotation in (int, float):
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from fkrare.errors import OptionError
 from fkrare.problems.descriptions import without_addresses
 from fkrare.registry.numerals import parse_number
+from fkrare.registry.options import check_length
 
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
 """A quoted string, or else any one character."""
@@ -26,6 +27,7 @@ def parse_spec(text: str) -> tuple[str, dict[str, object]]:
             raise OptionError(f"In {text!r}, write {item!r} as key=value. Lists go in [brackets].")
         if key in options:
             raise OptionError(f"In {text!r}, the option {key!r} is given twice.")
+        check_length(value.split(","))
         options[key] = _parse_value(value)
     return name.strip(), options
 

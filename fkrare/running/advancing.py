@@ -13,7 +13,7 @@ from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.forks import compile_for_run, for_pilot, runs_python
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.problems.problem import mismatches_of
-from fkrare.problems.processes import names_of
+from fkrare.problems.processes import names_of, notes_of
 from fkrare.registry import lookup
 from fkrare.results.learned import Learned
 from fkrare.running.batches import Batches
@@ -50,7 +50,7 @@ def describe(kernel: Kernel, asked: str | PathBackend, **known: Any) -> Run:
         rarity=problem.subsolution.n if problem.subsolution else None,
         versions=dict(versions()),
         prior_warnings=tuple(kernel.notices) if slow else (),
-        notes=notes + (() if slow else tuple(kernel.notices)),
+        notes=notes_of(problem.process) + notes + (() if slow else tuple(kernel.notices)),
         mismatches=dict(mismatches_of(problem)) or None,
         why_no_hits=backend.why_hits_are_blurred(),
         **known,

@@ -166,7 +166,8 @@ class _Parser:
         self.expect("]")
         if key not in symbols.species:
             raise fk.OptionError(f"{key} is no species, so it has no concentration.")
-        return self._pool("divide", symbols.quantity(key), symbols.size_around(key))
+        volume = self._pool("multiply", symbols.size_around(key), symbols.molecules)
+        return self._pool("divide", symbols.quantity(key), volume)
 
     def _called(self, name: str, depth: int) -> Expression:
         if name not in _OF_ONE | _OF_MANY:

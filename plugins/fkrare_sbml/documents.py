@@ -6,7 +6,9 @@ an entity to fetch, nesting that would overflow its stack, or the faults of note
 
 from __future__ import annotations
 
+import collections
 import importlib
+import itertools
 import re
 import threading
 from types import ModuleType
@@ -17,7 +19,8 @@ from xml.sax.saxutils import escape, quoteattr
 import attrs
 
 import fkrare as fk
-from fkrare_sbml.expressions import DEEPEST
+from fkrare_sbml.expressions import DEEPEST, MOST_OPERATIONS, too_many_operations
+from fkrare_sbml.units import Units
 
 if TYPE_CHECKING:
     from libsbml import SBMLDocument
@@ -27,14 +30,15 @@ MOST_BYTES, _MOST_ELEMENTS, _MOST_OPERANDS = 50_000_000, 1_000_000, 2000
 _DEPTH_OF_MATH = 6
 """Elements this deep are in a formula, or in a short list."""
 _CORE = re.compile(r"http://www\.sbml\.org/sbml/level(\d)(/version\d(/core)?)?")
+_TRUE = "true", "1"
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _DISTRIBUTIONS = "http://sbml.org/annotations/distribution"
 """The namespace of an annotation that makes a function a random draw."""
 _IGNORED_ELEMENTS = {
-    *("notes", "annotation", "annotation-xml", "listOfUnitDefinitions", "listOfConstraints"),
+    *("notes", "annotation", "annotation-xml", "listOfUnitDefinitions", "message"),
     *("listOfCompartmentTypes", "listOfSpeciesTypes", "listOfModifiers"),
 }
-"""These, and the attributes below, do not affect the process, and are dropped."""
+"""These, and the attributes below, are kept from libSBML. Only units of amount matter."""
 _IGNORED_ATTRIBUTES = re.compile(r"metaid|sboTerm|charge|outside|\w+Type|units|\w+Units")
 _FILLED = {
     **{name: {"constant": "false"} for name in ("compartment", "parameter", "speciesReference")},
@@ -42,6 +46,16 @@ _FILLED = {
     "reaction": {"reversible": "true"},
 }
 """Level 3 has no defaults, yet real files leave these out. They are then as in Level 2."""
+_UNDECIDED = {
+    "species": {"hasOnlySubstanceUnits": "false", "compartment": "_"},
+    "event": {"useValuesFromTriggerTime": "true"},
+    "trigger": {"initialValue": "true", "persistent": "true"},
+}
+"""These too are filled in, but the model is refused if another value would change it."""
+_MOST_EVENTS = 200
+"""There is a limit because each event adds to the code of every step."""
+_MOST_ENTRIES = 25_000_000
+"""The most reactions times coordinates. The table of jumps then takes 200 MB."""
 _ANTIMONY = threading.Lock()
 """That library keeps its models in global state."""
 
@@ -53,10 +67,23 @@ def required(module: str, package: str) -> ModuleType:
         raise fk.OptionError(f"Reading this needs a package: pip install {package}") from error
 
 
-def document_of(source: bytes | str) -> SBMLDocument:
-    """LibSBML's document, which has a model."""
-    libsbml = required("libsbml", "python-libsbml")
-    document = libsbml.readSBMLFromString(_Filter().essentials(source))
+@attrs.frozen
+class Document:
+    """LibSBML's document, which has a model, and what the text says beside it.
+
+    `omitted` has the attributes of `_UNDECIDED` that the text lacks. Each is paired with the id of
+    its species, or with the number of its event from 1 up.
+    """
+
+    sbml: SBMLDocument
+    units: Units
+    omitted: set[tuple[str | int, str]]
+
+
+def document_of(source: bytes | str) -> Document:
+    libsbml, reader = required("libsbml", "python-libsbml"), _Filter()
+    essentials = reader.essentials(source)
+    document = libsbml.readSBMLFromString(essentials)
     errors = (document.getError(number) for number in range(document.getNumErrors()))
     for error in errors:
         if error.isError() or error.isFatal():
@@ -67,7 +94,7 @@ def document_of(source: bytes | str) -> SBMLDocument:
             )
     if document.getModel() is None:
         raise fk.ProblemError("It has no <model>.")
-    return document
+    return Document(document, reader.units, reader.omitted)
 
 
 def from_antimony(text: str) -> str:
@@ -82,6 +109,8 @@ def from_antimony(text: str) -> str:
             raise fk.ProblemError(f"Its brackets are nested more than {DEEPEST} deep.")
     if any(len(re.findall(r"[-+*/^!&|<>]", x)) > _MOST_OPERANDS for x in re.split("[;\n]", code)):
         raise fk.ProblemError(f"A statement has over {_MOST_OPERANDS:,} operations.")
+    schemes = [x.rpartition(":")[2] for x in re.split("[;\n]", code) if re.search("[-=]>", x)]
+    check_entries(len(schemes), len(set(re.findall(r"(?<![$\w])[^\W\d]\w*", " ".join(schemes)))))
     with _ANTIMONY:
         antimony.clearPreviousLoads()
         if antimony.loadAntimonyString(text) < 0:
@@ -104,24 +133,31 @@ class _Filter:
     _core: str = ""
     _needed: set[str] = attrs.Factory(set)
     """The packages that the file says change its meaning."""
+    _counts: collections.Counter[str] = attrs.Factory(collections.Counter)
+    """The elements so far, by name."""
+    _operations: collections.Counter[str | None] = attrs.Factory(collections.Counter)
+    """Those so far in each function, and under None in all other formulas, with calls written out."""
+    _function: str | None = None
+    _changeable: set[str] = attrs.Factory(set)
+    _changed: set[str] = attrs.Factory(set)
+    """The species that reactions can change, and those of them that one so far does."""
+    units: Units = attrs.Factory(Units)
+    omitted: set[tuple[str | int, str]] = attrs.Factory(set)
 
     def essentials(self, source: bytes | str) -> str:
         parser = self._parser
         parser.StartElementHandler, parser.EndElementHandler = self._open, self._close
-        parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = self._text, self._doctype
+        parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = self._text, _refuse_doctype
+        # Exports often have blank lines ahead of the declaration.
+        source = source.lstrip(b" \t\r\n") if isinstance(source, bytes) else source
         try:
-            # Exports often have blank lines ahead of the declaration.
-            parser.Parse(source.lstrip(b" \t\r\n") if isinstance(source, bytes) else source, True)
+            _count_elements(source)
+            parser.Parse(source, True)
         except fk.FkrareError:
             raise
         except (expat.ExpatError, LookupError, ValueError) as error:
             raise fk.ProblemError(f"It is not well-formed XML: {error}.") from None
         return '<?xml version="1.0" encoding="UTF-8"?>' + "".join(self._pieces)
-
-    def _doctype(self, *_: object) -> None:
-        raise fk.ProblemError(
-            "It has a DOCTYPE, which SBML does not use and whose entities are not read. Remove it."
-        )
 
     def _open(self, qualified: str, attributes: dict[str, str]) -> None:
         space, _, name = qualified.rpartition(" ")
@@ -129,6 +165,8 @@ class _Filter:
             self._begin(space, name, attributes)
         if space == _DISTRIBUTIONS:
             raise fk.ProblemError("A function's annotation makes it a random draw: not supported.")
+        if space == self._core and (not self._skipped or name in ("unitDefinition", "unit")):
+            self.units.note(name, attributes)
         ignored = self._skipped or name in _IGNORED_ELEMENTS
         used = {space, *(key.rpartition(" ")[0] for key in attributes if name != "sbml")}
         if not ignored and (packages := used & self._needed):
@@ -143,9 +181,12 @@ class _Filter:
         self._children.append(0)
         self._check_size(in_formula=space == _MATHML)
         kept = {k: v for k, v in attributes.items() if " " not in k and not _is_ignored(k)}
-        if "level3" in self._core:
-            fast = {"fast": "false"} if name == "reaction" and "version1" in self._core else {}
-            kept = _FILLED.get(name, {}) | fast | kept
+        if space != _MATHML:
+            self._count(name, kept)
+            kept = self._missing(name, kept) | kept
+        # An operator comes first, so each operand after the first makes one more operation.
+        elif self._children[-2] > 2:
+            self._add_operations(1)
         if name in ("sbml", "math"):
             kept["xmlns"] = space
         lines, self._line = (
@@ -162,16 +203,44 @@ class _Filter:
             raise fk.ProblemError(f"It is SBML Level {level[1]}. Convert it to Level 2 or 3.")
         self._core = space
         flags = {key: value for key, value in attributes.items() if key.endswith(" required")}
-        self._needed = {key.split()[0] for key, value in flags.items() if value in ("true", "1")}
+        self._needed = {key.split()[0] for key, value in flags.items() if value in _TRUE}
 
     def _check_size(self, *, in_formula: bool) -> None:
         if len(self._children) > DEEPEST:
             raise fk.ProblemError(f"Its elements are nested more than {DEEPEST} deep.")
-        if len(self._pieces) > 2 * _MOST_ELEMENTS:
-            raise fk.ProblemError(f"It has over {_MOST_ELEMENTS:,} elements.")
         # libSBML nests the terms of a sum one inside another.
         if in_formula and sum(self._children[_DEPTH_OF_MATH:]) > _MOST_OPERANDS:
             raise fk.ProblemError(f"A formula has over {_MOST_OPERANDS:,} terms.")
+
+    def _count(self, name: str, attributes: dict[str, str]) -> None:
+        """Refuse too large a model now, since building it would take minutes."""
+        self._counts[name] += 1
+        self._function = attributes.get("id") if name == "functionDefinition" else None
+        flags = {attributes.get("constant"), attributes.get("boundaryCondition")}
+        if name == "species" and flags.isdisjoint(_TRUE):
+            self._changeable.add(attributes.get("id", ""))
+        elif name == "speciesReference" and attributes.get("species") in self._changeable:
+            self._changed.add(attributes["species"])
+        if self._counts["event"] > _MOST_EVENTS:
+            raise fk.ProblemError(f"It has over {_MOST_EVENTS} events.")
+        check_entries(self._counts["reaction"], len(self._changed))
+
+    def _add_operations(self, count: int) -> None:
+        self._operations[self._function] += count
+        if self._operations[self._function] > MOST_OPERATIONS:
+            raise too_many_operations()
+
+    def _missing(self, name: str, attributes: dict[str, str]) -> dict[str, str]:
+        """Values for the required attributes of an element, to stand in for any that it lacks."""
+        found = {"id": f"_reaction_{self._counts[name]}"} if name == "reaction" else {}
+        if "level3" not in self._core:
+            return found
+        if name == "reaction" and "version1" in self._core:
+            found["fast"] = "false"
+        undecided = _UNDECIDED.get(name, {})
+        owner = attributes.get("id", "") if name == "species" else self._counts["event"]
+        self.omitted |= {(owner, each) for each in undecided if each not in attributes}
+        return found | _FILLED.get(name, {}) | undecided
 
     def _close(self, qualified: str) -> None:
         if self._skipped:
@@ -182,7 +251,31 @@ class _Filter:
 
     def _text(self, text: str) -> None:
         if not self._skipped and text.strip():
+            self._add_operations(self._operations[text.strip()])  # if it names a function
             self._pieces.append(escape(text.replace("\n", " ")))
+
+
+def _refuse_doctype(*_: object) -> None:
+    raise fk.ProblemError(
+        "It has a DOCTYPE, which SBML does not use and whose entities are not read. Remove it."
+    )
+
+
+def _count_elements(source: bytes | str) -> None:
+    """Refuse too many of them, in a pass that does nothing else and so takes about a second."""
+    parser, counter = expat.ParserCreate(), itertools.count(1)
+
+    def count(*_: object) -> None:
+        if next(counter) > _MOST_ELEMENTS:
+            raise fk.ProblemError(f"It has over {_MOST_ELEMENTS:,} elements.")
+
+    parser.StartElementHandler, parser.StartDoctypeDeclHandler = count, _refuse_doctype
+    parser.Parse(source, True)
+
+
+def check_entries(reactions: int, coordinates: int) -> None:
+    if reactions * coordinates > _MOST_ENTRIES:
+        raise fk.ProblemError(f"Its reactions times its species are over {_MOST_ENTRIES:,}.")
 
 
 def _is_ignored(attribute: str) -> bool:

@@ -9,18 +9,18 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import attrs
+import numpy as np
 
 import fkrare as fk
 from fkrare_sbml import tapes
+from fkrare_sbml.cascades import UNRANKED, Cascade
 from fkrare_sbml.expressions import Expression
 from fkrare_sbml.symbols import ROUND_OFF, Symbols
-from fkrare_sbml.tapes import Check
+from fkrare_sbml.tapes import Check, Tape
 
 if TYPE_CHECKING:
     from libsbml import Event, Model
 
-MOST_EVENTS = 200
-"""There is a limit because each event adds to the code of every step."""
 _FROM_THEN_ON = {"greater_equal": 0, "greater": 0, "less_equal": 1, "less": 1}
 """The place of the time in a comparison that turns true once."""
 
@@ -29,35 +29,132 @@ _FROM_THEN_ON = {"greater_equal": 0, "greater": 0, "less_equal": 1, "less": 1}
 class _Event:
     """`at` is its time if the trigger is one, and `writes` are by the coordinate of the state.
 
-    `sensitive` are the coordinates whose change by another event at its instant would alter it.
+    `early` and `persistent` are SBML's useValuesFromTriggerTime and persistent, or None if the file
+    lacks them.
     """
 
     name: str
     trigger: Expression
     at: float | None
+    holds_at_start: bool
     fires_at_start: bool
     writes: Mapping[int, Expression]
-    checks: list[Check]
-    sensitive: frozenset[int]
-    ranked: bool
+    checks: Mapping[int, Check]
+    early: bool | None
+    persistent: bool | None
+    priority: Expression | None
+
+    @property
+    def read_late(self) -> frozenset[int]:
+        """The coordinates that it may read again when its turn comes, after other events."""
+        reads = [*self.writes.values()] * (not self.early) + [self.trigger] * (not self.persistent)
+        return frozenset[int]().union(*(each.coordinates for each in reads))
+
+    def may_coincide(self, other: _Event) -> bool:
+        apart = None not in (self.at, other.at) and self.at != other.at
+        return not apart or (self.fires_at_start and other.fires_at_start)
+
+    def disturbs(self, other: _Event) -> bool:
+        """Whether going first at one instant could change what the other does."""
+        return self.may_coincide(other) and not other.read_late.isdisjoint(self.writes)
+
+    def triggers(self, other: _Event) -> bool:
+        return not other.trigger.coordinates.isdisjoint(self.writes)
+
+    def affects(self, other: _Event) -> bool:
+        ranked = self.priority and other.priority and self.may_coincide(other)
+        competes = ranked and not self.writes.keys().isdisjoint(other.writes)
+        return bool(competes or self.triggers(other) or self.disturbs(other))
 
 
-def resets_of(model: Model, symbols: Symbols) -> Iterator[fk.Reset]:
-    """The resets of the events. One that also fires at the start gives a second, at time 0."""
-    given, size = list(model.getListOfEvents()), len(symbols.places)
-    if len(given) > MOST_EVENTS:
-        raise fk.ProblemError(f"It has {len(given):,} events, and may have {MOST_EVENTS}.")
-    events = [_read(each, number, symbols) for number, each in enumerate(given, 1)]
-    _check_order(events)
-    for event in (each for each in events if each.writes):
-        state = [event.writes.get(k) or symbols.pool.state(k) for k in range(size)]
-        to = tapes.checked(state, event.checks, size)
-        if event.fires_at_start:
-            yield fk.Reset(to, at=0)
-        if event.at is None and event.trigger.value is None:
-            yield fk.Reset(to, when=tapes.region(event.trigger, size))
-        elif event.at is not None and 0 < event.at < math.inf:
-            yield fk.Reset(to, at=event.at)
+@attrs.frozen
+class Events:
+    """A model's events: their resets, and by name the first value of each coordinate they add."""
+
+    resets: list[fk.Reset]
+    memory: dict[str, float]
+
+    @classmethod
+    def of(cls, model: Model, symbols: Symbols) -> Events:
+        given = enumerate(model.getListOfEvents(), 1)
+        events = [event for k, each in given if (event := _read(each, k, symbols)).writes]
+        if any(first.affects(second) for first, second in itertools.permutations(events, 2)):
+            return _in_turn(_ordered(events), symbols)
+        return cls([reset for each in events for reset in _alone(each, symbols)], {})
+
+
+def _alone(event: _Event, symbols: Symbols) -> Iterator[fk.Reset]:
+    """The reset of an event. If it also fires at the start there is a second, at time 0."""
+    size = len(symbols.places)
+    state = [event.writes.get(k) or symbols.pool.state(k) for k in range(size)]
+    to = tapes.checked(state, list(event.checks.values()), size)
+    if event.fires_at_start:
+        yield fk.Reset(to, at=0)
+    if event.at is None and event.trigger.value is None:
+        yield fk.Reset(to, when=tapes.region(event.trigger, size))
+    elif event.at is not None and 0 < event.at < math.inf:
+        yield fk.Reset(to, at=event.at)
+
+
+def _in_turn(events: list[_Event], symbols: Symbols) -> Events:
+    """One reset for them all, which is made whenever a trigger is not as it is remembered."""
+    pool, first = symbols.pool, len(symbols.places)
+    size = first + len(events)
+    triggers = [
+        x.trigger if x.at is None else pool("greater_equal", pool.time, x.at) for x in events
+    ]
+    writes = [(k, event, place) for k, event in enumerate(events) for place in event.writes]
+    checks = [event.checks.get(place, Check(pool.constant(0), "")) for _, event, place in writes]
+    values = [event.writes[place] for _, event, place in writes]
+    cascade = Cascade(
+        Tape.of(triggers, size),
+        Tape.of([x.priority or pool.constant(UNRANKED) for x in events], size),
+        Tape.of([*values, *(each.fault for each in checks)], size),
+        faults=tuple(each.message for each in checks),
+        unclear=tuple(
+            f"What the event {event.name} does depends on whether it goes before another of the "
+            "same instant, which the model leaves open. Give them both priorities."
+            for _, event, _ in writes
+        ),
+        owners=np.array([k for k, _, _ in writes]),
+        targets=1.0 * (np.arange(size)[:, None] == [place for _, _, place in writes]),
+        early=np.array([x.early is not False for x in events]),
+        persistent=np.array([x.persistent is not False for x in events]),
+        ranked=np.array([x.priority is not None for x in events]),
+        repeated=tuple(
+            f"The event {x.name} is triggered again before it is executed, which is not supported. "
+            "Give it a higher priority."
+            for x in events
+        ),
+    )
+    changes = [pool("logical_xor", x, pool.state(first + k)) for k, x in enumerate(triggers)]
+    changed = pool.joined("logical_or", changes, 0)
+    to = cascade if cascade.is_timed else cascade.timeless
+    resets = [fk.Reset(to, when=tapes.region(changed, size))]
+    resets += [fk.Reset(to, at=0)] * any(each.fires_at_start for each in events)
+    held = (x.holds_at_start and not x.fires_at_start for x in events)
+    names = (f"trigger of {each.name}" for each in events)
+    return Events(resets, dict(zip(names, map(float, held), strict=True)))
+
+
+def _ordered(events: list[_Event]) -> list[_Event]:
+    """The order for those with no priority, as near as can be to their all reading one state."""
+    events = sorted(events, key=lambda x: any(x.triggers(y) for y in events if y is not x))
+    earlier = {x: [y for y in events if y is not x and x.disturbs(y)] for x in events}
+    for other in (y for each in earlier.values() for y in each):
+        for name, flag in (
+            ("useValuesFromTriggerTime", other.early),
+            ("persistent", other.persistent),
+        ):
+            if flag is None:
+                raise fk.ProblemError(
+                    f"The event {other.name} lacks the attribute {name}, which matters since "
+                    'another event changes what it reads. Set that to "true" or "false".'
+                )
+    try:
+        return list(graphlib.TopologicalSorter(earlier).static_order())
+    except graphlib.CycleError:
+        return events
 
 
 def _read(event: Event, number: int, symbols: Symbols) -> _Event:
@@ -71,7 +168,7 @@ def _read(event: Event, number: int, symbols: Symbols) -> _Event:
     node, owner = given and given.getMath(), f"The trigger of the event {name}"
     trigger = pool.condition(symbols.formula(node, owner))
     at, holds = _time_of(trigger), bool(symbols.formula(node, owner, start=True).value)
-    writes, checks = {}, list[Check]()
+    writes, checks = {}, {}
     keys = [each.getVariable() for each in event.getListOfEventAssignments()]
     for key, assignment in zip(keys, event.getListOfEventAssignments(), strict=True):
         value = symbols.formula(assignment.getMath(), f"What the event {name} gives {key}")
@@ -83,16 +180,32 @@ def _read(event: Event, number: int, symbols: Symbols) -> _Event:
             )
         amount = pool("multiply", value, volume)
         if key in symbols.counted:
-            amount, check = _as_count(amount, symbols, f"The event {name}", symbols.labels[key])
-            checks.append(check)
+            amount, checks[symbols.places[key]] = _as_count(
+                amount, symbols, f"The event {name}", symbols.labels[key]
+            )
         writes[symbols.places[key]] = amount
-    # SBML may evaluate the assignments, and test the trigger again, after other events have fired.
-    reads = [*writes.values()] * (not event.getUseValuesFromTriggerTime())
-    reads += [trigger] * (not given.getPersistent())
-    sensitive = frozenset[int]().union(*(each.coordinates for each in reads))
-    # A trigger that holds at the start fires only if it is declared false just before.
-    fires = not given.getInitialValue() if holds else at == 0
-    return _Event(name, trigger, at, fires, writes, checks, sensitive, event.isSetPriority())
+    omitted = symbols.document.omitted
+    if holds and (number, "initialValue") in omitted:
+        raise fk.ProblemError(
+            f"{owner} holds at the start, and lacks the attribute initialValue. Set that to "
+            '"false" if the event is to fire then, or else to "true".'
+        )
+    rank = event.getPriority() and event.getPriority().getMath()
+    return _Event(
+        name,
+        trigger,
+        at,
+        holds_at_start=holds if at is None else at <= 0,
+        # A trigger that holds at the start fires only if it is declared false just before.
+        fires_at_start=not given.getInitialValue() if holds else at == 0,
+        writes=writes,
+        checks=checks,
+        early=None
+        if (number, "useValuesFromTriggerTime") in omitted
+        else event.getUseValuesFromTriggerTime(),
+        persistent=None if (number, "persistent") in omitted else given.getPersistent(),
+        priority=symbols.formula(rank, f"The priority of the event {name}") if rank else None,
+    )
 
 
 def _time_of(trigger: Expression) -> float | None:
@@ -109,6 +222,8 @@ def _as_count(
 ) -> tuple[Expression, Check]:
     """The amount rounded to a count, and the check that this removed only round-off."""
     pool, count = symbols.pool, symbols.pool("rint", amount)
+    if symbols.molecules != 1:  # an amount in another unit is seldom a whole number of molecules
+        amount = count
     # The margin is negative for a negative count.
     error, margin = pool("subtract", amount, count), pool("multiply", ROUND_OFF, amount)
     check = Check(
@@ -118,30 +233,3 @@ def _as_count(
     if check.fault.value:
         raise fk.ProblemError(check.message)
     return count, check
-
-
-def _check_order(events: list[_Event]) -> None:
-    """Events of one instant all read one state, so there must be an order in which that is right.
-
-    With no priorities SBML allows any order. With them, the order must make no difference.
-    """
-    later: dict[str, set[str]] = {}
-    for first, second in itertools.permutations(events, 2):
-        apart = None not in (first.at, second.at) and first.at != second.at
-        if apart and not (first.fires_at_start and second.fires_at_start):
-            continue
-        disturbs = second.sensitive.intersection(first.writes)
-        if first.ranked and second.ranked and (disturbs or {*first.writes} & {*second.writes}):
-            raise fk.ProblemError(
-                f"The events {first.name} and {second.name} have priorities and affect each other, "
-                "which is not supported. Write them as one, or remove the priorities."
-            )
-        if disturbs:
-            later.setdefault(first.name, set()).add(second.name)
-    try:
-        graphlib.TopologicalSorter(later).prepare()
-    except graphlib.CycleError as error:
-        raise fk.ProblemError(
-            f"The events {' and '.join(sorted(set(error.args[1])))} would affect each other "
-            'at one instant. Set useValuesFromTriggerTime="true" and persistent="true" on them.'
-        ) from None

@@ -72,6 +72,12 @@ def below(roots: Iterable[Expression]) -> list[Expression]:
     return sorted(found, key=lambda each: each.depth)
 
 
+def too_many_operations() -> fk.ProblemError:
+    return fk.ProblemError(
+        f"The formulas have over {MOST_OPERATIONS:,} operations, with their functions written out."
+    )
+
+
 def too_deep() -> fk.ProblemError:
     return fk.ProblemError(
         f"A formula is nested more than {DEEPEST} deep, with its functions and rules written out."
@@ -138,7 +144,7 @@ class Pool:
         key = operation, operands, None if math.isnan(detail) else detail
         if key not in self._known:
             if len(self._known) >= MOST_OPERATIONS:
-                raise fk.ProblemError(f"The formulas have over {MOST_OPERATIONS:,} operations.")
+                raise too_many_operations()
             if (depth := max((each.depth + 1 for each in operands), default=0)) > DEEPEST:
                 raise too_deep()
             own = frozenset([int(detail)] if operation == "state" else [])

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import fkrare as fk
 from fkrare_sbml.documents import required
-from fkrare_sbml.expressions import DEEPEST, MOST_OPERATIONS, Expression, Pool, too_deep
+from fkrare_sbml.expressions import DEEPEST, MOST_OPERATIONS, Expression, Pool, too_deep, too_many_operations
 
 if TYPE_CHECKING:
     from libsbml import ASTNode, FunctionDefinition
@@ -91,7 +91,7 @@ class Translator:
             if self._depth > DEEPEST:
                 raise too_deep()
             if self._visits > 10 * MOST_OPERATIONS:
-                raise fk.ProblemError(f"The formulas have over {MOST_OPERATIONS:,} operations.")
+                raise too_many_operations()
             return self._translated(node, _kinds().get(node.getType(), ""), lookup, owner)
         finally:
             self._depth -= 1

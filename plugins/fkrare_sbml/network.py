@@ -1,6 +1,8 @@
 """A reaction network, and the questions that can be asked of it."""
 
 import contextlib
+import math
+import numbers
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -11,20 +13,23 @@ from numpy.typing import ArrayLike
 
 import fkrare as fk
 from fkrare_sbml import conditions, documents, tapes
-from fkrare_sbml.events import resets_of
+from fkrare_sbml.events import Events
 from fkrare_sbml.expressions import below
-from fkrare_sbml.reactions import checks_of, reactions_of
+from fkrare_sbml.reactions import Reaction, checks_of, constraints_of, reactions_of
 from fkrare_sbml.symbols import Symbols
 from fkrare_sbml.tapes import Floats, Function, Tape
 
-_MOST_ENTRIES = 25_000_000
-"""The most reactions times coordinates. The table of jumps then takes 200 MB."""
 _KEEPING_WHOLE = ("add", "subtract", "multiply", "negative", "absolute", "minimum", "maximum")
 _BLOCK = 2**22
 """The most numbers, 32 MB of them, that are held at once to evaluate a formula along paths."""
 
 
-def load(path: str | os.PathLike[str], *, values: Mapping[str, float] | None = None) -> "Network":
+def load(
+    path: str | os.PathLike[str],
+    *,
+    values: Mapping[str, float] | None = None,
+    molecules_per_unit: float | None = None,
+) -> "Network":
     """Read an SBML file of Level 2 or 3, or an Antimony file whose name ends with `.ant`.
 
     Parameters
@@ -35,6 +40,9 @@ def load(path: str | os.PathLike[str], *, values: Mapping[str, float] | None = N
         By name, other values for parameters and compartments, and other amounts for species to
         start with. A local parameter is named `reaction.parameter`. By default all are the model's
         own.
+    molecules_per_unit : float, optional
+        How many molecules the model's unit of amount is. It is needed if the model declares a unit
+        such as the mole. Conditions, results and `values` count molecules. By default it is 1.
 
     Returns
     -------
@@ -59,11 +67,17 @@ def load(path: str | os.PathLike[str], *, values: Mapping[str, float] | None = N
         raise fk.StorageError(f"Cannot read {path}: {reason}.") from error
     with _about(str(path), source):
         if Path(path).suffix.lower() != ".ant":
-            return _network(source, values)
-        return _network(documents.from_antimony(source.decode("utf-8-sig", "replace")), values)
+            return _network(source, values, molecules_per_unit)
+        return _network(
+            documents.from_antimony(source.decode("utf-8-sig", "replace")),
+            values,
+            molecules_per_unit,
+        )
 
 
-def loads(text: str, *, values: Mapping[str, float] | None = None) -> "Network":
+def loads(
+    text: str, *, values: Mapping[str, float] | None = None, molecules_per_unit: float | None = None
+) -> "Network":
     """Read a model from its text, as `load` does from a file.
 
     Parameters
@@ -74,6 +88,9 @@ def loads(text: str, *, values: Mapping[str, float] | None = None) -> "Network":
         By name, other values for parameters and compartments, and other amounts for species to
         start with. A local parameter is named `reaction.parameter`. By default all are the model's
         own.
+    molecules_per_unit : float, optional
+        How many molecules the model's unit of amount is. It is needed if the model declares a unit
+        such as the mole. Conditions, results and `values` count molecules. By default it is 1.
 
     Returns
     -------
@@ -106,7 +123,9 @@ def loads(text: str, *, values: Mapping[str, float] | None = None) -> "Network":
     with _about("the model", text):
         text = text.removeprefix("\ufeff")
         is_sbml = text.lstrip().startswith("<")
-        return _network(text.lstrip() if is_sbml else documents.from_antimony(text), values)
+        return _network(
+            text.lstrip() if is_sbml else documents.from_antimony(text), values, molecules_per_unit
+        )
 
 
 @contextlib.contextmanager
@@ -121,29 +140,53 @@ def _about(name: str, source: bytes | str) -> Iterator[None]:
         raise fk.ProblemError(f"Cannot use {name}. Its rules are nested too deep.") from None
 
 
-def _network(source: bytes | str, values: Mapping[str, float] | None) -> "Network":
+def _network(
+    source: bytes | str, values: Mapping[str, float] | None, molecules_per_unit: float | None
+) -> "Network":
     if not isinstance(values, Mapping | None):
         raise fk.OptionError(f"values must be a dict of names and numbers, not {values!r}.")
+    is_number = isinstance(molecules_per_unit, numbers.Real)
+    if not (molecules_per_unit is None or (is_number and 0 < molecules_per_unit < math.inf)):
+        raise fk.OptionError(
+            f"molecules_per_unit must be a positive number, not {molecules_per_unit!r}."
+        )
     document = documents.document_of(source)
-    model = document.getModel()
-    symbols = Symbols(document, values or {})
-    reactions, size = list(reactions_of(model, symbols)), len(symbols.places)
+    model = document.sbml.getModel()
+    symbols = Symbols(document, values or {}, molecules_per_unit)
+    reactions = list(reactions_of(model, symbols))
     if not any(any(each.changes.values()) for each in reactions):
         raise fk.ProblemError("It has no reaction that changes a species.")
-    if len(reactions) * size > _MOST_ENTRIES:
-        raise fk.ProblemError(f"Its reactions times its species are over {_MOST_ENTRIES:,}.")
+    events = Events.of(model, symbols)
+    size = len(symbols.places) + len(events.memory)
+    documents.check_entries(len(reactions), size)
     jumps = np.zeros((len(reactions), size))
     for row, reaction in zip(jumps, reactions, strict=True):
         row[list(reaction.changes)] = list(reaction.changes.values())
-    start = np.array([symbols.quantity(key, start=True).detail for key in symbols.places])
+    amounts = [symbols.quantity(key, start=True).detail for key in symbols.places]
     checks = [check for each in reactions for check in checks_of(each, symbols)]
+    checks += constraints_of(model, symbols)
     process = fk.JumpProcess(
         jumps,
         tapes.checked([each.rate for each in reactions], checks, size),
-        resets=list(resets_of(model, symbols)),
-        names=[symbols.labels[key] for key in symbols.places],
+        resets=events.resets,
+        names=[*(symbols.labels[key] for key in symbols.places), *events.memory],
+        notes=_notes(reactions, symbols),
     )
+    start = np.array([*amounts, *events.memory.values()])
     return Network(process, start, tuple(each.name for each in reactions), symbols)
+
+
+def _notes(reactions: list[Reaction], symbols: Symbols) -> Iterator[str]:
+    if symbols.molecules != 1:
+        yield (
+            f"A unit of amount was taken as {symbols.molecules:.9g} molecules, and the amounts "
+            "that the file gives were rounded to whole ones."
+        )
+    if split := [each.name for each in reactions if each.is_split]:
+        yield (
+            "The net rate of each of these reversible reactions was split into a forward and a "
+            f"reverse rate: {', '.join(split)}."
+        )
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -158,7 +201,8 @@ class Network:
     Attributes
     ----------
     process : fkrare.JumpProcess
-        Its state has what reactions and events change, in the order of `process.names`.
+        Its state has what reactions and events change, in the order of `process.names`. If events
+        affect one another, it ends with a 0 or 1 for each, which says whether its trigger holds.
     start : array
         The state at time 0.
     reactions : tuple of str

@@ -1,8 +1,9 @@
-"""A model's reactions as jumps and rates."""
+"""A model's reactions as jumps and rates, and the checks that go with the rates."""
 
 from __future__ import annotations
 
 import collections
+import functools
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ import attrs
 
 import fkrare as fk
 from fkrare_sbml import directions
+from fkrare_sbml.documents import required
 from fkrare_sbml.expressions import Expression, below
 from fkrare_sbml.symbols import Symbols, stoichiometry_given, whole
 from fkrare_sbml.tapes import Check
@@ -24,14 +26,19 @@ reaction that takes more is checked as it runs."""
 
 @attrs.frozen(eq=False)
 class Reaction:
-    """A reaction in one direction. `changes` are by the coordinate of the state."""
+    """A reaction in one direction. `changes` are by the coordinate of the state.
+
+    `is_split` marks the forward direction of one whose law was taken apart.
+    """
 
     name: str
     changes: Mapping[int, float]
     rate: Expression
+    is_split: bool = False
 
 
 def reactions_of(model: Model, symbols: Symbols) -> Iterator[Reaction]:
+    in_molecules = functools.partial(symbols.pool, "multiply", symbols.molecules)
     for reaction in model.getListOfReactions():
         name, law = reaction.getId(), symbols.quantity(reaction.getId())
         if reaction.getFast():
@@ -54,10 +61,11 @@ def reactions_of(model: Model, symbols: Symbols) -> Iterator[Reaction]:
                 )
             changes[place] = count
         if not reaction.getReversible() or not directions.may_be_negative(law):
-            yield Reaction(name, changes, law)
+            yield Reaction(name, changes, in_molecules(law))
         elif found := directions.split(symbols.pool, law, set(reactants), set(products), changes):
-            yield Reaction(name, changes, found[0])
-            yield Reaction(f"{name} in reverse", {k: -x for k, x in changes.items()}, found[1])
+            forward, backward = map(in_molecules, found)
+            yield Reaction(name, changes, forward, is_split=True)
+            yield Reaction(f"{name} in reverse", {k: -x for k, x in changes.items()}, backward)
         else:
             raise fk.ProblemError(
                 f"The reaction {name} is reversible, and its law is not plainly one rate less "
@@ -85,6 +93,22 @@ def checks_of(reaction: Reaction, symbols: Symbols) -> Iterator[Check]:
                 f"The reaction {reaction.name} would take the count of {label} below 0. Make its "
                 f"rate 0 when {label} is below {-change:g}.",
             )
+
+
+def constraints_of(model: Model, symbols: Symbols) -> Iterator[Check]:
+    """Checks that the model's constraints hold, since SBML gives a path no meaning beyond them."""
+    for number, each in enumerate(model.getListOfConstraints(), 1):
+        if each.isSetMath():
+            name = f"The constraint {each.getId() or f'number {number}'}"
+            text = required("libsbml", "python-libsbml").formulaToL3String(each.getMath())
+            check = Check(
+                symbols.pool("logical_not", symbols.formula(each.getMath(), name)),
+                f"{name}, {text[:200]}, is violated, so the model does not hold on this path. "
+                "Remove the constraint if such paths are to count.",
+            )
+            if check.fault.value:
+                raise fk.ProblemError(check.message)
+            yield check
 
 
 def _keeps_sign(part: Expression) -> bool:

@@ -18,6 +18,7 @@ def read(
     steady_state: str | None = None,
     first_passage: str | None = None,
     values: Mapping[str, float] | None = None,
+    molecules_per_unit: float | None = None,
 ) -> fk.Problem | fk.Question:
     """A reaction network in SBML, or in Antimony if the name ends with .ant.
 
@@ -44,13 +45,15 @@ def read(
         Ask for the mean time until this condition holds.
     values : dict, optional
         Other values for parameters, compartments and initial amounts, as in `fkrare_sbml.load`.
+    molecules_per_unit : float, optional
+        How many molecules the model's unit of amount is, as in `fkrare_sbml.load`.
 
     Returns
     -------
     fkrare.Problem or fkrare.Question
         What was asked, ready for `fk.estimate`.
     """
-    network = load(path, values=values)
+    network = load(path, values=values, molecules_per_unit=molecules_per_unit)
     if [reach, steady_state, first_passage].count(None) != 2:
         raise fk.OptionError(
             "Ask one question: --reach, --steady-state or --first-passage, with a condition such "

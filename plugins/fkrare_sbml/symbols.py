@@ -9,12 +9,15 @@ import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 import fkrare as fk
+from fkrare_sbml.documents import Document
 from fkrare_sbml.expressions import Expression, Pool
 from fkrare_sbml.mathml import Translator
 
 if TYPE_CHECKING:
-    from libsbml import ASTNode, Model, Reaction, Rule, SBase, SBMLDocument, SpeciesReference
+    from libsbml import ASTNode, Model, Reaction, Rule, SBase, SpeciesReference
 
 ROUND_OFF = 1e-9
 """A concentration times a volume may miss a whole number by this part of it."""
@@ -42,7 +45,7 @@ def whole(value: float) -> float | None:
 
 
 class Symbols:
-    """A *quantity* is what is stored: a species' amount, and the value of anything else.
+    """A *quantity* is what is stored: a species' molecules, and the value of anything else.
 
     Attributes
     ----------
@@ -54,10 +57,15 @@ class Symbols:
         The coordinate in the state of each that reactions or events change.
     counted, counts : set
         The species that reactions change, whose amounts must be whole, and their places.
+    molecules : float
+        The molecules in the file's unit of amount. Formulas see amounts in that unit.
     """
 
-    def __init__(self, document: SBMLDocument, values: Mapping[str, float]) -> None:
-        self._document, model = document, document.getModel()  # it owns the elements' memory
+    def __init__(
+        self, document: Document, values: Mapping[str, float], molecules_per_unit: float | None
+    ) -> None:
+        self.document, model = document, document.sbml.getModel()  # it owns the elements' memory
+        self.molecules = molecules_per_unit or 1.0
         self.pool = Pool()
         self.elements: dict[str, SBase] = {}
         for name, element in _elements(model):
@@ -76,6 +84,8 @@ class Symbols:
         self.counted = {
             key for each in model.getListOfReactions() for key in self._changed_by(each)
         }
+        converted = molecules_per_unit is not None
+        document.units.check(self.counted, model.getLevel(), converted=converted)
         assigned = (y for x in model.getListOfEvents() for y in x.getListOfEventAssignments())
         varying = self.counted | {each.getVariable() for each in assigned}
         for name in (*varying, *self._rules, *self._initial):
@@ -115,15 +125,25 @@ class Symbols:
         return self.pool("divide", self.quantity(key, start), self.volume(key, start))
 
     def volume(self, key: str, start: bool = False) -> Expression:
-        """What a quantity is divided by to give its `value`. It is 1 except for a concentration."""
+        """What a quantity is divided by to give its `value`. It is 1 except for a species."""
         species = self.species.get(key)
-        if species is None or species.getHasOnlySubstanceUnits():
+        if species is None:
             return self.pool.constant(1)
-        return self.size_around(key, start)
+        if species.getHasOnlySubstanceUnits():
+            return self.pool.constant(self.molecules)
+        size = self.size_around(key, start)
+        if size.value != 1 and (key, "hasOnlySubstanceUnits") in self.document.omitted:
+            raise fk.ProblemError(
+                f"The species {key} lacks hasOnlySubstanceUnits, so a formula could mean its "
+                'amount or its concentration. Set that to "true" for the first, or to "false".'
+            )
+        return self.pool("multiply", size, self.molecules)
 
     def size_around(self, species: str, start: bool = False) -> Expression:
         """The size of a species' compartment, or 1 if that has no dimensions."""
         name = self.species[species].getCompartment()
+        if (species, "compartment") in self.document.omitted:
+            raise fk.ProblemError(f"The species {species} needs a compartment, for its volume.")
         if name not in self.elements or not _is(self.elements[name], "compartment"):
             raise fk.ProblemError(f"{species} is in {name!r}, which is no compartment.")
         point = self.elements[name].getSpatialDimensionsAsDouble() == 0
@@ -168,10 +188,14 @@ class Symbols:
             raise fk.ProblemError(f"{label} has no value. Give it one, as with --set {key}=1.")
         if key not in self.counted:
             return self.pool.constant(value)
+        # An amount in another unit is seldom a whole number of molecules.
+        if self.molecules != 1 and key not in self._given:
+            value = float(np.rint(value))
         if (count := whole(value)) is None or count < 0:
             raise fk.ProblemError(
                 f"{label} starts with the amount {value:g}, but reactions count its molecules, so "
-                "it must be a whole number from 0 up. Write the model in numbers of molecules."
+                "it must be a whole number from 0 up, and below 9e15. If it is in another unit, "
+                "say how many molecules that is with molecules_per_unit."
             )
         return self.pool.constant(count)
 
@@ -183,19 +207,15 @@ class Symbols:
             node, owner = self._initial[key].getMath(), f"The initial assignment to {key}"
             return self.formula(node, owner, start=True).detail * self.volume(key, True).detail
         if key in self.species and element.isSetInitialConcentration():
-            concentration = float(element.getInitialConcentration())
+            concentration = float(element.getInitialConcentration()) * self.molecules
             return concentration and concentration * self.size_around(key, True).detail
         if _is(element, "speciesReference"):
             return stoichiometry_given(element)
-        part = (
-            "InitialAmount"
-            if key in self.species
-            else "Size"
-            if _is(element, "compartment")
-            else "Value"
-        )
+        part, unit = "Size" if _is(element, "compartment") else "Value", 1.0
+        if key in self.species:
+            part, unit = "InitialAmount", self.molecules
         is_set = getattr(element, f"isSet{part}")()
-        return float(getattr(element, f"get{part}")()) if is_set else math.nan
+        return unit * float(getattr(element, f"get{part}")()) if is_set else math.nan
 
     def _changed_by(self, reaction: Reaction) -> Iterator[str]:
         for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):

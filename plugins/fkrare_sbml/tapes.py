@@ -88,7 +88,7 @@ class Check:
     message: str
 
 
-class _Fault(fk.ProblemError):
+class Fault(fk.ProblemError):
     """It picks its own message, since compiled code cannot choose among strings."""
 
     def __str__(self) -> str:
@@ -107,7 +107,7 @@ class Checked:
         results, count = self.tape(state, t), len(self.tape.results) - len(self.messages)
         faults = results[count:] > 0.5
         if self.messages and np.any(faults):
-            raise _Fault(self.messages, faults)
+            raise Fault(self.messages, faults)
         return results[:count]
 
 

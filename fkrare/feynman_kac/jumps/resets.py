@@ -13,6 +13,7 @@ from fkrare.feynman_kac import endings
 from fkrare.feynman_kac.endings import Truth
 from fkrare.feynman_kac.position import Move, Position, is_armed, recorder_of
 from fkrare.problems.derived import sets_ahead_of_resets
+from fkrare.problems.numbers import Array
 from fkrare.problems.processes import Reset, resets_of
 
 _NOT = np.logical_not
@@ -47,7 +48,8 @@ def after_resets(here: Position, move: Move, *, starting: bool) -> Move:
         if made < rounds:
             moved = moved | _any(due)
             there, held, due = _reset(there, resets, due), holds, [False] * len(resets)
-    here.require(
+    _require(
+        there,
         _NOT(_any(due)),
         f"Resets set each other off more than {_ROUNDS} times at one instant. Check that they do "
         "not go round for ever, or write them as one.",
@@ -88,12 +90,18 @@ def _reset(there: Position, resets: tuple[Reset, ...], due: list[Truth]) -> Posi
             given = there.evaluate(reset.to, shape, when=now)
             new = np.reshape(real(Traced.of(graph, given)), shape)
             changes = now & (new != there.state)
-            there.require(
-                _NOT(changes & changed),
+            _require(
+                there,
+                _NOT(changes & changed & (new != state)),
                 "Two resets change the same coordinate at the same instant. Write them as one.",
             )
             state, changed = where(changes, new, state), changed | changes
     return there.at(state)
+
+
+def _require(there: Position, condition: Truth | Array, message: str) -> None:
+    """As `Position.require`, but the error names the instant of the resets, and not the step's."""
+    recorder_of(there).require(condition, message, place=(there.state, there.time))
 
 
 def _any(flags: list[Truth]) -> Truth:

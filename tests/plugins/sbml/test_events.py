@@ -58,18 +58,119 @@ def test_an_event_sets_a_concentration():
     assert loads(text).simulate([1])["X"] == 7
 
 
-RANKED = tag("priority", math("1"))
+def ranked(name, priority, trigger, changes, **more):
+    return event(name, trigger, changes, more=tag("priority", math(str(priority))), **more)
+
+
+FLAGS = [parameter(name, 0) for name in "abcd"]
+AT_1 = "time >= 1"
+IN_TURN = {
+    "the higher priority goes first": (
+        7,
+        [ranked("low", 1, AT_1, {"X": "7"}), ranked("high", 2, AT_1, {"X": "3"})],
+    ),
+    "a late value sees what went before": (
+        8,
+        [ranked("p", 1, AT_1, {"X": "2 * X"}, early=False), ranked("q", 2, AT_1, {"X": "X + 3"})],
+    ),
+    "an early one does not": (
+        2,
+        [ranked("p", 1, AT_1, {"X": "2 * X"}), ranked("q", 2, AT_1, {"X": "X + 3"})],
+    ),
+    "a trigger holds only between two others": (
+        9,
+        [
+            ranked("p", 2, AT_1, {"a": "1"}),
+            ranked("q", 1, AT_1, {"b": "1"}),
+            ranked("r", 3, "a > b", {"X": "9"}),
+        ],
+    ),
+    "whichever of them goes first": (
+        9,
+        [
+            event("p", AT_1, {"a": "1"}),
+            event("q", AT_1, {"b": "1"}),
+            event("r", "a != b", {"X": "9"}),
+        ],
+    ),
+    "one that is not persistent is cancelled": (
+        1,
+        [
+            ranked("p", 2, AT_1, {"a": "1"}),
+            ranked("q", 1, "time >= 1 && a < 1", {"X": "9"}, persistent=False),
+        ],
+    ),
+    "a priority is read when it is needed": (
+        5,
+        [
+            ranked("p", 9, AT_1, {"a": "4"}),
+            ranked("q", "a", AT_1, {"X": "6"}),
+            ranked("r", 2, AT_1, {"X": "5"}),
+        ],
+    ),
+    "a cascade of five": (
+        50,
+        [
+            event("p", AT_1, {"a": "1"}),
+            *(event(f"to_{y}", f"{x} > 0", {y: "1"}) for x, y in ("ab", "bc", "cd")),
+            event("last", "d > 0", {"X": "50"}),
+        ],
+    ),
+    "a cascade from the start": (
+        4,
+        [event("p", "X > 0", {"a": "1"}, at_first=False), event("q", "a > 0", {"X": "4"})],
+    ),
+    "two that agree": (5, [event(name, AT_1, {"X": "5"}) for name in "pq"]),
+}
+
+
+@pytest.mark.parametrize("name", IN_TURN)
+def test_events_are_executed_in_turn(name):
+    expected, events = IN_TURN[name]
+    network = loads(immigration("0", "0", 1, FLAGS, Events=events))
+    assert network.simulate([2])["X"] == expected
+
+
+def test_equal_priorities_are_chosen_among_at_random():
+    events = [ranked(f"e{k}", 1, AT_1, {"X": str(k)}) for k in (0, 1, 5)]
+    counts = loads(immigration("0", "0", Events=events)).simulate([2], paths=20_000, rng=1)["X"]
+    assert_mean(counts, 2)
+
+
+def test_a_switch_of_two_events_has_its_long_run():
+    """X is made until there are 4, and then only decays until there is 1."""
+    events = [ranked("off", 1, "X >= 4", {"k": "0"}), ranked("on", 1, "X <= 1", {"k": "1"})]
+    network = loads(immigration("k", "(1 - k) * X", 1, Events=events))
+    assert network.process.names == ("X", "k", "trigger of off", "trigger of on")
+    falling = 1 / 4 + 1 / 3 + 1 / 2
+    assert_mean(network.simulate([40], paths=5000, rng=1)["k"], 3 / (3 + falling))
+
+
+def test_an_attribute_may_be_missing_unless_it_matters():
+    lacking = {"at_first": None, "persistent": None, "early": None}
+    assert still(event("e", AT_1, {"X": "2 * X"}, **lacking), times=[2]) == [2]
+    with pytest.raises(fk.ProblemError, match="lacks the attribute initialValue"):
+        still(event("e", "X > 0", {"X": "2"}, **lacking))
+    with pytest.raises(fk.ProblemError, match="e lacks the attribute useValuesFromTriggerTime"):
+        still(event("e", AT_1, {"k": "X"}, **lacking), event("f", AT_1, {"X": "3"}))
+
+
 REFUSED = {
     "late has a delay": [event("late", "X > 1", {"X": "0"}, more=tag("delay", math("1")))],
     "half gives X an amount that is negative or not whole": [
         event("half", "time > 1", {"X": "X / 2"})
     ],
     "less gives X an amount that is negative": [event("less", "time > 1", {"X": "X - 2"})],
-    "a and b have priorities": [event(x, "X > 1", {"X": "0"}, more=RANKED) for x in "ab"],
-    "a and b would affect each other": [
-        event(x, "X > 1", {"X": "X + 1"}, early=False) for x in "ab"
+    "b does depends on whether it goes before": [
+        event(x, AT_1, {"X": "X + 1"}, early=False) for x in "ab"
     ],
-    "Two resets change the same": [event(x, "time > 1", {"X": n}) for x, n in ("a2", "b3")],
+    "set each other off for ever": [
+        event("a", "X > 0 && time >= 1", {"X": "0"}),
+        event("b", "X < 1", {"X": "1"}),
+    ],
+    "Two resets change the same .*time 1": [
+        event(x, "time > 1", {"X": n}) for x, n in ("a2", "b3")
+    ],
 }
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import fkrare as fk
 from fkrare_sbml import load, loads
-from sbml_files import immigration, listed, math, parameter, reaction, sbml, species, tag
+from sbml_files import event, immigration, listed, math, parameter, reaction, sbml, species, tag
 
 
 def rates(network, state=None, t=0.0):
@@ -237,9 +237,10 @@ def test_a_fault_on_the_way_names_its_reaction(text, message):
         loads(text).simulate([50], paths=20, rng=1)
 
 
-def test_functions_that_double_at_each_call_meet_a_limit(monkeypatch):
+@pytest.mark.parametrize("order", [1, -1])
+def test_functions_that_double_at_each_call_meet_a_limit(order, monkeypatch):
     monkeypatch.setattr("fkrare_sbml.expressions.MOST_OPERATIONS", 1000)
-    functions = [function(f"f{k + 1}", f"lambda(x, f{k}(x + 1) * f{k}(2 * x))") for k in range(30)]
+    functions = [function(f"f{k + 1}", f"lambda(x, f{k}(x + 1) * f{k}(2 * x))") for k in range(30)][::order]
     with pytest.raises(fk.ProblemError, match="over 1,000 operations"):
         loads(
             immigration("f30(X)", FunctionDefinitions=[function("f0", "lambda(x, x)"), *functions])
@@ -351,3 +352,30 @@ def test_antimony_is_read_from_text_and_from_a_file(tmp_path):
     }.items():
         with pytest.raises(fk.ProblemError, match=message):
             loads(bad)
+
+
+def many_reactions(count):
+    one = reaction("r@", "X@ >", "1")
+    return sbml([species(f"X{k}") for k in range(count)], [one.replace("@", str(k)) for k in range(count)])
+
+
+PAST_A_LIMIT = {
+    "over 200 events": lambda: immigration(Events=[event("e", "X > 1", {"X": "0"})] * 201),
+    "times its species are over": lambda: many_reactions(5002),
+    "its species are over": lambda: "\n".join(f"r{k}: X{k} => ; 1" for k in range(5001)),
+    "over 1,000,000 elements": lambda: immigration(Rules=["<a/>" * 1_000_000]),
+    "over 200,000 operations": lambda: immigration(
+        FunctionDefinitions=[
+            function(f"f{k + 1}", f"lambda(x, f{k}(x + 1) * f{k}(2 * x))") for k in range(30)
+        ]
+    ),
+}
+
+
+@pytest.mark.parametrize("message", PAST_A_LIMIT)
+def test_a_model_past_a_limit_is_refused_before_a_library_sees_it(message, monkeypatch):
+    text = PAST_A_LIMIT[message]()
+    monkeypatch.delattr("libsbml.readSBMLFromString")
+    monkeypatch.delattr("antimony.loadAntimonyString")
+    with pytest.raises(fk.ProblemError, match=message):
+        loads(text)

@@ -1,4 +1,3 @@
-import json
 import sys
 
 import numpy as np
@@ -6,7 +5,6 @@ import pytest
 from hypothesis import settings
 
 from fkrare.registry.catalogue import catalogue
-from fkrare.running.fingerprints import Identity
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -49,14 +47,8 @@ def own_catalogue():
     catalogue.cache_clear()
 
 
-@pytest.fixture
-def same_problem_as(monkeypatch):
-    """Takes any problem for that of a saved file, whose digests may be of another Python."""
-
-    def pretend(text):
-        saved = json.loads(text)
-        identity = Identity(saved["fingerprint"], saved.get("digest"))
-        monkeypatch.setattr("fkrare.running.estimate.identity_of", lambda question: identity)
-        monkeypatch.setattr("fkrare.running.estimate.digest_of", lambda value: saved["settings"])
-
-    return pretend
+@pytest.fixture(autouse=True, scope="session")
+def _own_journal_key(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield

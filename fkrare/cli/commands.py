@@ -4,6 +4,7 @@ import atexit
 import codecs
 import gc
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -67,13 +68,11 @@ def run(
 ) -> None:
     """Estimate a model's probability, or answer its question."""
     from fkrare.cli.reporting import Outlets, reporting, settings_for
-    from fkrare.cli.targets import load_problem
 
     outlets = Outlets(*outputs, levels)
     with reporting(outlets), settings_for(run_flags) as settings:
-        outlets.check(target, checkpoint=checkpoint)
         result = fk.estimate(
-            load_problem(target, asking),
+            outlets.load(target, asking, checkpoint),
             algorithm,
             backend,
             **settings,
@@ -99,12 +98,10 @@ def compare(
 ) -> None:
     """Run a model on several backends or algorithms, and measure each one's bias."""
     from fkrare.cli.reporting import Outlets, reporting, settings_for
-    from fkrare.cli.targets import load_problem
 
     outlets = Outlets(*outputs)
     with reporting(outlets), settings_for(run_flags) as settings:
-        outlets.check(target)
-        problem = load_problem(target, asking)
+        problem = outlets.load(target, asking)
         comparison = fk.compare(
             problem, backend or ["auto"], algorithm or ["auto"], **settings, progress=progress
         )
@@ -159,12 +156,10 @@ def check(
 ) -> None:
     """Test a model's subsolution or change of measure. Exits with 1 if it is at fault."""
     from fkrare.cli.reporting import Outlets, reporting
-    from fkrare.cli.targets import load_problem
     from fkrare.results.text import printable
 
     with reporting():
-        Outlets(plot=plot).check(target)
-        report = fk.check(load_problem(target), algorithm)
+        report = fk.check(Outlets(plot=plot).load(target), algorithm)
         if plot:
             report.plot(plot)
     print(printable(str(report)))
@@ -204,4 +199,17 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="fkrare")
-    app(prog_name="fkrare")
+    try:
+        try:
+            app(prog_name="fkrare")
+        finally:
+            sys.stdout.flush()
+    except OSError as error:  # every file has an error of its own, so this is a stream's
+        # Python would try to write what is left again as it exits, and complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        quiet = isinstance(error, BrokenPipeError)
+        sys.exit(
+            1
+            if quiet
+            else f"error: Cannot write {error.filename or 'the output'}: {error.strerror}."
+        )

@@ -6,15 +6,17 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, TypedDict
 
 import attrs
 import typer
 
 import fkrare as fk
-from fkrare.cli.flags import RunFlags
-from fkrare.cli.targets import model_endings
-from fkrare.results import files, storage
+from fkrare.cli.flags import Asking, RunFlags
+from fkrare.cli.targets import load_problem
+from fkrare.problems import data_files
+from fkrare.results import files, outputs
 from fkrare.results.figures import check_figure_path
 from fkrare.results.text import printable
 from fkrare.running.interrupts import left_by, orderly_interrupts, undisturbed
@@ -46,10 +48,34 @@ class Outlets:
             files.check_writable(path)
             if files.is_stream(path):
                 continue
-            if any(_same_file(path, other) for other in (*paths[:number], *others)):
+            if any(data_files.is_same_file(path, other) for other in (*paths[:number], *others)):
                 raise fk.OptionError(f"{path} is named twice, so it would be overwritten.")
-            if what := _irreplaceable(path):
-                raise fk.OptionError(f"{path} is {what}, and would be lost. Give another name.")
+            if what := outputs.irreplaceable(path, by_result=path == self.output):
+                raise fk.OptionError(outputs.refusal(path, what))
+
+    def load(self, target: str, asking: Asking | None = None, checkpoint: str | None = None) -> Any:
+        """The target's problem. The outputs are checked again once it is known what that read."""
+        self.check(target, checkpoint=checkpoint)
+        with data_files.recording():
+            problem = load_problem(target, asking)
+        self.check(target, checkpoint=checkpoint)
+        return problem
+
+    def beside(self) -> "Outlets":
+        """Those for an interrupted run, which replaces nothing that a finished one wrote."""
+
+        def spared(path: str | None) -> str | None:
+            if path is None or not outputs.is_occupied(path):
+                return path
+            if path == self.output and not outputs.holds_finished_result(path):
+                return path
+            other = str(Path(path).with_stem(f"{Path(path).stem}.interrupted"))
+            complain("note", f"{path} is kept as it was, and the estimate so far goes to {other}.")
+            return other
+
+        return attrs.evolve(
+            self, output=spared(self.output), csv=spared(self.csv), plot=spared(self.plot)
+        )
 
     def show(self, result: fk.Estimate | fk.Comparison) -> None:
         if self.json:  # it always has the levels
@@ -83,24 +109,9 @@ class Outlets:
             if self.plot is not None:
                 writes.callback(result.plot, self.plot)
             if self.csv is not None:
-                writes.callback(files.write, self.csv, result.to_csv())
+                writes.callback(outputs.write, self.csv, result.to_csv())
             if self.output is not None:
                 writes.callback(result.save, self.output)
-
-
-def _same_file(path: str, other: str) -> bool:
-    with contextlib.suppress(OSError):
-        return os.path.samefile(path, other)
-    return os.path.realpath(path) == os.path.realpath(other)
-
-
-def _irreplaceable(path: str) -> str | None:
-    """What the file is, if no result should ever take its place."""
-    if not os.path.isfile(path):
-        return None
-    if os.path.realpath(path).lower().endswith((".py", *map(str.lower, model_endings()))):
-        return "a model or a program"
-    return "a checkpoint" if (storage.kind_of(path) or "").endswith("checkpoint") else None
 
 
 @contextlib.contextmanager
@@ -118,7 +129,7 @@ def reporting(outlets: Outlets | None = None) -> Iterator[None]:
     except (fk.FkrareError, KeyboardInterrupt, MemoryError) as error:
         try:
             if outlets and (so_far := left_by(error)):
-                outlets.deliver_saved(so_far)
+                outlets.beside().deliver_saved(so_far)
         finally:
             complain("error", _message(error))
         interrupted = isinstance(error, KeyboardInterrupt)

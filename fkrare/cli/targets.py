@@ -13,6 +13,7 @@ from typing import Any
 from fkrare.cli.flags import Asking
 from fkrare.errors import FkrareError, OptionError, ProblemError, suggest
 from fkrare.feynman_kac.question import Asked
+from fkrare.problems.data_files import runs_model
 from fkrare.problems.problem import Problem
 from fkrare.registry.catalogue import Entry, catalogue
 from fkrare.registry.lookup import model, named
@@ -35,7 +36,7 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
 
     The last gives its `question` or else its `problem`, or what `file.py::name` names.
     """
-    given, endings = _given(asking) if asking else {}, model_endings()
+    given, endings = _given(asking) if asking else {}, _model_endings()
     is_model = target.partition(":")[0] in {each.name for each in catalogue().entries("model")}
     if not is_model and (claims := [x for x in endings if target.lower().endswith(x.lower())]):
         if asking is None:
@@ -44,7 +45,7 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
     file, _, name = target.partition("::")
     if mistyped := re.fullmatch(r"([^=]+\.py):(\w+)", target):
         raise OptionError(f"A problem in a file takes two colons: {mistyped[1]}::{mistyped[2]}")
-    if not (is_model or file.endswith(".py")) and os.path.isfile(target):
+    if not (is_model or file.lower().endswith(".py")) and os.path.isfile(target):
         advice = " ".join(
             [f"Files may end with {', '.join(['.py', *endings])}.", *catalogue().failures]
         )
@@ -55,7 +56,7 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
             "registered model takes options as in tandem-queue:n=50, and a Python file asks its "
             "own question."
         )
-    if not file.endswith(".py"):
+    if not file.lower().endswith(".py"):
         return model(target)
     names = vars(_execute(Path(file)))
     name = name or ("question" if isinstance(names.get("question"), Asked) else "problem")
@@ -66,11 +67,12 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
     return names[name]
 
 
-def model_endings() -> list[str]:
+def _model_endings() -> list[str]:
     """Of the files that plugins read."""
     return [each.name for each in catalogue().entries("reader")]
 
 
+@runs_model
 def _read(path: Path, reader: Entry, given: dict[str, Any]) -> Problem | Asked:
     try:
         inspect.signature(reader.factory).bind(path, **given)
@@ -105,6 +107,7 @@ def _values(settings: list[str]) -> dict[str, float]:
     return found
 
 
+@runs_model
 def _execute(path: Path) -> types.ModuleType:
     try:
         source = path.read_bytes()

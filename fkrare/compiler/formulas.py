@@ -72,7 +72,7 @@ def is_arithmetic(nodes: list[Node]) -> bool:
     return not any(node.operation in ("loop", "call") for node in nodes)
 
 
-@attrs.frozen(eq=False, slots=False)  # a slot would make a digest work out what is cached
+@attrs.frozen(eq=False, slots=False)
 class Formula:
     """A deterministic function of the state and the time, with its branches written as `where`.
 

@@ -1,14 +1,21 @@
 """What a function refers to, and where that comes from."""
 
 import builtins
+import contextlib
 import dis
 import functools
 import gc
+import hashlib
+import importlib
+import importlib.util
+import itertools
 import site
 import sys
 import sysconfig
 import types
 from collections.abc import Callable, Iterable, Iterator
+from importlib.machinery import ModuleSpec
+from pathlib import Path
 from typing import Any, TypeVar
 
 Found = TypeVar("Found")
@@ -50,6 +57,75 @@ def _global_names(code: types.CodeType) -> list[str]:
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     return (each for part in code_objects(code) for each in dis.get_instructions(part))
+
+
+def modules_imported(function: types.FunctionType) -> dict[str, types.ModuleType | None]:
+    """By name, the modules that a function may import. Only the user's own are loaded."""
+    names, module = set[str](), ""
+    steps = [each for each in _instructions(function.__code__) if each.opname != "EXTENDED_ARG"]
+    for place, step in enumerate(steps):
+        if step.opname == "IMPORT_NAME":
+            # The number of leading dots is the constant loaded two instructions earlier.
+            relative = "." * steps[place - 2].argval + step.argval
+            with contextlib.suppress(ImportError):
+                module = importlib.util.resolve_name(
+                    relative, function.__globals__.get("__package__")
+                )
+                names.update(itertools.accumulate(module.split("."), "{}.{}".format))
+        elif step.opname == "IMPORT_FROM":
+            names.add(f"{module}.{step.argval}")
+    if {"import_module", "__import__"}.intersection(names_used(function.__code__)):
+        # Any string that looks like a module's name may be what is imported.
+        values = [
+            *(each.argval for each in steps if each.opcode in dis.hasconst),
+            *globals_used(function).values(),
+        ]
+        names |= {
+            x for x in values if isinstance(x, str) and all(map(str.isidentifier, x.split(".")))
+        }
+    return {name: _local_module(name) for name in sorted(names)}
+
+
+def _local_module(name: str) -> types.ModuleType | None:
+    top = name.partition(".")[0]
+    # Whatever stops the import will stop the run too, if it ever comes to that line.
+    with contextlib.suppress(Exception):
+        if not (is_standard(top) or top.startswith("fkrare")) and _is_local_package(top):
+            return importlib.import_module(name)
+    return None
+
+
+def _is_local_package(name: str) -> bool:
+    file = (
+        getattr(sys.modules[name], "__file__", None)
+        if name in sys.modules
+        else _spec_of(name).origin
+    )
+    return not file or is_local_file(file)
+
+
+def _spec_of(name: str) -> ModuleSpec:
+    if (spec := importlib.util.find_spec(name)) is None:
+        raise ImportError(name)
+    return spec
+
+
+@functools.cache
+def sources_digest(package: str) -> str:
+    """A digest of an installed package's Python files. A well-known library counts as none."""
+    sha = hashlib.sha256()
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        if (
+            package not in _LIBRARIES
+            and not is_standard(package)
+            and not _is_local_package(package)
+        ):
+            spec = _spec_of(package)
+            folders = spec.submodule_search_locations or ()
+            files = [file for each in folders for file in sorted(Path(each).rglob("*.py"))]
+            for file in files or [Path(str(spec.origin))]:
+                sha.update(file.read_bytes())
+    return sha.hexdigest()
 
 
 def search(
@@ -95,7 +171,7 @@ def is_local(module: types.ModuleType) -> bool:
 
 
 def is_local_file(file: str) -> bool:
-    return not file.startswith(_installed_folders())
+    return not file.startswith((*_installed_folders(), "<frozen "))
 
 
 @functools.cache

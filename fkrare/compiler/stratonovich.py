@@ -12,7 +12,7 @@ import numpy as np
 
 from fkrare.compiler.differentiation import Jacobian, differentiate
 from fkrare.compiler.reading.calls import takes_traced
-from fkrare.problems.functions import DERIVED, Function
+from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Array, Floats, Numeric
 
 _Parameter = inspect.Parameter
@@ -45,7 +45,7 @@ class _ItoDrift:
     drift: Function | Floats
     noise: Function
     _slopes: dict[object, tuple[Jacobian, dict[str, Numeric]]] = attrs.field(
-        factory=dict, init=False, metadata=DERIVED
+        factory=dict, init=False
     )
 
     def __attrs_post_init__(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.problems.functions import DERIVED, Function
+from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats, State
 from fkrare.problems.problem import Problem, mismatches_of
 from fkrare.problems.processes import manages_states
@@ -33,7 +33,7 @@ class Derived(Problem):
     patience: int | None = attrs.field(default=None, kw_only=True)
     unreset: tuple[Region | Function, ...] | None = attrs.field(default=None, kw_only=True)
     pauses: bool | None = attrs.field(default=None, kw_only=True)
-    _source: Problem | None = attrs.field(default=None, init=False, repr=False, metadata=DERIVED)
+    _source: Problem | None = attrs.field(default=None, init=False, repr=False)
 
     def example_state(self) -> State:
         if self.origin is None or not self.has_numeric_state:

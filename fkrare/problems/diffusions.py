@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import DERIVED, Function
+from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats, finite_array, finite_number, numeric
 from fkrare.problems.processes import Process, require_function, shape_mismatch
 
@@ -89,9 +89,7 @@ class Diffusion(Process):
     drift: Function | Floats = attrs.field(converter=_drift)
     noise: Function | Floats = attrs.field(converter=_noise)
     walls: tuple[Floats, Floats] | None = attrs.field(default=None, kw_only=True, converter=_walls)
-    calculus: Calculus = attrs.field(
-        default="ito", kw_only=True, converter=_calculus, metadata=DERIVED
-    )
+    calculus: Calculus = attrs.field(default="ito", kw_only=True, converter=_calculus)
 
     def __attrs_post_init__(self) -> None:
         if self.calculus == "stratonovich":

@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError, suggest
+from fkrare.problems.data_files import runs_model
 from fkrare.problems.descriptions import format_state
 from fkrare.problems.forms import Form
 from fkrare.problems.instants import Instants
@@ -19,10 +20,6 @@ from fkrare.problems.integers import EXACT_INTEGERS, forms_of
 from fkrare.problems.numbers import Floats, Numeric, State, describe_shape, numeric
 
 Function = Callable[..., Any]
-DERIVED = {"fkrare": "derived"}
-"""The metadata of a field that follows from the others, and so is no part of a fingerprint."""
-ADDED = {"fkrare": "added"}
-"""The metadata of a flag that release 0.1.0 lacked. While false, it is left out of fingerprints."""
 _OWN = str(Path(__file__).parents[1] / "_")[:-1]
 """The folder of fkrare's own code, which is not where a user's error is."""
 _LARGEST = int(np.finfo(float).max)
@@ -60,15 +57,15 @@ class UserFunction:
     takes_rng: bool
     parameters: Mapping[str, Any]
     rng_first: bool
-    form: Form | None = attrs.field(default=None, metadata=DERIVED)
-    as_typed: Form | None = attrs.field(default=None, metadata=DERIVED)
-    integer_state: bool = attrs.field(default=False, metadata=DERIVED)
-    integer_time: bool = attrs.field(default=False, metadata=DERIVED)
-    instants: Instants | None = attrs.field(default=None, metadata=DERIVED)
-    may_return_nothing: bool = attrs.field(default=False, metadata=DERIVED)
-    decides: bool = attrs.field(default=True, metadata=DERIVED)
-    mismatch: str | None = attrs.field(default=None, metadata=DERIVED)
-    names: tuple[str, ...] | None = attrs.field(default=None, metadata=DERIVED)
+    form: Form | None = None
+    as_typed: Form | None = None
+    integer_state: bool = False
+    integer_time: bool = False
+    instants: Instants | None = None
+    may_return_nothing: bool = False
+    decides: bool = True
+    mismatch: str | None = None
+    names: tuple[str, ...] | None = None
 
     @classmethod
     def inspect(
@@ -103,6 +100,7 @@ class UserFunction:
             keywords["rng"] = rng
         return (rng if self.rng_first else state,), keywords
 
+    @runs_model
     def call(self, state: State, time: Numeric, rng: np.random.Generator | None) -> Any:
         # The usual cases are spelt out, since an uncompiled path makes this call at every step.
         if self.parameters or self.takes_time or self.rng_first:

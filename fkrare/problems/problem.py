@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from fkrare.errors import ProblemError
 from fkrare.problems.diffusions import Diffusion, free_motion
-from fkrare.problems.functions import ADDED, DERIVED, Function, UserFunction
+from fkrare.problems.functions import Function, UserFunction
 from fkrare.problems.instants import Instants
 from fkrare.problems.integers import has_integers
 from fkrare.problems.numbers import (
@@ -128,12 +128,10 @@ class Problem:
     importance: Function | Subsolution | None = attrs.field(default=None, kw_only=True)
     parameters: dict[str, Any] = attrs.field(default=None, kw_only=True, converter=_parameters)
     scales: tuple[float, ...] = attrs.field(default=(), kw_only=True, converter=_scales)
-    excursion: bool = attrs.field(default=False, kw_only=True, metadata=ADDED)
+    excursion: bool = attrs.field(default=False, kw_only=True)
     name: str | None = attrs.field(default=None, init=False)
     """The model and options that made this problem, if `fk.model` did."""
-    _mismatches: dict[str, str] = attrs.field(
-        factory=dict, init=False, repr=False, metadata=DERIVED
-    )
+    _mismatches: dict[str, str] = attrs.field(factory=dict, init=False, repr=False)
     """By role, how compiled code was found to differ from a function, which then stays Python."""
 
     def __attrs_post_init__(self) -> None:
@@ -478,6 +476,11 @@ class Problem:
                     f"so `{role}` needs a score, such as "
                     "score=lambda x: x[0]."
                 )
+
+
+def functions_of(problem: Problem) -> tuple[UserFunction, ...]:
+    """The problem's own functions, each with its role."""
+    return problem._inspected
 
 
 def mismatches_of(problem: Problem) -> dict[str, str]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from fkrare.results import comparison_plots, files, storage
+from fkrare.results import comparison_plots, outputs, storage
 from fkrare.results.estimate import Estimate, saved_fields
 from fkrare.results.figures import Destination, new_figure, save_figure
 from fkrare.results.reference import Bias, Reference
@@ -168,14 +168,15 @@ class Comparison:
         Parameters
         ----------
         path : path
-            The file to write. One that exists is replaced.
+            The file to write. An earlier result there is replaced.
 
         Raises
         ------
         StorageError
-            If the file cannot be written.
+            If the file cannot be written, or is something else that would be lost.
         """
-        files.write(path, self.to_json())
+        finished = all(each.stopped_by != "interrupt" for each in self.estimates)
+        outputs.save(path, self.to_json(), finished=finished)
 
     def __repr__(self) -> str:
         return f"<Comparison of {len(self.estimates)} runs>"

@@ -11,11 +11,12 @@ import attrs
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.backend import Discretisation
 from fkrare.registry import lookup
-from fkrare.results import estimate_plots, files, storage
+from fkrare.results import estimate_plots, outputs, storage
 from fkrare.results.figures import Destination
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits
 from fkrare.results.learned import Learned
+from fkrare.results.probes import Probes
 from fkrare.results.tables import as_csv, as_html
 from fkrare.results.text import (
     columns,
@@ -102,7 +103,7 @@ class Estimate:
     problem : str or None
         The model and its options, if the problem was a registered model.
     fingerprint : str
-        A digest of the problem's code and values, by which `fk.merge` knows it.
+        A digest of what the problem's functions compute, by which `fk.merge` knows it.
     algorithm, backend : str
         Their names, with every option as it was resolved.
     discretised : bool
@@ -175,6 +176,8 @@ class Estimate:
     step_bias: float | None = None
     names: tuple[str, ...] | None = None
     _digest: str | None = None
+    """What release 0.2.0 saved beside the fingerprint, and what `fk.merge` knows its results by."""
+    _probes: Probes | None = attrs.field(default=None, eq=False)
 
     @property
     def probability(self) -> float:
@@ -373,14 +376,15 @@ class Estimate:
         Parameters
         ----------
         path : path
-            The file to write. One that exists is replaced.
+            The file to write. An earlier result there is replaced.
 
         Raises
         ------
         StorageError
-            If the file cannot be written.
+            If the file cannot be written, or is something else that would be lost: a checkpoint,
+            a model's data, or a finished result when this one was interrupted.
         """
-        files.write(path, self.to_json())
+        outputs.save(path, self.to_json(), finished=self.stopped_by != "interrupt")
 
     @property
     def headline(self) -> str:
@@ -426,9 +430,13 @@ class Estimate:
         return "on the lane kernel" if self.execution == "lanes" else f"with {self.execution} calls"
 
 
-def stored_digest(result: Estimate) -> str | None:
-    """The digest that goes with the result's `fingerprint`. Release 0.1.0 saved none."""
-    return result._digest
+def are_of_one_problem(first: Estimate, second: Estimate) -> bool:
+    """Whether their digests agree, and nothing that their models were seen to do differs."""
+    if first._probes and second._probes and first._probes.contradict(second._probes):
+        return False
+    if first._digest and second._digest:
+        return first._digest == second._digest
+    return first.fingerprint == second.fingerprint
 
 
 def sampling_error(result: Estimate) -> float:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fkrare.errors import OptionError
-from fkrare.results import files
+from fkrare.results import files, outputs
 from fkrare.results.text import printable
 
 if TYPE_CHECKING:
@@ -85,5 +85,5 @@ def save_figure(figure: "Figure", path: Destination) -> "Figure":
         check_figure_path(path)
         suffix, image = Path(path).suffix.lower(), io.BytesIO()
         figure.savefig(image, dpi=130, format=suffix[1:] if suffix in _FORMATS else "png")
-        files.write(path, image.getvalue())
+        outputs.write(path, image.getvalue())
     return figure

@@ -10,6 +10,7 @@ from concurrent.futures import Future
 import attrs
 
 from fkrare.feynman_kac.forks import meter_of
+from fkrare.problems import data_files
 from fkrare.results.hits import as_plain_data
 from fkrare.running import shipping
 from fkrare.running.job import Job, Task
@@ -33,7 +34,7 @@ _MANY_HITS = 100
 @attrs.frozen
 class _Launched:
     task: Task
-    future: Future[Tally] | Future[bytes]
+    future: Future[Tally] | Future[tuple[bytes, set[str]]]
     is_whole: bool
     """Whether it has gone to an executor whole."""
 
@@ -116,16 +117,19 @@ class Batches:
         if isinstance(done, Tally):
             return done
         assert self._parcel is not None
-        tally: Tally = self._parcel.codec.loads(done)
+        data, paths = done
+        data_files.note(paths)
+        tally: Tally = self._parcel.codec.loads(data)
         return tally
 
 
-def _tally_there(parcel: bytes, task: Task) -> bytes:
-    """Run one batch on a worker, and return its tally as bytes."""
+def _tally_there(parcel: bytes, task: Task) -> tuple[bytes, set[str]]:
+    """Run one batch on a worker, and return its tally as bytes, and the files that it read."""
     job: Job
-    with shipping.opened(parcel) as (job, codec):
+    with shipping.opened(parcel) as (job, codec, paths):
         tally = job.tally(task)
         try:
-            return codec.dumps(tally)
+            return codec.dumps(tally), paths
         except Exception:  # the states of its hits can be copied, but not pickled
-            return codec.dumps(attrs.evolve(tally, hits=tally.hits and as_plain_data(tally.hits)))
+            plain = attrs.evolve(tally, hits=tally.hits and as_plain_data(tally.hits))
+            return codec.dumps(plain), paths

@@ -11,21 +11,24 @@ import attrs
 
 from fkrare.compiler.witness import Mismatch
 from fkrare.errors import FkrareWarning, OptionError, StorageError
-from fkrare.problems.problem import Problem
+from fkrare.problems import data_files
 from fkrare.results import files, storage
 from fkrare.results.answer import Answer
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate
 from fkrare.results.files import FilePath
 from fkrare.running import upgrades
+from fkrare.running.identity import digests_of, is_bundled
 from fkrare.running.journal import Journal, folder_of
 from fkrare.running.locking import locked
 from fkrare.running.question_run import QuestionRun
+from fkrare.running.request import Request
 from fkrare.running.run import Run
 
 _WRITE_SPACING = 20
 """A write waits for this many times the length of the last, so that writing costs little."""
-State = TypeVar("State", Run, QuestionRun)
+_RETRY_SECONDS = 0.2
+State = TypeVar("State", bound=Run | QuestionRun)
 _KINDS = {"checkpoint": Run, "question checkpoint": QuestionRun}
 
 
@@ -49,9 +52,15 @@ class Checkpoint:
         self.journal = None if path is None else Journal(folder_of(path))
         self.saved: Run | QuestionRun | None = None
         self.latest: Run | QuestionRun | None = None
+        self._notes: tuple[str, ...] = ()
+        self._failure: StorageError | None = None
+        self._began, self._opened, self._seen = time.time(), set[str](), set[str]()
+        self._files: dict[str, str] = {}
+        """By path, the digests of the files that the model has read."""
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as lock:
+            self._opened = lock.enter_context(data_files.recording())
             if self._path is not None:
                 lock.enter_context(locked(self._path))
                 if os.path.lexists(self._path):
@@ -78,35 +87,44 @@ class Checkpoint:
             raise
         finally:
             self.save(self.latest or fresh)
+            if self._failure:  # as when a virus scanner has the file open for a moment
+                time.sleep(_RETRY_SECONDS)
+                self.save(self.latest or fresh)
 
     @property
     def opening(self) -> Run | None:
         """The description of what was saved."""
         return opening_of(self.saved) if self.saved else None
 
-    def resumed(self, fresh: State, problem: Problem, replicates: int | None) -> State:
-        """The saved run, if it is the same as this one. Otherwise the file is left untouched."""
-        saved = self.saved or fresh
-        opening = opening_of(saved)
-        if self.saved and (reason := upgrades.why_not_resumed(opening, problem)):
-            raise StorageError(
-                f"The checkpoint {self._path} is not resumed, as its batches may be wrong: "
-                f"{reason}. Run again with another file; `fkrare show` still reads this one."
-            )
-        became = f" (its algorithm became {opening.algorithm})" * bool(opening.algorithm)
-        differences = {
-            "identity": "another problem, or the same one before an edit or on another Python",
-            "backend": f"the backend {opening.backend}",
-            "settings": f"other options{became}",
-            "seed": f"the seed {opening.seed}",
-        }
-        for name, difference in differences.items():
-            old, new = getattr(opening, name), getattr(opening_of(fresh), name)
-            if not (old.matches(new) if name == "identity" else old == new):
+    def resumed(self, fresh: State, request: Request) -> State:
+        """The saved run if it is the same as this one, or else a refusal that leaves it untouched.
+
+        If other software saved it, a difference may be no fault of the user's. It is then kept
+        under another name, and the run is the fresh one.
+        """
+        state: State = fresh
+        new = opening_of(fresh)
+        if self.saved and self._path is not None:
+            old = opening_of(self.saved)
+            if not (difference := _difference(old, new, request)):
+                self._check_size(self.saved, request.rule.replicates)
+                state = cast(State, with_opening(self.saved, old.resumed_as(new)))
+            elif upgrades.is_foreign(old) and not _are_other_models(old, new):
+                self._notes, self.saved = (upgrades.set_aside(self._path, old),), None
+            else:
                 raise StorageError(
                     f"The checkpoint {self._path} is of {difference}. Run as it was run, or give "
                     "another file."
                 )
+        if not self.saved:
+            state = with_opening(fresh, attrs.evolve(new, notes=(*new.notes, *self._notes)))
+            if self.journal:
+                self.journal.clear()  # it is left from a checkpoint that has been removed
+        probes = opening_of(state).probes
+        self._files = dict(probes.files) if probes else {}
+        return self.save(state)
+
+    def _check_size(self, saved: Run | QuestionRun, replicates: int | None) -> None:
         runs = [saved] if isinstance(saved, Run) else [each.run for each in saved.parts]
         most = max((each.tally.replicates for each in runs), default=0)
         if replicates is not None and most > replicates:
@@ -114,27 +132,63 @@ class Checkpoint:
                 f"The checkpoint {self._path} already has {most:,} replicates. Ask for at least "
                 "as many, or read it with `fkrare show`."
             )
-        if isinstance(saved, Run):
-            saved = upgrades.with_matrices(saved, problem).resumed_as(opening_of(fresh))
-        else:
-            saved = attrs.evolve(saved, opening=opening.resumed_as(opening_of(fresh)))
-        if self.journal and not self.saved:
-            self.journal.clear()  # it is left from a checkpoint that has been removed
-        self.save(saved)  # a path that cannot be written fails before the work
-        return cast(State, saved)
 
-    def save(self, state: Run | QuestionRun, *, if_due: bool = False) -> None:
-        self.latest, began = state, time.monotonic()
+    def save(self, state: State, *, if_due: bool = False) -> State:
+        """Keep a state, and return it with the digests of the files that the model has read."""
+        opening, began = opening_of(state), time.monotonic()
+        if opening.probes:
+            new = self._opened.copy() - self._seen
+            self._seen |= new
+            self._files = digests_of(sorted(new), older_than=self._began) | self._files
+            probes = attrs.evolve(opening.probes, files=self._files)
+            state = with_opening(state, attrs.evolve(opening, probes=probes))
+        self.latest = state
         if self._path is not None and self.journal and not (if_due and began < self._due):
             kind = next(name for name, record in _KINDS.items() if isinstance(state, record))
-            files.write(self._path, storage.dumps(kind, state, seal=True))
-            self.journal.prune()
+            try:
+                files.write(self._path, storage.dumps(kind, state, seal=True))
+            except StorageError as error:  # the run goes on, and the next write may succeed
+                self._failure = error
+            else:
+                self._failure = None
+                self.journal.prune()
             self._due = began + _WRITE_SPACING * (time.monotonic() - began)
+        return state
+
+    @property
+    def warning(self) -> str | None:
+        """A sentence, if the file lacks some of the work as it could not be written."""
+        return f"{self._failure} The checkpoint lacks the latest work." if self._failure else None
+
+
+def _difference(old: Run, new: Run, request: Request) -> str | None:
+    """What the saved run is of, if it is not this one."""
+    by_name = upgrades.is_foreign(old) and upgrades.are_one_model(old, new)
+    read = old.probes.files if old.probes else {}
+    if changed := [path for path, now in digests_of(read).items() if now != read[path]]:
+        return f"this problem before an edit to {changed[0]}"
+    differs = old.probes and new.probes and old.probes.contradict(new.probes)
+    if differs or not (by_name or old.fingerprint == new.fingerprint):
+        return "another problem, or the same one before an edit"
+    if old.backend != new.backend:
+        return f"the backend {old.backend}"
+    if old.settings != new.settings and not (by_name and upgrades.is_as_asked(old, request)):
+        return "other options" + f" (its algorithm became {old.algorithm})" * bool(old.algorithm)
+    return None if old.seed == new.seed else f"the seed {old.seed}"
+
+
+def _are_other_models(old: Run, new: Run) -> bool:
+    return old.problem != new.problem and is_bundled(old.problem) and is_bundled(new.problem)
 
 
 def opening_of(state: Run | QuestionRun) -> Run:
     """The `Run` that describes a state as a whole: its problem, seed and options."""
     return state.opening if isinstance(state, QuestionRun) else state
+
+
+def with_opening(state: State, opening: Run) -> State:
+    changed = attrs.evolve(state, opening=opening) if isinstance(state, QuestionRun) else opening
+    return cast(State, changed)
 
 
 def estimate_so_far(state: Run | QuestionRun | None, *warned: str) -> Estimate | None:

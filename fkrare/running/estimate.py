@@ -13,6 +13,7 @@ from concurrent.futures import Executor
 import attrs
 import numpy as np
 
+from fkrare.compiler.digests import Digest
 from fkrare.compiler.witness import Mismatch
 from fkrare.errors import FkrareWarning, OptionError
 from fkrare.feynman_kac.algorithm import Algorithm
@@ -27,8 +28,8 @@ from fkrare.results.estimate import Estimate
 from fkrare.running.advancing import chosen_algorithm, describe, out_of_time, refining
 from fkrare.running.answering import QuestionRunner
 from fkrare.running.checkpoints import Checkpoint, estimate_so_far, opening_of
-from fkrare.running.fingerprints import digest_of, identity_of
 from fkrare.running.following import follow
+from fkrare.running.identity import fingerprint_of, probes_of
 from fkrare.running.interrupts import Interrupted, leaving, orderly_interrupts
 from fkrare.running.job import SEED_BITS, Job
 from fkrare.running.progress import Display, headline_of, progress_display
@@ -38,7 +39,6 @@ from fkrare.running.run import Run
 from fkrare.running.spreading import Spreader
 from fkrare.running.step_bias import refinements, with_warning
 from fkrare.running.stopping import StoppingRule, positive
-from fkrare.running.upgrades import backend_to_resume
 from fkrare.running.workers import DaskClient, WorkerLost, Workers
 
 
@@ -118,7 +118,7 @@ def estimate(
     SimulationError
         If the run meets a limit, as when `max_time` runs out before the first replicate.
     StorageError
-        If the checkpoint cannot be written, or is of another run.
+        If the checkpoint's folder cannot be written, or the checkpoint is of another run.
     Interrupted
         On Ctrl-C, and with a checkpoint on SIGTERM too. It holds the estimate so far.
 
@@ -153,14 +153,15 @@ def estimate(
     pools = functools.partial(Workers, positive(workers, "workers", whole=True), executor)
     question = problem if isinstance(problem, Question | Quantile) else None
     own = lookup.require_problem(question.problem if question else problem)
-    identity, mismatches = identity_of(problem), mismatches_of(own)
+    mismatches = mismatches_of(own)
     with Checkpoint(checkpoint) as keeper:
+        fingerprint = fingerprint_of(problem)
         saved = keeper.opening
         seed = saved.seed if saved and rng is None else seed_of(rng)
         request = Request(
-            own, question, identity, algorithm, backend, rule, seed, hits, trajectories, progress
+            own, question, fingerprint, algorithm, backend, rule, seed, hits, trajectories, progress
         )
-        if saved and saved.mismatches and saved.identity.matches(identity):
+        if saved and saved.mismatches and saved.fingerprint == fingerprint:
             mismatches |= saved.mismatches
         while True:
             try:
@@ -172,6 +173,8 @@ def estimate(
                 # far can be trusted, so the run starts again with that function left to Python.
                 role, reason = mismatch.args
                 mismatches[role], keeper.saved = reason, None
+    if keeper.warning:
+        result = attrs.evolve(result, warnings=(*result.warnings, keeper.warning))
     for warning in (each for each in result.warnings if each not in request.issued):
         warnings.warn(warning, FkrareWarning, stacklevel=2)
     return result
@@ -180,10 +183,10 @@ def estimate(
 def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
     """Estimate a probability."""
     problem, rule = request.problem, request.rule
-    asked = backend_to_resume(keeper.opening, problem, request.backend)
-    paths, *finer = _backends_left(lookup.resolve_backend(problem, asked), keeper.opening)
+    coarsest = lookup.resolve_backend(problem, request.backend)
+    paths, *finer = _backends_left(coarsest, keeper.opening)
     job, fresh = _begin(request, paths, spreader)
-    run = keeper.resumed(fresh, problem, rule.replicates)
+    run = keeper.resumed(fresh, request)
     job.algorithm.prepare(job.kernel.fork())
     with _running(request, keeper, spreader, fresh) as display:
         try:
@@ -198,7 +201,7 @@ def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
                 "more time, or give the algorithm its levels.",
             ) from None
         notes = tuple(dict.fromkeys([*run.notes, *spreader.workers.notes]))
-        keeper.latest = run = attrs.evolve(run, notes=notes)
+        run = keeper.save(attrs.evolve(run, notes=notes), if_due=True)
         result = run.estimate(*rule.shortfall(run.stopped_by, run.tally.nonzero))
         return _with_trajectories(result, request, job, run, spreader.workers)
 
@@ -210,12 +213,12 @@ def _answer(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimat
     paths, *finer = _backends_left(coarsest, keeper.opening)
     job, opening = _begin(request, paths, spreader)
     fresh = QuestionRun(opening=opening)
-    asked = keeper.resumed(fresh, problem, rule.replicates)
+    asked = keeper.resumed(fresh, request)
     halved = len(refinements(coarsest)) - 1 - len(finer)
     runner = QuestionRunner(request, job.kernel, job.algorithm, spreader, halved)
     with _running(request, keeper, spreader, fresh) as display:
         for latest in runner.refining(asked, finer, display.stage):
-            keeper.save(asked := latest, if_due=True)
+            asked = keeper.save(latest, if_due=True)
             error = asked.reading.rel_error if asked.reading else math.inf
             so_far = f"{asked.reading}, " * bool(asked.reading)
             done = rule.progress_toward(error)
@@ -239,9 +242,15 @@ def _backends_left(paths: PathBackend, saved: Run | None) -> list[PathBackend]:
 def _begin(request: Request, paths: PathBackend, spreader: Spreader) -> tuple[Job, Run]:
     """Compile the problem, and describe a run that has done nothing yet."""
     chosen = chosen_algorithm(request, paths)
-    settings, kernel = digest_of([chosen, request.hits]), compile_for_run(request.problem, paths)
-    identity = attrs.asdict(request.identity)
-    fresh = describe(kernel, request.backend, seed=request.seed, settings=settings, **identity)
+    kernel = compile_for_run(request.problem, paths)
+    fresh = describe(
+        kernel,
+        request.backend,
+        seed=request.seed,
+        settings=Digest([chosen, request.hits]).hexdigest,
+        fingerprint=request.fingerprint,
+        probes=probes_of(kernel),
+    )
     spreader.prepare(kernel)
     return Job(kernel, chosen, request.seed, request.hits_to_keep, Part(kernel.problem)), fresh
 
@@ -254,7 +263,7 @@ def _running(
 
     The checkpoint gets the latest state, and an interrupt or a lost worker the estimate so far.
     """
-    for warning in opening_of(fresh).prior_warnings:
+    for warning in filter(None, [*opening_of(fresh).prior_warnings, keeper.warning]):
         request.issued.append(warning)
         warnings.warn(warning, FkrareWarning, stacklevel=5)
     workers = spreader.workers

@@ -3,21 +3,27 @@
 A run that resumes makes the same calls to its kernel as before, with the same seeds. It finds their
 segments here, and so gets back to where it was without taking a step. The journal is a folder
 beside the checkpoint. Each pilot and batch has a *page* in it, until the checkpoint covers that.
+
+Entries are pickles, which can run code as they are loaded. So each is signed with a key that only
+this user can read, and no other is ever loaded.
 """
 
 import contextlib
+import functools
 import hashlib
+import hmac
 import os
 import pickle
+import secrets
 import struct
 import threading
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import platformdirs
+
 from fkrare import __version__
-from fkrare.errors import StorageError
 from fkrare.feynman_kac.segments.dispatch import Work
 from fkrare.feynman_kac.segments.simulator import Simulator
 from fkrare.feynman_kac.segments.snapshots import Snapshot
@@ -26,13 +32,37 @@ from fkrare.feynman_kac.segments.store import release
 from fkrare.running import turns
 from fkrare.running.shipping import Codec
 
-_HEADER = struct.Struct("<QI")
-"""Of an entry: its length, and its CRC-32. A kill may leave the last entry cut short."""
+_HEADER = struct.Struct("<Q32s")
+"""Of an entry: its length, and its signature. A kill may leave the last entry cut short."""
+_KEY_BYTES = 32
 _SUFFIX = ".page"
 
 
 def folder_of(checkpoint: str | os.PathLike[str]) -> Path:
     return Path(f"{os.path.realpath(checkpoint)}.journal")
+
+
+@functools.cache
+def _key() -> bytes:
+    """The user's own key. If none can be kept, this process has one that no other will know."""
+    path, new = (
+        platformdirs.user_state_path("fkrare") / "journal.key",
+        secrets.token_bytes(_KEY_BYTES),
+    )
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.write(new)
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        about, key = os.fstat(file.fileno()), file.read()
+        private = os.name == "nt" or (about.st_uid == os.getuid() and not about.st_mode & 0o077)
+        if private and len(key) == _KEY_BYTES:
+            return key
+    return new
+
+
+def _signature(data: bytes) -> bytes:
+    return hmac.digest(_key(), data, "sha256")
 
 
 class Journal:
@@ -62,14 +92,15 @@ class Journal:
     def prune(self) -> None:
         """Delete the marked pages. Call it after a checkpoint has been written."""
         while self._covered:
-            self._covered.pop().unlink(missing_ok=True)
+            with contextlib.suppress(OSError):  # it may never have been written
+                self._covered.pop().unlink()
 
     def clear(self) -> None:
         """Remove it, and release the states that only it knew of."""
         for path in self._folder.glob(f"*{_SUFFIX}"):
             if self.simulator is not None:
                 Page(path, self.codec).release_unclaimed(self.simulator)
-            path.unlink()
+            path.unlink(missing_ok=True)
         self.tidy()
 
     def tidy(self) -> None:
@@ -84,6 +115,7 @@ class Page:
         self._path, self._codec, self._writing = path, codec, threading.Lock()
         self._outcomes: dict[bytes, Segment] = {}
         self._released: set[tuple[bytes, int]] = set()
+        self._is_full = False
         for keys, contents in self._entries():
             if keys is None:
                 self._released.add(contents)
@@ -133,28 +165,31 @@ class Page:
         return segment
 
     def _entries(self) -> Iterator[tuple[Sequence[bytes] | None, Any]]:
-        try:
-            with self._path.open("r+b") as file:
+        """Those that are sound. Whatever follows them is removed, and will be simulated again."""
+        with contextlib.suppress(OSError):
+            with self._path.open("rb") as file:
                 end, size = 0, os.fstat(file.fileno()).st_size
                 while end + _HEADER.size <= size:
-                    length, checksum = _HEADER.unpack(file.read(_HEADER.size))
+                    length, signature = _HEADER.unpack(file.read(_HEADER.size))
                     data = file.read(min(length, size))
-                    if not data or zlib.crc32(data) != checksum:
+                    if not hmac.compare_digest(_signature(data), signature):
                         break
                     end = file.tell()
                     yield pickle.loads(data)
-                file.truncate(end)
-        except FileNotFoundError:
-            return
-        except OSError as error:
-            raise StorageError(f"Cannot read {self._path}: {error.strerror}.") from error
+            if end:
+                os.truncate(self._path, end)
+            else:  # it may be a link to a file that is not ours
+                self._path.unlink()
 
     def _append(self, keys: Sequence[bytes] | None, contents: object) -> None:
+        """If the disk is full the page ends there, and the checkpoint's own write will say so."""
         data = pickle.dumps((keys, contents))
-        try:
-            with self._writing:
+        with self._writing:
+            if self._is_full:
+                return
+            try:
                 self._path.parent.mkdir(mode=0o700, exist_ok=True)
                 with self._path.open("ab") as file:
-                    file.write(_HEADER.pack(len(data), zlib.crc32(data)) + data)
-        except OSError as error:
-            raise StorageError(f"Cannot write {self._path}: {error.strerror}.") from error
+                    file.write(_HEADER.pack(len(data), _signature(data)) + data)
+            except OSError:
+                self._is_full = True

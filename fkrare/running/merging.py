@@ -9,12 +9,12 @@ import numpy as np
 
 from fkrare.errors import OptionError
 from fkrare.results.answer import Answer, answer_of, reading_of
-from fkrare.results.estimate import Estimate, stored_digest
+from fkrare.results.estimate import Estimate, are_of_one_problem
 from fkrare.results.reading import pooled
 from fkrare.results.reference import family_of
 from fkrare.running.diagnostics import tally_warnings
-from fkrare.running.fingerprints import Identity
 from fkrare.running.tally import Tally
+from fkrare.running.upgrades import are_one_model
 
 
 def merge(*results: Estimate) -> Estimate:
@@ -116,9 +116,10 @@ def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answ
 
 def _mismatch(first: Estimate, other: Estimate) -> str | None:
     """Why two results cannot be merged, as a clause, or None if they can."""
-    own, others = (Identity(each.fingerprint, stored_digest(each)) for each in (first, other))
-    if not own.matches(others):
-        return "they are of different problems, or of one before and after an edit"
+    upgraded = first.versions != other.versions
+    if not (are_of_one_problem(first, other) or (upgraded and are_one_model(first, other))):
+        cause = "an edit or an upgrade" if upgraded else "an edit"
+        return f"they are of different problems, or of one before and after {cause}"
     # Runs that measure the bias of their steps refine them as each finds best.
     measured = first.step_bias is not None and other.step_bias is not None
     if len({family_of(each) if measured else each.backend for each in (first, other)}) > 1:

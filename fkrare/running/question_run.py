@@ -122,6 +122,7 @@ class QuestionRun:
             np.reshape([*self.history, *last * math.isfinite(reading.spread)], (-1, 3)),
             fingerprint=opening.fingerprint,
             digest=opening.digest,
+            probes=opening.probes and opening.probes.without_paths(),
             seed=opening.seed,
             problem=opening.problem,
             work=self.work,

@@ -7,7 +7,6 @@ from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.question import Question
 from fkrare.problems.problem import Problem
 from fkrare.questions.quantile import Quantile
-from fkrare.running.fingerprints import Identity
 from fkrare.running.stopping import StoppingRule
 
 _HITS, _HIT_NUMBERS = 1000, 20_000
@@ -20,7 +19,7 @@ class Request:
 
     problem: Problem
     question: Question | Quantile | None
-    identity: Identity
+    fingerprint: str
     algorithm: str | Algorithm
     backend: str | PathBackend
     rule: StoppingRule

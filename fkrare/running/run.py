@@ -11,9 +11,9 @@ from fkrare import __version__
 from fkrare.feynman_kac.backend import Discretisation
 from fkrare.results.estimate import Estimate
 from fkrare.results.learned import Learned
+from fkrare.results.probes import Probes
 from fkrare.results.storage import stored_as
 from fkrare.running.diagnostics import tally_warnings
-from fkrare.running.fingerprints import Identity
 from fkrare.running.schedule import Schedule
 from fkrare.running.tally import Tally
 
@@ -25,7 +25,8 @@ class Run:
     problem: str | None
     fingerprint: str
     digest: str | None = None
-    """With the fingerprint, it makes the problem's `Identity`."""
+    """Only a file of release 0.2.0 has one."""
+    probes: Probes | None = None
     settings: str
     """A digest of the algorithm and the other arguments as they were given."""
     seed: int
@@ -63,10 +64,6 @@ class Run:
     tally: Tally = attrs.Factory(Tally)
 
     @property
-    def identity(self) -> Identity:
-        return Identity(self.fingerprint, self.digest)
-
-    @property
     def all_notes(self) -> tuple[str, ...]:
         if not self.releases:
             return self.notes
@@ -77,11 +74,12 @@ class Run:
         )
 
     def resumed_as(self, fresh: "Run") -> "Run":
-        """With this release, and with the digest that a file of the first release lacks."""
+        """With this release, and with its digests."""
         releases = self.releases or ()
         if __version__ != (self.versions.get("fkrare"), *releases)[-1]:
             releases = (*releases, __version__)
-        return attrs.evolve(self, releases=releases or None, digest=fresh.digest)
+        known = attrs.evolve(self, fingerprint=fresh.fingerprint, settings=fresh.settings)
+        return attrs.evolve(known, releases=releases or None, digest=None)
 
     def warnings(self) -> tuple[str, ...]:
         return *self.prior_warnings, *tally_warnings(
@@ -109,6 +107,7 @@ class Run:
             warnings=(*self.warnings(), *more_warnings),
             notes=self.all_notes,
             digest=self.digest,
+            probes=self.probes and self.probes.without_paths(),
             learned=self.learned,
             why_no_hits=self.why_no_hits or no_hits,
         )

@@ -5,6 +5,7 @@ import contextvars
 import functools
 import io
 import pickle
+import secrets
 import sys
 import threading
 import types
@@ -14,11 +15,12 @@ from typing import Any, Generic, TypeVar
 import attrs
 import cloudpickle
 
+from fkrare.compiler.digests import Digest
 from fkrare.compiler.fallback import one_at_a_time
 from fkrare.compiler.references import is_local
 from fkrare.errors import OptionError
+from fkrare.problems import data_files
 from fkrare.problems.problem import Problem
-from fkrare.running.fingerprints import dependence_of
 
 Cargo = TypeVar("Cargo")
 _KEPT_OPEN = 16
@@ -58,7 +60,7 @@ class Parcel(Generic[Cargo]):
 
 def pack(cargo: Cargo, problem: Problem) -> Parcel[Cargo]:
     """With lambdas, and with the code of any module of the problem's that a worker may not have."""
-    reads = dependence_of(problem)
+    reads = Digest(problem)
     late = {name: reads.members_of(module) for name, module in reads.late_modules.items()}
     for name in late:  # the worker puts a package's modules back into it
         package, _, member = name.rpartition(".")
@@ -73,16 +75,21 @@ def pack(cargo: Cargo, problem: Problem) -> Parcel[Cargo]:
             f"The problem cannot be sent to other processes ({type(error).__name__}: {error}). "
             "Keep open files, locks and the like out of reach of its functions."
         ) from error
-    return Parcel(file.getvalue(), Codec(pickler.classes))
+    # A worker keeps what it has compiled by these bytes. Another run's may be the same, and yet
+    # its model may read a file that has changed since.
+    return Parcel(file.getvalue() + secrets.token_bytes(16), Codec(pickler.classes))
 
 
 @contextlib.contextmanager
-def opened(data: bytes) -> Iterator[tuple[Any, Codec]]:
-    """On a worker: the cargo of a parcel, whose late imports will work inside the block."""
+def opened(data: bytes) -> Iterator[tuple[Any, Codec, set[str]]]:
+    """On a worker: the cargo of a parcel, whose late imports will work inside the block.
+
+    The set gets the paths of the files that the model reads there.
+    """
     with _opening:
         modules, cargo, codec = _unpacked(data)
-    with _installed(modules):
-        yield cargo, codec
+    with _installed(modules), data_files.recording() as paths:
+        yield cargo, codec, paths
 
 
 @functools.lru_cache(maxsize=_KEPT_OPEN)

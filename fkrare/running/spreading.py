@@ -20,6 +20,7 @@ from fkrare.feynman_kac.forks import meter_of
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.segments.dispatch import TURN_SECONDS, Dispatcher, Work
 from fkrare.feynman_kac.segments.stepper import Segment, Stepper
+from fkrare.problems import data_files
 from fkrare.problems.problem import Problem
 from fkrare.running import shipping, turns
 from fkrare.running.journal import Journal, Page
@@ -38,9 +39,8 @@ _LEAST_SHARING = 3
 _MEMORY_SECONDS = 20.0
 """Of work, over which the pace is averaged."""
 
-Flight = Future[tuple[bytes, float]]
-"""A task that has been sent to a worker. It gives the segments as bytes, and the seconds it
-took."""
+Flight = Future[tuple[bytes, float, set[str]]]
+"""A task that has been sent to a worker. It gives what `turns.take_turn` does."""
 
 
 @attrs.define
@@ -232,7 +232,8 @@ class _Share(Dispatcher):
         flights: dict[Flight, list[int]] = {}
 
         def land(flight: Flight) -> None:
-            places, (data, seconds) = flights.pop(flight), outcome_of(flight)
+            places, (data, seconds, paths) = flights.pop(flight), outcome_of(flight)
+            data_files.note(paths)
             pairs = zip(turns.decode(data, parcel.codec), places, strict=False)
             moved = [turns.rejoined(new, work.segments[at], work.stepper) for new, at in pairs]
             finish(places, moved, seconds)

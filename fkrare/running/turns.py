@@ -65,10 +65,10 @@ def rejoined(moved: Segment, sent: Segment, stepper: Stepper) -> Segment:
     return moved
 
 
-def take_turn(parcel: bytes, data: bytes, turn: Turn) -> tuple[bytes, float]:
-    """On a worker. It gives where the segments got to, and the seconds that that took."""
+def take_turn(parcel: bytes, data: bytes, turn: Turn) -> tuple[bytes, float, set[str]]:
+    """On a worker. It gives where the segments got to, the seconds taken, and the files read."""
     stepper: Stepper
-    with shipping.opened(parcel) as (stepper, codec):
+    with shipping.opened(parcel) as (stepper, codec, paths):
         began, segments = time.perf_counter(), decode(data, codec)
         for each in segments:
             if each.snapshot is not None:
@@ -80,4 +80,4 @@ def take_turn(parcel: bytes, data: bytes, turn: Turn) -> tuple[bytes, float]:
             for each in moved:  # nobody else will see a state that stays behind
                 if each.snapshot and (simulator.habits.replays or not _can_pickle(each, codec)):
                     release(simulator, each.snapshot)
-        return outcome, time.perf_counter() - began
+        return outcome, time.perf_counter() - began, paths

@@ -1,21 +1,22 @@
-"""What has been corrected since release 0.1.0, as it bears on the files that it saved."""
+"""Files that another release saved: their warnings, and whether a run can go on from them."""
 
+import itertools
+import os
+from pathlib import Path
 from typing import TypeVar
 
 import attrs
-import numpy as np
 
-from fkrare.compiler.formulas import Formula
-from fkrare.errors import FkrareError
-from fkrare.feynman_kac.backend import PathBackend
-from fkrare.problems.problem import Problem
-from fkrare.problems.processes import JumpProcess
-from fkrare.problems.regions import Region
+from fkrare import __version__
+from fkrare.errors import StorageError
 from fkrare.registry import lookup
+from fkrare.registry.specs import parse_spec
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate
-from fkrare.results.hits import Hits
-from fkrare.running.run import Run
+from fkrare.results.files import FilePath
+from fkrare.running.identity import is_bundled
+from fkrare.running.request import Request
+from fkrare.running.run import Run, versions
 
 MISCOMPILED = (
     "This result is from fkrare 0.1.0, which could change the meaning of the functions that it "
@@ -24,12 +25,8 @@ MISCOMPILED = (
 Record = TypeVar("Record", Estimate, Comparison)
 
 
-def _is_first_release(saved: Estimate | Run) -> bool:
-    return saved.versions.get("fkrare") == "0.1.0"
-
-
 def may_be_miscompiled(saved: Estimate | Run) -> bool:
-    return _is_first_release(saved) and saved.execution == "compiled"
+    return saved.versions.get("fkrare") == "0.1.0" and saved.execution == "compiled"
 
 
 def with_warnings(saved: Record) -> Record:
@@ -40,56 +37,38 @@ def with_warnings(saved: Record) -> Record:
     return saved
 
 
-def why_not_resumed(saved: Run, problem: Problem) -> str | None:
-    """A clause, if its batches may follow another law than new ones would."""
-    if may_be_miscompiled(saved):
-        return "fkrare 0.1.0 compiled its functions with numba, which could change their meaning"
-    process = problem.process
-    if (
-        _is_first_release(saved)
-        and isinstance(process, JumpProcess)
-        and (process.jumps % 2.0**-20).any()
-    ):
-        return "fkrare 0.1.0 let the round-off of fractional jumps add up, which could move a level"
-    watches = saved.backend.partition(":")[0] in ("exact", "euler-bridge")
-    regions = problem.before, None if problem.at_horizon else problem.reach
-    if _is_first_release(saved) and watches and any(_was_missed(problem, x) for x in regions):
-        return "fkrare 0.1.0 missed crossings of a set that is the zero of a fold or of a power"
-    return None
+def is_foreign(saved: Run) -> bool:
+    """Whether other software wrote it last, whose digests need not be those of this one."""
+    last = {**saved.versions, "fkrare": (saved.versions.get("fkrare"), *(saved.releases or ()))[-1]}
+    return last != versions() | {"fkrare": __version__}
 
 
-def _was_missed(problem: Problem, region: object) -> bool:
-    """Whether it is the zero of `abs(x[0] - x[1])`, or of `max(x, 0) ** (1 / 3)`, or the like."""
-    if not (isinstance(region, Region) and region.score and region.gap[0] == 0):
-        return False
-    try:
-        name = Formula.of(problem.bound(region.score), problem.state_shape).operation[0]
-    except (FkrareError, ValueError):
-        return False
-    return name == "power" or (name in ("absolute", "square") and problem.state_size > 1)
+def are_one_model(first: Estimate | Run, second: Estimate | Run) -> bool:
+    """Whether both are of one bundled model, which needs no digest to be sure of."""
+    sound = not any(map(may_be_miscompiled, (first, second)))
+    return sound and first.problem == second.problem and is_bundled(first.problem)
 
 
-def backend_to_resume(
-    saved: Run | None, problem: Problem, asked: str | PathBackend
-) -> str | PathBackend:
-    """The backend that the first release chose, where the choice was left to it."""
-    if (
-        saved
-        and _is_first_release(saved)
-        and saved.discretised
-        and asked in ("auto", saved.backend.partition(":")[0])
-    ):
-        try:
-            return lookup.resolve_backend(problem, saved.backend)
-        except FkrareError:  # it is of another problem, as the fingerprint will show
-            pass
-    return asked
-
-
-def with_matrices(saved: Run, problem: Problem) -> Run:
-    """The first release kept a matrix as an object, which it saved as lists."""
+def is_as_asked(saved: Run, request: Request) -> bool:
+    """Whether its algorithm and its hits are what was asked for, judged without their digest."""
+    asked = lookup.spec_of(lookup.algorithm(request.algorithm))
+    (name, options), (own_name, own) = parse_spec(saved.algorithm or ""), parse_spec(asked)
+    same = name == own_name and all(options.get(key) == value for key, value in own.items())
     hits = saved.tally.hits
-    if not (isinstance(hits, Hits) and hits.states.dtype == object and problem.has_numeric_state):
-        return saved
-    hits = attrs.evolve(hits, states=np.array(hits.states.tolist(), dtype=float))
-    return attrs.evolve(saved, tally=attrs.evolve(saved.tally, hits=hits))
+    return (same or asked == "auto") and (not hits or request.hits in (None, hits.limit))
+
+
+def set_aside(path: FilePath, saved: Run) -> str:
+    """Give a checkpoint a new name beside its old one, and return a note that says so."""
+    old, release = Path(os.path.realpath(path)), str(saved.versions.get("fkrare"))
+    names = (f"{old.stem}.earlier{f'-{k}' * (k > 1)}{old.suffix}" for k in itertools.count(1))
+    new = next(each for each in map(old.with_name, names) if not os.path.lexists(each))
+    try:
+        old.rename(new)
+    except OSError as error:
+        raise StorageError(f"Cannot rename {path}: {error.strerror}. Give another file.") from error
+    return (
+        f"The checkpoint was from fkrare {release} on Python {saved.versions.get('python')}, and "
+        f"could not be shown to be of this run. It is kept unchanged as {new.name}, and the run "
+        "began afresh."
+    )

@@ -1,8 +1,8 @@
 """Where work runs: on threads, on processes of our own, or on the user's executor."""
 
 import concurrent.futures
+import functools
 import math
-import os
 import threading
 import time
 import warnings
@@ -35,8 +35,12 @@ class WorkerLost(SimulationError):
     """A worker died, or its task was cancelled from outside."""
 
 
+@functools.cache
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, within its affinity and a container's quota."""
+    import loky
+
+    return int(loky.cpu_count())
 
 
 class Workers:

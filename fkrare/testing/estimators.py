@@ -13,7 +13,7 @@ from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
 from fkrare.running.estimate import estimate
-from fkrare.running.fingerprints import identity_of
+from fkrare.running.identity import fingerprint_of
 from fkrare.testing.common import ConformanceError, check_pickling, check_seeding, require
 from fkrare.testing.known import Case, diffusion_cases, discrete_cases
 
@@ -96,7 +96,7 @@ def check_model(
     """
     problem = lookup.model(model) if isinstance(model, str) else model
     if isinstance(model, str):
-        same = identity_of(lookup.model(model)).matches(identity_of(problem))
+        same = fingerprint_of(lookup.model(model)) == fingerprint_of(problem)
         require(same, f"The model {model} is not the same problem each time that it is made.")
     try:
         cloudpickle.loads(cloudpickle.dumps(problem))

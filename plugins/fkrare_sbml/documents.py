@@ -136,7 +136,7 @@ class _Filter:
     _counts: collections.Counter[str] = attrs.Factory(collections.Counter)
     """The elements so far, by name."""
     _operations: collections.Counter[str | None] = attrs.Factory(collections.Counter)
-    """Those so far in each function, and under None in all other formulas, with calls written out."""
+    """Those so far in each function, and under None in all else, with calls written out."""
     _function: str | None = None
     _changeable: set[str] = attrs.Factory(set)
     _changed: set[str] = attrs.Factory(set)

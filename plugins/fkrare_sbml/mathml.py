@@ -10,7 +10,14 @@ from typing import TYPE_CHECKING
 
 import fkrare as fk
 from fkrare_sbml.documents import required
-from fkrare_sbml.expressions import DEEPEST, MOST_OPERATIONS, Expression, Pool, too_deep, too_many_operations
+from fkrare_sbml.expressions import (
+    DEEPEST,
+    MOST_OPERATIONS,
+    Expression,
+    Pool,
+    too_deep,
+    too_many_operations,
+)
 
 if TYPE_CHECKING:
     from libsbml import ASTNode, FunctionDefinition

@@ -52,7 +52,6 @@ class Average(ABC):
             kind = "whole number" if whole else "number"
             raise fk.ProblemError(f"The length of an average must be a positive {kind}, not {n}.")
         self.n = int(n) if whole else float(n)
-        # Checkpoints' fingerprints depend on the order in which the attributes are first set.
         self.score: Any = None
         """The mean, as a function of the state. Each subclass sets it."""
         self.largest_term = 0.0

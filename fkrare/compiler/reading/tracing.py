@@ -19,6 +19,7 @@ from fkrare.compiler.reading.state import Choices, Reading, Retry
 from fkrare.compiler.reading.typed_states import given_state
 from fkrare.compiler.reading.values import Value, leaves, may_be_integer, raw
 from fkrare.compiler.references import in_library, undecorated
+from fkrare.problems.data_files import runs_model
 from fkrare.problems.functions import UserFunction
 from fkrare.problems.integers import EXACT_INTEGERS
 from fkrare.problems.numbers import Array, Numeric
@@ -38,6 +39,7 @@ def as_written(function: UserFunction) -> UserFunction:
     return attrs.evolve(function, function=undecorated(function.function)) if draws else function
 
 
+@runs_model
 def trace(
     graph: Graph, function: UserFunction, state: Numeric, time: Numeric, when: Numeric = True
 ) -> Trace:

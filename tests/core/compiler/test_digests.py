@@ -1,5 +1,7 @@
+import enum
 import functools
 import operator
+import types
 
 import numpy as np
 import pytest
@@ -7,7 +9,6 @@ from scipy import interpolate, stats
 
 import fkrare as fk
 from fkrare.compiler.digests import digest
-from fkrare.running.fingerprints import identity_of
 
 
 def tuned(gain):
@@ -29,6 +30,10 @@ def tuned(gain):
         lambda k: functools.cache(lambda x: k * x),
         lambda k: np.vectorize(lambda x: k * x),
         lambda k: functools.partial(max, k),
+        lambda k: np.frompyfunc(lambda x: k * x, 1, 1),
+        lambda k: functools.singledispatch(lambda x: k * x),
+        lambda k: enum.Enum("Speed", {"FAST": k}),
+        lambda k: types.MappingProxyType({"rate": k}),
         lambda k: interpolate.CubicSpline([0, 1, 2], [0, k, 0]),
         lambda k: {"table": np.arange(10_000) == 5000 + k},
     ],
@@ -52,8 +57,6 @@ def test_a_set_that_leads_back_to_itself_has_one():
     def of(k):
         listeners = set()
         listeners.add(lambda: (listeners, k))
-        return identity_of(
-            fk.Problem(fk.Chain(lambda x: len(listeners)), start=0, reach=bool, horizon=1)
-        )
+        return digest(listeners)
 
     assert of(1) == of(1) != of(2)

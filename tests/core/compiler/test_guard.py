@@ -87,8 +87,9 @@ def test_nothing_from_before_a_mismatch_is_kept(monkeypatch, tmp_path):
         the_last_index_is_off_by_one(broken)
         with pytest.warns(fk.FkrareWarning, match="compiled code"):
             first = fk.estimate(gamblers_ruin(), replicates=1365, **options)
-    with pytest.warns(fk.FkrareWarning, match="compiled code"):  # the checkpoint remembers
-        resumed = fk.estimate(gamblers_ruin(), replicates=1365, **options)
+        broken.setattr("fkrare.compiler.guard.Guard.review", lambda *_: None)
+        with pytest.warns(fk.FkrareWarning, match="compiled code"):  # the checkpoint remembers
+            resumed = fk.estimate(gamblers_ruin(), replicates=1365, **options)
 
     def untraceable(x, rng):
         time.time()

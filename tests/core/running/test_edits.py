@@ -1,14 +1,18 @@
 """A checkpoint refuses a model that has been edited, unless only its prose was."""
 
+import contextlib
 import importlib
 import json
+import os
 import sys
 from pathlib import Path
 
 import attrs
+import loky
 import pytest
 
 import fkrare as fk
+from answers import assert_close, ruin
 from fkrare.running import run as runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs uncompiled")
@@ -19,8 +23,8 @@ UNUSED = 1
 def up():
     return UP
 '''
-MODEL = """import functools, importlib, os
-import fkrare as fk
+MODEL = """import functools, importlib, os, pathlib, subprocess, sys, typing
+import numba, numpy as np, fkrare as fk
 {above}
 
 def step(x, rng):
@@ -49,6 +53,29 @@ READINGS = {
         "up": "up()",
     },
 }
+IN_PYTHON = "try: pass\n    finally: pass"
+# In each, @@ is edited.
+DEFINITIONS = {
+    "a method of a named tuple": (
+        "class Rates(typing.NamedTuple):\n    k: float\n    def up(self): return @@ * self.k\n"
+        "up = lambda x, rates=Rates(1.0): rates.up()"
+    ),
+    "a vectorised helper": "@numba.vectorize\ndef up(x): return @@",
+    "a helper that numba compiles": "@numba.njit('f8(f8)')\ndef up(x): return @@",
+    "the argument of a decorator": (
+        "class scaled:\n"
+        "    def __init__(self, f, k): functools.update_wrapper(self, f); self.k = k\n"
+        "    def __call__(self, x): return self.k * self.__wrapped__(x)\n"
+        "up = scaled(lambda x: 1.0, @@)"
+    ),
+    "a branch that no probe takes": "def far(): return @@\nup = lambda x: far() if x > 50 else 0.3",
+    "an attribute of a function": "def up(x): return up.value\nup.value = @@",
+}
+FILES = {
+    "by numpy": "float(np.loadtxt('up.txt'))",
+    "by pathlib": "float(pathlib.Path('up.txt').read_text())",
+    "by a program": "float(subprocess.check_output(['cat', 'up.txt']))",
+}
 
 
 @pytest.fixture
@@ -57,13 +84,13 @@ def attempt(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
-    def attempt(neighbour=NEIGHBOUR, replicates=20, **parts):
+    def attempt(neighbour=NEIGHBOUR, replicates=20, options=(), **parts):
         Path("edited_rates.py").write_text(neighbour)
         sys.modules.pop("edited_rates", None)
         importlib.invalidate_caches()
         source = MODEL.format(**{"above": "", "doc": "", "inside": "", "up": "0.3"} | parts)
         exec(source, names := {"__name__": "__model__"})
-        options = {"replicates": replicates, "rng": 1, "checkpoint": "run.json"}
+        options = {"replicates": replicates, "rng": 1, "checkpoint": "run.json"} | dict(options)
         return fk.estimate(names["problem"], "monte-carlo", **options)
 
     yield attempt
@@ -72,8 +99,73 @@ def attempt(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::fkrare.FkrareWarning")
 class TestEdits:
+    @pytest.mark.parametrize("inside", ["", IN_PYTHON], ids=["as written", "in Python"])
+    @pytest.mark.parametrize("above", DEFINITIONS.values(), ids=DEFINITIONS)
+    def test_to_any_kind_of_function(self, above, inside, attempt):
+        def run(value, **options):
+            return attempt(above=above.replace("@@", value), inside=inside, up="up(x)", **options)
+
+        first = run("0.3")
+        assert run("0.3") == first
+        with pytest.raises(fk.StorageError, match="before an edit"):
+            run("0.3001")
+        with pytest.raises(fk.OptionError, match="after an edit"):
+            fk.merge(first, run("0.3001", options={"rng": 2, "checkpoint": None}))
+
+    @pytest.mark.parametrize("up", FILES.values(), ids=FILES)
+    def test_to_a_data_file(self, up, attempt):
+        Path("up.txt").write_text("0.3")
+        first = attempt(up=up)
+        Path("up.txt").write_text("0.3")
+        assert attempt(up=up) == first
+        Path("up.txt").write_text("0.3001")
+        with pytest.raises(fk.StorageError, match="before an edit"):
+            attempt(up=up)
+        with pytest.raises(fk.OptionError, match="after an edit"):
+            fk.merge(first, attempt(up=up, options={"rng": 2, "checkpoint": None}))
+        assert "up.txt" not in first.to_json()
+
+    @pytest.mark.parametrize("remote", [False, True])
+    def test_to_a_file_that_few_steps_open(self, remote, attempt):
+        Path("up.txt").write_text("0.3")
+        up = "(float(pathlib.Path('up.txt').read_text()) if rng.random() < 1e-4 else 0.3)"
+        with loky.ProcessPoolExecutor(1) if remote else contextlib.nullcontext() as pool:
+            attempt(up=up, replicates=40_000, options={"executor": pool, "workers": 1})
+        Path("up.txt").write_text("0.4")
+        with pytest.raises(fk.StorageError, match=r"before an edit to up\.txt"):
+            attempt(up=up, replicates=40_000)
+
+    def test_to_what_only_a_probe_can_see(self, attempt, monkeypatch):
+        monkeypatch.setattr(os, "getpriority", lambda *_: 0.1)
+        first = attempt(up="os.getpriority(0, 0)")
+        assert attempt(up="os.getpriority(0, 0)") == first
+        monkeypatch.setattr(os, "getpriority", lambda *_: 0.9)
+        with pytest.raises(fk.StorageError, match="before an edit"):
+            attempt(up="os.getpriority(0, 0)")
+
+    def test_to_a_file_that_the_step_writes_itself(self, attempt):
+        Path("scratch.txt").write_text("from an earlier run")
+        inside = "p = pathlib.Path('scratch.txt'); p.write_text(str(x)); x = int(p.read_text())"
+        attempt(inside=inside)
+        Path("scratch.txt").write_text("from another")
+        assert attempt(inside=inside, replicates=30).replicates == 30
+
+    def test_to_the_spelling_of_a_compiled_step(self, attempt):
+        assert attempt(up="0.25") == attempt(above="HALF = 0.5", up="HALF * HALF")
+
+    def test_that_a_worker_outlives(self, attempt):
+        up = f"float(np.loadtxt({str(Path('up.txt').resolve())!r}))"
+        with loky.ProcessPoolExecutor(1) as pool:
+            for chance in 0.3, 0.6:
+                Path("up.txt").write_text(str(chance))
+                options = {"executor": pool, "checkpoint": None}
+                result = attempt(up=up, replicates=100_000, options=options)
+                assert_close(result.probability, result.std_error, ruin(chance, 3))
+
+    @pytest.mark.parametrize("inside", ["", IN_PYTHON], ids=["as written", "in Python"])
     @pytest.mark.parametrize("reading", READINGS.values(), ids=READINGS)
-    def test_to_a_number_in_another_module(self, reading, attempt):
+    def test_to_a_number_in_another_module(self, reading, inside, attempt):
+        reading = reading | {"doc": inside}
         first = attempt(**reading)
         reworded = NEIGHBOUR.replace("Rates.", "Chances.").replace("():", '():\n    "Of a rise."')
         assert attempt(reworded, **reading) == first
@@ -97,7 +189,7 @@ class TestEdits:
     def test_to_prose(self, doc, attempt):
         first = attempt()
         assert attempt(doc=doc) == first
-        other = attrs.evolve(attempt(doc=doc), seed=2, fingerprint="another")
+        other = attrs.evolve(attempt(doc=doc), seed=2)
         assert fk.merge(first, other).replicates == 40
 
     def test_the_releases_that_made_the_batches_are_recorded(self, attempt, monkeypatch):

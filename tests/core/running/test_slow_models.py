@@ -19,7 +19,7 @@ from external_program import level
 import fkrare as fk
 from answers import ruin
 from fkrare.feynman_kac.segments.simulator import Simulator
-from fkrare.running import batches, progress, spreading
+from fkrare.running import batches, identity, progress, spreading
 from waiting import wait_for
 from walks import at, between, move, walk_of_dicts
 
@@ -104,7 +104,7 @@ def test_workers_give_the_same_result_and_get_a_late_import(whole, folder, logge
         problem = logged()
         there = fk.estimate(problem, rel_error=0.4, rng=1, executor=processes)
     takers = steps_by_process(folder)
-    assert takers.count(str(os.getpid())) < 0.02 * there.pilot_work
+    assert takers.count(str(os.getpid())) - identity._STEPS < 0.02 * there.pilot_work
     assert there == fk.estimate(problem, rel_error=0.4, rng=1, workers=1)
     assert type(there.hits.states[0]) is type(problem.start)
 
@@ -156,7 +156,7 @@ def test_an_interrupted_run_repeats_no_step(options, counted, tmp_path):
         for page in tmp_path.glob("*.journal/*"):  # as if a kill had cut the last entry short
             page.write_bytes(page.read_bytes() + b"\x09\0\0\0\0\0\0\0abcdef")
     assert run(checkpoint=path) == expected
-    assert needed <= counted.calls < 1.01 * needed
+    assert needed <= counted.calls < 1.01 * needed + len(counted.stops) * identity._STEPS
     assert os.listdir(tmp_path) == ["run.json"]
 
 

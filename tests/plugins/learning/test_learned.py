@@ -96,15 +96,14 @@ def test_a_checkpoint_resumes_with_the_function_that_it_has(tmp_path, monkeypatc
     assert fk.estimate(QUEUES, replicates=120, **options) == whole
 
 
-def test_the_samples_open_and_resume(tmp_path, same_problem_as):
+def test_the_samples_open_and_are_kept(tmp_path):
     result = fk.load(SAMPLES / "learned-result-format-1.json")
     assert result.importance(3, 0.4) == pytest.approx(stats.poisson.logsf(4, 0.6), abs=0.7)
     text = (SAMPLES / "learned-checkpoint-format-1.json").read_text()
     (tmp_path / "run.json").write_text(text)
-    same_problem_as(text)
     options = {"hits": 3, "rel_error": 0.01, "checkpoint": tmp_path / "run.json"}
     resumed = fk.estimate(ARRIVALS, "learned", **options)
-    assert resumed.importance(3, 0.4) == result.importance(3, 0.4)
+    assert fk.load(tmp_path / "run.earlier.json").importance(3, 0.4) == result.importance(3, 0.4)
     assert_close(resumed.probability, resumed.std_error, stats.poisson.sf(7, 1))
 
 

@@ -200,14 +200,13 @@ class TestTheMeasuredBias:
         assert_close(late.probability, late.std_error, self.answer)
         assert fk.load(path).step_bias == late.step_bias
 
-    def test_the_sample_checkpoint_opens_and_resumes(self, tmp_path, same_problem_as):
+    def test_the_sample_checkpoint_opens_and_is_kept(self, tmp_path):
         (path := tmp_path / "run.json").write_text(text := SAMPLE.read_text())
-        same_problem_as(text)
         saved = fk.load(path)
         options = {"hits": 3, "rel_error": 0.01, "checkpoint": path}
         resumed = fk.estimate(self.problem, "learned", self.coarse, **options)
         assert saved.step_bias is not None
-        assert resumed.seconds > saved.seconds
+        assert (tmp_path / "run.earlier.json").read_text() == text
         assert_close(resumed.probability, resumed.std_error, self.answer)
 
     @pytest.mark.study

@@ -240,7 +240,9 @@ def test_a_fault_on_the_way_names_its_reaction(text, message):
 @pytest.mark.parametrize("order", [1, -1])
 def test_functions_that_double_at_each_call_meet_a_limit(order, monkeypatch):
     monkeypatch.setattr("fkrare_sbml.expressions.MOST_OPERATIONS", 1000)
-    functions = [function(f"f{k + 1}", f"lambda(x, f{k}(x + 1) * f{k}(2 * x))") for k in range(30)][::order]
+    functions = [function(f"f{k + 1}", f"lambda(x, f{k}(x + 1) * f{k}(2 * x))") for k in range(30)][
+        ::order
+    ]
     with pytest.raises(fk.ProblemError, match="over 1,000 operations"):
         loads(
             immigration("f30(X)", FunctionDefinitions=[function("f0", "lambda(x, x)"), *functions])
@@ -355,13 +357,15 @@ def test_antimony_is_read_from_text_and_from_a_file(tmp_path):
 
 
 def many_reactions(count):
-    one = reaction("r@", "X@ >", "1")
-    return sbml([species(f"X{k}") for k in range(count)], [one.replace("@", str(k)) for k in range(count)])
+    one = reaction("rQQ", "XQQ >", "1")
+    return sbml(
+        [species(f"X{k}") for k in range(count)], [one.replace("QQ", str(k)) for k in range(count)]
+    )
 
 
 PAST_A_LIMIT = {
     "over 200 events": lambda: immigration(Events=[event("e", "X > 1", {"X": "0"})] * 201),
-    "times its species are over": lambda: many_reactions(5002),
+    "times its species are over": lambda: many_reactions(5001),
     "its species are over": lambda: "\n".join(f"r{k}: X{k} => ; 1" for k in range(5001)),
     "over 1,000,000 elements": lambda: immigration(Rules=["<a/>" * 1_000_000]),
     "over 200,000 operations": lambda: immigration(

@@ -13,6 +13,7 @@ import pickle
 import secrets
 import sys
 import types
+import weakref
 from collections.abc import Callable, Container, Iterator
 from importlib import metadata
 from typing import Any
@@ -154,7 +155,9 @@ class Digest(pickle.Pickler):
             # Without what is at its default, an option that is added later changes no digest.
             given = ((x, getattr(value, x.name)) for x in attrs.fields(kind) if x.init)
             yield {field.name: each for field, each in given if each is not field.default}
-        elif not isinstance(value, AnyGenerator):
+        elif not isinstance(
+            value, AnyGenerator | weakref.WeakKeyDictionary
+        ):  # the second is a cache
             yield from _reduced(value)
 
     def _function_parts(self, function: types.FunctionType) -> Iterator[object]:

@@ -9,7 +9,7 @@ import secrets
 import sys
 import threading
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Generic, TypeVar
 
 import attrs
@@ -17,7 +17,7 @@ import cloudpickle
 
 from fkrare.compiler.digests import Digest
 from fkrare.compiler.fallback import one_at_a_time
-from fkrare.compiler.references import is_local
+from fkrare.compiler.references import is_local, package_of
 from fkrare.errors import OptionError
 from fkrare.problems import data_files
 from fkrare.problems.problem import Problem
@@ -25,6 +25,7 @@ from fkrare.problems.problem import Problem
 Cargo = TypeVar("Cargo")
 _KEPT_OPEN = 16
 """Parcels that a worker keeps compiled. A long-run question has about ten programs."""
+_CACHED = type(functools.cache(abs))
 _registering, _opening = threading.Lock(), threading.Lock()
 _classes: contextvars.ContextVar[Mapping[str, type]] = contextvars.ContextVar("classes")
 
@@ -126,7 +127,12 @@ class _ByValue(cloudpickle.Pickler):  # type: ignore[misc]
         super().__init__(file)
         self.classes: dict[str, type] = {}
 
-    def reducer_override(self, value: object) -> object:
+    def reducer_override(self, value: Any) -> object:
+        # By its name, a worker would find its own copy of a cached function, which may be old.
+        if type(value) is _CACHED and not package_of(value).startswith("fkrare"):
+            module = sys.modules.get(package_of(value))
+            if module is None or is_local(module) or not hasattr(module, "__file__"):
+                return _cached, (value.__wrapped__, value.cache_parameters())
         recipe = super().reducer_override(value)
         if isinstance(value, type) and recipe is not NotImplemented:
             name = f"{value.__module__}.{value.__qualname__}"
@@ -144,6 +150,10 @@ class _ByName(cloudpickle.Pickler):  # type: ignore[misc]
         if id(value) in self._names:
             return _class_named, (self._names[id(value)],)
         return super().reducer_override(value)
+
+
+def _cached(function: Callable[..., object], parameters: dict[str, Any]) -> object:
+    return functools.lru_cache(**parameters)(function)
 
 
 def _class_named(name: str) -> type:

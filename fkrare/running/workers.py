@@ -71,6 +71,9 @@ class Workers:
         self._cluster_size, self._counted, self._last_had_workers = 0, -math.inf, time.monotonic()
 
     def __enter__(self) -> Self:
+        # A pool forks at its first task, and a lock that a thread of ours then held would stay so.
+        if isinstance(self._given, concurrent.futures.ProcessPoolExecutor):
+            self.send(int)
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -102,16 +102,13 @@ def test_a_file_holds_it_whole(asked, tmp_path):
 
 
 @pytest.mark.parametrize("name", QUESTIONS)
-def test_the_samples_open_and_resume(name, tmp_path):
+def test_the_samples_open_and_are_kept(name, tmp_path):
     saved, path = fk.load(SAMPLES / f"{name}-answer-format-1.json"), tmp_path / "run.json"
     path.write_text((SAMPLES / f"{name}-checkpoint-format-1.json").read_text())
     assert fk.load(path) == saved
-    if saved.fingerprint == fk.estimate(QUESTIONS[name], rng=1).fingerprint:  # on the same Python
-        resumed = fk.estimate(
-            QUESTIONS[name], rel_error=saved.rel_error / 1.2, checkpoint=path, hits=5
-        )
-        assert (resumed.algorithm, resumed.pilot_work) == (saved.algorithm, saved.pilot_work)
-        assert resumed.work > saved.work
+    text, again = path.read_text(), fk.estimate(QUESTIONS[name], checkpoint=path)
+    assert abs(again.value - saved.value) <= 4 * math.hypot(again.std_error, saved.std_error)
+    assert (tmp_path / "run.earlier.json").read_text() == text
 
 
 def test_the_figure(asked):

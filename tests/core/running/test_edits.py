@@ -69,6 +69,7 @@ DEFINITIONS = {
         "up = scaled(lambda x: 1.0, @@)"
     ),
     "a branch that no probe takes": "def far(): return @@\nup = lambda x: far() if x > 50 else 0.3",
+    "a function that dispatches": "up = functools.singledispatch(lambda x: @@)",
     "an attribute of a function": "def up(x): return up.value\nup.value = @@",
 }
 FILES = {
@@ -152,6 +153,15 @@ class TestEdits:
 
     def test_to_the_spelling_of_a_compiled_step(self, attempt):
         assert attempt(up="0.25") == attempt(above="HALF = 0.5", up="HALF * HALF")
+
+    def test_to_a_cached_function_that_a_worker_has_imported(self, attempt):
+        cached = NEIGHBOUR.replace("def up", "import functools\n@functools.cache\ndef up")
+        reading = {"above": "from edited_rates import up", "up": "up()", "replicates": 100_000}
+        with loky.ProcessPoolExecutor(1) as pool:
+            for chance in 0.3, 0.6:
+                options = {"executor": pool, "checkpoint": None}
+                result = attempt(cached.replace("0.3", str(chance)), options=options, **reading)
+                assert_close(result.probability, result.std_error, ruin(chance, 3))
 
     def test_that_a_worker_outlives(self, attempt):
         up = f"float(np.loadtxt({str(Path('up.txt').resolve())!r}))"

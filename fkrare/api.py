@@ -24,6 +24,9 @@ from fkrare.feynman_kac.position import Move, Position
 from fkrare.feynman_kac.question import Question
 from fkrare.feynman_kac.resampler import Resampler
 from fkrare.feynman_kac.rules import LaneRule
+from fkrare.feynman_kac.taping.kernel import TapedKernel
+from fkrare.feynman_kac.taping.tapes import Tapes
+from fkrare.feynman_kac.twisting.mixtures import Mixture
 from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.diffusions import BrownianMotion, Diffusion, JumpDiffusion
 from fkrare.problems.problem import Problem
@@ -79,6 +82,7 @@ __all__ = [
     "LaneRule",
     "Level",
     "Measurement",
+    "Mixture",
     "Move",
     "OptionError",
     "Outside",
@@ -102,6 +106,8 @@ __all__ = [
     "SteadyState",
     "StorageError",
     "Subsolution",
+    "TapedKernel",
+    "Tapes",
     "Trajectory",
     "Twist",
     "algorithm",

@@ -63,6 +63,8 @@ class Recorder:
         self.effects: list[Node] = []
         self.replaced: dict[Node, Node] = {}
         """Draws that are to give way to others, wherever they were used."""
+        self.scores: dict[Node, Node] = {}
+        """For a taped step: normal variates that stand for the normal scores of some draws."""
         self.uncompiled: dict[str, str] = {}
         """For each function that stays Python, a warning that says why."""
         self.called: dict[str, str] = {}

@@ -29,12 +29,15 @@ class Routine:
         The memory that its third argument points to.
     cost : float
         A rough time per call, in nanoseconds.
+    draws : bool
+        Whether it may draw from its generator. If not, the lanes may call it in any order.
     """
 
     address: int
     owner: object
     data: NDArray[np.generic]
     cost: float
+    draws: bool = True
 
     def __call__(self, inputs: ArrayLike, outputs: int, rng: np.random.Generator) -> Floats:
         """Call it from Python, for an array of that many outputs."""

@@ -67,12 +67,17 @@ class Batch:
         The particles that entered the target. Their weights add up to the estimates.
     peak_populations : array of shape (replicates,), optional
         The most particles that each replicate held at once.
+    audit : array, optional
+        Replicates that were drawn in proportion to their size, in units of the answer. From them a
+        run works out the share of the answer that is in larger replicates than any that it has met,
+        and its error allows for that.
     """
 
     log_estimates: Floats
     stages: tuple[Stage, ...] = ()
     hits: Population | None = None
     peak_populations: Indices | None = None
+    audit: Floats | None = None
 
 
 class Finding(Protocol):
@@ -105,6 +110,23 @@ class Algorithm(ABC):
             The reason as a clause, or None if it can.
         """
         return None
+
+    def backend_for(self, problem: Problem, asked: PathBackend) -> PathBackend:
+        """Narrow down a backend that stands for several, if the algorithm cannot run on them all.
+
+        Parameters
+        ----------
+        problem : Problem
+            The problem to estimate.
+        asked : PathBackend
+            The backend as the user gave it, before it is resolved.
+
+        Returns
+        -------
+        PathBackend
+            By default, that backend itself.
+        """
+        return asked
 
     def prepare(self, kernel: Kernel) -> None:  # noqa: B027
         """Compile any code of the algorithm's own. Unlike the pilot, this is not timed.

@@ -51,6 +51,8 @@ class PathBackend(ABC):
     """Whether its step stays right under `Position.steered` and `Position.replacing`."""
     reflects: ClassVar[bool] = False
     """Whether it heeds a diffusion's `walls`. If not, it is never given one that has them."""
+    taped: ClassVar[bool] = True
+    """Whether all its draws are by `Position.rng` or `Position.next_jump`, so that a tape has them."""
     resets: ClassVar[bool] = False
     """Whether it steps by `Position.next_jump`. If not, it is never given a process with resets."""
 

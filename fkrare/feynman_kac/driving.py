@@ -19,6 +19,7 @@ from fkrare.feynman_kac.rules import AtLevel, LaneRule
 from fkrare.feynman_kac.segments.dispatch import TURN_SECONDS, Work
 from fkrare.feynman_kac.segments.stepper import Stepper, Turn
 from fkrare.feynman_kac.slices import Slice
+from fkrare.feynman_kac.taping.tapes import Playing
 from fkrare.problems.numbers import Floats
 
 Loop = Callable[[Slice], int]
@@ -46,6 +47,8 @@ class InLanes:
     max_steps: int
     settings: Sequence[Floats]
     names: Sequence[str] | None
+    guarded: bool
+    """Whether the guard replays its steps. Hot paths go where round-off is no test of anything."""
 
     def move(self, table: Floats, level: float, mark: float, rng: np.random.Generator) -> None:
         """Run the rows that are below `level`, in place. `mark` is the rule's first row."""
@@ -72,7 +75,8 @@ class InLanes:
                 steps, launches, lane, *_ = report.tolist()
                 earlier, effort = effort, effort_of(steps, cost, launches, program.columns)
                 meter.allowance.earn(effort - earlier)
-                program.guard.review(records, highest_recorded(lanes), meter.allowance)
+                if self.guarded:
+                    program.guard.review(records, highest_recorded(lanes), meter.allowance)
         if status == slices.FAULT:
             program.report(records, None, self.names)
         if status != slices.FINISHED:
@@ -94,6 +98,7 @@ class InSegments:
     max_steps: int
     settings: Sequence[Floats]
     recording: bool
+    playing: Playing | None
 
     def move(self, table: Floats, level: float, mark: float, rng: np.random.Generator) -> None:
         (going,) = np.nonzero((table[:, FATE] == RUNNING) & ~(table[:, IMPORTANCE] >= level))

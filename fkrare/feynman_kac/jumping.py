@@ -11,11 +11,10 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrare.compiler.graph.draws import Source
 from fkrare.compiler.graph.traced import Traced, real, where
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.jumps.thinning import require_integrable
-from fkrare.feynman_kac.position import Move, Position, recorder_of
+from fkrare.feynman_kac.position import Move, Position, clocks_of, recorder_of
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.feynman_kac.twisting.foresight import can_foresee
 from fkrare.problems.diffusions import JumpDiffusion
@@ -36,14 +35,14 @@ class Jumping:
         process = here.problem.process
         assert isinstance(process, JumpDiffusion)
         self._backend, self._here, self._process = backend, here, process
-        # Variates, unlike draws, are left alone by a twist.
-        self._source = Source(recorder_of(here).graph)
-        self._exponential = self._source.variate("exponential")
-        self._rate = real(Traced.of(self._source.graph, here.evaluate(process.rate, ())))
+        self._graph, self._clocks = recorder_of(here).graph, clocks_of(here)
+        self._exponential = self._clocks.left[0] if self._clocks else here.rng.standard_exponential()
+        self._rate = real(Traced.of(self._graph, here.evaluate(process.rate, ())))
         here.require(
             (self._rate >= 0) & (self._rate < math.inf), "The rate is negative, NaN or infinite"
         )
         self._gain: Numeric = 1.0
+        self._record: dict[int, Numeric] = {}
         self._wait(None)
 
     def step(self, due: Array, owed: Numeric) -> tuple[Move, tuple[Array, Array]]:
@@ -68,7 +67,8 @@ class Jumping:
         chance = np.minimum(self._rate / due, 1.0)
         # A twist multiplies the odds of accepting a candidate by the gain.
         total = 1 + (self._gain - 1) * chance
-        jumps = self._source.variate("uniform") * total < self._gain * chance
+        odds = chance if self._clocks else self._gain * chance / total
+        jumps = here.rng.random() < odds
         log_weight = move.log_weight
         if of_draws is not None:
             # Candidates at the rate c + extra, in place of c, have the likelihood ratio exp(extra *
@@ -84,13 +84,16 @@ class Jumping:
         # Both the diffusion's step and the jump were computed. Each lane keeps one of them.
         moving = np.logical_not(at_candidate)
         memory = zip(move.memory or here.memory, here.memory, strict=True)
+        kept = [x if x is old else where(moving, x, old) for x, old in memory]
+        for place, number in self._record.items():
+            kept[place] = where(at_candidate & jumps, number, 0.0)
         move = Move(
             state=where(moving, self._traced(move.state), where(jumps, landing, here.state)),
             time=where(moving, move.time, here.time),
             reached=moving & move.reached,
             failed=moving & move.failed,
             peak=None if move.peak is None else where(moving, move.peak, -math.inf),
-            memory=[x if x is old else where(moving, x, old) for x, old in memory],
+            memory=kept,
             log_weight=log_weight,
         )
         return move, (where(moving & arrived, self._ceiling, 0.0), where(moving, owed, 0.0))
@@ -108,7 +111,7 @@ class Jumping:
         if not twisted:
             return landing, None
         assert isinstance(backend, Twisted)
-        of_draws, log_gain = backend.jump(here, Move(landing, here.time))
+        of_draws, log_gain, self._record = backend.jump(here, Move(landing, here.time))
         # A value differs from itself only if it is NaN.
         log_gain = where(possible & (log_gain == log_gain), log_gain, 0.0)
         self._gain = np.exp(np.clip(log_gain, _LEAST_GAIN, _MOST_GAIN))
@@ -118,8 +121,10 @@ class Jumping:
         """The exponential time to the next candidate. The last call sets the rate that is used."""
         self._ceiling = self._rate if ceiling is None else np.maximum(ceiling, self._rate)
         self._extra = (self._gain - 1) * self._rate
-        self._length = self._exponential / abs(self._ceiling + self._extra)
+        self._length = self._exponential / abs(self._ceiling + self._extra * (not self._clocks))
+        if self._clocks:
+            self._clocks.race(np.reshape(self._traced(self._ceiling), 1))
         return self._length
 
     def _traced(self, state: ArrayLike) -> Traced:
-        return Traced.of(self._source.graph, state)
+        return Traced.of(self._graph, state)

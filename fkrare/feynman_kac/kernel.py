@@ -17,7 +17,7 @@ from fkrare.errors import FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.driving import Endless, InLanes, InSegments
 from fkrare.feynman_kac.meter import Meter
-from fkrare.feynman_kac.particles import IMPORTANCE, STATE, TIME, Layout, Particles
+from fkrare.feynman_kac.particles import IMPORTANCE, STATE, TIME, Layout, Particles, layout_of
 from fkrare.feynman_kac.patience import measure_patience
 from fkrare.feynman_kac.programs import Program, compile_program, starts_differ
 from fkrare.feynman_kac.rules import AtLevel, Countdown, LaneRule
@@ -25,11 +25,15 @@ from fkrare.feynman_kac.segments.simulator import Simulator
 from fkrare.feynman_kac.segments.stepper import Stepper
 from fkrare.feynman_kac.segments.store import Store
 from fkrare.feynman_kac.slices import Slice
+from fkrare.feynman_kac.taping.columns import ADDRESSES
+from fkrare.feynman_kac.taping.draws import settings_at
+from fkrare.feynman_kac.taping.tapes import Playing
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.feynman_kac.twisting.foresight import settings_of
 from fkrare.feynman_kac.twisting.twist import Given, Twist
-from fkrare.problems.derived import derived, patience_of
+from fkrare.problems.derived import derived, is_taped, patience_of
 from fkrare.problems.descriptions import format_state
+from fkrare.problems.diffusions import JumpDiffusion
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Floats, State
 from fkrare.problems.problem import Problem, mismatches_of
@@ -37,6 +41,7 @@ from fkrare.problems.processes import names_of
 
 if TYPE_CHECKING:
     from fkrare.compiler.trails import Trail
+    from fkrare.feynman_kac.taping.kernel import TapedKernel
 
 _MAX_STEPS, _MAX_UNCOMPILED_STEPS = 10_000_000, 100_000
 """Each is some seconds of one path, after which it is more likely endless than long."""
@@ -72,10 +77,14 @@ class Kernel:
     _programs: dict[LaneRule | None, Program] = attrs.field(factory=dict, repr=False)
     """By the rule that stops their lanes. The one with none starts particles."""
     _variants: dict[tuple[Problem, PathBackend], "Kernel"] = attrs.field(factory=dict, repr=False)
+    _taped: list[Problem] = attrs.field(factory=list, repr=False)
+    """The problem's taped copy, once it has one. Forks share it, and so its code."""
     _in_run: bool = attrs.field(default=False, repr=False)
     """Whether a `Mismatch` is left to the runner, which can discard all that came before it."""
     _origins: Floats | None = attrs.field(default=None, repr=False)
     """For a problem with an origin: the coordinates, a state to a row, that `start` draws from."""
+    _playing: Playing | None = attrs.field(default=None, repr=False)
+    """For a taped problem: the tapes that its particles read, and the heat."""
 
     @classmethod
     def compile(
@@ -112,7 +121,7 @@ class Kernel:
             )
         self._program(self._usual_rule)
         # This loads the loop, and finds a bad start early. A simulator's own trial has done that.
-        if self.problem.has_numeric_state:
+        if self.problem.has_numeric_state and not is_taped(self.problem):
             self.start(1, np.random.default_rng(0))
         return attrs.evolve(self, meter=self._new_meter(allowance=Allowance(OPENING_CREDIT)))
 
@@ -187,7 +196,60 @@ class Kernel:
         if not callable(twist):
             raise OptionError(f"A kernel is twisted by a function of the state, not by {twist!r}.")
         twist = twist if isinstance(twist, Twist) else Given(twist, self.problem)
-        return self.using(Twisted.of(self.backend, twist, self.problem))
+        return self.using(Twisted.of(self.backend, twist, self.problem, self.draws))
+
+    @property
+    def draws(self) -> int:
+        """The most scores that `Twist.mixture` is asked for at once."""
+        process, start, step = self.problem.process, self._program(None), self._program(self._usual_rule)
+        mixes = process.discrete_time or isinstance(process, JumpDiffusion)
+        return max(start.draws, step.draws * mixes)
+
+    def taped(self) -> "TapedKernel":
+        """The same process, with each path a function of a tape of standard normals.
+
+        The paths of a twisted kernel are those of the plain one, but they get the log-weights that
+        the twist would have given them.
+
+        Returns
+        -------
+        TapedKernel
+            It runs the paths, and its work counts here.
+        """
+        from fkrare.feynman_kac.taping.kernel import TapedKernel  # it is built on this class
+
+        with _compiling:
+            if not self._taped:
+                self._taped.append(derived(self.problem, taped=True))
+        variant = self._variant(self._taped[0], self.backend)
+        return TapedKernel(attrs.evolve(variant, origins=self._origins), self)
+
+    def adopt(self, particles: Particles) -> Particles:
+        """Copy particles of the same problem from a kernel with another twist, or with none.
+
+        Parameters
+        ----------
+        particles : Particles
+            The other kernel's particles.
+
+        Returns
+        -------
+        Particles
+            The same for this one. What a twist keeps with them is 0 until their next step.
+        """
+        own, other = self._layout, layout_of(particles)
+        backend = self.backend.backend if isinstance(self.backend, Twisted) else self.backend
+        shared = Layout(own.state_shape, backend.memory).log_weight
+        table = np.zeros((len(particles), self._program(None).columns))
+        table[:, :shared] = particles.table[:, :shared]
+        table[:, own.log_weight :] = particles.table[:, other.log_weight :]
+        return Particles(table, own)
+
+    def iterate(self, name, advance, rng):
+        state = None
+        while (following := advance(state)) is not None:
+            state = following
+        return state
 
     def report(self, text: str, *, lasting: bool = False) -> None:
         """Say what a pilot is doing.
@@ -304,18 +366,24 @@ class Kernel:
             raise OptionError(f"Cannot start {count} particles.")
         if (origins := self._origins) is not None:
             return self._start_at(origins[rng.integers(len(origins), size=count)], rng)
-        random, store = starts_differ(self.problem), self._meter.store
-        if store is None:
+        # A fixed start is evaluated once, and then copied.
+        random = starts_differ(self.problem)
+        particles = self._start_at(self._first_coordinates(count if random else 1), rng)
+        return particles if random else particles[np.zeros(count, dtype=np.intp)]
+
+    def _first_coordinates(self, count: int) -> Floats:
+        """What the program that starts particles is given, a row for each."""
+        if (store := self._meter.store) is None:
             start = self.problem.example_state()
         else:
-            start = 0.0 if random else store.handle_of_fixed_start()
-        # A fixed start is evaluated once, and then copied.
-        particles = self._start_at(np.tile(np.ravel(start), (count if random else 1, 1)), rng)
-        return particles if random else particles[np.zeros(count, dtype=np.intp)]
+            start = 0.0 if starts_differ(self.problem) else store.handle_of_fixed_start()
+        return np.tile(np.ravel(start), (count, 1))
 
     def _start_at(self, coordinates: Floats, rng: np.random.Generator) -> Particles:
         table = np.zeros((len(coordinates), self._program(None).columns))
         table[:, STATE : STATE + coordinates.shape[1]] = coordinates
+        if self._playing:
+            table[:, ADDRESSES] = self._playing.columns
         table[:, IMPORTANCE] = -math.inf  # below the level, so that every row is launched
         return self._run(None, Particles(table, self._layout), math.inf, math.inf, rng)
 
@@ -424,7 +492,8 @@ class Kernel:
     @property
     def _usual_rule(self) -> LaneRule:
         """A twisted step is slow to compile, and is mostly taken a few at a time."""
-        return Countdown() if isinstance(self.backend, Twisted) else AtLevel()
+        counts = isinstance(self.backend, Twisted) or is_taped(self.problem)
+        return Countdown() if counts else AtLevel()
 
     @property
     def _layout(self) -> Layout:
@@ -467,16 +536,18 @@ class Kernel:
         program, meter, settings = self._program(rule), self._meter, self._settings
         if not (program.uncompiled or meter.store):
             names = names_of(self.problem.process)
-            return InLanes(program, rule, meter, self.max_steps, settings, names)
+            guarded = not (self._playing and self._playing.heat > 1)
+            return InLanes(program, rule, meter, self.max_steps, settings, names, guarded)
         if program not in self._steppers:
             simulator = meter.store.simulator if meter.store else None
             self._steppers[program] = Stepper(self.problem, self.backend, rule, simulator, program)
         stepper, recording = self._steppers[program], self._trail is not None
-        return InSegments(stepper, meter, self.max_steps, settings, recording)
+        return InSegments(stepper, meter, self.max_steps, settings, recording, self._playing)
 
     @property
     def _settings(self) -> Sequence[Floats]:
-        return settings_of(self.backend.twist) if isinstance(self.backend, Twisted) else ()
+        of_twist = settings_of(self.backend.twist) if isinstance(self.backend, Twisted) else []
+        return [*of_twist, settings_at(self._playing.heat)] if self._playing else of_twist
 
     def _endless(self, row: Floats) -> SimulationError:
         particle = Particles(row[np.newaxis].copy(), self._layout)

@@ -144,6 +144,10 @@ class Particles:
         return np.equal(self.table[:, FATE], FAILED)
 
 
+def layout_of(particles: Particles) -> Layout:
+    return particles._layout
+
+
 def coordinates_of(particles: Particles) -> Floats:
     """The columns of the state. An object has one, which holds its handle."""
     return particles.table[:, STATE : STATE + math.prod(particles._layout.state_shape)]

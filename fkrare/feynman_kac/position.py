@@ -16,6 +16,7 @@ from fkrare.compiler.graph.traced import Traced, folded
 from fkrare.compiler.recorder import Recorder
 from fkrare.compiler.routines import Routine
 from fkrare.errors import ProblemError
+from fkrare.feynman_kac.taping.clocks import Clocks
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Array, Floats, Numeric, describe_shape
 from fkrare.problems.problem import Problem
@@ -99,6 +100,8 @@ class Position:
     _pause: Array | None = None
     """A time that the step must not pass, as the path is to be looked at then."""
     _jump: Callable[..., Move] | None = None
+    _clocks: Clocks | None = None
+    """What times the jumps, if the path reads a tape."""
 
     @property
     def rng(self) -> np.random.Generator:
@@ -363,6 +366,10 @@ class Position:
 
 def recorder_of(position: Position) -> Recorder:
     return position._recorder
+
+
+def clocks_of(position: Position) -> Clocks | None:
+    return position._clocks
 
 
 def is_armed(position: Position) -> Numeric:

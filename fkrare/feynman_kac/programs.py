@@ -11,7 +11,7 @@ import numpy as np
 
 from fkrare.compiler.code.sweep import HIT, Outputs, Sweep
 from fkrare.compiler.graph.evaluation import inputs
-from fkrare.compiler.graph.nodes import Node, Untraceable
+from fkrare.compiler.graph.nodes import TOP, Node, Untraceable
 from fkrare.compiler.graph.traced import Traced, flag, real, where
 from fkrare.compiler.graph.uses import substituted
 from fkrare.compiler.guard import Guard
@@ -39,8 +39,10 @@ from fkrare.feynman_kac.particles import (
 )
 from fkrare.feynman_kac.position import Move, Position
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
+from fkrare.feynman_kac.taping.columns import Taping
 from fkrare.feynman_kac.twisting.backend import Twisted
-from fkrare.problems.derived import has_origins, patience_of, pauses
+from fkrare.feynman_kac.twisting.foresight import is_negligible
+from fkrare.problems.derived import has_origins, is_taped, patience_of, pauses
 from fkrare.problems.descriptions import format_state
 from fkrare.problems.diffusions import JumpDiffusion
 from fkrare.problems.functions import UserFunction
@@ -67,6 +69,10 @@ class Program:
     uncompiled: dict[str, str]
     called: dict[str, str]
     """Warnings about the functions that stay Python, and about the calls to numba's code."""
+    streams: int
+    """How many streams a tape must have for it to read."""
+    draws: int
+    """How many numbers it draws, but for those in loops."""
     _checks: list[Check]
     _before_step: tuple[Reader, Reader, Reader]
     """Readers of a record: the fate that the step gave, and the state and time that it was from."""
@@ -100,9 +106,10 @@ def compile_program(
     problem: Problem, backend: PathBackend, rule: LaneRule | None, trail: Routine | None = None
 ) -> Program:
     """The program that steps particles until the rule stops them, or with no rule starts them."""
-    if rule is None:
-        return _start_program(problem, backend, trail)
-    return _step_program(problem, backend, trail, rule)
+    with np.errstate(all="ignore"):  # constants are folded, on branches not taken too
+        if rule is None:
+            return _start_program(problem, backend, trail)
+        return _step_program(problem, backend, trail, rule)
 
 
 def _start_program(problem: Problem, backend: PathBackend, trail: Routine | None) -> Program:
@@ -153,6 +160,8 @@ def _compile(
     left = weight + 1 + 2 * bool(patience)
     jumps, jump_row = isinstance(problem.process, JumpDiffusion), left + problem.excursion
     columns, armed = jump_row + 2 * jumps + bool(trail), not problem.excursion or row(left) > 0
+    taping = Taping(problem, graph, columns, starting=starting) if is_taped(problem) else None
+    columns = taping.columns if taping else columns
     kept = range(weight - memory, weight)
     state = row(STATE, problem.state_shape)
     held = tuple(map(row, kept))
@@ -167,6 +176,7 @@ def _compile(
         armed=armed,
         pause=pause,
         jump=next_jump,
+        clocks=taping and taping.clocks,
     )
     rows: dict[int, Numeric] = {}
     # First the move itself: the backend's step, any jump or pause, and the resets.
@@ -209,6 +219,8 @@ def _compile(
             trail, [row(columns - 1), there.time, importance, there.state], 1
         )
         there.require(rows[columns - 1] > 0, _TRAIL_FULL)
+    if taping:
+        rows |= taping.rows(here, there, importance, failed)
     # The lane stops if its path has ended, a check has failed, or its rule says so.
     marks = {number: row(number) for number in range(columns, columns + rule.rows)}
     new_marks, at_level = rule.apply(importance, list(marks.values()))
@@ -226,6 +238,10 @@ def _compile(
     # In reverse, so that the fate names the first check that failed.
     for number, check in reversed(list(enumerate(checks))):
         fate = where(check.holds, fate, float(FIRST_FAULT + number))
+    # Heat and a twist lead where the model need not make sense. A failure there only ends the path.
+    if taping or isinstance(backend, Twisted):
+        excused = taping.tape.heat > 1 if taping else is_negligible(graph, rows.get(weight), row(weight))
+        fate = where(excused & _NOT(fine), float(FAILED), fate)
     importance = where(failed, -math.inf, importance)
     on_stop |= {FATE: fate, IMPORTANCE: importance, PEAK: where(failed, seen, peak)}
     # The sweep records the highest stops for the guard: a fault first, and then a hit.
@@ -243,18 +259,21 @@ def _compile(
     outputs = Outputs(
         nodes(rows), stop_node, due_node, nodes(on_stop), height_node, recorded, recorder.effects
     )
-    hot = not starting or callable(problem.start)
-    sweep = Sweep.compile(graph, _with_new_draws(outputs, recorder), hot=hot)
-    return Program(sweep, columns, guard, recorder.uncompiled, recorder.called, checks, before_step)
+    draws = sum(x.size or 1 for x in graph.nodes if x.operation == "draw" and x.scope is TOP)
+    if taping:
+        outputs = _remade(outputs, lambda old: taping.tape.taped(old, recorder.scores))
+    elif recorder.replaced:
+        outputs = _remade(outputs, lambda old: substituted(graph, old, recorder.replaced))
+    sweep = Sweep.compile(graph, outputs, hot=not starting or callable(problem.start) or bool(taping and not isinstance(backend, Twisted)))
+    slow, streams = (recorder.uncompiled, recorder.called), taping.tape.last + 1 if taping else 0
+    return Program(sweep, columns, guard, *slow, streams, draws, checks, before_step)
 
 
-def _with_new_draws(outputs: Outputs, recorder: Recorder) -> Outputs:
-    """Put twisted draws in place of the originals, in the checks and the guard's records too."""
-    if not recorder.replaced:
-        return outputs
+def _remade(outputs: Outputs, remake: Callable[[list[Node]], list[Node]]) -> Outputs:
+    """Put other draws in place of the originals, in the checks and the guard's records too."""
     written = *outputs.rows.values(), *outputs.rows_on_stop.values()
     old = [*written, outputs.stop, outputs.due, outputs.height, *outputs.recorded, *outputs.effects]
-    new = dict(zip(old, substituted(recorder.graph, old, recorder.replaced), strict=True))
+    new = dict(zip(old, remake(old), strict=True))
     return Outputs(
         {row: new[node] for row, node in outputs.rows.items()},
         new[outputs.stop],

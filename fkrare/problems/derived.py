@@ -27,12 +27,15 @@ class Derived(Problem):
         If given, these sets keep a path from being reset, and `reach` and `before` do not.
     pauses : bool, optional
         Whether levels are times, which no step may pass.
+    taped : bool, optional
+        Whether each path reads its draws from a tape.
     """
 
     origin: Floats | None = attrs.field(default=None, kw_only=True)
     patience: int | None = attrs.field(default=None, kw_only=True)
     unreset: tuple[Region | Function, ...] | None = attrs.field(default=None, kw_only=True)
     pauses: bool | None = attrs.field(default=None, kw_only=True)
+    taped: bool | None = attrs.field(default=None, kw_only=True)
     _source: Problem | None = attrs.field(default=None, init=False, repr=False)
 
     def example_state(self) -> State:
@@ -96,6 +99,10 @@ def patience_of(problem: Problem) -> int | None:
 
 def sets_ahead_of_resets(problem: Problem) -> tuple[Region | Function, ...] | None:
     return problem.unreset if isinstance(problem, Derived) else None
+
+
+def is_taped(problem: Problem) -> bool:
+    return isinstance(problem, Derived) and bool(problem.taped)
 
 
 def pauses(problem: Problem) -> bool:

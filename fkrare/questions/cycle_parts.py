@@ -147,7 +147,7 @@ class Visits(Escapes):
         with np.errstate(divide="ignore"):
             weights = hits.log_weights + np.log(measures.T[[OCCUPIED, TIME, ENTERED]])
         logs = np.transpose([attrs.evolve(hits, log_weights=x).log_totals(count) for x in weights])
-        return Measured(logs[:, 0], batch.stages, hits, batch.peak_populations, log_numbers=logs)
+        return Measured(logs[:, 0], batch.stages, hits, batch.peak_populations, batch.audit, log_numbers=logs)
 
 
 @attrs.frozen(eq=False)
@@ -205,4 +205,5 @@ def _bundled(batches: list[Batch], size: int) -> Batch:
     ]
     stages = functools.reduce(merged_stages, (each.stages for each in batches))
     stages = tuple(attrs.evolve(each, log_total=each.log_total - shift) for each in stages)
-    return Batch(logs, stages, Population.concatenate(hits) if hits else None)
+    audit = None if batches[0].audit is None else 1 + (batches[0].audit - 1) / size
+    return Batch(logs, stages, Population.concatenate(hits) if hits else None, audit=audit)

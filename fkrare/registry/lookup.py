@@ -205,10 +205,13 @@ def require_problem(problem: object) -> Problem:
     return problem
 
 
-def resolve_backend(problem: Problem, spec: str | PathBackend) -> PathBackend:
+def resolve_backend(
+    problem: Problem, spec: str | PathBackend, estimator: str | Algorithm | None = None
+) -> PathBackend:
     """The backend with every option decided for this problem. It raises if the backend refuses."""
     require_problem(problem)
     chosen, problem = backend(spec), as_simulated(problem)
+    chosen = chosen if estimator is None else algorithm(estimator).backend_for(problem, chosen)
     motion = free_motion(problem.process)
     walled = isinstance(motion, Diffusion) and motion.walls is not None
 

@@ -1,6 +1,7 @@
 """The result of a run."""
 
 import math
+import sys
 import os
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -88,7 +89,10 @@ class Estimate:
         The natural log, which holds probabilities that are too small for a float.
     rel_error : float
         The standard error over the probability. It is infinite for an estimate of zero, and
-        for a single replicate. It includes `step_bias`.
+        for a single replicate. It includes `unseen` and `step_bias`.
+    unseen : float or None
+        The share of the probability that, by the algorithm's audit, is on paths which the run was
+        too short to meet. It is None if the algorithm has no audit.
     step_bias : float or None
         The relative bias that time steps leave in the answer, as measured by longer ones in the
         same run. It is None if there are no such steps, or if their bias was not measured.
@@ -174,6 +178,7 @@ class Estimate:
     merged_seeds: tuple[int, ...] = ()
     _learned: Learned | None = None
     step_bias: float | None = None
+    unseen: float | None = None
     names: tuple[str, ...] | None = None
     _digest: str | None = None
     """What release 0.2.0 saved beside the fingerprint, and what `fk.merge` knows its results by."""
@@ -439,10 +444,15 @@ def are_of_one_problem(first: Estimate, second: Estimate) -> bool:
     return first.fingerprint == second.fingerprint
 
 
+def shortfall(unseen: float | None) -> float:
+    """How far the log of an estimate is too low, if it has missed this share of the answer."""
+    return -math.log1p(-min(unseen or 0.0, 1 - sys.float_info.epsilon))
+
+
 def sampling_error(result: Estimate) -> float:
-    """The relative error without the bias of the steps."""
-    bias = result.step_bias
-    return math.sqrt(max(result.rel_error**2 - bias**2, 0.0)) if bias else result.rel_error
+    """The relative error without the bias of the steps, or the share that went unseen."""
+    biases = math.hypot(result.step_bias or 0.0, shortfall(result.unseen))
+    return math.sqrt(max(result.rel_error**2 - biases**2, 0.0)) if biases else result.rel_error
 
 
 class _Sample(Protocol):

@@ -183,7 +183,7 @@ def estimate(
 def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
     """Estimate a probability."""
     problem, rule = request.problem, request.rule
-    coarsest = lookup.resolve_backend(problem, request.backend)
+    coarsest = lookup.resolve_backend(problem, request.backend, request.algorithm)
     paths, *finer = _backends_left(coarsest, keeper.opening)
     job, fresh = _begin(request, paths, spreader)
     run = keeper.resumed(fresh, request)
@@ -209,7 +209,7 @@ def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
 def _answer(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
     """Answer any other question."""
     problem, rule = request.problem, request.rule
-    coarsest = lookup.resolve_backend(problem, request.backend)
+    coarsest = lookup.resolve_backend(problem, request.backend, request.algorithm)
     paths, *finer = _backends_left(coarsest, keeper.opening)
     job, opening = _begin(request, paths, spreader)
     fresh = QuestionRun(opening=opening)

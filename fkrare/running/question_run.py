@@ -10,7 +10,7 @@ from fkrare.feynman_kac.backend import Discretisation
 from fkrare.problems.numbers import Floats
 from fkrare.questions.parts import Progress, Quota
 from fkrare.results.answer import Answer, answer_of
-from fkrare.results.estimate import degrees_of_freedom
+from fkrare.results.estimate import degrees_of_freedom, shortfall
 from fkrare.results.reading import Reading
 from fkrare.results.storage import stored_as
 from fkrare.running.diagnostics import TOO_SMALL, answer_warnings
@@ -41,9 +41,10 @@ class PartRun:
         log_means = tally.moments.log_means if tally.moments else np.array([tally.log_mean])
         error = min(tally.rel_error, _UNKNOWN) if tally.nonzero and not run.certain else 0.0
         known = tally.moments.covariance if tally.moments and tally.replicates > 1 else None
+        covariance = np.eye(len(log_means)) * error**2 if known is None else known
         return Progress(
             log_means=log_means,
-            covariance=np.eye(len(log_means)) * error**2 if known is None else known,
+            covariance=covariance + shortfall(tally.unseen) ** 2,
             replicates=tally.replicates,
             effort=tally.effort,
             freedom=degrees_of_freedom(tally),

@@ -77,7 +77,7 @@ class StoppingRule:
             ):
                 return "rel_error"
         elif self.rel_error is not None:
-            if tally.nonzero >= self.fewest_nonzero and tally.rel_error <= self._aim(tally):
+            if tally.nonzero >= self.fewest_nonzero and tally.audited_error <= self._aim(tally):
                 return "rel_error"
             if certain and tally.nonzero:
                 return "rel_error"
@@ -131,7 +131,7 @@ class StoppingRule:
 
     def progress(self, tally: Tally) -> float:
         """Roughly what part of the run's work is done, but for `max_time`."""
-        by_error = min(self.progress_toward(tally.rel_error), tally.nonzero / self.fewest_nonzero)
+        by_error = min(self.progress_toward(tally.audited_error), tally.nonzero / self.fewest_nonzero)
         return min(max(by_error, tally.replicates / (self.replicates or math.inf)), 1.0)
 
     def progress_toward(self, error: float) -> float:

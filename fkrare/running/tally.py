@@ -14,7 +14,7 @@ from fkrare.feynman_kac.patience import have_played
 from fkrare.problems.derived import patience_of
 from fkrare.problems.numbers import Floats, Integers
 from fkrare.questions.parts import Measured
-from fkrare.results.estimate import Estimate, Level, PeakPopulation, sampling_error
+from fkrare.results.estimate import Estimate, Level, PeakPopulation, sampling_error, shortfall
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits, renumbered, sample_hits
 from fkrare.results.moments import Moments
@@ -61,6 +61,8 @@ class Tally:
     moments: Moments | None = None
     log_late: float | None = None
     """Under an infinite horizon, the log of the total weight of the hits that won at roulette."""
+    audit: Floats | None = attrs.field(default=None, eq=False)
+    """The batches' `Batch.audit`."""
     rough: "Tally | None" = None
     """As many replicates with longer steps, if the steps' bias is measured."""
 
@@ -97,6 +99,7 @@ class Tally:
             timing=Timing.of(found, len(logs), problem) if found is not None and horizon else None,
             moments=Moments.of(batch.log_numbers) if isinstance(batch, Measured) else None,
             log_late=late,
+            audit=batch.audit,
         )
 
     @classmethod
@@ -163,13 +166,14 @@ class Tally:
             timing=_sum(self.timing, other.timing),
             moments=_sum(self.moments, other.moments),
             log_late=_sum(self.log_late, other.log_late, np.logaddexp),
+            audit=self.audit if other.audit is None else other.audit,
             rough=_sum(self.rough, other.rough),
         )
 
     def beside(self, rough: "Tally") -> "Tally":
         """With that as its `rough` tally, of which only the moments are kept."""
         spent = {"work": self.work + rough.work, "effort": self.effort + rough.effort}
-        details: dict[str, Any] = dict.fromkeys(["groups", "hits", "timing", "log_late"])
+        details: dict[str, Any] = dict.fromkeys(["groups", "hits", "timing", "log_late", "audit"])
         rough = attrs.evolve(rough, **details, stages=(), log_largest=(), populations=())
         return attrs.evolve(self, **spent, rough=rough)  # type: ignore[arg-type]
 
@@ -183,9 +187,21 @@ class Tally:
         return StepBias.of(gap, self.rel_error, self.rough.rel_error)
 
     @property
+    def unseen(self) -> float | None:
+        """By the audit, the share of the answer that lies beyond the largest replicate so far."""
+        if self.audit is None or not self.nonzero:
+            return None
+        return float(np.mean(np.maximum(1 - self.replicates / self.total / self.audit, 0.0)))
+
+    @property
+    def audited_error(self) -> float:
+        """The relative error, with the shortfall that the unseen share may make."""
+        return math.hypot(self.rel_error, shortfall(self.unseen))
+
+    @property
     def whole_error(self) -> float:
-        """The relative error, with the bias of the steps."""
-        return math.hypot(self.rel_error, self.step_bias.value if self.step_bias else 0.0)
+        """The same, with the bias of the steps too."""
+        return math.hypot(self.audited_error, self.step_bias.value if self.step_bias else 0.0)
 
     def summary(self, *, certain: bool) -> dict[str, Any]:
         """The fields of an `Estimate` that come from the replicates."""
@@ -194,6 +210,7 @@ class Tally:
         return {name: getattr(self, name) for name in names} | {
             "log_probability": self.log_mean,
             "rel_error": 0.0 if certain and self.nonzero else self.whole_error,
+            "unseen": self.unseen,
             "step_bias": self.step_bias.value if self.step_bias else self.rough and 0.0,
             "levels": tuple(
                 Level(s.level, s.launched, s.survived, s.log_total - log_count) for s in self.stages

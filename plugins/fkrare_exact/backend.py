@@ -1,5 +1,7 @@
 """The backend with no discretisation."""
 
+from typing import ClassVar
+
 import attrs
 
 import fkrare as fk
@@ -45,6 +47,8 @@ class Exact(fk.PathBackend):
         kw_only=True,
         metadata={"help": "refuse what it could do only slowly, or by guessing how far paths go"},
     )
+
+    taped: ClassVar[bool] = False
 
     def refusal(self, problem: fk.Problem) -> str | None:
         try:

@@ -10,10 +10,10 @@ frozen network gives the estimate (`plan`, `window`).
 """
 
 import fkrare as fk
-from fkrare_learning.algorithm import Learned
+from fkrare_learning.algorithm import Learned, searcher
 from fkrare_learning.routes import hidden_routes
 
-__all__ = ["hidden_routes"]
+__all__ = ["Learned", "hidden_routes", "searcher"]
 
 
 @fk.hookimpl

@@ -9,26 +9,20 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 import fkrare as fk
+from fkrare_cooling import Descent, descend
 from fkrare_learning import plots, rounds
-from fkrare_learning.errors import LEAST_SECONDS, NotLearned, require_time
 from fkrare_learning.importance import Importance
 from fkrare_learning.kinds import Floats
-from fkrare_learning.plan import Plan, frozen
+from fkrare_learning.plan import Plan
 from fkrare_learning.scores import Scores
-from fkrare_learning.training import Round, Training
-from fkrare_learning.trees import Tree, coordinates
+from fkrare_learning.training import Verdict
 
 _LARGEST_STATE = 1000
 """Coordinates. The linear model of the process has a dense matrix of this size."""
-_PATHS, _PATH_NUMBERS = 12, 6000
-"""How many paths are kept for the figure, and the most numbers in them."""
-UNCHECKED = (
-    "max_time left too little time to look for routes to the target that the importance hides. If "
-    "there is one, the estimate is too low, whatever its error. Allow more time."
-)
-_EFFORT, _MISSED, _STEP = 4, 5, 6
-"""Places in the importance's "window", after the fields of its `Plan`: the cost of a relative error
-of 1, the share of the answer that is underrated, and the backend's time step."""
+_NEGLIGIBLE = -30.0
+"""A path whose weight is this many nats below the answer cannot matter, even if the model fails."""
+_PATHS, _REPLICATE_EFFORT = 16, 1e6
+"""The most paths in a replicate, and the most nominal nanoseconds if it has more than one."""
 
 
 @attrs.frozen
@@ -86,53 +80,38 @@ class Learned(fk.Algorithm):
         # A path that ends at its fixed start leaves nothing to learn.
         if not kernel.start(1, rng).running[0] and not callable(kernel.problem.start):
             return fk.algorithm("monte-carlo")
-        require_time(kernel, LEAST_SECONDS)
+        return self.following(kernel, descend(searcher(kernel), rng), rng)
+
+    def following(self, kernel: fk.Kernel, descent: Descent, rng: np.random.Generator) -> "Learned":
+        """A copy that has learned from the paths which a search of `searcher(kernel)` found."""
         # A sum that BLAS splits among threads rounds by their number, and a fit magnifies that.
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-            try:
-                # Longer steps make learning cheaper, and their bias cannot enter the estimate.
-                coarse, factor = kernel.backend.coarsened(kernel.problem)
-                same = factor == 1 and type(coarse) is type(kernel.backend)
-                learner = kernel if same else kernel.using(coarse)
-                scores = Scores.of(kernel.problem, self.features)
-                best, underrated = rounds.learn(lambda: Training(learner, scores, rng), kernel)
-            except (NotLearned, np.linalg.LinAlgError) as reason:
-                raise fk.SimulationError(
-                    f"The importance could not be learned: {reason}. If `reach` can be entered, "
-                    "give the problem an `importance` that grows on the way there."
-                ) from None
-            return self._knowing(_kept(best, factor, underrated, kernel, rng))
+            best = rounds.learn(searcher(kernel), Scores.of(kernel.problem, self.features), descent, rng)
+            return self._knowing(_kept(best, kernel, rng))
 
     def effort(self, rel_error: float) -> float:
         assert self._importance is not None
-        return float(self._importance.numbers["window"][_EFFORT]) / rel_error**2
-
-    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
-        assert self._importance is not None
-        if (share := self._importance.numbers["window"][_MISSED]) == rounds.UNSEARCHED:
-            return (UNCHECKED,)
-        if not share:
-            return ()
-        advice = "give the algorithm `features` that tell those states apart"
-        if math.isfinite(kernel.problem.horizon or math.inf) and not kernel.problem.at_horizon:
-            advice += ". If paths wait for most of the horizon, ask `FirstPassage` for their rate"
-        return (
-            "The learned importance underrates a route to the target: in its last searches, about "
-            f"{np.clip(share, 0.01, 1):.0%} of the probability went by states that it rates far "
-            "too low. The estimate may be too low, whatever its error. Confirm it with other "
-            f"seeds, or {advice}.",
-        )
+        return float(self._importance.numbers["effort"][0]) / rel_error**2
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         if self._importance is None:
             return self.resolve(kernel, rng).run(kernel, replicates, rng)
-        importance, window = self._importance, self._importance.numbers["window"]
-        plan = Plan(*window[:_EFFORT].tolist())
+        importance, numbers = self._importance, self._importance.numbers
+        log_answer, stride, paths, step = numbers["plan"].tolist()
         # The stride and the hold are counted in steps, which a run may lengthen or shorten.
-        if len(window) > _STEP and (finer := window[_STEP] / _step_of(kernel)) != 1:
-            plan = attrs.evolve(plan, stride=math.ceil(plan.stride * finer))
-            importance = attrs.evolve(importance, hold=math.ceil(importance.hold * finer))
-        return plan.run(kernel.twisted(importance), replicates, rng)
+        finer = step / _step_of(kernel) if kernel.backend.discretised else 1.0
+        twisted = kernel.twisted(attrs.evolve(importance, hold=math.ceil(importance.hold * finer)))
+        batch = Plan(log_answer, math.ceil(stride * finer), paths).run(twisted, replicates, rng)
+        return attrs.evolve(batch, audit=1 + (numbers["audit"] - 1) / paths)
+
+
+def searcher(kernel: fk.Kernel) -> fk.Kernel:
+    """The kernel to search and learn on. It may take longer steps, as their bias cannot enter the estimate."""
+    problem, backend = kernel.problem, kernel.backend
+    if not backend.taped:
+        backend = fk.backend("euler-adaptive", max_steps=backend.max_steps).resolve(problem)
+    coarse = backend.coarsened(problem)[0]
+    return kernel if coarse is kernel.backend else kernel.using(coarse)
 
 
 def _step_of(kernel: fk.Kernel) -> float:
@@ -140,31 +119,13 @@ def _step_of(kernel: fk.Kernel) -> float:
     return found.dt if found else 1.0
 
 
-def _kept(
-    best: Round, factor: float, underrated: float, kernel: fk.Kernel, rng: np.random.Generator
-) -> Importance:
-    """The best round's network, with its plan and its figure among its numbers.
-
-    `factor` is how many of the run's steps one of the learning's stood for.
-    """
-    plan = attrs.astuple(Plan.of(best.tree, best.step_cost, factor))
-    window = *plan, best.cost * factor * best.step_cost, underrated, _step_of(kernel)
-    network = frozen(best.network, best.tree, factor)
+def _kept(best: Verdict, kernel: fk.Kernel, rng: np.random.Generator) -> Importance:
+    """The network, with its plan, its audit and its figure among its numbers."""
+    log_answer, step = best.window.centre, _step_of(searcher(kernel))
+    effort = best.effort * (step / _step_of(kernel) if kernel.backend.discretised else 1.0)
+    stride = best.window.stride if kernel.backend.taped else 1
+    plan = log_answer, stride, int(np.clip(_REPLICATE_EFFORT / effort, 1, _PATHS)), step
+    network = attrs.evolve(best.network, negligible=log_answer + _NEGLIGIBLE)
     names = plots.as_numbers(getattr(kernel.problem.process, "names", None))
-    return Importance.of(network, window=window, paths=_paths(best.tree, rng), **names)
-
-
-def _paths(tree: Tree, rng: np.random.Generator) -> Floats:
-    """The ancestors of some hits, as rows with the columns that `plots` names."""
-    particles, (hits,) = tree.particles, np.nonzero(tree.particles.reached)
-    # The Gumbel top-k trick samples by weight, without replacement.
-    priorities = tree.log_weights[hits] + rng.gumbel(size=len(hits))
-    states = coordinates(particles)
-    rows: list[list[float]] = []
-    for number, node in enumerate(hits[np.argsort(-priorities)[:_PATHS]]):
-        if len(rows) * states.shape[1] > _PATH_NUMBERS:
-            break
-        while node >= 0:
-            rows.append([number, particles.times[node], tree.values[node], *states[node]])
-            node = tree.parents[node]
-    return np.array(rows[::-1])
+    cost = [best.replicates * effort * kernel.rel_error**2]
+    return Importance.of(network, plan=plan, effort=cost, audit=best.sizes, paths=best.paths, **names)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 import fkrare as fk
 from fkrare_learning import plots
+from fkrare_learning.features import Features
 from fkrare_learning.kinds import Array, Floats, Numeric
 from fkrare_learning.network import Network
 from fkrare_learning.scores import Scores
@@ -29,30 +30,12 @@ class Importance(Network):
     @classmethod
     def of(cls, network: Network, **more: ArrayLike) -> "Importance":
         """From a network, with all that is needed to rebuild it put among its numbers."""
-        functions = network.scores.functions
-        formulas = {
-            f"score {k}": each.to_numbers()
-            for k, each in enumerate(functions)
-            if isinstance(each, fk.Formula)
-        }
-        form = (
-            len(functions),
-            network.horizon or 0,
-            network.counts,
-            network.floor,
-            network.hold,
-            *network.shape,
-        )
-        numbers = {
-            **network.numbers,
-            **formulas,
-            **more,
-            "form": form,
-            "edges": network.scores.edges,
-        }
-        return cls._with_scores(
-            {k: np.asarray(v, dtype=float) for k, v in numbers.items()}, network.scores
-        )
+        features, functions = network.features, network.functions
+        formulas = {f"score {k}": x.to_numbers() for k, x in enumerate(functions) if isinstance(x, fk.Formula)}
+        form = len(functions), features.horizon or 0, features.counts, network.in_steps, *features.shape
+        own = {"form": form, "edges": features.scores.edges, "twist": (network.floor, network.hold, network.negligible)}
+        numbers = {**network.numbers, **formulas, **more, **own}
+        return cls._with_scores({k: np.asarray(x, dtype=float) for k, x in numbers.items()}, features.scores)
 
     @classmethod
     def recalled(
@@ -65,15 +48,8 @@ class Importance(Network):
         try:
             if problem is not None:
                 return cls._with_scores(numbers, Scores.of(problem, features))
-            names = [f"score {k}" for k in range(int(numbers["form"][0]))]
-            if any(numbers.get(name) is None for name in names):
-                raise fk.OptionError(
-                    "This learned function reads a function of the problem that runs in Python, "
-                    "which a file cannot hold. Resume the run from its checkpoint to have it again."
-                )
-            formulas = tuple(fk.Formula.from_numbers(numbers[name]) for name in names)
-            made = cls._with_scores(numbers, Scores(formulas, numbers["edges"]))
-            made(np.zeros(made.shape))  # so that numbers which do not fit each other show now
+            made = cls._with_scores(numbers, Scores.recalled(numbers))
+            made(np.zeros(made.features.shape))  # so that numbers which do not fit each other show now
         except fk.FkrareError:
             raise
         except (LookupError, ValueError, TypeError) as error:
@@ -82,15 +58,16 @@ class Importance(Network):
 
     @classmethod
     def _with_scores(cls, numbers: Mapping[str, Floats], scores: Scores) -> "Importance":
-        _, horizon, counts, floor, hold, *shape = numbers["form"].tolist()
-        form = tuple(map(int, shape)), horizon or None, bool(counts)
-        return cls(scores, *form, numbers=numbers, floor=floor, hold=int(hold))
+        _, horizon, counts, in_steps, *shape = numbers["form"].tolist()
+        features = Features(scores, tuple(map(int, shape)), horizon or None, bool(counts))
+        floor, hold, negligible = numbers["twist"].tolist()
+        return cls(features, bool(in_steps), numbers=numbers, floor=floor, hold=int(hold), negligible=negligible)
 
     def values(self, states: Array, time: Numeric = 0.0) -> Array:
-        objects = isinstance(states, np.ndarray) and states.dtype == object
-        if not objects and np.size(states[0]) != math.prod(self.shape):
+        objects, shape = isinstance(states, np.ndarray) and states.dtype == object, self.features.shape
+        if not objects and np.size(states[0]) != math.prod(shape):
             raise fk.ProblemError(
-                f"This importance was learned for states of the shape {self.shape}, but is given "
+                f"This importance was learned for states of the shape {shape}, but is given "
                 f"one of the shape {np.shape(states)[1:]}."
             )
         return super().values(states, time)
@@ -115,5 +92,5 @@ class Importance(Network):
 
     def __repr__(self) -> str:
         return (
-            f"<learned importance of a state of shape {self.shape}{' and t' * bool(self.horizon)}>"
+            f"<learned importance of a state of shape {self.features.shape}{' and t' * bool(self.features.horizon)}>"
         )

@@ -10,6 +10,7 @@ import fkrare as fk
 from fkrare_learning.kinds import Floats, Numeric
 from fkrare_learning.network import Network
 from fkrare_learning.scores import BEFORE, REACH
+from fkrare_learning.tracks import Tracks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 _LABEL = "log10 probability from there"
 _POINTS = 160
 """Along each side of a map."""
+_PATHS, _PATH_NUMBERS = 12, 6000
+"""How many paths are kept for the figure, and about the most numbers in them."""
 NUMBER, TIME, VALUE, STATE = range(4)
 """The columns of a network's "paths", which has a row for each point of each."""
 
@@ -28,7 +31,7 @@ def draw(network: Network) -> "Figure":
     figure, points = fk.new_figure(), network.numbers["paths"]
     (axes,), size = figure.axes, points.shape[1] - STATE
     axes.set_title("Learned importance")
-    if size == 1 and not network.horizon:
+    if size == 1 and not network.features.horizon:
         _curve(axes, network, points)
         return figure
     # Time and a coordinate, or the two coordinates that move most.
@@ -55,6 +58,16 @@ def draw(network: Network) -> "Figure":
     return figure
 
 
+def rows_of(tracks: Tracks) -> Floats:
+    """The first few tracks of a twisted kernel, with the columns that are named above."""
+    particles = tracks.particles
+    numeric = particles.states.dtype != object
+    states = particles.states.reshape(len(particles), -1) if numeric else np.zeros((len(particles), 0))
+    rows = np.column_stack([tracks.owners, particles.times, tracks.values, states])
+    count = min(_PATHS, tracks.owners[min(_PATH_NUMBERS // rows.shape[1], len(rows) - 1)] + 1)
+    return rows[tracks.owners < count]
+
+
 def as_numbers(names: Sequence[str] | None) -> dict[str, list[int]]:
     """The names of the coordinates as code points, since a saved function holds only numbers."""
     printable = ("".join(filter(str.isprintable, each)) for each in names or ())
@@ -70,11 +83,11 @@ def _names(network: Network, size: int) -> list[str]:
 def _values(network: Network, states: Floats, times: Numeric) -> Floats:
     """The function's values to the base 10, with the true value in `reach`, and NaN in `before`."""
     with np.errstate(all="ignore"):
-        scores = network.values(states.reshape(-1, *network.shape), times)
+        scores = network.values(states.reshape(-1, *network.features.shape), times)
         values = network.log_values(states, times, scores, network.numbers) / math.log(10)
-    if not network.horizon:
-        values[network.scores.gap(scores, REACH) <= 0] = 0
-    return np.where(network.scores.gap(scores, BEFORE) <= 0, math.nan, values)
+    if not network.features.horizon:
+        values[network.features.scores.gap(scores, REACH) <= 0] = 0
+    return np.where(network.features.scores.gap(scores, BEFORE) <= 0, math.nan, values)
 
 
 def _curve(axes: "Axes", network: Network, points: Floats) -> None:
@@ -93,7 +106,7 @@ def _map(axes: "Axes", network: Network, points: Floats, columns: tuple[int, int
     timed = columns[0] == TIME
     values = _values(network, np.stack([up] if timed else [across, up], axis=1), across * timed)
     lowest = 1.3 * points[:, VALUE].min() / math.log(10) - 0.1
-    if network.horizon and not timed:
+    if network.features.horizon and not timed:
         axes.set_title("Learned importance at time 0")
     axes.grid(visible=False)
     return axes.pcolormesh(

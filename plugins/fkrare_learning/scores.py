@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
@@ -10,14 +10,12 @@ from numpy.typing import ArrayLike
 
 import fkrare as fk
 from fkrare_learning.kinds import Array, Floats, Indices, Numeric, Readable
-from fkrare_learning.stabilising import stabilised
 
 REACH, BEFORE = range(2)
 _LEAST = 1e-15
 """A margin at the start that is below this, or above its inverse, is no use as a unit."""
-_MOST_WEIGHTS = 600
-"""The most weights in a score's linear parts, if over two parts are to be forecast one by one. Each
-step looks them all up."""
+_MOST_SIDES = 8
+"""The margins of a target's alternatives are features, unless there are more than this."""
 
 _Set = fk.Region | Callable[..., object] | None
 
@@ -33,24 +31,15 @@ class Scores:
         be. A set that has no score is given one that is never in it.
     edges : array of shape (2, 2)
         A set holds the states whose score is outside its row.
-    exact : bool
-        Whether the scores tell where every path ends. They cannot if a set has none, or if states
-        are objects.
-    sides : Formula, optional
-        If `reach` is a union, the margins of its alternatives, which are positive inside each.
     """
 
     functions: tuple[Readable, ...]
     edges: Floats
-    exact: bool = True
-    sides: fk.Formula | None = None
 
     @classmethod
     def of(cls, problem: fk.Problem, features: Callable[..., ArrayLike] | None) -> "Scores":
         sides = _margins(problem, problem.reach)
         reach = _of_set(problem, problem.reach, sides)
-        if reach and isinstance(problem.reach, fk.Region):
-            reach = stabilised(problem, *reach)
         ends = None if isinstance(problem.before, fk.Region) else _margins(problem, problem.before)
         before = _of_set(problem, problem.before, ends)
         extra = [features] if features else []
@@ -59,42 +48,36 @@ class Scores:
             extra += problem.importance_parts()[0]
         nothing = fk.Formula.of(_outside, problem.state_shape), (-math.inf, 0.0)
         to_reach, reach_edges = reach or nothing
-        to_before, before_edges = before or nothing
-        functions = to_reach, to_before, *(read(problem, each) for each in extra)
-        return cls(
-            functions,
-            np.array([reach_edges, before_edges]),
-            problem.has_numeric_state and bool(reach and (before or problem.before is None)),
-            sides if sides and sides.shape[0] > 1 else None,
-        )
+        to_before, before_edges = before or (nothing[0], (-math.inf, math.inf))
+        functions = [to_reach, to_before, *(read(problem, each) for each in extra)]
+        functions += [sides] if sides and 1 < sides.shape[0] <= _MOST_SIDES else []
+        return cls(tuple(functions), np.array([reach_edges, before_edges]))
 
-    def toward(self, problem: fk.Problem, which: Indices) -> "Scores":
-        """With the gap to some of the `sides` in place of that to all of `reach`."""
-        assert self.sides is not None
-        functions = _nearest(problem, self.sides, which), *self.functions[1:]
-        return attrs.evolve(self, functions=functions, sides=None)
-
-    @property
-    def are_formulas(self) -> bool:
-        return all(isinstance(each, fk.Formula) for each in self.functions)
-
-    @functools.cached_property
-    def _linear_parts(self) -> tuple[fk.Formula, Floats, Floats] | None:
-        score = self.functions[REACH]
-        return score.linear_parts() if isinstance(score, fk.Formula) else None
-
-    @functools.cached_property
-    def is_curved(self) -> bool:
-        """Whether `reach` may be other than a half-space, and so have several sides."""
-        parts = self._linear_parts
-        return parts is None or parts[0].operation[0] not in ("input", "constant")
+    @classmethod
+    def recalled(cls, numbers: Mapping[str, Floats]) -> "Scores":
+        """From the numbers of a saved importance."""
+        names = [f"score {k}" for k in range(int(numbers["form"][0]))]
+        if any(numbers.get(name) is None for name in names):
+            raise fk.OptionError(
+                "This learned function reads a function of the problem that runs in Python, "
+                "which a file cannot hold. Resume the run from its checkpoint to have it again."
+            )
+        return cls(tuple(fk.Formula.from_numbers(numbers[name]) for name in names), numbers["edges"])
 
     @property
+    def has_before(self) -> bool:
+        return bool(np.isfinite(self.edges[BEFORE]).any())
+
+    @functools.cached_property
     def parts(self) -> tuple[fk.Formula, Floats, Floats] | None:
-        """For a curved `reach`, those of `Formula.linear_parts` of its score, if they are few."""
-        if not ((parts := self._linear_parts) and self.is_curved and len(parts[1])):
-            return None
-        return parts if len(parts[1]) <= 2 or parts[1].size <= _MOST_WEIGHTS else None
+        """Those of `Formula.linear_parts` of the score of `reach`, if it has any."""
+        score = self.functions[REACH]
+        parts = score.linear_parts() if isinstance(score, fk.Formula) else None
+        return parts if parts and len(parts[1]) else None
+
+    def values(self, states: Array, times: Floats) -> Floats:
+        """Those of the functions, for states as `Particles.states` has them."""
+        return _Reading(self.functions).values(states, times)
 
     def gap(self, values: Array, which: int) -> Array:
         """How far each row's score is from `REACH` or `BEFORE`."""
@@ -103,9 +86,19 @@ class Scores:
     def gap_of(self, score: Array, which: int) -> Array:
         edges: list[float] = self.edges[which].tolist()
         low, high = edges
+        if math.isinf(low) and math.isinf(high):
+            return 0.0 * score
         if math.isinf(low):
             return high - score
         return score - low if math.isinf(high) else np.minimum(high - score, score - low)
+
+
+@attrs.frozen
+class _Reading(fk.Twist):
+    functions: tuple[Readable, ...] = ()
+
+    def log_values(self, states, time, values, numbers):
+        raise NotImplementedError
 
 
 def _of_set(

@@ -1,419 +1,246 @@
-"""A network in training: the paths that it twists, and its fit to them."""
+"""A network in training."""
 
-import functools
 import math
 
 import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning import moves, spare_time, survey
-from fkrare_learning.departures import OVERESTIMATE, Departures
-from fkrare_learning.ensemble import Ensemble
-from fkrare_learning.fitting import Evidence, Fit
-from fkrare_learning.kinds import Floats
-from fkrare_learning.layer import Layer
+from fkrare_cooling import Descent
+from fkrare_learning import audit, plots
+from fkrare_learning.features import Features
+from fkrare_learning.fitting import NEVER, Comparisons, Evidence, Fit
+from fkrare_learning.kinds import Floats, Indices
+from fkrare_learning.knobs import K
+from fkrare_learning.layer import Layer, Singles
 from fkrare_learning.network import Network
-from fkrare_learning.opening import Opening
-from fkrare_learning.plan import Plan, frozen
-from fkrare_learning.returns import Returns, ceilings
+from fkrare_learning.proposal import INPUTS, Experts, Steps
 from fkrare_learning.scores import Scores
-from fkrare_learning.sides import Sides
-from fkrare_learning.trees import Tree, log_sum
+from fkrare_learning.tracks import Tracks
+from fkrare_learning.window import Window
 
-_PARTICLES, _FEWEST_PARTICLES, _GENERATIONS = 300, 60, 20
-"""The usual and the least size of a round, and its resamplings along a typical path."""
-_HOLDS = 1000
-"""How many times along a path the gradient of a diffusion's twist is computed."""
-_TEMPER = 0.4
-"""An exploring twist is weaker by this part. At a half, a barrier would be flat."""
-_IMPARTIAL, _TELLING = 0.85, 12.0
-"""The strength of the twist that searches all sides alike. Its tree is ignored if its variance is
-over the second number times a good one."""
-QUIET = 0.03
-"""A tree that finds less than this share of the probability underrated has found nothing new."""
-_STATES, _REMEMBERED, _ENDS = 1400, 200, 300
-"""How many states a fit has equations at, keeps from each tree for bounds, and has at the
-horizon."""
-_JUMPS_WEIGHT, _RUNS_WEIGHT, _ENDS_WEIGHT = 0.03, 0.003, 30.0
-"""The weight of a whole path's equations against its targets, if they are exact and if they are
-sampled; and the weight of the values at the horizon against the exact equations."""
-_RAMP, _LONGEST_RAMP = 1.5, 6
-"""The equations' weight grows by this factor in each fit, so many times at most. The nearer the fit
-is to the truth, the less their false solutions attract it."""
-_GOOD_VARIANCE = 2.5
-"""A relative variance that is good enough, if the estimate will be quick."""
-_RAISED = 1.0
-"""A value counts as raised if it rose by this many nats more than the mean."""
-_FLUKE = 10.0
-"""Nats. By Markov's inequality, under one estimate in 20,000 is too high by this much."""
-_LATE = 0.5
-"""Time is used once the event is seen this far toward the horizon."""
+_RUNS = K("RUNS", 10)
+_MOST_NUMBERS = 2e6
 
 
 @attrs.frozen(eq=False)
-class Round:
-    """A network, and the tree that it twisted.
+class Verdict:
+    """A network, and how its estimate would go."""
 
-    Attributes
-    ----------
-    underrated : float
-        The share of the probability that the tree found the network to rate far too low.
-    step_cost : float
-        The cost of one step, in nominal nanoseconds.
-    """
-
-    number: int
-    exploring: bool
     network: Network
-    layer: Layer
-    tree: Tree
-    underrated: float
-    step_cost: float
+    window: Window
+    replicates: float
+    effort: float
+    variance: float
+    sizes: Floats
+    paths: Floats = None
 
     @property
     def cost(self) -> float:
-        """Steps times relative variance. A small tree cannot show a variance to be near 0."""
-        judged = self.tree.hits and not self.exploring
-        return self.tree.mean_steps * (self.tree.variance + 0.02) if judged else math.inf
+        return self.replicates * self.effort
 
 
 class Training:
-    """The state of learning. `rounds` decides when to `sample`, to search and to `improve`.
+    def __init__(self, kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator) -> None:
+        self.kernel, self.rng = kernel, rng
+        self.log_probability, self.tapes = descent.log_probability, descent.samples[-1]
+        work = kernel.work
+        kernel.taped().play(self.tapes)
+        self.length = max((kernel.work - work) / len(self.tapes), 1)
+        self.columns = kernel.start(1, rng).table.shape[1]
+        self.cold = self._plain_tracks(self.tapes)
+        self.hot = self._hot_states(descent)
+        near = self.cold.particles[self.cold.sample(2000, rng)]
+        features, numbers = Features.suited(kernel, scores, near, rng)
+        self.network = Network(features, kernel.problem.process.discrete_time, numbers=numbers, negligible=math.inf)
+        main, others = (features.of(each, numbers) for each in (near, self.hot))
+        moved = kernel.step(near, 2, rng)
+        around = np.vstack([main, features.of(moved[moved.running], numbers)])
+        if kernel.problem.horizon and not kernel.problem.process.discrete_time:
+            late = near[:200]
+            late.times[:] = kernel.problem.horizon * (1 - rng.random(len(late)) ** 2)
+            around = np.vstack([around, features.of(late, numbers)])
+        self.centre = main.mean(axis=0)
+        spread = around.std(axis=0) + K("HOTSPREAD", 0.3) * np.median(abs(others - self.centre), axis=0)
+        spread = np.where(spread > 1e-9 * abs(self.centre), spread, others.std(axis=0))
+        self.spread = np.where(spread > 1e-9 * abs(self.centre), spread, math.inf)
+        margin = np.where(self.spread < math.inf, self.spread, 0)
+        self.bounds = np.array([np.minimum(around.min(axis=0), np.quantile(others, 0.01, axis=0)) - 2 * margin, np.maximum(around.max(axis=0), np.quantile(others, 0.99, axis=0)) + 2 * margin])
+        self.bounds = np.clip(self.bounds, self.centre - 30 * margin, self.centre + 30 * margin)
+        self.fit = Fit(Layer.level(len(self.centre) + 1, self.log_probability / 2, rng))
+        self.experts = {site: Experts.plain(kernel.draws) for site in ("start", "step") if kernel.draws}
+        self.contrasts = self._contrasts(K("CONTRASTS", 800))
+        self.round_cost = 3e7
+        self.rounds, self.trial_size, self.audit_size, self.old = 0, 16, 32, None
+        self.fit.improve(Evidence.joined([self._contrast_evidence(1.0), self._anchor(None)]), K("FIRST", 8))
+        self._fit_experts()
 
-    Attributes
-    ----------
-    log_probability : float
-        The highest estimate so far.
-    length : float
-        The steps of a typical hit.
-    overlooked : float
-        The underrated share that the last search of the random starts found. No round can see it.
-    """
+    def _plain_tracks(self, tapes):
+        return Tracks.of(self.kernel, tapes, math.ceil(self.length * len(tapes) * self.columns / _MOST_NUMBERS))
 
-    overlooked = 0.0
+    def _hot_states(self, descent):
+        hot = []
+        for k in np.unique(np.linspace(0, len(descent.rungs) - 1, 6)[1:-1].astype(int)):
+            rung = descent.rungs[k]
+            tracks = Tracks.of(self.kernel, descent.samples[k], self.cold.stride, rung.heat, rung.steps)
+            hot.append(tracks.particles[tracks.sample(500, self.rng)])
+        return fk.Particles.concatenate(hot)
 
-    def __init__(self, kernel: fk.Kernel, scores: Scores, rng: np.random.Generator) -> None:
-        self._kernel, self._rng, opening = kernel, rng, Opening.of(kernel, scores, rng)
-        (tree, guess), rare = opening.first_paths(rng), opening.paths_from_rare_starts(rng)
-        self._departures = Departures.of(opening, tree.log_probability, rng)
-        self._timeless = bool(self._departures and self._departures.timeless)
-        self._scaling, self._guess, layer = opening.begin(tree, guess, rng, timeless=self._timeless)
-        self.log_probability, self.length = tree.log_probability, tree.quantile(tree.steps)
-        self.rounds, self._ramp, self._estimates = 0, 0, [tree.log_probability]
-        self._variance, self._floors = math.inf, list[float]()
-        self._budget, self._step_cost = opening.budget, kernel.effort / max(kernel.work, 1)
-        # The anchor is the latest tree that got to the target well. `_trees` has the recent ones,
-        # and `_elsewhere` those of searches that found something.
-        self._fit, self._anchor = Fit(layer), self._returns(tree)
-        self._trees, self._elsewhere = [self._anchor], list[Returns]()
-        self._sides, self._impartiality = Sides.of(kernel, scores), 1.0
-        self._survey: survey.Survey | None = None
-        self._remembered = opening.wandered, opening.wandered.log_weights - 2.0
-        # If every likelihood ratio is 1, the process cannot be twisted and is only split.
-        self._twisted = bool(tree.log_ratios[tree.edges[1] :].any())
-        self._jumps = moves.Jumps.of(kernel.problem, scores)
-        if self._departures:
-            self._include(self._departures.tree)
-        if rare:
-            self._include(rare)
-        self.improve()
-
-    @property
-    def nonlinear(self) -> bool:
-        return self._fit.layer.nonlinear
-
-    @property
-    def good_variance(self) -> float:
-        """A relative variance to aim for. With no twist it grows with rarity, as in splitting."""
-        return _GOOD_VARIANCE * (1 if self._twisted else 2 * self._depth)
-
-    @property
-    def is_near(self) -> bool:
-        """Whether the fit is nearly good. Until then it pays to fit longer to fewer paths."""
-        return self._variance < 4 * self.good_variance
-
-    @property
-    def usual(self) -> float:
-        """Estimates are often too low and seldom too high: this is the second highest of late.
-
-        Earlier ones count too, less their noise, or it would follow a fit that loses its way.
-        """
-        if not self.rounds:
-            return self.log_probability
-        late, ever = np.sort(self._estimates[-6:]), np.sort([-math.inf] * 2 + self._floors)
-        return float(max(late[-2:][0], ever[-2], self.log_probability - _FLUKE))
+    def include(self, descent: Descent) -> None:
+        self.tapes = fk.Tapes.concatenate([self.tapes, descent.samples[-1]])
+        self.cold = self._plain_tracks(self.tapes)
+        self.hot = fk.Particles.concatenate([self.hot, self._hot_states(descent)])
+        self.contrasts = self._contrasts(K("CONTRASTS", 800))
+        for each in self.experts.values():
+            each.fitted = False
+        self._fit_experts()
 
     @property
-    def round_cost(self) -> float:
-        """Nominal nanoseconds, as the lanes count them, for the next round and its fit."""
-        sampling = self._ensemble(1.0).size * self.length * self._step_cost
-        return 1.5 * sampling + 3e7 + 500.0 * len(self._fit.layer.flat) ** 2
+    def scales(self):
+        longest = max(self.length * K("LONG", 1.0), 1)
+        return np.unique(np.geomspace(max(longest / K("SPAN", 256), 1), longest, K("SCALES", 4)).round().astype(int))
 
-    @property
-    def _depth(self) -> float:
-        return max(-self.log_probability, 1.0)
+    def twist(self) -> Network:
+        layer = self.fit.layer
+        weights = layer.weights / np.append(self.spread, 1)[:, np.newaxis]
+        weights[-1] -= self.centre @ weights[:-1]
+        numbers = {name: x for site, each in self.experts.items() for name, x in each.numbers(site).items()}
+        network = self.network.having(weights=weights, outputs=layer.outputs, bounds=self.bounds, **numbers)
+        return attrs.evolve(network, floor=K("STRAYS", 0.05) / self.length, hold=math.ceil(self.length / 1000))
 
-    @property
-    def _least(self) -> float:
-        return self._departures.least(self.usual) if self._departures else -math.inf
+    def scaled(self, particles: fk.Particles) -> Singles:
+        scaled, running = np.zeros((len(self.centre) + 1, len(particles)), np.float32), particles.running
+        if running.any():
+            features = np.clip(self.network.features.of(particles[running], self.network.numbers), *self.bounds)
+            scaled[:-1, running], scaled[-1] = np.nan_to_num((features - self.centre) / self.spread).T, 1
+        return scaled
 
-    @property
-    def _stride(self) -> int:
-        return math.ceil(self.length / _GENERATIONS)
+    def _compared(self, firsts: fk.Particles, others: fk.Particles, log_weights) -> Comparisons:
+        both = fk.Particles.concatenate([firsts, others])
+        logs = np.append(np.zeros(len(firsts)), np.broadcast_to(log_weights, len(others)))
+        logs = np.where(both.failed | ~(logs > NEVER), NEVER, logs).reshape(-1, len(firsts))
+        return Comparisons(self.scaled(both).reshape(-1, *logs.shape), both.running.reshape(logs.shape), logs)
 
-    def _read(self, particles: fk.Particles) -> tuple[Floats, Floats]:
-        return self._scaling.read(particles, self.log_probability)
+    def _contrasts(self, count) -> Comparisons:
+        cold, parts = self.cold, []
+        scales = np.unique(np.maximum(self.scales // cold.stride, 1))
+        for scale in scales:
+            rows = cold.sample(count // len(scales), self.rng)
+            went = cold.particles[rows + np.minimum(scale, cold.left[rows])]
+            plain = self.kernel.step(cold.particles[np.tile(rows, _RUNS)], scale * cold.stride, self.rng)
+            parts.append(self._compared(went, plain, 0.0))
+        if callable(self.kernel.problem.start):
+            firsts = cold.particles[cold.is_first][: count // 4]
+            parts.append(self._compared(firsts, self.kernel.start(_RUNS * len(firsts), self.rng), 0.0))
+        found = Comparisons.concatenate(parts)
+        return found[(found.log_weights[1:] > NEVER).any(axis=0)]
 
-    def _returns(self, tree: Tree) -> Returns:
-        return Returns(tree, *self._read(tree.particles))
+    def _contrast_evidence(self, weight) -> Evidence:
+        count = len(self.contrasts)
+        return Evidence(self.contrasts, np.full(count, weight), np.zeros(count))
 
-    def _network(self, strays: float, factor: float = 1.0, layer: Layer | None = None) -> Network:
-        """The network with its values times `factor`, as a twist.
-
-        `strays` is the chance that a stride has a move which ignores the twist.
-        """
-        network = (layer or self._fit.layer).put_in(self._scaling, factor)
-        if self._departures:
-            network = network.having(least=np.array([factor * self._least]))
-        spans = spare_time.stand_ins(
-            self._kernel.problem, self._anchor.tree, waits=bool(self._departures)
-        )
-        if self._scaling.timed and spans is not None:
-            network = network.having(stand_ins=spans)
-        return attrs.evolve(
-            network, floor=strays / self._stride, hold=math.ceil(self.length / _HOLDS)
-        )
-
-    def sample(self, *, exploring: bool) -> Round:
-        """Run one round. An exploring one has a weaker twist, under which paths stray further."""
-        kernel, layer = self._kernel, self._fit.layer
-        # For a very small probability, even a slightly weaker twist spreads the weights widely.
-        factor = 1 - exploring * _TEMPER * min(1, 4 / math.sqrt(self._depth))
-        network = self._network(0.4 if exploring else 0.03, factor)
-        began, work = kernel.effort, kernel.work
-        ensemble, twisted = self._ensemble(factor), kernel.twisted(network)
-        if exploring and self._departures:
-            tree = self._departures.explore(ensemble, twisted, self._rng)
+    def _anchor(self, twisted) -> Evidence:
+        """The mean of h at the start is the answer."""
+        if twisted is None or not callable(self.kernel.problem.start):
+            starts = self.cold.particles[np.zeros(_RUNS, int)]
         else:
-            tree = ensemble.run(twisted, self._rng)
-        self._step_cost = (kernel.effort - began) / max(kernel.work - work, 1)
+            starts = twisted.start(_RUNS * 20, self.rng)
+        found = self._compared(starts[: len(starts) // _RUNS], starts, starts.log_weights - math.log(_RUNS))
+        found.running[0], found.log_weights[0] = False, self.log_probability
+        weight = K("ANCHOR", 5.) / len(found) * (twisted is not None or not callable(self.kernel.problem.start))
+        return Evidence(found, np.full(len(found), weight), np.full(len(found), 0.5))
+
+    def _equations(self, twisted, tracks, urgency, visited) -> list[Evidence]:
+        rng, parts = self.rng, []
+        shares = self.scales ** -K("SCALEPOW", 0.1)
+        self.sigmas = []
+        for scale, count in zip(self.scales, (K("EQ", 800) * shares / shares.sum()).astype(int)):
+            sources = [tracks.particles[tracks.sample(int(count * K("COLD", 0.5)), rng, urgency)]]
+            sources += [twisted.adopt(x[rng.integers(len(x), size=int(count * s))]) for x, s in ((self.hot, K("HOT", 0.2)), (visited, K("WALK", 0.3))) if len(x)]
+            firsts = fk.Particles.concatenate(sources)
+            firsts.log_weights[:] = 0
+            if horizon := self.kernel.problem.horizon:
+                moved = rng.random(len(firsts)) < K("SCATTER", 0.1)
+                times = horizon * (1 - rng.random(moved.sum()) ** 3)
+                firsts.times[moved] = np.floor(times) if self.kernel.problem.process.discrete_time else times
+            others = twisted.step(firsts[np.tile(np.arange(len(firsts)), _RUNS)], scale, rng)
+            found = self._compared(firsts, others, others.log_weights - math.log(_RUNS))
+            excesses, factors = found.excesses(values := self.fit.layer(found.features))
+            highest = values.values[0] + np.maximum(excesses, 0)
+            weights = 1 / (1 + (np.minimum(highest, 0) / (K("REL", 1.3) * self.log_probability - 5)) ** 4)
+            own = slice(len(sources[0]))
+            sigma = max(np.median(abs(excesses[own])) * K("SIG", 1.5), K("SIGMIN", 0.15))
+            self.sigmas.append(sigma)
+            parts.append(Evidence(found, weights * K("EQW", 1.0), np.full(len(found), min(sigma, 3))))
+        return parts
+
+    def _fit_experts(self) -> None:
+        if not self.experts:
+            return
+        twisted, size, rng = self.kernel.twisted(self.twist()), self.kernel.draws, self.rng
+        most = math.ceil(K("REPLAY", 1.5e6) / (self.columns + 2 * size + INPUTS) / self.length)
+        tracks = Tracks.of(twisted, self.tapes[rng.permutation(len(self.tapes))[:most]], 1)
+        own = self.kernel.backend.memory
+        record, starts = tracks.particles.memory[:, own : own + 2 * size + INPUTS], tracks.is_first
+        rises = np.abs(np.diff(tracks.values, prepend=0))
+        made = record[:, :size].any(axis=1)
+        for site, (rows,) in (("start", np.nonzero(starts & made)), ("step", np.nonzero(~starts & made))):
+            if len(rows):
+                interest = np.minimum(rises[rows], 3) ** 2 + 9 * (tracks.left[rows] == 0) + np.minimum(np.maximum(np.sum(record[rows, :size] ** 2, axis=1) - size, 0) ** 2 / size / 30, 9)
+                chances = np.minimum((interest / (interest.sum() + 1e-9) + 1 / len(rows)) * K("STEPS", 1000), 1)
+                kept = rng.random(len(rows)) < chances
+                steps = Steps(*np.split(record[rows[kept]], [size, 2 * size], axis=1), 1 / chances[kept])
+                self.experts[site].fit(steps, K("EM", 2) * (1 if self.experts[site].fitted else 3), rng)
+
+    def judge(self) -> Verdict:
+        kernel, rng, network = self.kernel, self.rng, self.twist()
+        twisted, budget = kernel.twisted(network), K("TRIAL", 3e6)
+        window = Window(self.log_probability, math.ceil(self.length / 300), min(5 * 3**self.rounds, K("COPIES", 500)))
+        began, work = kernel.effort, kernel.work
+        self._began = began
+        tracks = Tracks.of(twisted, self.tapes[rng.permutation(len(self.tapes))[: self.audit_size]], window.stride)
+        self.length = max((kernel.work - work) / (tracks.owners[-1] + 1), 1)
+        log_sizes = audit.log_sizes(twisted, window, tracks, rng)
+        self.audit_size = int(np.clip(budget * len(log_sizes) / (kernel.effort - began), K("AMIN", 60), 500))
+        began, count = kernel.effort, self.trial_size
+        batch, visited = window.watched(twisted, count, rng)
+        effort = (kernel.effort - began) / count
+        self.trial_size = int(np.clip(budget / effort, K("TMIN", 50), 20000))
+        # A bridge between the two samples has light tails on both sides.
+        known = log_sizes[log_sizes == log_sizes]
+        if np.isfinite(batch.log_estimates).any() and len(known):
+            middle = np.median(known) + 1
+            plain = np.logaddexp.reduce(batch.log_estimates - np.logaddexp(middle, batch.log_estimates)) - math.log(count)
+            biased = np.logaddexp.reduce(-np.logaddexp(middle, known)) - math.log(len(known))
+            share = np.isfinite(batch.log_estimates).sum() / (np.isfinite(batch.log_estimates).sum() + 3)
+            self.log_probability += share * np.clip(plain - biased - self.log_probability, -3, 3)
+        sizes, ys = (np.exp(np.minimum(x - self.log_probability, 100)) for x in (known, batch.log_estimates))
+        variance = ys.var() / ys.mean() ** 2 if ys.any() else math.inf
+        replicates = max(audit.replicates_for(sizes, kernel.rel_error), variance / kernel.rel_error**2)
+        excess = np.append(np.diff(tracks.particles.log_weights + tracks.values), 0)
+        heavy = np.sqrt(np.minimum(np.exp(np.nan_to_num(log_sizes - np.nanmedian(log_sizes))), 100))
+        self._last = twisted, tracks, np.nan_to_num(np.minimum(abs(excess), 3) * heavy[tracks.owners]) if K("URG", 1) else None, visited
+        return Verdict(network, window, replicates, effort, variance, sizes)
+
+    def audited(self, verdict: Verdict, fresh: Descent, earlier=()) -> Verdict:
+        twisted, tapes = self.kernel.twisted(verdict.network), fresh.samples[-1]
+        window = attrs.evolve(verdict.window, centre=self.log_probability, copies=2000)
+        tracks = Tracks.of(twisted, tapes[self.rng.permutation(len(tapes))[: int(8 / max(self.kernel.rel_error, 0.005))]], window.stride)
+        log_sizes = audit.log_sizes(twisted, window, tracks, self.rng)
+        sizes = np.append(earlier, np.exp(np.minimum(log_sizes[log_sizes == log_sizes] - self.log_probability, 100)))
+        replicates = max(audit.replicates_for(sizes, self.kernel.rel_error), verdict.variance / self.kernel.rel_error**2)
+        return attrs.evolve(verdict, window=window, replicates=replicates, sizes=sizes, paths=plots.rows_of(tracks))
+
+    def improve(self) -> None:
+        if K("RECONTRAST", 0) and self.rounds:
+            self.contrasts = self._contrasts(K("CONTRASTS", 800))
+        weight = max(K("CW", 1.0) * K("CDECAY", 1.0) ** self.rounds, 0.05)
+        equations = self._equations(*self._last)
+        parts = [*equations, self._contrast_evidence(weight), self._anchor(self._last[0])]
+        if K("OLD", 0) and self.old:
+            parts += self.old
+        self.old = equations
+        self.fit.improve(Evidence.joined(parts), K("LM", 3))
+        self._fit_experts()
         self.rounds += 1
-        self._variance = self._variance if exploring else tree.variance
-        self._keep(tree, OVERESTIMATE * bool(exploring and self._departures))
-        if tree.hits and not exploring and tree.log_probability > self.usual - 5:
-            self.length = max(tree.quantile(tree.steps), 1)
-        return Round(
-            self.rounds, exploring, network, layer, tree, self.underrated_by(layer), self._step_cost
-        )
-
-    def survey(self) -> None:
-        """Search the state space under a very weak twist. All later fits use what it finds."""
-        factor = 1 - survey.TEMPER * min(1, 6 / math.sqrt(self._depth))
-        twist, ensemble = self._network(0.4, factor), self._ensemble(factor)
-        self._survey = survey.Survey.of(
-            self._kernel, twist, ensemble, self._stride, self.log_probability, self._rng
-        )
-
-    def seek_sides(self) -> None:
-        """Seek the target's sides that no tree has entered. All later fits use any that matter."""
-        trees = [each.tree for each in self._trees]
-        for tree in self._sides.seek(trees, self.usual, self._rng) if self._sides else ():
-            self._include(tree)
-
-    def missed_sides(self, found: Round) -> float:
-        """The share of the answer in sides of the target that a round's estimate would miss."""
-        if not self._sides:
-            return 0.0
-        self.seek_sides()
-
-        plan = attrs.evolve(Plan.of(found.tree, found.step_cost, 1.0), paths=1)
-        twisted = self._kernel.twisted(frozen(found.network, found.tree, 1.0))
-        run = functools.partial(plan.run, twisted, rng=self._rng)
-        if share := self._sides.missed(run, self._budget / 2):
-            self._impartiality /= 10  # the sides differ, and the fit must be free to say so
-        return share
-
-    def look_around(self) -> float:
-        """Search all sides, times and starts alike, as the fit may have come to favour some.
-
-        It gives the share of the answer that the fit then underrates. If that is large enough to
-        be a finding, all later fits use it.
-        """
-        sides, times, starts = self._all_sides(), self._depart(), self._all_starts()
-        shares = [self._finding(tree) if tree else 0.0 for tree in (sides, times, starts)]
-        self.overlooked = shares[-1]
-        return max(shares)
-
-    def _finding(self, tree: Tree) -> float:
-        """The share that a search's tree finds underrated. If that is large, the tree is kept."""
-        found, level = self._returns(tree), max(self.usual, tree.log_probability)
-        values = self._values(self._fit.layer, found.features)
-        share = found.underrated(
-            values, found.targets(self._fit.layer(found.features), level), level
-        )
-        if share >= QUIET:
-            self._include(tree)
-        return share
-
-    def _depart(self) -> Tree | None:
-        again = self._departures and Departures.of(self._departures.opening, self.usual, self._rng)
-        return again.tree if again else None
-
-    def _all_starts(self) -> Tree | None:
-        if not callable(self._kernel.problem.start):
-            return None
-        twisted, flat = (self._kernel.twisted(self._network(0.4, factor)) for factor in (1.0, 0.0))
-        return survey.neglected_starts(twisted, flat, self._ensemble(1.0), self.usual, self._rng)
-
-    def _include(self, tree: Tree) -> None:
-        """Make a search's tree a part of all later fits."""
-        self._elsewhere.append(self._returns(tree))
-        self.log_probability = max(self.log_probability, tree.log_probability)
-
-    def _all_sides(self) -> Tree | None:
-        """For a curved target, a tree under a twist that favours none of its sides."""
-        known, scaling = self._anchor, self._scaling
-        if not scaling.network.scores.is_curved:
-            return None
-        layer = self._fit.layer.impartial(known.features[known.tree.particles.running], scaling)
-        twist = self._network(0.4, _IMPARTIAL, layer)
-        tree = self._ensemble(_IMPARTIAL).run(self._kernel.twisted(twist), self._rng)
-        return tree if tree.variance <= _TELLING * self.good_variance else None
-
-    def _ensemble(self, factor: float) -> Ensemble:
-        stride, length, exploring = self._stride, int(self.length), factor < 1
-        # Short paths have few generations, and can afford more particles in each.
-        most = _PARTICLES * (1 if self.nonlinear else 2 / 3) * max(_GENERATIONS / (length + 4), 1)
-        path = length * self._step_cost
-        size = int(np.clip(self._budget / (1 + (not self.is_near)) / path, _FEWEST_PARTICLES, most))
-        return Ensemble(
-            size=size,
-            # Short at first, to see the edge of `before`, and long at last, to outlast a well.
-            stride=lambda steps: min(1 + length // 200 + steps, max(stride, steps // 10)),
-            exploring=0.75 if exploring else 0.4,
-            budget=max(self._budget, size * path / 2),  # or dear paths would be dropped half way
-            scale=1 / factor,
-            patience=int(2 * length + 20 if exploring else 0.7 * length),
-            rise=max(1.0, 1.5 * self._depth / _GENERATIONS),
-            ceiling=self.log_probability + 1,
-        )
-
-    def _keep(self, tree: Tree, overestimate: float) -> None:
-        """Take in a round's tree, whose estimate may be too high by `overestimate` nats."""
-        self._estimates.append(tree.log_probability - overestimate)
-        self._floors.append(tree.log_probability - overestimate - 2 * tree.noise)
-        self.log_probability = max(self.log_probability, tree.log_probability)
-        latest, horizon = self._returns(tree), self._scaling.network.horizon
-        # A tree that got to the target stays in the fit, or a bad round could lose the way there.
-        if tree.log_probability > self.usual - 1.5 and tree.hits >= 20:
-            self._anchor = latest
-        recent = [*self._trees[-2:], latest]
-        self._trees = recent if self._anchor in recent else [self._anchor, *recent[1:]]
-        kept = self._rng.permutation(np.flatnonzero(tree.particles.running))[:_REMEMBERED]
-        self._remembered = (
-            fk.Particles.concatenate([self._remembered[0], tree.particles[kept]]),
-            np.append(self._remembered[1], tree.log_weights[kept]),
-        )
-        times = tree.particles.times
-        if horizon and not (self._scaling.timed or self._timeless):
-            last = tree.quantile(times, 0.95) if tree.hits else np.quantile(times, 0.8)
-            if last > _LATE * horizon:
-                self._use_time()
-        latest, level = self._trees[-1], max(self.usual, tree.log_probability)
-        self._latest_targets = latest.targets(self._fit.layer(latest.features), level), level
-
-    def _use_time(self) -> None:
-        self._scaling = attrs.evolve(self._scaling, timed=True)
-        trees = {each: self._returns(each.tree) for each in self._trees}
-        self._trees, self._anchor = list(trees.values()), trees[self._anchor]
-        self._elsewhere = [self._returns(each.tree) for each in self._elsewhere]
-        self._fit.layer = self._widened(self._fit.layer)
-
-    def _widened(self, layer: Layer) -> Layer:
-        """The same function, of the features that are now used."""
-        return layer.padded(self._anchor.features.shape[1])
-
-    def _values(self, layer: Layer, features: Floats) -> Floats:
-        """The values with their lower bound. That is too high near the horizon, so no target has
-        it.
-        """
-        return np.maximum(self._widened(layer)(features), self._least)
-
-    def underrated_by(self, layer: Layer) -> float:
-        """The share of the probability that a layer rates far too low, by the latest tree."""
-        latest = self._trees[-1]
-        return latest.underrated(self._values(layer, latest.features), *self._latest_targets)
-
-    def raised_over(self, layer: Layer) -> float:
-        """The share of the likely paths' time that the fit now rates well above a layer."""
-        latest = self._trees[-1]
-        running, layers = latest.tree.particles.running, (self._fit.layer, layer)
-        new, old = (np.minimum(self._values(each, latest.features[running]), 0) for each in layers)
-        logs = latest.tree.log_weights[running] + new
-        shares = np.exp(logs - log_sum(logs))
-        return float(shares[new - old > _RAISED + shares @ (new - old)].sum())
-
-    def go_back(self, to: Round | None) -> None:
-        """Undo a fit that lost the way, as the equations' false solutions can make it do.
-
-        With no round to go back to, it begins again from the first guess.
-        """
-        self._fit.layer = attrs.evolve(
-            self._widened(to.layer if to else self._guess), nonlinear=self.nonlinear
-        )
-        self._fit.damping, self._ramp = max(self._fit.damping, 0.1), min(self._ramp, 0) - 3
-
-    def improve(self, *, with_units: bool = False) -> None:
-        """Fit the layer to the last trees. From `with_units` on, its units are fitted too."""
-        self._fit.layer = attrs.evolve(self._fit.layer, nonlinear=self.nonlinear or with_units)
-        self._ramp = min(self._ramp + self.nonlinear, _LONGEST_RAMP)
-        found, pieces = self._moves()
-        weight = (_JUMPS_WEIGHT if self._jumps else _RUNS_WEIGHT) * _RAMP**self._ramp
-        remembered, log_weights = self._remembered
-        successes = self._survey.successes if self._survey else None
-        evidence = Evidence(
-            [*self._elsewhere, *self._trees],
-            found,
-            weight * max(pieces, 30) ** 2,  # at worst, the residuals along a path all add up
-            self._ends(),
-            weight * _ENDS_WEIGHT,
-            (self._read(remembered)[0], ceilings(log_weights, self.log_probability) + 0.5),
-            self._read(successes)[0] if successes else self._anchor.features[:0],
-            self.log_probability,
-            self._scaling.partial.astype(float) * self._impartiality,
-        )
-        self._fit.improve(evidence, 4 if self.is_near else 6, self._rng)
-
-    def _ends(self) -> tuple[Floats, Floats]:
-        """Features and values at the horizon. Only exact equations need these to be added."""
-        horizon = self._scaling.network.horizon if self._jumps else None
-        pairs = []
-        for each in self._trees:
-            there = (each.tree.particles.times >= (horizon or math.inf)) & (each.ends > -math.inf)
-            pairs.append((each.features[there], each.ends[there]))
-        features, values = map(np.concatenate, zip(*pairs, strict=True))
-        kept = self._rng.permutation(len(values))[:_ENDS]
-        return features[kept], values[kept]
-
-    def _moves(self) -> tuple[moves.Moves, float]:
-        """The equations, and how many of them a path is made of."""
-        if not self._twisted:  # the runs would be too noisy, and their noise would flatten the fit
-            return moves.Moves.none(self._anchor.features.shape[1]), 1.0
-        kernel, rng = self._kernel, self._rng
-        trees = [each.tree for each in (*self._elsewhere, *self._trees, self._survey) if each]
-        count = int(_STATES * (1 if self._jumps else 0.6)) // len(trees)
-        picks = [(each, each.sample_by_error(count, self.log_probability, rng)) for each in trees]
-        particles = moves.on_the_way(kernel.twisted(self._network(0.3)), picks, rng)
-        if self._jumps:
-            if self._scaling.timed:
-                spare_time.scatter(particles, kernel.problem, rng)
-            return self._jumps.equations(particles, self._scaling, self._fit.layer), self.length
-        if self._scaling.timed:
-            late = spare_time.at_the_last_minute(kernel.problem, self._anchor.tree, rng)
-            particles = fk.Particles.concatenate([particles, *late])
-        # Over a run the twist should do about as much as the noise, or the noise would dominate.
-        steps = math.ceil(self.length / (3 * max(self._depth, 10)))
-        kernels = kernel.twisted(self._network(1e-6)), kernel
-        found = moves.runs(kernels, particles, steps, self._read, self._fit.layer, rng)
-        return found, self.length / steps
+        self.round_cost = self.kernel.effort - self._began + 3e7

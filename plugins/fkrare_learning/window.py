@@ -8,6 +8,7 @@ weight. Copies wait on a stack, so a tree of any size takes little memory.
 import math
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 import fkrare as fk
@@ -17,13 +18,13 @@ from fkrare.compiled import (
     RUNNING,
     Countdown,
     Slice,
+    cached,
     inlined,
     lane_loop,
     load_lane,
     store_lane,
 )
 from fkrare_learning.kinds import Floats, Indices, Integers
-from fkrare_learning.trees import weight_column
 
 _ABOVE, _BELOW = math.log(2.0), math.log(1 / 3)
 """The window, about the answer. A particle that leaves it is brought back to its middle."""
@@ -34,15 +35,15 @@ _MOST_DESCENDANTS = 20_000
 bias."""
 MOST_LEVELS = 31
 """A lane packs its replicate and its best level into one number, in the base of this plus 1."""
-_NEXT_ROOT, _DEPTH, _HITS, _NEXT_UNIFORM = range(4)
+_NEXT_ROOT, _DEPTH, _HITS, _NEXT_UNIFORM, _STOPS = range(5)
 _ALIVE, _PEAK, _MADE = range(3)
 _LAUNCHED, _SURVIVED, _WEIGHT = range(3)
 _ROOM = 512
 """Free rows, and unused uniforms, that a sweep needs: one for each lane, and more."""
 _UNIFORMS = 8192
 """How many uniforms for roulette are drawn at a time, between slices of the loop."""
-_STARTS_AT_ONCE = 2**20
-"""The most numbers in one table of starts, which is then 8 MB."""
+_NO_LEVELS = np.zeros(0)
+_WATCHED, _GOLDEN = 1000, (5**0.5 - 1) / 2
 
 
 class _Tables(NamedTuple):
@@ -75,6 +76,7 @@ class _Tables(NamedTuple):
     hits: Floats
     hit_replicates: Integers
     counters: Integers
+    seen: Floats
     populations: Integers
     levels: Floats
     tallies: Floats
@@ -83,75 +85,114 @@ class _Tables(NamedTuple):
     """The column of the log-weight. The twist's value is in the one before."""
     centre: float
     stride: int
+    copies: int
 
 
-def run(
-    kernel: fk.Kernel,
-    replicates: int,
-    starts: int,
-    centre: float,
-    stride: int,
-    levels: Floats,
-    rng: np.random.Generator,
-) -> fk.Batch:
-    """Run replicates on a twisted kernel. Each shares its weight among that many `starts`."""
-    roots, owners = _roots(kernel, replicates, starts, centre, rng)
-    columns = roots.table.shape[1]
-    populations = np.zeros((replicates, 3), np.int64)
-    populations[:, _ALIVE] = populations[:, _PEAK] = np.bincount(owners, minlength=replicates)
-    tables = _Tables(
-        roots=roots.table,
-        replicates=owners,
-        stack=np.empty((2 * _ROOM, columns + Countdown.rows + 1)),  # whole lanes
-        owed=np.empty(2 * _ROOM, np.int64),
-        hits=np.empty((8 * _ROOM, columns)),
-        hit_replicates=np.empty(8 * _ROOM, np.int64),
-        counters=np.array([0, 0, 0, _UNIFORMS]),
-        populations=populations,
-        levels=np.append(levels, 0.0),
-        tallies=np.zeros((len(levels) + 2, 3)),
-        uniforms=np.empty(_UNIFORMS),
-        weight=weight_column(roots),
-        centre=float(centre),
-        stride=int(stride),
-    )
+@attrs.frozen
+class Window:
+    """It looks every `stride` steps, and keeps the log of weight times twist near its `centre`.
 
-    def run_slice(work: Slice) -> int:
-        nonlocal tables
-        tables = _with_room(tables, rng)
-        return _loop(work, tables)
+    A replicate that has made so many `copies` is split no further, which costs variance and no bias.
+    """
 
-    kernel.drive(Countdown(), run_slice, rng)
-    count = tables.counters[_HITS]
-    found = roots.with_table(tables.hits[:count])
-    hits = fk.Population(found, tables.hit_replicates[:count].copy(), found.log_weights.copy())
-    return fk.Batch(hits.log_totals(replicates), _stages(tables), hits, populations[:, _PEAK])
+    centre: float
+    stride: int
+    copies: int = _MOST_DESCENDANTS
+
+    def run(
+        self,
+        kernel: fk.Kernel,
+        roots: fk.Particles,
+        owners: Indices,
+        replicates: int,
+        rng: np.random.Generator,
+        levels: Floats = _NO_LEVELS,
+    ) -> fk.Batch:
+        """Run some particles of a twisted kernel, each as a part of the replicate that owns it."""
+        return self._run(kernel, roots, owners, replicates, rng, levels, 0)[0]
+
+    def watched(self, kernel: fk.Kernel, count: int, rng: np.random.Generator) -> tuple[fk.Batch, fk.Particles]:
+        """So many replicates of one path each, and a sample of the states that they spent time in."""
+        return self._run(kernel, kernel.start(count, rng), np.arange(count), count, rng, _NO_LEVELS, _WATCHED)
+
+    def _run(self, kernel, roots, owners, replicates, rng, levels, watched) -> tuple[fk.Batch, fk.Particles]:
+        columns = roots.table.shape[1]
+        populations = np.zeros((replicates, 3), np.int64)
+        populations[:, _ALIVE] = populations[:, _PEAK] = np.bincount(owners, minlength=replicates)
+        tables = _Tables(
+            roots=roots.table,
+            replicates=owners,
+            stack=np.empty((2 * _ROOM, columns + Countdown.rows + 1)),  # whole lanes
+            owed=np.empty(2 * _ROOM, np.int64),
+            hits=np.empty((8 * _ROOM, columns)),
+            hit_replicates=np.empty(8 * _ROOM, np.int64),
+            counters=np.array([0, 0, 0, _UNIFORMS, 0]),
+            seen=np.empty((watched, columns)),
+            populations=populations,
+            levels=np.append(levels, 0.0),
+            tallies=np.zeros((len(levels) + 2, 3)),
+            uniforms=np.empty(_UNIFORMS),
+            weight=_weight_column(roots),
+            centre=float(self.centre),
+            stride=int(self.stride),
+            copies=int(self.copies),
+        )
+
+        def run_slice(work: Slice) -> int:
+            nonlocal tables
+            tables = _with_room(tables, rng)
+            return _loop(work, tables)
+
+        kernel.drive(Countdown(), run_slice, rng)
+        count = tables.counters[_HITS]
+        found = roots.with_table(tables.hits[:count])
+        hits = fk.Population(found, tables.hit_replicates[:count].copy(), found.log_weights.copy())
+        batch = fk.Batch(hits.log_totals(replicates), _stages(tables), hits, populations[:, _PEAK])
+        return batch, roots.with_table(tables.seen[: tables.counters[_STOPS]])
+
+    def along(self, tracks: fk.Particles, owners: Indices) -> tuple[Floats, Integers]:
+        """What it does to paths that are given, stop by stop, if they win every roulette.
+
+        For each stop, it gives the log-weight after it, and how many copies there then are.
+        """
+        log_weights, copies = tracks.log_weights.copy(), np.ones(len(tracks), np.int64)
+        excesses = np.where(tracks.running, tracks.memory[:, -1] - self.centre, math.nan)
+        _follow(log_weights, excesses, owners, copies, self.copies)
+        return log_weights, copies
+
+
+def _weight_column(particles: fk.Particles) -> int:
+    numbered = np.arange(particles.table.shape[1], dtype=float)[np.newaxis]
+    return int(particles.with_table(numbered).log_weights[0])
+
+
+@inlined
+def _verdict(excess: float, may_split: bool) -> tuple[float, int]:
+    """The log of the mean number of copies of a particle, and how many it has if it has any."""
+    if excess < _BELOW:
+        return excess, 1
+    if excess > _ABOVE and may_split:
+        copies = int(min(math.exp(excess) + 0.5, _MOST_COPIES))
+        return math.log(copies), copies
+    return 0.0, 1
+
+
+@cached
+def _follow(log_weights: Floats, excesses: Floats, owners: Indices, copies: Integers, most: int) -> None:
+    taken, made = 0.0, 0
+    for row in range(len(owners)):
+        if row and owners[row] != owners[row - 1]:
+            taken, made = 0.0, 0
+        log_mean, copies[row] = _verdict(log_weights[row] - taken + excesses[row], made < most)
+        taken, made = taken + log_mean, made + copies[row] - 1
+        log_weights[row] -= taken
 
 
 def compile_loop(kernel: fk.Kernel) -> None:
     """Compile the loop, which serves every kernel. It takes seconds, once on each machine."""
     if not _loop.signatures:  # type: ignore[attr-defined]
-        run(kernel, 0, 1, 0.0, 1, np.zeros(0), np.random.default_rng(0))
-
-
-def _roots(
-    kernel: fk.Kernel, replicates: int, starts: int, centre: float, rng: np.random.Generator
-) -> tuple[fk.Particles, Indices]:
-    """The starts that survive a first roulette, and their replicates. Most random starts do not."""
-    total, parts, owners = replicates * starts, [], []
-    at_once = max(_STARTS_AT_ONCE // (kernel.problem.state_size + 8), 1)
-    for first in range(0, max(total, 1), at_once):
-        drawn = kernel.start(min(at_once, total - first), rng)
-        drawn.log_weights[:] -= math.log(starts)
-        values = np.where(drawn.reached, 0.0, drawn.memory[:, -1:].sum(axis=1))
-        excess = drawn.log_weights + values - centre
-        log_chances = np.where(excess < _BELOW, excess, 0.0)
-        # Minus an exponential is the log of a uniform.
-        (kept,) = np.nonzero(~drawn.failed & (-rng.standard_exponential(len(drawn)) < log_chances))
-        drawn.log_weights[:] -= log_chances
-        parts.append(drawn[kept])
-        owners.append((first + kept) // starts)
-    return fk.Particles.concatenate(parts), np.concatenate(owners)
+        rng = np.random.default_rng(0)
+        Window(0.0, 1).run(kernel, kernel.start(0, rng), np.zeros(0, np.intp), 0, rng)
 
 
 def _with_room(tables: _Tables, rng: np.random.Generator) -> _Tables:
@@ -219,20 +260,24 @@ def _at_stop(rows: Floats, lane: int, now: int, tables: _Tables) -> bool:
         counters[_HITS] += 1
         population[replicate, _ALIVE] -= 1
         return False
+    if len(tables.seen):
+        # This is reservoir sampling, with multiples of the golden ratio for its uniforms.
+        stops = counters[_STOPS]
+        place = stops if stops < len(tables.seen) else int(stops * (stops * _GOLDEN % 1))
+        if place < len(tables.seen):
+            store_lane(rows, lane, tables.seen, place)
+        counters[_STOPS] += 1
     rows[own, lane] = _until_stop(tables, now)
     rows[own + 1, lane] = replicate * (MOST_LEVELS + 1) + best
-    excess = log_weight + value - tables.centre
-    if excess < _BELOW:
-        # Roulette: it survives with the chance exp(excess), and its weight is divided by that.
+    log_mean, copies = _verdict(log_weight + value - tables.centre, population[replicate, _MADE] < tables.copies)
+    rows[tables.weight, lane] -= log_mean
+    if log_mean < 0:
         counters[_NEXT_UNIFORM] += 1
-        if tables.uniforms[counters[_NEXT_UNIFORM] - 1] >= math.exp(excess):
+        if tables.uniforms[counters[_NEXT_UNIFORM] - 1] >= math.exp(log_mean):
             population[replicate, _ALIVE] -= 1
             return False
-        rows[tables.weight, lane] -= excess
-    elif excess > _ABOVE and population[replicate, _MADE] < _MOST_DESCENDANTS:
-        # Splitting: one copy goes on in this lane, and the others wait on the stack.
-        copies = int(min(math.exp(excess) + 0.5, _MOST_COPIES))
-        rows[tables.weight, lane] -= math.log(copies)
+    elif copies > 1:
+        # One copy goes on in this lane, and the others wait on the stack.
         top = counters[_DEPTH]
         store_lane(rows, lane, tables.stack, top)
         tables.stack[top, -1] -= now  # waiting does not count toward max_steps

@@ -4,19 +4,21 @@ import fkrare as fk
 from fkrare_splitting import resamplers
 from fkrare_splitting.adaptive import Adaptive
 from fkrare_splitting.alive import Alive
-from fkrare_splitting.auto import Auto
 from fkrare_splitting.exact_mls import ExactMls
 from fkrare_splitting.fixed_effort import FixedEffort
 from fkrare_splitting.monte_carlo import MonteCarlo
 from fkrare_splitting.restart import Restart
+from fkrare_splitting.routes import has_one_route
+from fkrare_splitting.selection import best_splitting
 from fkrare_splitting.splitting import Splitting
+
+__all__ = ["best_splitting", "has_one_route"]
 
 
 @fk.hookimpl
 def register_algorithms(register: fk.Register) -> None:
     register("adaptive", Adaptive)
     register("alive", Alive)
-    register("auto", Auto)
     register("exact-mls", ExactMls)
     register("fixed-effort", FixedEffort)
     register("monte-carlo", MonteCarlo)

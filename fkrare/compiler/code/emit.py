@@ -66,6 +66,8 @@ class Emitter(ArrayCode):
         operands = [self.value(each, k, seen) for each in node.operands]
         if name == "sample":
             return self._sampled(node.detail[0], *operands)
+        if name == "ufunc":
+            return self._from_ufunc(node.detail, operands)
         if name in ("maximum", "minimum") and _is_number(node.operands[1]):
             a, b = operands  # one instruction, as only the first can be NaN
             return (a < b if name == "maximum" else a > b).where(b, a)

@@ -10,7 +10,7 @@ from fkrare.compiler.graph.operations import OPERATIONS, is_small_whole
 _MAX_FUSED = 40
 """The longest chain of operations that is fused into one loop over an array."""
 _NANOSECONDS = {"variate": 1.2, "sample": 25.0, "fmod": 1.0, "take": 0.5}
-_NANOSECONDS |= {"constant": 0.0, "setting": 0.0}
+_NANOSECONDS |= {"constant": 0.0, "setting": 0.0, "ufunc": 300.0}
 _ARITHMETIC, _LIBRARY, _ROUNDS = 0.04, 10.0, 4
 """Rough times in nanoseconds for a lane, and a guess at the rounds of a loop."""
 

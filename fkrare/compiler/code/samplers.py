@@ -1,4 +1,4 @@
-"""Draws that take a varying number of variates, as loops in a graph of their own.
+"""Draws and quantiles that take a varying amount of work, as loops in a graph of their own.
 
 Each takes the lanes that want a draw, and the law's parameters, which are valid in those lanes.
 """
@@ -7,13 +7,14 @@ import math
 from collections.abc import Callable
 from typing import cast
 
+import attrs
 import numpy as np
 
 from fkrare.compiler.graph.draws import Source
 from fkrare.compiler.graph.loops import repeat
 from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, where
-from fkrare.problems.numbers import Array
+from fkrare.problems.numbers import Array, Numeric
 
 _LARGE_MEAN = 10.0
 """From here on, Hörmann's hats lie above the Poisson and binomial laws."""
@@ -25,6 +26,29 @@ _STIRLING_ERRORS = [
     math.lgamma(n) - (n - 0.5) * math.log(n) + n - math.log(2 * math.pi) / 2
     for n in range(1, _TABULATED + 1)
 ]
+_NEGLIGIBLE_TAIL, _FAINTEST = 21.0, -700.0
+"""A quantile's sum leaves out exp(-21) of it, or 1e-9. Its first term must not underflow."""
+_NEWTON_STEPS = 3
+_NEARLY_NORMAL = 1e6
+"""From this variance on, a count's quantile is by a series, with chances good to 1e-6 at 1e-15."""
+
+
+@attrs.frozen
+class _Count:
+    """A binomial law with the chance `share` of at most a half, or with 0 a Poisson law.
+
+    `ratio(k)` gives the chance of k over that of k - 1, as a numerator and a denominator.
+    """
+
+    mean: Array
+    share: Numeric
+    most: Numeric
+    log_chance: Callable[[Array], Array]
+    ratio: Callable[[Array], tuple[Array, Array]]
+
+    @property
+    def variance(self) -> Array:
+        return self.mean * (1 - self.share)
 
 
 def _by_rejection(when: Traced, trial: Callable[[Source], tuple[Array, Array]]) -> Traced:
@@ -143,6 +167,55 @@ def integers(when: Traced, count: Traced) -> Array:
     return _by_rejection(when, trial)
 
 
+def _count_quantile(when: Traced, law: _Count, score: Array, log_tail: Array) -> Array:
+    """The count with this normal score, whose nearer tail has the chance ``exp(-log_tail)``.
+
+    It begins where that tail is negligible, and adds up chances inward, so nothing cancels.
+    """
+    upper, mean, cost = score > 0, law.mean, log_tail + _NEGLIGIBLE_TAIL
+    # Bernstein's bound is beyond the start, and Newton's steps on Chernoff's stay beyond it.
+    high = mean + cost / 3 + np.sqrt(cost * (cost / 9 + 2 * law.variance))
+    for _ in range(_NEWTON_STEPS):
+        log_ratio = _log1p((high - mean) / mean)
+        high = np.minimum(high, (cost + high - mean) / log_ratio)
+    low = mean - np.sqrt(2 * cost * law.variance)
+    first = where(upper, np.minimum(np.floor(high), law.most), np.maximum(np.ceil(low), 0.0))
+
+    def add(_: Traced, k: Traced, chance: Traced, total: Traced) -> tuple[Array, ...]:
+        rise, fall = law.ratio(where(upper, k, k + 1))
+        chance = chance * where(upper, fall, rise) / where(upper, rise, fall)
+        k = k + where(upper, -1.0, 1.0)
+        return (total + chance < 1) & (k > 0) & (k < law.most), k, chance, total + chance
+
+    # Chances are in units of the tail's.
+    chance = np.exp(np.maximum(law.log_chance(first) + log_tail, _FAINTEST))
+    summed = when & (mean > 0) & (law.variance < _NEARLY_NORMAL) & (chance < 1)
+    count = where(mean > 0, repeat(summed, add, first, chance, chance)[0], 0.0)
+    # The expansion of Cornish and Fisher, with the correction for continuity.
+    spread, lean, bend = np.sqrt(law.variance), 1 - 2 * law.share, law.share * (1 - law.share)
+    last = score * (score * score * (1 + 2 * bend) + 2 - 14 * bend) / (72 * spread)
+    smooth = mean + spread * score + lean * (score * score - 1) / 6 - last
+    return where(law.variance < _NEARLY_NORMAL, count, np.floor(smooth + 0.5))
+
+
+def poisson_quantile(when: Traced, mean: Traced, score: Traced, log_tail: Traced) -> Array:
+    law = _Count(mean, 0.0, math.inf, lambda k: _log_poisson(k, mean), lambda k: (mean, k))
+    return _count_quantile(when, law, score, log_tail)
+
+
+def binomial_quantile(when: Traced, n: Traced, p: Traced, score: Traced, log_tail: Traced) -> Array:
+    flipped = p > 0.5
+    rarer = where(flipped, 1 - p, p)
+    mean = n * rarer
+
+    def log_chance(k: Array) -> Array:
+        return _log_poisson(k, mean) + _log_poisson(n - k, n - mean) - _log_poisson(n, n)
+
+    law = _Count(mean, rarer, n, log_chance, lambda k: ((n + 1 - k) * rarer, k * (1 - rarer)))
+    count = _count_quantile(when, law, where(flipped, -score, score), log_tail)
+    return where(flipped, n - count, count)
+
+
 SAMPLERS: dict[str, Callable[..., Array]] = {
-    f.__name__: f for f in (poisson, binomial, gamma, integers)
+    f.__name__: f for f in (poisson, binomial, gamma, integers, poisson_quantile, binomial_quantile)
 }

@@ -106,7 +106,10 @@ class Sweep:
         # One length of row for all small problems, so that their numbers do not change the code.
         stride = STRIDE if group > WIDEST else lanes
         # What draws a block at a time has one width, so that a seed means the same on any machine.
-        by_block = any(node.operation in ("loop", "sample", "call") for node in plan.parts[0])
+        by_block = any(
+            node.operation in ("loop", "sample") or (node.operation == "call" and node.detail[0].draws)
+            for node in plan.parts[0]
+        )
         width = WIDEST if has_avx512() and not by_block else WIDTH
         writer = _Writer(plan, outputs, stride, width)
         engine, address = machine_code(writer.code.finish(), hot=hot)

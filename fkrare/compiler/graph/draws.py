@@ -61,14 +61,17 @@ class Source:
 
     def sample(self, sampler: str, *parameters: Numeric) -> Traced:
         """Draws by one of `code.samplers`, for a law that is no formula of a variate."""
-        graph, valid = self.graph, LAWS[sampler].valid(*parameters)
-        # Lanes with invalid parameters are left out, since a rejection loop might never end there.
+        return self.sampled(sampler, LAWS[sampler].valid(*parameters), *parameters)
+
+    def sampled(self, sampler: str, valid: Array | bool, *parameters: Numeric) -> Traced:
+        """The sampler's values. Lanes that are not `valid` are left out, as it might never end."""
+        graph, random = self.graph, sampler in LAWS
         operands = [self.pieces(each) for each in (self.when & valid, *map(real, parameters))]
         pieces = []
         for nodes in zip(*operands, strict=True):
-            graph.draws += 1
+            graph.draws += random
             form: dict[str, Any] = {"size": nodes[0].size, "continuous": sampler == "gamma"}
-            detail = sampler, graph.draws
+            detail = sampler, graph.draws * random
             pieces.append(graph.node("sample", *nodes, detail=detail, scope=graph.scope, **form))
         return assembled(graph, pieces, self.shape)
 

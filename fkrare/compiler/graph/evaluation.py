@@ -1,5 +1,6 @@
 """The plainest pass: the graph's value on NumPy arrays, or again on traced ones."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import ARRAY_OPERATIONS, OPERATIONS
-from fkrare.compiler.graph.traced import Traced, apply, real
+from fkrare.compiler.graph.traced import Traced, apply, assembled, real
 from fkrare.problems.numbers import Array
 
 Values = dict[Node, Any]
@@ -69,10 +70,12 @@ def from_inputs(inputs: Array) -> Source:
     return source
 
 
-def inputs(graph: Graph, first: int, shape: tuple[int, ...] = ()) -> Traced:
+def inputs(graph: Graph, first: int, shape: tuple[int, ...] = (), *, continuous: bool = False) -> Traced:
     """Consecutive inputs of the graph. In the lanes they are rows."""
-    size = int(np.prod(shape))
-    if size > graph.unroll:
-        return np.reshape(Traced.of(graph, graph.node("input", detail=first, size=size)), shape)  # type: ignore[return-value]
-    slots = [Traced.of(graph, graph.node("input", detail=first + k)).slots for k in range(size)]
-    return Traced(graph, np.array(slots, np.int64).reshape(shape))
+    size = math.prod(shape)
+    sizes = [size] if size > graph.unroll else [None] * size
+    nodes = [
+        graph.node("input", detail=number, size=each, continuous=continuous)
+        for number, each in enumerate(sizes, start=first)
+    ]
+    return assembled(graph, nodes, shape)

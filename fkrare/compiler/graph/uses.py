@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from fkrare.compiler.graph.nodes import Graph, Node, needed_for
 
 _ORDERINGS = ("less", "less_equal", "greater", "greater_equal")
-_STEEP = ("exp", "expm1", "exp2", "log", "log1p", "log2", "log10", "power", "tan", "sinh", "cosh")
-"""Functions that grow fast or have a singularity, and so can make a light tail heavier."""
 
 
 def substituted(
@@ -74,14 +72,3 @@ def _keeps_linear(operation: str, moving: list[bool]) -> bool:
     if operation == "multiply":
         return not all(moving)
     return operation in ("add", "subtract", "negative") or (operation == "divide" and not moving[1])
-
-
-def is_amplified(source: Node, results: Sequence[Node]) -> bool:
-    """Whether it gets to the results through a function that may give it a heavy tail."""
-    amplified = {source: False}
-    for node in needed_for(results):
-        used = [amplified[each] for each in node.operands if each in amplified]
-        if used and not node.flag:
-            divisor = node.operation == "divide" and node.operands[1] in amplified
-            amplified[node] = any(used) or divisor or node.operation in _STEEP
-    return any(amplified.get(node) for node in results)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, real, where
-from fkrare.feynman_kac.position import Position, recorder_of
+from fkrare.feynman_kac.position import Position, clocks_of, recorder_of
 from fkrare.problems.numbers import Array, Numeric
 from fkrare.problems.processes import JumpProcess
 
@@ -27,6 +27,20 @@ def checked_rates(here: Position) -> Array:
     here.require(abs(np.cumsum(rates)[-1]) < math.inf, "A rate is NaN or infinite")
     here.require(rates >= 0, "A rate is negative. Give a jump that cannot happen the rate 0.")
     return rates
+
+
+def race(here: Position, rates: Array) -> tuple[Numeric, Array, Numeric]:
+    """The wait for the first jump at these rates, and edges and a mark that pick it.
+
+    This is the direct method: the wait is exponential at the total rate, and the jump is picked in
+    proportion to its own. With no rate left the wait is infinite.
+    """
+    if clocks := clocks_of(here):
+        clocks.race(rates)
+        return clocks.wait, np.cumsum(real(clocks.winner)), 1.0
+    edges = np.cumsum(rates)
+    mark = here.rng.random() * edges[-1]
+    return here.rng.standard_exponential() / abs(edges[-1]), edges, mark
 
 
 def landing(here: Position, edges: Array, mark: Numeric) -> Array:

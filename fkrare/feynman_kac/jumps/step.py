@@ -7,10 +7,10 @@ import numpy as np
 from fkrare.compiler.graph.traced import where
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.jumps import stops
-from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of
+from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of, race
 from fkrare.feynman_kac.jumps.dependencies import leaping_routine
 from fkrare.feynman_kac.jumps.thinning import Gains, thinned
-from fkrare.feynman_kac.position import Move, Position, is_replaced
+from fkrare.feynman_kac.position import Move, Position, clocks_of, is_replaced
 from fkrare.problems.problem import mismatches_of
 
 
@@ -22,24 +22,21 @@ def next_jump(here: Position, gains: Gains | None = None, *, leaping: bool = Fal
             "This algorithm holds the rates of a jump process from one jump to the next, but the "
             "problem changes with time. Use the algorithm learned, or one that splits."
         )
-    if gains is not None or problem.depends_on_time(function):
+    # A tape must give the same path with a twist as without one.
+    taped = clocks_of(here) is not None
+    if gains is not None or problem.depends_on_time(function) or (taped and stops.is_timed(problem)):
         return thinned(here, gains)
     rates, stop = checked_rates(here), stops.next_stop(here)
-    leaping = leaping and not (is_replaced(here, function) or stops.has_moving_sets(problem))
+    leaping = leaping and not (taped or is_replaced(here, function) or stops.has_moving_sets(problem))
     if leaping and not mismatches_of(problem) and (routine := leaping_routine(problem)):
         inputs = [here.time, stop, np.ravel(here.state), rates]
         time, *moved = here.call(routine, inputs, 1 + problem.state_size)
         time, failed = stops.end_of_step(here, time)
         return Move(np.reshape(np.stack(moved), problem.state_shape), time, failed=failed)
-    # In the direct method the wait is exponential at the total rate, and the jump is picked in
-    # proportion to its own.
-    edges = np.cumsum(rates)
-    total = edges[-1]
     if stops.has_moving_sets(problem):
-        stop = stops.first_change(here, stops.look_ahead(here, stop, total))
-    state = landing(here, edges, here.rng.random() * total)
-    # With no rate left the wait is infinite, and the path stays out of the target for good.
-    arrival = here.time + here.rng.standard_exponential() / abs(total)
+        stop = stops.first_change(here, stops.look_ahead(here, stop, np.cumsum(rates)[-1]))
+    wait, edges, mark = race(here, rates)
+    state, arrival = landing(here, edges, mark), here.time + wait
     in_time, endless = arrival < stop, isinstance(stop, float) and stop == math.inf
     time, failed = stops.end_of_step(here, arrival if endless else where(in_time, arrival, stop))
     return Move(where(in_time, state, here.state), time, failed=failed)

@@ -31,6 +31,9 @@ _GROWTH = 16.0
 """With no jump in sight, a step looks ahead by this many times the time so far."""
 _LAST_TIME = 1e30
 """With no horizon, a path that has not ended by then is taken never to end."""
+_HOLD, _SHORTEST_HOLD = 1 / 8, 1 / 1024
+"""h changes ever faster toward the horizon, so twisted rates are held for the first share of the
+time left. They are held for at least the second share of the horizon, so that it is reached."""
 _ROUNDS = 256
 """The most rounds of the search for a change. A sharp one takes about 150, to the time's last
 bit."""
@@ -52,6 +55,15 @@ def next_stop(here: Position) -> Numeric:
     if (pause := pause_of(here)) is not None:
         stops.append(pause)
     return functools.reduce(np.minimum, stops)
+
+
+def held_until(here: Position) -> Numeric:
+    """The time at which twisted rates must be computed again, if no jump comes first."""
+    if (horizon := here.problem.horizon) is None:
+        return math.inf
+    hold = np.maximum(_HOLD * (horizon - here.time), _SHORTEST_HOLD * horizon)
+    until: Numeric = np.minimum(here.time + hold, horizon)
+    return until
 
 
 def look_ahead(here: Position, stop: Numeric, total: Array) -> Array:

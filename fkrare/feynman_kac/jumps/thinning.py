@@ -20,9 +20,9 @@ from fkrare.compiler.graph.loops import repeat
 from fkrare.compiler.graph.traced import Traced, where
 from fkrare.compiler.graph.uses import substituted
 from fkrare.feynman_kac.jumps import stops
-from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of
-from fkrare.feynman_kac.position import Move, Position, recorder_of
-from fkrare.feynman_kac.twisting.foresight import pick, picked, with_floor
+from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of, race
+from fkrare.feynman_kac.position import Move, Position, clocks_of, recorder_of
+from fkrare.feynman_kac.twisting.foresight import covering, picked, with_floor
 from fkrare.problems.functions import Function
 from fkrare.problems.instants import LAST_GAP
 from fkrare.problems.numbers import Array, Floats, Numeric
@@ -40,39 +40,39 @@ _FAINTEST = 1e-200
 
 @attrs.frozen(eq=False)
 class Gains:
-    """A twist's `factors` on the rates, (jumps,), the time `until` they hold, and its floor."""
+    """A twist's `factors` on the rates, (jumps,), and its floor."""
 
     factors: Array
-    until: Numeric
     floor: Numeric
 
 
 def thinned(here: Position, gains: Gains | None) -> Move:
     """A step to the next candidate, which may be a jump, or else to the end of the window."""
     rates, stop = checked_rates(here), stops.next_stop(here)
-    factors = 1.0 if gains is None else gains.factors
-    stop = stop if gains is None else np.minimum(stop, gains.until)
-    until, low, high = _window(here, rates, stop, factors)
+    factors, taped = 1.0 if gains is None else gains.factors, clocks_of(here) is not None
+    if gains is not None or taped:
+        stop = np.minimum(stop, stops.held_until(here))
+    until, low, high = _window(here, rates, stop, 1.0 if taped else factors)
     require_integrable(here, process_of(here).rates, until, lambda time: _at(here, rates, time))
-    # Candidates come at the rates `offered`, (jumps,), and at `idle` for those that never jump.
-    offered, idle = high, 0.0
+    # Candidates come at the rates `offered`, with a last one for those that never jump.
+    offered = high
     if gains is not None:
         raised = high > _FAINTEST
-        offered = where(raised, with_floor(factors * high, raised, gains.floor), high)
-        factors = where(raised, offered / high, 1.0)
-        idle = _SPARE * np.sum(abs(factors - 1) * (high - low))
-    edges = np.cumsum(offered)
-    total, share = edges[-1] + idle, here.rng.random()
-    arrival = here.time + here.rng.standard_exponential() / abs(total)
+        twisted = where(raised, with_floor(factors * high, raised, gains.floor), high)
+        factors = where(raised, twisted / high, 1.0)
+        if not taped:
+            offered = np.append(twisted, _SPARE * np.sum(abs(factors - 1) * (high - low)))
+    wait, edges, mark = race(here, offered)
+    total, edges, arrival = edges[-1], edges[: len(high)], here.time + wait
     time = np.minimum(arrival, until)
 
     # Where the rates are known to be constant, the window may be too short to look into.
     then = where(high > low, np.clip(checked_rates(here.at(here.state, time)), low, high), high)
-    chosen = pick(np.append(offered, idle), share)[:-1]
+    chosen = covering(edges, mark)
     candidate = arrival < until
     jumps = candidate & (here.rng.random() * picked(chosen, high) <= picked(chosen, then))
     jumps = jumps & np.any(chosen)
-    state = where(jumps, landing(here, edges, share * total), here.state)
+    state = where(jumps, landing(here, edges, mark), here.state)
     end, failed = stops.end_of_step(here, time)
     if gains is None:
         return Move(state, end, failed=failed)
@@ -85,7 +85,8 @@ def thinned(here: Position, gains: Gains | None) -> Move:
     line = first + (last - first) * ((time - here.time) / (until - here.time))
     # A window of no length gives NaN.
     line = where(line == line, line, first)
-    unexplained = (excess(then) - line) / (total - np.sum(factors * then))
+    # A tape has no idle candidates, so its weight is that of the straight line alone.
+    unexplained = 0.0 if taped else (excess(then) - line) / (total - np.sum(factors * then))
     weight = where(jumps, 1 / picked(chosen, factors), 1 + where(candidate, unexplained, 0.0))
     # The first term is the integral of L, for which the trapezoidal rule is exact.
     log_weight = (first + line) / 2 * (time - here.time) + np.log(weight)

@@ -6,6 +6,6 @@ approximation made here, change the variance and never the mean.
 
 `twist` has the contract for log h, and `backend` wraps a backend's step with it. `foresight`
 evaluates it at the states that the step could lead to. `jumps` then changes the rates of a jump
-process, and `draws` the random draws of any other, by the methods in `tilts`, `cells`,
-`mixtures` and `defence`. These judge a draw's values by the `previews` of the step.
+process, and `draws` the random draws of any other, through their normal scores (`mixtures`)
+or their few `outcomes` and `cells`. It judges a draw's values by the `previews` of the step.
 """

@@ -25,41 +25,44 @@ for the gradient to be reused."""
 class Twisted(PathBackend):
     """A backend that takes another's steps under a twist.
 
-    A particle's memory has, in order: the other backend's memory, the twist's gradient, the age of
-    that gradient in steps, and the twist's value. `held` is the length of the gradient. If it is
-    computed afresh at each step, `held` is 0, and neither it nor its age is stored.
+    A particle's memory has, in order: the other backend's memory; the scores of the last draws
+    and the slopes in them, `scored` of each, with their mixture's inputs; the twist's gradient; the age of that gradient in
+    steps; and the twist's value. `held` is the length of the gradient. If it is computed afresh at
+    each step, `held` is 0, and neither it nor its age is stored.
     """
 
     backend: PathBackend
     twist: Twist
     held: int
+    scored: int
     form: tuple[object, ...]
     """What else the code depends on, such as the shapes of the twist's numbers."""
 
     @classmethod
-    def of(cls, backend: PathBackend, twist: Twist, problem: Problem) -> "Twisted":
+    def of(cls, backend: PathBackend, twist: Twist, problem: Problem, draws: int) -> "Twisted":
+        """`draws` is the most numbers that a start or a step draws."""
         held = problem.state_size * (backend.discretised and can_foresee(twist, problem))
         shapes = tuple((name, np.shape(twist.numbers[name])) for name in sorted(twist.numbers))
         return cls(
             backend,
             twist,
             held,
+            draws * bool(twist.inputs),
             (is_linearised(twist, problem), shapes),
             max_steps=backend.max_steps,
         )
 
     @property
     def memory(self) -> int:
-        return self.backend.memory + self.held + bool(self.held) + 1
+        return self.backend.memory + self._recorded + self.held + bool(self.held) + 1
 
     def refusal(self, problem: Problem) -> str | None:
         return self.backend.refusal(problem)
 
     def step(self, here: Position) -> Move:
         sight, own = self._sight(here), self.backend.memory
-        held = np.stack(here.memory[own:-2]) if self.held else None
         inner, since = attrs.evolve(here, memory=here.memory[:own]), len(sight.graph.nodes)
-        squared_tilt: Numeric = 0.0
+        kept: list[Numeric] = list(here.memory[own:])
         # A twist that cannot be previewed leaves the step as it is. Its value is still recorded.
         if not can_foresee(self.twist, here.problem):
             move = self.backend.step(inner)
@@ -72,33 +75,52 @@ class Twisted(PathBackend):
                 return value
 
             move = self.backend.step(attrs.evolve(inner, twist=twist))
-            move, squared_tilt = self._redrawn(inner, move, held, since)
-        memory = [*(inner.memory if move.memory is None else move.memory), *here.memory[own:]]
-        # An age of 0 tells `occasional` to compute the gradient again.
-        if self.held:
-            due = (memory[-2] + 1 >= sight.hold) | (squared_tilt > _STEEP)
-            memory[-2] = where(due, 0.0, memory[-2] + 1)
-        return attrs.evolve(move, memory=memory)
+            draws = self._draws(here, move, since)
+            if self.held:
+                squared_slope = draws.push(np.stack(kept[-2 - self.held : -2]))
+                # An age of 0 tells `occasional` to compute the gradient again.
+                due = (kept[-2] + 1 >= sight.hold) | (squared_slope > _STEEP)
+                kept[-2] = where(due, 0.0, kept[-2] + 1)
+            elif here.problem.process.discrete_time:
+                draws.propose(starting=False)
+                kept[: self._recorded] = self._record(draws)
+            else:
+                draws.push(None)
+            move = _weighted(move, draws)
+        return attrs.evolve(move, memory=[*(inner.memory if move.memory is None else move.memory), *kept])
 
     def start(self, here: Position, move: Move) -> Move:
         """The move that draws a random start, twisted."""
-        possible = can_foresee(self.twist, here.problem)
-        return self._redrawn(here, move, None, 0, starting=True)[0] if possible else move
+        if not can_foresee(self.twist, here.problem):
+            return move
+        draws, memory = self._draws(here, move, 0), list[Numeric](here.memory)
+        draws.propose(starting=True)
+        memory[self.backend.memory : self.backend.memory + self._recorded] = self._record(draws)
+        return attrs.evolve(_weighted(move, draws), memory=memory)
 
-    def jump(self, here: Position, move: Move) -> tuple[Numeric, Numeric]:
-        """Twist the draws of a diffusion's jump, and give their log-weight and the log of a gain.
+    def jump(self, here: Position, move: Move) -> tuple[Numeric, Numeric, dict[int, Numeric]]:
+        """Twist the draws of a diffusion's jump: their log-weight, a gain's log, and their record.
 
         The gain multiplies the rate of jumps. Ideally it is the mean of h after the jump over h
         before it. This one jump, with its weight, is an unbiased estimate of that, and has little
-        variance if the draws are well twisted.
+        variance if the draws are well twisted. The record is by places in the memory.
         """
-        sight = self._sight(here)
-        log_weight = self._redrawn(here, move, None, 0, jumping=True)[0].log_weight
-        assert log_weight is not None
-        now, after = sight.bounded(
-            np.stack([np.ravel(here.state), np.ravel(move.state)]), here.time
-        )
-        return log_weight, after - now + log_weight
+        draws, states = self._draws(here, move, 0), [np.ravel(here.state), np.ravel(move.state)]
+        draws.propose(starting=False)
+        now, after = self._sight(here).bounded(np.stack(states), here.time)
+        record = dict(enumerate(self._record(draws), self.backend.memory))
+        return draws.log_weight, after - now + draws.log_weight, record
+
+    @property
+    def _recorded(self) -> int:
+        return self.scored and 2 * self.scored + self.twist.inputs
+
+    def _record(self, draws: Redrawing) -> list[Numeric]:
+        """The scores, the slopes and the inputs, each with zeros for any that there are not."""
+        parts = draws.scores, draws.slope, draws.inputs
+        sizes = self.scored, self.scored, self.twist.inputs
+        padded = ([*part, *[0.0] * (size - len(part))] for part, size in zip(parts, sizes, strict=True))
+        return [number for part in padded for number in part] if self.scored else []
 
     def occasional(
         self, here: Position, move: Move, there: Position, stop: Truth
@@ -120,33 +142,17 @@ class Twisted(PathBackend):
         }
         return kept | {-2: where(renewed, 0.0, age), -1: value}, due
 
-    def _redrawn(
-        self,
-        here: Position,
-        move: Move,
-        held: Array | None,
-        since: int,
-        *,
-        starting: bool = False,
-        jumping: bool = False,
-    ) -> tuple[Move, Numeric]:
-        """The same move with twisted draws in place of its own, and `Redrawing.squared_tilt`."""
-        recorder, aim = recorder_of(here), move.aim or move
+    def _draws(self, here: Position, move: Move, since: int) -> Redrawing:
+        aim, recorder = move.aim or move, recorder_of(here)
         # A state of the wrong size is the user's error, which a later check reports.
-        if Traced.of(recorder.graph, aim.state).size != np.size(here.state):
-            return move, 0.0
-        sight = self._sight(here)
-        with np.errstate(all="ignore"):  # constants are folded, on branches not taken too
-            found = Redrawing(
-                *(sight, aim.state, aim.time, recorder.effects, held),
-                starting=starting,
-                jumping=jumping,
-                since=since,
-                earlier=recorder.replaced,
-            )
-        recorder.replaced |= found.replaced
-        own = 0.0 if move.log_weight is None else move.log_weight
-        return attrs.evolve(move, log_weight=own + found.log_weight), found.squared_tilt
+        fits = Traced.of(recorder.graph, aim.state).size == np.size(here.state)
+        end = (aim.state, aim.time) if fits else (here.state, here.time)
+        return Redrawing(self._sight(here), recorder, *end, since)
 
     def _sight(self, here: Position) -> Foresight:
         return Foresight(self.twist, here, recorder_of(here).graph)
+
+
+def _weighted(move: Move, draws: Redrawing) -> Move:
+    own = 0.0 if move.log_weight is None else move.log_weight
+    return attrs.evolve(move, log_weight=own + draws.log_weight)

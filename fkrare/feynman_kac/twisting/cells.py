@@ -5,19 +5,17 @@ Probabilities are measured from the nearer tail, so that one of 1e-20 keeps its 
 end.
 """
 
-import math
 from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
 
+from fkrare.compiler.graph.quantiles import UNDER_ONE
 from fkrare.compiler.graph.traced import apply, where
 from fkrare.problems.numbers import Array, Numeric
 
 _SERIES = 1e-5
 """Below this, two terms of a series are more precise than 1 - exp(-z) or log(1 - p)."""
-_DECADES = (1e-14, 1e-11, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.04)
-"""Edges that resolve the tails of a uniform draw, which a step may turn into a very large value."""
 
 
 @attrs.frozen
@@ -34,17 +32,12 @@ class Standard:
         It takes a tail's probability and a flag for whether that is the upper tail, and gives z.
     ends : pair of floats
         The probability outside them is 0, or near the smallest that a double can hold.
-    bulk, wide : sequences of floats
-        The edges of the cells for a step that is linear in the draw, and for one that is not.
-        `bulk` is empty for a law whose exponential tilt is enough in the linear case.
     """
 
     placed: Callable[..., tuple[Numeric, Numeric]]
     tails: Callable[[Numeric], tuple[Numeric, Numeric]]
     quantile: Callable[[Array, Array], Array]
     ends: tuple[float, float]
-    bulk: Sequence[float]
-    wide: Sequence[float]
 
     def cells(self, cuts: Sequence[Numeric]) -> tuple[tuple[Numeric, ...], ...]:
         """Three tuples, with an item for each of the cells that the increasing `cuts` make.
@@ -75,17 +68,12 @@ def _exponential_quantile(chance: Array, upper: Array) -> Array:
     return where(small, chance * (1 + chance / 2), -np.log(where(upper, chance, 1 - chance)))
 
 
-_EIGHTHS = tuple(k / 8 for k in range(1, 8))
-_UNDER_ONE = math.nextafter(1.0, 0.0)
 STANDARDS = {
     "uniform": Standard(
         placed=lambda low, high: (low, high - low),
         tails=lambda z: (z, 1 - z),
-        # NumPy's draws are never 0 in practice, nor ever 1, and users take their logarithms.
-        quantile=lambda p, upper: np.minimum(where(upper, 1 - p, p), _UNDER_ONE),
+        quantile=lambda p, upper: np.minimum(where(upper, 1 - p, p), UNDER_ONE),
         ends=(0.0, 1.0),
-        bulk=(1e-9, *_EIGHTHS, 1 - 1e-9),
-        wide=(*_DECADES, *_EIGHTHS, *(1 - p for p in _DECADES[::-1])),
     ),
     "normal": Standard(
         placed=lambda mean, deviation: (mean, deviation),
@@ -93,32 +81,11 @@ STANDARDS = {
         quantile=lambda p, upper: where(upper, -1.0, 1.0) * apply("ndtri", p),
         # The tails beyond have about 1e-300, as does the exponential's beyond 700.
         ends=(-37.0, 37.0),
-        bulk=(),
-        wide=(-8.0, -6.5, -5.0, -4.0, -3.0, -1.8, -0.6, 0.6, 1.8, 3.0, 4.0, 5.0, 6.5, 8.0),
     ),
     "exponential": Standard(
         placed=lambda mean: (0.0, mean),
         tails=_exponential_tails,
         quantile=_exponential_quantile,
         ends=(0.0, 700.0),
-        bulk=(),
-        wide=(
-            1e-9,
-            1e-3,
-            0.1,
-            0.6,
-            1.4,
-            2.5,
-            4.0,
-            6.0,
-            8.0,
-            10.0,
-            12.5,
-            15.0,
-            18.0,
-            22.0,
-            27.0,
-            35.0,
-        ),
     ),
 }

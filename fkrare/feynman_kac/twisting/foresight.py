@@ -16,7 +16,9 @@ from fkrare.compiler.graph.nodes import Graph
 from fkrare.compiler.graph.traced import Traced, flag, real, where
 from fkrare.feynman_kac.endings import Truth
 from fkrare.feynman_kac.position import Position, is_armed
+from fkrare.feynman_kac.twisting.mixtures import Mixture
 from fkrare.feynman_kac.twisting.twist import Twist, as_formula, formula_values
+from fkrare.problems.derived import is_taped
 from fkrare.problems.functions import Function
 from fkrare.problems.numbers import Array, Floats, Numeric
 from fkrare.problems.problem import Problem
@@ -34,9 +36,16 @@ _FAINTEST = -300.0
 def settings_of(twist: Twist) -> list[Floats]:
     """What the compiled code reads, in the order in which `Foresight` numbers them."""
     return [
-        np.array([twist.floor, twist.hold]),
+        np.array([twist.floor, twist.hold, twist.negligible]),
         *(twist.numbers[name] for name in sorted(twist.numbers)),
     ]
+
+
+def is_negligible(graph: Graph, after: Numeric | None, before: Array) -> Array:
+    """Whether a path weighs less than the twist's `negligible`, after a step or else before it."""
+    weight = before if after is None else where(after == after, after, before)
+    light: Array = weight < Traced.of(graph, graph.setting(0, 2))
+    return light
 
 
 def can_foresee(twist: Twist, problem: Problem) -> bool:
@@ -80,19 +89,7 @@ class Foresight:
         self._numbers, self._armed = _Numbers(graph, twist.numbers), cast(Truth, is_armed(here))
         self.floor, self.hold = Traced.of(graph, graph.setting(0, [0, 1]))
         self.is_linearised = is_linearised(twist, here.problem)
-        self.is_chain = here.problem.process.discrete_time
-
-    @property
-    def may_leap_early(self) -> bool:
-        """Whether any step may enter the target from several deviations away, as a chain's may.
-
-        With an event at the horizon only the last may, and the twist alone aims its normal draws.
-        """
-        return self.is_chain and not self._problem.at_horizon
-
-    def counts_at(self, time: Numeric) -> Truth:
-        """Whether to be in the target at this time is the event."""
-        return self._has_expired(time) if self._problem.at_horizon else True
+        self.is_taped = is_taped(here.problem)
 
     def _has_expired(self, time: Numeric) -> Truth:
         horizon = self._problem.horizon
@@ -119,39 +116,19 @@ class Foresight:
 
     def gradient(self, state: ArrayLike, time: Numeric) -> tuple[Array, Array]:
         """The gradient at one state, flat, and the value there."""
-        return self._with_gradient(lambda states: self.smooth(states, time)[0], state)
-
-    def gap(self, state: ArrayLike, time: Numeric) -> tuple[Array, Array] | None:
-        """The gradient and the value of the distance from the score to the target's level.
-
-        It is None unless the target is a region whose score is a formula.
-        """
-        reach = self._problem.reach
-        if not isinstance(reach, Region) or (score := self._score(reach)) is None:
-            return None
-        low, high = reach.gap
-
-        def gap(states: Array) -> Array:
-            value: Array = score(states, time)[0]
-            if math.isinf(low) or math.isinf(high):
-                return high - value if math.isinf(low) else value - low
-            nearer: Array = np.minimum(high - value, value - low)
-            return nearer
-
-        return self._with_gradient(gap, state)
-
-    def _with_gradient(
-        self, function: Callable[[Array], Array], state: ArrayLike
-    ) -> tuple[Array, Array]:
-        """By automatic differentiation, which records the function once for both results."""
         values = []
 
         def recorded(states: Array) -> Array:
-            values.append(function(states))
+            values.append(self.smooth(states, time)[0])
             return values[0]
 
         point = Traced.of(self.graph, np.reshape(Traced.of(self.graph, state), (1, -1)))
         return derivatives.gradient(recorded, point, tame=True)[0], values[0]
+
+    def mixture(self, states: Array, time: Numeric, slope: Array, *, starting: bool) -> Mixture:
+        """The twist's law for the scores of some draws, which are expected to lead to this state."""
+        values, slope = self._twist.values(states, time), Traced.of(self.graph, slope)
+        return self._twist.mixture(states, time, values, self._numbers, slope, self.floor, starting=starting)
 
     def bounded(self, states: ArrayLike | Traced, time: Numeric, *, certain: bool = True) -> Array:
         """The twist's values, but with the true log h wherever the path would end.
@@ -219,7 +196,12 @@ def pick(weights: Array, uniform: Numeric) -> Array:
     The uniform must not be 0, or a first weight of 0 could be chosen.
     """
     edges = np.cumsum(weights)
-    covered = uniform * edges[-1] <= edges
+    return covering(edges, uniform * edges[-1])
+
+
+def covering(edges: Array, mark: Numeric) -> Array:
+    """Flags of the first of some increasing edges that is not below the mark, if any is."""
+    covered = mark <= edges
     first: Array = covered & np.logical_not(np.concatenate([[False], covered[:-1]]))
     return first
 

@@ -1,66 +1,93 @@
-"""A jump process whose rates are multiplied by h(next) / h(here).
+"""A jump process that takes each jump in proportion to its rate times h after it.
 
-If the rates r become r', a wait of length t that ends in jump j has the likelihood ratio
-``exp((sum(r') - sum(r)) t) r[j] / r'[j]``. Without a horizon the waits do not matter, so the total
-rate is kept and only the choice of the jump is twisted.
+Without a horizon the waits do not matter, and keep their law. With one, a wait of length s is
+favoured by how h at the present state changes in that time. If the rates change with time, they are
+multiplied by h(next) / h(here), and thinning makes the jump.
 """
 
 import functools
 import math
-from typing import cast
 
 import attrs
 import numpy as np
 
-from fkrare.compiler.graph.traced import Traced, where
+from fkrare.compiler.graph.traced import Traced, real, where
 from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.endings import Truth
-from fkrare.feynman_kac.jumps.choice import process_of
+from fkrare.feynman_kac.jumps.choice import checked_rates, landing, process_of
 from fkrare.feynman_kac.jumps.step import next_jump
-from fkrare.feynman_kac.jumps.stops import is_timed
+from fkrare.feynman_kac.jumps.stops import held_until, is_timed
 from fkrare.feynman_kac.jumps.thinning import Gains
-from fkrare.feynman_kac.position import Move, Position
-from fkrare.feynman_kac.twisting.foresight import Foresight, favoured, pick, picked, with_floor
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.feynman_kac.position import Move, Position, clocks_of
+from fkrare.feynman_kac.twisting.foresight import HOPELESS, Foresight, favoured, pick, picked, with_floor
+from fkrare.problems.numbers import Array
 
 _LARGEST_GAIN = 60.0
 """The most that the log of a rate may rise or fall. It keeps the total positive and finite."""
-_HOLD, _SHORTEST_HOLD = 1 / 8, 1 / 1024
-"""h changes ever faster toward the horizon, so twisted rates are held for the first share of the
-time left. They are held for at least the second share of the horizon, so that it is reached."""
+_SLIGHT, _FAINTEST = 1e-4, -300.0
+"""The least decay that is told from none, and the least log of a ratio of chances."""
 
 
 def twisted_jump(backend: PathBackend, here: Position, sight: Foresight) -> Move:
-    """One twisted step of a jump process.
-
-    The jump is chosen here, and the backend is given rates in which that jump has the whole total.
-    If anything changes with time, the factors are handed to thinning, which makes the jump.
-    """
-    process, horizon = process_of(here), here.problem.horizon
+    """One twisted step of a jump process."""
     if is_timed(here.problem):
-        gains = Gains(np.exp(_log_gains(here, sight)), _held_until(here), sight.floor)
+        gains = Gains(np.exp(_log_gains(here, sight)), sight.floor)
         return backend.step(attrs.evolve(here, jump=functools.partial(next_jump, gains=gains)))
-    jumps = process.jumps.reshape(len(process.jumps), -1)
-    rates: Array = Traced.of(sight.graph, here.evaluate(process.rates, (len(jumps),)))
-    total, older = np.sum(rates), len(sight.graph.nodes)
-    if horizon is None:  # h is harmonic, so its transform leaves the total rate as it was
-        twisted = favoured(rates, _values_after(here, sight, jumps), sight.floor)
-    else:
-        twisted = with_floor(rates * np.exp(_log_gains(here, sight)), rates > 0, sight.floor)
-    chosen, twisted_total = pick(twisted, here.rng.random()), np.sum(twisted)
+    if here.problem.horizon is not None and backend.resets:
+        return backend.step(attrs.evolve(here, jump=lambda here, leaping: _in_time(here, sight)))
+    # The jump is chosen here, and the backend is given rates in which that one has the whole total.
+    process, older = process_of(here), len(sight.graph.nodes)
+    rates: Array = Traced.of(sight.graph, here.evaluate(process.rates, (len(process.jumps),)))
+    values = _values_after(here, sight, process.jumps.reshape(len(rates), -1))
+    twisted, total = favoured(rates, values, sight.floor), np.sum(rates)
     # Where the rates are all 0, or are the user's error, the backend must see them as they are.
-    usable = np.all(rates >= 0) & (twisted_total > 0) & (twisted_total < math.inf)
-    given = where(usable, where(chosen, twisted_total, 0.0), rates)
+    usable = np.all(rates >= 0) & (total > 0) & (total < math.inf)
     sight.graph.rough.update(sight.graph.nodes[older:])
-    move = backend.step(here.replacing(process.rates, given))
+    if clocks := clocks_of(here):
+        move = backend.step(here)
+        chosen = clocks.winner
+    else:
+        chosen = pick(twisted, here.rng.random())
+        move = backend.step(here.replacing(process.rates, where(usable, where(chosen, total, 0.0), rates)))
     log_weight = np.log(picked(chosen, rates) / picked(chosen, twisted))
-    if horizon is not None:
-        until = where(usable, _held_until(here), horizon)
-        # A wait that is cut short has no jump, so only its length counts in the weight.
-        move, jumped = _cut_short(here, move, until), move.time < until
-        waiting = (twisted_total - total) * (move.time - here.time)
-        log_weight = waiting + where(jumped, log_weight, 0.0)
-    return attrs.evolve(move, log_weight=where(usable, log_weight, 0.0))
+    jumped = usable & (move.time < (here.problem.horizon or math.inf))
+    return attrs.evolve(move, log_weight=where(jumped, log_weight, 0.0))
+
+
+def _in_time(here: Position, sight: Foresight) -> Move:
+    """A step to a jump, or to the end of a `hold` with none, each in proportion to its part of h.
+
+    Over the hold, h is taken to change by the same exponential at every state. The value here is not
+    used, so if the twist has it wrong the weight makes that up at once, and has no heavy tail.
+    """
+    rates, until, older = checked_rates(here), held_until(here), len(sight.graph.nodes)
+    total, hold, state = np.sum(rates), until - here.time, np.reshape(here.state, (1, -1))
+    values = _values_after(here, sight, np.vstack([process_of(here).jumps.reshape(len(rates), -1), np.zeros(state.shape)]))
+    later = sight.smooth(state, until)
+    fall = np.clip(values[-1] - later[0], -_LARGEST_GAIN, _LARGEST_GAIN)
+    # The twisted wait has a density in proportion to exp(-decay * s), for a share s of the hold.
+    decay = total * hold + where(fall == fall, fall, 0.0)
+    decay = where(abs(decay) > _SLIGHT, decay, _SLIGHT)
+    covered = 1 - np.exp(-decay)
+    best = np.max(where(rates > 0, values[:-1], HOPELESS))
+    parts = rates * np.exp(np.clip(values[:-1] - best, _FAINTEST, 0.0)) * (hold * covered / decay)
+    staying = sight.with_ends(later, state, until)[0] - total * hold - best
+    parts = np.append(parts, np.exp(np.clip(staying, _FAINTEST, -_FAINTEST)))
+    chances = with_floor(parts / np.sum(parts), np.append(rates > 0, True), sight.floor)
+    sight.graph.rough.update(sight.graph.nodes[older:])
+    if clocks := clocks_of(here):
+        clocks.race(rates)
+        share, jumps = clocks.wait / hold, here.time + clocks.wait < until
+        chosen = np.append(clocks.winner & jumps, np.logical_not(jumps))
+    else:
+        chosen = pick(chances, here.rng.random())
+        share = -np.log(1 - covered * here.rng.random()) / decay
+        jumps = np.any(chosen[:-1])
+    share = where(jumps, share, 1.0)
+    density = picked(chosen, np.append(rates * (hold * covered / decay), 1.0)) / picked(chosen, chances)
+    log_weight = np.log(density) + (where(jumps, decay, 0.0) - total * hold) * share
+    landed = where(jumps, landing(here, np.cumsum(real(chosen[:-1])), 1.0), here.state)
+    time = where(jumps, np.minimum(here.time + share * hold, until), until)
+    return Move(landed, time, log_weight=where(total > 0, log_weight, 0.0))
 
 
 def _log_gains(here: Position, sight: Foresight) -> Array:
@@ -86,15 +113,6 @@ def _values_after(here: Position, sight: Foresight, jumps: Array) -> Array:
     return sight.with_ends(value + changes, _after(state, jumps), here.time)
 
 
-def _held_until(here: Position) -> Numeric:
-    """The time at which the twisted rates must be computed again, if no jump comes first."""
-    if (horizon := here.problem.horizon) is None:
-        return math.inf
-    hold = np.maximum(_HOLD * (horizon - here.time), _SHORTEST_HOLD * horizon)
-    until: Numeric = np.minimum(here.time + hold, horizon)
-    return until
-
-
 def _after(state: Array, jumps: Array) -> Array:
     """The state after each jump, in the shape (jumps, size).
 
@@ -104,16 +122,3 @@ def _after(state: Array, jumps: Array) -> Array:
     states = state[np.tile(np.arange(len(state)), (len(jumps), 1))]
     states[rows, columns] = state[columns] + jumps[rows, columns]
     return states
-
-
-def _cut_short(here: Position, move: Move, until: Numeric) -> Move:
-    """An exponential wait has no memory, so it may be broken off at `until` and drawn again."""
-    assert here.problem.horizon is not None
-    whole = (move.time < until) | (until >= here.problem.horizon)
-    return attrs.evolve(
-        move,
-        state=where(whole, move.state, here.state),
-        time=where(whole, move.time, until),
-        reached=whole & cast(Truth, move.reached),
-        failed=whole & cast(Truth, move.failed),
-    )

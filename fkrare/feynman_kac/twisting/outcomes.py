@@ -1,16 +1,29 @@
-"""The values of a draw that a preview tries: all of a few outcomes, or one that is typical."""
+"""What a preview needs to know of a draw: all of a few outcomes, or else its mean and spread."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from fkrare.compiler.graph.nodes import Node
-from fkrare.compiler.graph.traced import Traced, apply
-from fkrare.feynman_kac.twisting.tilts import FAMILIES
+from fkrare.compiler.graph.traced import Traced
 from fkrare.problems.numbers import Array, Numeric
 
 MOST_OUTCOMES = 32
 """The most that are tried for one draw, since each costs a preview of the step."""
+
+MOMENTS: dict[str, Callable[..., tuple[Numeric, Numeric]]] = {
+    "uniform": lambda low, high: ((low + high) / 2, (high - low) / math.sqrt(12)),
+    "normal": lambda mean, scale: (mean, scale),
+    "exponential": lambda mean: (mean, mean),
+    "gamma": lambda shape, scale: (shape * scale, np.sqrt(shape) * scale),
+    "poisson": lambda mean: (mean, np.sqrt(mean)),
+    "binomial": lambda n, p: (n * p, np.sqrt(n * p * (1 - p))),
+    # An option is no quantity, so the middle or the likeliest one stands for them all.
+    "integers": lambda count: (np.floor(count / 2), 0.0),
+    "categorical": lambda chances: (1.0 * np.argmax(chances), 0.0),
+}
+"""From a law's parameters, its mean and its standard deviation."""
 
 
 def finite_chances(node: Node, parameters: list[Traced]) -> Array | None:
@@ -31,30 +44,3 @@ def finite_chances(node: Node, parameters: list[Traced]) -> Array | None:
             )
             return chances
     return None
-
-
-def small_mean(node: Node, parameters: list[Traced]) -> float | None:
-    """A Poisson count's mean, if it is fixed and so small that the event may be one large count.
-
-    At a quarter of `MOST_OUTCOMES` or less, nearly all of the law is on the outcomes that are
-    tried.
-    """
-    mean = parameters[0].plain() if node.size is None and node.detail == "poisson" else None
-    return mean if isinstance(mean, float) and 1e-8 < mean <= MOST_OUTCOMES / 4 else None
-
-
-def log_poisson(count: Array, mean: float) -> Array:
-    return count * math.log(mean) - mean - apply("gammaln", count + 1)
-
-
-def typical_value(law: str, *parameters: Traced) -> Numeric | np.intp:
-    """The value that stands for a draw in a preview: its mean, its mode or its middle."""
-    if law in FAMILIES:
-        return FAMILIES[law].mean(*parameters)
-    if law == "uniform":
-        middle: Array = (parameters[0] + parameters[1]) / 2
-        return middle
-    typical: Array | np.intp = (
-        np.argmax(parameters[0]) if law == "categorical" else np.floor(parameters[0] / 2)
-    )
-    return typical

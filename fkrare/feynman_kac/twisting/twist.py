@@ -1,8 +1,10 @@
 """The contract of a function that a kernel can be twisted by."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -10,9 +12,13 @@ import numpy as np
 from fkrare.compiler.formulas import Formula
 from fkrare.compiler.reading.calls import takes_traced
 from fkrare.errors import ProblemError
+from fkrare.feynman_kac.twisting.mixtures import Mixture
 from fkrare.problems.functions import Function, UserFunction
 from fkrare.problems.numbers import Array, Floats, Numeric, State
 from fkrare.problems.problem import Problem
+
+_LONGEST_SHIFT, _WIDENING = 8.0, 16.0
+"""By default, the longest shift of the scores, and what widening adds to their total variance."""
 
 
 @attrs.frozen
@@ -23,7 +29,7 @@ class Twist(ABC):
     likelihood ratio. A poor approximation therefore adds variance, but no bias.
 
     Subclass it as a frozen attrs class, and define `log_values`. Twists that are equal share their
-    machine code, and none of the three fields below counts toward equality.
+    machine code, and none of the fields below counts toward equality.
 
     Parameters
     ----------
@@ -38,6 +44,9 @@ class Twist(ABC):
         reused, since a step costs far less than a gradient. By default it is computed at every
         step. Above 1, a process with over 32 kinds of jump also extrapolates the values after its
         jumps from the gradient.
+    negligible : float, optional
+        A log-weight. If the model fails on a path that weighs less, the path is dropped and the run
+        goes on, since a twist can lead where the model need not make sense. By default none is.
     """
 
     numbers: Mapping[str, Floats] = attrs.field(factory=dict, eq=False, kw_only=True, repr=False)
@@ -48,6 +57,10 @@ class Twist(ABC):
         validator=[attrs.validators.gt(0), attrs.validators.lt(1)],
     )
     hold: int = attrs.field(default=1, eq=False, kw_only=True, validator=attrs.validators.ge(1))
+    negligible: float = attrs.field(default=-math.inf, eq=False, kw_only=True)
+
+    inputs: ClassVar[int] = 0
+    """How many `Mixture.inputs` it has. If any, particles keep a record of their last draws."""
 
     @property
     def functions(self) -> Sequence[Formula | UserFunction]:
@@ -83,6 +96,44 @@ class Twist(ABC):
         array of shape (n,)
             The value at each state.
         """
+
+    def mixture(
+        self,
+        states: Array,
+        time: Numeric,
+        values: Array,
+        numbers: Mapping[str, Array],
+        slope: Array,
+        floor: Numeric,
+        *,
+        starting: bool,
+    ) -> Mixture:
+        """The law for the normal scores of a chain's step, a diffusion's jump or a random start.
+
+        By default they are shifted along the slope, which is exact if log h is linear in them. The
+        share `floor` of the draws are widened instead. Any argument may be traced.
+
+        Parameters
+        ----------
+        states, time, values, numbers
+            As for `log_values`, of the one state that the draws lead to if each is at its mean.
+        slope : array of shape (d,)
+            The derivatives of the twist in the d scores there.
+        floor : float
+            Read this in place of the attribute `floor`.
+        starting : bool
+            Whether the draws are those of a start.
+
+        Returns
+        -------
+        Mixture
+            The law.
+        """
+        size = len(slope)
+        shift = slope * np.minimum(_LONGEST_SHIFT / np.sqrt(np.sum(slope * slope)), 1.0)
+        precisions = np.outer([1, (1 + _WIDENING / size) ** -0.5], np.ones(size))
+        shares, means = np.stack([1 - floor, floor]), np.stack([shift, 0 * shift])
+        return Mixture(shares, means, precisions, np.log(precisions).sum(axis=1))
 
     def values(self, states: Array, time: Numeric = 0.0) -> Array:
         """The values of `functions` at n states, as `log_values` takes them.

@@ -1,0 +1,78 @@
+"""What a particle holds beside its usual columns while it reads a tape.
+
+In order, they are what is left on each of its clocks, its closeness to the target, and its tape's addresses.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from fkrare.compiler.formulas import Formula
+from fkrare.compiler.graph.evaluation import inputs
+from fkrare.compiler.graph.nodes import Graph
+from fkrare.compiler.graph.traced import real, where
+from fkrare.feynman_kac import endings
+from fkrare.feynman_kac.endings import Truth
+from fkrare.feynman_kac.position import Position
+from fkrare.feynman_kac.taping.clocks import Clocks
+from fkrare.feynman_kac.taping.draws import Tape
+from fkrare.feynman_kac.taping.tapes import SEEDS
+from fkrare.feynman_kac.twisting.twist import as_formula
+from fkrare.problems.diffusions import JumpDiffusion
+from fkrare.problems.numbers import Array, Numeric
+from fkrare.problems.problem import Problem
+from fkrare.problems.processes import JumpProcess
+from fkrare.problems.regions import Region
+
+CLOSENESS, ADDRESSES = -4, slice(-3, None)
+_EARLY = -1e300
+"""Times the share of the horizon that was left, this is the closeness of a path that ended early."""
+
+
+class Taping:
+    """The taped part of one traced step, whose columns begin at `first`."""
+
+    def __init__(self, problem: Problem, graph: Graph, first: int, *, starting: bool) -> None:
+        process, self._first, self._starting = problem.process, first, starting
+        count = len(process.jumps) if isinstance(process, JumpProcess) else 0
+        count += isinstance(process, JumpDiffusion)
+        self.columns = first + count - CLOSENESS
+        self._closeness = inputs(graph, self.columns + CLOSENESS)
+        # The start and the step are compiled apart, so they take the free streams in turns.
+        streams = itertools.count(SEEDS + 1 + count + starting, 2)
+        self.tape = Tape(graph, inputs(graph, self.columns + ADDRESSES.start, (3,)), streams)
+        self.tape.last = SEEDS + count
+        self.clocks: Clocks | None = None
+        if count:
+            left = inputs(graph, first, (count,), continuous=True)
+            self.clocks = Clocks(self.tape, left, SEEDS + 1)
+
+    def rows(
+        self, here: Position, there: Position, importance: Array, failed: Truth
+    ) -> dict[int, Numeric]:
+        """The new values of those rows."""
+        closeness = _closeness(there, importance, failed)
+        if not (self._starting or there.problem.at_horizon):
+            closeness = where(closeness > self._closeness, closeness, self._closeness)
+        rows: dict[int, Numeric] = {self.columns + CLOSENESS: closeness}
+        if clocks := self.clocks:
+            left = clocks.wound() if self._starting else clocks.after(here.time, there.time)
+            rows[self._first] = left
+        return rows
+
+
+def _closeness(there: Position, importance: Array, failed: Truth) -> Numeric:
+    """A number that grows toward the event. At a horizon, to last until then comes first."""
+    problem, reach = there.problem, there.problem.reach
+    if problem.importance is not None and not problem.at_horizon:
+        return where(failed, -math.inf, importance)
+    score: Numeric = 0.0
+    if isinstance(reach, Region):
+        score = reach.importance(real(there.evaluate(reach.score, ())))
+    elif isinstance(formula := as_formula(problem, reach), Formula):
+        score = np.max(np.stack(formula.margins().evaluate(np.ravel(there.state), there.time)))
+    if not (problem.at_horizon and problem.horizon):
+        return score
+    barred = endings.inside(there, problem.before, "before") | (there.time < problem.horizon)
+    return where(barred, _EARLY * (2 - there.time / problem.horizon), score)

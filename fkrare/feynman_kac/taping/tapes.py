@@ -1,0 +1,147 @@
+"""The standard normals that some paths are functions of."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrare.compiler.code.workspace import address_of
+from fkrare.problems.numbers import Floats, Integers
+
+START, STOP, CURSOR = range(FIELDS := 3)
+"""The fields of a stream, which are places in the values: the two ends of the stretch that is
+stored, and where it is read next."""
+SEEDS = 0
+"""The stream whose numbers serve as seeds, so that the least change to one changes everything."""
+
+
+@attrs.frozen(eq=False)
+class Tapes:
+    """A tape for each of some paths. A tape is a few endless streams of standard normals.
+
+    `TapedKernel.blank` makes new ones, and `TapedKernel.play` gives them back as far as they were
+    read. Indexing with a mask or with indices copies that much of some.
+    """
+
+    _values: Floats = attrs.field(repr=False)
+    _keys: Integers = attrs.field(repr=False)
+    """What the numbers that are not stored follow from."""
+    _spans: Integers = attrs.field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self._spans)
+
+    @property
+    def lengths(self) -> Integers:
+        """How many numbers each path read from each stream, in the shape (tapes, streams).
+
+        The numbers of the first stream serve as seeds, so no change to one of them is small.
+        """
+        return self._spans[..., CURSOR] - self._spans[..., START]
+
+    @property
+    def numbers(self) -> Floats:
+        """All the numbers that were read, tape after tape and stream after stream."""
+        return self[:]._values
+
+    def __getitem__(self, which: ArrayLike | slice) -> "Tapes":
+        from fkrare.feynman_kac.taping.reading import copy_out  # numba is slow to import
+
+        which = which if isinstance(which, slice) else np.asarray(which)
+        keys, spans = self._keys[which], self._spans[which].copy()
+        values = np.empty(np.sum(spans[..., CURSOR] - spans[..., START]))
+        copy_out(self._values, np.ascontiguousarray(keys), spans, values)
+        return Tapes(values, keys, spans)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Tapes"]) -> "Tapes":
+        """Join sets of tapes.
+
+        Parameters
+        ----------
+        parts : sequence of Tapes
+            One or more sets, all from the same kernel.
+
+        Returns
+        -------
+        Tapes
+            A copy of them all, in order.
+        """
+        offsets = np.cumsum([0, *(len(each._values) for each in parts)])
+        return cls(
+            np.concatenate([each._values for each in parts]),
+            np.concatenate([each._keys for each in parts]),
+            np.concatenate([x._spans + offset for x, offset in zip(parts, offsets, strict=False)]),
+        )
+
+    def changed(
+        self,
+        rng: np.random.Generator,
+        size: ArrayLike = 0.0,
+        share: ArrayLike = 1.0,
+    ) -> "Tapes":
+        """Tapes that are like these as far as they were read, and new from there on.
+
+        A random change of this kind is as likely as its reverse, and keeps the numbers standard
+        normals. To accept it whenever the path stays in a set is thus a Metropolis step there.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of all the randomness.
+        size : float or array of shape (tapes,), default 0
+            A number u becomes ``sqrt(1 - size**2) * u + size * z``, for a new normal z. Below 1,
+            the numbers that serve as seeds are left alone.
+        share : float or array of shape (tapes,), default 1
+            The chance of each number to be changed so.
+
+        Returns
+        -------
+        Tapes
+            The other tapes.
+        """
+        from fkrare.feynman_kac.taping.reading import perturb  # numba is slow to import
+
+        copy, moves = self[:], np.empty((len(self), 2))
+        moves[:, 0], moves[:, 1] = size, share
+        perturb(copy._values, _keys(len(self), rng), copy._spans, moves)
+        return Tapes(copy._values, _keys(len(self), rng), copy._spans)
+
+
+@attrs.frozen(eq=False)
+class Playing:
+    """Tapes that some particles are reading, with their parts, and the heat."""
+
+    values: Floats
+    keys: Integers
+    spans: Integers
+    heat: float
+
+    @classmethod
+    def of(cls, tapes: Tapes, heat: float) -> "Playing":
+        """From the beginning of each."""
+        spans = tapes._spans.copy()
+        spans[..., CURSOR] = spans[..., START]
+        return cls(tapes._values, tapes._keys, spans, float(heat))
+
+    @property
+    def tapes(self) -> Tapes:
+        return Tapes(self.values, self.keys, self.spans)
+
+    @property
+    def columns(self) -> Floats:
+        """For each tape: the address of the values, its key, and the address of its streams."""
+        columns = np.empty((len(self.keys), 3))
+        columns[:, 0], columns[:, 1] = address_of(self.values), self.keys
+        columns[:, 2] = address_of(self.spans) + self.spans.strides[0] * np.arange(len(self.keys))
+        return columns
+
+
+def _keys(count: int, rng: np.random.Generator) -> Integers:
+    return rng.integers(2**53, size=count)  # so that a column of doubles can hold them
+
+
+def blank(count: int, streams: int, rng: np.random.Generator) -> Tapes:
+    spans = np.zeros((count, streams, FIELDS), np.int64)
+    return Tapes(np.zeros(0), _keys(count, rng), spans)

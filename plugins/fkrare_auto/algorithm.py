@@ -1,0 +1,93 @@
+"""The choice of an algorithm.
+
+A *cost* is in the nominal nanoseconds of `Kernel.effort`, so a choice never rests on a clock. Each
+candidate is tried only if trying it costs less than the best so far is predicted to.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_cooling import Cooling, descend
+from fkrare_learning import Learned, searcher
+from fkrare_splitting import best_splitting, has_one_route
+
+Candidate = tuple[fk.Algorithm, float]
+"""A resolved algorithm, and its predicted cost."""
+_SAMPLING, _PLAIN = "importance-sampling", "monte-carlo"
+_PLAIN_PATHS, _PLAIN_COST, _ENOUGH_HITS = 2**14, 1e7, 8
+"""The most paths and cost of a trial of plain Monte Carlo, and the hits that make it credible."""
+_LEARNING_COST, _UNCOMPILED_LEARNING_COST = 1e9, 1e11
+"""About what the searches and the rounds of learning cost."""
+
+
+@attrs.frozen
+class Auto(fk.Algorithm):
+    """Picks the quickest algorithm that can be trusted, from short trials of each.
+
+    It takes importance sampling if an analysis shows that to be efficient, and plain Monte Carlo or
+    splitting if one of them would be done before learning would. Otherwise it searches for the paths
+    to the event, and learns from them or goes on cooling. The result's `algorithm` says which.
+    """
+
+    def analysis(self, problem: fk.Problem) -> Any:
+        with contextlib.suppress(fk.OptionError):
+            return fk.algorithm(_SAMPLING).analysis(problem)
+        return None
+
+    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+        problem = kernel.problem
+        if problem.has_importance and (verdict := self.analysis(problem)) and verdict.passed:
+            sampling = fk.algorithm(_SAMPLING)
+            if sampling.refusal(problem, kernel.backend) is None:
+                return sampling.resolve(kernel, rng)
+        if not kernel.start(1, rng).running[0] and not callable(problem.start):
+            return fk.algorithm(_PLAIN)
+        slow, best, least = kernel.execution == "uncompiled", None, math.inf
+        try:
+            for algorithm, cost in _candidates(kernel, rng):
+                if best is None or cost < least:
+                    best, least = algorithm, cost
+                if least < (_UNCOMPILED_LEARNING_COST if slow else _LEARNING_COST):
+                    break
+        except fk.SimulationError as failure:
+            reason = str(failure).partition(". ")[0].rstrip(".")
+            kernel.report(f"The run does without a search for the event's routes. {reason}.", lasting=True)
+        return best or best_splitting(kernel, rng)[0]
+
+    def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
+        return self.resolve(kernel, rng).run(kernel, replicates, rng)
+
+
+def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candidate]:
+    """Those that can be trusted, from the quickest to try."""
+    problem, slow = kernel.problem, kernel.execution == "uncompiled"
+    if not (slow and problem.has_importance):
+        yield from _plain(kernel, rng)
+    if problem.has_importance and (slow or has_one_route(problem)):
+        with contextlib.suppress(fk.SimulationError):
+            splitting, cost = best_splitting(kernel, rng, quick=not (slow or problem.scales))
+            if not splitting.doubts(kernel, rng):
+                yield splitting, 0.0 if problem.scales else cost
+    descent = descend(searcher(kernel), rng)
+    if Cooling().refusal(problem, kernel.backend) is None and searcher(kernel) is kernel:
+        cooling = Cooling().following(descent, kernel.rel_error)
+        yield cooling, cooling.effort(kernel.rel_error)
+    if Learned().refusal(problem, kernel.backend) is None:
+        learned = Learned().following(kernel, descent, rng)
+        yield learned, learned.effort(kernel.rel_error)
+
+
+def _plain(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candidate]:
+    """Plain Monte Carlo, if batches that double soon see the event."""
+    plain, hits, paths, began = fk.algorithm(_PLAIN), 0, 0, kernel.effort
+    while paths < _PLAIN_PATHS and kernel.effort - began < _PLAIN_COST and hits < 4 * _ENOUGH_HITS:
+        hits += int(np.isfinite(plain.run(kernel, paths or 32, rng).log_estimates).sum())
+        paths += paths or 32
+    if hits >= _ENOUGH_HITS:
+        yield plain, (kernel.effort - began) / hits * (1 - hits / paths) / kernel.rel_error**2

@@ -1,0 +1,192 @@
+"""The search: it heats the noise until the event is common, and finds rungs that lead back."""
+
+import math
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_cooling.rungs import Paths, Rung
+from fkrare_learning.knobs import K
+
+MOVES = K("MOVES", 6)
+"""The Metropolis steps of each path on each rung. With fewer, a population falls behind."""
+_HOTTER, _HOTTEST = 1.5, 40.0
+"""The ratio of the heats that are tried, and their limit, at which any draw takes any value."""
+_COMMON = K("HITS", 0.05)
+"""A heat at which this share of the paths hit is hot enough."""
+_SURVIVAL = K("SURV", 0.2)
+"""The share of a rung's paths that the next one aims to hold."""
+_LONGER = 100
+"""A hot path is given up at this many times the length of the longest plain one, plus its square."""
+_MOST_STALLS = 10
+"""The search gives up after so many rungs in a row that got no further."""
+_FEWEST, _SPAN = 30, K("SPAN_N", 15)
+"""A rung has from 2 / rel_error paths to the second number of times that, but at least the first."""
+_EFFORT = K("SEARCH", 1e8)
+"""Within those limits a search takes this many nominal nanoseconds, if 2% is the error aimed at."""
+_USUAL_RUNGS = 20
+"""The rungs that a search is expected to take, until it knows better."""
+
+
+@attrs.frozen(eq=False)
+class Descent:
+    """What a search found.
+
+    Attributes
+    ----------
+    rungs : tuple
+        From the hottest to the cold one. Each has its `heat`, and the `steps` that a path may take.
+    samples : tuple of Tapes
+        For each rung, tapes whose paths it holds. The last are a sample of the paths to the event.
+    log_probability : float
+        A rough estimate, which is more often too low than too high.
+    variance, effort, length : float
+        For one path on each rung: what independent ones would give the estimate's log, their cost,
+        and the most numbers on a mean tape.
+    """
+
+    rungs: tuple[Rung, ...] = ()
+    samples: tuple[fk.Tapes, ...] = ()
+    log_probability: float = 0.0
+    variance: float = 0.0
+    effort: float = 0.0
+    length: float = 1.0
+
+    def without_paths(self) -> "Descent":
+        """A copy with no `samples`, which is small."""
+        return attrs.evolve(self, samples=())
+
+
+@attrs.frozen(eq=False)
+class _Search:
+    """A search under way, with the paths of its last rung. 1 / heat^2 is next to rise by `cooling`."""
+
+    found: Descent
+    rung: Rung
+    paths: Paths
+    cooling: float = 0.0
+    stalls: int = 0
+
+
+def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -> Descent:
+    """Search for the paths to the event, with as many as suit the kernel's `rel_error`.
+
+    Parameters
+    ----------
+    kernel : Kernel
+        The problem's kernel. Its backend must be `taped`.
+    rng : numpy.random.Generator
+        The source of all the randomness.
+    name : str, optional
+        What a checkpoint knows the search by, if a pilot makes several.
+
+    Returns
+    -------
+    Descent
+        The rungs, and tapes from each.
+
+    Raises
+    ------
+    SimulationError
+        If no path to the target is found, or `max_time` leaves no time to find one.
+    """
+    taped = kernel.taped()
+
+    def advance(search: _Search | None) -> _Search | None:
+        if search is None:
+            return _heated(kernel, taped, rng)
+        if search.rung.heat == 1 and search.rung.level == math.inf:
+            return None
+        kernel.report(f"{name}: at the heat {search.rung.heat:.3g}, near 1e{search.found.log_probability / math.log(10):.1f}")
+        if kernel.time_left < 0:
+            raise fk.SimulationError("max_time ran out in the search for paths to `reach`. Allow more time.")
+        return _next_rung(kernel, taped, search, rng)
+
+    last = kernel.iterate(name, advance, rng)
+    return attrs.evolve(last.found, samples=(*last.found.samples[:-1], last.paths.tapes))
+
+
+def _next_rung(kernel: fk.Kernel, taped: fk.TapedKernel, search: _Search, rng: np.random.Generator) -> _Search:
+    found, earlier, began = search.found, search.rung, kernel.effort
+    if earlier.level < math.inf:
+        rung, paths, cooling = attrs.evolve(earlier, level=_next_level(search.paths)), search.paths, earlier.heat**-2 / 2
+    else:
+        rung, paths, cooling = _cooler(taped, search, rng)
+    (kept,) = np.nonzero(rung.holds(paths))
+    stalls = (search.stalls + 1) * (rung.heat == earlier.heat and rung.level <= earlier.level)
+    if stalls > _MOST_STALLS or not len(kept):
+        raise fk.SimulationError(
+            "No path to `reach` was found, even with the noise amplified. Check that it can be "
+            "entered. If it can, give the problem an `importance` that grows on the way there."
+        )
+    share, done = len(kept) / len(paths), len(found.rungs)
+    rungs = max(done + (1 - rung.heat**-2) / cooling * (earlier.level == math.inf), _USUAL_RUNGS)
+    count = _affordable(kernel, found.effort / done, rungs) if done else len(paths)
+    paths = paths[np.resize(rng.permutation(kept), count)]
+    for _ in range(MOVES):
+        paths, accepted, renews = rung.moved(taped, paths, rng)
+        rung = rung.tuned(paths, accepted, renews)
+    few, warm = paths.tapes[rng.permutation(count)[: max(_FEWEST, count // 8)]], 1.0
+    if rung.heat < earlier.heat:  # some of its paths may be outside the earlier rung
+        warm = (earlier.holds(earlier.play(taped, few.changed(rng))).sum() + 1) / (len(few) + 1)
+    found = Descent(
+        (*found.rungs, rung),
+        (*found.samples, few),
+        found.log_probability + math.log(share / warm),
+        found.variance + 1 / share + 1 / warm - 2,
+        found.effort + (kernel.effort - began) / count,
+        max(found.length, few.lengths.sum() / len(few)),
+    )
+    return _Search(found, rung, paths, cooling, stalls)
+
+
+def _cooler(taped: fk.TapedKernel, search: _Search, rng: np.random.Generator) -> tuple[Rung, Paths, float]:
+    """A cooler rung that holds enough of the paths, those paths on it, and the next `cooling`."""
+    cooling = search.cooling
+    for _ in range(_MOST_STALLS):
+        rung = attrs.evolve(search.rung, heat=min(search.rung.heat**-2 + cooling, 1.0) ** -0.5)
+        paths = rung.play(taped, search.paths.tapes.changed(rng))
+        share = rung.holds(paths).mean()
+        # The log of the share is about proportional to the cooling.
+        cooling *= math.log(_SURVIVAL) / math.log(np.clip(share, _SURVIVAL**4, _SURVIVAL**0.5))
+        if share >= _SURVIVAL / 2:
+            break
+    return rung, paths, cooling
+
+
+def _affordable(kernel: fk.Kernel, effort: float, rungs: float) -> int:
+    """How many paths a rung has, if each takes this effort and the search has so many rungs."""
+    fewest = 2 / np.clip(kernel.rel_error, 0.005, 1)
+    paid = _EFFORT * fewest / 100 / rungs / (effort + 1)
+    return max(int(np.clip(paid, fewest * min(2 * _USUAL_RUNGS / rungs, 1), _SPAN * fewest)), _FEWEST)
+
+
+def _next_level(paths: Paths) -> float:
+    closeness = np.where(paths.ends.reached, math.inf, paths.closeness)
+    level = np.quantile(closeness, 1 - _SURVIVAL, method="higher")
+    if level <= closeness.min() < closeness.max():
+        level = closeness[closeness > level].min()
+    return float(level)
+
+
+def _heated(kernel: fk.Kernel, taped: fk.TapedKernel, rng: np.random.Generator) -> _Search:
+    """Paths at the least heat that makes hits common, or else at that which does best."""
+    rung, count = Rung(), _affordable(kernel, math.inf, 1)
+    best, merit = None, (0.0, -math.inf)
+    while rung.heat < _HOTTEST and merit[0] < _COMMON:
+        began = kernel.effort
+        paths = rung.play(taped, taped.blank(count, rng))
+        if rung.heat == 1:
+            rung = attrs.evolve(rung, steps=_LONGER * (_LONGER + paths.tapes.lengths.sum(axis=1).max()))
+        # A few hits may be luck, and then the score judges.
+        hits = paths.ends.reached.sum()
+        own = hits * (hits > 2) / count, np.quantile(paths.closeness, 1 - _SURVIVAL / 2, method="higher")
+        if best is None or own[0] > _HOTTER * merit[0] or (not merit[0] and own > merit):
+            best, merit = _Search(Descent(), rung, paths), own
+        elif merit[0]:
+            break
+        count = 2 * _affordable(kernel, MOVES * (kernel.effort - began) / count, _USUAL_RUNGS)
+        rung = attrs.evolve(rung, heat=rung.heat * _HOTTER)
+    assert best is not None
+    return best

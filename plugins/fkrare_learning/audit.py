@@ -1,0 +1,39 @@
+"""The audit: what the estimate would make of paths that the twist did not choose.
+
+Pick a hit from all the replicates there could be, in proportion to its weight. Its path has the law
+of the process given the event, which is that of a cooled path. Its replicate is that path, with the
+copies that the window made of it on the way (Lyons, Pemantle and Peres 1995). So to replay a cooled
+path through the twist and the window, and to run those copies, draws a replicate in proportion to
+its size. The share of such draws beyond any size is the share of the answer that lies there.
+"""
+
+import math
+
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning.kinds import Floats
+from fkrare_learning.tracks import Tracks
+from fkrare_learning.window import Window
+
+
+def log_sizes(twisted: fk.Kernel, window: Window, tracks: Tracks, rng: np.random.Generator) -> Floats:
+    """The log of a replicate for each of the tracks, or NaN for one that does not end in a hit."""
+    particles, owners = tracks.particles, tracks.owners
+    log_weights, copies = window.along(particles, owners)
+    rows = np.repeat(np.arange(len(particles)), copies - 1)
+    others, lasts = particles[rows], tracks.left == 0
+    others.log_weights[:] = log_weights[rows]
+    of_others = window.run(twisted, others, owners[rows], owners[-1] + 1, rng).log_estimates
+    return np.where(particles.reached[lasts], np.logaddexp(of_others, log_weights[lasts]), math.nan)
+
+
+def replicates_for(sizes: Floats, rel_error: float) -> float:
+    """How many replicates that error takes, from such sizes in units of the answer.
+
+    Their mean is the replicates' mean square. The largest few may instead go unmet, as a bias.
+    """
+    ordered = np.sort(sizes)
+    kept = len(sizes) - np.arange(math.ceil(rel_error * len(sizes) / 2))
+    variances = np.maximum(np.cumsum(ordered)[kept - 1] / kept - 1, 0.02)
+    return float(np.min(variances / (rel_error**2 - (1 - kept / len(sizes)) ** 2)))

@@ -1,0 +1,131 @@
+"""What the network sees of a state and a time."""
+
+import math
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning import forecast
+from fkrare_learning.kinds import Array, Floats, Numeric
+from fkrare_learning.scores import BEFORE, REACH, Scores
+
+MOST_COORDINATES, _DIRECTIONS = 24, 8
+"""A longer state would be overfitted, so it is seen through its projections on a few directions."""
+_FEW_COUNTS = 8
+"""With more counts than this, a feature for the zero of each would cost more than it gives."""
+_LINEARISED = 200
+"""The states near which the linear model is fitted, beside four for each coordinate."""
+
+
+@attrs.frozen
+class Features:
+    """The features of one problem. They read these of the network's numbers.
+
+    softening
+        What is added to the gaps to `reach` and `before`, and to the time that is left, so that
+        their logarithms stay finite. Each is about the change in one step.
+    directions
+        For a long state, those that it is projected on.
+    table, bases
+        With a horizon, what `forecast.tabulate` gives.
+    """
+
+    scores: Scores
+    shape: tuple[int, ...]
+    horizon: float | None
+    counts: bool
+    """Whether the coordinates are a few counts, near whose zeros the probability bends sharply."""
+
+    def __call__(
+        self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
+    ) -> Array:
+        """In the shape (n, features). The first two are the gap to the target and its log."""
+        softening, gap = numbers["softening"], self.scores.gap(values, REACH)
+        short = np.maximum(gap, 0.0)
+        columns = [gap, np.log(short + softening[REACH])]
+        if self.horizon:
+            left = np.maximum(self.horizon - time, 0.0)
+            log, root = np.log(left + softening[-1]), np.sqrt(left + softening[-1])
+            columns += [np.broadcast_to(each, np.shape(gap)) for each in (log, 1 / root, left)]
+            columns += [short * log, short / root]
+            if "table" in numbers:
+                columns += self._forecast(states, left, gap, numbers)
+        if self.scores.has_before:  # near it, the probability is proportional to the distance
+            columns.append(np.log(np.maximum(self.scores.gap(values, BEFORE), 0.0) + softening[BEFORE]))
+        blocks = [np.stack(columns, axis=1), values[:, 2:]]
+        blocks += [1 / (1 + abs(states))] if self.counts else []
+        blocks.append(states @ numbers["directions"] if "directions" in numbers else states)
+        return np.concatenate(blocks, axis=1)
+
+    def _forecast(
+        self, states: Array, left: Numeric, gap: Array, numbers: Mapping[str, Array]
+    ) -> list[Array]:
+        """The gap that is forecast; that in deviations; and its cost if the noise is Gaussian."""
+        ahead, precision = forecast.forecasts(states, left, numbers["table"], numbers["bases"])
+        if parts := self.scores.parts:
+            gap = self.scores.gap_of(parts[0].evaluate(list(np.transpose(ahead))), REACH)
+        else:
+            gap = ahead[:, 0]
+        return [gap, gap * precision, np.square(np.maximum(gap * precision, 0.0))]
+
+    def of(self, particles: fk.Particles, numbers: Mapping[str, Floats]) -> Floats:
+        """The features of some particles."""
+        states, times = particles.states, particles.times
+        flat = np.zeros((len(states), 1)) if states.dtype == object else states.reshape(len(states), math.prod(self.shape))
+        if not len(states):
+            return self.of(particles.with_table(np.zeros((1, particles.table.shape[1]))), numbers)[:0]
+        return self(flat, times, self.scores.values(states, times), numbers)
+
+    @classmethod
+    def suited(
+        cls, kernel: fk.Kernel, scores: Scores, near: fk.Particles, rng: np.random.Generator
+    ) -> tuple["Features", dict[str, Floats]]:
+        """The features for paths that go through these running particles, and their numbers."""
+        problem, size = kernel.problem, kernel.problem.state_size
+        near = near[rng.integers(len(near), size=_LINEARISED + 4 * size)]
+        moved = kernel.step(near, 1, rng)
+        pairs = [x[moved.running | problem.has_numeric_state] for x in (near, moved)]
+        before, after = (scores.values(each.states, each.times) for each in pairs)
+        changes = [scores.gap(after, k) - scores.gap(before, k) for k in (REACH, BEFORE)]
+        softening = np.array([_usual(x) for x in (*changes, pairs[1].times - pairs[0].times)])
+        softening[-1] = min(softening[-1], (problem.horizon or math.inf) / 10) / 4 if not problem.process.discrete_time else 0.5
+        numbers, counts = {"softening": softening}, False
+        if problem.has_numeric_state:
+            states = near.states.reshape(len(near), -1)
+            counts = size <= _FEW_COUNTS and bool(np.all(states == abs(np.rint(states))))
+            if problem.horizon or size > MOST_COORDINATES:
+                model = forecast.LinearModel.of(kernel, near, rng)
+                numbers |= _looking_ahead(model, scores, near, problem, softening[REACH])
+        return cls(scores, problem.state_shape, problem.horizon, counts), numbers
+
+
+def _usual(changes: Floats) -> float:
+    """The median size of those that are not 0, or else 1."""
+    sizes = abs(changes[np.isfinite(changes) & (changes != 0)])
+    return float(np.median(sizes)) if len(sizes) else 1.0
+
+
+def _looking_ahead(
+    model: forecast.LinearModel, scores: Scores, near: fk.Particles, problem: fk.Problem, blur: float
+) -> dict[str, Floats]:
+    """The numbers for the forecast, and for a long state its directions."""
+    states, numbers = near.states.reshape(len(near), -1), {}
+    gaps, centre = scores.gap(scores.values(near.states, near.times), REACH), states.mean(axis=0)
+    slope = forecast.regressed(states - centre, gaps - gaps.mean())
+    line = np.append(slope, gaps.mean() - centre @ slope)[:, np.newaxis]
+    if problem.horizon:
+        forms, slopes = line, np.ones((1, 1))
+        if parts := scores.parts:
+            forms = np.vstack([parts[1][:, :-1].T, parts[2] + parts[1][:, -1] * problem.horizon])
+            found = parts[0].jacobian().evaluate((states @ forms[:-1] + forms[-1]).T)[:-1]
+            slopes = np.nan_to_num(np.column_stack(np.broadcast_arrays(*found, gaps)[:-1]), posinf=0, neginf=0)
+        numbers |= forecast.tabulate(model, forms, slopes, problem.horizon, blur / 2)
+    if problem.state_size > MOST_COORDINATES:
+        lags = forecast.lags_of(problem.horizon or near.times.max() + model.in_steps, in_steps=model.in_steps)
+        ahead = model.flows(line, lags)[:, :-1, 0]
+        ahead /= np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300
+        axes = [np.linalg.svd(x, full_matrices=False)[2][: _DIRECTIONS // 2] for x in (ahead, states - centre)]
+        numbers["directions"] = np.linalg.qr(np.resize(np.vstack(axes), (_DIRECTIONS, len(centre))).T)[0]
+    return numbers

@@ -1,0 +1,49 @@
+"""Paths, as the states that they went through."""
+
+import functools
+import math
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning.kinds import Flags, Floats, Indices
+from fkrare_learning.knobs import K
+
+
+@attrs.frozen(eq=False)
+class Tracks:
+    """The states of some paths every `stride` steps, path after path, with the number of each."""
+
+    particles: fk.Particles
+    owners: Indices
+    stride: int
+
+    @classmethod
+    def of(cls, kernel: fk.Kernel, tapes: fk.Tapes, stride: int, heat: float = 1.0, steps: float = math.inf) -> "Tracks":
+        return cls(*kernel.taped().paths(tapes, heat, steps, stride), stride)
+
+    @functools.cached_property
+    def left(self) -> Indices:
+        """For each state, how many of its path's follow."""
+        return np.searchsorted(self.owners, self.owners, "right") - np.arange(len(self.owners)) - 1
+
+    @property
+    def is_first(self) -> Flags:
+        return np.diff(self.owners, prepend=-1) != 0
+
+    @functools.cached_property
+    def values(self) -> Floats:
+        """Of a twisted kernel's paths: the twist's values, but 0 in the target."""
+        return np.where(self.particles.reached, 0.0, self.particles.memory[:, -1])
+
+    def sample(self, count: int, rng: np.random.Generator, urgency: Floats | None = None) -> Indices:
+        """Rows that are not last: some evenly, some toward the paths' ends, and some by urgency.
+
+        A path may wait for long and then climb quickly, and both parts must be seen.
+        """
+        going = 1.0 * (self.left > 0)
+        parts = [going, going / (self.left + max(K("LATE", 10.0) / self.stride, 1))]
+        parts += [] if urgency is None else [going * (urgency + 1e-9)]
+        edges = np.cumsum(sum(each / each.sum() for each in parts))
+        return np.searchsorted(edges, rng.random(count * going.any()) * edges[-1])

@@ -36,7 +36,9 @@ class Jumping:
         assert isinstance(process, JumpDiffusion)
         self._backend, self._here, self._process = backend, here, process
         self._graph, self._clocks = recorder_of(here).graph, clocks_of(here)
-        self._exponential = self._clocks.left[0] if self._clocks else here.rng.standard_exponential()
+        self._exponential = (
+            self._clocks.left[0] if self._clocks else here.rng.standard_exponential()
+        )
         self._rate = real(Traced.of(self._graph, here.evaluate(process.rate, ())))
         here.require(
             (self._rate >= 0) & (self._rate < math.inf), "The rate is negative, NaN or infinite"

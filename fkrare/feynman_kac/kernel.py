@@ -201,7 +201,11 @@ class Kernel:
     @property
     def draws(self) -> int:
         """The most scores that `Twist.mixture` is asked for at once."""
-        process, start, step = self.problem.process, self._program(None), self._program(self._usual_rule)
+        process, start, step = (
+            self.problem.process,
+            self._program(None),
+            self._program(self._usual_rule),
+        )
         mixes = process.discrete_time or isinstance(process, JumpDiffusion)
         return max(start.draws, step.draws * mixes)
 

@@ -240,7 +240,9 @@ def _compile(
         fate = where(check.holds, fate, float(FIRST_FAULT + number))
     # Heat and a twist lead where the model need not make sense. A failure there only ends the path.
     if taping or isinstance(backend, Twisted):
-        excused = taping.tape.heat > 1 if taping else is_negligible(graph, rows.get(weight), row(weight))
+        excused = (
+            taping.tape.heat > 1 if taping else is_negligible(graph, rows.get(weight), row(weight))
+        )
         fate = where(excused & _NOT(fine), float(FAILED), fate)
     importance = where(failed, -math.inf, importance)
     on_stop |= {FATE: fate, IMPORTANCE: importance, PEAK: where(failed, seen, peak)}
@@ -264,7 +266,13 @@ def _compile(
         outputs = _remade(outputs, lambda old: taping.tape.taped(old, recorder.scores))
     elif recorder.replaced:
         outputs = _remade(outputs, lambda old: substituted(graph, old, recorder.replaced))
-    sweep = Sweep.compile(graph, outputs, hot=not starting or callable(problem.start) or bool(taping and not isinstance(backend, Twisted)))
+    sweep = Sweep.compile(
+        graph,
+        outputs,
+        hot=not starting
+        or callable(problem.start)
+        or bool(taping and not isinstance(backend, Twisted)),
+    )
     slow, streams = (recorder.uncompiled, recorder.called), taping.tape.last + 1 if taping else 0
     return Program(sweep, columns, guard, *slow, streams, draws, checks, before_step)
 

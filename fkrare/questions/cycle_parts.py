@@ -147,7 +147,9 @@ class Visits(Escapes):
         with np.errstate(divide="ignore"):
             weights = hits.log_weights + np.log(measures.T[[OCCUPIED, TIME, ENTERED]])
         logs = np.transpose([attrs.evolve(hits, log_weights=x).log_totals(count) for x in weights])
-        return Measured(logs[:, 0], batch.stages, hits, batch.peak_populations, batch.audit, log_numbers=logs)
+        return Measured(
+            logs[:, 0], batch.stages, hits, batch.peak_populations, batch.audit, log_numbers=logs
+        )
 
 
 @attrs.frozen(eq=False)

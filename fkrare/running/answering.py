@@ -164,7 +164,9 @@ class QuestionRunner:
         problem, paths = part.problem, self._kernel.backend
         mismatches_of(problem).update(mismatches_of(request.problem))
         if not isinstance(problem, Derived):  # the legs of a cycle must all be of one scheme
-            backends = refinements(lookup.resolve_backend(problem, request.backend, request.algorithm))
+            backends = refinements(
+                lookup.resolve_backend(problem, request.backend, request.algorithm)
+            )
             paths = backends[min(self._halved, len(backends) - 1)]
         wanted = _PLAIN if part.plain else self._algorithm
         algorithm = lookup.resolve_algorithm(problem, wanted, paths)

@@ -88,7 +88,9 @@ def compare(
         itertools.product(_listed(backends, "backends"), _listed(algorithms, "algorithms"))
     )
     for backend, algorithm in pairs:  # a refusal comes before any of the work
-        lookup.resolve_algorithm(problem, algorithm, lookup.resolve_backend(problem, backend, algorithm))
+        lookup.resolve_algorithm(
+            problem, algorithm, lookup.resolve_backend(problem, backend, algorithm)
+        )
     if rel_error is None and replicates is None and max_time is None:
         rel_error = _DEFAULT_REL_ERROR
     seed = seed_of(rng)

@@ -131,7 +131,9 @@ class StoppingRule:
 
     def progress(self, tally: Tally) -> float:
         """Roughly what part of the run's work is done, but for `max_time`."""
-        by_error = min(self.progress_toward(tally.audited_error), tally.nonzero / self.fewest_nonzero)
+        by_error = min(
+            self.progress_toward(tally.audited_error), tally.nonzero / self.fewest_nonzero
+        )
         return min(max(by_error, tally.replicates / (self.replicates or math.inf)), 1.0)
 
     def progress_toward(self, error: float) -> float:

@@ -57,7 +57,9 @@ class Auto(fk.Algorithm):
                     break
         except fk.SimulationError as failure:
             reason = str(failure).partition(". ")[0].rstrip(".")
-            kernel.report(f"The run does without a search for the event's routes. {reason}.", lasting=True)
+            kernel.report(
+                f"The run does without a search for the event's routes. {reason}.", lasting=True
+            )
         return best or best_splitting(kernel, rng)[0]
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:

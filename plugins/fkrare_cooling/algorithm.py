@@ -48,7 +48,11 @@ class Cooling(fk.Algorithm):
     _descent: Descent | None = attrs.field(default=None, init=False, repr=False)
 
     def refusal(self, problem: fk.Problem, backend: fk.PathBackend) -> str | None:
-        return None if backend.taped else "the backend's draws cannot be amplified (euler-adaptive's can)"
+        return (
+            None
+            if backend.taped
+            else "the backend's draws cannot be amplified (euler-adaptive's can)"
+        )
 
     def backend_for(self, problem: fk.Problem, asked: fk.PathBackend) -> fk.PathBackend:
         chooses = isinstance(asked, type(fk.backend("auto")))
@@ -100,7 +104,11 @@ class _Weighted:
 
 
 def _cooled(
-    kernel: fk.TapedKernel, rungs: tuple[Rung, ...], owners: Indices, size: int, rng: np.random.Generator
+    kernel: fk.TapedKernel,
+    rungs: tuple[Rung, ...],
+    owners: Indices,
+    size: int,
+    rng: np.random.Generator,
 ) -> fk.Population:
     """The hits of some replicates, each with `size` of the `owners`."""
     earlier = rungs[0]
@@ -135,7 +143,9 @@ def _with_excursions(
             away = away[np.flatnonzero(rng.random(len(rows)) < 0.5)]
             away = attrs.evolve(away, log_weights=away.log_weights + math.log(2))
         outside = np.ones(len(away.owners), bool)
-    owners, log_weights = (np.concatenate([getattr(x, k) for x in found]) for k in ("owners", "log_weights"))
+    owners, log_weights = (
+        np.concatenate([getattr(x, k) for x in found]) for k in ("owners", "log_weights")
+    )
     joined = _Weighted(Paths.concatenate([each.paths for each in found]), owners, log_weights)
     return joined[np.argsort(owners, kind="stable")]
 

@@ -7,23 +7,22 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_cooling.rungs import Paths, Rung
-from fkrare_learning.knobs import K
 
-MOVES = K("MOVES", 6)
+MOVES = 6
 """The Metropolis steps of each path on each rung. With fewer, a population falls behind."""
 _HOTTER, _HOTTEST = 1.5, 40.0
 """The ratio of the heats that are tried, and their limit, at which any draw takes any value."""
-_COMMON = K("HITS", 0.05)
+_COMMON = 0.05
 """A heat at which this share of the paths hit is hot enough."""
-_SURVIVAL = K("SURV", 0.2)
+_SURVIVAL = 0.2
 """The share of a rung's paths that the next one aims to hold."""
 _LONGER = 100
 """A hot path is given up at this many times the length of the longest plain one, plus its square."""
 _MOST_STALLS = 10
 """The search gives up after so many rungs in a row that got no further."""
-_FEWEST, _SPAN = 30, K("SPAN_N", 15)
+_FEWEST, _SPAN = 30, 15
 """A rung has from 2 / rel_error paths to the second number of times that, but at least the first."""
-_EFFORT = K("SEARCH", 1e8)
+_EFFORT = 1e8
 """Within those limits a search takes this many nominal nanoseconds, if 2% is the error aimed at."""
 _USUAL_RUNGS = 20
 """The rungs that a search is expected to take, until it knows better."""
@@ -98,19 +97,29 @@ def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -
             return _heated(kernel, taped, rng)
         if search.rung.heat == 1 and search.rung.level == math.inf:
             return None
-        kernel.report(f"{name}: at the heat {search.rung.heat:.3g}, near 1e{search.found.log_probability / math.log(10):.1f}")
+        kernel.report(
+            f"{name}: at the heat {search.rung.heat:.3g}, near 1e{search.found.log_probability / math.log(10):.1f}"
+        )
         if kernel.time_left < 0:
-            raise fk.SimulationError("max_time ran out in the search for paths to `reach`. Allow more time.")
+            raise fk.SimulationError(
+                "max_time ran out in the search for paths to `reach`. Allow more time."
+            )
         return _next_rung(kernel, taped, search, rng)
 
     last = kernel.iterate(name, advance, rng)
     return attrs.evolve(last.found, samples=(*last.found.samples[:-1], last.paths.tapes))
 
 
-def _next_rung(kernel: fk.Kernel, taped: fk.TapedKernel, search: _Search, rng: np.random.Generator) -> _Search:
+def _next_rung(
+    kernel: fk.Kernel, taped: fk.TapedKernel, search: _Search, rng: np.random.Generator
+) -> _Search:
     found, earlier, began = search.found, search.rung, kernel.effort
     if earlier.level < math.inf:
-        rung, paths, cooling = attrs.evolve(earlier, level=_next_level(search.paths)), search.paths, earlier.heat**-2 / 2
+        rung, paths, cooling = (
+            attrs.evolve(earlier, level=_next_level(search.paths)),
+            search.paths,
+            earlier.heat**-2 / 2,
+        )
     else:
         rung, paths, cooling = _cooler(taped, search, rng)
     (kept,) = np.nonzero(rung.holds(paths))
@@ -141,7 +150,9 @@ def _next_rung(kernel: fk.Kernel, taped: fk.TapedKernel, search: _Search, rng: n
     return _Search(found, rung, paths, cooling, stalls)
 
 
-def _cooler(taped: fk.TapedKernel, search: _Search, rng: np.random.Generator) -> tuple[Rung, Paths, float]:
+def _cooler(
+    taped: fk.TapedKernel, search: _Search, rng: np.random.Generator
+) -> tuple[Rung, Paths, float]:
     """A cooler rung that holds enough of the paths, those paths on it, and the next `cooling`."""
     cooling = search.cooling
     for _ in range(_MOST_STALLS):
@@ -159,7 +170,9 @@ def _affordable(kernel: fk.Kernel, effort: float, rungs: float) -> int:
     """How many paths a rung has, if each takes this effort and the search has so many rungs."""
     fewest = 2 / np.clip(kernel.rel_error, 0.005, 1)
     paid = _EFFORT * fewest / 100 / rungs / (effort + 1)
-    return max(int(np.clip(paid, fewest * min(2 * _USUAL_RUNGS / rungs, 1), _SPAN * fewest)), _FEWEST)
+    return max(
+        int(np.clip(paid, fewest * min(2 * _USUAL_RUNGS / rungs, 1), _SPAN * fewest)), _FEWEST
+    )
 
 
 def _next_level(paths: Paths) -> float:
@@ -178,10 +191,15 @@ def _heated(kernel: fk.Kernel, taped: fk.TapedKernel, rng: np.random.Generator) 
         began = kernel.effort
         paths = rung.play(taped, taped.blank(count, rng))
         if rung.heat == 1:
-            rung = attrs.evolve(rung, steps=_LONGER * (_LONGER + paths.tapes.lengths.sum(axis=1).max()))
+            rung = attrs.evolve(
+                rung, steps=_LONGER * (_LONGER + paths.tapes.lengths.sum(axis=1).max())
+            )
         # A few hits may be luck, and then the score judges.
         hits = paths.ends.reached.sum()
-        own = hits * (hits > 2) / count, np.quantile(paths.closeness, 1 - _SURVIVAL / 2, method="higher")
+        own = (
+            hits * (hits > 2) / count,
+            np.quantile(paths.closeness, 1 - _SURVIVAL / 2, method="higher"),
+        )
         if best is None or own[0] > _HOTTER * merit[0] or (not merit[0] and own > merit):
             best, merit = _Search(Descent(), rung, paths), own
         elif merit[0]:

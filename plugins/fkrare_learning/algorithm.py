@@ -86,7 +86,9 @@ class Learned(fk.Algorithm):
         """A copy that has learned from the paths which a search of `searcher(kernel)` found."""
         # A sum that BLAS splits among threads rounds by their number, and a fit magnifies that.
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-            best = rounds.learn(searcher(kernel), Scores.of(kernel.problem, self.features), descent, rng)
+            best = rounds.learn(
+                searcher(kernel), Scores.of(kernel.problem, self.features), descent, rng
+            )
             return self._knowing(_kept(best, kernel, rng))
 
     def effort(self, rel_error: float) -> float:
@@ -128,4 +130,6 @@ def _kept(best: Verdict, kernel: fk.Kernel, rng: np.random.Generator) -> Importa
     network = attrs.evolve(best.network, negligible=log_answer + _NEGLIGIBLE)
     names = plots.as_numbers(getattr(kernel.problem.process, "names", None))
     cost = [best.replicates * effort * kernel.rel_error**2]
-    return Importance.of(network, plan=plan, effort=cost, audit=best.sizes, paths=best.paths, **names)
+    return Importance.of(
+        network, plan=plan, effort=cost, audit=best.sizes, paths=best.paths, **names
+    )

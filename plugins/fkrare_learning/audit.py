@@ -17,7 +17,9 @@ from fkrare_learning.tracks import Tracks
 from fkrare_learning.window import Window
 
 
-def log_sizes(twisted: fk.Kernel, window: Window, tracks: Tracks, rng: np.random.Generator) -> Floats:
+def log_sizes(
+    twisted: fk.Kernel, window: Window, tracks: Tracks, rng: np.random.Generator
+) -> Floats:
     """The log of a replicate for each of the tracks, or NaN for one that does not end in a hit."""
     particles, owners = tracks.particles, tracks.owners
     log_weights, copies = window.along(particles, owners)

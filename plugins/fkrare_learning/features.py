@@ -53,7 +53,9 @@ class Features:
             if "table" in numbers:
                 columns += self._forecast(states, left, gap, numbers)
         if self.scores.has_before:  # near it, the probability is proportional to the distance
-            columns.append(np.log(np.maximum(self.scores.gap(values, BEFORE), 0.0) + softening[BEFORE]))
+            columns.append(
+                np.log(np.maximum(self.scores.gap(values, BEFORE), 0.0) + softening[BEFORE])
+            )
         blocks = [np.stack(columns, axis=1), values[:, 2:]]
         blocks += [1 / (1 + abs(states))] if self.counts else []
         blocks.append(states @ numbers["directions"] if "directions" in numbers else states)
@@ -73,9 +75,15 @@ class Features:
     def of(self, particles: fk.Particles, numbers: Mapping[str, Floats]) -> Floats:
         """The features of some particles."""
         states, times = particles.states, particles.times
-        flat = np.zeros((len(states), 1)) if states.dtype == object else states.reshape(len(states), math.prod(self.shape))
+        flat = (
+            np.zeros((len(states), 1))
+            if states.dtype == object
+            else states.reshape(len(states), math.prod(self.shape))
+        )
         if not len(states):
-            return self.of(particles.with_table(np.zeros((1, particles.table.shape[1]))), numbers)[:0]
+            return self.of(particles.with_table(np.zeros((1, particles.table.shape[1]))), numbers)[
+                :0
+            ]
         return self(flat, times, self.scores.values(states, times), numbers)
 
     @classmethod
@@ -90,7 +98,11 @@ class Features:
         before, after = (scores.values(each.states, each.times) for each in pairs)
         changes = [scores.gap(after, k) - scores.gap(before, k) for k in (REACH, BEFORE)]
         softening = np.array([_usual(x) for x in (*changes, pairs[1].times - pairs[0].times)])
-        softening[-1] = min(softening[-1], (problem.horizon or math.inf) / 10) / 4 if not problem.process.discrete_time else 0.5
+        softening[-1] = (
+            min(softening[-1], (problem.horizon or math.inf) / 10) / 4
+            if not problem.process.discrete_time
+            else 0.5
+        )
         numbers, counts = {"softening": softening}, False
         if problem.has_numeric_state:
             states = near.states.reshape(len(near), -1)
@@ -108,7 +120,11 @@ def _usual(changes: Floats) -> float:
 
 
 def _looking_ahead(
-    model: forecast.LinearModel, scores: Scores, near: fk.Particles, problem: fk.Problem, blur: float
+    model: forecast.LinearModel,
+    scores: Scores,
+    near: fk.Particles,
+    problem: fk.Problem,
+    blur: float,
 ) -> dict[str, Floats]:
     """The numbers for the forecast, and for a long state its directions."""
     states, numbers = near.states.reshape(len(near), -1), {}
@@ -120,12 +136,21 @@ def _looking_ahead(
         if parts := scores.parts:
             forms = np.vstack([parts[1][:, :-1].T, parts[2] + parts[1][:, -1] * problem.horizon])
             found = parts[0].jacobian().evaluate((states @ forms[:-1] + forms[-1]).T)[:-1]
-            slopes = np.nan_to_num(np.column_stack(np.broadcast_arrays(*found, gaps)[:-1]), posinf=0, neginf=0)
+            slopes = np.nan_to_num(
+                np.column_stack(np.broadcast_arrays(*found, gaps)[:-1]), posinf=0, neginf=0
+            )
         numbers |= forecast.tabulate(model, forms, slopes, problem.horizon, blur / 2)
     if problem.state_size > MOST_COORDINATES:
-        lags = forecast.lags_of(problem.horizon or near.times.max() + model.in_steps, in_steps=model.in_steps)
+        lags = forecast.lags_of(
+            problem.horizon or near.times.max() + model.in_steps, in_steps=model.in_steps
+        )
         ahead = model.flows(line, lags)[:, :-1, 0]
         ahead /= np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300
-        axes = [np.linalg.svd(x, full_matrices=False)[2][: _DIRECTIONS // 2] for x in (ahead, states - centre)]
-        numbers["directions"] = np.linalg.qr(np.resize(np.vstack(axes), (_DIRECTIONS, len(centre))).T)[0]
+        axes = [
+            np.linalg.svd(x, full_matrices=False)[2][: _DIRECTIONS // 2]
+            for x in (ahead, states - centre)
+        ]
+        numbers["directions"] = np.linalg.qr(
+            np.resize(np.vstack(axes), (_DIRECTIONS, len(centre))).T
+        )[0]
     return numbers

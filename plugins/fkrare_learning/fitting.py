@@ -16,7 +16,6 @@ import attrs
 import numpy as np
 
 from fkrare_learning.kinds import Flags, Floats
-from fkrare_learning.knobs import K
 from fkrare_learning.layer import Layer, Pass, Singles
 
 NEVER = -1e30
@@ -75,7 +74,10 @@ class Evidence:
     @classmethod
     def joined(cls, parts: Sequence["Evidence"]) -> "Evidence":
         comparisons = Comparisons.concatenate([each.comparisons for each in parts])
-        return cls(comparisons, *(np.concatenate([getattr(x, k) for x in parts]) for k in ("weights", "scales")))
+        return cls(
+            comparisons,
+            *(np.concatenate([getattr(x, k) for x in parts]) for k in ("weights", "scales")),
+        )
 
     def loss(self, excesses: Floats) -> tuple[float, Floats, Floats]:
         """The total, and for each comparison its derivative and the curvature of a bound on it."""
@@ -83,11 +85,13 @@ class Evidence:
         odds = np.exp(-abs(excesses))
         chance = np.where(excesses > 0, 1, odds) / (1 + odds)
         # Underrating makes heavy tails, where overrating only costs time.
-        errors, lean = np.maximum(excesses, -30) / scales, np.where(excesses > 0, K("UP", 1.5), K("DOWN", 0.5))
+        errors, lean = np.maximum(excesses, -30) / scales, np.where(excesses > 0, 1.5, 0.5)
         root = np.hypot(1, errors)
         losses = np.where(is_contrast, np.maximum(excesses, 0) + np.log1p(odds), lean * (root - 1))
         slopes = np.where(is_contrast, chance, lean * errors / root / scales)
-        curvatures = np.where(is_contrast, chance / np.maximum(1, excesses) * K("CC", 0.7), lean / root / scales**2)
+        curvatures = np.where(
+            is_contrast, chance / np.maximum(1, excesses) * 0.7, lean / root / scales**2
+        )
         return float(self.weights @ losses), self.weights * slopes, self.weights * curvatures
 
 
@@ -105,7 +109,13 @@ class Fit:
         def tried(layer: Layer) -> tuple[float, Pass, Floats, Floats, Floats]:
             excesses, factors = given.excesses(found := layer(given.features))
             loss, slopes, curvatures = evidence.loss(excesses)
-            return loss + decay @ np.square(layer.flat) / 2, found, factors, slopes, np.sqrt(curvatures + 1e-30)
+            return (
+                loss + decay @ np.square(layer.flat) / 2,
+                found,
+                factors,
+                slopes,
+                np.sqrt(curvatures + 1e-30),
+            )
 
         now = tried(self.layer)
         for _ in range(steps):
@@ -113,17 +123,24 @@ class Fit:
             rows = found.jacobian(factors * roots)
             curvature = (rows.T @ rows).astype(float) + np.diag(decay)
             descent = -(slopes / roots).astype(np.float32) @ rows - decay * self.layer.flat
-            metric = np.diag(K("MQ", 0.01) * np.diag(curvature) + np.mean(np.diag(curvature)) * K("LV", 0.1))
+            metric = np.diag(0.01 * np.diag(curvature) + np.mean(np.diag(curvature)) * 0.1)
             for _ in range(_TRIES):
-                trial = self.layer.moved(np.linalg.solve(curvature + self.damping * metric, descent))
+                trial = self.layer.moved(
+                    np.linalg.solve(curvature + self.damping * metric, descent)
+                )
                 if (after := tried(trial))[0] < loss:
-                    self.layer, self.damping, now = trial, max(self.damping / 3, _LEAST_DAMPING), after
+                    self.layer, self.damping, now = (
+                        trial,
+                        max(self.damping / 3, _LEAST_DAMPING),
+                        after,
+                    )
                     break
                 self.damping = min(5 * self.damping, 1 / _LEAST_DAMPING)
 
     def _decay(self) -> Floats:
         from fkrare_learning.layer import UNITS
-        weights = np.full(self.layer.weights.shape, K("DL", 0.02))
-        weights[:, :UNITS] = K("DU", 3.0)
+
+        weights = np.full(self.layer.weights.shape, 0.02)
+        weights[:, :UNITS] = 3.0
         weights[-1, UNITS:] = 1e-6
-        return np.append(weights, np.full(self.layer.outputs.size, K("DO", 1.0)))
+        return np.append(weights, np.full(self.layer.outputs.size, 1.0))

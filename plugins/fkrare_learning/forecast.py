@@ -39,7 +39,9 @@ class LinearModel:
             # With common random numbers, additive noise cancels between two steps.
             seed = rng.integers(2**63)
             moves, elsewhere = (
-                (kernel.step(each, 1, np.random.default_rng(seed)).states - each.states).reshape(states.shape)
+                (kernel.step(each, 1, np.random.default_rng(seed)).states - each.states).reshape(
+                    states.shape
+                )
                 for each in (near, near[others])
             )
         else:
@@ -61,10 +63,16 @@ class LinearModel:
 
         unit, values = np.eye(len(self.matrix)), np.linalg.eigvals(self.matrix[:-1, :-1])
         growth = np.max(abs(1 + values) - 1 if self.in_steps else values.real)
-        matrix = self.matrix - max(growth - 2 / lags[-1], 0.0) * (unit - np.outer(unit[-1], unit[-1]))
+        matrix = self.matrix - max(growth - 2 / lags[-1], 0.0) * (
+            unit - np.outer(unit[-1], unit[-1])
+        )
         found = []
         for gap in np.diff(lags, prepend=0):
-            step = np.linalg.matrix_power(unit + matrix, int(gap)) if self.in_steps else expm(gap * matrix)
+            step = (
+                np.linalg.matrix_power(unit + matrix, int(gap))
+                if self.in_steps
+                else expm(gap * matrix)
+            )
             found.append(forms := step @ forms)
         return np.array(found)
 
@@ -86,7 +94,10 @@ def _moments(problem: fk.Problem, near: fk.Particles) -> tuple[Floats, Floats]:
         return rates @ jumps, (jumps.T * rates.mean(axis=0)) @ jumps
     drifts, covariance = np.zeros((len(near), size)), np.zeros((size, size))
     for k in range(len(near) * isinstance(process, fk.Diffusion)):
-        drift, noise = (problem.evaluate(x, near.states[k], near.times[k]) for x in (process.drift, process.noise))
+        drift, noise = (
+            problem.evaluate(x, near.states[k], near.times[k])
+            for x in (process.drift, process.noise)
+        )
         if noise.ndim < 2 or len(problem.state_shape) == 2:
             noise = np.diag(np.broadcast_to(noise.ravel(), size))
         drifts[k], covariance = drift.ravel(), covariance + noise @ noise.T / len(near)

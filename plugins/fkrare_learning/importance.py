@@ -31,11 +31,27 @@ class Importance(Network):
     def of(cls, network: Network, **more: ArrayLike) -> "Importance":
         """From a network, with all that is needed to rebuild it put among its numbers."""
         features, functions = network.features, network.functions
-        formulas = {f"score {k}": x.to_numbers() for k, x in enumerate(functions) if isinstance(x, fk.Formula)}
-        form = len(functions), features.horizon or 0, features.counts, network.in_steps, *features.shape
-        own = {"form": form, "edges": features.scores.edges, "twist": (network.floor, network.hold, network.negligible)}
+        formulas = {
+            f"score {k}": x.to_numbers()
+            for k, x in enumerate(functions)
+            if isinstance(x, fk.Formula)
+        }
+        form = (
+            len(functions),
+            features.horizon or 0,
+            features.counts,
+            network.in_steps,
+            *features.shape,
+        )
+        own = {
+            "form": form,
+            "edges": features.scores.edges,
+            "twist": (network.floor, network.hold, network.negligible),
+        }
         numbers = {**network.numbers, **formulas, **more, **own}
-        return cls._with_scores({k: np.asarray(x, dtype=float) for k, x in numbers.items()}, features.scores)
+        return cls._with_scores(
+            {k: np.asarray(x, dtype=float) for k, x in numbers.items()}, features.scores
+        )
 
     @classmethod
     def recalled(
@@ -49,7 +65,9 @@ class Importance(Network):
             if problem is not None:
                 return cls._with_scores(numbers, Scores.of(problem, features))
             made = cls._with_scores(numbers, Scores.recalled(numbers))
-            made(np.zeros(made.features.shape))  # so that numbers which do not fit each other show now
+            made(
+                np.zeros(made.features.shape)
+            )  # so that numbers which do not fit each other show now
         except fk.FkrareError:
             raise
         except (LookupError, ValueError, TypeError) as error:
@@ -61,10 +79,20 @@ class Importance(Network):
         _, horizon, counts, in_steps, *shape = numbers["form"].tolist()
         features = Features(scores, tuple(map(int, shape)), horizon or None, bool(counts))
         floor, hold, negligible = numbers["twist"].tolist()
-        return cls(features, bool(in_steps), numbers=numbers, floor=floor, hold=int(hold), negligible=negligible)
+        return cls(
+            features,
+            bool(in_steps),
+            numbers=numbers,
+            floor=floor,
+            hold=int(hold),
+            negligible=negligible,
+        )
 
     def values(self, states: Array, time: Numeric = 0.0) -> Array:
-        objects, shape = isinstance(states, np.ndarray) and states.dtype == object, self.features.shape
+        objects, shape = (
+            isinstance(states, np.ndarray) and states.dtype == object,
+            self.features.shape,
+        )
         if not objects and np.size(states[0]) != math.prod(shape):
             raise fk.ProblemError(
                 f"This importance was learned for states of the shape {shape}, but is given "
@@ -91,6 +119,4 @@ class Importance(Network):
         return fk.save_figure(plots.draw(self), path)
 
     def __repr__(self) -> str:
-        return (
-            f"<learned importance of a state of shape {self.features.shape}{' and t' * bool(self.features.horizon)}>"
-        )
+        return f"<learned importance of a state of shape {self.features.shape}{' and t' * bool(self.features.horizon)}>"

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrare_learning.kinds import Array, Floats
-from fkrare_learning.knobs import K
 
-UNITS, TERMS = K("UNITS", 12), K("TERMS", 4)
+UNITS, TERMS = 12, 4
 """Together they are as many as one pass of the lanes' matrix product keeps in registers."""
 Singles = NDArray[np.float32]
 

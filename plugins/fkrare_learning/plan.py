@@ -24,10 +24,20 @@ class Plan:
     paths: int = attrs.field(converter=int)
 
     def run(self, twisted: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
-        total, window = replicates * self.paths, Window(self.log_answer - math.log(self.paths), self.stride)
+        total, window = (
+            replicates * self.paths,
+            Window(self.log_answer - math.log(self.paths), self.stride),
+        )
         roots = twisted.start(total, rng)
         roots.log_weights[:] -= math.log(self.paths)
-        return window.run(twisted, roots, np.arange(total) // self.paths, replicates, rng, _levels(self.log_answer))
+        return window.run(
+            twisted,
+            roots,
+            np.arange(total) // self.paths,
+            replicates,
+            rng,
+            _levels(self.log_answer),
+        )
 
 
 def _levels(log_answer: float) -> Floats:

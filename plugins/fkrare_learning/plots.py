@@ -62,7 +62,9 @@ def rows_of(tracks: Tracks) -> Floats:
     """The first few tracks of a twisted kernel, with the columns that are named above."""
     particles = tracks.particles
     numeric = particles.states.dtype != object
-    states = particles.states.reshape(len(particles), -1) if numeric else np.zeros((len(particles), 0))
+    states = (
+        particles.states.reshape(len(particles), -1) if numeric else np.zeros((len(particles), 0))
+    )
     rows = np.column_stack([tracks.owners, particles.times, tracks.values, states])
     count = min(_PATHS, tracks.owners[min(_PATH_NUMBERS // rows.shape[1], len(rows) - 1)] + 1)
     return rows[tracks.owners < count]

@@ -12,16 +12,15 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning.kinds import Array, Floats, Numeric
-from fkrare_learning.knobs import K
 
-INPUTS, EXPERTS = 6, K("EXPERTS", 6)
+INPUTS, EXPERTS = 6, 6
 _FEW_SCORES = 16
 """With more scores than this, only the part of a mean that is along the slope varies."""
 _WIDENING = 16.0
 """What the defensive law adds to the total variance of the scores."""
-_NARROWEST = K("NARROWEST", 0.6)
+_NARROWEST = 0.6
 """The least variance of an expert. Below a half, its weights would have an infinite variance."""
-_PRIOR = K("PRIOR", 5.0)
+_PRIOR = 5.0
 """How many steps' worth of evidence it takes to move an expert from its first guess."""
 
 
@@ -86,11 +85,16 @@ class Experts:
     def plain(cls, size: int) -> "Experts":
         gates, free = np.zeros((INPUTS + 1, EXPERTS)), INPUTS + 1 if size <= _FEW_SCORES else 1
         means, unit = np.zeros((free, EXPERTS, size)), (np.zeros(INPUTS), np.ones(INPUTS))
-        return cls(gates, gates.copy(), means, np.ones((EXPERTS, size)), np.zeros((2, INPUTS)), *unit)
+        return cls(
+            gates, gates.copy(), means, np.ones((EXPERTS, size)), np.zeros((2, INPUTS)), *unit
+        )
 
     def numbers(self, site: str) -> dict[str, Floats]:
         unscaling = np.eye(INPUTS + 1)
-        unscaling[:-1, :-1], unscaling[-1, :-1] = np.diag(1 / self.spread), -self.centre / self.spread
+        unscaling[:-1, :-1], unscaling[-1, :-1] = (
+            np.diag(1 / self.spread),
+            -self.centre / self.spread,
+        )
         free = len(self.means)
         found = {
             "bounds": self.bounds,
@@ -105,14 +109,20 @@ class Experts:
         used = steps.scores.any(axis=0)
         if not used.any():
             return
-        scores, directions = steps.scores[:, used], steps.slopes[:, used] / (steps.inputs[:, :1] + 1e-300)
+        scores, directions = (
+            steps.scores[:, used],
+            steps.slopes[:, used] / (steps.inputs[:, :1] + 1e-300),
+        )
         if self.fitted:
             shares = self._responsibilities(self._scaled(steps.inputs), scores, directions, used)
         else:
             shares = _clustered(scores, rng)
         self.bounds, self.fitted = np.quantile(steps.inputs, [0.002, 0.998], axis=0), True
         seen = np.clip(steps.inputs, *self.bounds)
-        self.centre, self.spread = seen.mean(axis=0), np.where(np.ptp(seen, axis=0) > 1e-9, seen.std(axis=0), math.inf)
+        self.centre, self.spread = (
+            seen.mean(axis=0),
+            np.where(np.ptp(seen, axis=0) > 1e-9, seen.std(axis=0), math.inf),
+        )
         inputs = self._scaled(steps.inputs)
         for number in range(rounds):
             if number:
@@ -120,15 +130,29 @@ class Experts:
             self._fit_gates(inputs, shares, steps.weights, fresh=not number)
             for expert, each in enumerate(shares.T):
                 rows = each > 1e-4
-                self._fit_expert(expert, inputs[rows], scores[rows], directions[rows], (each * steps.weights)[rows], steps.weights[rows], used)
+                self._fit_expert(
+                    expert,
+                    inputs[rows],
+                    scores[rows],
+                    directions[rows],
+                    (each * steps.weights)[rows],
+                    steps.weights[rows],
+                    used,
+                )
 
     def _scaled(self, inputs: Floats) -> Floats:
-        return np.column_stack([(np.clip(inputs, *self.bounds) - self.centre) / self.spread, np.ones(len(inputs))])
+        return np.column_stack(
+            [(np.clip(inputs, *self.bounds) - self.centre) / self.spread, np.ones(len(inputs))]
+        )
 
     def _responsibilities(self, inputs, scores, directions, used) -> Floats:
         logs, along = inputs @ self.gates, inputs @ self.along
         for k in range(EXPERTS):
-            offsets = scores - along[:, k : k + 1] * directions - inputs[:, -len(self.means) :] @ self.means[:, k, used]
+            offsets = (
+                scores
+                - along[:, k : k + 1] * directions
+                - inputs[:, -len(self.means) :] @ self.means[:, k, used]
+            )
             variances = self.variances[k, used]
             logs[:, k] -= (np.square(offsets) @ (1 / variances) + np.log(variances).sum()) / 2
         return _softmax(logs)
@@ -138,7 +162,7 @@ class Experts:
         if fresh:
             self.gates = np.zeros_like(self.gates)
             self.gates[-1] = np.log(weights @ shares + 1)
-        decay = np.append(np.full(INPUTS, K("GATE", 1.0)), 1e-3)[:, np.newaxis] * np.ones(EXPERTS)
+        decay = np.append(np.full(INPUTS, 1.0), 1e-3)[:, np.newaxis] * np.ones(EXPERTS)
         for _ in range(1 + 2 * fresh):
             chances = _softmax(inputs @ self.gates)
             ascent = inputs.T @ (weights[:, np.newaxis] * (shares - chances)) - decay * self.gates
@@ -157,12 +181,15 @@ class Experts:
         unit = (weights @ counts + 1e-9) / total
         decay = np.diag(np.append(np.full(INPUTS, _PRIOR), 0.1) * unit)
         weighted, lengths = inputs * weights[:, np.newaxis], np.sum(directions * directions, axis=1)
-        along = np.linalg.solve((weighted.T * lengths) @ inputs + decay, weighted.T @ np.sum(scores * directions, axis=1))
+        along = np.linalg.solve(
+            (weighted.T * lengths) @ inputs + decay,
+            weighted.T @ np.sum(scores * directions, axis=1),
+        )
         rest, free = scores - (inputs @ along)[:, np.newaxis] * directions, len(self.means)
         gram, pulls = (weighted.T @ inputs + decay)[-free:, -free:], weighted[:, -free:].T @ rest
         means = np.linalg.solve(gram, pulls)
         # James and Stein's factor takes away what noise alone would explain.
-        noise = K("JS", 1.0) * unit * free * (weights @ np.square(rest)).sum() / total
+        noise = 1.0 * unit * free * (weights @ np.square(rest)).sum() / total
         means *= max(1 - noise / (np.sum(means * pulls) + 1e-300), 0.0)
         squares = weights @ np.square(rest - inputs[:, -free:] @ means)
         prior = 10 * _PRIOR * unit

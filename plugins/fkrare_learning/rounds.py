@@ -7,13 +7,12 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_cooling import Descent, descend
-from fkrare_learning.knobs import K
 from fkrare_learning.scores import Scores
 from fkrare_learning.training import Training, Verdict
 
-_MOST_ROUNDS, _MOST_AUDITS = K("MAXROUNDS", 40), 3
+_MOST_ROUNDS, _MOST_AUDITS = 40, 3
 """The most rounds before an audit, and the most audits."""
-_WORTH = K("WORTH", 3.0)
+_WORTH = 3.0
 """Learning goes on while the estimate would cost more than this many rounds."""
 _AGEING = 1.15
 """The handicap of a network for each later round, since those have seen more of the states."""
@@ -34,8 +33,11 @@ def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Ge
         verdict = training.audited(best, fresh)
         # An earlier audit stands only if these paths bear it out too.
         audited = [training.audited(each, fresh, each.sizes) for each in audited] + [verdict]
-        if K("LOG", 0): print("audit", verdict.cost * 1e-9, best.cost * 1e-9, fresh.log_probability, training.log_probability)
-        if verdict.cost < 2 * best.cost + _WORTH * training.round_cost + fresh.effort * len(fresh.samples[-1]) or kernel.time_left < 0:
+        if (
+            verdict.cost
+            < 2 * best.cost + _WORTH * training.round_cost + fresh.effort * len(fresh.samples[-1])
+            or kernel.time_left < 0
+        ):
             break
         training.include(fresh)
     return min(audited, key=lambda each: each.cost)
@@ -46,10 +48,13 @@ def _trained(kernel: fk.Kernel, training: Training) -> Verdict:
     for _ in range(_MOST_ROUNDS):
         verdicts.append(training.judge())
         best = verdicts[np.argmin([each.cost / _AGEING**k for k, each in enumerate(verdicts)])]
-        if K("LOG", 0): print(training.rounds, f"{verdicts[-1].cost * 1e-9:.3g} V {verdicts[-1].variance:.3g} {training.log_probability:.2f} round {training.round_cost*1e-9:.3g}", np.round(getattr(training, "sigmas", 0), 2))
-        kernel.report(f"learning: round {training.rounds}, near 1e{training.log_probability / math.log(10):.1f}")
+        kernel.report(
+            f"learning: round {training.rounds}, near 1e{training.log_probability / math.log(10):.1f}"
+        )
         spent += training.round_cost
-        if (len(verdicts) > K("MINROUNDS", 2) and best.cost < max(_WORTH * training.round_cost, spent * K("SKI", 0.5))) or kernel.time_left < 0:
+        if (
+            len(verdicts) > 2 and best.cost < max(_WORTH * training.round_cost, spent * 0.5)
+        ) or kernel.time_left < 0:
             break
         training.improve()
     return best

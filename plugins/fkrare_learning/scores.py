@@ -62,7 +62,9 @@ class Scores:
                 "This learned function reads a function of the problem that runs in Python, "
                 "which a file cannot hold. Resume the run from its checkpoint to have it again."
             )
-        return cls(tuple(fk.Formula.from_numbers(numbers[name]) for name in names), numbers["edges"])
+        return cls(
+            tuple(fk.Formula.from_numbers(numbers[name]) for name in names), numbers["edges"]
+        )
 
     @property
     def has_before(self) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning.kinds import Flags, Floats, Indices
-from fkrare_learning.knobs import K
 
 
 @attrs.frozen(eq=False)
@@ -20,7 +19,14 @@ class Tracks:
     stride: int
 
     @classmethod
-    def of(cls, kernel: fk.Kernel, tapes: fk.Tapes, stride: int, heat: float = 1.0, steps: float = math.inf) -> "Tracks":
+    def of(
+        cls,
+        kernel: fk.Kernel,
+        tapes: fk.Tapes,
+        stride: int,
+        heat: float = 1.0,
+        steps: float = math.inf,
+    ) -> "Tracks":
         return cls(*kernel.taped().paths(tapes, heat, steps, stride), stride)
 
     @functools.cached_property
@@ -37,13 +43,15 @@ class Tracks:
         """Of a twisted kernel's paths: the twist's values, but 0 in the target."""
         return np.where(self.particles.reached, 0.0, self.particles.memory[:, -1])
 
-    def sample(self, count: int, rng: np.random.Generator, urgency: Floats | None = None) -> Indices:
+    def sample(
+        self, count: int, rng: np.random.Generator, urgency: Floats | None = None
+    ) -> Indices:
         """Rows that are not last: some evenly, some toward the paths' ends, and some by urgency.
 
         A path may wait for long and then climb quickly, and both parts must be seen.
         """
         going = 1.0 * (self.left > 0)
-        parts = [going, going / (self.left + max(K("LATE", 10.0) / self.stride, 1))]
+        parts = [going, going / (self.left + max(10.0 / self.stride, 1))]
         parts += [] if urgency is None else [going * (urgency + 1e-9)]
         edges = np.cumsum(sum(each / each.sum() for each in parts))
         return np.searchsorted(edges, rng.random(count * going.any()) * edges[-1])

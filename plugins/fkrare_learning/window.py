@@ -111,11 +111,17 @@ class Window:
         """Run some particles of a twisted kernel, each as a part of the replicate that owns it."""
         return self._run(kernel, roots, owners, replicates, rng, levels, 0)[0]
 
-    def watched(self, kernel: fk.Kernel, count: int, rng: np.random.Generator) -> tuple[fk.Batch, fk.Particles]:
+    def watched(
+        self, kernel: fk.Kernel, count: int, rng: np.random.Generator
+    ) -> tuple[fk.Batch, fk.Particles]:
         """So many replicates of one path each, and a sample of the states that they spent time in."""
-        return self._run(kernel, kernel.start(count, rng), np.arange(count), count, rng, _NO_LEVELS, _WATCHED)
+        return self._run(
+            kernel, kernel.start(count, rng), np.arange(count), count, rng, _NO_LEVELS, _WATCHED
+        )
 
-    def _run(self, kernel, roots, owners, replicates, rng, levels, watched) -> tuple[fk.Batch, fk.Particles]:
+    def _run(
+        self, kernel, roots, owners, replicates, rng, levels, watched
+    ) -> tuple[fk.Batch, fk.Particles]:
         columns = roots.table.shape[1]
         populations = np.zeros((replicates, 3), np.int64)
         populations[:, _ALIVE] = populations[:, _PEAK] = np.bincount(owners, minlength=replicates)
@@ -178,7 +184,9 @@ def _verdict(excess: float, may_split: bool) -> tuple[float, int]:
 
 
 @cached
-def _follow(log_weights: Floats, excesses: Floats, owners: Indices, copies: Integers, most: int) -> None:
+def _follow(
+    log_weights: Floats, excesses: Floats, owners: Indices, copies: Integers, most: int
+) -> None:
     taken, made = 0.0, 0
     for row in range(len(owners)):
         if row and owners[row] != owners[row - 1]:
@@ -269,7 +277,9 @@ def _at_stop(rows: Floats, lane: int, now: int, tables: _Tables) -> bool:
         counters[_STOPS] += 1
     rows[own, lane] = _until_stop(tables, now)
     rows[own + 1, lane] = replicate * (MOST_LEVELS + 1) + best
-    log_mean, copies = _verdict(log_weight + value - tables.centre, population[replicate, _MADE] < tables.copies)
+    log_mean, copies = _verdict(
+        log_weight + value - tables.centre, population[replicate, _MADE] < tables.copies
+    )
     rows[tables.weight, lane] -= log_mean
     if log_mean < 0:
         counters[_NEXT_UNIFORM] += 1

@@ -28,10 +28,18 @@ def has_one_route(problem: fk.Problem) -> bool:
     reach, process = problem.reach, problem.process
     if problem.subsolution or problem.scales:
         return True
-    if not isinstance(reach, fk.Above | fk.Below) or reach.score or problem.importance or callable(problem.start):
+    if (
+        not isinstance(reach, fk.Above | fk.Below)
+        or reach.score
+        or problem.importance
+        or callable(problem.start)
+    ):
         return False
     if isinstance(process, fk.JumpProcess):
-        rises, timed = np.ravel(reach.importance(process.jumps)), problem.depends_on_time(process.rates)
+        rises, timed = (
+            np.ravel(reach.importance(process.jumps)),
+            problem.depends_on_time(process.rates),
+        )
         return not (process.resets or timed) and len(np.unique(rises[rises > 0])) < 2
     return not (process.discrete_time or isinstance(process, fk.JumpDiffusion))
 

@@ -106,9 +106,7 @@ def _trial(restart: Restart, kernel: fk.Kernel, rng: np.random.Generator) -> flo
     began, roots, logs, cost = kernel.effort, 8, np.zeros(0), math.inf
     budget = began + _TRIAL_COST * share_of_pilot(kernel)
     try:
-        while kernel.effort < budget and len(logs) < (
-            _TRIAL_HITS if cost > _DEAR else 3
-        ):
+        while kernel.effort < budget and len(logs) < (_TRIAL_HITS if cost > _DEAR else 3):
             found = trial.run(kernel, roots, rng).log_estimates
             logs, roots = np.append(logs, found[np.isfinite(found)]), min(2 * roots, 2**16)
             cost = (kernel.effort - began) * _squared_error(logs) / kernel.rel_error**2

@@ -107,7 +107,8 @@ class Sweep:
         stride = STRIDE if group > WIDEST else lanes
         # What draws a block at a time has one width, so that a seed means the same on any machine.
         by_block = any(
-            node.operation in ("loop", "sample") or (node.operation == "call" and node.detail[0].draws)
+            node.operation in ("loop", "sample")
+            or (node.operation == "call" and node.detail[0].draws)
             for node in plan.parts[0]
         )
         width = WIDEST if has_avx512() and not by_block else WIDTH

@@ -70,7 +70,9 @@ def from_inputs(inputs: Array) -> Source:
     return source
 
 
-def inputs(graph: Graph, first: int, shape: tuple[int, ...] = (), *, continuous: bool = False) -> Traced:
+def inputs(
+    graph: Graph, first: int, shape: tuple[int, ...] = (), *, continuous: bool = False
+) -> Traced:
     """Consecutive inputs of the graph. In the lanes they are rows."""
     size = math.prod(shape)
     sizes = [size] if size > graph.unroll else [None] * size

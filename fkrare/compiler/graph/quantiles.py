@@ -75,7 +75,9 @@ class Scored(Source):
             return Traced.of(self.graph, self._gamma(Traced.of(self.graph, parameters[0])))
         score = np.clip(self.score, -LARGEST_SCORE, LARGEST_SCORE)
         tail = score, exponential_at(abs(score))
-        return self.sampled(f"{sampler}_quantile", LAWS[sampler].valid(*parameters), *parameters, *tail)
+        return self.sampled(
+            f"{sampler}_quantile", LAWS[sampler].valid(*parameters), *parameters, *tail
+        )
 
     def _gamma(self, shape: Traced) -> Array:
         known = shape.plain()

@@ -24,10 +24,16 @@ def next_jump(here: Position, gains: Gains | None = None, *, leaping: bool = Fal
         )
     # A tape must give the same path with a twist as without one.
     taped = clocks_of(here) is not None
-    if gains is not None or problem.depends_on_time(function) or (taped and stops.is_timed(problem)):
+    if (
+        gains is not None
+        or problem.depends_on_time(function)
+        or (taped and stops.is_timed(problem))
+    ):
         return thinned(here, gains)
     rates, stop = checked_rates(here), stops.next_stop(here)
-    leaping = leaping and not (taped or is_replaced(here, function) or stops.has_moving_sets(problem))
+    leaping = leaping and not (
+        taped or is_replaced(here, function) or stops.has_moving_sets(problem)
+    )
     if leaping and not mismatches_of(problem) and (routine := leaping_routine(problem)):
         inputs = [here.time, stop, np.ravel(here.state), rates]
         time, *moved = here.call(routine, inputs, 1 + problem.state_size)

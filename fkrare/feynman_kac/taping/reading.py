@@ -85,7 +85,9 @@ def _number(values: Floats, key: int, span: Integers, stream: int, place: int) -
 
 
 @intrinsic
-def _at(typing_context: TypingContext, address: numba.types.Type, like: numba.types.Type) -> Intrinsic:
+def _at(
+    typing_context: TypingContext, address: numba.types.Type, like: numba.types.Type
+) -> Intrinsic:
     """``_at(address, like)`` is a pointer to numbers of the type of `like`."""
     pointer = numba.types.CPointer(numba.types.unliteral(like))
 

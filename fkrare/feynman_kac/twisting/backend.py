@@ -87,7 +87,9 @@ class Twisted(PathBackend):
             else:
                 draws.push(None)
             move = _weighted(move, draws)
-        return attrs.evolve(move, memory=[*(inner.memory if move.memory is None else move.memory), *kept])
+        return attrs.evolve(
+            move, memory=[*(inner.memory if move.memory is None else move.memory), *kept]
+        )
 
     def start(self, here: Position, move: Move) -> Move:
         """The move that draws a random start, twisted."""
@@ -119,7 +121,9 @@ class Twisted(PathBackend):
         """The scores, the slopes and the inputs, each with zeros for any that there are not."""
         parts = draws.scores, draws.slope, draws.inputs
         sizes = self.scored, self.scored, self.twist.inputs
-        padded = ([*part, *[0.0] * (size - len(part))] for part, size in zip(parts, sizes, strict=True))
+        padded = (
+            [*part, *[0.0] * (size - len(part))] for part, size in zip(parts, sizes, strict=True)
+        )
         return [number for part in padded for number in part] if self.scored else []
 
     def occasional(

@@ -71,7 +71,11 @@ class Redrawing:
         if not draws:
             return 0.0
         step = self._step
-        gradient, value = (held, 0.0) if held is not None else self._sight.gradient(*step.ends([step.of(step.results)]))
+        gradient, value = (
+            (held, 0.0)
+            if held is not None
+            else self._sight.gradient(*step.ends([step.of(step.results)]))
+        )
         slope = self._slope(gradient, draws)
         squared: Numeric = np.sum(slope * slope)
         # For a long step this is Newton's step to the mode, if log h is a parabola that peaks at 0.
@@ -107,7 +111,10 @@ class Redrawing:
         """Standard normals for these draws. In a taped step they stand for the draws' own scores."""
         variates = []
         for node in draws:
-            variate = Traced.of(self._graph, Source(self._graph, (node.size,) if node.size else ()).variate("normal"))
+            variate = Traced.of(
+                self._graph,
+                Source(self._graph, (node.size,) if node.size else ()).variate("normal"),
+            )
             self._recorder.scores[node] = variate.node
             variates.append(np.ravel(variate))
         return np.concatenate(variates)
@@ -165,7 +172,9 @@ class Redrawing:
             tried = list(np.arange(len(chances), dtype=float))
             taped = own == np.array(tried)
         previews = step.ends([step.of(step.results, {node: value}) for value in tried])
-        twisted = favoured(chances, self._sight.bounded(*previews, certain=certain), self._sight.floor)
+        twisted = favoured(
+            chances, self._sight.bounded(*previews, certain=certain), self._sight.floor
+        )
         source = Source(graph)
         flags = taped if self._sight.is_taped else pick(twisted, source.variate("uniform"))
         chance = picked(flags, chances)
@@ -176,9 +185,14 @@ class Redrawing:
         within = standard.quantile(beyond + chance * source.variate("uniform"), upper > 0)
         return origin + unit * within, log_weight
 
-    def _cuts(self, node: Node, thresholds: list[Node], origin: Numeric, unit: Numeric) -> list[Array]:
+    def _cuts(
+        self, node: Node, thresholds: list[Node], origin: Numeric, unit: Numeric
+    ) -> list[Array]:
         """Where the draw meets its thresholds, in its standard units and in order."""
-        sides, (low, high) = [x for each in thresholds for x in each.operands], STANDARDS[node.detail].ends
+        sides, (low, high) = (
+            [x for each in thresholds for x in each.operands],
+            STANDARDS[node.detail].ends,
+        )
 
         def margins(value: Numeric) -> Array:
             found = self._step.of(sides, {node: value})

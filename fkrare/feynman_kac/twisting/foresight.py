@@ -128,7 +128,9 @@ class Foresight:
     def mixture(self, states: Array, time: Numeric, slope: Array, *, starting: bool) -> Mixture:
         """The twist's law for the scores of some draws, which are expected to lead to this state."""
         values, slope = self._twist.values(states, time), Traced.of(self.graph, slope)
-        return self._twist.mixture(states, time, values, self._numbers, slope, self.floor, starting=starting)
+        return self._twist.mixture(
+            states, time, values, self._numbers, slope, self.floor, starting=starting
+        )
 
     def bounded(self, states: ArrayLike | Traced, time: Numeric, *, certain: bool = True) -> Array:
         """The twist's values, but with the true log h wherever the path would end.

@@ -18,7 +18,14 @@ from fkrare.feynman_kac.jumps.step import next_jump
 from fkrare.feynman_kac.jumps.stops import held_until, is_timed
 from fkrare.feynman_kac.jumps.thinning import Gains
 from fkrare.feynman_kac.position import Move, Position, clocks_of
-from fkrare.feynman_kac.twisting.foresight import HOPELESS, Foresight, favoured, pick, picked, with_floor
+from fkrare.feynman_kac.twisting.foresight import (
+    HOPELESS,
+    Foresight,
+    favoured,
+    pick,
+    picked,
+    with_floor,
+)
 from fkrare.problems.numbers import Array
 
 _LARGEST_GAIN = 60.0
@@ -47,7 +54,9 @@ def twisted_jump(backend: PathBackend, here: Position, sight: Foresight) -> Move
         chosen = clocks.winner
     else:
         chosen = pick(twisted, here.rng.random())
-        move = backend.step(here.replacing(process.rates, where(usable, where(chosen, total, 0.0), rates)))
+        move = backend.step(
+            here.replacing(process.rates, where(usable, where(chosen, total, 0.0), rates))
+        )
     log_weight = np.log(picked(chosen, rates) / picked(chosen, twisted))
     jumped = usable & (move.time < (here.problem.horizon or math.inf))
     return attrs.evolve(move, log_weight=where(jumped, log_weight, 0.0))
@@ -61,7 +70,11 @@ def _in_time(here: Position, sight: Foresight) -> Move:
     """
     rates, until, older = checked_rates(here), held_until(here), len(sight.graph.nodes)
     total, hold, state = np.sum(rates), until - here.time, np.reshape(here.state, (1, -1))
-    values = _values_after(here, sight, np.vstack([process_of(here).jumps.reshape(len(rates), -1), np.zeros(state.shape)]))
+    values = _values_after(
+        here,
+        sight,
+        np.vstack([process_of(here).jumps.reshape(len(rates), -1), np.zeros(state.shape)]),
+    )
     later = sight.smooth(state, until)
     fall = np.clip(values[-1] - later[0], -_LARGEST_GAIN, _LARGEST_GAIN)
     # The twisted wait has a density in proportion to exp(-decay * s), for a share s of the hold.
@@ -83,7 +96,9 @@ def _in_time(here: Position, sight: Foresight) -> Move:
         share = -np.log(1 - covered * here.rng.random()) / decay
         jumps = np.any(chosen[:-1])
     share = where(jumps, share, 1.0)
-    density = picked(chosen, np.append(rates * (hold * covered / decay), 1.0)) / picked(chosen, chances)
+    density = picked(chosen, np.append(rates * (hold * covered / decay), 1.0)) / picked(
+        chosen, chances
+    )
     log_weight = np.log(density) + (where(jumps, decay, 0.0) - total * hold) * share
     landed = where(jumps, landing(here, np.cumsum(real(chosen[:-1])), 1.0), here.state)
     time = where(jumps, np.minimum(here.time + share * hold, until), until)

@@ -48,5 +48,7 @@ def log_weight_of(mixture: Mixture, scores: Array) -> Numeric:
     offsets = (scores - mixture.means) * mixture.precisions
     logs = np.log(mixture.shares) + mixture.log_peaks - np.sum(offsets * offsets, axis=1) / 2
     largest = np.max(logs)
-    log_weight: Numeric = -np.sum(scores * scores) / 2 - largest - np.log(np.sum(np.exp(logs - largest)))
+    log_weight: Numeric = (
+        -np.sum(scores * scores) / 2 - largest - np.log(np.sum(np.exp(logs - largest)))
+    )
     return log_weight

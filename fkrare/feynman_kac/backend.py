@@ -52,7 +52,7 @@ class PathBackend(ABC):
     reflects: ClassVar[bool] = False
     """Whether it heeds a diffusion's `walls`. If not, it is never given one that has them."""
     taped: ClassVar[bool] = True
-    """Whether all its draws are by `Position.rng` or `Position.next_jump`, so that a tape has them."""
+    """Whether it draws only by `Position.rng` and `Position.next_jump`, which a tape can serve."""
     resets: ClassVar[bool] = False
     """Whether it steps by `Position.next_jump`. If not, it is never given a process with resets."""
 

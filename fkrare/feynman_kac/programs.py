@@ -176,7 +176,7 @@ def _compile(
         armed=armed,
         pause=pause,
         jump=next_jump,
-        clocks=taping and taping.clocks,
+        clocks=taping.clocks if taping else None,
     )
     rows: dict[int, Numeric] = {}
     # First the move itself: the backend's step, any jump or pause, and the resets.

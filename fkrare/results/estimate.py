@@ -1,8 +1,8 @@
 """The result of a run."""
 
 import math
-import sys
 import os
+import sys
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol

@@ -9,7 +9,7 @@ import numpy as np
 
 from fkrare.errors import OptionError
 from fkrare.results.answer import Answer, answer_of, reading_of
-from fkrare.results.estimate import Estimate, shortfall, are_of_one_problem
+from fkrare.results.estimate import Estimate, are_of_one_problem, shortfall
 from fkrare.results.reading import pooled
 from fkrare.results.reference import family_of
 from fkrare.running.diagnostics import tally_warnings

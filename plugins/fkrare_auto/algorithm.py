@@ -13,8 +13,8 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling import Cooling, descend
-from fkrare_learning import Learned, searcher
+from fkrare_cooling import Cooling, descend, searcher, step_of
+from fkrare_learning import Learned
 from fkrare_splitting import best_splitting, has_one_route
 
 Candidate = tuple[fk.Algorithm, float]
@@ -31,8 +31,9 @@ class Auto(fk.Algorithm):
     """Picks the quickest algorithm that can be trusted, from short trials of each.
 
     It takes importance sampling if an analysis shows that to be efficient, and plain Monte Carlo or
-    splitting if one of them would be done before learning would. Otherwise it searches for the paths
-    to the event, and learns from them or goes on cooling. The result's `algorithm` says which.
+    splitting if one of them would be done before learning would. Otherwise it searches for the
+    paths to the event, and learns from them or goes on cooling. The result's `algorithm` says
+    which.
     """
 
     def analysis(self, problem: fk.Problem) -> Any:
@@ -69,17 +70,22 @@ class Auto(fk.Algorithm):
 def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candidate]:
     """Those that can be trusted, from the quickest to try."""
     problem, slow = kernel.problem, kernel.execution == "uncompiled"
-    if not (slow and problem.has_importance):
+    certain = problem.has_importance and has_one_route(problem)
+    if not (slow and certain):
         yield from _plain(kernel, rng)
-    if problem.has_importance and (slow or has_one_route(problem)):
+    if certain:
         with contextlib.suppress(fk.SimulationError):
             splitting, cost = best_splitting(kernel, rng, quick=not (slow or problem.scales))
-            if not splitting.doubts(kernel, rng):
-                yield splitting, 0.0 if problem.scales else cost
+            yield splitting, 0.0 if problem.scales else cost
     descent = descend(searcher(kernel), rng)
-    if Cooling().refusal(problem, kernel.backend) is None and searcher(kernel) is kernel:
+    # Learning takes too many steps to be the first resort where each is slow.
+    if slow and problem.has_importance and not certain:
+        with contextlib.suppress(fk.SimulationError):
+            yield best_splitting(kernel, rng, descent)
+    if Cooling().refusal(problem, kernel.backend) is None:
         cooling = Cooling().following(descent, kernel.rel_error)
-        yield cooling, cooling.effort(kernel.rel_error)
+        finer = step_of(searcher(kernel)) / step_of(kernel)
+        yield cooling, finer * cooling.effort(kernel.rel_error)
     if Learned().refusal(problem, kernel.backend) is None:
         learned = Learned().following(kernel, descent, rng)
         yield learned, learned.effort(kernel.rel_error)

@@ -8,9 +8,10 @@ place of a score. `rungs` has the steps, `search` finds them, and `algorithm` es
 
 import fkrare as fk
 from fkrare_cooling.algorithm import Cooling
+from fkrare_cooling.coarse import searcher, step_of
 from fkrare_cooling.search import Descent, descend
 
-__all__ = ["Cooling", "Descent", "descend"]
+__all__ = ["Cooling", "Descent", "descend", "searcher", "step_of"]
 
 
 @fk.hookimpl

@@ -4,16 +4,15 @@ Throughout, h is the probability of the event from a state and time, and the *va
 the network's estimate of log h. Differences of logs are in *nats*, and costs are in the nominal
 nanoseconds of `Kernel.effort`.
 
-Start reading at `algorithm`. It finds first paths to the target (`opening`), and then alternates
-between sampling a tree of twisted paths and fitting the network to it (`training`, `rounds`). The
-frozen network gives the estimate (`plan`, `window`).
+Start reading at `algorithm`. The evidence is cooled paths, which the fit did not choose. `rounds`
+alternates a `training` on those of one search with an `audit` on those of another. The frozen
+`network` then gives the estimate (`plan`, `window`).
 """
 
 import fkrare as fk
-from fkrare_learning.algorithm import Learned, searcher
-from fkrare_learning.routes import hidden_routes
+from fkrare_learning.algorithm import Learned
 
-__all__ = ["Learned", "hidden_routes", "searcher"]
+__all__ = ["Learned"]
 
 
 @fk.hookimpl

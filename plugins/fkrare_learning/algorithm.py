@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -9,13 +10,14 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 import fkrare as fk
-from fkrare_cooling import Descent, descend
-from fkrare_learning import plots, rounds
+from fkrare_cooling import Descent, descend, searcher, step_of
+from fkrare_learning import plots
 from fkrare_learning.importance import Importance
 from fkrare_learning.kinds import Floats
-from fkrare_learning.plan import Plan
 from fkrare_learning.scores import Scores
-from fkrare_learning.training import Verdict
+
+if TYPE_CHECKING:
+    from fkrare_learning.rounds import Lesson
 
 _LARGEST_STATE = 1000
 """Coordinates. The linear model of the process has a dense matrix of this size."""
@@ -23,6 +25,11 @@ _NEGLIGIBLE = -30.0
 """A path whose weight is this many nats below the answer cannot matter, even if the model fails."""
 _PATHS, _REPLICATE_EFFORT = 16, 1e6
 """The most paths in a replicate, and the most nominal nanoseconds if it has more than one."""
+_UNAUDITED = (
+    "The second search for paths to the event failed or ran out of time, so nothing has checked "
+    "that the estimate takes in every route. It may be too low. If the run had a max_time, allow "
+    "more."
+)
 
 
 @attrs.frozen
@@ -61,9 +68,9 @@ class Learned(fk.Algorithm):
         return self._importance
 
     def prepare(self, kernel: fk.Kernel) -> None:
-        from fkrare_learning import window  # numba is slow to import
+        from fkrare_learning.window import compile_loop  # numba is slow to import
 
-        window.compile_loop(kernel)
+        compile_loop(kernel)
 
     def recall(self, numbers: Mapping[str, Floats], problem: fk.Problem | None = None) -> "Learned":
         return self._knowing(Importance.recalled(numbers, problem, self.features))
@@ -84,52 +91,47 @@ class Learned(fk.Algorithm):
 
     def following(self, kernel: fk.Kernel, descent: Descent, rng: np.random.Generator) -> "Learned":
         """A copy that has learned from the paths which a search of `searcher(kernel)` found."""
+        from fkrare_learning.rounds import learn  # numba is slow to import
+
+        scores = Scores.of(kernel.problem, self.features)
         # A sum that BLAS splits among threads rounds by their number, and a fit magnifies that.
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-            best = rounds.learn(
-                searcher(kernel), Scores.of(kernel.problem, self.features), descent, rng
-            )
-            return self._knowing(_kept(best, kernel, rng))
+            return self._knowing(_kept(learn(searcher(kernel), scores, descent, rng), kernel))
 
     def effort(self, rel_error: float) -> float:
         assert self._importance is not None
-        return float(self._importance.numbers["effort"][0]) / rel_error**2
+        return float(self._importance.numbers["plan"][-1]) / rel_error**2
+
+    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+        assert self._importance is not None
+        return () if "audit" in self._importance.numbers else (_UNAUDITED,)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         if self._importance is None:
             return self.resolve(kernel, rng).run(kernel, replicates, rng)
-        importance, numbers = self._importance, self._importance.numbers
-        log_answer, stride, paths, step = numbers["plan"].tolist()
+        from fkrare_learning.plan import Plan  # numba is slow to import
+
+        network, numbers = self._importance.network, self._importance.numbers
+        log_answer, stride, paths, step, _ = numbers["plan"].tolist()
         # The stride and the hold are counted in steps, which a run may lengthen or shorten.
-        finer = step / _step_of(kernel) if kernel.backend.discretised else 1.0
-        twisted = kernel.twisted(attrs.evolve(importance, hold=math.ceil(importance.hold * finer)))
-        batch = Plan(log_answer, math.ceil(stride * finer), paths).run(twisted, replicates, rng)
-        return attrs.evolve(batch, audit=1 + (numbers["audit"] - 1) / paths)
+        finer = step / step_of(kernel) if kernel.backend.discretised else 1.0
+        twisted = kernel.twisted(attrs.evolve(network, hold=math.ceil(network.hold * finer)))
+        plan = Plan(log_answer, math.ceil(stride * finer), paths)
+        # A replicate that is drawn by its size has one such path, and the others are ordinary.
+        audit = 1 + (numbers["audit"] - 1) / paths if "audit" in numbers else None
+        return attrs.evolve(plan.run(twisted, replicates, rng), audit=audit)
 
 
-def searcher(kernel: fk.Kernel) -> fk.Kernel:
-    """The kernel to search and learn on. It may take longer steps, as their bias cannot enter the estimate."""
-    problem, backend = kernel.problem, kernel.backend
-    if not backend.taped:
-        backend = fk.backend("euler-adaptive", max_steps=backend.max_steps).resolve(problem)
-    coarse = backend.coarsened(problem)[0]
-    return kernel if coarse is kernel.backend else kernel.using(coarse)
-
-
-def _step_of(kernel: fk.Kernel) -> float:
-    found = kernel.backend.discretisation(kernel.problem)
-    return found.dt if found else 1.0
-
-
-def _kept(best: Verdict, kernel: fk.Kernel, rng: np.random.Generator) -> Importance:
+def _kept(lesson: "Lesson", kernel: fk.Kernel) -> Importance:
     """The network, with its plan, its audit and its figure among its numbers."""
-    log_answer, step = best.window.centre, _step_of(searcher(kernel))
-    effort = best.effort * (step / _step_of(kernel) if kernel.backend.discretised else 1.0)
-    stride = best.window.stride if kernel.backend.taped else 1
-    plan = log_answer, stride, int(np.clip(_REPLICATE_EFFORT / effort, 1, _PATHS)), step
-    network = attrs.evolve(best.network, negligible=log_answer + _NEGLIGIBLE)
-    names = plots.as_numbers(getattr(kernel.problem.process, "names", None))
-    cost = [best.replicates * effort * kernel.rel_error**2]
-    return Importance.of(
-        network, plan=plan, effort=cost, audit=best.sizes, paths=best.paths, **names
-    )
+    best, error, step = lesson.verdict, kernel.rel_error, step_of(searcher(kernel))
+    finer = step / step_of(kernel) if kernel.backend.discretised else 1.0
+    log_answer, stride = best.window.centre, best.window.stride if kernel.backend.taped else 1
+    paths = int(np.clip(_REPLICATE_EFFORT / (finer * best.effort), 1, _PATHS))
+    more: dict[str, ArrayLike] = {
+        "plan": (log_answer, stride, paths, step, finer * best.cost(error) * error**2),
+        "paths": plots.rows_of(lesson.paths),
+        **plots.as_numbers(getattr(kernel.problem.process, "names", None)),
+        **({"audit": best.sizes} if lesson.is_audited else {}),
+    }
+    return Importance.of(attrs.evolve(best.network, negligible=log_answer + _NEGLIGIBLE), **more)

@@ -30,6 +30,12 @@ def log_sizes(
     return np.where(particles.reached[lasts], np.logaddexp(of_others, log_weights[lasts]), math.nan)
 
 
+def known(sizes: Floats) -> Floats:
+    """Those of the tracks that hit. Others did not repeat, as draws that are on no tape may not."""
+    found: Floats = sizes[~np.isnan(sizes)]
+    return found
+
+
 def replicates_for(sizes: Floats, rel_error: float) -> float:
     """How many replicates that error takes, from such sizes in units of the answer.
 
@@ -37,5 +43,5 @@ def replicates_for(sizes: Floats, rel_error: float) -> float:
     """
     ordered = np.sort(sizes)
     kept = len(sizes) - np.arange(math.ceil(rel_error * len(sizes) / 2))
-    variances = np.maximum(np.cumsum(ordered)[kept - 1] / kept - 1, 0.02)
+    variances = np.maximum(np.cumsum(ordered)[kept - 1] / kept - 1, rel_error)
     return float(np.min(variances / (rel_error**2 - (1 - kept / len(sizes)) ** 2)))

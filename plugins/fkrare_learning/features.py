@@ -8,15 +8,17 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning import forecast
-from fkrare_learning.kinds import Array, Floats, Numeric
+from fkrare_learning.kinds import TINY, Array, Floats, Numeric
 from fkrare_learning.scores import BEFORE, REACH, Scores
 
-MOST_COORDINATES, _DIRECTIONS = 24, 8
+_MOST_COORDINATES, _DIRECTIONS = 24, 8
 """A longer state would be overfitted, so it is seen through its projections on a few directions."""
 _FEW_COUNTS = 8
 """With more counts than this, a feature for the zero of each would cost more than it gives."""
 _LINEARISED = 200
 """The states near which the linear model is fitted, beside four for each coordinate."""
+_SHORTEST = 10
+"""A horizon counts as at least so many steps long, however seldom the process moves."""
 
 
 @attrs.frozen
@@ -37,6 +39,8 @@ class Features:
     horizon: float | None
     counts: bool
     """Whether the coordinates are a few counts, near whose zeros the probability bends sharply."""
+    in_steps: bool
+    """Whether time is discrete."""
 
     def __call__(
         self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
@@ -75,16 +79,10 @@ class Features:
     def of(self, particles: fk.Particles, numbers: Mapping[str, Floats]) -> Floats:
         """The features of some particles."""
         states, times = particles.states, particles.times
-        flat = (
-            np.zeros((len(states), 1))
-            if states.dtype == object
-            else states.reshape(len(states), math.prod(self.shape))
+        flat = np.zeros(len(states)) if states.dtype == object else states
+        return self(
+            flat.reshape(len(states), -1), times, self.scores.values(states, times), numbers
         )
-        if not len(states):
-            return self.of(particles.with_table(np.zeros((1, particles.table.shape[1]))), numbers)[
-                :0
-            ]
-        return self(flat, times, self.scores.values(states, times), numbers)
 
     @classmethod
     def suited(
@@ -98,19 +96,19 @@ class Features:
         before, after = (scores.values(each.states, each.times) for each in pairs)
         changes = [scores.gap(after, k) - scores.gap(before, k) for k in (REACH, BEFORE)]
         softening = np.array([_usual(x) for x in (*changes, pairs[1].times - pairs[0].times)])
-        softening[-1] = (
-            min(softening[-1], (problem.horizon or math.inf) / 10) / 4
-            if not problem.process.discrete_time
-            else 0.5
-        )
+        # The time that is left is softened by less than a step, so that the last one stands out.
+        softening[-1] = min(softening[-1], (problem.horizon or math.inf) / _SHORTEST) / 4
+        softening[-1] = 0.5 if problem.process.discrete_time else softening[-1]
         numbers, counts = {"softening": softening}, False
         if problem.has_numeric_state:
             states = near.states.reshape(len(near), -1)
             counts = size <= _FEW_COUNTS and bool(np.all(states == abs(np.rint(states))))
-            if problem.horizon or size > MOST_COORDINATES:
+            if problem.horizon or size > _MOST_COORDINATES:
                 model = forecast.LinearModel.of(kernel, near, rng)
                 numbers |= _looking_ahead(model, scores, near, problem, softening[REACH])
-        return cls(scores, problem.state_shape, problem.horizon, counts), numbers
+        return cls(
+            scores, problem.state_shape, problem.horizon, counts, problem.process.discrete_time
+        ), numbers
 
 
 def _usual(changes: Floats) -> float:
@@ -127,7 +125,7 @@ def _looking_ahead(
     blur: float,
 ) -> dict[str, Floats]:
     """The numbers for the forecast, and for a long state its directions."""
-    states, numbers = near.states.reshape(len(near), -1), {}
+    states, numbers = near.states.reshape(len(near), -1), dict[str, Floats]()
     gaps, centre = scores.gap(scores.values(near.states, near.times), REACH), states.mean(axis=0)
     slope = forecast.regressed(states - centre, gaps - gaps.mean())
     line = np.append(slope, gaps.mean() - centre @ slope)[:, np.newaxis]
@@ -140,12 +138,12 @@ def _looking_ahead(
                 np.column_stack(np.broadcast_arrays(*found, gaps)[:-1]), posinf=0, neginf=0
             )
         numbers |= forecast.tabulate(model, forms, slopes, problem.horizon, blur / 2)
-    if problem.state_size > MOST_COORDINATES:
+    if problem.state_size > _MOST_COORDINATES:
         lags = forecast.lags_of(
             problem.horizon or near.times.max() + model.in_steps, in_steps=model.in_steps
         )
         ahead = model.flows(line, lags)[:, :-1, 0]
-        ahead /= np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300
+        ahead /= np.linalg.norm(ahead, axis=1, keepdims=True) + TINY
         axes = [
             np.linalg.svd(x, full_matrices=False)[2][: _DIRECTIONS // 2]
             for x in (ahead, states - centre)

@@ -1,9 +1,9 @@
 """The fit of the network, by the Levenberg-Marquardt method.
 
-All its evidence compares the value at one state with the log of a weighted sum of h at a few others.
-In the backward equation the two are equal. In a *contrast*, the one is where a cooled path went,
-and the others are where plain paths went from the same state. The odds that the cooled one is told
-from them are then the exponential of the difference (Gutmann and Hyvärinen 2010).
+All its evidence compares the value at one state with the log of a weighted sum of h at a few
+others. In the backward equation the two are equal. In a *contrast*, the one is where a cooled path
+went, and the others are where plain paths went from the same state. The odds that the cooled one is
+told from them are then the exponential of the difference (Gutmann and Hyvärinen 2010).
 
 The equations have little noise, but they have false solutions, such as a constant, and say nothing
 of a route that the twist never takes. The contrasts are noisy, but have neither fault.
@@ -16,12 +16,18 @@ import attrs
 import numpy as np
 
 from fkrare_learning.kinds import Flags, Floats
-from fkrare_learning.layer import Layer, Pass, Singles
+from fkrare_learning.layer import DEPTH, UNITS, Layer, Pass, Singles
 
 NEVER = -1e30
 """Stands for the log of 0."""
-_LEAST_DAMPING, _TRIES = 1e-6, 6
-"""The least damping, and how many dampings one step tries before it gives up."""
+_LEAN = 0.5
+"""How much more it costs to underrate, which makes heavy tails, and less to overrate."""
+_FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_RATIO, _TRIES = 1e-3, 1e-7, 4, 6
+"""The damping at first and at least, what it changes by, and how often in one step."""
+_MARQUARDT = 0.1
+"""The part that a weight's own curvature has in its damping, beside the mean one."""
+_TERM_DECAY, _UNIT_DECAY = 0.02, 3.0
+"""The penalties on squared weights. They favour straight terms, which extrapolate well."""
 
 
 @attrs.frozen(eq=False)
@@ -42,7 +48,7 @@ class Comparisons:
     log_weights: Floats
 
     def __len__(self) -> int:
-        return self.running.shape[1]
+        return len(self.running.T)
 
     def __getitem__(self, which: Flags) -> "Comparisons":
         return Comparisons(*(each[..., which] for each in attrs.astuple(self, recurse=False)))
@@ -56,7 +62,7 @@ class Comparisons:
         """The log of the others' sum less the first's value, and its derivatives in the values."""
         logs = self.log_weights + np.where(self.running, found.values, 0.0)
         largest = logs[1:].max(axis=0)
-        shares = np.exp(np.maximum(logs - largest, -40))
+        shares = np.exp(np.maximum(logs - largest, DEPTH))
         total = shares[1:].sum(axis=0)
         shares /= total
         shares[0] = -1
@@ -65,7 +71,7 @@ class Comparisons:
 
 @attrs.frozen(eq=False)
 class Evidence:
-    """Comparisons with their weights. `scales` has each equation's usual error, and 0 for a contrast."""
+    """Weighted comparisons. `scales` has each equation's usual error, and 0 for a contrast."""
 
     comparisons: Comparisons
     weights: Floats
@@ -84,15 +90,12 @@ class Evidence:
         is_contrast, scales = self.scales == 0, np.where(self.scales > 0, self.scales, 1.0)
         odds = np.exp(-abs(excesses))
         chance = np.where(excesses > 0, 1, odds) / (1 + odds)
-        # Underrating makes heavy tails, where overrating only costs time.
-        errors, lean = np.maximum(excesses, -30) / scales, np.where(excesses > 0, 1.5, 0.5)
-        root = np.hypot(1, errors)
+        errors = np.maximum(excesses, DEPTH) / scales
+        root, lean = np.hypot(1, errors), 1 + _LEAN * np.sign(excesses)
         losses = np.where(is_contrast, np.maximum(excesses, 0) + np.log1p(odds), lean * (root - 1))
         slopes = np.where(is_contrast, chance, lean * errors / root / scales)
-        curvatures = np.where(
-            is_contrast, chance / np.maximum(1, excesses) * 0.7, lean / root / scales**2
-        )
-        return float(self.weights @ losses), self.weights * slopes, self.weights * curvatures
+        bends = np.where(is_contrast, chance / np.maximum(1, excesses), lean / root / scales**2)
+        return float(self.weights @ losses), self.weights * slopes, self.weights * bends
 
 
 @attrs.define
@@ -100,7 +103,7 @@ class Fit:
     """The layer so far, and the damping that its last step had."""
 
     layer: Layer
-    damping: float = 1e-2
+    damping: float = _FIRST_DAMPING
 
     def improve(self, evidence: Evidence, steps: int) -> None:
         """Take damped Gauss-Newton steps, each only if it lowers the loss."""
@@ -108,14 +111,9 @@ class Fit:
 
         def tried(layer: Layer) -> tuple[float, Pass, Floats, Floats, Floats]:
             excesses, factors = given.excesses(found := layer(given.features))
-            loss, slopes, curvatures = evidence.loss(excesses)
-            return (
-                loss + decay @ np.square(layer.flat) / 2,
-                found,
-                factors,
-                slopes,
-                np.sqrt(curvatures + 1e-30),
-            )
+            loss, slopes, bends = evidence.loss(excesses)
+            loss += float(decay @ np.square(layer.flat)) / 2
+            return loss, found, factors, slopes, np.sqrt(bends + math.exp(2 * DEPTH))
 
         now = tried(self.layer)
         for _ in range(steps):
@@ -123,24 +121,16 @@ class Fit:
             rows = found.jacobian(factors * roots)
             curvature = (rows.T @ rows).astype(float) + np.diag(decay)
             descent = -(slopes / roots).astype(np.float32) @ rows - decay * self.layer.flat
-            metric = np.diag(0.01 * np.diag(curvature) + np.mean(np.diag(curvature)) * 0.1)
+            metric = np.diag(np.mean(np.diag(curvature)) + _MARQUARDT * np.diag(curvature))
             for _ in range(_TRIES):
-                trial = self.layer.moved(
-                    np.linalg.solve(curvature + self.damping * metric, descent)
-                )
-                if (after := tried(trial))[0] < loss:
-                    self.layer, self.damping, now = (
-                        trial,
-                        max(self.damping / 3, _LEAST_DAMPING),
-                        after,
-                    )
+                step = np.linalg.solve(curvature + self.damping * metric, descent)
+                if (after := tried(trial := self.layer.moved(step)))[0] < loss:
+                    self.layer, now = trial, after
+                    self.damping = max(self.damping / _DAMPING_RATIO, _LEAST_DAMPING)
                     break
-                self.damping = min(5 * self.damping, 1 / _LEAST_DAMPING)
+                self.damping = min(self.damping * _DAMPING_RATIO, 1 / _LEAST_DAMPING)
 
     def _decay(self) -> Floats:
-        from fkrare_learning.layer import UNITS
-
-        weights = np.full(self.layer.weights.shape, 0.02)
-        weights[:, :UNITS] = 3.0
-        weights[-1, UNITS:] = 1e-6
-        return np.append(weights, np.full(self.layer.outputs.size, 1.0))
+        weights = np.full(self.layer.weights.shape, _TERM_DECAY)
+        weights[:, :UNITS], weights[-1, UNITS:] = _UNIT_DECAY, _LEAST_DAMPING
+        return np.append(weights, np.ones(self.layer.outputs.size))

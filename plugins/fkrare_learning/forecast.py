@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.kinds import Array, Floats, Numeric
-from fkrare_learning.scores import rates_at, read
+from fkrare_learning.kinds import ROUND_OFF, Array, Floats, Numeric
+from fkrare_learning.scores import read, values_at
 
 ROWS, RANK = 65, 6
 """The times in a table of forecasts, and the matrices that the forecasts at all times combine."""
@@ -80,7 +80,7 @@ class LinearModel:
 def regressed(inputs: Floats, outputs: Floats) -> Floats:
     """The least-squares matrix from centred inputs to the outputs. A constant input gets 0."""
     scale = np.sqrt(np.mean(inputs * inputs, axis=0))
-    inputs = inputs * (inverse := 1 / np.where(scale > 1e-9 * scale.max(), scale, math.inf))
+    inputs = inputs * (inverse := 1 / np.where(scale > ROUND_OFF * scale.max(), scale, math.inf))
     gram = inputs.T @ inputs + _RIDGE * len(inputs) * np.eye(len(scale))
     return (np.linalg.solve(gram, inputs.T @ outputs).T * inverse).T
 
@@ -90,14 +90,13 @@ def _moments(problem: fk.Problem, near: fk.Particles) -> tuple[Floats, Floats]:
     process, size = getattr(problem.process, "free", problem.process), problem.state_size
     if isinstance(process, fk.JumpProcess):
         jumps = process.jumps.reshape(-1, size)
-        rates = rates_at(read(problem, process.rates), near.states, near.times)
+        rates = values_at(read(problem, process.rates), near.states, near.times)
         return rates @ jumps, (jumps.T * rates.mean(axis=0)) @ jumps
     drifts, covariance = np.zeros((len(near), size)), np.zeros((size, size))
-    for k in range(len(near) * isinstance(process, fk.Diffusion)):
-        drift, noise = (
-            problem.evaluate(x, near.states[k], near.times[k])
-            for x in (process.drift, process.noise)
-        )
+    if not isinstance(process, fk.Diffusion):
+        return drifts, covariance
+    for k, (state, time) in enumerate(zip(near.states, near.times, strict=True)):
+        drift, noise = (problem.evaluate(x, state, time) for x in (process.drift, process.noise))
         if noise.ndim < 2 or len(problem.state_shape) == 2:
             noise = np.diag(np.broadcast_to(noise.ravel(), size))
         drifts[k], covariance = drift.ravel(), covariance + noise @ noise.T / len(near)
@@ -120,7 +119,7 @@ def tabulate(
     """
     lags = lags_of(horizon, in_steps=model.in_steps)
     flows = model.flows(forms, lags)
-    felt = flows[:, :-1] @ np.linalg.qr(slopes / math.sqrt(len(slopes)), "r").T
+    felt = flows[:, :-1] @ np.linalg.qr(slopes / math.sqrt(len(slopes)))[1].T
     rates = np.sum(felt * (model.covariance @ felt), axis=(1, 2))
     # A chain's last draw is felt at the lag 0, so its sum stops one step short of the integral.
     gaps = np.diff(lags)

@@ -19,6 +19,9 @@ from fkrare_learning.scores import Scores
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ABOUT = "form", "edges", "twist", "score", "plan", "audit", "paths", "names"
+"""The first words of the names of the numbers that the network itself does not read."""
+
 
 @attrs.frozen(repr=False)
 class Importance(Network):
@@ -40,7 +43,7 @@ class Importance(Network):
             len(functions),
             features.horizon or 0,
             features.counts,
-            network.in_steps,
+            features.in_steps,
             *features.shape,
         )
         own = {
@@ -77,15 +80,24 @@ class Importance(Network):
     @classmethod
     def _with_scores(cls, numbers: Mapping[str, Floats], scores: Scores) -> "Importance":
         _, horizon, counts, in_steps, *shape = numbers["form"].tolist()
-        features = Features(scores, tuple(map(int, shape)), horizon or None, bool(counts))
+        features = Features(
+            scores, tuple(map(int, shape)), horizon or None, bool(counts), bool(in_steps)
+        )
         floor, hold, negligible = numbers["twist"].tolist()
         return cls(
             features,
-            bool(in_steps),
             numbers=numbers,
             floor=floor,
             hold=int(hold),
             negligible=negligible,
+        )
+
+    @property
+    def network(self) -> Network:
+        """As it was in training, so that a run needs no code but what the training compiled."""
+        own = {k: x for k, x in self.numbers.items() if k.partition(" ")[0] not in _ABOUT}
+        return Network(
+            self.features, numbers=own, floor=self.floor, hold=self.hold, negligible=self.negligible
         )
 
     def values(self, states: Array, time: Numeric = 0.0) -> Array:
@@ -119,4 +131,5 @@ class Importance(Network):
         return fk.save_figure(plots.draw(self), path)
 
     def __repr__(self) -> str:
-        return f"<learned importance of a state of shape {self.features.shape}{' and t' * bool(self.features.horizon)}>"
+        time = " and t" * bool(self.features.horizon)
+        return f"<learned importance of a state of shape {self.features.shape}{time}>"

@@ -1,4 +1,4 @@
-"""Names for the types that this package's modules pass to each other."""
+"""The types that this package's modules pass to each other, and two small numbers."""
 
 from typing import Any, Protocol
 
@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 import fkrare as fk
 
+ROUND_OFF, TINY = 1e-9, 1e-300
+"""A relative change that is taken for none, and what is added to a divisor that may be 0."""
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Indices = NDArray[np.intp]

@@ -1,7 +1,7 @@
 """The network's function of its features, and its derivatives in its weights.
 
-It is the log of a sum of a few terms, since h is nearly a sum over the routes to the target. The log
-of each term is linear in the features and in one layer of units that they share.
+It is the log of a sum of a few terms, since h is nearly a sum over the routes to the target. The
+log of each term is linear in the features and in one layer of units that they share.
 """
 
 import math
@@ -14,6 +14,8 @@ from fkrare_learning.kinds import Array, Floats
 
 UNITS, TERMS = 12, 4
 """Together they are as many as one pass of the lanes' matrix product keeps in registers."""
+DEPTH = -30.0
+"""A term that is so many nats below another counts for nothing. Less would be slow in singles."""
 Singles = NDArray[np.float32]
 
 
@@ -68,7 +70,7 @@ class Layer:
         units = _units(inputs[:UNITS])
         terms = inputs[UNITS:] + self.outputs.T.astype(np.float32) @ units
         largest = terms.max(axis=0)
-        shares = np.exp(np.maximum(terms - largest, -30))
+        shares = np.exp(np.maximum(terms - largest, DEPTH))
         totals = shares.sum(axis=0)
         values = (largest + np.log(totals)).reshape(features.shape[1:])
         return Pass(self, features, inputs[:UNITS], units, shares / totals, values)

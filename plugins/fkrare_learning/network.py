@@ -9,7 +9,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_learning import proposal
 from fkrare_learning.features import Features
-from fkrare_learning.kinds import Array, Floats, Numeric
+from fkrare_learning.kinds import Array, Numeric
 from fkrare_learning.layer import values_of
 from fkrare_learning.scores import REACH
 
@@ -25,16 +25,11 @@ class Network(fk.Twist):
     """
 
     features: Features
-    in_steps: bool
     inputs: ClassVar[int] = proposal.INPUTS
 
     @property
     def functions(self) -> Sequence[Any]:
         return self.features.scores.functions
-
-    def having(self, **numbers: Floats) -> "Network":
-        """A copy with these numbers added or replaced."""
-        return attrs.evolve(self, numbers={**self.numbers, **numbers})
 
     def log_values(
         self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
@@ -44,7 +39,7 @@ class Network(fk.Twist):
     def _at(self, features: Array, time: Numeric, numbers: Mapping[str, Array]) -> Array:
         seen = np.clip(features, numbers["bounds"][0], numbers["bounds"][1])
         found: Array = np.minimum(values_of(seen, numbers["weights"], numbers["outputs"]), 0.0)
-        if not (self.in_steps and self.features.horizon):
+        if not (self.features.in_steps and self.features.horizon):
             return found
         # No fit sees a chain's horizon, where h is 0 or 1. This blurred edge aims the last step.
         edge = -np.maximum(features[:, 0] / numbers["softening"][REACH] + 2, 0.0)

@@ -67,7 +67,7 @@ def rows_of(tracks: Tracks) -> Floats:
     )
     rows = np.column_stack([tracks.owners, particles.times, tracks.values, states])
     count = min(_PATHS, tracks.owners[min(_PATH_NUMBERS // rows.shape[1], len(rows) - 1)] + 1)
-    return rows[tracks.owners < count]
+    return np.asarray(rows[tracks.owners < count], float)
 
 
 def as_numbers(names: Sequence[str] | None) -> dict[str, list[int]]:

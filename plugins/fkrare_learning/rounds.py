@@ -1,5 +1,6 @@
-"""How long to go on learning, and the audit that decides whether it is enough."""
+"""How long to go on learning, and the audits that decide whether it is enough."""
 
+import functools
 import math
 
 import attrs
@@ -7,54 +8,114 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_cooling import Descent, descend
+from fkrare_learning import audit, trials
 from fkrare_learning.scores import Scores
-from fkrare_learning.training import Training, Verdict
+from fkrare_learning.tracks import Tracks
+from fkrare_learning.training import TRIAL, Training, some
+from fkrare_learning.trials import Verdict
+from fkrare_learning.window import MOST_COPIES, Window
 
-_MOST_ROUNDS, _MOST_AUDITS = 40, 3
-"""The most rounds before an audit, and the most audits."""
+_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 40
+"""The rounds before an audit. It takes a few for the equations to reach the hot paths' routes."""
+_MOST_AUDITS = 3
+"""After so many the estimate goes ahead, and its interval allows for what is unexplained."""
 _WORTH = 3.0
 """Learning goes on while the estimate would cost more than this many rounds."""
 _AGEING = 1.15
 """The handicap of a network for each later round, since those have seen more of the states."""
+_AUDITED = 8.0
+"""Over the error, this is the most paths that an audit replays."""
+_REHEARSAL = 0.1
+"""The share of a run's predicted effort that an audit spends on trying the run itself."""
 
 
-def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator) -> Verdict:
-    """The network that did best on paths that its fit had not seen."""
-    training, audited = Training(kernel, scores, descent, rng), list[Verdict]()
-    for number in range(_MOST_AUDITS):
-        try:
-            fresh = descend(kernel, rng, f"audit {number + 1}")
-        except fk.SimulationError:
-            if not audited:
-                raise
+@attrs.frozen(eq=False)
+class Lesson:
+    """The best network, some paths to the event, and whether its fit had not seen them."""
+
+    verdict: Verdict
+    paths: Tracks
+    is_audited: bool
+
+
+def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator) -> Lesson:
+    """Learn from a search's paths, and audit on another's. If that goes badly, learn from both."""
+    error, lessons, training = kernel.rel_error, list[Lesson](), None
+    for number in range(1, _MOST_AUDITS + 1):
+        # The search comes first, since the rounds may use up all the time that there is.
+        fresh = _searched(kernel, f"audit {number}", rng)
+        if lessons and not fresh:
             break
-        began = kernel.effort
-        best = _trained(kernel, training)
-        verdict = training.audited(best, fresh)
+        advance = functools.partial(_round, kernel, scores, descent, training, rng)
+        training = kernel.iterate(f"rounds {number}", advance, rng)
+        descent, best = fresh or descent, _best(training, error)
+        window = Window(training.comparing.log_probability, best.window.stride, MOST_COPIES)
+        rehearsed = _rehearsed(kernel, best, window, training.round_cost, rng)
         # An earlier audit stands only if these paths bear it out too.
-        audited = [training.audited(each, fresh, each.sizes) for each in audited] + [verdict]
-        if (
-            verdict.cost
-            < 2 * best.cost + _WORTH * training.round_cost + fresh.effort * len(fresh.samples[-1])
-            or kernel.time_left < 0
-        ):
+        verdicts = [*(each.verdict for each in lessons), rehearsed]
+        lessons = [_audited(kernel, each, descent, bool(fresh), rng) for each in verdicts]
+        another = _WORTH * training.round_cost + descent.effort * len(descent.samples[-1])
+        if lessons[-1].verdict.cost(error) < 2 * best.cost(error) + another or kernel.time_left < 0:
             break
-        training.include(fresh)
-    return min(audited, key=lambda each: each.cost)
+    return min(lessons, key=lambda each: each.verdict.cost(error))
 
 
-def _trained(kernel: fk.Kernel, training: Training) -> Verdict:
-    verdicts, spent = list[Verdict](), 0.0
-    for _ in range(_MOST_ROUNDS):
-        verdicts.append(training.judge())
-        best = verdicts[np.argmin([each.cost / _AGEING**k for k, each in enumerate(verdicts)])]
-        kernel.report(
-            f"learning: round {training.rounds}, near 1e{training.log_probability / math.log(10):.1f}"
-        )
-        spent += training.round_cost
-        if (
-            len(verdicts) > 2 and best.cost < max(_WORTH * training.round_cost, spent * 0.5)
-        ) or kernel.time_left < 0:
-            break
-        training.improve()
-    return best
+def _searched(kernel: fk.Kernel, name: str, rng: np.random.Generator) -> Descent | None:
+    try:
+        return descend(kernel, rng, name)
+    except fk.SimulationError:
+        return None
+
+
+def _round(
+    kernel: fk.Kernel,
+    scores: Scores,
+    descent: Descent,
+    earlier: Training | None,
+    rng: np.random.Generator,
+    training: Training | None,
+) -> Training | None:
+    """The training after one more round, or None if no more would pay."""
+    if training is None and earlier is None:
+        return Training.begun(kernel, scores, descent, rng)
+    if training is None:
+        assert earlier is not None
+        earlier.include(kernel, descent, rng)
+        return earlier
+    done, cost = (
+        len(training.verdicts) - 1,
+        _best(training, kernel.rel_error).cost(kernel.rel_error),
+    )
+    # As in the ski rental, it stops once it has spent a few times what it could still save.
+    pays = cost > training.round_cost * max(_WORTH, done / 2)
+    if kernel.time_left < 0 or done >= (_MOST_ROUNDS if pays else _FEWEST_ROUNDS):
+        return None
+    power = training.comparing.log_probability / math.log(10)
+    kernel.report(f"learning: round {training.rounds + 1}, near 1e{power:.1f}")
+    training.improve(kernel, rng)
+    return training
+
+
+def _best(training: Training, rel_error: float) -> Verdict:
+    costs = [each.cost(rel_error) / _AGEING**k for k, each in enumerate(training.verdicts)]
+    return training.verdicts[np.argmin(costs)]
+
+
+def _rehearsed(
+    kernel: fk.Kernel, best: Verdict, window: Window, round_cost: float, rng: np.random.Generator
+) -> Verdict:
+    """With replicates of the run itself. Its own trial was short, and was chosen for its luck."""
+    budget = np.clip(_REHEARSAL * best.cost(kernel.rel_error), TRIAL, _WORTH * round_cost)
+    logs, effort, _ = trials.replicated(kernel.twisted(best.network), window, budget, rng)
+    return Verdict(best.network, window, effort, logs, np.zeros(0))
+
+
+def _audited(
+    kernel: fk.Kernel, verdict: Verdict, descent: Descent, is_fresh: bool, rng: np.random.Generator
+) -> Lesson:
+    twisted, window = kernel.twisted(verdict.network), verdict.window
+    tapes = some(descent.samples[-1], math.ceil(_AUDITED / kernel.rel_error), rng)
+    paths = Tracks.of(twisted, tapes, window.stride)
+    log_sizes = audit.known(audit.log_sizes(twisted, window, paths, rng))
+    verdict = attrs.evolve(verdict, log_sizes=np.append(verdict.log_sizes, log_sizes))
+    return Lesson(verdict, paths, is_fresh and len(verdict.log_sizes) > 0)

@@ -79,7 +79,7 @@ class Scores:
 
     def values(self, states: Array, times: Floats) -> Floats:
         """Those of the functions, for states as `Particles.states` has them."""
-        return _Reading(self.functions).values(states, times)
+        return np.hstack([values_at(each, states, times) for each in self.functions])
 
     def gap(self, values: Array, which: int) -> Array:
         """How far each row's score is from `REACH` or `BEFORE`."""
@@ -93,14 +93,6 @@ class Scores:
         if math.isinf(low):
             return high - score
         return score - low if math.isinf(high) else np.minimum(high - score, score - low)
-
-
-@attrs.frozen
-class _Reading(fk.Twist):
-    functions: tuple[Readable, ...] = ()
-
-    def log_values(self, states, time, values, numbers):
-        raise NotImplementedError
 
 
 def _of_set(
@@ -169,12 +161,12 @@ def read(problem: fk.Problem, function: Callable[..., object]) -> Readable:
         return bound
 
 
-def rates_at(rates: Readable, states: Array, times: Floats) -> Floats:
-    """A jump process's rates in the shape (states, jumps), from the function that `read` gives."""
+def values_at(function: Readable, states: Array, times: Floats) -> Floats:
+    """What a function that `read` gave makes of some states, with a row for each."""
     count = len(states)
-    if not isinstance(rates, fk.Formula):
+    if not isinstance(function, fk.Formula):
         places = zip(states, times, strict=True)
-        return np.reshape([rates.evaluate(x, t, None) for x, t in places], (count, -1))
-    columns = rates.evaluate(states.reshape(count, -1).T, times)
-    columns = columns if rates.shape else [columns]
+        return np.reshape([function.evaluate(x, t, None) for x, t in places], (count, -1))
+    columns = function.evaluate(states.reshape(count, -1).T, times)
+    columns = columns if function.shape else [columns]
     return np.stack([np.broadcast_to(1.0 * each, count) for each in columns], axis=1)

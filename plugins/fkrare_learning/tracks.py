@@ -7,7 +7,10 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.kinds import Flags, Floats, Indices
+from fkrare_learning.kinds import ROUND_OFF, TINY, Flags, Floats, Indices
+
+_LAST_STEPS = 10
+"""About so many of a path's last steps are alike in how often they are sampled."""
 
 
 @attrs.frozen(eq=False)
@@ -36,7 +39,7 @@ class Tracks:
 
     @property
     def is_first(self) -> Flags:
-        return np.diff(self.owners, prepend=-1) != 0
+        return np.diff(self.owners, prepend=-1).astype(bool)
 
     @functools.cached_property
     def values(self) -> Floats:
@@ -51,7 +54,7 @@ class Tracks:
         A path may wait for long and then climb quickly, and both parts must be seen.
         """
         going = 1.0 * (self.left > 0)
-        parts = [going, going / (self.left + max(10.0 / self.stride, 1))]
-        parts += [] if urgency is None else [going * (urgency + 1e-9)]
-        edges = np.cumsum(sum(each / each.sum() for each in parts))
-        return np.searchsorted(edges, rng.random(count * going.any()) * edges[-1])
+        parts = [going, going / (self.left + max(_LAST_STEPS / self.stride, 1))]
+        parts += [] if urgency is None else [going * (urgency + ROUND_OFF)]
+        edges = np.cumsum(sum(each / (each.sum() + TINY) for each in parts))
+        return np.asarray(np.searchsorted(edges, rng.random(count * going.any()) * edges[-1]))

@@ -1,4 +1,4 @@
-"""A network in training."""
+"""A network in training. Each round tries it, and fits it to where the trial found it wanting."""
 
 import math
 
@@ -7,323 +7,182 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_cooling import Descent
-from fkrare_learning import audit, plots
+from fkrare_learning import audit, trials
+from fkrare_learning.evidence import Comparing, scatter
+from fkrare_learning.experts import Experts, Steps
 from fkrare_learning.features import Features
-from fkrare_learning.fitting import NEVER, Comparisons, Evidence, Fit
-from fkrare_learning.kinds import Floats, Indices
-from fkrare_learning.layer import Layer, Singles
+from fkrare_learning.fitting import Evidence, Fit
+from fkrare_learning.kinds import Floats
+from fkrare_learning.layer import Layer
 from fkrare_learning.network import Network
-from fkrare_learning.proposal import INPUTS, Experts, Steps
+from fkrare_learning.proposal import INPUTS
+from fkrare_learning.scaling import Scaling
 from fkrare_learning.scores import Scores
 from fkrare_learning.tracks import Tracks
-from fkrare_learning.window import Window
+from fkrare_learning.trials import Verdict
+from fkrare_learning.window import MOST_COPIES, Window
 
-_RUNS = 10
-_MOST_NUMBERS = 2e6
-
-
-@attrs.frozen(eq=False)
-class Verdict:
-    """A network, and how its estimate would go."""
-
-    network: Network
-    window: Window
-    replicates: float
-    effort: float
-    variance: float
-    sizes: Floats
-    paths: Floats = None
-
-    @property
-    def cost(self) -> float:
-        return self.replicates * self.effort
+_NUMBERS = 2e6
+"""The most numbers in one set of tracks, which is then 16 MB."""
+_STATES, _HOT_RUNGS = 2000, 4
+"""How many states of cold paths are kept, and as many from so many of the hotter rungs."""
+_FIRST_STEPS, _STEPS = 8, 3
+"""The steps of the fit at first, and in each round."""
+_STRAYS = 0.05
+"""How many of a path's steps come from the wide law that bounds the weights."""
+_STOPS, _UPDATES = 300, 1000
+"""The most stops at the window on a usual path, and the most times that its twist is worked out."""
+TRIAL = 5e6
+"""The nominal nanoseconds for each of a trial's two samples."""
+_FIT = 3e7
+"""About the nominal nanoseconds that the arithmetic of a round takes."""
+_FIRST_COPIES, _GROWTH = 5, 3
+"""A young network could make the window explode, so its limit on copies grows round by round."""
 
 
+@attrs.define(eq=False)
 class Training:
-    def __init__(
-        self, kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator
-    ) -> None:
-        self.kernel, self.rng = kernel, rng
-        self.log_probability, self.tapes = descent.log_probability, descent.samples[-1]
-        work = kernel.work
-        kernel.taped().play(self.tapes)
-        self.length = max((kernel.work - work) / len(self.tapes), 1)
-        self.columns = kernel.start(1, rng).table.shape[1]
-        self.cold = self._plain_tracks(self.tapes)
-        self.hot = self._hot_states(descent)
-        near = self.cold.particles[self.cold.sample(2000, rng)]
+    """It holds no kernel and no generator, so that a checkpoint can hold it.
+
+    Attributes
+    ----------
+    tapes : Tapes
+        The cooled paths that it learns from.
+    hot : Particles
+        States of the paths on hotter rungs, which take routes that the cold ones may have lost.
+    verdicts : list of Verdict
+        Of each round's network, since paths were last added.
+    round_cost : float
+        The effort of the last round.
+    """
+
+    comparing: Comparing
+    fit: Fit
+    experts: dict[str, Experts]
+    tapes: fk.Tapes
+    hot: fk.Particles
+    contrasts: Evidence
+    verdicts: list[Verdict] = attrs.Factory(list)
+    rounds: int = 0
+    round_cost: float = _FIT
+    _audited: int = trials.FEWEST
+    _tried: tuple[Tracks, Floats, fk.Particles] = attrs.field(init=False)
+    """The last trial's cooled paths, the urgency of their states, and states of its own paths."""
+
+    @classmethod
+    def begun(
+        cls, kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator
+    ) -> "Training":
+        """With a first fit to the contrasts alone, and its trial."""
+        tapes, work = descent.samples[-1], kernel.work
+        kernel.taped().play(tapes)
+        length = max((kernel.work - work) / len(tapes), 1)
+        cold = _plain_tracks(kernel, tapes, length)
+        hot = _hot_states(kernel, descent, cold.stride, rng)
+        near = cold.particles[cold.sample(_STATES, rng)]
+        if not len(near):  # the paths hit at their start, so any other state must serve
+            near = kernel.start(_STATES, rng)
         features, numbers = Features.suited(kernel, scores, near, rng)
-        self.network = Network(
-            features, kernel.problem.process.discrete_time, numbers=numbers, negligible=math.inf
-        )
-        main, others = (features.of(each, numbers) for each in (near, self.hot))
         moved = kernel.step(near, 2, rng)
-        around = np.vstack([main, features.of(moved[moved.running], numbers)])
-        if kernel.problem.horizon and not kernel.problem.process.discrete_time:
-            late = near[:200]
-            late.times[:] = kernel.problem.horizon * (1 - rng.random(len(late)) ** 2)
-            around = np.vstack([around, features.of(late, numbers)])
-        self.centre = main.mean(axis=0)
-        spread = around.std(axis=0) + 0.3 * np.median(abs(others - self.centre), axis=0)
-        spread = np.where(spread > 1e-9 * abs(self.centre), spread, others.std(axis=0))
-        self.spread = np.where(spread > 1e-9 * abs(self.centre), spread, math.inf)
-        margin = np.where(self.spread < math.inf, self.spread, 0)
-        self.bounds = np.array(
-            [
-                np.minimum(around.min(axis=0), np.quantile(others, 0.01, axis=0)) - 2 * margin,
-                np.maximum(around.max(axis=0), np.quantile(others, 0.99, axis=0)) + 2 * margin,
-            ]
+        scatter(moved, kernel.problem, rng)
+        scaling = Scaling.of(
+            features, numbers, fk.Particles.concatenate([near, moved[moved.running]]), hot
         )
-        self.bounds = np.clip(self.bounds, self.centre - 30 * margin, self.centre + 30 * margin)
-        self.fit = Fit(Layer.level(len(self.centre) + 1, self.log_probability / 2, rng))
-        self.experts = {
-            site: Experts.plain(kernel.draws) for site in ("start", "step") if kernel.draws
-        }
-        self.contrasts = self._contrasts(800)
-        self.round_cost = 3e7
-        self.rounds, self.trial_size, self.audit_size, self.old = 0, 16, 32, None
-        self.fit.improve(Evidence.joined([self._contrast_evidence(1.0), self._anchor(None)]), 8)
-        self._fit_experts()
+        comparing = Comparing(scaling, length, descent.log_probability)
+        fit = Fit(Layer.level(len(scaling.centre) + 1, descent.log_probability / 2, rng))
+        experts = {site: Experts.plain(kernel.draws) for site in ("start", "step") if kernel.draws}
+        made = cls(comparing, fit, experts, tapes, hot, comparing.contrasts(kernel, cold, rng))
+        # Plain draws of a random start say nothing of the mean of h over it.
+        anchors = [] if callable(kernel.problem.start) else [comparing.anchor(kernel, rng)]
+        fit.improve(Evidence.joined([made.contrasts, *anchors]), _FIRST_STEPS)
+        made._fit_experts(kernel, rng)
+        made._try(kernel, rng)
+        return made
 
-    def _plain_tracks(self, tapes):
-        return Tracks.of(
-            self.kernel, tapes, math.ceil(self.length * len(tapes) * self.columns / _MOST_NUMBERS)
-        )
-
-    def _hot_states(self, descent):
-        hot = []
-        for k in np.unique(np.linspace(0, len(descent.rungs) - 1, 6)[1:-1].astype(int)):
-            rung = descent.rungs[k]
-            tracks = Tracks.of(
-                self.kernel, descent.samples[k], self.cold.stride, rung.heat, rung.steps
-            )
-            hot.append(tracks.particles[tracks.sample(500, self.rng)])
-        return fk.Particles.concatenate(hot)
-
-    def include(self, descent: Descent) -> None:
+    def include(self, kernel: fk.Kernel, descent: Descent, rng: np.random.Generator) -> None:
+        """Learn from another search's paths too, from now on."""
         self.tapes = fk.Tapes.concatenate([self.tapes, descent.samples[-1]])
-        self.cold = self._plain_tracks(self.tapes)
-        self.hot = fk.Particles.concatenate([self.hot, self._hot_states(descent)])
-        self.contrasts = self._contrasts(800)
-        for each in self.experts.values():
-            each.fitted = False
-        self._fit_experts()
+        cold = _plain_tracks(kernel, self.tapes, self.comparing.length)
+        self.hot = fk.Particles.concatenate(
+            [self.hot, _hot_states(kernel, descent, cold.stride, rng)]
+        )
+        self.contrasts, self.verdicts = self.comparing.contrasts(kernel, cold, rng), []
+        self.experts = {site: Experts.plain(kernel.draws) for site in self.experts}
+        self._fit_experts(kernel, rng)
+        self._try(kernel, rng)
+
+    def improve(self, kernel: fk.Kernel, rng: np.random.Generator) -> None:
+        """One round."""
+        began, twisted = kernel.effort, kernel.twisted(self.verdicts[-1].network)
+        (cold, urgency, visited), comparing = self._tried, self.comparing
+        equations = comparing.equations(
+            twisted, self.fit.layer, cold, urgency, [self.hot, visited], rng
+        )
+        evidence = [*equations, self.contrasts, comparing.anchor(twisted, rng)]
+        self.fit.improve(Evidence.joined(evidence), _STEPS)
+        self._fit_experts(kernel, rng)
+        self.rounds += 1
+        self._try(kernel, rng)
+        self.round_cost = kernel.effort - began + _FIT
 
     @property
-    def scales(self):
-        longest = max(self.length * 1.0, 1)
-        return np.unique(np.geomspace(max(longest / 256, 1), longest, 4).round().astype(int))
-
-    def twist(self) -> Network:
-        layer = self.fit.layer
-        weights = layer.weights / np.append(self.spread, 1)[:, np.newaxis]
-        weights[-1] -= self.centre @ weights[:-1]
-        numbers = {
-            name: x for site, each in self.experts.items() for name, x in each.numbers(site).items()
-        }
-        network = self.network.having(
-            weights=weights, outputs=layer.outputs, bounds=self.bounds, **numbers
-        )
-        return attrs.evolve(network, floor=0.05 / self.length, hold=math.ceil(self.length / 1000))
-
-    def scaled(self, particles: fk.Particles) -> Singles:
-        scaled, running = (
-            np.zeros((len(self.centre) + 1, len(particles)), np.float32),
-            particles.running,
-        )
-        if running.any():
-            features = np.clip(
-                self.network.features.of(particles[running], self.network.numbers), *self.bounds
-            )
-            scaled[:-1, running], scaled[-1] = (
-                np.nan_to_num((features - self.centre) / self.spread).T,
-                1,
-            )
-        return scaled
-
-    def _compared(self, firsts: fk.Particles, others: fk.Particles, log_weights) -> Comparisons:
-        both = fk.Particles.concatenate([firsts, others])
-        logs = np.append(np.zeros(len(firsts)), np.broadcast_to(log_weights, len(others)))
-        logs = np.where(both.failed | ~(logs > NEVER), NEVER, logs).reshape(-1, len(firsts))
-        return Comparisons(
-            self.scaled(both).reshape(-1, *logs.shape), both.running.reshape(logs.shape), logs
+    def _network(self) -> Network:
+        scaling, layer, length = self.comparing.scaling, self.fit.layer, self.comparing.length
+        numbers = {**scaling.numbers, "bounds": scaling.bounds}
+        numbers |= {"weights": scaling.undone(layer.weights), "outputs": layer.outputs}
+        for site, experts in self.experts.items():
+            numbers |= experts.numbers(site)
+        floor, hold = _STRAYS / length, math.ceil(length / _UPDATES)
+        return Network(
+            scaling.features, numbers=numbers, floor=floor, hold=hold, negligible=math.inf
         )
 
-    def _contrasts(self, count) -> Comparisons:
-        cold, parts = self.cold, []
-        scales = np.unique(np.maximum(self.scales // cold.stride, 1))
-        for scale in scales:
-            rows = cold.sample(count // len(scales), self.rng)
-            went = cold.particles[rows + np.minimum(scale, cold.left[rows])]
-            plain = self.kernel.step(
-                cold.particles[np.tile(rows, _RUNS)], scale * cold.stride, self.rng
-            )
-            parts.append(self._compared(went, plain, 0.0))
-        if callable(self.kernel.problem.start):
-            firsts = cold.particles[cold.is_first][: count // 4]
-            parts.append(
-                self._compared(firsts, self.kernel.start(_RUNS * len(firsts), self.rng), 0.0)
-            )
-        found = Comparisons.concatenate(parts)
-        return found[(found.log_weights[1:] > NEVER).any(axis=0)]
-
-    def _contrast_evidence(self, weight) -> Evidence:
-        count = len(self.contrasts)
-        return Evidence(self.contrasts, np.full(count, weight), np.zeros(count))
-
-    def _anchor(self, twisted) -> Evidence:
-        """The mean of h at the start is the answer."""
-        if twisted is None or not callable(self.kernel.problem.start):
-            starts = self.cold.particles[np.zeros(_RUNS, int)]
-        else:
-            starts = twisted.start(_RUNS * 20, self.rng)
-        found = self._compared(
-            starts[: len(starts) // _RUNS], starts, starts.log_weights - math.log(_RUNS)
+    def _try(self, kernel: fk.Kernel, rng: np.random.Generator) -> None:
+        network, comparing = self._network, self.comparing
+        twisted, began = kernel.twisted(network), kernel.effort
+        copies = min(_FIRST_COPIES * _GROWTH**self.rounds, MOST_COPIES)
+        window = Window(comparing.log_probability, math.ceil(comparing.length / _STOPS), copies)
+        cold = Tracks.of(twisted, some(self.tapes, self._audited, rng), window.stride)
+        log_sizes = audit.log_sizes(twisted, window, cold, rng)
+        affordable = int(TRIAL * len(log_sizes) / (kernel.effort - began))
+        self._audited = min(max(affordable, trials.FEWEST), _STATES // _HOT_RUNGS)
+        log_estimates, effort, visited = trials.replicated(twisted, window, TRIAL, rng)
+        self.verdicts.append(
+            Verdict(network, window, effort, log_estimates, audit.known(log_sizes))
         )
-        found.running[0], found.log_weights[0] = False, self.log_probability
-        weight = 5.0 / len(found) * (twisted is not None or not callable(self.kernel.problem.start))
-        return Evidence(found, np.full(len(found), weight), np.full(len(found), 0.5))
+        self.comparing = attrs.evolve(comparing, log_probability=self.verdicts[-1].log_probability)
+        self._tried = cold, trials.urgency_of(cold, log_sizes), visited
 
-    def _equations(self, twisted, tracks, urgency, visited) -> list[Evidence]:
-        rng, parts = self.rng, []
-        shares = self.scales**-0.1
-        self.sigmas = []
-        for scale, count in zip(self.scales, (800 * shares / shares.sum()).astype(int)):
-            sources = [tracks.particles[tracks.sample(int(count * 0.5), rng, urgency)]]
-            sources += [
-                twisted.adopt(x[rng.integers(len(x), size=int(count * s))])
-                for x, s in ((self.hot, 0.2), (visited, 0.3))
-                if len(x)
-            ]
-            firsts = fk.Particles.concatenate(sources)
-            firsts.log_weights[:] = 0
-            if horizon := self.kernel.problem.horizon:
-                moved = rng.random(len(firsts)) < 0.1
-                times = horizon * (1 - rng.random(moved.sum()) ** 3)
-                firsts.times[moved] = (
-                    np.floor(times) if self.kernel.problem.process.discrete_time else times
-                )
-            others = twisted.step(firsts[np.tile(np.arange(len(firsts)), _RUNS)], scale, rng)
-            found = self._compared(firsts, others, others.log_weights - math.log(_RUNS))
-            excesses, factors = found.excesses(values := self.fit.layer(found.features))
-            highest = values.values[0] + np.maximum(excesses, 0)
-            weights = 1 / (1 + (np.minimum(highest, 0) / (1.3 * self.log_probability - 5)) ** 4)
-            own = slice(len(sources[0]))
-            sigma = max(np.median(abs(excesses[own])) * 1.5, 0.15)
-            self.sigmas.append(sigma)
-            parts.append(Evidence(found, weights * 1.0, np.full(len(found), min(sigma, 3))))
-        return parts
-
-    def _fit_experts(self) -> None:
+    def _fit_experts(self, kernel: fk.Kernel, rng: np.random.Generator) -> None:
+        """To the draws of cooled paths, which a twisted kernel keeps in its particles' memory."""
         if not self.experts:
             return
-        twisted, size, rng = self.kernel.twisted(self.twist()), self.kernel.draws, self.rng
-        most = math.ceil(1.5e6 / (self.columns + 2 * size + INPUTS) / self.length)
-        tracks = Tracks.of(twisted, self.tapes[rng.permutation(len(self.tapes))[:most]], 1)
-        own = self.kernel.backend.memory
-        record, starts = tracks.particles.memory[:, own : own + 2 * size + INPUTS], tracks.is_first
-        rises = np.abs(np.diff(tracks.values, prepend=0))
-        made = record[:, :size].any(axis=1)
-        for site, (rows,) in (
-            ("start", np.nonzero(starts & made)),
-            ("step", np.nonzero(~starts & made)),
-        ):
-            if len(rows):
-                interest = (
-                    np.minimum(rises[rows], 3) ** 2
-                    + 9 * (tracks.left[rows] == 0)
-                    + np.minimum(
-                        np.maximum(np.sum(record[rows, :size] ** 2, axis=1) - size, 0) ** 2
-                        / size
-                        / 30,
-                        9,
-                    )
-                )
-                chances = np.minimum((interest / (interest.sum() + 1e-9) + 1 / len(rows)) * 1000, 1)
-                kept = rng.random(len(rows)) < chances
-                steps = Steps(
-                    *np.split(record[rows[kept]], [size, 2 * size], axis=1), 1 / chances[kept]
-                )
-                self.experts[site].fit(steps, 2 * (1 if self.experts[site].fitted else 3), rng)
+        own, width = kernel.backend.memory, 2 * kernel.draws + INPUTS
+        columns = self.hot.table.shape[1] + width
+        tapes = some(self.tapes, math.ceil(_NUMBERS / columns / self.comparing.length), rng)
+        cold = Tracks.of(kernel.twisted(self._network), tapes, 1)
+        record = cold.particles.memory[:, own : own + width]
+        # What matters in a step is how far it took the path, and the last one took it all the way.
+        rises = np.where(cold.left > 0, abs(np.diff(cold.values, prepend=0)), math.inf)
+        for site, rows in (("start", cold.is_first), ("step", ~cold.is_first)):
+            self.experts[site].fit(Steps.sampled(record[rows], rises[rows], rng), rng)
 
-    def judge(self) -> Verdict:
-        kernel, rng, network = self.kernel, self.rng, self.twist()
-        twisted, budget = kernel.twisted(network), 3e6
-        window = Window(
-            self.log_probability, math.ceil(self.length / 300), min(5 * 3**self.rounds, 500)
-        )
-        began, work = kernel.effort, kernel.work
-        self._began = began
-        tracks = Tracks.of(
-            twisted, self.tapes[rng.permutation(len(self.tapes))[: self.audit_size]], window.stride
-        )
-        self.length = max((kernel.work - work) / (tracks.owners[-1] + 1), 1)
-        log_sizes = audit.log_sizes(twisted, window, tracks, rng)
-        self.audit_size = int(np.clip(budget * len(log_sizes) / (kernel.effort - began), 60, 500))
-        began, count = kernel.effort, self.trial_size
-        batch, visited = window.watched(twisted, count, rng)
-        effort = (kernel.effort - began) / count
-        self.trial_size = int(np.clip(budget / effort, 50, 20000))
-        # A bridge between the two samples has light tails on both sides.
-        known = log_sizes[log_sizes == log_sizes]
-        if np.isfinite(batch.log_estimates).any() and len(known):
-            middle = np.median(known) + 1
-            plain = np.logaddexp.reduce(
-                batch.log_estimates - np.logaddexp(middle, batch.log_estimates)
-            ) - math.log(count)
-            biased = np.logaddexp.reduce(-np.logaddexp(middle, known)) - math.log(len(known))
-            share = np.isfinite(batch.log_estimates).sum() / (
-                np.isfinite(batch.log_estimates).sum() + 3
-            )
-            self.log_probability += share * np.clip(plain - biased - self.log_probability, -3, 3)
-        sizes, ys = (
-            np.exp(np.minimum(x - self.log_probability, 100)) for x in (known, batch.log_estimates)
-        )
-        variance = ys.var() / ys.mean() ** 2 if ys.any() else math.inf
-        replicates = max(
-            audit.replicates_for(sizes, kernel.rel_error), variance / kernel.rel_error**2
-        )
-        excess = np.append(np.diff(tracks.particles.log_weights + tracks.values), 0)
-        heavy = np.sqrt(np.minimum(np.exp(np.nan_to_num(log_sizes - np.nanmedian(log_sizes))), 100))
-        self._last = (
-            twisted,
-            tracks,
-            np.nan_to_num(np.minimum(abs(excess), 3) * heavy[tracks.owners]) if 1 else None,
-            visited,
-        )
-        return Verdict(network, window, replicates, effort, variance, sizes)
 
-    def audited(self, verdict: Verdict, fresh: Descent, earlier=()) -> Verdict:
-        twisted, tapes = self.kernel.twisted(verdict.network), fresh.samples[-1]
-        window = attrs.evolve(verdict.window, centre=self.log_probability, copies=2000)
-        tracks = Tracks.of(
-            twisted,
-            tapes[self.rng.permutation(len(tapes))[: int(8 / max(self.kernel.rel_error, 0.005))]],
-            window.stride,
-        )
-        log_sizes = audit.log_sizes(twisted, window, tracks, self.rng)
-        sizes = np.append(
-            earlier,
-            np.exp(np.minimum(log_sizes[log_sizes == log_sizes] - self.log_probability, 100)),
-        )
-        replicates = max(
-            audit.replicates_for(sizes, self.kernel.rel_error),
-            verdict.variance / self.kernel.rel_error**2,
-        )
-        return attrs.evolve(
-            verdict, window=window, replicates=replicates, sizes=sizes, paths=plots.rows_of(tracks)
-        )
+def some(tapes: fk.Tapes, count: int, rng: np.random.Generator) -> fk.Tapes:
+    return tapes[rng.permutation(len(tapes))[:count]]
 
-    def improve(self) -> None:
-        if 0 and self.rounds:
-            self.contrasts = self._contrasts(800)
-        weight = max(1.0 * 1.0**self.rounds, 0.05)
-        equations = self._equations(*self._last)
-        parts = [*equations, self._contrast_evidence(weight), self._anchor(self._last[0])]
-        if 0 and self.old:
-            parts += self.old
-        self.old = equations
-        self.fit.improve(Evidence.joined(parts), 3)
-        self._fit_experts()
-        self.rounds += 1
-        self.round_cost = self.kernel.effort - self._began + 3e7
+
+def _plain_tracks(kernel: fk.Kernel, tapes: fk.Tapes, length: float) -> Tracks:
+    columns = kernel.taped().play(tapes[:1]).ends.table.shape[1]
+    return Tracks.of(kernel, tapes, math.ceil(length * len(tapes) * columns / _NUMBERS))
+
+
+def _hot_states(
+    kernel: fk.Kernel, descent: Descent, stride: int, rng: np.random.Generator
+) -> fk.Particles:
+    states, last = [], len(descent.rungs) - 1
+    for k in np.unique(np.linspace(0, last, _HOT_RUNGS + 2)[1:-1].astype(int)):
+        rung = descent.rungs[k]
+        tracks = Tracks.of(kernel, descent.samples[k], stride, rung.heat, rung.steps)
+        states.append(tracks.particles[tracks.sample(_STATES // _HOT_RUNGS, rng)])
+    return fk.Particles.concatenate(states)

@@ -28,11 +28,11 @@ from fkrare_learning.kinds import Floats, Indices, Integers
 
 _ABOVE, _BELOW = math.log(2.0), math.log(1 / 3)
 """The window, about the answer. A particle that leaves it is brought back to its middle."""
-_MOST_COPIES = 100
+_MOST_AT_ONCE = 100
 """The most from one split. A particle that is still too heavy is split again at its next stop."""
-_MOST_DESCENDANTS = 20_000
-"""The most copies in one replicate. It is then split no further, which costs variance and no
-bias."""
+MOST_COPIES = 2000
+"""The most copies in one replicate. It is then split no further, which costs variance and no bias,
+and bounds what an audit costs."""
 MOST_LEVELS = 31
 """A lane packs its replicate and its best level into one number, in the base of this plus 1."""
 _NEXT_ROOT, _DEPTH, _HITS, _NEXT_UNIFORM, _STOPS = range(5)
@@ -44,6 +44,7 @@ _UNIFORMS = 8192
 """How many uniforms for roulette are drawn at a time, between slices of the loop."""
 _NO_LEVELS = np.zeros(0)
 _WATCHED, _GOLDEN = 1000, (5**0.5 - 1) / 2
+"""How many states a trial keeps, and the golden ratio less 1."""
 
 
 class _Tables(NamedTuple):
@@ -57,8 +58,10 @@ class _Tables(NamedTuple):
         A row for each particle that was split, and how many of its copies have yet to run.
     hits, hit_replicates : arrays
         A row for each particle that entered the target, and its replicate.
-    counters : array of shape (4,)
-        The next root, the depth of the stack, the number of hits, and the next uniform.
+    counters : array of shape (5,)
+        The next root, the depth of the stack, the hits, the next uniform, and the stops.
+    seen : array
+        Room for a sample of the particles at their stops.
     populations : array of shape (replicates, 3)
         The particles that are alive, the most that have been, and the copies that were made.
     levels, tallies : arrays
@@ -92,12 +95,12 @@ class _Tables(NamedTuple):
 class Window:
     """It looks every `stride` steps, and keeps the log of weight times twist near its `centre`.
 
-    A replicate that has made so many `copies` is split no further, which costs variance and no bias.
+    A replicate that has made so many `copies` is split no further.
     """
 
     centre: float
     stride: int
-    copies: int = _MOST_DESCENDANTS
+    copies: int = MOST_COPIES
 
     def run(
         self,
@@ -114,13 +117,20 @@ class Window:
     def watched(
         self, kernel: fk.Kernel, count: int, rng: np.random.Generator
     ) -> tuple[fk.Batch, fk.Particles]:
-        """So many replicates of one path each, and a sample of the states that they spent time in."""
+        """So many replicates of one path each, and a sample of the states at their stops."""
         return self._run(
             kernel, kernel.start(count, rng), np.arange(count), count, rng, _NO_LEVELS, _WATCHED
         )
 
     def _run(
-        self, kernel, roots, owners, replicates, rng, levels, watched
+        self,
+        kernel: fk.Kernel,
+        roots: fk.Particles,
+        owners: Indices,
+        replicates: int,
+        rng: np.random.Generator,
+        levels: Floats,
+        watched: int,
     ) -> tuple[fk.Batch, fk.Particles]:
         columns = roots.table.shape[1]
         populations = np.zeros((replicates, 3), np.int64)
@@ -178,7 +188,7 @@ def _verdict(excess: float, may_split: bool) -> tuple[float, int]:
     if excess < _BELOW:
         return excess, 1
     if excess > _ABOVE and may_split:
-        copies = int(min(math.exp(excess) + 0.5, _MOST_COPIES))
+        copies = int(min(math.exp(excess) + 0.5, _MOST_AT_ONCE))
         return math.log(copies), copies
     return 0.0, 1
 

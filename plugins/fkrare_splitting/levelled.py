@@ -46,6 +46,8 @@ class Levelled(fk.Algorithm, ABC):
         metadata={"help": "place levels by a pilot; by default only without a subsolution"},
     )
 
+    _is_checked: bool = attrs.field(default=False, init=False, eq=False, repr=False)
+
     def __attrs_post_init__(self) -> None:
         if (self.levels is not None) + (self.scale is not None) + bool(self.pilot) > 1:
             raise ValueError("levels, scale and pilot each place the levels, so give one only")
@@ -57,7 +59,13 @@ class Levelled(fk.Algorithm, ABC):
         return needs_importance(problem)
 
     def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
-        return route_warnings(kernel, rng)
+        return () if self._is_checked else route_warnings(kernel, rng)
+
+    def checked(self) -> Self:
+        """A copy for a problem whose importance has been seen to hide no route."""
+        made = attrs.evolve(self)
+        object.__setattr__(made, "_is_checked", True)
+        return made
 
     def designed_levels(self, problem: fk.Problem, ratio: float) -> tuple[float, ...] | None:
         """Dean and Dupuis's levels, log(ratio) apart in n W from the start to the target."""

@@ -1,12 +1,35 @@
-"""The check that an importance function hides no route to the target."""
+"""The check that an importance function hides no route to the target.
 
-import contextlib
+Splitting treats alike all the particles that get to a level. If the event is far likelier from a
+few of them than from the rest, a run may never hold one of the few, and its replicates then agree
+on an estimate that is too low. Cooled paths take no notice of the importance. To put one through
+the levels, and run the copies that they make of it, draws a tree of particles in proportion to its
+estimate (Lyons, Pemantle and Peres 1995). So the share of such trees that are too large for a run
+to meet is the share of the answer that it would miss.
+"""
+
+import math
 
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning import hidden_routes
-from fkrare_splitting.pilot import DEFAULT_SURVIVAL, choose_levels
+from fkrare_cooling import Descent, descend, searcher
+from fkrare_splitting.arrays import Floats, Indices
+from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, choose_levels
+from fkrare_splitting.resamplers import Systematic
+
+_PATHS = 4.0
+"""Over the error, this is the most cooled paths that are put through the levels."""
+_COPIES = 10
+"""The particles that stand for a cooled path's copies at each level. About two pass the next."""
+_AT_ONCE = 16
+"""Paths are read at every step, so few are at a time."""
+_SHOWN = 8
+"""The most coordinates of a state that a warning shows."""
+_UNCHECKED = (
+    "A search for paths to the event failed or ran out of time, so nothing has checked that the "
+    "estimate takes in every route. It may be too low. If the run had a max_time, allow more."
+)
 
 
 def has_one_route(problem: fk.Problem) -> bool:
@@ -28,26 +51,102 @@ def has_one_route(problem: fk.Problem) -> bool:
     reach, process = problem.reach, problem.process
     if problem.subsolution or problem.scales:
         return True
-    if (
-        not isinstance(reach, fk.Above | fk.Below)
-        or reach.score
-        or problem.importance
-        or callable(problem.start)
-    ):
+    plain = isinstance(reach, fk.Above | fk.Below) and not (reach.score or problem.importance)
+    if not (plain and isinstance(reach, fk.Region)) or callable(problem.start):
         return False
     if isinstance(process, fk.JumpProcess):
-        rises, timed = (
-            np.ravel(reach.importance(process.jumps)),
-            problem.depends_on_time(process.rates),
-        )
-        return not (process.resets or timed) and len(np.unique(rises[rises > 0])) < 2
+        rises = np.ravel(reach.importance(process.jumps))
+        timed = process.resets or problem.depends_on_time(process.rates)
+        return not timed and len(np.unique(rises[rises > 0])) < 2
     return not (process.discrete_time or isinstance(process, fk.JumpDiffusion))
 
 
 def route_warnings(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
     """It is the importance that is checked, so the levels are a pilot's, whatever the run's are."""
-    if not has_one_route(kernel.problem):
-        with contextlib.suppress(fk.SimulationError):  # with no way up the levels, the run warns
-            plan = choose_levels(kernel, DEFAULT_SURVIVAL, rng)
-            return hidden_routes(kernel, plan.levels, plan.survival, rng)
-    return ()
+    if has_one_route(kernel.problem):
+        return ()
+    try:
+        descent = descend(searcher(kernel), rng, "routes")
+        plan = choose_levels(searcher(kernel), DEFAULT_SURVIVAL, rng)
+    except fk.SimulationError:
+        return (_UNCHECKED,)
+    return hidden_routes(kernel, plan, descent, rng)
+
+
+def hidden_routes(
+    kernel: fk.Kernel, plan: Plan, descent: Descent, rng: np.random.Generator
+) -> tuple[str, ...]:
+    """A warning, if splitting at these levels would miss more of the answer than its error."""
+    error, survival = kernel.rel_error, np.array(plan.survival)
+    if not survival.all():
+        return ()  # with no way up the levels, the run itself warns
+    tapes = descent.samples[-1]
+    tapes = tapes[rng.permutation(len(tapes))[: math.ceil(_PATHS / error)]]
+    passages, counts = _passages(searcher(kernel), tapes, plan)
+    log_sizes = _log_sizes(searcher(kernel), passages, counts, plan, rng)
+    sizes = np.exp(
+        np.minimum(log_sizes - np.log(survival).sum(), math.log(np.finfo(float).max) / 2)
+    )
+    # A run stops when the trees that it has met give its error, and a good importance needs these.
+    roots = np.sum(1 / survival) / error**2
+    while (needed := np.mean(sizes * (sizes < roots)) / error**2) > roots:
+        roots = needed
+    missed = np.maximum(1 - roots / sizes, 0)
+    if missed.sum() < max(error * len(sizes), 2):
+        return ()
+    own = passages.replicate == np.argmax(sizes)
+    halfway = own & (np.cumsum(counts * own) > len(plan.levels) / 2)
+    state = passages.particles[halfway].states[0]
+    place = (
+        ", ".join(map("{:.3g}".format, np.ravel(state)[:_SHOWN]))
+        if kernel.problem.has_numeric_state
+        else ""
+    )
+    where = f"by states like ({place})" if place else "another way"
+    return (
+        f"The importance hides a route to the target. About {missed.mean():.0%} of the probability "
+        f"goes {where}, which splitting would seldom find, so the estimate may be "
+        "too low whatever its error. The algorithm auto finds such routes.",
+    )
+
+
+def _passages(kernel: fk.Kernel, tapes: fk.Tapes, plan: Plan) -> tuple[fk.Population, Indices]:
+    """Where paths first passed levels, and how many. A path's last state passes all the rest."""
+    parts, counts, levels = [], [], np.array(plan.levels)
+    for first in range(0, len(tapes), _AT_ONCE):
+        states, owners = kernel.taped().paths(tapes[first : first + _AT_ONCE])
+        passed = np.searchsorted(levels, states.importance, "right")
+        passed[np.diff(owners, append=-1) != 0] = len(levels) + 1
+        # Each path's numbers are above all those of the one before, so one pass finds their
+        # records.
+        records = np.maximum.accumulate(passed + owners * (len(levels) + 1))
+        (rows,) = np.nonzero(gains := np.diff(records, prepend=0))
+        parts.append(fk.Population(states[rows], first + owners[rows], np.zeros(len(rows))))
+        counts.append(gains[rows])
+    return fk.Population.concatenate(parts), np.concatenate(counts)
+
+
+def _log_sizes(
+    kernel: fk.Kernel,
+    passages: fk.Population,
+    counts: Indices,
+    plan: Plan,
+    rng: np.random.Generator,
+) -> Floats:
+    """The log of the estimate of each path's tree. Its copies take the weight that it loses."""
+    rows = np.repeat(np.arange(len(counts)), counts).reshape(-1, len(plan.survival))
+    copies, log_weight = passages.take(rows[:0, 0]), 0.0
+    for k, level in enumerate((*plan.levels[1:], math.inf)[: len(plan.levels)]):
+        lost = log_weight + math.log(max(1 - plan.survival[k], np.finfo(float).tiny))
+        log_weight += math.log(plan.survival[k])
+        copies = fk.Population.concatenate(
+            [copies, passages.take(rows[:, k], np.full(len(rows), lost))]
+        )
+        copies = copies.take(np.argsort(copies.replicate, kind="stable")).resample(
+            Systematic(), _COPIES, rng
+        )
+        moved = kernel.advance(copies.particles, level, rng)
+        (passed,) = np.nonzero(moved.reached | moved.running)
+        copies = fk.Population(moved, copies.replicate, copies.log_weights).take(passed)
+    found: Floats = np.logaddexp(copies.log_totals(len(rows)), log_weight)
+    return found

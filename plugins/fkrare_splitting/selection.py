@@ -10,11 +10,14 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_cooling import Descent
 from fkrare_splitting.arrays import Floats
 from fkrare_splitting.fixed_effort import FixedEffort
+from fkrare_splitting.levelled import Levelled
 from fkrare_splitting.monte_carlo import MonteCarlo
-from fkrare_splitting.pilot import choose_levels, share_of_pilot
+from fkrare_splitting.pilot import Plan, choose_levels, share_of_pilot
 from fkrare_splitting.restart import DEFAULT_RATIO, Restart
+from fkrare_splitting.routes import hidden_routes
 
 _NOT_RARE = 0.02
 """Above this probability plain Monte Carlo is used, as splitting has little to gain."""
@@ -39,7 +42,11 @@ _DEAR = 5e8
 
 
 def best_splitting(
-    kernel: fk.Kernel, rng: np.random.Generator, *, quick: bool = False
+    kernel: fk.Kernel,
+    rng: np.random.Generator,
+    descent: Descent | None = None,
+    *,
+    quick: bool = False,
 ) -> tuple[fk.Algorithm, float]:
     """Choose the best of RESTART, fixed effort and Monte Carlo, from a pilot.
 
@@ -49,6 +56,8 @@ def best_splitting(
         The pilot's kernel.
     rng : numpy.random.Generator
         The source of all the randomness.
+    descent : Descent, optional
+        Paths from a search. If they show a hidden route, the cost is infinite.
     quick : bool, default False
         Whether to raise `SimulationError` at the first sign of trouble.
 
@@ -76,6 +85,16 @@ def best_splitting(
             if uncompiled:
                 meanwhile.submit(Restart().prepare, kernel.fork())
             plan = choose_levels(kernel, 1 / ratio, rng)
+    algorithm, cost = _best_on(plan, kernel, rng)
+    if descent is None or not isinstance(algorithm, Levelled):
+        return algorithm, cost
+    if hidden_routes(kernel, plan, descent, rng):
+        return algorithm, math.inf
+    return algorithm.checked(), cost
+
+
+def _best_on(plan: Plan, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algorithm, float]:
+    problem, uncompiled = kernel.problem, kernel.execution == "uncompiled"
     # Each stage adds about 1 / (survival * particles) to the squared relative error.
     odds = sum(1 / max(each, 1e-9) for each in plan.survival)
     cost = plan.particle_cost * odds / kernel.rel_error**2

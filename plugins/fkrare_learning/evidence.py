@@ -1,0 +1,119 @@
+"""The comparisons that the network is fitted to, as `fitting` describes them.
+
+Each is made over several scales of time. Those of one step fix the slope, and those of a whole path
+keep its small errors from adding up.
+"""
+
+import math
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning.fitting import NEVER, Comparisons, Evidence
+from fkrare_learning.kinds import Floats, Integers, Numeric
+from fkrare_learning.layer import Layer
+from fkrare_learning.scaling import Scaling
+from fkrare_learning.tracks import Tracks
+
+_RUNS = 10
+"""The paths from each state that its value is compared with."""
+_SCALES, _SPAN = 4, 256
+"""How many scales there are, and the most by which a path's length exceeds the shortest."""
+_COMPARISONS = 800
+"""How many there are of each kind, which is about twice the number of weights."""
+_SCATTERED = 0.1
+"""The share of the equations that are moved to another time, mostly a late one."""
+_ERRORS = 0.15, 3.0
+"""The limits on an equation's usual error, in nats, beyond which its loss is only linear."""
+_ANCHOR = 5.0
+"""The weight of the equation at the start, which alone ties the values to the answer."""
+_IRRELEVANT = 1.3, 5.0
+"""An equation fades out at values below the answer's log times the first, less the second."""
+
+
+@attrs.frozen(eq=False)
+class Comparing:
+    """Makes evidence for paths of about so many steps, to an event of about that probability."""
+
+    scaling: Scaling
+    length: float
+    log_probability: float
+
+    def contrasts(self, kernel: fk.Kernel, cold: Tracks, rng: np.random.Generator) -> Evidence:
+        """Where cooled paths went, against where plain ones go from the same states."""
+        parts, scales = [], np.unique(np.maximum(self._scales // cold.stride, 1))
+        share = _COMPARISONS // len(scales)
+        for scale in scales:
+            rows = cold.sample(share, rng)
+            went = cold.particles[rows + np.minimum(scale, cold.left[rows])]
+            plain = kernel.step(cold.particles[np.tile(rows, _RUNS)], scale * cold.stride, rng)
+            parts.append(self._compared(went, plain, 0.0))
+        if callable(kernel.problem.start):
+            firsts = cold.particles[cold.is_first][: _COMPARISONS // _SCALES]
+            parts.append(self._compared(firsts, kernel.start(_RUNS * len(firsts), rng), 0.0))
+        found = Comparisons.concatenate(parts)
+        found = found[found.log_weights[1:].max(axis=0) > NEVER]
+        return Evidence(found, np.ones(len(found)), np.zeros(len(found)))
+
+    def anchor(self, kernel: fk.Kernel, rng: np.random.Generator) -> Evidence:
+        """The mean of h over the start is the answer."""
+        count = 2 * _RUNS if callable(kernel.problem.start) else 1
+        starts = kernel.start(_RUNS * count, rng)
+        found = self._compared(starts[:count], starts, starts.log_weights - math.log(_RUNS))
+        found.running[0], found.log_weights[0] = False, self.log_probability
+        return Evidence(found, np.full(count, _ANCHOR / count), np.full(count, 0.5))
+
+    def equations(
+        self,
+        twisted: fk.Kernel,
+        layer: Layer,
+        cold: Tracks,
+        urgency: Floats,
+        elsewhere: list[fk.Particles],
+        rng: np.random.Generator,
+    ) -> list[Evidence]:
+        """The backward equation: half of them on cooled paths, and half at those other states."""
+        parts, count = [], _COMPARISONS // len(self._scales) // 2
+        for scale in self._scales:
+            own = cold.particles[cold.sample(count, rng, urgency)]
+            more = (x[rng.integers(len(x), size=count // 2)] for x in elsewhere if len(x))
+            firsts = fk.Particles.concatenate([own, *map(twisted.adopt, more)])
+            firsts.log_weights[:] = 0
+            scatter(firsts, twisted.problem, rng)
+            if not len(firsts):
+                continue
+            others = twisted.step(firsts[np.tile(np.arange(len(firsts)), _RUNS)], scale, rng)
+            found = self._compared(firsts, others, others.log_weights - math.log(_RUNS))
+            parts.append(self._weighed(found, layer, len(own) or len(firsts)))
+        return parts
+
+    @property
+    def _scales(self) -> Integers:
+        scales = np.geomspace(max(self.length / _SPAN, 1), self.length, _SCALES)
+        return np.unique(scales.round().astype(int))
+
+    def _weighed(self, found: Comparisons, layer: Layer, cooled: int) -> Evidence:
+        """The usual error is that of the first few, which are on cooled paths."""
+        excesses, _ = found.excesses(passed := layer(found.features))
+        highest = np.minimum(passed.values[0] + np.maximum(excesses, 0), 0)
+        depths = highest / (_IRRELEVANT[0] * min(self.log_probability, 0) - _IRRELEVANT[1])
+        usual = np.clip(np.median(abs(excesses[:cooled])) * 1.5, *_ERRORS)  # a normal's deviation
+        return Evidence(found, 1 / (1 + np.square(depths * depths)), np.full(len(found), usual))
+
+    def _compared(self, firsts: fk.Particles, others: fk.Particles, logs: Numeric) -> Comparisons:
+        both = fk.Particles.concatenate([firsts, others])
+        logs = np.append(np.zeros(len(firsts)), np.broadcast_to(logs, len(others)))
+        logs = np.where(both.failed | ~(logs > NEVER), NEVER, logs)
+        shape = _RUNS + 1, len(firsts)
+        features = self.scaling(both)
+        features = features.reshape(len(features), *shape)
+        return Comparisons(features, both.running.reshape(shape), logs.reshape(shape))
+
+
+def scatter(particles: fk.Particles, problem: fk.Problem, rng: np.random.Generator) -> None:
+    """Move a few to other times, since a twisted path may be late where no cooled one was."""
+    if problem.horizon:
+        moved = rng.random(len(particles)) < _SCATTERED
+        times = problem.horizon * (1 - rng.random(moved.sum()) ** 3)
+        particles.times[moved] = np.floor(times) if problem.process.discrete_time else times

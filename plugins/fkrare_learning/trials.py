@@ -1,0 +1,99 @@
+"""What a network would make of the estimate: its own replicates, beside those of the audit."""
+
+import math
+
+import attrs
+import numpy as np
+
+import fkrare as fk
+from fkrare_learning import audit
+from fkrare_learning.kinds import Floats
+from fkrare_learning.network import Network
+from fkrare_learning.tracks import Tracks
+from fkrare_learning.window import Window
+
+FEWEST = 50
+"""The least number of paths in a trial, of either kind."""
+_MOST_ROOTS = 2**15
+"""The most replicates in a trial, which bounds its memory."""
+_LARGEST_LOG = 100.0
+"""A replicate this many nats above the answer is as good as infinite, and still fits a float."""
+_TRUST = 3
+"""A trial with so many hits moves the answer half way to its own, and by at most so many nats."""
+
+
+@attrs.frozen(eq=False)
+class Verdict:
+    """A network, and how its replicates of one path each would go in a window.
+
+    Attributes
+    ----------
+    effort : float
+        That of one replicate.
+    log_estimates : array
+        Some replicates.
+    log_sizes : array
+        Some that were drawn in proportion to their size, by `audit.log_sizes`.
+    """
+
+    network: Network
+    window: Window
+    effort: float
+    log_estimates: Floats
+    log_sizes: Floats
+
+    @property
+    def log_probability(self) -> float:
+        """By a bridge between the two samples (Meng and Wong 1996), which has light tails."""
+        plain, biased, centre = self.log_estimates, self.log_sizes, self.window.centre
+        if not (hits := np.isfinite(plain).sum()) or not len(biased):
+            return centre
+        middle = np.median(biased) + 1
+        found = _log_mean(plain - np.logaddexp(middle, plain))
+        found -= _log_mean(-np.logaddexp(middle, biased))
+        return centre + float(hits / (hits + _TRUST) * np.clip(found - centre, -_TRUST, _TRUST))
+
+    @property
+    def sizes(self) -> Floats:
+        """The audit's replicates, in units of the answer."""
+        return np.exp(np.minimum(self.log_sizes - self.log_probability, _LARGEST_LOG))
+
+    def cost(self, rel_error: float) -> float:
+        """The effort of a run, by whichever sample makes it greater."""
+        own = self.log_estimates
+        if not (np.isfinite(own).any() and len(self.log_sizes)):
+            return self.effort * math.exp(2 * _LARGEST_LOG)
+        variance = math.expm1(_log_mean(2 * own) - 2 * _log_mean(own))
+        return self.effort * max(
+            audit.replicates_for(self.sizes, rel_error), variance / rel_error**2
+        )
+
+
+def replicated(
+    twisted: fk.Kernel, window: Window, budget: float, rng: np.random.Generator
+) -> tuple[Floats, float, fk.Particles]:
+    """Replicates for about that effort, the effort of each, and states that they spent time in."""
+    began, logs, count = twisted.effort, np.zeros(0), FEWEST
+    while True:
+        batch, visited = window.watched(twisted, count, rng)
+        logs = np.append(logs, batch.log_estimates)
+        effort = (twisted.effort - began) / len(logs)
+        # A few replicates may be far cheaper than the mean, so their number grows by steps.
+        count = int(min(budget / effort, FEWEST * len(logs), _MOST_ROOTS)) - len(logs)
+        if count < len(logs):
+            return logs, effort, visited
+
+
+def urgency_of(tracks: Tracks, log_sizes: Floats) -> Floats:
+    """For each state of the audit's paths, how much the network's error there costs."""
+    errors = np.append(np.diff(tracks.particles.log_weights + tracks.values), 0)
+    usual = np.median(np.append(audit.known(log_sizes), -_LARGEST_LOG))
+    heavy = np.nan_to_num(log_sizes - usual) / 2
+    urgency: Floats = np.nan_to_num(
+        np.minimum(abs(errors), _TRUST) * np.exp(np.minimum(heavy, 2))[tracks.owners]
+    )
+    return urgency
+
+
+def _log_mean(logs: Floats) -> float:
+    return float(np.logaddexp.reduce(logs)) - math.log(len(logs))

@@ -6,15 +6,17 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare_cooling.arrays import Floats
+from fkrare_cooling.ensemble import Ensemble
 from fkrare_cooling.rungs import Paths, Rung
 
-MOVES = 6
+MOVES = 3
 """The Metropolis steps of each path on each rung. With fewer, a population falls behind."""
 _HOTTER, _HOTTEST = 1.5, 40.0
 """The ratio of the heats that are tried, and their limit, at which any draw takes any value."""
 _COMMON = 0.05
 """A heat at which this share of the paths hit is hot enough."""
-_SURVIVAL = 0.2
+_SURVIVAL = 0.45
 """The share of a rung's paths that the next one aims to hold."""
 _LONGER = 100
 """A hot path is given up at this many times the length of the longest plain one, plus its square."""
@@ -24,7 +26,7 @@ _FEWEST, _SPAN = 30, 15
 """A rung has from 2 / rel_error paths to the second number of times that, but at least the first."""
 _EFFORT = 1e8
 """Within those limits a search takes this many nominal nanoseconds, if 2% is the error aimed at."""
-_USUAL_RUNGS = 20
+_USUAL_RUNGS = 30
 """The rungs that a search is expected to take, until it knows better."""
 
 
@@ -37,12 +39,15 @@ class Descent:
     rungs : tuple
         From the hottest to the cold one. Each has its `heat`, and the `steps` that a path may take.
     samples : tuple of Tapes
-        For each rung, tapes whose paths it holds. The last are a sample of the paths to the event.
+        For each rung, tapes whose paths it holds. The last are paths to the event, among which
+        the lesser routes have more than their share.
     log_probability : float
         A rough estimate, which is more often too low than too high.
     variance, effort, length : float
         For one path on each rung: what independent ones would give the estimate's log, their cost,
         and the most numbers on a mean tape.
+    log_weights : array
+        Those that give the last sample the law of the paths to the event, roughly.
     """
 
     rungs: tuple[Rung, ...] = ()
@@ -51,10 +56,11 @@ class Descent:
     variance: float = 0.0
     effort: float = 0.0
     length: float = 1.0
+    log_weights: Floats = attrs.field(factory=lambda: np.zeros(0), repr=False)
 
     def without_paths(self) -> "Descent":
         """A copy with no `samples`, which is small."""
-        return attrs.evolve(self, samples=())
+        return attrs.evolve(self, samples=(), log_weights=np.zeros(0))
 
 
 @attrs.frozen(eq=False)
@@ -64,6 +70,7 @@ class _Search:
     found: Descent
     rung: Rung
     paths: Paths
+    ensemble: Ensemble
     cooling: float = 0.0
     stalls: int = 0
 
@@ -132,22 +139,25 @@ def _next_rung(
     share, done = len(kept) / len(paths), len(found.rungs)
     rungs = max(done + (1 - rung.heat**-2) / cooling * (earlier.level == math.inf), _USUAL_RUNGS)
     count = _affordable(kernel, found.effort / done, rungs) if done else len(paths)
-    paths = paths[np.resize(rng.permutation(kept), count)]
+    parents, ensemble = search.ensemble.renewed(paths, kept, count, rng)
+    paths = paths[parents]
     for _ in range(MOVES):
         paths, accepted, renews = rung.moved(taped, paths, rng)
         rung = rung.tuned(paths, accepted, renews)
     few, warm = paths.tapes[rng.permutation(count)[: max(_FEWEST, count // 8)]], 1.0
     if rung.heat < earlier.heat:  # some of its paths may be outside the earlier rung
-        warm = (earlier.holds(earlier.play(taped, few.changed(rng))).sum() + 1) / (len(few) + 1)
+        inside = earlier.holds(earlier.play(taped, paths.tapes.changed(rng)))
+        ensemble, warm = ensemble.enlarged(inside), (inside.sum() + 1) / (count + 1)
     found = Descent(
         (*found.rungs, rung),
         (*found.samples, few),
-        found.log_probability + math.log(share / warm),
+        ensemble.log_total,
         found.variance + 1 / share + 1 / warm - 2,
         found.effort + (kernel.effort - began) / count,
         max(found.length, few.lengths.sum() / len(few)),
+        ensemble.log_weights,
     )
-    return _Search(found, rung, paths, cooling, stalls)
+    return _Search(found, rung, paths, ensemble, cooling, stalls)
 
 
 def _cooler(
@@ -198,10 +208,10 @@ def _heated(kernel: fk.Kernel, taped: fk.TapedKernel, rng: np.random.Generator) 
         hits = paths.ends.reached.sum()
         own = (
             hits * (hits > 2) / count,
-            np.quantile(paths.closeness, 1 - _SURVIVAL / 2, method="higher"),
+            np.quantile(paths.closeness, 1 - 2 * _COMMON, method="higher"),
         )
         if best is None or own[0] > _HOTTER * merit[0] or (not merit[0] and own > merit):
-            best, merit = _Search(Descent(), rung, paths), own
+            best, merit = _Search(Descent(), rung, paths, Ensemble.even(count)), own
         elif merit[0]:
             break
         count = 2 * _affordable(kernel, MOVES * (kernel.effort - began) / count, _USUAL_RUNGS)

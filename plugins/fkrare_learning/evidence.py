@@ -40,17 +40,23 @@ class Comparing:
     length: float
     log_probability: float
 
-    def contrasts(self, kernel: fk.Kernel, cold: Tracks, rng: np.random.Generator) -> Evidence:
-        """Where cooled paths went, against where plain ones go from the same states."""
-        parts, scales = [], np.unique(np.maximum(self._scales // cold.stride, 1))
-        share = _COMPARISONS // len(scales)
+    def contrasts(
+        self, kernel: fk.Kernel, sets: list[Tracks], rng: np.random.Generator
+    ) -> Evidence:
+        """Where paths that hit went, against where plain ones go from the same states."""
+        parts, stride = [], sets[0].stride
+        scales = np.unique(np.maximum(self._scales // stride, 1))
         for scale in scales:
-            rows = cold.sample(share, rng)
-            went = cold.particles[rows + np.minimum(scale, cold.left[rows])]
-            plain = kernel.step(cold.particles[np.tile(rows, _RUNS)], scale * cold.stride, rng)
-            parts.append(self._compared(went, plain, 0.0))
+            befores, afters = [], []
+            for each in sets:
+                rows = each.sample(_COMPARISONS // len(scales) // len(sets), rng)
+                befores.append(each.particles[rows])
+                afters.append(each.particles[rows + np.minimum(scale, each.left[rows])])
+            plain = kernel.step(fk.Particles.concatenate(befores * _RUNS), scale * stride, rng)
+            parts.append(self._compared(fk.Particles.concatenate(afters), plain, 0.0))
         if callable(kernel.problem.start):
-            firsts = cold.particles[cold.is_first][: _COMPARISONS // _SCALES]
+            firsts = fk.Particles.concatenate([each.particles[each.is_first] for each in sets])
+            firsts = firsts[rng.permutation(len(firsts))[: _COMPARISONS // _SCALES]]
             parts.append(self._compared(firsts, kernel.start(_RUNS * len(firsts), rng), 0.0))
         found = Comparisons.concatenate(parts)
         found = found[found.log_weights[1:].max(axis=0) > NEVER]

@@ -11,7 +11,7 @@ from fkrare_cooling import Descent, descend
 from fkrare_learning import audit, trials
 from fkrare_learning.scores import Scores
 from fkrare_learning.tracks import Tracks
-from fkrare_learning.training import TRIAL, Training, some
+from fkrare_learning.training import Training, some
 from fkrare_learning.trials import Verdict
 from fkrare_learning.window import MOST_COPIES, Window
 
@@ -25,8 +25,9 @@ _AGEING = 1.15
 """The handicap of a network for each later round, since those have seen more of the states."""
 _AUDITED = 8.0
 """Over the error, this is the most paths that an audit replays."""
-_REHEARSAL = 0.1
-"""The share of a run's predicted effort that an audit spends on trying the run itself."""
+_REHEARSAL = 2e6
+"""Over the error, the nominal nanoseconds for which an audit tries the run itself. That is often
+longer than the run, and so meets the replicates that the run would be too short for."""
 
 
 @attrs.frozen(eq=False)
@@ -105,7 +106,7 @@ def _rehearsed(
     kernel: fk.Kernel, best: Verdict, window: Window, round_cost: float, rng: np.random.Generator
 ) -> Verdict:
     """With replicates of the run itself. Its own trial was short, and was chosen for its luck."""
-    budget = np.clip(_REHEARSAL * best.cost(kernel.rel_error), TRIAL, _WORTH * round_cost)
+    budget = max(_REHEARSAL / kernel.rel_error, round_cost)
     logs, effort, _ = trials.replicated(kernel.twisted(best.network), window, budget, rng)
     return Verdict(best.network, window, effort, logs, np.zeros(0))
 

@@ -28,11 +28,16 @@ _STATES, _HOT_RUNGS = 2000, 4
 """How many states of cold paths are kept, and as many from so many of the hotter rungs."""
 _FIRST_STEPS, _STEPS = 8, 3
 """The steps of the fit at first, and in each round."""
+_HOPE, _LEAST_HOPE = 0.7, 0.1
+"""Each round, the weight of the hot paths' contrasts falls by the first, until it is the second.
+
+They overrate every route that hot paths take. An overrated route is soon tried and put right, where
+an underrated one never is."""
 _STRAYS = 0.05
 """How many of a path's steps come from the wide law that bounds the weights."""
 _STOPS, _UPDATES = 300, 1000
 """The most stops at the window on a usual path, and the most times that its twist is worked out."""
-TRIAL = 5e6
+_TRIAL = 5e6
 """The nominal nanoseconds for each of a trial's two samples."""
 _FIT = 3e7
 """About the nominal nanoseconds that the arithmetic of a round takes."""
@@ -50,6 +55,8 @@ class Training:
         The cooled paths that it learns from.
     hot : Particles
         States of the paths on hotter rungs, which take routes that the cold ones may have lost.
+    contrasts, hot_contrasts : Evidence
+        Those of the two kinds of path.
     verdicts : list of Verdict
         Of each round's network, since paths were last added.
     round_cost : float
@@ -62,6 +69,7 @@ class Training:
     tapes: fk.Tapes
     hot: fk.Particles
     contrasts: Evidence
+    hot_contrasts: Evidence
     verdicts: list[Verdict] = attrs.Factory(list)
     rounds: int = 0
     round_cost: float = _FIT
@@ -78,7 +86,8 @@ class Training:
         kernel.taped().play(tapes)
         length = max((kernel.work - work) / len(tapes), 1)
         cold = _plain_tracks(kernel, tapes, length)
-        hot = _hot_states(kernel, descent, cold.stride, rng)
+        warm = _hot_tracks(kernel, descent, cold.stride)
+        hot = _states_of(warm, rng)
         near = cold.particles[cold.sample(_STATES, rng)]
         if not len(near):  # the paths hit at their start, so any other state must serve
             near = kernel.start(_STATES, rng)
@@ -91,10 +100,11 @@ class Training:
         comparing = Comparing(scaling, length, descent.log_probability)
         fit = Fit(Layer.level(len(scaling.centre) + 1, descent.log_probability / 2, rng))
         experts = {site: Experts.plain(kernel.draws) for site in ("start", "step") if kernel.draws}
-        made = cls(comparing, fit, experts, tapes, hot, comparing.contrasts(kernel, cold, rng))
+        contrasts = [comparing.contrasts(kernel, each, rng) for each in ([cold], warm)]
+        made = cls(comparing, fit, experts, tapes, hot, contrasts[0], contrasts[1])
         # Plain draws of a random start say nothing of the mean of h over it.
         anchors = [] if callable(kernel.problem.start) else [comparing.anchor(kernel, rng)]
-        fit.improve(Evidence.joined([made.contrasts, *anchors]), _FIRST_STEPS)
+        fit.improve(Evidence.joined([*contrasts, *anchors]), _FIRST_STEPS)
         made._fit_experts(kernel, rng)
         made._try(kernel, rng)
         return made
@@ -103,10 +113,10 @@ class Training:
         """Learn from another search's paths too, from now on."""
         self.tapes = fk.Tapes.concatenate([self.tapes, descent.samples[-1]])
         cold = _plain_tracks(kernel, self.tapes, self.comparing.length)
-        self.hot = fk.Particles.concatenate(
-            [self.hot, _hot_states(kernel, descent, cold.stride, rng)]
-        )
-        self.contrasts, self.verdicts = self.comparing.contrasts(kernel, cold, rng), []
+        warm = _hot_tracks(kernel, descent, cold.stride)
+        self.hot, self.verdicts = fk.Particles.concatenate([self.hot, _states_of(warm, rng)]), []
+        self.contrasts = self.comparing.contrasts(kernel, [cold], rng)
+        self.hot_contrasts = self.comparing.contrasts(kernel, warm, rng)
         self.experts = {site: Experts.plain(kernel.draws) for site in self.experts}
         self._fit_experts(kernel, rng)
         self._try(kernel, rng)
@@ -119,6 +129,10 @@ class Training:
             twisted, self.fit.layer, cold, urgency, [self.hot, visited], rng
         )
         evidence = [*equations, self.contrasts, comparing.anchor(twisted, rng)]
+        if (hope := _HOPE ** len(self.verdicts)) > _LEAST_HOPE:
+            evidence.append(
+                attrs.evolve(self.hot_contrasts, weights=hope * self.hot_contrasts.weights)
+            )
         self.fit.improve(Evidence.joined(evidence), _STEPS)
         self._fit_experts(kernel, rng)
         self.rounds += 1
@@ -144,9 +158,9 @@ class Training:
         window = Window(comparing.log_probability, math.ceil(comparing.length / _STOPS), copies)
         cold = Tracks.of(twisted, some(self.tapes, self._audited, rng), window.stride)
         log_sizes = audit.log_sizes(twisted, window, cold, rng)
-        affordable = int(TRIAL * len(log_sizes) / (kernel.effort - began))
+        affordable = int(_TRIAL * len(log_sizes) / (kernel.effort - began))
         self._audited = min(max(affordable, trials.FEWEST), _STATES // _HOT_RUNGS)
-        log_estimates, effort, visited = trials.replicated(twisted, window, TRIAL, rng)
+        log_estimates, effort, visited = trials.replicated(twisted, window, _TRIAL, rng)
         self.verdicts.append(
             Verdict(network, window, effort, log_estimates, audit.known(log_sizes))
         )
@@ -177,12 +191,12 @@ def _plain_tracks(kernel: fk.Kernel, tapes: fk.Tapes, length: float) -> Tracks:
     return Tracks.of(kernel, tapes, math.ceil(length * len(tapes) * columns / _NUMBERS))
 
 
-def _hot_states(
-    kernel: fk.Kernel, descent: Descent, stride: int, rng: np.random.Generator
-) -> fk.Particles:
-    states, last = [], len(descent.rungs) - 1
-    for k in np.unique(np.linspace(0, last, _HOT_RUNGS + 2)[1:-1].astype(int)):
-        rung = descent.rungs[k]
-        tracks = Tracks.of(kernel, descent.samples[k], stride, rung.heat, rung.steps)
-        states.append(tracks.particles[tracks.sample(_STATES // _HOT_RUNGS, rng)])
-    return fk.Particles.concatenate(states)
+def _hot_tracks(kernel: fk.Kernel, descent: Descent, stride: int) -> list[Tracks]:
+    chosen = np.linspace(0, len(descent.rungs) - 1, _HOT_RUNGS + 2)[1:-1].astype(int)
+    pairs = ((descent.samples[k], descent.rungs[k]) for k in chosen)
+    return [Tracks.of(kernel, tapes, stride, rung.heat, rung.steps) for tapes, rung in pairs]
+
+
+def _states_of(sets: list[Tracks], rng: np.random.Generator) -> fk.Particles:
+    count = _STATES // len(sets)
+    return fk.Particles.concatenate([each.particles[each.sample(count, rng)] for each in sets])

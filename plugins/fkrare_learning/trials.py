@@ -55,18 +55,22 @@ class Verdict:
 
     @property
     def sizes(self) -> Floats:
-        """The audit's replicates, in units of the answer."""
-        return np.exp(np.minimum(self.log_sizes - self.log_probability, _LARGEST_LOG))
+        """Replicates by their size, in units of the answer. At each rank it believes the larger of
+        the two samples, since either may have missed a route that the other met."""
+        own, logs = np.sort(self.log_estimates), np.sort(self.log_sizes)
+        if own[-1] > -math.inf:
+            edges, ranks = (
+                np.cumsum(np.exp(own - own[-1])),
+                (np.arange(len(logs)) + 0.5) / len(logs),
+            )
+            logs = np.maximum(logs, own[np.searchsorted(edges, ranks * edges[-1])])
+        return np.exp(np.minimum(logs - self.log_probability, _LARGEST_LOG))
 
     def cost(self, rel_error: float) -> float:
-        """The effort of a run, by whichever sample makes it greater."""
-        own = self.log_estimates
-        if not (np.isfinite(own).any() and len(self.log_sizes)):
+        """The effort of a run."""
+        if not (np.isfinite(self.log_estimates).any() and len(self.log_sizes)):
             return self.effort * math.exp(2 * _LARGEST_LOG)
-        variance = math.expm1(_log_mean(2 * own) - 2 * _log_mean(own))
-        return self.effort * max(
-            audit.replicates_for(self.sizes, rel_error), variance / rel_error**2
-        )
+        return self.effort * audit.replicates_for(self.sizes, rel_error)
 
 
 def replicated(

@@ -80,8 +80,11 @@ def hidden_routes(
     error, survival = kernel.rel_error, np.array(plan.survival)
     if not survival.all():
         return ()  # with no way up the levels, the run itself warns
-    tapes = descent.samples[-1]
-    tapes = tapes[rng.permutation(len(tapes))[: math.ceil(_PATHS / error)]]
+    odds, tapes = np.exp(descent.log_weights - descent.log_weights.max()), descent.samples[-1]
+    copies = Systematic().offspring(
+        odds[np.newaxis], min(math.ceil(_PATHS / error), len(odds)), rng
+    )
+    tapes = tapes[np.repeat(np.arange(len(odds)), copies[0])]
     passages, counts = _passages(searcher(kernel), tapes, plan)
     log_sizes = _log_sizes(searcher(kernel), passages, counts, plan, rng)
     sizes = np.exp(

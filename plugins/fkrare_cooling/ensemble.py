@@ -1,0 +1,81 @@
+"""How a search selects its paths, so that it keeps the lesser routes.
+
+Moves seldom take a path from one route to another. So under plain selection a few lucky lineages
+take over, and a route with a tenth of the answer is lost more often than not. Here unlike paths are
+put into different bins, and a bin's number of copies hardly depends on its weight. This is the
+weighted ensemble of Huber and Kim (1996), with the bins of Zhang, Jasnow and Zuckerman (2010).
+"""
+
+import math
+
+import attrs
+import numpy as np
+
+from fkrare_cooling.arrays import Flags, Floats, Indices
+from fkrare_cooling.rungs import Paths
+
+_FAVOUR = 0.15
+"""A bin's copies go as this power of its weight. One with 1e-2 of another's has half as many."""
+_BIN, _MOST_BINS = 10, 32
+"""The copies in a usual bin, of which a few then survive the next rung, and the most bins."""
+
+
+@attrs.frozen(eq=False)
+class Ensemble:
+    """For each path, its bin and the log of its weight."""
+
+    bins: Indices
+    log_weights: Floats
+
+    @classmethod
+    def even(cls, count: int) -> "Ensemble":
+        return cls(np.zeros(count, np.intp), np.full(count, -math.log(count)))
+
+    @property
+    def log_total(self) -> float:
+        return float(np.logaddexp.reduce(self.log_weights))
+
+    def renewed(
+        self, paths: Paths, kept: Indices, count: int, rng: np.random.Generator
+    ) -> tuple[Indices, "Ensemble"]:
+        """So many parents from among the paths that are kept, and the ensemble of their copies."""
+        kept = rng.permutation(kept)
+        bins = _binned(_traits(paths, kept), min(math.ceil(count / _BIN), _MOST_BINS))
+        order = np.argsort(bins, kind="stable")
+        kept, bins, top = kept[order], bins[order], self.log_weights[kept].max()
+        weights = np.exp(self.log_weights[kept] - top) + np.finfo(float).tiny
+        totals = np.bincount(bins, weights)[bins]
+        edges = np.cumsum(weights / totals * totals**_FAVOUR)
+        rows = np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1])
+        logs = top + (1 - _FAVOUR) * np.log(totals[rows]) + math.log(edges[-1] / count)
+        return kept[rows], Ensemble(bins[rows], logs)
+
+    def enlarged(self, inside: Flags) -> "Ensemble":
+        """With weights that stood for a part of the rung, in which these of the paths now lie.
+
+        A long or chaotic path is upset by any change of heat. Without this, its bin would pay for
+        the paths that cooling loses, and get nothing for those that it gains.
+        """
+        sizes, within = np.bincount(self.bins), np.bincount(self.bins, inside)
+        return Ensemble(self.bins, self.log_weights + np.log((sizes + 1) / (within + 1))[self.bins])
+
+
+def _traits(paths: Paths, rows: Indices) -> Floats:
+    """How much each drew from each stream, and when and where it ended. The three count alike."""
+    ends, blocks = paths.ends[rows], []
+    states = [] if ends.states.dtype == object else [ends.states.reshape(len(rows), -1)]
+    for block in (np.sqrt(paths.tapes.lengths[rows]), ends.times[:, np.newaxis], *states):
+        with np.errstate(all="ignore"):  # a hot path may end anywhere
+            offsets = block - np.median(block, axis=0)
+            scaled = np.nan_to_num(np.arcsinh(offsets / np.mean(abs(offsets), axis=0)))
+        blocks.append(scaled / math.sqrt(np.count_nonzero(scaled.any(axis=0)) or 1))
+    return np.hstack(blocks)
+
+
+def _binned(traits: Floats, most: int) -> Indices:
+    """The nearest of some centres, each the point that is furthest from those before it."""
+    distances, bins = np.full(len(traits), math.inf), np.zeros(len(traits), np.intp)
+    for number in range(most):
+        own = np.sum(np.square(traits - traits[np.argmax(distances)]), axis=1)
+        bins[own < distances], distances = number, np.minimum(own, distances)
+    return bins

@@ -12,9 +12,11 @@ import numpy as np
 
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac.forks import for_problem, start_at
+from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.particles import Particles, coordinates_of
 from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.numbers import Array, Floats, Numeric
+from fkrare.problems.problem import Problem
 from fkrare.questions.cycles import Walker
 from fkrare.questions.modes import whitened
 
@@ -41,15 +43,35 @@ class _Flat(Twist):
         return np.zeros(len(states))
 
 
+def _daring(walker: Walker, problem: Problem) -> Kernel:
+    """The problem's kernel, with its rare choices made likelier if that can be done."""
+    kernel = for_problem(walker.kernel, problem)
+    if kernel.execution == "uncompiled" or walker.landscape.continuous:
+        return kernel
+    return kernel.twisted(_Flat(floor=_UNIFORM_SHARE))
+
+
+def beginnings(walker: Walker, starts: Particles, usual: Particles | None, steps: int) -> tuple[Floats, int]:
+    """As `frontier`, from a start that paths leave for good, since a few may leave it another way."""
+    scape, found = walker.landscape, coordinates_of(starts[:0])
+    if callable(scape.problem.start):
+        with contextlib.suppress(ProblemError):
+            found = coordinates_of(_daring(walker, scape.problem).start(len(starts), walker.rng))
+    if usual is not None:
+        own, seen = scape.features(starts), scape.features(usual)
+        if np.all((seen.min(axis=0) <= own) & (own <= seen.max(axis=0))):
+            return found, 0
+    outward, taken = frontier(walker, starts, steps)
+    return np.vstack([found, outward]), taken
+
+
 def frontier(walker: Walker, usual: Particles, steps: int) -> tuple[Floats, int]:
     """States on the way out from the `usual` ones, and the steps that it took to the furthest.
 
     One team goes each way along the main axes and the last feature, and one just goes far.
     """
     scape, rng = walker.landscape, walker.rng
-    kernel, features = for_problem(walker.kernel, scape.free), scape.features(usual)
-    if kernel.execution != "uncompiled" and not scape.continuous:
-        kernel = kernel.twisted(_Flat(floor=_UNIFORM_SHARE))
+    kernel, features = _daring(walker, scape.free), scape.features(usual)
     size, centre, spread = features.shape[1], features.mean(axis=0), features.std(axis=0)
     axes = np.eye(size)
     if size > _MOST_DIRECTIONS:

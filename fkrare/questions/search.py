@@ -31,6 +31,8 @@ _FURTHEST_GUESS = 8.0
 _DECIDED = 6.0
 """Standard errors by which a level's probability is above the aim, to need no more work. A jump
 between two levels must be as many times the error of each, to be believed."""
+_CONTRADICTS = 4.5
+"""Standard errors by which a rarer level must be likelier, for the curve to contradict itself."""
 _STEEPEST = 4.0
 """The most that the decay can be, over the gentler secant. A steeper one would make the level seem
 more precise, and may be only the noise between two levels that are close together."""
@@ -166,16 +168,24 @@ class Search(Plan):
         level = Threshold(sign=sign, log_aim=self._aim, curve=curve, lattice=lattice)
         if lattice and log_probability == self._aim:
             log_probability -= (sign * float(level.at(centre)) - centre) * decay
+        warnings = _unseen(high, sign) if high and log_probability == -math.inf else ()
+        error = point.error
+        if rises := _rises(points):
+            # Each such pair shows an error that nothing allowed for, and the level may be any of
+            # theirs.
+            error = max(error, *(b.log - a.log for a, b in rises))
+            spread = max(spread, *(abs(x.height - centre) for pair in rises for x in pair))
+            warnings += (_contradiction(*rises[0], sign),)
         return Reading(
             name="level",
             centre=centre,
             spread=spread,
             freedom=point.progress.freedom,
-            rel_error=point.error,
+            rel_error=error,
             log_probability=log_probability,
             main=point.key,
             unused=tuple(key for key in known if key not in [each.key for each in used]),
-            warnings=_unseen(high, sign) if high and log_probability == -math.inf else (),
+            warnings=warnings,
             level=level,
         )
 
@@ -327,6 +337,20 @@ def _points(known: Mapping[float, Progress]) -> list[_Point]:
         attrs.evolve(min(same, key=lambda x: x.error), asked=min(x.key for x in same))
         for _, same in sorted(runs.items())
     ]
+
+
+def _rises(points: list[_Point]) -> list[tuple[_Point, _Point]]:
+    """The pairs whose higher point was found to be likelier, beyond any doubt from their errors."""
+    pairs = itertools.combinations((each for each in points if each.log > -math.inf), 2)
+    return [(a, b) for a, b in pairs if b.log - a.log > _CONTRADICTS * math.hypot(a.error, b.error)]
+
+
+def _contradiction(low: _Point, high: _Point, sign: float) -> str:
+    return (
+        f"The level {sign * high.height:.6g} was found to be likelier than {sign * low.height:.6g}, "
+        "which cannot be. One of the two has missed a way there, so the interval takes in both. "
+        "Confirm the answer with the algorithm cooling."
+    )
 
 
 def _unseen(point: _Point, sign: float) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from fkrare.problems.descriptions import format_state
 from fkrare.problems.numbers import Floats
 from fkrare.problems.processes import names_of
 from fkrare.questions.cycles import Walker, unmixed
-from fkrare.questions.exploring import frontier
+from fkrare.questions.exploring import beginnings, frontier
 from fkrare.questions.landscape import Landscape
 from fkrare.questions.mixing import Mixing, ranks, run_until_mixed
 from fkrare.questions.modes import FEW_FEATURES, Mode, atom_among, ball_among
@@ -70,10 +70,9 @@ class Survey:
         if first.unmixed_feature is not None:
             raise unmixed(self._scape, self._evidence(first))
         outward, steps = self._explored(first) if first.samples else (starts[:0], 0)
-        if self._scape.absorbing and not first.samples:  # a trap may be off the usual way
-            outward, steps = frontier(self.walker, going[going.running], first.steps)
-        strays = np.vstack([first.strays, starts, outward])
-        wait = _RETURN_WINDOWS * first.steps + _RETURN_SLACK * steps
+        early, taken = beginnings(self.walker, going[going.running], first.samples, first.steps)
+        strays = np.vstack([first.strays, starts, early, outward])
+        wait = _RETURN_WINDOWS * first.steps + _RETURN_SLACK * max(steps, taken)
         for _ in range(_MOST_STRAYS):
             if not len(strays := self._not_back(strays, wait)):
                 return

@@ -44,9 +44,9 @@ def tally_warnings(tally: Tally, *, certain: bool, weighted: bool) -> Iterator[s
     elif tally.largest_share > _DOMINANT_SHARE:
         yield (
             f"One replicate gives {tally.largest_share:.0%} of the estimate, so the error may be "
-            "far larger than shown. Use more particles, or a better importance function."
+            "far larger than shown. Let the run go on for longer."
         )
-    else:
+    elif tally.audit is None:  # an audit measures what these only guess at
         yield from _level_warnings(tally)
     if tally.log_late is not None:
         share = math.exp(tally.log_late - tally.log_mean) / tally.replicates
@@ -82,8 +82,8 @@ def _level_warnings(tally: Tally) -> Iterator[str]:
     if hardest.survived < _RARE_PASS * hardest.launched:
         yield (
             f"Only {hardest.survived:,} of {hardest.launched:,} particles got to "
-            f"{_name(hardest.level)}. Add levels below it, or use an importance function that "
-            "grows on the way there."
+            f"{_name(hardest.level)}. Give an importance that grows on the way there, or use the "
+            "algorithm learned."
         )
     # Were all particles at a level alike, the error would be that of the counts alone.
     ideal = sum(max(1 - stage.survived / stage.launched, 0.1) / stage.survived for stage in stages)
@@ -92,13 +92,13 @@ def _level_warnings(tally: Tally) -> Iterator[str]:
             f"The ancestry has collapsed: the hits come from so few lineages that the variance is "
             f"{inflation:.0f} times what the levels' counts would give. The importance function "
             "ranks states badly, and may hide a whole route to the target, so the estimate may be "
-            "too low. Improve it, or confirm the result with many more particles."
+            "too low. Confirm it with the algorithm learned."
         )
     elif (tally.tail_index or 0) > _HEAVY_TAIL + 0.2:
         yield (
             f"The replicates have a tail index of {tally.tail_index:.2f}: larger ones than any yet "
-            "seen are to be expected, so the estimate may be too low. Improve the importance "
-            "function, or use more particles."
+            "seen are to be expected, so the estimate may be too low. Confirm it with the algorithm "
+            "learned."
         )
 
 
@@ -111,7 +111,7 @@ def _weight_warnings(tally: Tally) -> Iterator[str]:
     # Kish's effective sample size: the squared sum of the weights over the sum of their squares.
     effective = tally.total**2 / (tally.squares + tally.total**2 / tally.replicates)
     advice = (
-        "The estimate and its error may both be far too small. Change the measure, or use restart."
+        "The estimate and its error may both be far too small. Use the algorithm learned."
     )
     if index is not None and index > _HEAVY_TAIL:
         yield f"The weights have a tail index of {index:.2f}, as of an infinite variance. {advice}"
@@ -128,6 +128,6 @@ def _no_success(tally: Tally, certain: bool) -> str:
     barrier = next((stage.level for stage in tally.stages if not stage.survived), math.inf)
     return (
         f"All particles died before {_name(barrier)} in all {tally.replicates:,} replicates, so 0 "
-        "is only a lower bound. If the target can be entered, it is too rare for these settings: "
-        "use the algorithm learned, more particles or closer levels, or run more replicates."
+        "is only a lower bound. If the target can be entered, it is too rare for this run: let it "
+        "go on for longer, or use the algorithm learned."
     )

@@ -31,15 +31,6 @@ def _figures_without_a_screen(monkeypatch):
         sys.modules["matplotlib.pyplot"].close("all")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _no_check_of_routes(request):
-    """It takes seconds before each run that splits, and changes no estimate."""
-    with pytest.MonkeyPatch.context() as patch:
-        if request.path.name != "test_routes.py":
-            patch.setattr("fkrare_splitting.routes.may_hide_routes", lambda kernel: False)
-        yield
-
-
 @pytest.fixture
 def own_catalogue():
     """What the test registers is forgotten after it."""

@@ -193,6 +193,24 @@ class Algorithm(ABC):
         """
         return self
 
+    def can_resume(self, numbers: Mapping[str, Floats]) -> bool:
+        """Whether a run can go on from what a checkpoint has learned. By default it can.
+
+        If not, the checkpoint is kept under another name, and the run begins afresh. `recall` is
+        then asked only for the `importance` of those numbers, when the file is loaded.
+
+        Parameters
+        ----------
+        numbers : mapping of str to array
+            The `numbers` of the `importance` that was saved, perhaps by an earlier release.
+
+        Returns
+        -------
+        bool
+            Whether the algorithm that `recall` gives for them can run.
+        """
+        return True
+
     def analysis(self, problem: Problem) -> Finding | None:
         """What theory says of the algorithm on a problem, for `fk.check`.
 

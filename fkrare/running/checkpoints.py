@@ -30,6 +30,8 @@ _WRITE_SPACING = 20
 _RETRY_SECONDS = 0.2
 State = TypeVar("State", bound=Run | QuestionRun)
 _KINDS = {"checkpoint": Run, "question checkpoint": QuestionRun}
+_UNKNOWN = "could not be shown to be of this run"
+_OUTDATED = "holds a learned function that this release cannot run on"
 
 
 class Checkpoint:
@@ -100,17 +102,19 @@ class Checkpoint:
         """The saved run if it is the same as this one, or else a refusal that leaves it untouched.
 
         If other software saved it, a difference may be no fault of the user's. It is then kept
-        under another name, and the run is the fresh one.
+        under another name, and the run is the fresh one. So is one whose learning is out of date.
         """
         state: State = fresh
         new = opening_of(fresh)
         if self.saved and self._path is not None:
             old = opening_of(self.saved)
-            if not (difference := _difference(old, new, request)):
+            difference = _difference(self.saved, new, request)
+            if not difference and all(upgrades.can_resume(x, request) for x in _runs(self.saved)):
                 self._check_size(self.saved, request.rule.replicates)
                 state = cast(State, with_opening(self.saved, old.resumed_as(new)))
-            elif upgrades.is_foreign(old) and not _are_other_models(old, new):
-                self._notes, self.saved = (upgrades.set_aside(self._path, old),), None
+            elif not difference or (upgrades.is_foreign(old) and not _are_other_models(old, new)):
+                reason = _UNKNOWN if difference else _OUTDATED
+                self._notes, self.saved = (upgrades.set_aside(self._path, old, reason),), None
             else:
                 raise StorageError(
                     f"The checkpoint {self._path} is of {difference}. Run as it was run, or give "
@@ -125,8 +129,7 @@ class Checkpoint:
         return self.save(state)
 
     def _check_size(self, saved: Run | QuestionRun, replicates: int | None) -> None:
-        runs = [saved] if isinstance(saved, Run) else [each.run for each in saved.parts]
-        most = max((each.tally.replicates for each in runs), default=0)
+        most = max((each.tally.replicates for each in _runs(saved)), default=0)
         if replicates is not None and most > replicates:
             raise StorageError(
                 f"The checkpoint {self._path} already has {most:,} replicates. Ask for at least "
@@ -161,9 +164,11 @@ class Checkpoint:
         return f"{self._failure} The checkpoint lacks the latest work." if self._failure else None
 
 
-def _difference(old: Run, new: Run, request: Request) -> str | None:
+def _difference(saved: Run | QuestionRun, new: Run, request: Request) -> str | None:
     """What the saved run is of, if it is not this one."""
-    by_name = upgrades.is_foreign(old) and upgrades.are_one_model(old, new)
+    # A model's name does not say what other question was asked of it.
+    old, plain = opening_of(saved), isinstance(saved, Run) and request.question is None
+    by_name = plain and upgrades.is_foreign(old) and upgrades.are_one_model(old, new)
     read = old.probes.files if old.probes else {}
     if changed := [path for path, now in digests_of(read).items() if now != read[path]]:
         return f"this problem before an edit to {changed[0]}"
@@ -175,6 +180,10 @@ def _difference(old: Run, new: Run, request: Request) -> str | None:
     if old.settings != new.settings and not (by_name and upgrades.is_as_asked(old, request)):
         return "other options" + f" (its algorithm became {old.algorithm})" * bool(old.algorithm)
     return None if old.seed == new.seed else f"the seed {old.seed}"
+
+
+def _runs(state: Run | QuestionRun) -> list[Run]:
+    return [state] if isinstance(state, Run) else [each.run for each in state.parts]
 
 
 def _are_other_models(old: Run, new: Run) -> bool:

@@ -120,7 +120,9 @@ def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answ
 def _mismatch(first: Estimate, other: Estimate) -> str | None:
     """Why two results cannot be merged, as a clause, or None if they can."""
     upgraded = first.versions != other.versions
-    if not (are_of_one_problem(first, other) or (upgraded and are_one_model(first, other))):
+    # A model's name does not say what other question was asked of it.
+    by_name = upgraded and not any(isinstance(each, Answer) for each in (first, other))
+    if not (are_of_one_problem(first, other) or (by_name and are_one_model(first, other))):
         cause = "an edit or an upgrade" if upgraded else "an edit"
         return f"they are of different problems, or of one before and after {cause}"
     # Runs that measure the bias of their steps refine them as each finds best.

@@ -58,8 +58,14 @@ def is_as_asked(saved: Run, request: Request) -> bool:
     return (same or asked == "auto") and (not hits or request.hits in (None, hits.limit))
 
 
-def set_aside(path: FilePath, saved: Run) -> str:
-    """Give a checkpoint a new name beside its old one, and return a note that says so."""
+def can_resume(saved: Run, request: Request) -> bool:
+    """Whether its algorithm can still run on what it learned."""
+    spec = saved.algorithm if saved.algorithm and saved.repeatable else request.algorithm
+    return not saved.learned or lookup.algorithm(spec).can_resume(saved.learned.numbers)
+
+
+def set_aside(path: FilePath, saved: Run, reason: str) -> str:
+    """Give a checkpoint a new name beside its old one, and return a note that says why."""
     old, release = Path(os.path.realpath(path)), str(saved.versions.get("fkrare"))
     names = (f"{old.stem}.earlier{f'-{k}' * (k > 1)}{old.suffix}" for k in itertools.count(1))
     new = next(each for each in map(old.with_name, names) if not os.path.lexists(each))
@@ -69,6 +75,5 @@ def set_aside(path: FilePath, saved: Run) -> str:
         raise StorageError(f"Cannot rename {path}: {error.strerror}. Give another file.") from error
     return (
         f"The checkpoint was from fkrare {release} on Python {saved.versions.get('python')}, and "
-        f"could not be shown to be of this run. It is kept unchanged as {new.name}, and the run "
-        "began afresh."
+        f"{reason}. It is kept unchanged as {new.name}, and the run began afresh."
     )

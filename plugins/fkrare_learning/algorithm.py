@@ -13,6 +13,7 @@ from fkrare_cooling import Descent, descend
 from fkrare_learning import plots, rounds
 from fkrare_learning.importance import Importance
 from fkrare_learning.kinds import Floats
+from fkrare_learning.migration import Earlier, is_earlier
 from fkrare_learning.plan import Plan
 from fkrare_learning.scores import Scores
 from fkrare_learning.training import Verdict
@@ -66,7 +67,11 @@ class Learned(fk.Algorithm):
         window.compile_loop(kernel)
 
     def recall(self, numbers: Mapping[str, Floats], problem: fk.Problem | None = None) -> "Learned":
-        return self._knowing(Importance.recalled(numbers, problem, self.features))
+        kind = Earlier if is_earlier(numbers) else Importance
+        return self._knowing(kind.recalled(numbers, problem, self.features))
+
+    def can_resume(self, numbers: Mapping[str, Floats]) -> bool:
+        return not is_earlier(numbers)
 
     def _knowing(self, importance: Importance) -> "Learned":
         """A copy that has this function, and so learns nothing more."""

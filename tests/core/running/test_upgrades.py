@@ -96,3 +96,12 @@ def test_results_of_two_releases_merge_only_if_they_are_of_a_bundled_model():
     assert fk.merge(old, attrs.evolve(old, seed=old.seed + 1)).replicates == 2 * old.replicates
     with pytest.raises(fk.OptionError, match="an edit or an upgrade"):
         fk.merge(attrs.evolve(old, problem=None), attrs.evolve(new, problem=None))
+
+
+def test_a_models_name_does_not_stand_for_another_question_about_it(tmp_path):
+    text = (path := copied("digest-checkpoint", tmp_path)).read_text()
+    question = fk.Quantile(fk.model("tandem-queue:n=8"), 1e-2)
+    answer = fk.estimate(question, rel_error=0.2, checkpoint=path)
+    assert (tmp_path / "run.earlier.json").read_text() == text
+    with pytest.raises(fk.OptionError, match="different problems"):
+        fk.merge(fk.load(tmp_path / "run.earlier.json"), attrs.evolve(answer, seed=answer.seed + 1))

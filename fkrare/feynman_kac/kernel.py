@@ -5,7 +5,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import attrs
 import numpy as np
@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 _MAX_STEPS, _MAX_UNCOMPILED_STEPS = 10_000_000, 100_000
 """Each is some seconds of one path, after which it is more likely endless than long."""
 _compiling = threading.RLock()
+Iterate = TypeVar("Iterate")
 
 
 class EndlessPath(SimulationError):
@@ -249,8 +250,43 @@ class Kernel:
         table[:, own.log_weight :] = particles.table[:, other.log_weight :]
         return Particles(table, own)
 
-    def iterate(self, name, advance, rng):
-        state = None
+    def iterate(
+        self,
+        name: str,
+        advance: Callable[[Iterate | None], Iterate | None],
+        rng: np.random.Generator,
+    ) -> Iterate:
+        """Do a pilot's long work in stages, so that a resumed run need not repeat them.
+
+        With a checkpoint, the state is pickled every few seconds, with the counts of the kernel and
+        the state of `rng`. A run that is resumed goes on from there, to the same result. So
+        `advance` must change nothing but those three, and must not itself call `iterate`.
+
+        Parameters
+        ----------
+        name : str
+            What the work is known by. A pilot may use a name more than once.
+        advance : callable
+            `advance(None)` gives the first state. `advance(state)` gives the next, which may be the
+            same object, or None if that was the last. A state holds no kernel and no generator. One
+            that cannot be pickled is not saved.
+        rng : numpy.random.Generator
+            The source of all the randomness in `advance`.
+
+        Returns
+        -------
+        object
+            The last state.
+
+        Raises
+        ------
+        OptionError
+            If `advance` gives no first state.
+        """
+        if self._meter.resumable:
+            advance = self._meter.resumable(name, advance, rng)
+        if (state := advance(None)) is None:
+            raise OptionError(f"The iteration {name!r} gave None in place of its first state.")
         while (following := advance(state)) is not None:
             state = following
         return state

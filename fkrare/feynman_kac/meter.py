@@ -3,13 +3,17 @@
 import math
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import attrs
+import numpy as np
 
 from fkrare.compiler.guard import Allowance
 from fkrare.feynman_kac.segments.dispatch import Dispatcher
 from fkrare.feynman_kac.segments.store import Store
 
+Advance = Callable[[Any], Any]
+"""What `Kernel.iterate` calls."""
 DEFAULT_REL_ERROR = 0.05
 _LAUNCH = 30.0
 """Nominal nanoseconds to put a particle into a lane, beside one for each of its columns."""
@@ -31,6 +35,8 @@ class Meter:
     cancelled: threading.Event = attrs.Factory(threading.Event)
     allowance: Allowance = attrs.Factory(lambda: Allowance(0.0))
     dispatcher: Dispatcher = attrs.Factory(Dispatcher)
+    resumable: Callable[[str, Advance, np.random.Generator], Advance] | None = None
+    """With a checkpoint, it wraps an iteration's function in one that saves and restores states."""
     store: Store | None = None
     """The objects that the particles stand for, or None if the states are numbers."""
 

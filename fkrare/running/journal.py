@@ -4,6 +4,8 @@ A run that resumes makes the same calls to its kernel as before, with the same s
 segments here, and so gets back to where it was without taking a step. The journal is a folder
 beside the checkpoint. Each pilot and batch has a *page* in it, until the checkpoint covers that.
 
+A compiled model has no segments. Its pilot's page holds the states of `Kernel.iterate` instead.
+
 Entries are pickles, which can run code as they are loaded. So each is signed with a key that only
 this user can read, and no other is ever loaded.
 """
@@ -17,7 +19,7 @@ import pickle
 import secrets
 import struct
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +67,29 @@ def _signature(data: bytes) -> bytes:
     return hmac.digest(_key(), data, "sha256")
 
 
+def _signed(contents: object) -> bytes:
+    data = pickle.dumps(contents)
+    return _HEADER.pack(len(data), _signature(data)) + data
+
+
+def _entries(path: Path) -> Iterator[Any]:
+    """Those that are sound. Whatever follows them is removed, and will be simulated again."""
+    with contextlib.suppress(OSError):
+        with path.open("rb") as file:
+            end, size = 0, os.fstat(file.fileno()).st_size
+            while end + _HEADER.size <= size:
+                length, signature = _HEADER.unpack(file.read(_HEADER.size))
+                data = file.read(min(length, size))
+                if not hmac.compare_digest(_signature(data), signature):
+                    break
+                end = file.tell()
+                yield pickle.loads(data)
+        if end:
+            os.truncate(path, end)
+        else:  # it may be a link to a file that is not ours
+            path.unlink()
+
+
 class Journal:
     """The folder of pages. `codec` pickles states, and `simulator` releases those left over."""
 
@@ -79,6 +104,24 @@ class Journal:
 
     def page(self, name: str) -> "Page":
         return Page(self._path(name), self.codec)
+
+    def read(self, name: str) -> dict[str, bytes]:
+        """What `write` last put on a page. If the model once ran uncompiled, it has segments."""
+        return {key: data for key, data in _entries(self._path(name)) if isinstance(key, str)}
+
+    def write(self, name: str, entries: Mapping[str, bytes]) -> None:
+        """Replace a page. After a kill or on a full disk, it is left as it was."""
+        path = self._path(name)
+        draft = path.with_suffix(f".draft{_SUFFIX}")  # so that `clear` removes what a kill leaves
+        with contextlib.suppress(OSError):
+            self._folder.mkdir(mode=0o700, exist_ok=True)
+            draft.unlink(missing_ok=True)
+            try:
+                with draft.open("xb") as file:
+                    file.writelines(map(_signed, entries.items()))
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
 
     def _path(self, name: str) -> Path:
         # Another release may make other calls, or give a seed other draws.
@@ -116,7 +159,7 @@ class Page:
         self._outcomes: dict[bytes, Segment] = {}
         self._released: set[tuple[bytes, int]] = set()
         self._is_full = False
-        for keys, contents in self._entries():
+        for keys, contents in _entries(path):
             if keys is None:
                 self._released.add(contents)
                 continue
@@ -164,32 +207,15 @@ class Page:
                 segment.snapshot.body = None
         return segment
 
-    def _entries(self) -> Iterator[tuple[Sequence[bytes] | None, Any]]:
-        """Those that are sound. Whatever follows them is removed, and will be simulated again."""
-        with contextlib.suppress(OSError):
-            with self._path.open("rb") as file:
-                end, size = 0, os.fstat(file.fileno()).st_size
-                while end + _HEADER.size <= size:
-                    length, signature = _HEADER.unpack(file.read(_HEADER.size))
-                    data = file.read(min(length, size))
-                    if not hmac.compare_digest(_signature(data), signature):
-                        break
-                    end = file.tell()
-                    yield pickle.loads(data)
-            if end:
-                os.truncate(self._path, end)
-            else:  # it may be a link to a file that is not ours
-                self._path.unlink()
-
     def _append(self, keys: Sequence[bytes] | None, contents: object) -> None:
         """If the disk is full the page ends there, and the checkpoint's own write will say so."""
-        data = pickle.dumps((keys, contents))
+        entry = _signed((keys, contents))
         with self._writing:
             if self._is_full:
                 return
             try:
                 self._path.parent.mkdir(mode=0o700, exist_ok=True)
                 with self._path.open("ab") as file:
-                    file.write(_HEADER.pack(len(data), _signature(data)) + data)
+                    file.write(entry)
             except OSError:
                 self._is_full = True

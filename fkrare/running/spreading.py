@@ -23,6 +23,7 @@ from fkrare.feynman_kac.segments.stepper import Segment, Stepper
 from fkrare.problems import data_files
 from fkrare.problems.problem import Problem
 from fkrare.running import shipping, turns
+from fkrare.running.iterations import Iterations
 from fkrare.running.journal import Journal, Page
 from fkrare.running.shipping import Cargo, Parcel
 from fkrare.running.workers import POLL_SECONDS, Workers, outcome_of
@@ -84,8 +85,9 @@ class Spreader:
 
     def prepare(self, kernel: Kernel) -> None:
         """Before any work, tell the journal how to keep this problem's states."""
-        if self.journal and (store := meter_of(kernel).store):
-            self.journal.simulator = store.simulator
+        if self.journal:
+            store = meter_of(kernel).store
+            self.journal.simulator = store.simulator if store else None
             with contextlib.suppress(OptionError):  # its classes then go by value
                 self.journal.codec = shipping.pack(kernel.problem, kernel.problem).codec
 
@@ -94,9 +96,12 @@ class Spreader:
         """Run the segments of a fork inside the block, and release its states after it.
 
         With a `name`, they go on that page of the journal. Those of a lower `rank` are sent first.
+        A compiled kernel has no segments, and the states of its iterations go there instead.
         """
         meter, store = meter_of(kernel), meter_of(kernel).store
         if kernel.execution != "uncompiled":
+            if self.journal and name and store is None:
+                meter.resumable = Iterations(self.journal, name, meter).resumable
             yield
             return
         page = self.journal.page(name) if self.journal and name else None

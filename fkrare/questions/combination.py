@@ -11,7 +11,7 @@ from fkrare.feynman_kac.question import Question
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 from fkrare.questions.parts import Part, Plan, Progress, Quota, first_sentence, more
-from fkrare.results.reading import Reading
+from fkrare.results.reading import Reading, Unseen
 from fkrare.results.uncertainty import Measurement, exponential
 
 _LOG_STEP = 1e-5
@@ -92,12 +92,21 @@ class Combination(Plan):
                 for (other, log), error in zip(others, errors, strict=True)
                 if math.isfinite(log)
             },
+            unseen=self._unseen(parts),
             notes=question.notes(self._found, logs),
             warnings=(
                 *question.doubts(self._found),
                 *(f"A part of the answer was taken to be 0, and may not be. {x}" for x in failures),
             ),
         )
+
+    def _unseen(self, parts: list[Progress]) -> Unseen | None:
+        if all(each.shortfall is None for each in parts):
+            return None
+        slopes = self._jacobian(self._log_means(parts))[0]
+        pairs = zip(self._places, parts, strict=True)
+        shifts = np.array([slopes[places].sum() * (x.shortfall or 0.0) for places, x in pairs])
+        return Unseen(*(math.hypot(*x) for x in (shifts, shifts[shifts < 0], shifts[shifts > 0])))
 
     def _log_means(self, parts: list[Progress]) -> Floats:
         logs = np.full(sum(map(len, self._places)), -math.inf)

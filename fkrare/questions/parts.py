@@ -70,6 +70,8 @@ class Progress:
     ----------
     log_means, covariance : arrays
         Of its estimate and its other numbers; the covariance is that of the logs.
+    shortfall : float or None
+        How far those logs are too low by the audit, if there is one. `covariance` has its square.
     effort : float
         The nominal nanoseconds of all its replicates.
     skewed : bool
@@ -84,6 +86,7 @@ class Progress:
 
     log_means: Floats
     covariance: Floats
+    shortfall: float | None = None
     replicates: int = 0
     effort: float = 0.0
     freedom: float = 1.0

@@ -16,7 +16,7 @@ from fkrare.errors import SimulationError
 from fkrare.problems.numbers import Floats
 from fkrare.questions.parts import Part, Plan, Progress, Quota, first_sentence, more
 from fkrare.questions.quantile import AtHeight, Quantile, at_height, sign_of
-from fkrare.results.reading import Reading, Threshold, one_per_level
+from fkrare.results.reading import Reading, Threshold, Unseen, one_per_level
 
 _MOST_PARTS, _MOST_FAILURES = 60, 6
 """The search gives up after trying this many levels, or after this many pilots have failed."""
@@ -47,6 +47,10 @@ class _Point:
     log: float
     error: float
     progress: Progress = attrs.field(eq=False)
+
+    @property
+    def shortfall(self) -> float:
+        return self.progress.shortfall or 0.0
 
     def distance_to(self, height: float) -> float:
         return max(self.asked - height, height - self.height, 0.0)
@@ -144,6 +148,8 @@ class Search(Plan):
             spread = (
                 math.hypot((1 - share) * low.error, share * high.error) * (top - low.height) / drop
             )
+            short = math.hypot((1 - share) * low.shortfall, share * high.shortfall)
+            above = short * (top - low.height) / drop
             log_probability, beside = high.log, [low, None]
         else:
             found = self._nearest(points)
@@ -156,6 +162,7 @@ class Search(Plan):
             centre = point.height + miss / decay
             spread = math.hypot(point.error, miss * decay_error) / decay
             lattice = (point.height - step, point.height, step) if step and point.an_atom else ()
+            above = point.shortfall / decay
             log_probability, beside = self._aim, self._flanks(points)
         used = [x for x in (point, *beside) if x and x.log > -math.inf]
         shown = (
@@ -166,6 +173,7 @@ class Search(Plan):
         level = Threshold(sign=sign, log_aim=self._aim, curve=curve, lattice=lattice)
         if lattice and log_probability == self._aim:
             log_probability -= (sign * float(level.at(centre)) - centre) * decay
+        audited = any(each.progress.shortfall is not None for each in used)
         return Reading(
             name="level",
             centre=centre,
@@ -177,6 +185,7 @@ class Search(Plan):
             unused=tuple(key for key in known if key not in [each.key for each in used]),
             warnings=_unseen(high, sign) if high and log_probability == -math.inf else (),
             level=level,
+            unseen=Unseen(point.shortfall, above=above) if audited else None,
         )
 
     def _bracket(self, points: list[_Point]) -> tuple[_Point | None, _Point | None]:

@@ -27,7 +27,8 @@ class Answer(Estimate):
 
     It was put together from several runs. `work` and `seconds` are of them all, while `algorithm`,
     `replicates`, `levels`, `hits` and `importance` are of the one that counts most. For a quantile,
-    `rel_error` is that of the probability at the level.
+    `rel_error` is that of the probability at the level. `unseen` is of all the runs, and widens the
+    interval on the side where it would put the answer: a mean time to the event would be shorter.
     """
 
     log_probability: float | None  # type: ignore[assignment]
@@ -163,6 +164,7 @@ def answer_of(main: Estimate, reading: Reading, history: Floats, **changes: Any)
     fields: Any = {field.alias: getattr(main, field.name) for field in attrs.fields(Estimate)}
     own = {"log_probability": reading.log_probability, "rel_error": reading.rel_error}
     own["step_bias"] = reading.step_bias
+    own["unseen"] = -math.expm1(-reading.unseen.error) if reading.unseen else None
     return Answer(**fields | own | {"rarity": None} | changes, reading=reading, history=history)
 
 

@@ -1,8 +1,8 @@
 """The result of a run."""
 
 import math
-import sys
 import os
+import sys
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
@@ -29,10 +29,13 @@ from fkrare.results.text import (
 )
 from fkrare.results.timing import Timing
 from fkrare.results.trajectories import Trajectory
-from fkrare.results.uncertainty import Interval, Measurement, student_quantile, tail_of
+from fkrare.results.uncertainty import Interval, Measurement, student_quantile, tail_of, without
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_NOTABLE = 1 / 3
+"""The summary leaves out an unseen share below this part of the error, as it adds under 6%."""
 
 
 @attrs.frozen
@@ -92,7 +95,7 @@ class Estimate:
         for a single replicate. It includes `unseen` and `step_bias`.
     unseen : float or None
         The share of the probability that, by the algorithm's audit, is on paths which the run was
-        too short to meet. It is None if the algorithm has no audit.
+        too short to meet. It is None if the algorithm has no audit, or the estimate is zero.
     step_bias : float or None
         The relative bias that time steps leave in the answer, as measured by longer ones in the
         same run. It is None if there are no such steps, or if their bias was not measured.
@@ -278,8 +281,9 @@ class Estimate:
     def confidence_interval(self, confidence: float = 0.95) -> Interval:
         """Compute a confidence interval for the probability.
 
-        It is Student's interval on the log scale, which allows for the estimates' skew. For an
-        estimate of zero it is the binomial upper bound for no success.
+        It is Student's interval on the log scale, which allows for the estimates' skew. `unseen`
+        raises only its upper end. For an estimate of zero it is the binomial upper bound for no
+        success.
 
         Parameters
         ----------
@@ -295,8 +299,11 @@ class Estimate:
         if not self.nonzero:
             # A replicate finds the event at least as often as a plain path does.
             return Interval(-math.inf, math.log(-math.expm1(math.log(tail) / self.replicates)))
-        reach = self.rel_error * student_quantile(tail, degrees_of_freedom(self))
-        return Interval(min(self.log_probability - reach, 0), min(self.log_probability + reach, 0))
+        seen = attrs.evolve(self, rel_error=without(self.rel_error, shortfall(self.unseen)))
+        # The audit adds no degrees of freedom, or it could narrow the interval.
+        centre, quantile = self.log_probability, student_quantile(tail, degrees_of_freedom(seen))
+        low, high = centre - quantile * seen.rel_error, centre + quantile * self.rel_error
+        return Interval(min(low, 0), min(high, 0))
 
     def level_table(self) -> str:
         """Format `levels` as a table.
@@ -413,6 +420,7 @@ class Estimate:
             caveat = f", with a step bias of about {self.step_bias:+.2%}, which is in the interval"
         rows = [
             *self._opening_rows(),
+            *self._audit_rows(),
             *([("problem", self.problem)] if self.problem else []),
             *(
                 [("state", textwrap.shorten(", ".join(self.names), 80, placeholder=" ..."))]
@@ -430,6 +438,13 @@ class Estimate:
 
     def _opening_rows(self) -> list[tuple[str, str]]:
         return [("probability", self.headline), ("95% interval", str(self.confidence_interval()))]
+
+    def _audit_rows(self) -> list[tuple[str, str]]:
+        if not self.unseen or shortfall(self.unseen) < _NOTABLE * self.rel_error:
+            return []
+        share = f"{100 * self.unseen:.2g}%" if self.unseen < 0.99 else "100%"
+        text = f"about {share} of the probability is on paths that the run was too short to meet"
+        return [("unseen", f"{text}, which the interval allows for")]
 
     def _how(self) -> str:
         return "on the lane kernel" if self.execution == "lanes" else f"with {self.execution} calls"
@@ -451,8 +466,7 @@ def shortfall(unseen: float | None) -> float:
 
 def sampling_error(result: Estimate) -> float:
     """The relative error without the bias of the steps, or the share that went unseen."""
-    biases = math.hypot(result.step_bias or 0.0, shortfall(result.unseen))
-    return math.sqrt(max(result.rel_error**2 - biases**2, 0.0)) if biases else result.rel_error
+    return without(result.rel_error, result.step_bias or 0.0, shortfall(result.unseen))
 
 
 class _Sample(Protocol):

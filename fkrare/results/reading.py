@@ -15,6 +15,7 @@ from fkrare.results.uncertainty import (
     PlainInterval,
     exponential,
     student_quantile,
+    without,
 )
 
 _DEVIATIONS = np.linspace(-6, 6, 1201)
@@ -72,6 +73,24 @@ class Threshold:
         return np.asarray(self.sign * place + 0.0)
 
 
+@attrs.frozen
+class Unseen:
+    """What the audits of the parts add to a reading's errors, in squares.
+
+    Attributes
+    ----------
+    error : float
+        The part of `rel_error`.
+    below, above : float
+        The parts of `spread`, each of which counts on one side of the centre only. Paths that went
+        unseen make a probability too low, but a mean time to the event too high.
+    """
+
+    error: float = 0.0
+    below: float = 0.0
+    above: float = 0.0
+
+
 @attrs.frozen(kw_only=True)
 class Reading:
     """An answer whose log is about normal, with the mean `centre` and the deviation `spread`.
@@ -105,10 +124,18 @@ class Reading:
     """If the answer is a level. It is then the answer itself that is normal, and not its log."""
     step_bias: float | None = None
     """As `Estimate.step_bias`. It is a part of `rel_error`, and so of `spread`."""
+    unseen: Unseen | None = None
+
+    def with_unseen(self, unseen: Unseen | None) -> "Reading":
+        """The same reading, with this in place of the `unseen` that it has."""
+        old, new = self.unseen or Unseen(), unseen or Unseen()
+        spread = math.hypot(without(self.spread, old.below, old.above), new.below, new.above)
+        error = math.hypot(without(self.rel_error, old.error), new.error)
+        return attrs.evolve(self, spread=spread, rel_error=error, unseen=unseen)
 
     def with_bias(self, bias: float) -> "Reading":
         """The same reading, with this step bias in place of the one that it has."""
-        error = math.sqrt(max(self.rel_error**2 - (self.step_bias or 0) ** 2, 0.0) + bias**2)
+        error = math.hypot(without(self.rel_error, self.step_bias or 0.0), bias)
         factor = error / self.rel_error if 0 < self.rel_error < math.inf else 1.0
         spread, error = factor * self.spread, factor * self.rel_error
         return attrs.evolve(self, spread=spread, rel_error=error, step_bias=bias)
@@ -128,14 +155,15 @@ class Reading:
         return math.sqrt(weights @ errors**2 / weights.sum())
 
     def interval(self, tail: float) -> Interval:
-        reach = self.spread * student_quantile(tail, self.freedom)
+        quantile, unseen = student_quantile(tail, self.freedom), self.unseen or Unseen()
+        low = self.centre - quantile * without(self.spread, unseen.above)
+        high = self.centre + quantile * without(self.spread, unseen.below)
         if self.level:
-            ends = sorted(float(self.level.at(self.centre + side * reach)) for side in (-1, 1))
-            return PlainInterval.between(*ends)
+            return PlainInterval.between(*sorted(float(self.level.at(x)) for x in (low, high)))
         highest = math.inf if self.log_probability is None else 0.0
-        if math.isinf(reach):
+        if math.isinf(self.spread):
             return Interval(-math.inf, highest)
-        return Interval(min(self.centre - reach, highest), min(self.centre + reach, highest))
+        return Interval(min(low, highest), min(high, highest))
 
     def __str__(self) -> str:
         if self.level:
@@ -150,6 +178,10 @@ def pooled(readings: Sequence[Reading], weights: Floats) -> Reading:
         bias = float(weights @ [each.step_bias or 0.0 for each in readings])
         sampled = [attrs.evolve(each.with_bias(0.0), step_bias=None) for each in readings]
         return pooled(sampled, weights).with_bias(bias)
+    if any(each.unseen for each in readings):  # nor does what went unseen
+        parts = weights @ [attrs.astuple(each.unseen or Unseen()) for each in readings]
+        sampled = [each.with_unseen(None) for each in readings]
+        return pooled(sampled, weights).with_unseen(Unseen(*parts.tolist()))
     first = readings[0]
     centres, spreads, errors = np.transpose([(r.centre, r.spread, r.rel_error) for r in readings])
     centre, shares, level = float(weights @ centres), weights, first.level

@@ -99,6 +99,11 @@ def exponential(log_value: float) -> float:
     return math.exp(log_value) if log_value < math.log(sys.float_info.max) else math.inf
 
 
+def without(error: float, *parts: float) -> float:
+    """An error less some of its parts, which add in squares."""
+    return math.sqrt(max(error**2 - math.hypot(*parts) ** 2, 0.0)) if any(parts) else error
+
+
 def tail_of(confidence: float) -> float:
     """The probability that a two-sided interval leaves out on each side."""
     if not 0 < confidence < 1:

@@ -75,7 +75,7 @@ class Iterations:
             finally:
                 meter.listener = listener
             finished = following is None
-            # A last state is pickled even if no save is due, since the pilot may go on to change it.
+            # A last state is pickled even if no save is due, as the pilot may go on to change it.
             if finished or time.monotonic() >= self._due:
                 latest = state if finished else following
                 self._keep(key, (latest, finished, _Position.of(meter, rng), notes))

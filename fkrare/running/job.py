@@ -85,6 +85,10 @@ class Job:
                 f"{type(self.algorithm).__name__}.run must return {count} log estimates, none of "
                 "them NaN or +inf."
             )
+        if batch.audit is not None and (not np.size(batch.audit) or np.isnan(batch.audit).any()):
+            raise OptionError(
+                f"The audit from {type(self.algorithm).__name__}.run is empty, or has a NaN."
+            )
         return batch
 
 

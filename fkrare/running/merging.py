@@ -9,7 +9,7 @@ import numpy as np
 
 from fkrare.errors import OptionError
 from fkrare.results.answer import Answer, answer_of, reading_of
-from fkrare.results.estimate import Estimate, shortfall, are_of_one_problem
+from fkrare.results.estimate import Estimate, are_of_one_problem, shortfall
 from fkrare.results.reading import pooled
 from fkrare.results.reference import family_of
 from fkrare.running.diagnostics import tally_warnings
@@ -79,9 +79,11 @@ def merge(*results: Estimate) -> Estimate:
     if first.step_bias is not None:  # it does not average out, though the noise in it does
         bias = sum((x.step_bias or 0) * x.replicates for x in results) / tally.replicates
         summary |= {"step_bias": bias, "rel_error": math.hypot(summary["rel_error"], bias)}
-    if audited := [x.unseen for x in results if x.unseen is not None]:  # nor does this
-        error = math.hypot(summary["rel_error"], shortfall(max(audited)))
-        summary |= {"unseen": max(audited), "rel_error": error}
+    if any(each.unseen is not None for each in results):  # nor does this
+        shares = [(x.unseen or 0.0, x.replicates) for x in results if x.nonzero]
+        unseen = sum(share * count for share, count in shares) / sum(n for _, n in shares)
+        error = math.hypot(summary["rel_error"], shortfall(unseen))
+        summary |= {"unseen": unseen, "rel_error": error}
     kept = [warning for each in results for warning in _lasting_warnings(each)]
     found = tally_warnings(tally, certain=certain, weighted=False)
     return attrs.evolve(

@@ -42,9 +42,11 @@ class PartRun:
         error = min(tally.rel_error, _UNKNOWN) if tally.nonzero and not run.certain else 0.0
         known = tally.moments.covariance if tally.moments and tally.replicates > 1 else None
         covariance = np.eye(len(log_means)) * error**2 if known is None else known
+        missed = None if tally.unseen is None or run.certain else shortfall(tally.unseen)
         return Progress(
             log_means=log_means,
-            covariance=covariance + shortfall(tally.unseen) ** 2,
+            covariance=covariance + (missed or 0.0) ** 2,
+            shortfall=missed,
             replicates=tally.replicates,
             effort=tally.effort,
             freedom=degrees_of_freedom(tally),

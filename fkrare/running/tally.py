@@ -99,7 +99,7 @@ class Tally:
             timing=Timing.of(found, len(logs), problem) if found is not None and horizon else None,
             moments=Moments.of(batch.log_numbers) if isinstance(batch, Measured) else None,
             log_late=late,
-            audit=batch.audit,
+            audit=None if batch.audit is None else np.asarray(batch.audit, dtype=float),
         )
 
     @classmethod
@@ -191,7 +191,8 @@ class Tally:
         """By the audit, the share of the answer that lies beyond the largest replicate so far."""
         if self.audit is None or not self.nonzero:
             return None
-        return float(np.mean(np.maximum(1 - self.replicates / self.total / self.audit, 0.0)))
+        largest = self.replicates / self.total
+        return float(np.mean(1 - largest / np.maximum(self.audit, largest)))
 
     @property
     def audited_error(self) -> float:

@@ -57,8 +57,8 @@ class Earlier(Importance):
         affine = np.concatenate([np.ones((len(states), 1)), seen], axis=1)
         features = np.concatenate([*blocks, affine], axis=1)
         inner = np.clip(inputs := features @ numbers["weights"], -1.0, 1.0)
-        total: Array = (inner * (2 * inputs - inner)) @ numbers["outputs"]
-        total = total + features @ numbers["linear"]
+        hidden = (inner * (2 * inputs - inner)) @ numbers["outputs"]
+        total: Array = hidden + features @ numbers["linear"]
         if "trends" in numbers:
             basis = np.stack([term for share in shares for term in _chebyshev(share)], axis=-1)
             total = total + np.sum(affine * (basis @ numbers["trends"]), axis=1)

@@ -20,7 +20,8 @@ WALK = fk.model("gamblers-ruin:top=12")
 @pytest.mark.parametrize("name", VALUES)
 def test_a_function_keeps_its_values_and_its_figure_when_saved_again(name, tmp_path):
     (result := fk.load(SAMPLES / name)).save(tmp_path / "again.json")
-    assert (again := fk.load(tmp_path / "again.json")) == result
+    again = fk.load(tmp_path / "again.json")
+    assert again == result
     importance, (states, times, values) = again.importance, zip(*VALUES[name], strict=True)
     assert list(map(importance, states, times)) == pytest.approx(values, abs=1e-9)
     # A figure asks for many states and times at once.

@@ -75,7 +75,7 @@ def test_a_merge_does_not_average_it_out():
     )
     assert merged.unseen == pytest.approx(0.25)
     assert merged.rel_error == pytest.approx(math.hypot(plain.rel_error, math.log(0.75)))
-    assert_close(merged.probability, plain.std_error, (1 - merged.unseen) * ruin(0.25, 3))
+    assert_close(merged.probability, plain.std_error, (1 - merged.unseen) * ruin(0.25, 3), 0.02)
 
 
 @pytest.mark.parametrize(
@@ -93,6 +93,7 @@ class TestEveryQuestion:
         both = [[run(question, 0.3, audited, rng=k) for k in (1, 2)] for audited in (True, False)]
         for result, plain in [(x[0] for x in both), (fk.merge(*x) for x in both)]:
             assert result.unseen == pytest.approx(0.3, abs=0.02)
+            assert result.rel_error > -math.log1p(-result.unseen)
             assert "unseen" in str(result)
             assert plain.unseen is None
             assert not ends(plain)[0] < truth < ends(plain)[1]

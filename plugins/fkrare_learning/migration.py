@@ -28,8 +28,8 @@ class Earlier(Importance):
     def _with_scores(cls, numbers: Mapping[str, Floats], scores: Scores) -> "Earlier":
         _, horizon, counts, _, _, *shape = numbers["form"].tolist()
         few = bool(counts) and math.prod(shape) <= 8
-        features = Features(scores, tuple(map(int, shape)), horizon or None, few)
-        return cls(features, False, numbers=numbers)
+        features = Features(scores, tuple(map(int, shape)), horizon or None, few, False)
+        return cls(features, numbers=numbers)
 
     def log_values(
         self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]

@@ -79,9 +79,11 @@ def merge(*results: Estimate) -> Estimate:
     if first.step_bias is not None:  # it does not average out, though the noise in it does
         bias = sum((x.step_bias or 0) * x.replicates for x in results) / tally.replicates
         summary |= {"step_bias": bias, "rel_error": math.hypot(summary["rel_error"], bias)}
-    if audited := [x.unseen for x in results if x.unseen is not None]:  # nor does this
-        error = math.hypot(summary["rel_error"], shortfall(max(audited)))
-        summary |= {"unseen": max(audited), "rel_error": error}
+    if any(each.unseen is not None for each in results):  # nor does this
+        shares = [(x.unseen or 0.0, x.replicates) for x in results if x.nonzero]
+        unseen = sum(share * count for share, count in shares) / sum(n for _, n in shares)
+        error = math.hypot(summary["rel_error"], shortfall(unseen))
+        summary |= {"unseen": unseen, "rel_error": error}
     kept = [warning for each in results for warning in _lasting_warnings(each)]
     found = tally_warnings(tally, certain=certain, weighted=False)
     return attrs.evolve(
@@ -120,7 +122,9 @@ def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answ
 def _mismatch(first: Estimate, other: Estimate) -> str | None:
     """Why two results cannot be merged, as a clause, or None if they can."""
     upgraded = first.versions != other.versions
-    if not (are_of_one_problem(first, other) or (upgraded and are_one_model(first, other))):
+    # A model's name does not say what other question was asked of it.
+    by_name = upgraded and not any(isinstance(each, Answer) for each in (first, other))
+    if not (are_of_one_problem(first, other) or (by_name and are_one_model(first, other))):
         cause = "an edit or an upgrade" if upgraded else "an edit"
         return f"they are of different problems, or of one before and after {cause}"
     # Runs that measure the bias of their steps refine them as each finds best.

@@ -14,6 +14,7 @@ from fkrare_cooling import Descent, descend, searcher, step_of
 from fkrare_learning import plots
 from fkrare_learning.importance import Importance
 from fkrare_learning.kinds import Floats
+from fkrare_learning.migration import Earlier, is_earlier
 from fkrare_learning.scores import Scores
 
 if TYPE_CHECKING:
@@ -73,7 +74,11 @@ class Learned(fk.Algorithm):
         compile_loop(kernel)
 
     def recall(self, numbers: Mapping[str, Floats], problem: fk.Problem | None = None) -> "Learned":
-        return self._knowing(Importance.recalled(numbers, problem, self.features))
+        kind = Earlier if is_earlier(numbers) else Importance
+        return self._knowing(kind.recalled(numbers, problem, self.features))
+
+    def can_resume(self, numbers: Mapping[str, Floats]) -> bool:
+        return not is_earlier(numbers)
 
     def _knowing(self, importance: Importance) -> "Learned":
         """A copy that has this function, and so learns nothing more."""

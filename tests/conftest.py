@@ -36,7 +36,7 @@ def _no_check_of_routes(request):
     """It takes seconds before each run that splits, and changes no estimate."""
     with pytest.MonkeyPatch.context() as patch:
         if request.path.name != "test_routes.py":
-            patch.setattr("fkrare_splitting.routes.may_hide_routes", lambda kernel: False)
+            patch.setattr("fkrare_splitting.routes.has_one_route", lambda problem: True)
         yield
 
 

@@ -44,6 +44,7 @@ class Jumping:
             (self._rate >= 0) & (self._rate < math.inf), "The rate is negative, NaN or infinite"
         )
         self._gain: Numeric = 1.0
+        self._gain_on_tape: Numeric | None = None
         self._record: dict[int, Numeric] = {}
         self._wait(None)
 
@@ -64,19 +65,24 @@ class Jumping:
         require_integrable(
             here, rate, move.time, lambda t: here.at(here.state, t).evaluate(rate, (), when=last)
         )
-        arrived = move.time * (1 + _ROUND_OFF) >= here.time + self._length
+        # A hit may be placed within its step, but it rests on the wait for the whole of that.
+        end = move.time if move.aim is None else where(move.reached, move.aim.time, move.time)
+        arrived = end * (1 + _ROUND_OFF) >= here.time + self._length
         # A rate that has outgrown its ceiling makes every candidate a jump.
         chance = np.minimum(self._rate / due, 1.0)
         # A twist multiplies the odds of accepting a candidate by the gain.
-        total = 1 + (self._gain - 1) * chance
-        odds = chance if self._clocks else self._gain * chance / total
+        gain = self._gain
+        odds = chance if self._clocks else gain * chance / (1 + (gain - 1) * chance)
         jumps = here.rng.random() < odds
+        if self._gain_on_tape is not None:
+            gain = where(jumps, self._gain_on_tape, gain)
+        total = 1 + (gain - 1) * chance
         log_weight = move.log_weight
         if of_draws is not None:
             # Candidates at the rate c + extra, in place of c, have the likelihood ratio exp(extra *
             # t) for the wait, and c / (c + extra) for each arrival.
-            waiting = self._extra * (move.time - here.time)
-            deciding = owed + np.log(total) + where(jumps, of_draws - np.log(self._gain), 0.0)
+            waiting = self._extra * (end - here.time)
+            deciding = owed + np.log(total) + where(jumps, of_draws - np.log(gain), 0.0)
             own = 0.0 if log_weight is None else log_weight
             log_weight = where(at_candidate, deciding, own + waiting)
             owed = where(arrived, -np.log(1 + self._extra / self._ceiling), self._gain)
@@ -104,7 +110,8 @@ class Jumping:
         """Where a jump from here would end, and under a twist the log-weight of its draws."""
         here, backend, possible = self._here, self._backend, self._rate > 0
         twisted = isinstance(backend, Twisted) and can_foresee(backend.twist, here.problem)
-        when = possible if twisted else possible & at_candidate
+        # A twist tries a jump at every step, but a tape is read only where the plain path reads it.
+        when = possible if twisted and not self._clocks else possible & at_candidate
         landing = here.evaluate(self._process.jump, np.shape(here.state), when=when)
         landing = real(self._traced(landing))
         if walls := self._process.free.walls:
@@ -113,10 +120,12 @@ class Jumping:
         if not twisted:
             return landing, None
         assert isinstance(backend, Twisted)
-        of_draws, log_gain, self._record = backend.jump(here, Move(landing, here.time))
-        # A value differs from itself only if it is NaN.
-        log_gain = where(possible & (log_gain == log_gain), log_gain, 0.0)
-        self._gain = np.exp(np.clip(log_gain, _LEAST_GAIN, _MOST_GAIN))
+        move = Move(landing, here.time)
+        of_draws, log_gain, self._record = backend.jump(here, move)
+        self._gain = _gain(log_gain, possible)
+        if self._clocks:  # the jumps that are only tried have the twisted law, and not the tape's
+            self._gain_on_tape = self._gain
+            self._gain = _gain(backend.jump(here, move, rehearsing=True)[1], possible)
         return landing, of_draws
 
     def _wait(self, ceiling: Numeric | None) -> Array:
@@ -130,3 +139,10 @@ class Jumping:
 
     def _traced(self, state: ArrayLike) -> Traced:
         return Traced.of(self._graph, state)
+
+
+def _gain(log_gain: Numeric, possible: Array) -> Numeric:
+    # A value differs from itself only if it is NaN.
+    log_gain = where(possible & (log_gain == log_gain), log_gain, 0.0)
+    gain: Numeric = np.exp(np.clip(log_gain, _LEAST_GAIN, _MOST_GAIN))
+    return gain

@@ -192,6 +192,9 @@ def _compile(
     # Then whether the path ends there.
     reached, failed, in_before = endings.absorption(there, move, armed)
     log_weight = move.log_weight
+    if jumps and not starting:  # a path that ends at a candidate pays now what it owes for that
+        ends_early = (reached | failed) & (rows[jump_row] > 0)
+        log_weight = where(ends_early, rows[jump_row + 1], 0.0) + cast(Numeric, log_weight)
     if problem.excursion:
         rows[left] = real(armed | _NOT(in_before))
         if starting:

@@ -26,9 +26,9 @@ class Twisted(PathBackend):
     """A backend that takes another's steps under a twist.
 
     A particle's memory has, in order: the other backend's memory; the scores of the last draws
-    and the slopes in them, `scored` of each, with their mixture's inputs; the twist's gradient; the age of that gradient in
-    steps; and the twist's value. `held` is the length of the gradient. If it is computed afresh at
-    each step, `held` is 0, and neither it nor its age is stored.
+    and the slopes in them, `scored` of each, with their mixture's inputs; the twist's gradient; the
+    age of that gradient in steps; and the twist's value. `held` is the length of the gradient. If
+    it is computed afresh at each step, `held` is 0, and neither it nor its age is stored.
     """
 
     backend: PathBackend
@@ -100,15 +100,19 @@ class Twisted(PathBackend):
         memory[self.backend.memory : self.backend.memory + self._recorded] = self._record(draws)
         return attrs.evolve(_weighted(move, draws), memory=memory)
 
-    def jump(self, here: Position, move: Move) -> tuple[Numeric, Numeric, dict[int, Numeric]]:
+    def jump(
+        self, here: Position, move: Move, *, rehearsing: bool = False
+    ) -> tuple[Numeric, Numeric, dict[int, Numeric]]:
         """Twist the draws of a diffusion's jump: their log-weight, a gain's log, and their record.
 
         The gain multiplies the rate of jumps. Ideally it is the mean of h after the jump over h
         before it. This one jump, with its weight, is an unbiased estimate of that, and has little
-        variance if the draws are well twisted. The record is by places in the memory.
+        variance if the draws are well twisted. The record is by places in the memory. If it is
+        `rehearsing`, these are of another jump, which no path makes.
         """
-        draws, states = self._draws(here, move, 0), [np.ravel(here.state), np.ravel(move.state)]
+        draws = self._draws(here, move, 0, rehearsing=rehearsing)
         draws.propose(starting=False)
+        states = [np.ravel(here.state), draws.end if rehearsing else np.ravel(move.state)]
         now, after = self._sight(here).bounded(np.stack(states), here.time)
         record = dict(enumerate(self._record(draws), self.backend.memory))
         return draws.log_weight, after - now + draws.log_weight, record
@@ -146,12 +150,14 @@ class Twisted(PathBackend):
         }
         return kept | {-2: where(renewed, 0.0, age), -1: value}, due
 
-    def _draws(self, here: Position, move: Move, since: int) -> Redrawing:
+    def _draws(
+        self, here: Position, move: Move, since: int, *, rehearsing: bool = False
+    ) -> Redrawing:
         aim, recorder = move.aim or move, recorder_of(here)
         # A state of the wrong size is the user's error, which a later check reports.
         fits = Traced.of(recorder.graph, aim.state).size == np.size(here.state)
-        end = (aim.state, aim.time) if fits else (here.state, here.time)
-        return Redrawing(self._sight(here), recorder, *end, since)
+        state, time = (aim.state, aim.time) if fits else (here.state, here.time)
+        return Redrawing(self._sight(here), recorder, state, time, since, rehearsing=rehearsing)
 
     def _sight(self, here: Position) -> Foresight:
         return Foresight(self.twist, here, recorder_of(here).graph)

@@ -8,6 +8,7 @@ before a loop or an untraced function keeps its law.
 In a taped step the draws stay as the tape has them, and only their log-weight is worked out.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -39,6 +40,9 @@ gives the weights a heavy tail."""
 class Redrawing:
     """The draws that one step's end depends on. Those before the node `since` are left alone.
 
+    If it is `rehearsing`, the twisted draws are made only to see where they `end`. They read no
+    tape, and the step keeps its own.
+
     Attributes
     ----------
     log_weight : traced
@@ -48,8 +52,16 @@ class Redrawing:
     """
 
     def __init__(
-        self, sight: Foresight, recorder: Recorder, state: ArrayLike, time: Numeric, since: int
+        self,
+        sight: Foresight,
+        recorder: Recorder,
+        state: ArrayLike,
+        time: Numeric,
+        since: int,
+        *,
+        rehearsing: bool = False,
     ) -> None:
+        self._rehearsing, self._taped = rehearsing, sight.is_taped and not rehearsing
         self._sight, self._recorder, self._graph = sight, recorder, (graph := sight.graph)
         end, end_time = (Traced.of(graph, real(Traced.of(graph, each))) for each in (state, time))
         results = [end_time.node, *end.pieces]
@@ -62,6 +74,12 @@ class Redrawing:
         self.log_weight: Numeric = 0.0
         self.scores = self.slope = self.inputs = np.zeros(0)
 
+    @property
+    def end(self) -> Array:
+        """The state that the draws lead to, flat."""
+        states, _ = self._step.ends([self._step.of(self._step.results)])
+        return np.ravel(states)
+
     def push(self, held: Array | None) -> Numeric:
         """Shift the normal draws along the twist's gradient, and give the squared slope.
 
@@ -71,18 +89,16 @@ class Redrawing:
         if not draws:
             return 0.0
         step = self._step
-        gradient, value = (
-            (held, 0.0)
-            if held is not None
-            else self._sight.gradient(*step.ends([step.of(step.results)]))
-        )
-        slope = self._slope(gradient, draws)
+        if held is None:
+            gradient, value = self._sight.gradient(*step.ends([step.of(step.results)]))
+        slope = self._slope(gradient if held is None else held, draws)
         squared: Numeric = np.sum(slope * slope)
-        # For a long step this is Newton's step to the mode, if log h is a parabola that peaks at 0.
-        shift = slope / (1 + squared / (1 + 2 * abs(value)))
-        if held is not None:
+        if held is None:
+            # This is Newton's step to the mode, if log h is a parabola that peaks at 0.
+            shift = slope / (1 + squared / (1 + 2 * where(value == value, abs(value), 0.0)))
+        else:
             shift = slope * np.minimum(_LONGEST_PUSH / np.sqrt(squared), 1.0)
-        scores = self._normals(draws) + (0.0 if self._sight.is_taped else shift)
+        scores = self._normals(draws) + (0.0 if self._taped else shift)
         self.log_weight = np.sum(shift * (shift / 2 - scores))
         self._step.scores.update(parts_of(scores, draws))
         self._make_all({})
@@ -96,7 +112,7 @@ class Redrawing:
             self.slope = self._slope(self._sight.gradient(*place)[0], draws)
             mixture = self._sight.mixture(*place, self.slope, starting=starting)
             self.scores, self.inputs = self._normals(draws), mixture.inputs
-            if not self._sight.is_taped:
+            if not self._taped:
                 flags = pick(mixture.shares, Source(self._graph).variate("uniform"))
                 self.scores = scores_from(mixture, flags, self.scores)
             self.log_weight = log_weight_of(mixture, self.scores)
@@ -108,14 +124,15 @@ class Redrawing:
         return Traced.of(self._graph, where(abs(slope) < math.inf, slope, 0.0))
 
     def _normals(self, draws: Sequence[Node]) -> Array:
-        """Standard normals for these draws. In a taped step they stand for the draws' own scores."""
+        """Standard normals for these draws, which in a taped step stand for their own scores."""
         variates = []
         for node in draws:
             variate = Traced.of(
                 self._graph,
                 Source(self._graph, (node.size,) if node.size else ()).variate("normal"),
             )
-            self._recorder.scores[node] = variate.node
+            if self._taped:
+                self._recorder.scores[node] = variate.node
             variates.append(np.ravel(variate))
         return np.concatenate(variates)
 
@@ -135,21 +152,25 @@ class Redrawing:
         return found
 
     def _make_all(self, choices: dict[Node, list[Node]]) -> None:
-        """Make the draws in order. Each keeps the user's parameters, by which the guard replays it."""
+        """Make the draws in order. Each keeps the user's parameters, for the guard's replay."""
         step, graph = self._step, self._graph
         while step.pending:
             node = step.pending[0]
             operands = uses.substituted(graph, node.operands, step.replaced)
-            value, when, *parameters = (Traced.of(graph, each) for each in operands)
+            plain, when, *parameters = (Traced.of(graph, each) for each in operands)
+            value: Array = plain
             if node in choices:
                 certain = not any(each in choices for each in step.pending[1:])
                 value, log_weight = self._choose(node, choices[node], parameters, certain=certain)
-                self.log_weight += where(when, log_weight, 0.0)
+                # A rehearsal is made also where the step makes no draws.
+                counts = log_weight == log_weight if self._rehearsing else when
+                self.log_weight += where(counts, log_weight, 0.0)
             elif node in step.scores:
                 value = step.value(node, parameters)
             drawn = Traced.of(graph, real(value)).node
-            made = uses.on_operands(graph, node, [drawn, *operands[1:]])
-            step.replaced[node] = node if self._sight.is_taped else made
+            if not self._rehearsing:
+                drawn = uses.on_operands(graph, node, [drawn, *operands[1:]])
+            step.replaced[node] = node if self._taped else drawn
             del step.pending[0]
         if not self._sight.is_taped:
             self._recorder.replaced |= step.replaced
@@ -164,9 +185,11 @@ class Redrawing:
             origin, unit = standard.placed(*parameters)
             cuts = self._cuts(node, thresholds, origin, unit)
             chances, *places = (Traced.of(graph, each) for each in standard.cells(cuts))
-            ends = [standard.ends[0], *cuts, standard.ends[1]]
-            tried = [origin + unit * (a + b) / 2 for a, b in zip(ends, ends[1:], strict=False)]
-            taped = covering(Traced.of(graph, [*cuts, math.inf]), (own - origin) / unit)
+            ends: list[Numeric] = [standard.ends[0], *cuts, standard.ends[1]]
+            tried = [origin + unit * (a + b) / 2 for a, b in itertools.pairwise(ends)]
+            # A draw of no spread is at the middle of its law.
+            place = where(unit > 0, (own - origin) / unit, 0.5)
+            taped = covering(Traced.of(graph, [*cuts, math.inf]), place)
         else:
             chances = Traced.of(graph, finite_chances(node, parameters))
             tried = list(np.arange(len(chances), dtype=float))
@@ -176,7 +199,7 @@ class Redrawing:
             chances, self._sight.bounded(*previews, certain=certain), self._sight.floor
         )
         source = Source(graph)
-        flags = taped if self._sight.is_taped else pick(twisted, source.variate("uniform"))
+        flags = taped if self._taped else pick(twisted, source.variate("uniform"))
         chance = picked(flags, chances)
         log_weight = np.log(chance / picked(flags, twisted))
         if not thresholds:

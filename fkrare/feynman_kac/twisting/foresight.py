@@ -116,7 +116,7 @@ class Foresight:
 
     def gradient(self, state: ArrayLike, time: Numeric) -> tuple[Array, Array]:
         """The gradient at one state, flat, and the value there."""
-        values = []
+        values: list[Array] = []
 
         def recorded(states: Array) -> Array:
             values.append(self.smooth(states, time)[0])
@@ -126,7 +126,7 @@ class Foresight:
         return derivatives.gradient(recorded, point, tame=True)[0], values[0]
 
     def mixture(self, states: Array, time: Numeric, slope: Array, *, starting: bool) -> Mixture:
-        """The twist's law for the scores of some draws, which are expected to lead to this state."""
+        """The twist's law for the scores of some draws, which should lead to about this state."""
         values, slope = self._twist.values(states, time), Traced.of(self.graph, slope)
         return self._twist.mixture(
             states, time, values, self._numbers, slope, self.floor, starting=starting

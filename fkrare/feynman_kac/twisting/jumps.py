@@ -65,8 +65,8 @@ def twisted_jump(backend: PathBackend, here: Position, sight: Foresight) -> Move
 def _in_time(here: Position, sight: Foresight) -> Move:
     """A step to a jump, or to the end of a `hold` with none, each in proportion to its part of h.
 
-    Over the hold, h is taken to change by the same exponential at every state. The value here is not
-    used, so if the twist has it wrong the weight makes that up at once, and has no heavy tail.
+    Over the hold, h is taken to change by the same exponential at every state. The value here is
+    not used, so if the twist has it wrong the weight makes that up at once, and has no heavy tail.
     """
     rates, until, older = checked_rates(here), held_until(here), len(sight.graph.nodes)
     total, hold, state = np.sum(rates), until - here.time, np.reshape(here.state, (1, -1))
@@ -87,6 +87,7 @@ def _in_time(here: Position, sight: Foresight) -> Move:
     parts = np.append(parts, np.exp(np.clip(staying, _FAINTEST, -_FAINTEST)))
     chances = with_floor(parts / np.sum(parts), np.append(rates > 0, True), sight.floor)
     sight.graph.rough.update(sight.graph.nodes[older:])
+    jumps: Array | np.bool_
     if clocks := clocks_of(here):
         clocks.race(rates)
         share, jumps = clocks.wait / hold, here.time + clocks.wait < until

@@ -17,14 +17,14 @@ class Mixture:
     Parameters
     ----------
     shares : array of shape (k,)
-        The chance of each law. They add up to 1.
+        The chance of each law, or numbers in proportion to those.
     means : array of shape (k, d)
         The means of the scores under each.
     precisions : array of shape (k, d)
         1 over their standard deviations. If those of one law are all below 1, no score can have a
         large likelihood ratio.
     log_peaks : array of shape (k,)
-        For each law, the sum of the logs of its precisions.
+        For each law, the sum of the logs of its precisions. The weights are wrong if it is not.
     inputs : array, optional
         The numbers that it was chosen by, for a twist that learns from the record of its draws.
     """
@@ -48,7 +48,7 @@ def log_weight_of(mixture: Mixture, scores: Array) -> Numeric:
     offsets = (scores - mixture.means) * mixture.precisions
     logs = np.log(mixture.shares) + mixture.log_peaks - np.sum(offsets * offsets, axis=1) / 2
     largest = np.max(logs)
-    log_weight: Numeric = (
-        -np.sum(scores * scores) / 2 - largest - np.log(np.sum(np.exp(logs - largest)))
-    )
+    # A law is picked in proportion to its share, whatever they add up to.
+    density = np.sum(np.exp(logs - largest)) / np.sum(mixture.shares)
+    log_weight: Numeric = -np.sum(scores * scores) / 2 - largest - np.log(density)
     return log_weight

@@ -50,7 +50,7 @@ class Previews:
         given: Mapping[Node, Numeric] = {},
         shifts: Mapping[Node, Numeric] = {},
     ) -> list[Traced]:
-        """What these nodes become if some draws have `given` values, and the others their `value`."""
+        """What these nodes become if some draws have `given` values, and the rest a `value`."""
         graph, pending = self.graph, set(self.pending)
 
         def typical(node: Node, operands: list[Node]) -> Node | None:

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from fkrare.compiler.formulas import Formula
+from fkrare.compiler.graph.traced import where
 from fkrare.compiler.reading.calls import takes_traced
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac.twisting.mixtures import Mixture
@@ -110,8 +111,9 @@ class Twist(ABC):
     ) -> Mixture:
         """The law for the normal scores of a chain's step, a diffusion's jump or a random start.
 
-        By default they are shifted along the slope, which is exact if log h is linear in them. The
-        share `floor` of the draws are widened instead. Any argument may be traced.
+        By default they are shifted along the slope, which is exact if log h is linear in them, but
+        not far past where h would be 1. The share `floor` of the draws are widened instead. Any
+        argument may be traced.
 
         Parameters
         ----------
@@ -129,8 +131,10 @@ class Twist(ABC):
         Mixture
             The law.
         """
-        size = len(slope)
-        shift = slope * np.minimum(_LONGEST_SHIFT / np.sqrt(np.sum(slope * slope)), 1.0)
+        size, steepness = len(slope), np.sqrt(np.sum(slope * slope))
+        room = -self.log_values(states, time, values, numbers)[0] / steepness
+        longest = where(room > 1, np.minimum(room, _LONGEST_SHIFT), 1.0)
+        shift = slope * np.minimum(longest / steepness, 1.0)
         precisions = np.outer([1, (1 + _WIDENING / size) ** -0.5], np.ones(size))
         shares, means = np.stack([1 - floor, floor]), np.stack([shift, 0 * shift])
         return Mixture(shares, means, precisions, np.log(precisions).sum(axis=1))

@@ -16,17 +16,15 @@ from fkrare.compiler.witness import Mismatch
 from fkrare.feynman_kac.forks import compile_for_run, for_batch
 from fkrare.feynman_kac.twisting.cells import STANDARDS
 from fkrare.feynman_kac.twisting.foresight import favoured, pick
-from fkrare.feynman_kac.twisting.tilts import FAMILIES
+from fkrare.feynman_kac.twisting.mixtures import log_weight_of
 from fkrare_exact import GradientDiffusion
+from solved import SOLVED, UNTAPED, contributions, ends_of
 
 WALK = fk.model("gamblers-ruin:top=30")
 
 
 def weights(problem, twist, paths, backend="auto"):
-    kernel, rng = fk.kernel(problem, backend).twisted(twist), np.random.default_rng(1)
-    ends = kernel.step(kernel.start(paths, rng), 10**7, rng)
-    assert not ends.running.any()
-    return np.exp(ends.log_weights) * ends.reached
+    return contributions(ends_of(fk.kernel(problem, backend).twisted(twist), paths))
 
 
 def two_steps(step):
@@ -37,51 +35,20 @@ def toward_nine(x):
     return min(0.8 * (x - 9), 0)
 
 
-def in_a_loop(x, rng):
-    for _ in range(rng.integers(1, 3)):
-        x += 2
-    return x + rng.normal()
+@pytest.mark.parametrize("name", SOLVED | UNTAPED)
+@pytest.mark.studies("many choices", "exact claims")
+def test_a_process_of_any_kind_keeps_its_mean(name):
+    case = (SOLVED | UNTAPED)[name]
+    ends = ends_of(case.twisted, case.paths)
+    assert ends.log_weights.any()
+    assert_mean(contributions(ends), case.answer)
 
 
-STEPS = {
-    "normal": (lambda x, rng: x + rng.normal(0, 2), stats.norm.sf(9, 0, 8**0.5)),
-    "many normals": (
-        lambda x, rng: x + rng.normal(size=20).sum() / 2,
-        stats.norm.sf(9, 0, 10**0.5),
-    ),
-    "gammas": (lambda x, rng: x + rng.exponential() + rng.gamma(0.5), stats.gamma.sf(9, 3)),
-    "a count of a count": (
-        lambda x, rng: x + rng.binomial(rng.poisson(6), 0.25),
-        stats.poisson.sf(8, 3),
-    ),
-    "a small count": (lambda x, rng: x + rng.poisson(0.4), stats.poisson.sf(8, 0.8)),
-    "a varying count": (lambda x, rng: x + rng.poisson(1.5 + 0 * x), stats.poisson.sf(8, 3)),
-    "binomial": (lambda x, rng: x + rng.binomial(6, 0.2), stats.binom.sf(8, 12, 0.2)),
-    "uniform": (lambda x, rng: x + rng.uniform(0, 5), 0.02),
-    "integers": (lambda x, rng: x + rng.integers(6), 3 / 36),
-    "choice": (lambda x, rng: x + rng.choice([0, 4, 5], p=[0.9, 0.09, 0.01]), 0.0019),
-    "thresholds": (
-        lambda x, rng: x + (5 if (u := rng.random()) < 0.01 else 4 if u > 0.9 else 0),
-        0.01**2 + 2 * 0.01 * 0.1,
-    ),
-    "a normal's threshold": (
-        lambda x, rng: x + 5 * (2 * rng.normal() < -3),
-        stats.norm.sf(1.5) ** 2,
-    ),
-    "an exponential's threshold": (lambda x, rng: x + 5 * (rng.exponential(2) > 6), math.exp(-6)),
-    "a branch": (
-        lambda x, rng: x + rng.normal(4, 1) if rng.random() < 0.5 else x,
-        stats.norm.sf(9, 8, 2**0.5) / 4 + stats.norm.sf(5) / 2,
-    ),
-    "after a loop": (in_a_loop, stats.norm.sf(9, [4, 6, 6, 8], 2**0.5).mean()),
-}
-
-
-@pytest.mark.parametrize("name", STEPS)
-def test_a_chain_of_any_draws_keeps_its_mean(name):
-    step, answer = STEPS[name]
-    twist = attrs.evolve(Line(), floor=0.05, numbers={"line": np.array([0.8, -7.2])})
-    assert_mean(weights(two_steps(step), twist, 600_000), answer)
+@pytest.mark.study
+@pytest.mark.parametrize("name", SOLVED | UNTAPED)
+def test_it_keeps_its_mean_to_within_one_percent(name):
+    case = (SOLVED | UNTAPED)[name]
+    assert_mean(contributions(ends_of(case.twisted, 16 * case.paths, 2)), case.answer, 0.0025)
 
 
 @attrs.frozen
@@ -90,18 +57,65 @@ class Line(fk.Twist):
         return np.minimum(numbers["line"][0] * states[:, 0] + numbers["line"][1], 0.0)
 
 
+@attrs.frozen
+class Experts(Line):
+    """Gives all the scores of a step the laws in its numbers."""
+
+    def mixture(self, states, time, values, numbers, slope, floor, *, starting):
+        ones = np.ones(len(slope))
+        means, precisions = (np.outer(numbers[name], ones) for name in ("means", "precisions"))
+        return fk.Mixture(numbers["shares"], means, precisions, np.log(precisions).sum(axis=1))
+
+
+def experts(**numbers):
+    return Experts(numbers={k: np.array(v, float) for k, v in (numbers | {"line": [0, 0]}).items()})
+
+
 @pytest.mark.parametrize(
-    ("draw", "answer"),
+    ("draw", "law", "low", "high"),
     [
-        (lambda rng: rng.pareto(9), 1e-9),
-        (lambda rng: 9.0 * (rng.poisson(8) > 30), stats.poisson.sf(30, 8)),
-        (lambda rng: rng.random() ** (-1 / 9) - 1, 1e-9),
-        (lambda rng: rng.lognormal(0, 0.4), stats.norm.sf(math.log(9) / 0.4)),
+        (lambda x, rng: rng.normal(1, 2), stats.norm(1, 2), -13, 15),
+        (lambda x, rng: rng.exponential(2), stats.expon(0, 2), 2e-12, 55),
+        (lambda x, rng: rng.uniform(0, 3), stats.uniform(0, 3), 3e-12, 3 - 3e-12),
+        (lambda x, rng: rng.gamma(2.5), stats.gamma(2.5), 3e-5, 32),
+        (lambda x, rng: rng.gamma(2.5 + x), stats.gamma(2.5), 3e-5, 32),
+        (lambda x, rng: rng.poisson(60), stats.poisson(60), 14, 121),
+        (lambda x, rng: rng.binomial(200, 0.7), stats.binom(200, 0.7), 92, 181),
+        (lambda x, rng: rng.pareto(9), stats.lomax(9), 1e-13, 20),
     ],
 )
-def test_one_large_jump_is_found(draw, answer):
-    problem = attrs.evolve(two_steps(lambda x, rng: draw(rng)), horizon=1)
-    assert_mean(weights(problem, lambda x: 0.0, 200_000), answer)
+def test_a_mixture_finds_both_tails_of_a_law_at_one_in_a_trillion(draw, law, low, high):
+    problem = fk.Problem(fk.Chain(draw), start=0.0, reach=lambda x: False, horizon=1)
+    twist = experts(shares=[0.3, 0.6, 0.1], means=[-7, 7, 0], precisions=[1.2, 0.9, 0.3])
+    ends = ends_of(fk.kernel(problem).twisted(twist), 120_000)
+    assert_mean(np.exp(ends.log_weights) * (ends.states <= low), law.cdf(low), 0.015)
+    assert_mean(np.exp(ends.log_weights) * (ends.states > high), law.sf(high), 0.015)
+
+
+def test_the_shares_of_a_mixture_need_not_add_up_to_one():
+    case, twist = SOLVED["gammas"], experts(shares=[2, 1], means=[0.5, 0], precisions=[1, 0.7])
+    assert_mean(weights(case.problem, twist, 60_000), case.answer)
+
+
+LAW = st.tuples(st.floats(0.01, 1), st.floats(-9, 9), st.floats(0.1, 5))
+
+
+@given(st.lists(LAW, min_size=1, max_size=4), st.lists(st.floats(-30, 30), min_size=1, max_size=3))
+def test_a_mixtures_weight_is_the_ratio_of_the_two_densities(laws, scores):
+    (shares, means, precisions), scores = np.transpose(laws), np.array(scores)
+    means, precisions = (np.outer(x, 1 + np.arange(len(scores))) for x in (means, precisions))
+    mixture = fk.Mixture(shares, means, precisions, np.log(precisions).sum(axis=1))
+    logs = stats.norm.logpdf(scores, means, 1 / precisions).sum(axis=1)
+    expected = stats.norm.logpdf(scores).sum() - special.logsumexp(logs, b=shares / shares.sum())
+    assert log_weight_of(mixture, scores) == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_linear_twist_of_normal_steps_is_the_exponential_tilt():
+    problem = two_steps(lambda x, rng: x + rng.normal(0, 2))
+    twist = Line(floor=1e-15, numbers={"line": np.array([0.8, -100.0])})
+    ends = ends_of(fk.kernel(problem).twisted(twist), 20_000)
+    assert ends.log_weights == pytest.approx(2.56 - 0.8 * ends.states, abs=1e-6)
+    assert_mean(ends.states, 6.4)
 
 
 @pytest.mark.parametrize(
@@ -220,6 +234,11 @@ def test_no_twist_can_take_away_a_move(twist, rng):
     assert np.isfinite(moved.log_weights).all()
 
 
+def test_a_twist_that_is_not_a_number_leaves_a_diffusion_its_law():
+    case = SOLVED["a bridge"]
+    assert_mean(weights(case.problem, lambda x: np.sqrt(x - 9), 80_000, "exact"), case.answer)
+
+
 def test_the_users_errors_are_still_reported(rng):
     problem = attrs.evolve(WALK, process=fk.JumpProcess([1, -1], lambda x: (1.0, 3.0 - x)))
     kernel = fk.kernel(problem).twisted(lambda x: x)
@@ -273,24 +292,6 @@ def test_a_draw_in_a_cell_is_at_its_quantile(law, frozen, places, uniform):
         assert chance == pytest.approx(below[k + 1] - below[k], abs=1e-12)
         found = frozen.cdf(standard.quantile(beyond + chance * uniform, upper))
         assert found == pytest.approx(below[k] + chance * (1 - uniform if upper else uniform))
-
-
-@pytest.mark.parametrize(
-    ("law", "density", "parameters"),
-    [
-        ("normal", stats.norm.logpdf, (0.5, 2.0)),
-        ("exponential", lambda x, mean: stats.expon.logpdf(x, 0, mean), (0.7,)),
-        ("gamma", lambda x, shape, scale: stats.gamma.logpdf(x, shape, 0, scale), (2.5, 0.7)),
-        ("poisson", stats.poisson.logpmf, (1.5,)),
-        ("binomial", stats.binom.logpmf, (9, 0.2)),
-    ],
-)
-@given(st.floats(-30, 30), st.floats(0, 50), st.integers(1, 8))
-def test_a_tilt_has_the_ratio_of_the_two_densities(law, density, parameters, slope, rise, value):
-    family = FAMILIES[law]
-    slope = family.limited(np.float64(slope), rise, *parameters)
-    expected = density(value, *family.tilted(slope, *parameters)) - density(value, *parameters)
-    assert family.log_ratio(value, slope, *parameters) == pytest.approx(expected, 1e-6, 1e-6)
 
 
 def test_a_formula_comes_back_from_its_numbers():

@@ -1,0 +1,97 @@
+"""Cooling must be unbiased on any rungs, nested or not, and with any number of paths."""
+
+import math
+
+import attrs
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import fkrare as fk
+from answers import assert_estimates, assert_mean, ruin
+from fkrare_cooling import Cooling, Descent
+from fkrare_cooling.rungs import Rung
+from solved import SOLVED, Solved
+from walks import walk
+
+
+def normal_walk(reach, steps):
+    chain = fk.Chain(lambda x, rng: x + rng.normal())
+    return fk.Problem(chain, start=0.0, reach=reach, horizon=steps, at_horizon=True)
+
+
+BAND = Solved(
+    normal_walk(lambda x: 1.5 < x < 3, 2), -np.diff(stats.norm.sf([1.5, 3], 0, 2**0.5))[0], None
+)
+"""At the heat 1.5 its numbers add up to between 1 and 2, so half of the cold paths are outside."""
+CASES = SOLVED | {"a band": BAND}
+WARM = Rung(1.5, math.inf, 1000), Rung(1.0, math.inf)
+
+
+def replicates(case, rungs, particles, count, rng):
+    cooling = Cooling(particles).following(Descent(rungs, length=20.0), 0.1)
+    return cooling.run(case.kernel, count, rng)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("a band", 200_000),
+        ("two branches", 50_000),
+        ("no horizon", 250_000),
+        pytest.param("a random start", 70_000, marks=pytest.mark.study),
+        ("in a loop", 20_000),
+        pytest.param("roulette", 600_000, marks=pytest.mark.study),
+        pytest.param("timed rates", 100_000, marks=pytest.mark.study),
+        pytest.param("a reset at a time", 100_000, marks=pytest.mark.study),
+        pytest.param("claims", 100_000, marks=pytest.mark.study),
+    ],
+)
+def test_two_paths_are_enough_for_no_bias(name, count, rng):
+    batch = replicates(CASES[name], WARM, 2, count, rng)
+    assert_mean(np.exp(batch.log_estimates), CASES[name].answer)
+
+
+def test_levels_and_several_heats_leave_no_bias_in_the_hits_either(rng):
+    rungs = Rung(1.6, -0.5, 1000), Rung(1.6, math.inf, 1000), Rung(1.25, math.inf, 1000), WARM[1]
+    count = 60_000
+    batch = replicates(BAND, rungs, 3, count, rng)
+    assert_mean(np.exp(batch.log_estimates), BAND.answer)
+    hits = batch.hits
+    far = np.bincount(hits.replicate, np.exp(hits.log_weights) * (hits.particles.states > 2), count)
+    assert_mean(far, -np.diff(stats.norm.sf([2, 3], 0, 2**0.5))[0], 0.015)
+
+
+def test_long_excursions_and_hot_paths_that_are_given_up_leave_no_bias(rng):
+    """The hot rung holds only the hits of up to 6 steps, and small moves are slow to get back."""
+    rungs = Rung(1.2, math.inf, 6), attrs.evolve(WARM[1], sizes=np.full(2, 0.3))
+    case = SOLVED["no horizon"]
+    assert_mean(np.exp(replicates(case, rungs, 2, 400_000, rng).log_estimates), case.answer, 0.02)
+
+
+@given(st.integers(0, 2**32), st.integers(2, 5), st.integers(1, 6))
+def test_a_replicate_is_the_weight_of_its_hits_even_if_all_die_out(seed, particles, count):
+    batch = replicates(SOLVED["no horizon"], WARM, particles, count, np.random.default_rng(seed))
+    assert batch.hits.particles.reached.all()
+    totals = np.bincount(batch.hits.replicate, np.exp(batch.hits.log_weights), count)
+    assert np.exp(batch.log_estimates) == pytest.approx(totals)
+
+
+def test_the_search_and_the_estimate_count_both_of_two_routes():
+    problem = normal_walk(lambda x: x > 9 or x < -9.2, 4)
+    assert_estimates(stats.norm.sf([4.5, 4.6]).sum(), problem, Cooling(), precision=0.03)
+
+
+@pytest.mark.study
+def test_a_walk_to_one_in_a_million():
+    assert_estimates(ruin(0.25, 13), walk(0.25, 13), Cooling(), precision=0.0119)
+
+
+def test_a_target_that_cannot_be_entered_is_reported(rng):
+    problem = attrs.evolve(
+        normal_walk(fk.Above(3), 2), process=fk.Chain(lambda x, rng: rng.random())
+    )
+    with pytest.raises(fk.SimulationError, match="No path to `reach`"):
+        Cooling().resolve(fk.kernel(problem), rng)

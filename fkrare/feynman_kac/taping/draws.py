@@ -73,13 +73,17 @@ class Tape:
         for node in needed_for([*results, *scores]):
             if node.operation == "draw":
                 sites[node.operands[1], node.scope].append(node)
+        # The streams go in the step's own order, which a twist does not change.
+        streams = dict(zip(sites, self._streams, strict=False))
+        self.last = max(streams.values(), default=self.last)
         numbers: dict[Node, Array] = {}
 
         def remake(node: Node, operands: list[Node]) -> Node | None:
             if node.operation != "draw":
                 return None
             if node not in numbers:
-                numbers.update(self._site(sites[node.operands[1], node.scope], operands[1]))
+                site = node.operands[1], node.scope
+                numbers.update(self._site(sites[site], streams[site], operands[1]))
             graph.scope, outer = node.scope, graph.scope
             value = self._value(node, numbers[node], [Traced.of(graph, x) for x in operands[1:]])
             graph.scope = outer
@@ -93,12 +97,10 @@ class Tape:
             replaced[variate] = Traced.of(graph, score).node
         return substituted(graph, results, replaced, remake)
 
-    def _site(self, draws: list[Node], when: Node) -> dict[Node, Array]:
-        """Give a stream to some draws that are made together, and read their numbers."""
+    def _site(self, draws: list[Node], stream: int, when: Node) -> dict[Node, Array]:
+        """Read the numbers of some draws that are made together."""
         edges = np.cumsum([0, *(each.size or 1 for each in draws)]).tolist()
-        stream, made = next(self._streams), Traced.of(self._graph, when)
-        numbers = self.read(stream, edges[-1], made, draws[0].scope)
-        self.last = stream
+        numbers = self.read(stream, edges[-1], Traced.of(self._graph, when), draws[0].scope)
         return {
             node: numbers[k] if node.size is None else numbers[k : k + node.size]
             for node, k in zip(draws, edges, strict=False)

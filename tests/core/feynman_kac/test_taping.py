@@ -136,6 +136,14 @@ def test_a_change_keeps_the_numbers_normal_and_has_the_correlation_it_should(siz
         assert abs(flags.mean() - chance) <= 4 * math.sqrt(chance * (1 - chance) / len(flags))
 
 
+def test_each_change_renews_what_was_not_read(rng):
+    taped = SOLVED["normal"].kernel.taped()
+    begun = taped.play(taped.blank(10_000, rng), steps=1).tapes
+    first, second = (taped.play(begun.changed(rng)).tapes.numbers for _ in range(2))
+    assert np.array_equal(first[::2], begun.numbers)
+    assert_zero_mean(first[1::2] * second[1::2], 0.011)
+
+
 @pytest.mark.parametrize(("size", "share"), [(0.5, 1.0), (1.0, 0.3)])
 @pytest.mark.parametrize("name", ["no horizon", "in a loop"])
 def test_a_change_is_as_likely_as_its_reverse_though_the_lengths_differ(name, size, share, rng):

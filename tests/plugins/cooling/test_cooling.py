@@ -85,6 +85,14 @@ def test_the_search_and_the_estimate_count_both_of_two_routes():
 
 
 @pytest.mark.study
+@pytest.mark.parametrize("width", [2, 0.3])
+def test_a_route_that_heat_makes_overshoot_is_counted_beside_one_that_it_does_not(width):
+    problem = normal_walk(lambda x: x > 9 or -9 - width < x < -9, 4)
+    answer = 2 * stats.norm.sf(4.5) - stats.norm.sf(4.5 + width / 2)
+    assert_estimates(answer, problem, Cooling(), precision=0.05)
+
+
+@pytest.mark.study
 def test_a_walk_to_one_in_a_million():
     assert_estimates(ruin(0.25, 13), walk(0.25, 13), Cooling(), precision=0.0119)
 

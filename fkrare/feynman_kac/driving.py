@@ -11,15 +11,18 @@ import numpy as np
 from fkrare.compiler.code.sweep import highest_recorded, start_recording
 from fkrare.compiler.code.workspace import LANES, STRIDE, Lanes
 from fkrare.compiler.references import data_of, search
+from fkrare.errors import SimulationError
 from fkrare.feynman_kac import slices
 from fkrare.feynman_kac.meter import Meter, effort_of
 from fkrare.feynman_kac.particles import FATE, FIRST_FAULT, IMPORTANCE, RUNNING
 from fkrare.feynman_kac.programs import Program
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
 from fkrare.feynman_kac.segments.dispatch import TURN_SECONDS, Work
+from fkrare.feynman_kac.segments.seeding import SEED_BYTES
 from fkrare.feynman_kac.segments.stepper import Stepper, Turn
 from fkrare.feynman_kac.slices import Slice
-from fkrare.feynman_kac.taping.tapes import Playing
+from fkrare.feynman_kac.taping.columns import ADDRESSES
+from fkrare.feynman_kac.taping.tapes import PYTHON_STREAMS, Playing
 from fkrare.problems.numbers import Floats
 
 Loop = Callable[[Slice], int]
@@ -148,8 +151,16 @@ class InSegments:
     def _run(self, rows: Floats, rng: np.random.Generator) -> Floats:
         """Take each row to its next stop, in place. It gives the steps of each."""
         stepper, meter, program = self.stepper, self.meter, self.stepper.program
-        turn = Turn(TURN_SECONDS, self.max_steps + 1, self.settings)
-        work = Work(stepper, rows.copy(), turn, meter.store, meter.cancelled, rng)
+        playing, sent, packed = self.playing, rows.copy(), list[bytes]()
+        addresses = rows[:, : program.columns][:, ADDRESSES].copy()
+        if playing:
+            if playing.spans.shape[1] < program.streams + PYTHON_STREAMS:
+                raise SimulationError("A function has left the lanes since these tapes were made.")
+            # Addresses mean nothing to a worker or a journal, so the tapes go in their place.
+            (tapes, packed), sent[:, : program.columns][:, ADDRESSES] = playing.lend(addresses), 0.0
+        hot = bool(playing and playing.heat > 1)
+        turn = Turn(TURN_SECONDS, self.max_steps + 1, self.settings, hot=hot)
+        work = Work(stepper, sent, turn, meter.store, meter.cancelled, rng, packed)
         if self.recording and meter.store is not None:
             work.run_keeping_every_state()
         elif self.recording or work.only_looks:
@@ -158,10 +169,13 @@ class InSegments:
             meter.dispatcher.run(work)
         if work.endless:
             raise Endless(work.endless.row[: program.columns])
-        if stepper.simulator and stepper.rule:
+        if stepper.simulator and stepper.rule and not playing:  # paths on one tape should be alike
             work.compare_siblings()
         steps = np.array([each.steps for each in work.segments], dtype=float)
         rows[:] = np.reshape([each.row for each in work.segments], rows.shape)
+        if playing:
+            playing.take_back(tapes, [each.seed[SEED_BYTES:] for each in work.segments])
+            rows[:, : program.columns][:, ADDRESSES] = addresses
         total = int(steps.sum()) + work.replayed
         meter.work += total if stepper.rule else 0
         meter.effort += effort_of(total, program.sweep.cost, len(rows), program.columns)

@@ -91,6 +91,16 @@ class Program:
         place = f"state {format_state(state if known is None else known, names)}, time {time:.6g}"
         raise ProblemError(f"{cause} ({place}). {advice}".strip())
 
+    def excuse_errors(self) -> bool:
+        """Forget what the calls to Python raised, and say if any did. An interrupt is raised."""
+        errors = [error for check in self._checks for error in check.errors]
+        for check in self._checks:
+            check.errors.clear()
+        for error in errors:
+            if isinstance(error, KeyboardInterrupt | SystemExit):
+                raise error
+        return bool(errors)
+
 
 def draws_starts(problem: Problem) -> bool:
     """Whether the problem's own `start` function draws each particle's first state."""
@@ -176,7 +186,7 @@ def _compile(
         armed=armed,
         pause=pause,
         jump=next_jump,
-        clocks=taping and taping.clocks,
+        clocks=taping.clocks if taping else None,
     )
     rows: dict[int, Numeric] = {}
     # First the move itself: the backend's step, any jump or pause, and the resets.
@@ -219,14 +229,14 @@ def _compile(
             trail, [row(columns - 1), there.time, importance, there.state], 1
         )
         there.require(rows[columns - 1] > 0, _TRAIL_FULL)
-    if taping:
-        rows |= taping.rows(here, there, importance, failed)
     # The lane stops if its path has ended, a check has failed, or its rule says so.
     marks = {number: row(number) for number in range(columns, columns + rule.rows)}
     new_marks, at_level = rule.apply(importance, list(marks.values()))
     rows |= {r: new for r, new in zip(marks, new_marks, strict=True) if new is not marks[r]}
     checks = recorder.checks()
     fine = functools.reduce(operator.and_, (check.holds for check in checks), True)
+    if taping:
+        rows |= taping.rows(here, there, importance, failed, fine)
     stop = starting | _NOT(running & fine) | cast(Truth, at_level)
     on_stop: dict[int, Numeric] = {}
     due: Numeric = False

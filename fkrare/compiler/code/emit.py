@@ -106,7 +106,7 @@ class Emitter(ArrayCode):
 
     def _sampled(self, name: str, when: Vector, *parameters: Vector) -> Vector:
         """A draw by one of `SAMPLERS`, which is compiled once and called for a whole block."""
-        code, frame, sampler = self.code, self._frame, _sampler(name, len(parameters))
+        code, frame, sampler = self.code, self._frame, sampler_routine(name, len(parameters))
         block, when = self.room((1 + len(parameters)) * code.width), when & frame.live
         with code.if_(when.any()):
             for row, vector in enumerate((when, *parameters)):
@@ -221,7 +221,7 @@ def compile_routine(graph: Graph, results: Sequence[Node], width: int = 1) -> Ro
 
 
 @functools.cache
-def _sampler(name: str, parameters: int) -> Routine:
+def sampler_routine(name: str, parameters: int) -> Routine:
     """The routine that takes the lanes that want a draw, and the parameters, to the draw."""
     graph = Graph()
     when, *given = inputs(graph, 0, (1 + parameters,))

@@ -24,7 +24,8 @@ _MOST_AT_ONCE = 4096
 class Work:
     """Segments that can run in any order, in any process.
 
-    `waiting` has the indices of those that are neither finished nor handed out.
+    `waiting` has the indices of those that are neither finished nor handed out. `tapes` has a
+    packed tape for each, if they are taped.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class Work:
         store: Store | None,
         cancelled: threading.Event,
         rng: np.random.Generator,
+        tapes: Sequence[bytes] = (),
     ) -> None:
         self.stepper, self.turn, self.store, self.cancelled = stepper, turn, store, cancelled
         # All seeds are drawn now, so the outcome does not depend on the order of running.
@@ -42,6 +44,8 @@ class Work:
         self.segments = [
             Segment(row, seeds[k * SEED_BYTES : (k + 1) * SEED_BYTES]) for k, row in enumerate(rows)
         ]
+        for segment, tape in zip(self.segments, tapes, strict=False):
+            segment.seed += tape
         self.waiting = collections.deque(range(len(rows)))
         self.endless: Segment | None = None
         self.replayed = 0

@@ -1,22 +1,73 @@
-"""The one generator that uncompiled functions draw from, seeded afresh for every segment."""
+"""The one generator that uncompiled functions draw from, seeded afresh for every segment.
+
+A taped segment's seed goes on with its packed tape, so whatever repeats a segment from its seed
+repeats it on that tape. The generator's usual methods then read the tape. All else draws from its
+bits, which are seeded from the tape, and again after each step that has used them.
+"""
 
 import contextlib
 import hashlib
 import random
+import sys
 import threading
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 from fkrare.compiler.fallback import one_at_a_time
 from fkrare.compiler.randomness import AnyGenerator
+from fkrare.feynman_kac.taping.generator import METHODS, Reader
+from fkrare.feynman_kac.taping.tapes import Playing
 
 SEED_BYTES = 16
 """The length of a segment's seed. Among 1e12 segments, two share one with a chance of 1e-15."""
 _INCREMENT = 0x5851F42D4C957F2D14057B7EF767814F
 """The increment of PCG64's linear congruence. Any odd number will do."""
+_STATE: Any = np.random.PCG64.state
+"""NumPy's own property, which knows nothing of a tape."""
+
+
+class PCG64(np.random.PCG64):
+    """To restore the state of the shared bits winds their tape back too. NumPy checks the name."""
+
+    @property  # type: ignore[override]
+    def state(self) -> Mapping[str, Any]:
+        state: dict[str, Any] = _STATE.__get__(self)
+        if _tape is not None and self is _bits:
+            state["tape"] = _tape.reader.playing.spans.copy(), _tape.seeded
+        return state
+
+    @state.setter
+    def state(self, state: Mapping[str, Any]) -> None:
+        _STATE.__set__(self, state)
+        if _tape is not None and self is _bits and "tape" in state:
+            _tape.reader.playing.spans[:], _tape.seeded = state["tape"]
+
+
+@attrs.define
+class _Tape:
+    """The tape in use, and the state that the bits were given by its next seed."""
+
+    reader: Reader
+    seeded: object = None
+
+    def seed_bits(self) -> None:
+        _seed_bits(hashlib.shake_128(self.reader.next_seed()).digest(SEED_BYTES))
+        self.seeded = _STATE.__get__(_bits)
+
+
+@attrs.frozen
+class _Method:
+    """Stands for a method while there is a tape. A state may keep it, and be sent or go untaped."""
+
+    name: str
+
+    def __call__(self, *args: object, **keywords: object) -> object:
+        value = _tape and _tape.reader.call(self.name, args, keywords, sys._getframe(1))
+        return getattr(_untaped, self.name)(*args, **keywords) if value is None else value
 
 
 class _Shared(np.random.Generator):
@@ -34,8 +85,10 @@ class _Shared(np.random.Generator):
         return [np.random.default_rng(each) for each in self.integers(2**63, size=(n_children, 2))]
 
 
-generator = _Shared(np.random.PCG64())
-_bits = generator.bit_generator
+_tape: _Tape | None = None
+_bits = PCG64()
+generator, _untaped = _Shared(_bits), np.random.Generator(_bits)
+_METHODS = {name: _Method(name) for name in METHODS}
 _holder = threading.local()
 
 
@@ -45,27 +98,66 @@ def exclusively() -> Iterator[None]:
     with one_at_a_time:
         # A step may itself run an estimate, after which it must go on with its own draws.
         outer, _holder.inside = getattr(_holder, "inside", False) and _bits.state, True
+        tape = _tape
+        _use(None)
         try:
             yield
         finally:
+            _use(tape)
             _holder.inside = bool(outer)
             if outer:
                 _bits.state = outer
 
 
+def _use(tape: _Tape | None) -> None:
+    """Only while there is a tape are NumPy's methods hidden, so they lose no time without one."""
+    global _tape
+    if tape is None:
+        vars(generator).clear()
+    elif _tape is None:
+        vars(generator).update(_METHODS)
+    _tape = tape
+
+
 def seed_segment(seed: bytes) -> None:
-    """Put the generator into the state that the seed spells, with no hashing."""
-    _bits.state = {
+    """Begin the draws of a segment."""
+    if len(seed) > SEED_BYTES:
+        _use(tape := _Tape(Reader(Playing.unpacked(seed[SEED_BYTES:]))))
+        tape.seed_bits()
+        return
+    if _tape is not None:
+        _use(None)
+    _seed_bits(seed)
+
+
+def playing() -> Playing | None:
+    """The tape of the present segment, if it has one."""
+    return _tape.reader.playing if _tape else None
+
+
+def end_step() -> None:
+    """On a tape, leave the next step the same draws whether or not a new segment begins with it."""
+    if _tape is not None:
+        _tape.reader.fuel = _tape.reader.playing.fuel
+        if _STATE.__get__(_bits) != _tape.seeded:
+            _tape.reader.use_seed()
+            _tape.seed_bits()
+
+
+def _seed_bits(seed: bytes) -> None:
+    """Put the bits into the state that the seed spells, with no hashing."""
+    state = {
         "bit_generator": "PCG64",
         "state": {"state": int.from_bytes(seed), "inc": _INCREMENT},
         "has_uint32": 0,
         "uinteger": 0,
     }
+    _STATE.__set__(_bits, state)
 
 
 def words_of(seed: bytes, count: int) -> NDArray[np.uint64]:
     """Seed words for the lanes' own streams, hashed to be independent of the generator's."""
-    return np.frombuffer(hashlib.shake_128(seed).digest(8 * count), "<u8")
+    return np.frombuffer(hashlib.shake_128(seed[:SEED_BYTES]).digest(8 * count), "<u8")
 
 
 def reseed(other: AnyGenerator) -> None:

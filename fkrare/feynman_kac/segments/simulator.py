@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 
+import numpy as np
+
 from fkrare.compiler.randomness import GLOBAL_GENERATORS, kept_as_they_are
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac.segments import seeding
@@ -171,7 +173,9 @@ class Simulator:
                 for step in range(steps):
                     if cancelled():
                         raise CancelledError
-                    body = self.stepped(body, time + step)
+                    with np.errstate(all="ignore"):  # as it was the first time
+                        body = self.stepped(body, time + step)
+                    seeding.end_step()
             then = snapshot.scores
             if then is not None and not _agree(now := self.scores(body.state), then):
                 raise self._unrepeatable(then, now)

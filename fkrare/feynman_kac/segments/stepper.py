@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
@@ -23,14 +24,16 @@ from fkrare.compiler.code.workspace import Lanes, address_of
 from fkrare.compiler.guard import OPENING_CREDIT, Allowance
 from fkrare.compiler.objects import current_path
 from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.particles import FAILED, FATE, FIRST_FAULT, REACHED, RUNNING
+from fkrare.feynman_kac.particles import FAILED, FATE, FIRST_FAULT, REACHED, RUNNING, STATE
 from fkrare.feynman_kac.programs import Program, compile_program
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
 from fkrare.feynman_kac.segments import seeding
 from fkrare.feynman_kac.segments.audit import Replays
 from fkrare.feynman_kac.segments.simulator import Simulator
 from fkrare.feynman_kac.segments.snapshots import Body, History, Snapshot
-from fkrare.problems.derived import has_origins
+from fkrare.feynman_kac.taping.columns import ADDRESSES
+from fkrare.feynman_kac.taping.tapes import CURSOR, SEEDS, Playing
+from fkrare.problems.derived import has_origins, is_taped
 from fkrare.problems.descriptions import plain
 from fkrare.problems.numbers import Floats, State
 from fkrare.problems.problem import Problem
@@ -50,6 +53,9 @@ class Segment:
     ----------
     row : array of shape (columns,)
         The particle's columns, and then the rows of the rule that stops it.
+    seed : bytes
+        What all its draws follow from. That includes any tape, which at the stop is cut to what was
+        read.
     steps : int
         Taken so far. It is `done` at its stop, and may be paused before that.
     snapshot : Snapshot or None
@@ -85,12 +91,15 @@ class Turn:
         The numbers of the twist, if there is one.
     pauses_at_once : bool
         Whether every path pauses after one step.
+    hot : bool
+        Whether the draws are amplified, so that a failure of the model only ends its path.
     """
 
     seconds: float
     most_steps: int
     settings: Sequence[Floats] = ()
     pauses_at_once: bool = False
+    hot: bool = False
 
 
 class Stepper:
@@ -131,7 +140,8 @@ class Stepper:
             np.errstate(all="ignore"),
         ):
             start_recording(lanes, records)
-            lane = _Lane(self, lanes, records, turn, cancelled)
+            kind = _TapedLane if is_taped(self.problem) else _Lane
+            lane = kind(self, lanes, records, turn, cancelled)
             token = current_path.set(lane)
             try:
                 for segment in segments:
@@ -139,7 +149,8 @@ class Stepper:
                     if lane.is_late:
                         break
                 self._allowance.earn(lane.steps * program.sweep.cost)
-                program.guard.review(records, highest_recorded(lanes), self._allowance)
+                if not turn.hot:
+                    program.guard.review(records, highest_recorded(lanes), self._allowance)
             except BaseException:
                 self._discard(moved, segments, lane)
                 raise
@@ -177,6 +188,7 @@ class _Lane:
     ) -> None:
         self._stepper, self._lanes, self._records = stepper, lanes, records
         self._turn, self._cancelled = turn, cancelled
+        self._sweep: Callable[..., None] = stepper._sweep
         self._deadline = time.perf_counter() + turn.seconds
         self._arguments = address_of(lanes.rows), 1, *map(address_of, (lanes.context, lanes.masks))
         self._column, self._stopped = lanes.rows[:, 0], lanes.masks.data
@@ -207,7 +219,7 @@ class _Lane:
             names = names_of(stepper.problem.process)
             stepper.program.report(self._records, known.state if known else None, names)
         place = segment.snapshot, segment.handle, segment.past, segment.time
-        moved = Segment(row, segment.seed, steps, done, *place)
+        moved = Segment(row, self._seed_after(done), steps, done, *place)
         if not done:
             own = streams_of(self._lanes) if words else None
             moved.streams = seeding.generator.bit_generator.state, own
@@ -217,8 +229,8 @@ class _Lane:
 
     def _seed(self, segment: Segment, words: int) -> None:
         """Begin the segment's random streams, or resume them exactly where it was paused."""
+        seeding.seed_segment(segment.seed)
         if segment.streams is None:
-            seeding.seed_segment(segment.seed)
             if words:
                 reseed(self._lanes, seeding.words_of(segment.seed, words))
         else:
@@ -226,9 +238,12 @@ class _Lane:
             if own is not None:
                 resume_streams(self._lanes, own)
 
+    def _seed_after(self, done: bool) -> bytes:
+        return self._segment.seed
+
     def _step_on(self, taken: int) -> int:
         """Step until the path stops or must pause, and give the segment's steps so far."""
-        sweep, arguments, stopped = self._stepper._sweep, self._arguments, self._stopped
+        sweep, arguments, stopped = self._sweep, self._arguments, self._stopped
         last = taken + 1 if self._turn.pauses_at_once else self._turn.most_steps
         steps, began = taken, time.perf_counter()
         while True:
@@ -248,8 +263,9 @@ class _Lane:
         """The snapshot to keep of where a segment got to, after any replay that is due."""
         stepper, simulator, replays = self._stepper, self._simulator, self._stepper._replays
         scored = replays.wants_scores() or simulator.is_transient or not moved.done
-        due = bool(moved.past and replays.is_due(moved.past.length + moved.steps))
-        kept, snapshot = fate != FAILED or stepper._keeps_failures, None
+        sound = not (self._turn.hot and fate == FAILED)  # else its last step may have raised
+        due = bool(sound and moved.past and replays.is_due(moved.past.length + moved.steps))
+        kept, snapshot = sound and (fate != FAILED or stepper._keeps_failures), None
         if kept or due:
             scores = simulator.scores(body.state) if scored or due else None
             snapshot = Snapshot(body, stepper.history_of(moved), scores)
@@ -281,3 +297,38 @@ class _Lane:
         assert self.body is not None
         self.body = self._simulator.stepped(self.body, time)
         return self._segment.handle
+
+
+class _TapedLane(_Lane):
+    """A lane whose segments bring their tapes. Addresses are in a row only while it is here."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._addresses = self._column[: self._stepper.program.columns][ADDRESSES]
+        self._sweep = self._taped_sweep
+
+    def _seed(self, segment: Segment, words: int) -> None:
+        super()._seed(segment, words)
+        self._playing = seeding.playing()  # kept, since the lane has only its addresses
+        if self._playing and self._stepper.program.streams > SEEDS + 1:
+            self._addresses[:] = self._playing.columns[0]
+
+    def _taped_sweep(self, *arguments: int) -> None:
+        self._stepper._sweep(*arguments)
+        seeding.end_step()
+
+    def _step_on(self, taken: int) -> int:
+        steps, stepper = super()._step_on(taken), self._stepper
+        self._addresses[:] = 0.0
+        if self._turn.hot and stepper.program.excuse_errors():
+            # A call that raised has left what the last one gave, which may be another path's.
+            state = self._segment.handle if stepper.simulator else math.nan
+            self._column[STATE : STATE + stepper.problem.state_size] = state
+        return steps
+
+    def _seed_after(self, done: bool) -> bytes:
+        seed, now = self._segment.seed, seeding.playing()
+        if not (done and now):
+            return seed
+        own, tape = seed[: seeding.SEED_BYTES], Playing.unpacked(seed[seeding.SEED_BYTES :])
+        return own + tape.packed(0, now.spans[0, :, CURSOR].copy())

@@ -1,6 +1,7 @@
 """What a particle holds beside its usual columns while it reads a tape.
 
-In order, they are what is left on each of its clocks, its closeness to the target, and its tape's addresses.
+In order, they are what is left on each of its clocks, its closeness to the target, and its tape's
+addresses.
 """
 
 import itertools
@@ -27,7 +28,7 @@ from fkrare.problems.regions import Region
 
 CLOSENESS, ADDRESSES = -4, slice(-3, None)
 _EARLY = -1e300
-"""Times the share of the horizon that was left, this is the closeness of a path that ended early."""
+"""The closeness of a path that ended early is this times 1 plus the share of the horizon left."""
 
 
 class Taping:
@@ -49,10 +50,10 @@ class Taping:
             self.clocks = Clocks(self.tape, left, SEEDS + 1)
 
     def rows(
-        self, here: Position, there: Position, importance: Array, failed: Truth
+        self, here: Position, there: Position, importance: Array, failed: Truth, fine: Truth
     ) -> dict[int, Numeric]:
-        """The new values of those rows."""
-        closeness = _closeness(there, importance, failed)
+        """The new values of those rows. A step that is not `fine` leads to an arbitrary state."""
+        closeness = where(fine, _closeness(there, importance, failed), -math.inf)
         if not (self._starting or there.problem.at_horizon):
             closeness = where(closeness > self._closeness, closeness, self._closeness)
         rows: dict[int, Numeric] = {self.columns + CLOSENESS: closeness}

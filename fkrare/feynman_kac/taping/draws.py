@@ -105,12 +105,20 @@ class Tape:
         }
 
     def _value(self, node: Node, number: Array, operands: list[Traced]) -> Array:
-        """The ends of a list of options are no rarer than its middle, so heat evens their odds."""
-        when, *parameters = operands
-        score = self.heat * number
-        if node.detail == "categorical":
-            score, parameters = number, [np.exp(np.log(parameters[0]) / self.heat**2)]  # type: ignore[list-item]
-        elif node.detail == "integers":
-            score = number
+        when, *given = operands
+        score, parameters = heated(node.detail, self.heat, number, given)
         source = Scored(self._graph, () if node.size is None else (node.size,), when, score=score)
-        return LAWS[node.detail].sample(source, *(each.plain() for each in parameters))
+        plain = (Traced.of(self._graph, each).plain() for each in parameters)
+        return LAWS[node.detail].sample(source, *plain)
+
+
+def heated(
+    law: str, heat: Numeric, number: Array, parameters: Sequence[Array]
+) -> tuple[Array, Sequence[Array]]:
+    """The normal score of the draw that has read a number, and its parameters at this heat.
+
+    The ends of a list of options are no rarer than its middle, so heat evens their odds instead.
+    """
+    if law == "categorical":
+        return number, [np.exp(np.log(parameters[0]) / heat**2)]
+    return number if law == "integers" else heat * number, parameters

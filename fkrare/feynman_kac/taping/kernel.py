@@ -9,13 +9,15 @@ import numpy as np
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.particles import Indices, Particles
+from fkrare.feynman_kac.programs import starts_differ
 from fkrare.feynman_kac.rules import Countdown
-from fkrare.feynman_kac.taping.columns import CLOSENESS
-from fkrare.feynman_kac.taping.tapes import SEEDS, Playing, Tapes, blank
+from fkrare.feynman_kac.taping.columns import ADDRESSES, CLOSENESS
+from fkrare.feynman_kac.taping.tapes import PYTHON_STREAMS, SEEDS, Playing, Tapes, blank
 from fkrare.problems.numbers import Floats
 
-PYTHON_STREAMS = 16
-"""The last streams of a tape, among which the lines of Python that draw are shared out."""
+_LEAST_FUEL, _USUAL_FUEL = 1e4, 1e6
+"""A hot step in Python may read as many numbers as its path may take steps, but at least the first
+of these. The second is for a path with no such limit."""
 
 
 @attrs.frozen(eq=False)
@@ -45,7 +47,9 @@ class TapedKernel:
     gaps between the jumps of each kind are spread out alike. At a heat of 1 the paths of new tapes
     have the process's own law. At a higher one, a path on which the model fails just ends.
 
-    What a backend's or a user's compiled routine draws is not on the tape, and is drawn anew.
+    A function that runs in Python reads the tape through its `rng`. What it draws in other ways,
+    as by `shuffle` or from a generator that it seeds, follows from the tape but is not amplified.
+    What a backend's compiled routine draws in the lanes is not on the tape, and is drawn anew.
     """
 
     _taped: Kernel = attrs.field(repr=False)
@@ -91,8 +95,10 @@ class TapedKernel:
         Played
             The `ends` of the paths, their `closeness` to the event, and the `tapes` as read.
         """
-        kernel, particles, rng = self._started(tapes, heat)
-        ends = kernel.step(particles, int(min(steps, kernel.max_steps + 1)), rng)
+        kernel, particles, rng = self._started(tapes, heat, steps)
+        # A path is endless only if it would go on after more than `max_steps`.
+        count = min(steps, kernel.max_steps) if steps < math.inf else kernel.max_steps + 2
+        ends = kernel.step(particles, int(count), rng)
         assert kernel._playing is not None
         return Played(self._untaped(ends.table), ends.table[:, CLOSENESS], kernel._playing.tapes)
 
@@ -117,21 +123,31 @@ class TapedKernel:
         """
         from fkrare.feynman_kac.taping.tracks import tracked  # numba is slow to import
 
-        kernel, particles, rng = self._started(tapes, heat)
+        kernel, particles, rng = self._started(tapes, heat, steps)
+        steps = min(steps, kernel.max_steps - stride) if steps < math.inf else steps
         table, owners = tracked(kernel, particles, stride, steps, rng)
         return self._untaped(table), owners
 
-    def _started(self, tapes: Tapes, heat: float) -> tuple[Kernel, Particles, np.random.Generator]:
+    def _started(
+        self, tapes: Tapes, heat: float, steps: float
+    ) -> tuple[Kernel, Particles, np.random.Generator]:
         if not 1 <= heat < math.inf:
             raise OptionError(f"A heat is a number from 1 up, not {heat}.")
-        playing = Playing.of(tapes, heat)
+        fuel = max(steps, _LEAST_FUEL) if steps < math.inf else _USUAL_FUEL
+        playing = Playing.of(tapes, heat, fuel if heat > 1 else math.inf)
         if playing.spans.shape[1] != self._streams:
             raise OptionError("These tapes come from the kernel of another problem.")
         kernel = attrs.evolve(self._taped, playing=playing)
         # Only what is not on the tapes is drawn from this, and it too should repeat with them.
         rng = np.random.default_rng(playing.keys[:1])
         if (origins := kernel._origins) is None:
-            return kernel, kernel._start_at(kernel._first_coordinates(len(tapes)), rng), rng
+            if starts_differ(kernel.problem) or kernel._program(None).streams > SEEDS + 1:
+                return kernel, kernel._start_at(kernel._first_coordinates(len(tapes)), rng), rng
+            # A start that reads nothing is evaluated once.
+            first = attrs.evolve(kernel, playing=Playing.of(self.blank(1, rng), heat, fuel))
+            particles = first.start(len(tapes), rng)
+            particles.table[:, ADDRESSES] = playing.columns
+            return kernel, particles, rng
         from fkrare.feynman_kac.taping.reading import read  # numba is slow to import
 
         read(playing.values, playing.keys, playing.spans, SEEDS, seeds := np.empty((len(tapes), 1)))

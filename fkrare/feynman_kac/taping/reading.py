@@ -142,6 +142,19 @@ def copy_out(values: Floats, keys: Integers, spans: Integers, copies: Floats) ->
 
 
 @_from_python
+def excerpt(values: Floats, key: int, spans: Integers, ends: Integers, words: Floats) -> None:
+    """Fill `words` with one tape's streams, and then their numbers from each cursor to its end."""
+    fields, place = words.view(np.int64), spans.size
+    for stream in range(len(spans)):
+        span, first = spans[stream], FIELDS * stream
+        fields[first + START], fields[first + CURSOR] = place + span[START] - span[CURSOR], place
+        for k in range(span[CURSOR], ends[stream]):
+            words[place] = _number(values, key, span, stream, k)
+            place += 1
+        fields[first + STOP] = place
+
+
+@_from_python
 def perturb(values: Floats, keys: Integers, spans: Integers, moves: Floats) -> None:
     """Change stored numbers in place. A row of `moves` has a tape's size and share of change."""
     for tape in range(len(keys)):

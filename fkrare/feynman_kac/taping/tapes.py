@@ -1,5 +1,7 @@
 """The standard normals that some paths are functions of."""
 
+import math
+import struct
 from collections.abc import Sequence
 
 import attrs
@@ -14,6 +16,10 @@ START, STOP, CURSOR = range(FIELDS := 3)
 stored, and where it is read next."""
 SEEDS = 0
 """The stream whose numbers serve as seeds, so that the least change to one changes everything."""
+PYTHON_STREAMS = 16
+"""The last streams of a tape, among which the calls in Python that draw are shared out."""
+_HEADER = struct.Struct("ddqq")
+"""Of a packed tape: the heat, the fuel, the key and the number of streams."""
 
 
 @attrs.frozen(eq=False)
@@ -111,19 +117,54 @@ class Tapes:
 
 @attrs.frozen(eq=False)
 class Playing:
-    """Tapes that some particles are reading, with their parts, and the heat."""
+    """Tapes that some particles are reading, with their parts, and the heat.
+
+    `fuel` is how many numbers one step may read in Python.
+    """
 
     values: Floats
     keys: Integers
     spans: Integers
     heat: float
+    fuel: float = math.inf
 
     @classmethod
-    def of(cls, tapes: Tapes, heat: float) -> "Playing":
+    def of(cls, tapes: Tapes, heat: float, fuel: float) -> "Playing":
         """From the beginning of each."""
         spans = tapes._spans.copy()
         spans[..., CURSOR] = spans[..., START]
-        return cls(tapes._values, tapes._keys, spans, float(heat))
+        return cls(tapes._values, tapes._keys, spans, float(heat), fuel)
+
+    def packed(self, tape: int, ends: Integers) -> bytes:
+        """One tape for another process, with each stream stored from its cursor up to its end."""
+        from fkrare.feynman_kac.taping.reading import excerpt  # numba is slow to import
+
+        spans, key = self.spans[tape], self.keys.item(tape)
+        words = np.empty(spans.size + sum((ends - spans[:, CURSOR]).tolist()))
+        excerpt(self.values, key, spans, ends, words)
+        return _HEADER.pack(self.heat, self.fuel, key, len(spans)) + words.tobytes()
+
+    @classmethod
+    def unpacked(cls, data: bytes) -> "Playing":
+        """The one tape that was `packed`."""
+        heat, fuel, key, streams = _HEADER.unpack_from(data)
+        words = bytearray(data[_HEADER.size :])
+        spans = np.ndarray((1, streams, FIELDS), np.int64, words)
+        return cls(np.frombuffer(words), np.array([key], np.int64), spans, heat, fuel)
+
+    def lend(self, addresses: Floats) -> tuple[Integers, list[bytes]]:
+        """The tapes that some particles' `columns` refer to, and what is left of each, packed."""
+        offsets = addresses[:, -1].astype(np.int64) - address_of(self.spans)
+        tapes = offsets // (8 * math.prod(self.spans.shape[1:]))
+        ends = np.maximum(self.spans[tapes, :, STOP], self.spans[tapes, :, CURSOR])
+        return tapes, list(map(self.packed, tapes.tolist(), ends))
+
+    def take_back(self, tapes: Integers, read: Sequence[bytes]) -> None:
+        """Move the cursors of some tapes past what was read from each, which comes packed."""
+        shape = len(tapes), *self.spans.shape[1:]
+        fields = slice(_HEADER.size, _HEADER.size + 8 * math.prod(shape[1:]))
+        spans = np.frombuffer(b"".join(each[fields] for each in read), np.int64).reshape(shape)
+        self.spans[tapes, :, CURSOR] += spans[..., STOP] - spans[..., CURSOR]
 
     @property
     def tapes(self) -> Tapes:

@@ -38,7 +38,7 @@ def tracked(
     def run_slice(work: Slice) -> int:
         nonlocal tracks
         if not _has_room(tracks):
-            kept, owners = (np.concatenate([x, x]) for x in (tracks.kept, tracks.owners))
+            kept, owners = np.tile(tracks.kept, (2, 1)), np.tile(tracks.owners, 2)
             tracks = tracks._replace(kept=kept, owners=owners)
         return _loop(work, tracks)
 

@@ -1,0 +1,178 @@
+"""The draws of a step that runs in Python, read from its particle's tape.
+
+They are those of a compiled step: `graph.generator` builds NumPy's methods from a few laws, and each
+of those is a quantile. The calls in the user's code are shared out among the tape's last streams,
+so that a branch which draws more leaves the other draws where they were.
+"""
+
+import ctypes
+import dis
+import functools
+import itertools
+import math
+import types
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrare.compiler.code.emit import sampler_routine
+from fkrare.compiler.code.workspace import WIDTH, address_of
+from fkrare.compiler.graph.draws import LAWS, Source
+from fkrare.compiler.graph.generator import Generator, Shape, Size
+from fkrare.compiler.graph.nodes import Untraceable
+from fkrare.compiler.graph.quantiles import LARGEST_SCORE, UNDER_ONE
+from fkrare.feynman_kac.taping.draws import heated
+from fkrare.feynman_kac.taping.tapes import CURSOR, PYTHON_STREAMS, SEEDS, Playing
+from fkrare.problems.numbers import Array, Numeric
+
+METHODS = tuple(name for name in vars(Generator) if not name.startswith("_"))
+"""Those of NumPy's generator that read the tape."""
+_LARGEST, _LARGEST_COUNT = float(np.finfo(float).max), 2.0**62
+_SAMPLER = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 4)
+_judge = np.random.default_rng(0)
+"""It is called first, to raise NumPy's own errors and to show the type of a result."""
+
+
+class OutOfFuel(BaseException):
+    """A hot step has drawn too much, as a loop that rejects every hot draw does.
+
+    It is no `Exception`, so that the loop's own handlers let it pass.
+    """
+
+
+class Reader(Generator):
+    """NumPy's methods, on the one tape of a segment. `fuel` is what this step may still read."""
+
+    def __init__(self, playing: Playing) -> None:
+        from scipy import special  # slow to import
+
+        from fkrare.feynman_kac.taping.reading import read  # and so is numba
+
+        super().__init__(self._drawn, _require)
+        self.playing, self.fuel, self._source = playing, playing.fuel, _Scored(special)
+        self._read = functools.partial(read, playing.values, playing.keys, playing.spans)
+        self._stream, self._one = SEEDS, np.empty((1, 1))
+
+    def next_seed(self) -> bytes:
+        """The next number of the stream `SEEDS`, which stays unread until `use_seed`."""
+        self._read(SEEDS, self._one)
+        self.playing.spans[0, SEEDS, CURSOR] -= 1
+        return self._one.tobytes()
+
+    def use_seed(self) -> None:
+        self.playing.spans[0, SEEDS, CURSOR] += 1
+
+    def call(
+        self, name: str, args: Sequence[Any], keywords: Mapping[str, Any], caller: types.FrameType
+    ) -> Any:
+        """The method's result, or None if a tape cannot give it for these arguments."""
+        like = getattr(_judge, name)(*args, **keywords)
+        place = _number_of_call(caller.f_code, caller.f_lasti) % PYTHON_STREAMS
+        self._stream = self.playing.spans.shape[1] - 1 - place
+        if "dtype" in keywords and np.result_type(like) != np.float32:  # which could round to 1
+            keywords = {key: value for key, value in keywords.items() if key != "dtype"}
+        try:
+            value = getattr(self, name)(*args, **keywords)
+        except (Untraceable, TypeError):  # the second is for an argument that only NumPy has
+            return None
+        return value if name == "choice" else _finite_like(like, value)
+
+    def choice(
+        self, a: ArrayLike, size: Size = None, replace: bool = True, p: Array | None = None
+    ) -> Any:
+        """In Python the options may be of any type."""
+        options = np.asarray(a)
+        index = super().choice(len(options) if options.ndim else options, size, replace, p)
+        if options.ndim:
+            return options.take(np.asarray(index, int), axis=0)
+        return int(index) if size is None else np.asarray(index, int)
+
+    def _of(self, law: str, size: Size, *parameters: Any) -> Array:
+        if size is None and all(isinstance(each, float | int) for each in parameters):
+            return self._drawn(law, (), *parameters)  # to find the shape would take the most time
+        return super()._of(law, size, *parameters)
+
+    def _drawn(self, law: str, shape: Shape, *parameters: Array) -> Array:
+        self.fuel -= math.prod(shape)
+        if self.fuel < 0:
+            raise OutOfFuel
+        numbers = np.empty((1, math.prod(shape))) if shape else self._one
+        self._read(self._stream, numbers)
+        number: Any = numbers.reshape(shape) if shape else numbers.item()
+        source = self._source
+        source.score, given = heated(law, self.playing.heat, number, parameters)
+        return LAWS[law].sample(cast(Source, source), *given) if given else source.variate(law)
+
+
+class _Scored:
+    """What `quantiles.Scored` is to a graph, this is to plain numbers."""
+
+    def __init__(self, special: types.ModuleType) -> None:
+        self._special = special
+        self.score: Any = 0.0
+
+    def variate(self, kind: str) -> Any:
+        if kind == "normal":
+            return self.score
+        score = _clipped(self.score, -LARGEST_SCORE, LARGEST_SCORE)
+        if kind == "exponential":
+            return -self._special.log_ndtr(-score)
+        return _clipped(self._special.ndtr(score), 0.0, UNDER_ONE)
+
+    def sample(self, sampler: str, *parameters: Numeric) -> Any:
+        # One of very many integers is a seed more often than not, and needs all its bits.
+        _require(sampler != "integers" and LAWS[sampler].valid(*parameters))
+        special, score = self._special, _clipped(self.score, -LARGEST_SCORE, LARGEST_SCORE)
+        if sampler != "gamma":
+            return _counts(sampler, *parameters, score, -special.log_ndtr(-abs(score)))
+        (shape,), tail = parameters, special.ndtr(-abs(score))
+        # Each inverse returns 0 at once for the chance that it is given on the other side.
+        below = special.gammaincinv(shape, np.where(score > 0, 0.0, tail))
+        above = special.gammainccinv(shape, np.where(score > 0, tail, 1.0))
+        return np.where(shape > 0, below + above, 0.0)[()]
+
+
+def _counts(law: str, *operands: Any) -> Any:
+    """The quantiles of a law of counts, by the lanes' own code. The last operand has their shape."""
+    routine, shape = sampler_routine(f"{law}_quantile", len(operands)), np.shape(operands[-1])
+    size, rows = math.prod(shape), 1 + len(operands)
+    table = np.zeros((rows, -(-size // WIDTH) * WIDTH))
+    for row, each in zip(table, (1.0, *operands), strict=True):
+        row[:size].reshape(shape)[...] = each
+    blocks = np.ascontiguousarray(table.reshape(rows, -1, WIDTH).swapaxes(0, 1))
+    function, first, data = _SAMPLER(routine.address), address_of(blocks), address_of(routine.data)
+    for block in range(first, first + blocks.nbytes, 8 * rows * WIDTH):
+        function(block, block, data, None)
+    return blocks[:, 0].ravel()[:size].reshape(shape)[()]
+
+
+def _require(condition: Array | bool) -> None:
+    if condition is not True and not np.asarray(condition).all():
+        raise Untraceable("the arguments are beyond the laws that the graph knows")
+
+
+def _clipped(value: Any, low: float, high: float) -> Any:
+    return min(max(value, low), high) if isinstance(value, float) else np.clip(value, low, high)
+
+
+def _finite_like(like: Any, value: Array) -> Any:
+    """A value in the type of NumPy's own, and within that type's range however hot it is."""
+    if isinstance(like, float):
+        return _clipped(float(value), -_LARGEST, _LARGEST)
+    is_array = isinstance(like, np.ndarray)
+    largest = _LARGEST if is_array and like.dtype == float else _LARGEST_COUNT
+    value = _clipped(value, -largest, largest)
+    return np.asarray(value, like.dtype) if is_array else type(like)(value)
+
+
+@functools.lru_cache(maxsize=4096)
+def _number_of_call(code: types.CodeType, offset: int) -> int:
+    """A number that is the same in every process, and differs among a function's nearby calls.
+
+    The offset itself would not do, as it moves within a call when Python specialises the code.
+    """
+    steps = list(dis.get_instructions(code))
+    earlier = (x for x, then in itertools.pairwise(steps) if then.offset <= offset)
+    return len(steps) + sum(each.opname.startswith("CALL") for each in earlier)

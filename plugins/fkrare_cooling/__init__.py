@@ -1,9 +1,9 @@
 """The algorithm `cooling`, and its search for paths to a rare event, which needs no score.
 
-Large deviations rank the routes to an event by a cost that does not depend on the size of the noise.
-So the noise is amplified until the event is common, and then cooled by steps, while the paths that
-hit are selected and moved. This is subset simulation (Au and Beck 2001) with the amplitude in the
-place of a score. `rungs` has the steps, `search` finds them, and `algorithm` estimates on them.
+Large deviations rank the routes to an event by a cost that does not depend on the noise's size. So
+the noise is amplified until the event is common, and then cooled by steps, while the paths that hit
+are selected and moved. This is subset simulation (Au and Beck 2001) with the amplitude in the place
+of a score. `rungs` has the steps, `search` finds them, and `algorithm` estimates on them.
 """
 
 import fkrare as fk

@@ -1,8 +1,8 @@
 """Cooling as an estimator: fixed rungs, on which a population is selected and moved.
 
 A cooler rung need not lie inside the hotter one before it. Its paths that are outside are found by
-Kac's formula (1947): the moves of a path that is in both are followed until it is in both again, and
-each state on the way joins the population. That keeps the estimate unbiased.
+Kac's formula (1947): the moves of a path that is in both are followed until it is in both again,
+and each state on the way joins the population. That keeps the estimate unbiased.
 """
 
 import math
@@ -23,7 +23,7 @@ Beyond it replicates are too skewed for a sound interval, and below it they are 
 _AT_ONCE = 2e6
 """The most numbers on the tapes of replicates that run together."""
 _ROULETTE = 16
-"""After each so many moves, half of the paths that are not back are dropped, and the rest doubled."""
+"""After each so many moves, half of the paths still away are dropped, and the rest doubled."""
 
 
 @attrs.frozen

@@ -17,11 +17,11 @@ _COMMON = 0.05
 _SURVIVAL = 0.2
 """The share of a rung's paths that the next one aims to hold."""
 _LONGER = 100
-"""A hot path is given up at this many times the length of the longest plain one, plus its square."""
+"""A hot path is given up at this many times the longest plain one's length, plus its square."""
 _MOST_STALLS = 10
 """The search gives up after so many rungs in a row that got no further."""
 _FEWEST, _SPAN = 30, 15
-"""A rung has from 2 / rel_error paths to the second number of times that, but at least the first."""
+"""A rung has from 2 / rel_error paths to the second number times that, but at least the first."""
 _EFFORT = 1e8
 """Within those limits a search takes this many nominal nanoseconds, if 2% is the error aimed at."""
 _USUAL_RUNGS = 20
@@ -59,7 +59,7 @@ class Descent:
 
 @attrs.frozen(eq=False)
 class _Search:
-    """A search under way, with the paths of its last rung. 1 / heat^2 is next to rise by `cooling`."""
+    """A search under way, with its last rung's paths. 1 / heat^2 is next to rise by `cooling`."""
 
     found: Descent
     rung: Rung
@@ -97,9 +97,8 @@ def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -
             return _heated(kernel, taped, rng)
         if search.rung.heat == 1 and search.rung.level == math.inf:
             return None
-        kernel.report(
-            f"{name}: at the heat {search.rung.heat:.3g}, near 1e{search.found.log_probability / math.log(10):.1f}"
-        )
+        exponent = search.found.log_probability / math.log(10)
+        kernel.report(f"{name}: at the heat {search.rung.heat:.3g}, near 1e{exponent:.1f}")
         if kernel.time_left < 0:
             raise fk.SimulationError(
                 "max_time ran out in the search for paths to `reach`. Allow more time."

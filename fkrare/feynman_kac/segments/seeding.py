@@ -11,16 +11,19 @@ import random
 import sys
 import threading
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 from fkrare.compiler.fallback import one_at_a_time
+from fkrare.compiler.graph.generator import Generator
 from fkrare.compiler.randomness import AnyGenerator
-from fkrare.feynman_kac.taping.generator import METHODS, Reader
 from fkrare.feynman_kac.taping.tapes import Playing
+
+if TYPE_CHECKING:
+    from fkrare.feynman_kac.taping.generator import Reader
 
 SEED_BYTES = 16
 """The length of a segment's seed. Among 1e12 segments, two share one with a chance of 1e-15."""
@@ -51,7 +54,7 @@ class PCG64(np.random.PCG64):
 class _Tape:
     """The tape in use, and the state that the bits were given by its next seed."""
 
-    reader: Reader
+    reader: "Reader"
     seeded: object = None
 
     def seed_bits(self) -> None:
@@ -88,7 +91,7 @@ class _Shared(np.random.Generator):
 _tape: _Tape | None = None
 _bits = PCG64()
 generator, _untaped = _Shared(_bits), np.random.Generator(_bits)
-_METHODS = {name: _Method(name) for name in METHODS}
+_METHODS = {name: _Method(name) for name in vars(Generator) if not name.startswith("_")}
 _holder = threading.local()
 
 
@@ -122,6 +125,8 @@ def _use(tape: _Tape | None) -> None:
 def seed_segment(seed: bytes) -> None:
     """Begin the draws of a segment."""
     if len(seed) > SEED_BYTES:
+        from fkrare.feynman_kac.taping.generator import Reader  # numba and SciPy are slow to import
+
         _use(tape := _Tape(Reader(Playing.unpacked(seed[SEED_BYTES:]))))
         tape.seed_bits()
         return

@@ -16,6 +16,7 @@ from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from fkrare.compiler.code.emit import sampler_routine
 from fkrare.compiler.code.workspace import WIDTH, address_of
@@ -24,15 +25,19 @@ from fkrare.compiler.graph.generator import Generator, Shape, Size
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.quantiles import LARGEST_SCORE, UNDER_ONE
 from fkrare.feynman_kac.taping.draws import heated
+from fkrare.feynman_kac.taping.reading import read
 from fkrare.feynman_kac.taping.tapes import CURSOR, PYTHON_STREAMS, SEEDS, Playing
 from fkrare.problems.numbers import Array, Numeric
 
-METHODS = tuple(name for name in vars(Generator) if not name.startswith("_"))
-"""Those of NumPy's generator that read the tape."""
+_VARIATES = {"random": "uniform", "normal": "normal", "standard_normal": "normal"}
+"""The commonest methods, which have a short cut when they are given no arguments."""
+_NUMBERS = frozenset([int, float, np.float64])
 _LARGEST, _LARGEST_COUNT = float(np.finfo(float).max), 2.0**62
 _SAMPLER = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 _judge = np.random.default_rng(0)
 """It is called first, to raise NumPy's own errors and to show the type of a result."""
+_places: dict[tuple[int, int], tuple[int, types.CodeType]] = {}
+"""By the id of some code and an offset: which stream it reads, and the code, to keep that id."""
 
 
 class OutOfFuel(BaseException):
@@ -46,14 +51,11 @@ class Reader(Generator):
     """NumPy's methods, on the one tape of a segment. `fuel` is what this step may still read."""
 
     def __init__(self, playing: Playing) -> None:
-        from scipy import special  # slow to import
-
-        from fkrare.feynman_kac.taping.reading import read  # and so is numba
-
         super().__init__(self._drawn, _require)
-        self.playing, self.fuel, self._source = playing, playing.fuel, _Scored(special)
+        self.playing, self.fuel, self._source = playing, playing.fuel, _Scored()
         self._read = functools.partial(read, playing.values, playing.keys, playing.spans)
         self._stream, self._one = SEEDS, np.empty((1, 1))
+        self._first = playing.spans.shape[1] - PYTHON_STREAMS
 
     def next_seed(self) -> bytes:
         """The next number of the stream `SEEDS`, which stays unread until `use_seed`."""
@@ -68,9 +70,12 @@ class Reader(Generator):
         self, name: str, args: Sequence[Any], keywords: Mapping[str, Any], caller: types.FrameType
     ) -> Any:
         """The method's result, or None if a tape cannot give it for these arguments."""
+        if (site := (id(caller.f_code), caller.f_lasti)) not in _places:
+            _places[site] = _number_of_call(caller) % PYTHON_STREAMS, caller.f_code
+        self._stream = self._first + _places[site][0]
+        if not (args or keywords) and name in _VARIATES:
+            return float(self._drawn(_VARIATES[name], ()))
         like = getattr(_judge, name)(*args, **keywords)
-        place = _number_of_call(caller.f_code, caller.f_lasti) % PYTHON_STREAMS
-        self._stream = self.playing.spans.shape[1] - 1 - place
         if "dtype" in keywords and np.result_type(like) != np.float32:  # which could round to 1
             keywords = {key: value for key, value in keywords.items() if key != "dtype"}
         try:
@@ -90,15 +95,16 @@ class Reader(Generator):
         return int(index) if size is None else np.asarray(index, int)
 
     def _of(self, law: str, size: Size, *parameters: Any) -> Array:
-        if size is None and all(isinstance(each, float | int) for each in parameters):
-            return self._drawn(law, (), *parameters)  # to find the shape would take the most time
+        # To broadcast the shapes would take longer than the draw.
+        if _NUMBERS.issuperset(map(type, parameters)) and (size is None or type(size) is int):
+            return self._drawn(law, () if size is None else (size,), *parameters)
         return super()._of(law, size, *parameters)
 
     def _drawn(self, law: str, shape: Shape, *parameters: Array) -> Array:
-        self.fuel -= math.prod(shape)
+        self.fuel -= (count := math.prod(shape))
         if self.fuel < 0:
             raise OutOfFuel
-        numbers = np.empty((1, math.prod(shape))) if shape else self._one
+        numbers = np.empty((1, count)) if shape else self._one
         self._read(self._stream, numbers)
         number: Any = numbers.reshape(shape) if shape else numbers.item()
         source = self._source
@@ -109,22 +115,20 @@ class Reader(Generator):
 class _Scored:
     """What `quantiles.Scored` is to a graph, this is to plain numbers."""
 
-    def __init__(self, special: types.ModuleType) -> None:
-        self._special = special
-        self.score: Any = 0.0
+    score: Any = 0.0
 
     def variate(self, kind: str) -> Any:
         if kind == "normal":
             return self.score
         score = _clipped(self.score, -LARGEST_SCORE, LARGEST_SCORE)
         if kind == "exponential":
-            return -self._special.log_ndtr(-score)
-        return _clipped(self._special.ndtr(score), 0.0, UNDER_ONE)
+            return -special.log_ndtr(-score)
+        return _clipped(special.ndtr(score), 0.0, UNDER_ONE)
 
     def sample(self, sampler: str, *parameters: Numeric) -> Any:
         # One of very many integers is a seed more often than not, and needs all its bits.
         _require(sampler != "integers" and LAWS[sampler].valid(*parameters))
-        special, score = self._special, _clipped(self.score, -LARGEST_SCORE, LARGEST_SCORE)
+        score = _clipped(self.score, -LARGEST_SCORE, LARGEST_SCORE)
         if sampler != "gamma":
             return _counts(sampler, *parameters, score, -special.log_ndtr(-abs(score)))
         (shape,), tail = parameters, special.ndtr(-abs(score))
@@ -154,7 +158,9 @@ def _require(condition: Array | bool) -> None:
 
 
 def _clipped(value: Any, low: float, high: float) -> Any:
-    return min(max(value, low), high) if isinstance(value, float) else np.clip(value, low, high)
+    if isinstance(value, float):
+        return low if value < low else high if value > high else value
+    return np.minimum(np.maximum(value, low), high)
 
 
 def _finite_like(like: Any, value: Array) -> Any:
@@ -167,12 +173,11 @@ def _finite_like(like: Any, value: Array) -> Any:
     return np.asarray(value, like.dtype) if is_array else type(like)(value)
 
 
-@functools.lru_cache(maxsize=4096)
-def _number_of_call(code: types.CodeType, offset: int) -> int:
+def _number_of_call(caller: types.FrameType) -> int:
     """A number that is the same in every process, and differs among a function's nearby calls.
 
     The offset itself would not do, as it moves within a call when Python specialises the code.
     """
-    steps = list(dis.get_instructions(code))
-    earlier = (x for x, then in itertools.pairwise(steps) if then.offset <= offset)
+    steps = list(dis.get_instructions(caller.f_code))
+    earlier = (x for x, then in itertools.pairwise(steps) if then.offset <= caller.f_lasti)
     return len(steps) + sum(each.opname.startswith("CALL") for each in earlier)

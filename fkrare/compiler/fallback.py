@@ -1,5 +1,6 @@
 """Calling a function that cannot be traced, as the Python that it is."""
 
+import contextvars
 import ctypes
 import functools
 import math
@@ -22,6 +23,8 @@ _DOUBLES = ctypes.POINTER(ctypes.c_double)
 _CALLBACK = ctypes.CFUNCTYPE(None, _DOUBLES, _DOUBLES, ctypes.c_void_p, ctypes.c_void_p)
 
 one_at_a_time = threading.RLock()  # nothing says that a user's function is thread-safe
+watching = contextvars.ContextVar("watching", default=True)
+"""Whether to make trial calls. At a state that only amplified draws lead to, one might not end."""
 
 
 class Doubles(Protocol):
@@ -52,7 +55,8 @@ class Fallback:
         shape = self._state_shape
         state = np.reshape(inputs[1 : math.prod(shape) + 1], shape) if shape else inputs[1]
         with one_at_a_time:
-            self._watch.before_call(state, inputs[0])
+            if watching.get():
+                self._watch.before_call(state, inputs[0])
             began = time.perf_counter()
             numbers = self._function.numbers(state, inputs[0], rng, self.shape)
             self._watch.budget.earned += time.perf_counter() - began

@@ -99,14 +99,18 @@ def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -
             return None
         exponent = search.found.log_probability / math.log(10)
         kernel.report(f"{name}: at the heat {search.rung.heat:.3g}, near 1e{exponent:.1f}")
-        if kernel.time_left < 0:
-            raise fk.SimulationError(
-                "max_time ran out in the search for paths to `reach`. Allow more time."
-            )
+        _check_time(kernel)
         return _next_rung(kernel, taped, search, rng)
 
-    last = kernel.iterate(name, advance, rng)
+    last: _Search = kernel.iterate(name, advance, rng)
     return attrs.evolve(last.found, samples=(*last.found.samples[:-1], last.paths.tapes))
+
+
+def _check_time(kernel: fk.Kernel) -> None:
+    if kernel.time_left < 0:
+        raise fk.SimulationError(
+            "max_time ran out in the search for paths to `reach`. Allow more time."
+        )
 
 
 def _next_rung(
@@ -187,6 +191,7 @@ def _heated(kernel: fk.Kernel, taped: fk.TapedKernel, rng: np.random.Generator) 
     rung, count = Rung(), _affordable(kernel, math.inf, 1)
     best, merit = None, (0.0, -math.inf)
     while rung.heat < _HOTTEST and merit[0] < _COMMON:
+        _check_time(kernel)
         began = kernel.effort
         paths = rung.play(taped, taped.blank(count, rng))
         if rung.heat == 1:

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from fkrare.compiler.fallback import one_at_a_time
 from fkrare.compiler.graph.generator import Generator
+from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.randomness import AnyGenerator
 from fkrare.feynman_kac.taping.tapes import Playing
 
@@ -69,8 +70,12 @@ class _Method:
     name: str
 
     def __call__(self, *args: object, **keywords: object) -> object:
-        value = _tape and _tape.reader.call(self.name, args, keywords, sys._getframe(1))
-        return getattr(_untaped, self.name)(*args, **keywords) if value is None else value
+        try:
+            if _tape is not None:
+                return _tape.reader.call(self.name, args, keywords, sys._getframe(1))
+        except Untraceable:
+            pass
+        return getattr(_untaped, self.name)(*args, **keywords)
 
 
 class _Shared(np.random.Generator):

@@ -21,6 +21,7 @@ from fkrare.compiler.code.sweep import (
     streams_of,
 )
 from fkrare.compiler.code.workspace import Lanes, address_of
+from fkrare.compiler.fallback import watching
 from fkrare.compiler.guard import OPENING_CREDIT, Allowance
 from fkrare.compiler.objects import current_path
 from fkrare.feynman_kac.backend import PathBackend
@@ -142,7 +143,7 @@ class Stepper:
             start_recording(lanes, records)
             kind = _TapedLane if is_taped(self.problem) else _Lane
             lane = kind(self, lanes, records, turn, cancelled)
-            token = current_path.set(lane)
+            token, watched = current_path.set(lane), watching.set(not turn.hot)
             try:
                 for segment in segments:
                     moved.append(lane.run(segment))
@@ -156,6 +157,7 @@ class Stepper:
                 raise
             finally:
                 current_path.reset(token)
+                watching.reset(watched)
         return moved
 
     def _discard(self, moved: list[Segment], segments: Sequence[Segment], lane: "_Lane") -> None:

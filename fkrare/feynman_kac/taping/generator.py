@@ -69,7 +69,7 @@ class Reader(Generator):
     def call(
         self, name: str, args: Sequence[Any], keywords: Mapping[str, Any], caller: types.FrameType
     ) -> Any:
-        """The method's result, or None if a tape cannot give it for these arguments."""
+        """The method's result. It raises `Untraceable` if no tape serves these arguments."""
         if (site := (id(caller.f_code), caller.f_lasti)) not in _places:
             _places[site] = _number_of_call(caller) % PYTHON_STREAMS, caller.f_code
         self._stream = self._first + _places[site][0]
@@ -80,9 +80,9 @@ class Reader(Generator):
             keywords = {key: value for key, value in keywords.items() if key != "dtype"}
         try:
             value = getattr(self, name)(*args, **keywords)
-        except (Untraceable, TypeError):  # the second is for an argument that only NumPy has
-            return None
-        return value if name == "choice" else _finite_like(like, value)
+        except TypeError as error:
+            raise Untraceable("only NumPy's own method has that argument") from error
+        return value if name == "choice" else _typed_like(like, value, hot=self.playing.heat > 1)
 
     def choice(
         self, a: ArrayLike, size: Size = None, replace: bool = True, p: Array | None = None
@@ -163,13 +163,13 @@ def _clipped(value: Any, low: float, high: float) -> Any:
     return np.minimum(np.maximum(value, low), high)
 
 
-def _finite_like(like: Any, value: Array) -> Any:
-    """A value in the type of NumPy's own, and within that type's range however hot it is."""
-    if isinstance(like, float):
-        return _clipped(float(value), -_LARGEST, _LARGEST)
+def _typed_like(like: Any, value: Array, *, hot: bool) -> Any:
+    """A value in the type of NumPy's own. No heat makes it overflow that type."""
     is_array = isinstance(like, np.ndarray)
-    largest = _LARGEST if is_array and like.dtype == float else _LARGEST_COUNT
-    value = _clipped(value, -largest, largest)
+    if not (like.dtype == float if is_array else isinstance(like, float)):
+        value = _clipped(value, -_LARGEST_COUNT, _LARGEST_COUNT)
+    elif hot:
+        value = _clipped(value, -_LARGEST, _LARGEST)
     return np.asarray(value, like.dtype) if is_array else type(like)(value)
 
 

@@ -188,10 +188,12 @@ class Spreader:
     def _send(self, work: Work, parcel: Parcel[Stepper]) -> tuple[Flight, list[int]]:
         """Send a group of segments, using the room that `_wait_for_change` reserved."""
         try:
-            # Groups shrink toward the end of the work, so that the workers finish together.
-            in_a_turn = TURN_SECONDS / 2 / self._pace(work).segment_seconds
+            # Groups shrink toward the end of the work, so that the workers finish together, but
+            # only while they are worth sending.
+            pace = self._pace(work).segment_seconds
             sharing = max(2 * self.workers.width / (1 + len(self._waiting)), _LEAST_SHARING)
-            count = min(in_a_turn, len(work.waiting) / sharing)
+            count = max(len(work.waiting) / sharing, _WORTH_SENDING / pace)
+            count = min(count, TURN_SECONDS / 2 / pace)
             places = work.take(max(int(count), 1))
             segments = [work.segments[place] for place in places]
             data = turns.encode(segments, work.stepper, parcel.codec, outward=True)

@@ -59,8 +59,7 @@ class _Tape:
     seeded: object = None
 
     def seed_bits(self) -> None:
-        _seed_bits(hashlib.shake_128(self.reader.next_seed()).digest(SEED_BYTES))
-        self.seeded = _STATE.__get__(_bits)
+        self.seeded = _seed_bits(hashlib.shake_128(self.reader.next_seed()).digest(SEED_BYTES))
 
 
 @attrs.frozen
@@ -154,8 +153,8 @@ def end_step() -> None:
             _tape.seed_bits()
 
 
-def _seed_bits(seed: bytes) -> None:
-    """Put the bits into the state that the seed spells, with no hashing."""
+def _seed_bits(seed: bytes) -> object:
+    """Put the bits into the state that the seed spells, with no hashing, and give that state."""
     state = {
         "bit_generator": "PCG64",
         "state": {"state": int.from_bytes(seed), "inc": _INCREMENT},
@@ -163,6 +162,7 @@ def _seed_bits(seed: bytes) -> None:
         "uinteger": 0,
     }
     _STATE.__set__(_bits, state)
+    return state
 
 
 def words_of(seed: bytes, count: int) -> NDArray[np.uint64]:

@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import fkrare as fk
-from answers import assert_close, assert_mean, ruin
+from answers import assert_estimates, assert_mean, ruin
 from fkrare.feynman_kac import driving
 from fkrare.feynman_kac.segments import seeding
 from fkrare.feynman_kac.segments.simulator import Simulator
@@ -289,22 +289,24 @@ def test_an_endless_path_is_an_error_unless_it_is_to_be_given_up(rng):
         taped.play(tapes)
 
 
-def test_cooling_finds_a_route_that_the_score_hides():
+@pytest.mark.studies("0.03")
+@pytest.mark.parametrize("precision", [0.2, 0.03])
+def test_cooling_finds_a_route_that_the_score_hides(precision):
     def step(x, rng):
-        x["at"] = rng.normal() * (4.0 if rng.random() < 1e-3 else 1.0)
+        x["at"] = rng.normal() * (4.0 if rng.random() < 0.01 else 1.0)
 
     problem = fk.Problem(fk.Chain(step), start={"at": 0.0}, reach=fk.Above(6, at), horizon=1)
-    result = fk.estimate(problem, "cooling", rel_error=0.15, rng=1, workers=1)
-    answer = 1e-3 * stats.norm.sf(1.5) + 0.999 * stats.norm.sf(6)
-    assert_close(result.probability, result.std_error, answer, precision=0.2)
+    answer = 0.01 * stats.norm.sf(1.5) + 0.99 * stats.norm.sf(6)
+    assert_estimates(answer, problem, "cooling:particles=20", precision=precision)
 
 
 def cooled(problem, **options):
-    return fk.estimate(problem, "cooling:particles=20", replicates=3, rng=1, **options)
+    return fk.estimate(problem, "cooling:particles=20", replicates=2, rng=1, **options)
 
 
 def test_workers_read_the_same_tapes(monkeypatch):
     monkeypatch.setattr(spreading, "_WORTH_SENDING", 0.0)
+    monkeypatch.setattr(spreading, "_LEAST_SHARING", 1)
     monkeypatch.setattr(batches, "_QUICK_STEP", 0.0)
 
     def start(rng):
@@ -313,7 +315,7 @@ def test_workers_read_the_same_tapes(monkeypatch):
     def step(x, rng):
         x["at"] += x["normal"]() + rng.permutation(2)[0]
 
-    reach = fk.Above(5, lambda x: x["at"])
+    reach = fk.Above(4.5, lambda x: x["at"])
     problem = fk.Problem(fk.Chain(step), start=start, reach=reach, horizon=2)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
         assert cooled(problem, executor=processes) == cooled(problem, workers=1)

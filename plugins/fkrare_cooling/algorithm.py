@@ -17,7 +17,7 @@ from fkrare_cooling.search import MOVES, Descent, descend
 
 _CORRELATION = 3.0
 """About how many times the variance is that of independent paths."""
-_REPLICATES, _VARIANCES = 20, (0.3, 1.0)
+_REPLICATES, _VARIANCES = 25, (0.3, 1.0)
 """A replicate is sized so that this many give the error, with a relative variance in this range.
 Beyond it replicates are too skewed for a sound interval, and below it they are slow to come."""
 _AT_ONCE = 2e6

@@ -1,8 +1,8 @@
 """The draws of a step that runs in Python, read from its particle's tape.
 
-They are those of a compiled step: `graph.generator` builds NumPy's methods from a few laws, and each
-of those is a quantile. The calls in the user's code are shared out among the tape's last streams,
-so that a branch which draws more leaves the other draws where they were.
+They are those of a compiled step: `graph.generator` builds NumPy's methods from a few laws, and
+each of those is a quantile. The calls in the user's code are shared out among the tape's last
+streams, so that a branch which draws more leaves the other draws where they were.
 """
 
 import ctypes
@@ -139,7 +139,7 @@ class _Scored:
 
 
 def _counts(law: str, *operands: Any) -> Any:
-    """The quantiles of a law of counts, by the lanes' own code. The last operand has their shape."""
+    """A law of counts' quantiles, by the lanes' own code. The last operand has their shape."""
     routine, shape = sampler_routine(f"{law}_quantile", len(operands)), np.shape(operands[-1])
     size, rows = math.prod(shape), 1 + len(operands)
     table = np.zeros((rows, -(-size // WIDTH) * WIDTH))

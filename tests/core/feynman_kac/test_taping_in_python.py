@@ -5,7 +5,7 @@ import math
 import multiprocessing
 import pickle
 import random
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import attrs
 import numpy as np
@@ -21,7 +21,9 @@ from fkrare.feynman_kac.taping.tapes import PYTHON_STREAMS, Playing, blank
 from fkrare.running import batches, spreading
 from walks import at, between, move, walk_of_dicts
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*runs uncompiled", "ignore:Only")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*runs uncompiled", "ignore:Only", "ignore:The run stopped"
+)
 
 
 def in_python(x):
@@ -190,7 +192,7 @@ def test_a_path_is_a_function_of_what_it_read(name, rng, monkeypatch):
         assert np.array_equal(ends.reached[::-1], first.ends.reached)
 
 
-@pytest.mark.studies(*(set(WALKS) - {"bits", "dicts", "a score", "numba"}))
+@pytest.mark.studies(*(set(WALKS) - {"bits"}))
 @pytest.mark.parametrize("name", WALKS)
 def test_blank_tapes_have_the_law_of_the_process(name, rng):
     taped = fk.kernel(WALKS[name]()).taped()
@@ -271,7 +273,8 @@ def test_a_cold_failure_and_an_interrupt_are_raised(rng):
 
     taped = fk.kernel(fragile(draw, objects=True)).taped()
     errors.append(ValueError("hot"))
-    assert taped.play(tapes := taped.blank(3, rng), 2.0).ends.failed.all()
+    tapes = taped.blank(3, rng)
+    assert taped.play(tapes, 2.0).ends.failed.all()
     errors.append(ValueError("cold"))
     with pytest.raises(fk.ProblemError, match="cold"):
         taped.play(tapes)
@@ -283,7 +286,8 @@ def test_a_cold_failure_and_an_interrupt_are_raised(rng):
 def test_an_endless_path_is_an_error_unless_it_is_to_be_given_up(rng):
     problem = between(fk.Chain(lambda x, rng: in_python(x) + rng.normal() / 1e6), 1.0, 4)
     taped = fk.kernel(problem, fk.backend("direct", max_steps=50)).taped()
-    assert taped.play(tapes := taped.blank(2, rng), 2.0, steps=1000).ends.running.all()
+    tapes = taped.blank(2, rng)
+    assert taped.play(tapes, 2.0, steps=1000).ends.running.all()
     assert taped.paths(tapes, 2.0, steps=1000, stride=7)[0].running.all()
     with pytest.raises(fk.SimulationError, match="may never end"):
         taped.play(tapes)
@@ -301,10 +305,21 @@ def test_cooling_finds_a_route_that_the_score_hides(precision):
 
 
 def cooled(problem, **options):
-    return fk.estimate(problem, "cooling:particles=20", replicates=2, rng=1, **options)
+    return fk.estimate(
+        problem, "cooling:particles=20", replicates=2, rel_error=0.5, rng=1, **options
+    )
 
 
-def test_workers_read_the_same_tapes(monkeypatch):
+@pytest.mark.studies("process")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: ThreadPoolExecutor(1),
+        lambda: ProcessPoolExecutor(1, multiprocessing.get_context("spawn")),
+    ],
+    ids=["thread", "process"],
+)
+def test_workers_read_the_same_tapes(make, monkeypatch):
     monkeypatch.setattr(spreading, "_WORTH_SENDING", 0.0)
     monkeypatch.setattr(spreading, "_LEAST_SHARING", 1)
     monkeypatch.setattr(batches, "_QUICK_STEP", 0.0)
@@ -317,8 +332,8 @@ def test_workers_read_the_same_tapes(monkeypatch):
 
     reach = fk.Above(4.5, lambda x: x["at"])
     problem = fk.Problem(fk.Chain(step), start=start, reach=reach, horizon=2)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
-        assert cooled(problem, executor=processes) == cooled(problem, workers=1)
+    with make() as executor:
+        assert cooled(problem, executor=executor) == cooled(problem, workers=1)
 
 
 def test_a_resumed_run_finds_its_taped_segments_in_the_journal(tmp_path, monkeypatch):

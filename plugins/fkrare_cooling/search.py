@@ -19,11 +19,11 @@ _COMMON = 0.05
 _SURVIVAL = 0.45
 """The share of a rung's paths that the next one aims to hold."""
 _LONGER = 100
-"""A hot path is given up at this many times the length of the longest plain one, plus its square."""
+"""A hot path is given up at this many times the longest plain one's length, plus its square."""
 _MOST_STALLS = 10
 """The search gives up after so many rungs in a row that got no further."""
 _FEWEST, _SPAN = 30, 15
-"""A rung has from 2 / rel_error paths to the second number of times that, but at least the first."""
+"""A rung has from 2 / rel_error paths to the second number times that, but at least the first."""
 _EFFORT = 1e8
 """Within those limits a search takes this many nominal nanoseconds, if 2% is the error aimed at."""
 _USUAL_RUNGS = 30
@@ -65,7 +65,7 @@ class Descent:
 
 @attrs.frozen(eq=False)
 class _Search:
-    """A search under way, with the paths of its last rung. 1 / heat^2 is next to rise by `cooling`."""
+    """A search under way, with its last rung's paths. 1 / heat^2 is next to rise by `cooling`."""
 
     found: Descent
     rung: Rung
@@ -104,17 +104,20 @@ def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -
             return _heated(kernel, taped, rng)
         if search.rung.heat == 1 and search.rung.level == math.inf:
             return None
-        kernel.report(
-            f"{name}: at the heat {search.rung.heat:.3g}, near 1e{search.found.log_probability / math.log(10):.1f}"
-        )
-        if kernel.time_left < 0:
-            raise fk.SimulationError(
-                "max_time ran out in the search for paths to `reach`. Allow more time."
-            )
+        exponent = search.found.log_probability / math.log(10)
+        kernel.report(f"{name}: at the heat {search.rung.heat:.3g}, near 1e{exponent:.1f}")
+        _check_time(kernel)
         return _next_rung(kernel, taped, search, rng)
 
-    last = kernel.iterate(name, advance, rng)
+    last: _Search = kernel.iterate(name, advance, rng)
     return attrs.evolve(last.found, samples=(*last.found.samples[:-1], last.paths.tapes))
+
+
+def _check_time(kernel: fk.Kernel) -> None:
+    if kernel.time_left < 0:
+        raise fk.SimulationError(
+            "max_time ran out in the search for paths to `reach`. Allow more time."
+        )
 
 
 def _next_rung(
@@ -198,6 +201,7 @@ def _heated(kernel: fk.Kernel, taped: fk.TapedKernel, rng: np.random.Generator) 
     rung, count = Rung(), _affordable(kernel, math.inf, 1)
     best, merit = None, (0.0, -math.inf)
     while rung.heat < _HOTTEST and merit[0] < _COMMON:
+        _check_time(kernel)
         began = kernel.effort
         paths = rung.play(taped, taped.blank(count, rng))
         if rung.heat == 1:

@@ -51,8 +51,10 @@ def _daring(walker: Walker, problem: Problem) -> Kernel:
     return kernel.twisted(_Flat(floor=_UNIFORM_SHARE))
 
 
-def beginnings(walker: Walker, starts: Particles, usual: Particles | None, steps: int) -> tuple[Floats, int]:
-    """As `frontier`, from a start that paths leave for good, since a few may leave it another way."""
+def beginnings(
+    walker: Walker, starts: Particles, usual: Particles | None, steps: int
+) -> tuple[Floats, int]:
+    """As `frontier`, from a start that paths leave for good. A few may leave it another way."""
     scape, found = walker.landscape, coordinates_of(starts[:0])
     if callable(scape.problem.start):
         with contextlib.suppress(ProblemError):

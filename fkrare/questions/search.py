@@ -356,9 +356,9 @@ def _rises(points: list[_Point]) -> list[tuple[_Point, _Point]]:
 
 def _contradiction(low: _Point, high: _Point, sign: float) -> str:
     return (
-        f"The level {sign * high.height:.6g} was found to be likelier than {sign * low.height:.6g}, "
-        "which cannot be. One of the two has missed a way there, so the interval takes in both. "
-        "Confirm the answer with the algorithm cooling."
+        f"The level {sign * high.height:.6g} was found to be likelier than "
+        f"{sign * low.height:.6g}, which cannot be. One of the two has missed a way there, so the "
+        "interval takes in both. Confirm the answer with the algorithm cooling."
     )
 
 

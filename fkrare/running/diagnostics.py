@@ -97,8 +97,8 @@ def _level_warnings(tally: Tally) -> Iterator[str]:
     elif (tally.tail_index or 0) > _HEAVY_TAIL + 0.2:
         yield (
             f"The replicates have a tail index of {tally.tail_index:.2f}: larger ones than any yet "
-            "seen are to be expected, so the estimate may be too low. Confirm it with the algorithm "
-            "learned."
+            "seen are to be expected, so the estimate may be too low. Confirm it with the "
+            "algorithm learned."
         )
 
 
@@ -110,9 +110,7 @@ def _weight_warnings(tally: Tally) -> Iterator[str]:
     index = tally.tail_index
     # Kish's effective sample size: the squared sum of the weights over the sum of their squares.
     effective = tally.total**2 / (tally.squares + tally.total**2 / tally.replicates)
-    advice = (
-        "The estimate and its error may both be far too small. Use the algorithm learned."
-    )
+    advice = "The estimate and its error may both be far too small. Use the algorithm learned."
     if index is not None and index > _HEAVY_TAIL:
         yield f"The weights have a tail index of {index:.2f}, as of an infinite variance. {advice}"
     elif effective < _FEW_EFFECTIVE < tally.nonzero / 20:

@@ -213,7 +213,8 @@ def binomial_quantile(when: Traced, n: Traced, p: Traced, score: Traced, log_tai
 
     law = _Count(mean, rarer, n, log_chance, lambda k: ((n + 1 - k) * rarer, k * (1 - rarer)))
     count = _count_quantile(when, law, where(flipped, -score, score), log_tail)
-    return where(flipped, n - count, count)
+    found: Array = where(flipped, n - count, count)
+    return found
 
 
 SAMPLERS: dict[str, Callable[..., Array]] = {

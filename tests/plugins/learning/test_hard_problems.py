@@ -31,10 +31,9 @@ FINER = {"deadline": 0.003}
 )
 @pytest.mark.filterwarnings("ignore:The probability is too small")
 @pytest.mark.parametrize("name", sorted(CASES.keys() - {"mueller-brown"}))
-def test_it_is_learned_and_right(name):
+def test_it_is_right(name):
     problem, log_answer, _ = CASES[name]
     result = fk.estimate(problem, rel_error=FINER.get(name, ROUGH), rng=1, workers=1)
-    assert result.algorithm == "learned"
     assert_close(math.exp(result.log_probability - log_answer), result.rel_error, 1.0, ROUGH)
 
 
@@ -45,11 +44,3 @@ def test_the_transition_of_mueller_and_brown():
     result = fk.estimate(problem, backend="euler-bridge:dt=2e-5", rel_error=0.02, rng=1, workers=1)
     ratio = math.exp(result.log_probability - log_answer)
     assert_close(ratio, math.hypot(result.rel_error, error), 1.0, math.hypot(0.02, error))
-
-
-@pytest.mark.study
-def test_a_first_fit_that_loses_the_way_is_undone():
-    """With this seed it is made to three hits, and its paths give 1e-410."""
-    problem, log_answer, _ = CASES["tandem-both"]
-    result = fk.estimate(problem, rel_error=ROUGH, rng=88, workers=1)
-    assert_close(math.exp(result.log_probability - log_answer), result.rel_error, 1.0, ROUGH)

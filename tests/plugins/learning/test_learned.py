@@ -11,8 +11,8 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import fkrare as fk
-from answers import ROUGH, assert_close, assert_estimates, assert_mean, ruin, tandem
-from fkrare_learning import window
+from answers import ROUGH, assert_close, assert_estimates, ruin, tandem
+from fkrare_learning import rounds
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 QUEUES = fk.model("queues-in-series", n=12, service=[4.5, 4.5])
@@ -92,7 +92,7 @@ def test_a_checkpoint_resumes_with_the_function_that_it_has(tmp_path, monkeypatc
     options = {"rng": 1, "checkpoint": tmp_path / "run.json"}
     fk.estimate(QUEUES, replicates=1, **options)
     whole = fk.estimate(QUEUES, replicates=120, rng=1)
-    monkeypatch.setattr("fkrare_learning.algorithm.Training", None)
+    monkeypatch.setattr("fkrare_learning.rounds.learn", None)
     assert fk.estimate(QUEUES, replicates=120, **options) == whole
 
 
@@ -159,7 +159,6 @@ def test_a_predicate_is_as_good_as_a_score():
 
 
 @pytest.mark.study
-@pytest.mark.filterwarnings("ignore:The learned importance underrates")  # in 4 right runs of 10
 def test_auto_sees_that_the_way_is_one_large_jump():
     """RESTART on the queue's length is some hundred times too low here, with a small error."""
     served = np.array([0.0, 0.5, 0.8, 0.9])
@@ -201,40 +200,10 @@ def test_an_object_is_split_on_what_its_features_teach(tmp_path):
         fk.load(tmp_path / "result.json").importance  # noqa: B018
 
 
-@attrs.frozen
-class Poor(fk.Twist):
-    """It has too little slope, and a wobble."""
-
-    def log_values(self, states, time, values, numbers):
-        return 0.85 * (states[:, 0] - 12) + np.sin(2 * states[:, 0]) / 2
-
-
-@pytest.mark.study
-@pytest.mark.parametrize("starts", [1, 3])
-def test_the_window_makes_a_poor_twist_cost_time_and_not_honesty(starts, rng):
-    kernel, centre = fk.kernel(WALK).twisted(Poor()), math.log(ruin(0.25, 12)) + 1
-    batch = window.run(kernel, 150_000 // starts, starts, centre, 2, np.zeros(0), rng)
-    assert_mean(np.exp(batch.log_estimates), ruin(0.25, 12))
-    assert batch.peak_populations.max() > 3
-
-
-def test_if_learning_fails_auto_falls_back_and_says_so():
-    """The model breaks where only paths that are pushed there go."""
-
-    def step(x, rng):
-        across = x[1] + 1 if rng.random() < 0.01 else 0 * x[1]
-        return x[0] + (1 if rng.random() < 0.3 else -1), across if across < 6 else math.nan
-
-    event = {"reach": fk.Above(12, lambda x: x[0]), "before": fk.Below(0, lambda x: x[0])}
-    result = fk.estimate(fk.Problem(fk.Chain(step), start=(1, 0), **event), rel_error=0.1, rng=1)
-    assert result.notes[0].startswith("Learning failed, so the run does without it. A step led to")
-    assert_close(result.probability, result.std_error, ruin(0.3, 12), 0.1)
-
-
 def test_a_target_that_is_never_found_is_not_called_unreachable():
     walled = fk.Chain(lambda x, rng: min(x + 1, 4) if rng.random() < 0.25 else x - 1)
     with pytest.raises(
-        fk.SimulationError, match=r"could not be learned.*If `reach` can be entered"
+        fk.SimulationError, match="No path to `reach` was found.*Check that it can be entered"
     ):
         fk.estimate(attrs.evolve(WALK, process=walled), "learned", rng=1)
 
@@ -245,27 +214,10 @@ def test_a_start_that_decides_the_event_needs_no_learning(start, answer):
     assert fk.estimate(attrs.evolve(WALK, start=start), "learned", rng=1).probability == answer
 
 
-def test_an_event_that_plain_paths_see_needs_no_learning():
-    easy = attrs.evolve(QUEUES, reach=fk.Above(7, sum))
-    assert assert_estimates(tandem(7), easy, precision=ROUGH).algorithm.startswith("fixed-effort")
+def test_without_a_second_search_the_run_is_not_called_audited(monkeypatch):
+    def failing(*_):
+        raise fk.SimulationError("No path was found.")
 
-
-@pytest.mark.filterwarnings("ignore:The run stopped on max_time")
-def test_a_short_max_time_leaves_out_the_learning():
-    result = fk.estimate(QUEUES, max_time=1, replicates=20, rng=1)
-    assert result.algorithm.startswith("fixed-effort")
-    assert "max_time leaves too little time to learn" in result.notes[0]
-    with pytest.raises(fk.SimulationError, match="Allow 10 seconds"):
-        fk.estimate(QUEUES, "learned", max_time=1)
-
-
-@pytest.mark.study
-def test_learning_that_is_cut_short_is_used_with_a_warning(monkeypatch):
-    """Time runs out when the first search begins."""
-
-    def survey(training):
-        training._kernel._meter.deadline = 0.0
-
-    monkeypatch.setattr("fkrare_learning.training.Training.survey", survey)
-    with pytest.warns(fk.FkrareWarning, match="too little time to look for routes"):
-        assert assert_estimates(tandem(12), QUEUES, precision=ROUGH).algorithm == "learned"
+    monkeypatch.setattr(rounds, "descend", failing)
+    with pytest.warns(fk.FkrareWarning, match="nothing has checked"):
+        assert_estimates(tandem(12), QUEUES, "learned", precision=ROUGH)

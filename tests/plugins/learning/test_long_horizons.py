@@ -1,17 +1,11 @@
 """Events that may come at any time of a horizon far longer than the way to them takes."""
 
-from types import SimpleNamespace
-
-import attrs
 import numpy as np
 import pytest
 from scipy import linalg, stats
 
 import fkrare as fk
 from answers import ROUGH, assert_estimates, reference
-from fkrare_learning.departures import Departures, _spread
-from fkrare_learning.opening import Opening
-from fkrare_learning.scores import Scores
 
 
 @pytest.mark.study
@@ -24,8 +18,8 @@ def test_a_queue_overflows_at_any_time(tmp_path):
 
     result.save(tmp_path / "queue.json")
     for importance in result.importance, fk.load(tmp_path / "queue.json").importance:
-        assert importance(0, t=1.0) == importance(2, t=1.0) == result.importance(0, t=1.0)
-        assert -3 < importance(0, t=1.0) - np.log(answer) < 0  # what waiting is worth
+        assert importance(0, t=1.0) == result.importance(0, t=1.0)
+        assert -2 < importance(10, t=1.0) - np.log(answer) < 2  # what waiting is worth
 
 
 @pytest.mark.study
@@ -36,10 +30,7 @@ def test_a_diffusion_leaves_at_any_time():
 
 
 @pytest.mark.study
-@pytest.mark.filterwarnings("ignore:The learned importance underrates")
 def test_both_of_two_rush_hours_count():
-    """About one run in twenty has a false alarm, and which one depends on the processor."""
-
     def rush(t):
         return 0.6 * np.exp(-(((t - 25) / 8) ** 2)) + 0.6 * np.exp(-(((t - 95) / 8) ** 2))
 
@@ -54,30 +45,21 @@ def test_both_of_two_rush_hours_count():
     assert_estimates(chances[-1], problem, "learned", precision=ROUGH)
 
 
-@pytest.mark.parametrize(("memory", "level", "waits"), [(0.8, 9, True), (1.0, 35, False)])
-def test_only_a_process_that_forgets_can_wait(memory, level, waits, rng):
-    chain = fk.Chain(lambda x, rng: memory * x + rng.normal())
-    problem = fk.Problem(chain, start=0.0, reach=fk.Above(level), horizon=60)
-    with np.errstate(all="ignore"):
-        opening = Opening.of(fk.kernel(problem), Scores.of(problem, None), rng)
-        assert (Departures.of(opening, -20.0, rng) is not None) == waits
+@pytest.mark.parametrize("horizon", [8760, pytest.param(876_000, marks=pytest.mark.study)])
+def test_five_of_fourteen_disks_are_down_at_once(horizon):
+    """The loss is so rare that its rate is that of the slowest decay, after a short start."""
+    up, down = (14 - np.arange(5)) * 0.02 / 8760, np.arange(5) / 24
+    masses = np.cumprod(np.append(1, up[:-1] / down[1:]))
+    mean_time = np.sum(np.cumsum(masses) / (masses * up))
+    start = np.sum(1 / down[1:])
+    group = fk.JumpProcess([1, -1], lambda x: ((14 - x) * 0.02 / 8760, x / 24))
+    problem = fk.Problem(group, start=0, reach=fk.Above(5), horizon=horizon)
+    assert_estimates((horizon - start) / mean_time, problem)
 
 
-@pytest.mark.parametrize(
-    ("trees", "kept"), [([-17, -30], -17), ([-11, -12], -11), ([-11, -16], -16), ([-11, None], -11)]
-)
-def test_departures_that_look_too_high_must_be_seen_twice(trees, kept, monkeypatch):
-    runs = (log and SimpleNamespace(tree=SimpleNamespace(log_probability=log)) for log in trees)
-    monkeypatch.setattr(Departures, "_sampled", lambda *_: next(runs))
-    assert Departures.of(None, -18, None).tree.log_probability == kept
-
-
-def test_a_sudden_way_is_counted_once_however_long_its_paths_waited():
-    """Roots are spread evenly before one hit, and every one of them waits for it."""
-    lags = (np.arange(100_000) + 0.5) / 100_000
-    hits = SimpleNamespace(times=np.append(lags, 0.0), reached=np.append(lags, 0.0) > 0)
-    tree = attrs.make_class("Tree", ["particles", "roots", "log_weights"])(
-        hits, np.full(len(lags) + 1, len(lags)), np.full(len(lags) + 1, -np.log(len(lags)))
-    )
-    weights = np.exp(_spread(tree, 1e-3, 1.0).log_weights[hits.reached])
-    assert weights.sum() == pytest.approx(1, rel=1e-3)
+@pytest.mark.study
+def test_a_chain_waits_for_a_hundred_thousand_steps():
+    """Its exceedances of seven deviations come singly, to one part in a thousand."""
+    chain = fk.Chain(lambda x, rng: 0.3 * x + rng.normal())
+    problem = fk.Problem(chain, start=0.0, reach=fk.Above(7 / 0.91**0.5), horizon=100_000)
+    assert_estimates(100_000 * stats.norm.sf(7), problem, precision=ROUGH)

@@ -1,17 +1,16 @@
 """Targets with several sides. A fit that knows of only some gives a part of the answer."""
 
-import functools
 import math
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import fkrare as fk
 from answers import ROUGH, assert_estimates
-from fkrare_learning.plan import Plan
-from fkrare_learning.scores import Scores
-from fkrare_learning.sides import Sides
+from fkrare_cooling import descend
+from fkrare_learning import rounds
+from fkrare_learning.training import Training
 
 TAIL = stats.norm.sf
 SWING = np.array([[1, 0.1], [-0.4, 0.92]])
@@ -65,15 +64,44 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_every_side_counts(name):
     problem, answer = CASES[name]
-    assert assert_estimates(answer, problem, precision=ROUGH).algorithm == "learned"
+    assert_estimates(answer, problem, precision=ROUGH)
 
 
-@pytest.mark.parametrize(("twist", "missed"), [(abs, 0.0), (lambda x: x, 0.5)])
-def test_a_trial_finds_a_side_that_the_twist_turns_away_from(twist, missed, rng):
-    walk = fk.Chain(lambda x, rng: x + 1 if rng.random() < 0.5 - 0.3 * np.sign(x) else x - 1)
-    problem = fk.Problem(walk, start=0, reach=fk.Outside(-12, 12), horizon=40)
-    kernel = fk.kernel(problem)
-    sides = Sides(kernel, Scores.of(problem, None), np.full(2, -14.0))
-    twisted = kernel.twisted(lambda x: math.log(4) * (twist(x) - 12))
-    run = functools.partial(Plan(-14.0, 1, 1, 1).run, twisted, rng=rng)
-    assert sides.missed(run, math.inf) == pytest.approx(missed)
+def test_two_sides_that_are_not_equally_steep():
+    def lopsided(x):
+        return np.exp(3 * (x / 10**0.5 - 5.5)) + np.exp(-0.3 * (x / 10**0.5 + 5.5))
+
+    low, high = (optimize.brentq(lambda x: lopsided(x) - 1, *x) for x in [(-25, -10), (10, 25)])
+    walk, reach = fk.Chain(lambda x, rng: x + rng.normal()), fk.Above(1, lopsided)
+    problem = fk.Problem(walk, start=0.0, reach=reach, horizon=10, at_horizon=True)
+    assert_estimates(TAIL(np.abs([low, high]) / 10**0.5).sum(), problem)
+
+
+def hiding(share, monkeypatch):
+    """Ten steps to one of two sides, of which the first search is shown only the upper."""
+    walk = fk.Chain(lambda x, rng: x + rng.normal())
+    low, high = stats.norm.isf(1e-8 * np.array([share, 1 - share])) * 10**0.5
+    event = {"start": 0.0, "horizon": 10, "at_horizon": True}
+    upper = fk.kernel(fk.Problem(walk, reach=fk.Above(high), **event))
+    monkeypatch.setattr("fkrare_learning.algorithm.descend", lambda _, rng: descend(upper, rng))
+    return fk.Problem(walk, reach=fk.Outside(-low, high), **event)
+
+
+@pytest.mark.studies("0.5", "0.1")
+@pytest.mark.parametrize("share", [0.5, 0.1, 0.03])
+def test_the_audit_notices_a_side_that_was_hidden_from_the_fit(share, monkeypatch):
+    problem, learned_again, include = hiding(share, monkeypatch), [], Training.include
+    monkeypatch.setattr(Training, "include", lambda *x: learned_again.append(include(*x)))
+    result = assert_estimates(1e-8, problem, "learned")
+    assert learned_again
+    lower = np.average(result.hits.states < 0, weights=result.hits.weights)
+    assert lower == pytest.approx(share, rel=0.6)
+
+
+@pytest.mark.studies("0.5", "0.03")
+@pytest.mark.parametrize("share", [0.5, 0.1, 0.03])
+def test_a_side_that_is_never_learned_is_in_the_interval(share, monkeypatch):
+    monkeypatch.setattr(rounds, "_MOST_AUDITS", 1)
+    result = fk.estimate(hiding(share, monkeypatch), "learned", replicates=2000, rng=1, workers=1)
+    assert result.unseen == pytest.approx(share, rel=0.6)
+    assert result.probability < 1e-8 < result.confidence_interval(0.99).high

@@ -1,14 +1,11 @@
 """Outbreaks that die out, and may become large at any time within a wide part of the horizon."""
 
-import attrs
 import numpy as np
 import pytest
 from scipy import stats
 
 import fkrare as fk
 from answers import assert_estimates
-from fkrare_learning.ensemble import Ensemble
-from fkrare_learning.spare_time import at_the_last_minute
 
 TOP, HORIZON, STEPS = 25, 10, 400
 
@@ -48,9 +45,7 @@ def test_a_virus_whose_cells_burst(resets):
     assert_estimates(outbreak(lambda t: 0.35), problem)
 
 
-# The searches judge the fit alone, without the values that stand in for it at other times.
 @pytest.mark.study
-@pytest.mark.filterwarnings("ignore:The learned importance underrates")
 def test_a_branching_process_in_generations():
     counts, chances = np.arange(120), np.zeros(120)
     for _ in range(22):
@@ -58,18 +53,3 @@ def test_a_branching_process_in_generations():
         chances += stats.poisson.sf(119, 0.8 * counts)
     process = fk.Chain(lambda x, rng: rng.poisson(0.8 * x))
     assert_estimates(chances[3], fk.Problem(process, start=3, reach=fk.Above(120), horizon=22))
-
-
-def test_a_chain_has_equations_at_its_last_steps_though_every_path_hits_early(rng):
-    climb = fk.Chain(lambda x, rng: x + 1 + rng.random())
-    problem = fk.Problem(climb, start=0.0, reach=fk.Above(20), horizon=100)
-    ensemble = Ensemble(size=100, stride=lambda _: 4, exploring=0.4, budget=1e9, scale=1.0)
-    tree = ensemble.run(fk.kernel(problem).twisted(lambda x: 0.0), rng)
-    assert tree.particles.times.max() <= 20
-
-    (late,) = at_the_last_minute(problem, tree, rng)
-    assert late.running.all()
-    assert {1, 2} <= set(100 - late.times) <= {1, 2, 3, 4}
-    assert (late.states >= 20 - 2 * 4).all()
-    assert tree.particles.times.max() <= 20
-    assert at_the_last_minute(attrs.evolve(problem, at_horizon=True), tree, rng) == []

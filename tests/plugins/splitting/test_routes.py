@@ -1,4 +1,4 @@
-"""The check of a user's importance against the learned one."""
+"""The check of a user's importance on cooled paths."""
 
 import math
 import re
@@ -52,7 +52,10 @@ def test_a_good_importance_raises_no_alarm(rng):
     assert kernel.work > 0
 
 
-@pytest.mark.filterwarnings("ignore:Only .* replicates", "ignore:The run stopped on max_time")
-def test_with_no_time_for_the_check_a_run_goes_on_and_says_so():
-    with pytest.warns(fk.FkrareWarning, match="too little time to look for routes"):
-        fk.estimate(fk.model("queues-in-series", n=12, service=[4.5, 4.5]), max_time=1, rng=1)
+def test_a_check_that_fails_does_not_count_as_a_pass(monkeypatch, rng):
+    def failing(*_):
+        raise fk.SimulationError("No path was found.")
+
+    monkeypatch.setattr("fkrare_splitting.routes.descend", failing)
+    (warning,) = route_warnings(fk.kernel(fk.model("queues-in-series", n=12)), rng)
+    assert "nothing has checked" in warning

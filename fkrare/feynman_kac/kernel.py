@@ -587,7 +587,8 @@ class Kernel:
     @property
     def _settings(self) -> Sequence[Floats]:
         of_twist = settings_of(self.backend.twist) if isinstance(self.backend, Twisted) else []
-        return [*of_twist, settings_at(self._playing.heat)] if self._playing else of_twist
+        playing = self._playing
+        return [*of_twist, settings_at(playing.heat, playing.goal)] if playing else of_twist
 
     def _endless(self, row: Floats) -> SimulationError:
         particle = Particles(row[np.newaxis].copy(), self._layout)

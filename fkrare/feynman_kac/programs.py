@@ -39,7 +39,7 @@ from fkrare.feynman_kac.particles import (
 )
 from fkrare.feynman_kac.position import Move, Position
 from fkrare.feynman_kac.rules import AtLevel, LaneRule
-from fkrare.feynman_kac.taping.columns import Taping
+from fkrare.feynman_kac.taping.columns import CLOSENESS, Taping
 from fkrare.feynman_kac.twisting.backend import Twisted
 from fkrare.feynman_kac.twisting.foresight import is_negligible
 from fkrare.problems.derived import has_origins, is_taped, patience_of, pauses
@@ -240,6 +240,7 @@ def _compile(
     fine = functools.reduce(operator.and_, (check.holds for check in checks), True)
     if taping:
         rows |= taping.rows(here, there, importance, failed, fine)
+        at_level = cast(Truth, at_level) | (rows[columns + CLOSENESS] >= taping.tape.goal)
     stop = starting | _NOT(running & fine) | cast(Truth, at_level)
     on_stop: dict[int, Numeric] = {}
     due: Numeric = False

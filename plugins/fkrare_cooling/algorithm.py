@@ -15,11 +15,13 @@ from fkrare_cooling.arrays import Floats, Indices
 from fkrare_cooling.rungs import Paths, Rung
 from fkrare_cooling.search import MOVES, Descent, descend
 
-_CORRELATION = 3.0
+_CORRELATION = 4.0
 """About how many times the variance is that of independent paths."""
 _REPLICATES, _VARIANCES = 25, (0.3, 1.0)
 """A replicate is sized so that this many give the error, with a relative variance in this range.
 Beyond it replicates are too skewed for a sound interval, and below it they are slow to come."""
+_HANDLING = 5e3
+"""Nominal nanoseconds for the copying and the excursions of a path on one rung."""
 _AT_ONCE = 2e6
 """The most numbers on the tapes of replicates that run together."""
 _ROULETTE = 16
@@ -77,7 +79,8 @@ class Cooling(fk.Algorithm):
 
     def effort(self, rel_error: float) -> float:
         assert self._descent is not None
-        return _CORRELATION * (self._descent.variance + 1) * self._descent.effort / rel_error**2
+        each = self._descent.effort + _HANDLING * len(self._descent.rungs)
+        return _CORRELATION * (self._descent.variance + 1) * each / rel_error**2
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         if self._descent is None:
@@ -115,7 +118,7 @@ def _cooled(
     first = earlier.play(kernel, kernel.blank(len(owners), rng))
     now = _Weighted(first, owners, np.full(len(owners), -math.log(size)))
     for rung in rungs:
-        if rung.heat < earlier.heat:
+        if rung is not earlier:
             now = attrs.evolve(now, paths=rung.play(kernel, now.paths.tapes.changed(rng)))
         now = now[np.flatnonzero(rung.holds(now.paths))]
         if rung.heat < earlier.heat:

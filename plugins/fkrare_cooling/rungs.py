@@ -58,7 +58,9 @@ class Rung:
     renewing: float = _FEW
 
     def play(self, kernel: fk.TapedKernel, tapes: fk.Tapes) -> Paths:
-        played = kernel.play(tapes, self.heat, self.steps if self.heat > 1 else math.inf)
+        """The paths as far as the level. What comes after it is thus drawn anew for each copy."""
+        goal = self.level if self.level > -math.inf else math.inf
+        played = kernel.play(tapes, self.heat, self.steps if self.heat > 1 else math.inf, goal)
         return Paths(played.tapes, played.ends, played.closeness)
 
     def holds(self, paths: Paths) -> Flags:

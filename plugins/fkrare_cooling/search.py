@@ -26,6 +26,14 @@ _FEWEST, _SPAN = 30, 15
 """A rung has from 2 / rel_error paths to the second number times that, but at least the first."""
 _EFFORT = 1e8
 """Within those limits a search takes this many nominal nanoseconds, if 2% is the error aimed at."""
+_LONG, _DEAR = 100, 1e9
+"""Cooling is given up once it has taken both so many rungs and so many nominal nanoseconds."""
+_HURRIED = 0.05
+"""The survival on the ladder of levels that is then climbed instead."""
+_NOT_FOUND = (
+    "No path to `reach` was found, even with the noise amplified. Check that it can be entered. If "
+    "it can, give the problem an `importance` that grows on the way there."
+)
 _USUAL_RUNGS = 30
 """The rungs that a search is expected to take, until it knows better."""
 
@@ -48,6 +56,8 @@ class Descent:
         and the most numbers on a mean tape.
     log_weights : array
         Those that give the last sample the law of the paths to the event, roughly.
+    is_thorough : bool
+        False if cooling stalled or was too dear, so that only the score led the search.
     """
 
     rungs: tuple[Rung, ...] = ()
@@ -57,6 +67,7 @@ class Descent:
     effort: float = 0.0
     length: float = 1.0
     log_weights: Floats = attrs.field(factory=lambda: np.zeros(0), repr=False)
+    is_thorough: bool = True
 
     def without_paths(self) -> "Descent":
         """A copy with no `samples`, which is small."""
@@ -73,6 +84,10 @@ class _Search:
     ensemble: Ensemble
     cooling: float = 0.0
     stalls: int = 0
+
+    @property
+    def is_over(self) -> bool:
+        return self.rung.heat == 1 and self.rung.level == math.inf
 
 
 def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -> Descent:
@@ -97,19 +112,47 @@ def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -
     SimulationError
         If no path to the target is found, or `max_time` leaves no time to find one.
     """
-    taped = kernel.taped()
+    taped, hurried = kernel.taped(), None
+    begun: _Search = kernel.iterate(name, lambda x: None if x else _heated(kernel, taped, rng), rng)
+    if not (begun.paths.ends.reached.any() or kernel.execution == "uncompiled"):
+        # Heat does little for many likely outcomes in a row, so the way may be very long.
+        hurried = _climbed(kernel, rng, name)
+        if hurried and hurried.effort * math.log(_HURRIED, _SURVIVAL) * MOVES * _FEWEST > _DEAR:
+            return hurried
+    found = _finished(kernel, begun, rng, name) or hurried or _climbed(kernel, rng, name)
+    if found is None:
+        raise fk.SimulationError(_NOT_FOUND)
+    return found
+
+
+def _climbed(kernel: fk.Kernel, rng: np.random.Generator, name: str) -> Descent | None:
+    """By levels of the score alone, with no heat and no moves."""
+    paths = Rung().play(kernel.taped(), kernel.taped().blank(_FEWEST * MOVES, rng))
+    begun = _Search(Descent(is_thorough=False), Rung(), paths, Ensemble.even(len(paths)))
+    return _finished(kernel, begun, rng, name)
+
+
+def _finished(
+    kernel: fk.Kernel, begun: _Search, rng: np.random.Generator, name: str
+) -> Descent | None:
+    """None if it stalls, or if its paths fall so far behind that cooling makes no headway."""
+    taped, began = kernel.taped(), kernel.effort
 
     def advance(search: _Search | None) -> _Search | None:
         if search is None:
-            return _heated(kernel, taped, rng)
-        if search.rung.heat == 1 and search.rung.level == math.inf:
+            return begun
+        found = search.found
+        is_stuck = found.is_thorough and len(found.rungs) > _LONG and kernel.effort - began > _DEAR
+        if search.is_over or is_stuck or search.stalls > _MOST_STALLS:
             return None
-        exponent = search.found.log_probability / math.log(10)
+        exponent = found.log_probability / math.log(10)
         kernel.report(f"{name}: at the heat {search.rung.heat:.3g}, near 1e{exponent:.1f}")
         _check_time(kernel)
         return _next_rung(kernel, taped, search, rng)
 
     last: _Search = kernel.iterate(name, advance, rng)
+    if not last.is_over:
+        return None
     return attrs.evolve(last.found, samples=(*last.found.samples[:-1], last.paths.tapes))
 
 
@@ -125,26 +168,27 @@ def _next_rung(
 ) -> _Search:
     found, earlier, began = search.found, search.rung, kernel.effort
     if earlier.level < math.inf:
-        rung, paths, cooling = (
-            attrs.evolve(earlier, level=_next_level(search.paths)),
-            search.paths,
-            earlier.heat**-2 / 2,
-        )
+        paths, cooling = search.paths, earlier.heat**-2 / 2
+        if found.rungs:
+            paths = attrs.evolve(earlier, level=math.inf).play(taped, paths.tapes.changed(rng))
+        survival = _SURVIVAL if found.is_thorough else _HURRIED
+        rung = attrs.evolve(earlier, level=_next_level(paths, survival))
     else:
         rung, paths, cooling = _cooler(taped, search, rng)
     (kept,) = np.nonzero(rung.holds(paths))
     stalls = (search.stalls + 1) * (rung.heat == earlier.heat and rung.level <= earlier.level)
-    if stalls > _MOST_STALLS or not len(kept):
-        raise fk.SimulationError(
-            "No path to `reach` was found, even with the noise amplified. Check that it can be "
-            "entered. If it can, give the problem an `importance` that grows on the way there."
-        )
+    if not len(kept):
+        return attrs.evolve(search, stalls=_MOST_STALLS + 1)
     share, done = len(kept) / len(paths), len(found.rungs)
     rungs = max(done + (1 - rung.heat**-2) / cooling * (earlier.level == math.inf), _USUAL_RUNGS)
-    count = _affordable(kernel, found.effort / done, rungs) if done else len(paths)
+    resized = done and found.is_thorough
+    count = _affordable(kernel, found.effort / done, rungs) if resized else len(paths)
     parents, ensemble = search.ensemble.renewed(paths, kept, count, rng)
+    if rung.level < math.inf:  # to cut off what they read beyond the level
+        originals, parents = np.unique(parents, return_inverse=True)
+        paths = rung.play(taped, paths.tapes[originals])
     paths = paths[parents]
-    for _ in range(MOVES):
+    for _ in range(MOVES * found.is_thorough):
         paths, accepted, renews = rung.moved(taped, paths, rng)
         rung = rung.tuned(paths, accepted, renews)
     few, warm = paths.tapes[rng.permutation(count)[: max(_FEWEST, count // 8)]], 1.0
@@ -159,6 +203,7 @@ def _next_rung(
         found.effort + (kernel.effort - began) / count,
         max(found.length, few.lengths.sum() / len(few)),
         ensemble.log_weights,
+        found.is_thorough,
     )
     return _Search(found, rung, paths, ensemble, cooling, stalls)
 
@@ -188,9 +233,9 @@ def _affordable(kernel: fk.Kernel, effort: float, rungs: float) -> int:
     )
 
 
-def _next_level(paths: Paths) -> float:
+def _next_level(paths: Paths, survival: float) -> float:
     closeness = np.where(paths.ends.reached, math.inf, paths.closeness)
-    level = np.quantile(closeness, 1 - _SURVIVAL, method="higher")
+    level = np.quantile(closeness, 1 - survival, method="higher")
     if level <= closeness.min() < closeness.max():
         level = closeness[closeness > level].min()
     return float(level)

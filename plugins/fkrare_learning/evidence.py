@@ -22,6 +22,8 @@ _SCALES, _SPAN = 4, 256
 """How many scales there are, and the most by which a path's length exceeds the shortest."""
 _COMPARISONS = 800
 """How many there are of each kind, which is about twice the number of weights."""
+_MOST_STEPS = 4e5
+"""About the most steps for the comparisons of one scale. Long paths get fewer of the long ones."""
 _SCATTERED = 0.1
 """The share of the equations that are moved to another time, mostly a late one."""
 _ERRORS = 0.15, 3.0
@@ -49,7 +51,7 @@ class Comparing:
         for scale in scales:
             befores, afters = [], []
             for each in sets:
-                rows = each.sample(_COMPARISONS // len(scales) // len(sets), rng)
+                rows = each.sample(_count(scale * stride, len(scales)) // len(sets), rng)
                 befores.append(each.particles[rows])
                 afters.append(each.particles[rows + np.minimum(scale, each.left[rows])])
             plain = kernel.step(fk.Particles.concatenate(befores * _RUNS), scale * stride, rng)
@@ -80,8 +82,9 @@ class Comparing:
         rng: np.random.Generator,
     ) -> list[Evidence]:
         """The backward equation: half of them on cooled paths, and half at those other states."""
-        parts, count = [], _COMPARISONS // len(self._scales) // 2
+        parts = []
         for scale in self._scales:
+            count = _count(scale, len(self._scales)) // 2
             own = cold.particles[cold.sample(count, rng, urgency)]
             more = (x[rng.integers(len(x), size=count // 2)] for x in elsewhere if len(x))
             firsts = fk.Particles.concatenate([own, *map(twisted.adopt, more)])
@@ -115,6 +118,11 @@ class Comparing:
         features = self.scaling(both)
         features = features.reshape(len(features), *shape)
         return Comparisons(features, both.running.reshape(shape), logs.reshape(shape))
+
+
+def _count(scale: int, scales: int) -> int:
+    """The comparisons over so many steps."""
+    return int(np.clip(_MOST_STEPS / _RUNS / scale, 2 * _RUNS, _COMPARISONS / scales))
 
 
 def scatter(particles: fk.Particles, problem: fk.Problem, rng: np.random.Generator) -> None:

@@ -10,6 +10,8 @@ from fkrare_learning.proposal import EXPERTS, INPUTS
 
 _FEW_SCORES = 16
 """With more scores than this, only the part of a mean that is along the slope varies."""
+_OUTSTANDING = 5.0
+"""Among so many scores, one differs from the rest only by this many times the median difference."""
 _NARROWEST = 0.6
 """The least variance of an expert. Below a half, its weights would have an infinite variance."""
 _PRIOR, _CONSTANT_PRIOR, _VARIANCE_PRIOR = 5.0, 0.1, 50.0
@@ -163,6 +165,8 @@ class Experts:
         # James and Stein's factor takes away what noise alone would explain.
         noise = unit * free * (weights @ np.square(rest)).sum() / total
         means *= max(1 - noise / (np.sum(means * pulls) + TINY), 0.0)
+        if size > _FEW_SCORES:
+            means = _denoised(means)
         self.along[:, expert], self.means[:, expert, used] = along, means
         # Each variance is drawn toward their mean, and that toward 1.
         squares, prior = (
@@ -170,9 +174,20 @@ class Experts:
             _VARIANCE_PRIOR * unit,
         )
         usual, pull = (squares.sum() + prior) / (total * size + prior), prior * math.sqrt(size)
-        self.variances[expert, used] = np.maximum(
-            (squares + pull * usual) / (total + pull), _NARROWEST
-        )
+        variances = (squares + pull * usual) / (total + pull)
+        if size > _FEW_SCORES:
+            variances = np.mean(variances) * (sparse := _denoised(variances)) / np.mean(sparse)
+        self.variances[expert, used] = np.maximum(variances, _NARROWEST)
+
+
+def _denoised(values: Floats) -> Floats:
+    """Their median, but for those that stand out from the rest (Donoho and Johnstone 1994).
+
+    Cooled paths have few ancestors, so there is more noise than their number suggests.
+    """
+    offsets = values - np.median(values)
+    found: Floats = values - offsets * (abs(offsets) < _OUTSTANDING * np.median(abs(offsets)))
+    return found
 
 
 def _softmax(logs: Floats) -> Floats:

@@ -17,6 +17,8 @@ _FEW_COUNTS = 8
 """With more counts than this, a feature for the zero of each would cost more than it gives."""
 _LINEARISED = 200
 """The states near which the linear model is fitted, beside four for each coordinate."""
+_PROPORTIONAL = 0.75
+"""Noise that grows as a higher power of the score is nearer to a price's than to a count's."""
 _SHORTEST = 10
 """A horizon counts as at least so many steps long, however seldom the process moves."""
 
@@ -28,6 +30,8 @@ class Features:
     softening
         What is added to the gaps to `reach` and `before`, and to the time that is left, so that
         their logarithms stay finite. Each is about the change in one step.
+    units
+        If the score's noise is in proportion to it, the size beyond which its logarithm is taken.
     directions
         For a long state, those that it is projected on.
     table, bases
@@ -46,7 +50,7 @@ class Features:
         self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
     ) -> Array:
         """In the shape (n, features). The first two are the gap to the target and its log."""
-        softening, gap = numbers["softening"], self.scores.gap(values, REACH)
+        softening, gap = numbers["softening"], self.scores.gap(values, REACH, numbers.get("units"))
         short = np.maximum(gap, 0.0)
         columns = [gap, np.log(short + softening[REACH])]
         if self.horizon:
@@ -71,7 +75,8 @@ class Features:
         """The gap that is forecast; that in deviations; and its cost if the noise is Gaussian."""
         ahead, precision = forecast.forecasts(states, left, numbers["table"], numbers["bases"])
         if parts := self.scores.parts:
-            gap = self.scores.gap_of(parts[0].evaluate(list(np.transpose(ahead))), REACH)
+            score = parts[0].evaluate(list(np.transpose(ahead)))
+            gap = self.scores.gap_of(score, REACH, numbers.get("units"))
         else:
             gap = ahead[:, 0]
         return [gap, gap * precision, np.square(np.maximum(gap * precision, 0.0))]
@@ -94,12 +99,16 @@ class Features:
         moved = kernel.step(near, 1, rng)
         pairs = [x[moved.running | problem.has_numeric_state] for x in (near, moved)]
         before, after = (scores.values(each.states, each.times) for each in pairs)
-        changes = [scores.gap(after, k) - scores.gap(before, k) for k in (REACH, BEFORE)]
+        numbers = _units(kernel, scores, near, moved, rng) if problem.has_numeric_state else {}
+        changes = [
+            scores.gap(after, which, units) - scores.gap(before, which, units)
+            for which, units in ((REACH, numbers.get("units")), (BEFORE, None))
+        ]
         softening = np.array([_usual(x) for x in (*changes, pairs[1].times - pairs[0].times)])
         # The time that is left is softened by less than a step, so that the last one stands out.
         softening[-1] = min(softening[-1], (problem.horizon or math.inf) / _SHORTEST) / 4
         softening[-1] = 0.5 if problem.process.discrete_time else softening[-1]
-        numbers, counts = {"softening": softening}, False
+        numbers["softening"], counts = softening, False
         if problem.has_numeric_state:
             states = near.states.reshape(len(near), -1)
             counts = size <= _FEW_COUNTS and bool(np.all(states == abs(np.rint(states))))
@@ -109,6 +118,24 @@ class Features:
         return cls(
             scores, problem.state_shape, problem.horizon, counts, problem.process.discrete_time
         ), numbers
+
+
+def _units(
+    kernel: fk.Kernel,
+    scores: Scores,
+    near: fk.Particles,
+    moved: fk.Particles,
+    rng: np.random.Generator,
+) -> dict[str, Floats]:
+    """None, unless the noise grows as the score does. A price is then best measured by its log."""
+    pairs = near, moved, kernel.step(near, 1, rng)
+    here, one, other = (scores.values(x.states, x.times)[:, REACH] for x in pairs)
+    logs = np.log(abs(np.array([here, (one - other) / np.sqrt(moved.times - near.times)])))
+    sizes, noises = logs[:, np.isfinite(logs).all(axis=0)]
+    if len(sizes) < _LINEARISED / 2 or not sizes.std() > 0.5:
+        return {}
+    power = np.polyfit(sizes, noises, 1)[0]
+    return {"units": np.exp(sizes.min(keepdims=True) - 2)} if power > _PROPORTIONAL else {}
 
 
 def _usual(changes: Floats) -> float:

@@ -100,27 +100,35 @@ class Evidence:
 
 @attrs.define
 class Fit:
-    """The layer so far, and the damping that its last step had."""
+    """The layer so far, the nats that its values span, and what its last step left to the next."""
 
     layer: Layer
+    span: float
     damping: float = _FIRST_DAMPING
+    memory: Floats | None = None
 
-    def improve(self, evidence: Evidence, steps: int) -> None:
-        """Take damped Gauss-Newton steps, each only if it lowers the loss."""
-        given, decay = evidence.comparisons, self._decay()
+    def improve(self, evidence: Evidence, steps: int, kept: float = 0.0) -> None:
+        """Take damped Gauss-Newton steps, each only if it lowers the loss.
+
+        The share `kept` of the loss's curvature stands for this evidence in the next call.
+        """
+        given, decay, earlier = evidence.comparisons, self._decay(), self.layer.flat
+        memory = np.zeros((len(decay), len(decay))) if self.memory is None else self.memory
 
         def tried(layer: Layer) -> tuple[float, Pass, Floats, Floats, Floats]:
             excesses, factors = given.excesses(found := layer(given.features))
             loss, slopes, bends = evidence.loss(excesses)
-            loss += float(decay @ np.square(layer.flat)) / 2
+            moved = layer.flat - earlier
+            loss += float(decay @ np.square(layer.flat) + moved @ memory @ moved) / 2
             return loss, found, factors, slopes, np.sqrt(bends + math.exp(2 * DEPTH))
 
         now = tried(self.layer)
         for _ in range(steps):
             loss, found, factors, slopes, roots = now
             rows = found.jacobian(factors * roots)
-            curvature = (rows.T @ rows).astype(float) + np.diag(decay)
+            curvature = (rows.T @ rows).astype(float) + np.diag(decay) + memory
             descent = -(slopes / roots).astype(np.float32) @ rows - decay * self.layer.flat
+            descent -= memory @ (self.layer.flat - earlier)
             metric = np.diag(np.mean(np.diag(curvature)) + _MARQUARDT * np.diag(curvature))
             for _ in range(_TRIES):
                 step = np.linalg.solve(curvature + self.damping * metric, descent)
@@ -129,8 +137,11 @@ class Fit:
                     self.damping = max(self.damping / _DAMPING_RATIO, _LEAST_DAMPING)
                     break
                 self.damping = min(self.damping * _DAMPING_RATIO, 1 / _LEAST_DAMPING)
+        self.memory = kept * (curvature - np.diag(decay))
 
     def _decay(self) -> Floats:
         weights = np.full(self.layer.weights.shape, _TERM_DECAY)
         weights[:, :UNITS], weights[-1, UNITS:] = _UNIT_DECAY, _LEAST_DAMPING
-        return np.append(weights, np.ones(self.layer.outputs.size))
+        outputs, scale = np.ones(self.layer.outputs.size), max(self.span / -DEPTH, 1) ** -2
+        weights[:, UNITS:] *= scale
+        return np.append(weights, outputs)

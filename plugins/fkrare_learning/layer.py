@@ -49,10 +49,11 @@ class Layer:
     outputs: Floats
 
     @classmethod
-    def level(cls, features: int, value: float, rng: np.random.Generator) -> "Layer":
-        """About constant, with units that bend at random places and terms that lean apart."""
+    def sloping(cls, features: int, value: float, slope: float, rng: np.random.Generator) -> "Layer":
+        """About linear in the first feature. Its units bend at random, and its terms lean apart."""
         weights = rng.normal(0, 1 / math.sqrt(features), (features, UNITS + TERMS))
         weights[-1] = np.append(rng.normal(size=UNITS), np.full(TERMS, value - math.log(TERMS)))
+        weights[0, UNITS:] += slope
         return cls(weights, np.zeros((UNITS, TERMS)))
 
     @property

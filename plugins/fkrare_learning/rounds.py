@@ -44,7 +44,7 @@ def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Ge
     error, lessons, training = kernel.rel_error, list[Lesson](), None
     for number in range(1, _MOST_AUDITS + 1):
         # The search comes first, since the rounds may use up all the time that there is.
-        fresh = _searched(kernel, f"audit {number}", rng)
+        fresh = _searched(kernel, f"audit {number}", rng) if descent.is_thorough else None
         if lessons and not fresh:
             break
         advance = functools.partial(_round, kernel, scores, descent, training, rng)
@@ -63,9 +63,10 @@ def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Ge
 
 def _searched(kernel: fk.Kernel, name: str, rng: np.random.Generator) -> Descent | None:
     try:
-        return descend(kernel, rng, name)
+        found = descend(kernel, rng, name)
     except fk.SimulationError:
         return None
+    return found if found.is_thorough else None
 
 
 def _round(
@@ -87,8 +88,8 @@ def _round(
         len(training.verdicts) - 1,
         _best(training, kernel.rel_error).cost(kernel.rel_error),
     )
-    # As in the ski rental, it stops once it has spent a few times what it could still save.
-    pays = cost > training.round_cost * max(_WORTH, done / 2)
+    # As in the ski rental, it stops once it has spent what it could still save.
+    pays = cost > training.round_cost * max(_WORTH, done)
     if kernel.time_left < 0 or done >= (_MOST_ROUNDS if pays else _FEWEST_ROUNDS):
         return None
     power = training.comparing.log_probability / math.log(10)

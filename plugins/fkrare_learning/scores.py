@@ -81,18 +81,20 @@ class Scores:
         """Those of the functions, for states as `Particles.states` has them."""
         return np.hstack([values_at(each, states, times) for each in self.functions])
 
-    def gap(self, values: Array, which: int) -> Array:
+    def gap(self, values: Array, which: int, units: Array | None = None) -> Array:
         """How far each row's score is from `REACH` or `BEFORE`."""
-        return self.gap_of(values[:, which], which)
+        return self.gap_of(values[:, which], which, units)
 
-    def gap_of(self, score: Array, which: int) -> Array:
-        edges: list[float] = self.edges[which].tolist()
-        low, high = edges
-        if math.isinf(low) and math.isinf(high):
-            return 0.0 * score
-        if math.isinf(low):
-            return high - score
-        return score - low if math.isinf(high) else np.minimum(high - score, score - low)
+    def gap_of(self, score: Array, which: int, units: Array | None = None) -> Array:
+        """With `units`, a score that is larger than the first of them counts by its logarithm."""
+
+        def scaled(value: Numeric) -> Numeric:
+            return value if units is None else np.arcsinh(value / units[0])
+
+        sides = zip((-1, 1), self.edges[which].tolist(), strict=True)
+        gaps = [sign * (scaled(x) - scaled(score)) for sign, x in sides if math.isfinite(x)]
+        found: Array = functools.reduce(np.minimum, gaps) if gaps else 0.0 * score
+        return found
 
 
 def _of_set(

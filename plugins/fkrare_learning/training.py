@@ -33,6 +33,8 @@ _HOPE, _LEAST_HOPE = 0.7, 0.1
 
 They overrate every route that hot paths take. An overrated route is soon tried and put right, where
 an underrated one never is."""
+_KEPT = 0.7
+"""Once the fit has settled, this share of a round's evidence is remembered in the next."""
 _STRAYS = 0.05
 """How many of a path's steps come from the wide law that bounds the weights."""
 _STOPS, _UPDATES = 300, 1000
@@ -98,7 +100,12 @@ class Training:
             features, numbers, fk.Particles.concatenate([near, moved[moved.running]]), hot
         )
         comparing = Comparing(scaling, length, descent.log_probability)
-        fit = Fit(Layer.level(len(scaling.centre) + 1, descent.log_probability / 2, rng))
+        # As a first guess, the value rises evenly as the gap closes.
+        gaps = scaling(cold.particles[cold.is_first])[0], -scaling.centre[0] / scaling.spread[0]
+        slope = descent.log_probability / max(np.median(gaps[0]) - gaps[1], 1) * bool(gaps[1])
+        value = -slope * gaps[1] or descent.log_probability / 2
+        layer = Layer.sloping(len(scaling.centre) + 1, value, slope, rng)
+        fit = Fit(layer, -descent.log_probability)
         experts = {site: Experts.plain(kernel.draws) for site in ("start", "step") if kernel.draws}
         contrasts = [comparing.contrasts(kernel, each, rng) for each in ([cold], warm)]
         made = cls(comparing, fit, experts, tapes, hot, contrasts[0], contrasts[1])
@@ -128,13 +135,18 @@ class Training:
         equations = comparing.equations(
             twisted, self.fit.layer, cold, urgency, [self.hot, visited], rng
         )
-        evidence = [*equations, self.contrasts, comparing.anchor(twisted, rng)]
+        # With no hit to confirm it, the search's answer may be far off, and the fit knows better.
+        is_confirmed = self.verdicts[-1].has_hits
+        evidence = [*equations, self.contrasts, *[comparing.anchor(twisted, rng)] * is_confirmed]
         if (hope := _HOPE ** len(self.verdicts)) > _LEAST_HOPE:
             evidence.append(
                 attrs.evolve(self.hot_contrasts, weights=hope * self.hot_contrasts.weights)
             )
-        self.fit.improve(Evidence.joined(evidence), _STEPS)
+        self.fit.improve(Evidence.joined(evidence), _STEPS, _KEPT * (hope < _KEPT**3))
         self._fit_experts(kernel, rng)
+        if not is_confirmed:
+            answer = trials.predicted(kernel.twisted(self._network), rng)
+            self.comparing = attrs.evolve(comparing, log_probability=answer)
         self.rounds += 1
         self._try(kernel, rng)
         self.round_cost = kernel.effort - began + _FIT
@@ -192,7 +204,8 @@ def _plain_tracks(kernel: fk.Kernel, tapes: fk.Tapes, length: float) -> Tracks:
 
 
 def _hot_tracks(kernel: fk.Kernel, descent: Descent, stride: int) -> list[Tracks]:
-    chosen = np.linspace(0, len(descent.rungs) - 1, _HOT_RUNGS + 2)[1:-1].astype(int)
+    first = next(k for k, rung in enumerate(descent.rungs) if rung.level == math.inf)
+    chosen = np.linspace(first, len(descent.rungs) - 1, _HOT_RUNGS + 1)[:-1].astype(int)
     pairs = ((descent.samples[k], descent.rungs[k]) for k in chosen)
     return [Tracks.of(kernel, tapes, stride, rung.heat, rung.steps) for tapes, rung in pairs]
 

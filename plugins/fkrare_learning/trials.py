@@ -51,7 +51,14 @@ class Verdict:
         middle = np.median(biased) + 1
         found = _log_mean(plain - np.logaddexp(middle, plain))
         found -= _log_mean(-np.logaddexp(middle, biased))
-        return centre + float(hits / (hits + _TRUST) * np.clip(found - centre, -_TRUST, _TRUST))
+        moved = hits / (hits + _TRUST) * np.clip(found - centre, -_TRUST, _TRUST)
+        # Cooled paths may be off their law, but an unbiased estimate is seldom far too high.
+        error = math.exp(_log_mean(2 * plain) / 2 - _log_mean(plain)) / math.sqrt(len(plain))
+        return max(centre + float(moved), _log_mean(plain) - 2 * error)
+
+    @property
+    def has_hits(self) -> bool:
+        return bool(np.isfinite(self.log_estimates).any())
 
     @property
     def sizes(self) -> Floats:
@@ -68,7 +75,7 @@ class Verdict:
 
     def cost(self, rel_error: float) -> float:
         """The effort of a run."""
-        if not (np.isfinite(self.log_estimates).any() and len(self.log_sizes)):
+        if not (self.has_hits and len(self.log_sizes)):
             return self.effort * math.exp(2 * _LARGEST_LOG)
         return self.effort * audit.replicates_for(self.sizes, rel_error)
 
@@ -86,6 +93,12 @@ def replicated(
         count = int(min(budget / effort, FEWEST * len(logs), _MOST_ROOTS)) - len(logs)
         if count < len(logs):
             return logs, effort, visited
+
+
+def predicted(twisted: fk.Kernel, rng: np.random.Generator) -> float:
+    """The log of the answer, by the twist's values at the start."""
+    starts = twisted.start(_MOST_ROOTS // FEWEST, rng)
+    return _log_mean(starts.log_weights + np.where(starts.reached, 0, starts.memory[:, -1]))
 
 
 def urgency_of(tracks: Tracks, log_sizes: Floats) -> Floats:

@@ -22,8 +22,8 @@ _CALL, _NUMBER = 4.0, 4.0
 
 
 @functools.lru_cache(maxsize=256)
-def settings_at(heat: float) -> Floats:
-    """The heat, and then a table of the logs of a clock's gaps over the numbers on its tape.
+def settings_at(heat: float, goal: float) -> Floats:
+    """The heat, a table of the logs of a clock's gaps over the numbers on its tape, and the goal.
 
     A gap has the mean 1 and the law (1 - exp(-x))^b of Gupta and Kundu (1999), for b = 1 / heat^2.
     As with gamma gaps of that shape, the cost of any number of jumps is about b times its own.
@@ -34,7 +34,7 @@ def settings_at(heat: float) -> Floats:
     with np.errstate(divide="ignore"):
         gaps = np.where(logs < -1, -np.log1p(-np.exp(logs)), -np.log(-np.expm1(logs)))
         table = np.maximum(np.log(gaps), logs)  # the second is exact where the first underflows
-    return np.append(heat, table - math.log(special.psi(1 + heat**-2) - special.psi(1)))
+    return np.r_[heat, table - math.log(special.psi(1 + heat**-2) - special.psi(1)), goal]
 
 
 class Tape:
@@ -46,6 +46,7 @@ class Tape:
     def __init__(self, graph: Graph, addresses: Array, streams: Iterator[int]) -> None:
         self._graph, self._addresses, self._streams = graph, addresses, streams
         self.heat = Traced.of(graph, graph.setting(_SETTING, 0))
+        self.goal = Traced.of(graph, graph.setting(_SETTING, 1 + len(SCORES)))
         self.last = 0
 
     def read(self, stream: Numeric, count: int, when: Numeric, scope: Scope | None = None) -> Array:

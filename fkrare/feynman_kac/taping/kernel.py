@@ -78,7 +78,7 @@ class TapedKernel:
         """
         return blank(count, self._streams, rng)
 
-    def play(self, tapes: Tapes, heat: float = 1.0, steps: float = math.inf) -> Played:
+    def play(self, tapes: Tapes, heat: float = 1.0, steps: float = math.inf, goal: float = math.inf) -> Played:
         """Run the path of each tape to its end.
 
         Parameters
@@ -89,13 +89,15 @@ class TapedKernel:
             The amplification of the noise, from 1 up.
         steps : float, optional
             A path is given up after this many steps. By default one that does not end is an error.
+        goal : float, optional
+            A path stops when its closeness gets to this, and reads no more of its tape.
 
         Returns
         -------
         Played
             The `ends` of the paths, their `closeness` to the event, and the `tapes` as read.
         """
-        kernel, particles, rng = self._started(tapes, heat, steps)
+        kernel, particles, rng = self._started(tapes, heat, steps, goal)
         # A path is endless only if it would go on after more than `max_steps`.
         count = min(steps, kernel.max_steps) if steps < math.inf else kernel.max_steps + 2
         ends = kernel.step(particles, int(count), rng)
@@ -129,12 +131,12 @@ class TapedKernel:
         return self._untaped(table), owners
 
     def _started(
-        self, tapes: Tapes, heat: float, steps: float
+        self, tapes: Tapes, heat: float, steps: float, goal: float = math.inf
     ) -> tuple[Kernel, Particles, np.random.Generator]:
         if not 1 <= heat < math.inf:
             raise OptionError(f"A heat is a number from 1 up, not {heat}.")
         fuel = max(steps, _LEAST_FUEL) if steps < math.inf else _USUAL_FUEL
-        playing = Playing.of(tapes, heat, fuel if heat > 1 else math.inf)
+        playing = Playing.of(tapes, heat, fuel if heat > 1 else math.inf, goal)
         if playing.spans.shape[1] != self._streams:
             raise OptionError("These tapes come from the kernel of another problem.")
         kernel = attrs.evolve(self._taped, playing=playing)

@@ -119,7 +119,7 @@ class Tapes:
 class Playing:
     """Tapes that some particles are reading, with their parts, and the heat.
 
-    `fuel` is how many numbers one step may read in Python.
+    `fuel` is how many numbers one step may read in Python. A path stops at the closeness `goal`.
     """
 
     values: Floats
@@ -127,13 +127,14 @@ class Playing:
     spans: Integers
     heat: float
     fuel: float = math.inf
+    goal: float = math.inf
 
     @classmethod
-    def of(cls, tapes: Tapes, heat: float, fuel: float) -> "Playing":
+    def of(cls, tapes: Tapes, heat: float, fuel: float, goal: float = math.inf) -> "Playing":
         """From the beginning of each."""
         spans = tapes._spans.copy()
         spans[..., CURSOR] = spans[..., START]
-        return cls(tapes._values, tapes._keys, spans, float(heat), fuel)
+        return cls(tapes._values, tapes._keys, spans, float(heat), fuel, goal)
 
     def packed(self, tape: int, ends: Integers) -> bytes:
         """One tape for another process, with each stream stored from its cursor up to its end."""

@@ -24,8 +24,9 @@ _MOST_STALLS = 10
 """The search gives up after so many rungs in a row that got no further."""
 _FEWEST, _SPAN = 30, 15
 """A rung has from 2 / rel_error paths to the second number times that, but at least the first."""
-_EFFORT = 1e8
-"""Within those limits a search takes this many nominal nanoseconds, if 2% is the error aimed at."""
+_EFFORT, _DEARER = 1e8, 4
+"""A search for an error of 2% takes so many nominal nanoseconds, or up to this many times more to
+have those paths."""
 _LONG, _DEAR = 100, 1e9
 """Cooling is given up once it has taken both so many rungs and so many nominal nanoseconds."""
 _HURRIED = 0.05
@@ -228,9 +229,7 @@ def _affordable(kernel: fk.Kernel, effort: float, rungs: float) -> int:
     """How many paths a rung has, if each takes this effort and the search has so many rungs."""
     fewest = 2 / np.clip(kernel.rel_error, 0.005, 1)
     paid = _EFFORT * fewest / 100 / rungs / (effort + 1)
-    return max(
-        int(np.clip(paid, fewest * min(2 * _USUAL_RUNGS / rungs, 1), _SPAN * fewest)), _FEWEST
-    )
+    return max(int(np.clip(paid, min(_DEARER * paid, fewest), _SPAN * fewest)), _FEWEST)
 
 
 def _next_level(paths: Paths, survival: float) -> float:

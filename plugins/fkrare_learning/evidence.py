@@ -64,13 +64,13 @@ class Comparing:
         found = found[found.log_weights[1:].max(axis=0) > NEVER]
         return Evidence(found, np.ones(len(found)), np.zeros(len(found)))
 
-    def anchor(self, kernel: fk.Kernel, rng: np.random.Generator) -> Evidence:
-        """The mean of h over the start is the answer."""
+    def anchor(self, kernel: fk.Kernel, rng: np.random.Generator, doubt: float = 0.0) -> Evidence:
+        """The mean of h over the start is the answer, give or take the `doubt` in its log."""
         count = 2 * _RUNS if callable(kernel.problem.start) else 1
         starts = kernel.start(_RUNS * count, rng)
         found = self._compared(starts[:count], starts, starts.log_weights - math.log(_RUNS))
         found.running[0], found.log_weights[0] = False, self.log_probability
-        return Evidence(found, np.full(count, _ANCHOR / count), np.full(count, 0.5))
+        return Evidence(found, np.full(count, _ANCHOR / count), np.full(count, max(doubt, 0.5)))
 
     def equations(
         self,

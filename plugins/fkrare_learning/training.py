@@ -33,6 +33,8 @@ _HOPE, _LEAST_HOPE = 0.7, 0.1
 
 They overrate every route that hot paths take. An overrated route is soon tried and put right, where
 an underrated one never is."""
+_DOUBT = 3.0
+"""The standard errors by which a search's answer may be off."""
 _KEPT = 0.7
 """Once the fit has settled, this share of a round's evidence is remembered in the next."""
 _STRAYS = 0.05
@@ -59,6 +61,8 @@ class Training:
         States of the paths on hotter rungs, which take routes that the cold ones may have lost.
     contrasts, hot_contrasts : Evidence
         Those of the two kinds of path.
+    limits : array of shape (2,)
+        The logs of the least and the most that the answer can be, by the search.
     verdicts : list of Verdict
         Of each round's network, since paths were last added.
     round_cost : float
@@ -72,6 +76,7 @@ class Training:
     hot: fk.Particles
     contrasts: Evidence
     hot_contrasts: Evidence
+    limits: Floats
     verdicts: list[Verdict] = attrs.Factory(list)
     rounds: int = 0
     round_cost: float = _FIT
@@ -108,7 +113,9 @@ class Training:
         fit = Fit(layer, -descent.log_probability)
         experts = {site: Experts.plain(kernel.draws) for site in ("start", "step") if kernel.draws}
         contrasts = [comparing.contrasts(kernel, each, rng) for each in ([cold], warm)]
-        made = cls(comparing, fit, experts, tapes, hot, contrasts[0], contrasts[1])
+        spread = _DOUBT * math.sqrt(descent.variance / len(tapes))
+        limits = descent.log_probability + np.array([-spread, spread])
+        made = cls(comparing, fit, experts, tapes, hot, contrasts[0], contrasts[1], limits)
         # Plain draws of a random start say nothing of the mean of h over it.
         anchors = [] if callable(kernel.problem.start) else [comparing.anchor(kernel, rng)]
         fit.improve(Evidence.joined([*contrasts, *anchors]), _FIRST_STEPS)
@@ -137,7 +144,8 @@ class Training:
         )
         # With no hit to confirm it, the search's answer may be far off, and the fit knows better.
         is_confirmed = self.verdicts[-1].has_hits
-        evidence = [*equations, self.contrasts, *[comparing.anchor(twisted, rng)] * is_confirmed]
+        anchor = comparing.anchor(twisted, rng, 0.0 if is_confirmed else np.ptp(self.limits) / 2 / _DOUBT)
+        evidence = [*equations, self.contrasts, anchor]
         if (hope := _HOPE ** len(self.verdicts)) > _LEAST_HOPE:
             evidence.append(
                 attrs.evolve(self.hot_contrasts, weights=hope * self.hot_contrasts.weights)
@@ -145,7 +153,7 @@ class Training:
         self.fit.improve(Evidence.joined(evidence), _STEPS, _KEPT * (hope < _KEPT**3))
         self._fit_experts(kernel, rng)
         if not is_confirmed:
-            answer = trials.predicted(kernel.twisted(self._network), rng)
+            answer = float(np.clip(trials.predicted(kernel.twisted(self._network), rng), *self.limits))
             self.comparing = attrs.evolve(comparing, log_probability=answer)
         self.rounds += 1
         self._try(kernel, rng)

@@ -23,6 +23,7 @@ MODULES = ["fkrare", "fkrare.compiled", "fkrare.testing"]
 MODULES += ["fkrare_exact", "fkrare_learning", "fkrare_tilting", "fkrare_particles", "fkrare_sbml"]
 MADE_BY_FKRARE = {"Answer", "Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
 MADE_BY_FKRARE |= {"Network", "Particles", "Position", "RateFunction", "Routine", "Verdict"}
+MADE_BY_FKRARE |= {"TapedKernel", "Tapes"}
 HANDED_OUT = {
     "Estimate.timing": (Timing, "times probabilities log_probabilities rel_errors"),
     "Estimate.importance": (Importance, "plot"),

@@ -167,7 +167,8 @@ def _piloted(job: Job, run: Run, kernel: Kernel, notes: list[str]) -> tuple[Job,
     if run.algorithm is None:
         spec, asked = lookup.spec_of(algorithm), lookup.spec_of(wanted).partition(":")[0]
         name = spec.partition(":")[0]
-        fixed, prior_warnings = not callable(kernel.problem.start), algorithm.doubts(kernel, rng)
+        certain = not (callable(kernel.problem.start) or kernel.start(1, stream(0)).running[0])
+        prior_warnings = () if certain else algorithm.doubts(kernel, rng)
         run = attrs.evolve(
             run,
             algorithm=spec,
@@ -181,7 +182,7 @@ def _piloted(job: Job, run: Run, kernel: Kernel, notes: list[str]) -> tuple[Job,
                 *notes,
                 *[f"The algorithm {asked} picked {name}."] * (asked != name),
             ),
-            certain=fixed and not kernel.start(1, stream(0)).running[0],
+            certain=certain,
         )
     return attrs.evolve(job, algorithm=algorithm, trial=run.trial or ()), run
 

@@ -13,9 +13,9 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling import Cooling, descend, searcher, step_of
+from fkrare_cooling import Cooling, descend, has_one_route, searcher, step_of
 from fkrare_learning import Learned
-from fkrare_splitting import best_splitting, has_one_route
+from fkrare_splitting import best_splitting
 
 Candidate = tuple[fk.Algorithm, float]
 """A resolved algorithm, and its predicted cost."""
@@ -58,9 +58,7 @@ class Auto(fk.Algorithm):
                     break
         except fk.SimulationError as failure:
             reason = str(failure).partition(". ")[0].rstrip(".")
-            kernel.report(
-                f"The run does without a search for the event's routes. {reason}.", lasting=True
-            )
+            kernel.report(f"The run does without the learning. {reason}.", lasting=True)
         return best or best_splitting(kernel, rng)[0]
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:

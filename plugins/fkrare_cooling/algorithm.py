@@ -12,6 +12,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_cooling.arrays import Floats, Indices
+from fkrare_cooling.routes import UNCHECKED
 from fkrare_cooling.rungs import Paths, Rung
 from fkrare_cooling.search import MOVES, Descent, descend
 
@@ -70,12 +71,29 @@ class Cooling(fk.Algorithm):
         return self.following(descend(kernel, rng), kernel.rel_error)
 
     def following(self, descent: Descent, rel_error: float) -> "Cooling":
-        """A copy that runs on the rungs which a search found, and so needs no pilot."""
+        """A copy that runs on the rungs which a search found, and so needs no pilot.
+
+        Parameters
+        ----------
+        descent : Descent
+            What `descend` found.
+        rel_error : float
+            The error that the run aims at, which a population is sized for.
+
+        Returns
+        -------
+        Cooling
+            The copy.
+        """
         wanted = np.clip(_REPLICATES * rel_error**2, *_VARIANCES)
         size = self.particles or math.ceil(_CORRELATION * (descent.variance + 1) / wanted)
         made = attrs.evolve(self, particles=size)
         object.__setattr__(made, "_descent", descent.without_paths())
         return made
+
+    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+        assert self._descent is not None
+        return () if self._descent.is_thorough else (UNCHECKED,)
 
     def effort(self, rel_error: float) -> float:
         assert self._descent is not None

@@ -8,6 +8,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_cooling.arrays import Floats
 from fkrare_cooling.ensemble import Ensemble
+from fkrare_cooling.routes import has_one_route
 from fkrare_cooling.rungs import Paths, Rung
 
 MOVES = 3
@@ -58,7 +59,7 @@ class Descent:
     log_weights : array
         Those that give the last sample the law of the paths to the event, roughly.
     is_thorough : bool
-        False if cooling stalled or was too dear, so that only the score led the search.
+        False if cooling stalled or was too dear, and the score that led instead may hide a route.
     """
 
     rungs: tuple[Rung, ...] = ()
@@ -130,7 +131,8 @@ def _climbed(kernel: fk.Kernel, rng: np.random.Generator, name: str) -> Descent 
     """By levels of the score alone, with no heat and no moves."""
     paths = Rung().play(kernel.taped(), kernel.taped().blank(_FEWEST * MOVES, rng))
     begun = _Search(Descent(is_thorough=False), Rung(), paths, Ensemble.even(len(paths)))
-    return _finished(kernel, begun, rng, name)
+    found = _finished(kernel, begun, rng, name)
+    return found and attrs.evolve(found, is_thorough=has_one_route(kernel.problem))
 
 
 def _finished(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 import fkrare as fk
-from fkrare_cooling import Descent, descend, searcher, step_of
+from fkrare_cooling import UNCHECKED, Descent, descend, searcher, step_of
 from fkrare_learning import plots
 from fkrare_learning.importance import Importance
 from fkrare_learning.kinds import Floats
@@ -26,11 +26,6 @@ _NEGLIGIBLE = -30.0
 """A path whose weight is this many nats below the answer cannot matter, even if the model fails."""
 _PATHS, _REPLICATE_EFFORT = 16, 1e6
 """The most paths in a replicate, and the most nominal nanoseconds if it has more than one."""
-_UNAUDITED = (
-    "The second search for paths to the event failed or ran out of time, so nothing has checked "
-    "that the estimate takes in every route. It may be too low. If the run had a max_time, allow "
-    "more."
-)
 
 
 @attrs.frozen
@@ -66,6 +61,7 @@ class Learned(fk.Algorithm):
 
     @property
     def importance(self) -> Importance | None:
+        """The learned function, once there is one."""
         return self._importance
 
     def prepare(self, kernel: fk.Kernel) -> None:
@@ -95,7 +91,22 @@ class Learned(fk.Algorithm):
         return self.following(kernel, descend(searcher(kernel), rng), rng)
 
     def following(self, kernel: fk.Kernel, descent: Descent, rng: np.random.Generator) -> "Learned":
-        """A copy that has learned from the paths which a search of `searcher(kernel)` found."""
+        """Learn from the paths that a search has found.
+
+        Parameters
+        ----------
+        kernel : Kernel
+            The pilot's kernel.
+        descent : Descent
+            What `descend` found on `searcher(kernel)`.
+        rng : numpy.random.Generator
+            The source of all the randomness.
+
+        Returns
+        -------
+        Learned
+            A copy that is resolved.
+        """
         from fkrare_learning.rounds import learn  # numba is slow to import
 
         scores = Scores.of(kernel.problem, self.features)
@@ -109,7 +120,7 @@ class Learned(fk.Algorithm):
 
     def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
         assert self._importance is not None
-        return () if "audit" in self._importance.numbers else (_UNAUDITED,)
+        return () if "audit" in self._importance.numbers else (UNCHECKED,)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         if self._importance is None:

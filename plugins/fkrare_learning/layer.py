@@ -49,7 +49,9 @@ class Layer:
     outputs: Floats
 
     @classmethod
-    def sloping(cls, features: int, value: float, slope: float, rng: np.random.Generator) -> "Layer":
+    def sloping(
+        cls, features: int, value: float, slope: float, rng: np.random.Generator
+    ) -> "Layer":
         """About linear in the first feature. Its units bend at random, and its terms lean apart."""
         weights = rng.normal(0, 1 / math.sqrt(features), (features, UNITS + TERMS))
         weights[-1] = np.append(rng.normal(size=UNITS), np.full(TERMS, value - math.log(TERMS)))

@@ -144,7 +144,9 @@ class Training:
         )
         # With no hit to confirm it, the search's answer may be far off, and the fit knows better.
         is_confirmed = self.verdicts[-1].has_hits
-        anchor = comparing.anchor(twisted, rng, 0.0 if is_confirmed else np.ptp(self.limits) / 2 / _DOUBT)
+        anchor = comparing.anchor(
+            twisted, rng, 0.0 if is_confirmed else np.ptp(self.limits) / 2 / _DOUBT
+        )
         evidence = [*equations, self.contrasts, anchor]
         if (hope := _HOPE ** len(self.verdicts)) > _LEAST_HOPE:
             evidence.append(
@@ -153,7 +155,9 @@ class Training:
         self.fit.improve(Evidence.joined(evidence), _STEPS, _KEPT * (hope < _KEPT**3))
         self._fit_experts(kernel, rng)
         if not is_confirmed:
-            answer = float(np.clip(trials.predicted(kernel.twisted(self._network), rng), *self.limits))
+            answer = float(
+                np.clip(trials.predicted(kernel.twisted(self._network), rng), *self.limits)
+            )
             self.comparing = attrs.evolve(comparing, log_probability=answer)
         self.rounds += 1
         self._try(kernel, rng)

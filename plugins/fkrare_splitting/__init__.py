@@ -8,11 +8,10 @@ from fkrare_splitting.exact_mls import ExactMls
 from fkrare_splitting.fixed_effort import FixedEffort
 from fkrare_splitting.monte_carlo import MonteCarlo
 from fkrare_splitting.restart import Restart
-from fkrare_splitting.routes import has_one_route
 from fkrare_splitting.selection import best_splitting
 from fkrare_splitting.splitting import Splitting
 
-__all__ = ["best_splitting", "has_one_route"]
+__all__ = ["best_splitting"]
 
 
 @fk.hookimpl

@@ -70,7 +70,9 @@ class ExactMls(Staged):
 
     def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
         resolved = self._selection().resolve(kernel, rng)
-        options = attrs.asdict(resolved, recurse=False, filter=lambda _, value: value is not None)
+        options = attrs.asdict(
+            resolved, recurse=False, filter=lambda x, y: x.init and y is not None
+        )
         return ExactMls(**options)
 
     def model(self, kernel: fk.Kernel) -> fk.FeynmanKac:

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling import Descent, descend, searcher
+from fkrare_cooling import UNCHECKED, Descent, descend, has_one_route, searcher
 from fkrare_splitting.arrays import Floats, Indices
 from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, choose_levels
 from fkrare_splitting.resamplers import Systematic
@@ -26,39 +26,6 @@ _AT_ONCE = 16
 """Paths are read at every step, so few are at a time."""
 _SHOWN = 8
 """The most coordinates of a state that a warning shows."""
-_UNCHECKED = (
-    "A search for paths to the event failed or ran out of time, so nothing has checked that the "
-    "estimate takes in every route. It may be too low. If the run had a max_time, allow more."
-)
-
-
-def has_one_route(problem: fk.Problem) -> bool:
-    """Whether the problem's importance can hide no route to the target.
-
-    A subsolution bounds the variance from every route, and `scales` vouch for the importance. A
-    process on a line has one route to a target at one end, if it can skip no state on the way.
-
-    Parameters
-    ----------
-    problem : Problem
-        The problem that is to be split.
-
-    Returns
-    -------
-    bool
-        True only if that is certain.
-    """
-    reach, process = problem.reach, problem.process
-    if problem.subsolution or problem.scales:
-        return True
-    plain = isinstance(reach, fk.Above | fk.Below) and not (reach.score or problem.importance)
-    if not (plain and isinstance(reach, fk.Region)) or callable(problem.start):
-        return False
-    if isinstance(process, fk.JumpProcess):
-        rises = np.ravel(reach.importance(process.jumps))
-        timed = process.resets or problem.depends_on_time(process.rates)
-        return not timed and len(np.unique(rises[rises > 0])) < 2
-    return not (process.discrete_time or isinstance(process, fk.JumpDiffusion))
 
 
 def route_warnings(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
@@ -69,7 +36,7 @@ def route_warnings(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ..
         descent = descend(searcher(kernel), rng, "routes")
         plan = choose_levels(searcher(kernel), DEFAULT_SURVIVAL, rng)
     except fk.SimulationError:
-        return (_UNCHECKED,)
+        return (UNCHECKED,)
     return hidden_routes(kernel, plan, descent, rng)
 
 
@@ -80,6 +47,8 @@ def hidden_routes(
     error, survival = kernel.rel_error, np.array(plan.survival)
     if not survival.all():
         return ()  # with no way up the levels, the run itself warns
+    if not descent.is_thorough:
+        return (UNCHECKED,)
     odds, tapes = np.exp(descent.log_weights - descent.log_weights.max()), descent.samples[-1]
     copies = Systematic().offspring(
         odds[np.newaxis], min(math.ceil(_PATHS / error), len(odds)), rng
@@ -120,8 +89,7 @@ def _passages(kernel: fk.Kernel, tapes: fk.Tapes, plan: Plan) -> tuple[fk.Popula
         states, owners = kernel.taped().paths(tapes[first : first + _AT_ONCE])
         passed = np.searchsorted(levels, states.importance, "right")
         passed[np.diff(owners, append=-1) != 0] = len(levels) + 1
-        # Each path's numbers are above all those of the one before, so one pass finds their
-        # records.
+        # Each path's numbers are above those of the one before, so one pass finds all records.
         records = np.maximum.accumulate(passed + owners * (len(levels) + 1))
         (rows,) = np.nonzero(gains := np.diff(records, prepend=0))
         parts.append(fk.Population(states[rows], first + owners[rows], np.zeros(len(rows))))

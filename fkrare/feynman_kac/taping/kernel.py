@@ -78,7 +78,9 @@ class TapedKernel:
         """
         return blank(count, self._streams, rng)
 
-    def play(self, tapes: Tapes, heat: float = 1.0, steps: float = math.inf, goal: float = math.inf) -> Played:
+    def play(
+        self, tapes: Tapes, heat: float = 1.0, steps: float = math.inf, goal: float = math.inf
+    ) -> Played:
         """Run the path of each tape to its end.
 
         Parameters

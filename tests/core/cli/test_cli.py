@@ -99,7 +99,7 @@ def test_list_shows_plugins_with_their_options():
 def test_saved_runs_are_merged_shown_exported_and_drawn(folder):
     for seed in "12":
         flags = f"--replicates 3000 --seed {seed} --output {seed}.json --trajectories 2"
-        assert fkrare("run", "ou-escape:n=10", *flags.split()).exit_code == 0
+        assert fkrare("run", "ou-escape:n=10", "--algorithm=restart", *flags.split()).exit_code == 0
     assert "6,000" in fkrare("merge", "1.json", "2.json", "--output", "both.json").stdout
     assert "2 seeds" in fkrare("show", "both.json", "--csv", "a.csv", "--plot", "a.png").stdout
     *_, last = csv.DictReader((folder / "a.csv").read_text().splitlines())

@@ -1,7 +1,6 @@
 """Walls, Stratonovich's reading and jumps."""
 
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -131,9 +130,7 @@ def test_jumps_that_go_far_beyond_the_twists_gradient():
         walls=(0, None),
     )
     problem = fk.Problem(process, start=0.2, reach=fk.Above(3), horizon=2)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The learned importance underrates")
-        result = fk.estimate(problem, "learned", rel_error=0.025, rng=1)
+    result = fk.estimate(problem, "learned", rel_error=0.025, rng=1)
     assert_close(result.value, result.std_error, 6.467e-8, 0.025)
     assert result.work * result.rel_error**2 < 5000  # it is over 20,000 with a tilt alone
 

@@ -63,9 +63,7 @@ def test_cycles_that_share_a_slow_variable_which_the_score_hides():
     assert_answers(stats.norm.sf(5), fk.SteadyState(chain, start=(0.0, 0.0), inside=far))
 
 
-# The fit follows the processor's round-off, and on some it is poor enough for one of these.
 @pytest.mark.study
-@pytest.mark.filterwarnings("ignore:The learned importance underrates|The ancestry has collapsed")
 def test_a_state_whose_noise_enters_far_from_the_score():
     step, noise = 0.7 * np.eye(5) + 0.3 * np.eye(5, k=1), np.array([0.1] * 4 + [1.0])
     deviation = math.sqrt(linalg.solve_discrete_lyapunov(step, np.diag(noise**2))[0, 0])

@@ -67,7 +67,7 @@ def test_the_default_aim_is_five_percent():
 
 def test_max_time_stops_the_run_and_says_that_the_aim_was_missed():
     with pytest.warns(fk.FkrareWarning, match="stopped on max_time"):
-        result = fk.estimate(RUIN, rel_error=1e-9, max_time=0.3, rng=1)
+        result = fk.estimate(RUIN, "monte-carlo", rel_error=1e-9, max_time=0.3, rng=1)
     assert (result.stopped_by, result.seconds >= 0.3) == ("max_time", True)
 
 

@@ -150,7 +150,7 @@ def test_a_finished_run_is_tightened_without_repeating_work(expected, tmp_path, 
         "tally",
         lambda job, task, *rest: tasks.append(task.index) or tally(job, task, *rest),
     )
-    monkeypatch.setattr("fkrare_splitting.auto.choose_levels", pytest.fail)
+    monkeypatch.setattr("fkrare_auto.algorithm._candidates", pytest.fail)
     assert run(checkpoint=path) == expected
     assert min(tasks) == first
 

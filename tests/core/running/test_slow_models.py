@@ -15,9 +15,10 @@ import numpy as np
 import psutil
 import pytest
 from external_program import level
+from scipy import integrate
 
 import fkrare as fk
-from answers import ruin
+from answers import assert_close, ruin
 from fkrare.feynman_kac.segments.simulator import Simulator
 from fkrare.running import batches, identity, progress, spreading
 from waiting import wait_for
@@ -77,11 +78,11 @@ def steps_by_process(folder):
 
 def test_a_rough_answer_takes_few_steps():
     result = fk.estimate(walk_of_dicts(0.3, 15), rel_error=0.25, rng=1, workers=1)
-    assert result.pilot_work < result.work + result.pilot_work < 60_000
+    assert result.pilot_work < result.work + result.pilot_work < 250_000  # with the search
     assert abs(result.probability - ruin(0.3, 15)) < 4 * result.std_error
 
 
-def test_a_small_pilot_is_not_trusted_where_the_importance_leaves_something_out():
+def test_a_rough_answer_is_right_where_the_importance_leaves_something_out():
     def step(x, rng):
         return {"at": x["at"] + move(rng, x["up"]), "up": x["up"]}
 
@@ -90,9 +91,15 @@ def test_a_small_pilot_is_not_trusted_where_the_importance_leaves_something_out(
         start=lambda rng: {"at": 1, "up": rng.uniform(0.05, 0.4)},
     )
     mixed = attrs.evolve(mixed, horizon=30)
-    result = fk.estimate(mixed, rel_error=0.25, replicates=1, rng=1, workers=1)
-    assert result.algorithm.startswith("fixed-effort")
-    assert "differ much in their prospects" in result.notes[0]
+    result = fk.estimate(mixed, rel_error=0.25, rng=1, workers=1)
+
+    def chance(up):
+        moves = up * np.eye(10, k=1) + (1 - up) * np.eye(10, k=-1)
+        moves[[0, -1]] = np.eye(10)[[0, -1]]
+        return np.linalg.matrix_power(moves, 30)[1, -1]
+
+    answer = integrate.quad(chance, 0.05, 0.4)[0] / 0.35
+    assert_close(result.probability, result.std_error, answer, 0.4)
 
 
 @pytest.mark.parametrize("whole", [False, True], ids=["segments", "whole batches"])

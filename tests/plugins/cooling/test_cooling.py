@@ -56,7 +56,7 @@ def test_two_paths_are_enough_for_no_bias(name, count, rng):
 
 def test_levels_and_several_heats_leave_no_bias_in_the_hits_either(rng):
     rungs = Rung(1.6, -0.5, 1000), Rung(1.6, math.inf, 1000), Rung(1.25, math.inf, 1000), WARM[1]
-    count = 60_000
+    count = 100_000
     batch = replicates(BAND, rungs, 3, count, rng)
     assert_mean(np.exp(batch.log_estimates), BAND.answer)
     hits = batch.hits

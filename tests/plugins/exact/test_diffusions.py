@@ -25,7 +25,6 @@ def between(drift, noise, low, start, high):
     "ou-exit",
     "ou-hitting",
 )
-@pytest.mark.filterwarnings("ignore:The importance hides")  # a rare false alarm in two dimensions
 @pytest.mark.parametrize(
     "model", [row["model"] for row in REFERENCES if row.get("backend") == "exact"]
 )

@@ -18,7 +18,6 @@ FINER = {"deadline": 0.003}
     "cascade",
     "credit",
     "deadline",
-    "deep-ruin",
     "epidemic",
     "futile-cycle",
     "heat-ring",
@@ -29,11 +28,21 @@ FINER = {"deadline": 0.003}
     "tandem-total",
     "two-channels",
 )
-@pytest.mark.filterwarnings("ignore:The probability is too small")
-@pytest.mark.parametrize("name", sorted(CASES.keys() - {"mueller-brown"}))
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"mueller-brown", "deep-ruin"}))
 def test_it_is_right(name):
     problem, log_answer, _ = CASES[name]
     result = fk.estimate(problem, rel_error=FINER.get(name, ROUGH), rng=1, workers=1)
+    assert_close(math.exp(result.log_probability - log_answer), result.rel_error, 1.0, ROUGH)
+
+
+@pytest.mark.study
+def test_a_ruin_too_deep_to_cool():
+    problem, log_answer, _ = CASES["deep-ruin"]
+    with (
+        pytest.warns(fk.FkrareWarning, match="too small for a float"),
+        pytest.warns(fk.FkrareWarning, match="nothing has checked"),
+    ):
+        result = fk.estimate(problem, rel_error=ROUGH, rng=1, workers=1)
     assert_close(math.exp(result.log_probability - log_answer), result.rel_error, 1.0, ROUGH)
 
 

@@ -17,12 +17,13 @@ from fkrare_learning import rounds
 SAMPLES = Path(__file__).parents[2] / "samples"
 QUEUES = fk.model("queues-in-series", n=12, service=[4.5, 4.5])
 WALK = fk.model("gamblers-ruin:top=12")
+QUEUE = attrs.evolve(WALK, process=fk.JumpProcess([1, -1], lambda x: (1.0, 3.0)))
 ARRIVALS = fk.Problem(fk.JumpProcess([1], lambda x: [1.0]), start=0, reach=fk.Above(8), horizon=1)
 
 
 @functools.cache
 def learned(problem):
-    return fk.estimate(problem, "learned", replicates=200, rng=1, workers=1, trajectories=3)
+    return fk.estimate(problem, "learned", replicates=400, rng=1, workers=1, trajectories=3)
 
 
 @pytest.mark.study
@@ -121,12 +122,12 @@ def test_a_problem_with_a_saved_importance_resumes(tmp_path):
 def test_one_seed_gives_one_result_on_any_workers_and_threads():
     on_all_cores = learned(QUEUES)
     with threadpool_limits(1), ThreadPoolExecutor(2) as executor:
-        options = {"replicates": 200, "rng": 1, "trajectories": 3}
+        options = {"replicates": 400, "rng": 1, "trajectories": 3}
         assert fk.estimate(QUEUES, "learned", executor=executor, **options) == on_all_cores
 
 
 def test_runs_of_auto_merge_whatever_each_picked():
-    runs = fk.estimate(WALK, rng=1), fk.estimate(WALK, rel_error=0.002, rng=2)
+    runs = fk.estimate(QUEUE, rng=1), fk.estimate(QUEUE, rel_error=0.002, rng=2)
     assert [each.algorithm.partition(":")[0] for each in runs] == ["restart", "learned"]
     merged = fk.merge(*runs)
     assert_close(merged.probability, merged.std_error, ruin(0.25, 12), 0.06)
@@ -203,7 +204,7 @@ def test_an_object_is_split_on_what_its_features_teach(tmp_path):
 def test_a_target_that_is_never_found_is_not_called_unreachable():
     walled = fk.Chain(lambda x, rng: min(x + 1, 4) if rng.random() < 0.25 else x - 1)
     with pytest.raises(
-        fk.SimulationError, match="No path to `reach` was found.*Check that it can be entered"
+        fk.SimulationError, match=r"No path to `reach` was found.*Check that it can be entered"
     ):
         fk.estimate(attrs.evolve(WALK, process=walled), "learned", rng=1)
 

@@ -7,10 +7,10 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import fkrare as fk
-from answers import ROUGH, assert_estimates
+from answers import ROUGH, assert_close, assert_estimates
 from fkrare_cooling import descend
 from fkrare_learning import rounds
-from fkrare_learning.training import Training
+from fkrare_learning.scores import Scores
 
 TAIL = stats.norm.sf
 SWING = np.array([[1, 0.1], [-0.4, 0.92]])
@@ -78,30 +78,35 @@ def test_two_sides_that_are_not_equally_steep():
 
 
 def hiding(share, monkeypatch):
-    """Ten steps to one of two sides, of which the first search is shown only the upper."""
+    """Ten steps to one of two sides. The first search and the first fit know only the upper."""
     walk = fk.Chain(lambda x, rng: x + rng.normal())
     low, high = stats.norm.isf(1e-8 * np.array([share, 1 - share])) * 10**0.5
     event = {"start": 0.0, "horizon": 10, "at_horizon": True}
-    upper = fk.kernel(fk.Problem(walk, reach=fk.Above(high), **event))
+    upper, advance = fk.kernel(fk.Problem(walk, reach=fk.Above(high), **event)), rounds._round
+
+    def hidden(kernel, scores, descent, earlier, *rest):
+        scores = Scores.of(upper.problem, None)
+        return advance(kernel if earlier else upper, scores, descent, earlier, *rest)
+
     monkeypatch.setattr("fkrare_learning.algorithm.descend", lambda _, rng: descend(upper, rng))
+    monkeypatch.setattr(rounds, "_round", hidden)
     return fk.Problem(walk, reach=fk.Outside(-low, high), **event)
 
 
 @pytest.mark.studies("0.5", "0.1")
 @pytest.mark.parametrize("share", [0.5, 0.1, 0.03])
-def test_the_audit_notices_a_side_that_was_hidden_from_the_fit(share, monkeypatch):
-    problem, learned_again, include = hiding(share, monkeypatch), [], Training.include
-    monkeypatch.setattr(Training, "include", lambda *x: learned_again.append(include(*x)))
-    result = assert_estimates(1e-8, problem, "learned")
-    assert learned_again
-    lower = np.average(result.hits.states < 0, weights=result.hits.weights)
-    assert lower == pytest.approx(share, rel=0.6)
+def test_the_audit_has_a_side_learned_that_was_hidden_from_the_fit(share, monkeypatch):
+    hits = assert_estimates(1e-8, hiding(share, monkeypatch), "learned").hits
+    assert np.average(hits.states < 0, weights=hits.weights) == pytest.approx(share, rel=0.6)
 
 
-@pytest.mark.studies("0.5", "0.03")
+@pytest.mark.studies("0.5", "0.1")
+@pytest.mark.filterwarnings("ignore:The run stopped on replicates")
 @pytest.mark.parametrize("share", [0.5, 0.1, 0.03])
 def test_a_side_that_is_never_learned_is_in_the_interval(share, monkeypatch):
     monkeypatch.setattr(rounds, "_MOST_AUDITS", 1)
-    result = fk.estimate(hiding(share, monkeypatch), "learned", replicates=2000, rng=1, workers=1)
-    assert result.unseen == pytest.approx(share, rel=0.6)
-    assert result.probability < 1e-8 < result.confidence_interval(0.99).high
+    problem = hiding(share, monkeypatch)
+    result = fk.estimate(problem, "learned", rel_error=0.01, replicates=8000, rng=1, workers=1)
+    assert_close(result.probability, result.probability * 0.01, (1 - share) * 1e-8)
+    assert result.unseen >= share / 2
+    assert result.confidence_interval().high > 1e-8

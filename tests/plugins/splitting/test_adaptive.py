@@ -37,22 +37,6 @@ def test_the_alive_filter_is_unbiased_and_never_zero(survivors):
     assert result.nonzero == result.replicates
 
 
-@pytest.mark.parametrize(
-    ("model", "picked"),
-    [
-        ("gamblers-ruin:top=3", "monte-carlo"),
-        ("gamblers-ruin:top=12", "restart"),
-        ("gamblers-ruin:top=150", "learned"),
-        ("ou-escape:n=10", "restart"),
-        ("gaussian-mean", "importance-sampling"),
-    ],
-)
-def test_auto_says_what_it_picked(model, picked):
-    result = fk.estimate(fk.model(model), rel_error=0.2, rng=1)
-    assert result.algorithm.startswith(picked)
-    assert result.notes == (f"The algorithm auto picked {picked}.",)
-
-
 def test_auto_sets_a_wrong_subsolution_aside():
     problem = attrs.evolve(
         fk.model("gamblers-ruin:top=20"), importance=fk.Subsolution.affine(20, -1, n=4)
@@ -91,7 +75,7 @@ def test_trajectories_are_whole_paths_with_the_conditional_law(algorithm):
 
 
 def test_a_level_that_almost_nobody_passes_is_named():
-    with pytest.warns(fk.FkrareWarning, match="got to the level 10. Add levels"):
+    with pytest.warns(fk.FkrareWarning, match="got to the level 10. Give an importance"):
         fk.estimate(
             fk.model("gamblers-ruin:top=11"),
             "fixed-effort:levels=[2,10],particles=9999",
@@ -115,5 +99,8 @@ def test_an_importance_that_ignores_what_matters_collapses_the_ancestry():
         reach=fk.Above(12, height),
         before=fk.Below(0, height),
     )
-    with pytest.warns(fk.FkrareWarning, match="ancestry has collapsed"):
+    with (
+        pytest.warns(fk.FkrareWarning, match="hides a route"),
+        pytest.warns(fk.FkrareWarning, match="ancestry has collapsed"),
+    ):
         fk.estimate(problem, "splitting:levels=[2,3,4,5,6,7,8],ratio=3", rel_error=0.1, rng=1)

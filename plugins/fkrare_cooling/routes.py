@@ -1,0 +1,40 @@
+"""When a search that only the score leads can miss no route."""
+
+import numpy as np
+
+import fkrare as fk
+
+UNCHECKED = (
+    "No search that is independent of the score could be finished, so nothing has checked that the "
+    "estimate takes in every route. It may be too low. If the run had a max_time, allow more."
+)
+"""The warning of an algorithm that wanted a thorough search, and did not get one."""
+
+
+def has_one_route(problem: fk.Problem) -> bool:
+    """Whether the problem's importance can hide no route to the target.
+
+    A subsolution bounds the variance from every route, and `scales` vouch for the importance. A
+    process on a line has one route to a target at one end, if it can skip no state on the way.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem that is to be split.
+
+    Returns
+    -------
+    bool
+        True only if that is certain.
+    """
+    reach, process = problem.reach, problem.process
+    if problem.subsolution or problem.scales:
+        return True
+    plain = isinstance(reach, fk.Above | fk.Below) and not (reach.score or problem.importance)
+    if not (plain and isinstance(reach, fk.Region)) or callable(problem.start):
+        return False
+    if isinstance(process, fk.JumpProcess):
+        rises = np.ravel(reach.importance(process.jumps))
+        timed = process.resets or problem.depends_on_time(process.rates)
+        return not timed and len(np.unique(rises[rises > 0])) < 2
+    return not (process.discrete_time or isinstance(process, fk.JumpDiffusion))

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling import Cooling, descend, has_one_route, searcher, step_of
+from fkrare_cooling import Cooling, Descent, descend, has_one_route, searcher, step_of
 from fkrare_learning import Learned
 from fkrare_splitting import best_splitting
 
@@ -24,6 +24,9 @@ _PLAIN_PATHS, _PLAIN_COST, _ENOUGH_HITS = 2**14, 1e7, 8
 """The most paths and cost of a trial of plain Monte Carlo, and the hits that make it credible."""
 _LEARNING_COST, _UNCOMPILED_LEARNING_COST = 1e9, 1e11
 """About what the searches and the rounds of learning cost."""
+_POOR, _OPTIMISM = 1e10, 5.0
+"""A learned twist that costs more than the first is held against splitting on the score, whose
+pilot underrates its cost by about the second."""
 
 
 @attrs.frozen
@@ -77,16 +80,26 @@ def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candida
             yield splitting, 0.0 if problem.scales else cost
     descent = descend(searcher(kernel), rng)
     # Learning takes too many steps to be the first resort where each is slow.
-    if slow and problem.has_importance and not certain:
-        with contextlib.suppress(fk.SimulationError):
-            yield best_splitting(kernel, rng, descent)
-    if Cooling().refusal(problem, kernel.backend) is None:
+    early, rival = slow or descent.lags, math.inf
+    for splitting, rival in _splitting(kernel, descent, rng) if early and not certain else ():
+        yield splitting, rival
+    if Cooling().refusal(problem, kernel.backend) is None and not descent.lags:
         cooling = Cooling().following(descent, kernel.rel_error)
         finer = step_of(searcher(kernel)) / step_of(kernel)
         yield cooling, finer * cooling.effort(kernel.rel_error)
     if Learned().refusal(problem, kernel.backend) is None:
-        learned = Learned().following(kernel, descent, rng)
+        learned = Learned().following(kernel, descent, rng, rival)
         yield learned, learned.effort(kernel.rel_error)
+        if learned.effort(kernel.rel_error) > _POOR and not (early or certain):
+            yield from _splitting(kernel, descent, rng)
+
+
+def _splitting(kernel: fk.Kernel, descent: Descent, rng: np.random.Generator) -> Iterator[Candidate]:
+    """Splitting on the score, at an infinite cost if the search's paths show a hidden route."""
+    with contextlib.suppress(fk.SimulationError):
+        slow = kernel.execution == "uncompiled"
+        splitting, cost = best_splitting(kernel, rng, descent, quick=not slow)
+        yield splitting, cost * (1 if slow else _OPTIMISM)
 
 
 def _plain(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candidate]:

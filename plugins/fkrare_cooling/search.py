@@ -60,6 +60,8 @@ class Descent:
         Those that give the last sample the law of the paths to the event, roughly.
     is_thorough : bool
         False if cooling stalled or was too dear, and the score that led instead may hide a route.
+    lags : bool
+        Whether levels of the score found a far larger probability than cooling did.
     """
 
     rungs: tuple[Rung, ...] = ()
@@ -70,6 +72,7 @@ class Descent:
     length: float = 1.0
     log_weights: Floats = attrs.field(factory=lambda: np.zeros(0), repr=False)
     is_thorough: bool = True
+    lags: bool = False
 
     def without_paths(self) -> "Descent":
         """A copy with no `samples`, which is small."""
@@ -114,17 +117,21 @@ def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -
     SimulationError
         If no path to the target is found, or `max_time` leaves no time to find one.
     """
-    taped, hurried = kernel.taped(), None
+    taped, slow = kernel.taped(), kernel.execution == "uncompiled"
     begun: _Search = kernel.iterate(name, lambda x: None if x else _heated(kernel, taped, rng), rng)
-    if not (begun.paths.ends.reached.any() or kernel.execution == "uncompiled"):
-        # Heat does little for many likely outcomes in a row, so the way may be very long.
-        hurried = _climbed(kernel, rng, name)
-        if hurried and hurried.effort * math.log(_HURRIED, _SURVIVAL) * MOVES * _FEWEST > _DEAR:
-            return hurried
-    found = _finished(kernel, begun, rng, name) or hurried or _climbed(kernel, rng, name)
-    if found is None:
-        raise fk.SimulationError(_NOT_FOUND)
-    return found
+    climbed = None if slow else _climbed(kernel, rng, name)
+    # Heat does little for many likely outcomes in a row, and the way may then be too long to cool.
+    predicted = climbed.effort * math.log(_HURRIED, _SURVIVAL) * MOVES * _FEWEST if climbed else 0
+    is_too_long = predicted > _DEAR and not begun.paths.ends.reached.any()
+    cooled = None if is_too_long else _finished(kernel, begun, rng, name)
+    if cooled and climbed:
+        # A path that any change upsets is hard to cool, and the estimate is then far too low.
+        least = climbed.log_probability - 2 * math.sqrt(climbed.variance / _FEWEST / MOVES)
+        if least > cooled.log_probability:
+            return attrs.evolve(cooled, log_probability=least, lags=True)
+    if found := cooled or climbed or (slow and _climbed(kernel, rng, name)):
+        return found
+    raise fk.SimulationError(_NOT_FOUND)
 
 
 def _climbed(kernel: fk.Kernel, rng: np.random.Generator, name: str) -> Descent | None:

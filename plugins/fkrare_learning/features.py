@@ -10,6 +10,7 @@ import fkrare as fk
 from fkrare_learning import forecast
 from fkrare_learning.kinds import TINY, Array, Floats, Numeric
 from fkrare_learning.scores import BEFORE, REACH, Scores
+from fkrare_learning.tracks import Tracks
 
 _MOST_COORDINATES, _DIRECTIONS = 24, 8
 """A longer state would be overfitted, so it is seen through its projections on a few directions."""
@@ -34,6 +35,8 @@ class Features:
         If the score's noise is in proportion to it, the size beyond which its logarithm is taken.
     directions
         For a long state, those that it is projected on.
+    course
+        With a horizon, some times, and the mean gap of the paths to the event at each.
     table, bases
         With a horizon, what `forecast.tabulate` gives.
     """
@@ -58,6 +61,8 @@ class Features:
             log, root = np.log(left + softening[-1]), np.sqrt(left + softening[-1])
             columns += [np.broadcast_to(each, np.shape(gap)) for each in (log, 1 / root, left)]
             columns += [short * log, short / root]
+            lead = forecast.interpolated(numbers["course"], time)[0] - gap
+            columns += [lead, lead / root]
             if "table" in numbers:
                 columns += self._forecast(states, left, gap, numbers)
         if self.scores.has_before:  # near it, the probability is proportional to the distance
@@ -91,7 +96,7 @@ class Features:
 
     @classmethod
     def suited(
-        cls, kernel: fk.Kernel, scores: Scores, near: fk.Particles, rng: np.random.Generator
+        cls, kernel: fk.Kernel, scores: Scores, near: fk.Particles, cold: Tracks, rng: np.random.Generator
     ) -> tuple["Features", dict[str, Floats]]:
         """The features for paths that go through these running particles, and their numbers."""
         problem, size = kernel.problem, kernel.problem.state_size
@@ -109,6 +114,8 @@ class Features:
         softening[-1] = min(softening[-1], (problem.horizon or math.inf) / _SHORTEST) / 4
         softening[-1] = 0.5 if problem.process.discrete_time else softening[-1]
         numbers["softening"], counts = softening, False
+        if problem.horizon:
+            numbers["course"] = _course(scores, cold, numbers.get("units"), problem.horizon)
         if problem.has_numeric_state:
             states = near.states.reshape(len(near), -1)
             counts = size <= _FEW_COUNTS and bool(np.all(states == abs(np.rint(states))))
@@ -136,6 +143,20 @@ def _units(
         return {}
     power = np.polyfit(sizes, noises, 1)[0]
     return {"units": np.exp(sizes.min(keepdims=True) - 2)} if power > _PROPORTIONAL else {}
+
+
+def _course(scores: Scores, cold: Tracks, units: Floats | None, horizon: float) -> Floats:
+    """Its times come in close pairs, most where the gap changes most, so a sudden change is sharp."""
+    states, times = cold.particles.states, cold.particles.times
+    gaps = np.nan_to_num(scores.gap(scores.values(states, times), REACH, units))
+    changes = np.where(cold.is_first, gaps, np.diff(gaps, prepend=0)) * (cold.left > 0)
+    instants, which = np.unique(times, return_inverse=True)
+    rises = np.bincount(which, changes) / cold.is_first.sum()
+    lengths = np.cumsum(abs(rises) * (instants > 0))
+    lengths = lengths / (lengths[-1] + TINY) + instants / horizon
+    rows = np.searchsorted(lengths, np.linspace(0, lengths[-1], forecast.ROWS // 2))
+    rows = np.sort(np.r_[np.maximum(rows - 1, 0), rows, 0])
+    return np.array([instants[rows], np.cumsum(rises)[rows]])
 
 
 def _usual(changes: Floats) -> float:

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.kinds import ROUND_OFF, Array, Floats, Numeric
+from fkrare_learning.kinds import ROUND_OFF, TINY, Array, Floats, Numeric
 from fkrare_learning.scores import read, values_at
 
 ROWS, RANK = 65, 6
@@ -139,11 +139,16 @@ def _taken(table: Array, places: Array) -> Array:
     return np.take(table, places)
 
 
+def interpolated(table: Array, point: Numeric) -> list[Array]:
+    """A table's later rows at a point, from their values at the `ROWS` points in its first."""
+    row = np.minimum(np.searchsorted(table[0, 1:], point), ROWS - 2)
+    low, high = ([_taken(each, row + k) for each in table] for k in (0, 1))
+    share = np.minimum((point - low[0]) / (high[0] - low[0] + TINY), 1.0)
+    return [a + share * (b - a) for a, b in zip(low[1:], high[1:], strict=True)]
+
+
 def forecasts(states: Array, lag: Numeric, table: Array, bases: Array) -> tuple[Array, Array]:
     """The forecasts (n, parts) of the score's linear parts, and 1 over the deviation."""
-    row = np.minimum(np.searchsorted(table[0, 1:], lag), ROWS - 2)
-    low, high = ([_taken(each, row + k) for each in table] for k in (0, 1))
-    share = (lag - low[0]) / (high[0] - low[0])
-    precision, *weights = (a + share * (b - a) for a, b in zip(low[1:], high[1:], strict=True))
+    precision, *weights = interpolated(table, lag)
     terms = np.reshape(states @ bases[:-1] + bases[-1], (len(states), RANK, -1))
     return np.sum(terms * np.reshape(np.stack(weights, axis=-1), (-1, RANK, 1)), axis=1), precision

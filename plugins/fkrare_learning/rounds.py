@@ -17,6 +17,8 @@ from fkrare_learning.window import MOST_COPIES, Window
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 40
 """The rounds before an audit. It takes a few for the equations to reach the hot paths' routes."""
+_PATIENCE = 8
+"""Learning ends if so many rounds have not halved the cost."""
 _MOST_AUDITS = 3
 """After so many the estimate goes ahead, and its interval allows for what is unexplained."""
 _WORTH = 3.0
@@ -39,7 +41,7 @@ class Lesson:
     is_audited: bool
 
 
-def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator) -> Lesson:
+def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator, rival: float) -> Lesson:
     """Learn from a search's paths, and audit on another's. If that goes badly, learn from both."""
     error, lessons, training = kernel.rel_error, list[Lesson](), None
     for number in range(1, _MOST_AUDITS + 1):
@@ -47,7 +49,7 @@ def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Ge
         fresh = _searched(kernel, f"audit {number}", rng) if descent.is_thorough else None
         if lessons and not fresh:
             break
-        advance = functools.partial(_round, kernel, scores, descent, training, rng)
+        advance = functools.partial(_round, kernel, scores, descent, training, rival, rng)
         training = kernel.iterate(f"rounds {number}", advance, rng)
         descent, best = fresh or descent, _best(training, error)
         window = Window(training.comparing.log_probability, best.window.stride, MOST_COPIES)
@@ -56,7 +58,8 @@ def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Ge
         verdicts = [*(each.verdict for each in lessons), rehearsed]
         lessons = [_audited(kernel, each, descent, bool(fresh), rng) for each in verdicts]
         another = _WORTH * training.round_cost + descent.effort * len(descent.samples[-1])
-        if lessons[-1].verdict.cost(error) < 2 * best.cost(error) + another or kernel.time_left < 0:
+        cost = min(lessons[-1].verdict.cost(error), rival)
+        if cost < 2 * best.cost(error) + another or kernel.time_left < 0:
             break
     return min(lessons, key=lambda each: each.verdict.cost(error))
 
@@ -74,6 +77,7 @@ def _round(
     scores: Scores,
     descent: Descent,
     earlier: Training | None,
+    rival: float,
     rng: np.random.Generator,
     training: Training | None,
 ) -> Training | None:
@@ -84,12 +88,11 @@ def _round(
         assert earlier is not None
         earlier.include(kernel, descent, rng)
         return earlier
-    done, cost = (
-        len(training.verdicts) - 1,
-        _best(training, kernel.rel_error).cost(kernel.rel_error),
-    )
+    costs = [each.cost(kernel.rel_error) for each in training.verdicts]
+    done, cost = len(costs) - 1, _best(training, kernel.rel_error).cost(kernel.rel_error)
     # As in the ski rental, it stops once it has spent what it could still save.
-    pays = cost > training.round_cost * max(_WORTH, done)
+    pays = min(cost, rival) > training.round_cost * max(_WORTH, done)
+    pays &= min(costs[:-_PATIENCE], default=math.inf) > 2 * min(costs)
     if kernel.time_left < 0 or done >= (_MOST_ROUNDS if pays else _FEWEST_ROUNDS):
         return None
     power = training.comparing.log_probability / math.log(10)

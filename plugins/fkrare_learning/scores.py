@@ -93,7 +93,7 @@ class Scores:
 
         sides = zip((-1, 1), self.edges[which].tolist(), strict=True)
         gaps = [sign * (scaled(x) - scaled(score)) for sign, x in sides if math.isfinite(x)]
-        found: Array = functools.reduce(np.minimum, gaps) if gaps else 0.0 * score
+        found: Array = np.minimum(gaps[0], gaps[-1]) if gaps else 0.0 * score
         return found
 
 

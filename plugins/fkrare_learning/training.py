@@ -98,7 +98,7 @@ class Training:
         near = cold.particles[cold.sample(_STATES, rng)]
         if not len(near):  # the paths hit at their start, so any other state must serve
             near = kernel.start(_STATES, rng)
-        features, numbers = Features.suited(kernel, scores, near, rng)
+        features, numbers = Features.suited(kernel, scores, near, cold, rng)
         moved = kernel.step(near, 2, rng)
         scatter(moved, kernel.problem, rng)
         scaling = Scaling.of(

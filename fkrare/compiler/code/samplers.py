@@ -209,12 +209,12 @@ def binomial_quantile(when: Traced, n: Traced, p: Traced, score: Traced, log_tai
     mean = n * rarer
 
     def log_chance(k: Array) -> Array:
-        return _log_poisson(k, mean) + _log_poisson(n - k, n - mean) - _log_poisson(n, n)
+        log: Array = _log_poisson(k, mean) + _log_poisson(n - k, n - mean) - _log_poisson(n, n)
+        return log
 
     law = _Count(mean, rarer, n, log_chance, lambda k: ((n + 1 - k) * rarer, k * (1 - rarer)))
     count = _count_quantile(when, law, where(flipped, -score, score), log_tail)
-    found: Array = where(flipped, n - count, count)
-    return found
+    return where(flipped, n - count, count)
 
 
 SAMPLERS: dict[str, Callable[..., Array]] = {

@@ -34,6 +34,8 @@ _SPARE = 2.0
 _RATIO, _STEEPEST = 1024, 0.75
 """A rate may grow as (horizon - t)^-a for a up to the second, which leaves out a thousandth of its
 integral at most. That is judged at two distances from the horizon, which have the first ratio."""
+_GAUSS = 0.5 - 12**-0.5, 0.5 + 12**-0.5
+"""The points of Gauss's rule, which integrates D on a tape. Only an audit uses those weights."""
 _FAINTEST = 1e-200
 """A lower rate, as in the tail of a smooth pulse, is not twisted: its factor could overflow."""
 
@@ -81,15 +83,19 @@ def thinned(here: Position, gains: Gains | None) -> Move:
         """D, for these rates."""
         return np.sum((factors - 1) * values)
 
-    first, last = (excess(np.clip(x, low, high)) for x in (rates, _at(here, rates, until)))
-    line = first + (last - first) * ((time - here.time) / (until - here.time))
-    # A window of no length gives NaN.
-    line = where(line == line, line, first)
-    # A tape has no idle candidates, so its weight is that of the straight line alone.
-    unexplained = 0.0 if taped else (excess(then) - line) / (total - np.sum(factors * then))
+    length, unexplained = time - here.time, cast(Numeric, 0.0)
+    if taped:  # it has no idle candidates, and its windows are those of the plain path
+        inner = (_at(here, rates, here.time + length * each) for each in _GAUSS)
+        integral = sum(excess(np.clip(each, low, high)) for each in inner) / 2 * length
+    else:
+        first, last = (excess(np.clip(x, low, high)) for x in (rates, _at(here, rates, until)))
+        line = first + (last - first) * (length / (until - here.time))
+        # A window of no length gives NaN.
+        line = where(line == line, line, first)
+        unexplained = (excess(then) - line) / (total - np.sum(factors * then))
+        integral = (first + line) / 2 * length
     weight = where(jumps, 1 / picked(chosen, factors), 1 + where(candidate, unexplained, 0.0))
-    # The first term is the integral of L, for which the trapezoidal rule is exact.
-    log_weight = (first + line) / 2 * (time - here.time) + np.log(weight)
+    log_weight = integral + np.log(weight)
     return Move(state, end, failed=failed, log_weight=where(failed, 0.0, log_weight))
 
 

@@ -34,7 +34,8 @@ def settings_at(heat: float, goal: float) -> Floats:
     with np.errstate(divide="ignore"):
         gaps = np.where(logs < -1, -np.log1p(-np.exp(logs)), -np.log(-np.expm1(logs)))
         table = np.maximum(np.log(gaps), logs)  # the second is exact where the first underflows
-    return np.r_[heat, table - math.log(special.psi(1 + heat**-2) - special.psi(1)), goal]
+    table -= math.log(special.psi(1 + heat**-2) - special.psi(1))
+    return np.concatenate([[heat], table, [goal]])
 
 
 class Tape:

@@ -106,7 +106,7 @@ class Estimate:
     seconds : float
         Time for the pilot and the replicates, without compilation.
     stopped_by : str
-        The argument of `estimate` that ended the run, or "no_success" if it gave up.
+        The argument of `estimate` that ended the run, or "no_success" or "audit" if it gave up.
     problem : str or None
         The model and its options, if the problem was a registered model.
     fingerprint : str

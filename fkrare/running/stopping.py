@@ -17,6 +17,8 @@ replicates, within that range: 20 at 25%, 45 at 5% and 100 at 1%. A small error 
 rare large replicate that has not been seen yet would be a larger part of it."""
 # A run that has found nothing gives up after this many replicates and nominal nanoseconds.
 _PATIENCE = (20, 4e9)
+_IN_VAIN = 0.25
+"""A run stops waiting for what its audit foresaw, once its sampling error is this part of the aim."""
 _LATEST_REFINEMENT = 0.5
 """The part of `max_time` after which steps are not refined, since a new run would end with a larger
 error than the bias that it removes."""
@@ -77,8 +79,14 @@ class StoppingRule:
             ):
                 return "rel_error"
         elif self.rel_error is not None:
-            if tally.nonzero >= self.fewest_nonzero and tally.audited_error <= self._aim(tally):
-                return "rel_error"
+            aim = self.left_by(tally.step_bias.value if tally.step_bias else None)
+            # The sampling error must be half of that while a few replicates skew the mean.
+            settled = tally.rel_error <= aim / (1 + tally.is_skewed)
+            if tally.nonzero >= self.fewest_nonzero and settled:
+                if tally.audited_error <= aim:
+                    return "rel_error"
+                if tally.rel_error <= _IN_VAIN * aim:
+                    return "audit"
             if certain and tally.nonzero:
                 return "rel_error"
         if self.replicates is not None and tally.replicates >= self.replicates:
@@ -91,12 +99,6 @@ class StoppingRule:
         spent = charged(tally.effort, tally.replicates)
         tried = tally.replicates >= _PATIENCE[0] and spent >= _PATIENCE[1]
         return "no_success" if unbounded and not tally.nonzero and tried else None
-
-    def _aim(self, tally: Tally) -> float:
-        """The sampling error to stop at. It is halved while a few replicates skew the mean."""
-        assert self.rel_error is not None
-        aim = self.left_by(tally.step_bias.value if tally.step_bias else None)
-        return aim / 2 if tally.is_skewed else aim
 
     def left_by(self, bias: float | None) -> float:
         """The part of `rel_error` that a bias leaves for sampling. The two add in squares.
@@ -115,8 +117,7 @@ class StoppingRule:
         timed = seconds / (self.max_time or math.inf)
         if bias is None or timed > _LATEST_REFINEMENT:
             return 0
-        # The error falls as the root of the work, which predicts the one that the run will end
-        # with.
+        # The error falls as the root of the work, which predicts the run's final one.
         done = max(timed, count / (self.replicates or math.inf))
         return bias.halvings(error, max(self.rel_error or 0.0, error * math.sqrt(done)) or error)
 
@@ -124,6 +125,12 @@ class StoppingRule:
         """A warning, if the run ended before it had the error that was asked for."""
         if self.rel_error is None or stopped_by == "rel_error" or not nonzero:
             return []
+        if stopped_by == "audit":
+            return [
+                "The audit found paths to the event that a longer run would hardly meet, so the "
+                "estimate is likely too low. The interval allows for them. Try another seed, or the "
+                "algorithm cooling."
+            ]
         return [
             f"The run stopped on {stopped_by}, before it had rel_error={self.rel_error:g} from "
             f"at least {self.fewest_nonzero} nonzero replicates."

@@ -94,7 +94,9 @@ def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candida
             yield from _splitting(kernel, descent, rng)
 
 
-def _splitting(kernel: fk.Kernel, descent: Descent, rng: np.random.Generator) -> Iterator[Candidate]:
+def _splitting(
+    kernel: fk.Kernel, descent: Descent, rng: np.random.Generator
+) -> Iterator[Candidate]:
     """Splitting on the score, at an infinite cost if the search's paths show a hidden route."""
     with contextlib.suppress(fk.SimulationError):
         slow = kernel.execution == "uncompiled"

@@ -90,7 +90,9 @@ class Learned(fk.Algorithm):
             return fk.algorithm("monte-carlo")
         return self.following(kernel, descend(searcher(kernel), rng), rng)
 
-    def following(self, kernel: fk.Kernel, descent: Descent, rng: np.random.Generator, rival: float = math.inf) -> "Learned":
+    def following(
+        self, kernel: fk.Kernel, descent: Descent, rng: np.random.Generator, rival: float = math.inf
+    ) -> "Learned":
         """Learn from the paths that a search has found.
 
         Parameters
@@ -114,7 +116,9 @@ class Learned(fk.Algorithm):
         scores = Scores.of(kernel.problem, self.features)
         # A sum that BLAS splits among threads rounds by their number, and a fit magnifies that.
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-            return self._knowing(_kept(learn(searcher(kernel), scores, descent, rng, rival), kernel))
+            return self._knowing(
+                _kept(learn(searcher(kernel), scores, descent, rng, rival), kernel)
+            )
 
     def effort(self, rel_error: float) -> float:
         assert self._importance is not None

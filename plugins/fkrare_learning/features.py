@@ -96,7 +96,12 @@ class Features:
 
     @classmethod
     def suited(
-        cls, kernel: fk.Kernel, scores: Scores, near: fk.Particles, cold: Tracks, rng: np.random.Generator
+        cls,
+        kernel: fk.Kernel,
+        scores: Scores,
+        near: fk.Particles,
+        cold: Tracks,
+        rng: np.random.Generator,
     ) -> tuple["Features", dict[str, Floats]]:
         """The features for paths that go through these running particles, and their numbers."""
         problem, size = kernel.problem, kernel.problem.state_size

@@ -41,7 +41,9 @@ class Lesson:
     is_audited: bool
 
 
-def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator, rival: float) -> Lesson:
+def learn(
+    kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator, rival: float
+) -> Lesson:
     """Learn from a search's paths, and audit on another's. If that goes badly, learn from both."""
     error, lessons, training = kernel.rel_error, list[Lesson](), None
     for number in range(1, _MOST_AUDITS + 1):
@@ -52,7 +54,9 @@ def learn(kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Ge
         advance = functools.partial(_round, kernel, scores, descent, training, rival, rng)
         training = kernel.iterate(f"rounds {number}", advance, rng)
         descent, best = fresh or descent, _best(training, error)
-        window = Window(training.comparing.log_probability, best.window.stride, MOST_COPIES)
+        window = attrs.evolve(
+            best.window, centre=training.comparing.log_probability, copies=MOST_COPIES
+        )
         rehearsed = _rehearsed(kernel, best, window, training.round_cost, rng)
         # An earlier audit stands only if these paths bear it out too.
         verdicts = [*(each.verdict for each in lessons), rehearsed]

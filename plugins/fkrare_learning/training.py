@@ -33,6 +33,8 @@ _HOPE, _LEAST_HOPE = 0.7, 0.1
 
 They overrate every route that hot paths take. An overrated route is soon tried and put right, where
 an underrated one never is."""
+_PATIENCE = 20
+"""A poor network may hold paths in a loop, so a replicate is given the time of so many."""
 _DOUBT = 3.0
 """The standard errors by which a search's answer may be off."""
 _KEPT = 0.7
@@ -179,7 +181,8 @@ class Training:
         network, comparing = self._network, self.comparing
         twisted, began = kernel.twisted(network), kernel.effort
         copies = min(_FIRST_COPIES * _GROWTH**self.rounds, MOST_COPIES)
-        window = Window(comparing.log_probability, math.ceil(comparing.length / _STOPS), copies)
+        stride = math.ceil(comparing.length / _STOPS)
+        window = Window(comparing.log_probability, stride, copies, _PATIENCE * _STOPS)
         cold = Tracks.of(twisted, some(self.tapes, self._audited, rng), window.stride)
         log_sizes = audit.log_sizes(twisted, window, cold, rng)
         affordable = int(_TRIAL * len(log_sizes) / (kernel.effort - began))

@@ -89,18 +89,21 @@ class _Tables(NamedTuple):
     centre: float
     stride: int
     copies: int
+    most_stops: float
 
 
 @attrs.frozen
 class Window:
     """It looks every `stride` steps, and keeps the log of weight times twist near its `centre`.
 
-    A replicate that has made so many `copies` is split no further.
+    A replicate that has made so many `copies` is split no further. A trial has a `patience`: all
+    its paths are dropped once it has had so many stops for each replicate.
     """
 
     centre: float
     stride: int
     copies: int = MOST_COPIES
+    patience: float = math.inf
 
     def run(
         self,
@@ -152,6 +155,7 @@ class Window:
             centre=float(self.centre),
             stride=int(self.stride),
             copies=int(self.copies),
+            most_stops=self.patience * float(max(replicates, 1)),
         )
 
         def run_slice(work: Slice) -> int:
@@ -267,7 +271,7 @@ def _at_stop(rows: Floats, lane: int, now: int, tables: _Tables) -> bool:
     own, counters, fate = tables.roots.shape[1], tables.counters, rows[FATE, lane]
     replicate, earlier = divmod(int(rows[own + 1, lane]), MOST_LEVELS + 1)
     population = tables.populations
-    if fate != RUNNING and fate != REACHED:
+    if (fate != RUNNING and fate != REACHED) or counters[_STOPS] > tables.most_stops:
         population[replicate, _ALIVE] -= 1
         return False
     log_weight, value = rows[tables.weight, lane], rows[tables.weight - 1, lane]
@@ -284,7 +288,7 @@ def _at_stop(rows: Floats, lane: int, now: int, tables: _Tables) -> bool:
         place = stops if stops < len(tables.seen) else int(stops * (stops * _GOLDEN % 1))
         if place < len(tables.seen):
             store_lane(rows, lane, tables.seen, place)
-        counters[_STOPS] += 1
+    counters[_STOPS] += 1
     rows[own, lane] = _until_stop(tables, now)
     rows[own + 1, lane] = replicate * (MOST_LEVELS + 1) + best
     log_mean, copies = _verdict(

@@ -137,3 +137,10 @@ def test_an_unsound_audit_is_refused(audit):
 
     with pytest.raises(fk.OptionError, match="audit from Unsound"):
         fk.estimate(WALK, Unsound(), replicates=10, rng=1)
+
+
+def test_a_run_that_cannot_meet_it_ends_with_a_warning():
+    with pytest.warns(fk.FkrareWarning, match="The audit found paths"):
+        result = run(replicates=None, rel_error=0.05)
+    assert result.stopped_by == "audit"
+    assert result.probability < ruin(0.25, 3) < ends(result)[1]

@@ -104,7 +104,7 @@ class Learned(fk.Algorithm):
         rng : numpy.random.Generator
             The source of all the randomness.
         rival : float, optional
-            The effort of another way to the answer. No more is spent on learning than that.
+            The effort of another way to the answer. Learning ends early if it is far behind that.
 
         Returns
         -------

@@ -151,7 +151,7 @@ def _units(
 
 
 def _course(scores: Scores, cold: Tracks, units: Floats | None, horizon: float) -> Floats:
-    """Its times come in close pairs, most where the gap changes most, so a sudden change is sharp."""
+    """Its times come in close pairs where the gap changes most, so a sudden change is sharp."""
     states, times = cold.particles.states, cold.particles.times
     gaps = np.nan_to_num(scores.gap(scores.values(states, times), REACH, units))
     changes = np.where(cold.is_first, gaps, np.diff(gaps, prepend=0)) * (cold.left > 0)

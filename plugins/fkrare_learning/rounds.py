@@ -95,7 +95,7 @@ def _round(
     costs = [each.cost(kernel.rel_error) for each in training.verdicts]
     done, cost = len(costs) - 1, _best(training, kernel.rel_error).cost(kernel.rel_error)
     # As in the ski rental, it stops once it has spent what it could still save.
-    pays = min(cost, rival) > training.round_cost * max(_WORTH, done)
+    pays = training.round_cost * max(_WORTH, done) < cost < _WORTH * rival
     pays &= min(costs[:-_PATIENCE], default=math.inf) > 2 * min(costs)
     if kernel.time_left < 0 or done >= (_MOST_ROUNDS if pays else _FEWEST_ROUNDS):
         return None

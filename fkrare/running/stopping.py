@@ -18,7 +18,7 @@ rare large replicate that has not been seen yet would be a larger part of it."""
 # A run that has found nothing gives up after this many replicates and nominal nanoseconds.
 _PATIENCE = (20, 4e9)
 _IN_VAIN = 0.25
-"""A run stops waiting for what its audit foresaw when its sampling error is this part of the aim."""
+"""A run stops waiting for what its audit foresaw at a sampling error of this part of the aim."""
 _LATEST_REFINEMENT = 0.5
 """The part of `max_time` after which steps are not refined, since a new run would end with a larger
 error than the bias that it removes."""

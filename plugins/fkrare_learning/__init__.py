@@ -6,13 +6,14 @@ nanoseconds of `Kernel.effort`.
 
 Start reading at `algorithm`. The evidence is cooled paths, which the fit did not choose. `rounds`
 alternates a `training` on those of one search with an `audit` on those of another. The frozen
-`network` then gives the estimate (`plan`, `window`).
+`network` then gives the estimate (`plan`, `window`). `routes` audits splitting in the same way.
 """
 
 import fkrare as fk
 from fkrare_learning.algorithm import Learned
+from fkrare_learning.routes import hidden_routes
 
-__all__ = ["Learned"]
+__all__ = ["Learned", "hidden_routes"]
 
 
 @fk.hookimpl

@@ -97,8 +97,9 @@ class EulerAdaptive(Euler):
 
     def coarsened(self, problem: fk.Problem) -> tuple[fk.PathBackend, float]:
         assert self.dt is not None
-        factor = max(min(_ROUGH_TOLERANCE / self.tolerance, coarsest(problem) / self.dt), 1.0)
-        return self.scaled(factor), factor
+        tolerance = max(_ROUGH_TOLERANCE, self.tolerance)
+        factor = max(min(tolerance / self.tolerance, coarsest(problem) / self.dt), 1.0)
+        return self._with(self._survey, dt=factor * self.dt, tolerance=tolerance), factor
 
     def discretisation(self, problem: fk.Problem) -> fk.Discretisation | None:
         assert self.dt is not None

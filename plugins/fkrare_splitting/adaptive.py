@@ -7,9 +7,8 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_splitting.arrays import Flags, Floats, Indices
-from fkrare_splitting.levelled import needs_importance
+from fkrare_splitting.levelled import needs_importance, route_warnings
 from fkrare_splitting.pilot import check_room, share_of_particles, share_of_pilot
-from fkrare_splitting.routes import route_warnings
 
 _PILOT_PARTICLES, _FEWEST_IN_PILOT, _MIN_PARTICLES = 200, 50, 100
 """The usual size of the pilot, its least size, and the least default size of a replicate."""

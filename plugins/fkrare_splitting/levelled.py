@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fkrare as fk
+from fkrare_cooling import UNCHECKED, has_one_route, searcher
+from fkrare_learning import hidden_routes
 from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, choose_levels, measure_levels
-from fkrare_splitting.routes import route_warnings
 
 _MAX_DESIGNED_LEVELS, _MAX_DESIGNED_RATIO = 100_000, 1e6
 """A design beyond these could not be run in practice, so it is refused at once."""
@@ -23,6 +24,17 @@ def needs_importance(problem: fk.Problem) -> str | None:
         "its levels need an importance function, and a predicate has none (give "
         "`importance=`, or make `reach` a region such as fk.Above)"
     )
+
+
+def route_warnings(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+    """It is the importance that is checked, so the levels are a pilot's, whatever the run's are."""
+    if has_one_route(kernel.problem):
+        return ()
+    try:
+        plan = choose_levels(searcher(kernel), DEFAULT_SURVIVAL, rng)
+    except fk.SimulationError:
+        return (UNCHECKED,)
+    return hidden_routes(kernel, plan.levels, plan.survival, rng)
 
 
 @attrs.frozen

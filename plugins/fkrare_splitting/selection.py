@@ -11,13 +11,13 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_cooling import Descent
+from fkrare_learning import hidden_routes
 from fkrare_splitting.arrays import Floats
 from fkrare_splitting.fixed_effort import FixedEffort
 from fkrare_splitting.levelled import Levelled
 from fkrare_splitting.monte_carlo import MonteCarlo
 from fkrare_splitting.pilot import Plan, choose_levels, share_of_pilot
 from fkrare_splitting.restart import DEFAULT_RATIO, Restart
-from fkrare_splitting.routes import hidden_routes
 
 _NOT_RARE = 0.02
 """Above this probability plain Monte Carlo is used, as splitting has little to gain."""
@@ -88,7 +88,7 @@ def best_splitting(
     algorithm, cost = _best_on(plan, kernel, rng)
     if descent is None or not isinstance(algorithm, Levelled):
         return algorithm, cost
-    if hidden_routes(kernel, plan, descent, rng):
+    if hidden_routes(kernel, plan.levels, plan.survival, rng, descent):
         return algorithm, math.inf
     return algorithm.checked(), cost
 

@@ -46,6 +46,10 @@ CASES = {
     "adaptive-exact",
     "alive-euler-adaptive",
     "alive-exact",
+    "cooling-direct",
+    "cooling-euler",
+    "cooling-euler-adaptive",
+    "cooling-euler-bridge",
     "exact-mls-exact",
     "fixed-effort-euler-adaptive",
     "fixed-effort-exact",
@@ -74,7 +78,7 @@ def test_a_pair_matches_the_reference_or_names_one_that_works(algorithm, backend
     assert_estimates(answer, problem, offered[-1], spec, precision=ROUGH)
 
 
-@pytest.mark.studies("adaptive", "alive", "auto", "learned", "monte-carlo")
+@pytest.mark.studies("adaptive", "alive", "auto", "cooling", "learned", "monte-carlo")
 @pytest.mark.parametrize("algorithm", sorted(set(ALGORITHMS) - {"exact-mls"}))
 def test_our_algorithms_conform(algorithm):
     testing.check_algorithm(algorithm)

@@ -140,15 +140,15 @@ def test_integers_that_wrap_round_leave_the_lanes(name):
 
 def test_an_array_of_truth_values():
     def day(up, rng):
-        return np.where(~up, rng.random(5) < 0.5, rng.random(5) > 0.1)
+        return np.where(~up, rng.random(5) < 0.5, rng.random(5) > 0.02)
 
     down = 0
     for _ in range(3):
-        down = 0.5 * down + 0.1 * (1 - down)
+        down = 0.5 * down + 0.02 * (1 - down)
     problem = fk.Problem(
         fk.Chain(day), start=np.ones(5, bool), reach=fk.Below(1, np.sum), horizon=3, at_horizon=True
     )
-    assert assert_estimates(stats.binom.sf(3, 5, down), problem, "monte-carlo").execution == "lanes"
+    assert assert_estimates(stats.binom.sf(3, 5, down), problem).execution == "lanes"
 
 
 def test_one_flag_that_is_tested_with_is():

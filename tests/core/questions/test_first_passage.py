@@ -134,3 +134,18 @@ def test_an_infinite_mean_is_refused(rates, message, monkeypatch):
 def test_a_start_in_the_target_is_refused():
     with pytest.raises(fk.ProblemError, match="the time is 0"):
         fk.estimate(fk.FirstPassage(QUEUE, start=5, reach=fk.Above(3)))
+
+
+@pytest.mark.study
+def test_nucleation_on_a_lattice():
+    """The answer is a linear solve on the classes of symmetry."""
+
+    def flip(s, rng):
+        i, j, s = rng.integers(4), rng.integers(4), s.copy()
+        field = s[(i + 1) % 4, j] + s[(i - 1) % 4, j] + s[i, (j + 1) % 4] + s[i, (j - 1) % 4] + 0.3
+        if rng.random() < math.exp(-2.4 * s[i, j] * field):
+            s[i, j] = -s[i, j]
+        return s
+
+    question = fk.FirstPassage(fk.Chain(flip), start=-np.ones((4, 4)), reach=fk.Above(8, np.sum))
+    assert_answers(1.32826e8, question, precision=0.05)

@@ -103,6 +103,14 @@ def test_a_jump_between_adjacent_levels_must_stand_out_from_the_noise():
     assert (quota.key, quota.replicates) == (26 + 1e-8, 301)
 
 
+def test_a_curve_that_contradicts_itself_gives_no_narrow_interval():
+    sound = SEARCH.reading(tried({26.0: (0.0, 0.02)}))
+    reading = SEARCH.reading(tried({26.0: (0.0, 0.02), 24.0: (-1.0, 0.05)}))
+    assert not sound.warnings
+    assert "which cannot be" in reading.warnings[0]
+    assert reading.std_error > 1 > 10 * sound.std_error
+
+
 def test_a_flank_is_refined_even_if_its_first_replicates_warn():
     known = tried({26.0: (0.0, 0.04)}) | {29.0: found(-1.0, 0.36, has_warnings=True)}
     assert SEARCH.next_quota(known, 0.05).key == 29.0

@@ -192,3 +192,35 @@ def test_the_exact_backend_is_refused_with_those_that_would_do():
     question = fk.SteadyState(fk.Diffusion(lambda x: -x, 1.0), start=0, inside=fk.Outside(-3, 3))
     with pytest.raises(fk.OptionError, match=r"cycles of a long run.*euler-bridge"):
         fk.estimate(question, backend="exact")
+
+
+def test_a_second_closed_class_that_one_path_in_a_thousand_enters_is_found():
+    def rates(x):
+        return 1.0 * (x[1] > 0), 2.0 * x[1] * (x[0] > 0), 0.001 * (x[1] == 0), 0.999 * (x[1] == 0)
+
+    fates = fk.JumpProcess([(1, 0), (-1, 0), (0, 1), (0, 2)], rates)
+    question = fk.SteadyState(fates, start=(0, 0), inside=fk.Above(20, lambda x: x[0]))
+    with pytest.raises(fk.FkrareError, match="more than one steady state"):
+        fk.estimate(question, rng=1)
+
+
+@pytest.mark.study
+def test_bursts_with_a_smooth_decay():
+    bursts = fk.JumpDiffusion(lambda x: -x, 0.0, 2.0, lambda x, rng: x + rng.exponential())
+    question = fk.SteadyState(bursts, start=1.0, inside=fk.Above(25))
+    assert_answers(stats.gamma.sf(25, 2), question, precision=0.03)
+
+
+@pytest.mark.study
+def test_a_wait_at_four_servers():
+    """The answer is from 1e9 plain customers, and is good to 2%."""
+
+    def customer(work, rng):
+        work = work.copy()
+        work[0] += rng.lognormal(-0.5, 1.0)
+        return np.sort(np.maximum(work - rng.gamma(2, 1 / 5.6), 0))
+
+    late = fk.Above(10, lambda work: work[0])
+    question = fk.SteadyState(fk.Chain(customer), start=np.zeros(4), inside=late)
+    result = fk.estimate(question, rel_error=0.02, rng=1, workers=1)
+    assert_close(result.value, math.hypot(result.std_error, 2.1e-6), 1.04e-4, 0.03)

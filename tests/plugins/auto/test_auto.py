@@ -43,7 +43,7 @@ def test_if_the_learning_fails_it_goes_on_cooling(monkeypatch):
 
 def test_if_the_search_fails_it_splits_and_warns(monkeypatch):
     monkeypatch.setattr("fkrare_auto.algorithm.descend", failing)
-    monkeypatch.setattr("fkrare_splitting.routes.descend", failing)
+    monkeypatch.setattr("fkrare_learning.routes.descend", failing)
     with pytest.warns(fk.FkrareWarning, match="nothing has checked"):
         result = assert_estimates(tandem(12), QUEUES, precision=ROUGH)
     assert result.algorithm.startswith("fixed-effort")

@@ -95,3 +95,13 @@ def test_a_chain_of_counts_that_forgets_gets_there_in_one_leap():
     chain = fk.Chain(lambda x, rng: rng.poisson(20))
     problem = fk.Problem(chain, start=20, reach=fk.Above(55), horizon=10)
     assert_estimates(10 * stats.poisson.sf(54, 20), problem)
+
+
+@pytest.mark.study
+def test_doses_by_a_periodic_trigger():
+    """Doses of 20 come at the times 6, 12 and 18, so what is left is a sum of three binomials."""
+    a, b, c = (stats.binom.pmf(range(21), 20, np.exp(-0.1 * age)) for age in (5, 11, 17))
+    dose = fk.Reset(lambda x: x + 20, when=lambda x, t: t > 1 and t % 6 < 0.01)
+    dosed = fk.JumpProcess([-1], lambda x: (0.1 * x,), resets=[dose])
+    problem = fk.Problem(dosed, start=0, reach=fk.Above(45), horizon=23, at_horizon=True)
+    assert_estimates(np.convolve(np.convolve(a, b), c)[45:].sum(), problem, precision=ROUGH)

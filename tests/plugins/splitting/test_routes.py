@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fkrare as fk
-from fkrare_splitting.routes import route_warnings
+from fkrare_splitting.levelled import route_warnings
 from walks import between, move, walk
 
 
@@ -56,6 +56,6 @@ def test_a_check_that_fails_does_not_count_as_a_pass(monkeypatch, rng):
     def failing(*_):
         raise fk.SimulationError("No path was found.")
 
-    monkeypatch.setattr("fkrare_splitting.routes.descend", failing)
+    monkeypatch.setattr("fkrare_learning.routes.descend", failing)
     (warning,) = route_warnings(fk.kernel(fk.model("queues-in-series", n=12)), rng)
     assert "nothing has checked" in warning

@@ -9,14 +9,13 @@ to meet is the share of the answer that it would miss.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling import UNCHECKED, Descent, descend, has_one_route, searcher
-from fkrare_splitting.arrays import Floats, Indices
-from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, choose_levels
-from fkrare_splitting.resamplers import Systematic
+from fkrare_cooling import UNCHECKED, Descent, descend, searcher
+from fkrare_learning.kinds import Floats, Indices
 
 _PATHS = 4.0
 """Over the error, this is the most cooled paths that are put through the levels."""
@@ -28,46 +27,62 @@ _SHOWN = 8
 """The most coordinates of a state that a warning shows."""
 
 
-def route_warnings(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
-    """It is the importance that is checked, so the levels are a pilot's, whatever the run's are."""
-    if has_one_route(kernel.problem):
-        return ()
+def hidden_routes(
+    kernel: fk.Kernel,
+    levels: Sequence[float],
+    survival: Sequence[float],
+    rng: np.random.Generator,
+    descent: Descent | None = None,
+) -> tuple[str, ...]:
+    """Warn if splitting at some levels would miss more of the answer than the error asked for.
+
+    An algorithm that splits can return the result from `Algorithm.doubts`.
+
+    Parameters
+    ----------
+    kernel : Kernel
+        The kernel of the problem whose importance is to be checked.
+    levels : sequence of floats
+        The levels, as increasing values of the problem's own importance.
+    survival : sequence of floats
+        For each level, and then for the target, about the probability of getting there from the
+        level before.
+    rng : numpy.random.Generator
+        The source of the random numbers.
+    descent : Descent, optional
+        The paths of a search. By default it makes one.
+
+    Returns
+    -------
+    tuple of str
+        One warning, if a route is hidden or the search could not be finished, and else none.
+    """
+    error, chances = kernel.rel_error, np.array(survival)
+    if not chances.all():
+        return ()  # with no way up the levels, the run itself warns
     try:
-        descent = descend(searcher(kernel), rng, "routes")
-        plan = choose_levels(searcher(kernel), DEFAULT_SURVIVAL, rng)
+        descent = descent or descend(searcher(kernel), rng, "routes")
     except fk.SimulationError:
         return (UNCHECKED,)
-    return hidden_routes(kernel, plan, descent, rng)
-
-
-def hidden_routes(
-    kernel: fk.Kernel, plan: Plan, descent: Descent, rng: np.random.Generator
-) -> tuple[str, ...]:
-    """A warning, if splitting at these levels would miss more of the answer than its error."""
-    error, survival = kernel.rel_error, np.array(plan.survival)
-    if not survival.all():
-        return ()  # with no way up the levels, the run itself warns
     if not descent.is_thorough:
         return (UNCHECKED,)
     odds, tapes = np.exp(descent.log_weights - descent.log_weights.max()), descent.samples[-1]
-    copies = Systematic().offspring(
+    copies = fk.resampler("systematic").offspring(
         odds[np.newaxis], min(math.ceil(_PATHS / error), len(odds)), rng
     )
     tapes = tapes[np.repeat(np.arange(len(odds)), copies[0])]
-    passages, counts = _passages(searcher(kernel), tapes, plan)
-    log_sizes = _log_sizes(searcher(kernel), passages, counts, plan, rng)
-    sizes = np.exp(
-        np.minimum(log_sizes - np.log(survival).sum(), math.log(np.finfo(float).max) / 2)
-    )
+    passages, counts = _passages(searcher(kernel), tapes, np.array(levels))
+    log_sizes = _log_sizes(searcher(kernel), passages, counts, levels, chances, rng)
+    sizes = np.exp(np.minimum(log_sizes - np.log(chances).sum(), math.log(np.finfo(float).max) / 2))
     # A run stops when the trees that it has met give its error, and a good importance needs these.
-    roots = np.sum(1 / survival) / error**2
+    roots = np.sum(1 / chances) / error**2
     while (needed := np.mean(sizes * (sizes < roots)) / error**2) > roots:
         roots = needed
     missed = np.maximum(1 - roots / sizes, 0)
     if missed.sum() < max(error * len(sizes), 2):
         return ()
     own = passages.replicate == np.argmax(sizes)
-    halfway = own & (np.cumsum(counts * own) > len(plan.levels) / 2)
+    halfway = own & (np.cumsum(counts * own) > len(levels) / 2)
     state = passages.particles[halfway].states[0]
     place = (
         ", ".join(map("{:.3g}".format, np.ravel(state)[:_SHOWN]))
@@ -82,9 +97,9 @@ def hidden_routes(
     )
 
 
-def _passages(kernel: fk.Kernel, tapes: fk.Tapes, plan: Plan) -> tuple[fk.Population, Indices]:
+def _passages(kernel: fk.Kernel, tapes: fk.Tapes, levels: Floats) -> tuple[fk.Population, Indices]:
     """Where paths first passed levels, and how many. A path's last state passes all the rest."""
-    parts, counts, levels = [], [], np.array(plan.levels)
+    parts, counts = [], []
     for first in range(0, len(tapes), _AT_ONCE):
         states, owners = kernel.taped().paths(tapes[first : first + _AT_ONCE])
         passed = np.searchsorted(levels, states.importance, "right")
@@ -101,20 +116,21 @@ def _log_sizes(
     kernel: fk.Kernel,
     passages: fk.Population,
     counts: Indices,
-    plan: Plan,
+    levels: Sequence[float],
+    survival: Floats,
     rng: np.random.Generator,
 ) -> Floats:
     """The log of the estimate of each path's tree. Its copies take the weight that it loses."""
-    rows = np.repeat(np.arange(len(counts)), counts).reshape(-1, len(plan.survival))
+    rows = np.repeat(np.arange(len(counts)), counts).reshape(-1, len(survival))
     copies, log_weight = passages.take(rows[:0, 0]), 0.0
-    for k, level in enumerate((*plan.levels[1:], math.inf)[: len(plan.levels)]):
-        lost = log_weight + math.log(max(1 - plan.survival[k], np.finfo(float).tiny))
-        log_weight += math.log(plan.survival[k])
+    for k, level in enumerate((*levels[1:], math.inf)[: len(levels)]):
+        lost = log_weight + math.log(max(1 - survival[k], np.finfo(float).tiny))
+        log_weight += math.log(survival[k])
         copies = fk.Population.concatenate(
             [copies, passages.take(rows[:, k], np.full(len(rows), lost))]
         )
         copies = copies.take(np.argsort(copies.replicate, kind="stable")).resample(
-            Systematic(), _COPIES, rng
+            fk.resampler("systematic"), _COPIES, rng
         )
         moved = kernel.advance(copies.particles, level, rng)
         (passed,) = np.nonzero(moved.reached | moved.running)

@@ -20,7 +20,14 @@ from fkrare_learning.importance import Importance
 
 PINNED = Path(__file__).with_name("public_api.txt")
 MODULES = ["fkrare", "fkrare.compiled", "fkrare.testing"]
-MODULES += ["fkrare_cooling", "fkrare_exact", "fkrare_learning", "fkrare_tilting", "fkrare_particles", "fkrare_sbml"]
+MODULES += [
+    "fkrare_cooling",
+    "fkrare_exact",
+    "fkrare_learning",
+    "fkrare_tilting",
+    "fkrare_particles",
+    "fkrare_sbml",
+]
 MADE_BY_FKRARE = {"Answer", "Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
 MADE_BY_FKRARE |= {"Network", "Particles", "Position", "RateFunction", "Routine", "Verdict"}
 MADE_BY_FKRARE |= {"TapedKernel", "Tapes"}

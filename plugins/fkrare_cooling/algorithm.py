@@ -25,6 +25,10 @@ _HANDLING = 5e3
 """Nominal nanoseconds for the copying and the excursions of a path on one rung."""
 _AT_ONCE = 2e6
 """The most numbers on the tapes of replicates that run together."""
+_LAGS = (
+    "Much of the probability is on paths that the least change of heat upsets, which cooling seldom "
+    "finds. The estimate may be too low whatever its error. Use the algorithm auto."
+)
 _ROULETTE = 16
 """After each so many moves, half of the paths still away are dropped, and the rest doubled."""
 
@@ -93,7 +97,7 @@ class Cooling(fk.Algorithm):
 
     def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
         assert self._descent is not None
-        return () if self._descent.is_thorough else (UNCHECKED,)
+        return (UNCHECKED,) * (not self._descent.is_thorough) + (_LAGS,) * self._descent.lags
 
     def effort(self, rel_error: float) -> float:
         assert self._descent is not None

@@ -16,20 +16,25 @@ from fkrare_cooling.rungs import Paths
 
 _FAVOUR = 0.15
 """A bin's copies go as this power of its weight. One with 1e-2 of another's has half as many."""
+_OFTEN, _MATTERS = 2, 0.05
+"""So many rescues of one line of paths are no accident, and such a share of the weight matters."""
 _BIN, _MOST_BINS = 10, 32
 """The copies in a usual bin, of which a few then survive the next rung, and the most bins."""
 
 
 @attrs.frozen(eq=False)
 class Ensemble:
-    """For each path, its bin and the log of its weight."""
+    """For each path, its bin, the log of its weight, and how often its ancestors were rescued."""
 
     bins: Indices
     log_weights: Floats
+    rescues: Indices
 
     @classmethod
     def even(cls, count: int) -> "Ensemble":
-        return cls(np.zeros(count, np.intp), np.full(count, -math.log(count)))
+        return cls(
+            np.zeros(count, np.intp), np.full(count, -math.log(count)), np.zeros(count, np.intp)
+        )
 
     @property
     def log_total(self) -> float:
@@ -40,7 +45,7 @@ class Ensemble:
     ) -> tuple[Indices, "Ensemble"]:
         """So many parents from among the paths that are kept, and the ensemble of their copies."""
         kept = rng.permutation(kept)
-        bins = _binned(_traits(paths, kept), min(math.ceil(count / _BIN), _MOST_BINS))
+        bins = bins_of(paths, kept, count)
         order = np.argsort(bins, kind="stable")
         kept, bins, top = kept[order], bins[order], self.log_weights[kept].max()
         weights = np.exp(self.log_weights[kept] - top) + np.finfo(float).tiny
@@ -48,7 +53,7 @@ class Ensemble:
         edges = np.cumsum(weights / totals * totals**_FAVOUR)
         rows = np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1])
         logs = top + (1 - _FAVOUR) * np.log(totals[rows]) + math.log(edges[-1] / count)
-        return kept[rows], Ensemble(bins[rows], logs)
+        return kept[rows], Ensemble(bins[rows], logs, self.rescues[kept[rows]])
 
     def enlarged(self, inside: Flags) -> "Ensemble":
         """With weights that stood for a part of the rung, in which these of the paths now lie.
@@ -57,7 +62,26 @@ class Ensemble:
         the paths that cooling loses, and get nothing for those that it gains.
         """
         sizes, within = np.bincount(self.bins), np.bincount(self.bins, inside)
-        return Ensemble(self.bins, self.log_weights + np.log((sizes + 1) / (within + 1))[self.bins])
+        gains = np.log((sizes + 1) / (within + 1))[self.bins]
+        return attrs.evolve(self, log_weights=self.log_weights + gains)
+
+    def rescued(self, rows: Indices, log_weights: Floats) -> "Ensemble":
+        """After those paths were replaced by others, with such further weights."""
+        logs, rescues = self.log_weights.copy(), self.rescues.copy()
+        logs[rows] += log_weights
+        rescues[rows] += 1
+        return Ensemble(self.bins, logs, rescues)
+
+    @property
+    def overshoots(self) -> bool:
+        """Whether a route that matters was kept only by rescuing it time and again."""
+        often = self.log_weights[self.rescues >= _OFTEN]
+        return bool(np.logaddexp.reduce(often) > self.log_total + math.log(_MATTERS))
+
+
+def bins_of(paths: Paths, rows: Indices, count: int) -> Indices:
+    """The bin of each of those paths, in a population of so many."""
+    return _binned(_traits(paths, rows), min(math.ceil(count / _BIN), _MOST_BINS))
 
 
 def _traits(paths: Paths, rows: Indices) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_cooling.arrays import Floats
-from fkrare_cooling.ensemble import Ensemble
+from fkrare_cooling.ensemble import Ensemble, bins_of
 from fkrare_cooling.routes import has_one_route
 from fkrare_cooling.rungs import Paths, Rung
 
@@ -25,6 +25,8 @@ _MOST_STALLS = 10
 """The search gives up after so many rungs in a row that got no further."""
 _FEWEST, _SPAN = 30, 15
 """A rung has from 2 / rel_error paths to the second number times that, but at least the first."""
+_ERRORS = 0.005, 0.02
+"""The errors that a search is sized for. A smaller one loses routes, so only slow models get that."""
 _EFFORT, _DEARER = 1e8, 4
 """A search for an error of 2% takes so many nominal nanoseconds, or up to this many times more to
 have those paths."""
@@ -61,7 +63,8 @@ class Descent:
     is_thorough : bool
         False if cooling stalled or was too dear, and the score that led instead may hide a route.
     lags : bool
-        Whether levels of the score found a far larger probability than cooling did.
+        Whether plain cooling loses much of the probability. Levels of the score found far more, or
+        a route passes through a window that hot paths overshoot.
     """
 
     rungs: tuple[Rung, ...] = ()
@@ -177,6 +180,7 @@ def _next_rung(
     kernel: fk.Kernel, taped: fk.TapedKernel, search: _Search, rng: np.random.Generator
 ) -> _Search:
     found, earlier, began = search.found, search.rung, kernel.effort
+    ensemble = search.ensemble
     if earlier.level < math.inf:
         paths, cooling = search.paths, earlier.heat**-2 / 2
         if found.rungs:
@@ -185,6 +189,8 @@ def _next_rung(
         rung = attrs.evolve(earlier, level=_next_level(paths, survival))
     else:
         rung, paths, cooling = _cooler(taped, search, rng)
+        paths, ensemble = _with_lost_bins(taped, search, rung, paths, rng)
+    is_rescued = ensemble.rescues > search.ensemble.rescues
     (kept,) = np.nonzero(rung.holds(paths))
     stalls = (search.stalls + 1) * (rung.heat == earlier.heat and rung.level <= earlier.level)
     if not len(kept):
@@ -193,7 +199,8 @@ def _next_rung(
     rungs = max(done + (1 - rung.heat**-2) / cooling * (earlier.level == math.inf), _USUAL_RUNGS)
     resized = done and found.is_thorough
     count = _affordable(kernel, found.effort / done, rungs) if resized else len(paths)
-    parents, ensemble = search.ensemble.renewed(paths, kept, count, rng)
+    parents, ensemble = ensemble.renewed(paths, kept, count, rng)
+    is_rescued = is_rescued[parents]
     if rung.level < math.inf:  # to cut off what they read beyond the level
         originals, parents = np.unique(parents, return_inverse=True)
         paths = rung.play(taped, paths.tapes[originals])
@@ -203,7 +210,7 @@ def _next_rung(
         rung = rung.tuned(paths, accepted, renews)
     few, warm = paths.tapes[rng.permutation(count)[: max(_FEWEST, count // 8)]], 1.0
     if rung.heat < earlier.heat:  # some of its paths may be outside the earlier rung
-        inside = earlier.holds(earlier.play(taped, paths.tapes.changed(rng)))
+        inside = earlier.holds(earlier.play(taped, paths.tapes.changed(rng))) | is_rescued
         ensemble, warm = ensemble.enlarged(inside), (inside.sum() + 1) / (count + 1)
     found = Descent(
         (*found.rungs, rung),
@@ -214,6 +221,7 @@ def _next_rung(
         max(found.length, few.lengths.sum() / len(few)),
         ensemble.log_weights,
         found.is_thorough,
+        ensemble.overshoots,
     )
     return _Search(found, rung, paths, ensemble, cooling, stalls)
 
@@ -234,9 +242,30 @@ def _cooler(
     return rung, paths, cooling
 
 
+def _with_lost_bins(
+    taped: fk.TapedKernel, search: _Search, rung: Rung, paths: Paths, rng: np.random.Generator
+) -> tuple[Paths, Ensemble]:
+    """Rescue the bins that cooling has emptied, by scaling their tapes up as the heat goes down.
+
+    A hot path through a narrow window misses it when cooled, however likely that route still is.
+    """
+    bins = bins_of(search.paths, rows := np.arange(len(paths)), len(paths))
+    (lost,) = np.nonzero(~np.isin(bins, bins[rung.holds(paths)]))
+    tapes, log_weights = search.paths.tapes[lost].scaled(search.rung.heat / rung.heat)
+    likely = log_weights > math.log(_SURVIVAL) * _MOST_STALLS
+    if likely.any():  # those that the hotter rung holds too are counted already
+        others = rung.play(taped, tapes[likely].changed(rng))
+        new = ~search.rung.holds(search.rung.play(taped, others.tapes.changed(rng)))
+        lost, log_weights = lost[likely][new], np.minimum(log_weights[likely][new], 0)
+        rows[lost] = len(paths) + np.flatnonzero(new)
+        return Paths.concatenate([paths, others])[rows], search.ensemble.rescued(lost, log_weights)
+    return paths, search.ensemble
+
+
 def _affordable(kernel: fk.Kernel, effort: float, rungs: float) -> int:
     """How many paths a rung has, if each takes this effort and the search has so many rungs."""
-    fewest = 2 / np.clip(kernel.rel_error, 0.005, 1)
+    roughest = 1 if kernel.execution == "uncompiled" else _ERRORS[1]
+    fewest = 2 / np.clip(kernel.rel_error, _ERRORS[0], roughest)
     paid = _EFFORT * fewest / 100 / rungs / (effort + 1)
     return max(int(np.clip(paid, min(_DEARER * paid, fewest), _SPAN * fewest)), _FEWEST)
 

@@ -11,7 +11,7 @@ from fkrare_cooling import Descent, descend
 from fkrare_learning import audit, trials
 from fkrare_learning.scores import Scores
 from fkrare_learning.tracks import Tracks
-from fkrare_learning.training import Training, some
+from fkrare_learning.training import Training
 from fkrare_learning.trials import Verdict
 from fkrare_learning.window import MOST_COPIES, Window
 
@@ -27,6 +27,8 @@ _AGEING = 1.15
 """The handicap of a network for each later round, since those have seen more of the states."""
 _AUDITED = 8.0
 """Over the error, this is the most paths that an audit replays."""
+_BENEFIT = 5.0
+"""An audit allows for a route to be this many times likelier than its search found."""
 _REHEARSAL = 2e6
 """Over the error, the nominal nanoseconds for which an audit tries the run itself. That is often
 longer than the run, and so meets the replicates that the run would be too short for."""
@@ -49,7 +51,7 @@ def learn(
     for number in range(1, _MOST_AUDITS + 1):
         # The search comes first, since the rounds may use up all the time that there is.
         fresh = _searched(kernel, f"audit {number}", rng) if descent.is_thorough else None
-        if lessons and not fresh:
+        if lessons and lessons[-1].is_audited and not fresh:
             break
         advance = functools.partial(_round, kernel, scores, descent, training, rival, rng)
         training = kernel.iterate(f"rounds {number}", advance, rng)
@@ -97,6 +99,11 @@ def _round(
     # As in the ski rental, it stops once it has spent what it could still save.
     pays = training.round_cost * max(_WORTH, done) < cost < _WORTH * rival
     pays &= min(costs[:-_PATIENCE], default=math.inf) > 2 * min(costs)
+    # A trial's verdict is sound only if the one before has told it where the answer is.
+    pays |= (
+        not all(each.has_hits for each in training.verdicts[1 - _FEWEST_ROUNDS :])
+        and done < _PATIENCE
+    )
     if kernel.time_left < 0 or done >= (_MOST_ROUNDS if pays else _FEWEST_ROUNDS):
         return None
     power = training.comparing.log_probability / math.log(10)
@@ -123,7 +130,12 @@ def _audited(
     kernel: fk.Kernel, verdict: Verdict, descent: Descent, is_fresh: bool, rng: np.random.Generator
 ) -> Lesson:
     twisted, window = kernel.twisted(verdict.network), verdict.window
-    tapes = some(descent.samples[-1], math.ceil(_AUDITED / kernel.rel_error), rng)
+    # The search's weights are rough, so a route counts as often as it was kept, within reason.
+    count = len(descent.log_weights)
+    weights = count * np.exp(descent.log_weights - np.logaddexp.reduce(descent.log_weights))
+    odds = weights + np.minimum(_BENEFIT * weights, 1)
+    count = min(count, math.ceil(_AUDITED / kernel.rel_error))
+    tapes = descent.samples[-1][fk.resampler("systematic").resample(odds / odds.sum(), count, rng)]
     paths = Tracks.of(twisted, tapes, window.stride)
     log_sizes = audit.known(audit.log_sizes(twisted, window, paths, rng))
     verdict = attrs.evolve(verdict, log_sizes=np.append(verdict.log_sizes, log_sizes))

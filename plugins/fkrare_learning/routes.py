@@ -74,9 +74,9 @@ def hidden_routes(
     passages, counts = _passages(searcher(kernel), tapes, np.array(levels))
     log_sizes = _log_sizes(searcher(kernel), passages, counts, levels, chances, rng)
     sizes = np.exp(np.minimum(log_sizes - np.log(chances).sum(), math.log(np.finfo(float).max) / 2))
-    # A run stops when the trees that it has met give its error, and a good importance needs these.
+    # A run stops when the trees that it is sure to meet give its error. It takes at least these.
     roots = np.sum(1 / chances) / error**2
-    while (needed := np.mean(sizes * (sizes < roots)) / error**2) > roots:
+    while (needed := np.mean(sizes * (sizes < roots * error)) / error**2) > roots:
         roots = needed
     missed = np.maximum(1 - roots / sizes, 0)
     if missed.sum() < max(error * len(sizes), 2):

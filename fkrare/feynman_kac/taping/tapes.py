@@ -81,6 +81,32 @@ class Tapes:
             np.concatenate([x._spans + offset for x, offset in zip(parts, offsets, strict=False)]),
         )
 
+    def scaled(self, factor: float) -> "tuple[Tapes, Floats]":
+        """Multiply the numbers that were read, but for the seeds.
+
+        A path stays about the same if the heat is divided by as much.
+
+        Parameters
+        ----------
+        factor : float
+            What they are multiplied by.
+
+        Returns
+        -------
+        tapes : Tapes
+            The other tapes.
+        log_weights : array
+            For each, the log of the weight that gives it the law of standard normals again.
+        """
+        copy, lengths = self[:], self.lengths
+        tapes, streams = np.divmod(
+            np.repeat(np.arange(lengths.size), lengths.ravel()), lengths.shape[1]
+        )
+        (places,) = np.nonzero(streams != SEEDS)
+        logs = math.log(factor) - (factor**2 - 1) * copy._values[places] ** 2 / 2
+        copy._values[places] *= factor
+        return copy, np.bincount(tapes[places], logs, len(self)).astype(float)
+
     def changed(
         self,
         rng: np.random.Generator,

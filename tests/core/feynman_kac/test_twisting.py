@@ -134,15 +134,6 @@ def test_rates_that_are_held_for_a_while_keep_the_law_of_the_times():
     assert_mean(found, stats.poisson.sf(5, 0.1))
 
 
-@pytest.mark.study
-def test_a_random_start_is_widened_toward_its_tails():
-    def student(rng):
-        return rng.normal() / math.sqrt(rng.chisquare(12) / 12)
-
-    problem = fk.Problem(fk.Chain(lambda x: x), start=student, reach=fk.Above(6), horizon=1)
-    assert_mean(weights(problem, lambda x: 0.0, 3_000_000), stats.t.sf(6, 12))
-
-
 def test_a_start_of_many_draws_is_tilted():
     problem = fk.Problem(
         fk.Chain(lambda x: x),

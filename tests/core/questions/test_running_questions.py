@@ -59,9 +59,10 @@ def test_interrupts_change_nothing(asked, tmp_path, monkeypatch):
     save, saves, interrupts = Checkpoint.save, iter(range(1, 10**6)), 0
 
     def interrupting(self, state, *, if_due=False):
-        save(self, state)
+        state = save(self, state)
         if if_due and next(saves) % 11 == 0:
             raise KeyboardInterrupt
+        return state
 
     monkeypatch.setattr(Checkpoint, "save", interrupting)
     while True:
@@ -121,7 +122,9 @@ def test_the_figure(asked):
 
 @pytest.mark.study
 def test_merging_runs_that_each_had_cycles_of_their_own():
-    runs = [fk.estimate(QUESTIONS["first-passage"], rel_error=0.02, rng=seed) for seed in (1, 2, 3)]
+    runs = [
+        fk.estimate(QUESTIONS["first-passage"], rel_error=0.018, rng=seed) for seed in (1, 2, 3)
+    ]
     merged = fk.merge(*runs)
     assert_close(merged.value, merged.std_error, 2**13 - 14, 0.012)
     assert merged.std_error == pytest.approx(runs[0].std_error / 3**0.5, rel=0.2)

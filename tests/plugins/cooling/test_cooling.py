@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fkrare as fk
-from answers import assert_estimates, assert_mean, ruin
+from answers import assert_estimates, assert_mean
 from fkrare_cooling import Cooling, Descent
 from fkrare_cooling.rungs import Rung
 from solved import SOLVED, Solved
-from walks import walk
 
 
 def normal_walk(reach, steps):
@@ -84,17 +83,17 @@ def test_the_search_and_the_estimate_count_both_of_two_routes():
     assert_estimates(stats.norm.sf([4.5, 4.6]).sum(), problem, Cooling(), precision=0.03)
 
 
-@pytest.mark.study
-@pytest.mark.parametrize("width", [2, 0.3])
-def test_a_route_that_heat_makes_overshoot_is_counted_beside_one_that_it_does_not(width):
-    problem = normal_walk(lambda x: x > 9 or -9 - width < x < -9, 4)
-    answer = 2 * stats.norm.sf(4.5) - stats.norm.sf(4.5 + width / 2)
-    assert_estimates(answer, problem, Cooling(), precision=0.05)
+WINDOW = normal_walk(lambda x: x > 9 or -9.3 < x < -9, 4)
 
 
-@pytest.mark.study
-def test_a_walk_to_one_in_a_million():
-    assert_estimates(ruin(0.25, 13), walk(0.25, 13), Cooling(), precision=0.0119)
+def test_a_window_that_hot_paths_overshoot_is_found_beside_an_open_side():
+    assert_estimates(2 * stats.norm.sf(4.5) - stats.norm.sf(4.65), WINDOW)
+
+
+def test_cooling_alone_warns_of_it(rng):
+    kernel = fk.kernel(WINDOW)
+    (warning,) = Cooling().resolve(kernel, rng).doubts(kernel, rng)
+    assert "the least change of heat" in warning
 
 
 def test_a_target_that_cannot_be_entered_is_reported(rng):

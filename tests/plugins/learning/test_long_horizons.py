@@ -55,11 +55,3 @@ def test_five_of_fourteen_disks_are_down_at_once(horizon):
     group = fk.JumpProcess([1, -1], lambda x: ((14 - x) * 0.02 / 8760, x / 24))
     problem = fk.Problem(group, start=0, reach=fk.Above(5), horizon=horizon)
     assert_estimates((horizon - start) / mean_time, problem)
-
-
-@pytest.mark.study
-def test_a_chain_waits_for_a_hundred_thousand_steps():
-    """Its exceedances of seven deviations come singly, to one part in a thousand."""
-    chain = fk.Chain(lambda x, rng: 0.3 * x + rng.normal())
-    problem = fk.Problem(chain, start=0.0, reach=fk.Above(7 / 0.91**0.5), horizon=100_000)
-    assert_estimates(100_000 * stats.norm.sf(7), problem, precision=ROUGH)

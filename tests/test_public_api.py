@@ -30,7 +30,7 @@ MODULES += [
 ]
 MADE_BY_FKRARE = {"Answer", "Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
 MADE_BY_FKRARE |= {"Network", "Particles", "Position", "RateFunction", "Routine", "Verdict"}
-MADE_BY_FKRARE |= {"TapedKernel", "Tapes"}
+MADE_BY_FKRARE |= {"Descent", "TapedKernel", "Tapes"}
 HANDED_OUT = {
     "Estimate.timing": (Timing, "times probabilities log_probabilities rel_errors"),
     "Estimate.importance": (Importance, "plot"),

@@ -5,6 +5,7 @@ import numbers
 from typing import Literal, overload
 
 import attrs
+import numpy as np
 
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.meter import DEFAULT_REL_ERROR, charged
@@ -17,8 +18,9 @@ replicates, within that range: 20 at 25%, 45 at 5% and 100 at 1%. A small error 
 rare large replicate that has not been seen yet would be a larger part of it."""
 # A run that has found nothing gives up after this many replicates and nominal nanoseconds.
 _PATIENCE = (20, 4e9)
-_IN_VAIN = 0.25
-"""A run stops waiting for what its audit foresaw at a sampling error of this part of the aim."""
+_IN_VAIN, _TOO_DEAR = 0.25, 1e10
+"""A run stops waiting for what its audit foresaw once its sampling error is that part of the aim,
+if to meet it would take more than so many nominal nanoseconds."""
 _LATEST_REFINEMENT = 0.5
 """The part of `max_time` after which steps are not refined, since a new run would end with a larger
 error than the bias that it removes."""
@@ -85,7 +87,7 @@ class StoppingRule:
             if tally.nonzero >= self.fewest_nonzero and settled:
                 if tally.audited_error <= aim:
                     return "rel_error"
-                if tally.rel_error <= _IN_VAIN * aim:
+                if tally.rel_error <= _IN_VAIN * aim and _effort_to_meet(tally, aim) > _TOO_DEAR:
                     return "audit"
             if certain and tally.nonzero:
                 return "rel_error"
@@ -146,3 +148,10 @@ class StoppingRule:
     def progress_toward(self, error: float) -> float:
         """The same, by the relative error alone."""
         return ((self.rel_error or 0) / (error or 1e-100)) ** 2
+
+
+def _effort_to_meet(tally: Tally, aim: float) -> float:
+    """Of a run that meets all but the share `aim` of the audit's replicates, or is this long."""
+    assert tally.audit is not None
+    needed = float(np.quantile(tally.audit, 1 - aim, method="higher")) / aim
+    return charged(tally.effort, tally.replicates) * max(needed / tally.replicates, 1)

@@ -178,7 +178,7 @@ def test_a_search_goes_on_after_its_process_has_died(path):
     assert subprocess.run([sys.executable, "-c", KILLED, model, path]).returncode == 9
     expected, calls = run(None, fk.model(model), algorithm="cooling"), len(CALLS)
     assert run(path, fk.model(model), algorithm="cooling") == expected
-    assert len(CALLS) == calls - 3
+    assert len(CALLS) == calls - 5  # two for the heating, and three for the rungs
 
 
 def test_an_iteration_needs_a_first_state(rng):

@@ -26,7 +26,7 @@ _MOST_STALLS = 10
 _FEWEST, _SPAN = 30, 15
 """A rung has from 2 / rel_error paths to the second number times that, but at least the first."""
 _ERRORS = 0.005, 0.02
-"""The errors that a search is sized for. A smaller search loses routes, but a slow model has one."""
+"""The errors that a search is sized for. A slow model may have a smaller one."""
 _EFFORT, _DEARER = 1e8, 4
 """A search for an error of 2% takes so many nominal nanoseconds, or up to this many times more to
 have those paths."""

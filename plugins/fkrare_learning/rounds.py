@@ -15,7 +15,7 @@ from fkrare_learning.training import Training
 from fkrare_learning.trials import Verdict
 from fkrare_learning.window import MOST_COPIES, Window
 
-_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 40
+_FEWEST_ROUNDS, _MOST_ROUNDS = 5, 40
 """The rounds before an audit. It takes a few for the equations to reach the hot paths' routes."""
 _PATIENCE = 8
 """Learning ends if so many rounds have not halved the cost."""
@@ -53,7 +53,8 @@ def learn(
         fresh = _searched(kernel, f"audit {number}", rng) if descent.is_thorough else None
         if lessons and lessons[-1].is_audited and not fresh:
             break
-        advance = functools.partial(_round, kernel, scores, descent, training, rival, rng)
+        descents = [descent, fresh] if fresh else [descent]
+        advance = functools.partial(_round, kernel, scores, descents, training, rival, rng)
         training = kernel.iterate(f"rounds {number}", advance, rng)
         descent, best = fresh or descent, _best(training, error)
         window = attrs.evolve(
@@ -81,7 +82,7 @@ def _searched(kernel: fk.Kernel, name: str, rng: np.random.Generator) -> Descent
 def _round(
     kernel: fk.Kernel,
     scores: Scores,
-    descent: Descent,
+    descents: list[Descent],
     earlier: Training | None,
     rival: float,
     rng: np.random.Generator,
@@ -89,10 +90,10 @@ def _round(
 ) -> Training | None:
     """The training after one more round, or None if no more would pay."""
     if training is None and earlier is None:
-        return Training.begun(kernel, scores, descent, rng)
+        return Training.begun(kernel, scores, descents, rng)
     if training is None:
         assert earlier is not None
-        earlier.include(kernel, descent, rng)
+        earlier.include(kernel, descents[0], rng)
         return earlier
     costs = [each.cost(kernel.rel_error) for each in training.verdicts]
     done, cost = len(costs) - 1, _best(training, kernel.rel_error).cost(kernel.rel_error)

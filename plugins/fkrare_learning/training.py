@@ -35,6 +35,8 @@ They overrate every route that hot paths take. An overrated route is soon tried 
 an underrated one never is."""
 _PATIENCE = 20
 """A poor network may hold paths in a loop, so a replicate is given the time of so many."""
+_AHEAD, _UNDERRATED = 8, 10
+"""Hot states are tried for that part of a path's length, and that part of them are fitted more."""
 _DOUBT = 3.0
 """The standard errors by which a search's answer may be off."""
 _KEPT = 0.7
@@ -88,14 +90,18 @@ class Training:
 
     @classmethod
     def begun(
-        cls, kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator
+        cls, kernel: fk.Kernel, scores: Scores, descents: list[Descent], rng: np.random.Generator
     ) -> "Training":
-        """With a first fit to the contrasts alone, and its trial."""
+        """With a first fit to the contrasts alone, and its trial.
+
+        It takes the cold paths of the first search only, and the hot ones of all.
+        """
+        descent = descents[0]
         tapes, work = descent.samples[-1], kernel.work
         kernel.taped().play(tapes)
         length = max((kernel.work - work) / len(tapes), 1)
         cold = _plain_tracks(kernel, tapes, length)
-        warm = _hot_tracks(kernel, descent, cold.stride)
+        warm = [x for each in descents for x in _hot_tracks(kernel, each, cold.stride)]
         hot = _states_of(warm, rng)
         near = cold.particles[cold.sample(_STATES, rng)]
         if not len(near):  # the paths hit at their start, so any other state must serve
@@ -141,9 +147,8 @@ class Training:
         """One round."""
         began, twisted = kernel.effort, kernel.twisted(self.verdicts[-1].network)
         (cold, urgency, visited), comparing = self._tried, self.comparing
-        equations = comparing.equations(
-            twisted, self.fit.layer, cold, urgency, [self.hot, visited], rng
-        )
+        elsewhere = [self.hot, _underrated(twisted, self.hot, comparing.length, rng), visited]
+        equations = comparing.equations(twisted, self.fit.layer, cold, urgency, elsewhere, rng)
         # With no hit to confirm it, the search's answer may be far off, and the fit knows better.
         is_confirmed = self.verdicts[-1].has_hits
         anchor = comparing.anchor(
@@ -209,6 +214,20 @@ class Training:
             self.experts[site].fit(Steps.sampled(record[rows], rises[rows], rng), rng)
 
 
+def _underrated(
+    twisted: fk.Kernel, states: fk.Particles, length: float, rng: np.random.Generator
+) -> fk.Particles:
+    """Those from which twisted paths soon gain much, so that the value there is too low."""
+    count = min(_STATES, math.ceil(_NUMBERS / length))
+    firsts = twisted.step(twisted.adopt(states[rng.permutation(len(states))[:count]]), 1, rng)
+    firsts = firsts[firsts.running]
+    firsts.log_weights[:] = 0
+    ends = twisted.step(firsts, math.ceil(length / _AHEAD), rng)
+    values = np.where(ends.running, ends.memory[:, -1], np.where(ends.reached, 0, -math.inf))
+    gains = values + ends.log_weights - firsts.memory[:, -1]
+    return firsts[np.argsort(-gains)[: len(gains) // _UNDERRATED]]
+
+
 def some(tapes: fk.Tapes, count: int, rng: np.random.Generator) -> fk.Tapes:
     return tapes[rng.permutation(len(tapes))[:count]]
 
@@ -220,7 +239,7 @@ def _plain_tracks(kernel: fk.Kernel, tapes: fk.Tapes, length: float) -> Tracks:
 
 def _hot_tracks(kernel: fk.Kernel, descent: Descent, stride: int) -> list[Tracks]:
     first = next(k for k, rung in enumerate(descent.rungs) if rung.level == math.inf)
-    chosen = np.linspace(first, len(descent.rungs) - 1, _HOT_RUNGS + 1)[:-1].astype(int)
+    chosen = np.linspace(first, len(descent.rungs) - 1, _HOT_RUNGS + 2)[1:-1].astype(int)
     pairs = ((descent.samples[k], descent.rungs[k]) for k in chosen)
     return [Tracks.of(kernel, tapes, stride, rung.heat, rung.steps) for tapes, rung in pairs]
 

@@ -65,7 +65,6 @@ class Verdict:
         """Replicates by their size, in units of the answer. At each rank it believes the larger of
         the two samples, since either may have missed a route that the other met."""
         own, logs = np.sort(self.log_estimates), np.sort(self.log_sizes)
-        own[-1] = own[-2]  # or the run would wait for the like of one that was sheer luck
         if own[-1] > -math.inf:
             edges, ranks = (
                 np.cumsum(np.exp(own - own[-1])),

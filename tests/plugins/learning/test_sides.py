@@ -84,9 +84,9 @@ def hiding(share, monkeypatch):
     event = {"start": 0.0, "horizon": 10, "at_horizon": True}
     upper, advance = fk.kernel(fk.Problem(walk, reach=fk.Above(high), **event)), rounds._round
 
-    def hidden(kernel, scores, descent, earlier, *rest):
+    def hidden(kernel, scores, descents, earlier, *rest):
         scores = Scores.of(upper.problem, None)
-        return advance(kernel if earlier else upper, scores, descent, earlier, *rest)
+        return advance(kernel if earlier else upper, scores, descents[:1], earlier, *rest)
 
     monkeypatch.setattr("fkrare_learning.algorithm.descend", lambda _, rng: descend(upper, rng))
     monkeypatch.setattr(rounds, "_round", hidden)

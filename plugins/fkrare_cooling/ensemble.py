@@ -14,8 +14,8 @@ import numpy as np
 from fkrare_cooling.arrays import Flags, Floats, Indices
 from fkrare_cooling.rungs import Paths
 
-_FAVOUR = 0.15
-"""A bin's copies go as this power of its weight. One with 1e-2 of another's has half as many."""
+_FAVOUR = 0.05
+"""A bin's copies go as this power of its weight. One with 1e-6 of another's has half as many."""
 _OFTEN, _MATTERS = 2, 0.05
 """So many rescues of one line of paths are no accident, and such a share of the weight matters."""
 _BIN, _MOST_BINS = 10, 32

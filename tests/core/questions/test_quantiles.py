@@ -105,7 +105,7 @@ def test_a_jump_between_adjacent_levels_must_stand_out_from_the_noise():
 
 def test_a_curve_that_contradicts_itself_gives_no_narrow_interval():
     sound = SEARCH.reading(tried({26.0: (0.0, 0.02)}))
-    reading = SEARCH.reading(tried({26.0: (0.0, 0.02), 24.0: (-1.0, 0.05)}))
+    reading = SEARCH.reading(tried({26.0: (0.0, 0.02), 15.0: (0.2, 0.05)}))
     assert not sound.warnings
     assert "which cannot be" in reading.warnings[0]
     assert reading.std_error > 1 > 10 * sound.std_error

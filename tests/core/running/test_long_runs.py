@@ -140,8 +140,11 @@ def test_after_being_killed_at_several_moments(tmp_path):
     )
 
 
-def test_a_finished_run_is_tightened_without_repeating_work(expected, tmp_path, monkeypatch):
-    path = tmp_path / "run.json"
+def test_a_finished_run_is_tightened_without_repeating_work(tmp_path, monkeypatch):
+    def run(**options):  # it has a subsolution, so no search is sized by the error
+        return fk.estimate(fk.model("tandem-queue:n=6"), **{"rel_error": 0.01, "rng": 1} | options)
+
+    path, expected = tmp_path / "run.json", run()
     rough = run(rel_error=0.02, checkpoint=path)
     assert fk.load(path) == rough == run(rel_error=0.02, checkpoint=path, rng=None)
     first, tasks, tally = batches(path), [], Job.tally

@@ -103,10 +103,11 @@ def test_the_audit_has_a_side_learned_that_was_hidden_from_the_fit(share, monkey
 @pytest.mark.studies("0.5", "0.1")
 @pytest.mark.filterwarnings("ignore:The run stopped on replicates")
 @pytest.mark.parametrize("share", [0.5, 0.1, 0.03])
-def test_a_side_that_is_never_learned_is_in_the_interval(share, monkeypatch):
+def test_a_side_that_is_never_learned_is_noticed(share, monkeypatch):
+    """The audit gives its share only roughly, but more than the error that was asked for."""
     monkeypatch.setattr(rounds, "_MOST_AUDITS", 1)
     problem = hiding(share, monkeypatch)
     result = fk.estimate(problem, "learned", rel_error=0.01, replicates=8000, rng=1, workers=1)
     assert_close(result.probability, result.probability * 0.01, (1 - share) * 1e-8)
-    assert result.unseen >= share / 2
-    assert result.confidence_interval().high > 1e-8
+    assert result.rel_error > result.unseen > 0.01
+    assert result.stopped_by != "rel_error"

@@ -1,7 +1,7 @@
-"""Refusing a step that means one thing for the start as it was typed, and another for an array.
+"""Refusing a function that means one thing for the start as it was typed, and another for an array.
 
-For a list `x + [new]` is a longer list, and for an array it is a sum. A step is given an array, so
-if it runs on both and the two disagree, nothing says which was meant.
+For a list `x + [new]` is a longer list, and for an array it is a sum. A function is given an array,
+so if it runs on both and the two disagree, nothing says which was meant.
 """
 
 from collections.abc import Callable
@@ -21,42 +21,54 @@ _TOLERANCE = 1e-7
 """Of the size of the state. Sums over a list and over an array are rounded differently."""
 
 
-def refusal(step: UserFunction) -> str:
+def refusal(function: UserFunction) -> str:
     """The error's text. Its first sentence is the cause."""
-    assert step.as_typed is not None
-    kind = step.as_typed.container or step.as_typed.kinds[0]
-    if step.as_typed.container is None:
+    assert function.as_typed is not None
+    kind = function.as_typed.container or function.as_typed.kinds[0]
+    if function.as_typed.container is None:
         return (
-            f"{step.subject} gives one state for a Python number and another for the "
+            f"{function.subject} gives one state for a Python number and another for the "
             f"{kind.__name__} that `start` is. It is given a Python number, for which ~ and + act "
             "differently on comparisons. Use `not` and `or`, or make `start` a Python number."
         )
     return (
-        f"{step.subject} gives one state for an array and another for the {kind.__name__} that "
+        f"{function.subject} gives one value for an array and another for the {kind.__name__} that "
         f"`start` is. A plain {kind.__name__} stands for an array, on which +, * and == act item "
-        f"by item. If you mean that, give start=np.array(...). If not, begin the step with "
-        "x = x.tolist()."
+        "by item. If you mean that, give start=np.array(...). If not, begin the function with "
+        f"x = {'x.tolist()' if kind is list else 'tuple(x.tolist())'}."
     )
 
 
 def check_call(
-    step: UserFunction, state: State, time: float, new_rng: Callable[[], np.random.Generator]
+    function: UserFunction, state: State, time: float, new_rng: Callable[[], np.random.Generator]
 ) -> None:
-    """Raise if the step is ambiguous here. Each generator from `new_rng` makes the same draws."""
-    if step.as_typed is None:
+    """Raise if it is ambiguous here. Each generator from `new_rng` makes the same draws."""
+    if function.as_typed is None:
         return
     try:
-        typed = _on_typed(step).evaluate(state, time, new_rng())
-        given = step.evaluate(state, time, new_rng())
+        typed = _on_typed(function).evaluate(state, time, new_rng())
+        given = function.evaluate(state, time, new_rng())
         if typed.shape != given.shape or _are_close(typed, given, state):
             return
-        again = step.evaluate(state, time, new_rng())
+        again = function.evaluate(state, time, new_rng())
     except ProblemError:
         return
     if np.array_equal(given, again):  # or else it has a memory, which has an error of its own
-        cause, _, advice = refusal(step).partition(". ")
+        cause, _, advice = refusal(function).partition(". ")
         values = f"{format_state(given)} and {format_state(typed)} from {format_state(state)}"
         raise ProblemError(f"{cause}: {values}. {advice}")
+
+
+def check_shape(function: UserFunction, start: State, shape: tuple[int, ...]) -> None:
+    """Of a function that gave another shape: raise if it gives this one for the start as typed."""
+    if function.as_typed is not None:
+        typed = attrs.evolve(function, form=function.as_typed, integer_state=False)
+        try:
+            value = typed.evaluate(start, 0.0, np.random.default_rng(0))
+        except ProblemError:
+            return
+        if value.shape == shape:
+            raise ProblemError(refusal(function))
 
 
 def agreement(
@@ -66,8 +78,6 @@ def agreement(
 
     Most steps give the very same nodes for both, or cannot run as typed, and so add no code.
     """
-    if step.as_typed is None:
-        return True
     last_draw, graph.draws = graph.draws, first_draw
     try:
         typed = trace(graph, _on_typed(step), state, time, given.reading.when)
@@ -88,8 +98,25 @@ def agreement(
     return agrees
 
 
-def _on_typed(step: UserFunction) -> UserFunction:
-    return attrs.evolve(step, form=step.as_typed, integer_state=False)
+def _on_typed(function: UserFunction) -> UserFunction:
+    form = function.as_typed
+    assert form is not None
+    if function.role != "step":
+        form = attrs.evolve(form, container=_List if form.container is list else _Tuple)
+    return attrs.evolve(function, form=form, integer_state=False)
+
+
+class _Sequence:
+    """It fails at ``x == 0`` and ``2 * x``, by which a score or a rate can only mean an array's."""
+
+    __mul__ = __rmul__ = __eq__ = __ne__ = None  # type: ignore[assignment]
+
+    def __getitem__(self, index: int | slice) -> object:
+        found = super().__getitem__(index)  # type: ignore[misc]
+        return type(self)(found) if isinstance(index, slice) else found  # type: ignore[call-arg]
+
+
+_List, _Tuple = (type(kind.__name__, (_Sequence, kind), {}) for kind in (list, tuple))
 
 
 def _are_close(first: Array, second: Array, state: Numeric) -> Array:

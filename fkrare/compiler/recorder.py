@@ -160,7 +160,7 @@ class Recorder:
         self.effects += [site.draw.value.node for site in found.reading.sites if not site.note]
         for holds in found.reading.checks:
             self.require(holds | np.logical_not(when), "")
-        if function.as_typed:
+        if function.as_typed and function.role == "step":
             agrees = ambiguity.agreement(self.graph, function, state, time, found, first_draw)
             self.require(agrees, ambiguity.refusal(function))
         for place in found.reading.called:

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrare.compiler import routines
+from fkrare.compiler import ambiguity, routines
 from fkrare.compiler.graph import derivatives
 from fkrare.compiler.graph.bounds import traced_bounds
 from fkrare.compiler.graph.nodes import Untraceable
@@ -300,6 +300,7 @@ class Position:
         # A number and an array of one number may stand for each other.
         if np.prod(found) == np.prod(shape) == 1:
             return folded(np.reshape(Traced.of(self._recorder.graph, value), shape))  # type: ignore[arg-type]
+        ambiguity.check_shape(bound, self.problem.example_state(), shape)
         raise ProblemError(
             f"{bound.subject} returned {describe_shape(found)}, but must return "
             f"{describe_shape(shape)}. The state, as `start` gives it, is "

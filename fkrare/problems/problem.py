@@ -354,14 +354,16 @@ class Problem:
         continuous = isinstance(free_motion(self.process), Diffusion | ReflectedBrownianMotion)
         types = self._types
         counts = types.numeric and types.form is None and has_integers(self._raw_start)
+        is_step = function.role == "step"
+        is_given_a_sequence = types.as_typed and types.as_typed.container and not function.rng_first
         return attrs.evolve(
             function,
             form=None if function.rng_first else types.form,
-            as_typed=types.as_typed if function.role == "step" else None,
+            as_typed=types.as_typed if is_step or is_given_a_sequence else None,
             integer_state=counts and not continuous,
             integer_time=self.process.discrete_time,
             names=names_of(self.process),
-            may_return_nothing=function.role == "step"
+            may_return_nothing=is_step
             and (len(self.state_shape) > 1 or not self.has_numeric_state),
         )
 

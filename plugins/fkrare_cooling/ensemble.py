@@ -85,10 +85,11 @@ def bins_of(paths: Paths, rows: Indices, count: int) -> Indices:
 
 
 def _traits(paths: Paths, rows: Indices) -> Floats:
-    """How much each drew from each stream, and when and where it ended. The three count alike."""
+    """How much each drew from each stream, where it went, and when and where it ended."""
     ends, blocks = paths.ends[rows], []
-    states = [] if ends.states.dtype == object else [ends.states.reshape(len(rows), -1)]
-    for block in (np.sqrt(paths.tapes.lengths[rows]), ends.times[:, np.newaxis], *states):
+    places = list(paths.extremes[rows].swapaxes(0, 1))
+    places += [] if ends.states.dtype == object else [ends.states.reshape(len(rows), -1)]
+    for block in (np.sqrt(paths.tapes.lengths[rows]), ends.times[:, np.newaxis], *places):
         with np.errstate(all="ignore"):  # a hot path may end anywhere
             offsets = block - np.median(block, axis=0)
             scaled = np.nan_to_num(np.arcsinh(offsets / np.mean(abs(offsets), axis=0)))

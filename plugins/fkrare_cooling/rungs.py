@@ -16,17 +16,20 @@ _ACCEPTANCE = 0.3
 
 @attrs.frozen(eq=False)
 class Paths:
-    """Some tapes, with where their paths ended and how close to the event they came."""
+    """Some tapes, with what `Played` tells of their paths."""
 
     tapes: fk.Tapes
     ends: fk.Particles
     closeness: Floats
+    extremes: Floats
 
     def __len__(self) -> int:
         return len(self.closeness)
 
     def __getitem__(self, which: Flags | Indices | slice) -> "Paths":
-        return Paths(self.tapes[which], self.ends[which], self.closeness[which])
+        return Paths(
+            self.tapes[which], self.ends[which], self.closeness[which], self.extremes[which]
+        )
 
     @classmethod
     def concatenate(cls, parts: "list[Paths]") -> "Paths":
@@ -34,6 +37,7 @@ class Paths:
             fk.Tapes.concatenate([each.tapes for each in parts]),
             fk.Particles.concatenate([each.ends for each in parts]),
             np.concatenate([each.closeness for each in parts]),
+            np.concatenate([each.extremes for each in parts]),
         )
 
 
@@ -61,7 +65,7 @@ class Rung:
         """The paths as far as the level. What comes after it is thus drawn anew for each copy."""
         goal = self.level if self.level > -math.inf else math.inf
         played = kernel.play(tapes, self.heat, self.steps if self.heat > 1 else math.inf, goal)
-        return Paths(played.tapes, played.ends, played.closeness)
+        return Paths(played.tapes, played.ends, played.closeness, played.extremes)
 
     def holds(self, paths: Paths) -> Flags:
         return paths.ends.reached | (paths.closeness >= self.level)

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling.arrays import Floats
+from fkrare_cooling.arrays import Floats, Indices
 from fkrare_cooling.ensemble import Ensemble, bins_of
 from fkrare_cooling.routes import has_one_route
 from fkrare_cooling.rungs import Paths, Rung
@@ -245,21 +245,45 @@ def _cooler(
 def _with_lost_bins(
     taped: fk.TapedKernel, search: _Search, rung: Rung, paths: Paths, rng: np.random.Generator
 ) -> tuple[Paths, Ensemble]:
-    """Rescue the bins that cooling has emptied, by scaling their tapes up as the heat goes down.
+    """Rescue the bins that cooling has emptied, with paths near theirs that the new rung holds."""
+    bins, ensemble = bins_of(search.paths, np.arange(len(paths)), len(paths)), search.ensemble
+    for rescue in (_scaled, _jostled):
+        (lost,) = np.nonzero(~np.isin(bins, bins[rung.holds(paths)]))
+        if len(lost):
+            others, log_weights = rescue(taped, search, rung, lost, rng)
+            (found,) = np.nonzero(log_weights > -math.inf)
+            rows = np.arange(len(paths))
+            rows[lost[found]] = len(paths) + found
+            paths = Paths.concatenate([paths, others])[rows]
+            ensemble = ensemble.rescued(lost[found], log_weights[found])
+    return paths, ensemble
+
+
+def _scaled(
+    taped: fk.TapedKernel, search: _Search, rung: Rung, lost: Indices, rng: np.random.Generator
+) -> tuple[Paths, Floats]:
+    """With tapes that go up as the heat goes down. A weight is 0 if that has not helped.
 
     A hot path through a narrow window misses it when cooled, however likely that route still is.
     """
-    bins = bins_of(search.paths, rows := np.arange(len(paths)), len(paths))
-    (lost,) = np.nonzero(~np.isin(bins, bins[rung.holds(paths)]))
     tapes, log_weights = search.paths.tapes[lost].scaled(search.rung.heat / rung.heat)
-    likely = log_weights > math.log(_SURVIVAL) * _MOST_STALLS
-    if likely.any():  # those that the hotter rung holds too are counted already
-        others = rung.play(taped, tapes[likely].changed(rng))
-        new = ~search.rung.holds(search.rung.play(taped, others.tapes.changed(rng)))
-        lost, log_weights = lost[likely][new], np.minimum(log_weights[likely][new], 0)
-        rows[lost] = len(paths) + np.flatnonzero(new)
-        return Paths.concatenate([paths, others])[rows], search.ensemble.rescued(lost, log_weights)
-    return paths, search.ensemble
+    others = rung.play(taped, tapes.changed(rng))
+    # Those that the hotter rung holds too are counted already.
+    new = ~search.rung.holds(search.rung.play(taped, others.tapes.changed(rng)))
+    helps = new & rung.holds(others) & (log_weights > math.log(_SURVIVAL) * _MOST_STALLS)
+    return others, np.where(helps, np.minimum(log_weights, 0), -math.inf)
+
+
+def _jostled(
+    taped: fk.TapedKernel, search: _Search, rung: Rung, lost: Indices, rng: np.random.Generator
+) -> tuple[Paths, Floats]:
+    """The same, from several moves of each. The few copies on a long route may all be unlucky."""
+    tries = math.ceil(MOVES * _FEWEST / len(lost))
+    others, held, _ = rung.moved(taped, search.paths[lost.repeat(tries)], rng)
+    held = held.reshape(len(lost), tries)
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(held.sum(axis=1) / (tries + 1))
+    return others[tries * np.arange(len(lost)) + held.argmax(axis=1)], log_weights
 
 
 def _affordable(kernel: fk.Kernel, effort: float, rungs: float) -> int:

@@ -45,7 +45,7 @@ class LinearModel:
                 for each in (near, near[others])
             )
         else:
-            moves, covariance = _moments(problem, near)
+            moves, covariance = _moments(problem, near.states, _times(problem, near))
             elsewhere = moves[others]
         slopes = regressed(states - states[others], np.nan_to_num(moves - elsewhere))
         rest = np.nan_to_num(moves - states @ slopes)
@@ -85,21 +85,28 @@ def regressed(inputs: Floats, outputs: Floats) -> Floats:
     return (np.linalg.solve(gram, inputs.T @ outputs).T * inverse).T
 
 
-def _moments(problem: fk.Problem, near: fk.Particles) -> tuple[Floats, Floats]:
+def _times(problem: fk.Problem, near: fk.Particles) -> Floats:
+    """Even ones, since a path's own crowd where a rate is large, and it may be infinite there."""
+    if not problem.horizon:
+        return near.times
+    return problem.horizon * (np.arange(len(near)) + 0.5) / len(near)
+
+
+def _moments(problem: fk.Problem, states: Floats, times: Floats) -> tuple[Floats, Floats]:
     """The drift at each, and the mean covariance. A process of a plugin's own stands still."""
     process, size = getattr(problem.process, "free", problem.process), problem.state_size
     if isinstance(process, fk.JumpProcess):
         jumps = process.jumps.reshape(-1, size)
-        rates = values_at(read(problem, process.rates), near.states, near.times)
+        rates = values_at(read(problem, process.rates), states, times)
         return rates @ jumps, (jumps.T * rates.mean(axis=0)) @ jumps
-    drifts, covariance = np.zeros((len(near), size)), np.zeros((size, size))
+    drifts, covariance = np.zeros((len(states), size)), np.zeros((size, size))
     if not isinstance(process, fk.Diffusion):
         return drifts, covariance
-    for k, (state, time) in enumerate(zip(near.states, near.times, strict=True)):
+    for k, (state, time) in enumerate(zip(states, times, strict=True)):
         drift, noise = (problem.evaluate(x, state, time) for x in (process.drift, process.noise))
         if noise.ndim < 2 or len(problem.state_shape) == 2:
             noise = np.diag(np.broadcast_to(noise.ravel(), size))
-        drifts[k], covariance = drift.ravel(), covariance + noise @ noise.T / len(near)
+        drifts[k], covariance = drift.ravel(), covariance + noise @ noise.T / len(states)
     return drifts, covariance
 
 

@@ -111,6 +111,9 @@ def _never_nan(node: Node, found: dict[Node, Interval]) -> Interval:
 
 def _bounds(node: Node, found: dict[Node, Interval], rules: Mapping[str, Rule] = {}) -> Interval:
     name, operands = reading(node)
+    if name == "not_equal" and operands[0] is operands[1]:  # a test for NaN, which has no bounds
+        low, high = found[operands[0]]
+        return low > math.inf, np.logical_not(abs(low) + abs(high) < math.inf)
     # An extreme that is written as a choice has closer bounds by the rule for extremes.
     if name in ("maximum", "minimum"):
         function: Function = getattr(np, name)

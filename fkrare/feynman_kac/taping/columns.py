@@ -1,7 +1,7 @@
 """What a particle holds beside its usual columns while it reads a tape.
 
-In order, they are what is left on each of its clocks, its closeness to the target, and its tape's
-addresses.
+In order, they are what is left on each of its clocks, the least and the most that each coordinate
+has been, its closeness to the target, and its tape's addresses.
 """
 
 import itertools
@@ -38,7 +38,11 @@ class Taping:
         process, self._first, self._starting = problem.process, first, starting
         count = len(process.jumps) if isinstance(process, JumpProcess) else 0
         count += isinstance(process, JumpDiffusion)
-        self.columns = first + count - CLOSENESS
+        self.columns = first + count + 2 * problem.state_size - CLOSENESS
+        self._extremes = {
+            row: inputs(graph, row, problem.state_shape)
+            for row in (first + count, first + count + problem.state_size)
+        }
         self._closeness = inputs(graph, self.columns + CLOSENESS)
         # The start and the step are compiled apart, so they take the free streams in turns.
         streams = itertools.count(SEEDS + 1 + count + starting, 2)
@@ -57,6 +61,10 @@ class Taping:
         if not (self._starting or there.problem.at_horizon):
             closeness = where(closeness > self._closeness, closeness, self._closeness)
         rows: dict[int, Numeric] = {self.columns + CLOSENESS: closeness}
+        for (row, old), extreme in zip(
+            self._extremes.items(), (np.minimum, np.maximum), strict=True
+        ):
+            rows[row] = there.state if self._starting else extreme(old, there.state)
         if clocks := self.clocks:
             left = clocks.wound() if self._starting else clocks.after(here.time, there.time)
             rows[self._first] = left

@@ -30,12 +30,15 @@ class Played:
         Where each ended, or still ran when it was given up.
     closeness : array
         How near each came to the event, by the importance or by the target's own score.
+    extremes : array of shape (tapes, 2, coordinates)
+        The least and the most that each coordinate was on the way. They are 0 for an object.
     tapes : Tapes
         The tapes, as far as they were read.
     """
 
     ends: Particles
     closeness: Floats
+    extremes: Floats
     tapes: Tapes
 
 
@@ -97,14 +100,16 @@ class TapedKernel:
         Returns
         -------
         Played
-            The `ends` of the paths, their `closeness` to the event, and the `tapes` as read.
+            The `ends` of the paths, their `closeness` and `extremes`, and the `tapes` as read.
         """
         kernel, particles, rng = self._started(tapes, heat, steps, goal)
         # A path is endless only if it would go on after more than `max_steps`.
         count = min(steps, kernel.max_steps) if steps < math.inf else kernel.max_steps + 2
-        ends = kernel.step(particles, int(count), rng)
+        table, size = kernel.step(particles, int(count), rng).table, kernel.problem.state_size
+        extremes = table[:, CLOSENESS - 2 * size : CLOSENESS].reshape(len(table), 2, size)
+        extremes = extremes if kernel.problem.has_numeric_state else np.zeros_like(extremes)
         assert kernel._playing is not None
-        return Played(self._untaped(ends.table), ends.table[:, CLOSENESS], kernel._playing.tapes)
+        return Played(self._untaped(table), table[:, CLOSENESS], extremes, kernel._playing.tapes)
 
     def paths(
         self, tapes: Tapes, heat: float = 1.0, steps: float = math.inf, stride: int = 1

@@ -136,6 +136,26 @@ def test_a_change_keeps_the_numbers_normal_and_has_the_correlation_it_should(siz
         assert abs(flags.mean() - chance) <= 4 * math.sqrt(chance * (1 - chance) / len(flags))
 
 
+PLANE = fk.kernel(
+    fk.Problem(
+        fk.Chain(lambda x, rng: x + rng.normal(size=2)),
+        start=(1, -2),
+        reach=fk.Above(4, sum),
+        horizon=6,
+    )
+)
+
+
+@given(st.integers(0, 2**32), st.floats(1, 3))
+def test_the_extremes_are_those_of_the_states_on_the_way(seed, heat):
+    taped = PLANE.taped()
+    tapes = taped.blank(5, np.random.default_rng(seed))
+    particles, owners = taped.paths(tapes, heat)
+    for number, extremes in enumerate(taped.play(tapes, heat).extremes):
+        states = particles.states[owners == number]
+        assert np.array_equal(extremes, [states.min(axis=0), states.max(axis=0)])
+
+
 def test_each_change_renews_what_was_not_read(rng):
     taped = SOLVED["normal"].kernel.taped()
     begun = taped.play(taped.blank(10_000, rng), steps=1).tapes

@@ -212,6 +212,42 @@ def test_a_step_that_differs_for_a_list_and_an_array_is_refused(step):
         ends(chain_kernel(step, [0.0, 0.0, 0.0], 5), 50_000)
 
 
+def walkers(start, score):
+    chain = fk.Chain(lambda x, rng: x + rng.normal(size=3))
+    return fk.Problem(chain, start=start, reach=fk.Above(1, score), horizon=1, at_horizon=True)
+
+
+def joined_in_python(x):
+    try:
+        return max(x[:1] + x[2:])
+    finally:
+        pass
+
+
+@pytest.mark.filterwarnings("ignore:.*runs uncompiled")
+@pytest.mark.parametrize("kind", [list, tuple])
+@pytest.mark.parametrize("score", [lambda x: max(x[:1] + x[2:]), joined_in_python])
+def test_a_score_that_joins_slices_is_refused(kind, score):
+    with pytest.raises(fk.ProblemError, match=f"score.* another for the {kind.__name__}"):
+        fk.estimate(walkers(kind([0.0, 0.0, 0.0]), score), "monte-carlo", rng=1)
+
+
+def test_rates_that_join_slices_are_refused():
+    process = fk.JumpProcess([(1, 0, 0)], lambda x: [sum(x[1:2] + x[1:])])
+    with pytest.raises(fk.ProblemError, match=r"rates.* another for the tuple"):
+        fk.estimate(fk.Problem(process, start=(0, 1, 1), reach=fk.Above(9, max), horizon=1), rng=1)
+
+
+def test_a_score_that_only_an_array_makes_sense_of_gets_one():
+    problem = walkers((0.0, 0.0, 0.0), lambda x: max(2 * x[1:]) + np.sum(x[:1] != 0) - 1)
+    assert_estimates(1 - stats.norm.cdf(0.5) ** 2, problem, "monte-carlo")
+
+
+def test_a_step_whose_length_is_right_only_for_a_tuple_is_told_why():
+    with pytest.raises(fk.ProblemError, match=r"x = tuple\(x.tolist"):
+        ends(chain_kernel(lambda x: x[1:] + (x[0],), (0.0, 1.0, 2.0), 2))  # noqa: RUF005
+
+
 def test_a_step_that_differs_for_a_number_of_numpy_is_refused():
     with pytest.raises(fk.ProblemError, match="a Python number and another for the float64"):
         ends(chain_kernel(lambda x: x + ((x > -1) + (x > -2)), np.float64(0), 5))

@@ -40,6 +40,13 @@ def test_a_table_of_drifts_that_ends_at_the_horizon():
     assert_estimates(stats.norm.sf(1 / 2**0.5), problem, "monte-carlo")
 
 
+def test_a_table_of_noises_that_is_searched():
+    edges, noises = np.array([0, 1, 2.5, 3]), [1.0, 0.5, 1.5]
+    motion = fk.Diffusion(0.0, lambda x, t: noises[np.searchsorted(edges, t, side="right") - 1])
+    problem = fk.Problem(motion, start=0.0, reach=fk.Above(1), horizon=3, at_horizon=True)
+    assert_estimates(stats.norm.sf(1 / 2.5**0.5), problem, "monte-carlo")
+
+
 def test_a_drift_that_is_infinite_at_the_horizon():
     """The maximum of a Brownian bridge."""
     bridge = fk.Diffusion(lambda x, t: -x / (1 - t), 1.0)
@@ -54,10 +61,10 @@ def test_a_drift_and_a_noise_that_are_infinite_at_time_0(backend):
     assert_estimates(stats.norm.sf(0.5 * 0.8**0.5), problem, "monte-carlo", backend)
 
 
-@pytest.mark.study
-def test_a_hazard_that_is_infinite_at_time_0():
-    """Eight parts with Weibull lives of the shape 0.5."""
-    problem = counted(lambda x, t: (8 - x) * 0.5e-4 * (t / 1e4) ** -0.5, 5, 1)
+@pytest.mark.parametrize("shape", [0.3, pytest.param(0.5, marks=pytest.mark.study)])
+def test_a_hazard_that_is_infinite_at_time_0(shape):
+    """Eight parts with Weibull lives."""
+    problem = counted(lambda x, t: (8 - x) * 0.01 * shape * t ** (shape - 1), 5, 1)
     assert_estimates(stats.binom.sf(4, 8, -math.expm1(-0.01)), problem)
 
 

@@ -24,7 +24,7 @@ _BIN, _MOST_BINS = 10, 32
 
 @attrs.frozen(eq=False)
 class Ensemble:
-    """For each path, its bin, the log of its weight, and how often its ancestors were rescued."""
+    """For each path, its bin, the log of its weight, and how often its ancestors overshot."""
 
     bins: Indices
     log_weights: Floats
@@ -65,11 +65,11 @@ class Ensemble:
         gains = np.log((sizes + 1) / (within + 1))[self.bins]
         return attrs.evolve(self, log_weights=self.log_weights + gains)
 
-    def rescued(self, rows: Indices, log_weights: Floats) -> "Ensemble":
+    def rescued(self, rows: Indices, log_weights: Floats, had_overshot: bool) -> "Ensemble":
         """After those paths were replaced by others, with such further weights."""
         logs, rescues = self.log_weights.copy(), self.rescues.copy()
         logs[rows] += log_weights
-        rescues[rows] += 1
+        rescues[rows] += had_overshot
         return Ensemble(self.bins, logs, rescues)
 
     @property

@@ -255,7 +255,7 @@ def _with_lost_bins(
             rows = np.arange(len(paths))
             rows[lost[found]] = len(paths) + found
             paths = Paths.concatenate([paths, others])[rows]
-            ensemble = ensemble.rescued(lost[found], log_weights[found])
+            ensemble = ensemble.rescued(lost[found], log_weights[found], rescue is _scaled)
     return paths, ensemble
 
 

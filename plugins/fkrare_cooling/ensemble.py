@@ -16,8 +16,9 @@ from fkrare_cooling.rungs import Paths
 
 _FAVOUR = 0.05
 """A bin's copies go as this power of its weight. One with 1e-6 of another's has half as many."""
-_OFTEN, _MATTERS = 2, 0.05
-"""So many rescues of one line of paths are no accident, and such a share of the weight matters."""
+_OFTEN, _MATTERS = 2, 0.005
+"""So many rescues of one line of paths are no accident, and such a share of the weight may matter,
+since a route's weight can be ten times too low."""
 _BIN, _MOST_BINS = 10, 32
 """The copies in a usual bin, of which a few then survive the next rung, and the most bins."""
 

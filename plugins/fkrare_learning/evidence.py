@@ -28,8 +28,9 @@ _SCATTERED = 0.1
 """The share of the equations that are moved to another time, mostly a late one."""
 _ERRORS = 0.15, 3.0
 """The limits on an equation's usual error, in nats, beyond which its loss is only linear."""
-_ANCHOR = 5.0
-"""The weight of the equation at the start, which alone ties the values to the answer."""
+_ANCHOR = 100.0
+"""The weight of the equation at the start, which alone ties the values to the answer. It must
+outweigh the lean of some hundred noisy equations, or the values drift upward."""
 _IRRELEVANT = 1.3, 5.0
 """An equation fades out at values below the answer's log times the first, less the second."""
 

@@ -86,9 +86,11 @@ def replicated(
     """Replicates for about that effort, the effort of each, and states that they spent time in."""
     began, logs, count = twisted.effort, np.zeros(0), FEWEST
     while True:
-        batch, visited = window.watched(twisted, count, rng)
-        logs = np.append(logs, batch.log_estimates)
-        effort = (twisted.effort - began) / len(logs)
+        found, visited = window.watched(twisted, count, rng)
+        effort = (twisted.effort - began) / (len(logs) + count)
+        if found is None:  # its few hits would lower the window, which would then split yet more
+            return np.full(count, -math.inf), effort, visited
+        logs = np.append(logs, found)
         # A few replicates may be far cheaper than the mean, so their number grows by steps.
         count = int(min(budget / effort, FEWEST * len(logs), _MOST_ROOTS)) - len(logs)
         if count < len(logs):

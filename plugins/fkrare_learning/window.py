@@ -119,11 +119,14 @@ class Window:
 
     def watched(
         self, kernel: fk.Kernel, count: int, rng: np.random.Generator
-    ) -> tuple[fk.Batch, fk.Particles]:
-        """So many replicates of one path each, and a sample of the states at their stops."""
-        return self._run(
-            kernel, kernel.start(count, rng), np.arange(count), count, rng, _NO_LEVELS, _WATCHED
-        )
+    ) -> tuple[Floats | None, fk.Particles]:
+        """The logs of so many replicates of one path each, or None if its patience ran out, and a
+        sample of the states at their stops."""
+        roots = kernel.start(count, rng)
+        batch, tables = self._run(kernel, roots, np.arange(count), count, rng, _NO_LEVELS, _WATCHED)
+        stops = tables.counters[_STOPS]
+        logs = batch.log_estimates if stops <= tables.most_stops else None
+        return logs, roots.with_table(tables.seen[:stops])
 
     def _run(
         self,
@@ -134,7 +137,7 @@ class Window:
         rng: np.random.Generator,
         levels: Floats,
         watched: int,
-    ) -> tuple[fk.Batch, fk.Particles]:
+    ) -> tuple[fk.Batch, _Tables]:
         columns = roots.table.shape[1]
         populations = np.zeros((replicates, 3), np.int64)
         populations[:, _ALIVE] = populations[:, _PEAK] = np.bincount(owners, minlength=replicates)
@@ -168,7 +171,7 @@ class Window:
         found = roots.with_table(tables.hits[:count])
         hits = fk.Population(found, tables.hit_replicates[:count].copy(), found.log_weights.copy())
         batch = fk.Batch(hits.log_totals(replicates), _stages(tables), hits, populations[:, _PEAK])
-        return batch, roots.with_table(tables.seen[: tables.counters[_STOPS]])
+        return batch, tables
 
     def along(self, tracks: fk.Particles, owners: Indices) -> tuple[Floats, Integers]:
         """What it does to paths that are given, stop by stop, if they win every roulette.

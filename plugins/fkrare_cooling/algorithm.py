@@ -30,7 +30,8 @@ _LAGS = (
     "seldom finds. The estimate may be too low whatever its error. Use the algorithm auto."
 )
 _ROULETTE = 16
-"""After each so many moves, half of the paths still away are dropped, and the rest doubled."""
+"""After so many moves, and twice as many and so on, half of the paths still away are dropped and
+the rest doubled. At even intervals, the weights could have an infinite variance."""
 
 
 @attrs.frozen
@@ -164,7 +165,7 @@ def _with_excursions(
         (rows,) = np.nonzero(outside)
         away = attrs.evolve(away, paths=paths)[rows]
         found.append(away)
-        if len(found) % _ROULETTE == 0:
+        if len(found) >= _ROULETTE and len(found).bit_count() == 1:
             away = away[np.flatnonzero(rng.random(len(rows)) < 0.5)]
             away = attrs.evolve(away, log_weights=away.log_weights + math.log(2))
         outside = np.ones(len(away.owners), bool)

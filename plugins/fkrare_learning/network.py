@@ -41,7 +41,7 @@ class Network(fk.Twist):
         found: Array = np.minimum(values_of(seen, numbers["weights"], numbers["outputs"]), 0.0)
         if not (self.features.in_steps and self.features.horizon):
             return found
-        # No fit sees a chain's horizon, where h is 0 or 1. A blurred edge helps to aim the last step.
+        # No fit sees a chain's horizon, where h is 0 or 1. A blurred edge helps aim the last step.
         edge = -np.maximum(features[:, 0] / numbers["softening"][REACH] + 2, 0.0)
         return np.where(time >= self.features.horizon, found + edge, found)
 

@@ -25,8 +25,9 @@ _BUNDLES, _TRIED_HITS = 100, 20
 """A run should take about this many bundles, as larger ones keep more of the lanes busy. Their size
 is chosen from a trial with that many nonzero replicates."""
 _FEWEST_CYCLES, _MOST_CYCLES = 4, 20_000
-_ORIGINS_SHARE = 0.2
-"""The part of a bundle's cost that goes to the plain cycles which give it origins."""
+_ORIGINS_SHARE = 0.6
+"""The cost of the plain cycles that give a bundle its origins, over its own. Origins may differ so
+much that they make most of the variance."""
 _PILOT_COST = 3e7
 """The nominal nanoseconds of the plain cycles that give the pilot its origins."""
 _ARRIVALS = 16

@@ -123,8 +123,7 @@ def _rehearsed(
 ) -> Verdict:
     """With replicates of the run itself. Its own trial was short, and was chosen for its luck."""
     budget = max(_REHEARSAL / kernel.rel_error, round_cost)
-    logs, effort, _ = trials.replicated(kernel.twisted(best.network), window, budget, rng)
-    return Verdict(best.network, window, effort, logs, np.zeros(0))
+    return trials.tried(kernel, best.network, window, budget, rng)[0]
 
 
 def _audited(

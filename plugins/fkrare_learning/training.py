@@ -66,7 +66,7 @@ class Training:
     contrasts, hot_contrasts : Evidence
         Those of the two kinds of path.
     limits : array of shape (2,)
-        The logs of the least and the most that the answer can be, by the search.
+        The logs of the least and the most that the answer can be, by the search and the trials.
     verdicts : list of Verdict
         Of each round's network, since paths were last added.
     round_cost : float
@@ -192,10 +192,9 @@ class Training:
         log_sizes = audit.log_sizes(twisted, window, cold, rng)
         affordable = int(_TRIAL * len(log_sizes) / (kernel.effort - began))
         self._audited = min(max(affordable, trials.FEWEST), _STATES // _HOT_RUNGS)
-        log_estimates, effort, visited = trials.replicated(twisted, window, _TRIAL, rng)
-        self.verdicts.append(
-            Verdict(network, window, effort, log_estimates, audit.known(log_sizes))
-        )
+        verdict, visited = trials.tried(kernel, network, window, _TRIAL, rng)
+        self.verdicts.append(attrs.evolve(verdict, log_sizes=audit.known(log_sizes)))
+        self.limits = self.limits + max(verdict.log_least - self.limits[0], 0)
         self.comparing = attrs.evolve(comparing, log_probability=self.verdicts[-1].log_probability)
         self._tried = cold, trials.urgency_of(cold, log_sizes), visited
 

@@ -32,6 +32,8 @@ class Verdict:
         That of one replicate.
     log_estimates : array
         Some replicates.
+    is_whole : bool
+        False if the window's patience ran out, so that they are too low.
     log_sizes : array
         Some that were drawn in proportion to their size, by `audit.log_sizes`.
     """
@@ -40,25 +42,33 @@ class Verdict:
     window: Window
     effort: float
     log_estimates: Floats
-    log_sizes: Floats
+    is_whole: bool
+    log_sizes: Floats = attrs.Factory(lambda: np.zeros(0))
+
+    @property
+    def log_least(self) -> float:
+        """About the least that the answer can be. An unbiased estimate is seldom far too high."""
+        if not np.isfinite(plain := self.log_estimates).any():
+            return -math.inf
+        error = math.exp(_log_mean(2 * plain) / 2 - _log_mean(plain)) / math.sqrt(len(plain))
+        return _log_mean(plain) - 2 * error
 
     @property
     def log_probability(self) -> float:
         """By a bridge between the two samples (Meng and Wong 1996), which has light tails."""
         plain, biased, centre = self.log_estimates, self.log_sizes, self.window.centre
-        if not (hits := np.isfinite(plain).sum()) or not len(biased):
-            return centre
-        middle = np.median(biased) + 1
+        if not (self.has_hits and len(biased)):
+            return max(centre, self.log_least)
+        hits, middle = np.isfinite(plain).sum(), np.median(biased) + 1
         found = _log_mean(plain - np.logaddexp(middle, plain))
         found -= _log_mean(-np.logaddexp(middle, biased))
         moved = hits / (hits + _TRUST) * np.clip(found - centre, -_TRUST, _TRUST)
-        # Cooled paths may be off their law, but an unbiased estimate is seldom far too high.
-        error = math.exp(_log_mean(2 * plain) / 2 - _log_mean(plain)) / math.sqrt(len(plain))
-        return max(centre + float(moved), _log_mean(plain) - 2 * error)
+        return max(centre + float(moved), self.log_least)  # cooled paths may be off their law
 
     @property
     def has_hits(self) -> bool:
-        return bool(np.isfinite(self.log_estimates).any())
+        """Those of a trial cut short would lower the window, which would then split yet more."""
+        return self.is_whole and self.log_least > -math.inf
 
     @property
     def sizes(self) -> Floats:
@@ -80,21 +90,20 @@ class Verdict:
         return self.effort * audit.replicates_for(self.sizes, rel_error)
 
 
-def replicated(
-    twisted: fk.Kernel, window: Window, budget: float, rng: np.random.Generator
-) -> tuple[Floats, float, fk.Particles]:
-    """Replicates for about that effort, the effort of each, and states that they spent time in."""
+def tried(
+    kernel: fk.Kernel, network: Network, window: Window, budget: float, rng: np.random.Generator
+) -> tuple[Verdict, fk.Particles]:
+    """Replicates for about that effort, with no audit yet, and states that they spent time in."""
+    twisted = kernel.twisted(network)
     began, logs, count = twisted.effort, np.zeros(0), FEWEST
     while True:
-        found, visited = window.watched(twisted, count, rng)
-        effort = (twisted.effort - began) / (len(logs) + count)
-        if found is None:  # its few hits would lower the window, which would then split yet more
-            return np.full(count, -math.inf), effort, visited
+        found, visited, is_whole = window.watched(twisted, count, rng)
         logs = np.append(logs, found)
+        effort = (twisted.effort - began) / len(logs)
         # A few replicates may be far cheaper than the mean, so their number grows by steps.
         count = int(min(budget / effort, FEWEST * len(logs), _MOST_ROOTS)) - len(logs)
-        if count < len(logs):
-            return logs, effort, visited
+        if count < len(logs) or not is_whole:
+            return Verdict(network, window, effort, logs, is_whole), visited
 
 
 def predicted(twisted: fk.Kernel, rng: np.random.Generator) -> float:

@@ -119,14 +119,14 @@ class Window:
 
     def watched(
         self, kernel: fk.Kernel, count: int, rng: np.random.Generator
-    ) -> tuple[Floats | None, fk.Particles]:
-        """The logs of so many replicates of one path each, or None if its patience ran out, and a
-        sample of the states at their stops."""
+    ) -> tuple[Floats, fk.Particles, bool]:
+        """The logs of so many replicates of one path each, a sample of the states at their stops,
+        and whether its patience lasted."""
         roots = kernel.start(count, rng)
         batch, tables = self._run(kernel, roots, np.arange(count), count, rng, _NO_LEVELS, _WATCHED)
         stops = tables.counters[_STOPS]
-        logs = batch.log_estimates if stops <= tables.most_stops else None
-        return logs, roots.with_table(tables.seen[:stops])
+        seen = roots.with_table(tables.seen[:stops])
+        return batch.log_estimates, seen, bool(stops <= tables.most_stops)
 
     def _run(
         self,

@@ -24,9 +24,8 @@ _PLAIN_PATHS, _PLAIN_COST, _ENOUGH_HITS = 2**14, 1e7, 8
 """The most paths and cost of a trial of plain Monte Carlo, and the hits that make it credible."""
 _LEARNING_COST, _UNCOMPILED_LEARNING_COST = 1e9, 1e11
 """About what the searches and the rounds of learning cost."""
-_POOR, _OPTIMISM = 1e10, 5.0
-"""A learned twist that costs more than the first is held against splitting on the score, whose
-pilot underrates its cost by about the second."""
+_POOR = 1e10
+"""A learned twist that costs more than this is held against splitting on the score."""
 
 
 @attrs.frozen
@@ -99,9 +98,7 @@ def _splitting(
 ) -> Iterator[Candidate]:
     """Splitting on the score, at an infinite cost if the search's paths show a hidden route."""
     with contextlib.suppress(fk.SimulationError):
-        slow = kernel.execution == "uncompiled"
-        splitting, cost = best_splitting(kernel, rng, descent, quick=not slow)
-        yield splitting, cost * (1 if slow else _OPTIMISM)
+        yield best_splitting(kernel, rng, descent, quick=kernel.execution != "uncompiled")
 
 
 def _plain(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candidate]:

@@ -11,9 +11,9 @@ alternates a `training` on those of one search with an `audit` on those of anoth
 
 import fkrare as fk
 from fkrare_learning.algorithm import Learned
-from fkrare_learning.routes import hidden_routes
+from fkrare_learning.routes import audit_levels, hidden_routes
 
-__all__ = ["Learned", "hidden_routes"]
+__all__ = ["Learned", "audit_levels", "hidden_routes"]
 
 
 @fk.hookimpl

@@ -32,7 +32,6 @@ def hidden_routes(
     levels: Sequence[float],
     survival: Sequence[float],
     rng: np.random.Generator,
-    descent: Descent | None = None,
 ) -> tuple[str, ...]:
     """Warn if splitting at some levels would miss more of the answer than the error asked for.
 
@@ -49,23 +48,47 @@ def hidden_routes(
         level before.
     rng : numpy.random.Generator
         The source of the random numbers.
-    descent : Descent, optional
-        The paths of a search. By default it makes one.
 
     Returns
     -------
     tuple of str
         One warning, if a route is hidden or the search could not be finished, and else none.
     """
-    error, chances = kernel.rel_error, np.array(survival)
-    if not chances.all():
+    if not all(survival):
         return ()  # with no way up the levels, the run itself warns
     try:
-        descent = descent or descend(searcher(kernel), rng, "routes")
+        descent = descend(searcher(kernel), rng, "routes")
     except fk.SimulationError:
         return (UNCHECKED,)
+    return audit_levels(kernel, levels, survival, rng, descent)[0]
+
+
+def audit_levels(
+    kernel: fk.Kernel,
+    levels: Sequence[float],
+    survival: Sequence[float],
+    rng: np.random.Generator,
+    descent: Descent,
+) -> tuple[tuple[str, ...], float]:
+    """Put a search's paths through some levels, to see what splitting would make of them.
+
+    Parameters
+    ----------
+    kernel, levels, survival, rng
+        As for `hidden_routes`. No survival may be 0.
+    descent : Descent
+        The paths of the search.
+
+    Returns
+    -------
+    warnings : tuple of str
+        Those of `hidden_routes`.
+    excess : float
+        The factor by which the variance exceeds what the survivals alone would give.
+    """
+    error, chances = kernel.rel_error, np.array(survival)
     if not descent.is_thorough:
-        return (UNCHECKED,)
+        return (UNCHECKED,), 1.0
     odds, tapes = np.exp(descent.log_weights - descent.log_weights.max()), descent.samples[-1]
     copies = fk.resampler("systematic").offspring(
         odds[np.newaxis], min(math.ceil(_PATHS / error), len(odds)), rng
@@ -75,12 +98,12 @@ def hidden_routes(
     log_sizes = _log_sizes(searcher(kernel), passages, counts, levels, chances, rng)
     sizes = np.exp(np.minimum(log_sizes - np.log(chances).sum(), math.log(np.finfo(float).max) / 2))
     # A run stops when the trees that it is sure to meet give its error. It takes at least these.
-    roots = np.sum(1 / chances) / error**2
+    roots = fewest = np.sum(1 / chances) / error**2
     while (needed := np.mean(sizes * (sizes < roots * error)) / error**2) > roots:
         roots = needed
     missed = np.maximum(1 - roots / sizes, 0)
     if missed.sum() < max(error * len(sizes), 2):
-        return ()
+        return (), float(roots / fewest)
     own = passages.replicate == np.argmax(sizes)
     halfway = own & (np.cumsum(counts * own) > len(levels) / 2)
     state = passages.particles[halfway].states[0]
@@ -94,7 +117,7 @@ def hidden_routes(
         f"The importance hides a route to the target. About {missed.mean():.0%} of the probability "
         f"goes {where}, which splitting would seldom find, so the estimate may be "
         "too low whatever its error. The algorithm auto finds such routes.",
-    )
+    ), math.inf
 
 
 def _passages(kernel: fk.Kernel, tapes: fk.Tapes, levels: Floats) -> tuple[fk.Population, Indices]:

@@ -11,7 +11,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_cooling import Descent
-from fkrare_learning import hidden_routes
+from fkrare_learning import audit_levels
 from fkrare_splitting.arrays import Floats
 from fkrare_splitting.fixed_effort import FixedEffort
 from fkrare_splitting.levelled import Levelled
@@ -57,7 +57,7 @@ def best_splitting(
     rng : numpy.random.Generator
         The source of all the randomness.
     descent : Descent, optional
-        Paths from a search. If they show a hidden route, the cost is infinite.
+        Paths from a search, which judge the cost. It is infinite if they show a hidden route.
     quick : bool, default False
         Whether to raise `SimulationError` at the first sign of trouble.
 
@@ -86,11 +86,10 @@ def best_splitting(
                 meanwhile.submit(Restart().prepare, kernel.fork())
             plan = choose_levels(kernel, 1 / ratio, rng)
     algorithm, cost = _best_on(plan, kernel, rng)
-    if descent is None or not isinstance(algorithm, Levelled):
+    if descent is None or not isinstance(algorithm, Levelled) or cost == math.inf:
         return algorithm, cost
-    if hidden_routes(kernel, plan.levels, plan.survival, rng, descent):
-        return algorithm, math.inf
-    return algorithm.checked(), cost
+    warnings, excess = audit_levels(kernel, plan.levels, plan.survival, rng, descent)
+    return (algorithm, math.inf) if warnings else (algorithm.checked(), cost * excess)
 
 
 def _best_on(plan: Plan, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algorithm, float]:

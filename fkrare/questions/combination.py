@@ -44,7 +44,7 @@ class Combination(Plan):
             waiting = (k for k in range(len(self._parts)) if k not in known)
             return Quota(float(min(waiting, key=lambda k: not self._parts[k].plain)))
         parts = [known[key] for key in sorted(known)]
-        variances = self._variances(parts)[0] * [each.variance_factor for each in parts]
+        variances = self._variances(parts)[0]
         going = np.array([not each.finished for each in parts]) & (variances > 0)
         if variances.sum() <= aim**2 or not going.any():
             return None

@@ -74,8 +74,6 @@ class Progress:
         How far those logs are too low by the audit, if there is one. `covariance` has its square.
     effort : float
         The nominal nanoseconds of all its replicates.
-    skewed : bool
-        Whether a few replicates skew the mean, so that its error is itself uncertain.
     has_warnings : bool
         Whether it has a warning.
     finished : bool
@@ -90,19 +88,10 @@ class Progress:
     replicates: int = 0
     effort: float = 0.0
     freedom: float = 1.0
-    skewed: bool = False
     has_warnings: bool = False
     finished: bool = True
     trial: Trial = ()
     failure: str | None = None
-
-    @property
-    def variance_factor(self) -> float:
-        """What its variance is multiplied by, in deciding whether to go on.
-
-        A skewed mean must get to half the error, as in a run of its own.
-        """
-        return 4.0 if self.skewed else 1.0
 
 
 @attrs.frozen

@@ -101,10 +101,10 @@ class Search(Plan):
             return Quota(flank)
         decay, decay_error = self._decay(points, point)
         # The miss is made up by the decay. Where that is the larger error, a nearer level is due.
-        miss, error = point.log - self._aim, point.error * point.progress.variance_factor**0.5
+        miss, error = point.log - self._aim, point.error
         extrapolation_error = abs(miss) * decay_error
-        movable = abs(miss / decay) > step and abs(miss) > 2 * point.error
-        if movable and extrapolation_error > max(aim, point.error) / 2:
+        movable = abs(miss / decay) > step and abs(miss) > 2 * error
+        if movable and extrapolation_error > max(aim, error) / 2:
             height = point.height + miss / decay - step / 2
             tried = min(points, key=lambda x: x.distance_to(height))
             if tried.distance_to(height) * abs(decay) > point.error:
@@ -129,9 +129,8 @@ class Search(Plan):
             return Quota(wanted if fresh else just_above)
         for point, enough in ((high, aim), (low, max(aim, (low.log - self._aim) / _DECIDED))):
             wanted = min(enough, (low.log - high.log) / _DECIDED)
-            error = point.error * point.progress.variance_factor**0.5
-            if error > wanted and not point.progress.finished:
-                return more(point.key, point.progress, (error / max(wanted, 1e-100)) ** 2)
+            if point.error > wanted and not point.progress.finished:
+                return more(point.key, point.progress, (point.error / max(wanted, 1e-100)) ** 2)
         return None
 
     def reading(self, known: Mapping[float, Progress]) -> Reading | None:

@@ -45,12 +45,11 @@ class PartRun:
         missed = None if tally.unseen is None or run.certain else shortfall(tally.unseen)
         return Progress(
             log_means=log_means,
-            covariance=covariance + (missed or 0.0) ** 2,
+            covariance=tally.caution**2 * covariance + (missed or 0.0) ** 2,
             shortfall=missed,
             replicates=tally.replicates,
             effort=tally.effort,
             freedom=degrees_of_freedom(tally),
-            skewed=tally.is_skewed,
             has_warnings=bool(set(run.warnings()) - {TOO_SMALL}),
             finished=run.certain or not tally.nonzero or tally.replicates == limit,
             trial=run.trial or (),

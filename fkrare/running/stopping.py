@@ -82,9 +82,7 @@ class StoppingRule:
                 return "rel_error"
         elif self.rel_error is not None:
             aim = self.left_by(tally.step_bias.value if tally.step_bias else None)
-            # The sampling error must be half of that while a few replicates skew the mean.
-            settled = tally.rel_error <= aim / (1 + tally.is_skewed)
-            if tally.nonzero >= self.fewest_nonzero and settled:
+            if tally.nonzero >= self.fewest_nonzero:
                 if tally.audited_error <= aim:
                     return "rel_error"
                 if tally.rel_error <= _IN_VAIN * aim and _effort_to_meet(tally, aim) > _TOO_DEAR:

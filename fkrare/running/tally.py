@@ -188,7 +188,7 @@ class Tally:
 
     @property
     def unseen(self) -> float | None:
-        """By the audit, the share of the answer that lies beyond the largest replicate so far."""
+        """By the audit, the share of the answer by which replicates exceed the largest so far."""
         if self.audit is None or not self.nonzero:
             return None
         largest = self.replicates / self.total
@@ -196,8 +196,8 @@ class Tally:
 
     @property
     def audited_error(self) -> float:
-        """The relative error, with the shortfall that the unseen share may make."""
-        return math.hypot(self.rel_error, shortfall(self.unseen))
+        """The relative error, with its `caution` and the shortfall of the unseen share."""
+        return math.hypot(self.caution * self.rel_error, shortfall(self.unseen))
 
     @property
     def whole_error(self) -> float:
@@ -237,7 +237,7 @@ class Tally:
     @property
     def skew(self) -> float:
         """The skewness of the replicates' mean: the sum of cubed deviations over `squares**1.5`."""
-        mean = self.total / self.replicates
+        mean = self.total / max(self.replicates, 1)
         # For nearly equal replicates the cubes cancel, and only round-off would be left.
         if self.squares <= 1e-6 * mean * self.total:
             return 0.0
@@ -246,9 +246,9 @@ class Tally:
         )
 
     @property
-    def is_skewed(self) -> bool:
-        """Whether a few replicates skew the mean, so that its error is itself uncertain."""
-        return self.skew > max(_MAX_SKEW, _SKEW_PER_ERROR * self.rel_error)
+    def caution(self) -> float:
+        """The factor on the error. While a few replicates skew the mean, larger ones may be due."""
+        return 2.0 if self.skew > max(_MAX_SKEW, _SKEW_PER_ERROR * self.rel_error) else 1.0
 
     @property
     def log_mean(self) -> float:

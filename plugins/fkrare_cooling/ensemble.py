@@ -102,6 +102,7 @@ def _binned(traits: Floats, most: int) -> Indices:
     """The nearest of some centres, each the point that is furthest from those before it."""
     distances, bins = np.full(len(traits), math.inf), np.zeros(len(traits), np.intp)
     for number in range(most):
-        own = np.sum(np.square(traits - traits[np.argmax(distances)]), axis=1)
+        offsets = traits - traits[np.argmax(distances)]
+        own = np.einsum("ij,ij->i", offsets, offsets)
         bins[own < distances], distances = number, np.minimum(own, distances)
     return bins

@@ -28,9 +28,9 @@ _SCATTERED = 0.1
 """The share of the equations that are moved to another time, mostly a late one."""
 _ERRORS = 0.15, 3.0
 """The limits on an equation's usual error, in nats, beyond which its loss is only linear."""
-_ANCHOR = 100.0
-"""The weight of the equation at the start, which alone ties the values to the answer. It must
-outweigh the lean of some hundred noisy equations, or the values drift upward."""
+_ANCHOR, _FIRM_ANCHOR = 5.0, 100.0
+"""The weight of the equation at the start, which alone ties the values to the answer. Once that is
+known it must outweigh the lean of some hundred noisy equations, or the values drift upward."""
 _IRRELEVANT = 1.3, 5.0
 """An equation fades out at values below the answer's log times the first, less the second."""
 
@@ -65,13 +65,14 @@ class Comparing:
         found = found[found.log_weights[1:].max(axis=0) > NEVER]
         return Evidence(found, np.ones(len(found)), np.zeros(len(found)))
 
-    def anchor(self, kernel: fk.Kernel, rng: np.random.Generator, doubt: float = 0.0) -> Evidence:
+    def anchor(self, kernel: fk.Kernel, rng: np.random.Generator, doubt: float) -> Evidence:
         """The mean of h over the start is the answer, give or take the `doubt` in its log."""
         count = 2 * _RUNS if callable(kernel.problem.start) else 1
         starts = kernel.start(_RUNS * count, rng)
         found = self._compared(starts[:count], starts, starts.log_weights - math.log(_RUNS))
         found.running[0], found.log_weights[0] = False, self.log_probability
-        return Evidence(found, np.full(count, _ANCHOR / count), np.full(count, max(doubt, 0.5)))
+        weight = _ANCHOR if doubt else _FIRM_ANCHOR
+        return Evidence(found, np.full(count, weight / count), np.full(count, max(doubt, 0.5)))
 
     def equations(
         self,

@@ -125,7 +125,7 @@ class Training:
         limits = descent.log_probability + np.array([-spread, spread])
         made = cls(comparing, fit, experts, tapes, hot, contrasts[0], contrasts[1], limits)
         # Plain draws of a random start say nothing of the mean of h over it.
-        anchors = [] if callable(kernel.problem.start) else [comparing.anchor(kernel, rng)]
+        anchors = [] if callable(kernel.problem.start) else [comparing.anchor(kernel, rng, 0.5)]
         fit.improve(Evidence.joined([*contrasts, *anchors]), _FIRST_STEPS)
         made._fit_experts(kernel, rng)
         made._try(kernel, rng)

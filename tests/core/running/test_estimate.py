@@ -207,6 +207,14 @@ def test_progress_shows_the_running_estimate_only_when_asked(capsys):
     assert (out, "e-04 ±" in err) == ("", True)
 
 
+@pytest.mark.parametrize(("large", "factor"), [(200, 1), (2, 2)])
+def test_the_error_counts_double_while_a_few_replicates_skew_the_mean(large, factor):
+    values = np.repeat([1.0, 100.0], [5000, large])
+    tally = Tally.of(fk.Batch(np.log(values)), fk.kernel(RUIN), 0, 0, None)
+    error = tally.summary(certain=False)["rel_error"]
+    assert error == pytest.approx(factor * stats.sem(values) / values.mean())
+
+
 logs = st.lists(st.floats(-30, 0) | st.just(-math.inf), min_size=1, max_size=5)
 
 

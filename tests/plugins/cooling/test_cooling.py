@@ -12,6 +12,7 @@ from scipy import stats
 import fkrare as fk
 from answers import assert_estimates, assert_mean
 from fkrare_cooling import Cooling, Descent
+from fkrare_cooling.ensemble import bins_of
 from fkrare_cooling.rungs import Rung
 from solved import SOLVED, Solved
 
@@ -81,6 +82,19 @@ def test_a_replicate_is_the_weight_of_its_hits_even_if_all_die_out(seed, particl
 def test_the_search_and_the_estimate_count_both_of_two_routes():
     problem = normal_walk(lambda x: x > 9 or x < -9.2, 4)
     assert_estimates(stats.norm.sf([4.5, 4.6]).sum(), problem, Cooling(), precision=0.03)
+
+
+def test_paths_that_end_alike_are_binned_by_where_they_went(rng):
+    """They draw as much, and end at one time and place. One in twenty has made a detour."""
+
+    def step(x, t, rng):
+        return 100.0 * (rng.random() < 0.05) * (t == 0)
+
+    taped = fk.kernel(attrs.evolve(normal_walk(fk.Below(1), 2), process=fk.Chain(step))).taped()
+    paths = Rung().play(taped, taped.blank(200, rng))
+    bins, far = bins_of(paths, np.arange(200), 200), paths.extremes[:, 1, 0] > 0
+    assert far.any()
+    assert not np.isin(bins[far], bins[~far]).any()
 
 
 WINDOW = normal_walk(lambda x: x > 9 or -9.3 < x < -9, 4)

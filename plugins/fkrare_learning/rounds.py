@@ -46,8 +46,12 @@ class Lesson:
 def learn(
     kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator, rival: float
 ) -> Lesson:
-    """Learn from a search's paths, and audit on another's. If that goes badly, learn from both."""
-    error, lessons, training = kernel.rel_error, list[Lesson](), None
+    """Learn from a search's paths, and audit on another's.
+
+    If the audit finds what the fit missed, learn from both. If both agree that the fit is poor,
+    begin another, since fits from different first weights end very differently.
+    """
+    error, lessons, training, began = kernel.rel_error, list[Lesson](), None, kernel.effort
     for number in range(1, _MOST_AUDITS + 1):
         # The search comes first, since the rounds may use up all the time that there is.
         fresh = _searched(kernel, f"audit {number}", rng) if descent.is_thorough else None
@@ -66,8 +70,10 @@ def learn(
         lessons = [_audited(kernel, each, descent, bool(fresh), rng) for each in verdicts]
         another = _WORTH * training.round_cost + descent.effort * len(descent.samples[-1])
         cost = min(lessons[-1].verdict.cost(error), rival)
-        if cost < 2 * best.cost(error) + another or kernel.time_left < 0:
+        agrees = cost < 2 * best.cost(error) + another
+        if (agrees and cost < another + _WORTH * (kernel.effort - began)) or kernel.time_left < 0:
             break
+        training = None if agrees else training
     return min(lessons, key=lambda each: each.verdict.cost(error))
 
 

@@ -78,10 +78,25 @@ class Rung:
         # Routes differ in the size of move that suits them, so each path draws its own.
         sizes = np.minimum(self.sizes[1 * renews] * 2 ** rng.uniform(-1, 1, count), 1.0)
         tapes = paths.tapes.changed(rng, np.where(renews, 1.0, sizes), np.where(renews, sizes, 1.0))
-        proposed = self.play(kernel, tapes)
-        accepted = self.holds(proposed)
-        kept = np.where(accepted, count + np.arange(count), np.arange(count))
-        return Paths.concatenate([paths, proposed])[kept], accepted, renews
+        return *self._tried(kernel, paths, tapes), renews
+
+    def shifted(
+        self, kernel: fk.TapedKernel, paths: Paths, horizon: float, rng: np.random.Generator
+    ) -> Paths:
+        """A chain's paths after a Metropolis step in time, which no change of their numbers makes.
+
+        Without it, the paths of a long wait would all set off when their few ancestors did.
+        """
+        per_step = paths.tapes.lengths.sum(axis=0) / max(paths.ends.times.sum(), 1)
+        steps = rng.choice([-1, 1], len(paths)) * np.rint(horizon ** rng.random(len(paths)))
+        counts = np.rint(np.outer(steps, per_step)).astype(np.int64)
+        return self._tried(kernel, paths, paths.tapes.shifted(counts, rng))[0]
+
+    def _tried(self, kernel: fk.TapedKernel, paths: Paths, tapes: fk.Tapes) -> tuple[Paths, Flags]:
+        """Each path gives way to that of the other tape if the rung holds it, as the flags say."""
+        accepted = self.holds(proposed := self.play(kernel, tapes))
+        kept = np.arange(len(paths)) + len(paths) * accepted
+        return Paths.concatenate([paths, proposed])[kept], accepted
 
     def tuned(self, paths: Paths, accepted: Flags, renews: Flags) -> "Rung":
         """With moves that would have been accepted nearer as often as they should be."""

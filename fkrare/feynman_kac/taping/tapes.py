@@ -107,6 +107,33 @@ class Tapes:
         copy._values[places] *= factor
         return copy, np.bincount(tapes[places], logs, len(self)).astype(float)
 
+    def shifted(self, counts: ArrayLike, rng: np.random.Generator) -> "Tapes":
+        """Tapes whose numbers come later or earlier, so that a chain does the same at another time.
+
+        As with `changed`, this makes a Metropolis step if opposite counts are equally likely.
+
+        Parameters
+        ----------
+        counts : array of int, of shape (tapes, streams)
+            So many new numbers are put before those that were read. If it is negative, as many of
+            the first are dropped.
+        rng : numpy.random.Generator
+            The source of all the randomness.
+
+        Returns
+        -------
+        Tapes
+            The other tapes.
+        """
+        copy, shifts = self[:], np.ravel(counts)
+        lengths = np.maximum(self.lengths.ravel() + shifts, 0)
+        stops, streams = np.cumsum(lengths), np.repeat(np.arange(len(lengths)), lengths)
+        places = np.arange(len(streams)) - (stops - lengths + shifts)[streams]
+        values, old = rng.standard_normal(len(places)), places >= 0
+        values[old] = copy._values[(copy._spans[..., START].ravel()[streams] + places)[old]]
+        spans = np.stack([stops - lengths, stops, stops], axis=1).reshape(copy._spans.shape)
+        return Tapes(values, _keys(len(self), rng), spans)
+
     def changed(
         self,
         rng: np.random.Generator,

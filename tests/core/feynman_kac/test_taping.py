@@ -156,6 +156,16 @@ def test_the_extremes_are_those_of_the_states_on_the_way(seed, heat):
         assert np.array_equal(extremes, [states.min(axis=0), states.max(axis=0)])
 
 
+@given(SEEDS, st.integers(-8, 8))
+def test_a_shift_keeps_the_numbers_that_it_does_not_drop(seed, count):
+    rng = np.random.default_rng(seed)
+    tapes = PLANE.taped().play(PLANE.taped().blank(3, rng)).tapes
+    shifted = tapes.shifted(count * (tapes.lengths > 0), rng)
+    for k in range(3):
+        old, new = tapes[[k]].numbers, shifted[[k]].numbers
+        assert np.array_equal(old[max(-count, 0) :], new[max(count, 0) :])
+
+
 def test_each_change_renews_what_was_not_read(rng):
     taped = SOLVED["normal"].kernel.taped()
     begun = taped.play(taped.blank(10_000, rng), steps=1).tapes

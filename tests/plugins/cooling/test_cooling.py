@@ -11,7 +11,7 @@ from scipy import stats
 
 import fkrare as fk
 from answers import assert_estimates, assert_mean
-from fkrare_cooling import Cooling, Descent
+from fkrare_cooling import Cooling, Descent, descend
 from fkrare_cooling.ensemble import bins_of
 from fkrare_cooling.rungs import Rung
 from solved import SOLVED, Solved
@@ -95,6 +95,15 @@ def test_paths_that_end_alike_are_binned_by_where_they_went(rng):
     bins, far = bins_of(paths, np.arange(200), 200), paths.extremes[:, 1, 0] > 0
     assert far.any()
     assert not np.isin(bins[far], bins[~far]).any()
+
+
+def test_the_paths_of_a_long_wait_set_off_at_all_times(rng):
+    chain = fk.Chain(lambda x, rng: 0.4 * x + rng.normal())
+    kernel = fk.kernel(fk.Problem(chain, start=0.0, reach=fk.Above(10), horizon=300))
+    descent = descend(kernel, rng)
+    times = kernel.taped().play(descent.samples[-1]).ends.times
+    weights = np.exp(descent.log_weights - descent.log_probability)
+    assert np.histogram(times, 3, (0, 300), weights=weights)[0] == pytest.approx(1 / 3, abs=0.23)
 
 
 WINDOW = normal_walk(lambda x: x > 9 or -9.3 < x < -9, 4)

@@ -20,7 +20,6 @@ PAGES = [
 SCRIPTS = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/coverage_table.py"})
 EXAMPLES = {
     "calibration.py": ["4", "restart"],
-    "hard_coverage.py": ["2", "epidemic"],
     "hard_problems.py": ["1", "duplex"],
     "hidden_routes.py": ["1", "2"],
     "importance_sampling_fails.py": [],

@@ -24,8 +24,9 @@ _PLAIN_PATHS, _PLAIN_COST, _ENOUGH_HITS = 2**14, 1e7, 8
 """The most paths and cost of a trial of plain Monte Carlo, and the hits that make it credible."""
 _LEARNING_COST, _UNCOMPILED_LEARNING_COST = 1e9, 1e11
 """About what the searches and the rounds of learning cost."""
-_POOR = 1e10
-"""A learned twist that costs more than this is held against splitting on the score."""
+_POOR, _HOPELESS = 1e10, 1e13
+"""A learned twist that costs more than the first is held against splitting on the score. The second
+is for a search that `lags`, whose paths are too far off their law to vouch for a score."""
 
 
 @attrs.frozen
@@ -79,7 +80,7 @@ def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candida
             yield splitting, 0.0 if problem.scales else cost
     descent = descend(searcher(kernel), rng)
     # Learning takes too many steps to be the first resort where each is slow.
-    early, rival = slow or descent.lags, math.inf
+    early, rival = slow and not descent.lags, math.inf
     for splitting, rival in _splitting(kernel, descent, rng) if early and not certain else ():
         yield splitting, rival
     if Cooling().refusal(problem, kernel.backend) is None and not descent.lags:
@@ -89,7 +90,8 @@ def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candida
     if Learned().refusal(problem, kernel.backend) is None:
         learned = Learned().following(kernel, descent, rng, rival)
         yield learned, learned.effort(kernel.rel_error)
-        if learned.effort(kernel.rel_error) > _POOR and not (early or certain):
+        limit = _HOPELESS if descent.lags else _POOR
+        if learned.effort(kernel.rel_error) > limit and not (early or certain):
             yield from _splitting(kernel, descent, rng)
 
 

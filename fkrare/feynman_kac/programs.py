@@ -280,13 +280,9 @@ def _compile(
         outputs = _remade(outputs, lambda old: taping.tape.taped(old, recorder.scores))
     elif recorder.replaced:
         outputs = _remade(outputs, lambda old: substituted(graph, old, recorder.replaced))
-    sweep = Sweep.compile(
-        graph,
-        outputs,
-        hot=not starting
-        or callable(problem.start)
-        or bool(taping and not isinstance(backend, Twisted)),
-    )
+    # A fixed start is made once, and a twisted tape is only replayed, on a few paths.
+    is_hot = not isinstance(backend, Twisted) if taping else not starting or callable(problem.start)
+    sweep = Sweep.compile(graph, outputs, hot=is_hot)
     slow, streams = (recorder.uncompiled, recorder.called), taping.tape.last + 1 if taping else 0
     return Program(sweep, columns, guard, *slow, streams, draws, checks, before_step)
 

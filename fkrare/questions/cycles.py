@@ -23,6 +23,8 @@ from fkrare.questions.occupying import ENTRIES, STAY, Occupying
 
 TIME, OCCUPIED, ENTERED = range(3)
 """The columns of what is measured on a cycle."""
+_WORTH_A_BURN_IN = 3
+"""A chain is kept for at most so many times the cycles that it took to get going."""
 
 
 @attrs.frozen(eq=False)
@@ -156,8 +158,9 @@ class Walker:
         Both have the shape (replicates, cycles, ...).
         """
         known = self.landscape.modes[mode]
-        # A chain runs for as long again as it took to get going.
-        length = max(known.burn_in, 1 if known.seeds.size else math.ceil(cycles))
+        length = max(known.burn_in, math.ceil(cycles))
+        if known.seeds.size:  # short chains fill the lanes, but each must pay for its burn-in
+            length = min(length, _WORTH_A_BURN_IN * known.burn_in) or 1
         count = replicates * math.ceil(cycles / length)
         seeds = states = self.seeds(mode, count)
         kept = []

@@ -19,7 +19,7 @@ _FAVOUR = 0.05
 _OFTEN, _MATTERS = 2, 0.005
 """So many rescues of one line of paths are no accident, and such a share of the weight may matter,
 since a route's weight can be ten times too low."""
-_BIN, _MOST_BINS = 10, 32
+BIN, _MOST_BINS = 10, 32
 """The copies in a usual bin, of which a few then survive the next rung, and the most bins."""
 
 
@@ -82,7 +82,7 @@ class Ensemble:
 
 def bins_of(paths: Paths, rows: Indices, count: int) -> Indices:
     """The bin of each of those paths, in a population of so many."""
-    return _binned(_traits(paths, rows), min(math.ceil(count / _BIN), _MOST_BINS))
+    return _binned(_traits(paths, rows), min(math.ceil(count / BIN), _MOST_BINS))
 
 
 def _traits(paths: Paths, rows: Indices) -> Floats:

@@ -5,8 +5,9 @@ import numpy as np
 import fkrare as fk
 
 UNCHECKED = (
-    "No search that is independent of the score could be finished, so nothing has checked that the "
-    "estimate takes in every route. It may be too low. If the run had a max_time, allow more."
+    "No search that is independent of the score got through in good order, so nothing has checked "
+    "that the estimate takes in every route. It may be too low. If the run had a max_time, allow "
+    "more."
 )
 """The warning of an algorithm that wanted a thorough search, and did not get one."""
 

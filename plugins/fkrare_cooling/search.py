@@ -209,9 +209,10 @@ def _next_rung(
         paths, accepted, renews = rung.moved(taped, paths, rng)
         rung = rung.tuned(paths, accepted, renews)
     problem = kernel.problem
-    may_wait = problem.process.discrete_time and not problem.at_horizon and found.is_thorough
-    if may_wait and 1 < (horizon := problem.horizon or math.inf) < math.inf:
-        paths = rung.shifted(taped, paths, horizon, rng)
+    if problem.process.discrete_time and not problem.at_horizon and found.is_thorough:
+        horizon = problem.horizon or math.inf
+        longest = horizon if horizon < math.inf else paths.ends.times.max()
+        paths = rung.shifted(taped, paths, longest, rng) if longest > 1 else paths
     few, warm = paths.tapes[rng.permutation(count)[: max(_FEWEST, count // 8)]], 1.0
     if rung.heat < earlier.heat:  # some of its paths may be outside the earlier rung
         inside = earlier.holds(earlier.play(taped, paths.tapes.changed(rng))) | is_rescued

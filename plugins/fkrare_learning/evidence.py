@@ -96,6 +96,7 @@ class Comparing:
                 continue
             others = twisted.step(firsts[np.tile(np.arange(len(firsts)), _RUNS)], scale, rng)
             found = self._compared(firsts, others, others.log_weights - math.log(_RUNS))
+            _spare_near_misses(found, others, twisted.problem)
             parts.append(self._weighed(found, layer, len(own) or len(firsts)))
         return parts
 
@@ -120,6 +121,17 @@ class Comparing:
         features = self.scaling(both)
         features = features.reshape(len(features), *shape)
         return Comparisons(features, both.running.reshape(shape), logs.reshape(shape))
+
+
+def _spare_near_misses(found: Comparisons, others: fk.Particles, problem: fk.Problem) -> None:
+    """Let a chain's path that misses at the horizon keep a little of the twist's blurred value.
+
+    If the last step mostly misses, the equations would else lower the values without end.
+    """
+    if problem.process.discrete_time and problem.horizon:
+        logs = others.log_weights + others.memory[:, -1] - 2 * math.log(_RUNS)
+        missed = others.failed & (others.times >= problem.horizon) & (logs > NEVER)
+        found.log_weights[1:].reshape(-1)[missed] = logs[missed]
 
 
 def _count(scale: int, scales: int) -> int:

@@ -10,8 +10,11 @@ import fkrare as fk
 from fkrare_learning import forecast
 from fkrare_learning.kinds import TINY, Array, Floats, Numeric
 from fkrare_learning.scores import BEFORE, REACH, Scores
+from fkrare_learning.sides import surprise
 from fkrare_learning.tracks import Tracks
 
+SURPRISE = 11
+"""The column of the last of the three features that a forecast gives."""
 _MOST_COORDINATES, _DIRECTIONS = 24, 8
 """A longer state would be overfitted, so it is seen through its projections on a few directions."""
 _FEW_COUNTS = 8
@@ -39,6 +42,8 @@ class Features:
         With a horizon, some times, and the mean gap of the paths to the event at each.
     table, bases
         With a horizon, what `forecast.tabulate` gives.
+    misfit
+        If a forecast could be all that matters, the linear model's. Only `Scaling` reads it.
     """
 
     scores: Scores
@@ -64,7 +69,7 @@ class Features:
             lead = forecast.interpolated(numbers["course"], time)[0] - gap
             columns += [lead, lead / root]
             if "table" in numbers:
-                columns += self._forecast(states, left, gap, numbers)
+                columns += self._forecast(states, left, numbers)
         if self.scores.has_before:  # near it, the probability is proportional to the distance
             columns.append(
                 np.log(np.maximum(self.scores.gap(values, BEFORE), 0.0) + softening[BEFORE])
@@ -74,17 +79,16 @@ class Features:
         blocks.append(states @ numbers["directions"] if "directions" in numbers else states)
         return np.concatenate(blocks, axis=1)
 
-    def _forecast(
-        self, states: Array, left: Numeric, gap: Array, numbers: Mapping[str, Array]
-    ) -> list[Array]:
-        """The gap that is forecast; that in deviations; and its cost if the noise is Gaussian."""
-        ahead, precision = forecast.forecasts(states, left, numbers["table"], numbers["bases"])
-        if parts := self.scores.parts:
-            score = parts[0].evaluate(list(np.transpose(ahead)))
-            gap = self.scores.gap_of(score, REACH, numbers.get("units"))
-        else:
-            gap = ahead[:, 0]
-        return [gap, gap * precision, np.square(np.maximum(gap * precision, 0.0))]
+    def _forecast(self, states: Array, left: Numeric, numbers: Mapping[str, Array]) -> list[Array]:
+        """The gap that is forecast, that in deviations, and a hit's surprise if noise is normal."""
+        ahead, precision = forecast.forecasts(states, left, numbers)
+        scores, parts, gap = self.scores, list(np.transpose(ahead)), ahead[:, 0]
+        if scores.parts:
+            gap = scores.gap_of(scores.parts[0].evaluate(parts), REACH, numbers.get("units"))
+        deviations = gap * precision[:, 0]
+        if sides := scores.sides:
+            return [gap, deviations, sides.surprise(sides.gaps(parts) * precision[:, 1:])]
+        return [gap, deviations, surprise(deviations)]
 
     def of(self, particles: fk.Particles, numbers: Mapping[str, Floats]) -> Floats:
         """The features of some particles."""
@@ -170,6 +174,13 @@ def _usual(changes: Floats) -> float:
     return float(np.median(sizes)) if len(sizes) else 1.0
 
 
+def _slopes(formula: fk.Formula, points: Floats) -> Floats:
+    """Its gradient at each row."""
+    *found, _ = formula.jacobian().evaluate(points.T)
+    columns = [np.broadcast_to(each, len(points)) for each in found]
+    return np.asarray(np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0))
+
+
 def _looking_ahead(
     model: forecast.LinearModel,
     scores: Scores,
@@ -183,18 +194,17 @@ def _looking_ahead(
     slope = forecast.regressed(states - centre, gaps - gaps.mean())
     line = np.append(slope, gaps.mean() - centre @ slope)[:, np.newaxis]
     if problem.horizon:
-        forms, slopes = line, np.ones((1, 1))
+        forms, slopes = line, [np.ones((1, 1))]
         if parts := scores.parts:
             forms = np.vstack([parts[1][:, :-1].T, parts[2] + parts[1][:, -1] * problem.horizon])
-            found = parts[0].jacobian().evaluate((states @ forms[:-1] + forms[-1]).T)[:-1]
-            slopes = np.nan_to_num(
-                np.column_stack(np.broadcast_arrays(*found, gaps)[:-1]), posinf=0, neginf=0
-            )
+            faces = [each.formula for each in scores.sides.faces] if scores.sides else []
+            slopes = [_slopes(x, states @ forms[:-1] + forms[-1]) for x in (parts[0], *faces)]
         numbers |= forecast.tabulate(model, forms, slopes, problem.horizon, blur / 2)
+    if problem.at_horizon and problem.before is None and scores.parts:
+        numbers["misfit"] = np.array([model.misfit])
     if problem.state_size > _MOST_COORDINATES:
-        lags = forecast.lags_of(
-            problem.horizon or near.times.max() + model.in_steps, in_steps=model.in_steps
-        )
+        longest = problem.horizon or near.times.max() + model.in_steps
+        lags = forecast.lags_of(longest, in_steps=model.in_steps)
         ahead = model.flows(line, lags)[:, :-1, 0]
         ahead /= np.linalg.norm(ahead, axis=1, keepdims=True) + TINY
         axes = [

@@ -5,6 +5,7 @@ The probability then hangs mostly on the forecast, and on how many deviations th
 """
 
 import math
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
@@ -23,18 +24,21 @@ _RIDGE = 1e-8
 class LinearModel:
     """In a unit of time ``[*state, 1]`` moves by itself times `matrix`, plus noise.
 
-    If `in_steps` time is discrete, and otherwise this is an Ornstein-Uhlenbeck process.
+    If `in_steps` time is discrete, and otherwise this is an Ornstein-Uhlenbeck process. `misfit` is
+    the share of the differences between the process's steps that it does not explain, up to 1.
     """
 
     matrix: Floats
     covariance: Floats
     in_steps: bool
+    misfit: float
 
     @classmethod
     def of(cls, kernel: fk.Kernel, near: fk.Particles, rng: np.random.Generator) -> "LinearModel":
         """Fit it by least squares, near some running particles."""
         problem, states = kernel.problem, near.states.reshape(len(near), -1)
         process, others = problem.process, rng.permutation(len(near))
+        unevenness = 0.0
         if process.discrete_time:
             # With common random numbers, additive noise cancels between two steps.
             seed = rng.integers(2**63)
@@ -45,14 +49,16 @@ class LinearModel:
                 for each in (near, near[others])
             )
         else:
-            moves, covariance = _moments(problem, near.states, _times(problem, near))
-            elsewhere = moves[others]
-        slopes = regressed(states - states[others], np.nan_to_num(moves - elsewhere))
+            moves, covariance, spreads = _moments(problem, near.states, _times(problem, near))
+            elsewhere, unevenness = moves[others], _share(spreads - spreads[others], spreads)
+        differences = np.nan_to_num(moves - elsewhere)
+        slopes = regressed(states - states[others], differences)
+        misfit = _share(differences - (states - states[others]) @ slopes, differences)
         rest = np.nan_to_num(moves - states @ slopes)
         if process.discrete_time:
             covariance = np.atleast_2d(np.cov(rest.T))
         matrix = np.pad(np.vstack([slopes, rest.mean(axis=0)]), ((0, 0), (0, 1)))
-        return cls(matrix, covariance, process.discrete_time)
+        return cls(matrix, covariance, process.discrete_time, min(misfit + unevenness, 1.0))
 
     def flows(self, forms: Floats, lags: Floats) -> Floats:
         """For linear forms of ``[*state, 1]``, as columns, their forecasts at increasing lags.
@@ -77,6 +83,10 @@ class LinearModel:
         return np.array(found)
 
 
+def _share(part: Floats, whole: Floats) -> float:
+    return float(np.nan_to_num(np.linalg.norm(part) / (np.linalg.norm(whole) + TINY), nan=1.0))
+
+
 def regressed(inputs: Floats, outputs: Floats) -> Floats:
     """The least-squares matrix from centred inputs to the outputs. A constant input gets 0."""
     scale = np.sqrt(np.mean(inputs * inputs, axis=0))
@@ -92,22 +102,27 @@ def _times(problem: fk.Problem, near: fk.Particles) -> Floats:
     return problem.horizon * (np.arange(len(near)) + 0.5) / len(near)
 
 
-def _moments(problem: fk.Problem, states: Floats, times: Floats) -> tuple[Floats, Floats]:
-    """The drift at each, and the mean covariance. A process of a plugin's own stands still."""
+def _moments(problem: fk.Problem, states: Floats, times: Floats) -> tuple[Floats, Floats, Floats]:
+    """The drift at each, the mean covariance, and the variances at each.
+
+    A process of a plugin's own stands still.
+    """
     process, size = getattr(problem.process, "free", problem.process), problem.state_size
     if isinstance(process, fk.JumpProcess):
         jumps = process.jumps.reshape(-1, size)
         rates = values_at(read(problem, process.rates), states, times)
-        return rates @ jumps, (jumps.T * rates.mean(axis=0)) @ jumps
-    drifts, covariance = np.zeros((len(states), size)), np.zeros((size, size))
+        return rates @ jumps, (jumps.T * rates.mean(axis=0)) @ jumps, rates @ jumps**2
+    drifts, variances = np.zeros((2, len(states), size))
+    covariance = np.zeros((size, size))
     if not isinstance(process, fk.Diffusion):
-        return drifts, covariance
+        return drifts, covariance, variances
     for k, (state, time) in enumerate(zip(states, times, strict=True)):
         drift, noise = (problem.evaluate(x, state, time) for x in (process.drift, process.noise))
         if noise.ndim < 2 or len(problem.state_shape) == 2:
             noise = np.diag(np.broadcast_to(noise.ravel(), size))
         drifts[k], covariance = drift.ravel(), covariance + noise @ noise.T / len(states)
-    return drifts, covariance
+        variances[k] = np.sum(noise * noise, axis=1)
+    return drifts, covariance, variances
 
 
 def lags_of(duration: float, *, in_steps: bool) -> Floats:
@@ -117,26 +132,34 @@ def lags_of(duration: float, *, in_steps: bool) -> Floats:
 
 
 def tabulate(
-    model: LinearModel, forms: Floats, slopes: Floats, horizon: float, blur: float
+    model: LinearModel, forms: Floats, slopes: list[Floats], horizon: float, blur: float
 ) -> dict[str, Floats]:
     """The numbers that `forecasts` reads.
 
-    `forms` has a column for each linear part of the score, and `slopes` a row with the score's
-    derivatives in those at each of some states. No deviation is taken to be below `blur`.
+    `forms` has a column for each linear part of the score. `slopes` has an array for the score and
+    one for each of its sides, whose rows are the derivatives in those parts at some states. No
+    deviation of the score is taken to be below `blur`, and those of the sides are blurred alike.
     """
     lags = lags_of(horizon, in_steps=model.in_steps)
     flows = model.flows(forms, lags)
+    variances = np.column_stack([_variances(model, flows, lags, each) for each in slopes])
+    shortest = variances[1] + TINY
+    precisions = (variances + blur**2 * shortest / shortest[0]) ** -0.5
+    left, sizes, right = np.linalg.svd(flows.reshape(len(lags), -1), full_matrices=False)
+    columns = np.pad((left * sizes)[:, :RANK], ((0, 0), (0, max(RANK - len(sizes), 0))))
+    bases = np.resize(right, (RANK, *forms.shape)).transpose(1, 0, 2).reshape(len(forms), -1)
+    table = np.column_stack([lags, columns, precisions])
+    return {"table": table[np.minimum(np.arange(ROWS), len(lags) - 1)].T.copy(), "bases": bases}
+
+
+def _variances(model: LinearModel, flows: Floats, lags: Floats, slopes: Floats) -> Floats:
+    """Those of a function of the parts, at each lag."""
     felt = flows[:, :-1] @ np.linalg.qr(slopes / math.sqrt(len(slopes)))[1].T
     rates = np.sum(felt * (model.covariance @ felt), axis=(1, 2))
     # A chain's last draw is felt at the lag 0, so its sum stops one step short of the integral.
     gaps = np.diff(lags)
     added = (gaps + model.in_steps) * rates[:-1] / 2 + (gaps - model.in_steps) * rates[1:] / 2
-    precisions = (np.cumsum([0, *added]) + blur**2) ** -0.5
-    left, sizes, right = np.linalg.svd(flows.reshape(len(lags), -1), full_matrices=False)
-    columns = np.pad((left * sizes)[:, :RANK], ((0, 0), (0, max(RANK - len(sizes), 0))))
-    bases = np.resize(right, (RANK, *forms.shape)).transpose(1, 0, 2).reshape(len(forms), -1)
-    table = np.column_stack([lags, precisions, columns])
-    return {"table": table[np.minimum(np.arange(ROWS), len(lags) - 1)].T.copy(), "bases": bases}
+    return np.cumsum([0, *added])
 
 
 def _taken(table: Array, places: Array) -> Array:
@@ -154,8 +177,9 @@ def interpolated(table: Array, point: Numeric) -> list[Array]:
     return [a + share * (b - a) for a, b in zip(low[1:], high[1:], strict=True)]
 
 
-def forecasts(states: Array, lag: Numeric, table: Array, bases: Array) -> tuple[Array, Array]:
-    """The forecasts (n, parts) of the score's linear parts, and 1 over the deviation."""
-    precision, *weights = interpolated(table, lag)
+def forecasts(states: Array, lag: Numeric, numbers: Mapping[str, Array]) -> tuple[Array, Array]:
+    """The forecasts (n, parts) of the score's linear parts, and 1 over each of the deviations."""
+    row, bases = np.stack(interpolated(numbers["table"], lag), axis=-1), numbers["bases"]
+    row = np.reshape(row, (-1, len(numbers["table"]) - 1))
     terms = np.reshape(states @ bases[:-1] + bases[-1], (len(states), RANK, -1))
-    return np.sum(terms * np.reshape(np.stack(weights, axis=-1), (-1, RANK, 1)), axis=1), precision
+    return np.sum(terms * row[:, :RANK, np.newaxis], axis=1), row[:, RANK:]

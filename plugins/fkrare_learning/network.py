@@ -8,10 +8,9 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning import proposal
-from fkrare_learning.features import Features
+from fkrare_learning.features import SURPRISE, Features
 from fkrare_learning.kinds import Array, Numeric
 from fkrare_learning.layer import values_of
-from fkrare_learning.scores import REACH
 
 
 @attrs.frozen(repr=False)
@@ -39,11 +38,10 @@ class Network(fk.Twist):
     def _at(self, features: Array, time: Numeric, numbers: Mapping[str, Array]) -> Array:
         seen = np.clip(features, numbers["bounds"][0], numbers["bounds"][1])
         found: Array = np.minimum(values_of(seen, numbers["weights"], numbers["outputs"]), 0.0)
-        if not (self.features.in_steps and self.features.horizon):
+        if not (self.features.in_steps and self.features.horizon and "table" in numbers):
             return found
         # No fit sees a chain's horizon, where h is 0 or 1. A blurred edge helps aim the last step.
-        edge = -np.maximum(features[:, 0] / numbers["softening"][REACH] + 2, 0.0)
-        return np.where(time >= self.features.horizon, found + edge, found)
+        return np.where(time >= self.features.horizon, -features[:, SURPRISE], found)
 
     def mixture(
         self,

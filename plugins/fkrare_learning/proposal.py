@@ -12,7 +12,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_learning.kinds import TINY, Array, Numeric
 
-INPUTS, EXPERTS = 6, 6
+INPUTS, EXPERTS = 7, 6
 """The inputs that `inputs_of` gives, and the experts, which are as many ways to take a step."""
 _WIDENING = 16.0
 """What the defensive law adds to the total variance of the scores."""
@@ -21,7 +21,10 @@ _WIDENING = 16.0
 def inputs_of(value: Numeric, features: Array, left: Numeric | None, slope: Array) -> Array:
     """Of where a step is heading: the value, the gap and its log, the time left, and the slope."""
     timed = [0.0, 0.0] if left is None else [np.log(np.maximum(left, 0.0) + 1), 1.0 * (left <= 0)]
-    return np.stack([np.sqrt(np.sum(slope * slope)), value, features[0], features[1], *timed])
+    steepness = np.sqrt(np.sum(slope * slope))
+    # This is how far the mode of the draws lies, if log h is a parabola that peaks at 0.
+    newton = steepness / (1 + steepness * steepness / (1 - 2 * value))
+    return np.stack([steepness, newton, value, features[0], features[1], *timed])
 
 
 def mixture(

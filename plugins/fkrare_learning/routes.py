@@ -84,11 +84,12 @@ def audit_levels(
     warnings : tuple of str
         Those of `hidden_routes`.
     excess : float
-        The factor by which the variance exceeds what the survivals alone would give.
+        The factor by which the variance exceeds what the survivals alone would give. It is
+        infinite if a route is hidden, or if the search was not thorough.
     """
     error, chances = kernel.rel_error, np.array(survival)
     if not descent.is_thorough:
-        return (UNCHECKED,), 1.0
+        return (UNCHECKED,), math.inf
     odds, tapes = np.exp(descent.log_weights - descent.log_weights.max()), descent.samples[-1]
     copies = fk.resampler("systematic").offspring(
         odds[np.newaxis], min(math.ceil(_PATHS / error), len(odds)), rng
@@ -103,7 +104,8 @@ def audit_levels(
         roots = needed
     missed = np.maximum(1 - roots / sizes, 0)
     if missed.sum() < max(error * len(sizes), 2):
-        return (), float(roots / fewest)
+        # Paths that are far off their law can show a hidden route, but cannot rule one out.
+        return (UNCHECKED,) * descent.lags, float(roots / fewest)
     own = passages.replicate == np.argmax(sizes)
     halfway = own & (np.cumsum(counts * own) > len(levels) / 2)
     state = passages.particles[halfway].states[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning.features import Features
-from fkrare_learning.kinds import ROUND_OFF, Floats
+from fkrare_learning.kinds import ROUND_OFF, TINY, Floats
 from fkrare_learning.layer import Singles
 
 _HOT_SPREAD = 0.3
@@ -45,6 +45,11 @@ class Scaling:
         sides = np.outer([-1, 1], np.where(varies, spread, 0))
         bounds = np.array([seen.min(axis=0), seen.max(axis=0)]) + 2 * sides
         bounds = np.clip(bounds, *(centre + _FURTHEST * sides))
+        # The state can add to its forecasts only what their model misses. More would be overfitted.
+        own = (
+            numbers["directions"].shape[1] if "directions" in numbers else math.prod(features.shape)
+        )
+        spread[-own:] /= numbers.get("misfit", 1.0) + TINY
         return cls(features, numbers, centre, np.where(varies, spread, math.inf), bounds)
 
     def __call__(self, particles: fk.Particles) -> Singles:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 import fkrare as fk
 from fkrare_learning.kinds import Array, Floats, Indices, Numeric, Readable
+from fkrare_learning.sides import Sides
 
 REACH, BEFORE = range(2)
 _LEAST = 1e-15
@@ -76,6 +77,11 @@ class Scores:
         score = self.functions[REACH]
         parts = score.linear_parts() if isinstance(score, fk.Formula) else None
         return parts if parts and len(parts[1]) else None
+
+    @functools.cached_property
+    def sides(self) -> Sides | None:
+        """Those of `reach`, as functions of the `parts`, if it has several."""
+        return self.parts and Sides.of(self.parts[0], self.edges[REACH])
 
     def values(self, states: Array, times: Floats) -> Floats:
         """Those of the functions, for states as `Particles.states` has them."""

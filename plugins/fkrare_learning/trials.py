@@ -1,5 +1,6 @@
 """What a network would make of the estimate: its own replicates, beside those of the audit."""
 
+import functools
 import math
 
 import attrs
@@ -22,7 +23,7 @@ _TRUST = 3
 """A trial with so many hits moves the answer half way to its own, and by at most so many nats."""
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Verdict:
     """A network, and how its replicates of one path each would go in a window.
 
@@ -45,7 +46,7 @@ class Verdict:
     is_whole: bool
     log_sizes: Floats = attrs.Factory(lambda: np.zeros(0))
 
-    @property
+    @functools.cached_property
     def log_least(self) -> float:
         """About the least that the answer can be. An unbiased estimate is seldom far too high."""
         if not np.isfinite(plain := self.log_estimates).any():
@@ -53,7 +54,7 @@ class Verdict:
         error = math.exp(_log_mean(2 * plain) / 2 - _log_mean(plain)) / math.sqrt(len(plain))
         return _log_mean(plain) - 2 * error
 
-    @property
+    @functools.cached_property
     def log_probability(self) -> float:
         """By a bridge between the two samples (Meng and Wong 1996), which has light tails."""
         plain, biased, centre = self.log_estimates, self.log_sizes, self.window.centre
@@ -70,7 +71,7 @@ class Verdict:
         """Those of a trial cut short would lower the window, which would then split yet more."""
         return self.is_whole and self.log_least > -math.inf
 
-    @property
+    @functools.cached_property
     def sizes(self) -> Floats:
         """Replicates by their size, in units of the answer. At each rank it believes the larger of
         the two samples, since either may have missed a route that the other met."""
@@ -124,4 +125,5 @@ def urgency_of(tracks: Tracks, log_sizes: Floats) -> Floats:
 
 
 def _log_mean(logs: Floats) -> float:
-    return float(np.logaddexp.reduce(logs)) - math.log(len(logs))
+    top = float(logs.max())
+    return top + math.log(np.mean(np.exp(logs - top))) if math.isfinite(top) else top

@@ -102,7 +102,7 @@ def choose_levels(
 
     def attempt(share: float) -> Plan:
         pilot = _Pilot(kernel, rng, size, stage_cost or _STAGE_COST, share, evenness)
-        began, plan = kernel.effort, _placed(pilot, kernel.problem, survival, most_levels)
+        began, plan = kernel.effort, _placed(pilot, kernel, survival, most_levels, bool(stage_cost))
         return attrs.evolve(plan, particle_cost=(kernel.effort - began) / (share * _PARTICLES))
 
     # A small pilot will do only if the importance is all that matters in a state.
@@ -116,8 +116,12 @@ def choose_levels(
     return attrs.evolve(attempt(full), uneven=evenness.excess > _SURE)
 
 
-def _placed(pilot: "_Pilot", problem: fk.Problem, survival: float, most_levels: int) -> Plan:
-    while _levels_needed(problem, pilot.levels) < most_levels:
+def _placed(
+    pilot: "_Pilot", kernel: fk.Kernel, survival: float, most_levels: int, is_optional: bool
+) -> Plan:
+    while _levels_needed(kernel.problem, pilot.levels) < most_levels:
+        if is_optional and kernel.time_left < 0:
+            raise fk.SimulationError("max_time left no time for a pilot of splitting.")
         peaks = pilot.peaks()
         level = _nearest_level(peaks, survival)
         if level is None and peaks[0] == -math.inf:  # every path fails at the start

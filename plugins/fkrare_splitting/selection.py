@@ -89,7 +89,7 @@ def best_splitting(
     if descent is None or not isinstance(algorithm, Levelled) or cost == math.inf:
         return algorithm, cost
     warnings, excess = audit_levels(kernel, plan.levels, plan.survival, rng, descent)
-    return (algorithm, math.inf) if warnings else (algorithm.checked(), cost * excess)
+    return algorithm if warnings else algorithm.checked(), cost * excess
 
 
 def _best_on(plan: Plan, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algorithm, float]:

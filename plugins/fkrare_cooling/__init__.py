@@ -9,20 +9,10 @@ of a score. `rungs` has the steps, `search` finds them, and `algorithm` estimate
 import fkrare as fk
 from fkrare_cooling.algorithm import Cooling
 from fkrare_cooling.coarse import searcher, step_of
-from fkrare_cooling.ensemble import BIN
 from fkrare_cooling.routes import UNCHECKED, has_one_route
 from fkrare_cooling.search import Descent, descend
 
-__all__ = [
-    "BIN",
-    "UNCHECKED",
-    "Cooling",
-    "Descent",
-    "descend",
-    "has_one_route",
-    "searcher",
-    "step_of",
-]
+__all__ = ["UNCHECKED", "Cooling", "Descent", "descend", "has_one_route", "searcher", "step_of"]
 
 
 @fk.hookimpl

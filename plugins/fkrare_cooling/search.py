@@ -7,7 +7,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_cooling.arrays import Floats, Indices
-from fkrare_cooling.ensemble import Ensemble, bins_of
+from fkrare_cooling.ensemble import BIN, Ensemble, bins_of
 from fkrare_cooling.routes import has_one_route
 from fkrare_cooling.rungs import Paths, Rung
 
@@ -38,6 +38,9 @@ _NOT_FOUND = (
     "No path to `reach` was found, even with the noise amplified. Check that it can be entered. If "
     "it can, give the problem an `importance` that grows on the way there."
 )
+_BENEFIT = 2.0
+"""An audit allows for a route to be likelier than its search found, by so many standard errors of
+a route that had only one bin."""
 _USUAL_RUNGS = 30
 """The rungs that a search is expected to take, until it knows better."""
 
@@ -76,6 +79,31 @@ class Descent:
     log_weights: Floats = attrs.field(factory=lambda: np.zeros(0), repr=False)
     is_thorough: bool = True
     lags: bool = False
+
+    def for_audit(self, most: int, rng: np.random.Generator) -> fk.Tapes:
+        """Paths to the event by their weights, but with the benefit of the doubt for light ones.
+
+        A route that had few paths on the way may be weighed far too low. So each path also counts
+        as much as it could plausibly weigh, up to the mean weight.
+
+        Parameters
+        ----------
+        most : int
+            The most that are wanted.
+        rng : numpy.random.Generator
+            The source of all the randomness.
+
+        Returns
+        -------
+        Tapes
+            Those of the paths. Some may be repeated.
+        """
+        count = len(self.log_weights)
+        logs = self.log_weights - np.logaddexp.reduce(self.log_weights) + math.log(count)
+        doubt = _BENEFIT * math.sqrt(self.variance / BIN)
+        odds = np.exp(logs) + np.exp(np.minimum(logs + doubt, 0))
+        rows = fk.resampler("systematic").resample(odds / odds.sum(), min(count, most), rng)
+        return self.samples[-1][rows]
 
     def without_paths(self) -> "Descent":
         """A copy with no `samples`, which is small."""

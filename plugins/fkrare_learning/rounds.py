@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling import BIN, Descent, descend
+from fkrare_cooling import Descent, descend
 from fkrare_learning import audit, trials
 from fkrare_learning.scores import Scores
 from fkrare_learning.tracks import Tracks
@@ -27,9 +27,6 @@ _AGEING = 1.15
 """The handicap of a network for each later round, since those have seen more of the states."""
 _AUDITED = 8.0
 """Over the error, this is the most paths that an audit replays."""
-_BENEFIT = 2.0
-"""An audit allows for a route to be likelier than its search found, by so many standard errors of
-a route that had only one bin."""
 _REHEARSAL = 2e6
 """Over the error, the nominal nanoseconds for which an audit tries the run itself. That is often
 longer than the run, and so meets the replicates that the run would be too short for."""
@@ -137,13 +134,7 @@ def _audited(
     kernel: fk.Kernel, verdict: Verdict, descent: Descent, is_fresh: bool, rng: np.random.Generator
 ) -> Lesson:
     twisted, window = kernel.twisted(verdict.network), verdict.window
-    # The search's weights are rough, so a route counts as often as it was kept, within reason.
-    count = len(descent.log_weights)
-    weights = count * np.exp(descent.log_weights - np.logaddexp.reduce(descent.log_weights))
-    doubt = math.exp(_BENEFIT * math.sqrt(descent.variance / BIN))
-    odds = weights + np.minimum(doubt * weights, 1)
-    count = min(count, math.ceil(_AUDITED / kernel.rel_error))
-    tapes = descent.samples[-1][fk.resampler("systematic").resample(odds / odds.sum(), count, rng)]
+    tapes = descent.for_audit(math.ceil(_AUDITED / kernel.rel_error), rng)
     paths = Tracks.of(twisted, tapes, window.stride)
     log_sizes = audit.known(audit.log_sizes(twisted, window, paths, rng))
     verdict = attrs.evolve(verdict, log_sizes=np.append(verdict.log_sizes, log_sizes))

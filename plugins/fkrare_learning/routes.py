@@ -90,11 +90,7 @@ def audit_levels(
     error, chances = kernel.rel_error, np.array(survival)
     if not descent.is_thorough:
         return (UNCHECKED,), math.inf
-    odds, tapes = np.exp(descent.log_weights - descent.log_weights.max()), descent.samples[-1]
-    copies = fk.resampler("systematic").offspring(
-        odds[np.newaxis], min(math.ceil(_PATHS / error), len(odds)), rng
-    )
-    tapes = tapes[np.repeat(np.arange(len(odds)), copies[0])]
+    tapes = descent.for_audit(math.ceil(_PATHS / error), rng)
     passages, counts = _passages(searcher(kernel), tapes, np.array(levels))
     log_sizes = _log_sizes(searcher(kernel), passages, counts, levels, chances, rng)
     sizes = np.exp(np.minimum(log_sizes - np.log(chances).sum(), math.log(np.finfo(float).max) / 2))
@@ -116,8 +112,8 @@ def audit_levels(
     )
     where = f"by states like ({place})" if place else "another way"
     return (
-        f"The importance hides a route to the target. About {missed.mean():.0%} of the probability "
-        f"goes {where}, which splitting would seldom find, so the estimate may be "
+        f"The importance hides a route to the target. Perhaps {missed.mean():.0%} of the "
+        f"probability goes {where}, which splitting would seldom find, so the estimate may be "
         "too low whatever its error. The algorithm auto finds such routes.",
     ), math.inf
 

@@ -7,6 +7,8 @@ import pytest
 
 import fkrare as fk
 from answers import ROUGH, assert_close, assert_estimates, ruin, tandem
+from fkrare_cooling import descend
+from fkrare_splitting import best_splitting
 
 QUEUE = fk.JumpProcess([1, -1], lambda x: (1.0, 3.0))
 LINE = fk.Problem(QUEUE, start=1, reach=fk.Above(12), before=fk.Below(0))
@@ -47,6 +49,15 @@ def test_if_the_search_fails_it_splits_and_warns(monkeypatch):
     with pytest.warns(fk.FkrareWarning, match="nothing has checked"):
         result = assert_estimates(tandem(12), QUEUES, precision=ROUGH)
     assert result.algorithm.startswith("fixed-effort")
+
+
+def test_a_search_that_lags_does_not_vouch_for_a_score(rng):
+    kernel = fk.kernel(QUEUES)
+    descent = descend(kernel, rng)
+    for lags in (False, True):
+        splitting, cost = best_splitting(kernel, rng, attrs.evolve(descent, lags=lags))
+        assert cost < math.inf
+        assert splitting._is_checked != lags
 
 
 @pytest.mark.study

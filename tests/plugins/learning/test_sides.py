@@ -11,6 +11,7 @@ from answers import ROUGH, assert_close, assert_estimates
 from fkrare_cooling import descend
 from fkrare_learning import rounds
 from fkrare_learning.scores import Scores
+from fkrare_learning.sides import Sides
 
 TAIL = stats.norm.sf
 SWING = np.array([[1, 0.1], [-0.4, 0.92]])
@@ -75,6 +76,33 @@ def test_two_sides_that_are_not_equally_steep():
     walk, reach = fk.Chain(lambda x, rng: x + rng.normal()), fk.Above(1, lopsided)
     problem = fk.Problem(walk, start=0.0, reach=reach, horizon=10, at_horizon=True)
     assert_estimates(TAIL(np.abs([low, high]) / 10**0.5).sum(), problem)
+
+
+@pytest.mark.parametrize(
+    ("score", "chance"),
+    [
+        (lambda x: max(x), lambda tails: 1 - np.prod(1 - tails)),
+        (lambda x: min(x), np.prod),
+        (lambda x: max(min(x[:2]), x[2]), lambda tails: tails[0] * tails[1] + tails[2]),
+    ],
+)
+def test_the_surprise_of_independent_sides_is_within_a_few_nats(score, chance):
+    sides = Sides.of(fk.Formula.of(score, (3,)), np.array([-math.inf, 4.0]))
+    states = np.random.default_rng(1).uniform(-1, 2, (50, 3))
+    found = sides.surprise(sides.gaps(list(states.T)))
+    true = -np.log([chance(TAIL(4 - each)) for each in states])
+    assert found == pytest.approx(true, rel=0.2)
+
+
+def test_all_of_three_sides_in_many_coordinates_take_few_paths():
+    keep = np.linspace(0.5, 0.95, 20)
+    turn = np.linalg.qr(np.random.default_rng(1).normal(size=(20, 20)))[0]
+    matrix, spread = turn.T @ np.diag(keep) @ turn, np.sqrt((1 - keep**24) / (1 - keep**2))
+    rows = (turn / spread[:, np.newaxis])[[0, 10, 19]]
+    chain = fk.Chain(lambda x, rng: matrix @ x + rng.standard_normal(20))
+    reach = fk.Above(3, lambda x: np.min(rows @ x))
+    problem = fk.Problem(chain, start=np.zeros(20), reach=reach, horizon=12, at_horizon=True)
+    assert assert_estimates(TAIL(3) ** 3, problem, "learned").work < 2e7
 
 
 def hiding(share, monkeypatch):

@@ -94,10 +94,10 @@ class QuestionRun:
         return attrs.evolve(self, parts=tuple(parts))
 
     def refined(self, backend: str, discretisation: Discretisation | None) -> "QuestionRun":
-        """A fresh one on a finer backend, for which all of this was a pilot."""
-        pilots = self.opening.pilot_work + sum(each.run.pilot_work for each in self.parts)
-        opening = attrs.evolve(self.opening, pilot_work=pilots + self.work, seconds=self.seconds)
-        return QuestionRun(opening=opening.refined(backend, discretisation))
+        """A fresh one on a finer backend, which keeps what the survey and the pilots found."""
+        parts = (attrs.evolve(x, run=x.run.refined(backend, discretisation)) for x in self.parts)
+        opening = self.opening.refined(backend, discretisation)
+        return QuestionRun(opening=opening, found=self.found, parts=tuple(parts))
 
     def read(self, reading: Reading | None) -> "QuestionRun":
         """Record a new reading. If a search has lost its level for a while, the last one stands."""

@@ -24,6 +24,7 @@ from fkrare.feynman_kac.position import Move, Position
 from fkrare.feynman_kac.question import Question
 from fkrare.feynman_kac.resampler import Resampler
 from fkrare.feynman_kac.rules import LaneRule
+from fkrare.feynman_kac.solution import Solution, even_times
 from fkrare.feynman_kac.taping.kernel import TapedKernel
 from fkrare.feynman_kac.taping.tapes import Tapes
 from fkrare.feynman_kac.twisting.mixtures import Mixture
@@ -44,6 +45,7 @@ from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate, Level
 from fkrare.results.figures import new_figure, save_figure
 from fkrare.results.hits import Hits
+from fkrare.results.portrait import Portrait
 from fkrare.results.trajectories import Trajectory
 from fkrare.results.uncertainty import Interval, Measurement
 from fkrare.running.check import Check, check
@@ -89,6 +91,7 @@ __all__ = [
     "Particles",
     "PathBackend",
     "Population",
+    "Portrait",
     "Position",
     "Problem",
     "ProblemError",
@@ -102,6 +105,7 @@ __all__ = [
     "Reset",
     "Routine",
     "SimulationError",
+    "Solution",
     "Stage",
     "SteadyState",
     "StorageError",
@@ -117,6 +121,7 @@ __all__ = [
     "derive_subsolution",
     "differentiate",
     "estimate",
+    "even_times",
     "hamiltonian",
     "hookimpl",
     "kernel",

@@ -2,9 +2,9 @@
 
 A backend makes a `routine` for a part of its step that cannot be traced. An algorithm makes a
 `lane_loop` to decide what happens at each stop without returning to Python. `TIME`, `IMPORTANCE`,
-`PEAK` and `FATE` are a particle's columns, and `RUNNING`, `REACHED` and `FAILED` are its fates. A
-`Slice` ends as `PAUSED`, `FINISHED`, `FAULT` or `ENDLESS`, and `STEPS`, `MOVES` and `CULPRIT` are
-places in its report.
+`PEAK`, `FATE` and `STATE` are a particle's columns, and `RUNNING`, `REACHED` and `FAILED` are its
+fates. A `Slice` ends as `PAUSED`, `FINISHED`, `FAULT` or `ENDLESS`, and `STEPS`, `MOVES` and `CULPRIT`
+are places in its report. The other constants are the rows of the rule `Branching`.
 """
 
 from fkrare.compiler.code.jit import (
@@ -18,26 +18,58 @@ from fkrare.compiler.code.jit import (
     table_at,
 )
 from fkrare.compiler.formulas import routine_of
+from fkrare.feynman_kac.branching.rule import (
+    ARMED,
+    CHANCE,
+    CHOICES,
+    FLOOR,
+    LOST,
+    MORE,
+    SLACK,
+    TOTAL,
+    UNTIL,
+    Branching,
+)
 from fkrare.feynman_kac.lanes import lane_loop, load_lane, store_lane, sweep
-from fkrare.feynman_kac.particles import FAILED, FATE, IMPORTANCE, PEAK, REACHED, RUNNING, TIME
+from fkrare.feynman_kac.particles import (
+    FAILED,
+    FATE,
+    IMPORTANCE,
+    PEAK,
+    REACHED,
+    RUNNING,
+    STATE,
+    TIME,
+)
 from fkrare.feynman_kac.rules import Countdown
 from fkrare.feynman_kac.slices import CULPRIT, ENDLESS, FAULT, FINISHED, MOVES, PAUSED, STEPS, Slice
 
 __all__ = [
+    "ARMED",
+    "CHANCE",
+    "CHOICES",
     "CULPRIT",
     "ENDLESS",
     "FAILED",
     "FATE",
     "FAULT",
     "FINISHED",
+    "FLOOR",
     "IMPORTANCE",
+    "LOST",
+    "MORE",
     "MOVES",
     "PAUSED",
     "PEAK",
     "REACHED",
     "RUNNING",
+    "SLACK",
+    "STATE",
     "STEPS",
     "TIME",
+    "TOTAL",
+    "UNTIL",
+    "Branching",
     "Countdown",
     "Slice",
     "cached",

@@ -51,6 +51,23 @@ def _may_leap(node: Node) -> bool:
     return name in _LEAPING or (name in OPERATIONS and OPERATIONS[name].partials is None)
 
 
+def _switch(graph: Graph, node: Node) -> tuple[ArrayLike | None, bool]:
+    """What changes where a node leaps or bends, if it can, and whether it is level between."""
+    name, operands = node.operation, [Traced.of(graph, each) for each in node.operands]
+    if name in OPERATIONS and OPERATIONS[name].partials is None:
+        return Traced.of(graph, node), True
+    match name:
+        case "maximum" | "minimum":
+            return operands[0] < operands[1], False
+        case "absolute" | "copysign" | "arctan2":
+            return sum(2.0**k * (each < 0) for k, each in enumerate(operands)), False
+        case "fmod":
+            return np.trunc(operands[0] / operands[1]), False
+        case "take":
+            return np.floor(operands[1]), True
+    return None, False
+
+
 def bound(
     function: Function | UserFunction, parameters: Mapping[str, object] | None
 ) -> UserFunction:
@@ -212,6 +229,18 @@ class Formula:
         """
         graph, (condition,) = self._results.graph, self._results.pieces
         return Formula(Traced.of(graph, margins.margins_of(graph, condition)), self._size)
+
+    def switches(self) -> "Formula":
+        """Numbers that change with time only in steps. While they hold, it is smooth in time."""
+        graph, timed = self._results.graph, set[Node]()
+        found: list[ArrayLike] = [0.0]
+        for node in needed_for(self._results.sources):
+            is_time = node.operation == "input" and node.detail == self._size
+            if is_time or not timed.isdisjoint(node.operands):
+                switch, is_stepwise = _switch(graph, node)
+                found += [] if switch is None else [real(switch)]
+                timed |= set() if is_stepwise else {node}
+        return Formula(Traced.of(graph, found), self._size)
 
     def compared(
         self,

@@ -11,6 +11,7 @@ from fkrare.feynman_kac.backend import PathBackend
 from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.particles import Indices
 from fkrare.feynman_kac.population import Population
+from fkrare.feynman_kac.solution import Solution
 from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
@@ -94,6 +95,9 @@ class Algorithm(ABC):
     weighted: ClassVar[bool] = False
     """Whether replicates are likelihood ratios, whose tails are then watched."""
 
+    simulates: ClassVar[bool] = True
+    """False if it has only a `solution`. It is then refused a number of `replicates`."""
+
     def refusal(self, problem: Problem, backend: PathBackend) -> str | None:
         """Why the algorithm cannot run a problem on a backend.
 
@@ -136,6 +140,29 @@ class Algorithm(ABC):
         kernel : Kernel
             The problem's compiled kernel.
         """
+
+    def solution(
+        self, question: object, kernel: Kernel, rng: np.random.Generator, hits: int, paths: int
+    ) -> Solution | None:
+        """Solve a question outright. It is asked before any pilot, unless a run is to simulate.
+
+        Parameters
+        ----------
+        question : Problem, Question or Quantile
+            What was asked.
+        kernel : Kernel
+            The compiled kernel of its problem.
+        rng : numpy.random.Generator
+            The randomness of its samples.
+        hits, paths : int
+            How many hits are wanted, and how many whole paths.
+
+        Returns
+        -------
+        Solution or None
+            By default None, and the run then simulates.
+        """
+        return None
 
     def resolve(self, kernel: Kernel, rng: np.random.Generator) -> "Algorithm":
         """The algorithm that will run, with every option that was left open filled in.

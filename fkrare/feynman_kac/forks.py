@@ -1,9 +1,10 @@
 """The kernels that runs and questions need, which are no part of the public `Kernel`."""
 
+import contextlib
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import attrs
 import numpy as np
@@ -55,14 +56,46 @@ def for_pilot(
     rel_error: float | None,
     max_time: float | None,
     listener: Callable[[str, bool], None],
+    *,
+    is_all: bool = False,
 ) -> Kernel:
-    """A fork whose guard replays its first steps, and whose reports go to `listener`."""
+    """A fork whose guard replays its first steps, and whose reports go to `listener`.
+
+    If its work `is_all` of the run, it has all of the time.
+    """
     fork = kernel.fork(cancelled)
     meter = fork._meter
     meter.allowance, meter.listener = Allowance(OPENING_CREDIT / (1 + _FIRST_BATCHES)), listener
     meter.rel_error = rel_error or DEFAULT_REL_ERROR
-    meter.deadline = time.monotonic() + _PILOT_SHARE * (max_time or math.inf)
+    meter.deadline = time.monotonic() + (1.0 if is_all else _PILOT_SHARE) * (max_time or math.inf)
     return fork
+
+
+@attrs.define
+class Compiling:
+    """The time that numba has spent compiling."""
+
+    seconds: float = 0.0
+
+
+@contextlib.contextmanager
+def untimed_compilation(kernel: Kernel) -> Iterator[Compiling]:
+    """Inside the block, what numba compiles is not taken from a pilot's `time_left`."""
+    from numba.core import event  # slow to import
+
+    spent, starts = Compiling(), list[float]()
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            starts.append(time.monotonic())
+
+        def on_end(self, _: object) -> None:
+            if starts and (seconds := time.monotonic() - starts.pop()) and not starts:
+                spent.seconds += seconds
+                kernel._meter.deadline += seconds
+
+    with event.install_listener("numba:compiler_lock", Listener()):
+        yield spent
 
 
 def for_batch(

@@ -5,6 +5,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, TypeVar
 
 import attrs
@@ -15,6 +16,7 @@ from fkrare.compiler.reading.bytecode import unknown_python
 from fkrare.compiler.witness import Mismatch
 from fkrare.errors import FkrareWarning, OptionError, SimulationError
 from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.branching.rule import Branching
 from fkrare.feynman_kac.driving import Endless, InLanes, InSegments
 from fkrare.feynman_kac.meter import Meter
 from fkrare.feynman_kac.particles import IMPORTANCE, STATE, TIME, Layout, Particles, layout_of
@@ -168,6 +170,21 @@ class Kernel:
         variant = self._variant(self.problem, backend, self._trail)
         return attrs.evolve(variant, origins=self._origins)
 
+    def asking(self, problem: Problem) -> "Kernel":
+        """The kernel of another problem of the same process, which compiles only what is used.
+
+        Parameters
+        ----------
+        problem : Problem
+            The other problem, such as `attrs.evolve` makes from this kernel's.
+
+        Returns
+        -------
+        Kernel
+            The other kernel, whose work is counted as this one's.
+        """
+        return Kernel(problem, self.backend, meter=self._meter, in_run=self._in_run)
+
     def _variant(
         self, problem: Problem, backend: PathBackend, trail: "Trail | None" = None
     ) -> "Kernel":
@@ -292,7 +309,7 @@ class Kernel:
         return state
 
     def report(self, text: str, *, lasting: bool = False) -> None:
-        """Say what a pilot is doing.
+        """Say what a pilot is doing. If its run has been interrupted, it ends here.
 
         Parameters
         ----------
@@ -301,6 +318,8 @@ class Kernel:
         lasting : bool, default False
             Whether it goes into the result's notes. By default it is for the progress display.
         """
+        if self._meter.cancelled.is_set():
+            raise CancelledError
         self._meter.listener(text, lasting)
 
     @property
@@ -492,6 +511,9 @@ class Kernel:
 
         Raises
         ------
+        OptionError
+            If the rule is `Branching`, and the step's outcomes cannot be listed. The message is a
+            clause that says why.
         SimulationError
             If a path is endless, or if the guard finds that a function must run uncompiled. In the
             second case, drive the kernel again from the start.
@@ -577,7 +599,8 @@ class Kernel:
         if not (program.uncompiled or meter.store):
             names = names_of(self.problem.process)
             guarded = not (self._playing and self._playing.heat > 1)
-            return InLanes(program, rule, meter, self.max_steps, settings, names, guarded)
+            most = 1 if isinstance(rule, Branching) else self.max_steps
+            return InLanes(program, rule, meter, most, settings, names, guarded)
         if program not in self._steppers:
             simulator = meter.store.simulator if meter.store else None
             self._steppers[program] = Stepper(self.problem, self.backend, rule, simulator, program)

@@ -21,6 +21,8 @@ from fkrare.compiler.witness import Reader
 from fkrare.errors import ProblemError
 from fkrare.feynman_kac import endings
 from fkrare.feynman_kac.backend import PathBackend
+from fkrare.feynman_kac.branching.rule import ARMED, Branching
+from fkrare.feynman_kac.branching.step import Brancher
 from fkrare.feynman_kac.endings import Truth
 from fkrare.feynman_kac.jumping import Jumping
 from fkrare.feynman_kac.jumps.resets import after_resets
@@ -117,19 +119,21 @@ def compile_program(
 ) -> Program:
     """The program that steps particles until the rule stops them, or with no rule starts them."""
     with np.errstate(all="ignore"):  # constants are folded, on branches not taken too
-        if rule is None:
-            return _start_program(problem, backend, trail)
+        if rule is None or rule == Branching("start"):
+            return _start_program(problem, backend, trail, rule or AtLevel())
         return _step_program(problem, backend, trail, rule)
 
 
-def _start_program(problem: Problem, backend: PathBackend, trail: Routine | None) -> Program:
+def _start_program(
+    problem: Problem, backend: PathBackend, trail: Routine | None, rule: LaneRule
+) -> Program:
     def start(here: Position) -> Move:
         if not draws_starts(problem):
             return Move(here.state, 0.0)
         move = Move(here.evaluate(problem.start, problem.state_shape), 0.0)
         return backend.start(here, move) if isinstance(backend, Twisted) else move
 
-    return _compile(problem, start, AtLevel(), backend, trail, starting=True)
+    return _compile(problem, start, rule, backend, trail, starting=True)
 
 
 def _step_program(
@@ -166,10 +170,15 @@ def _compile(
     graph, weight = recorder.graph, Layout(problem.state_shape, memory).log_weight
     # After the weight come, where they are needed: two columns for roulette, whether an
     # excursion has left `before`, two for a jump that is due, and the path's place in the trail.
-    row, patience = functools.partial(inputs, graph), patience_of(problem)
+    row = functools.partial(inputs, graph)
+    patience = None if isinstance(rule, Branching) else patience_of(problem)
     left = weight + 1 + 2 * bool(patience)
     jumps, jump_row = isinstance(problem.process, JumpDiffusion), left + problem.excursion
-    columns, armed = jump_row + 2 * jumps + bool(trail), not problem.excursion or row(left) > 0
+    columns = jump_row + 2 * jumps + bool(trail)
+    brancher = Brancher(rule, graph, columns) if isinstance(rule, Branching) else None
+    if brancher:
+        left, step = columns + ARMED, functools.partial(brancher.step, backend, step)
+    armed = not problem.excursion or row(left) > 0
     taping = Taping(problem, graph, columns, starting=starting) if is_taped(problem) else None
     columns = taping.columns if taping else columns
     kept = range(weight - memory, weight)
@@ -185,7 +194,7 @@ def _compile(
         recorder,
         armed=armed,
         pause=pause,
-        jump=next_jump,
+        jump=brancher.jump if brancher else next_jump,
         clocks=taping.clocks if taping else None,
     )
     rows: dict[int, Numeric] = {}
@@ -267,6 +276,9 @@ def _compile(
         pieces = {first: Traced.of(graph, real(value)).pieces for first, value in values.items()}
         return {first + k: piece for first in pieces for k, piece in enumerate(pieces[first])}
 
+    if brancher:
+        rows |= brancher.rows([*nodes(rows).values(), *nodes(on_stop).values()])
+        recorder.replaced |= brancher.replaced
     ledger = recorder.ledger
     before_step = ledger.add(fate), ledger.add(here.state), ledger.add(here.time)
     guard = Guard(ledger, recorder.witnesses, ledger.add(height))

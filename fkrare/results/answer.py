@@ -75,7 +75,8 @@ class Answer(Estimate):
     def confidence_interval(self, confidence: float = 0.95) -> Interval:
         """Compute a confidence interval for `value`.
 
-        It is Student's interval, on the log scale unless the answer is a level.
+        It is Student's interval, on the log scale unless the answer is a level. A solved answer
+        gives its bracket, whatever the confidence.
 
         Parameters
         ----------
@@ -87,7 +88,10 @@ class Answer(Estimate):
         Interval
             Its ends are `low` and `high`.
         """
-        return self._reading.interval(tail_of(confidence))
+        tail = tail_of(confidence)
+        if self.solved and self._reading.level:
+            return self._reading.level.bounds()
+        return self.solved.interval if self.solved else self._reading.interval(tail)
 
     def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
         """Draw the answer.
@@ -111,6 +115,8 @@ class Answer(Estimate):
             If a panel is unknown, or has nothing to show.
         """
         painters = self._painters() | answer_plots.painters(self._reading, self._history)
+        if self.solved:
+            painters["convergence"] = self._painters()["convergence"]
         usual = (
             ["curve", *["trajectories"] * bool(self.trajectories)] if painters["curve"] else None
         )
@@ -152,7 +158,7 @@ class Answer(Estimate):
         return self._reading.name.replace("_", " ")
 
     def _opening_rows(self) -> list[tuple[str, str]]:
-        rows = [(self._name, self.headline), ("95% interval", str(self.confidence_interval()))]
+        rows = [(self._name, self.headline), self._interval_row()]
         if self._reading.level and self.log_probability is not None:
             chance = format_log(self.log_probability, significant_digits(self.rel_error))
             rows.append(("probability", chance + format_error(self.rel_error)))

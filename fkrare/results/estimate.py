@@ -1,5 +1,6 @@
 """The result of a run."""
 
+import functools
 import math
 import os
 import sys
@@ -13,6 +14,7 @@ from fkrare.errors import OptionError
 from fkrare.feynman_kac.backend import Discretisation
 from fkrare.registry import lookup
 from fkrare.results import estimate_plots, outputs, storage
+from fkrare.results.bracket import Bracket, draw_rounds
 from fkrare.results.figures import Destination
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits
@@ -53,12 +55,15 @@ class Level:
     log_probability : float
         The log of the probability of getting to the target, or to this level while the path can
         still go on.
+    conditional : float, optional
+        For a solved result, which counts no particles, the `survival`.
     """
 
     level: float
     launched: int
     survived: int
     log_probability: float
+    conditional: float | None = None
 
     @property
     def probability(self) -> float:
@@ -68,7 +73,7 @@ class Level:
     @property
     def survival(self) -> float:
         """The fraction of the launched particles that got to this level."""
-        return self.survived / self.launched if self.launched else 0.0
+        return self.survived / self.launched if self.launched else self.conditional or 0.0
 
 
 @attrs.frozen
@@ -93,6 +98,9 @@ class Estimate:
     rel_error : float
         The standard error over the probability. It is infinite for an estimate of zero, and
         for a single replicate. It includes `unseen` and `step_bias`.
+    solved : Bracket or None
+        If the answer was solved and not simulated: on how many `states`, and whether its interval
+        `is_proved`. Such a result counts as one replicate, and its error is half its interval.
     unseen : float or None
         The share of the probability that, by the algorithm's audit, is on paths which the run was
         too short to meet. It is None if the algorithm has no audit, or the estimate is zero.
@@ -183,6 +191,7 @@ class Estimate:
     step_bias: float | None = None
     unseen: float | None = None
     names: tuple[str, ...] | None = None
+    solved: Bracket | None = None
     _digest: str | None = None
     """What release 0.2.0 saved beside the fingerprint, and what `fk.merge` knows its results by."""
     _probes: Probes | None = attrs.field(default=None, eq=False)
@@ -203,7 +212,7 @@ class Estimate:
 
         For an estimate of zero, it is what it would be had one replicate been a certain hit.
         """
-        if not self.nonzero:
+        if not (self.nonzero or self.solved):
             return 1 / self.replicates
         return math.inf if math.isinf(self.rel_error) else self.probability * self.rel_error
 
@@ -283,7 +292,7 @@ class Estimate:
 
         It is Student's interval on the log scale, which allows for the estimates' skew. `unseen`
         raises only its upper end. For an estimate of zero it is the binomial upper bound for no
-        success.
+        success. A solved result gives its bracket, whatever the confidence.
 
         Parameters
         ----------
@@ -296,6 +305,8 @@ class Estimate:
             Its ends are `low` and `high`.
         """
         tail = tail_of(confidence)
+        if self.solved:
+            return self.solved.interval
         if not self.nonzero:
             # A replicate finds the event at least as often as a plain path does.
             return Interval(-math.inf, math.log(-math.expm1(math.log(tail) / self.replicates)))
@@ -324,7 +335,7 @@ class Estimate:
             )
             for row in self.levels
         ]
-        return columns(rows, align=">")
+        return columns([row[:1] + row[3:] for row in rows] if self.solved else rows, align=">")
 
     def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
         """Draw the run.
@@ -351,7 +362,10 @@ class Estimate:
 
     def _painters(self) -> estimate_plots.Painters:
         own = self.log_probability, self.nonzero, self.groups, self.levels, self._timing
-        return estimate_plots.painters(estimate_plots.Drawn(*own, self.trajectories, self.names))
+        found = estimate_plots.painters(estimate_plots.Drawn(*own, self.trajectories, self.names))
+        return found | (
+            {"convergence": functools.partial(draw_rounds, self.solved)} if self.solved else {}
+        )
 
     def to_csv(self) -> str:
         """Format the table of levels as CSV.
@@ -418,6 +432,11 @@ class Estimate:
         caveat = ", discretised: the interval leaves out its bias" if self.discretised else ""
         if self.step_bias is not None:
             caveat = f", with a step bias of about {self.step_bias:+.2%}, which is in the interval"
+        simulated = [
+            ("backend", self.backend + caveat),
+            ("replicates", f"{self.replicates:,} ({self.nonzero:,} nonzero), {seeds}"),
+            ("work", f"{self.work:.3g} steps in {self.seconds:.2f} s, {self._how()}"),
+        ]
         rows = [
             *self._opening_rows(),
             *self._audit_rows(),
@@ -428,16 +447,21 @@ class Estimate:
                 else []
             ),
             ("algorithm", shorten(self.algorithm)),
-            ("backend", self.backend + caveat),
-            ("replicates", f"{self.replicates:,} ({self.nonzero:,} nonzero), {seeds}"),
-            ("work", f"{self.work:.3g} steps in {self.seconds:.2f} s, {self._how()}"),
+            *(
+                [("solved", f"in {self.seconds:.2f} s, {self.solved}")]
+                if self.solved
+                else simulated
+            ),
             *(("note", note) for note in self.notes),
             *(("warning", warning) for warning in self.warnings),
         ]
         return [(label, printable(text)) for label, text in rows]
 
     def _opening_rows(self) -> list[tuple[str, str]]:
-        return [("probability", self.headline), ("95% interval", str(self.confidence_interval()))]
+        return [("probability", self.headline), self._interval_row()]
+
+    def _interval_row(self) -> tuple[str, str]:
+        return "interval" if self.solved else "95% interval", str(self.confidence_interval())
 
     def _audit_rows(self) -> list[tuple[str, str]]:
         if not self.unseen or shortfall(self.unseen) < _NOTABLE * self.rel_error:

@@ -119,6 +119,12 @@ def sample_hits(
     return Hits(limit, *columns, hits.log_weights, priorities, -math.inf)._thinned()
 
 
+def independent_hits(states: Floats, times: Floats, log_weights: Floats) -> Hits:
+    """All of them, each as a replicate of its own."""
+    count = len(times)
+    return Hits(count, states, times, np.arange(1.0 * count), log_weights, log_weights, -math.inf)
+
+
 def renumbered(hits: Hits, first: int) -> Hits:
     return attrs.evolve(hits, replicates=hits._replicates + first)
 

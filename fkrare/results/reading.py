@@ -72,6 +72,12 @@ class Threshold:
             place = np.where(place <= low, under, over)
         return np.asarray(self.sign * place + 0.0)
 
+    def bounds(self) -> Interval:
+        """Of a solved curve: its first level that may be rare enough, and its first that is."""
+        logs, errors = self.curve.log_probabilities - self.log_aim, self.curve.rel_errors
+        ends = (self.curve.levels[np.argmax(logs + x * errors <= 0)] for x in (-1, 1))
+        return PlainInterval.between(*sorted(map(float, ends)))
+
 
 @attrs.frozen
 class Unseen:

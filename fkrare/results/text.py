@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 
 _LIST = re.compile(r"\[([^\[\]]*)\]")
+_MOST_DIGITS = 10
 _LONG_NUMBER = re.compile(r"\d+\.\d{9,}")
 
 
@@ -23,12 +24,14 @@ def format_log(log_value: float, digits: int = 3) -> str:
 
 
 def significant_digits(rel_error: float) -> int:
-    return max(3, 2 - math.floor(math.log10(rel_error))) if 0 < rel_error < 1 else 3
+    return (
+        min(max(3, 2 - math.floor(math.log10(rel_error))), _MOST_DIGITS) if 0 < rel_error < 1 else 3
+    )
 
 
 def format_error(rel_error: float) -> str:
-    """The suffix that gives a number its relative error, if it has one."""
-    if not 0 < rel_error < math.inf:
+    """The suffix that gives a number its relative error, if it has one that is worth a mention."""
+    if not 1e-6 < rel_error < math.inf:
         return ""
     return f" ± {100 * rel_error:.2g}%" if rel_error < 0.1 else f" ± {rel_error:.0%}"
 

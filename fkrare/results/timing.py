@@ -7,13 +7,14 @@ import numpy as np
 
 from fkrare.errors import SimulationError
 from fkrare.feynman_kac.population import Population
+from fkrare.feynman_kac.solution import even_times
 from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 from fkrare.results.arrays import BY_VALUE
 from fkrare.results.uncertainty import Measurement
 
-_POINTS = 20
-"""The number of equally spaced times. Sums of products are kept for every pair of them."""
+_STEADY = 0.01
+"""Rates that differ by less than this share count as the same, however precise they are."""
 
 
 @attrs.frozen
@@ -33,10 +34,7 @@ class Timing:
 
     @classmethod
     def of(cls, hits: Population, replicates: int, problem: Problem) -> "Timing":
-        times = np.linspace(0, problem.horizon or 0, _POINTS + 1)[1:]
-        in_steps = problem.process.discrete_time
-        if in_steps:
-            times = np.unique(np.ceil(times - 1e-9))
+        times, in_steps = even_times(problem), problem.process.discrete_time
         scale = float(hits.log_weights.max(initial=-math.inf))
         # The table has a row for each replicate that has a hit, and a column for each time.
         row = (np.cumsum(np.bincount(hits.replicate) > 0) - 1)[hits.replicate]
@@ -47,6 +45,14 @@ class Timing:
         products = np.einsum("ri,rj->ij", table, table)  # BLAS would round by its thread count
         can_fail = problem.before is not None
         return cls(times, in_steps, can_fail, replicates, scale, table.sum(axis=0), products)
+
+    @classmethod
+    def solved(cls, logs: Floats, rel_error: float, problem: Problem) -> "Timing":
+        """From the logs of the probabilities, each of which has that error."""
+        sums = np.exp(logs - logs[-1])
+        products = np.outer(sums, sums) + np.diag(np.square(rel_error * sums))
+        kind = problem.process.discrete_time, problem.before is not None
+        return cls(even_times(problem), *kind, 1, float(logs[-1]), sums, products)
 
     def __add__(self, other: "Timing") -> "Timing":
         scale = max(self._log_scale, other._log_scale)
@@ -95,7 +101,9 @@ class Timing:
         (rate, rate_gradient), (earlier, earlier_gradient), (later, later_gradient) = (
             self._rate(first, last) for first, last in ((half, -1), (half, late), (late, -1))
         )
-        if abs(later - earlier) > 4 * self._error(later_gradient - earlier_gradient):
+        if abs(later - earlier) > max(
+            4 * self._error(later_gradient - earlier_gradient), _STEADY * rate
+        ):
             raise SimulationError(
                 "The rate of escape has not settled by half the horizon, so it cannot be carried "
                 "on. Use a longer horizon."
@@ -112,7 +120,11 @@ class Timing:
         mean = times[-1] - weights @ chances + (1 - chances[-1]) * wait
         gradient = weights / wait + (1 - chances[-1]) * rate_gradient / rate
         gradient[-1] += 1
-        return Measurement(float(mean), math.hypot(wait * self._error(gradient), bends.max() / 2))
+        error = math.hypot(wait * self._error(gradient), bends.max() / 2)
+        # A solved curve shows a drift in the rate that a simulated one's error would cover.
+        return Measurement(
+            float(mean), max(error, wait * abs(later / earlier - 1) * (self._replicates == 1))
+        )
 
     @property
     def _covariance(self) -> Floats:

@@ -127,7 +127,7 @@ def refining(
 
 
 def out_of_time(rule: StoppingRule, what: str) -> SimulationError:
-    return SimulationError(f"max_time={rule.max_time:g} ran out before {what}")
+    return SimulationError(f"max_time={rule.asked_time:g} ran out before {what}")
 
 
 def listener(notes: list[str], stage: Callable[[str], None]) -> Callable[[str, bool], None]:

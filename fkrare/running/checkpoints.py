@@ -200,11 +200,16 @@ def with_opening(state: State, opening: Run) -> State:
     return cast(State, changed)
 
 
+def has_simulated(state: Run | QuestionRun) -> bool:
+    """Whether it holds the work of a pilot, or any replicates."""
+    return bool(state.algorithm) if isinstance(state, Run) else state.found is not None
+
+
 def estimate_so_far(state: Run | QuestionRun | None, *warned: str) -> Estimate | None:
     if state is None:
         return None
     known = state.reading if isinstance(state, QuestionRun) else state.tally.replicates
-    return state.estimate(*warned) if known else None
+    return state.estimate(*warned) if known else state.solution
 
 
 def load(path: FilePath) -> Any:

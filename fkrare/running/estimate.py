@@ -25,9 +25,10 @@ from fkrare.questions.parts import Part
 from fkrare.questions.quantile import Quantile
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
+from fkrare.running import solving
 from fkrare.running.advancing import chosen_algorithm, describe, out_of_time, refining
 from fkrare.running.answering import QuestionRunner
-from fkrare.running.checkpoints import Checkpoint, estimate_so_far, opening_of
+from fkrare.running.checkpoints import Checkpoint, estimate_so_far, has_simulated, opening_of
 from fkrare.running.following import follow
 from fkrare.running.identity import fingerprint_of, probes_of
 from fkrare.running.interrupts import Interrupted, leaving, orderly_interrupts
@@ -182,13 +183,15 @@ def estimate(
 
 def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
     """Estimate a probability."""
-    problem, rule = request.problem, request.rule
-    coarsest = lookup.resolve_backend(problem, request.backend, request.algorithm)
+    coarsest = lookup.resolve_backend(request.problem, request.backend, request.algorithm)
     paths, *finer = _backends_left(coarsest, keeper.opening)
     job, fresh = _begin(request, paths, spreader)
     run = keeper.resumed(fresh, request)
     job.algorithm.prepare(job.kernel.fork())
     with _running(request, keeper, spreader, fresh) as display:
+        solution, rule = _solved(request, job, run, keeper, spreader, display)
+        if solution:
+            return solution
         try:
             for latest in refining(job, run, finer, rule, spreader, display.stage):
                 job, run = latest
@@ -196,7 +199,7 @@ def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
                 display.show(headline_of(run.tally), rule.progress(run.tally), run.tally.work)
         except TimeoutError:
             raise out_of_time(
-                rule,
+                request.rule,
                 f"the pilot and the first replicate were done. {_how_far(display, keeper)} Allow "
                 "more time, or give the algorithm its levels.",
             ) from None
@@ -208,15 +211,18 @@ def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
 
 def _answer(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
     """Answer any other question."""
-    problem, rule = request.problem, request.rule
-    coarsest = lookup.resolve_backend(problem, request.backend, request.algorithm)
+    coarsest = lookup.resolve_backend(request.problem, request.backend, request.algorithm)
     paths, *finer = _backends_left(coarsest, keeper.opening)
     job, opening = _begin(request, paths, spreader)
     fresh = QuestionRun(opening=opening)
     asked = keeper.resumed(fresh, request)
     halved = len(refinements(coarsest)) - 1 - len(finer)
-    runner = QuestionRunner(request, job.kernel, job.algorithm, spreader, halved)
     with _running(request, keeper, spreader, fresh) as display:
+        solution, rule = _solved(request, job, asked, keeper, spreader, display)
+        if solution:
+            return solution
+        left = attrs.evolve(request, rule=rule)
+        runner = QuestionRunner(left, job.kernel, job.algorithm, spreader, halved)
         for latest in runner.refining(asked, finer, display.stage):
             asked = keeper.save(latest, if_due=True)
             error = asked.reading.rel_error if asked.reading else math.inf
@@ -230,6 +236,27 @@ def _answer(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimat
         if request.trajectories:
             job = runner.job(main, display.stage)
         return _with_trajectories(result, request, job, main.run, spreader.workers)
+
+
+def _solved(
+    request: Request,
+    job: Job,
+    state: Run | QuestionRun,
+    keeper: Checkpoint,
+    spreader: Spreader,
+    display: Display,
+) -> tuple[Estimate | None, StoppingRule]:
+    """The solved result if there is to be one, and the limits that are left for a simulation."""
+    if not solving.may_solve(request, job, has_simulated=has_simulated(state)):
+        return None, request.rule
+    if state.solution and solving.suffices(state.solution, request):
+        return state.solution, request.rule
+    solution, seconds = solving.tried(
+        request, job, opening_of(state), spreader.workers, display.stage
+    )
+    if solution:
+        keeper.save(attrs.evolve(state, solution=solution, stopped_by="solved"))
+    return solution, request.rule.after(seconds)
 
 
 def _backends_left(paths: PathBackend, saved: Run | None) -> list[PathBackend]:

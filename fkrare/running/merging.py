@@ -32,6 +32,7 @@ def merge(*results: Estimate) -> Estimate:
     -------
     Estimate
         One result for them all. The values of `Answer`s are averaged, weighted by their work.
+        If any was solved, the result is the most precise of those.
 
     Raises
     ------
@@ -69,6 +70,8 @@ def merge(*results: Estimate) -> Estimate:
         "stopped_by": "merge",
         "merged_seeds": tuple(seeds),
     }
+    if solved := [each for each in results if each.solved]:  # no replicates could add to it
+        return attrs.evolve(min(solved, key=lambda each: each.rel_error), **totals)
     if isinstance(first, Answer):
         return _merged_answers(cast(tuple[Answer, ...], results), totals)
     tally = functools.reduce(Tally.followed_by, map(Tally.of_estimate, results))

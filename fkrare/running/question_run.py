@@ -69,6 +69,8 @@ class QuestionRun:
     history: tuple[float, ...] = ()
     """The work, and the reading's centre and spread by then, as rows of three laid end to end."""
     stopped_by: str = "interrupt"
+    solution: Answer | None = None
+    """The answer, if the question was solved. It stands unless there is a reading."""
 
     @property
     def seconds(self) -> float:

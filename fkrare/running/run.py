@@ -62,6 +62,8 @@ class Run:
     stopped_by: str = "interrupt"
     schedule: Schedule = attrs.Factory(Schedule)
     tally: Tally = attrs.Factory(Tally)
+    solution: Estimate | None = None
+    """The result, if the problem was solved. It stands unless there are replicates."""
 
     @property
     def all_notes(self) -> tuple[str, ...]:

@@ -50,6 +50,8 @@ class StoppingRule:
     max_time: float | None
     enough: int | None = None
     """For a part of a question: the replicates that stand for `rel_error`, at a batch's end."""
+    asked_time: float | None = attrs.Factory(lambda self: self.max_time, takes_self=True)
+    """The `max_time` that the user gave, of which the one above is what is left."""
 
     @classmethod
     def of(

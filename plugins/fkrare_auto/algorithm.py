@@ -15,6 +15,7 @@ import numpy as np
 import fkrare as fk
 from fkrare_cooling import Cooling, Descent, descend, has_one_route, searcher, step_of
 from fkrare_learning import Learned
+from fkrare_solve import Solve
 from fkrare_splitting import best_splitting
 
 Candidate = tuple[fk.Algorithm, float]
@@ -24,6 +25,9 @@ _PLAIN_PATHS, _PLAIN_COST, _ENOUGH_HITS = 2**14, 1e7, 8
 """The most paths and cost of a trial of plain Monte Carlo, and the hits that make it credible."""
 _LEARNING_COST, _UNCOMPILED_LEARNING_COST = 1e9, 1e11
 """About what the searches and the rounds of learning cost."""
+_TRYING_COST, _SIMULATION_COST, _REPLICATE_COST = 2e8, 3e9, 1e5
+"""What a try at solving may always cost; and about what a simulation costs before its replicates,
+and for a relative variance of 1."""
 _POOR, _HOPELESS = 1e10, 1e13
 """A learned twist that costs more than the first is held against splitting on the score. The second
 is for a search that `lags`, whose paths are too far off their law to vouch for a score."""
@@ -33,11 +37,31 @@ is for a search that `lags`, whose paths are too far off their law to vouch for 
 class Auto(fk.Algorithm):
     """Picks the quickest algorithm that can be trusted, from short trials of each.
 
-    It takes importance sampling if an analysis shows that to be efficient, and plain Monte Carlo or
+    It solves the question outright if its states are few enough. Otherwise it
+    takes importance sampling if an analysis shows that to be efficient, and plain Monte Carlo or
     splitting if one of them would be done before learning would. Otherwise it searches for the
     paths to the event, and learns from them or goes on cooling. The result's `algorithm` says
     which.
+
+    Parameters
+    ----------
+    solve : bool, optional
+        Give false to simulate even what could be solved.
     """
+
+    solve: bool | None = attrs.field(
+        default=None, metadata={"help": "false to simulate even what could be solved"}
+    )
+
+    def solution(
+        self, question: object, kernel: fk.Kernel, rng: np.random.Generator, hits: int, paths: int
+    ) -> fk.Solution | None:
+        if self.solve is False:
+            return None
+        # This is about what a simulation would take, which the try must not add much to.
+        simulation = _SIMULATION_COST + _REPLICATE_COST / kernel.rel_error**2
+        trying = max(_TRYING_COST, simulation / 20)
+        return Solve().attempt(trying, simulation, question, kernel, rng, hits, paths)
 
     def analysis(self, problem: fk.Problem) -> Any:
         with contextlib.suppress(fk.OptionError):

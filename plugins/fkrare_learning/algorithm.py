@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 
 import fkrare as fk
 from fkrare_cooling import UNCHECKED, Descent, descend, searcher, step_of
-from fkrare_learning import plots
 from fkrare_learning.importance import Importance
 from fkrare_learning.kinds import Floats
 from fkrare_learning.migration import Earlier, is_earlier
@@ -152,8 +151,9 @@ def _kept(lesson: "Lesson", kernel: fk.Kernel) -> Importance:
     paths = int(np.clip(_REPLICATE_EFFORT / (finer * best.effort), 1, _PATHS))
     more: dict[str, ArrayLike] = {
         "plan": (log_answer, stride, paths, step, finer * best.cost(error) * error**2),
-        "paths": plots.rows_of(lesson.paths),
-        **plots.as_numbers(getattr(kernel.problem.process, "names", None)),
+        **fk.Portrait.of(
+            lesson.paths.points, getattr(kernel.problem.process, "names", None)
+        ).numbers,
         **({"audit": best.sizes} if lesson.is_audited else {}),
     }
     return Importance.of(attrs.evolve(best.network, negligible=log_answer + _NEGLIGIBLE), **more)

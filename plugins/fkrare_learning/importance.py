@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare_learning import plots
 from fkrare_learning.features import Features
 from fkrare_learning.kinds import Array, Floats, Numeric
 from fkrare_learning.network import Network
-from fkrare_learning.scores import Scores
+from fkrare_learning.scores import BEFORE, REACH, Scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -128,7 +127,17 @@ class Importance(Network):
         matplotlib.figure.Figure
             The figure, which can be changed further.
         """
-        return fk.save_figure(plots.draw(self), path)
+        portrait, timed = fk.Portrait(self.numbers), bool(self.features.horizon)
+        return fk.save_figure(portrait.draw(self._drawn, "Learned importance", timed=timed), path)
+
+    def _drawn(self, states: Floats, times: Numeric) -> Floats:
+        """Its values, with the true one in `reach`, and NaN in `before`."""
+        with np.errstate(all="ignore"):
+            scores = self.values(states.reshape(-1, *self.features.shape), times)
+            values = self.log_values(states, times, scores, self.numbers)
+        if not self.features.horizon:
+            values[self.features.scores.gap(scores, REACH) <= 0] = 0
+        return np.where(self.features.scores.gap(scores, BEFORE) <= 0, math.nan, values)
 
     def __repr__(self) -> str:
         time = " and t" * bool(self.features.horizon)

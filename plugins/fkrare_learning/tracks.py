@@ -46,6 +46,17 @@ class Tracks:
         """Of a twisted kernel's paths: the twist's values, but 0 in the target."""
         return np.where(self.particles.reached, 0.0, self.particles.memory[:, -1])
 
+    @property
+    def points(self) -> Floats:
+        """Of a twisted kernel's paths, as `fk.Portrait.of` takes them."""
+        states = self.particles.states
+        flat = (
+            np.zeros((len(states), 0))
+            if states.dtype == object
+            else states.reshape(len(states), -1)
+        )
+        return np.column_stack([self.owners, self.particles.times, self.values, flat]).astype(float)
+
     def sample(
         self, count: int, rng: np.random.Generator, urgency: Floats | None = None
     ) -> Indices:

@@ -1,0 +1,66 @@
+"""The effort and the memory that solving may take."""
+
+import attrs
+
+import fkrare as fk
+
+_GRACE = 3.0
+"""A round that was thought affordable, and is sure of an answer, may overrun by this factor."""
+
+
+class Unsolved(Exception):
+    """The message is a clause that says why."""
+
+
+class TooDear(Unsolved):
+    """The effort is beyond the budget."""
+
+
+@attrs.define
+class Budget:
+    """Efforts are nominal nanoseconds, so that whether a problem is solved rests on no clock.
+
+    Attributes
+    ----------
+    trying, doing : float
+        The most effort while there may be no answer, and the most once it `is_sure`.
+    memory : float
+        In bytes.
+    stage : str
+        What the progress display says.
+    """
+
+    kernel: fk.Kernel
+    trying: float
+    doing: float
+    memory: float
+    is_sure: bool = False
+    has_answer: bool = False
+    spent: float = 0.0
+    stage: str = "solving"
+
+    @property
+    def left(self) -> float:
+        limit = self.doing if self.is_sure else self.trying
+        return limit * (_GRACE if self.has_answer else 1.0) - self.spent
+
+    def allows(self, effort: float) -> bool:
+        """Whether another round of that effort should be begun, when there is an answer."""
+        return self.spent + effort <= self.doing and 2e-9 * effort < self.kernel.time_left
+
+    def require(self, effort: float) -> None:
+        if effort > self.left:
+            raise TooDear(f"its equations would take about {effort / 1e9:.2g} s more")
+
+    def spend(self, effort: float) -> None:
+        """Count some effort, and stop if the run has been interrupted or has no time left."""
+        self.require(effort)
+        self.spent += effort
+        self.kernel.report(self.stage)
+        if self.kernel.time_left < 0:
+            raise Unsolved("max_time ran out")
+
+    def hold(self, size: float) -> None:
+        """Refuse to use so many bytes, if they are too many."""
+        if size > self.memory:
+            raise Unsolved(f"the states that matter need over {self.memory / 1e9:g} GB of memory")

@@ -94,6 +94,6 @@ class Solution:
             Half the width, over the middle. It is 0 if both ends are.
         """
         if log_high == -math.inf:
-            return log_high, 0.0
+            return -math.inf, 0.0
         middle = float(np.logaddexp(log_low, log_high)) - math.log(2)
         return middle, math.tanh((log_high - log_low) / 2)

@@ -169,4 +169,4 @@ def _answer(found: Solution, request: Request, main: Estimate) -> Estimate:
             reading, centre=first, spread=(bounds.high - bounds.low) / 2, level=level
         )
     notes = (*main.notes, *answer_warnings(reading, []))
-    return answer_of(main, reading, np.zeros((0, 3)), notes=notes)
+    return answer_of(main, reading, np.zeros(0), notes=notes)

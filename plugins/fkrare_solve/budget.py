@@ -6,6 +6,8 @@ import fkrare as fk
 
 _GRACE = 3.0
 """A round that was thought affordable, and is sure of an answer, may overrun by this factor."""
+_USUAL_STEPS, _MOST_PATIENCE = 1000, 3e11
+"""The efforts are for paths of up to so many steps. Longer ones raise them, up to the second."""
 
 
 class Unsolved(Exception):
@@ -26,6 +28,8 @@ class Budget:
         The most effort while there may be no answer, and the most once it `is_sure`.
     memory : float
         In bytes.
+    patience : float
+        A factor on both.
     stage : str
         What the progress display says.
     """
@@ -36,17 +40,22 @@ class Budget:
     memory: float
     is_sure: bool = False
     has_answer: bool = False
+    patience: float = 1.0
     spent: float = 0.0
     stage: str = "solving"
 
     @property
     def left(self) -> float:
-        limit = self.doing if self.is_sure else self.trying
+        limit = self.patience * (self.doing if self.is_sure else self.trying)
         return limit * (_GRACE if self.has_answer else 1.0) - self.spent
+
+    def expect(self, steps: float) -> None:
+        """Allow for paths of so many steps, which would make a simulation dearer."""
+        self.patience = min(max(steps / _USUAL_STEPS, 1.0), max(_MOST_PATIENCE / self.doing, 1.0))
 
     def allows(self, effort: float) -> bool:
         """Whether another round of that effort should be begun, when there is an answer."""
-        return self.spent + effort <= self.doing and 2e-9 * effort < self.kernel.time_left
+        return self.spent + effort <= self.patience * self.doing and 2e-9 * effort < self.kernel.time_left
 
     def require(self, effort: float) -> None:
         if effort > self.left:

@@ -103,6 +103,10 @@ class Steadily(_Within):
     def grow(self, count: int) -> None:
         self.space.grow(count, NEVER)
         self.space.weigh(self._horizon)
+        if self.space.kernel.problem.before is None and len(self.space):
+            visits, leaving = self.space.visits[: len(self.space)], self.space.moves.leaving
+            pace = 1.0 if self._in_steps else visits.sum() / np.sum(visits / (leaving + 1e-300))
+            self.space.budget.expect(pace * self._horizon)
 
     def _stage(self, rates: Rates) -> Stage:
         return Stage(rates, 0.0, self._horizon, int(self._horizon) * self._in_steps)

@@ -61,10 +61,11 @@ class Taping:
         if not (self._starting or there.problem.at_horizon):
             closeness = where(closeness > self._closeness, closeness, self._closeness)
         rows: dict[int, Numeric] = {self.columns + CLOSENESS: closeness}
+        # The last state is left out, so that these tell one leap to it from several.
         for (row, old), extreme in zip(
             self._extremes.items(), (np.minimum, np.maximum), strict=True
         ):
-            rows[row] = there.state if self._starting else extreme(old, there.state)
+            rows[row] = there.state if self._starting else extreme(old, here.state)
         if clocks := self.clocks:
             left = clocks.wound() if self._starting else clocks.after(here.time, there.time)
             rows[self._first] = left

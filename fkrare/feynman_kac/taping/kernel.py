@@ -31,7 +31,8 @@ class Played:
     closeness : array
         How near each came to the event, by the importance or by the target's own score.
     extremes : array of shape (tapes, 2, coordinates)
-        The least and the most that each coordinate was on the way. They are 0 for an object.
+        The least and the most that each coordinate was before the last step. They are 0 for an
+        object.
     tapes : Tapes
         The tapes, as far as they were read.
     """

@@ -152,7 +152,7 @@ def test_the_extremes_are_those_of_the_states_on_the_way(seed, heat):
     tapes = taped.blank(5, np.random.default_rng(seed))
     particles, owners = taped.paths(tapes, heat)
     for number, extremes in enumerate(taped.play(tapes, heat).extremes):
-        states = particles.states[owners == number]
+        states = particles.states[owners == number][:-1]
         assert np.array_equal(extremes, [states.min(axis=0), states.max(axis=0)])
 
 

@@ -97,6 +97,21 @@ def test_paths_that_end_alike_are_binned_by_where_they_went(rng):
     assert not np.isin(bins[far], bins[~far]).any()
 
 
+def test_a_route_of_two_leaps_is_kept_beside_one_of_one(rng):
+    """It has about 4% of the answer, and ends where and when the other does."""
+
+    def step(x, rng):
+        return 0.7 * x + rng.normal() * (5.0 if rng.random() < 6e-5 else 1.0)
+
+    problem = fk.Problem(fk.Chain(step), start=0.0, reach=fk.Outside(-33, 33), horizon=290)
+    kernel, kept = fk.kernel(problem), 0
+    for _ in range(8):
+        states, owners = kernel.taped().paths(descend(kernel, rng).samples[-1])
+        before_last = states.states[np.flatnonzero(np.diff(owners, append=-1)) - 1]
+        kept += (abs(before_last) > 10).any()
+    assert kept >= 5
+
+
 def test_the_paths_of_a_long_wait_set_off_at_all_times(rng):
     chain = fk.Chain(lambda x, rng: 0.4 * x + rng.normal())
     kernel = fk.kernel(fk.Problem(chain, start=0.0, reach=fk.Above(10), horizon=300))

@@ -28,13 +28,15 @@ def assert_mean(samples, answer, precision=PRECISION):
     assert_close(np.mean(samples), np.std(samples) / math.sqrt(len(samples)), answer, precision)
 
 
-def assert_estimates(answer, problem, algorithm="auto", backend="auto", precision=PRECISION):
+def assert_estimates(
+    answer, problem, algorithm="auto:solve=false", backend="auto", precision=PRECISION
+):
     result = fk.estimate(problem, algorithm, backend, rel_error=precision, rng=1, workers=1)
     assert_close(result.probability, result.std_error, answer, precision)
     return result
 
 
-def assert_answers(answer, question, algorithm="auto", backend="auto", precision=ROUGH):
+def assert_answers(answer, question, algorithm="auto:solve=false", backend="auto", precision=ROUGH):
     result = fk.estimate(question, algorithm, backend, rel_error=precision, rng=1, workers=1)
     assert_close(result.value, result.std_error, answer, precision)
     return result

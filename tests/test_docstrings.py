@@ -11,6 +11,7 @@ import fkrare as fk
 from fkrare.registry.catalogue import KINDS, catalogue
 from test_public_api import HANDED_OUT, MADE_BY_FKRARE, MODULES
 
+pytestmark = pytest.mark.solves
 ENTRY_POINTS = {
     "fkrare": "estimate simulate compare merge load check model algorithm backend Problem Chain "
     "JumpProcess Diffusion JumpDiffusion BrownianMotion ReflectedBrownianMotion SteadyState "

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 from fkrare.cli.commands import app
 
+pytestmark = pytest.mark.solves
 ROOT = Path(__file__).parents[1]
 PAGES = [
     page

@@ -255,7 +255,7 @@ def _solved(
         request, job, opening_of(state), spreader.workers, display.stage
     )
     if solution:
-        keeper.save(attrs.evolve(state, solution=solution, stopped_by="solved"))
+        keeper.save(attrs.evolve(state, solution=solution, stopped_by="solved"))  # type: ignore[arg-type]
     return solution, request.rule.after(seconds)
 
 

@@ -121,7 +121,7 @@ def _estimate(found: Solution, problem: Problem, opening: Run, work: int) -> Est
         else None,
         hits=found.hits and independent_hits(*found.hits),
         trajectories=_trajectories(found),
-        learned=found.importance and Learned(found.importance.numbers, found.importance),
+        learned=Learned(found.importance.numbers, found.importance) if found.importance else None,
         probes=opening.probes and opening.probes.without_paths(),
     )
 

@@ -162,17 +162,10 @@ def _variances(model: LinearModel, flows: Floats, lags: Floats, slopes: Floats) 
     return np.cumsum([0, *added])
 
 
-def _taken(table: Array, places: Array) -> Array:
-    """The entries of a flat table at some places. Either may be traced."""
-    if isinstance(table, np.ndarray) and not isinstance(places, np.ndarray | np.generic):
-        table = np.append(table, np.ravel(places)[0])  # np.take looks for traced values here alone
-    return np.take(table, places)
-
-
 def interpolated(table: Array, point: Numeric) -> list[Array]:
     """A table's later rows at a point, from their values at the `ROWS` points in its first."""
     row = np.minimum(np.searchsorted(table[0, 1:], point), ROWS - 2)
-    low, high = ([_taken(each, row + k) for each in table] for k in (0, 1))
+    low, high = ([fk.Twist.taken(each, row + k) for each in table] for k in (0, 1))
     share = np.minimum((point - low[0]) / (high[0] - low[0] + TINY), 1.0)
     return [a + share * (b - a) for a, b in zip(low[1:], high[1:], strict=True)]
 

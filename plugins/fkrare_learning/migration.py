@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
+import fkrare as fk
 from fkrare_learning.features import Features
 from fkrare_learning.importance import Importance
 from fkrare_learning.kinds import Array, Floats, Numeric
@@ -77,7 +78,7 @@ class Earlier(Importance):
         if "clock" in numbers:
             times, readings = numbers["clock"]
             knot = np.searchsorted(times[1:-1], time, "right")
-            first, last = _taken(times, knot), _taken(times, knot + 1)
+            first, last = fk.Twist.taken(times, knot), fk.Twist.taken(times, knot + 1)
             knot = knot + np.clip((time - first) / (last - first), 0.0, 1.0)
             shares.append(_between(readings[:, np.newaxis], knot)[..., 0])
             place, due = len(table) - 1 - knot, 1 - shares[1] + softening[1]
@@ -110,14 +111,6 @@ def _between(table: Array, place: Numeric) -> Array:
     """The row at a fractional place, by linear interpolation, along a last axis."""
     (rows, length), place = table.shape, np.expand_dims(place, -1)
     below = np.minimum(np.floor(place), rows - 2.0)
-    low, high = (_taken(table, (below + k) * length + np.arange(length)) for k in (0, 1))
+    low, high = (fk.Twist.taken(table, (below + k) * length + np.arange(length)) for k in (0, 1))
     row: Array = low + (place - below) * (high - low)
     return row
-
-
-def _taken(table: Array, places: Array) -> Array:
-    """The entries of a flattened table at places that may be traced."""
-    if isinstance(places, np.ndarray | np.generic):
-        return np.take(table, places.astype(np.intp), mode="clip")
-    # np.take looks for traced values in its table alone.
-    return np.take(np.append(table, np.ravel(places)[0]), places)

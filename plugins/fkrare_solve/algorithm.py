@@ -21,8 +21,8 @@ _SIMULATE = "Use the algorithm auto, which simulates what it cannot solve."
 class Solve(fk.Algorithm):
     """Computes the answer on the states that matter, with no simulation.
 
-    It lists the states of a jump process or a chain from the start, the likeliest first, until those
-    that are left out cannot matter. The interval is then a pair of bounds on the answer.
+    It lists the states of a jump process or a chain from the start, the likeliest first, until
+    those that are left out cannot matter. The interval is then a pair of bounds on the answer.
 
     Parameters
     ----------

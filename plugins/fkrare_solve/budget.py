@@ -55,7 +55,10 @@ class Budget:
 
     def allows(self, effort: float) -> bool:
         """Whether another round of that effort should be begun, when there is an answer."""
-        return self.spent + effort <= self.patience * self.doing and 2e-9 * effort < self.kernel.time_left
+        return (
+            self.spent + effort <= self.patience * self.doing
+            and 2e-9 * effort < self.kernel.time_left
+        )
 
     def require(self, effort: float) -> None:
         if effort > self.left:

@@ -1,7 +1,7 @@
 """An order of elimination that makes few new moves: nested dissection (George 1973).
 
-A set of states is cut in two by one level of a breadth-first search. Each half is ordered in the same
-way, and the cut comes after both.
+A set of states is cut in two by one level of a breadth-first search. Each half is ordered in the
+same way, and the cut comes after both.
 """
 
 from typing import NamedTuple
@@ -118,7 +118,7 @@ def dissected(starts: Indices, ends: Indices, widest: float) -> tuple[Indices, I
 
 @cached
 def fronts_of(starts: Indices, ends: Indices, firsts: Indices, widest: float) -> Fronts:
-    """For the graph in its new order. There are no `edges` if a border would be over the `widest`."""
+    """For the graph in its new order. It has no `edges` if a border is over the `widest`."""
     count = len(firsts)
     edges = np.append(np.flatnonzero(firsts >= 0), count)
     children, offsets = np.zeros(len(edges) - 1, np.int64), np.zeros(len(edges), np.int64)

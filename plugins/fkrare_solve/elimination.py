@@ -1,8 +1,9 @@
 """Elimination without subtraction (Grassmann, Taksar and Heyman 1985), front by front.
 
 To eliminate a state is to send each move into it on to where it leads. Its chance of being left is
-summed from its ways out, and is never taken as 1 less that of staying. A *front* is a dense matrix of
-one block of states and their border. Its last columns are the chance of an exit, and the sources.
+summed from its ways out, and is never taken as 1 less that of staying. A *front* is a dense matrix
+of one block of states and their border. Its last columns are the chance of an exit, and the
+sources.
 
 Numbers are floats, or their logs if the arithmetic is `wide`.
 """
@@ -68,7 +69,7 @@ class Elimination:
         """In bytes. The stack holds about as much as three fronts."""
         pivots, borders = self._sizes
         whole = pivots + borders + 1.0 * columns
-        return 8 * float(pivots @ whole + 4 * whole.max() ** 2) + 60 * self.moves.nnz
+        return float(8 * (pivots @ whole + 4 * whole.max() ** 2) + 60 * self.moves.nnz)
 
     def solved(self, log_columns: Floats, budget: Budget, *, wide: bool) -> Floats:
         """The logs of the totals. The columns have the chance of an exit, and then the sources."""

@@ -27,7 +27,7 @@ NEVER = -2.0
 MOST_NUMBERS = 200_000
 """In the table of a result's importance."""
 _MANY = 20_000
-"""From this many rows, a round is skipped if more of the probability is seen to escape than to hit."""
+"""From this many rows, a round is skipped if more probability is seen to escape than to hit."""
 _LEVELS, _LEVELS_EFFORT = 8, 1e8
 """The most rows in the table of levels, and the nominal nanoseconds that they may take."""
 _MOST_STEPS = 1e6
@@ -70,7 +70,7 @@ def levels(
             np.median(space.heights[sample.states]),
         )
         between = np.unique(heights[(heights > first) & (heights < last)])
-        places = np.linspace(0, len(between), count + 2)[1:-1].astype(int) if len(between) else []
+        places = np.linspace(0, len(between), (count + 2) * bool(len(between)))[1:-1].astype(int)
         for level in np.unique(between[places]):
             rates = space.moves.ending(heights >= level, HIT)
             values = np.where(heights >= level, 0.0, log_chances(rates))

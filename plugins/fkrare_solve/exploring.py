@@ -38,13 +38,15 @@ UNARMED, RUNNING, IN_REACH, IN_BEFORE, ALL_LOST, ALL_EXPIRED = range(6)
 """The last number of a state's key. Each of the last two has one key, whose coordinates are 0."""
 STATES, ROWS, LAST_ROW, EDGES, WAITING, ACTIVE, SWEPT, LUMPS = range(8)
 """Counters: the keys; the rows begun, and the row to stop at; the edges; the heap's entries; the
-lanes in use; whether those hold outcomes that are not yet read; and the outcomes that were lumped."""
+lanes in use; whether those hold outcomes that are not yet read; and the lumped outcomes."""
 WORST_SLACK, LEAST_FAULT = range(2)
 """Extremes: the round-off in a chance, and the cost of an outcome at which the model failed."""
 CHUNK = 2**19
 """No further row is begun once there are this many edges."""
 _RULE_ROWS = Branching.rows
 _MIXER, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
+_LARGEST_SHORT = 2**15 - 1
+"""Keys are 16-bit integers until a coordinate does not fit one, and then floats."""
 _SPREAD = 4.0
 """The lanes take no state whose cost is this much above that of another in them."""
 _LEAST_COST = 0.01
@@ -158,12 +160,12 @@ def _pop(costs: Floats, heap: Indices, last: int) -> None:
 
 @cached
 def explore(work: Slice, states: States, listing: Listing) -> int:
-    """Run one slice. It pauses if a table is full, or if a coordinate does not fit the keys' type."""
+    """Run one slice. It pauses if a table is full, or a coordinate outgrows the keys' type."""
     keys, costs, heights, depths, rows, slots = states
     heap_costs, heap, edge_rows, edge_ends, edge_weights, sources, lane_rows = listing[:7]
     lanes, counters, origin = work.lanes.rows, listing.counters, listing.origin
     own, size = len(lanes) - 1 - _RULE_ROWS, keys.shape[1] - 1
-    key, trial, steps = np.empty(size + 1), np.empty(1, keys.dtype), 0
+    key, steps = np.empty(size + 1), 0
     while True:
         active = counters[ACTIVE]
         is_full = counters[STATES] + work.width > min(len(keys), len(slots) // 2)
@@ -208,8 +210,9 @@ def explore(work: Slice, states: States, listing: Listing) -> int:
             work.report[STEPS] += active
         for k in range(size if keys.itemsize < 8 else 0):
             for lane in range(active):
-                trial[0] = min(max(lanes[STATE + k, lane], -1e9), 1e9)
-                if trial[0] != lanes[STATE + k, lane] and lanes[FATE, lane] <= FAILED:
+                number = lanes[STATE + k, lane]
+                fits = abs(number) <= _LARGEST_SHORT and number == np.floor(number)
+                if not fits and lanes[FATE, lane] <= FAILED:
                     return PAUSED
         counters[SWEPT] = 0
         # From the last lane down, so that one which is done can be filled from the end.
@@ -283,7 +286,7 @@ def spread(
     depths: Indices,
     passes: int,
 ) -> Floats:
-    """Push some mass along the rows, and give how much went through each. It also mends `depths`."""
+    """Push some mass along the rows, and give how much passed each. It also mends `depths`."""
     visits = np.zeros(len(totals))
     for _ in range(passes):
         for row in range(len(totals)):

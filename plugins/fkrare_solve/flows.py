@@ -36,7 +36,7 @@ class Flowed:
 def flowed(
     series: Series, values: Floats, gains: Floats, durations: Floats, rows: int, budget: Budget
 ) -> Flowed:
-    """As `Series.after`. A column that gains by a lost path is an upper bound, and any other a lower."""
+    """As `Series.after`. A column that gains by a lost path bounds above, and others below."""
     terms = series.terms(durations[-1])
     plain, dense = (
         series.effort(terms, values.shape[1]),
@@ -131,8 +131,8 @@ def _at_steady_rates(
 ) -> Flowed | None:
     """None if the rates are not seen to become steady within that effort.
 
-    Take what some steps make of a function, over what they make of 1. Further steps only average that
-    ratio, so its least and greatest value over the states bound it for ever after.
+    Take what some steps make of a function, over what they make of 1. Further steps only average
+    that ratio, so its least and greatest value over the states bound it for ever after.
     """
     count, exits, steps = values.shape[1], series.rates.exits, 0
     if series.effort(_FIRST_STEPS, 2 * count + 2) > effort:

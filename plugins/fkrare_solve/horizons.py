@@ -84,7 +84,7 @@ class _Within(Event):
 
     def _ends(self, rates: Rates, values: Floats, slack: float) -> Ends:
         low, high = (at_start(self.space, rates, values[:, k], log(GAINS[k])) for k in (0, 1))
-        # A relative error in a move counts as often as paths to the event take it more than others do.
+        # A relative error in a move counts as often as paths to the event take it more than most.
         steps = len(self.space) - low if low > -math.inf else 0
         return Ends(low, high, slack + slack_of(self.space, steps))
 
@@ -98,7 +98,7 @@ class Steadily(_Within):
         self.space = Space(kernel, budget, self._horizon if self._in_steps else math.inf)
         self._stages: list[Stage] = []
         self._durations, self._values = np.zeros(0), list[Floats]()
-        """Times that are left, from 0 up, and the lower values then. Only the two ends have all rows."""
+        """Times left, from 0 up, and the lower values then. Only the two ends have all rows."""
 
     def grow(self, count: int) -> None:
         self.space.grow(count, NEVER)
@@ -276,7 +276,7 @@ class Changing(_Within):
         budget.doing += len(times) * self.effort
         values = np.full((len(self.space), len(times)), -math.inf)
         for stage in reversed(self._stages):
-            first = np.searchsorted(times * (1 + 1e-11), stage.end)
+            first = int(np.searchsorted(times * (1 + 1e-11), stage.end))
             gains = np.tile(GAINS[0], (len(times) - first, 1))
             values[:, first:] = self._flowed(stage, values[:, first:], gains).final
         logs = np.array([at_start(self.space, self.space.moves, each) for each in values.T])
@@ -284,7 +284,7 @@ class Changing(_Within):
 
 
 def _held(values: list[Floats], steps: int) -> Floats:
-    """The log of h for a slab, from its values up to the slab's end. Any is right with its weights."""
+    """The log of h for a slab, from its values up to the end. Weights make any choice right."""
     if steps == 1:
         return values[-1]
     if not steps and np.array_equal(values[0] > -math.inf, values[-1] > -math.inf):

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NEVER = 1000.0
-"""A probability of 0 gets a log that is this far below all others, as an importance must be finite."""
+"""A probability of 0 gets a log this far below all others, as an importance must be finite."""
 _EXACT, _FINEST = 2.0**52, 1e-9
-"""The keys that floats tell apart, and the finest spacing of a coordinate as a share of its range."""
+"""The keys that floats tell apart, and a coordinate's finest spacing as a share of its range."""
 _SOON = 1e-15
 """As a share of the horizon, what is added to the time that is left so that it has a log."""
 
@@ -64,14 +64,14 @@ class Importance(fk.Twist):
             raise fk.ProblemError(f"This importance was solved for states of the shape {shape}.")
         column = np.minimum(np.searchsorted(keys, _keys(states, numbers["box"])), len(keys) - 1)
         if len(times) == 1:
-            return _taken(table, column)
+            return self.taken(table, column)
         time = np.clip(time, 0.0, times[-1])
         row = np.minimum(np.searchsorted(times[1:], time), len(times) - 2)
         # Near the horizon the probability goes as a power of the time that is left.
-        ends = _taken(times, row), _taken(times, row + 1), time
+        ends = self.taken(times, row), self.taken(times, row + 1), time
         first, last, now = (np.log(times[-1] - each + _SOON * times[-1]) for each in ends)
         share = np.where(first > last, (first - now) / (first - last), 0.0)
-        earlier, later = (_taken(table, (row + k) * len(keys) + column) for k in (0, 1))
+        earlier, later = (self.taken(table, (row + k) * len(keys) + column) for k in (0, 1))
         found: Array = earlier + share * (later - earlier)
         return found
 
@@ -104,12 +104,6 @@ class Importance(fk.Twist):
     def __repr__(self) -> str:
         time = " and t" * (len(self.numbers["times"]) > 1)
         return f"<solved importance of {len(self.numbers['keys']):,} states{time}>"
-
-
-def _taken(table: Array, places: Array) -> Array:
-    if isinstance(table, np.ndarray) and not isinstance(places, np.ndarray | np.generic):
-        table = np.append(table, np.ravel(places)[0])
-    return np.take(table, places)
 
 
 def _keys(states: Array, box: Array) -> Array:

@@ -1,7 +1,8 @@
 """Gauss-Seidel passes with bounds on what is left (Quatmann and Katoen 2018).
 
-After any passes, a state's total is what it has gathered, plus its chance of not having ended times a
-mean of the totals. Those lie between the least and the greatest ratio of the gathered to the ended.
+After any passes, a state's total is what it has gathered, plus its chance of not having ended times
+a mean of the totals. Those lie between the least and the greatest ratio of the gathered to the
+ended.
 """
 
 import math
@@ -14,7 +15,7 @@ from fkrare_solve.budget import Budget
 from fkrare_solve.rates import Rates
 
 _FIRST_PASSES, _GROWTH = 8, 1.25
-"""The passes before the first look at the bounds, and the factor on their total at each later one."""
+"""The passes before the first look at the bounds, and the factor on them at each later one."""
 _TOLERANCE = 1e-8
 _ENTRY, _SLICE = 1.2, 5e7
 """The nominal nanoseconds of an entry for a pair of columns, and between looks for an interrupt."""

@@ -1,7 +1,8 @@
 """Steady states and mean times, from the cycles that leave a likely state and come back to it.
 
-Where the states do not end there is no bracket, since a path that escapes may stay away for any time.
-Its cycle is ended, and the space grows until escapes are negligible and the value has settled.
+Where the states do not end there is no bracket, since a path that escapes may stay away for any
+time. Its cycle is ended, and the space grows until escapes are negligible and the value has
+settled.
 """
 
 import math
@@ -23,7 +24,7 @@ from fkrare_solve.space import Space
 from fkrare_solve.totals import totals
 
 _FEWEST = 4096
-"""The rows of a space that does not end. On a line they look far beyond any barrier that matters."""
+"""The rows of a space that does not end. On a line they look far beyond any likely barrier."""
 _MEMORYLESS = 0.03
 """How far, on average, the mean time that is left may be from the whole for an exponential law."""
 _NOTHING = np.full(3, -math.inf)
@@ -66,7 +67,7 @@ class _LongRun(Equations):
     def _cycle(
         self, home: int, log_values: Floats, goals: Flags | None, wanted: Wanted
     ) -> dict[str, Any]:
-        """The paths that get to the target within a cycle, whose chances from the rows are given."""
+        """The paths to the target within a cycle, whose chances from the rows are given."""
         if log_values[home] == -math.inf:
             return {}
         slab = whole_time(self.space, log_values, goals, np.arange(len(log_values)) == home)
@@ -109,10 +110,9 @@ class Fraction(_LongRun):
             meetings,
             log(rates.exits[:, LOST]),
         )
-        sources = tuple(np.where(classes < 0, -math.inf, each) for each in sources)
         cycles = totals(
             rates.ending(is_home | (classes < 0), FAIL),
-            sources,
+            [np.where(classes < 0, -math.inf, each) for each in sources],
             (homes, np.ones(len(homes))),
             budget,
             [0, 1, 2, 3, 3],
@@ -130,7 +130,7 @@ class Fraction(_LongRun):
         return Ends(logs[0], logs[1], 2 * cycles.slack + slack), log_sum(doubts)
 
     def _classed(self, rates: Rates) -> tuple[Rates, Indices]:
-        """The number of each row's closed class, or -1. Rows that only lead outward count as lost."""
+        """Each row's closed class, or -1. Rows that only lead outward count as lost."""
         count, is_open = len(rates), rates.exits[:, LOST] > 0
         if is_open.any():
             is_safe = ~rates.leading_to(is_open) | (np.arange(count) <= count // 2)
@@ -152,7 +152,7 @@ class Fraction(_LongRun):
     def _averaged(
         self, rates: Rates, classes: Indices, ratios: Floats
     ) -> tuple[list[float], float]:
-        """The logs of the means of the classes' columns, and then of the chance of being lost first."""
+        """The logs of the means of the classes' columns, and of the chance to be lost first."""
         space, is_closed = self.space, classes >= 0
         values = np.where(is_closed[:, np.newaxis], ratios[classes], -math.inf)
         values, slack = np.column_stack([values, np.full(len(values), -math.inf)]), 0.0
@@ -179,7 +179,8 @@ class Fraction(_LongRun):
         }
         if self._classes > 1:
             found["notes"] = (
-                f"The process ends up in one of {self._classes:,} closed classes of states. The answer is the mean over them.",
+                f"The process ends up in one of {self._classes:,} closed classes of states. "
+                "The answer is the mean over them.",
             )
         if entries == -math.inf or inside[self._home]:
             return found
@@ -193,7 +194,7 @@ class Fraction(_LongRun):
 
 
 class MeanTime(_LongRun):
-    """It is the time to the first hit or return, and then the mean cycle over its chance of a hit."""
+    """The time to the first hit or return, and then the mean cycle over its chance of a hit."""
 
     name, is_probability = "mean_time", False
 
@@ -211,12 +212,12 @@ class MeanTime(_LongRun):
             raise fk.ProblemError(
                 "The start is inside `reach`, so the time is 0. Start outside it."
             )
-        if len(stuck := np.flatnonzero(~moves.leading_to(moves.exits.any(axis=1)))):
+        if len(stuck := np.flatnonzero(~moves.leading_to(moves.exits.max(axis=1) > 0))):
             state = ", ".join(f"{x:g}" for x in space.coordinates[stuck[0]][:12])
             raise fk.SimulationError(
-                f"The process can get stuck: from the state ({state}) it never gets to `reach`, so the "
-                "mean time is infinite. Ask for the probability of ever getting there, with fk.Problem "
-                "and horizon=math.inf."
+                f"The process can get stuck: from the state ({state}) it never gets to `reach`, "
+                "so the mean time is infinite. Ask for the probability of ever getting there, with "
+                "fk.Problem and horizon=math.inf."
             )
         can_hit = moves.leading_to(moves.exits[:, HIT] > 0)
         if not can_hit.any():
@@ -227,8 +228,9 @@ class MeanTime(_LongRun):
         sources = np.zeros(len(space)), log(hits), log(returns + lost), log(lost)
         found = totals(rates, sources, self._watched, space.budget, [0, 1, 2, 1])
         self._columns, low, high = found.low, found.low, found.high
-        ends = (self._mean(x, x[home, 0] - y[home, 1], 0) for x, y in ((low, high), (high, low)))
-        return Ends(*ends, 3 * found.slack), self._mean(high, high[home, 3] - low[home, 1], 3)
+        least = self._mean(low, low[home, 0] - high[home, 1], 0)
+        most, escapes = (self._mean(high, high[home, k] - low[home, 1], k) for k in (0, 3))
+        return Ends(least, most, 3 * found.slack), escapes
 
     @property
     def _watched(self) -> tuple[Indices, Floats]:

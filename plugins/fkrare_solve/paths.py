@@ -1,7 +1,7 @@
 """Paths to the event, which take each move in proportion to its rate times h after it.
 
-With the true h that is their law given the event (Doob's transform). Where h changes with time it is
-held over a *slab*, and a path's weight makes up for that.
+With the true h that is their law given the event (Doob's transform). Where h changes with time it
+is held over a *slab*, and a path's weight makes up for that.
 """
 
 import math
@@ -19,8 +19,9 @@ _FEW = 16
 """The paths that are kept whole, unless more are wanted."""
 _MOVE, _EDGE = 40.0, 12.0
 """The nominal nanoseconds of a move, and of each that it is chosen from."""
-_HIT, _LEAST, _WHOLE = 5e4, 2e8, 4e9
-"""The nominal nanoseconds for each hit that is wanted, for the first few, and for whole paths."""
+_HIT, _LEAST, _WHOLE = 5e4, 3, 4e9
+"""The nominal nanoseconds for each hit that is wanted; the first few may take this many times all
+of that; and the nominal nanoseconds for whole paths."""
 _POINTS = 4_000_000
 """The most points in the whole paths."""
 LOG_WORTHS = np.array([0.0, -math.inf, -math.inf])
@@ -64,10 +65,10 @@ def sampled(
     budget: Budget,
     rng: np.random.Generator,
 ) -> Sample:
-    """So many paths, or fewer if they are long. A start has its states, and their logs of h times chance."""
+    """So many paths, or fewer if long. A start has states, and their logs of h times chance."""
     rates = slabs[0].stage.rates
     each = _MOVE + _EDGE * len(rates.ends) / max(len(rates), 1)
-    count, moves = max(2 * paths, _FEW), int((_WHOLE if paths else _LEAST) / each)
+    count, moves = max(2 * paths, _FEW), int((_WHOLE if paths else _LEAST * _HIT * hits) / each)
     while not (first := _walked(slabs, start, count, moves, min(moves, _POINTS), budget, rng)):
         if (count := count // 8) < max(paths, 1):
             return Sample(np.zeros(0, int), np.zeros(0), np.zeros(0), [])
@@ -82,12 +83,12 @@ def sampled(
     if count > 0 and (
         more := _walked(slabs, start, count, int(10 * count * length), 0, budget, rng)
     ):
-        pairs = zip(
-            attrs.astuple(sample, recurse=False)[:3],
-            attrs.astuple(more[0], recurse=False),
-            strict=False,
+        sample = Sample(
+            np.append(sample.states, more[0].states),
+            np.append(sample.times, more[0].times),
+            np.append(sample.log_weights, more[0].log_weights),
+            sample.whole,
         )
-        sample = Sample(*map(np.concatenate, pairs), sample.whole)  # type: ignore[arg-type]
     return sample
 
 
@@ -167,7 +168,7 @@ def _walk(
     counters: Indices,
     rng: np.random.Generator,
 ) -> None:
-    """`counters` has the moves that are left, which is -1 if they ran out, and the trail's length."""
+    """`counters` has the moves that are left, or -1 if they ran out, and the trail's length."""
     for path in range(len(states)):
         taken, time = 0.0, begin
         while not has_ended[path] and (taken < steps or not steps):

@@ -1,8 +1,8 @@
 """Values after a time, as a mean of those after some steps of a chain (Jensen 1953).
 
-In continuous time the chain steps at a pace above every rate, and may stay where it is. The number of
-its steps is then Poisson. Values are carried backward, as logs. A column's *gains* are what a path is
-worth in it at each of the three fates.
+In continuous time the chain steps at a pace above every rate, and may stay where it is. The number
+of its steps is then Poisson. Values are carried backward, as logs. A column's *gains* are what a
+path is worth in it at each of the three fates.
 """
 
 import functools
@@ -58,7 +58,7 @@ class Series:
     def after(
         self, values: Floats, gains: Floats, durations: Floats, rows: int, budget: Budget
     ) -> tuple[Floats, Floats]:
-        """The values after the last of some increasing durations, and so many rows after the others."""
+        """The values after the last of some rising durations, and so many rows after the rest."""
         if self.in_steps:
             return self.mixed(
                 values, gains, [(int(x), np.zeros(1)) for x in durations], rows, budget
@@ -78,7 +78,7 @@ class Series:
         rows: int,
         budget: Budget,
     ) -> tuple[Floats, Floats]:
-        """As `after`, for laws of the number of steps: each its least, and the logs of its chances."""
+        """As `after`, for laws of the number of steps: each its least, and its log chances."""
         starts, ends, weights = self.rates.arrays
         lengths = np.array([len(logs) for _, logs in windows])
         firsts = np.array([first for first, _ in windows])

@@ -60,7 +60,7 @@ class Space:
         self.visits: Floats = np.zeros(0)
         columns = (np.zeros(_ROOM, kind) for kind in (float, float, np.int32, np.int32))
         slots = np.full(2 * _ROOM, -1, np.int32)
-        self._states = States(np.zeros((_ROOM, size + 1), np.int16), *columns, slots)
+        self._states = States._make([np.zeros((_ROOM, size + 1), np.int16), *columns, slots])
         self._counters, self._extremes = np.zeros(LUMPS + 1, np.int64), np.array([0.0, math.inf])
         self._deepest, self._compiled = int(min(deepest, 2**31 - 1)), set[Kind]()
         self._moves, self._time = _no_rows(), 0.0
@@ -181,7 +181,7 @@ class Space:
         heap = self.frontier if onto else np.zeros(0, int)
         heap = heap[np.argsort(self.costs[heap], kind="stable")]  # which makes it a heap
         counters[[ROWS, LAST_ROW, WAITING]] = first, last, len(heap)
-        listing = Listing(
+        fields = (
             *(
                 np.append(x, np.zeros(_ROOM, x.dtype))
                 for x in (self.costs[heap], heap.astype(np.int32))
@@ -199,6 +199,7 @@ class Space:
             kind != "wait",
             is_strict,
         )
+        listing = Listing._make(fields)
         self.budget.spend(_CALL + _PROGRAM * (kind not in self._compiled))
         self._compiled.add(kind)
         starts, ends, weights = onto or _no_rows()
@@ -245,10 +246,10 @@ class Space:
         self.budget.hold(tables + 12 * edges + _BYTES_TO_SOLVE * counters[ROWS])
         if 2 * needed > len(slots):
             slots = exploring.rehashed(columns[0], self._met, 2 * len(slots))
-        self._states = States(*(_roomy(each, needed) for each in columns), slots)
+        self._states = States._make([*(_roomy(each, needed) for each in columns), slots])
         heap = (_roomy(each, counters[WAITING] + 2 * _LANES) for each in listing[:2])
         found = (_roomy(each, counters[EDGES] + 2 * _LANES) for each in listing[2:5])
-        return Listing(*heap, *found, *listing[5:])  # type: ignore[arg-type]
+        return Listing._make([*heap, *found, *listing[5:]])
 
 
 def _no_rows() -> tuple[Indices, Indices, Floats]:

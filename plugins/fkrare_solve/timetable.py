@@ -1,8 +1,8 @@
 """A horizon cut into stages, for a jump process that changes with time.
 
-Interval arithmetic finds each instant at which a rate leaps or bends, a set moves, or a reset may be
-due. Between them the rates are smooth, and each panel of time takes two stages of constant rates: the
-commutator-free Magnus method of the fourth order (Blanes and Moan 2006).
+Interval arithmetic finds each instant at which a rate leaps or bends, a set moves, or a reset may
+be due. Between them the rates are smooth, and each panel of time takes two stages of constant
+rates: the commutator-free Magnus method of the fourth order (Blanes and Moan 2006).
 """
 
 import itertools
@@ -19,7 +19,7 @@ from fkrare_solve.rates import Rates
 from fkrare_solve.space import Space
 
 _INSTANT = 1e-12
-"""Relative to the time, the margin around a change, as compiled code may round to its other side."""
+"""The relative margin around a change, as compiled code may round to its other side."""
 _SPLIT, _MOST_INTERVALS = 16, 20_000
 """The parts that an interval with a change is cut into, and the most that may be in doubt."""
 _NARROWING, _NEGLIGIBLE = 0.8, 1e-9

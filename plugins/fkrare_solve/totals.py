@@ -30,7 +30,7 @@ class Totals:
 
 def totals(
     rates: Rates,
-    log_sources: Sequence[Floats],
+    log_sources: Sequence[Floats] | Floats,
     watched: tuple[Indices, Floats],
     budget: Budget,
     against: list[int] | None = None,
@@ -48,7 +48,7 @@ def totals(
     """
     against = against or list(range(len(log_sources)))
     if not len(rates):
-        return Totals(*np.zeros((2, 0, len(against))), 0.0)
+        return Totals(np.zeros((0, len(against))), np.zeros((0, len(against))), 0.0)
     watched = watched[0][watched[0] < len(rates)], watched[1][watched[0] < len(rates)]
     # A state with no move at all is taken to end its path after a unit of time.
     is_stuck = rates.leaving == 0
@@ -89,7 +89,8 @@ def totals(
         return found
     if elimination is None:
         raise TooDear(
-            f"its {len(rates):,} states are too closely joined to eliminate, and mix too slowly to iterate"
+            f"its {len(rates):,} states are too closely joined to eliminate, and mix too slowly "
+            "to iterate"
         )
     budget.hold(elimination.memory(count))
     return _eliminated(elimination, columns, watched, against, budget)

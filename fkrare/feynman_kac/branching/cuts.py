@@ -97,6 +97,7 @@ class Uses:
         found: list[Numeric] = []
         for test in self.tests:
             (own,) = (each for each in test.operands if each in self.varying)
+            levels: list[Numeric]
             if test.operation in _ROUNDINGS:
                 offset = _ROUNDINGS[test.operation]
                 levels = [np.rint(present(own) - offset) + offset + k for k in (-1, 0, 1)]

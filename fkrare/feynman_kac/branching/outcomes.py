@@ -4,7 +4,6 @@ Each function takes the *choice* that names the outcome, which is -inf for the f
 `negligible` chance. A tail that has less than that is one outcome, with a bound as its chance.
 """
 
-import functools
 import math
 import sys
 from collections.abc import Sequence
@@ -96,7 +95,9 @@ def _count(
 def cell(law: Standard, low: Array, negligible: Array, cuts: Sequence[Numeric]) -> Outcome:
     """The cell from `low` to the next of the cuts, all in the law's standard units."""
     end = law.ends[1]
-    high = functools.reduce(np.minimum, (where(each > low, each, end) for each in cuts), end)
+    high: Numeric = end
+    for each in cuts:
+        high = np.minimum(high, where(each > low, each, end))
     (below, rest), (within, above) = law.tails(low), law.tails(high)
     is_tail = rest < negligible
     # It is measured from the nearer end, so that a small chance keeps its digits.

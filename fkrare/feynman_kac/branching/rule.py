@@ -24,7 +24,8 @@ class Branching(LaneRule):
     `UNTIL`
         The loop sets it, for a wait. It is the time at the end.
     `ARMED`
-        Whether an excursion has left `before`. The loop sets it, and the sweep brings it up to date.
+        Whether an excursion has left `before`. The loop sets it, and the sweep brings it up to
+        date.
     `CHANCE`, `SLACK`
         The outcome's probability, or a jump's rate, and a bound on the relative round-off in that.
         The chance of what is lost is an upper bound.

@@ -98,6 +98,28 @@ class Twist(ABC):
             The value at each state.
         """
 
+    @staticmethod
+    def taken(table: Array, places: Array) -> Array:
+        """Look up some entries, as `np.take` would if it allowed traced places in a plain table.
+
+        Parameters
+        ----------
+        table : array of one dimension
+            It may be traced.
+        places : array of int
+            They may be traced too.
+
+        Returns
+        -------
+        array
+            The entries, in the shape of `places`.
+        """
+        if isinstance(places, np.ndarray | np.generic):
+            return np.take(table, places.astype(np.intp), mode="clip")
+        if isinstance(table, np.ndarray):
+            table = np.append(table, np.ravel(places)[0])  # only this is searched for traced values
+        return np.take(table, places)
+
     def mixture(
         self,
         states: Array,

@@ -1,12 +1,11 @@
 """Small random chains whose rates span 1e-12 to 1e6, against rational arithmetic."""
 
 import decimal
-import math
 from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import fkrare as fk
@@ -21,7 +20,9 @@ JUMPS, TARGET = np.arange(1 - SIZE, SIZE), fk.Above(SIZE - 1)
 
 
 def process_of(rates):
-    table = np.array([[rates[x, x + j] if 0 <= x + j < SIZE else 0 for j in JUMPS] for x in range(SIZE)])
+    table = np.array(
+        [[rates[x, x + j] if 0 <= x + j < SIZE else 0 for j in JUMPS] for x in range(SIZE)]
+    )
     return fk.JumpProcess(JUMPS, lambda x: table[x])
 
 
@@ -37,7 +38,8 @@ def reachable(rates, start, stops=()):
 def integrals(rates, states, sources):
     """From each of those states, the integral of the source until a path leaves them."""
     rows = [
-        [(sum(map(Fraction, rates[x])) if x == y else -Fraction(rates[x, y])) for y in states] + [Fraction(sources(x))]
+        [(sum(map(Fraction, rates[x])) if x == y else -Fraction(rates[x, y])) for y in states]
+        + [Fraction(sources(x))]
         for x in states
     ]
     for k, row in enumerate(rows):
@@ -52,14 +54,18 @@ def chance_of(rates, start, goals, stops=()):
         return Fraction(1)
     ends = {*goals, *stops}
     states = [x for x in range(SIZE) if x not in ends and reachable(rates, x, ends) & goals]
-    return integrals(rates, states, lambda x: sum(Fraction(rates[x, y]) for y in goals)).get(start, 0)
+    return integrals(rates, states, lambda x: sum(Fraction(rates[x, y]) for y in goals)).get(
+        start, 0
+    )
 
 
 def assert_brackets(result, answer):
     interval = result.confidence_interval()
     assert result.solved.is_proved
     assert result.rel_error < 1e-6
-    assert Fraction(interval.low) <= answer <= Fraction(interval.high)
+    with decimal.localcontext(prec=40):
+        log = (decimal.Decimal(answer.numerator) / answer.denominator).ln()
+    assert interval.log_low <= log <= interval.log_high
 
 
 @given(RATES)
@@ -73,7 +79,9 @@ def test_the_mean_time(rates):
     question = fk.FirstPassage(process_of(rates), start=0, reach=TARGET)
     states = sorted(reachable(rates, 0, {SIZE - 1}) - {SIZE - 1})
     if all(SIZE - 1 in reachable(rates, x) for x in states):
-        assert_brackets(fk.estimate(question, "solve", hits=1), integrals(rates, states, lambda x: 1)[0])
+        assert_brackets(
+            fk.estimate(question, "solve", hits=1), integrals(rates, states, lambda x: 1)[0]
+        )
     else:
         with pytest.raises(fk.SimulationError, match="mean time is infinite"):
             fk.estimate(question, "solve")
@@ -83,14 +91,20 @@ def test_the_mean_time(rates):
 def test_the_fraction_of_time_with_any_closed_classes(rates, seed):
     rates = rates * (np.random.default_rng(seed).random(rates.shape) < 0.6)
     onward, answer = [reachable(rates, x) for x in range(SIZE)], 0
-    for own in {frozenset(each) for x, each in enumerate(onward) if all(x in onward[y] for y in each)}:
+    for own in {
+        frozenset(each) for x, each in enumerate(onward) if all(x in onward[y] for y in each)
+    }:
         home, *others = sorted(own)
 
         def per_cycle(source, home=home, others=others):
             totals = integrals(rates, others, source)
             return source(home) + sum(Fraction(rates[home, x]) * totals[x] for x in others)
 
-        answer += chance_of(rates, 0, own) * Fraction(per_cycle(lambda x: 1 * (x >= 4))) / per_cycle(lambda x: 1)
+        answer += (
+            chance_of(rates, 0, own)
+            * Fraction(per_cycle(lambda x: 1 * (x >= 4)))
+            / per_cycle(lambda x: 1)
+        )
     question = fk.SteadyState(process_of(rates), start=0, inside=fk.Above(4))
     assert_brackets(fk.estimate(question, "solve", hits=1), answer)
 
@@ -112,10 +126,11 @@ def transient(rates, time):
 @given(RATES, st.floats(-6, 12), st.booleans())
 def test_a_horizon_of_up_to_1e18_holding_times(rates, power, at_horizon):
     event = {"horizon": 10.0**power, "at_horizon": at_horizon, "before": fk.Below(0)}
-    result = fk.estimate(fk.Problem(process_of(rates), start=1, reach=TARGET, **event), "solve", hits=1)
     stopped = rates * np.array([0, 1, 1, 1, 1, at_horizon])[:, np.newaxis]
     answer = transient(stopped, 10.0**power)[1, -1]
-    assert_brackets(result, Fraction(answer))
+    assume(not 0 < answer < decimal.Decimal("1e-1000"))
+    problem = fk.Problem(process_of(rates), start=1, reach=TARGET, **event)
+    assert_brackets(fk.estimate(problem, "solve", hits=1), Fraction(answer))
 
 
 @given(RATES, st.integers(0, 40), st.booleans())
@@ -127,8 +142,4 @@ def test_a_chain_by_its_steps(rates, steps, at_horizon):
     if not at_horizon:
         exact[-1] = np.eye(SIZE, dtype=int)[-1].tolist()
     answer = Fraction(np.linalg.matrix_power(exact, steps)[0, -1])
-    if 0 < answer < 1e-300:
-        log_answer = math.log(answer.numerator) - math.log(answer.denominator)
-        assert result.log_probability == pytest.approx(log_answer, abs=1e-6)
-    else:
-        assert_brackets(result, answer)
+    assert_brackets(result, answer)

@@ -18,7 +18,9 @@ QUEUE = fk.JumpProcess([1, -1], lambda x: (1.0, 2.0 * (x > 0)), names=["customer
 BUSY = fk.Problem(QUEUE, start=1, reach=fk.Above(30), before=fk.Below(0))
 ARRIVALS = fk.Problem(fk.JumpProcess([1], lambda x: [1.0]), start=0, reach=fk.Above(20), horizon=2)
 RISING = attrs.evolve(ARRIVALS, process=fk.JumpProcess([1], lambda x, t: [t]))
-COINS = fk.Problem(fk.Chain(lambda x, rng: x + (rng.random() < 0.01)), start=0, reach=fk.Above(10), horizon=50)
+COINS = fk.Problem(
+    fk.Chain(lambda x, rng: x + (rng.random() < 0.01)), start=0, reach=fk.Above(10), horizon=50
+)
 QUESTIONS = {
     "event": BUSY,
     "horizon": ARRIVALS,
@@ -84,10 +86,14 @@ def test_the_table_of_levels():
 def test_the_timing_and_the_times_of_the_hits(problem, chance_by):
     result = fk.estimate(problem, rng=1, hits=20_000)
     late = slice(len(result.timing.times) // 2, None)
-    assert result.timing.probabilities[late] == pytest.approx(chance_by(result.timing.times[late]), rel=1e-6)
+    assert result.timing.probabilities[late] == pytest.approx(
+        chance_by(result.timing.times[late]), rel=1e-6
+    )
     grid = (np.arange(100_000) + 0.5) * problem.horizon / 100_000
     left = result.hits.mean(lambda x, t: problem.horizon - t)
-    assert_close(left.value, left.std_error, problem.horizon * chance_by(grid).mean() / result.value, 0.015)
+    assert_close(
+        left.value, left.std_error, problem.horizon * chance_by(grid).mean() / result.value, 0.015
+    )
 
 
 def test_the_hits_of_an_event_with_no_horizon():
@@ -98,7 +104,9 @@ def test_the_hits_of_an_event_with_no_horizon():
 
 
 def test_a_steady_rate_of_escape_gives_the_mean_time():
-    found = fk.estimate(fk.Problem(QUEUE, start=0, reach=fk.Above(30), horizon=2000), rng=1).mean_escape_time
+    found = fk.estimate(
+        fk.Problem(QUEUE, start=0, reach=fk.Above(30), horizon=2000), rng=1
+    ).mean_escape_time
     assert found.value == pytest.approx(2.0**31 - 32, rel=1e-4)
 
 
@@ -119,7 +127,11 @@ def test_an_event_that_cannot_happen_is_exactly_0():
 
 
 def test_a_solved_run_merges_with_any_other():
-    runs = [fk.estimate(BUSY, "auto:solve=false", rng=1), fk.estimate(BUSY, rng=2), fk.estimate(BUSY, rng=3)]
+    runs = [
+        fk.estimate(BUSY, "auto:solve=false", rng=1),
+        fk.estimate(BUSY, rng=2),
+        fk.estimate(BUSY, rng=3),
+    ]
     merged = fk.merge(*runs)
     assert (merged.value, merged.merged_seeds) == (runs[1].value, (1, 2, 3))
 
@@ -134,7 +146,9 @@ def test_a_checkpoint_gives_its_solution_again_and_can_go_on_to_simulate(tmp_pat
     assert fk.estimate(BUSY, rel_error=0.02, checkpoint=tmp_path / "run.json").replicates > 3000
 
 
-@pytest.mark.parametrize("name", ["solved-result", "solved-checkpoint", "solved-quantile-checkpoint"])
+@pytest.mark.parametrize(
+    "name", ["solved-result", "solved-checkpoint", "solved-quantile-checkpoint"]
+)
 def test_the_stored_samples_open(name, tmp_path):
     saved = fk.load(shutil.copy(SAMPLES / f"{name}-format-1.json", tmp_path))
     assert saved.probability == pytest.approx(ruin(1 / 3, 10), rel=1e-9)
@@ -142,7 +156,9 @@ def test_the_stored_samples_open(name, tmp_path):
     assert saved.solved.states == 9
 
 
-@pytest.mark.parametrize("options", [{"algorithm": "auto:solve=false"}, {"replicates": 3000}, {"backend": "direct"}])
+@pytest.mark.parametrize(
+    "options", [{"algorithm": "auto:solve=false"}, {"replicates": 3000}, {"backend": "direct"}]
+)
 def test_these_make_it_simulate(options):
     assert fk.estimate(BUSY, rng=1, **options).solved is None
 
@@ -150,7 +166,9 @@ def test_these_make_it_simulate(options):
 def spins(count):
     jumps = np.vstack([np.eye(count, dtype=int), -np.eye(count, dtype=int)])
     process = fk.JumpProcess(jumps, lambda x: np.concatenate([1.0 - x, 1.0 * x]))
-    return fk.Problem(process, start=(0,) * count, reach=fk.Above(count - 2, np.sum), horizon=2, at_horizon=True)
+    return fk.Problem(
+        process, start=(0,) * count, reach=fk.Above(count - 2, np.sum), horizon=2, at_horizon=True
+    )
 
 
 def test_auto_gives_up_on_too_many_states_after_a_small_effort(rng):
@@ -168,10 +186,18 @@ def chain(step):
     [
         (chain(lambda x, rng: x + rng.normal()), "does more with a normal draw"),
         (chain(lambda x, rng: x + (1 if rng.gamma(2) > 3 else -1)), "a gamma draw"),
-        (chain(lambda x, rng: x + (1 if rng.random() < rng.random() else -1)), "depends on that draw"),
+        (
+            chain(lambda x, rng: x + (1 if rng.random() < rng.random() else -1)),
+            "depends on that draw",
+        ),
         (chain(lambda x, rng, t: x + (1 if rng.random() < 1 / (3 + t) else -1)), "has no horizon"),
         (spins(40), "over 0.02 GB of memory"),
-        (fk.SteadyState(fk.JumpProcess([1, -1], lambda x: (2.0, 1.0 * (x > 0))), start=0, inside=fk.Below(3)), "0.02 GB"),
+        (
+            fk.SteadyState(
+                fk.JumpProcess([1, -1], lambda x: (2.0, 1.0 * (x > 0))), start=0, inside=fk.Below(3)
+            ),
+            "0.02 GB",
+        ),
         (fk.model("ou-hitting"), "chains and jump processes only. Use .*learned"),
     ],
 )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+import fkrare as fk
 from fkrare.registry.catalogue import catalogue
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -29,6 +30,13 @@ def _figures_without_a_screen(monkeypatch):
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(autouse=True)
+def _auto_simulates(request, monkeypatch):
+    """Most tests have small models, and would otherwise test nothing but the solver."""
+    if not request.node.get_closest_marker("solves"):
+        monkeypatch.setattr(type(fk.algorithm("auto")), "solution", fk.Algorithm.solution)
 
 
 @pytest.fixture

@@ -37,11 +37,10 @@ is for a search that `lags`, whose paths are too far off their law to vouch for 
 class Auto(fk.Algorithm):
     """Picks the quickest algorithm that can be trusted, from short trials of each.
 
-    It solves the question outright if its states are few enough. Otherwise it
-    takes importance sampling if an analysis shows that to be efficient, and plain Monte Carlo or
-    splitting if one of them would be done before learning would. Otherwise it searches for the
-    paths to the event, and learns from them or goes on cooling. The result's `algorithm` says
-    which.
+    It solves the question outright if its states are few enough. If not, it takes importance
+    sampling if an analysis shows that to be efficient, and plain Monte Carlo or splitting if one of
+    them would be done before learning would. Otherwise it searches for the paths to the event, and
+    learns from them or goes on cooling. The result's `algorithm` says which.
 
     Parameters
     ----------
@@ -56,7 +55,7 @@ class Auto(fk.Algorithm):
     def solution(
         self, question: object, kernel: fk.Kernel, rng: np.random.Generator, hits: int, paths: int
     ) -> fk.Solution | None:
-        if self.solve is False:
+        if self.solve is False or (isinstance(question, fk.Problem) and _is_decided(kernel, rng)):
             return None
         # This is about what a simulation would take, which the try must not add much to.
         simulation = _SIMULATION_COST + _REPLICATE_COST / kernel.rel_error**2
@@ -74,7 +73,7 @@ class Auto(fk.Algorithm):
             sampling = fk.algorithm(_SAMPLING)
             if sampling.refusal(problem, kernel.backend) is None:
                 return sampling.resolve(kernel, rng)
-        if not kernel.start(1, rng).running[0] and not callable(problem.start):
+        if _is_decided(kernel, rng):
             return fk.algorithm(_PLAIN)
         slow, best, least = kernel.execution == "uncompiled", None, math.inf
         try:
@@ -90,6 +89,11 @@ class Auto(fk.Algorithm):
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         return self.resolve(kernel, rng).run(kernel, replicates, rng)
+
+
+def _is_decided(kernel: fk.Kernel, rng: np.random.Generator) -> bool:
+    """Whether every path ends where it starts."""
+    return not kernel.start(1, rng).running[0] and not callable(kernel.problem.start)
 
 
 def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candidate]:

@@ -100,8 +100,10 @@ def audit_levels(
         roots = needed
     missed = np.maximum(1 - roots / sizes, 0)
     if missed.sum() < max(error * len(sizes), 2):
-        # Paths that are far off their law can show a hidden route, but cannot rule one out.
-        return (UNCHECKED,) * descent.lags, float(roots / fewest)
+        # Paths that are far off their law can show a hidden route, but cannot rule one out. On a
+        # line they can, since only a leap hides there, and heat favours leaps.
+        is_in_doubt = descent.lags and kernel.problem.state_size != 1
+        return (UNCHECKED,) * is_in_doubt, float(roots / fewest)
     own = passages.replicate == np.argmax(sizes)
     halfway = own & (np.cumsum(counts * own) > len(levels) / 2)
     state = passages.particles[halfway].states[0]

@@ -126,6 +126,8 @@ class Steadily(_Within):
         found = self._flowed(self._stages[0], last, GAINS, durations, rows)
         self._durations = np.append(0.0, durations)
         self._values = [last[:, 0].copy(), *found.early[..., 0].copy(), found.final[:, 0].copy()]
+        if not any((each.rates.exits @ GAINS[1]).any() for each in self._stages):
+            found.final[:] = -math.inf  # no move can hit, so the tail of the series holds nothing
         return self._ends(rates, found.final, found.slack)
 
     def _kept_durations(self, rates: Rates) -> Floats:

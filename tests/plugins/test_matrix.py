@@ -12,6 +12,7 @@ from fkrare.registry.catalogue import catalogue
 ALGORITHMS, BACKENDS = (
     [entry.name for entry in catalogue().entries(k)] for k in ("algorithm", "backend")
 )
+SIMULATING = [name for name in ALGORITHMS if fk.algorithm(name).simulates]
 SINKING = fk.Problem(
     fk.model("drifted-brownian").process,
     start=1.0,
@@ -66,7 +67,7 @@ CASES = {
     "monte-carlo-exact",
 )
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("algorithm", SIMULATING)
 def test_a_pair_matches_the_reference_or_names_one_that_works(algorithm, backend):
     spec, problem, answer = CASES[backend]
     if fk.algorithm(algorithm).refusal(problem, fk.backend(spec).resolve(problem)) is None:

@@ -55,6 +55,7 @@ def test_the_sample_comparison_of_format_1_still_opens():
 def test_the_sample_of_format_1_still_opens_whole():
     saved, again = json.loads(SAMPLE.read_text()), json.loads(fk.load(SAMPLE).to_json())
     assert again.pop("confidence_interval") == pytest.approx(saved.pop("confidence_interval"))
+    assert [each.pop("conditional") for each in again["levels"]] == [None] * len(saved["levels"])
     assert {key: again[key] for key in saved} == saved
 
 

@@ -94,12 +94,14 @@ def test_batches_count_in_launch_order_not_finishing_order():
 
 
 @pytest.mark.parametrize("algorithm", [*ALGORITHMS, "splitting:levels=[2,50],ratio=2.5"])
+@pytest.mark.solves
 def test_a_start_in_the_target_gives_one(algorithm):
     result = fk.estimate(attrs.evolve(RUIN, start=8), algorithm)
     assert (result.probability, result.std_error, result.confidence_interval().low) == (1, 0, 1)
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.solves
 def test_a_start_in_before_gives_zero_and_says_why(algorithm):
     with pytest.warns(fk.FkrareWarning, match="start is inside `before`"):
         assert fk.estimate(attrs.evolve(RUIN, start=0), algorithm).probability == 0

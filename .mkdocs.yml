@@ -53,6 +53,7 @@ nav:
       - cli.md
   - Methods:
       - algorithms.md
+      - solving.md
       - learning.md
       - exact.md
       - importance-functions.md

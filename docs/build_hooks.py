@@ -27,7 +27,8 @@ def on_files(files, config):
                 names = runpy.run_path(str(script), run_name="__main__")
             picture = Path(f"{script.stem}.png").read_bytes()
         result, answer = names["result"], names["answer"]
-        if not abs(result.value - answer) <= 4 * result.std_error <= answer / 2:
+        allowed = 4 * result.std_error + 1e-7 * answer  # some answers have only so many digits
+        if not abs(result.value - answer) <= allowed <= answer / 2:
             raise PluginError(f"{script.name} gave {result}, but the answer is {answer}.")
         printed[script.stem] = output.getvalue()
         files.append(File.generated(config, f"gallery-{script.stem}.png", content=picture))

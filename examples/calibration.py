@@ -51,26 +51,28 @@ CASES = {
         "adaptive": ruin(8),
         "alive": reference("exponential-mean:n=50,level=1.5"),
         "importance-sampling": reference("gaussian-mean:n=50,low=-1.05"),
-        "auto": ruin(15),
+        "auto:solve=false": ruin(15),
     },
     "euler:dt=0.1": {
         "monte-carlo": euler_area(4, 0.1),
         **dict.fromkeys(
-            ["splitting", "fixed-effort", "restart", "adaptive", "alive", "auto"], SINKING
+            ["splitting", "fixed-effort", "restart", "adaptive", "alive", "auto:solve=false"],
+            SINKING,
         ),
         "importance-sampling": euler_area(10, 0.1),
     },
     "euler-bridge:dt=0.1": {
         "monte-carlo": drifted(4),
         **dict.fromkeys(
-            ["splitting", "fixed-effort", "restart", "adaptive", "alive", "auto"], drifted(8)
+            ["splitting", "fixed-effort", "restart", "adaptive", "alive", "auto:solve=false"],
+            drifted(8),
         ),
         "importance-sampling": euler_area(10, 0.1),
     },
     "exact": {
         "monte-carlo": PLANE,
         **dict.fromkeys(["splitting", "restart", "adaptive"], ("brownian-1d:top=729", 1 / 729)),
-        **dict.fromkeys(["fixed-effort", "alive", "auto"], drifted(8)),
+        **dict.fromkeys(["fixed-effort", "alive", "auto:solve=false"], drifted(8)),
         "exact-mls": ("brownian-1d:top=27", 1 / 27),
     },
 }

@@ -15,7 +15,8 @@ def print_coverage(known, seeds=400, first=0, *names, rel_error=None):
         question, answer = known[name]
         numbers = range(int(first), int(first) + int(seeds))
         results = [
-            fk.estimate(question, rel_error=rel_error, rng=seed, workers=1) for seed in numbers
+            fk.estimate(question, "auto:solve=false", rel_error=rel_error, rng=seed, workers=1)
+            for seed in numbers
         ]
         intervals = [each.confidence_interval() for each in results]
         covered = np.mean([each.low <= answer <= each.high for each in intervals])

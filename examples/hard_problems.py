@@ -130,10 +130,10 @@ def seconds_to_one_percent(case, algorithm, limit, seed):
 
 def main(seed=1, *names):
     warnings.simplefilter("ignore", fk.FkrareWarning)
-    fk.estimate(fk.model("repairable-system"), rng=0)  # the first run on a machine compiles
+    fk.estimate(fk.model("repairable-system"), "learned", rng=0)  # a first run compiles
     times = []
     for name in names or CASES:
-        seconds, off = seconds_to_one_percent(CASES[name], "auto", 30.0, int(seed))
+        seconds, off = seconds_to_one_percent(CASES[name], "auto:solve=false", 30.0, int(seed))
         times.append(seconds)
         print(f"{name:14} {seconds:6.1f} s, {off:+.1f} standard errors off", flush=True)
     print(f"geometric mean {statistics.geometric_mean(times):.1f} s")

@@ -74,7 +74,7 @@ def intervals(rng, top=12):
     problem = fk.Problem(step, start=1, reach=fk.Above(top), before=fk.Below(0))
     (axes,) = fk.new_figure().axes
     for seed in range(60):
-        result = fk.estimate(problem, rng=seed)
+        result = fk.estimate(problem, "auto:solve=false", rng=seed)
         interval = result.confidence_interval()
         colour = "C0" if interval.low <= chance(1, top) <= interval.high else "C3"
         axes.plot([seed, seed], [interval.low, interval.high], colour, seed, result.value, "k.")
@@ -97,7 +97,7 @@ def crossing(rng, every=100):
     return axes.figure
 
 
-def importance(rng):
+def importance(rng, algorithm="auto"):
     """The README's example."""
     queues = fk.JumpProcess(
         jumps=[(1, 0), (-1, 1), (0, -1)],
@@ -105,11 +105,15 @@ def importance(rng):
         names=["first queue", "second queue"],
     )
     problem = fk.Problem(queues, start=(1, 0), reach=fk.Above(20, min), before=fk.Below(0, sum))
-    return fk.estimate(problem, rel_error=0.01, rng=1).importance.plot()
+    return fk.estimate(problem, algorithm, rel_error=0.01, rng=1).importance.plot()
+
+
+def learned(rng):
+    return importance(rng, "learned")
 
 
 if __name__ == "__main__":
-    for picture in plain, splitting, twisting, intervals, crossing, importance:
+    for picture in plain, splitting, twisting, intervals, crossing, importance, learned:
         file = Path(sys.argv[1], f"{picture.__name__}.png")
         fk.save_figure(picture(np.random.default_rng(1)), file)
         print(file)

@@ -92,7 +92,9 @@ def main(first=0, count=10):
     for number in range(int(first), int(first) + int(count)):
         for name in FAMILIES:
             (problem, answer), began = draw(name, number), time.process_time()
-            result = fk.estimate(problem, rel_error=0.02, max_time=30, workers=1, rng=number)
+            result = fk.estimate(
+                problem, "auto:solve=false", rel_error=0.02, max_time=30, workers=1, rng=number
+            )
             z, seconds = (result.value - answer) / result.std_error, time.process_time() - began
             rows.append((z, seconds, bool(result.warnings)))
             print(f"{name:10}{number:4} {answer:9.2e} z {z:+5.1f} {seconds:5.1f} s", flush=True)

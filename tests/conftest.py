@@ -19,6 +19,15 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.study)
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Most tests and fixtures have small models, and would else test nothing but the solver."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not item.get_closest_marker("solves"):
+            patch.setattr(type(fk.algorithm("auto")), "solution", fk.Algorithm.solution)
+        return (yield)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(2026)
@@ -30,13 +39,6 @@ def _figures_without_a_screen(monkeypatch):
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
-
-
-@pytest.fixture(autouse=True)
-def _auto_simulates(request, monkeypatch):
-    """Most tests have small models, and would otherwise test nothing but the solver."""
-    if not request.node.get_closest_marker("solves"):
-        monkeypatch.setattr(type(fk.algorithm("auto")), "solution", fk.Algorithm.solution)
 
 
 @pytest.fixture

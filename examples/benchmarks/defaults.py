@@ -39,7 +39,7 @@ def main():
     print(f"| model | auto picks | seconds to 5% | {' | '.join(RIVALS)} |\n{'|---' * 8}|")
     for model in sys.argv[2:] or [entry.name for entry in catalogue().entries("model")]:
         problem = fk.model(model)
-        result = fk.estimate(problem, rng=1)
+        result = fk.estimate(problem, "auto:solve=false", rng=1)
         picked = result.algorithm.partition(":")[0]
         own = efficiency(problem, result.algorithm, seconds)
         ratios = [efficiency(problem, rival, seconds) / own for rival in RIVALS]

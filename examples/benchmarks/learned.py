@@ -33,7 +33,7 @@ def cell(seconds, off):
 
 
 def with_fkrare(case, algorithm, limit):
-    if algorithm != "auto":  # a rival's pilot is left out of its time
+    if algorithm != "auto:solve=false":  # a rival's pilot is left out of its time
         kernel, rng = fk.kernel(case.problem), np.random.default_rng(1)
         algorithm = fk.algorithm(algorithm).resolve(kernel, rng)
     return HARD["seconds_to_one_percent"](case, algorithm, limit, 1)
@@ -65,12 +65,12 @@ def attempt(program, *arguments):
 def main(limit=3.0, *names):
     warnings.simplefilter("ignore", fk.FkrareWarning)
     levelled.route_warnings = lambda *_: ()  # a rival should not pay for learning
-    fk.estimate(fk.model("repairable-system"), rng=0)  # the first run on a machine compiles
+    fk.estimate(fk.model("repairable-system"), "learned", rng=0)  # a first run compiles
     print("| problem | `auto` | `restart` | `fixed-effort` | `particles` |\n" + "|---" * 5 + "|")
     for name in names or NAMES.split():
         case, limits = (
             HARD["CASES"][name],
-            {"auto": 30.0, "restart": float(limit), "fixed-effort": float(limit)},
+            {"auto:solve=false": 30.0, "restart": float(limit), "fixed-effort": float(limit)},
         )
         cells = [attempt(with_fkrare, case, *each) for each in limits.items()]
         installed = importlib.util.find_spec("particles")

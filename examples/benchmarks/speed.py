@@ -129,10 +129,17 @@ def guard():
         spent.append(time.perf_counter() - began)
 
     for entry in catalogue().entries("model"):
-        fk.estimate(fk.model(entry.name), rel_error=0.2, rng=0)
+        fk.estimate(fk.model(entry.name), "auto:solve=false", rel_error=0.2, rng=0)
         spent.clear()
         with mock.patch.object(Guard, "review", timed):
-            result = fk.estimate(fk.model(entry.name), rel_error=0.02, max_time=2, rng=1, workers=1)
+            result = fk.estimate(
+                fk.model(entry.name),
+                "auto:solve=false",
+                rel_error=0.02,
+                max_time=2,
+                rng=1,
+                workers=1,
+            )
         shares[entry.name] = sum(spent) / result.seconds, result.seconds
     for name, (share, seconds) in shares.items():
         print(f"{name}: {share:.1%} of {seconds:.2f} s")
@@ -222,7 +229,7 @@ def starts():
 def stops():
     """The longest delay, over several runs that would go on for hours."""
     cases = [
-        ["tandem-queue:n=50"],
+        ["tandem-queue:n=50", "--algorithm", "restart"],
         ["double-well"],
         ["brownian-2d", "--algorithm", "exact-mls"],
         ["srbm-3d", "--algorithm", "adaptive:particles=200000"],
@@ -233,7 +240,7 @@ def stops():
         print(f"{number.name}: {max(delay_after(number, case) for case in cases):.2f} s to exit")
     overruns = []
     for model, algorithm in (
-        ("tandem-queue:n=50", "auto"),
+        ("tandem-queue:n=50", "restart"),
         ("double-well", "auto"),
         ("srbm-3d", "adaptive"),
         ("ou-4d", "fixed-effort:particles=100000"),

@@ -27,7 +27,7 @@ for count, fails, mends in zip(parts, failure, repair, strict=True):
         climbs.append((1 + mends * climbs[-1]) / (fails * working))
     hazards.append(1 / sum(climbs))
 answer = 1 / sum(hazards)
-print(f"The birth-death formula gives {answer:.3e} hours.")
+print(f"The birth-death formula gives {answer:.6e} hours.")
 
 figure = fk.new_figure()
 (axes,) = figure.axes

@@ -24,4 +24,4 @@ result.plot("queue_network.png", panels=["trajectories"])
 loads = np.array([4 / 3, 4 / 3, 1 / 3]) / service
 laws = [(1 - load) * load ** np.arange(200) for load in loads]
 answer = np.convolve(np.convolve(*laws[:2]), laws[2])[40:].sum()
-print(f"The product form gives {answer:.3e}.")
+print(f"The product form gives {answer:.6e}.")

@@ -11,8 +11,8 @@ network = fkrare_sbml.load(Path(__file__).with_name("futile_cycle.xml"))
 problem = network.problem(reach="S5 <= 25", horizon=100)
 result = fk.estimate(problem, rel_error=0.02, rng=1, trajectories=5)
 print(result)
-answer = 1.738e-7
-print(f"The chemical master equation gives {answer:.3e}.")
+answer = 1.7381531e-7
+print(f"The chemical master equation gives {answer:.6e}.")
 
 figure = fk.new_figure()
 (axes,) = figure.axes

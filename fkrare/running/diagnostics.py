@@ -9,11 +9,10 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from fkrare.results.reading import Reading
-from fkrare.running.tally import Tally
+from fkrare.running.tally import DOMINANT_SHARE, Tally
 
 _FEW_NONZERO = 20
 """With fewer nonzero replicates than this, their variance is too poorly known."""
-_DOMINANT_SHARE = 0.2
 """The part of the estimate that one replicate may give without a warning."""
 _RARE_PASS = 5e-4
 """A level that a smaller share of particles get to is too far above the one before."""
@@ -41,7 +40,7 @@ def tally_warnings(tally: Tally, *, certain: bool, weighted: bool) -> Iterator[s
             f"Only {tally.nonzero} of {tally.replicates:,} replicates are nonzero, and the error "
             f"can be trusted only from {_FEW_NONZERO} such. Run more."
         )
-    elif tally.largest_share > _DOMINANT_SHARE:
+    elif tally.largest_share > DOMINANT_SHARE:
         yield (
             f"One replicate gives {tally.largest_share:.0%} of the estimate, so the error may be "
             "far larger than shown. Let the run go on for longer."

@@ -189,9 +189,10 @@ def _run(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimate:
     run = keeper.resumed(fresh, request)
     job.algorithm.prepare(job.kernel.fork())
     with _running(request, keeper, spreader, fresh) as display:
-        solution, rule = _solved(request, job, run, keeper, spreader, display)
+        solution, tried = _solved(request, job, run, keeper, spreader, display)
         if solution:
             return solution
+        rule, run = request.rule.after(tried), attrs.evolve(run, seconds=run.seconds + tried)
         try:
             for latest in refining(job, run, finer, rule, spreader, display.stage):
                 job, run = latest
@@ -218,9 +219,11 @@ def _answer(request: Request, keeper: Checkpoint, spreader: Spreader) -> Estimat
     asked = keeper.resumed(fresh, request)
     halved = len(refinements(coarsest)) - 1 - len(finer)
     with _running(request, keeper, spreader, fresh) as display:
-        solution, rule = _solved(request, job, asked, keeper, spreader, display)
+        solution, tried = _solved(request, job, asked, keeper, spreader, display)
         if solution:
             return solution
+        rule, opening = request.rule.after(tried), asked.opening
+        asked = attrs.evolve(asked, opening=attrs.evolve(opening, seconds=opening.seconds + tried))
         left = attrs.evolve(request, rule=rule)
         runner = QuestionRunner(left, job.kernel, job.algorithm, spreader, halved)
         for latest in runner.refining(asked, finer, display.stage):
@@ -245,18 +248,18 @@ def _solved(
     keeper: Checkpoint,
     spreader: Spreader,
     display: Display,
-) -> tuple[Estimate | None, StoppingRule]:
-    """The solved result if there is to be one, and the limits that are left for a simulation."""
+) -> tuple[Estimate | None, float]:
+    """The solved result if there is to be one, and the seconds that trying took."""
     if not solving.may_solve(request, job, has_simulated=has_simulated(state)):
-        return None, request.rule
+        return None, 0.0
     if state.solution and solving.suffices(state.solution, request):
-        return state.solution, request.rule
+        return state.solution, 0.0
     solution, seconds = solving.tried(
         request, job, opening_of(state), spreader.workers, display.stage
     )
     if solution:
         keeper.save(attrs.evolve(state, solution=solution, stopped_by="solved"))  # type: ignore[arg-type]
-    return solution, request.rule.after(seconds)
+    return solution, seconds
 
 
 def _backends_left(paths: PathBackend, saved: Run | None) -> list[PathBackend]:

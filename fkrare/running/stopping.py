@@ -10,7 +10,7 @@ import numpy as np
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.meter import DEFAULT_REL_ERROR, charged
 from fkrare.running.step_bias import StepBias
-from fkrare.running.tally import Tally
+from fkrare.running.tally import DOMINANT_SHARE, Tally
 
 _NONZERO, _NONZERO_RANGE = 10.0, (20, 100)
 """A small observed error may be luck. So a run waits for `_NONZERO / sqrt(rel_error)` nonzero
@@ -85,7 +85,7 @@ class StoppingRule:
         elif self.rel_error is not None:
             aim = self.left_by(tally.step_bias.value if tally.step_bias else None)
             if tally.nonzero >= self.fewest_nonzero:
-                if tally.audited_error <= aim:
+                if tally.audited_error <= aim and tally.largest_share <= DOMINANT_SHARE:
                     return "rel_error"
                 if tally.rel_error <= _IN_VAIN * aim and _effort_to_meet(tally, aim) > _TOO_DEAR:
                     return "audit"

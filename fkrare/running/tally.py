@@ -23,6 +23,8 @@ from fkrare.results.timing import Timing
 from fkrare.running.step_bias import StepBias
 
 Summand = TypeVar("Summand")
+DOMINANT_SHARE = 0.2
+"""An error is not believed while one replicate gives more than this of the estimate."""
 _LARGEST_KEPT = 400
 """How many of the largest replicates are kept for the tail index."""
 _SHORTEST_TAIL = 20

@@ -76,7 +76,8 @@ class Ensemble:
     @property
     def overshoots(self) -> bool:
         """Whether a route that matters was kept only by rescuing it time and again."""
-        often = self.log_weights[self.rescues >= _OFTEN]
+        # Each rescue is cautious, and may halve the weight.
+        often = (self.log_weights + self.rescues * math.log(2))[self.rescues >= _OFTEN]
         return bool(np.logaddexp.reduce(often) > self.log_total + math.log(_MATTERS))
 
 

@@ -13,8 +13,8 @@ from fkrare_learning.scores import BEFORE, REACH, Scores
 from fkrare_learning.sides import surprise
 from fkrare_learning.tracks import Tracks
 
-SURPRISE = 11
-"""The column of the last of the three features that a forecast gives."""
+FORECAST, SURPRISE = 9, 11
+"""The columns of the first and the last of the three features that a forecast gives."""
 _MOST_COORDINATES, _DIRECTIONS = 24, 8
 """A longer state would be overfitted, so it is seen through its projections on a few directions."""
 _FEW_COUNTS = 8

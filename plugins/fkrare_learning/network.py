@@ -8,9 +8,11 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_learning import proposal
-from fkrare_learning.features import SURPRISE, Features
+from fkrare_learning.features import FORECAST, SURPRISE, Features
 from fkrare_learning.kinds import Array, Numeric
 from fkrare_learning.layer import values_of
+from fkrare_learning.scores import REACH
+from fkrare_learning.sides import surprise
 
 
 @attrs.frozen(repr=False)
@@ -41,7 +43,11 @@ class Network(fk.Twist):
         if not (self.features.in_steps and self.features.horizon and "table" in numbers):
             return found
         # No fit sees a chain's horizon, where h is 0 or 1. A blurred edge helps aim the last step.
-        return np.where(time >= self.features.horizon, -features[:, SURPRISE], found)
+        # The forecast knows every side, but its round-off upsets a score that leaps.
+        gap, blur = features[:, 0], numbers["softening"][REACH] / 2
+        is_sound = abs(features[:, FORECAST] - gap) < blur
+        edge = np.where(is_sound, features[:, SURPRISE], surprise(gap / blur))
+        return np.where(time >= self.features.horizon, -edge, found)
 
     def mixture(
         self,

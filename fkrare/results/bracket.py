@@ -1,6 +1,5 @@
 """What a result keeps of how it was solved."""
 
-import math
 from typing import TYPE_CHECKING
 
 import attrs
@@ -8,7 +7,6 @@ import numpy as np
 
 from fkrare.problems.numbers import Floats
 from fkrare.results.arrays import BY_VALUE
-from fkrare.results.text import format_log
 from fkrare.results.uncertainty import Interval
 
 if TYPE_CHECKING:
@@ -46,11 +44,9 @@ class Bracket:
 
 
 def draw_rounds(bracket: Bracket, axes: "Axes") -> None:
-    states, *ends = bracket._rounds.T
-    for name, logs in zip(("lower end", "upper end"), ends, strict=True):
-        axes.plot(
-            states, np.where(np.isfinite(logs), logs / math.log(10), np.nan), "o-", label=name
-        )
-    title = f"Convergence to {format_log(bracket.interval.log_low)}"
-    axes.set(xscale="symlog", xlabel="states", ylabel="log10 of the answer", title=title)
-    axes.legend()
+    states, low, high = bracket._rounds.T
+    with np.errstate(invalid="ignore"):  # an answer of 0 has no relative width
+        widths = np.maximum(-np.expm1(low - high), np.finfo(float).eps)
+    axes.plot(states, np.log10(widths), "o-")
+    axes.update_datalim([(0, 0)])
+    axes.set(xlabel="states", ylabel="log10 of the bracket's relative width", title="Convergence")

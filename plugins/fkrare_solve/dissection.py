@@ -7,6 +7,7 @@ same way, and the cut comes after both.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fkrare.compiled import cached, helper
 from fkrare_solve.arrays import Indices
@@ -116,12 +117,31 @@ def dissected(starts: Indices, ends: Indices, widest: float) -> tuple[Indices, I
     return places, firsts
 
 
-@cached
 def fronts_of(starts: Indices, ends: Indices, firsts: Indices, widest: float) -> Fronts:
     """For the graph in its new order. It has no `edges` if a border is over the `widest`."""
-    count = len(firsts)
-    edges = np.append(np.flatnonzero(firsts >= 0), count)
+    edges = np.append(np.flatnonzero(firsts >= 0), len(firsts))
     children, offsets = np.zeros(len(edges) - 1, np.int64), np.zeros(len(edges), np.int64)
+    borders = _borders(starts, ends, firsts, widest, edges, children, offsets)
+    if not len(borders):
+        return Fronts(edges[:0], children, offsets, borders)
+    # SciPy sorts each border, since numba would take seconds to compile that.
+    used = np.ones(offsets[-1], bool), borders[: offsets[-1]], offsets
+    rows = sparse.csr_array(used, (len(children), len(firsts))).sorted_indices()
+    return Fronts(edges, children, offsets, rows.indices.astype(np.int32))
+
+
+@cached
+def _borders(
+    starts: Indices,
+    ends: Indices,
+    firsts: Indices,
+    widest: float,
+    edges: Indices,
+    children: Indices,
+    offsets: Indices,
+) -> Indices:
+    """It fills in the last two. The result is empty if a border is too wide."""
+    count = len(firsts)
     borders, seen, found = np.empty(count, np.int32), np.full(count, -1), np.empty(count, np.int32)
     stack, depth = np.empty(len(edges), np.int64), 0
     for block in range(len(children)):
@@ -137,10 +157,13 @@ def fronts_of(starts: Indices, ends: Indices, firsts: Indices, widest: float) ->
             depth, children[block] = depth - 1, children[block] + 1
             near = borders[offsets[stack[depth]] : offsets[stack[depth] + 1]]
         if size > widest:
-            return Fronts(edges[:0], children, offsets, borders)
+            return borders[:0]
         offsets[block + 1] = offsets[block] + size
         if offsets[block + 1] > len(borders):
-            borders = np.concatenate((borders, borders))
-        borders[offsets[block] : offsets[block + 1]] = np.sort(found[:size])
+            shorter, borders = borders, np.empty(2 * len(borders), np.int32)
+            for k in range(offsets[block]):
+                borders[k] = shorter[k]
+        for k in range(size):
+            borders[offsets[block] + k] = found[k]
         stack[depth], depth = block, depth + 1
-    return Fronts(edges, children, offsets, borders)
+    return borders

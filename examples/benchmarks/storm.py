@@ -5,7 +5,7 @@ after a small run has loaded the code. Storm has its default settings. It is und
 is no dependency of fkrare.
 
 pip install stormpy
-python examples/benchmarks/storm.py [SECONDS [POWER_OF_TEN ...]]
+python examples/benchmarks/storm.py [SECONDS [MODEL ...]]
 """
 
 import multiprocessing
@@ -30,9 +30,9 @@ def tandem(states):
     )
     problem = fk.Problem(queues, start=(1, 0), reach=fk.Above(n, sum), before=fk.Below(0, sum))
     text = f"""x : [0..{n}] init 1; y : [0..{n}] init 0;
-        [] x + y < {n} -> 1 : (x' = x + 1);
-        [] x > 0 -> {SERVICE} : (x' = x - 1) & (y' = y + 1);
-        [] y > 0 -> {SERVICE} : (y' = y - 1);"""
+        <> x + y < {n} -> 1 : (x' = x + 1);
+        <> x > 0 -> {SERVICE} : (x' = x - 1) & (y' = y + 1);
+        <> y > 0 -> {SERVICE} : (y' = y - 1);"""
     return problem, text, f"P=? [ x + y > 0 U x + y >= {n} ]"
 
 
@@ -43,15 +43,15 @@ def repairable(states):
     system = fk.JumpProcess([*moves, *-moves], lambda x: np.append(failure * (n - x), x > 0))
     problem = fk.Problem(system, start=np.zeros(KINDS), reach=fk.Above(n, max), horizon=MISSION)
     text = "".join(f"x{k} : [0..{n}] init 0;" for k in range(KINDS)) + "".join(
-        f"""[] x{k} < {n} -> {rate} * ({n} - x{k}) : (x{k}' = x{k} + 1);
-        [] x{k} > 0 -> 1 : (x{k}' = x{k} - 1);"""
+        f"""<> x{k} < {n} -> {rate} * ({n} - x{k}) : (x{k}' = x{k} + 1);
+        <> x{k} > 0 -> 1 : (x{k}' = x{k} - 1);"""
         for k, rate in enumerate(failure)
     )
     return problem, text, f"P=? [ F<={MISSION} {' | '.join(f'x{k} = {n}' for k in range(KINDS))} ]"
 
 
 def ours(problem, text, question):
-    result = fk.estimate(problem, "solve:memory=8", rel_error=1e-6, workers=1, progress=False)
+    result = fk.estimate(problem, "solve:memory=16", rel_error=1e-6, workers=1, progress=False)
     return result.value, result.solved.states
 
 
@@ -60,11 +60,11 @@ def storm(problem, text, question):
 
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "model.sm")).write_text(f"ctmc module m {text} endmodule")
-        program = stormpy.parse_prism_program(str(path), prism_compat=True)
+        program = stormpy.parse_prism_program(str(path))
     formulas = stormpy.parse_properties(question, program)
     model = stormpy.build_model(program, formulas)
     found = stormpy.model_checking(model, formulas[0], only_initial_states=True)
-    return found.at(model.initial_states[0]), model.nr_states
+    return found.get_value(model.initial_states[0]), model.nr_states
 
 
 def measured(tool, model, states):
@@ -77,19 +77,24 @@ def measured(tool, model, states):
     return *found, seconds, 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
 
 
-def main(limit=120, *powers):
-    for model in tandem, repairable:
-        for power in map(int, powers or range(3, 8)):
-            for tool in ours, storm:
-                with multiprocessing.get_context("spawn").Pool(1) as pool:
-                    run = pool.apply_async(measured, (tool, model, 10**power))
-                    try:
-                        value, states, seconds, size = run.get(float(limit))
-                        row = f"{value:.7e} {states:10,} states {seconds:7.2f} s"
-                        row += f" {size / states:6.0f} bytes a state"
-                    except (multiprocessing.TimeoutError, fk.FkrareError) as error:
-                        row = str(error) or f"over {limit} s"
-                print(f"{model.__name__:10} 1e{power} {tool.__name__:5} {row}", flush=True)
+def row(tool, model, states, limit):
+    """None if it takes too long."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            value, count, took, size = pool.apply_async(measured, (tool, model, states)).get(limit)
+        except multiprocessing.TimeoutError:
+            return None
+    return f"{value:.7e} {count:10,} states {took:7.2f} s {size / count:6.0f} bytes a state"
+
+
+def main(limit=120, *names):
+    for model in [globals()[name] for name in names] or (tandem, repairable):
+        for tool in ours, storm:
+            for power in range(3, 8):
+                found = row(tool, model, 10**power, float(limit))
+                print(model.__name__, tool.__name__, f"1e{power}", found or f"over {limit} s")
+                if not found:
+                    break
 
 
 if __name__ == "__main__":

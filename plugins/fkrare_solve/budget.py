@@ -26,8 +26,8 @@ class Budget:
     ----------
     trying, doing : float
         The most effort while there may be no answer, and the most once it `is_sure`.
-    memory : float
-        In bytes.
+    memory, tables : float
+        The most bytes, and those that the states and their moves take.
     patience : float
         A factor on both.
     stage : str
@@ -42,12 +42,17 @@ class Budget:
     has_answer: bool = False
     patience: float = 1.0
     spent: float = 0.0
+    tables: float = 0.0
     stage: str = "solving"
 
     @property
     def left(self) -> float:
         limit = self.patience * (self.doing if self.is_sure else self.trying)
         return limit * (_GRACE if self.has_answer else 1.0) - self.spent
+
+    @property
+    def room(self) -> float:
+        return self.memory - self.tables
 
     def expect(self, steps: float) -> None:
         """Allow for paths of so many steps, which would make a simulation dearer."""
@@ -73,6 +78,6 @@ class Budget:
             raise Unsolved("max_time ran out")
 
     def hold(self, size: float) -> None:
-        """Refuse to use so many bytes, if they are too many."""
-        if size > self.memory:
+        """Refuse to use so many bytes beside the tables, if they are too many."""
+        if size > self.room:
             raise Unsolved(f"the states that matter need over {self.memory / 1e9:g} GB of memory")

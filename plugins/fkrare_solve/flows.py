@@ -67,7 +67,7 @@ def _finer(series: Series, duration: float) -> Series:
 
 def _squaring_effort(series: Series, duration: float, budget: Budget) -> float:
     size, count = len(series.rates) + 3, _squarings(series, duration)
-    if 8 * size**2 * (count + 6) > budget.memory:
+    if 8 * size**2 * (count + 6) > budget.room:
         return math.inf
     first = series.effort(_finer(series, duration).terms(1 / series.pace), size)
     return first + count * (

@@ -37,7 +37,7 @@ _PASSES = 8
 """Over the rows, to see where the probability goes."""
 _CALL, _PROGRAM, _EDGE, _COORDINATE = 3e5, 1.5e7, 40.0, 4.0
 """The nominal nanoseconds of a pass, of compiling a step, and of an outcome and each coordinate."""
-_BYTES_TO_SOLVE = 150
+_BYTES_TO_SOLVE = 350
 """For each row, about what the sums need beside the tables."""
 
 
@@ -243,7 +243,8 @@ class Space:
         counters, (*columns, slots) = self._counters, self._states
         needed = self._met + 2 * _LANES
         tables = sum(each.nbytes for each in (*self._states, *listing[:5]))
-        self.budget.hold(tables + 12 * edges + _BYTES_TO_SOLVE * counters[ROWS])
+        self.budget.tables = tables + 12 * edges + _BYTES_TO_SOLVE * max(counters[ROWS], len(self))
+        self.budget.hold(0)
         if 2 * needed > len(slots):
             slots = exploring.rehashed(columns[0], self._met, 2 * len(slots))
         self._states = States._make([*(_roomy(each, needed) for each in columns), slots])

@@ -83,7 +83,7 @@ def totals(
     elimination = Elimination.of(_chances(rates), budget.left)
     count = columns.shape[1] + 1
     effort = math.inf
-    if elimination and elimination.memory(count) <= budget.memory:
+    if elimination and elimination.memory(count) <= budget.room:
         effort = elimination.efforts(count, wide=False).sum()
     if found := on_course(effort):
         return found
@@ -93,6 +93,7 @@ def totals(
             "to iterate"
         )
     budget.hold(elimination.memory(count))
+    iteration = None  # to free its memory
     return _eliminated(elimination, columns, watched, against, budget)
 
 

@@ -15,6 +15,8 @@ from fkrare.results.uncertainty import Measurement
 
 _STEADY = 0.01
 """Rates that differ by less than this share count as the same, however precise they are."""
+_FINEST = 1e-7
+"""The least relative error whose square is not lost beside 1."""
 
 
 @attrs.frozen
@@ -48,9 +50,9 @@ class Timing:
 
     @classmethod
     def solved(cls, logs: Floats, rel_error: float, problem: Problem) -> "Timing":
-        """From the logs of the probabilities, each of which has that error."""
+        """From the logs of the probabilities, none of whose errors is more than the last's."""
         sums = np.exp(logs - logs[-1])
-        products = np.outer(sums, sums) + np.diag(np.square(rel_error * sums))
+        products = np.outer(sums, sums) + np.diag(rel_error**2 + np.square(_FINEST * sums))
         kind = problem.process.discrete_time, problem.before is not None
         return cls(even_times(problem), *kind, 1, float(logs[-1]), sums, products)
 

@@ -14,6 +14,7 @@ from fkrare_solve.arrays import FAIL, HIT, LOST, ROUND_OFF, Flags, Floats, Indic
 from fkrare_solve.budget import Budget
 from fkrare_solve.growth import GOAL, Ends, Equations
 from fkrare_solve.importance import Importance
+from fkrare_solve.outlook import outlook
 from fkrare_solve.paths import LOG_WORTHS, Sample, Slab, sampled
 from fkrare_solve.rates import Rates
 from fkrare_solve.space import Space
@@ -128,7 +129,9 @@ class Ever(Event):
         # It must have looked at all that is as likely as the error, in every direction.
         has_looked = space.nearest > -low - math.log(GOAL) and len(space.frontier)
         if self._may_not_end and lost > earlier_lost - 1 > -math.inf and has_looked:
-            return Ends(low, min(high + abs(low - earlier), 0.0), slack, is_proved=False)
+            drifts, can_hit = outlook(space)
+            if drifts.min() > 0 and not can_hit:
+                return Ends(low, min(high + abs(low - earlier), 0.0), slack, is_proved=False)
         return Ends(low, float(np.logaddexp(high, lost)), slack)
 
     def _log_chances(self, rates: Rates) -> Floats:

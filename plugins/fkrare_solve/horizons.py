@@ -237,7 +237,13 @@ class Changing(_Within):
             values, slack = found.final, slack + found.slack
             self._values.append(values[:, 0])
         self._values.reverse()
-        return self._ends(self.space.moves, values, slack)
+        ends = self._ends(self.space.moves, values, slack)
+        if ends.low == -math.inf:
+            return ends
+        # No jump is made in a wait. This is ample for how a stretch of time changes the log.
+        skipped = sum(1 - x.begin / x.end for x in self._spans if x.is_wait and x.begin > 1e-200)
+        stretch = (1 - ends.low) * math.sqrt(len(self.space) + 1)
+        return attrs.evolve(ends, slack=ends.slack + skipped * stretch)
 
     def polished(self, ends: Ends) -> Ends:
         """Halve the panels until Richardson's extrapolations agree."""

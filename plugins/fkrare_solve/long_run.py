@@ -18,6 +18,7 @@ from fkrare_solve.arrays import FAIL, HIT, LOST, Flags, Floats, Indices, log, lo
 from fkrare_solve.budget import Budget
 from fkrare_solve.events import NEVER, Wanted, at_start, described, slack_of, watched, whole_time
 from fkrare_solve.growth import Ends, Equations
+from fkrare_solve.outlook import outlook
 from fkrare_solve.paths import LOG_WORTHS
 from fkrare_solve.rates import Rates
 from fkrare_solve.space import Space
@@ -45,6 +46,8 @@ class _LongRun(Equations):
         is_open = bool(len(space.frontier))
         if is_open and len(space) < _FEWEST:
             return None
+        if is_open and (drifts := outlook(space)[0])[0] <= 0 < drifts.max():
+            return None  # there may be another mode out there
         ends, log_doubt = self._solved()
         slack = ends.slack + 2 * slack_of(space, len(space))
         change, self._earlier = abs(ends.low - self._earlier) if is_open else 0.0, ends.low

@@ -1,5 +1,6 @@
 """The states that have been met, and the moves from those that have been given a row."""
 
+import copy
 import math
 from typing import Literal
 
@@ -55,16 +56,20 @@ class Space:
     """
 
     def __init__(self, kernel: fk.Kernel, budget: Budget, deepest: float = math.inf) -> None:
-        self.kernel, self.budget, size = kernel, budget, kernel.problem.state_size
+        self.kernel, self.budget = kernel, budget
         self.log_floor, self.nearest = math.log(_FIRST_FLOOR), 0.0
         self.visits: Floats = np.zeros(0)
-        columns = (np.zeros(_ROOM, kind) for kind in (float, float, np.int32, np.int32))
-        slots = np.full(2 * _ROOM, -1, np.int32)
-        self._states = States._make([np.zeros((_ROOM, size + 1), np.int16), *columns, slots])
-        self._counters, self._extremes = np.zeros(LUMPS + 1, np.int64), np.array([0.0, math.inf])
+        self._empty(np.int16)
         self._deepest, self._compiled = int(min(deepest, 2**31 - 1)), set[Kind]()
-        self._moves, self._time = _no_rows(), 0.0
+        self._time = 0.0
         self._start = self._listed("start", 0.0, 0.0, 0, 1)
+
+    def _empty(self, key_type: type) -> None:
+        keys: Array = np.zeros((_ROOM, self.kernel.problem.state_size + 1), key_type)
+        columns = (np.zeros(_ROOM, kind) for kind in (float, float, np.int32, np.int32))
+        self._states = States._make([keys, *columns, np.full(2 * _ROOM, -1, np.int32)])
+        self._counters, self._extremes = np.zeros(LUMPS + 1, np.int64), np.array([0.0, math.inf])
+        self._moves = _no_rows()
 
     def __len__(self) -> int:
         """The number of rows."""
@@ -117,6 +122,16 @@ class Space:
     def table(self, kind: Kind, time: float, until: float = 0.0) -> Rates:
         """A step from each row at that time. States that are new join the frontier."""
         return Rates.of(*self._listed(kind, time, until, 0, len(self)), _FATES[self.statuses])
+
+    def moves_from(self, state: Floats, status: int) -> tuple[Floats, Floats, Array]:
+        """The ends, weights and statuses of the moves from any state, which stays unlisted."""
+        other, tables = copy.copy(self), self.budget.tables
+        other._empty(float)
+        other._states.keys[0], other._counters[STATES] = [*state, status], 1
+        other._states.slots[:] = exploring.rehashed(other._states.keys, 1, 2 * _ROOM)
+        _, ends, weights = other._listed("move", self._time, self._time, 0, 1)
+        self.budget.tables = tables
+        return other.coordinates[ends], weights, other.statuses[ends]
 
     def grow(self, count: int, time: float) -> None:
         """Give rows to the likeliest states of the frontier, until there are so many."""

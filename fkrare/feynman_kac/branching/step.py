@@ -117,7 +117,7 @@ class Brancher:
         if node in self.replaced:
             return
         if node in self._begun:
-            raise Uncountable("a threshold of one of its draws depends on that draw")
+            raise Uncountable("a continuous draw is compared with another, or with itself")
         if node.size or node.scope is not TOP:
             raise Uncountable("it draws a long array, or in a loop")
         if node.detail not in outcomes.COUNTABLE | outcomes.CONTINUOUS:

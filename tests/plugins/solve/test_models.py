@@ -322,3 +322,42 @@ def test_the_other_quantities_of_a_long_run():
     assert (
         "rate" not in fk.estimate(fk.FirstPassage(ARRIVALS, start=0, reach=fk.Above(3))).quantities
     )
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        fk.JumpProcess([1, -1], lambda x: (2.0 * x * (x < 1100), 1.0 * x)),
+        fk.JumpProcess([1, -1], lambda x: (2.0 * x, x + x * x / 5000)),
+        fk.JumpProcess([1, -1], lambda x: (2.0, 1.0), resets=[fk.Reset(0, when=fk.Above(5000))]),
+        fk.Chain(lambda x, rng: 0 if x >= 20000 or (x < 35 and rng.random() < 1e-9) else x + 1),
+    ],
+    ids=["a cap", "crowding", "a reset", "wear"],
+)
+def test_paths_that_turn_back_far_out_have_not_drifted_away(process):
+    result = fk.estimate(fk.Problem(process, start=30, reach=fk.Below(0), horizon=math.inf))
+    assert result.solved.is_proved
+    assert result.value == pytest.approx(1, rel=1e-6)
+
+
+def test_a_mode_far_beyond_the_states_that_seem_to_matter():
+    def rates(x):
+        return 1.0 * (x < 60_000), (2.0 if x < 20_000 else 0.5) * (x > 0)
+
+    question = fk.SteadyState(fk.JumpProcess([1, -1], rates), start=0, inside=fk.Above(10))
+    assert fk.estimate(question, "solve").value == pytest.approx(1, rel=1e-6)
+
+
+def test_the_bracket_allows_for_the_instants_around_resets():
+    process = fk.JumpProcess([1], lambda x: [1.0], resets=[fk.Reset(0, at=[1, 2])])
+    interval = fk.estimate(by(3, process, 12)).confidence_interval()
+    answer = -math.expm1(3 * math.log1p(-stats.poisson.sf(11, 1)))
+    assert interval.low <= answer <= interval.high < answer * (1 + 1e-8)
+
+
+def test_the_errors_of_the_timing_cover_its_early_times():
+    timing = fk.estimate(by(3, ARRIVALS, 20)).timing
+    answers, is_seen = stats.poisson.sf(19, timing.times), timing.probabilities > 0
+    misses = abs(answers[is_seen] / timing.probabilities[is_seen] - 1)
+    assert (misses <= timing.rel_errors[is_seen]).all()
+    assert timing.rel_errors[-1] < 1e-6

@@ -188,7 +188,7 @@ def chain(step):
         (chain(lambda x, rng: x + (1 if rng.gamma(2) > 3 else -1)), "a gamma draw"),
         (
             chain(lambda x, rng: x + (1 if rng.random() < rng.random() else -1)),
-            "depends on that draw",
+            "is compared with another",
         ),
         (chain(lambda x, rng, t: x + (1 if rng.random() < 1 / (3 + t) else -1)), "has no horizon"),
         (spins(40), "over 0.02 GB of memory"),

@@ -38,6 +38,8 @@ _PASSES = 8
 """Over the rows, to see where the probability goes."""
 _CALL, _PROGRAM, _EDGE, _COORDINATE = 3e5, 1.5e7, 40.0, 4.0
 """The nominal nanoseconds of a pass, of compiling a step, and of an outcome and each coordinate."""
+_CACHED, _UNCACHED = 10_000, 130.0
+"""From so many states, the tables outgrow the cache and an outcome takes this much longer."""
 _BYTES_TO_SOLVE = 350
 """For each row, about what the sums need beside the tables."""
 
@@ -241,7 +243,8 @@ class Space:
             # A slice is short enough for the budget to be seen to run out.
             steps = int(min(work.steps, exploring.CHUNK / 8))
             status = exploring.explore(work._replace(steps=steps), self._states, listing)
-            self.budget.spend(each * (work.report[STEPS] - spent))
+            slower = _UNCACHED * (self._met > _CACHED)
+            self.budget.spend((each + slower) * (work.report[STEPS] - spent))
             spent = work.report[STEPS]
             if status == PAUSED and counters[SWEPT]:
                 self._states = self._states._replace(keys=self._states.keys.astype(float))

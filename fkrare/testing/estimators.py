@@ -121,8 +121,7 @@ def _check_cases(
         result = _quietly(first, algorithm, backend, replicates=50, rng=seed, workers=2)
         return result.log_probability, result.work
 
-    if lookup.algorithm(algorithm).simulates:
-        check_seeding(plugin, run)
+    check_seeding(plugin, run)
     for name, problem, answer in cases:
         result = _quietly(problem, algorithm, backend, rel_error=rel_error, rng=1)
         _require_close(f"{plugin!r} on {name}", result, answer, bias)

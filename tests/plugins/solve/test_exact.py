@@ -128,7 +128,7 @@ def test_a_horizon_of_up_to_1e18_holding_times(rates, power, at_horizon):
     event = {"horizon": 10.0**power, "at_horizon": at_horizon, "before": fk.Below(0)}
     stopped = rates * np.array([0, 1, 1, 1, 1, at_horizon])[:, np.newaxis]
     answer = transient(stopped, 10.0**power)[1, -1]
-    assume(not 0 < answer < decimal.Decimal("1e-1000"))
+    assume(answer > decimal.Decimal("1e-1000") or SIZE - 1 not in reachable(stopped, 1))
     problem = fk.Problem(process_of(rates), start=1, reach=TARGET, **event)
     assert_brackets(fk.estimate(problem, "solve", hits=1), Fraction(answer))
 

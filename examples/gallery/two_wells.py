@@ -25,7 +25,7 @@ def well(centre):
 
 walk = fk.JumpProcess(moves, rates, names=["i", "j"])
 problem = fk.Problem(walk, start=(-7, 0), reach=well(8), before=well(-8), parameters={"beta": 6})
-result = fk.estimate(problem, rel_error=0.02, rng=1)
+result = fk.estimate(problem, "learned", rel_error=0.02, rng=1)
 print(result)
 result.importance.plot("two_wells.png")
 answer = 2.6487e-7

@@ -24,9 +24,14 @@ _PILOT_SHARE = 0.6
 """The share of `max_time` that a pilot may take. The rest is left for the replicates."""
 
 
-def compile_for_run(problem: Problem, backend: PathBackend) -> Kernel:
-    """A kernel that raises `Mismatch`, so that its run can start again."""
-    return Kernel(with_patience(problem, backend), backend, in_run=True)._prepared()
+def compile_for_run(problem: Problem, backend: PathBackend, beside: Kernel | None = None) -> Kernel:
+    """A kernel that raises `Mismatch`, so that its run can start again.
+
+    It reuses the variants of the kernel that it is `beside`.
+    """
+    variants = beside._variants if beside else {}
+    kernel = Kernel(with_patience(problem, backend), backend, variants=variants, in_run=True)
+    return kernel._prepared()
 
 
 def meter_of(kernel: Kernel) -> Meter:

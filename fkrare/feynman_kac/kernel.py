@@ -340,7 +340,10 @@ class Kernel:
 
     def _sibling(self, problem: Problem, backend: PathBackend, trail: "Trail | None") -> "Kernel":
         store = self._meter.store and Store(self._meter.store.simulator)
-        return Kernel(problem, backend, trail, Meter(store=store), in_run=self._in_run)._prepared()
+        made = Kernel(problem, backend, trail, Meter(store=store), in_run=self._in_run)
+        # A variant of a variant may have been compiled already.
+        shares = trail is None and self._trail is None
+        return (attrs.evolve(made, variants=self._variants) if shares else made)._prepared()
 
     def paths(self, particles: Particles) -> list[Particles]:
         """The whole paths that led to some particles.

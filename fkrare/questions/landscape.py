@@ -80,7 +80,7 @@ class Landscape:
         """The numbers that cores are defined on, of shape (particles, features).
 
         They are the coordinates, and then the height unless the coordinates are few. The particles
-        must be of the problem `free`, whose importance is the height.
+        must be of the problem `free` or `apart`, whose importance is the height.
         """
         columns = [coordinates_of(particles)] * self.problem.has_numeric_state
         return np.column_stack(columns + [particles.importance] * self._uses_height)
@@ -90,6 +90,12 @@ class Landscape:
         """Paths that end only in a target that is absorbing. Their importance is the height."""
         reach = self.problem.reach if self.absorbing else Above(1, _zero)
         return self._leg(reach=reach, importance=self.height)
+
+    @functools.cached_property
+    def apart(self) -> Problem:
+        """As `free`, but they fail in a core."""
+        cores = self._cores(range(len(self.modes)), outside_target=self.absorbing)
+        return derived(self.free, before=cores) if cores else self.free
 
     @functools.cached_property
     def outer(self) -> Problem:
@@ -196,7 +202,8 @@ class Landscape:
 
         def gap(x: State) -> Numeric:
             beyond: float = distance(features(x)) - radius
-            return max(beyond, radius) if in_target(x) else beyond
+            # As a maximum, a scheme can take it apart into faces.
+            return max(beyond, radius if in_target(x) else -radius)
 
         return gap
 
@@ -209,7 +216,7 @@ class Landscape:
             return self.problem.reach  # type: ignore[return-value]
         nearest = functools.reduce(_lesser, gaps) if gaps else None
         if nearest and or_target:
-            return Below(0, lambda x: -1.0 if in_target(x) else nearest(x))
+            return Below(0, lambda x: min(nearest(x), -1.0 if in_target(x) else 1 / _BARELY))
         return nearest and Below(0, nearest)
 
 

@@ -1,5 +1,7 @@
 """Whether plain paths forget where they began."""
 
+import math
+
 import attrs
 import numpy as np
 
@@ -32,24 +34,28 @@ class Mixing:
         The coordinates of paths that were set aside on the way, which may be in other modes.
     unmixed_feature : int or None
         If the budget ran out, the feature that was furthest from mixing.
+    lifetime : float
+        If they mixed, the mean steps after which they end.
     """
 
     samples: Particles | None
     steps: int
     strays: Floats
     unmixed_feature: int | None = None
+    lifetime: float = math.inf
 
 
 def run_until_mixed(walker: Walker, state: Floats, paths: int, cost: float) -> Mixing:
     """Run copies of a path for ever longer windows, until they mix.
 
     Each window begins with copies of just one path, so that a start between two modes, which would
-    send some to each, does not look like a process that never mixes.
+    send some to each, does not look like a process that never mixes. Paths end in the cores that
+    are known, so those that mix are in a new mode, even if it is left now and then.
     """
     scape, rng, steps = walker.landscape, walker.rng, _FIRST_STEPS
     strays, budget = [np.zeros((0, len(state)))], walker.kernel.effort + cost
     while True:
-        kernel, particles = walker.launched(scape.free, np.tile(state, (paths, 1)))
+        kernel, particles = walker.launched(scape.apart, np.tile(state, (paths, 1)))
         samples = [kernel.step(particles, steps // 2, rng)]
         for gap in rng.integers(1, 2 * steps // _SAMPLES, _SAMPLES):  # uneven, in case of a period
             samples.append(walker.checked(kernel.step(samples[-1], int(gap), rng)))
@@ -60,7 +66,8 @@ def run_until_mixed(walker: Walker, state: Floats, paths: int, cost: float) -> M
         samples = [each[alive] for each in samples[1:]]
         excess = _mixing_statistic(np.stack([scape.features(each) for each in samples]))
         if excess.max() <= 1:
-            return Mixing(Particles.concatenate(samples), steps, np.vstack(strays))
+            lifetime = math.inf if alive.all() else 1.5 * steps / -math.log(alive.mean())
+            return Mixing(Particles.concatenate(samples), steps, np.vstack(strays), None, lifetime)
         state, steps = strays[-1][0], 2 * steps
         if walker.kernel.effort > budget:
             return Mixing(None, steps // 2, strays[-1], int(excess.argmax()))

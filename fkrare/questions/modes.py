@@ -69,6 +69,9 @@ class Mode:
     def distance(self) -> Callable[[Array], Any]:
         """As a function that the lanes can read, of one state's features or of rows of them."""
         centre, weights, axes = self.centre, self.weights, self.axes
+        if len(centre) == 1:  # the ball then has flat faces, beside which steps need not shorten
+            scale = float(np.linalg.norm([*axes[0], *weights]))
+            return lambda features: abs(np.sum((features - centre) * scale, axis=-1))
 
         def distance(features: Array) -> Any:
             offset = features - centre

@@ -1,6 +1,7 @@
 """The pilot of a long-run question: it finds the modes, and how cycles go in each."""
 
 import contextlib
+import math
 
 import attrs
 import numpy as np
@@ -83,12 +84,13 @@ class Survey:
                 if other.unmixed_feature is not None:
                     self.lost = other.strays[0]
                     return
-                if other.samples and self._is_new(other):
+                # A mode that is left often can be done without, at the price of long cycles.
+                if other.samples and (self._has_room or other.lifetime == math.inf):
                     outward, steps = self._explored(other)
                     strays = np.vstack([strays, other.strays, outward])
                     wait = max(wait, _RETURN_WINDOWS * other.steps + _RETURN_SLACK * steps)
                 else:  # they do end, in their own time
-                    wait = max(wait, other.steps)
+                    wait = max(wait, math.ceil(other.lifetime) if other.samples else other.steps)
             strays = strays[1:]
         self.lost = strays[0] if len(strays) else None
 
@@ -115,16 +117,17 @@ class Survey:
             return self._not_back(states[: len(states) * 3 // 4], steps) if len(states) else states
         return coordinates_of(moved)[moved.running]
 
-    def _is_new(self, found: Mixing) -> bool:
-        assert found.samples is not None
-        states = coordinates_of(found.samples)[-self._paths :]
-        return len(self._not_back(states, found.steps)) > len(states) / 2
+    @property
+    def _has_room(self) -> bool:
+        return len(self._scape.modes) < (
+            _MOST_MODES if self._scape.problem.has_numeric_state else 1
+        )
 
     def _explored(self, found: Mixing) -> tuple[Floats, int]:
         """Add the mode, and push paths out from it."""
         assert found.samples is not None
         modes = self._scape.modes
-        if len(modes) == _MOST_MODES or (modes and not self._scape.problem.has_numeric_state):
+        if not self._has_room:
             raise SimulationError(
                 f"The process has more than {len(modes)} mode{'s' * (len(modes) > 1)}, between "
                 f"which it seldom moves; one is near {format_state(found.samples.states[0])}. A "

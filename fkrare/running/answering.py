@@ -170,7 +170,7 @@ class QuestionRunner:
             paths = backends[min(self._halved, len(backends) - 1)]
         wanted = _PLAIN if part.plain else self._algorithm
         algorithm = lookup.resolve_algorithm(problem, wanted, paths)
-        kernel = compile_for_run(problem, paths)
+        kernel = compile_for_run(problem, paths, self._kernel)
         algorithm.prepare(kernel.fork())
         return Job(kernel, algorithm, seed, request.hits_to_keep, part)
 

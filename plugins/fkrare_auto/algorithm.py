@@ -93,7 +93,7 @@ class Auto(fk.Algorithm):
 
 def _is_decided(kernel: fk.Kernel, rng: np.random.Generator) -> bool:
     """Whether every path ends where it starts."""
-    return not kernel.start(1, rng).running[0] and not callable(kernel.problem.start)
+    return not callable(kernel.problem.start) and not kernel.start(1, rng).running[0]
 
 
 def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candidate]:
@@ -102,33 +102,37 @@ def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candida
     certain = problem.has_importance and has_one_route(problem)
     if not (slow and certain):
         yield from _plain(kernel, rng)
+    rival, is_split = math.inf, False
     if certain:
-        with contextlib.suppress(fk.SimulationError):
-            splitting, cost = best_splitting(kernel, rng, quick=not (slow or problem.scales))
-            yield splitting, 0.0 if problem.scales else cost
+        budget = math.inf if slow or problem.scales else 2 * _LEARNING_COST
+        for splitting, rival in _splitting(kernel, None, budget, rng):
+            is_split = True
+            yield splitting, 0.0 if problem.scales else rival
     descent = descend(searcher(kernel), rng)
     # Learning takes too many steps to be the first resort where each is slow.
-    early, rival = slow and not descent.lags, math.inf
-    for splitting, rival in _splitting(kernel, descent, rng) if early and not certain else ():
-        yield splitting, rival
+    if slow and not (descent.lags or certain):
+        is_split = True
+        for splitting, rival in _splitting(kernel, descent, math.inf, rng):
+            yield splitting, rival
     if Cooling().refusal(problem, kernel.backend) is None and not descent.lags:
         cooling = Cooling().following(descent, kernel.rel_error)
         finer = step_of(searcher(kernel)) / step_of(kernel)
         yield cooling, finer * cooling.effort(kernel.rel_error)
     if Learned().refusal(problem, kernel.backend) is None:
         learned = Learned().following(kernel, descent, rng, rival)
-        yield learned, learned.effort(kernel.rel_error)
-        limit = _HOPELESS if descent.lags else _POOR
-        if learned.effort(kernel.rel_error) > limit and not (early or certain):
-            yield from _splitting(kernel, descent, rng)
+        yield learned, (cost := learned.effort(kernel.rel_error))
+        if cost > (_HOPELESS if descent.lags and not certain else _POOR) and not is_split:
+            yield from _splitting(
+                kernel, None if certain else descent, math.inf if slow else cost, rng
+            )
 
 
 def _splitting(
-    kernel: fk.Kernel, descent: Descent, rng: np.random.Generator
+    kernel: fk.Kernel, descent: Descent | None, budget: float, rng: np.random.Generator
 ) -> Iterator[Candidate]:
     """Splitting on the score, at an infinite cost if the search's paths show a hidden route."""
     with contextlib.suppress(fk.SimulationError):
-        yield best_splitting(kernel, rng, descent, quick=kernel.execution != "uncompiled")
+        yield best_splitting(kernel, rng, descent, budget=budget)
 
 
 def _plain(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candidate]:

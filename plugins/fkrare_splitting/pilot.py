@@ -37,8 +37,9 @@ _SHORT_CLIMB = 6
 """A small pilot grows with each level after this many, since the errors in the ratios add up."""
 _MAX_LEVELS = 2000
 _MAX_BYTES = 2**30
-_STAGE_COST = 2e9
-"""Nominal nanoseconds after which a stage stops asking for more particles."""
+_STAGE_COST, _OPTIONAL_STAGE_COST = 2e9, 5e7
+"""Nominal nanoseconds after which a stage stops asking for more particles. The second is for a
+pilot whose run has another way to the answer."""
 
 
 @attrs.frozen
@@ -87,9 +88,12 @@ def choose_levels(
     rng: np.random.Generator,
     *,
     most_levels: int = _MAX_LEVELS,
-    stage_cost: float | None = None,
+    budget: float = math.inf,
 ) -> Plan:
-    """Place each level where about `survival` of the paths from the one before get to."""
+    """Place each level where about `survival` of the paths from the one before get to.
+
+    With a `budget` of effort it is optional, and gives up at that or at `max_time`.
+    """
     size = max(_PARTICLES, math.ceil(2 * _MIN_SURVIVORS / survival))
     if size > _MAX_PARTICLES:
         raise fk.OptionError(
@@ -99,10 +103,12 @@ def choose_levels(
         )
 
     evenness, share, full = Evenness(), share_of_pilot(kernel), _full_share(kernel)
+    stage_cost = _STAGE_COST if budget == math.inf else _OPTIONAL_STAGE_COST
+    ceiling = kernel.effort + budget
 
     def attempt(share: float) -> Plan:
-        pilot = _Pilot(kernel, rng, size, stage_cost or _STAGE_COST, share, evenness)
-        began, plan = kernel.effort, _placed(pilot, kernel, survival, most_levels, bool(stage_cost))
+        pilot = _Pilot(kernel, rng, size, stage_cost, share, evenness)
+        began, plan = kernel.effort, _placed(pilot, kernel, survival, most_levels, ceiling)
         return attrs.evolve(plan, particle_cost=(kernel.effort - began) / (share * _PARTICLES))
 
     # A small pilot will do only if the importance is all that matters in a state.
@@ -117,11 +123,11 @@ def choose_levels(
 
 
 def _placed(
-    pilot: "_Pilot", kernel: fk.Kernel, survival: float, most_levels: int, is_optional: bool
+    pilot: "_Pilot", kernel: fk.Kernel, survival: float, most_levels: int, ceiling: float
 ) -> Plan:
     while _levels_needed(kernel.problem, pilot.levels) < most_levels:
-        if is_optional and kernel.time_left < 0:
-            raise fk.SimulationError("max_time left no time for a pilot of splitting.")
+        if ceiling < math.inf and (kernel.effort > ceiling or kernel.time_left < 0):
+            raise fk.SimulationError("A pilot of splitting would take too long.")
         peaks = pilot.peaks()
         level = _nearest_level(peaks, survival)
         if level is None and peaks[0] == -math.inf:  # every path fails at the start

@@ -25,8 +25,6 @@ _MOST_RESTART_LEVELS = 60
 """Beyond this, the errors in a pilot's ratios make RESTART's population swell or dwindle."""
 _LEAP = 0.01
 """A level that so few paths pass is passed by a leap, which splitting cannot make more likely."""
-_QUICK_STAGE = 5e7
-"""Nominal nanoseconds after which a pilot's stage is given up, if there is learning instead."""
 _TRIAL_COST, _TRIAL_HITS = 1e8, 60
 """A trial of RESTART ends at this cost, or with this many replicates that hit."""
 _UNCOMPILED_RATIO = 5.0
@@ -46,7 +44,7 @@ def best_splitting(
     rng: np.random.Generator,
     descent: Descent | None = None,
     *,
-    quick: bool = False,
+    budget: float = math.inf,
 ) -> tuple[fk.Algorithm, float]:
     """Choose the best of RESTART, fixed effort and Monte Carlo, from a pilot.
 
@@ -58,8 +56,8 @@ def best_splitting(
         The source of all the randomness.
     descent : Descent, optional
         Paths from a search, which judge the cost. It is infinite if they show a hidden route.
-    quick : bool, default False
-        Whether to raise `SimulationError` at the first sign of trouble.
+    budget : float, optional
+        If given, it raises `SimulationError` after this effort, or at the first sign of trouble.
 
     Returns
     -------
@@ -76,9 +74,9 @@ def best_splitting(
         if designed.levels and (cost := _trial(designed, kernel, rng)) is not None:
             return designed, cost
     ratio = _UNCOMPILED_RATIO if uncompiled else DEFAULT_RATIO
-    if quick:
+    if budget < math.inf:
         plan = choose_levels(
-            kernel, 1 / ratio, rng, most_levels=_MOST_RESTART_LEVELS, stage_cost=_QUICK_STAGE
+            kernel, 1 / ratio, rng, most_levels=_MOST_RESTART_LEVELS, budget=budget
         )
     else:
         with ThreadPoolExecutor(1) as meanwhile:  # or the workers would wait while numba loads

@@ -19,8 +19,9 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 5, 40
 """The rounds before an audit. It takes a few for the equations to reach the hot paths' routes."""
 _PATIENCE = 8
 """Learning ends if so many rounds have not halved the cost."""
-_MOST_AUDITS = 3
-"""After so many the estimate goes ahead, and its interval allows for what is unexplained."""
+_MOST_AUDITS, _AUDIT_PATIENCE = 10, 2
+"""After the first number of audits, or if the second have not halved the cost, the estimate goes
+ahead. Its interval allows for what is unexplained."""
 _WORTH = 3.0
 """Learning goes on while the estimate would cost more than this many rounds."""
 _AGEING = 1.15
@@ -50,6 +51,7 @@ def learn(
     begin another, since fits from different first weights end very differently.
     """
     error, lessons, training, began = kernel.rel_error, list[Lesson](), None, kernel.effort
+    costs = list[float]()
     for number in range(1, _MOST_AUDITS + 1):
         # The search comes first, since the rounds may use up all the time that there is.
         fresh = _searched(kernel, f"audit {number}", rng) if descent.is_thorough else None
@@ -70,6 +72,9 @@ def learn(
         cost = min(lessons[-1].verdict.cost(error), rival)
         agrees = cost < 2 * best.cost(error) + another
         if (agrees and cost < another + _WORTH * (kernel.effort - began)) or kernel.time_left < 0:
+            break
+        costs.append(min(each.verdict.cost(error) for each in lessons))
+        if min(costs[:-_AUDIT_PATIENCE], default=math.inf) <= 2 * min(costs[-_AUDIT_PATIENCE:]):
             break
         training = None if agrees else training
     return min(lessons, key=lambda each: each.verdict.cost(error))

@@ -8,6 +8,8 @@ from scipy import linalg, stats
 
 import fkrare as fk
 from answers import assert_answers, assert_close, birth_and_death
+from fkrare.questions.landscape import Landscape
+from fkrare.questions.survey import Survey
 
 QUEUE = fk.JumpProcess([1, -1], lambda x: (1.0, 2.0 * (x > 0)))
 
@@ -224,3 +226,25 @@ def test_a_wait_at_four_servers():
     question = fk.SteadyState(fk.Chain(customer), start=np.zeros(4), inside=late)
     result = fk.estimate(question, rel_error=0.02, rng=1, workers=1)
     assert_close(result.value, math.hypot(result.std_error, 2.1e-6), 1.04e-4, 0.03)
+
+
+def test_a_shallow_well_on_the_way_is_a_mode_and_no_cause_for_doubt():
+    """The well near 0.8 is 2.5 nats deep, so paths mix in it, and then leave."""
+    tilted = fk.Diffusion(lambda x: x - x**3 - 0.25, 0.2)
+    question = fk.SteadyState(tilted, start=-1.0, inside=fk.Above(1.4))
+    found = question.survey(fk.kernel(question.problem), np.random.default_rng(0))
+    centres = [x.item() for name, x in found.items() if name.startswith("centre")]
+    assert centres == pytest.approx([-1.11, 0.84], abs=0.15)
+    assert not question.doubts(found)
+
+
+def test_steps_do_not_shorten_beside_a_core_on_a_line():
+    """With a core whose faces the scheme took to be curved, a cycle had over twice the steps."""
+    question = fk.SteadyState(fk.Diffusion(lambda x: -x, 0.3), start=0.0, inside=fk.Above(1.5))
+    kernel, rng = fk.kernel(question.problem), np.random.default_rng(0)
+    walker = Survey(Landscape(question.problem, False, True), kernel, rng).walker
+    origins = walker.landscape.modes[0].seeds
+    began = kernel.work
+    in_cycles = walker.cycle(0, origins, origins)[1][:, 0].sum() / (kernel.work - began)
+    free = walker.stepped(walker.landscape.free, origins, 100).times.mean() / 100
+    assert in_cycles > 0.7 * free

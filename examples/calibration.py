@@ -82,7 +82,6 @@ def count(model, answer, algorithm, backend, seeds):
     """The runs that cover the answer, and those that miss it but warn."""
     warnings.simplefilter("ignore", fk.FkrareWarning)
     # The problem is the same for every seed, so what depends on it alone is worked out once.
-    fk.Kernel.compile = functools.cache(fk.Kernel.compile)
     sampling = type(fk.algorithm("importance-sampling"))
     sampling.analysis = functools.cache(sampling.analysis)
     problem, covered, warned = fk.model(model), 0, 0

@@ -3,7 +3,7 @@
 import importlib.util
 from typing import TYPE_CHECKING
 
-__version__ = "0.3.0.dev0"
+from fkrare.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from fkrare.api import *  # noqa: F403

@@ -3,6 +3,9 @@
 from fkrare.compiler.differentiation import differentiate
 from fkrare.compiler.formulas import Formula
 from fkrare.compiler.routines import Routine
+from fkrare.contracts.algorithm import Algorithm
+from fkrare.contracts.question import Question
+from fkrare.contracts.solution import Solution, even_times
 from fkrare.deviations.derivation import derive_subsolution
 from fkrare.deviations.hamiltonians import hamiltonian
 from fkrare.errors import (
@@ -13,28 +16,27 @@ from fkrare.errors import (
     ProblemError,
     SimulationError,
     StorageError,
+    TimeLimitError,
 )
-from fkrare.feynman_kac.algorithm import Algorithm, Batch, Stage
-from fkrare.feynman_kac.backend import Discretisation, PathBackend
-from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.batch import Batch, Stage
 from fkrare.feynman_kac.model import FeynmanKac, ordered_levels
 from fkrare.feynman_kac.particles import Particles
 from fkrare.feynman_kac.population import Population
-from fkrare.feynman_kac.position import Move, Position
-from fkrare.feynman_kac.question import Question
 from fkrare.feynman_kac.resampler import Resampler
-from fkrare.feynman_kac.rules import LaneRule
-from fkrare.feynman_kac.solution import Solution, even_times
-from fkrare.feynman_kac.taping.kernel import TapedKernel
-from fkrare.feynman_kac.taping.tapes import Tapes
-from fkrare.feynman_kac.twisting.mixtures import Mixture
-from fkrare.feynman_kac.twisting.twist import Twist
+from fkrare.kernels.kernel import Kernel
+from fkrare.kernels.pilot import Pilot
+from fkrare.kernels.taped import TapedKernel
+from fkrare.problems.chains import Chain
 from fkrare.problems.diffusions import BrownianMotion, Diffusion, JumpDiffusion
+from fkrare.problems.dynamics import DiffusionTerm, Dynamics, JumpTerm, ShockTerm
+from fkrare.problems.jump_processes import JumpProcess
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import Chain, JumpProcess, Process, Reset
+from fkrare.problems.processes import Process
 from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Below, Outside, Region
+from fkrare.problems.resets import Reset
 from fkrare.problems.subsolutions import Subsolution
+from fkrare.programs.rules import LaneRule
 from fkrare.questions.long_run import FirstPassage, SteadyState
 from fkrare.questions.quantile import Quantile
 from fkrare.registry.catalogue import register
@@ -49,12 +51,17 @@ from fkrare.results.portrait import Portrait
 from fkrare.results.trajectories import Trajectory
 from fkrare.results.uncertainty import Interval, Measurement
 from fkrare.running.check import Check, check
-from fkrare.running.checkpoints import load
+from fkrare.running.checkpoints.checkpoint import load
 from fkrare.running.compare import compare
 from fkrare.running.estimate import estimate
 from fkrare.running.interrupts import Interrupted
 from fkrare.running.merging import merge
 from fkrare.running.simulate import simulate
+from fkrare.stepping.backend import Discretisation, PathBackend
+from fkrare.stepping.position import Move, Position
+from fkrare.stepping.taping.tapes import Tapes
+from fkrare.twisting.mixtures import NormalMixture
+from fkrare.twisting.twist import Twist
 
 __all__ = [
     "Above",
@@ -67,7 +74,9 @@ __all__ = [
     "Check",
     "Comparison",
     "Diffusion",
+    "DiffusionTerm",
     "Discretisation",
+    "Dynamics",
     "Estimate",
     "ExplosionError",
     "FeynmanKac",
@@ -80,16 +89,18 @@ __all__ = [
     "Interval",
     "JumpDiffusion",
     "JumpProcess",
+    "JumpTerm",
     "Kernel",
     "LaneRule",
     "Level",
     "Measurement",
-    "Mixture",
     "Move",
+    "NormalMixture",
     "OptionError",
     "Outside",
     "Particles",
     "PathBackend",
+    "Pilot",
     "Population",
     "Portrait",
     "Position",
@@ -104,6 +115,7 @@ __all__ = [
     "Resampler",
     "Reset",
     "Routine",
+    "ShockTerm",
     "SimulationError",
     "Solution",
     "Stage",
@@ -112,6 +124,7 @@ __all__ = [
     "Subsolution",
     "TapedKernel",
     "Tapes",
+    "TimeLimitError",
     "Trajectory",
     "Twist",
     "algorithm",

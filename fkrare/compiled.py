@@ -18,7 +18,19 @@ from fkrare.compiler.code.jit import (
     table_at,
 )
 from fkrare.compiler.formulas import routine_of
-from fkrare.feynman_kac.branching.rule import (
+from fkrare.feynman_kac.particles import (
+    FAILED,
+    FATE,
+    IMPORTANCE,
+    PEAK,
+    REACHED,
+    RUNNING,
+    STATE,
+    TIME,
+)
+from fkrare.kernels.lanes import lane_loop, load_lane, store_lane, sweep
+from fkrare.kernels.slices import CULPRIT, ENDLESS, FAULT, FINISHED, MOVES, PAUSED, STEPS, Slice
+from fkrare.programs.branching.rule import (
     ARMED,
     CHANCE,
     CHOICES,
@@ -30,19 +42,7 @@ from fkrare.feynman_kac.branching.rule import (
     UNTIL,
     Branching,
 )
-from fkrare.feynman_kac.lanes import lane_loop, load_lane, store_lane, sweep
-from fkrare.feynman_kac.particles import (
-    FAILED,
-    FATE,
-    IMPORTANCE,
-    PEAK,
-    REACHED,
-    RUNNING,
-    STATE,
-    TIME,
-)
-from fkrare.feynman_kac.rules import Countdown
-from fkrare.feynman_kac.slices import CULPRIT, ENDLESS, FAULT, FINISHED, MOVES, PAUSED, STEPS, Slice
+from fkrare.programs.rules import Countdown
 
 __all__ = [
     "ARMED",

@@ -24,6 +24,10 @@ class ExplosionError(SimulationError):
     """A branching population grew beyond its limit."""
 
 
+class TimeLimitError(SimulationError):
+    """`max_time` ran out before there was anything to report."""
+
+
 class StorageError(FkrareError):
     """A file cannot be read or written."""
 

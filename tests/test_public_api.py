@@ -8,15 +8,15 @@ from pathlib import Path
 import typer
 
 from fkrare.cli.commands import app
-from fkrare.deviations.orthant import OrthantCosts
 from fkrare.deviations.verification import SubsolutionCheck
+from fkrare.problems.orthant import OrthantCosts
 from fkrare.registry.catalogue import KINDS, catalogue
 from fkrare.results.estimate import PeakPopulation
 from fkrare.results.groups import Groups
-from fkrare.results.reading import Curve
+from fkrare.results.readout import Curve
 from fkrare.results.reference import Bias, Reference
 from fkrare.results.timing import Timing
-from fkrare_learning.importance import Importance
+from fkrare_learning.importance import LearnedImportance
 
 PINNED = Path(__file__).with_name("public_api.txt")
 MODULES = ["fkrare", "fkrare.compiled", "fkrare.testing"]
@@ -30,10 +30,10 @@ MODULES += [
 ]
 MADE_BY_FKRARE = {"Answer", "Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
 MADE_BY_FKRARE |= {"Network", "Particles", "Position", "RateFunction", "Routine", "Verdict"}
-MADE_BY_FKRARE |= {"Descent", "TapedKernel", "Tapes"}
+MADE_BY_FKRARE |= {"Descent", "DiffusionTerm", "JumpTerm", "Pilot", "ShockTerm", "Tapes"}
 HANDED_OUT = {
     "Estimate.timing": (Timing, "times probabilities log_probabilities rel_errors"),
-    "Estimate.importance": (Importance, "plot"),
+    "Estimate.importance": (LearnedImportance, "plot"),
     "Estimate.groups": (Groups, "size log_means"),
     "Estimate.peak_population": (PeakPopulation, "mean deviation maximum"),
     "Answer.curve": (Curve, "levels probabilities log_probabilities rel_errors log_band"),

@@ -14,9 +14,9 @@ import fkrare as fk
 from fkrare.cli.flags import (
     Asking,
     Csv,
+    Destinations,
     Json,
     Levels,
-    Outputs,
     Plot,
     Progress,
     RunFlags,
@@ -63,7 +63,7 @@ def run(
     hits: Annotated[int | None, count("Hitting states and times to keep.")] = None,
     trajectories: Annotated[int | None, count("Paths to the event to keep.")] = None,
     levels: Levels = False,
-    outputs: Outputs,
+    outputs: Destinations,
     asking: Asking,
 ) -> None:
     """Estimate a model's probability, or answer its question."""
@@ -93,7 +93,7 @@ def compare(
     algorithm: Annotated[list[str] | None, typer.Option(help="Repeat it for each one.")] = None,
     run_flags: RunFlags,
     progress: Progress = None,
-    outputs: Outputs,
+    outputs: Destinations,
     asking: Asking,
 ) -> None:
     """Run a model on several backends or algorithms, and measure each one's bias."""
@@ -136,7 +136,7 @@ def merge(
     ],
     *,
     levels: Levels = False,
-    outputs: Outputs,
+    outputs: Destinations,
 ) -> None:
     """Pool independent runs of one problem."""
     from fkrare.cli.reporting import Outlets, load_quietly, reporting

@@ -75,7 +75,7 @@ class RunFlags(NamedTuple):
     ] = None
 
 
-class Outputs(NamedTuple):
+class Destinations(NamedTuple):
     """Where a result goes."""
 
     json: Json = False
@@ -117,7 +117,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of each group of flags, in place of the argument that takes it."""
     given = inspect.signature(command).parameters
     groups = {
-        k: x.annotation for k, x in given.items() if x.annotation in (RunFlags, Outputs, Asking)
+        k: x.annotation
+        for k, x in given.items()
+        if x.annotation in (RunFlags, Destinations, Asking)
     }
 
     @functools.wraps(command)

@@ -15,12 +15,12 @@ import typer
 import fkrare as fk
 from fkrare.cli.flags import Asking, RunFlags
 from fkrare.cli.targets import load_problem
-from fkrare.problems import data_files
-from fkrare.results import files, outputs
+from fkrare.functions import data_files
 from fkrare.results.figures import check_figure_path
 from fkrare.results.text import printable
 from fkrare.running.interrupts import left_by, orderly_interrupts, undisturbed
-from fkrare.running.workers import DaskClient
+from fkrare.running.workers.pool import DaskClient
+from fkrare.storage import files, outputs
 
 _CONNECT_SECONDS = 10
 
@@ -146,7 +146,7 @@ def _message(error: BaseException) -> str:
     )
 
 
-class Settings(TypedDict):
+class RunOptions(TypedDict):
     """The keywords that `fk.estimate` and `fk.compare` share."""
 
     rel_error: float | None
@@ -158,9 +158,9 @@ class Settings(TypedDict):
 
 
 @contextlib.contextmanager
-def settings_for(run_flags: RunFlags) -> Iterator[Settings]:
+def settings_for(run_flags: RunFlags) -> Iterator[RunOptions]:
     with _cluster(run_flags.scheduler) as client:
-        yield Settings(
+        yield RunOptions(
             rel_error=run_flags.rel_error,
             replicates=run_flags.replicates,
             max_time=run_flags.max_time,

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from fkrare.cli.flags import Asking
+from fkrare.contracts.question import Asked
 from fkrare.errors import FkrareError, OptionError, ProblemError, suggest
-from fkrare.feynman_kac.question import Asked
-from fkrare.problems.data_files import runs_model
+from fkrare.functions.data_files import runs_model
 from fkrare.problems.problem import Problem
 from fkrare.registry.catalogue import Entry, catalogue
 from fkrare.registry.lookup import model, named
@@ -74,14 +74,15 @@ def _model_endings() -> list[str]:
 
 @runs_model
 def _read(path: Path, reader: Entry, given: dict[str, Any]) -> Problem | Asked:
-    try:
-        inspect.signature(reader.factory).bind(path, **given)
-    except TypeError as error:
-        wrong = (_flag(x) for x in Asking._fields if repr(x) in str(error))
-        verb = "needs" if "missing" in str(error) else "does not take"
-        raise OptionError(
-            f"The reader of {reader.name} files {verb} {next(wrong, error)}."
-        ) from None
+    _, *parameters = inspect.signature(reader.factory).parameters.values()
+    names = {each.name for each in parameters}
+    if not any(each.kind is each.VAR_KEYWORD for each in parameters):
+        for name in (each for each in given if each not in names):
+            raise OptionError(f"The reader of {reader.name} files does not take {_flag(name)}.")
+    for wanted in parameters:
+        is_named = wanted.kind not in (wanted.VAR_KEYWORD, wanted.VAR_POSITIONAL)
+        if is_named and wanted.default is wanted.empty and wanted.name not in given:
+            raise OptionError(f"The reader of {reader.name} files needs {_flag(wanted.name)}.")
     made = reader.factory(path, **given)
     if not isinstance(made, Problem | Asked):
         raise OptionError(f"The reader of {reader.name} files gave {made!r}, not a Problem.")

@@ -13,9 +13,9 @@ from fkrare.compiler.graph.nodes import Graph, Untraceable
 from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.reading.tracing import Trace, trace
 from fkrare.errors import ProblemError
-from fkrare.problems.descriptions import format_state
-from fkrare.problems.functions import UserFunction
-from fkrare.problems.numbers import Array, Numeric, State
+from fkrare.functions.descriptions import format_state
+from fkrare.functions.user_function import UserFunction
+from fkrare.typing import Array, Numeric, State
 
 _TOLERANCE = 1e-7
 """Of the size of the state. Sums over a list and over an array are rounded differently."""

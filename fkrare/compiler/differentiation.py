@@ -12,8 +12,8 @@ from fkrare.compiler.graph.evaluation import from_inputs, values_of
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
 from fkrare.compiler.graph.traced import Traced, graph_of, real
 from fkrare.compiler.reading.calls import takes_traced
-from fkrare.problems.functions import Function, UserFunction
-from fkrare.problems.numbers import Array, Floats, Numeric
+from fkrare.functions.user_function import UserFunction
+from fkrare.typing import Array, Floats, Function, Numeric
 
 
 @attrs.frozen(eq=False)

@@ -21,7 +21,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.compiler.graph import tapes
+from fkrare.compiler.graph import encoding
 from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.randomness import AnyGenerator
 from fkrare.compiler.references import (
@@ -33,7 +33,7 @@ from fkrare.compiler.references import (
     package_of,
     sources_digest,
 )
-from fkrare.problems.descriptions import without_addresses
+from fkrare.functions.descriptions import without_addresses
 
 _REFLECTION = {"getattr", "attrgetter", "vars", "__dict__", "dir", "eval", "getmembers"}
 """Code that uses one of these may read any name of a module."""
@@ -146,7 +146,7 @@ class Digest(pickle.Pickler):
         elif isinstance(value, types.CellType | types.MappingProxyType):
             yield from gc.get_referents(value)
         elif isinstance(value, Traced):  # its graph holds much else
-            yield from (value.shape, tapes.written(value.pieces))
+            yield from (value.shape, encoding.written(value.pieces))
         elif isinstance(value, property | functools.cached_property | staticmethod | classmethod):
             yield from (getattr(value, name, None) for name in _WRAPPERS)
         elif package_of(kind).startswith(("numba.", "llvmlite.")):

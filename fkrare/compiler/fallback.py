@@ -14,8 +14,8 @@ import numpy as np
 from fkrare.compiler.code.sweep import generators
 from fkrare.compiler.hidden_state import Watch
 from fkrare.compiler.routines import Routine
-from fkrare.problems.functions import UserFunction
-from fkrare.problems.numbers import State
+from fkrare.functions.user_function import UserFunction
+from fkrare.typing import State
 
 _PYTHON_COST = 5000.0
 """Nominal nanoseconds for a call from the lanes into Python."""

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fkrare.compiler.code.emit import compile_routine
 from fkrare.compiler.fallback import Fallback
-from fkrare.compiler.graph import affine, derivatives, margins, tapes
+from fkrare.compiler.graph import affine, derivatives, encoding, margins
 from fkrare.compiler.graph.bounds import bounds_of, reading
 from fkrare.compiler.graph.evaluation import from_inputs, inputs
 from fkrare.compiler.graph.intervals import hull
@@ -24,10 +24,9 @@ from fkrare.compiler.reading.tracing import Trace, trace
 from fkrare.compiler.routines import Routine
 from fkrare.compiler.thresholds import Part, Thresholds
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import Function, UserFunction
-from fkrare.problems.numbers import Floats, Numeric, State
+from fkrare.functions.user_function import UserFunction
+from fkrare.typing import Floats, Function, Numeric, Shape, State
 
-Shape = tuple[int, ...]
 _LEAPING = {"where", "copysign", "fmod", "take", "arctan2", "tan", "gamma", "psi"}
 """The operations that can leap or have poles, beside those that change only in steps."""
 
@@ -272,7 +271,7 @@ class Formula:
     def to_numbers(self) -> Floats:
         """The formula as a flat array, which holds no code and can be saved."""
         head = self._size, len(self.shape), *self.shape
-        return np.concatenate([head, tapes.written(self._results.pieces)])
+        return np.concatenate([head, encoding.written(self._results.pieces)])
 
     @classmethod
     def from_numbers(cls, numbers: Floats) -> "Formula":
@@ -295,7 +294,7 @@ class Formula:
         """
         size, axes = map(int, numbers[:2])
         shape = tuple(map(int, numbers[2 : 2 + axes]))
-        return cls(np.reshape(tapes.read(numbers[2 + axes :], size + 1), shape), size)  # type: ignore[arg-type]
+        return cls(np.reshape(encoding.read(numbers[2 + axes :], size + 1), shape), size)  # type: ignore[arg-type]
 
     @property
     def operation(self) -> tuple[Any, ...]:

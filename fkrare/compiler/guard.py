@@ -14,7 +14,7 @@ from fkrare.compiler.code.sweep import FAULTY, HIT, PERIODIC
 from fkrare.compiler.reading.drawing import logged
 from fkrare.compiler.witness import Ledger, Mismatch, Reader, Witness
 from fkrare.errors import ProblemError
-from fkrare.problems.numbers import Floats
+from fkrare.typing import Floats
 
 OPENING_CREDIT = 2e6
 """Nominal nanoseconds that a new kernel's guard may spend before it has earned any."""

@@ -12,9 +12,9 @@ import numpy as np
 
 from fkrare.compiler import ambiguity
 from fkrare.errors import ProblemError
-from fkrare.problems.descriptions import format_state
-from fkrare.problems.functions import UserFunction
-from fkrare.problems.numbers import State
+from fkrare.functions.descriptions import format_state
+from fkrare.functions.user_function import UserFunction
+from fkrare.typing import State
 
 _EARLY_CALLS = (1, 2, 3, 4, 8, 16, 32, 64, 128, 256)
 """The calls that have a trial at first, so that a short run is checked too."""

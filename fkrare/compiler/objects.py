@@ -11,8 +11,8 @@ from typing import Protocol
 import numpy as np
 
 from fkrare.compiler import fallback
-from fkrare.problems.functions import UserFunction
-from fkrare.problems.numbers import State
+from fkrare.functions.user_function import UserFunction
+from fkrare.typing import State
 
 
 class CurrentPath(Protocol):

@@ -19,7 +19,7 @@ from fkrare.compiler.references import (
     undecorated,
 )
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import UserFunction
+from fkrare.functions.user_function import UserFunction
 
 AnyGenerator = np.random.Generator | np.random.RandomState | random.Random
 GLOBAL_GENERATORS: tuple[AnyGenerator, ...] = (

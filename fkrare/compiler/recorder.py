@@ -20,8 +20,8 @@ from fkrare.compiler.randomness import only_given_rng
 from fkrare.compiler.reading.tracing import trace
 from fkrare.compiler.witness import Ledger, Reader, Witness
 from fkrare.errors import OptionError
-from fkrare.problems.functions import UserFunction
-from fkrare.problems.numbers import Array, Numeric, State
+from fkrare.functions.user_function import UserFunction
+from fkrare.typing import Array, Numeric, State
 
 _KEEPING_INFINITY = {
     "add": 2,
@@ -36,7 +36,7 @@ _KEEPING_INFINITY = {
 
 
 @attrs.frozen
-class Check:
+class Requirement:
     """A condition that must hold in every lane, and what to say where it does not.
 
     A traced function's own checks have no message: Python is asked what they mean.
@@ -66,10 +66,11 @@ class Recorder:
         self.scores: dict[Node, Node] = {}
         """For a taped step: normal variates that stand for the normal scores of some draws."""
         self.uncompiled: dict[str, str] = {}
+        self.obstacles: dict[str, Untraceable] = {}
         """For each function that stays Python, a warning that says why."""
         self.called: dict[str, str] = {}
         """The same for each that calls numba's code lane by lane."""
-        self._checks: list[Check] = []
+        self._checks: list[Requirement] = []
         self._example, self._shape_of = example, shape_of
         self._fallbacks: dict[int, tuple[Fallback | ObjectCall, UserFunction]] = {}
         self._values: dict[tuple[int, bytes, bytes], tuple[Traced, UserFunction]] = {}
@@ -98,9 +99,9 @@ class Recorder:
         if holds is not True:
             readers = place and (self.ledger.add(place[0]), self.ledger.add(place[1]))
             causes = [] if errors is None else errors
-            self._checks.append(Check(holds, message, len(self.witnesses), causes, readers))
+            self._checks.append(Requirement(holds, message, len(self.witnesses), causes, readers))
 
-    def checks(self) -> list[Check]:
+    def checks(self) -> list[Requirement]:
         """The checks, less any test that a number is finite which a backend's check implies."""
         own = (
             check.holds.node for check in self._checks if check.message and check.holds is not False
@@ -112,7 +113,7 @@ class Recorder:
             )
         )
 
-        def is_implied(check: Check) -> bool:
+        def is_implied(check: Requirement) -> bool:
             return check.holds is not False and not finite.isdisjoint(
                 _finite_numbers(check.holds.node, "logical_or")
             )
@@ -154,6 +155,7 @@ class Recorder:
                     f"{reason}. Use another algorithm, or write the change of measure yourself."
                 ) from None
             self.uncompiled[function.role] = _warning(function, reason)
+            self.obstacles[function.role] = reason
             return self._call_python(function, state, time, when)
         self.witnesses.append(Witness(self.ledger, function, state, time, found))
         # A draw that nothing uses is made all the same, or a record would change the streams.
@@ -201,9 +203,11 @@ def _warning(function: UserFunction, reason: Untraceable) -> str:
             f"{function.subject} runs uncompiled, since {function.mismatch}. What had been "
             "simulated with the compiled version was discarded. That is slow, but as accurate."
         )
+    return f"{function.subject} runs uncompiled, which is slow but as accurate: {explained(reason)}"
+
+
+def explained(reason: Untraceable) -> str:
+    """What could not be read and where, and then any advice."""
     place = f" ({reason.place})" if reason.place else ""
     advice = f" {reason.advice}" if reason.advice else ""
-    return (
-        f"{function.subject} runs uncompiled, which is slow but as accurate: "
-        f"{reason}{place}.{advice}"
-    )
+    return f"{reason}{place}.{advice}"

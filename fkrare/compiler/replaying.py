@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.draws import LAWS
 from fkrare.compiler.graph.generator import Generator
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.typing import Array, Numeric
 
 _local = threading.local()
 
@@ -21,7 +21,7 @@ class OtherDraws(Exception):
 
 
 @attrs.frozen
-class Drawn:
+class RecordedDraw:
     """One draw that the lanes made, with the parameters that they gave its law."""
 
     law: str
@@ -32,7 +32,7 @@ class Drawn:
 class ReplayedGenerator:
     """Like a real one, it goes back to an earlier draw when its `bit_generator.state` is set."""
 
-    def __init__(self, draws: Sequence[Drawn]) -> None:
+    def __init__(self, draws: Sequence[RecordedDraw]) -> None:
         self._draws, self.bit_generator = draws, self
         self.state: tuple[Sequence[ArrayLike], ...] = ()
         """The parameters that Python gave for each draw so far."""

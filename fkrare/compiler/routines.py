@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fkrare.compiler.graph.nodes import Graph
 from fkrare.compiler.graph.traced import Traced, flag, real
-from fkrare.problems.numbers import Floats, Numeric
+from fkrare.typing import Floats, Numeric
 
 
 @attrs.frozen(eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fkrare.compiler.code.jit import routine, table_at
 from fkrare.compiler.routines import Routine
-from fkrare.problems.numbers import Floats
+from fkrare.typing import Floats
 
 _BYTES = 2**30
 """The most memory that a trail may take. A run that needs more is stopped with an error."""

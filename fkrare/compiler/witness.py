@@ -13,11 +13,11 @@ from fkrare.compiler.graph.nodes import Graph, Node
 from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.reading.drawing import logged
 from fkrare.compiler.reading.tracing import Trace, as_written
-from fkrare.compiler.replaying import Drawn, OtherDraws, ReplayedGenerator
+from fkrare.compiler.replaying import OtherDraws, RecordedDraw, ReplayedGenerator
 from fkrare.errors import ProblemError
-from fkrare.problems.descriptions import format_state
-from fkrare.problems.functions import UserFunction
-from fkrare.problems.numbers import Floats, Numeric
+from fkrare.functions.descriptions import format_state
+from fkrare.functions.user_function import UserFunction
+from fkrare.typing import Floats, Numeric
 
 _CALL_COST = 60_000.0
 """Nominal nanoseconds to replay a call, beside the function's own time."""
@@ -128,7 +128,9 @@ class Witness:
         state = self._state(column)
         return state if np.ndim(state) else float(state), float(self._time(column))
 
-    def _in_python(self, state: Numeric, time: float, draws: list[Drawn]) -> tuple[Floats, Floats]:
+    def _in_python(
+        self, state: Numeric, time: float, draws: list[RecordedDraw]
+    ) -> tuple[Floats, Floats]:
         """Its value followed by the parameters of its draws, and then its value alone."""
         rng = ReplayedGenerator(draws)
         try:
@@ -139,7 +141,12 @@ class Witness:
         return np.concatenate([np.ravel(x) for x in (value, *rng.parameters())]), value
 
     def _is_round_off(
-        self, lanes: Floats, expected: Floats, state: Numeric, time: float, draws: list[Drawn]
+        self,
+        lanes: Floats,
+        expected: Floats,
+        state: Numeric,
+        time: float,
+        draws: list[RecordedDraw],
     ) -> bool:
         """Whether the two differ by no more than round-off could explain."""
         numbers = np.abs(np.append(state, expected))
@@ -156,7 +163,7 @@ class Witness:
             slack += _ROUND_OFF / _NUDGE * np.nan_to_num(abs(moved - expected), posinf=0).max()
         return np.allclose(lanes, expected, _RELATIVE, slack, equal_nan=True)
 
-    def _draws(self, column: Floats, notes: Sequence[tuple[int, Floats]]) -> Iterator[Drawn]:
+    def _draws(self, column: Floats, notes: Sequence[tuple[int, Floats]]) -> Iterator[RecordedDraw]:
         """The draws that the lane made, in Python's order. Those in loops are in `notes`."""
         found = [
             (site, [read(column) for read in readers]) for site, readers in self._sites if readers
@@ -172,7 +179,7 @@ class Witness:
             if when:
                 given = (Traced.of(site.draw.value.graph, p).plain() for p in site.draw.parameters)
                 parameters = [varying.pop(0) if isinstance(p, Traced) else p for p in given]
-                yield Drawn(site.draw.law, value, parameters)
+                yield RecordedDraw(site.draw.law, value, parameters)
 
     def _differs(self, state: Numeric, expected: Numeric | str, found: Numeric | str) -> Mismatch:
         where = "" if self._function.rng_first else f"at the state {format_state(state)} "

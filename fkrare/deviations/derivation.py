@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 
 from fkrare.deviations.hamiltonians import Gaussian, Jumps, hamiltonian
-from fkrare.deviations.survey import Survey
+from fkrare.deviations.sample import StateSample
 from fkrare.errors import ProblemError
 from fkrare.problems.derived import as_simulated
-from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 from fkrare.problems.subsolutions import Subsolution
+from fkrare.typing import Floats
 
 _MAX_QUEUES = 6
 """The constraints number about 3**queues, as each face has a generator on every side."""
@@ -60,14 +60,14 @@ def derive_subsolution(problem: Problem, *, n: float = 1.0) -> Subsolution:
     if problem.at_horizon:
         raise ProblemError("For the state at a horizon, write Subsolution.affine with time_slope.")
     if isinstance(growth, Jumps):
-        gradient, cost = _steepest_gradient(growth, Survey(problem))
+        gradient, cost = _steepest_gradient(growth, StateSample(problem))
         return Subsolution.affine(cost / n, -gradient / n, n=n)
     if not isinstance(growth, Gaussian):
         raise ProblemError("A reflected process has its subsolutions in `process.costs`.")
-    return _quadratic(growth, Survey(problem), n)
+    return _quadratic(growth, StateSample(problem), n)
 
 
-def _steepest_gradient(network: Jumps, survey: Survey) -> tuple[Floats, float]:
+def _steepest_gradient(network: Jumps, sample: StateSample) -> tuple[Floats, float]:
     """The gradient of the best affine importance, and its value at the target's lowest point.
 
     It maximises the least rise from the start to the target, subject to a Hamiltonian of at most 0
@@ -76,7 +76,7 @@ def _steepest_gradient(network: Jumps, survey: Survey) -> tuple[Floats, float]:
     """
     from scipy.optimize import minimize
 
-    size, faces = len(survey.start), _faces(network, survey)
+    size, faces = len(sample.start), _faces(network, sample)
     ends = np.cumsum([size + 1, *(len(walls) for walls, _ in faces)])
     # The total rate and the distance to the target scale the constraints to about 1.
     unit = faces[0][1][0].sum()
@@ -88,7 +88,7 @@ def _steepest_gradient(network: Jumps, survey: Survey) -> tuple[Floats, float]:
         of the gradient across it.
         """
         margins = [
-            (point - survey.start) @ unknowns[:size] / span - unknowns[size] for point in points
+            (point - sample.start) @ unknowns[:size] / span - unknowns[size] for point in points
         ]
         for (walls, generators), first in zip(faces, ends, strict=False):
             gradient = unknowns[:size].copy()
@@ -96,8 +96,8 @@ def _steepest_gradient(network: Jumps, survey: Survey) -> tuple[Floats, float]:
             margins += [-network.growth(generator, gradient) / unit for generator in generators]
         return margins
 
-    points = [survey.lowest_on_target(lambda x: float(np.abs(x - survey.start).sum()))]
-    span, unknowns = np.abs(points[0] - survey.start).sum(), np.full(ends[-1], 0.1)
+    points = [sample.lowest_on_target(lambda x: float(np.abs(x - sample.start).sum()))]
+    span, unknowns = np.abs(points[0] - sample.start).sum(), np.full(ends[-1], 0.1)
     still = [axis for axis in range(size) if axis not in network.axes]
     # The importance ignores the phase, and does not fall as a queue grows. The bound of 30 nats a
     # customer only keeps the exponentials in range.
@@ -112,7 +112,7 @@ def _steepest_gradient(network: Jumps, survey: Survey) -> tuple[Floats, float]:
             method="SLSQP",
             tol=1e-12,
         ).x
-        points.append(survey.lowest_on_target(unknowns[:size].__matmul__))
+        points.append(sample.lowest_on_target(unknowns[:size].__matmul__))
         if slack(unknowns)[len(points) - 1] > -1e-9:
             break
     if unknowns[size] < 1e-5 or min(slack(unknowns)) < -1e-6:
@@ -123,13 +123,13 @@ def _steepest_gradient(network: Jumps, survey: Survey) -> tuple[Floats, float]:
     return unknowns[:size], float(unknowns[:size] @ points[-1])
 
 
-def _faces(network: Jumps, survey: Survey) -> list[tuple[list[int], list[Floats]]]:
+def _faces(network: Jumps, sample: StateSample) -> list[tuple[list[int], list[Floats]]]:
     """Each set of queues that can be empty while others grow, with the generators around it."""
     if len(network.axes) > _MAX_QUEUES:
         raise ProblemError(f"A subsolution is derived for {_MAX_QUEUES} queues at most.")
-    busy = survey.start.copy()
+    busy = sample.start.copy()
     busy[network.axes] = 1
-    for state in survey.inside:
+    for state in sample.inside:
         alike = np.where(np.isin(np.arange(len(busy)), network.axes), state != 0, state)
         if not np.allclose(network.rates(state), network.rates(alike)):
             raise ProblemError(
@@ -145,15 +145,15 @@ def _faces(network: Jumps, survey: Survey) -> list[tuple[list[int], list[Floats]
     return faces
 
 
-def _quadratic(growth: Gaussian, survey: Survey, n: float) -> Subsolution:
+def _quadratic(growth: Gaussian, sample: StateSample, n: float) -> Subsolution:
     """The quasipotential is the exponent of the stationary law, by Lyapunov's equation."""
     from scipy.linalg import solve_continuous_lyapunov
 
-    start = survey.start
+    start = sample.start
     drift, covariance = growth.moments(start)
     matrix = growth.drift_matrix(start)
     # The drift is linearised at the start, and must be the same function at other states.
-    for state in survey.inside[:50]:
+    for state in sample.inside[:50]:
         found, spread = growth.moments(state, float(growth.problem.horizon or 0) // 2)
         slack = 1e-9 * np.abs(matrix).max()
         linear = np.allclose(found, drift + matrix @ (state - start), 1e-6, slack)
@@ -174,5 +174,5 @@ def _quadratic(growth: Gaussian, survey: Survey, n: float) -> Subsolution:
     def quasipotential(state: Floats) -> float:
         return float((state - centre) @ form @ (state - centre))
 
-    barrier = quasipotential(survey.lowest_on_target(quasipotential))
+    barrier = quasipotential(sample.lowest_on_target(quasipotential))
     return Subsolution.quadratic(barrier, form, centre=centre, n=n)

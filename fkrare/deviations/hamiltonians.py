@@ -12,12 +12,9 @@ from numpy.typing import ArrayLike
 
 from fkrare.compiler.differentiation import differentiate
 from fkrare.errors import ProblemError
-from fkrare.problems.diffusions import Diffusion
-from fkrare.problems.functions import Function
-from fkrare.problems.numbers import Floats, Numeric
+from fkrare.problems.dynamics import DiffusionTerm, JumpTerm
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import Chain, JumpProcess
-from fkrare.problems.reflected import ReflectedBrownianMotion
+from fkrare.typing import Floats, Function, Numeric
 
 _MAX_PHASES = 200
 """A coordinate with more values than this is taken not to be a phase."""
@@ -80,40 +77,63 @@ def hamiltonian(problem: Problem) -> Hamiltonian:
     >>> fk.hamiltonian(climb)(0.0, 3.0)
     1.5
     """
-    if isinstance(problem.process, JumpProcess):
-        if problem.process.resets or problem.depends_on_time(problem.process.rates):
+    dynamics = problem.dynamics
+    if term := dynamics.jumps:
+        if dynamics.resets or problem.depends_on_time(term.rates):
             raise ProblemError("No Hamiltonian is known for jumps with resets or rates in `t`.")
-        return Jumps(problem)
-    if isinstance(problem.process, ReflectedBrownianMotion):
-        return Reflected(problem)
-    if isinstance(problem.process, Diffusion) and problem.process.walls:
-        raise ProblemError("No Hamiltonian is known for a diffusion with walls.")
-    if isinstance(problem.process, Diffusion | Chain):
-        return Gaussian(problem)
+        return Jumps(problem, term)
+    if dynamics.step is not None:
+        return GaussianChain(problem, dynamics.step)
+    if (motion := dynamics.diffusion) and not dynamics.shocks:
+        if motion.walls:
+            raise ProblemError("No Hamiltonian is known for a diffusion with walls.")
+        if motion.reflection is not None:
+            return InOrthant(problem, motion, motion.reflection)
+        return Diffusive(problem, motion)
     raise ProblemError(f"No Hamiltonian is known for a {type(problem.process).__name__}.")
 
 
 class Gaussian(Hamiltonian):
     """`H = p @ mean + p @ covariance @ p / 2`, for a diffusion or a chain with Gaussian steps."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._step_jacobian = functools.cache(lambda size: differentiate(self._step, (size,)))
-        if isinstance(problem.process, Chain):
-            self._function = problem.bound(problem.process.step)
-
     def value(self, state: Floats, gradient: Floats, time: float) -> float:
         drift, covariance = self.moments(state, time)
         return float(gradient @ drift + gradient @ covariance @ gradient / 2)
 
+    @abstractmethod
     def moments(self, state: Floats, time: float = 0.0) -> tuple[Floats, Floats]:
         """The mean of the increment, of shape (d,), and its covariance, of shape (d, d)."""
-        process = self.problem.process
-        if isinstance(process, Diffusion):
-            drift, noise = (self._evaluate(f, state, time) for f in (process.drift, process.noise))
-            mixes = noise.ndim == 2 and len(self._shape) < 2
-            noise = noise if mixes else np.diag(np.broadcast_to(noise.ravel(), len(state)))
-            return np.broadcast_to(drift.ravel(), len(state)), noise @ noise.T
+
+    @abstractmethod
+    def drift_matrix(self, state: Floats) -> Floats:
+        """The derivatives of the increment's mean."""
+
+
+class Diffusive(Gaussian):
+    def __init__(self, problem: Problem, motion: DiffusionTerm) -> None:
+        super().__init__(problem)
+        self._motion = motion
+
+    def moments(self, state: Floats, time: float = 0.0) -> tuple[Floats, Floats]:
+        drift = self._evaluate(self._motion.drift, state, time)
+        noise = self._motion.as_matrix(self._evaluate(self._motion.noise, state, time), self._shape)
+        return np.broadcast_to(drift.ravel(), len(state)), noise @ noise.T
+
+    def drift_matrix(self, state: Floats) -> Floats:
+        drift, size = self._motion.drift, len(state)
+        if not callable(drift):
+            return np.zeros((size, size))
+        jacobian = differentiate(self.problem.bound(drift), self._shape)(state, 0.0, 1.0)
+        return np.reshape(jacobian, (size, -1))[:, :-1]
+
+
+class GaussianChain(Gaussian):
+    def __init__(self, problem: Problem, step: Function) -> None:
+        super().__init__(problem)
+        self._function = problem.bound(step)
+        self._step_jacobian = functools.cache(lambda size: differentiate(self._step, (size,)))
+
+    def moments(self, state: Floats, time: float = 0.0) -> tuple[Floats, Floats]:
         centre, _, noise = self._linearised(state, time)
         # The step must be linear in its draws. That is tested at arbitrary values a few deviations
         # out, on both sides.
@@ -125,14 +145,7 @@ class Gaussian(Hamiltonian):
         return centre - state, noise @ noise.T
 
     def drift_matrix(self, state: Floats) -> Floats:
-        """The derivatives of the increment's mean."""
-        process, size = self.problem.process, len(state)
-        if not isinstance(process, Diffusion):
-            return self._linearised(state, 0.0)[1] - np.eye(size)
-        if not callable(process.drift):
-            return np.zeros((size, size))
-        jacobian = differentiate(self.problem.bound(process.drift), self._shape)(state, 0.0, 1.0)
-        return np.reshape(jacobian, (size, -1))[:, :-1]
+        return self._linearised(state, 0.0)[1] - np.eye(len(state))
 
     def _linearised(self, state: Floats, time: float) -> tuple[Floats, Floats, Floats]:
         """A chain's next state at draws of 0, with its derivatives in the state and the draws."""
@@ -152,21 +165,24 @@ class Gaussian(Hamiltonian):
         return np.ravel(self._function.call(given, int(time), rng))  # type: ignore[arg-type]
 
 
-class Reflected(Hamiltonian):
+class InOrthant(Hamiltonian):
     """That of the free motion inside the orthant, with the pushes as constraints on its faces."""
+
+    def __init__(self, problem: Problem, motion: DiffusionTerm, reflection: Floats) -> None:
+        super().__init__(problem)
+        self._free = Diffusive(problem, motion)
+        self._pushes = reflection / np.diag(reflection)
 
     def value(self, state: Floats, gradient: Floats, time: float) -> float:
         """Along a face the gradient across it is free, and the face's push must not raise it."""
-        process, walls = self.problem.process, np.flatnonzero(state <= 0).tolist()
-        assert isinstance(process, ReflectedBrownianMotion)
-        pushes = process.reflection[:, walls] / np.diag(process.reflection)[walls]
-        pushes = pushes * np.abs(process.drift).max()
+        walls = np.flatnonzero(state <= 0).tolist()
+        drift, covariance = self._free.moments(state)
+        pushes = self._pushes[:, walls] * np.abs(drift).max()
 
         def growths(tilt: Floats) -> Floats:
-            inside = tilt @ process.drift + tilt @ process.covariance @ tilt / 2
-            return np.array([inside, *tilt @ pushes])
+            return np.array([tilt @ drift + tilt @ covariance @ tilt / 2, *tilt @ pushes])
 
-        unit = np.abs(np.linalg.solve(process.covariance, process.drift) @ process.drift) or 1.0
+        unit = np.abs(np.linalg.solve(covariance, drift) @ drift) or 1.0
         return _best_across(walls, gradient, growths, float(unit))
 
 
@@ -230,11 +246,11 @@ class Jumps(Hamiltonian):
     With a phase, it is the leading eigenvalue of the tilted generator of the phases.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, term: JumpTerm) -> None:
         super().__init__(problem)
-        assert isinstance(problem.process, JumpProcess)
-        self._rates, self.phase = problem.process.rates, problem.process.phase
-        self.jumps = problem.process.jumps.reshape(len(problem.process.jumps), -1)
+        self._rates = term.rates
+        self.phase = term.phase
+        self.jumps = term.jumps
         self.axes = [axis for axis in range(self.jumps.shape[1]) if axis != self.phase]
         """The coordinates that can grow large."""
         self._known: dict[tuple[object, ...], float] = {}

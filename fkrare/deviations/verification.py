@@ -7,11 +7,11 @@ import numpy as np
 
 from fkrare.compiler.differentiation import differentiate
 from fkrare.deviations import hamiltonians
-from fkrare.deviations.survey import Survey
+from fkrare.deviations.sample import StateSample
 from fkrare.errors import ProblemError
-from fkrare.problems.descriptions import format_state
-from fkrare.problems.numbers import Floats, Numeric, State
+from fkrare.functions.descriptions import format_state
 from fkrare.problems.problem import Problem
+from fkrare.typing import Floats, Numeric, State
 
 _TOLERANCE = 1e-4
 """Relative, and loose enough for coefficients that were rounded to five digits."""
@@ -81,27 +81,27 @@ class SubsolutionCheck:
 def check_subsolution(
     problem: Problem, hamiltonian: Callable[[State, State], float] | None = None
 ) -> SubsolutionCheck:
-    """Test `dU/dt + H(x, grad U) <= 0` at a survey's states, and `W <= 0` on the target."""
+    """Test `dU/dt + H(x, grad U) <= 0` at a sample's states, and `W <= 0` on the target."""
     assert problem.subsolution is not None
-    survey, n, horizon = Survey(problem), problem.subsolution.n, float(problem.horizon or 0)
+    sample, n, horizon = StateSample(problem), problem.subsolution.n, float(problem.horizon or 0)
     known = None if hamiltonian else hamiltonians.hamiltonian(problem)
 
     def growth(state: Floats, gradient: Floats, time: float) -> float:
         if hamiltonian is not None:
-            return float(hamiltonian(survey.state(state), survey.state(gradient)))
+            return float(hamiltonian(sample.state(state), sample.state(gradient)))
         assert known is not None
         return known.value(state, gradient, time)
 
     def importance(point: Floats) -> float:
-        return problem.importance_at(survey.state(point[:-1]), float(point[-1]))
+        return problem.importance_at(sample.state(point[:-1]), float(point[-1]))
 
-    times = horizon * np.random.default_rng(0).random(len(survey.inside))
+    times = horizon * np.random.default_rng(0).random(len(sample.inside))
     derivatives, scale = (
         _derivatives_of_importance(problem),
-        0.1 * np.array([*np.ptp(survey.inside, axis=0), horizon]),
+        0.1 * np.array([*np.ptp(sample.inside, axis=0), horizon]),
     )
     findings = []
-    for point in np.column_stack([survey.inside, times]):
+    for point in np.column_stack([sample.inside, times]):
         *gradient, time_derivative = np.ravel(derivatives(point[:-1], point[-1], scale))
         if np.isfinite(gradient).all():
             forward, backward = (
@@ -121,7 +121,7 @@ def check_subsolution(
         moments = [horizon] if problem.at_horizon else [0.0, horizon]
         return min(importance(np.append(state, time)) for time in moments)
 
-    highest = survey.lowest_on_target(lowest)
+    highest = sample.lowest_on_target(lowest)
     return SubsolutionCheck(
         points=len(findings),
         violations=sum(bool(h > _TOLERANCE * max(size, least_size)) for h, size, _ in findings),
@@ -129,7 +129,7 @@ def check_subsolution(
         worst_excess=excess,
         highest_state=tuple(highest.tolist()),
         highest_value=-lowest(highest) / n,
-        decay_rate=-importance(np.append(survey.start, 0.0)) / n,
+        decay_rate=-importance(np.append(sample.start, 0.0)) / n,
         n=n,
     )
 

@@ -3,16 +3,18 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable
+from typing import Generic, TypeVar
 
 import attrs
 import numpy as np
 
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.algorithm import Batch, Stage
-from fkrare.feynman_kac.kernel import Kernel
-from fkrare.feynman_kac.particles import Flags, Particles
+from fkrare.feynman_kac.batch import Batch, Stage
+from fkrare.feynman_kac.kernel import MarkovKernel
+from fkrare.feynman_kac.particles import Particles
 from fkrare.feynman_kac.population import Population
-from fkrare.problems.numbers import Floats, numeric
+from fkrare.functions.numbers import numeric
+from fkrare.typing import Flags, Floats
 
 
 def ordered_levels(values: Iterable[float]) -> tuple[float, ...]:
@@ -46,12 +48,13 @@ def ordered_levels(values: Iterable[float]) -> tuple[float, ...]:
     return levels
 
 
+AnyKernel = TypeVar("AnyKernel", bound=MarkovKernel)
 Selection = Callable[[int, Population, np.random.Generator], Population]
 """From a stage's number and its survivors, the next population, with the same expected weight."""
 
 
 @attrs.frozen(eq=False)
-class FeynmanKac:
+class FeynmanKac(Generic[AnyKernel]):
     """A Markov kernel and a {0, 1} potential for each level, and then for the target.
 
     The expected product of the potentials is the probability of the event.
@@ -64,7 +67,7 @@ class FeynmanKac:
         Increasing values of the importance. With none, the only stage ends in the target.
     """
 
-    kernel: Kernel
+    kernel: AnyKernel
     levels: tuple[float, ...] = attrs.field(default=(), converter=ordered_levels)
 
     @property

@@ -1,25 +1,28 @@
 """A set of particles: where each is, when, and how its path has gone."""
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import Protocol
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from fkrare.problems.numbers import Array, Floats
-
-if TYPE_CHECKING:
-    from fkrare.feynman_kac.segments.store import Store
+from fkrare.typing import Array, Flags, Floats, State
 
 TIME, IMPORTANCE, PEAK, FATE, STATE = range(5)
 """A particle's columns. From `STATE` on come the state, the backend's memory and the log-weight."""
 RUNNING, REACHED, FAILED, FIRST_FAULT = range(4)
 """Fates. From `FIRST_FAULT` on, each stands for a check that the particle broke."""
 
-Flags = NDArray[np.bool_]
-Indices = NDArray[np.intp]
+
+class Objects(Protocol):
+    """The states that are Python objects, for which particles hold handles."""
+
+    def watch(self, particles: "Particles") -> None: ...
+    def state(self, handle: float) -> State: ...
+    def lasting_state(self, handle: float) -> State: ...
+    def give_away(self, handles: Iterable[float]) -> None: ...
 
 
 @attrs.frozen(eq=False)
@@ -28,7 +31,7 @@ class Layout:
 
     state_shape: tuple[int, ...]
     memory: int
-    store: "Store | None" = None
+    store: Objects | None = None
 
     @property
     def log_weight(self) -> int:

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.particles import Indices, Particles
+from fkrare.feynman_kac.particles import Particles
 from fkrare.feynman_kac.resampler import Resampler
-from fkrare.problems.numbers import Floats
+from fkrare.typing import Floats, Indices
 
 
 @attrs.frozen(eq=False)

@@ -6,8 +6,7 @@ import attrs
 import numpy as np
 
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.particles import Indices
-from fkrare.problems.numbers import Floats
+from fkrare.typing import Floats, Indices
 
 
 @attrs.frozen

@@ -6,11 +6,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.problems.functions import Function
-from fkrare.problems.numbers import Floats, State
+from fkrare.problems.dynamics import manages_states
 from fkrare.problems.problem import Problem, mismatches_of
-from fkrare.problems.processes import manages_states
 from fkrare.problems.regions import Region
+from fkrare.typing import Floats, Function, State
 
 
 @attrs.frozen(eq=False)
@@ -71,7 +70,9 @@ def derived(problem: Problem, **changes: Any) -> Derived:
     if given["horizon"] == math.inf:
         given["horizon"] = None
     if changes.get("origin") is not None:
-        given["start"] = _Elsewhere(None if manages_states(problem.process) else problem._raw_start)
+        given["start"] = _Elsewhere(
+            None if manages_states(problem.dynamics) else problem._raw_start
+        )
     made = Derived(**given | changes)
     object.__setattr__(made, "name", problem.name)
     object.__setattr__(made, "_mismatches", mismatches_of(problem))
@@ -107,3 +108,13 @@ def is_taped(problem: Problem) -> bool:
 
 def pauses(problem: Problem) -> bool:
     return isinstance(problem, Derived) and bool(problem.pauses)
+
+
+def draws_starts(problem: Problem) -> bool:
+    """Whether the problem's own `start` function draws each particle's first state."""
+    return callable(problem.start) and not has_origins(problem)
+
+
+def starts_differ(problem: Problem) -> bool:
+    """Whether particles may start at different states. A reset at time 0 may draw, too."""
+    return draws_starts(problem) or any(0 in (each.at or ()) for each in problem.dynamics.resets)

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import Function
-from fkrare.problems.numbers import Floats, finite_array, finite_number, numeric
+from fkrare.functions.numbers import finite_array, finite_number, numeric
+from fkrare.problems.dynamics import DiffusionTerm, Dynamics, ShockTerm
 from fkrare.problems.processes import Process, require_function, shape_mismatch
+from fkrare.problems.stratonovich import ito_drift
+from fkrare.typing import Floats, Function
 
 Calculus = Literal["ito", "stratonovich"]
 
@@ -94,9 +96,10 @@ class Diffusion(Process):
     def __attrs_post_init__(self) -> None:
         if self.calculus == "stratonovich":
             # Converted here, so that no backend, a plugin's included, can overlook it.
-            from fkrare.compiler.stratonovich import ito_drift
-
             object.__setattr__(self, "drift", ito_drift(self.drift, self.noise))
+
+    def dynamics(self) -> Dynamics:
+        return Dynamics(diffusion=DiffusionTerm(self.drift, self.noise, self.walls))
 
     def nearest_state(self, vector: Floats) -> Floats:
         return vector if self.walls is None else np.clip(vector, *map(np.ravel, self.walls))
@@ -216,6 +219,9 @@ class JumpDiffusion(Process):
             require_function(jump, "jump"),
         )
 
+    def dynamics(self) -> Dynamics:
+        return attrs.evolve(self.free.dynamics(), shocks=ShockTerm(self.rate, self.jump))
+
     def functions(self) -> dict[str, Function]:
         rate = {"rate": self.rate} if callable(self.rate) else {}
         return self.free.functions() | rate | {"jump": self.jump}
@@ -228,11 +234,6 @@ class JumpDiffusion(Process):
 
     def check_state(self, shape: tuple[int, ...]) -> None:
         self.free.check_state(shape)
-
-
-def free_motion(process: Process) -> Process:
-    """The process without its jumps, if it is a `JumpDiffusion`."""
-    return process.free if isinstance(process, JumpDiffusion) else process
 
 
 def _square_root(covariance: Floats) -> Floats:

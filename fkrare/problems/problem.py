@@ -11,22 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrare.errors import ProblemError
-from fkrare.problems.diffusions import Diffusion, free_motion
-from fkrare.problems.functions import Function, UserFunction
-from fkrare.problems.instants import Instants
-from fkrare.problems.integers import has_integers
-from fkrare.problems.numbers import (
-    Floats,
-    State,
-    describe_shape,
-    finite_array,
-    finite_number,
-)
-from fkrare.problems.processes import Chain, Process, manages_states, names_of
-from fkrare.problems.reflected import ReflectedBrownianMotion
+from fkrare.functions.instants import Instants
+from fkrare.functions.integers import has_integers
+from fkrare.functions.numbers import describe_shape, finite_array, finite_number
+from fkrare.functions.state_types import StateTypes, types_for
+from fkrare.functions.user_function import UserFunction
+from fkrare.problems.dynamics import Dynamics, manages_states
+from fkrare.problems.processes import Process
 from fkrare.problems.regions import Above, Region
-from fkrare.problems.state_types import StateTypes, types_for
 from fkrare.problems.subsolutions import Subsolution
+from fkrare.typing import Floats, Function, State
 
 _MAX_COORDINATES = 100_000
 _COEFFICIENTS = "drift", "noise", "rate", "rates"
@@ -140,6 +134,11 @@ class Problem:
         self._check_parameters()
         self._check_state(self.state_shape)
 
+    @functools.cached_property
+    def dynamics(self) -> Dynamics:
+        """What the process is made of."""
+        return self.process.dynamics()
+
     @property
     def has_importance(self) -> bool:
         """Whether there is an importance function: a given one, or the score of `reach`."""
@@ -230,7 +229,7 @@ class Problem:
 
     @functools.cached_property
     def _types(self) -> StateTypes:
-        if manages_states(self.process):
+        if manages_states(self.dynamics):
             return StateTypes(numeric=False)
         functions = list(self._functions())
         step = next((each for each in functions if each.role == "step"), None)
@@ -260,8 +259,8 @@ class Problem:
         if not callable(self.start):
             return self.start
         example = self._start_function().run(None, 0.0, np.random.default_rng(0))
-        if isinstance(self.process, Chain) and self.process.release:
-            weakref.finalize(self, self.process.release, example)
+        if release := self.dynamics.release:
+            weakref.finalize(self, release, example)
         return example
 
     def evaluate(
@@ -351,7 +350,6 @@ class Problem:
 
     def _typed(self, function: UserFunction) -> UserFunction:
         """Record which types the function is to be given, and whether it may work in place."""
-        continuous = isinstance(free_motion(self.process), Diffusion | ReflectedBrownianMotion)
         types = self._types
         counts = types.numeric and types.form is None and has_integers(self._raw_start)
         is_step = function.role == "step"
@@ -360,9 +358,9 @@ class Problem:
             function,
             form=None if function.rng_first else types.form,
             as_typed=types.as_typed if is_step or is_given_a_sequence else None,
-            integer_state=counts and not continuous,
+            integer_state=counts and self.dynamics.diffusion is None,
             integer_time=self.process.discrete_time,
-            names=names_of(self.process),
+            names=self.dynamics.names,
             may_return_nothing=is_step
             and (len(self.state_shape) > 1 or not self.has_numeric_state),
         )
@@ -412,7 +410,8 @@ class Problem:
                 )
         if not (callable(self.importance) or isinstance(self.importance, Subsolution | None)):
             raise ProblemError(f"importance must be a function, not {self.importance!r}.")
-        diffuses = isinstance(free_motion(self.process), Diffusion)
+        motion = self.dynamics.diffusion
+        diffuses = motion is not None and motion.reflection is None
         if self.scales and not (diffuses and self.has_importance):
             raise ProblemError("scales are for a diffusion, and need an importance function.")
         for name in ("at_horizon", "excursion"):

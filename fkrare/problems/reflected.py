@@ -1,23 +1,20 @@
 """Brownian motion that is pushed back into the positive orthant."""
 
-import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrare.errors import FkrareWarning, ProblemError
+from fkrare.functions.numbers import describe_shape, finite_array
 from fkrare.problems.diffusions import BrownianMotion
-from fkrare.problems.functions import Function
-from fkrare.problems.numbers import Floats, describe_shape, finite_array
+from fkrare.problems.dynamics import DiffusionTerm, Dynamics
+from fkrare.problems.orthant import OrthantCosts, subsets
 from fkrare.problems.processes import Process
 from fkrare.problems.subsolutions import Subsolution
-
-if TYPE_CHECKING:
-    from fkrare.deviations.orthant import OrthantCosts
+from fkrare.typing import Floats, Function
 
 _MAX_ENUMERATED = 14
 """The most dimensions in which all the 2**d principal minors are computed."""
@@ -115,13 +112,15 @@ class ReflectedBrownianMotion(Process):
         return BrownianMotion(self.drift, diagonal if independent else self.covariance)
 
     @property
-    def costs(self) -> "OrthantCosts":
+    def costs(self) -> OrthantCosts:
         """The large-deviation costs of its paths, and the subsolutions that are made from them."""
-        from fkrare.deviations.orthant import OrthantCosts
-
         if not self._recurrent:
             raise ProblemError("The costs are those of a positive recurrent process only.")
         return OrthantCosts(self.drift, self.covariance, self.reflection)
+
+    def dynamics(self) -> Dynamics:
+        free = self.free
+        return Dynamics(diffusion=DiffusionTerm(free.drift, free.noise, reflection=self.reflection))
 
     def functions(self) -> dict[str, Function]:
         return {}
@@ -191,8 +190,3 @@ def _check_solvable(reflection: Floats) -> None:
                 "a step into that corner has no solution, or several. Column i is the push at face "
                 "i: check that the matrix is not transposed, and that its diagonal is positive."
             )
-
-
-def subsets(items: Iterable[int]) -> Iterator[list[int]]:
-    pool = list(items)
-    return (list(s) for size in range(len(pool) + 1) for s in itertools.combinations(pool, size))

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 import attrs
 
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import Function
-from fkrare.problems.numbers import Numeric, finite_number
+from fkrare.functions.numbers import finite_number
+from fkrare.typing import Function, Numeric
 
 
 def _level(value: float) -> float:

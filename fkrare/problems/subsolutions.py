@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrare.errors import ProblemError
-from fkrare.problems.functions import Function
-from fkrare.problems.numbers import Floats, Numeric, State, finite_array, finite_number
+from fkrare.functions.numbers import finite_array, finite_number
+from fkrare.typing import Floats, Function, Numeric, State
 
 
 @attrs.frozen(eq=False, init=False, repr=False)

@@ -6,13 +6,13 @@ from typing import cast
 
 import numpy as np
 
+from fkrare.contracts.question import Question
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.question import Question
-from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 from fkrare.questions.parts import Part, Plan, Progress, Quota, first_sentence, more
-from fkrare.results.reading import Reading, Unseen
+from fkrare.results.readout import Readout, Unseen
 from fkrare.results.uncertainty import Measurement, exponential
+from fkrare.typing import Floats
 
 _LOG_STEP = 1e-5
 """The step of the forward differences, in the logs of the means. They only weight errors, so a few
@@ -57,7 +57,7 @@ class Combination(Plan):
         most_needed = int(np.argmax(weights))
         return more(float(most_needed), parts[most_needed], factors[most_needed])
 
-    def reading(self, known: Mapping[float, Progress]) -> Reading | None:
+    def reading(self, known: Mapping[float, Progress]) -> Readout | None:
         if len(known) < len(self._parts):
             return None
         parts, question = [known[key] for key in sorted(known)], self._question
@@ -79,7 +79,7 @@ class Combination(Plan):
             )
         ]
         failures = dict.fromkeys(first_sentence(each.failure) for each in parts if each.failure)
-        return Reading(
+        return Readout(
             name=name,
             centre=float(centre),
             spread=spread,

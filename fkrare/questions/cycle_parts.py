@@ -7,16 +7,18 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
+from fkrare.contracts.algorithm import Algorithm
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.algorithm import Algorithm, Batch, merged_stages
-from fkrare.feynman_kac.forks import starting_among
-from fkrare.feynman_kac.kernel import Kernel
+from fkrare.feynman_kac.batch import Batch, merged_stages
 from fkrare.feynman_kac.particles import coordinates_of
 from fkrare.feynman_kac.population import Population
-from fkrare.problems.numbers import Floats
+from fkrare.kernels.forks import starting_among
+from fkrare.kernels.kernel import Kernel
+from fkrare.kernels.pilot import Pilot
 from fkrare.questions.cycles import ENTERED, OCCUPIED, TIME, Walker
 from fkrare.questions.landscape import Landscape
 from fkrare.questions.parts import Measured, Part, Trial
+from fkrare.typing import Floats
 
 _PLAIN_COST, _BUNDLE_COSTS = 3e5, (1e6, 6e7)
 """The nominal nanoseconds of a replicate of plain cycles, and the least and most of a bundle. A
@@ -82,13 +84,13 @@ class Escapes(_OfMode):
     of the algorithm's own, which share the origins of a few plain chains.
     """
 
-    def for_pilot(self, kernel: Kernel, rng: np.random.Generator) -> Kernel:
+    def for_pilot(self, kernel: Pilot, rng: np.random.Generator) -> Pilot:
         origins = Walker(self.landscape, kernel, rng).chains(
             self.mode, 1, self._cycles(_PILOT_COST)
         )
         return starting_among(kernel, origins[0][0])
 
-    def try_out(self, algorithm: Algorithm, kernel: Kernel, rng: np.random.Generator) -> Trial:
+    def try_out(self, algorithm: Algorithm, kernel: Pilot, rng: np.random.Generator) -> Trial:
         """The replicates in a bundle, and its plain cycles."""
         if not self.landscape.modes[self.mode].burn_in:
             return ()

@@ -11,15 +11,15 @@ import attrs
 import numpy as np
 
 from fkrare.errors import SimulationError
-from fkrare.feynman_kac.forks import for_problem, start_at
-from fkrare.feynman_kac.kernel import EndlessPath, Kernel
-from fkrare.feynman_kac.particles import Flags, Particles, coordinates_of
-from fkrare.problems.descriptions import format_state
-from fkrare.problems.numbers import Floats, Numeric, State
+from fkrare.feynman_kac.particles import Particles, coordinates_of
+from fkrare.functions.descriptions import format_state
+from fkrare.kernels.engine import EndlessPath
+from fkrare.kernels.forks import for_problem, start_at
+from fkrare.kernels.kernel import Kernel
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import names_of
 from fkrare.questions.landscape import Landscape
 from fkrare.questions.occupying import ENTRIES, STAY, Occupying
+from fkrare.typing import Flags, Floats, Numeric, State
 
 TIME, OCCUPIED, ENTERED = range(3)
 """The columns of what is measured on a cycle."""
@@ -63,12 +63,10 @@ class Walker:
             )
         except EndlessPath as endless:
             if problem in self.landscape.inner:
-                raise stuck(
-                    self.landscape, endless.state, f"for {kernel.max_steps:,} steps"
-                ) from None
+                raise stuck(self.landscape, endless.state, f"for {endless.steps:,} steps") from None
             raise unmixed(
                 self.landscape,
-                f"after {kernel.max_steps:,} steps a path was at {format_state(endless.state)}, "
+                f"after {endless.steps:,} steps a path was at {format_state(endless.state)}, "
                 "and had not come back",
             ) from None
 
@@ -173,7 +171,7 @@ class Walker:
 
 
 def stuck(landscape: Landscape, state: State, how_long: str) -> SimulationError:
-    place = format_state(state, names_of(landscape.problem.process))
+    place = format_state(state, landscape.problem.dynamics.names)
     fact = f"The process can get stuck: a path stayed at or near {place} {how_long}"
     if landscape.absorbing:
         return SimulationError(

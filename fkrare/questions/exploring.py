@@ -11,14 +11,14 @@ import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError
-from fkrare.feynman_kac.forks import for_problem, start_at
-from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.particles import Particles, coordinates_of
-from fkrare.feynman_kac.twisting.twist import Twist
-from fkrare.problems.numbers import Array, Floats, Numeric
+from fkrare.kernels.forks import for_problem, start_at
+from fkrare.kernels.kernel import Kernel
 from fkrare.problems.problem import Problem
 from fkrare.questions.cycles import Walker
 from fkrare.questions.modes import whitened
+from fkrare.twisting.twist import Twist
+from fkrare.typing import Array, Floats, Numeric
 
 _GENERATIONS, _KEPT, _COPIES = 80, 5, 5
 """Each generation keeps a fifth of each team, and so can go up to 1.6 nats further."""

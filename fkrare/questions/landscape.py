@@ -9,15 +9,12 @@ import attrs
 import numpy as np
 
 from fkrare.feynman_kac.particles import Particles, coordinates_of
-from fkrare.feynman_kac.twisting.twist import Twist
 from fkrare.problems.derived import derived
-from fkrare.problems.diffusions import JumpDiffusion
-from fkrare.problems.functions import Function
-from fkrare.problems.numbers import Floats, Numeric, State
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import JumpProcess, resets_of
 from fkrare.problems.regions import Above, Below, Region
 from fkrare.questions.modes import FEW_FEATURES, Mode
+from fkrare.twisting.twist import Twist
+from fkrare.typing import Floats, Function, Numeric, State
 
 Score = Callable[[State], Any]
 _ROUND_OFF = 1e-13
@@ -53,7 +50,7 @@ class Landscape:
             predicate = self._of_state(reach)
             return lambda x: bool(predicate(x))
         score, (low, high) = self._of_state(reach.score), reach.gap
-        if isinstance(self.problem.process, JumpProcess):
+        if self.problem.dynamics.jumps:
             low = low + _ROUND_OFF * abs(low) if math.isfinite(low) else low
             high = high - _ROUND_OFF * abs(high) if math.isfinite(high) else high
 
@@ -150,10 +147,10 @@ class Landscape:
     @property
     def _skips_nothing(self) -> bool:
         """Whether paths are on a line, and pass every state between two that they have."""
-        process = self.problem.process
-        if isinstance(process, JumpDiffusion) or resets_of(process):
+        dynamics = self.problem.dynamics
+        if dynamics.shocks or dynamics.resets:
             return False
-        jumps = abs(process.jumps) if isinstance(process, JumpProcess) else np.zeros(1)
+        jumps = abs(dynamics.jumps.jumps) if dynamics.jumps else np.zeros(1)
         return self.problem.state_size == 1 and (self.continuous or 0 < jumps.min() == jumps.max())
 
     def _side(self, source: int | None, goal: int) -> Region | None:

@@ -10,15 +10,13 @@ import attrs
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from fkrare.contracts.question import Question
 from fkrare.errors import OptionError, ProblemError, SimulationError
-from fkrare.feynman_kac.kernel import Kernel
-from fkrare.feynman_kac.question import Question
+from fkrare.functions.descriptions import format_state
+from fkrare.kernels.pilot import Pilot
 from fkrare.problems.derived import derived
-from fkrare.problems.descriptions import format_state
-from fkrare.problems.functions import Function
-from fkrare.problems.numbers import Floats, State
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import JumpProcess, Process, names_of, resets_of
+from fkrare.problems.processes import Process
 from fkrare.problems.regions import Region
 from fkrare.problems.subsolutions import Subsolution
 from fkrare.questions import renewal
@@ -27,6 +25,7 @@ from fkrare.questions.landscape import Landscape
 from fkrare.questions.modes import as_numbers, from_numbers
 from fkrare.questions.parts import Part
 from fkrare.questions.survey import Survey
+from fkrare.typing import Floats, Function, State
 
 Found = Mapping[str, Floats]
 _Route = tuple[int | None, int | None]
@@ -63,7 +62,7 @@ class _LongRun(Question):
                 f"No function of a {name} may take `t`, as its law must not change with time. "
                 "Keep the phase of a periodic model in its state, or use fk.Problem."
             )
-        if any(each.at is not None for each in resets_of(self.process)):
+        if any(each.at is not None for each in problem.dynamics.resets):
             raise ProblemError(
                 f"A {name} cannot have resets at given times, as its law must not change with "
                 "time. Leave them out, or use fk.Problem."
@@ -83,12 +82,12 @@ class _LongRun(Question):
         asked = Problem(
             self.process, start=self.start, reach=self._target, horizon=math.inf, **given
         )
-        unreset = (self._target,) * self._absorbing if resets_of(self.process) else None
+        unreset = (self._target,) * self._absorbing if asked.dynamics.resets else None
         return derived(asked, excursion=True, unreset=unreset)
 
-    def survey(self, kernel: Kernel, rng: np.random.Generator) -> Found:
+    def survey(self, kernel: Pilot, rng: np.random.Generator) -> Found:
         continuous = kernel.backend.discretised
-        if not (continuous or self.process.discrete_time or isinstance(self.process, JumpProcess)):
+        if not (continuous or self.process.piecewise_constant):
             raise OptionError(
                 f"A {type(self).__name__} needs a chain, a jump process or a discretised backend, "
                 "as it takes each state to hold until the next step."
@@ -104,7 +103,7 @@ class _LongRun(Question):
         if not routes:
             kernel.report("The event is not rare, so plain paths were enough.", lasting=True)
         if len(modes) > 1:
-            size, names = self.problem.state_size, names_of(self.process)
+            size, names = self.problem.state_size, self.problem.dynamics.names
             places = ", ".join(
                 format_state(np.squeeze(x.centre[:size]), names) for x in scape.modes
             )

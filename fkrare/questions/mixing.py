@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from fkrare.feynman_kac.particles import Particles, coordinates_of
-from fkrare.problems.numbers import Floats
 from fkrare.questions.cycles import Walker
+from fkrare.typing import Floats
 
 _SAMPLES, _FIRST_STEPS = 16, 64
 """The times at which each path is sampled in a window, and the steps of the first window."""

@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fkrare.problems.numbers import Array, Flags, Floats
+from fkrare.typing import Array, Flags, Floats
 
 _ATOM_SHARE, _ATOM_RADIUS = 0.01, 1e-9
 """A state that takes this share of the steps is the core, up to round-off."""

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.position import Move, Position
-from fkrare.problems.numbers import Numeric, State
 from fkrare.problems.problem import Problem
+from fkrare.stepping.backend import PathBackend
+from fkrare.stepping.position import Move, Position
+from fkrare.typing import Numeric, State
 
 STAY, ENTRIES = -3, -2
 """Places in its memory."""

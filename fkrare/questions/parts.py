@@ -7,11 +7,13 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from fkrare.feynman_kac.algorithm import Algorithm, Batch
-from fkrare.feynman_kac.kernel import Kernel
-from fkrare.problems.numbers import Floats
+from fkrare.contracts.algorithm import Algorithm
+from fkrare.feynman_kac.batch import Batch
+from fkrare.kernels.kernel import Kernel
+from fkrare.kernels.pilot import Pilot
 from fkrare.problems.problem import Problem
-from fkrare.results.reading import Reading
+from fkrare.results.readout import Readout
+from fkrare.typing import Floats
 
 Trial = tuple[float, ...]
 
@@ -43,11 +45,11 @@ class Part:
         """How many further numbers each replicate has."""
         return 0
 
-    def for_pilot(self, kernel: Kernel, rng: np.random.Generator) -> Kernel:
+    def for_pilot(self, kernel: Pilot, rng: np.random.Generator) -> Pilot:
         """The kernel that the algorithm is resolved on."""
         return kernel
 
-    def try_out(self, algorithm: Algorithm, kernel: Kernel, rng: np.random.Generator) -> Trial:
+    def try_out(self, algorithm: Algorithm, kernel: Pilot, rng: np.random.Generator) -> Trial:
         """Numbers from a trial of the resolved algorithm. A checkpoint keeps them."""
         return ()
 
@@ -113,7 +115,7 @@ class Plan(ABC):
         """None if the relative error `aim` is met, or if no more can be done toward it."""
 
     @abstractmethod
-    def reading(self, known: Mapping[float, Progress]) -> Reading | None:
+    def reading(self, known: Mapping[float, Progress]) -> Readout | None:
         """The answer so far, if there is one."""
 
 

@@ -8,18 +8,17 @@ from typing import cast
 import attrs
 import numpy as np
 
+from fkrare.contracts.algorithm import Algorithm
+from fkrare.contracts.question import Asked
 from fkrare.errors import ProblemError
-from fkrare.feynman_kac.algorithm import Algorithm
-from fkrare.feynman_kac.forks import for_problem
-from fkrare.feynman_kac.kernel import Kernel
-from fkrare.feynman_kac.meter import charged
-from fkrare.feynman_kac.question import Asked
+from fkrare.kernels.forks import for_problem
+from fkrare.kernels.meter import charged
+from fkrare.kernels.pilot import Pilot
 from fkrare.problems.derived import derived
-from fkrare.problems.numbers import Floats, Numeric
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import JumpProcess
 from fkrare.problems.regions import Above, Below
 from fkrare.questions.parts import Part, Trial
+from fkrare.typing import Floats, Numeric
 
 _PATHS, _TRIES, _EFFORT = 400, 30, 3e8
 """The survey's plain paths in one try, its most tries, and its budget in nominal nanoseconds."""
@@ -88,7 +87,7 @@ def at_height(problem: Problem, height: float) -> Problem:
     return moved
 
 
-def survey(question: Quantile, kernel: Kernel, rng: np.random.Generator) -> Mapping[str, Floats]:
+def survey(question: Quantile, kernel: Pilot, rng: np.random.Generator) -> Mapping[str, Floats]:
     """From plain paths: a height that is usual, one to begin at, and some that are attained."""
     problem = kernel.problem
     reach = _reach_of(problem)
@@ -119,21 +118,17 @@ def survey(question: Quantile, kernel: Kernel, rng: np.random.Generator) -> Mapp
     values, counts = np.unique(peaks, return_counts=True)
     return {
         "heights": np.array([usual, first]),
-        "atoms": values[counts > 1] if is_discrete(problem) else values[:0],
+        "atoms": values[counts > 1] if problem.process.piecewise_constant else values[:0],
     }
-
-
-def is_discrete(problem: Problem) -> bool:
-    return problem.process.discrete_time or isinstance(problem.process, JumpProcess)
 
 
 @attrs.frozen(eq=False)
 class AtHeight(Part):
     """Its trial is the lowest height of its hits, if that is one which many of them share."""
 
-    def try_out(self, algorithm: Algorithm, kernel: Kernel, rng: np.random.Generator) -> Trial:
+    def try_out(self, algorithm: Algorithm, kernel: Pilot, rng: np.random.Generator) -> Trial:
         problem, began = kernel.problem, kernel.effort
-        if not is_discrete(problem):
+        if not problem.process.piecewise_constant:
             return ()
         reach = _reach_of(problem)
         heights, seen, launched = list[Numeric](), 0, 0

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fkrare.problems.numbers import Floats
+from fkrare.typing import Floats
 
 
 def log_totals(moves: Floats, exits: Floats, rewards: Floats) -> Floats:

@@ -13,10 +13,10 @@ import attrs
 import numpy as np
 
 from fkrare.errors import SimulationError
-from fkrare.problems.numbers import Floats
 from fkrare.questions.parts import Part, Plan, Progress, Quota, first_sentence, more
 from fkrare.questions.quantile import AtHeight, Quantile, at_height, sign_of
-from fkrare.results.reading import Reading, Threshold, Unseen, one_per_level
+from fkrare.results.readout import Readout, Threshold, Unseen, one_per_level
+from fkrare.typing import Floats
 
 _MOST_PARTS, _MOST_FAILURES = 60, 6
 """The search gives up after trying this many levels, or after this many pilots have failed."""
@@ -133,7 +133,7 @@ class Search(Plan):
                 return more(point.key, point.progress, (point.error / max(wanted, 1e-100)) ** 2)
         return None
 
-    def reading(self, known: Mapping[float, Progress]) -> Reading | None:
+    def reading(self, known: Mapping[float, Progress]) -> Readout | None:
         points, sign = _points(known), sign_of(self._problem)
         (low, high), step = self._bracket(points), self._spacing(points)
         lattice: tuple[float, ...] = ()
@@ -183,7 +183,7 @@ class Search(Plan):
             spread = max(spread, *(abs(x.height - centre) for pair in rises for x in pair))
             warnings += (_contradiction(*rises[0], sign),)
         audited = any(each.progress.shortfall is not None for each in used)
-        return Reading(
+        return Readout(
             name="level",
             centre=centre,
             spread=spread,

@@ -7,16 +7,15 @@ import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError, SimulationError
-from fkrare.feynman_kac.kernel import Kernel
 from fkrare.feynman_kac.particles import Particles, coordinates_of
-from fkrare.problems.descriptions import format_state
-from fkrare.problems.numbers import Floats
-from fkrare.problems.processes import names_of
+from fkrare.functions.descriptions import format_state
+from fkrare.kernels.pilot import Pilot
 from fkrare.questions.cycles import Walker, unmixed
 from fkrare.questions.exploring import beginnings, frontier
 from fkrare.questions.landscape import Landscape
 from fkrare.questions.mixing import Mixing, ranks, run_until_mixed
 from fkrare.questions.modes import FEW_FEATURES, Mode, atom_among, ball_among
+from fkrare.typing import Floats
 
 _PATHS, _UNCOMPILED_PATHS = 128, 32
 _BUDGET, _UNCOMPILED_BUDGET = 2e9, 2e10
@@ -38,7 +37,7 @@ _CORRELATED, _LONGEST_LAG, _LAGS = 0.3, 256, 4
 class Survey:
     """`lost` is a state from which paths neither came back nor mixed, if one was found."""
 
-    def __init__(self, landscape: Landscape, kernel: Kernel, rng: np.random.Generator) -> None:
+    def __init__(self, landscape: Landscape, kernel: Pilot, rng: np.random.Generator) -> None:
         slow = kernel.execution == "uncompiled"
         self._paths = _UNCOMPILED_PATHS if slow else _PATHS
         self._budget = _UNCOMPILED_BUDGET if slow else _BUDGET
@@ -99,7 +98,7 @@ class Survey:
         numeric = problem.has_numeric_state and (found.unmixed_feature or 0) < problem.state_size
         what = "the score" if not numeric else "the state"
         what = f"coordinate {found.unmixed_feature}" if numeric and problem.state_size > 1 else what
-        if names := names_of(problem.process):
+        if names := problem.dynamics.names:
             what = names[found.unmixed_feature or 0] if numeric else what
         state = self.walker.launched(self._scape.free, found.strays[:1])[1].states[0]
         return (
@@ -136,7 +135,7 @@ class Survey:
             )
         self._samples.append(found.samples)
         self._with([*modes, self._mode(found.samples, found.steps)])
-        self.walker.kernel.report("survey: looking for other modes")
+        Pilot.of(self.walker.kernel).report("survey: looking for other modes")
         return frontier(self.walker, found.samples, found.steps)
 
     def _mode(self, samples: Particles, steps: int) -> Mode:

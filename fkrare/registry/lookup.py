@@ -5,19 +5,18 @@ from typing import Any, TypeVar
 
 import attrs
 
+from fkrare.contracts.algorithm import Algorithm
+from fkrare.contracts.question import Asked
 from fkrare.errors import FkrareError, OptionError, suggest
-from fkrare.feynman_kac.algorithm import Algorithm
-from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.kernel import Kernel
-from fkrare.feynman_kac.question import Asked
 from fkrare.feynman_kac.resampler import Resampler
+from fkrare.kernels.forks import compile_for_user
+from fkrare.kernels.pilot import Pilot
 from fkrare.problems.derived import as_simulated
-from fkrare.problems.diffusions import Diffusion, free_motion
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import resets_of
 from fkrare.registry.catalogue import catalogue
 from fkrare.registry.options import conform, describe_type, options_of
 from fkrare.registry.specs import format_spec, parse_spec
+from fkrare.stepping.backend import PathBackend
 
 Made = TypeVar("Made")
 Plugin = TypeVar("Plugin", Algorithm, PathBackend)
@@ -157,7 +156,7 @@ def resampler(spec: str | Resampler, /, **options: object) -> Resampler:
     return made
 
 
-def kernel(problem: Problem, backend: str | PathBackend = "auto") -> Kernel:
+def kernel(problem: Problem, backend: str | PathBackend = "auto") -> Pilot:
     """Compile a problem's kernel, which runs particles until they reach a level or end.
 
     Algorithms are built on it. Use it directly to write or to try out one of your own.
@@ -171,7 +170,7 @@ def kernel(problem: Problem, backend: str | PathBackend = "auto") -> Kernel:
 
     Returns
     -------
-    Kernel
+    Pilot
         The compiled kernel.
 
     Raises
@@ -192,7 +191,7 @@ def kernel(problem: Problem, backend: str | PathBackend = "auto") -> Kernel:
     >>> print(f"{particles.running.mean():.1f}")
     0.3
     """
-    return Kernel.compile(problem, resolve_backend(problem, backend))
+    return compile_for_user(problem, resolve_backend(problem, backend))
 
 
 def require_problem(problem: object) -> Problem:
@@ -212,11 +211,11 @@ def resolve_backend(
     require_problem(problem)
     chosen, problem = backend(spec), as_simulated(problem)
     chosen = chosen if estimator is None else algorithm(estimator).backend_for(problem, chosen)
-    motion = free_motion(problem.process)
-    walled = isinstance(motion, Diffusion) and motion.walls is not None
+    motion = problem.dynamics.diffusion
+    walled = motion is not None and motion.walls is not None
 
     def refusal(each: PathBackend) -> str | None:
-        if resets_of(problem.process) and not each.resets:
+        if problem.dynamics.resets and not each.resets:
             return "it makes no resets"
         return "it has no walls" if walled and not each.reflects else each.refusal(problem)
 

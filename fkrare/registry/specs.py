@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 
 from fkrare.errors import OptionError
-from fkrare.problems.descriptions import without_addresses
+from fkrare.functions.descriptions import without_addresses
 from fkrare.registry.numerals import parse_number
 from fkrare.registry.options import check_length
 

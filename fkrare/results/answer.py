@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from fkrare.errors import OptionError
-from fkrare.problems.numbers import Floats
-from fkrare.results import answer_plots, estimate_plots, storage
+from fkrare.results import answer_plots, estimate_plots
 from fkrare.results.arrays import BY_VALUE
 from fkrare.results.estimate import Estimate, headline_fields
 from fkrare.results.figures import Destination
-from fkrare.results.reading import Curve, Reading
+from fkrare.results.readout import Curve, Readout
 from fkrare.results.tables import as_csv
 from fkrare.results.text import format_error, format_log, significant_digits
 from fkrare.results.uncertainty import Interval, Measurement, tail_of
+from fkrare.storage import records
+from fkrare.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +33,7 @@ class Answer(Estimate):
     """
 
     log_probability: float | None  # type: ignore[assignment]
-    _reading: Reading
+    _reading: Readout
     _history: Floats = attrs.field(eq=BY_VALUE, hash=False)
     """Rows of the steps taken so far, and the reading's centre and spread by then."""
 
@@ -146,7 +147,7 @@ class Answer(Estimate):
         str
             The text that `save` writes.
         """
-        return storage.dumps("answer", headline_fields(self) | storage.fields_of(self))
+        return records.dumps("answer", headline_fields(self) | records.fields_of(self))
 
     @property
     def headline(self) -> str:
@@ -157,7 +158,7 @@ class Answer(Estimate):
     def _name(self) -> str:
         return self._reading.name.replace("_", " ")
 
-    def _opening_rows(self) -> list[tuple[str, str]]:
+    def _headline_rows(self) -> list[tuple[str, str]]:
         rows = [(self._name, self.headline), self._interval_row()]
         if self._reading.level and self.log_probability is not None:
             chance = format_log(self.log_probability, significant_digits(self.rel_error))
@@ -165,7 +166,7 @@ class Answer(Estimate):
         return rows + [(n.replace("_", " "), str(each)) for n, each in self.quantities.items()]
 
 
-def answer_of(main: Estimate, reading: Reading, history: Floats, **changes: Any) -> Answer:
+def answer_of(main: Estimate, reading: Readout, history: Floats, **changes: Any) -> Answer:
     """An answer with the details of its `main` run, apart from the fields in `changes`."""
     fields: Any = {field.alias: getattr(main, field.name) for field in attrs.fields(Estimate)}
     own = {"log_probability": reading.log_probability, "rel_error": reading.rel_error}
@@ -174,5 +175,5 @@ def answer_of(main: Estimate, reading: Reading, history: Floats, **changes: Any)
     return Answer(**fields | own | {"rarity": None} | changes, reading=reading, history=history)
 
 
-def reading_of(answer: Answer) -> Reading:
+def reading_of(answer: Answer) -> Readout:
     return answer._reading

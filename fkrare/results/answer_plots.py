@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fkrare.problems.numbers import Floats
 from fkrare.results.estimate_plots import Painters
 from fkrare.results.figures import label
-from fkrare.results.reading import Reading
+from fkrare.results.readout import Readout
 from fkrare.results.text import format_log
+from fkrare.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _DECADE = math.log(10)
 
 
-def painters(reading: Reading, history: Floats) -> Painters:
+def painters(reading: Readout, history: Floats) -> Painters:
     """They take the place of an estimate's. The main run's timing is not about the answer."""
     converging = functools.partial(_convergence, reading, history.reshape(-1, 3))
     return {
@@ -28,7 +28,7 @@ def painters(reading: Reading, history: Floats) -> Painters:
     }
 
 
-def _convergence(reading: Reading, history: Floats, axes: "Axes") -> None:
+def _convergence(reading: Readout, history: Floats, axes: "Axes") -> None:
     steps, centres, spreads = history.T
     ends = centres + 1.96 * np.multiply.outer([0, -1, 1], spreads)
     name = label(reading.name.replace("_", " "))
@@ -42,7 +42,7 @@ def _convergence(reading: Reading, history: Floats, axes: "Axes") -> None:
     axes.legend()
 
 
-def _curve(reading: Reading, axes: "Axes") -> None:
+def _curve(reading: Readout, axes: "Axes") -> None:
     assert reading.level is not None
     curve, aim = reading.level.curve, reading.level.log_aim
     low, high = (each / _DECADE for each in curve.log_band)

@@ -3,8 +3,8 @@
 import attrs
 import numpy as np
 
-from fkrare.problems.descriptions import plain
-from fkrare.problems.numbers import Array
+from fkrare.functions.descriptions import plain
+from fkrare.typing import Array
 
 
 def _equal(left: Array, right: Array) -> bool:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from fkrare.problems.numbers import Floats
 from fkrare.results.arrays import BY_VALUE
 from fkrare.results.uncertainty import Interval
+from fkrare.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from fkrare.results import comparison_plots, outputs, storage
+from fkrare.results import comparison_plots
 from fkrare.results.estimate import Estimate, saved_fields
 from fkrare.results.figures import Destination, new_figure, save_figure
 from fkrare.results.reference import Bias, Reference
 from fkrare.results.tables import as_csv
 from fkrare.results.text import columns, printable, shorten
+from fkrare.storage import outputs, records
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -160,7 +161,7 @@ class Comparison:
         }
         derived = {"reference": reference, "biases": self.biases}
         estimates = {"estimates": list(map(saved_fields, self.estimates))}
-        return storage.dumps("comparison", derived | storage.fields_of(self) | estimates)
+        return records.dumps("comparison", derived | records.fields_of(self) | estimates)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the comparison as JSON, which `fk.load` reads back.

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fkrare.errors import OptionError
-from fkrare.problems.numbers import Floats
 from fkrare.results.estimate import Estimate
 from fkrare.results.figures import label
 from fkrare.results.reference import Reference, family_of
 from fkrare.results.text import format_log
+from fkrare.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,15 +11,14 @@ from typing import TYPE_CHECKING, Any, Protocol
 import attrs
 
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.backend import Discretisation
+from fkrare.identity.probes import Probes
 from fkrare.registry import lookup
-from fkrare.results import estimate_plots, outputs, storage
+from fkrare.results import estimate_plots
 from fkrare.results.bracket import Bracket, draw_rounds
 from fkrare.results.figures import Destination
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits
-from fkrare.results.learned import Learned
-from fkrare.results.probes import Probes
+from fkrare.results.learned import StoredImportance
 from fkrare.results.tables import as_csv, as_html
 from fkrare.results.text import (
     columns,
@@ -32,6 +31,8 @@ from fkrare.results.text import (
 from fkrare.results.timing import Timing
 from fkrare.results.trajectories import Trajectory
 from fkrare.results.uncertainty import Interval, Measurement, student_quantile, tail_of, without
+from fkrare.stepping.backend import Discretisation
+from fkrare.storage import outputs, records
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -187,13 +188,17 @@ class Estimate:
     why_no_hits: str | None
     trajectories: tuple[Trajectory, ...] = ()
     merged_seeds: tuple[int, ...] = ()
-    _learned: Learned | None = None
+    _learned: StoredImportance | None = None
     step_bias: float | None = None
     unseen: float | None = None
     names: tuple[str, ...] | None = None
     solved: Bracket | None = None
     _digest: str | None = None
     """What release 0.2.0 saved beside the fingerprint, and what `fk.merge` knows its results by."""
+    _sample_warnings: tuple[str, ...] | None = None
+    """Those of the `warnings` that more replicates may remove. Earlier releases do not say."""
+    _picked: bool | None = None
+    """Whether another algorithm chose this one. Nor do they say this."""
     _probes: Probes | None = attrs.field(default=None, eq=False)
 
     @property
@@ -264,10 +269,9 @@ class Estimate:
                 f"This result has no importance function: the algorithm {name} learns none. Ask "
                 "for the algorithm learned."
             )
-        return (
-            self._learned.function
-            or lookup.algorithm(name).recall(self._learned.numbers).importance
-        )
+        numbers = self._learned.numbers
+        function = self._learned.function or lookup.algorithm(name).recall(numbers).importance
+        return attrs.evolve(function, names=self.names) if function and self.names else function
 
     @property
     def has_timing(self) -> bool:
@@ -362,7 +366,9 @@ class Estimate:
 
     def _painters(self) -> estimate_plots.Painters:
         own = self.log_probability, self.nonzero, self.groups, self.levels, self._timing
-        found = estimate_plots.painters(estimate_plots.Drawn(*own, self.trajectories, self.names))
+        found = estimate_plots.painters(
+            estimate_plots.PlotData(*own, self.trajectories, self.names)
+        )
         return found | (
             {"convergence": functools.partial(draw_rounds, self.solved)} if self.solved else {}
         )
@@ -394,7 +400,7 @@ class Estimate:
         str
             The text that `save` writes.
         """
-        return storage.dumps("estimate", saved_fields(self))
+        return records.dumps("estimate", saved_fields(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as JSON, which `fk.load` reads back.
@@ -438,7 +444,7 @@ class Estimate:
             ("work", f"{self.work:.3g} steps in {self.seconds:.2f} s, {self._how()}"),
         ]
         rows = [
-            *self._opening_rows(),
+            *self._headline_rows(),
             *self._audit_rows(),
             *([("problem", self.problem)] if self.problem else []),
             *(
@@ -457,7 +463,7 @@ class Estimate:
         ]
         return [(label, printable(text)) for label, text in rows]
 
-    def _opening_rows(self) -> list[tuple[str, str]]:
+    def _headline_rows(self) -> list[tuple[str, str]]:
         return [("probability", self.headline), self._interval_row()]
 
     def _interval_row(self) -> tuple[str, str]:
@@ -529,4 +535,4 @@ def headline_fields(result: Estimate) -> dict[str, Any]:
 
 def saved_fields(result: Estimate) -> dict[str, Any]:
     """What is saved, by name."""
-    return {"probability": result.probability} | headline_fields(result) | storage.fields_of(result)
+    return {"probability": result.probability} | headline_fields(result) | records.fields_of(result)

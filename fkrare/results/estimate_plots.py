@@ -37,7 +37,7 @@ class Row(Protocol):
 
 
 @attrs.frozen
-class Drawn:
+class PlotData:
     """What the panels show of an estimate. The fields are its own of the same names."""
 
     log_probability: float
@@ -49,7 +49,7 @@ class Drawn:
     names: Sequence[str] | None
 
 
-def painters(result: Drawn) -> Painters:
+def painters(result: PlotData) -> Painters:
     has_levels = len(result.levels) > 1
     panels = {
         "convergence": (_convergence, True),
@@ -81,7 +81,7 @@ def plot(possible: Painters, path: Destination, panels: Sequence[str] | None) ->
     return save_figure(figure, path)
 
 
-def _convergence(axes: "Axes", result: Drawn) -> None:
+def _convergence(axes: "Axes", result: PlotData) -> None:
     groups, unit = result.groups, result.log_probability if result.nonzero else 0.0
     values = np.exp(groups.log_means - unit)
     counts = np.arange(1, len(values) + 1)
@@ -100,7 +100,7 @@ def _convergence(axes: "Axes", result: Drawn) -> None:
     axes.legend()
 
 
-def _levels(axes: "Axes", result: Drawn) -> None:
+def _levels(axes: "Axes", result: PlotData) -> None:
     *rows, target = result.levels
     axes.plot(
         [r.level for r in rows],
@@ -116,7 +116,7 @@ def _levels(axes: "Axes", result: Drawn) -> None:
     axes.set(xlabel="level of importance", ylabel="log10 probability", title="Reaching each level")
 
 
-def _survival(axes: "Axes", result: Drawn) -> None:
+def _survival(axes: "Axes", result: PlotData) -> None:
     numbers = np.arange(1, len(result.levels) + 1)
     axes.bar(
         numbers, [row.survival for row in result.levels], width=0.8 if len(numbers) < 80 else 1
@@ -125,7 +125,7 @@ def _survival(axes: "Axes", result: Drawn) -> None:
     axes.set(xlabel="level number; the last is the target", ylabel="survival", title="Survival")
 
 
-def _timing(axes: "Axes", result: Drawn) -> None:
+def _timing(axes: "Axes", result: PlotData) -> None:
     assert result.timing is not None
     timing = result.timing
     shares = np.exp(timing.log_probabilities - result.log_probability)
@@ -136,7 +136,7 @@ def _timing(axes: "Axes", result: Drawn) -> None:
     axes.set(xlabel="horizon", ylabel=f"probability / {unit}", title="Probability by each time")
 
 
-def _trajectories(axes: "Axes", result: Drawn) -> None:
+def _trajectories(axes: "Axes", result: PlotData) -> None:
     if result.names and len(result.names) > 2:
         _named_trajectories(axes, result, result.names)
         return
@@ -153,7 +153,7 @@ def _trajectories(axes: "Axes", result: Drawn) -> None:
     axes.set(xlabel=across, ylabel=up, title="Paths to the event")
 
 
-def _named_trajectories(axes: "Axes", result: Drawn, names: Sequence[str]) -> None:
+def _named_trajectories(axes: "Axes", result: PlotData, names: Sequence[str]) -> None:
     """The coordinates that move most, each in a colour of its own."""
     paths = [each.states.reshape(len(each.times), -1) for each in result.trajectories]
     moving = np.argsort(-np.ptp(np.concatenate(paths), axis=0), kind="stable")[:_MOST_NAMED]

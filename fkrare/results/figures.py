@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fkrare.errors import OptionError
-from fkrare.results import files, outputs
 from fkrare.results.text import printable
+from fkrare.storage import files, outputs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

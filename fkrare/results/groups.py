@@ -5,8 +5,8 @@ import math
 import attrs
 import numpy as np
 
-from fkrare.problems.numbers import Floats
 from fkrare.results.arrays import BY_VALUE
+from fkrare.typing import Floats
 
 _MAX_GROUPS = 512
 """Enough points for a plot. Sizes are powers of 2, so that any two sets of groups line up."""

@@ -9,10 +9,11 @@ import numpy as np
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.particles import lasting_states
 from fkrare.feynman_kac.population import Population
-from fkrare.problems.descriptions import plain
-from fkrare.problems.numbers import Floats, State, numeric
+from fkrare.functions.descriptions import plain
+from fkrare.functions.numbers import numeric
 from fkrare.results.arrays import BY_VALUE
 from fkrare.results.uncertainty import Measurement
+from fkrare.typing import Floats, State
 
 
 @attrs.frozen

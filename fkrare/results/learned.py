@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from fkrare.feynman_kac.twisting.twist import Twist
-from fkrare.problems.numbers import Floats
-from fkrare.results.storage import NOT_STORED
+from fkrare.storage.records import NOT_STORED
+from fkrare.twisting.twist import Twist
+from fkrare.typing import Floats
 
 
 def _equal(left: Mapping[str, Floats], right: Mapping[str, Floats]) -> bool:
@@ -15,7 +15,7 @@ def _equal(left: Mapping[str, Floats], right: Mapping[str, Floats]) -> bool:
 
 
 @attrs.frozen
-class Learned:
+class StoredImportance:
     """A learned importance. Only its `numbers` are saved, and its algorithm makes it from them."""
 
     numbers: Mapping[str, Floats] = attrs.field(

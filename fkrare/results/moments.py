@@ -5,8 +5,8 @@ import math
 import attrs
 import numpy as np
 
-from fkrare.problems.numbers import Floats
 from fkrare.results.arrays import BY_VALUE
+from fkrare.typing import Floats
 
 
 @attrs.frozen

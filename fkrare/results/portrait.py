@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from fkrare.problems.numbers import Floats, Numeric
 from fkrare.results.figures import new_figure
+from fkrare.typing import Floats, Numeric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,12 +33,15 @@ class Portrait:
     ----------
     numbers : mapping of str to array
         Those that `of` made. They may be among others, such as all of a twist's `numbers`.
+    names : sequence of str, optional
+        Those of the coordinates. By default they are numbered.
     """
 
     numbers: Mapping[str, Floats]
+    names: Sequence[str] | None = None
 
     @classmethod
-    def of(cls, points: Floats, names: Sequence[str] | None) -> "Portrait":
+    def of(cls, points: Floats) -> "Portrait":
         """Keep the first few of some paths to the event.
 
         Parameters
@@ -46,8 +49,6 @@ class Portrait:
         points : array
             A row for each point of each path, in order: the path's number from 0, the time, the
             function's value, and the coordinates.
-        names : sequence of str, or None
-            Those of the coordinates.
 
         Returns
         -------
@@ -55,11 +56,8 @@ class Portrait:
             Its `numbers` are to be saved with the function's.
         """
         last = min(_PATH_NUMBERS // points.shape[1], len(points) - 1)
-        numbers = {"paths": points[points[:, _NUMBER] < min(_PATHS, points[last, _NUMBER] + 1)]}
-        if names:  # as code points, since a saved function holds only numbers
-            printable = ("".join(filter(str.isprintable, each)) for each in names)
-            numbers["names"] = np.array([*map(ord, "\n".join(printable))], float)
-        return cls(numbers)
+        kept = points[:, _NUMBER] < min(_PATHS, points[last, _NUMBER] + 1)
+        return cls({"paths": points[kept]})
 
     def draw(self, log_values: LogValues, title: str, *, timed: bool) -> "Figure":
         """Draw a curve, a map with the paths on it, or for many coordinates the paths alone.
@@ -110,8 +108,8 @@ class Portrait:
 
     @property
     def _names(self) -> list[str]:
-        if "names" in self.numbers:
-            return "".join(chr(int(each)) for each in self.numbers["names"]).split("\n")
+        if self.names:
+            return ["".join(filter(str.isprintable, each)) for each in self.names]
         size = self.numbers["paths"].shape[1] - _STATE
         return ["state"] if size == 1 else [f"x[{k}]" for k in range(size)]
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from fkrare.problems.numbers import Floats
 from fkrare.results.estimate import Estimate
 from fkrare.results.text import format_error, format_log
 from fkrare.results.uncertainty import Interval, tail_of
+from fkrare.typing import Floats
 
 _MAX_TERMS = 3
 """The fit is at most quadratic. More terms would leave less bias, but amplify the noise."""

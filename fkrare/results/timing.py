@@ -5,13 +5,13 @@ import math
 import attrs
 import numpy as np
 
+from fkrare.contracts.solution import even_times
 from fkrare.errors import SimulationError
 from fkrare.feynman_kac.population import Population
-from fkrare.feynman_kac.solution import even_times
-from fkrare.problems.numbers import Floats
 from fkrare.problems.problem import Problem
 from fkrare.results.arrays import BY_VALUE
 from fkrare.results.uncertainty import Measurement
+from fkrare.typing import Floats
 
 _STEADY = 0.01
 """Rates that differ by less than this share count as the same, however precise they are."""

@@ -2,8 +2,8 @@
 
 import attrs
 
-from fkrare.problems.numbers import Floats
 from fkrare.results.arrays import BY_VALUE
+from fkrare.typing import Floats
 
 
 @attrs.frozen

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import attrs
 
+from fkrare.contracts.algorithm import Algorithm, Finding
 from fkrare.deviations.verification import check_subsolution
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.algorithm import Algorithm, Finding
 from fkrare.problems.derived import as_simulated
-from fkrare.problems.numbers import State
 from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.figures import Destination
+from fkrare.typing import State
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,16 +7,16 @@ from typing import TypeVar
 
 import numpy as np
 
+from fkrare.contracts.algorithm import Algorithm
 from fkrare.errors import OptionError
-from fkrare.feynman_kac.algorithm import Algorithm
-from fkrare.feynman_kac.backend import PathBackend
 from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate
 from fkrare.running.estimate import estimate, seed_of
 from fkrare.running.interrupts import leaving, left_by
-from fkrare.running.workers import DaskClient, WorkerLost
+from fkrare.running.workers.pool import DaskClient, WorkerLost
+from fkrare.stepping.backend import PathBackend
 
 Spec = TypeVar("Spec")
 _DEFAULT_REL_ERROR = 0.01

@@ -10,11 +10,11 @@ import numpy as np
 from fkrare.errors import OptionError
 from fkrare.results.answer import Answer, answer_of, reading_of
 from fkrare.results.estimate import Estimate, are_of_one_problem, shortfall
-from fkrare.results.reading import pooled
+from fkrare.results.readout import pooled
 from fkrare.results.reference import family_of
-from fkrare.running.diagnostics import tally_warnings
-from fkrare.running.tally import Tally
-from fkrare.running.upgrades import are_one_model
+from fkrare.running.checkpoints.upgrades import are_one_model, lasting_warnings, was_picked
+from fkrare.running.state.diagnostics import Doubt, tally_warnings, warning_fields
+from fkrare.running.state.tally import Tally
 
 
 def merge(*results: Estimate) -> Estimate:
@@ -87,13 +87,13 @@ def merge(*results: Estimate) -> Estimate:
         unseen = sum(share * count for share, count in shares) / sum(n for _, n in shares)
         error = math.hypot(summary["rel_error"], shortfall(unseen))
         summary |= {"unseen": unseen, "rel_error": error}
-    kept = [warning for each in results for warning in _lasting_warnings(each)]
+    kept = _lasting_doubts(results)
     found = tally_warnings(tally, certain=certain, weighted=False)
     return attrs.evolve(
         first,
         **summary,
         **totals,
-        warnings=tuple(dict.fromkeys([*kept, *found])),
+        **warning_fields([*kept, *found]),
         why_no_hits=None if tally.hits else first.why_no_hits,
     )
 
@@ -108,7 +108,6 @@ def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answ
     ends = range(1, len(results) + 1)
     so_far = [pooled(readings[:end], works[:end] / works[:end].sum()) for end in ends]
     history = np.column_stack([works.cumsum(), [(x.centre, x.spread) for x in so_far]])
-    kept = (w for each in results for w in each.warnings if not w.startswith("The run stopped"))
     return answer_of(
         results[0],
         so_far[-1],
@@ -118,7 +117,7 @@ def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answ
             name: sum(getattr(x, name) for x in results)
             for name in ("work", "replicates", "nonzero")
         },
-        warnings=tuple(dict.fromkeys(kept)),
+        **warning_fields(_lasting_doubts(results)),
     )
 
 
@@ -136,12 +135,10 @@ def _mismatch(first: Estimate, other: Estimate) -> str | None:
         return f"their backends are {first.backend} and {other.backend}"
     names = [each.algorithm.partition(":")[0] for each in (first, other)]
     # Where the choice was left open, the seed may decide it. Every replicate is unbiased anyway.
-    picked = all(any(" picked " in note for note in each.notes) for each in (first, other))
+    picked = was_picked(first) and was_picked(other)
     picked = picked or isinstance(first, Answer)  # its survey may find plain paths enough
     return None if picked or names[0] == names[1] else f"their algorithms are {' and '.join(names)}"
 
 
-def _lasting_warnings(result: Estimate) -> list[str]:
-    """A run's warnings, less those about the size of its sample, which merging changes."""
-    passing = set(tally_warnings(Tally.of_estimate(result), certain=False, weighted=False))
-    return [w for w in result.warnings if w not in passing and not w.startswith("The run stopped")]
+def _lasting_doubts(results: tuple[Estimate, ...]) -> list[Doubt]:
+    return [Doubt(text) for each in results for text in lasting_warnings(each)]

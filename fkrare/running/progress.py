@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from fkrare.results.text import format_error, format_log, printable
-from fkrare.running.tally import Tally
+from fkrare.running.state.tally import Tally
 
 _SOONEST_GUESS = 0.01
 """The part of a run that must be done before its pace says anything of the rest."""

@@ -10,17 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrare.errors import FkrareWarning, OptionError, SimulationError
-from fkrare.feynman_kac.backend import PathBackend
-from fkrare.feynman_kac.kernel import EndlessPath, Kernel
 from fkrare.feynman_kac.particles import handed_over
+from fkrare.functions.descriptions import format_state
+from fkrare.functions.numbers import numeric
+from fkrare.kernels.engine import EndlessPath
+from fkrare.kernels.kernel import Kernel, engine_of
 from fkrare.problems.derived import derived
-from fkrare.problems.descriptions import format_state
-from fkrare.problems.numbers import Array, Floats, State, numeric
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import Process, names_of
+from fkrare.problems.processes import Process
 from fkrare.problems.regions import Above
 from fkrare.registry import lookup
 from fkrare.running.estimate import seed_of
+from fkrare.stepping.backend import PathBackend
+from fkrare.typing import Array, Floats, State
 
 _MOST_NUMBERS = 2**28
 """The most numbers in a result. They take 2 GB."""
@@ -100,7 +102,7 @@ def simulate(
             f"{paths:,} paths at {len(moments):,} times would take over 2 GB. Ask for fewer."
         )
     kernel, generator = lookup.kernel(problem, backend), np.random.default_rng(seed_of(rng))
-    for warning in kernel.notices:
+    for warning in engine_of(kernel).code.notices:
         warnings.warn(warning, FkrareWarning, stacklevel=2)
     return _states(kernel, moments, paths, generator)
 
@@ -128,9 +130,9 @@ def _states(kernel: Kernel, times: Floats, paths: int, rng: np.random.Generator)
         try:
             particles = kernel.advance(particles, time, rng)
         except EndlessPath as error:
-            state = format_state(error.state, names_of(kernel.problem.process))
+            state = format_state(error.state, kernel.problem.dynamics.names)
             raise SimulationError(
-                f"After {kernel.max_steps:,} steps a path had not got to the time {time:g}, and "
+                f"After {error.steps:,} steps a path had not got to the time {time:g}, and "
                 f"was at the state {state}. The process may explode. If it does not, raise the "
                 "backend's option max_steps."
             ) from None

@@ -6,14 +6,14 @@ from typing import Any
 
 import cloudpickle
 
+from fkrare.contracts.algorithm import Algorithm
 from fkrare.errors import FkrareWarning
-from fkrare.feynman_kac.algorithm import Algorithm
-from fkrare.feynman_kac.backend import PathBackend
+from fkrare.identity.fingerprints import fingerprint_of
 from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
 from fkrare.running.estimate import estimate
-from fkrare.running.identity import fingerprint_of
+from fkrare.stepping.backend import PathBackend
 from fkrare.testing.common import ConformanceError, check_pickling, check_seeding, require
 from fkrare.testing.known import Case, diffusion_cases, discrete_cases
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fkrare.problems.chains import Chain
 from fkrare.problems.diffusions import BrownianMotion, Diffusion
+from fkrare.problems.jump_processes import JumpProcess
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import Chain, JumpProcess
 from fkrare.problems.regions import Above, Below
 from fkrare.problems.subsolutions import Subsolution
 

@@ -53,7 +53,7 @@ class Auto(fk.Algorithm):
     )
 
     def solution(
-        self, question: object, kernel: fk.Kernel, rng: np.random.Generator, hits: int, paths: int
+        self, question: object, kernel: fk.Pilot, rng: np.random.Generator, hits: int, paths: int
     ) -> fk.Solution | None:
         if self.solve is False or (isinstance(question, fk.Problem) and _is_decided(kernel, rng)):
             return None
@@ -67,7 +67,7 @@ class Auto(fk.Algorithm):
             return fk.algorithm(_SAMPLING).analysis(problem)
         return None
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+    def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         problem = kernel.problem
         if problem.has_importance and (verdict := self.analysis(problem)) and verdict.passed:
             sampling = fk.algorithm(_SAMPLING)
@@ -88,7 +88,7 @@ class Auto(fk.Algorithm):
         return best or best_splitting(kernel, rng)[0]
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
-        return self.resolve(kernel, rng).run(kernel, replicates, rng)
+        return self.resolve(fk.Pilot.of(kernel), rng).run(kernel, replicates, rng)
 
 
 def _is_decided(kernel: fk.Kernel, rng: np.random.Generator) -> bool:
@@ -96,7 +96,7 @@ def _is_decided(kernel: fk.Kernel, rng: np.random.Generator) -> bool:
     return not callable(kernel.problem.start) and not kernel.start(1, rng).running[0]
 
 
-def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candidate]:
+def _candidates(kernel: fk.Pilot, rng: np.random.Generator) -> Iterator[Candidate]:
     """Those that can be trusted, from the quickest to try."""
     problem, slow = kernel.problem, kernel.execution == "uncompiled"
     certain = problem.has_importance and has_one_route(problem)
@@ -128,14 +128,14 @@ def _candidates(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candida
 
 
 def _splitting(
-    kernel: fk.Kernel, descent: Descent | None, budget: float, rng: np.random.Generator
+    kernel: fk.Pilot, descent: Descent | None, budget: float, rng: np.random.Generator
 ) -> Iterator[Candidate]:
     """Splitting on the score, at an infinite cost if the search's paths show a hidden route."""
     with contextlib.suppress(fk.SimulationError):
         yield best_splitting(kernel, rng, descent, budget=budget)
 
 
-def _plain(kernel: fk.Kernel, rng: np.random.Generator) -> Iterator[Candidate]:
+def _plain(kernel: fk.Pilot, rng: np.random.Generator) -> Iterator[Candidate]:
     """Plain Monte Carlo, if batches that double soon see the event."""
     plain, hits, paths, began = fk.algorithm(_PLAIN), 0, 0, kernel.effort
     while paths < _PLAIN_PATHS and kernel.effort - began < _PLAIN_COST and hits < 4 * _ENOUGH_HITS:

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling.arrays import Floats, Indices
+from fkrare.typing import Floats, Indices
 from fkrare_cooling.routes import UNCHECKED
 from fkrare_cooling.rungs import Paths, Rung
 from fkrare_cooling.search import MOVES, Descent, descend
@@ -68,7 +68,7 @@ class Cooling(fk.Algorithm):
             return fk.backend("euler-adaptive", max_steps=asked.max_steps)
         return asked
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+    def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         if self._descent is not None:
             return self
         if not kernel.start(1, rng).running[0] and not callable(kernel.problem.start):
@@ -96,7 +96,7 @@ class Cooling(fk.Algorithm):
         object.__setattr__(made, "_descent", descent.without_paths())
         return made
 
-    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+    def doubts(self, kernel: fk.Pilot, rng: np.random.Generator) -> tuple[str, ...]:
         assert self._descent is not None
         return (UNCHECKED,) * (not self._descent.is_thorough) + (_LAGS,) * self._descent.lags
 
@@ -107,12 +107,14 @@ class Cooling(fk.Algorithm):
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         if self._descent is None:
-            return self.resolve(kernel, rng).run(kernel, replicates, rng)
+            return self.resolve(fk.Pilot.of(kernel), rng).run(kernel, replicates, rng)
         assert self.particles is not None
         at_once, parts = math.ceil(_AT_ONCE / self._descent.length / self.particles), []
         for first in range(0, max(replicates, 1), at_once):
             owners = np.arange(first, min(first + at_once, replicates)).repeat(self.particles)
-            parts.append(_cooled(kernel.taped(), self._descent.rungs, owners, self.particles, rng))
+            parts.append(
+                _cooled(fk.TapedKernel(kernel), self._descent.rungs, owners, self.particles, rng)
+            )
         hits = fk.Population.concatenate(parts)
         return fk.Batch(hits.log_totals(replicates), hits=hits)
 

@@ -3,7 +3,7 @@
 import fkrare as fk
 
 
-def searcher(kernel: fk.Kernel) -> fk.Kernel:
+def searcher(kernel: fk.Pilot) -> fk.Pilot:
     """The kernel to search on. It may take longer steps, as their bias cannot enter an estimate.
 
     Parameters

@@ -11,7 +11,7 @@ import math
 import attrs
 import numpy as np
 
-from fkrare_cooling.arrays import Flags, Floats, Indices
+from fkrare.typing import Flags, Floats, Indices
 from fkrare_cooling.rungs import Paths
 
 _FAVOUR = 0.05

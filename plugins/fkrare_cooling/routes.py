@@ -28,14 +28,14 @@ def has_one_route(problem: fk.Problem) -> bool:
     bool
         True only if that is certain.
     """
-    reach, process = problem.reach, problem.process
+    reach, dynamics = problem.reach, problem.dynamics
     if problem.subsolution or problem.scales:
         return True
     plain = isinstance(reach, fk.Above | fk.Below) and not (reach.score or problem.importance)
     if not (plain and isinstance(reach, fk.Region)) or callable(problem.start):
         return False
-    if isinstance(process, fk.JumpProcess):
-        rises = np.ravel(reach.importance(process.jumps))
-        timed = process.resets or problem.depends_on_time(process.rates)
+    if term := dynamics.jumps:
+        rises = np.ravel(reach.importance(term.jumps))
+        timed = dynamics.resets or problem.depends_on_time(term.rates)
         return not timed and len(np.unique(rises[rises > 0])) < 2
-    return not (process.discrete_time or isinstance(process, fk.JumpDiffusion))
+    return dynamics.diffusion is not None and dynamics.shocks is None

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling.arrays import Flags, Floats, Indices
+from fkrare.typing import Flags, Floats, Indices
 
 _FEW = 1 / 6
 """The least share of moves that renew some numbers. The others change all of them a little."""

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling.arrays import Floats, Indices
+from fkrare.typing import Floats, Indices
 from fkrare_cooling.ensemble import BIN, Ensemble, bins_of
 from fkrare_cooling.routes import has_one_route
 from fkrare_cooling.rungs import Paths, Rung
@@ -126,7 +126,7 @@ class _Search:
         return self.rung.heat == 1 and self.rung.level == math.inf
 
 
-def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -> Descent:
+def descend(kernel: fk.Pilot, rng: np.random.Generator, name: str = "search") -> Descent:
     """Search for the paths to the event, with as many as suit the kernel's `rel_error`.
 
     Parameters
@@ -148,7 +148,7 @@ def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -
     SimulationError
         If no path to the target is found, or `max_time` leaves no time to find one.
     """
-    taped, slow = kernel.taped(), kernel.execution == "uncompiled"
+    taped, slow = fk.TapedKernel(kernel), kernel.execution == "uncompiled"
     begun: _Search = kernel.iterate(name, lambda x: None if x else _heated(kernel, taped, rng), rng)
     climbed = None if slow else _climbed(kernel, rng, name)
     # Heat does little for many likely outcomes in a row, and the way may then be too long to cool.
@@ -165,19 +165,19 @@ def descend(kernel: fk.Kernel, rng: np.random.Generator, name: str = "search") -
     raise fk.SimulationError(_NOT_FOUND)
 
 
-def _climbed(kernel: fk.Kernel, rng: np.random.Generator, name: str) -> Descent | None:
+def _climbed(kernel: fk.Pilot, rng: np.random.Generator, name: str) -> Descent | None:
     """By levels of the score alone, with no heat and no moves."""
-    paths = Rung().play(kernel.taped(), kernel.taped().blank(_FEWEST * MOVES, rng))
+    paths = Rung().play(fk.TapedKernel(kernel), fk.TapedKernel(kernel).blank(_FEWEST * MOVES, rng))
     begun = _Search(Descent(is_thorough=False), Rung(), paths, Ensemble.even(len(paths)))
     found = _finished(kernel, begun, rng, name)
     return found and attrs.evolve(found, is_thorough=has_one_route(kernel.problem))
 
 
 def _finished(
-    kernel: fk.Kernel, begun: _Search, rng: np.random.Generator, name: str
+    kernel: fk.Pilot, begun: _Search, rng: np.random.Generator, name: str
 ) -> Descent | None:
     """None if it stalls, or if its paths fall so far behind that cooling makes no headway."""
-    taped, began = kernel.taped(), kernel.effort
+    taped, began = fk.TapedKernel(kernel), kernel.effort
 
     def advance(search: _Search | None) -> _Search | None:
         if search is None:
@@ -197,15 +197,15 @@ def _finished(
     return attrs.evolve(last.found, samples=(*last.found.samples[:-1], last.paths.tapes))
 
 
-def _check_time(kernel: fk.Kernel) -> None:
+def _check_time(kernel: fk.Pilot) -> None:
     if kernel.time_left < 0:
-        raise fk.SimulationError(
+        raise fk.TimeLimitError(
             "max_time ran out in the search for paths to `reach`. Allow more time."
         )
 
 
 def _next_rung(
-    kernel: fk.Kernel, taped: fk.TapedKernel, search: _Search, rng: np.random.Generator
+    kernel: fk.Pilot, taped: fk.TapedKernel, search: _Search, rng: np.random.Generator
 ) -> _Search:
     found, earlier, began = search.found, search.rung, kernel.effort
     ensemble = search.ensemble
@@ -319,7 +319,7 @@ def _jostled(
     return others[tries * np.arange(len(lost)) + held.argmax(axis=1)], log_weights
 
 
-def _affordable(kernel: fk.Kernel, effort: float, rungs: float) -> int:
+def _affordable(kernel: fk.Pilot, effort: float, rungs: float) -> int:
     """How many paths a rung has, if each takes this effort and the search has so many rungs."""
     roughest = 1 if kernel.execution == "uncompiled" else _ERRORS[1]
     fewest = 2 / np.clip(kernel.rel_error, _ERRORS[0], roughest)
@@ -335,7 +335,7 @@ def _next_level(paths: Paths, survival: float) -> float:
     return float(level)
 
 
-def _heated(kernel: fk.Kernel, taped: fk.TapedKernel, rng: np.random.Generator) -> _Search:
+def _heated(kernel: fk.Pilot, taped: fk.TapedKernel, rng: np.random.Generator) -> _Search:
     """Paths at the least heat that makes hits common, or else at that which does best."""
     rung, count = Rung(), _affordable(kernel, math.inf, 1)
     best, merit = None, (0.0, -math.inf)

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_exact.aliases import Array, Numeric
+from fkrare.typing import Array, Numeric
 
 
 class _Downhill:
@@ -68,3 +68,8 @@ class GradientDiffusion(fk.Diffusion):
 
     def __repr__(self) -> str:
         return f"GradientDiffusion({self.potential!r}, noise={self.noise})"
+
+
+def gradient_diffusion_of(problem: fk.Problem) -> GradientDiffusion | None:
+    """The problem's process, if it comes with a potential and its bounds."""
+    return problem.process if isinstance(problem.process, GradientDiffusion) else None

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_exact.aliases import Seed
+from fkrare.typing import Seed
 from fkrare_exact.layers import tightening
-from fkrare_exact.layers.operations import Bounds
+from fkrare_exact.layers.inversion import Bounds
 
 _LEAST_PROBABILITY = 1e-11
 """A layer's probability is a difference of numbers of order 1, so below this it has few digits."""

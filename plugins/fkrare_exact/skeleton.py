@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import fkrare as fk
+from fkrare.typing import Floats, Seed
 from fkrare_exact import skeleton_plots
-from fkrare_exact.aliases import Floats, Seed
 from fkrare_exact.layers import tightening
 from fkrare_exact.layers.operations import END, MAX_HIGH, MAX_LOW, MIN_HIGH, MIN_LOW, SIZE, START
 from fkrare_exact.methods.blocks import Bridges, Settings
+from fkrare_exact.methods.charts import Chart
 from fkrare_exact.methods.choice import method_for
 from fkrare_exact.methods.paths import pieces_of
 from fkrare_exact.regions import crossing, fates
-from fkrare_exact.regions.charts import Chart
 from fkrare_exact.regions.conditions import Bind, Inapplicable, condition_of
 
 if TYPE_CHECKING:

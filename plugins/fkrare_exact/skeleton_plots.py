@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import fkrare as fk
-from fkrare_exact.aliases import Floats
+from fkrare.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

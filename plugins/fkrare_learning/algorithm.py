@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import attrs
 import numpy as np
@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 import fkrare as fk
+from fkrare.typing import Floats
 from fkrare_cooling import UNCHECKED, Descent, descend, searcher, step_of
-from fkrare_learning.importance import Importance
-from fkrare_learning.kinds import Floats
+from fkrare_learning.importance import LearnedImportance
 from fkrare_learning.migration import Earlier, is_earlier
 from fkrare_learning.scores import Scores
 
@@ -25,6 +25,19 @@ _NEGLIGIBLE = -30.0
 """A path whose weight is this many nats below the answer cannot matter, even if the model fails."""
 _PATHS, _REPLICATE_EFFORT = 16, 1e6
 """The most paths in a replicate, and the most nominal nanoseconds if it has more than one."""
+
+
+class _Tuning(NamedTuple):
+    """How the learned function is run. It is saved among that function's numbers.
+
+    The `stride` counts steps of the length `step`. `effort` is that for a relative error of 1.
+    """
+
+    log_answer: float
+    stride: float
+    paths: float
+    step: float
+    effort: float
 
 
 @attrs.frozen
@@ -49,7 +62,9 @@ class Learned(fk.Algorithm):
         validator=attrs.validators.optional(attrs.validators.is_callable()),
         metadata={"help": "a function that gives numbers which matter in a state; for objects"},
     )
-    _importance: Importance | None = attrs.field(default=None, init=False, eq=False, repr=False)
+    _importance: LearnedImportance | None = attrs.field(
+        default=None, init=False, eq=False, repr=False
+    )
 
     def refusal(self, problem: fk.Problem, backend: fk.PathBackend) -> str | None:
         if problem.state_size > _LARGEST_STATE:
@@ -59,7 +74,7 @@ class Learned(fk.Algorithm):
         return None
 
     @property
-    def importance(self) -> Importance | None:
+    def importance(self) -> LearnedImportance | None:
         """The learned function, once there is one."""
         return self._importance
 
@@ -69,19 +84,19 @@ class Learned(fk.Algorithm):
         compile_loop(kernel)
 
     def recall(self, numbers: Mapping[str, Floats], problem: fk.Problem | None = None) -> "Learned":
-        kind = Earlier if is_earlier(numbers) else Importance
+        kind = Earlier if is_earlier(numbers) else LearnedImportance
         return self._knowing(kind.recalled(numbers, problem, self.features))
 
     def can_resume(self, numbers: Mapping[str, Floats]) -> bool:
         return not is_earlier(numbers)
 
-    def _knowing(self, importance: Importance) -> "Learned":
+    def _knowing(self, importance: LearnedImportance) -> "Learned":
         """A copy that has this function, and so learns nothing more."""
         made = attrs.evolve(self)
         object.__setattr__(made, "_importance", importance)
         return made
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+    def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         if self._importance is not None:
             return self
         # A path that ends at its fixed start leaves nothing to learn.
@@ -90,7 +105,7 @@ class Learned(fk.Algorithm):
         return self.following(kernel, descend(searcher(kernel), rng), rng)
 
     def following(
-        self, kernel: fk.Kernel, descent: Descent, rng: np.random.Generator, rival: float = math.inf
+        self, kernel: fk.Pilot, descent: Descent, rng: np.random.Generator, rival: float = math.inf
     ) -> "Learned":
         """Learn from the paths that a search has found.
 
@@ -121,39 +136,39 @@ class Learned(fk.Algorithm):
 
     def effort(self, rel_error: float) -> float:
         assert self._importance is not None
-        return float(self._importance.numbers["plan"][-1]) / rel_error**2
+        return _Tuning(*self._importance.numbers["plan"].tolist()).effort / rel_error**2
 
-    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+    def doubts(self, kernel: fk.Pilot, rng: np.random.Generator) -> tuple[str, ...]:
         assert self._importance is not None
         return () if "audit" in self._importance.numbers else (UNCHECKED,)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         if self._importance is None:
-            return self.resolve(kernel, rng).run(kernel, replicates, rng)
-        from fkrare_learning.plan import Plan  # numba is slow to import
+            return self.resolve(fk.Pilot.of(kernel), rng).run(kernel, replicates, rng)
+        from fkrare_learning.estimator import Estimator  # numba is slow to import
 
         network, numbers = self._importance.network, self._importance.numbers
-        log_answer, stride, paths, step, _ = numbers["plan"].tolist()
+        tuning = _Tuning(*numbers["plan"].tolist())
         # The stride and the hold are counted in steps, which a run may lengthen or shorten.
-        finer = step / step_of(kernel) if kernel.backend.discretised else 1.0
+        finer = tuning.step / step_of(kernel) if kernel.backend.discretised else 1.0
         twisted = kernel.twisted(attrs.evolve(network, hold=math.ceil(network.hold * finer)))
-        plan = Plan(log_answer, math.ceil(stride * finer), paths)
+        estimator = Estimator(tuning.log_answer, math.ceil(tuning.stride * finer), tuning.paths)
         # A replicate that is drawn by its size has one such path, and the others are ordinary.
-        audit = 1 + (numbers["audit"] - 1) / paths if "audit" in numbers else None
-        return attrs.evolve(plan.run(twisted, replicates, rng), audit=audit)
+        audit = 1 + (numbers["audit"] - 1) / tuning.paths if "audit" in numbers else None
+        return attrs.evolve(estimator.run(twisted, replicates, rng), audit=audit)
 
 
-def _kept(lesson: "Lesson", kernel: fk.Kernel) -> Importance:
+def _kept(lesson: "Lesson", kernel: fk.Pilot) -> LearnedImportance:
     """The network, with its plan, its audit and its figure among its numbers."""
     best, error, step = lesson.verdict, kernel.rel_error, step_of(searcher(kernel))
     finer = step / step_of(kernel) if kernel.backend.discretised else 1.0
     log_answer, stride = best.window.centre, best.window.stride if kernel.backend.taped else 1
     paths = int(np.clip(_REPLICATE_EFFORT / (finer * best.effort), 1, _PATHS))
     more: dict[str, ArrayLike] = {
-        "plan": (log_answer, stride, paths, step, finer * best.cost(error) * error**2),
-        **fk.Portrait.of(
-            lesson.paths.points, getattr(kernel.problem.process, "names", None)
-        ).numbers,
+        "plan": _Tuning(log_answer, stride, paths, step, finer * best.cost(error) * error**2),
+        **fk.Portrait.of(lesson.paths.points).numbers,
         **({"audit": best.sizes} if lesson.is_audited else {}),
     }
-    return Importance.of(attrs.evolve(best.network, negligible=log_answer + _NEGLIGIBLE), **more)
+    return LearnedImportance.of(
+        attrs.evolve(best.network, negligible=log_answer + _NEGLIGIBLE), **more
+    )

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.kinds import Floats
+from fkrare.typing import Floats
 from fkrare_learning.tracks import Tracks
 from fkrare_learning.window import Window
 

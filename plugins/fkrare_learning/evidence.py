@@ -10,9 +10,9 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Floats, Integers, Numeric
 from fkrare_learning.fitting import NEVER, Comparisons, Evidence
-from fkrare_learning.kinds import Floats, Integers, Numeric
-from fkrare_learning.layer import Layer
+from fkrare_learning.layer import HiddenLayer
 from fkrare_learning.scaling import Scaling
 from fkrare_learning.tracks import Tracks
 
@@ -77,7 +77,7 @@ class Comparing:
     def equations(
         self,
         twisted: fk.Kernel,
-        layer: Layer,
+        layer: HiddenLayer,
         cold: Tracks,
         urgency: Floats,
         elsewhere: list[fk.Particles],
@@ -105,7 +105,7 @@ class Comparing:
         scales = np.geomspace(max(self.length / _SPAN, 1), self.length, _SCALES)
         return np.unique(scales.round().astype(int))
 
-    def _weighed(self, found: Comparisons, layer: Layer, cooled: int) -> Evidence:
+    def _weighed(self, found: Comparisons, layer: HiddenLayer, cooled: int) -> Evidence:
         """The usual error is that of the first few, which are on cooled paths."""
         excesses, _ = found.excesses(passed := layer(found.features))
         highest = np.minimum(passed.values[0] + np.maximum(excesses, 0), 0)

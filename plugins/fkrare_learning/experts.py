@@ -5,7 +5,8 @@ import math
 import attrs
 import numpy as np
 
-from fkrare_learning.kinds import ROUND_OFF, TINY, Flags, Floats
+from fkrare.typing import Flags, Floats
+from fkrare_learning.kinds import ROUND_OFF, TINY
 from fkrare_learning.proposal import EXPERTS, INPUTS
 
 _FEW_SCORES = 16

@@ -7,8 +7,9 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Array, Floats, Numeric
 from fkrare_learning import forecast
-from fkrare_learning.kinds import TINY, Array, Floats, Numeric
+from fkrare_learning.kinds import TINY
 from fkrare_learning.scores import BEFORE, REACH, Scores
 from fkrare_learning.sides import surprise
 from fkrare_learning.tracks import Tracks

@@ -15,8 +15,8 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from fkrare_learning.kinds import Flags, Floats
-from fkrare_learning.layer import DEPTH, UNITS, Layer, Pass, Singles
+from fkrare.typing import Flags, Floats
+from fkrare_learning.layer import DEPTH, UNITS, HiddenLayer, Pass, Singles
 
 NEVER = -1e30
 """Stands for the log of 0."""
@@ -102,7 +102,7 @@ class Evidence:
 class Fit:
     """The layer so far, the nats that its values span, and what its last step left to the next."""
 
-    layer: Layer
+    layer: HiddenLayer
     span: float
     damping: float = _FIRST_DAMPING
     memory: Floats | None = None
@@ -115,7 +115,7 @@ class Fit:
         given, decay, earlier = evidence.comparisons, self._decay(), self.layer.flat
         memory = np.zeros((len(decay), len(decay))) if self.memory is None else self.memory
 
-        def tried(layer: Layer) -> tuple[float, Pass, Floats, Floats, Floats]:
+        def tried(layer: HiddenLayer) -> tuple[float, Pass, Floats, Floats, Floats]:
             excesses, factors = given.excesses(found := layer(given.features))
             loss, slopes, bends = evidence.loss(excesses)
             moved = layer.flat - earlier

@@ -11,7 +11,8 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.kinds import ROUND_OFF, TINY, Array, Floats, Numeric
+from fkrare.typing import Array, Floats, Numeric
+from fkrare_learning.kinds import ROUND_OFF, TINY
 from fkrare_learning.scores import read, values_at
 
 ROWS, RANK = 65, 6
@@ -107,20 +108,18 @@ def _moments(problem: fk.Problem, states: Floats, times: Floats) -> tuple[Floats
 
     A process of a plugin's own stands still.
     """
-    process, size = getattr(problem.process, "free", problem.process), problem.state_size
-    if isinstance(process, fk.JumpProcess):
-        jumps = process.jumps.reshape(-1, size)
-        rates = values_at(read(problem, process.rates), states, times)
+    size = problem.state_size
+    if term := problem.dynamics.jumps:
+        jumps, rates = term.jumps, values_at(read(problem, term.rates), states, times)
         return rates @ jumps, (jumps.T * rates.mean(axis=0)) @ jumps, rates @ jumps**2
     drifts, variances = np.zeros((2, len(states), size))
     covariance = np.zeros((size, size))
-    if not isinstance(process, fk.Diffusion):
+    if (motion := problem.dynamics.diffusion) is None:
         return drifts, covariance, variances
     for k, (state, time) in enumerate(zip(states, times, strict=True)):
-        drift, noise = (problem.evaluate(x, state, time) for x in (process.drift, process.noise))
-        if noise.ndim < 2 or len(problem.state_shape) == 2:
-            noise = np.diag(np.broadcast_to(noise.ravel(), size))
-        drifts[k], covariance = drift.ravel(), covariance + noise @ noise.T / len(states)
+        noise = motion.as_matrix(problem.evaluate(motion.noise, state, time), problem.state_shape)
+        drifts[k] = problem.evaluate(motion.drift, state, time).ravel()
+        covariance += noise @ noise.T / len(states)
         variances[k] = np.sum(noise * noise, axis=1)
     return drifts, covariance, variances
 

@@ -10,27 +10,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
+from fkrare.typing import Array, Floats, Numeric
 from fkrare_learning.features import Features
-from fkrare_learning.kinds import Array, Floats, Numeric
-from fkrare_learning.network import Network
+from fkrare_learning.network import ValueNetwork
 from fkrare_learning.scores import BEFORE, REACH, Scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ABOUT = "form", "edges", "twist", "score", "plan", "audit", "paths", "names"
+_ABOUT = "form", "edges", "twist", "score", "plan", "audit", "paths"
 """The first words of the names of the numbers that the network itself does not read."""
 
 
 @attrs.frozen(repr=False)
-class Importance(Network):
+class LearnedImportance(ValueNetwork):
     """About the log of the probability of the event: ``importance(state)``, and `t` with a horizon.
 
     It is accurate along the event's likely paths, and only a guess far from them.
     """
 
     @classmethod
-    def of(cls, network: Network, **more: ArrayLike) -> "Importance":
+    def of(cls, network: ValueNetwork, **more: ArrayLike) -> "LearnedImportance":
         """From a network, with all that is needed to rebuild it put among its numbers."""
         features, functions = network.features, network.functions
         formulas = {
@@ -61,7 +61,7 @@ class Importance(Network):
         numbers: Mapping[str, Floats],
         problem: fk.Problem | None,
         features: Callable[..., ArrayLike] | None,
-    ) -> "Importance":
+    ) -> "LearnedImportance":
         """From its saved numbers. A score that is not a formula must come from the problem."""
         try:
             if problem is not None:
@@ -77,7 +77,7 @@ class Importance(Network):
         return made
 
     @classmethod
-    def _with_scores(cls, numbers: Mapping[str, Floats], scores: Scores) -> "Importance":
+    def _with_scores(cls, numbers: Mapping[str, Floats], scores: Scores) -> "LearnedImportance":
         _, horizon, counts, in_steps, *shape = numbers["form"].tolist()
         features = Features(
             scores, tuple(map(int, shape)), horizon or None, bool(counts), bool(in_steps)
@@ -92,10 +92,10 @@ class Importance(Network):
         )
 
     @property
-    def network(self) -> Network:
+    def network(self) -> ValueNetwork:
         """As it was in training, so that a run needs no code but what the training compiled."""
         own = {k: x for k, x in self.numbers.items() if k.partition(" ")[0] not in _ABOUT}
-        return Network(
+        return ValueNetwork(
             self.features, numbers=own, floor=self.floor, hold=self.hold, negligible=self.negligible
         )
 
@@ -127,7 +127,7 @@ class Importance(Network):
         matplotlib.figure.Figure
             The figure, which can be changed further.
         """
-        portrait, timed = fk.Portrait(self.numbers), bool(self.features.horizon)
+        portrait, timed = fk.Portrait(self.numbers, self.names), bool(self.features.horizon)
         return fk.save_figure(portrait.draw(self._drawn, "Learned importance", timed=timed), path)
 
     def _drawn(self, states: Floats, times: Numeric) -> Floats:

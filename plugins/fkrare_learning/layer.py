@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrare_learning.kinds import Array, Floats
+from fkrare.typing import Array, Floats
 
 UNITS, TERMS = 12, 4
 """Together they are as many as one pass of the lanes' matrix product keeps in registers."""
@@ -36,7 +36,7 @@ def _units(inputs: Array) -> Array:
 
 
 @attrs.frozen(eq=False)
-class Layer:
+class HiddenLayer:
     """The weights while they are fitted, for scaled features whose last is 1.
 
     Attributes
@@ -51,7 +51,7 @@ class Layer:
     @classmethod
     def sloping(
         cls, features: int, value: float, slope: float, rng: np.random.Generator
-    ) -> "Layer":
+    ) -> "HiddenLayer":
         """About linear in the first feature. Its units bend at random, and its terms lean apart."""
         weights = rng.normal(0, 1 / math.sqrt(features), (features, UNITS + TERMS))
         weights[-1] = np.append(rng.normal(size=UNITS), np.full(TERMS, value - math.log(TERMS)))
@@ -62,9 +62,9 @@ class Layer:
     def flat(self) -> Floats:
         return np.append(self.weights, self.outputs)
 
-    def moved(self, step: Floats) -> "Layer":
+    def moved(self, step: Floats) -> "HiddenLayer":
         weights, outputs = np.split(self.flat + step, [self.weights.size])
-        return Layer(weights.reshape(self.weights.shape), outputs.reshape(self.outputs.shape))
+        return HiddenLayer(weights.reshape(self.weights.shape), outputs.reshape(self.outputs.shape))
 
     def __call__(self, features: Singles) -> "Pass":
         """At features of the shape (features, ...), for which the sums over terms are quickest."""
@@ -83,7 +83,7 @@ class Layer:
 class Pass:
     """A layer's values at some features, with what its derivatives are made of."""
 
-    layer: Layer
+    layer: HiddenLayer
     features: Singles
     inputs: Singles
     units: Singles
@@ -91,7 +91,7 @@ class Pass:
     values: Singles
 
     def jacobian(self, factors: Array) -> Singles:
-        """The derivatives in `Layer.flat` of n weighted sums of k values. `factors` is (k, n)."""
+        """The derivatives in `flat` of n weighted sums of k values. `factors` is (k, n)."""
         shares = self.shares * factors.ravel().astype(np.float32)
         slopes = 2 * np.clip(self.inputs, -1, 1) * (self.layer.outputs.astype(np.float32) @ shares)
 

@@ -10,9 +10,9 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Array, Floats, Numeric
 from fkrare_learning.features import Features
-from fkrare_learning.importance import Importance
-from fkrare_learning.kinds import Array, Floats, Numeric
+from fkrare_learning.importance import LearnedImportance
 from fkrare_learning.scores import BEFORE, REACH, Scores
 
 
@@ -22,7 +22,7 @@ def is_earlier(numbers: Mapping[str, Floats]) -> bool:
 
 
 @attrs.frozen(repr=False)
-class Earlier(Importance):
+class Earlier(LearnedImportance):
     """One layer of Huber's units, with linear terms whose weights may vary in time."""
 
     @classmethod

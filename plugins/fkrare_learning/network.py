@@ -7,16 +7,16 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Array, Numeric
 from fkrare_learning import proposal
 from fkrare_learning.features import FORECAST, SURPRISE, Features
-from fkrare_learning.kinds import Array, Numeric
 from fkrare_learning.layer import values_of
 from fkrare_learning.scores import REACH
 from fkrare_learning.sides import surprise
 
 
 @attrs.frozen(repr=False)
-class Network(fk.Twist):
+class ValueNetwork(fk.Twist):
     """Beside those of its `features` and of its proposals, it reads these numbers.
 
     bounds
@@ -59,7 +59,7 @@ class Network(fk.Twist):
         floor: Numeric,
         *,
         starting: bool,
-    ) -> fk.Mixture:
+    ) -> fk.NormalMixture:
         features = self.features(states, time, values, numbers)
         left = self.features.horizon - time if self.features.horizon else None
         inputs = proposal.inputs_of(self._at(features, time, numbers)[0], features[0], left, slope)

@@ -10,7 +10,8 @@ from collections.abc import Mapping
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.kinds import TINY, Array, Numeric
+from fkrare.typing import Array, Numeric
+from fkrare_learning.kinds import TINY
 
 INPUTS, EXPERTS = 7, 6
 """The inputs that `inputs_of` gives, and the experts, which are as many ways to take a step."""
@@ -29,7 +30,7 @@ def inputs_of(value: Numeric, features: Array, left: Numeric | None, slope: Arra
 
 def mixture(
     inputs: Array, slope: Array, floor: Numeric, numbers: Mapping[str, Array], site: str
-) -> fk.Mixture:
+) -> fk.NormalMixture:
     """The experts that `Experts.numbers` gave for a site, and a wide law with the share `floor`."""
     size, (low, high) = len(slope), numbers[f"{site} bounds"]
     seen = np.append(np.clip(inputs, low, high), 1.0)
@@ -38,7 +39,7 @@ def mixture(
     means = np.reshape(seen[-len(free) :] @ np.reshape(free, (len(free), -1)), (EXPERTS, size))
     means = means + np.outer(along / (inputs[0] + TINY), slope)
     wide = (1 + _WIDENING / size) ** -0.5
-    return fk.Mixture(
+    return fk.NormalMixture(
         np.append(shares * ((1 - floor) / np.sum(shares)), floor),
         np.vstack([means, np.zeros(size)]),
         np.vstack([numbers[f"{site} precisions"][:, :size], np.full(size, wide)]),

@@ -12,7 +12,7 @@ from fkrare_learning import audit, trials
 from fkrare_learning.scores import Scores
 from fkrare_learning.tracks import Tracks
 from fkrare_learning.training import Training
-from fkrare_learning.trials import Verdict
+from fkrare_learning.trials import TrialResult
 from fkrare_learning.window import MOST_COPIES, Window
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 5, 40
@@ -37,13 +37,13 @@ longer than the run, and so meets the replicates that the run would be too short
 class Lesson:
     """The best network, some paths to the event, and whether its fit had not seen them."""
 
-    verdict: Verdict
+    verdict: TrialResult
     paths: Tracks
     is_audited: bool
 
 
 def learn(
-    kernel: fk.Kernel, scores: Scores, descent: Descent, rng: np.random.Generator, rival: float
+    kernel: fk.Pilot, scores: Scores, descent: Descent, rng: np.random.Generator, rival: float
 ) -> Lesson:
     """Learn from a search's paths, and audit on another's.
 
@@ -80,7 +80,7 @@ def learn(
     return min(lessons, key=lambda each: each.verdict.cost(error))
 
 
-def _searched(kernel: fk.Kernel, name: str, rng: np.random.Generator) -> Descent | None:
+def _searched(kernel: fk.Pilot, name: str, rng: np.random.Generator) -> Descent | None:
     try:
         found = descend(kernel, rng, name)
     except fk.SimulationError:
@@ -89,7 +89,7 @@ def _searched(kernel: fk.Kernel, name: str, rng: np.random.Generator) -> Descent
 
 
 def _round(
-    kernel: fk.Kernel,
+    kernel: fk.Pilot,
     scores: Scores,
     descents: list[Descent],
     earlier: Training | None,
@@ -122,21 +122,29 @@ def _round(
     return training
 
 
-def _best(training: Training, rel_error: float) -> Verdict:
+def _best(training: Training, rel_error: float) -> TrialResult:
     costs = [each.cost(rel_error) / _AGEING**k for k, each in enumerate(training.verdicts)]
     return training.verdicts[np.argmin(costs)]
 
 
 def _rehearsed(
-    kernel: fk.Kernel, best: Verdict, window: Window, round_cost: float, rng: np.random.Generator
-) -> Verdict:
+    kernel: fk.Pilot,
+    best: TrialResult,
+    window: Window,
+    round_cost: float,
+    rng: np.random.Generator,
+) -> TrialResult:
     """With replicates of the run itself. Its own trial was short, and was chosen for its luck."""
     budget = max(_REHEARSAL / kernel.rel_error, round_cost)
     return trials.tried(kernel, best.network, window, budget, rng)[0]
 
 
 def _audited(
-    kernel: fk.Kernel, verdict: Verdict, descent: Descent, is_fresh: bool, rng: np.random.Generator
+    kernel: fk.Pilot,
+    verdict: TrialResult,
+    descent: Descent,
+    is_fresh: bool,
+    rng: np.random.Generator,
 ) -> Lesson:
     twisted, window = kernel.twisted(verdict.network), verdict.window
     tapes = descent.for_audit(math.ceil(_AUDITED / kernel.rel_error), rng)

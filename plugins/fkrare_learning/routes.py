@@ -14,8 +14,8 @@ from collections.abc import Sequence
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Floats, Indices
 from fkrare_cooling import UNCHECKED, Descent, descend, searcher
-from fkrare_learning.kinds import Floats, Indices
 
 _PATHS = 4.0
 """Over the error, this is the most cooled paths that are put through the levels."""
@@ -28,7 +28,7 @@ _SHOWN = 8
 
 
 def hidden_routes(
-    kernel: fk.Kernel,
+    kernel: fk.Pilot,
     levels: Sequence[float],
     survival: Sequence[float],
     rng: np.random.Generator,
@@ -64,7 +64,7 @@ def hidden_routes(
 
 
 def audit_levels(
-    kernel: fk.Kernel,
+    kernel: fk.Pilot,
     levels: Sequence[float],
     survival: Sequence[float],
     rng: np.random.Generator,
@@ -124,7 +124,7 @@ def _passages(kernel: fk.Kernel, tapes: fk.Tapes, levels: Floats) -> tuple[fk.Po
     """Where paths first passed levels, and how many. A path's last state passes all the rest."""
     parts, counts = [], []
     for first in range(0, len(tapes), _AT_ONCE):
-        states, owners = kernel.taped().paths(tapes[first : first + _AT_ONCE])
+        states, owners = fk.TapedKernel(kernel).paths(tapes[first : first + _AT_ONCE])
         passed = np.searchsorted(levels, states.importance, "right")
         passed[np.diff(owners, append=-1) != 0] = len(levels) + 1
         # Each path's numbers are above those of the one before, so one pass finds all records.

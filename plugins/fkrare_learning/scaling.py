@@ -7,8 +7,9 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Floats
 from fkrare_learning.features import Features
-from fkrare_learning.kinds import ROUND_OFF, TINY, Floats
+from fkrare_learning.kinds import ROUND_OFF, TINY
 from fkrare_learning.layer import Singles
 
 _HOT_SPREAD = 0.3

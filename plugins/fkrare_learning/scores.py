@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare_learning.kinds import Array, Floats, Indices, Numeric, Readable
+from fkrare.typing import Array, Floats, Indices, Numeric
+from fkrare_learning.kinds import Readable
 from fkrare_learning.sides import Sides
 
 REACH, BEFORE = range(2)

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.kinds import Array, Floats
+from fkrare.typing import Array, Floats
 
 _MOST = 64
 """A target with more sides is seen as one."""

@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_learning.kinds import ROUND_OFF, TINY, Flags, Floats, Indices
+from fkrare.typing import Flags, Floats, Indices
+from fkrare_learning.kinds import ROUND_OFF, TINY
 
 _LAST_STEPS = 10
 """About so many of a path's last steps are alike in how often they are sampled."""
@@ -30,7 +31,7 @@ class Tracks:
         heat: float = 1.0,
         steps: float = math.inf,
     ) -> "Tracks":
-        return cls(*kernel.taped().paths(tapes, heat, steps, stride), stride)
+        return cls(*fk.TapedKernel(kernel).paths(tapes, heat, steps, stride), stride)
 
     @functools.cached_property
     def left(self) -> Indices:

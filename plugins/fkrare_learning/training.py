@@ -6,20 +6,20 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Floats
 from fkrare_cooling import Descent
 from fkrare_learning import audit, trials
 from fkrare_learning.evidence import Comparing, scatter
 from fkrare_learning.experts import Experts, Steps
 from fkrare_learning.features import Features
 from fkrare_learning.fitting import Evidence, Fit
-from fkrare_learning.kinds import Floats
-from fkrare_learning.layer import Layer
-from fkrare_learning.network import Network
+from fkrare_learning.layer import HiddenLayer
+from fkrare_learning.network import ValueNetwork
 from fkrare_learning.proposal import INPUTS
 from fkrare_learning.scaling import Scaling
 from fkrare_learning.scores import Scores
 from fkrare_learning.tracks import Tracks
-from fkrare_learning.trials import Verdict
+from fkrare_learning.trials import TrialResult
 from fkrare_learning.window import MOST_COPIES, Window
 
 _NUMBERS = 2e6
@@ -81,7 +81,7 @@ class Training:
     contrasts: Evidence
     hot_contrasts: Evidence
     limits: Floats
-    verdicts: list[Verdict] = attrs.Factory(list)
+    verdicts: list[TrialResult] = attrs.Factory(list)
     rounds: int = 0
     round_cost: float = _FIT
     _audited: int = trials.FEWEST
@@ -98,7 +98,7 @@ class Training:
         """
         descent = descents[0]
         tapes, work = descent.samples[-1], kernel.work
-        kernel.taped().play(tapes)
+        fk.TapedKernel(kernel).play(tapes)
         length = max((kernel.work - work) / len(tapes), 1)
         cold = _plain_tracks(kernel, tapes, length)
         warm = [x for each in descents for x in _hot_tracks(kernel, each, cold.stride)]
@@ -117,7 +117,7 @@ class Training:
         gaps = scaling(cold.particles[cold.is_first])[0], -scaling.centre[0] / scaling.spread[0]
         slope = descent.log_probability / max(np.median(gaps[0]) - gaps[1], 1) * bool(gaps[1])
         value = -slope * gaps[1] or descent.log_probability / 2
-        layer = Layer.sloping(len(scaling.centre) + 1, value, slope, rng)
+        layer = HiddenLayer.sloping(len(scaling.centre) + 1, value, slope, rng)
         fit = Fit(layer, -descent.log_probability)
         experts = {site: Experts.plain(kernel.draws) for site in ("start", "step") if kernel.draws}
         contrasts = [comparing.contrasts(kernel, each, rng) for each in ([cold], warm)]
@@ -171,14 +171,14 @@ class Training:
         self.round_cost = kernel.effort - began + _FIT
 
     @property
-    def _network(self) -> Network:
+    def _network(self) -> ValueNetwork:
         scaling, layer, length = self.comparing.scaling, self.fit.layer, self.comparing.length
         numbers = {**scaling.numbers, "bounds": scaling.bounds}
         numbers |= {"weights": scaling.undone(layer.weights), "outputs": layer.outputs}
         for site, experts in self.experts.items():
             numbers |= experts.numbers(site)
         floor, hold = _STRAYS / length, math.ceil(length / _UPDATES)
-        return Network(
+        return ValueNetwork(
             scaling.features, numbers=numbers, floor=floor, hold=hold, negligible=math.inf
         )
 
@@ -232,7 +232,7 @@ def some(tapes: fk.Tapes, count: int, rng: np.random.Generator) -> fk.Tapes:
 
 
 def _plain_tracks(kernel: fk.Kernel, tapes: fk.Tapes, length: float) -> Tracks:
-    columns = kernel.taped().play(tapes[:1]).ends.table.shape[1]
+    columns = fk.TapedKernel(kernel).play(tapes[:1]).ends.table.shape[1]
     return Tracks.of(kernel, tapes, math.ceil(length * len(tapes) * columns / _NUMBERS))
 
 

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Floats
 from fkrare_learning import audit
-from fkrare_learning.kinds import Floats
-from fkrare_learning.network import Network
+from fkrare_learning.network import ValueNetwork
 from fkrare_learning.tracks import Tracks
 from fkrare_learning.window import Window
 
@@ -24,7 +24,7 @@ _TRUST = 3
 
 
 @attrs.frozen(eq=False, slots=False)
-class Verdict:
+class TrialResult:
     """A network, and how its replicates of one path each would go in a window.
 
     Attributes
@@ -39,7 +39,7 @@ class Verdict:
         Some that were drawn in proportion to their size, by `audit.log_sizes`.
     """
 
-    network: Network
+    network: ValueNetwork
     window: Window
     effort: float
     log_estimates: Floats
@@ -92,8 +92,12 @@ class Verdict:
 
 
 def tried(
-    kernel: fk.Kernel, network: Network, window: Window, budget: float, rng: np.random.Generator
-) -> tuple[Verdict, fk.Particles]:
+    kernel: fk.Kernel,
+    network: ValueNetwork,
+    window: Window,
+    budget: float,
+    rng: np.random.Generator,
+) -> tuple[TrialResult, fk.Particles]:
     """Replicates for about that effort, with no audit yet, and states that they spent time in."""
     twisted = kernel.twisted(network)
     began, logs, count = twisted.effort, np.zeros(0), FEWEST
@@ -104,7 +108,7 @@ def tried(
         # A few replicates may be far cheaper than the mean, so their number grows by steps.
         count = int(min(budget / effort, FEWEST * len(logs), _MOST_ROOTS)) - len(logs)
         if count < len(logs) or not is_whole:
-            return Verdict(network, window, effort, logs, is_whole), visited
+            return TrialResult(network, window, effort, logs, is_whole), visited
 
 
 def predicted(twisted: fk.Kernel, rng: np.random.Generator) -> float:

@@ -24,7 +24,7 @@ from fkrare.compiled import (
     load_lane,
     store_lane,
 )
-from fkrare_learning.kinds import Floats, Indices, Integers
+from fkrare.typing import Floats, Indices, Integers
 
 _ABOVE, _BELOW = math.log(2.0), math.log(1 / 3)
 """The window, about the answer. A particle that leaves it is brought back to its middle."""

@@ -50,7 +50,7 @@ def _numba_seeder() -> Callable[..., None]:
     return cached(_seed)
 
 
-def feynman_kac(model: fk.FeynmanKac) -> "particles.FeynmanKac":
+def feynman_kac(model: fk.FeynmanKac[fk.Kernel]) -> "particles.FeynmanKac":
     """A model in the form that `particles.SMC` and `particles.multiSMC` take.
 
     `exp(smc.logLt)` estimates the probability, and is 0 if all particles die. It resamples at every
@@ -79,7 +79,7 @@ def feynman_kac(model: fk.FeynmanKac) -> "particles.FeynmanKac":
 
 
 def run_smc(
-    model: fk.FeynmanKac,
+    model: fk.FeynmanKac[fk.Kernel],
     particles: int,
     *,
     rng: int | np.random.Generator | np.random.SeedSequence | None = None,

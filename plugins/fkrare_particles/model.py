@@ -5,11 +5,10 @@ from typing import Any
 import attrs
 import numpy as np
 import particles
-from numpy.typing import NDArray
 
 import fkrare as fk
+from fkrare.typing import Floats
 
-Floats = NDArray[np.float64]
 _DEAD = -1e300
 """The log potential when all have died. With -inf, `particles` would give NaN and not 0."""
 
@@ -21,7 +20,7 @@ class Bridged(particles.FeynmanKac):  # type: ignore[misc]
     is the log of the potential there.
     """
 
-    def __init__(self, model: fk.FeynmanKac) -> None:
+    def __init__(self, model: fk.FeynmanKac[fk.Kernel]) -> None:
         if not model.kernel.problem.has_numeric_state:
             raise fk.OptionError("particles holds states in arrays, so they must be numbers.")
         self.T, self._model = model.stages, model
@@ -68,5 +67,7 @@ def _from_global_state() -> np.random.Generator:
     return np.random.default_rng(np.random.randint(2**31, size=4))  # noqa: NPY002
 
 
-def _recompiled(model: fk.FeynmanKac, problem: fk.Problem, backend: fk.PathBackend) -> Bridged:
+def _recompiled(
+    model: fk.FeynmanKac[fk.Kernel], problem: fk.Problem, backend: fk.PathBackend
+) -> Bridged:
     return Bridged(attrs.evolve(model, kernel=fk.kernel(problem, backend)))

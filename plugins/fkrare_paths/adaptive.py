@@ -16,16 +16,16 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Array, Floats, Function, Numeric
+from fkrare.typing import Array, Floats, Function, Numeric
 from fkrare_paths.bridge import bridged
 from fkrare_paths.control import Control
 from fkrare_paths.crossings import Regions, smooth_lengths
 from fkrare_paths.euler import Euler, clock, coarsest, growth, is_endless, shock
 from fkrare_paths.faces import faces_in
 from fkrare_paths.fading import absorbs, held_back
-from fkrare_paths.motion import drift_at, free_motion, noise_at, shaped, variance_along
+from fkrare_paths.motion import diffusion_of, drift_at, noise_at, shaped, variance_along
+from fkrare_paths.profile import Profile
 from fkrare_paths.scales import rounded
-from fkrare_paths.survey import Survey
 
 _TOLERANCE, _ROUGH_TOLERANCE = 0.01, 0.08
 """The default tolerance, and that of a pilot, for which speed matters more than bias."""
@@ -74,32 +74,32 @@ class EulerAdaptive(Euler):
         validator=[attrs.validators.gt(0), attrs.validators.le(_LOOSEST)],
         metadata={"help": "a step over the local time scale, until a run refines it"},
     )
-    _survey: Survey = attrs.field(default=None, init=False, eq=False, repr=False)
+    _profile: Profile = attrs.field(default=None, init=False, eq=False, repr=False)
 
     @property
     def memory(self) -> int:
         """The next trial length, the last step's length, and the drift and noise that it kept."""
-        return 2 + sum(self._survey.remembered)
+        return 2 + sum(self._profile.remembered)
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
-        survey = Survey.of(problem)
-        return self._with(survey, dt=self.dt or rounded(self.tolerance * survey.longest))
+        profile = Profile.of(problem)
+        return self._with(profile, dt=self.dt or rounded(self.tolerance * profile.longest))
 
-    def _with(self, survey: Survey, **options: float) -> "EulerAdaptive":
+    def _with(self, profile: Profile, **options: float) -> "EulerAdaptive":
         made = copy.copy(self)
-        for name, value in (options | {"_survey": survey}).items():
+        for name, value in (options | {"_profile": profile}).items():
             object.__setattr__(made, name, value)
         return made
 
     def scaled(self, factor: float) -> fk.PathBackend:
         assert self.dt is not None
-        return self._with(self._survey, dt=factor * self.dt, tolerance=factor * self.tolerance)
+        return self._with(self._profile, dt=factor * self.dt, tolerance=factor * self.tolerance)
 
     def coarsened(self, problem: fk.Problem) -> tuple[fk.PathBackend, float]:
         assert self.dt is not None
         tolerance = max(_ROUGH_TOLERANCE, self.tolerance)
         factor = max(min(tolerance / self.tolerance, coarsest(problem) / self.dt), 1.0)
-        return self._with(self._survey, dt=factor * self.dt, tolerance=tolerance), factor
+        return self._with(self._profile, dt=factor * self.dt, tolerance=tolerance), factor
 
     def discretisation(self, problem: fk.Problem) -> fk.Discretisation | None:
         assert self.dt is not None
@@ -108,19 +108,19 @@ class EulerAdaptive(Euler):
     def step(self, here: fk.Position) -> fk.Move:
         """Try one length of step. If it is refused, the particle stays and tries a shorter one."""
         assert self.dt is not None
-        problem, survey, process = here.problem, self._survey, free_motion(here.problem)
+        problem, profile, motion = here.problem, self._profile, diffusion_of(here.problem)
         trial, last, *kept = here.memory
         drift, noise = drift_at(here), noise_at(here)
         old_drift, old_noise = (
             np.reshape(np.stack(numbers), np.shape(now)) if numbers else None
             for numbers, now in (
-                (kept[: survey.remembered[0]], drift),
-                (kept[survey.remembered[0] :], noise),
+                (kept[: profile.remembered[0]], drift),
+                (kept[profile.remembered[0] :], noise),
             )
         )
         timed = any(map(problem.depends_on_time, problem.process.functions().values()))
         longest = self.dt * (_OFF_BEAT if timed else 1.0) * growth(here)
-        usual = min(self.dt, self.tolerance * survey.usual) * growth(here)
+        usual = min(self.dt, self.tolerance * profile.usual) * growth(here)
         regions = Regions(here, smooth_lengths(noise) * np.sqrt(usual))
         longest = np.minimum(longest, self._beside_before(here, regions, noise))
         trial = np.minimum(np.where(trial > 0, trial, usual), longest)
@@ -129,15 +129,14 @@ class EulerAdaptive(Euler):
             """The change over the last step, divided by the root of that step's length."""
             return 0 * now if old is None else np.where(last > 0, (now - old) / np.sqrt(last), 0.0)
 
-        control = Control(here, survey, self.tolerance, usual, trial, drift, noise)
+        control = Control(here, profile, self.tolerance, usual, trial, drift, noise)
         control.limit_by_regions(regions)
-        if callable(process.drift):
+        if callable(motion.drift):
             control.limit_by_drift(last_change(drift, old_drift))
-        if callable(process.noise):
+        if callable(motion.noise):
             control.limit_by_noise(last_change(noise, old_noise))
-        jumps = isinstance(problem.process, fk.JumpDiffusion)
-        rate = here.evaluate(problem.process.rate, ()) if jumps else 0.0  # type: ignore[attr-defined]
-        wait = here.until_jump(control.ceiling(rate) if jumps else None)
+        shocks = problem.dynamics.shocks
+        wait = here.until_jump(control.ceiling(here.evaluate(shocks.rate, ())) if shocks else None)
         moves, planned = _NOT(control.refused), control.allowed
         if problem.horizon is not None:  # a sliver of a last step could not carry the correction
             left = problem.horizon - here.time
@@ -148,11 +147,11 @@ class EulerAdaptive(Euler):
         # The trapezoidal rule lacks last / 2 times the change in a coefficient over the last step.
         overdue = last / 2 * (1.0 * moves if is_endless(wait) else dt / planned)
         # `mean` and `spread` are the drift and the noise of the whole step.
-        mean, new_drift = _averaged(here, time, process.drift, drift_at, drift, np.positive)
+        mean, new_drift = _averaged(here, time, motion.drift, drift_at, drift, np.positive)
         mean = mean * dt + (0.0 if old_drift is None else overdue * (drift - old_drift))
-        squares, new_noise = _averaged(here, time, process.noise, noise_at, noise, np.square)
+        squares, new_noise = _averaged(here, time, motion.noise, noise_at, noise, np.square)
         spread = noise * np.sqrt(dt)
-        if callable(process.noise):
+        if callable(motion.noise):
             # It is the variance that is integrated, and the noise then gets its sign back.
             squares = squares * dt
             if old_noise is not None:
@@ -163,14 +162,14 @@ class EulerAdaptive(Euler):
         end = aim = start + mean + shock(here, spread)
         # Beside an edge at which the noise vanishes, a normal step could leave the domain.
         sealed = []
-        for edge in (each for each in survey.edges if each.vanishes):
+        for edge in (each for each in profile.edges if each.vanishes):
             end, holds_back = held_back(edge, start, end, (drift, noise), (mean, spread), dt)
             if edge.absorbs:
                 absorbed = absorbs(edge, start, (drift, noise), dt, usual, self.tolerance)
                 end = edge.placed(end, 0.0, absorbed)
             sealed.append((edge, holds_back))
         move = bridged(
-            here, regions, survey.edges, sealed, end, time, spread, locates=survey.locates
+            here, regions, profile.edges, sealed, end, time, spread, locates=profile.locates
         )
         latest = [
             new for new, old in ((new_drift, old_drift), (new_noise, old_noise)) if old is not None
@@ -191,7 +190,7 @@ class EulerAdaptive(Euler):
         steps. The noise takes about gap^2 / variance to get to a face.
         """
         times: list[Numeric] = [math.inf]
-        for face in faces_in(regions.before if self._survey.locates else None):
+        for face in faces_in(regions.before if self._profile.locates else None):
             initial = regions.at_start(face)
             time = initial.gap * initial.gap / variance_along(initial.gradient, noise)
             times.append(np.where(time > 0, time, math.inf))

@@ -11,7 +11,7 @@ _MANY_JUMPS = 200
 
 
 @attrs.frozen
-class Auto(fk.PathBackend):
+class AutoBackend(fk.PathBackend):
     """The most faithful backend that can simulate the problem.
 
     It takes the first that applies of `sparse` (from 200 kinds of jump), `direct`, `exact` where
@@ -35,10 +35,7 @@ class Auto(fk.PathBackend):
 
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
         names = "direct", *["exact"] * (_why_not_exact(problem) is None), "euler-adaptive"
-        if (
-            isinstance(problem.process, fk.JumpProcess)
-            and len(problem.process.jumps) >= _MANY_JUMPS
-        ):
+        if (term := problem.dynamics.jumps) and len(term.jumps) >= _MANY_JUMPS:
             names = "sparse", *names
         candidates = (fk.backend(name, max_steps=self.max_steps) for name in names)
         return next(each for each in candidates if not each.refusal(problem)).resolve(problem)

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Array
+from fkrare.typing import Array
 from fkrare_paths.crossings import Regions, smooth_lengths
 from fkrare_paths.edges import Edge, edges_of, mirrored
 from fkrare_paths.euler import Euler

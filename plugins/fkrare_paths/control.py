@@ -12,11 +12,11 @@ import math
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Array, Numeric, Truth
+from fkrare.typing import Array, Numeric, Truth
 from fkrare_paths.crossings import FaceAtStart, Regions
 from fkrare_paths.faces import Face, Junction, Outline, faces_in, gap_of, may_leap
-from fkrare_paths.motion import free_motion, shaped, variances
-from fkrare_paths.survey import Survey
+from fkrare_paths.motion import diffusion_of, shaped, variances
+from fkrare_paths.profile import Profile
 from fkrare_paths.walls import walls_of
 
 DEVIATIONS = 4.0
@@ -39,20 +39,20 @@ class Control:
     def __init__(
         self,
         here: fk.Position,
-        survey: Survey,
+        profile: Profile,
         tolerance: float,
         usual: Numeric,
         trial: Array,
         drift: Array,
         noise: Array,
     ) -> None:
-        self._here, self._survey, self._tolerance, self._trial = here, survey, tolerance, trial
+        self._here, self._profile, self._tolerance, self._trial = here, profile, tolerance, trial
         self._edge_floor, self._corner_floor, self._last_floor = (
             usual * tolerance**power for power in (1, 2, 4)
         )
         self._drift, self._noise, self._variances = drift, noise, variances(noise)
         self._widths = abs(drift) * trial + DEVIATIONS * np.sqrt(self._variances * trial)
-        start, (low, high) = np.ravel(here.state), survey.box
+        start, (low, high) = np.ravel(here.state), profile.box
         self._low, self._high = start - self._widths, start + self._widths
         if np.isfinite(low).any() or np.isfinite(high).any():
             self._low, self._high = np.maximum(self._low, low), np.minimum(self._high, high)
@@ -64,7 +64,7 @@ class Control:
         """Near one flat face the bridge is exact. Near more, or a bent one, steps must shorten."""
         count = sum(self._near(regions, each)[1] for each in (regions.reach, regions.before))
         self._touches = count > 0
-        if regions.reach is None and self._survey.edges:  # a level at the horizon, beside an edge
+        if regions.reach is None and self._profile.edges:  # a level at the horizon, beside an edge
             self._touches = self._touches | (
                 self._near(regions, regions.target, limits=False)[1] > 0
             )
@@ -79,23 +79,23 @@ class Control:
 
         `last_change` is as in `_spread`.
         """
-        tolerance, trial, survey = self._tolerance, self._trial, self._survey
+        tolerance, trial, profile = self._tolerance, self._trial, self._profile
         spread, certain = self._spread(self._drift, last_change)
         if certain:
             # A quotient such as x / |x| or sin(x) / x has no bounds about 0, and yet is harmless.
             unknown = _NOT(spread < _ABSURD)
             self._refuse(np.any(unknown), self._edge_floor)
             spread = np.where(unknown, abs(self._drift), spread)
-        lengths = self._widths + DEVIATIONS * survey.inherited * np.sqrt(trial)
-        if survey.noiseless.any():
+        lengths = self._widths + DEVIATIONS * profile.inherited * np.sqrt(trial)
+        if profile.noiseless.any():
             # A coordinate with no noise may have no width, so its own size gives it a scale.
-            sizes = survey.noiseless * abs(np.ravel(self._here.state))
+            sizes = profile.noiseless * abs(np.ravel(self._here.state))
             lengths = lengths + math.sqrt(tolerance) * sizes
         ratios = spread * (trial / tolerance) / (lengths + _TINY)
         # With no noise to carry it off, a coordinate can slide along a switch for ever.
         for which, floor in (
-            (~survey.noiseless, self._last_floor),
-            (survey.noiseless, self._corner_floor),
+            (~profile.noiseless, self._last_floor),
+            (profile.noiseless, self._corner_floor),
         ):
             if which.any():
                 self._limit(np.max(ratios[which]), floor, certain)
@@ -105,9 +105,9 @@ class Control:
         here, noise = self._here, self._noise
         spread, certain = self._spread(noise, last_change)
         # A variance changes twice as fast as its noise, in relative terms. Hence the 4 = 2^2.
-        room = self._tolerance * DEVIATIONS**2 / 4 * (self._variances + self._survey.inherited**2)
+        room = self._tolerance * DEVIATIONS**2 / 4 * (self._variances + self._profile.inherited**2)
         urgent: Truth | np.bool_ = self._touches
-        if certain and here.problem.depends_on_time(free_motion(here.problem).noise):
+        if certain and here.problem.depends_on_time(diffusion_of(here.problem).noise):
             least, most = self._over_time(noise)
             urgent = urgent | np.any(variances(most - least) > 4 * room)
         # Near a region, or in a pulse of noise, the steps may shorten much further.

@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Array, Function, Numeric, Truth
+from fkrare.typing import Array, Function, Numeric, Truth
 from fkrare_paths.edges import Edge
 from fkrare_paths.faces import (
     Face,
@@ -27,7 +27,7 @@ from fkrare_paths.faces import (
     outline_of,
 )
 from fkrare_paths.motion import covariances, variance_along, variances
-from fkrare_paths.walls import Reflected, walls_of
+from fkrare_paths.walls import ReflectedStep, walls_of
 
 _MOST_DIFFERENCED = 8
 """The most coordinates for a gradient by finite differences, which calls the score twice for
@@ -89,7 +89,7 @@ class Regions:
         return side * bool(np.isfinite(walls_of(self._here.problem)[side > 0][axis]))
 
     def entered(
-        self, step: Reflected, time: Array, noise: Array, sealed: list[tuple[Edge, Array]]
+        self, step: ReflectedStep, time: Array, noise: Array, sealed: list[tuple[Edge, Array]]
     ) -> tuple[Truth, Truth, Numeric]:
         """Whether the bridge enters `reach` first, whether `before`, and the share until `reach`.
 
@@ -105,7 +105,7 @@ class Regions:
     def _meets(
         self,
         outline: Outline | None,
-        step: Reflected,
+        step: ReflectedStep,
         time: Array,
         noise: Array,
         sealed: list[tuple[Edge, Array]],
@@ -150,7 +150,7 @@ class Regions:
     def _crosses(
         self,
         face: Face,
-        step: Reflected,
+        step: ReflectedStep,
         time: Array,
         noise: Array,
         sealed: list[tuple[Edge, Array]],

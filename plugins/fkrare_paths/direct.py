@@ -1,6 +1,6 @@
 """Chains and jump processes, simulated as they are."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import attrs
 import numpy as np
@@ -27,20 +27,22 @@ class Direct(fk.PathBackend):
     resets: ClassVar[bool] = True
 
     def refusal(self, problem: fk.Problem) -> str | None:
-        if isinstance(problem.process, fk.Chain | fk.JumpProcess):
+        dynamics = problem.dynamics
+        if dynamics.jumps or dynamics.step is not None or dynamics.transition is not None:
             return None
-        return "it simulates chains and jump processes only"
+        return "it simulates chains, jump processes and those that declare a transition only"
 
     def steps_to_horizon(self, problem: fk.Problem) -> float | None:
         return problem.horizon if problem.process.discrete_time else None
 
     def step(self, here: fk.Position) -> fk.Move:
-        process = here.problem.process
-        if isinstance(process, fk.JumpProcess):
+        dynamics = here.problem.dynamics
+        if dynamics.transition is not None:
+            return cast(fk.Move, dynamics.transition(here))
+        if dynamics.jumps:
             move, counts = here.next_jump(), denominators(here.problem)
             return move if counts is None else on_lattice(here, move, counts)
-        assert isinstance(process, fk.Chain)
-        return fk.Move(here.evaluate(process.step, np.shape(here.state)), here.time + 1)
+        return fk.Move(here.evaluate(dynamics.step, np.shape(here.state)), here.time + 1)
 
 
 @attrs.frozen
@@ -59,7 +61,7 @@ class Sparse(Direct):
     """
 
     def refusal(self, problem: fk.Problem) -> str | None:
-        if not isinstance(problem.process, fk.JumpProcess):
+        if problem.dynamics.jumps is None:
             return "it simulates jump processes only"
         return None if denominators(problem) is None else "its jumps must be whole numbers"
 

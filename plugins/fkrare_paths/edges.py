@@ -12,8 +12,8 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Array, Floats, Numeric
-from fkrare_paths.motion import free_motion, plain_drift, plain_noise, variance_along
+from fkrare.typing import Array, Floats, Numeric
+from fkrare_paths.motion import diffusion_of, plain_drift, plain_noise, variance_along
 
 _SCANNED = np.geomspace(1e-2, 1e3, 11)
 """The distances from the start at which to look, in units of that coordinate's size."""
@@ -86,7 +86,7 @@ def mirrored(here: fk.Position, edges: tuple[Edge, ...], end: Array) -> Array:
 
 def edges_of(problem: fk.Problem) -> tuple[Edge, ...]:
     """The distinct edges that a search finds. Constant noise has none."""
-    if not callable(free_motion(problem).noise) or problem.state_size > _MOST_TRIED:
+    if not callable(diffusion_of(problem).noise) or problem.state_size > _MOST_TRIED:
         return ()
     found: dict[tuple[float, ...], Edge] = {}
     with contextlib.suppress(fk.ProblemError, ValueError), np.errstate(all="ignore"):

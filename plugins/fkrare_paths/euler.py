@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Array, Numeric
+from fkrare.typing import Array, Numeric
 from fkrare_paths.edges import edges_of, mirrored
-from fkrare_paths.motion import DIFFUSING, drift_at, noise_at, shaped
+from fkrare_paths.motion import drift_at, noise_at, shaped
 from fkrare_paths.scales import default_step
 from fkrare_paths.walls import reflected, walls_of
 
@@ -48,7 +48,7 @@ class Euler(fk.PathBackend):
     reflects: ClassVar[bool] = True
 
     def refusal(self, problem: fk.Problem) -> str | None:
-        if isinstance(problem.process, DIFFUSING):
+        if problem.dynamics.diffusion:
             return None
         return "it simulates diffusions and reflected Brownian motion only"
 

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Array, Floats, Function, Numeric
+from fkrare.typing import Array, Floats, Function, Numeric
 from fkrare_paths.motion import shaped
 
 _MOST_COORDINATES = 64

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fkrare_paths.arrays import Array, Numeric
+from fkrare.typing import Array, Numeric
 from fkrare_paths.edges import Edge
 from fkrare_paths.motion import variance_along
 

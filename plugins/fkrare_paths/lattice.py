@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Array, Floats, Function, Truth
+from fkrare.typing import Array, Floats, Function, Truth
 
 _ROUND_OFF = 1e-14
 """The relative error that counts as round-off, which is about 50 ulps."""
@@ -22,8 +22,8 @@ _LARGEST_DENOMINATOR = 10**6
 
 def denominators(problem: fk.Problem) -> Floats | None:
     """How many points of each coordinate's lattice are in a unit. None if floats are exact."""
-    assert isinstance(problem.process, fk.JumpProcess)
-    values = problem.process.jumps.reshape(len(problem.process.jumps), -1)
+    assert problem.dynamics.jumps is not None
+    values = problem.dynamics.jumps.jumps
     if not callable(problem.start):
         values = np.vstack([values, np.ravel(problem.example_state())])
     counts = [math.lcm(*map(_denominator, set(column))) for column in values.T.tolist()]

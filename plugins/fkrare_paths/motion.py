@@ -7,16 +7,13 @@ the shape (size, m).
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Array, Floats, Function
-
-DIFFUSING = fk.Diffusion | fk.JumpDiffusion | fk.ReflectedBrownianMotion
+from fkrare.typing import Array, Floats, Function
 
 
-def free_motion(problem: fk.Problem) -> fk.Diffusion:
-    """The diffusion without its jumps, or the pushes of the orthant."""
-    process = problem.process
-    assert isinstance(process, DIFFUSING)
-    return process if isinstance(process, fk.Diffusion) else process.free
+def diffusion_of(problem: fk.Problem) -> fk.DiffusionTerm:
+    motion = problem.dynamics.diffusion
+    assert motion is not None
+    return motion
 
 
 def shaped(here: fk.Position, flat: Array) -> Array:
@@ -25,12 +22,12 @@ def shaped(here: fk.Position, flat: Array) -> Array:
 
 
 def drift_at(here: fk.Position) -> Array:
-    drift = here.evaluate(free_motion(here.problem).drift, np.shape(here.state))
+    drift = here.evaluate(diffusion_of(here.problem).drift, np.shape(here.state))
     return np.broadcast_to(np.ravel(drift), np.size(here.state))
 
 
 def noise_at(here: fk.Position) -> Array:
-    function, size = free_motion(here.problem).noise, np.size(here.state)
+    function, size = diffusion_of(here.problem).noise, np.size(here.state)
     noise = here.evaluate(function)
     if np.ndim(here.state) == 2 and np.ndim(noise):  # each entry has a noise of its own
         return np.ravel(here.evaluate(function, np.shape(here.state)))
@@ -45,13 +42,13 @@ def noise_at(here: fk.Position) -> Array:
 def plain_drift(problem: fk.Problem, flat: Floats, time: float = 0.0) -> Floats:
     """As `drift_at`, uncompiled."""
     return np.broadcast_to(
-        plain(problem, free_motion(problem).drift, flat, time).ravel(), len(flat)
+        plain(problem, diffusion_of(problem).drift, flat, time).ravel(), len(flat)
     )
 
 
 def plain_noise(problem: fk.Problem, flat: Floats, time: float = 0.0) -> Floats:
     """As `noise_at`, uncompiled."""
-    noise = plain(problem, free_motion(problem).noise, flat, time)
+    noise = plain(problem, diffusion_of(problem).noise, flat, time)
     mixes = noise.ndim == 2 and len(problem.state_shape) < 2
     return noise if mixes else np.broadcast_to(noise.ravel(), len(flat))
 

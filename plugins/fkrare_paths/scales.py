@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Floats, Function, Numeric
-from fkrare_paths.motion import free_motion, variance_along, variances
+from fkrare.typing import Floats, Function, Numeric
+from fkrare_paths.motion import diffusion_of, variance_along, variances
 
 _FRACTION = 1e-3
 """Euler's default step over the shortest time scale. A smaller one trades time for less bias."""
@@ -73,11 +73,11 @@ def time_scales(problem: fk.Problem) -> dict[str, float]:
     "drift" is the time in which the drift overtakes the noise, "pushes" that between two pushes of
     the orthant or across the walls, and "reach" and "before" are the times to enter those.
     """
-    process, start = free_motion(problem), problem.example_state()
+    motion, start = diffusion_of(problem), problem.example_state()
     size = np.size(start)
     times = dict.fromkeys(["relaxation", "drift", "pushes", "reach", "before"], math.inf)
     times["horizon"] = problem.horizon or math.inf
-    drift, noise = problem.evaluate(process.drift, start), problem.evaluate(process.noise, start)
+    drift, noise = problem.evaluate(motion.drift, start), problem.evaluate(motion.noise, start)
     if np.ndim(start) == 2:
         drift, noise = drift.ravel(), noise.ravel() if noise.ndim else noise
     if drift.size not in (1, size) or noise.ndim > 2 or (noise.ndim and len(noise) != size):
@@ -85,10 +85,11 @@ def time_scales(problem: fk.Problem) -> dict[str, float]:
     drift, noise = np.broadcast_to(drift, size), noise if noise.ndim else np.full(size, noise)
     times["relaxation"] = _relaxation(problem)
     times["drift"] = _ratio(variances(noise).sum(), drift @ drift) or math.inf
-    if isinstance(problem.process, fk.ReflectedBrownianMotion):
-        times["pushes"] = _ratio(1.0, drift @ np.linalg.solve(problem.process.covariance, drift))
-    elif process.walls:
-        widths = np.ravel(process.walls[1] - process.walls[0])
+    if motion.reflection is not None:
+        matrix = motion.as_matrix(noise, problem.state_shape)
+        times["pushes"] = _ratio(1.0, drift @ np.linalg.solve(matrix @ matrix.T, drift))
+    elif motion.walls:
+        widths = np.ravel(motion.walls[1] - motion.walls[0])
         times["pushes"] = _ratio(1.0, np.max(variances(noise) / widths**2))
     for name in ("reach", "before"):
         if isinstance(region := getattr(problem, name), fk.Region):
@@ -99,7 +100,7 @@ def time_scales(problem: fk.Problem) -> dict[str, float]:
 
 def _relaxation(problem: fk.Problem) -> float:
     """One over the infinity norm of the drift's Jacobian, which bounds its eigenvalues."""
-    return _ratio(1.0, np.abs(_jacobian(problem, free_motion(problem).drift)).sum(axis=1).max())
+    return _ratio(1.0, np.abs(_jacobian(problem, diffusion_of(problem).drift)).sum(axis=1).max())
 
 
 def _times_to_enter(

@@ -5,7 +5,7 @@ least-index rule finds the faces that push in finitely many pivots, for every P-
 """
 
 from fkrare.compiled import helper, routine, scratch, table_at
-from fkrare_paths.arrays import Floats
+from fkrare.typing import Floats
 
 _MAX_PIVOTS = 100_000
 """The rule ends in exact arithmetic. This stops it if round-off makes it cycle."""

@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_paths.arrays import Array, Floats
-from fkrare_paths.motion import free_motion, variances
+from fkrare.typing import Array, Floats
+from fkrare_paths.motion import diffusion_of, variances
 
 
 @attrs.frozen(eq=False)
-class Reflected:
+class ReflectedStep:
     """A step's end and its extremes, after the pushes. The key -1 is the lowest, 1 the highest."""
 
     end: Array
@@ -21,23 +21,27 @@ class Reflected:
 
 def walls_of(problem: fk.Problem) -> tuple[Floats, Floats]:
     """The low and the high wall of each coordinate, which are infinite where there is none."""
-    orthant = isinstance(problem.process, fk.ReflectedBrownianMotion)
-    low, high = free_motion(problem).walls or (0.0 if orthant else -math.inf, math.inf)
+    motion = diffusion_of(problem)
+    low, high = motion.walls or (-math.inf if motion.reflection is None else 0.0, math.inf)
     size = problem.state_size
     return np.broadcast_to(np.ravel(low), size), np.broadcast_to(np.ravel(high), size)
 
 
-def reflected(here: fk.Position, end: Array, noise: Array | None) -> Reflected:
+def reflected(here: fk.Position, end: Array, noise: Array | None) -> ReflectedStep:
     """The end is pushed back by as much as the step went beyond a wall.
 
     With the step's `noise`, that is judged by each coordinate's extreme over its Brownian bridge,
     which is exact for one wall (Lépingle 1995). With None it is judged by the end alone.
     """
-    process, start, walls = here.problem.process, np.ravel(here.state), walls_of(here.problem)
+    reflection, walls = diffusion_of(here.problem).reflection, walls_of(here.problem)
+    start = np.ravel(here.state)
     sides = [side for side, wall in zip((-1, 1), walls, strict=True) if np.isfinite(wall).any()]
     if not sides:
-        return Reflected(end, {})
-    here.require((start >= walls[0]) & (start <= walls[1]), _outside(process))
+        return ReflectedStep(end, {})
+    here.require(
+        (start >= walls[0]) & (start <= walls[1]),
+        f"A path starts outside the {'walls' if reflection is None else 'orthant'}",
+    )
     pushed, extremes, move = end, {}, end - start
     for side in sides:
         free = end
@@ -45,17 +49,12 @@ def reflected(here: fk.Position, end: Array, noise: Array | None) -> Reflected:
             # A bridge's extreme is (move +- sqrt(move^2 + 2 variance E)) / 2, for an exponential E.
             spreads = 2 * variances(noise) * here.rng.standard_exponential(len(start))
             free = start + (move + side * np.sqrt(move * move + spreads)) / 2
-        if isinstance(process, fk.ReflectedBrownianMotion):
-            extremes[side] = _in_orthant(here, free, process.reflection)
+        if reflection is not None:
+            extremes[side] = _in_orthant(here, free, reflection)
         else:
             extremes[side] = (np.maximum if side < 0 else np.minimum)(free, walls[side > 0])
         pushed = pushed - free + extremes[side]
-    return Reflected(np.clip(pushed, *walls), extremes)
-
-
-def _outside(process: fk.Process) -> str:
-    orthant = isinstance(process, fk.ReflectedBrownianMotion)
-    return f"A path starts outside the {'orthant' if orthant else 'walls'}"
+    return ReflectedStep(np.clip(pushed, *walls), extremes)
 
 
 def _in_orthant(here: fk.Position, point: Array, reflection: Floats) -> Array:

@@ -5,12 +5,11 @@ The state has a last coordinate for each event, which remembers whether its trig
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 import fkrare as fk
-from fkrare_sbml.tapes import Fault, Floats, Places, Tape
+from fkrare.typing import Flags, Floats
+from fkrare_sbml.vectorised import Fault, Places, VectorProgram
 
-Flags = NDArray[np.bool_]
 _MOST_EXECUTIONS = 10_000
 """At one instant. More are taken to go on for ever."""
 UNRANKED = -1e300
@@ -41,9 +40,9 @@ class Cascade:
         What to say of each event if it is triggered again while it waits.
     """
 
-    triggers: Tape
-    priorities: Tape
-    assignments: Tape
+    triggers: VectorProgram
+    priorities: VectorProgram
+    assignments: VectorProgram
     faults: tuple[str, ...]
     unclear: tuple[str, ...]
     owners: Places

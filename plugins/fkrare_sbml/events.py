@@ -12,11 +12,11 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_sbml import tapes
+from fkrare_sbml import vectorised
 from fkrare_sbml.cascades import UNRANKED, Cascade
 from fkrare_sbml.expressions import Expression
 from fkrare_sbml.symbols import ROUND_OFF, Symbols
-from fkrare_sbml.tapes import Check, Tape
+from fkrare_sbml.vectorised import Assertion, VectorProgram
 
 if TYPE_CHECKING:
     from libsbml import Event, Model
@@ -39,7 +39,7 @@ class _Event:
     holds_at_start: bool
     fires_at_start: bool
     writes: Mapping[int, Expression]
-    checks: Mapping[int, Check]
+    checks: Mapping[int, Assertion]
     early: bool | None
     persistent: bool | None
     priority: Expression | None
@@ -87,11 +87,11 @@ def _alone(event: _Event, symbols: Symbols) -> Iterator[fk.Reset]:
     """The reset of an event. If it also fires at the start there is a second, at time 0."""
     size = len(symbols.places)
     state = [event.writes.get(k) or symbols.pool.state(k) for k in range(size)]
-    to = tapes.checked(state, list(event.checks.values()), size)
+    to = vectorised.checked(state, list(event.checks.values()), size)
     if event.fires_at_start:
         yield fk.Reset(to, at=0)
     if event.at is None and event.trigger.value is None:
-        yield fk.Reset(to, when=tapes.region(event.trigger, size))
+        yield fk.Reset(to, when=vectorised.region(event.trigger, size))
     elif event.at is not None and 0 < event.at < math.inf:
         yield fk.Reset(to, at=event.at)
 
@@ -104,12 +104,14 @@ def _in_turn(events: list[_Event], symbols: Symbols) -> Events:
         x.trigger if x.at is None else pool("greater_equal", pool.time, x.at) for x in events
     ]
     writes = [(k, event, place) for k, event in enumerate(events) for place in event.writes]
-    checks = [event.checks.get(place, Check(pool.constant(0), "")) for _, event, place in writes]
+    checks = [
+        event.checks.get(place, Assertion(pool.constant(0), "")) for _, event, place in writes
+    ]
     values = [event.writes[place] for _, event, place in writes]
     cascade = Cascade(
-        Tape.of(triggers, size),
-        Tape.of([x.priority or pool.constant(UNRANKED) for x in events], size),
-        Tape.of([*values, *(each.fault for each in checks)], size),
+        VectorProgram.of(triggers, size),
+        VectorProgram.of([x.priority or pool.constant(UNRANKED) for x in events], size),
+        VectorProgram.of([*values, *(each.fault for each in checks)], size),
         faults=tuple(each.message for each in checks),
         unclear=tuple(
             f"What the event {event.name} does depends on whether it goes before another of the "
@@ -130,7 +132,7 @@ def _in_turn(events: list[_Event], symbols: Symbols) -> Events:
     changes = [pool("logical_xor", x, pool.state(first + k)) for k, x in enumerate(triggers)]
     changed = pool.joined("logical_or", changes, 0)
     to = cascade if cascade.is_timed else cascade.timeless
-    resets = [fk.Reset(to, when=tapes.region(changed, size))]
+    resets = [fk.Reset(to, when=vectorised.region(changed, size))]
     resets += [fk.Reset(to, at=0)] * any(each.fires_at_start for each in events)
     held = (x.holds_at_start and not x.fires_at_start for x in events)
     names = (f"trigger of {each.name}" for each in events)
@@ -219,14 +221,14 @@ def _time_of(trigger: Expression) -> float | None:
 
 def _as_count(
     amount: Expression, symbols: Symbols, owner: str, label: str
-) -> tuple[Expression, Check]:
+) -> tuple[Expression, Assertion]:
     """The amount rounded to a count, and the check that this removed only round-off."""
     pool, count = symbols.pool, symbols.pool("rint", amount)
     if symbols.molecules != 1:  # an amount in another unit is seldom a whole number of molecules
         amount = count
     # The margin is negative for a negative count.
     error, margin = pool("subtract", amount, count), pool("multiply", ROUND_OFF, amount)
-    check = Check(
+    check = Assertion(
         pool("logical_not", pool("less_equal", pool("absolute", error), margin)),
         f"{owner} gives {label} an amount that is negative or not whole. Round it with floor().",
     )

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare_sbml import conditions, documents, tapes
+from fkrare.typing import Floats, Function
+from fkrare_sbml import conditions, documents, vectorised
 from fkrare_sbml.events import Events
 from fkrare_sbml.expressions import below
 from fkrare_sbml.reactions import Reaction, checks_of, constraints_of, reactions_of
 from fkrare_sbml.symbols import Symbols
-from fkrare_sbml.tapes import Floats, Function, Tape
+from fkrare_sbml.vectorised import VectorProgram
 
 _KEEPING_WHOLE = ("add", "subtract", "multiply", "negative", "absolute", "minimum", "maximum")
 _BLOCK = 2**22
@@ -167,7 +168,7 @@ def _network(
     checks += constraints_of(model, symbols)
     process = fk.JumpProcess(
         jumps,
-        tapes.checked([each.rate for each in reactions], checks, size),
+        vectorised.checked([each.rate for each in reactions], checks, size),
         resets=events.resets,
         names=[*(symbols.labels[key] for key in symbols.places), *events.memory],
         notes=_notes(reactions, symbols),
@@ -316,7 +317,7 @@ class Network:
             or (x.value is not None and x.value % 1 == 0)
             for x in below(condition.operands[:1])
         )
-        return tapes.region(condition, len(self.start), of_counts=is_whole)
+        return vectorised.region(condition, len(self.start), of_counts=is_whole)
 
     def __repr__(self) -> str:
         return (
@@ -339,13 +340,13 @@ class _Amounts(Mapping[str, Floats]):
         if key in self._symbols.places:
             return self._states[:, :, self._symbols.places[key]]
         formula = self._symbols.quantity(key)
-        tape, blocks = (
-            Tape.of([formula], size),
+        program, blocks = (
+            VectorProgram.of([formula], size),
             1 + paths * count * (size + len(below([formula]))) // _BLOCK,
         )
         states, times = self._states.reshape(-1, size), np.tile(self._times, paths)
         pairs = zip(np.array_split(states, blocks), np.array_split(times, blocks), strict=True)
-        return np.concatenate([tape.along(x.T, t)[0] for x, t in pairs]).reshape(paths, count)
+        return np.concatenate([program.along(x.T, t)[0] for x, t in pairs]).reshape(paths, count)
 
     def __iter__(self) -> Iterator[str]:
         return (self._symbols.labels[key] for key in self._symbols.species)

@@ -14,7 +14,7 @@ from fkrare_sbml import directions
 from fkrare_sbml.documents import required
 from fkrare_sbml.expressions import Expression, below
 from fkrare_sbml.symbols import Symbols, stoichiometry_given, whole
-from fkrare_sbml.tapes import Check
+from fkrare_sbml.vectorised import Assertion
 
 if TYPE_CHECKING:
     from libsbml import ListOfSpeciesReferences, Model
@@ -74,11 +74,11 @@ def reactions_of(model: Model, symbols: Symbols) -> Iterator[Reaction]:
             )
 
 
-def checks_of(reaction: Reaction, symbols: Symbols) -> Iterator[Check]:
+def checks_of(reaction: Reaction, symbols: Symbols) -> Iterator[Assertion]:
     """Run-time checks against a negative rate or count, unless the formula rules those out."""
     pool, rate = symbols.pool, reaction.rate
     if not (rate.coordinates <= symbols.counts and all(map(_keeps_sign, below([rate])))):
-        yield Check(
+        yield Assertion(
             pool("logical_not", pool("greater_equal", rate, 0)),
             f"The rate of the reaction {reaction.name} is negative or undefined. Correct its "
             "kinetic law, and if it can go both ways, write it as two reactions.",
@@ -88,20 +88,20 @@ def checks_of(reaction: Reaction, symbols: Symbols) -> Iterator[Check]:
         rates = (pool.put(rate, {count: pool.constant(k)}).value for k in lacking)
         if -change > _MOST_TRIED or any(each != 0 for each in rates):
             label = _label(symbols, place)
-            yield Check(
+            yield Assertion(
                 pool("logical_and", pool("less", count, -change), pool("greater", rate, 0)),
                 f"The reaction {reaction.name} would take the count of {label} below 0. Make its "
                 f"rate 0 when {label} is below {-change:g}.",
             )
 
 
-def constraints_of(model: Model, symbols: Symbols) -> Iterator[Check]:
+def constraints_of(model: Model, symbols: Symbols) -> Iterator[Assertion]:
     """Checks that the model's constraints hold, since SBML gives a path no meaning beyond them."""
     for number, each in enumerate(model.getListOfConstraints(), 1):
         if each.isSetMath():
             name = f"The constraint {each.getId() or f'number {number}'}"
             text = required("libsbml", "python-libsbml").formulaToL3String(each.getMath())
-            check = Check(
+            check = Assertion(
                 symbols.pool("logical_not", symbols.formula(each.getMath(), name)),
                 f"{name}, {text[:200]}, is violated, so the model does not hold on this path. "
                 "Remove the constraint if such paths are to count.",

@@ -8,9 +8,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import fkrare as fk
-from fkrare_solve.arrays import Floats
+from fkrare.typing import Floats
 from fkrare_solve.budget import Budget, Unsolved
-from fkrare_solve.importance import Importance
+from fkrare_solve.importance import SolvedImportance
 
 _MOST_EFFORT = 1e12
 """Nominal nanoseconds, which are about a quarter of an hour."""
@@ -35,21 +35,23 @@ class Solve(fk.Algorithm):
         validator=attrs.validators.gt(0),
         metadata={"help": "the gigabytes that it may use"},
     )
-    _importance: Importance | None = attrs.field(default=None, init=False, eq=False, repr=False)
+    _importance: SolvedImportance | None = attrs.field(
+        default=None, init=False, eq=False, repr=False
+    )
     simulates: ClassVar[bool] = False
 
     def refusal(self, problem: fk.Problem, backend: fk.PathBackend) -> str | None:
-        if not isinstance(problem.process, fk.Chain | fk.JumpProcess):
+        if problem.dynamics.step is None and problem.dynamics.jumps is None:
             return "it solves chains and jump processes only"
         return None if problem.has_numeric_state else "its states must be numbers"
 
     @property
-    def importance(self) -> Importance | None:
+    def importance(self) -> SolvedImportance | None:
         """The function that `recall` was given the numbers of."""
         return self._importance
 
     def recall(self, numbers: Mapping[str, Floats], problem: fk.Problem | None = None) -> "Solve":
-        made, importance = attrs.evolve(self), Importance(numbers=numbers)
+        made, importance = attrs.evolve(self), SolvedImportance(numbers=numbers)
         try:
             importance(numbers["box"][0])  # so that numbers which do not fit each other show now
         except (LookupError, ValueError, TypeError) as error:
@@ -61,7 +63,7 @@ class Solve(fk.Algorithm):
         raise fk.OptionError(f"The algorithm solve makes no replicates. {_SIMULATE}")
 
     def solution(
-        self, question: object, kernel: fk.Kernel, rng: np.random.Generator, hits: int, paths: int
+        self, question: object, kernel: fk.Pilot, rng: np.random.Generator, hits: int, paths: int
     ) -> fk.Solution:
         try:
             return self._within(_MOST_EFFORT, _MOST_EFFORT, question, kernel, rng, hits, paths)
@@ -75,7 +77,7 @@ class Solve(fk.Algorithm):
         trying: float,
         doing: float,
         question: object,
-        kernel: fk.Kernel,
+        kernel: fk.Pilot,
         rng: np.random.Generator,
         hits: int,
         paths: int,
@@ -106,7 +108,7 @@ class Solve(fk.Algorithm):
         trying: float,
         doing: float,
         question: object,
-        kernel: fk.Kernel,
+        kernel: fk.Pilot,
         rng: np.random.Generator,
         hits: int,
         paths: int,

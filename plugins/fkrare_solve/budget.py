@@ -34,7 +34,7 @@ class Budget:
         What the progress display says.
     """
 
-    kernel: fk.Kernel
+    kernel: fk.Pilot
     trying: float
     doing: float
     memory: float

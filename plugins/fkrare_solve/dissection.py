@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from fkrare.compiled import cached, helper
-from fkrare_solve.arrays import Indices
+from fkrare.typing import Indices
 
 _LEAF, _WIDEST = 12, 256
 """A set of up to the first size is not cut. A cut is eliminated in blocks of up to the second."""

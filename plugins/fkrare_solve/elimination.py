@@ -15,9 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from fkrare.compiled import cached, helper, inlined
-from fkrare_solve.arrays import Floats, Indices, log
+from fkrare.typing import Floats, Indices
 from fkrare_solve.budget import Budget
 from fkrare_solve.dissection import Fronts, dissected, fronts_of
+from fkrare_solve.logs import log
 
 _PANEL = 32
 """The rows that are kept in the cache while they are added to all the others."""

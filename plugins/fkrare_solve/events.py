@@ -9,16 +9,17 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Flags, Floats, Indices
 from fkrare_solve import exploring
-from fkrare_solve.arrays import FAIL, HIT, LOST, ROUND_OFF, Flags, Floats, Indices, log, log_sum
 from fkrare_solve.budget import Budget
 from fkrare_solve.growth import GOAL, Ends, Equations
-from fkrare_solve.importance import Importance
+from fkrare_solve.importance import SolvedImportance
+from fkrare_solve.logs import FAIL, HIT, LOST, ROUND_OFF, log, log_sum
 from fkrare_solve.outlook import outlook
 from fkrare_solve.paths import LOG_WORTHS, Sample, Slab, sampled
 from fkrare_solve.rates import Rates
 from fkrare_solve.space import Space
-from fkrare_solve.timetable import Stage
+from fkrare_solve.timetable import Epoch
 from fkrare_solve.totals import totals
 
 GAINS = np.array([[1.0, 0.0, 0.0], [1.0, 0.0, 1.0]])
@@ -100,7 +101,7 @@ def slack_of(space: Space, steps: float) -> float:
 class Ever(Event):
     """If paths need not end, those that drift away for good are told by the value settling."""
 
-    def __init__(self, kernel: fk.Kernel, budget: Budget, *, may_not_end: bool) -> None:
+    def __init__(self, kernel: fk.Pilot, budget: Budget, *, may_not_end: bool) -> None:
         self.space, self._may_not_end = Space(kernel, budget), may_not_end
         self._log_values, self._earlier = np.zeros(0), (-math.inf, -math.inf)
 
@@ -157,7 +158,7 @@ def whole_time(
     space: Space, log_values: Floats, goals: Flags | None = None, homes: Flags | None = None
 ) -> Slab:
     steps = 2**62 * space.kernel.problem.process.discrete_time
-    return Slab(Stage(space.moves, 0.0, math.inf, steps), log_values, goals, homes)
+    return Slab(Epoch(space.moves, 0.0, math.inf, steps), log_values, goals, homes)
 
 
 def described(
@@ -200,7 +201,7 @@ def _stepwise(times: Floats, states: Indices) -> tuple[Floats, Indices]:
     return steps, states[np.searchsorted(times, steps, "right") - 1]
 
 
-def _importance(space: Space, times: Floats, table: Floats, sample: Sample) -> Importance:
+def _importance(space: Space, times: Floats, table: Floats, sample: Sample) -> SolvedImportance:
     """Of the rows that paths to the event go through most, and of the likeliest where they end."""
     problem, room = space.kernel.problem, MOST_NUMBERS // len(times)
     rows = np.argsort(space.costs[: table.shape[1]] - table.max(axis=0), kind="stable")[:room]
@@ -209,7 +210,7 @@ def _importance(space: Space, times: Floats, table: Floats, sample: Sample) -> I
     ends = ends[np.argsort(space.costs[ends], kind="stable")[: room // 4]]
     table = np.hstack([table[:, rows], np.tile(log(1.0 * is_hit[ends]), (len(times), 1))])
     states = space.coordinates[np.append(rows, ends)].astype(float)
-    made = Importance.of(states, problem.state_shape, times, table)
+    made = SolvedImportance.of(states, problem.state_shape, times, table)
     # If the paths are too long to have been sampled, some states stand for them.
     whole = sample.whole or [(np.zeros(len(rows[:500])), np.sort(rows[:500]))]
     kept = [
@@ -220,5 +221,5 @@ def _importance(space: Space, times: Floats, table: Floats, sample: Sample) -> I
         [np.column_stack([k + 0 * t, t, t, space.coordinates[x]]) for k, t, x in kept]
     )
     points[:, 2] = made.log_values(points[:, 3:], points[:, 1], points[:, :0], made.numbers)
-    portrait = fk.Portrait.of(points, getattr(problem.process, "names", None))
-    return Importance(numbers={**made.numbers, **portrait.numbers})
+    portrait = fk.Portrait.of(points)
+    return SolvedImportance(numbers={**made.numbers, **portrait.numbers})

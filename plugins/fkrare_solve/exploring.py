@@ -32,7 +32,7 @@ from fkrare.compiled import (
     inlined,
     sweep,
 )
-from fkrare_solve.arrays import Array, Floats, Indices
+from fkrare.typing import Array, Floats, Indices
 
 UNARMED, RUNNING, IN_REACH, IN_BEFORE, ALL_LOST, ALL_EXPIRED = range(6)
 """The last number of a state's key. Each of the last two has one key, whose coordinates are 0."""

@@ -10,8 +10,9 @@ import attrs
 import numpy as np
 
 from fkrare.compiled import cached
-from fkrare_solve.arrays import LOST, ROUND_OFF, Floats, log
+from fkrare.typing import Floats
 from fkrare_solve.budget import Budget
+from fkrare_solve.logs import LOST, ROUND_OFF, log
 from fkrare_solve.series import Series
 
 _PRODUCT, _WIDE_PRODUCT, _SQUARING = 0.06, 12.0, 3e4

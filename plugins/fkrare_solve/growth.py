@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import attrs
 import numpy as np
 
-from fkrare_solve.arrays import Floats
+from fkrare.typing import Floats
 from fkrare_solve.budget import TooDear, Unsolved
 from fkrare_solve.space import Space
 

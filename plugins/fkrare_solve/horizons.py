@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_solve.arrays import UNDERFLOW, Floats, log
+from fkrare.typing import Floats
 from fkrare_solve.budget import Budget, Unsolved
 from fkrare_solve.events import (
     GAINS,
@@ -25,11 +25,12 @@ from fkrare_solve.events import (
 )
 from fkrare_solve.flows import Flowed, flowed
 from fkrare_solve.growth import GOAL, Ends
+from fkrare_solve.logs import UNDERFLOW, log
 from fkrare_solve.paths import Slab
 from fkrare_solve.rates import Rates
 from fkrare_solve.series import Series
 from fkrare_solve.space import Space
-from fkrare_solve.timetable import Span, Stage, Timetable
+from fkrare_solve.timetable import Epoch, Span, Timetable
 
 _KEPT = 2_000_000
 """About the most values that are kept from the times before the horizon."""
@@ -64,7 +65,7 @@ class _Within(Event):
 
     def _flowed(
         self,
-        stage: Stage,
+        stage: Epoch,
         values: Floats,
         gains: Floats,
         durations: Floats | None = None,
@@ -92,11 +93,11 @@ class _Within(Event):
 class Steadily(_Within):
     """The moves are the same at all times, so one flow gives the values at all of them."""
 
-    def __init__(self, kernel: fk.Kernel, budget: Budget) -> None:
+    def __init__(self, kernel: fk.Pilot, budget: Budget) -> None:
         problem = kernel.problem
         self._horizon, self._in_steps = float(problem.horizon or 0), problem.process.discrete_time
         self.space = Space(kernel, budget, self._horizon if self._in_steps else math.inf)
-        self._stages: list[Stage] = []
+        self._stages: list[Epoch] = []
         self._durations, self._values = np.zeros(0), list[Floats]()
         """Times left, from 0 up, and the lower values then. Only the two ends have all rows."""
 
@@ -108,14 +109,14 @@ class Steadily(_Within):
             pace = 1.0 if self._in_steps else visits.sum() / np.sum(visits / (leaving + 1e-300))
             self.space.budget.expect(pace * self._horizon)
 
-    def _stage(self, rates: Rates) -> Stage:
-        return Stage(rates, 0.0, self._horizon, int(self._horizon) * self._in_steps)
+    def _stage(self, rates: Rates) -> Epoch:
+        return Epoch(rates, 0.0, self._horizon, int(self._horizon) * self._in_steps)
 
     def _bracket(self) -> Ends:
         space, horizon, problem = self.space, self._horizon, self.space.kernel.problem
         last, waits = np.full((len(space), 2), -math.inf), []
         if problem.at_horizon:
-            waits = [Stage(space.table("wait", NEVER, horizon), horizon, horizon, 1)]
+            waits = [Epoch(space.table("wait", NEVER, horizon), horizon, horizon, 1)]
             last = log(waits[0].rates.exits @ GAINS.T)
         self._stages = [self._stage(space.moves), *waits]
         rates, starts = self._stages[0].rates, space.start[0]
@@ -167,7 +168,7 @@ class Steadily(_Within):
             )
         return found
 
-    def _slabs(self, stage: Stage, times: Floats, values: list[Floats]) -> Iterator[Slab]:
+    def _slabs(self, stage: Epoch, times: Floats, values: list[Floats]) -> Iterator[Slab]:
         yield Slab(attrs.evolve(stage, end=0.0, steps=0), values[0])  # which picks the start
         for k, (begin, end) in enumerate(itertools.pairwise(times.tolist())):
             steps = int(end - begin) * self._in_steps
@@ -178,18 +179,18 @@ class Steadily(_Within):
                 if steps == 1 and len(values[k + 1]) == len(values[0])
                 else np.append(held, values[0][rows:])
             )
-            yield Slab(Stage(stage.rates, begin, end, steps), held)
+            yield Slab(Epoch(stage.rates, begin, end, steps), held)
 
 
 class Changing(_Within):
     """The moves change with time, and are listed afresh for each stage."""
 
-    def __init__(self, kernel: fk.Kernel, budget: Budget) -> None:
+    def __init__(self, kernel: fk.Pilot, budget: Budget) -> None:
         problem = kernel.problem
         self._timetable = None if problem.process.discrete_time else Timetable(problem, budget)
         self.space, self._halvings = Space(kernel, budget), 0
         self._horizon = float(problem.horizon or 0)
-        self._spans, self._stages, self._values = list[Span](), list[Stage](), list[Floats]()
+        self._spans, self._stages, self._values = list[Span](), list[Epoch](), list[Floats]()
 
     def grow(self, count: int) -> None:
         """States that only another time leads to join the frontier when its stage is listed."""
@@ -211,18 +212,18 @@ class Changing(_Within):
                 space.table("wait", span.begin, span.end)
             earlier = earlier if earlier < len(space) or not len(space.frontier) else -1
 
-    def _listed(self) -> list[Stage]:
+    def _listed(self) -> list[Epoch]:
         space = self.space
         if self._timetable is None:
             space.budget.require(5e5 * self._horizon)
-            return [Stage(space.table("move", t), t, t + 1, 1) for t in range(int(self._horizon))]
+            return [Epoch(space.table("move", t), t, t + 1, 1) for t in range(int(self._horizon))]
         if not self._halvings:
             self._spans = (
                 self._timetable.spans(space.coordinates[: len(space)].astype(float))
                 if len(space)
                 else []
             )
-        stages = list[Stage]()
+        stages = list[Epoch]()
         for span in self._spans:
             stages += span.stages(space, self._halvings)
             space.budget.hold(len(stages) * (12 * len(stages[-1].rates.ends) + 60 * len(space)))
@@ -268,7 +269,7 @@ class Changing(_Within):
 
     def details(self, log_value: float, wanted: Wanted) -> dict[str, Any]:
         space, stages, values = self.space, self._stages, self._values
-        slabs = [Slab(Stage(space.moves, 0.0, 0.0), values[0])]  # which picks the start
+        slabs = [Slab(Epoch(space.moves, 0.0, 0.0), values[0])]  # which picks the start
         slabs += [Slab(x, _held(values[k : k + 2], x.steps)) for k, x in enumerate(stages)]
         times = np.array([0.0, *(each.end for each in stages)])
         kept = _thinned(len(times), len(space))

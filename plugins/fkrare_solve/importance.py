@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_solve.arrays import Array, Floats
+from fkrare.typing import Array, Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +23,7 @@ _SOON = 1e-15
 
 
 @attrs.frozen(repr=False)
-class Importance(fk.Twist):
+class SolvedImportance(fk.Twist):
     """The log of the probability of the event: ``importance(state)``, and `t` with a horizon.
 
     It is exact at the states and times in its table. Between the times it is interpolated, and any
@@ -33,7 +33,7 @@ class Importance(fk.Twist):
     @classmethod
     def of(
         cls, states: Floats, shape: tuple[int, ...], times: Floats, table: Floats
-    ) -> "Importance":
+    ) -> "SolvedImportance":
         """From the values at some times and states. A state that comes twice has its first."""
         low, high = states.min(axis=0), states.max(axis=0)
         gaps = np.diff(np.sort(states, axis=0), axis=0, append=math.inf)
@@ -88,7 +88,7 @@ class Importance(fk.Twist):
         matplotlib.figure.Figure
             The figure, which can be changed further.
         """
-        portrait, timed = fk.Portrait(self.numbers), len(self.numbers["times"]) > 1
+        portrait, timed = fk.Portrait(self.numbers, self.names), len(self.numbers["times"]) > 1
         return fk.save_figure(portrait.draw(self._drawn, "Solved importance", timed=timed), path)
 
     def _drawn(self, states: Floats, times: Floats | float) -> Floats:

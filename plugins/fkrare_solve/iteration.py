@@ -10,8 +10,9 @@ import math
 import numpy as np
 
 from fkrare.compiled import cached
-from fkrare_solve.arrays import UNDERFLOW, Floats, Indices, log
+from fkrare.typing import Floats, Indices
 from fkrare_solve.budget import Budget
+from fkrare_solve.logs import UNDERFLOW, log
 from fkrare_solve.rates import Rates
 
 _FIRST_PASSES, _GROWTH = 8, 1.25

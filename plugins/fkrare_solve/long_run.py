@@ -14,10 +14,11 @@ import numpy as np
 from scipy.sparse import csgraph
 
 import fkrare as fk
-from fkrare_solve.arrays import FAIL, HIT, LOST, Flags, Floats, Indices, log, log_sum
+from fkrare.typing import Flags, Floats, Indices
 from fkrare_solve.budget import Budget
 from fkrare_solve.events import NEVER, Wanted, at_start, described, slack_of, watched, whole_time
 from fkrare_solve.growth import Ends, Equations
+from fkrare_solve.logs import FAIL, HIT, LOST, log, log_sum
 from fkrare_solve.outlook import outlook
 from fkrare_solve.paths import LOG_WORTHS
 from fkrare_solve.rates import Rates
@@ -34,7 +35,7 @@ _NOTHING = np.full(3, -math.inf)
 class _LongRun(Equations):
     name: str
 
-    def __init__(self, kernel: fk.Kernel, budget: Budget) -> None:
+    def __init__(self, kernel: fk.Pilot, budget: Budget) -> None:
         self.space, self._earlier = Space(kernel, budget), math.nan
 
     def grow(self, count: int) -> None:
@@ -85,7 +86,7 @@ class Fraction(_LongRun):
 
     name = "fraction_of_time"
 
-    def __init__(self, kernel: fk.Kernel, budget: Budget) -> None:
+    def __init__(self, kernel: fk.Pilot, budget: Budget) -> None:
         # Its target ends no path, and a wait to the horizon tells which states are inside.
         super().__init__(
             kernel.asking(attrs.evolve(kernel.problem, horizon=1, at_horizon=True)), budget
@@ -201,7 +202,7 @@ class MeanTime(_LongRun):
 
     name, is_probability = "mean_time", False
 
-    def __init__(self, kernel: fk.Kernel, budget: Budget) -> None:
+    def __init__(self, kernel: fk.Pilot, budget: Budget) -> None:
         super().__init__(kernel, budget)
         self._home, self._columns = 0, np.zeros((0, 4))
 

@@ -6,7 +6,7 @@ mode may lie beyond them. So single rows are listed at doubling distances on the
 
 import numpy as np
 
-from fkrare_solve.arrays import Floats
+from fkrare.typing import Floats
 from fkrare_solve.exploring import ALL_LOST, IN_REACH
 from fkrare_solve.space import Space
 
@@ -21,7 +21,7 @@ def outlook(space: Space) -> tuple[Floats, bool]:
     way = state - space.coordinates[home]
     way[abs(way) < abs(way).max() / 2] = 0  # such a coordinate may be a phase, and stay bounded
     # A reset is due as its condition comes to hold, which no single state shows.
-    drifts, can_hit = [], bool(getattr(space.kernel.problem.process, "resets", ()))
+    drifts, can_hit = [], bool(space.kernel.problem.dynamics.resets)
     for doubling in range(_DOUBLINGS):
         there = state + (2**doubling - 1) * way
         ends, weights, statuses = space.moves_from(there, space.statuses[edge])

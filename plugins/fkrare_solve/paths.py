@@ -11,9 +11,10 @@ import attrs
 import numpy as np
 
 from fkrare.compiled import cached
-from fkrare_solve.arrays import Flags, Floats, Indices, log_sum
+from fkrare.typing import Flags, Floats, Indices
 from fkrare_solve.budget import Budget
-from fkrare_solve.timetable import Stage
+from fkrare_solve.logs import log_sum
+from fkrare_solve.timetable import Epoch
 
 _FEW = 16
 """The paths that are kept whole, unless more are wanted."""
@@ -38,7 +39,7 @@ class Slab:
         Rows that end a path that moves to them, in a hit and in failure.
     """
 
-    stage: Stage
+    stage: Epoch
     log_values: Floats
     goals: Flags | None = None
     homes: Flags | None = None

@@ -11,8 +11,8 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Floats
 from fkrare_solve import exploring
-from fkrare_solve.arrays import Floats
 from fkrare_solve.budget import Unsolved
 from fkrare_solve.events import Event, Wanted
 from fkrare_solve.growth import closed_in

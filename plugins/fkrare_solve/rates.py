@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from fkrare.compiled import cached
-from fkrare_solve.arrays import FAIL, HIT, LOST, Array, Flags, Floats, Indices
+from fkrare.typing import Array, Flags, Floats, Indices
+from fkrare_solve.logs import FAIL, HIT, LOST
 
 _ENDINGS = np.array([HIT, FAIL, LOST], np.int8)
 

@@ -12,8 +12,9 @@ import attrs
 import numpy as np
 
 from fkrare.compiled import cached
-from fkrare_solve.arrays import LOST, Floats, Indices, log, log_sum
+from fkrare.typing import Floats, Indices
 from fkrare_solve.budget import Budget
+from fkrare_solve.logs import LOST, log, log_sum
 from fkrare_solve.rates import Rates
 
 _LAZINESS = 1.02

@@ -9,8 +9,8 @@ from scipy import sparse
 
 import fkrare as fk
 from fkrare.compiled import PAUSED, STEPS, Branching, Slice
+from fkrare.typing import Array, Flags, Floats, Indices
 from fkrare_solve import exploring
-from fkrare_solve.arrays import FAIL, HIT, LOST, Array, Flags, Floats, Indices, log
 from fkrare_solve.budget import Budget, Unsolved
 from fkrare_solve.exploring import (
     ACTIVE,
@@ -24,6 +24,7 @@ from fkrare_solve.exploring import (
     Listing,
     States,
 )
+from fkrare_solve.logs import FAIL, HIT, LOST, log
 from fkrare_solve.rates import Rates
 
 Kind = Literal["start", "move", "wait"]
@@ -57,7 +58,7 @@ class Space:
         The least cost on the frontier, as the states were taken.
     """
 
-    def __init__(self, kernel: fk.Kernel, budget: Budget, deepest: float = math.inf) -> None:
+    def __init__(self, kernel: fk.Pilot, budget: Budget, deepest: float = math.inf) -> None:
         self.kernel, self.budget = kernel, budget
         self.log_floor, self.nearest = math.log(_FIRST_FLOOR), 0.0
         self.visits: Floats = np.zeros(0)

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_solve.arrays import Array, Flags, Floats
+from fkrare.typing import Array, Flags, Floats
 from fkrare_solve.budget import Budget, Unsolved
 from fkrare_solve.rates import Rates
 from fkrare_solve.space import Space
@@ -33,7 +33,7 @@ _NUMBER = 30.0
 
 
 @attrs.frozen(eq=False)
-class Stage:
+class Epoch:
     """Constant rates from one time to another, or else so many `steps` of a chain."""
 
     rates: Rates
@@ -51,17 +51,17 @@ class Span:
     is_wait: bool = False
     varies: bool = False
 
-    def stages(self, space: Space, halvings: int) -> Iterator[Stage]:
+    def stages(self, space: Space, halvings: int) -> Iterator[Epoch]:
         if self.is_wait:
-            yield Stage(space.table("wait", self.begin, self.end), self.end, self.end, 1)
+            yield Epoch(space.table("wait", self.begin, self.end), self.end, self.end, 1)
         elif not self.varies:
-            yield Stage(space.table("move", (self.begin + self.end) / 2), self.begin, self.end)
+            yield Epoch(space.table("move", (self.begin + self.end) / 2), self.begin, self.end)
         for begin, end in itertools.pairwise(
             np.linspace(self.begin, self.end, 2**halvings + 1)[: None if self.varies else 0]
         ):
             pair = [space.table("move", begin + each * (end - begin)) for each in _GAUSS]
-            yield Stage(_mixed(pair, _LEAD), begin, (begin + end) / 2)
-            yield Stage(_mixed(pair, 1 - _LEAD), (begin + end) / 2, end)
+            yield Epoch(_mixed(pair, _LEAD), begin, (begin + end) / 2)
+            yield Epoch(_mixed(pair, 1 - _LEAD), (begin + end) / 2, end)
 
 
 def _mixed(pair: list[Rates], share: float) -> Rates:
@@ -77,12 +77,11 @@ def _mixed(pair: list[Rates], share: float) -> Rates:
 def is_timed(problem: fk.Problem) -> bool:
     """Whether its law or its event changes with time. A target at the horizon cannot."""
     process = problem.process
-    resets = (process.resets or ()) if isinstance(process, fk.JumpProcess) else ()
     sets = (
         problem.before,
         None if problem.at_horizon and not process.discrete_time else problem.reach,
     )
-    return any(each.at for each in resets) or any(
+    return any(each.at for each in problem.dynamics.resets) or any(
         map(problem.depends_on_time, (*process.functions().values(), *sets))
     )
 
@@ -91,13 +90,13 @@ class Timetable:
     """For a jump process with a horizon."""
 
     def __init__(self, problem: fk.Problem, budget: Budget) -> None:
-        process = problem.process
-        assert isinstance(process, fk.JumpProcess)
-        self._problem, self._budget, self._resets = problem, budget, process.resets or ()
-        self._jumps, self._horizon = (
-            process.jumps.reshape(len(process.jumps), -1),
-            float(problem.horizon or 0),
-        )
+        term = problem.dynamics.jumps
+        assert term is not None
+        self._problem = problem
+        self._budget = budget
+        self._resets = problem.dynamics.resets
+        self._jumps = term.jumps
+        self._horizon = float(problem.horizon or 0)
         if any(each.when and problem.depends_on_time(each.to) for each in self._resets):
             raise Unsolved("a reset that has a condition goes to a state that depends on `t`")
         sets = (
@@ -108,9 +107,7 @@ class Timetable:
         self._sets = [
             self._of_set(each).switches() for each in sets if each and problem.depends_on_time(each)
         ]
-        self._rates = (
-            self._formula(process.rates) if problem.depends_on_time(process.rates) else None
-        )
+        self._rates = self._formula(term.rates) if problem.depends_on_time(term.rates) else None
 
     def spans(self, states: Floats) -> list[Span]:
         """For paths among these states."""

@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from fkrare_solve.arrays import ROUND_OFF, UNDERFLOW, Floats, Indices, log
+from fkrare.typing import Floats, Indices
 from fkrare_solve.budget import Budget, TooDear
 from fkrare_solve.elimination import Elimination, ordering_effort
 from fkrare_solve.iteration import Iteration
+from fkrare_solve.logs import ROUND_OFF, UNDERFLOW, log
 from fkrare_solve.rates import Rates
 
 _FEW = 3000

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_splitting.arrays import Flags, Floats, Indices
+from fkrare.typing import Flags, Floats, Indices
 from fkrare_splitting.levelled import needs_importance, route_warnings
 from fkrare_splitting.pilot import check_room, share_of_particles, share_of_pilot
 
@@ -70,7 +70,7 @@ class Adaptive(fk.Algorithm):
         rng = np.random.default_rng(0)
         record_highs(kernel, kernel.start(0, rng), rng)
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+    def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         particles, report = self.particles, self.report
         if particles is None or report is None:
             size = max(math.ceil(_PILOT_PARTICLES * share_of_pilot(kernel)), _FEWEST_IN_PILOT)
@@ -85,7 +85,7 @@ class Adaptive(fk.Algorithm):
         check_room(kernel, particles)
         return Adaptive(particles, self.killed or particles // 2, report)
 
-    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+    def doubts(self, kernel: fk.Pilot, rng: np.random.Generator) -> tuple[str, ...]:
         return route_warnings(kernel, rng)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_splitting.arrays import Integers
+from fkrare.typing import Integers
 from fkrare_splitting.levelled import Staged
 from fkrare_splitting.pilot import DEFAULT_SURVIVAL, check_room, share_of_particles
 
@@ -46,7 +46,7 @@ class Alive(Staged):
         metadata={"help": "at each level of one replicate; by default 30, or more for many levels"},
     )
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+    def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         levels = self.plan(kernel, rng).levels
         # Each stage adds up to about 1 / survivors to the relative variance of a replicate.
         enough = max(_MIN_SURVIVORS, 5 * (len(levels) + 1)) * share_of_particles(kernel)
@@ -54,7 +54,9 @@ class Alive(Staged):
         check_room(kernel, survivors)
         return self.resolved_with(levels=levels, survivors=survivors)
 
-    def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
+    def run_on(
+        self, model: fk.FeynmanKac[fk.Kernel], replicates: int, rng: np.random.Generator
+    ) -> fk.Batch:
         assert self.survivors is not None
         if not callable(model.kernel.problem.start) and model.start(1, rng).failed[0]:
             return fk.Batch(np.full(replicates, -math.inf))
@@ -75,7 +77,7 @@ class Alive(Staged):
 
     def _climb(
         self,
-        model: fk.FeynmanKac,
+        model: fk.FeynmanKac[fk.Kernel],
         stage: int,
         parents: fk.Particles | None,
         replicates: int,

@@ -15,7 +15,7 @@ _ANY_LEVELS = (0.5,)
 """A stand-in until the pilot has placed the levels, since any levels compile to the same code."""
 
 
-class _ContinuousLevels(fk.FeynmanKac):
+class _ContinuousLevels(fk.FeynmanKac[fk.Kernel]):
     def potential(self, stage: int, particles: fk.Particles) -> NDArray[np.bool_]:
         """A path that crossed the level survives it, even if it died before its block ended.
 
@@ -68,18 +68,20 @@ class ExactMls(Staged):
     def prepare(self, kernel: fk.Kernel) -> None:
         _watching(kernel, self.levels or _ANY_LEVELS)
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+    def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         resolved = self._selection().resolve(kernel, rng)
         options = attrs.asdict(
             resolved, recurse=False, filter=lambda x, y: x.init and y is not None
         )
         return ExactMls(**options)
 
-    def model(self, kernel: fk.Kernel) -> fk.FeynmanKac:
+    def model(self, kernel: fk.Kernel) -> fk.FeynmanKac[fk.Kernel]:
         assert self.levels is not None
         return _ContinuousLevels(_watching(kernel, self.levels), self.levels)
 
-    def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
+    def run_on(
+        self, model: fk.FeynmanKac[fk.Kernel], replicates: int, rng: np.random.Generator
+    ) -> fk.Batch:
         return self._selection().run_on(model, replicates, rng)
 
     def _selection(self) -> Staged:

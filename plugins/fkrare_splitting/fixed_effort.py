@@ -7,7 +7,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_splitting.levelled import Staged
-from fkrare_splitting.pilot import Plan, check_room, share_of_particles
+from fkrare_splitting.pilot import LevelDesign, check_room, share_of_particles
 
 _MIN_PARTICLES = 100
 """The least default. Fewer make a replicate cheaper, but more skewed."""
@@ -49,11 +49,11 @@ class FixedEffort(Staged):
         default="systematic", converter=fk.resampler, metadata={"help": "a resampler's name"}
     )
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+    def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         check_room(kernel, self.particles or 1)
         return self.following(self.plan(kernel, rng), kernel)
 
-    def following(self, plan: Plan, kernel: fk.Kernel) -> "FixedEffort":
+    def following(self, plan: LevelDesign, kernel: fk.Pilot) -> "FixedEffort":
         # A replicate's relative variance is about the sum of these odds over its particles.
         # Once that passes 1 it grows exponentially, and a real one is several times that.
         odds = sum((1 - survival) / survival for survival in plan.survival if survival)
@@ -61,7 +61,9 @@ class FixedEffort(Staged):
         enough = math.ceil(enough * (_UNEVEN if plan.uneven else share_of_particles(kernel)))
         return self.resolved_with(levels=plan.levels, particles=self.particles or enough)
 
-    def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
+    def run_on(
+        self, model: fk.FeynmanKac[fk.Kernel], replicates: int, rng: np.random.Generator
+    ) -> fk.Batch:
         count, resampler = self.particles, fk.resampler(self.resampler)
         assert count is not None
 

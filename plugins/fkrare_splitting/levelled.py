@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 import fkrare as fk
 from fkrare_cooling import UNCHECKED, has_one_route, searcher
 from fkrare_learning import hidden_routes
-from fkrare_splitting.pilot import DEFAULT_SURVIVAL, Plan, choose_levels, measure_levels
+from fkrare_splitting.pilot import DEFAULT_SURVIVAL, LevelDesign, choose_levels, measure_levels
 
 _MAX_DESIGNED_LEVELS, _MAX_DESIGNED_RATIO = 100_000, 1e6
 """A design beyond these could not be run in practice, so it is refused at once."""
@@ -26,7 +26,7 @@ def needs_importance(problem: fk.Problem) -> str | None:
     )
 
 
-def route_warnings(kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+def route_warnings(kernel: fk.Pilot, rng: np.random.Generator) -> tuple[str, ...]:
     """It is the importance that is checked, so the levels are a pilot's, whatever the run's are."""
     if has_one_route(kernel.problem):
         return ()
@@ -70,7 +70,7 @@ class Levelled(fk.Algorithm, ABC):
             return "with scale, or pilot=false and no levels, the importance must be a subsolution"
         return needs_importance(problem)
 
-    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+    def doubts(self, kernel: fk.Pilot, rng: np.random.Generator) -> tuple[str, ...]:
         return () if self._is_checked else route_warnings(kernel, rng)
 
     def checked(self) -> Self:
@@ -104,16 +104,16 @@ class Levelled(fk.Algorithm, ABC):
 class Staged(Levelled, ABC):
     """A selection rule, run on a Feynman-Kac model one level after another."""
 
-    def plan(self, kernel: fk.Kernel, rng: np.random.Generator) -> Plan:
+    def plan(self, kernel: fk.Pilot, rng: np.random.Generator) -> LevelDesign:
         """The levels that were given or designed, or else those of a pilot."""
         levels = self.levels
         if levels is None:
             levels = self.designed_levels(kernel.problem, 1 / DEFAULT_SURVIVAL)
         if levels is None:
             return choose_levels(kernel, DEFAULT_SURVIVAL, rng)
-        return Plan(levels, (DEFAULT_SURVIVAL,) * (len(levels) + 1))
+        return LevelDesign(levels, (DEFAULT_SURVIVAL,) * (len(levels) + 1))
 
-    def model(self, kernel: fk.Kernel) -> fk.FeynmanKac:
+    def model(self, kernel: fk.Kernel) -> fk.FeynmanKac[fk.Kernel]:
         assert self.levels is not None
         return fk.FeynmanKac(kernel, self.levels)
 
@@ -121,7 +121,9 @@ class Staged(Levelled, ABC):
         return self.run_on(self.model(kernel), replicates, rng)
 
     @abstractmethod
-    def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
+    def run_on(
+        self, model: fk.FeynmanKac[fk.Kernel], replicates: int, rng: np.random.Generator
+    ) -> fk.Batch:
         """Run the selection rule on any model with these levels."""
 
 
@@ -147,7 +149,7 @@ class ByRatios(Levelled, ABC):
         assert self.levels is not None
         return np.broadcast_to(np.asarray(self.ratio, dtype=float), len(self.levels))
 
-    def planned(self, kernel: fk.Kernel, default: float, rng: np.random.Generator) -> Self:
+    def planned(self, kernel: fk.Pilot, default: float, rng: np.random.Generator) -> Self:
         """With its levels and ratios filled in."""
         if self.levels is not None and self.ratio is not None:
             return self.resolved_with()
@@ -159,7 +161,7 @@ class ByRatios(Levelled, ABC):
             return self.resolved_with(levels=levels, ratio=ratio)
         return self.following(choose_levels(kernel, 1 / ratio, rng))
 
-    def following(self, plan: Plan) -> Self:
+    def following(self, plan: LevelDesign) -> Self:
         # The copies made at a level make up for the losses on the way to the next.
         ratios = [float(f"{1 / chance:.4g}") if chance else 1.0 for chance in plan.survival[1:]]
         if isinstance(self.ratio, int | float):

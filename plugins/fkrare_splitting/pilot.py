@@ -43,7 +43,7 @@ pilot whose run has another way to the answer."""
 
 
 @attrs.frozen
-class Plan:
+class LevelDesign:
     """Levels, with the `survival` on the way to each, and last to the target.
 
     It is `uneven` if states at one level were seen to differ in their chances. `particle_cost` is
@@ -56,7 +56,7 @@ class Plan:
     particle_cost: float = 0.0
 
 
-def share_of_pilot(kernel: fk.Kernel) -> float:
+def share_of_pilot(kernel: fk.Pilot) -> float:
     """How large a pilot or a trial should be, beside one of the usual size."""
     return min(max((_FULL_ERROR / kernel.rel_error) ** 2, _LEAST_SHARE), _full_share(kernel))
 
@@ -65,7 +65,7 @@ def _full_share(kernel: fk.Kernel) -> float:
     return _UNCOMPILED_SHARE if kernel.execution == "uncompiled" else 1.0
 
 
-def share_of_particles(kernel: fk.Kernel) -> float:
+def share_of_particles(kernel: fk.Pilot) -> float:
     """The share of the usual particles, so that a rough run still has some twenty replicates."""
     return min(max(_ROUGH_ERROR / kernel.rel_error, _LEAST_PARTICLES), 1.0)
 
@@ -83,13 +83,13 @@ def check_room(kernel: fk.Kernel, particles: int) -> None:
 
 
 def choose_levels(
-    kernel: fk.Kernel,
+    kernel: fk.Pilot,
     survival: float,
     rng: np.random.Generator,
     *,
     most_levels: int = _MAX_LEVELS,
     budget: float = math.inf,
-) -> Plan:
+) -> LevelDesign:
     """Place each level where about `survival` of the paths from the one before get to.
 
     With a `budget` of effort it is optional, and gives up at that or at `max_time`.
@@ -106,7 +106,7 @@ def choose_levels(
     stage_cost = _STAGE_COST if budget == math.inf else _OPTIONAL_STAGE_COST
     ceiling = kernel.effort + budget
 
-    def attempt(share: float) -> Plan:
+    def attempt(share: float) -> LevelDesign:
         pilot = _Pilot(kernel, rng, size, stage_cost, share, evenness)
         began, plan = kernel.effort, _placed(pilot, kernel, survival, most_levels, ceiling)
         return attrs.evolve(plan, particle_cost=(kernel.effort - began) / (share * _PARTICLES))
@@ -123,20 +123,20 @@ def choose_levels(
 
 
 def _placed(
-    pilot: "_Pilot", kernel: fk.Kernel, survival: float, most_levels: int, ceiling: float
-) -> Plan:
+    pilot: "_Pilot", kernel: fk.Pilot, survival: float, most_levels: int, ceiling: float
+) -> LevelDesign:
     while _levels_needed(kernel.problem, pilot.levels) < most_levels:
         if ceiling < math.inf and (kernel.effort > ceiling or kernel.time_left < 0):
             raise fk.SimulationError("A pilot of splitting would take too long.")
         peaks = pilot.peaks()
         level = _nearest_level(peaks, survival)
         if level is None and peaks[0] == -math.inf:  # every path fails at the start
-            return Plan((), (0.0,))
+            return LevelDesign((), (0.0,))
         if level is None:
             raise _stalled(len(peaks), peaks[0])
         if level == math.inf:
             last = float(np.mean(peaks == level))
-            return Plan(tuple(pilot.levels), (*pilot.survival, last))
+            return LevelDesign(tuple(pilot.levels), (*pilot.survival, last))
         if not pilot.climb(level):
             raise _stalled(len(peaks), peaks.min())
     raise fk.SimulationError(
@@ -162,14 +162,16 @@ def _levels_needed(problem: fk.Problem, levels: Sequence[float]) -> float:
     )
 
 
-def measure_levels(kernel: fk.Kernel, levels: Sequence[float], rng: np.random.Generator) -> Plan:
+def measure_levels(
+    kernel: fk.Pilot, levels: Sequence[float], rng: np.random.Generator
+) -> LevelDesign:
     """Measure survival at the user's levels. Beyond a level that nobody passes it is zero."""
     pilot = _Pilot(kernel, rng, _PARTICLES, _STAGE_COST, _full_share(kernel), Evenness())
     for level in [*levels, math.inf]:
         if not pilot.climb(level):
             break
     unseen = [0.0] * (len(levels) + 1 - len(pilot.survival))
-    return Plan(tuple(levels), (*pilot.survival, *unseen))
+    return LevelDesign(tuple(levels), (*pilot.survival, *unseen))
 
 
 class _Pilot:
@@ -180,7 +182,7 @@ class _Pilot:
 
     def __init__(
         self,
-        kernel: fk.Kernel,
+        kernel: fk.Pilot,
         rng: np.random.Generator,
         size: int,
         cost: float,

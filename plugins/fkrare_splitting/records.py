@@ -16,7 +16,7 @@ from fkrare.compiled import (
     load_lane,
     store_lane,
 )
-from fkrare_splitting.arrays import Array, Floats, Indices, Integers, Numeric
+from fkrare.typing import Array, Floats, Indices, Integers, Numeric
 
 _Tables = tuple[Floats, Floats, Indices, Integers]
 """The starts and the records, each (n, columns), the start of each record, and the counters."""

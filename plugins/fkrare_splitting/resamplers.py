@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_splitting.arrays import Floats, Indices
+from fkrare.typing import Floats, Indices
 
 
 class _ByCounts(fk.Resampler, ABC):

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_splitting.arrays import Array, Numeric
+from fkrare.typing import Array, Numeric
 from fkrare_splitting.levelled import ByRatios
 
 DEFAULT_RATIO = 8.0
@@ -85,7 +85,7 @@ class Restart(ByRatios):
     def prepare(self, kernel: fk.Kernel) -> None:
         Restart(levels=(), ratio=1.0).run(kernel, 0, np.random.default_rng(0))
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> "Restart":
+    def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> "Restart":
         return self.planned(kernel, DEFAULT_RATIO, rng)
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:

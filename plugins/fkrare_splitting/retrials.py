@@ -11,7 +11,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare.compiled import FATE, REACHED, RUNNING, Slice, inlined, lane_loop, load_lane, store_lane
-from fkrare_splitting.arrays import Floats, Integers
+from fkrare.typing import Floats, Integers
 
 KILLING, CURRENT, PREVIOUS, ROOT, BEST = range(5)
 """The rule's rows. Levels are numbered from 1, and a particle is at the highest that it is not

@@ -10,13 +10,13 @@ import attrs
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Floats
 from fkrare_cooling import Descent
 from fkrare_learning import audit_levels
-from fkrare_splitting.arrays import Floats
 from fkrare_splitting.fixed_effort import FixedEffort
 from fkrare_splitting.levelled import Levelled
 from fkrare_splitting.monte_carlo import MonteCarlo
-from fkrare_splitting.pilot import Plan, choose_levels, share_of_pilot
+from fkrare_splitting.pilot import LevelDesign, choose_levels, share_of_pilot
 from fkrare_splitting.restart import DEFAULT_RATIO, Restart
 
 _NOT_RARE = 0.02
@@ -40,7 +40,7 @@ _DEAR = 5e8
 
 
 def best_splitting(
-    kernel: fk.Kernel,
+    kernel: fk.Pilot,
     rng: np.random.Generator,
     descent: Descent | None = None,
     *,
@@ -90,7 +90,9 @@ def best_splitting(
     return algorithm if warnings else algorithm.checked(), cost * excess
 
 
-def _best_on(plan: Plan, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[fk.Algorithm, float]:
+def _best_on(
+    plan: LevelDesign, kernel: fk.Pilot, rng: np.random.Generator
+) -> tuple[fk.Algorithm, float]:
     problem, uncompiled = kernel.problem, kernel.execution == "uncompiled"
     # Each stage adds about 1 / (survival * particles) to the squared relative error.
     odds = sum(1 / max(each, 1e-9) for each in plan.survival)
@@ -116,7 +118,7 @@ def _best_on(plan: Plan, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[f
     return FixedEffort().following(plan, kernel), cost
 
 
-def _trial(restart: Restart, kernel: fk.Kernel, rng: np.random.Generator) -> float | None:
+def _trial(restart: Restart, kernel: fk.Pilot, rng: np.random.Generator) -> float | None:
     """RESTART's likely cost, from a short run, or None if its population explodes or dies out."""
     trial = attrs.evolve(restart, max_retrials=_TRIAL_RETRIALS)
     began, roots, logs, cost = kernel.effort, 8, np.zeros(0), math.inf

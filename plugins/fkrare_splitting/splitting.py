@@ -53,7 +53,7 @@ class Splitting(ByRatios, Staged):
                 raise ValueError("give ratio or offspring, not both")
             _check_unbiased(self.offspring)
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> fk.Algorithm:
+    def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         if self.offspring is None:
             return self.planned(kernel, 1 / DEFAULT_SURVIVAL, rng)
         mean = sum(chance * len(weights) for chance, *weights in self.offspring)
@@ -62,7 +62,9 @@ class Splitting(ByRatios, Staged):
         plain = attrs.evolve(self, offspring=None, ratio=mean).planned(kernel, mean, rng)
         return self.resolved_with(levels=plain.levels)
 
-    def run_on(self, model: fk.FeynmanKac, replicates: int, rng: np.random.Generator) -> fk.Batch:
+    def run_on(
+        self, model: fk.FeynmanKac[fk.Kernel], replicates: int, rng: np.random.Generator
+    ) -> fk.Batch:
         def select(stage: int, survivors: fk.Population, rng: np.random.Generator) -> fk.Population:
             most = max(map(len, self.offspring)) - 1 if self.offspring else self.ratios()[stage]
             if len(survivors) * most > capacity(survivors.particles) // 4:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare_tilting.aliases import Array, Floats, Numeric
+from fkrare.typing import Array, Floats, Numeric
 from fkrare_tilting.averages import Average, AveragingChain, Event, Piece
 from fkrare_tilting.changes import Change
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare_tilting.aliases import Array, Numeric
+from fkrare.typing import Array, Numeric
 
 Outcome = TypeVar("Outcome")
 _Normals = dict[int, Numeric]
@@ -111,8 +111,9 @@ class DriftChange(NormalShift):
     def shifts(
         self, here: fk.Position, backend: fk.PathBackend, draws: list[int]
     ) -> Sequence[Numeric]:
-        process: Any = getattr(here.problem.process, "free", here.problem.process)
-        extra, noise = np.ravel(cast(ArrayLike, self.extra(here))), here.evaluate(process.noise)
+        motion = here.problem.dynamics.diffusion
+        assert motion is not None
+        extra, noise = np.ravel(cast(ArrayLike, self.extra(here))), here.evaluate(motion.noise)
         # A step with no noise shows how long the step is.
         still = here.steered(backend.step, lambda *_: 0.0)
         root = np.sqrt((still.aim or still).time - here.time)
@@ -120,10 +121,10 @@ class DriftChange(NormalShift):
         if np.ndim(noise) < 2:
             missed = np.where(noise == 0, extra, 0.0)
             shifts = np.where(noise == 0, 0.0, extra / np.where(noise == 0, 1.0, noise))
-        elif callable(process.noise) and noise.shape[1] == 1:
+        elif callable(motion.noise) and noise.shape[1] == 1:
             shifts = np.ravel(extra @ noise / np.sum(noise * noise))
             missed = extra - noise @ shifts
-        elif callable(process.noise):
+        elif callable(motion.noise):
             raise fk.OptionError("The drift cannot be changed under a noise matrix that varies.")
         else:
             shifts = np.linalg.pinv(noise) @ extra
@@ -163,19 +164,19 @@ class SubsolutionRates(Change[Numeric]):
     """
 
     def draw(self, here: fk.Position, backend: fk.PathBackend) -> tuple[fk.Move, Numeric]:
-        process, level = here.problem.process, _importance(here)
-        assert isinstance(process, fk.JumpProcess)
-        rates = here.evaluate(process.rates, (len(process.jumps),))
-        ends = (here.state + move for move in process.jumps.reshape(-1, *np.shape(here.state)))
+        term, level = here.problem.dynamics.jumps, _importance(here)
+        assert term is not None
+        rates = here.evaluate(term.rates, (len(term.jumps),))
+        ends = (here.state + move for move in term.jumps.reshape(-1, *np.shape(here.state)))
         gains = [_importance(here.at(end)) - level for end in ends]
         tilted = [np.where(r == 0, 0.0, r * np.exp(g)) for r, g in zip(rates, gains, strict=True)]
         total, tilted_total = sum(rates), sum(tilted)
         if here.problem.horizon is None:
             factor = np.where(total > 0, total / tilted_total, 1.0)
-            move = backend.step(here.replacing(process.rates, [factor * rate for rate in tilted]))
+            move = backend.step(here.replacing(term.rates, [factor * rate for rate in tilted]))
             ratio = np.log(factor)
         else:
-            move = backend.step(here.replacing(process.rates, tilted))
+            move = backend.step(here.replacing(term.rates, tilted))
             ratio = (total - tilted_total) * (move.time - here.time)
         # The jump that was made had its rate multiplied by the exponential of its gain.
         return move, ratio + _importance(here.at(move.state)) - level

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import fkrare as fk
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_LEVEL = 1e-13
+"""A smaller rise is round-off."""
 
 
 def maximise(
@@ -15,29 +16,27 @@ def maximise(
 
     It may be -inf at 0 and nearby, as well as far away. `unit` is the scale of its argument.
     """
+    from scipy.optimize import minimize_scalar  # slow to import
+
     # The maximum is first bracketed, by steps of sqrt(2) from unit / 64 to a million units.
     points = [0.0, *(side * unit * 2.0 ** (power / 2) for power in range(-12, 41))]
     values: list[float] = []
     for point in points:
         values.append(_or_lowest(concave(point)))
         # A concave function that has fallen, or has levelled off beyond a unit, rises no more.
-        if values[-1] < max(values) or (len(values) > 14 and 0 <= values[-1] - values[-2] < 1e-13):
+        if values[-1] < max(values) or (len(values) > 14 and 0 <= values[-1] - values[-2] < _LEVEL):
             break
     best = values.index(max(values))
-    low, high = points[max(best - 1, 0)], points[min(best + 1, len(values) - 1)]
-    point, value = points[best], values[best]
-    # Golden sections, each 0.62 of the last, to 1e-10 of the bracket. SciPy has them, but importing
-    # its optimisers would add a quarter to the time of a command on an average.
-    for _ in range(48):
-        far = high if abs(high - point) > abs(point - low) else low
-        trial = point + (1 - _GOLDEN) * (far - point)
-        found = _or_lowest(concave(trial))
-        if found > value:
-            low, high = (point, high) if far == high else (low, point)
-            point, value = trial, found
-        else:
-            low, high = (low, trial) if far == high else (trial, high)
-    return point, value
+    if values[-1] >= values[best] - _LEVEL:
+        return points[best], values[best]
+
+    def loss(point: float) -> float:
+        return -_or_lowest(concave(point)) if side * point >= 0 else math.inf
+
+    # Golden sections only compare values, so they cope with infinite ones.
+    bracket = points[best - 1] if best else -points[1], points[best], points[len(values) - 1]
+    found = minimize_scalar(loss, bracket, method="golden", tol=1e-10, options={"maxiter": 60})
+    return float(found.x), -float(found.fun)
 
 
 def derivative_at_zero(function: Callable[[float], float], unit: float = 1.0) -> float:

@@ -12,7 +12,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike, NDArray
 
 import fkrare as fk
-from fkrare_tilting.aliases import Array, Floats, Numeric
+from fkrare.typing import Array, Floats, Numeric
 from fkrare_tilting.averages import Average, AveragingDiffusion, Event
 from fkrare_tilting.changes import DriftChange
 
@@ -207,7 +207,8 @@ class Integral(Average):
     def with_drift(self, drift: Callable[..., ArrayLike]) -> "OtherDrift":
         def extra(here: fk.Position) -> list[Numeric]:
             new = here.evaluate(lambda x: drift(self.own_state(x)), np.shape(self.start))
-            old = here.evaluate(here.problem.process.drift)  # type: ignore[attr-defined]
+            assert here.problem.dynamics.diffusion is not None
+            old = here.evaluate(here.problem.dynamics.diffusion.drift)
             return [*(np.ravel(new) - old[:-1]), 0.0]
 
         known = self.on(drift, self.grid) - self._drifts if self.can_tilt else None

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_tilting.aliases import Floats, Numeric
+from fkrare.typing import Floats, Numeric
 
 
 @attrs.frozen

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
+from fkrare.typing import Array
 from fkrare_tilting import changes
-from fkrare_tilting.aliases import Array
 from fkrare_tilting.averages import Average, Piece, average_of, pieces_of
 from fkrare_tilting.chains import ChainSum
 from fkrare_tilting.changes import Change
@@ -135,15 +135,15 @@ class Drift(Measure):
     drift: Callable[..., ArrayLike] = attrs.field(validator=attrs.validators.is_callable())
 
     def parts(self, problem: fk.Problem) -> Parts:
-        average, process = average_of(problem), problem.process
+        average, motion = average_of(problem), problem.dynamics.diffusion
         if isinstance(average, Integral):
             return [(average.with_drift(self.drift), 1.0)]
-        if not isinstance(process, fk.Diffusion | fk.ReflectedBrownianMotion):
+        if motion is None or problem.dynamics.shocks:
             raise fk.OptionError("A change of drift is for a diffusion.")
 
         def extra(here: fk.Position) -> Array:
             shape = np.shape(here.state)
-            return here.evaluate(self.drift, shape) - here.evaluate(process.drift, shape)
+            return here.evaluate(self.drift, shape) - here.evaluate(motion.drift, shape)
 
         return [(changes.DriftChange(extra), 1.0)]
 
@@ -164,7 +164,7 @@ class Proposal(Measure):
     step: Callable[..., ArrayLike] = attrs.field(validator=attrs.validators.is_callable())
 
     def parts(self, problem: fk.Problem) -> Parts:
-        if not (isinstance(problem.process, fk.Chain) and problem.has_numeric_state):
+        if problem.dynamics.step is None or not problem.has_numeric_state:
             raise fk.OptionError(
                 "A Proposal is for a chain of numbers. For a diffusion, use Drift."
             )
@@ -181,10 +181,10 @@ class SubsolutionMeasure(Measure):
                 "Without a `measure`, the problem must be an average that can be tilted, or have "
                 "a subsolution as its importance."
             )
-        if not isinstance(process := problem.process, fk.JumpProcess):
+        if (term := problem.dynamics.jumps) is None:
             return [(changes.SubsolutionShift(), 1.0)]
-        watched = process.rates, problem.before, None if problem.at_horizon else problem.reach
-        if process.resets or any(map(problem.depends_on_time, watched)):
+        watched = term.rates, problem.before, None if problem.at_horizon else problem.reach
+        if problem.dynamics.resets or any(map(problem.depends_on_time, watched)):
             raise fk.OptionError(
                 "It tilts a jump process only if it has no resets, and nothing changes with time."
             )

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_tilting.aliases import Floats
+from fkrare.typing import Floats
 from fkrare_tilting.averages import Piece, average_of
 from fkrare_tilting.convex import derivative_at_zero
 

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_tilting.aliases import Floats
+from fkrare.typing import Floats
 from fkrare_tilting.averages import Event, average_of, pieces_of
 from fkrare_tilting.changes import Weighing
 from fkrare_tilting.measures import Measure, Parts, SubsolutionMeasure, Tilt, TiltPerPiece
@@ -18,7 +18,7 @@ Named = Literal["mixture", "single", "transposed", "subsolution"]
 
 
 @attrs.frozen(eq=False)
-class _Weighted(fk.FeynmanKac):
+class _Weighted(fk.FeynmanKac[fk.Kernel]):
     """For the paths of one part of a mixture, whose weights become those of the whole mixture."""
 
     log_chances: Floats = attrs.field(kw_only=True)
@@ -87,9 +87,9 @@ class ImportanceSampling(fk.Algorithm):
         )
 
     def prepare(self, kernel: fk.Kernel) -> None:
-        self.resolve(kernel, np.random.default_rng(0))
+        self.resolve(fk.Pilot.of(kernel), np.random.default_rng(0))
 
-    def resolve(self, kernel: fk.Kernel, rng: np.random.Generator) -> "ImportanceSampling":
+    def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> "ImportanceSampling":
         resolved = attrs.evolve(self, measure=self._name(kernel.problem))
         object.__setattr__(resolved, "_parts", self._measure(kernel.problem).parts(kernel.problem))
         resolved._models(kernel)
@@ -103,7 +103,7 @@ class ImportanceSampling(fk.Algorithm):
         cumulants: list[Any] = [change.joint_cumulant for change, _ in parts]
         return judge(cumulants, pieces_of(problem.reach), average.n, average.unit)
 
-    def doubts(self, kernel: fk.Kernel, rng: np.random.Generator) -> tuple[str, ...]:
+    def doubts(self, kernel: fk.Pilot, rng: np.random.Generator) -> tuple[str, ...]:
         problem, verdict = kernel.problem, self.analysis(kernel.problem)
         if verdict is not None:
             return () if verdict.passed else (f"{verdict.summary} See fk.check.",)
@@ -168,10 +168,10 @@ class ImportanceSampling(fk.Algorithm):
 
 def _has_walls(problem: fk.Problem) -> bool:
     """Whether the process is reflected, or has a jump that is blocked at the start."""
-    process = problem.process
-    if isinstance(process, fk.JumpProcess):
-        return not problem.evaluate(process.rates, problem.example_state()).all()
-    return isinstance(process, fk.ReflectedBrownianMotion)
+    if term := problem.dynamics.jumps:
+        return not problem.evaluate(term.rates, problem.example_state()).all()
+    motion = problem.dynamics.diffusion
+    return motion is not None and motion.reflection is not None
 
 
 def analyse(

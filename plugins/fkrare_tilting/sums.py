@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_tilting.aliases import Numeric
+from fkrare.typing import Numeric
 from fkrare_tilting.averages import Average, AveragingChain, Event
 from fkrare_tilting.changes import Change
 from fkrare_tilting.laws import Law

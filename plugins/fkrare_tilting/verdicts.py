@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_tilting.aliases import Floats
+from fkrare.typing import Floats
 from fkrare_tilting.averages import Piece
 from fkrare_tilting.convex import derivative_at_zero, maximise
 

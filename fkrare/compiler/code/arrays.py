@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fkrare.compiler.code.assembly import DOUBLE, Value, Word
-from fkrare.compiler.code.plan import resolved
+from fkrare.compiler.code.allocation import resolved
+from fkrare.compiler.code.assembly import DOUBLE, SSAValue, Word
 from fkrare.compiler.code.storage import Memory, Storage
 from fkrare.compiler.code.vectors import Vector
 from fkrare.compiler.graph.nodes import Node
@@ -50,16 +50,16 @@ class ArrayCode(Storage, ABC):
             lambda lane: code.read(code.at(memory.start, places[lane], memory.step), lane, DOUBLE)
         )
 
-    def _sums(self, node: Node, length: int, term: Callable[[Value, Value], Vector]) -> None:
+    def _sums(self, node: Node, length: int, term: Callable[[SSAValue, SSAValue], Vector]) -> None:
         """Element j of the node is the sum of ``term(j, k)`` for k up to `length`, in order."""
         code, target, size = self.code, self._allocate(node), node.size or 1
         together = min(size, _SIDE_BY_SIDE)
 
-        def some_sums(first: Value) -> None:
+        def some_sums(first: SSAValue) -> None:
             # The last few overlap those before, rather than run past the end.
             rows = [code.add(code.smaller(first, size - together), j) for j in range(together)]
 
-            def add_terms(k: Value, *sums: Value) -> list[Value]:
+            def add_terms(k: SSAValue, *sums: SSAValue) -> list[SSAValue]:
                 return [
                     (Vector(code, s) + term(j, k)).value for j, s in zip(rows, sums, strict=True)
                 ]
@@ -71,7 +71,7 @@ class ArrayCode(Storage, ABC):
 
         code.for_(size, some_sums, step=together)
 
-    def _entry(self, matrix: Node, row: Value, length: int, column: Value) -> Vector:
+    def _entry(self, matrix: Node, row: SSAValue, length: int, column: SSAValue) -> Vector:
         return self.value(matrix, self.code.add(self.code.mul(row, length), column))
 
     def _emit_sum(self, node: Node) -> None:
@@ -101,11 +101,11 @@ class ArrayCode(Storage, ABC):
         # AVX-512 has 32 vector registers in place of 16, so twice as many sums fit.
         together = min(columns, _SIDE_BY_SIDE * (2 if code.has_mask_registers else 1))
 
-        def stretch(row: Value, first: Value) -> None:
+        def stretch(row: SSAValue, first: SSAValue) -> None:
             first = code.smaller(first, columns - together)
             corner = code.add(code.mul(row, apart), first)
 
-            def add_terms(k: Value, *sums: Value) -> list[Value]:
+            def add_terms(k: SSAValue, *sums: SSAValue) -> list[SSAValue]:
                 left, start = self._entry(a, row, inner, k), code.add(code.mul(k, columns), corner)
                 rights = (self.value(b, code.add(start, j)) for j in range(together))
                 return [
@@ -118,7 +118,7 @@ class ArrayCode(Storage, ABC):
             for j, total in enumerate(sums):
                 code.put(Vector(code, total), code.at(start, j, target.step))
 
-        def one_row(row: Value) -> None:
+        def one_row(row: SSAValue) -> None:
             code.for_(columns, functools.partial(stretch, row), step=together)
 
         code.for_((a.size or 1) // inner, one_row)
@@ -126,13 +126,13 @@ class ArrayCode(Storage, ABC):
     def _emit_cumsum(self, node: Node) -> None:
         code, target, length = self.code, self._allocate(node), node.detail
 
-        def add_term(first: Value, k: Value, total: Value) -> list[Value]:
+        def add_term(first: SSAValue, k: SSAValue, total: SSAValue) -> list[SSAValue]:
             place = code.add(first, k)
             running = Vector(code, total) + self.value(node.operands[0], place)
             code.put(running, code.at(target.start, place, target.step))
             return [running.value]
 
-        def one_row(first: Value) -> None:
+        def one_row(first: SSAValue) -> None:
             code.for_(length, functools.partial(add_term, first), code.literal(-0.0).value)
 
         code.for_(node.size or 1, one_row, step=length)

@@ -13,7 +13,7 @@ _MAX_OPTIMISED_LINES = 30_000
 """Longer code is not optimised, as that takes time quadratic in the length of a block."""
 
 
-class Value(NamedTuple):
+class SSAValue(NamedTuple):
     """An LLVM value: its type, and its name or literal."""
 
     type: str
@@ -23,18 +23,18 @@ class Value(NamedTuple):
         return f"{self.type} {self.name}"
 
 
-Word = Value | int
+Word = SSAValue | int
 
 
-def word(number: Word) -> Value:
-    return number if isinstance(number, Value) else Value(WORD, str(number))
+def word(number: Word) -> SSAValue:
+    return number if isinstance(number, SSAValue) else SSAValue(WORD, str(number))
 
 
 class Assembler:
     """Writes the function `main` of a module. Memory is addressed in words of 8 bytes."""
 
     def __init__(self, arguments: Sequence[str]) -> None:
-        self.arguments = [Value(kind.split()[0], f"%a{k}") for k, kind in enumerate(arguments)]
+        self.arguments = [SSAValue(kind.split()[0], f"%a{k}") for k, kind in enumerate(arguments)]
         self._head = ", ".join(f"{kind} %a{k}" for k, kind in enumerate(arguments))
         self._entry: list[str] = []
         self._lines = ["start:"]
@@ -48,9 +48,9 @@ class Assembler:
             [f"define void @main({self._head}) {{", body, "}", *self._declarations.values()]
         )
 
-    def emit(self, kind: str, instruction: str) -> Value:
+    def emit(self, kind: str, instruction: str) -> SSAValue:
         self._lines.append(f"%{(name := self._name())} = {instruction}")
-        return Value(kind, f"%{name}")
+        return SSAValue(kind, f"%{name}")
 
     @contextlib.contextmanager
     def at_entry(self) -> Iterator[None]:
@@ -59,7 +59,7 @@ class Assembler:
         yield
         self._lines = lines
 
-    def binary(self, operation: str, left: Word, right: Word) -> Value:
+    def binary(self, operation: str, left: Word, right: Word) -> SSAValue:
         left = word(left)
         return self.emit(left.type, f"{operation} {left}, {word(right).name}")
 
@@ -67,20 +67,20 @@ class Assembler:
     sub = functools.partialmethod(binary, "sub")
     mul = functools.partialmethod(binary, "mul")
 
-    def compare(self, predicate: str, left: Word, right: Word) -> Value:
+    def compare(self, predicate: str, left: Word, right: Word) -> SSAValue:
         """Compare two integers. The predicate is LLVM's, as "slt" for signed and less than."""
         return self.emit("i1", f"icmp {predicate} {word(left)}, {word(right).name}")
 
-    def select(self, test: Value, if_true: Word, if_false: Word) -> Value:
+    def select(self, test: SSAValue, if_true: Word, if_false: Word) -> SSAValue:
         return self.emit(word(if_true).type, f"select {test}, {word(if_true)}, {word(if_false)}")
 
-    def smaller(self, first: Word, second: Word) -> Value:
+    def smaller(self, first: Word, second: Word) -> SSAValue:
         return self.select(self.compare("slt", first, second), first, second)
 
-    def cast(self, operation: str, value: Value, kind: str) -> Value:
+    def cast(self, operation: str, value: SSAValue, kind: str) -> SSAValue:
         return self.emit(kind, f"{operation} {value} to {kind}")
 
-    def at(self, pointer: Value, index: Word, step: Word = 1) -> Value:
+    def at(self, pointer: SSAValue, index: Word, step: Word = 1) -> SSAValue:
         """The address of word number ``index * step``."""
         if isinstance(index, int) and isinstance(step, int):
             index *= step
@@ -92,28 +92,28 @@ class Assembler:
             else pointer
         )
 
-    def read(self, pointer: Value, index: Word = 0, kind: str = WORD) -> Value:
+    def read(self, pointer: SSAValue, index: Word = 0, kind: str = WORD) -> SSAValue:
         return self.emit(kind, f"load {kind}, {self.at(pointer, index)}, align 8")
 
     def write(
-        self, value: Word, pointer: Value, index: Word = 0, *, volatile: bool = False
+        self, value: Word, pointer: SSAValue, index: Word = 0, *, volatile: bool = False
     ) -> None:
         address = self.at(pointer, index)
         self._lines.append(f"store {'volatile ' * volatile}{word(value)}, {address}, align 8")
 
-    def call_named(self, name: str, kind: str, *arguments: Value) -> Value:
+    def call_named(self, name: str, kind: str, *arguments: SSAValue) -> SSAValue:
         self._declarations[name] = (
             f"declare {kind} @{name}({', '.join(each.type for each in arguments)})"
         )
         return self.emit(kind, f"call {kind} @{name}({', '.join(map(str, arguments))})")
 
-    def call_address(self, function: Value, *arguments: Word) -> None:
+    def call_address(self, function: SSAValue, *arguments: Word) -> None:
         self._lines.append(
             f"call void {function.name}({', '.join(str(word(each)) for each in arguments)})"
         )
 
     @contextlib.contextmanager
-    def if_(self, test: Value, *, rare: bool = False) -> Iterator[None]:
+    def if_(self, test: SSAValue, *, rare: bool = False) -> Iterator[None]:
         inside, after = self._name(), self._name()
         # The weights tell LLVM to lay out a rare branch away from the usual path.
         weights = ', !prof !{!"branch_weights", i32 1, i32 200}' * rare
@@ -124,8 +124,11 @@ class Assembler:
         self._begin(after)
 
     def while_(
-        self, test: Callable[..., Value], body: Callable[..., Sequence[Value]], *initial: Value
-    ) -> list[Value]:
+        self,
+        test: Callable[..., SSAValue],
+        body: Callable[..., Sequence[SSAValue]],
+        *initial: SSAValue,
+    ) -> list[SSAValue]:
         """``while test(*values): values = body(*values)``, giving the last values."""
         before, (head, inside, after) = self._block, (self._name() for _ in range(3))
         self._lines.append(f"br label %{head}")
@@ -147,13 +150,13 @@ class Assembler:
     def for_(
         self,
         count: Word,
-        body: Callable[..., Sequence[Value] | None],
-        *initial: Value,
+        body: Callable[..., Sequence[SSAValue] | None],
+        *initial: SSAValue,
         step: int = 1,
-    ) -> list[Value]:
+    ) -> list[SSAValue]:
         """``for k in range(0, count, step): values = body(k, *values)``."""
 
-        def advance(k: Value, *values: Value) -> list[Value]:
+        def advance(k: SSAValue, *values: SSAValue) -> list[SSAValue]:
             following = body(k, *values) or ()
             return [self.add(k, step), *following]
 

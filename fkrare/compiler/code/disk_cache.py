@@ -2,8 +2,7 @@
 
 numba's own cache will not do. Its key ignores what a function calls, so it can hand back stale
 code, and it trusts its files, so a damaged one crashes the program. This one stands on private
-parts of numba, all of which are used inside `contextlib.suppress`: if a release of numba moves
-them, code is simply compiled in each process.
+parts of numba. If a release of numba moves them, code is compiled in each process.
 """
 
 from __future__ import annotations
@@ -32,13 +31,16 @@ if TYPE_CHECKING:
     from numba.core.dispatcher import Dispatcher
     from numba.core.typing import Signature
 
+_MOVED = ImportError, AttributeError, TypeError
+"""What is raised by a private part of numba that has changed."""
 _CHECKSUM_BYTES = 32
 """The length of a SHA-256 digest."""
 
 
 def attach_cache(compiler: Dispatcher | CFunc, function: Callable[..., object]) -> None:
     """Make a dispatcher or a C callback keep its code on disk, if that can be done."""
-    with contextlib.suppress(Exception):  # as when there is no folder that can be written
+    # numba raises RuntimeError if there is no folder that can be written.
+    with contextlib.suppress(RuntimeError, *_MOVED):
         compiler._cache = _DiskCache(function)
 
 
@@ -51,7 +53,7 @@ class _DiskCache:
         self.cache_path: str = self._codec.locator.get_cache_path()
 
     def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(OSError, *_MOVED):
             contents = self._path(signature, context.codegen()).read_bytes()
             checksum, code = contents[:_CHECKSUM_BYTES], contents[_CHECKSUM_BYTES:]
             if checksum == self._checksum(code):
@@ -60,7 +62,7 @@ class _DiskCache:
         return None
 
     def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(OSError, pickle.PicklingError, *_MOVED):
             if not self._codec.check_cachable(compiled):
                 return
             serialize = importlib.import_module("numba.core.serialize")
@@ -96,5 +98,5 @@ def _prepare(context: BaseContext) -> None:
     try:
         importlib.import_module("numba.cpython.hashing")
         importlib.import_module("numba.core.runtime").rtsys.initialize(context)
-    except (ImportError, AttributeError, TypeError):
+    except _MOVED:
         context.refresh()

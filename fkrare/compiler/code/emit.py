@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 
 from fkrare.compiler.code import streams
+from fkrare.compiler.code.allocation import Allocation
 from fkrare.compiler.code.arrays import ArrayCode
-from fkrare.compiler.code.assembly import DOUBLE, POINTER, WORD, Value, Word, machine_code
-from fkrare.compiler.code.plan import Plan
+from fkrare.compiler.code.assembly import DOUBLE, POINTER, WORD, SSAValue, Word, machine_code
 from fkrare.compiler.code.samplers import SAMPLERS
-from fkrare.compiler.code.storage import Frame, Memory
+from fkrare.compiler.code.storage import Arguments, Memory
 from fkrare.compiler.code.ufuncs import inner_loop
 from fkrare.compiler.code.vectors import Builder, Vector
 from fkrare.compiler.code.workspace import POOL, POOLS, WIDTH, address_of
@@ -21,7 +21,7 @@ from fkrare.compiler.routines import Routine
 
 _APART = 32
 """Words between a ufunc's arrays. If they are close, NumPy takes code that rounds otherwise."""
-_STACK = Value(POINTER, "%scratch")
+_STACK = SSAValue(POINTER, "%scratch")
 
 
 class Emitter(ArrayCode):
@@ -31,7 +31,11 @@ class Emitter(ArrayCode):
     """
 
     def __init__(
-        self, code: Builder, plan: Plan, frame: Frame, note: Callable[[Node], None] | None = None
+        self,
+        code: Builder,
+        plan: Allocation,
+        frame: Arguments,
+        note: Callable[[Node], None] | None = None,
     ) -> None:
         super().__init__(code, plan, frame)
         self._emit_note = note
@@ -100,7 +104,7 @@ class Emitter(ArrayCode):
             code.write(left, pool, POOL)
             self._values[node] = code.get(code.at(pool, left))
 
-    def fill_variates(self, kind: str, buffer: Value, count: Word) -> None:
+    def fill_variates(self, kind: str, buffer: SSAValue, count: Word) -> None:
         fill = self._address(streams.filler(kind)[1])
         self.code.call_address(fill, self._frame.context, buffer, count)
 
@@ -123,14 +127,14 @@ class Emitter(ArrayCode):
         flat = [Memory(self.room(count).start, 1) for count in counts]
 
         def move(source: Memory, target: Memory, count: int) -> None:
-            def one(k: Value) -> None:
+            def one(k: SSAValue) -> None:
                 number = code.read(code.at(source.start, k, source.step))
                 code.write(number, code.at(target.start, k, target.step))
 
             code.for_(count, one)
 
-        def one_lane(left: Value) -> list[Value]:
-            lane = code.call_named("llvm.cttz.i64", WORD, left, Value("i1", "true"))
+        def one_lane(left: SSAValue) -> list[SSAValue]:
+            lane = code.call_named("llvm.cttz.i64", WORD, left, SSAValue("i1", "true"))
             columns = [Memory(code.at(block.start, lane), block.step) for block in blocks]
             move(columns[0], flat[0], counts[0])
             function, data = (
@@ -158,7 +162,7 @@ class Emitter(ArrayCode):
         initial = [self.value(carry.operands[0]) for carry in numbers]
         initial[0] &= self._frame.live  # the first carry is whether a lane is running
 
-        def body(*values: Value) -> list[Value]:
+        def body(*values: SSAValue) -> list[SSAValue]:
             self._values |= {c: Vector(code, v) for c, v in zip(numbers, values, strict=True)}
             self._compute(self._bodies[scope])
             following = [self.value(updates[carry]).value for carry in numbers]
@@ -204,9 +208,9 @@ def compile_routine(graph: Graph, results: Sequence[Node], width: int = 1) -> Ro
 
     One that draws is for a block, and takes the lanes' context in place of a generator.
     """
-    code, plan = Builder(width, [POINTER] * 4), Plan([results], graph.exact)
+    code, plan = Builder(width, [POINTER] * 4), Allocation([results], graph.exact)
     given, outputs, constants, last = code.arguments
-    frame = Frame(Memory(given, width), constants, _STACK, code.literal(True), last, last)
+    frame = Arguments(Memory(given, width), constants, _STACK, code.literal(True), last, last)
     emitter = Emitter(code, plan, frame)
     emitter.run(0)
     emitter.copy(results, Memory(outputs, width))

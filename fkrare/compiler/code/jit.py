@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from fkrare.compiler.code.disk_cache import attach_cache
 from fkrare.compiler.routines import Routine
-from fkrare.problems.numbers import Floats
+from fkrare.typing import Floats
 
 if TYPE_CHECKING:  # these are private to numba, so nothing depends on them at run time
     from numba.core.base import BaseContext

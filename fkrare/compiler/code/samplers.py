@@ -14,7 +14,7 @@ from fkrare.compiler.graph.draws import Source
 from fkrare.compiler.graph.loops import repeat
 from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, where
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.typing import Array, Numeric
 
 _LARGE_MEAN = 10.0
 """From here on, Hörmann's hats lie above the Poisson and binomial laws."""

@@ -9,35 +9,35 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrare.compiler.code.assembly import DOUBLE, POINTER, Value, Word
-from fkrare.compiler.code.plan import Plan, resolved
+from fkrare.compiler.code.allocation import Allocation, resolved
+from fkrare.compiler.code.assembly import DOUBLE, POINTER, SSAValue, Word
 from fkrare.compiler.code.vectors import Builder, Vector
 from fkrare.compiler.code.workspace import Constants
 from fkrare.compiler.graph.nodes import Node
 
 _HOISTED_CONSTANTS = 48
 """This many constants are loaded once for all blocks. More would only spill from registers."""
-NULL = Value(POINTER, "null")
+NULL = SSAValue(POINTER, "null")
 
 
 @attrs.frozen
 class Memory:
     """An array whose element k is the vector at word ``k * step`` from `start`."""
 
-    start: Value
+    start: SSAValue
     step: Word
 
 
 @attrs.define(eq=False)
-class Frame:
+class Arguments:
     """What the function was given. `live` is false in a block's unused lanes."""
 
     inputs: Memory
-    constants: Value
-    scratch: Value
+    constants: SSAValue
+    scratch: SSAValue
     live: Vector
-    context: Value = NULL
-    generator: Value = NULL
+    context: SSAValue = NULL
+    generator: SSAValue = NULL
 
 
 class Storage(ABC):
@@ -48,7 +48,7 @@ class Storage(ABC):
     the memory of variates that were made beforehand.
     """
 
-    def __init__(self, code: Builder, plan: Plan, frame: Frame) -> None:
+    def __init__(self, code: Builder, plan: Allocation, frame: Arguments) -> None:
         self.code, self.constants, self.scratch_words = code, Constants(), 0
         self.ready: dict[Node, Memory] = {}
         self.settings: list[tuple[int, int, NDArray[np.intp]]] = []
@@ -127,12 +127,12 @@ class Storage(ABC):
         else:
             code.for_(size, lambda k: code.put(element(k), code.at(start, k, target.step)))
 
-    def _address(self, address: int, owner: object = None) -> Value:
+    def _address(self, address: int, owner: object = None) -> SSAValue:
         """An address, read from the constants so that the code is the same for any address."""
         index = self.constants.add(address, np.uint64, owner)
         return self.code.read(self._frame.constants, index, POINTER)
 
-    def _table(self, node: Node) -> Value:
+    def _table(self, node: Node) -> SSAValue:
         if node not in self._tables:
             self._tables[node] = self._placed(node)
         return self.code.at(self._frame.constants, self._tables[node])

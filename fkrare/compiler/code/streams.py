@@ -7,9 +7,8 @@ in passes over a buffer: a short loop lets the processor overlap its long chains
 import functools
 from collections.abc import Callable, Sequence
 
-from fkrare.compiler.code.assembly import POINTER, WORD, Value, machine_code
-from fkrare.compiler.code.elementary import ONE, log_of_normal, sine_and_cosine
-from fkrare.compiler.code.vectors import Builder, Vector
+from fkrare.compiler.code.assembly import POINTER, WORD, SSAValue, machine_code
+from fkrare.compiler.code.vectors import ONE, Builder, Vector, log_of_normal, sine_and_cosine
 
 STREAMS, _STATE_WORDS = 8, 4
 SEED_WORDS = STREAMS * _STATE_WORDS
@@ -76,19 +75,19 @@ def filler(kind: str) -> tuple[object, int]:
     code = Builder(STREAMS, [POINTER, POINTER, WORD])
     streams, buffer, count = code.arguments
 
-    def fill_chunk(first: Value) -> None:
+    def fill_chunk(first: SSAValue) -> None:
         length = code.smaller(code.sub(count, first), _CHUNK)
         halves = code.at(buffer, first), code.at(code.at(buffer, first), STREAMS)
         places = [code.at(streams, k, STREAMS) for k in range(_STATE_WORDS)]
 
-        def words(k: Value, *values: Value) -> list[Value]:
+        def words(k: SSAValue, *values: SSAValue) -> list[SSAValue]:
             state = [Vector(code, value) for value in values]
             for half in halves:
                 word, state = _next_word(state)
                 code.put(word, code.at(half, k))
             return [each.value for each in state]
 
-        def convert(function: Pass, k: Value) -> None:
+        def convert(function: Pass, k: SSAValue) -> None:
             pair = [code.at(half, k) for half in halves]
             results = function(*(code.get(each, code.words) for each in pair))
             for result, address in zip(results, pair, strict=True):

@@ -13,22 +13,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrare.compiler.code import streams, workspace
+from fkrare.compiler.code.allocation import Allocation
 from fkrare.compiler.code.assembly import (
     DOUBLE,
     POINTER,
     WORD,
-    Value,
+    SSAValue,
     has_avx512,
     machine_code,
     word,
 )
 from fkrare.compiler.code.emit import Emitter
-from fkrare.compiler.code.plan import Plan
-from fkrare.compiler.code.storage import NULL, Frame, Memory
+from fkrare.compiler.code.storage import NULL, Arguments, Memory
 from fkrare.compiler.code.vectors import Builder
 from fkrare.compiler.code.workspace import LANES, STRIDE, WIDEST, WIDTH, Lanes, address_of, aligned
 from fkrare.compiler.graph.nodes import TOP, Graph, Node
-from fkrare.problems.numbers import Floats
+from fkrare.typing import Floats
 
 FAULTY, HIGHEST, PERIODIC = range(3)
 """The records: of the last broken check, of the highest stop, and then a ring of the periodic."""
@@ -99,7 +99,7 @@ class Sweep:
             [outputs.height, *outputs.rows_on_stop.values()],
             outputs.recorded,
         )
-        plan = Plan(parts, graph.exact - graph.rough)
+        plan = Allocation(parts, graph.exact - graph.rough)
         # Use just enough lanes to hide the sweep's overhead, in whole groups.
         group = streams.GROUP if plan.cost < _OVERHEAD / streams.GROUP else WIDEST
         lanes = min(LANES, math.ceil(_OVERHEAD / max(plan.cost, 0.5) / group) * group)
@@ -181,7 +181,7 @@ def highest_recorded(lanes: Lanes) -> float:
 class _Writer:
     """Writes ``sweep(rows, active, context, stopped)``. The last has a bit for each lane."""
 
-    def __init__(self, plan: Plan, outputs: Outputs, stride: int, width: int) -> None:
+    def __init__(self, plan: Allocation, outputs: Outputs, stride: int, width: int) -> None:
         self.code = code = Builder(
             width, [f"{POINTER} noalias", WORD, POINTER, f"{POINTER} noalias"]
         )
@@ -190,7 +190,7 @@ class _Writer:
         with code.at_entry():
             places = workspace.CONSTANTS, workspace.SCRATCH, workspace.GENERATOR
             constants, scratch, generator = (code.read(self._context, k, POINTER) for k in places)
-        self._frame = Frame(
+        self._frame = Arguments(
             Memory(NULL, stride), constants, scratch, code.literal(True), self._context, generator
         )
         self.emitter = Emitter(code, plan, self._frame, self._note)
@@ -212,7 +212,7 @@ class _Writer:
         code.write(0, self._context, workspace.STOPS)
         code.for_(self._active, self._block, self._is_due(), step=code.width)
 
-    def _make_variates(self, nodes: list[Node]) -> dict[Node, Value]:
+    def _make_variates(self, nodes: list[Node]) -> dict[Node, SSAValue]:
         """Draw the variates that are not in a loop, for every block at once."""
         code, starts = self.code, {}
         variates = [node for node in nodes if node.operation == "variate" and node.scope is TOP]
@@ -228,7 +228,7 @@ class _Writer:
                 self.emitter.fill_variates(kind, buffer, code.mul(self._padded, count))
         return starts
 
-    def _is_due(self) -> Value:
+    def _is_due(self) -> SSAValue:
         """1 if this sweep is to be recorded, and else 0. Each wait is thrice the one before."""
         code, context = self.code, self._context
         left, period = (code.read(context, k) for k in (workspace.COUNTDOWN, workspace.PERIOD))
@@ -237,7 +237,7 @@ class _Writer:
         code.write(code.select(due, longer, period), context, workspace.PERIOD)
         return code.cast("zext", due, WORD)
 
-    def _block(self, first: Value, due: Value) -> list[Value]:
+    def _block(self, first: SSAValue, due: SSAValue) -> list[SSAValue]:
         """Step the block that begins at lane `first`. Only the first block can be `due`."""
         code, emitter, outputs = self.code, self.emitter, self._outputs
         self._frame.inputs = Memory(code.at(self._rows, first), self._stride)
@@ -282,7 +282,7 @@ class _Writer:
             if arrays == (node.size is not None):
                 self.emitter.copy([node], self._frame.inputs, row)
 
-    def _next_record(self, highest: Value, due: Value) -> Memory:
+    def _next_record(self, highest: SSAValue, due: SSAValue) -> Memory:
         """The slot for this block's record: that of a fault, the next periodic, or the highest."""
         code, context = self.code, self._context
         heights = self._frame.live.where(self.emitter.value(self._outputs.height), -math.inf)

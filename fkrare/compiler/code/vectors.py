@@ -1,14 +1,24 @@
-"""LLVM's vectors, with Python's operators."""
+"""LLVM's vectors, with Python's operators and the elementary functions."""
 
 import math
 import struct
 from collections.abc import Callable, Sequence
 from typing import Union
 
-from fkrare.compiler.code import elementary
-from fkrare.compiler.code.assembly import WORD, Assembler, Value, has_avx512
+from fkrare.compiler.code.assembly import WORD, Assembler, SSAValue, has_avx512
+from fkrare.compiler.code.series import log_series, turn_series
 
 Operand = Union["Vector", float]
+ONE = 0x3FF << 52
+"""The bits of 1.0."""
+_SQRT_HALF = 0x3FE6A09E667F3BCD
+"""The bits of sqrt(1/2)."""
+_TWO_TO_52 = 0x433 << 52
+"""The bits of 2**52. The low bits of 2**52 + n are the integer n, which converts either way."""
+_MANTISSA = (1 << 52) - 1
+# Cody and Waite's split of log 2: the head has so few bits that a multiple of it is exact.
+_LOG2_HEAD = 0.693359375
+_LOG2_TAIL = -2.1219444005469058e-4
 
 
 class Builder(Assembler):
@@ -29,9 +39,9 @@ class Builder(Assembler):
         else:
             # LLVM reads a double exactly from its bits in hexadecimal.
             kind, text = "double", "0x" + struct.pack(">d", number).hex()
-        return Vector(self, Value(self.vector_of(kind), f"splat ({kind} {text})"))
+        return Vector(self, SSAValue(self.vector_of(kind), f"splat ({kind} {text})"))
 
-    def splat(self, number: Value) -> "Vector":
+    def splat(self, number: SSAValue) -> "Vector":
         """The same number in every lane."""
         kind, order = self.vector_of(number.type), self.vector_of("i32")
         first = self.emit(kind, f"insertelement {kind} poison, {number}, i64 0")
@@ -39,23 +49,23 @@ class Builder(Assembler):
             self, self.emit(kind, f"shufflevector {first}, {kind} poison, {order} zeroinitializer")
         )
 
-    def from_lanes(self, number: Callable[[int], Value]) -> "Vector":
-        vector = Value(self.reals, "poison")
+    def from_lanes(self, number: Callable[[int], SSAValue]) -> "Vector":
+        vector = SSAValue(self.reals, "poison")
         for lane in range(self.width):
             vector = self.emit(self.reals, f"insertelement {vector}, {number(lane)}, i64 {lane}")
         return Vector(self, vector)
 
-    def first_lanes(self, count: Value) -> "Vector":
+    def first_lanes(self, count: SSAValue) -> "Vector":
         """A flag that holds in the first `count` lanes."""
         numbers = ", ".join(f"i64 {lane}" for lane in range(self.width))
         return Vector(
             self, self.emit(self.flags, f"icmp sgt {self.splat(count).value}, <{numbers}>")
         )
 
-    def get(self, address: Value, kind: str | None = None) -> "Vector":
+    def get(self, address: SSAValue, kind: str | None = None) -> "Vector":
         return Vector(self, self.read(address, 0, kind or self.reals))
 
-    def put(self, vector: "Vector", address: Value) -> None:
+    def put(self, vector: "Vector", address: SSAValue) -> None:
         # Volatile, or LLVM turns a running maximum into a masked store, which is slow on AMD.
         self.write(vector.real().value, address, volatile=True)
 
@@ -93,7 +103,7 @@ def _logic(name: str) -> Callable[["Vector", Operand], "Vector"]:
 class Vector:
     """A double, a flag or a word of bits in each lane of a block."""
 
-    def __init__(self, code: Builder, value: Value, mask: Value | None = None) -> None:
+    def __init__(self, code: Builder, value: SSAValue, mask: SSAValue | None = None) -> None:
         self.code, self.value, self._mask = code, value, mask
 
     def like(self, other: Operand) -> "Vector":
@@ -130,7 +140,7 @@ class Vector:
     def _cast(self, operation: str, kind: str) -> "Vector":
         return Vector(self.code, self.code.cast(operation, self.value, kind))
 
-    def mask(self) -> Value:
+    def mask(self) -> SSAValue:
         """A flag as whole words of ones or zeros.
 
         Without AVX-512, LLVM would pack the flag and unpack it again. The fence prevents that.
@@ -170,8 +180,8 @@ class Vector:
         hard = ~((quotient.intrinsic("fabs") < 2.0**53) & (other.intrinsic("fabs") < math.inf))
 
         # This loop runs at most once. It serves as an `if` that gives a value.
-        def by_library(*_: Value) -> list[Value]:
-            return [Value("i1", "false"), code.binary("frem", self.value, other.value)]
+        def by_library(*_: SSAValue) -> list[SSAValue]:
+            return [SSAValue("i1", "false"), code.binary("frem", self.value, other.value)]
 
         return Vector(
             code, code.while_(lambda needed, _: needed, by_library, hard.any(), rest.value)[1]
@@ -192,26 +202,84 @@ class Vector:
         raised = (self > low).where(self, low)
         return (raised < high).where(raised, high)
 
-    def lane(self, lane: int) -> Value:
+    def lane(self, lane: int) -> SSAValue:
         kind = self.value.type.split()[-1].rstrip(">")
         return self.code.emit(kind, f"extractelement {self.value}, i64 {lane}")
 
-    def places(self) -> list[Value]:
+    def places(self) -> list[SSAValue]:
         """Each lane's number as an integer. It must be in the range of 32 bits."""
         short = self._cast("fptosi", self.code.vector_of("i32"))
         return [self.code.cast("zext", short.lane(lane), WORD) for lane in range(self.code.width)]
 
-    def lanes_set(self) -> Value:
+    def lanes_set(self) -> SSAValue:
         """A word with a bit for each lane in which the flag holds."""
         return self.code.cast(
             "zext", self.code.cast("bitcast", self.value, f"i{self.code.width}"), WORD
         )
 
-    def any(self) -> Value:
+    def any(self) -> SSAValue:
         return self.code.compare("ne", self.lanes_set(), 0)
 
     def exp(self) -> "Vector":
-        return elementary.exp(self)
+        return _exp(self)
 
     def log(self) -> "Vector":
-        return elementary.log(self)
+        return _log(self)
+
+
+def polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
+    """The sum of ``coefficients[k] * x**k``, by Horner's rule on the even and odd terms at once."""
+    square = x * x
+    halves = []
+    for half in (coefficients[0::2], coefficients[1::2]):
+        total: Vector | float = half[-1]
+        for coefficient in reversed(half[:-1]):
+            total = square.intrinsic("fmuladd", total, coefficient)
+        halves.append(total)
+    return x.intrinsic("fmuladd", halves[1], halves[0])
+
+
+def log_of_normal(x: Vector, factor: float = 1.0) -> Vector:
+    """`factor` times the logarithm of a number that is positive, finite and not subnormal."""
+    # Write x = m * 2**e with m in [sqrt(1/2), sqrt(2)). The shift carries into the exponent's bits
+    # just when the usual mantissa is at least sqrt(2), and 1023 is the exponent's bias.
+    shifted = x.as_bits() + (ONE - _SQRT_HALF)
+    mantissa = ((shifted & _MANTISSA) + _SQRT_HALF).as_real()
+    exponent = ((shifted >> 52) | _TWO_TO_52).as_real() - (2.0**52 + 1023)
+    # log m = 2 artanh(s) for s = (m - 1) / (m + 1).
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    series = polynomial(ratio * ratio, [factor * term for term in log_series()])
+    return exponent.intrinsic("fmuladd", factor * math.log(2), ratio * series)
+
+
+def _log(x: Vector) -> Vector:
+    # A subnormal number is first scaled by 2**54, which makes it normal.
+    tiny = x < 2.0**-1022
+    value = log_of_normal(tiny.where(x * 2.0**54, x)) - tiny.where(54 * math.log(2), 0.0)
+    special = (x == 0.0).where(-math.inf, (x > 0.0).where(math.inf, math.nan))
+    return ((x > 0.0) & (x < math.inf)).where(value, special)
+
+
+def _exp(x: Vector) -> Vector:
+    """By exp(x) = 2**n * exp(r), with n the integer that leaves |r| <= log(2) / 2."""
+    # Beyond these limits the result is 0 or infinity in any case.
+    x = (x < -750.0).where(-750.0, (x > 710.0).where(710.0, x))
+    exponent = (x * math.log2(math.e)).intrinsic("rint")
+    rest = exponent.intrinsic("fmuladd", -_LOG2_HEAD, x)
+    rest = exponent.intrinsic("fmuladd", -_LOG2_TAIL, rest)
+    # The first term left out, r**14 / 14!, is below 5e-18.
+    series = polynomial(rest, [1 / math.factorial(k) for k in range(14)])
+    # In two factors, so that results that overflow or are subnormal come out right.
+    half = (exponent * 0.5).intrinsic("floor")
+    return series * _power_of_two(half) * _power_of_two(exponent - half)
+
+
+def _power_of_two(exponent: Vector) -> Vector:
+    return ((exponent + (2.0**52 + 1023)).as_bits() << 52).as_real()
+
+
+def sine_and_cosine(half_turns: Vector) -> tuple[Vector, Vector]:
+    """The sine and the cosine of pi times a number between -1/2 and 1/2."""
+    square = half_turns * half_turns
+    sine = half_turns * polynomial(square, turn_series(1, 8))
+    return sine, polynomial(square, turn_series(0, 9))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fkrare.compiler.code import streams
-from fkrare.problems.numbers import Array, Floats
+from fkrare.typing import Array, Floats
 
 WIDTH, WIDEST = 4, 8
 """Lanes in a block, which advances as one vector. Without AVX-512, more than 4 would spill."""

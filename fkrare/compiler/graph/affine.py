@@ -9,7 +9,7 @@ from fkrare.compiler.graph.bounds import reading
 from fkrare.compiler.graph.evaluation import inputs, value_of
 from fkrare.compiler.graph.nodes import Graph, Node, needed_for
 from fkrare.compiler.graph.traced import Traced
-from fkrare.problems.numbers import Floats, Numeric
+from fkrare.typing import Floats, Numeric
 
 
 def _forms(nodes: list[Node], count: int) -> dict[Node, Floats]:

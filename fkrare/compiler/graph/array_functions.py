@@ -13,7 +13,7 @@ from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.operations import OPERATIONS, function_of, is_small_whole, whole_power
 from fkrare.compiler.graph.reductions import Axes, folding, matmul, reduce, take, total, traced
 from fkrare.compiler.graph.traced import Slots, Traced, apply, flag, graph_of, real, where
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.typing import Array, Numeric
 
 MAX_SORTED = 32
 """Sorting n numbers takes about n**2 / 2 comparisons, and each is written out in the code."""

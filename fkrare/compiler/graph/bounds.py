@@ -14,7 +14,7 @@ from fkrare.compiler.graph.intervals import Function, Interval, Rule, quick_prod
 from fkrare.compiler.graph.nodes import Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import ARRAY_OPERATIONS, OPERATIONS
 from fkrare.compiler.graph.traced import Traced, assembled, real, where
-from fkrare.problems.numbers import Array
+from fkrare.typing import Array
 
 _LARGER_FIRST = {"greater": True, "greater_equal": True, "less": False, "less_equal": False}
 

@@ -13,7 +13,7 @@ from fkrare.compiler.graph.evaluation import TRANSPARENT, Values
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import ARRAY_OPERATIONS, OPERATIONS
 from fkrare.compiler.graph.traced import Traced, assembled, real, where
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.typing import Array, Numeric
 
 _RELATIVE_STEP = 1e-5
 """About the cube root of round-off, where the errors h**2 and eps / h of a difference balance."""

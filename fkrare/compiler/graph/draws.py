@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from fkrare.compiler.graph.nodes import TOP, Graph, Node
 from fkrare.compiler.graph.reductions import count_below
 from fkrare.compiler.graph.traced import Traced, assembled, real
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.typing import Array, Numeric
 
 _FEW_INTEGERS = 2**24
 """Cutting 2**52 cells into this many parts leaves them unequal by one part in 2**28 at most."""
@@ -83,7 +83,7 @@ class Source:
 
 
 @attrs.frozen
-class Law:
+class Distribution:
     """A family of distributions.
 
     `sample` takes a `Source` and the parameters, and `valid` takes the parameters alone. A law
@@ -111,40 +111,40 @@ def _categorical(source: Source, chances: Array) -> Array:
 
 
 LAWS = {
-    "uniform": Law(
+    "uniform": Distribution(
         lambda source, low, high: low + (high - low) * source.variate("uniform"),
         lambda low, high: is_scale(high - low) & (high - low < math.inf),
         standard=(0.0, 1.0),
     ),
-    "normal": Law(
+    "normal": Distribution(
         lambda source, mean, scale: mean + scale * source.variate("normal"),
         lambda mean, scale: is_scale(scale),
         standard=(0.0, 1.0),
     ),
-    "exponential": Law(
+    "exponential": Distribution(
         lambda source, mean: mean * source.variate("exponential"),
         is_scale,
         standard=(1.0,),
     ),
-    "gamma": Law(
+    "gamma": Distribution(
         lambda source, shape, scale: scale * source.sample("gamma", shape),
         lambda shape, scale=1.0: is_scale(shape) & (shape < math.inf) & is_scale(scale),
     ),
-    "poisson": Law(
+    "poisson": Distribution(
         lambda source, mean: source.sample("poisson", mean),
         lambda mean: (mean >= 0) & (mean < _LARGEST_COUNT),
     ),
-    "binomial": Law(
+    "binomial": Distribution(
         lambda source, n, p: source.sample("binomial", n, p),
         lambda n, p: (n >= 0) & (n < _LARGEST_COUNT) & (p >= 0) & (p <= 1),
     ),
     # From 0 up to, but without, a count.
-    "integers": Law(
+    "integers": Distribution(
         _integers,
         lambda count: (count >= 1) & (count <= _LARGEST_COUNT),
     ),
     # Its one parameter is the vector of chances, whatever the shape of the draw.
-    "categorical": Law(
+    "categorical": Distribution(
         _categorical,
         lambda chances: np.all(chances >= 0) & (abs(np.sum(chances) - 1) <= _UNIT_SUM),
     ),

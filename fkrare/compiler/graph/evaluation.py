@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable, needed_for
 from fkrare.compiler.graph.operations import ARRAY_OPERATIONS, OPERATIONS
 from fkrare.compiler.graph.traced import Traced, apply, assembled, real
-from fkrare.problems.numbers import Array
+from fkrare.typing import Array
 
 Values = dict[Node, Any]
 """Each node's value: a number, a truth value or a flat array, plain or traced."""

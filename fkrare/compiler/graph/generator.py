@@ -15,9 +15,8 @@ from fkrare.compiler.graph.draws import is_scale
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, graph_of, real, where
-from fkrare.problems.numbers import Array
+from fkrare.typing import Array, Shape
 
-Shape = tuple[int, ...]
 Size = int | Shape | None
 INTEGER_METHODS = (
     *("integers", "poisson", "binomial", "geometric", "negative_binomial", "multinomial"),

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.typing import Array, Numeric
 
 Interval = tuple[Any, Any]
 """The lower and the upper end. Each is a number, a flag or an array, plain or traced."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from fkrare.compiler.graph.nodes import Graph, Node, needed_for
 from fkrare.compiler.graph.traced import Traced, flag, real, where
-from fkrare.problems.numbers import Array
+from fkrare.typing import Array
 
 _TIE = 1e-300
 """Makes the margin at a tie positive for >= and negative for >. It is too small to do more."""

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.typing import Array, Numeric
 
 _UNROLLED = 16
 """Arrays up to this size get a node for each element, which keeps them in registers."""

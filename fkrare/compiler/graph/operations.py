@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph import intervals as on
 from fkrare.compiler.graph.intervals import Rule, decreasing, even, increasing, within
-from fkrare.problems.numbers import Array, Integers, Numeric
+from fkrare.typing import Array, Integers, Numeric
 
 Number = TypeVar("Number")
 Code = Callable[..., Any]

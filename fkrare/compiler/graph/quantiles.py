@@ -12,7 +12,7 @@ import numpy as np
 from fkrare.compiler.graph.draws import LAWS, Source
 from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, real, where
-from fkrare.problems.numbers import Array, Floats, Numeric
+from fkrare.typing import Array, Floats, Numeric
 
 LARGEST_SCORE = 37.0
 """The chance beyond is 6e-300, which is near the least that a double holds."""

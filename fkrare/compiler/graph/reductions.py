@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.traced import Traced, apply, folded, graph_of, real, where
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.typing import Array, Numeric
 
 _PAIRWISE_BLOCK, _PARTIAL_SUMS = 128, 8
 """The longest block in NumPy's pairwise summation, and the number of partial sums in a block."""

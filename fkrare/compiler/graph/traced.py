@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fkrare.compiler.graph.nodes import Graph, Node, Untraceable
 from fkrare.compiler.graph.operations import OPERATIONS, compute
-from fkrare.problems.numbers import Array
+from fkrare.typing import Array
 
 Slots = NDArray[np.int64]
 _SHIFT = 32

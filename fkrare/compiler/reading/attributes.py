@@ -27,11 +27,11 @@ from fkrare.compiler.reading.values import (
     raw,
 )
 from fkrare.compiler.references import in_library
-from fkrare.problems.numbers import Array
+from fkrare.typing import Array
 
 
 @attrs.frozen(eq=False)
-class Method(Opaque):
+class BoundMethod(Opaque):
     """A method of something that exists only while a function is read."""
 
     holder: object
@@ -49,7 +49,7 @@ def get_attribute(reading: Reading, holder: object, name: str, *default: object)
     elif isinstance(holder, Mixed) or type(holder) is Opaque:
         raise Untraceable(f"it takes .{name} of {describe(holder)}", "Make it an array.")
     elif isinstance(holder, Opaque):
-        return Method(holder, name)
+        return BoundMethod(holder, name)
     elif has_attribute(reading, holder, name):
         return _of_object(reading, holder, name)
     if default:
@@ -85,7 +85,7 @@ def _of_value(reading: Reading, value: Value, name: str) -> object:
         return value
     if not callable(getattr(np.ndarray if value.is_array else value.types[0], name)):
         raise Untraceable(f"it takes .{name} of {describe(value)}")
-    return Method(value, name)
+    return BoundMethod(value, name)
 
 
 def _flat(array: Array) -> object:

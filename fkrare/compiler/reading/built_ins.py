@@ -15,7 +15,7 @@ import numpy as np
 from fkrare.compiler.graph import reductions
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.reading import attributes, library, plain
-from fkrare.compiler.reading.attributes import Method
+from fkrare.compiler.reading.attributes import BoundMethod
 from fkrare.compiler.reading.drawing import VaryingDraws
 from fkrare.compiler.reading.frames import interpret
 from fkrare.compiler.reading.iteration import (
@@ -178,7 +178,7 @@ RULES: dict[object, Rule] = {
     isinstance: _is_instance,
     getattr: attributes.get_attribute,
     hasattr: attributes.has_attribute,
-    callable: lambda reading, value: isinstance(value, Method) or callable(value),
+    callable: lambda reading, value: isinstance(value, BoundMethod) or callable(value),
     builtins.super: lambda reading, owner, instance: super(owner, instance),
 }
 """The rule for each function that has one of its own. `calls.takes_traced` adds more."""

@@ -15,7 +15,7 @@ from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.traced import Traced, graph_of
 from fkrare.compiler.randomness import ForeignRandomness
 from fkrare.compiler.reading import attributes, jitted, library
-from fkrare.compiler.reading.attributes import Method
+from fkrare.compiler.reading.attributes import BoundMethod
 from fkrare.compiler.reading.built_ins import RULES
 from fkrare.compiler.reading.drawing import Rng, VaryingDraws, call_rng
 from fkrare.compiler.reading.frames import interpret
@@ -62,11 +62,13 @@ def call(
     if isinstance(function, Native):
         return function.function(*args, **kwargs)
     if isinstance(function, Value | Maybe) or (
-        isinstance(function, Opaque) and not isinstance(function, Method)
+        isinstance(function, Opaque) and not isinstance(function, BoundMethod)
     ):
         raise Untraceable(f"it calls {describe(function)}")
     holder = (
-        function.holder if isinstance(function, Method) else getattr(function, "__self__", None)
+        function.holder
+        if isinstance(function, BoundMethod)
+        else getattr(function, "__self__", None)
     )
     # Only the `rng` that the function is given, and what it seeds, follow the run's seed.
     if _is_seeding(function) and not is_known([args, kwargs]):
@@ -212,7 +214,7 @@ def _call_method(
     kwargs: Mapping[str, object],
 ) -> object:
     """Read a call to a method that is built in, or is a library's."""
-    name = function.name if isinstance(function, Method) else function.__name__
+    name = function.name if isinstance(function, BoundMethod) else function.__name__
     if isinstance(holder, Rng):
         return call_rng(reading, function, args, kwargs)
     if isinstance(holder, VaryingDraws) and name == "sum" and not (args or kwargs):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fkrare.compiler.graph.nodes import Graph, Node
 from fkrare.compiler.graph.traced import Traced, flag, where
-from fkrare.problems.numbers import Array
+from fkrare.typing import Array
 
 
 @attrs.frozen(eq=False)

@@ -13,12 +13,12 @@ from fkrare.compiler.graph.generator import INTEGER_METHODS, Generator
 from fkrare.compiler.graph.nodes import TOP, Untraceable
 from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.reading import plain
-from fkrare.compiler.reading.attributes import Method
+from fkrare.compiler.reading.attributes import BoundMethod
 from fkrare.compiler.reading.indexing import as_integer
 from fkrare.compiler.reading.iteration import Native
 from fkrare.compiler.reading.state import Reading, Site
 from fkrare.compiler.reading.values import Opaque, is_known, is_number, known, leaves, raw, types_of
-from fkrare.problems.numbers import Numeric
+from fkrare.typing import Numeric
 
 
 class Rng(Opaque):
@@ -44,7 +44,7 @@ class VaryingDraws(Opaque):
 
 
 def call_rng(
-    reading: Reading, method: Method, args: Sequence[object], kwargs: Mapping[str, object]
+    reading: Reading, method: BoundMethod, args: Sequence[object], kwargs: Mapping[str, object]
 ) -> object:
     """Record the draws of a method of `np.random.Generator`, with the types that NumPy gives."""
     name, generator = method.name, Generator(functools.partial(_draw, reading), reading.require)

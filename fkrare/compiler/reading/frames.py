@@ -31,7 +31,7 @@ _NOT_USERS = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib")), pla
 _INSTRUCTION_COST = 30.0
 """Rough nanoseconds for Python to run one instruction."""
 
-Handler = Callable[["Frame", Path, Instruction], list[Path] | None]
+Handler = Callable[["CallFrame", Path, Instruction], list[Path] | None]
 """Applies an instruction to a path, which goes on. If it gives a list, those go on instead."""
 HANDLERS: dict[str, Handler] = {}
 """The handler of each instruction, by name. The module `instructions` fills it."""
@@ -50,12 +50,12 @@ def interpret(
     """
     variables = arguments(function, args, kwargs)
     if function.__code__.co_flags & inspect.CO_GENERATOR:
-        return Suspended(lambda visit: Frame(reading, function, finish, visit).call(variables))
-    return Frame(reading, function, finish).call(variables)
+        return Suspended(lambda visit: CallFrame(reading, function, finish, visit).call(variables))
+    return CallFrame(reading, function, finish).call(variables)
 
 
 @attrs.define(eq=False)
-class Frame:
+class CallFrame:
     """One call that is being read. In a generator, `visit` is called with each yielded item."""
 
     reading: Reading

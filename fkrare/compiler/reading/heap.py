@@ -27,7 +27,7 @@ from fkrare.compiler.reading.values import (
     rebuilt,
     types_of,
 )
-from fkrare.problems.numbers import Array
+from fkrare.typing import Array
 
 _OUTSIDE = -1
 """The origin of any object that the function did not make."""
@@ -52,7 +52,7 @@ class _Owned:
 
 
 @attrs.define(eq=False)
-class Journal:
+class UndoLog:
     """An undo log for the body of a loop.
 
     It covers the objects that are older than the loop, whose serial numbers are below `serial`. For
@@ -76,7 +76,7 @@ class Heap:
         """The condition under which the present instruction runs."""
         self.written: list[int] = []
         """For each change to an item, how many objects are older than its holder."""
-        self.journals: list[Journal] = []
+        self.journals: list[UndoLog] = []
         self._owned: dict[int, _Owned] = {}
         self._joined: list[_Owned] = []
 

@@ -30,8 +30,8 @@ from fkrare.compiler.reading.values import (
     types_of,
 )
 from fkrare.compiler.references import in_library
-from fkrare.problems.integers import EXACT_INTEGERS
-from fkrare.problems.numbers import Array
+from fkrare.functions.integers import EXACT_INTEGERS
+from fkrare.typing import Array
 
 Listed = TypeVar("Listed", bound=Sequence[object])
 _MAX_JOINED = 256

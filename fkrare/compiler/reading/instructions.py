@@ -16,7 +16,7 @@ from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.reading import plain
 from fkrare.compiler.reading.attributes import get_attribute, set_attribute
 from fkrare.compiler.reading.bytecode import Instruction
-from fkrare.compiler.reading.frames import HANDLERS, Frame, Handler
+from fkrare.compiler.reading.frames import HANDLERS, CallFrame, Handler
 from fkrare.compiler.reading.indexing import get_item, set_item
 from fkrare.compiler.reading.iteration import VaryingRange, all_items, iterator
 from fkrare.compiler.reading.operators import identical, operate, truth
@@ -67,7 +67,7 @@ def _handles(*names: str) -> Callable[[Handler], Handler]:
 def _pushes(name: str, count: int | None, result: Callable[..., object]) -> None:
     """An instruction that replaces `count` items, or as many as its argument says, by one."""
 
-    def handler(frame: Frame, path: Path, op: Instruction) -> None:
+    def handler(frame: CallFrame, path: Path, op: Instruction) -> None:
         path.stack.append(result(frame.reading, op, *path.pop(op.arg if count is None else count)))
 
     HANDLERS[name] = handler
@@ -133,12 +133,12 @@ _pushes("CALL_INTRINSIC_1", 1, _intrinsic)
 
 
 @_handles("GET_ITER")
-def _iterate(frame: Frame, path: Path, op: Instruction) -> None:
+def _iterate(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.stack += [iterator(frame.reading, path.stack.pop()), *[_NULL] * op.stack_effect]
 
 
 @_handles("CONTAINS_OP")
-def _contains(frame: Frame, path: Path, op: Instruction) -> None:
+def _contains(frame: CallFrame, path: Path, op: Instruction) -> None:
     item, items = path.pop(2)
     constant = is_known(item) and (type(items) in (dict, str, set, frozenset) or is_known(items))
     found = (
@@ -148,19 +148,19 @@ def _contains(frame: Frame, path: Path, op: Instruction) -> None:
 
 
 @_handles("FORMAT_VALUE")
-def _format(frame: Frame, path: Path, op: Instruction) -> None:
+def _format(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.pop(1 - op.stack_effect)
     path.stack.append(Opaque())
 
 
 @_handles("BUILD_MAP")
-def _build_map(frame: Frame, path: Path, op: Instruction) -> None:
+def _build_map(frame: CallFrame, path: Path, op: Instruction) -> None:
     items = path.pop(2 * op.arg)
     path.stack.append(_dictionary(frame.reading, items[::2], items[1::2]))
 
 
 @_handles("BUILD_CONST_KEY_MAP")
-def _build_keyed_map(frame: Frame, path: Path, op: Instruction) -> None:
+def _build_keyed_map(frame: CallFrame, path: Path, op: Instruction) -> None:
     keys = path.stack.pop()
     path.stack.append(_dictionary(frame.reading, keys, path.pop(op.arg)))
 
@@ -169,22 +169,22 @@ def _build_keyed_map(frame: Frame, path: Path, op: Instruction) -> None:
 
 
 @_handles("POP_TOP", "END_FOR")
-def _pop(frame: Frame, path: Path, op: Instruction) -> None:
+def _pop(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.pop(-op.stack_effect)
 
 
 @_handles("COPY")
-def _copy(frame: Frame, path: Path, op: Instruction) -> None:
+def _copy(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.stack.append(path.stack[-op.arg])
 
 
 @_handles("SWAP")
-def _swap(frame: Frame, path: Path, op: Instruction) -> None:
+def _swap(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.stack[-1], path.stack[-op.arg] = path.stack[-op.arg], path.stack[-1]
 
 
 @_handles("UNPACK_SEQUENCE", "UNPACK_EX")
-def _unpack(frame: Frame, path: Path, op: Instruction) -> None:
+def _unpack(frame: CallFrame, path: Path, op: Instruction) -> None:
     items = list(all_items(frame.reading, path.stack.pop()))
     if op.name == "UNPACK_EX":
         # The low byte counts the names before the starred one, and the high byte those after it.
@@ -198,7 +198,7 @@ def _unpack(frame: Frame, path: Path, op: Instruction) -> None:
 # Variables
 
 
-def _bound(frame: Frame, value: object) -> object:
+def _bound(frame: CallFrame, value: object) -> object:
     """A variable's value, with a check that it has been assigned."""
     if value is UNBOUND:
         raise Raised
@@ -212,38 +212,38 @@ def _bound(frame: Frame, value: object) -> object:
 
 
 @_handles("LOAD_FAST")
-def _load(frame: Frame, path: Path, op: Instruction) -> None:
+def _load(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.stack.append(_bound(frame, path.variables.get(op.value, UNBOUND)))
 
 
 @_handles("LOAD_FAST_AND_CLEAR")
-def _set_aside(frame: Frame, path: Path, op: Instruction) -> None:
+def _set_aside(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.stack.append(path.variables.pop(op.value, UNBOUND))
 
 
 @_handles("STORE_FAST", "DELETE_FAST")
-def _store(frame: Frame, path: Path, op: Instruction) -> None:
+def _store(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.variables[op.value] = path.stack.pop() if op.name == "STORE_FAST" else UNBOUND
 
 
 @_handles("MAKE_CELL")
-def _make_cell(frame: Frame, path: Path, op: Instruction) -> None:
+def _make_cell(frame: CallFrame, path: Path, op: Instruction) -> None:
     cell = types.CellType(path.variables.get(op.value, UNBOUND))
     path.variables[op.value] = frame.reading.heap.own(cell)
 
 
 @_handles("LOAD_DEREF")
-def _load_cell(frame: Frame, path: Path, op: Instruction) -> None:
+def _load_cell(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.stack.append(_bound(frame, frame.reading.heap.read(path.variables[op.value], None)))
 
 
 @_handles("STORE_DEREF")
-def _store_cell(frame: Frame, path: Path, op: Instruction) -> None:
+def _store_cell(frame: CallFrame, path: Path, op: Instruction) -> None:
     frame.reading.heap.write(path.variables[op.value], None, path.stack.pop())
 
 
 @_handles("LOAD_GLOBAL")
-def _load_global(frame: Frame, path: Path, op: Instruction) -> None:
+def _load_global(frame: CallFrame, path: Path, op: Instruction) -> None:
     for scope in (frame.function.__globals__, vars(builtins)):
         if op.value in scope:
             path.stack += [_NULL] * (op.arg & 1) + [scope[op.value]]
@@ -252,19 +252,19 @@ def _load_global(frame: Frame, path: Path, op: Instruction) -> None:
 
 
 @_handles("STORE_GLOBAL")
-def _store_global(frame: Frame, path: Path, op: Instruction) -> None:
+def _store_global(frame: CallFrame, path: Path, op: Instruction) -> None:
     # This always raises, since the globals outlive the call.
     frame.reading.heap.require_own(frame.function.__globals__)
 
 
 @_handles("IMPORT_NAME")
-def _import(frame: Frame, path: Path, op: Instruction) -> None:
+def _import(frame: CallFrame, path: Path, op: Instruction) -> None:
     level, names = path.pop(2)
     path.stack.append(__import__(op.value, frame.function.__globals__, None, names, level))
 
 
 @_handles("IMPORT_FROM")
-def _import_from(frame: Frame, path: Path, op: Instruction) -> None:
+def _import_from(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.stack.append(getattr(path.stack[-1], op.value))
 
 
@@ -272,38 +272,38 @@ def _import_from(frame: Frame, path: Path, op: Instruction) -> None:
 
 
 @_handles("LOAD_ATTR", "LOAD_METHOD")
-def _load_attribute(frame: Frame, path: Path, op: Instruction) -> None:
+def _load_attribute(frame: CallFrame, path: Path, op: Instruction) -> None:
     value = get_attribute(frame.reading, path.stack.pop(), op.value)
     path.stack += [_NULL] * op.stack_effect + [value]
 
 
 @_handles("LOAD_SUPER_ATTR")
-def _load_inherited(frame: Frame, path: Path, op: Instruction) -> None:
+def _load_inherited(frame: CallFrame, path: Path, op: Instruction) -> None:
     _, owner, instance = path.pop(3)
     value = get_attribute(frame.reading, super(owner, instance), op.value)
     path.stack += [_NULL] * (op.arg & 1) + [value]
 
 
 @_handles("STORE_ATTR")
-def _store_attribute(frame: Frame, path: Path, op: Instruction) -> None:
+def _store_attribute(frame: CallFrame, path: Path, op: Instruction) -> None:
     value, holder = path.pop(2)
     set_attribute(frame.reading, holder, op.value, value)
 
 
 @_handles("STORE_SUBSCR", "STORE_SLICE")
-def _store_item(frame: Frame, path: Path, op: Instruction) -> None:
+def _store_item(frame: CallFrame, path: Path, op: Instruction) -> None:
     value, holder, *key = path.pop(-op.stack_effect)
     set_item(frame.reading, holder, slice(*key) if key[1:] else key[0], value)
 
 
 @_handles("LIST_APPEND", "LIST_EXTEND", "DICT_UPDATE")
-def _add_to_display(frame: Frame, path: Path, op: Instruction) -> None:
+def _add_to_display(frame: CallFrame, path: Path, op: Instruction) -> None:
     value, method = path.stack.pop(), op.name.partition("_")[2].lower()
     frame.reading.call(getattr(path.stack[-op.arg], method), value)
 
 
 @_handles("MAP_ADD")
-def _add_to_map(frame: Frame, path: Path, op: Instruction) -> None:
+def _add_to_map(frame: CallFrame, path: Path, op: Instruction) -> None:
     key, value = path.pop(2)
     set_item(frame.reading, path.stack[-op.arg], key, value)
 
@@ -312,12 +312,12 @@ def _add_to_map(frame: Frame, path: Path, op: Instruction) -> None:
 
 
 @_handles("KW_NAMES")
-def _name_keywords(frame: Frame, path: Path, op: Instruction) -> None:
+def _name_keywords(frame: CallFrame, path: Path, op: Instruction) -> None:
     path.variables[_KEYWORDS] = op.value
 
 
 @_handles("CALL", "CALL_KW")
-def _call(frame: Frame, path: Path, op: Instruction) -> None:
+def _call(frame: CallFrame, path: Path, op: Instruction) -> None:
     names = path.stack.pop() if op.name == "CALL_KW" else path.variables.pop(_KEYWORDS, ())
     function, *args = (each for each in path.pop(op.arg + 2) if each is not _NULL)
     # Python finds the arguments of a bare `super()` in the calling frame.
@@ -333,14 +333,14 @@ def _call(frame: Frame, path: Path, op: Instruction) -> None:
 
 
 @_handles("CALL_FUNCTION_EX")
-def _call_with_stars(frame: Frame, path: Path, op: Instruction) -> None:
+def _call_with_stars(frame: CallFrame, path: Path, op: Instruction) -> None:
     function, args, *keywords = (x for x in path.pop(1 - op.stack_effect) if x is not _NULL)
     args = all_items(frame.reading, args)
     path.stack.append(frame.reading.call(function, *args, **dict(*keywords)))
 
 
 @_handles("MAKE_FUNCTION", "SET_FUNCTION_ATTRIBUTE")
-def _make_function(frame: Frame, path: Path, op: Instruction) -> None:
+def _make_function(frame: CallFrame, path: Path, op: Instruction) -> None:
     made = path.stack.pop()
     parts = {name: getattr(made, name, None) for name in _FUNCTION_PARTS.values()}
     for bit in (16, 8, 4, 2, 1):  # Bits 16 and 4 are annotations, which are dropped.
@@ -367,13 +367,13 @@ def _to(paths: Paths, op: Instruction) -> Paths:
 
 
 @_handles("JUMP")
-def _jump(frame: Frame, path: Path, op: Instruction) -> Paths:
+def _jump(frame: CallFrame, path: Path, op: Instruction) -> Paths:
     return _to([path], op)
 
 
 @_handles(*(f"POP_JUMP_IF_{case}" for case in ("TRUE", "FALSE", "NONE", "NOT_NONE")))
 @_handles("JUMP_IF_TRUE_OR_POP", "JUMP_IF_FALSE_OR_POP")
-def _jump_if(frame: Frame, path: Path, op: Instruction) -> Paths:
+def _jump_if(frame: CallFrame, path: Path, op: Instruction) -> Paths:
     value = path.stack.pop()
     yes, no = frame.branch(
         path, value is None if "NONE" in op.name else truth(frame.reading, value)
@@ -385,7 +385,7 @@ def _jump_if(frame: Frame, path: Path, op: Instruction) -> Paths:
 
 
 @_handles("FOR_ITER")
-def _next_item(frame: Frame, path: Path, op: Instruction) -> Paths:
+def _next_item(frame: CallFrame, path: Path, op: Instruction) -> Paths:
     reading, items = frame.reading, path.iterator
     skipping: Paths = []
     if isinstance(items, VaryingRange):
@@ -414,7 +414,7 @@ def _next_item(frame: Frame, path: Path, op: Instruction) -> Paths:
 
 
 @_handles("YIELD_VALUE")
-def _yield(frame: Frame, path: Path, op: Instruction) -> Paths:
+def _yield(frame: CallFrame, path: Path, op: Instruction) -> Paths:
     """Pass the item to the generator's consumer, which gives True if it wants no more."""
     enough = frame.reading.call(frame.visit, path.stack.pop())
     path.stack.append(None)
@@ -423,10 +423,10 @@ def _yield(frame: Frame, path: Path, op: Instruction) -> Paths:
 
 
 @_handles("RETURN_VALUE", "RETURN_CONST")
-def _return(frame: Frame, path: Path, op: Instruction) -> Paths:
+def _return(frame: CallFrame, path: Path, op: Instruction) -> Paths:
     return [frame.returned(path, path.stack.pop() if op.name == "RETURN_VALUE" else op.value)]
 
 
 @_handles("RAISE_VARARGS")
-def _raise(frame: Frame, path: Path, op: Instruction) -> None:
+def _raise(frame: CallFrame, path: Path, op: Instruction) -> None:
     raise Raised

@@ -17,7 +17,7 @@ from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.reading.state import Reading
 from fkrare.compiler.reading.values import is_array, is_number, raw, types_of
-from fkrare.problems.integers import EXACT_INTEGERS
+from fkrare.functions.integers import EXACT_INTEGERS
 
 ALLOWED = (
     *(np.linalg.solve, np.linalg.inv, np.linalg.det, np.linalg.cholesky, np.linalg.eigvalsh),

@@ -26,8 +26,8 @@ from fkrare.compiler.reading.values import (
     raw,
     types_of,
 )
-from fkrare.problems.integers import EXACT_INTEGERS
-from fkrare.problems.numbers import Array
+from fkrare.functions.integers import EXACT_INTEGERS
+from fkrare.typing import Array
 
 Rule = Callable[..., object]
 """Reads a call to one function. It takes the reading, and then the function's own arguments."""

@@ -33,9 +33,9 @@ from fkrare.compiler.reading.values import (
     types_of,
 )
 from fkrare.compiler.references import in_library
-from fkrare.problems.forms import TRUTH_VALUES
-from fkrare.problems.integers import EXACT_INTEGERS
-from fkrare.problems.numbers import Array
+from fkrare.functions.forms import TRUTH_VALUES
+from fkrare.functions.integers import EXACT_INTEGERS
+from fkrare.typing import Array
 
 UFUNCS: dict[str, np.ufunc] = {
     "add": np.add,

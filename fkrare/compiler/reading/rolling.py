@@ -5,7 +5,7 @@ changes and which types those things take. Once a trial finds nothing new, that 
 """
 
 from collections.abc import Callable, Hashable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from fkrare.compiler.graph.loops import Loop
 from fkrare.compiler.graph.nodes import Untraceable
 from fkrare.compiler.graph.traced import Traced, flag, real, where
 from fkrare.compiler.reading.bytecode import bytecode_of
-from fkrare.compiler.reading.heap import Holder, Journal, holder_of
+from fkrare.compiler.reading.heap import Holder, UndoLog, holder_of
 from fkrare.compiler.reading.paths import Path, Raised, joined
+from fkrare.compiler.reading.state import Reading
 from fkrare.compiler.reading.values import (
     UNBOUND,
     Maybe,
@@ -27,20 +28,26 @@ from fkrare.compiler.reading.values import (
     rebuilt,
     types_of,
 )
-from fkrare.problems.numbers import Array
-
-if TYPE_CHECKING:
-    from fkrare.compiler.reading.frames import Frame
+from fkrare.typing import Array
 
 _MAX_TRIALS = 8
 """A new type may need a trial for each variable that it passes through. This bounds the time."""
 _MAX_ROUNDS = 1e7
 """A lane fails a check after this many, so that an endless loop does not hang the machine code."""
 Place = tuple[int, Hashable] | str
-"""A key of `Journal.places`, or the name of a variable."""
+"""A key of `UndoLog.places`, or the name of a variable."""
 
 
-def roll(frame: "Frame", path: Path) -> list[Path]:
+class _Frame(Protocol):
+    """The call that the loop is in."""
+
+    reading: Reading
+    function: Any
+
+    def run(self, paths: list[Path], inside: range, loop: int | None = None) -> list[Path]: ...
+
+
+def roll(frame: _Frame, path: Path) -> list[Path]:
     """Turn the loop that starts at this path into a loop of the graph, and give its exits."""
     if not frame.reading.graph.scope.depth:
         frame.reading.first_in_loop = len(frame.reading.sites)
@@ -62,14 +69,14 @@ class _Trial:
     """
 
     def __init__(
-        self, frame: "Frame", path: Path, forms: dict[Place, object], holders: dict[Place, Holder]
+        self, frame: _Frame, path: Path, forms: dict[Place, object], holders: dict[Place, Holder]
     ) -> None:
         self._frame, self._path, self._forms, self._holders = frame, path, forms, holders
         self._reading = reading = frame.reading
         self._heap, self._code = reading.heap, bytecode_of(frame.function.__code__)
         self._checks, self._sites = len(reading.checks), len(reading.sites)
         self._loop = Loop(reading.graph, reading.sound)
-        self._journal = Journal(self._heap.size)
+        self._journal = UndoLog(self._heap.size)
         self._heap.journals.append(self._journal)
         self._carries: dict[Place, list[Traced]] = {}
 

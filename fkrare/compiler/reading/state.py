@@ -19,8 +19,8 @@ from fkrare.compiler.reading.values import (
     is_number,
     types_of,
 )
-from fkrare.problems.integers import EXACT_INTEGERS
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.functions.integers import EXACT_INTEGERS
+from fkrare.typing import Array, Numeric
 
 Call = Callable[["Reading", object, Sequence[object], Mapping[str, object]], object]
 """The type of `calls.call`, which is passed in because that module imports this one."""

@@ -19,10 +19,10 @@ from fkrare.compiler.reading.state import Choices, Reading, Retry
 from fkrare.compiler.reading.typed_states import given_state
 from fkrare.compiler.reading.values import Value, leaves, may_be_integer, raw
 from fkrare.compiler.references import in_library, undecorated
-from fkrare.problems.data_files import runs_model
-from fkrare.problems.functions import UserFunction
-from fkrare.problems.integers import EXACT_INTEGERS
-from fkrare.problems.numbers import Array, Numeric
+from fkrare.functions.data_files import runs_model
+from fkrare.functions.integers import EXACT_INTEGERS
+from fkrare.functions.user_function import UserFunction
+from fkrare.typing import Array, Numeric
 
 
 @attrs.frozen(eq=False)

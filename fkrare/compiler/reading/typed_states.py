@@ -13,8 +13,8 @@ from fkrare.compiler.graph.traced import Traced, flag
 from fkrare.compiler.reading import plain
 from fkrare.compiler.reading.state import Reading
 from fkrare.compiler.reading.values import Value, is_known, is_number, known, raw
-from fkrare.problems.forms import TRUTH_VALUES, WHEN_WHOLE
-from fkrare.problems.functions import UserFunction
+from fkrare.functions.forms import TRUTH_VALUES, WHEN_WHOLE
+from fkrare.functions.user_function import UserFunction
 
 
 def given_state(reading: Reading, function: UserFunction, numbers: Traced) -> object:

@@ -6,14 +6,12 @@ function has a closed form, and the cost does not depend on how improbable the l
 """
 
 import math
-from typing import TYPE_CHECKING
 
 from fkrare.compiled import helper
 from fkrare_exact.layers.staying import NEGLIGIBLE, small_exp, staying
 
-if TYPE_CHECKING:
-    from fkrare_exact.layers.operations import Bounds
-
+Bounds = tuple[float, float, float, float, float, float]
+"""A layer, as `operations` describes it."""
 _REACH = math.sqrt(-2 * NEGLIGIBLE)
 """Standard deviations beyond which a Gaussian is negligible."""
 
@@ -61,7 +59,7 @@ def _mass_within(
 
 
 @helper
-def _mass(layer: "Bounds", before: float, after: float, point: float) -> tuple[float, float]:
+def _mass(layer: Bounds, before: float, after: float, point: float) -> tuple[float, float]:
     """The probability of being in the layer and passing below `point`, and its derivative."""
     mass = density = 0.0
     # This is inclusion and exclusion over the outer and inner bound of each extreme.
@@ -74,7 +72,7 @@ def _mass(layer: "Bounds", before: float, after: float, point: float) -> tuple[f
 
 
 @helper
-def invert_interior(layer: "Bounds", before: float, after: float, uniform: float) -> float:
+def invert_interior(layer: Bounds, before: float, after: float, uniform: float) -> float:
     """The quantile `uniform`, by Newton's method inside a bracket that shrinks at every step."""
     deviation = math.sqrt(before * after / (before + after))
     low = max(layer[2], layer[3] - _REACH * deviation)

@@ -10,11 +10,10 @@ import math
 import numpy as np
 
 from fkrare.compiled import helper
-from fkrare_exact.aliases import Floats
-from fkrare_exact.layers.inversion import invert_interior
+from fkrare.typing import Floats
+from fkrare_exact.layers.inversion import Bounds, invert_interior
 from fkrare_exact.layers.staying import staying
 
-Bounds = tuple[float, float, float, float, float, float]
 START, END, MIN_LOW, MIN_HIGH, MAX_LOW, MAX_HIGH = range(6)
 SIZE = 6
 _Cases = tuple[float, float, float, float]

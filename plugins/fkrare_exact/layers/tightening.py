@@ -8,9 +8,10 @@ import math
 import numpy as np
 
 from fkrare.compiled import cached
-from fkrare_exact.aliases import Floats
+from fkrare.typing import Floats
 from fkrare_exact.layers import operations, staying
-from fkrare_exact.layers.operations import SIZE, Bounds
+from fkrare_exact.layers.inversion import Bounds
+from fkrare_exact.layers.operations import SIZE
 
 GAP = 0.6
 """How long to leave an extreme's interval, in standard deviations of the bridge's increment.

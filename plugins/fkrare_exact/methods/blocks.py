@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare_exact.aliases import Array, Floats, Numeric
+from fkrare.typing import Array, Floats, Function, Numeric
+from fkrare_exact.methods.charts import Chart
 from fkrare_exact.regions import conditions, fates
-from fkrare_exact.regions.charts import Chart
 from fkrare_exact.regions.conditions import Condition, HalfSpace, Inapplicable
 from fkrare_exact.regions.frame import Frame
 from fkrare_exact.regions.geometry import BEFORE, NEEDS_BOX, REACH, Geometry
@@ -73,9 +73,9 @@ class Method(ABC):
 
     def shortened(self, here: fk.Position, block: Numeric) -> Numeric:
         """The block, cut off at the horizon and at the next time that the process may jump."""
-        process, horizon = here.problem.process, here.problem.horizon
-        if isinstance(process, fk.JumpDiffusion) and self.ceiling is not None:
-            here.require(here.evaluate(process.rate, ()) <= self.ceiling, OVER_CEILING)
+        shocks, horizon = here.problem.dynamics.shocks, here.problem.horizon
+        if shocks and self.ceiling is not None:
+            here.require(here.evaluate(shocks.rate, ()) <= self.ceiling, OVER_CEILING)
         block = np.minimum(block, here.until_jump(self.ceiling))
         return block if horizon is None else np.minimum(block, horizon - here.time)
 
@@ -93,16 +93,24 @@ def bridges_from(
     return ends, rows[:, 1:].reshape(len(rows), -1, _LAYER).copy()
 
 
-def motion_of(problem: fk.Problem) -> Any:
+def motion_of(problem: fk.Problem) -> fk.DiffusionTerm:
     """The process between its jumps."""
-    process = problem.process
-    return process.free if isinstance(process, fk.JumpDiffusion) else process
+    motion = problem.dynamics.diffusion
+    if motion is None or motion.walls is not None or motion.reflection is not None:
+        raise Inapplicable("it simulates Brownian motion and diffusions only, without reflection")
+    return motion
+
+
+def varying_rate(problem: fk.Problem) -> Function | None:
+    """The rate of the jumps, if that is a function."""
+    shocks = problem.dynamics.shocks
+    return shocks.rate if shocks and callable(shocks.rate) else None
 
 
 def noise_matrix(problem: fk.Problem) -> Floats:
     """A constant noise as a matrix, with a row for each coordinate."""
-    noise = np.asarray(motion_of(problem).noise)
-    return noise if noise.ndim == 2 else np.diag(np.broadcast_to(noise, problem.state_size))
+    motion = motion_of(problem)
+    return motion.as_matrix(np.asarray(motion.noise), problem.state_shape)
 
 
 def starts_of(problem: fk.Problem) -> Floats:

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare_exact.aliases import Array, Floats, Numeric
+from fkrare.typing import Array, Floats, Numeric
 from fkrare_exact.methods import blocks, extremes
 from fkrare_exact.methods.blocks import sparse_product
-from fkrare_exact.regions import fates, tapes
-from fkrare_exact.regions.charts import Chart
+from fkrare_exact.methods.charts import Chart
+from fkrare_exact.regions import fates, straight_line
 from fkrare_exact.regions.frame import Frame
 
 _Outcome = tuple[Numeric, Numeric | None, Numeric, list[Array]]
@@ -27,7 +27,9 @@ _Outcome = tuple[Numeric, Numeric | None, Numeric, list[Array]]
 class Brownian(blocks.Method):
     def __init__(self, problem: fk.Problem, settings: blocks.Settings) -> None:
         self._noise = blocks.noise_matrix(problem)
-        self._drift = np.broadcast_to(blocks.motion_of(problem).drift, problem.state_size)
+        self._drift = np.broadcast_to(
+            np.asarray(blocks.motion_of(problem).drift), problem.state_size
+        )
         frame = Frame.of(self._noise @ self._noise.T)
         self._geometry = blocks.geometry_of(problem, frame, settings.levels)
         self._settings, self.chart = settings, Chart(self._geometry.frame)
@@ -127,7 +129,8 @@ class Brownian(blocks.Method):
             return functools.reduce(nearer, from_afar, guard)
 
         pairs = [
-            (nearest(k, tapes.BELOW, -1), nearest(k, tapes.ABOVE, 1)) for k in range(len(starts))
+            (nearest(k, straight_line.BELOW, -1), nearest(k, straight_line.ABOVE, 1))
+            for k in range(len(starts))
         ]
         decider = crossing.decider(geometry, locate=locate)
         return guards.in_box(decider, len(starts), cost=20.0 * len(starts)), pairs

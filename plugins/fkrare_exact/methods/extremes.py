@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare_exact.aliases import Array, Floats
+from fkrare.typing import Array, Floats
 from fkrare_exact.methods import blocks
-from fkrare_exact.regions import tapes
+from fkrare_exact.methods.blocks import motion_of, varying_rate
+from fkrare_exact.regions import straight_line
 from fkrare_exact.regions.conditions import Inapplicable, formula_of
 from fkrare_exact.regions.geometry import BEFORE, NEEDS_BOX, REACH, Geometry
 
@@ -69,19 +70,23 @@ def extent(problem: fk.Problem, geometry: Geometry) -> tuple[Floats, float]:
     starts = blocks.starts_of(problem) @ geometry.frame.forward[:-1, :-1].T
     centre, horizon = starts.mean(axis=0), problem.horizon or math.inf
     lengths = [1.0, np.abs(starts).max(), math.sqrt(horizon)]
-    rows = geometry.tape[np.isin(geometry.tape[:, tapes.OPERATION], (tapes.ABOVE, tapes.BELOW))]
-    lengths += list(abs(rows[rows[:, tapes.FIRST] < geometry.noisy, tapes.VALUE]))
+    rows = geometry.program[
+        np.isin(
+            geometry.program[:, straight_line.OPERATION], (straight_line.ABOVE, straight_line.BELOW)
+        )
+    ]
+    lengths += list(abs(rows[rows[:, straight_line.FIRST] < geometry.noisy, straight_line.VALUE]))
     return centre, max(length for length in lengths if length < math.inf)
 
 
 def ceiling_around(problem: fk.Problem, geometry: Geometry) -> float | None:
     """A bound on the rate of jumps wherever paths may go, for a process with constant noise."""
-    if not callable(getattr(problem.process, "rate", None)):
+    if varying_rate(problem) is None:
         return None
     centre, length = extent(problem, geometry)
     low, high = centre - REACHES[0] * length, centre + REACHES[0] * length
     for number, variable in enumerate(geometry.variables[: geometry.noisy]):
-        for code, side, ends in ((tapes.BELOW, -1, low), (tapes.ABOVE, 1, high)):
+        for code, side, ends in ((straight_line.BELOW, -1, low), (straight_line.ABOVE, 1, high)):
             for place in geometry.thresholds(number, code):
                 if _walls_off(geometry, number, place) and side * (ends[variable] - place) > 0:
                     ends[variable] = place
@@ -99,24 +104,24 @@ def _walls_off(geometry: Geometry, variable: int, place: float) -> bool:
 
 def ceiling_within(problem: fk.Problem, low: ArrayLike, high: ArrayLike) -> float | None:
     """A bound on the rate of jumps in a box of states, up to the horizon, or None if not needed."""
-    process, shape = problem.process, problem.state_shape
-    if not (isinstance(process, fk.JumpDiffusion) and callable(process.rate)):
+    function, shape = varying_rate(problem), problem.state_shape
+    if function is None:
         return None
     try:
-        rate = formula_of(problem.bound(process.rate), shape)
+        rate = formula_of(problem.bound(function), shape)
     except Inapplicable as reason:
         raise Inapplicable(f"the rate of jumps has no bound, as {reason}") from None
 
     def negated(state: Array, t: Array) -> object:
         return -np.sum(rate.evaluate(np.ravel(state), t))
 
-    last = min(problem.horizon or math.inf, 1e9) * problem.depends_on_time(process.rate)
+    last = min(problem.horizon or math.inf, 1e9) * problem.depends_on_time(function)
     first, far = np.append(low, 0.0), np.append(high, last)
     centre = np.clip(np.append(problem.example_state(), 0.0), first, far)
     unit = np.maximum(far - first, 1e-300) / REACHES[0]
     ceiling = -least(fk.Formula.of(negated, shape), first, far, centre, unit, 0.0)
-    usual = problem.evaluate(process.rate, problem.example_state()).item()
-    spread = np.linalg.norm(problem.evaluate(process.free.noise, problem.example_state()))
+    usual = problem.evaluate(function, problem.example_state()).item()
+    spread = np.linalg.norm(problem.evaluate(motion_of(problem).noise, problem.example_state()))
     # Thinning draws candidates at the ceiling, so it must not dwarf the rate at the start and the
     # rate at which paths end.
     pace = 1 / (problem.horizon or math.inf) + (spread / np.min((far - first)[:-1])) ** 2

@@ -6,14 +6,15 @@ against which bridges are thinned is (|grad A|^2 + laplacian A) / 2.
 
 import functools
 import math
+from typing import cast
 
 import numpy as np
 
 import fkrare as fk
-from fkrare_exact.aliases import Array, Floats, Numeric
-from fkrare_exact.gradient_diffusion import GradientDiffusion
+from fkrare.typing import Array, Floats, Function, Numeric
+from fkrare_exact.gradient_diffusion import gradient_diffusion_of
 from fkrare_exact.methods import blocks, extremes
-from fkrare_exact.regions.charts import Chart
+from fkrare_exact.methods.charts import Chart
 from fkrare_exact.regions.conditions import JUMPING, Inapplicable, operations_in
 from fkrare_exact.regions.frame import Frame
 
@@ -36,7 +37,7 @@ class Gradient(blocks.Method):
         noise = blocks.noise_matrix(problem)
         if (frame := Frame.of(noise @ noise.T)).noisy < size:
             raise Inapplicable("a drift that varies needs noise in every direction")
-        self._given = isinstance(motion, GradientDiffusion)
+        self._given = gradient_diffusion_of(problem)
         if settings.thrifty and not self._given:
             raise Inapplicable("it is slow in several dimensions, if the drift varies")
         self._geometry = blocks.geometry_of(problem, frame, settings.levels, keep_all=True)
@@ -44,9 +45,8 @@ class Gradient(blocks.Method):
         self._drift = _unit_drift(problem, self._geometry.frame)
         self._jacobian = self._drift.jacobian()
         self._rate = fk.Formula.of(self._rate_at, (size,))
-        bend, floor = (
-            (-motion.curvature, motion.floor) if self._given else self._global_bounds(problem)
-        )
+        given = self._given
+        bend, floor = (-given.curvature, given.floor) if given else self._global_bounds(problem)
         # These are the columns that `gradient_blocks` names.
         self._bounds = [max(bend, 0.0), floor, settings.block is not None, size]
         self.ceiling = extremes.ceiling_around(problem, self._geometry)
@@ -166,10 +166,10 @@ class Gradient(blocks.Method):
 def _unit_drift(problem: fk.Problem, frame: Frame) -> fk.Formula:
     """The drift of the frame's variables, as a function of them."""
     motion, size = blocks.motion_of(problem), problem.state_size
-    given = isinstance(motion, GradientDiffusion)
-    role, function = ("potential", motion.potential) if given else ("drift", motion.drift)
+    given = gradient_diffusion_of(problem)
+    role, function = ("potential", given.potential) if given else ("drift", motion.drift)
     try:
-        formula = fk.Formula.of(problem.bound(function), problem.state_shape)
+        formula = fk.Formula.of(problem.bound(cast(Function, function)), problem.state_shape)
         if math.prod(formula.shape) != (1 if given else size):
             raise Inapplicable(f"it does not return {'one number' if given else 'a state'}")
         for name in sorted(operations_in(formula, size) & _NOT_SMOOTH):

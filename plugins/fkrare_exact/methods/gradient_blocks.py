@@ -14,10 +14,11 @@ import math
 import numpy as np
 
 from fkrare.compiled import call_at, generator_at, helper, routine, scratch, table_at
-from fkrare_exact.aliases import Calls, Floats, Pointer
+from fkrare.typing import Floats
 from fkrare_exact.layers import operations as layers
 from fkrare_exact.layers.operations import END, MAX_HIGH, MIN_LOW, SIZE, START
 from fkrare_exact.methods.blocks import DRIFT_SHARE, MAX_POINTS, twisted_speed
+from fkrare_exact.pointers import Calls, Pointer
 from fkrare_exact.regions import fates
 from fkrare_exact.regions.crossing import ELAPSED, FATE, PEAK, VALUES
 

@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_exact.aliases import Floats
+from fkrare.typing import Floats, Function
 from fkrare_exact.methods.piecewise import Piecewise
-from fkrare_exact.regions.conditions import Function, Inapplicable
+from fkrare_exact.regions.conditions import Inapplicable
 
 _GRID, _SLOW_GRID = 4097, 1025
 """How many even points a fit is checked at: for plain arithmetic, and for a slower function."""
@@ -38,7 +38,7 @@ class Lamperti:
 
     @classmethod
     def of(
-        cls, problem: fk.Problem, motion: fk.Diffusion, low: float, start: float, high: float
+        cls, problem: fk.Problem, motion: fk.DiffusionTerm, low: float, start: float, high: float
     ) -> "Lamperti":
         drift, quick = _on_arrays(problem, motion.drift, "drift")
         noises, also_quick = _on_arrays(problem, motion.noise, "noise")

@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Floats
 from fkrare_exact.methods.blocks import OVER_CEILING, Bridges, Method
 
 
 def pieces_of(problem: fk.Problem, method: Method, rng: np.random.Generator) -> Iterator[Bridges]:
     """Up to the horizon. A jump is drawn only when the next piece is asked for."""
-    process, chart, horizon = problem.process, method.chart, problem.horizon
+    shocks, chart, horizon = problem.dynamics.shocks, method.chart, problem.horizon
     assert horizon is not None
     ceiling = method.ceiling
     if ceiling is None:
-        ceiling = float(getattr(process, "rate", 0.0))
+        ceiling = float(cast(Floats, shocks.rate)) if shocks else 0.0
     time, values = 0.0, chart.variables(np.ravel(problem.example_state()))
     while True:
         # Jumps are drawn by thinning: candidates come at the ceiling, and each is kept with the
@@ -29,13 +31,13 @@ def pieces_of(problem: fk.Problem, method: Method, rng: np.random.Generator) -> 
             yield ends, layers
         if time >= horizon:
             return
-        assert isinstance(process, fk.JumpDiffusion)
+        assert shocks is not None
         flat = chart.states(values[np.newaxis])[0]
         state = flat if problem.state_shape else float(flat[0])
-        if not 0 <= (rate := problem.evaluate(process.rate, state, time).item()) <= ceiling:
+        if not 0 <= (rate := problem.evaluate(shocks.rate, state, time).item()) <= ceiling:
             raise fk.SimulationError(OVER_CEILING if rate > 0 else "The rate is negative or NaN.")
         if rng.random() * ceiling < rate:
-            landing = problem.bound(process.jump).evaluate(state, time, rng).ravel()
+            landing = problem.bound(shocks.jump).evaluate(state, time, rng).ravel()
             if landing.shape != flat.shape or not np.isfinite(landing).all():
                 raise fk.ProblemError(
                     f"The jump from {state} gave {landing}, which is not a state."

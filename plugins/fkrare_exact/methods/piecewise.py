@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
 from numpy.typing import ArrayLike
 
-from fkrare_exact.aliases import Floats
+from fkrare.typing import Floats
 from fkrare_exact.regions.conditions import Inapplicable
 
 LEFT, MIDDLE, STRETCH, TERMS, COEFFICIENTS = range(5)

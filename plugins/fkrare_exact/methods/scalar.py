@@ -1,7 +1,7 @@
 """A diffusion on a line, from its drift and noise alone.
 
-Lamperti's transform gives it unit noise and a drift a = A'. Beyond the barriers or fences, where no
-path that counts has been, a is held at its last value, so that all the bounds are global.
+Lamperti's transform gives it unit noise and a drift a = A'. Beyond the barriers or cutoffs, where
+no path that counts has been, a is held at its last value, so that all the bounds are global.
 """
 
 import math
@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare_exact.aliases import Array, Floats
+from fkrare.typing import Array, Floats
 from fkrare_exact.methods import blocks, extremes
-from fkrare_exact.methods.fences import fenced
+from fkrare_exact.methods.charts import Chart
+from fkrare_exact.methods.cutoffs import cut_off
 from fkrare_exact.methods.lamperti import FIT, Lamperti
 from fkrare_exact.regions import fates
-from fkrare_exact.regions.charts import Chart
 from fkrare_exact.regions.conditions import Inapplicable
 from fkrare_exact.regions.frame import Frame
 from fkrare_exact.regions.geometry import REACH, Barrier, Geometry
@@ -37,7 +37,7 @@ class Scalar(blocks.Method):
                 "on a line, the sets and levels must be fixed thresholds on the state"
             )
         starts, gap = _gap_of(geometry, blocks.starts_of(problem)[:, 0])
-        self._low, self._high = low, high = fenced(problem, gap, starts)
+        self._low, self._high = low, high = cut_off(problem, gap, starts)
         self._fit = fit = Lamperti.of(problem, motion, low.place, starts[0], high.place)
         # By Girsanov's theorem, the path's density against Brownian motion is the exponential of
         # the change in A, less the integral of this rate.
@@ -54,7 +54,7 @@ class Scalar(blocks.Method):
             )
         self.waste = 0.0 if gap[0].fate and gap[1].fate else self._waste(problem, starts[0])
         if settings.thrifty and self.waste:
-            if callable(problem.start) or isinstance(problem.process, fk.JumpDiffusion):
+            if callable(problem.start) or problem.dynamics.shocks:
                 raise Inapplicable("it would have to guess how far a random start or a jump can go")
             if self.waste > _THRIFTY_WASTE:
                 raise Inapplicable("it is slow if the drift grows steep on a side with no barrier")
@@ -68,7 +68,7 @@ class Scalar(blocks.Method):
             self.chart = Chart(Frame.of(np.sum(np.square(motion.noise)) * np.eye(1)))
 
     def _waste(self, problem: fk.Problem, start: float) -> float:
-        """The Poisson points that the fences call for, in the process's own unit of time."""
+        """The Poisson points that the cutoffs call for, in the process's own unit of time."""
         drift, value = self._fit.unit_drift, self._fit.warp(start)
         pace = drift(value)[0] ** 2 + abs(drift.map(lambda a: a.deriv())(value)[0])
         pace += 1 / (problem.horizon or math.inf) + self._fit.width**-2
@@ -97,8 +97,8 @@ class Scalar(blocks.Method):
             (self._low, origin - start),
             (self._high, start - origin - self._fit.width),
         ):
-            if beyond[0] > 0 and barrier.fate == fates.FENCED:
-                raise fk.SimulationError(fates.FAULTS[fates.FENCED])
+            if beyond[0] > 0 and barrier.fate == fates.CUT_OFF:
+                raise fk.SimulationError(fates.FAULTS[fates.CUT_OFF])
         routine = draw_bridges(*self._tables(), cost=120.0)
         ends, layers = blocks.bridges_from(routine, start - origin, longest, rng)
         return ends, layers + origin
@@ -124,8 +124,8 @@ class Scalar(blocks.Method):
         inputs = [value, here.time, self.shortened(here, self._longest), here.peak]
         inputs += blocks.twist_gradient(here)
         fate, peak, elapsed, end, *fitted, log_weight = here.call(routine, inputs, 7)
-        if here.twist and not isinstance(here.problem.process, fk.JumpDiffusion):
-            fate = np.where(fate == fates.FENCED, fates.FAILED, fate)  # it was pushed there
+        if here.twist and not here.problem.dynamics.shocks:
+            fate = np.where(fate == fates.CUT_OFF, fates.FAILED, fate)  # it was pushed there
         coordinates = [np.clip(end, low.place, high.place)]
         state = blocks.shaped(here, coordinates)
         there = here.at(state if np.shape(here.state) == () else np.stack(coordinates))

@@ -14,10 +14,11 @@ import math
 import numpy as np
 
 from fkrare.compiled import call_at, generator_at, helper, routine, scratch, table_at
-from fkrare_exact.aliases import Floats, Pointer
+from fkrare.typing import Floats
 from fkrare_exact.layers.operations import SIZE, unbounded
 from fkrare_exact.methods import blocks
 from fkrare_exact.methods.piecewise import COEFFICIENTS, LEFT, MIDDLE, STRETCH, TERMS
+from fkrare_exact.pointers import Pointer
 from fkrare_exact.regions import crossing, fates
 from fkrare_exact.regions.guards import HIGH, HIGH_FATE, LOW_FATE, leave_line
 
@@ -239,7 +240,7 @@ def draw_block(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointe
             if fate != fates.NEITHER:
                 break
         elapsed, left = elapsed + time, left - block if bounds[0, _FIXED] else 0.0
-    if fate == fates.NEITHER and not 0 < value < line[0, HIGH]:  # a fence is none of the sets
+    if fate == fates.NEITHER and not 0 < value < line[0, HIGH]:  # a cutoff is none of the sets
         fate = int(line[0, LOW_FATE if value <= 0 else HIGH_FATE])
     whole = bounds[0, _FIXED] and fate == fates.NEITHER
     outputs[0], outputs[1], outputs[2] = fate, peak, inputs[2] if whole else elapsed

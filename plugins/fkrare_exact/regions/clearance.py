@@ -4,8 +4,9 @@ import math
 
 import fkrare as fk
 from fkrare.compiled import routine, scratch, table_at
-from fkrare_exact.aliases import Floats, Pointer
+from fkrare.typing import Floats
 from fkrare_exact.layers import operations as layers
+from fkrare_exact.pointers import Pointer
 from fkrare_exact.regions import crossing
 from fkrare_exact.regions.geometry import BEFORE, REACH, Geometry
 
@@ -15,7 +16,7 @@ _DOUBLINGS = 60
 
 def clearance(geometry: Geometry) -> fk.Routine:
     """From two guesses and the variables, to the two distances, each within a factor of 2."""
-    return _clearance(*crossing.tape_data(geometry), cost=60.0 * len(geometry.tape))
+    return _clearance(*crossing.program_data(geometry), cost=60.0 * len(geometry.program))
 
 
 @routine

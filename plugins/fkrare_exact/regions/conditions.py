@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_exact.aliases import Array, Floats, Numeric
+from fkrare.typing import Array, Floats, Function, Numeric
 
 JUMPING = {
     *("where", "copysign", "fmod", "take", "arctan2", "floor", "ceil", "trunc", "rint"),
@@ -69,7 +69,6 @@ class Junction:
 
 
 Condition = HalfSpace | Curved | Junction | bool
-Function = Callable[..., Any]
 Set = fk.Region | Function | None
 Bind = Callable[[Function], Any]
 """`Problem.bound`, or the identity for a function that belongs to no problem."""

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 import fkrare as fk
 from fkrare.compiled import generator_at, helper, routine, scratch, table_at
-from fkrare_exact.aliases import Calls, Floats, Pointer
+from fkrare.typing import Floats
 from fkrare_exact.layers import operations as layers
 from fkrare_exact.layers.operations import END, SIZE
-from fkrare_exact.regions import fates, tapes, verdicts
+from fkrare_exact.pointers import Calls, Pointer
+from fkrare_exact.regions import fates, straight_line, verdicts
 from fkrare_exact.regions.geometry import (
     BEFORE,
     FIRST_LEVEL,
@@ -48,27 +49,32 @@ def decider(geometry: Geometry, *, locate: bool, trail: Floats | None = None) ->
     """With a `trail`, each segment that the bridge ends up in is written to a row of it."""
     # The cost is nominal. A set that needs a box takes many bisections, and a threshold one cut.
     cost = 20_000.0 if geometry.spans[:, NEEDS_BOX].any() else 300.0 * len(geometry.variables)
-    return _decide(*tape_data(geometry, locate, trail), cost=cost / 10)
+    return _decide(*program_data(geometry, locate, trail), cost=cost / 10)
 
 
-def tape_data(
+def program_data(
     geometry: Geometry, locate: bool = False, trail: Floats | None = None
 ) -> list[ArrayLike | fk.Routine]:
     settings = [len(geometry.variables), geometry.noisy, locate]
-    tables = geometry.tape, geometry.spans, settings, np.zeros((0, 1)) if trail is None else trail
+    tables = (
+        geometry.program,
+        geometry.spans,
+        settings,
+        np.zeros((0, 1)) if trail is None else trail,
+    )
     return [*tables, *(each.make_routine() for each in geometry.bounded)]
 
 
 @helper
 def status(region: int, box: Floats, top: int, results: Floats, calls: Calls) -> int:
     """What the layers from `box[top]` on show of a set."""
-    tape, spans = table_at(calls[0], TAPE), table_at(calls[0], SPANS)
+    program, spans = table_at(calls[0], TAPE), table_at(calls[0], SPANS)
     if region >= len(spans):
         return MISSED
     first, last = int(spans[region, FIRST_ROW]), int(spans[region, LAST_ROW])
     # The whole box is tried first, and then its end, which is a point that the path surely takes.
     for at_end in range(2):
-        if not verdicts.run(tape, first, last, box, top, at_end == 1, results, calls):
+        if not verdicts.run(program, first, last, box, top, at_end == 1, results, calls):
             return INVALID
         if results[last, verdicts.MET]:
             return ENTERED
@@ -80,16 +86,19 @@ def status(region: int, box: Floats, top: int, results: Floats, calls: Calls) ->
 @helper
 def _refine(region: int, box: Floats, top: int, noisy: int, duration: float, calls: Calls) -> bool:
     """Cut the layers where this set needs them cut. The result is whether that told anything."""
-    tape, spans = table_at(calls[0], TAPE), table_at(calls[0], SPANS)
+    program, spans = table_at(calls[0], TAPE), table_at(calls[0], SPANS)
     rng, changed = generator_at(calls[1]), False
     for row in range(int(spans[region, FIRST_ROW]), int(spans[region, LAST_ROW]) + 1):
-        code, variable = tape[row, tapes.OPERATION], int(tape[row, tapes.FIRST])
-        if (code <= tapes.BELOW or code == tapes.VARIABLE) and variable < noisy:
+        code, variable = (
+            program[row, straight_line.OPERATION],
+            int(program[row, straight_line.FIRST]),
+        )
+        if (code <= straight_line.BELOW or code == straight_line.VARIABLE) and variable < noisy:
             old = layers.load(box, top + variable)
-            if code == tapes.VARIABLE:
+            if code == straight_line.VARIABLE:
                 new = layers.narrow(old, duration, _GAP * math.sqrt(duration), rng)
             else:
-                new = layers.refine(old, duration, tape[row, tapes.VALUE], rng)
+                new = layers.refine(old, duration, program[row, straight_line.VALUE], rng)
             layers.store(box, top + variable, new)
             changed |= new != old
     return changed

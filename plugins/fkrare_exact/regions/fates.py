@@ -1,7 +1,7 @@
 """How an exact block can end: in neither set, in `reach`, in `before`, or with a fault."""
 
 NEITHER, REACHED, FAILED = range(3)
-UNDECIDED, BAD_BOUNDS, TOO_CURVED, BELOW_FLOOR, TOO_STEEP, FENCED = range(3, 9)
+UNDECIDED, BAD_BOUNDS, TOO_CURVED, BELOW_FLOOR, TOO_STEEP, CUT_OFF = range(3, 9)
 
 # Compiled code cannot raise, so it returns one of these, and its caller raises the message.
 FAULTS = {
@@ -26,7 +26,7 @@ FAULTS = {
         "The drift broke the bounds that exact simulation worked out for it, or has none nearby. "
         "Use euler-adaptive."
     ),
-    FENCED: (
+    CUT_OFF: (
         "A path left the interval on which exact simulation had fitted the drift and the noise. "
         "Add a barrier on that side, or use euler-adaptive."
     ),

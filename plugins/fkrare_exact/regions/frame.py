@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import attrs
 import numpy as np
 
-from fkrare_exact.aliases import Floats
+from fkrare.typing import Floats
 
 _ROUND_OFF = 1e-12
 """The share of the terms of a sum below which the sum is taken to be zero."""

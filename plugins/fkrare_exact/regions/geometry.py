@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from fkrare_exact.aliases import Array, Floats
-from fkrare_exact.regions import fates, tapes
+from fkrare.typing import Array, Floats
+from fkrare_exact.regions import fates, straight_line
 from fkrare_exact.regions.conditions import Bounded, Condition, Inapplicable
 from fkrare_exact.regions.frame import Frame
 
@@ -18,7 +18,7 @@ BEFORE, REACH, FIRST_LEVEL = range(3)
 """The sets, in the order of `Geometry.spans`."""
 FIRST_ROW, LAST_ROW, NEEDS_BOX, LEVEL = range(4)
 """The columns of `Geometry.spans`."""
-_READS_VARIABLE = (tapes.ABOVE, tapes.BELOW, tapes.VARIABLE)
+_READS_VARIABLE = (straight_line.ABOVE, straight_line.BELOW, straight_line.VARIABLE)
 _MAX_VARIABLES = 65
 """With the time. It limits the layers that the compiled routines keep on the stack."""
 
@@ -33,16 +33,16 @@ class Barrier:
 
 @attrs.frozen(eq=False)
 class Geometry:
-    """The sets and levels of a problem, as one tape.
+    """The sets and levels of a problem, as one program.
 
-    `variables` are those of the frame that some set depends on, and the tape numbers only them.
-    `spans` has a row for `before`, for `reach` and for each level, which says where on the tape it
-    is. `bounded` are the curved scores that the tape calls.
+    `variables` are those of the frame that some set depends on, and the program numbers only them.
+    `spans` has a row for `before`, for `reach` and for each level, which says where in the program
+    it is. `bounded` are the curved scores that the program calls.
     """
 
     frame: Frame
     variables: list[int]
-    tape: Floats
+    program: Floats
     spans: Floats
     bounded: list[Bounded]
 
@@ -56,20 +56,26 @@ class Geometry:
         *,
         keep_all: bool = False,
     ) -> "Geometry":
-        writer, spans = tapes.Tape(frame), []
+        writer, spans = straight_line.StraightLineProgram(frame), []
         for level, condition in [(-math.inf, before), (math.inf, reach), *(levels or {}).items()]:
             first = len(writer.rows)
             last = writer.write(condition)
-            needs_box = any(row[0] == tapes.AT_LEAST for row in writer.rows[first:])
+            needs_box = any(row[0] == straight_line.AT_LEAST for row in writer.rows[first:])
             spans.append((first, last, needs_box, level))
-        tape = writer.table()
-        reads = np.isin(tape[:, tapes.OPERATION], _READS_VARIABLE)
-        used = np.arange(len(frame.forward)) if keep_all else np.unique(tape[reads, tapes.FIRST])
+        program = writer.table()
+        reads = np.isin(program[:, straight_line.OPERATION], _READS_VARIABLE)
+        used = (
+            np.arange(len(frame.forward))
+            if keep_all
+            else np.unique(program[reads, straight_line.FIRST])
+        )
         if len(used) > _MAX_VARIABLES:
             raise Inapplicable(f"its sets depend on more than {_MAX_VARIABLES - 1} directions")
         # The variables are renumbered, so that those which no set reads need no layers.
-        tape[reads, tapes.FIRST] = np.searchsorted(used, tape[reads, tapes.FIRST])
-        return cls(frame, used.astype(int).tolist(), tape, np.array(spans), writer.bounded)
+        program[reads, straight_line.FIRST] = np.searchsorted(
+            used, program[reads, straight_line.FIRST]
+        )
+        return cls(frame, used.astype(int).tolist(), program, np.array(spans), writer.bounded)
 
     @property
     def noisy(self) -> int:
@@ -86,15 +92,21 @@ class Geometry:
         return not self.spans[:, NEEDS_BOX].any() and self.noisy == len(self.variables)
 
     def thresholds(self, variable: int, code: int) -> list[float]:
-        """Those of `reach` and `before` on a variable, for `tapes.ABOVE` or `tapes.BELOW`."""
-        rows = self.tape[: int(self.spans[REACH, LAST_ROW]) + 1]
-        chosen = (rows[:, tapes.OPERATION] == code) & (rows[:, tapes.FIRST] == variable)
-        return sorted(set(rows[chosen, tapes.VALUE].tolist()))
+        """Those of `reach` and `before` on a variable, for the code `ABOVE` or `BELOW`."""
+        rows = self.program[: int(self.spans[REACH, LAST_ROW]) + 1]
+        chosen = (rows[:, straight_line.OPERATION] == code) & (
+            rows[:, straight_line.FIRST] == variable
+        )
+        return sorted(set(rows[chosen, straight_line.VALUE].tolist()))
 
     def gaps(self) -> list[tuple[Barrier, Barrier]]:
         """The intervals that the sets leave free, in order, if aligned with one variable."""
         places = sorted(
-            {p for code in (tapes.BELOW, tapes.ABOVE) for p in self.thresholds(0, code)}
+            {
+                p
+                for code in (straight_line.BELOW, straight_line.ABOVE)
+                for p in self.thresholds(0, code)
+            }
         )
         walls = [Barrier(place, fate) for place in places if (fate := self._fate_at(place))]
         ends = [Barrier(-math.inf, fates.NEITHER), *walls, Barrier(math.inf, fates.NEITHER)]
@@ -114,25 +126,31 @@ class Geometry:
         """
         first, last = self.spans[region, :2].astype(int).tolist()
         gaps: dict[int, Any] = {}
-        for row, (code, a, b, _, value) in enumerate(self.tape[first : last + 1].tolist(), first):
-            if code in (tapes.ABOVE, tapes.BELOW):
-                gap = value - values[int(a)] if code == tapes.ABOVE else values[int(a)] - value
+        for row, (code, a, b, _, value) in enumerate(
+            self.program[first : last + 1].tolist(), first
+        ):
+            if code in (straight_line.ABOVE, straight_line.BELOW):
+                gap = (
+                    value - values[int(a)]
+                    if code == straight_line.ABOVE
+                    else values[int(a)] - value
+                )
                 gaps[row] = gap if a < self.noisy else 0.0
-            elif code == tapes.CONSTANT:
+            elif code == straight_line.CONSTANT:
                 gaps[row] = 0.0 if value else math.inf
             else:
                 # An intersection is at least as far as its farthest part.
-                gaps[row] = (nearer if code == tapes.ANY else np.maximum)(gaps[a], gaps[b])
+                gaps[row] = (nearer if code == straight_line.ANY else np.maximum)(gaps[a], gaps[b])
         distance: Number = gaps[last]
         return distance
 
     def warped(self, warp: Callable[[float], float]) -> "Geometry":
         """The same sets after an increasing change of the one variable."""
-        tape = self.tape.copy()
-        for row in tape:
-            if row[tapes.OPERATION] in (tapes.ABOVE, tapes.BELOW):
-                row[tapes.VALUE] = warp(row[tapes.VALUE])
-        return attrs.evolve(self, tape=tape)
+        program = self.program.copy()
+        for row in program:
+            if row[straight_line.OPERATION] in (straight_line.ABOVE, straight_line.BELOW):
+                row[straight_line.VALUE] = warp(row[straight_line.VALUE])
+        return attrs.evolve(self, program=program)
 
     def _fate_at(self, place: float) -> int:
         if self.distance(BEFORE, [place]) <= 0:

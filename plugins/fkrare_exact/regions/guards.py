@@ -12,9 +12,10 @@ import math
 import numpy as np
 
 from fkrare.compiled import call_at, generator_at, helper, routine, scratch, table_at
-from fkrare_exact.aliases import Floats, Pointer
+from fkrare.typing import Floats
 from fkrare_exact.layers import operations as layers
 from fkrare_exact.layers.staying import exit_time, first_exit, staying
+from fkrare_exact.pointers import Pointer
 from fkrare_exact.regions import fates
 from fkrare_exact.regions.crossing import ELAPSED, FATE, VALUES
 

@@ -1,4 +1,4 @@
-"""Running a tape on the layers of a path.
+"""Running a program on the layers of a path.
 
 A row's result is its least and its greatest value over a box. For a condition these are 0 or 1,
 and a third says whether the path surely meets it at some time.
@@ -7,10 +7,11 @@ and a third says whether the path surely meets it at some time.
 import math
 
 from fkrare.compiled import call_at, helper, scratch
-from fkrare_exact.aliases import Calls, Floats
+from fkrare.typing import Floats
 from fkrare_exact.layers.operations import END, MAX_HIGH, MAX_LOW, MIN_HIGH, MIN_LOW, START
-from fkrare_exact.regions import tapes
-from fkrare_exact.regions.tapes import FIRST, OPERATION, SECOND, THIRD, VALUE
+from fkrare_exact.pointers import Calls
+from fkrare_exact.regions import straight_line
+from fkrare_exact.regions.straight_line import FIRST, OPERATION, SECOND, THIRD, VALUE
 
 LEAST, MOST, MET = range(3)
 FIRST_ROUTINE = 4
@@ -19,7 +20,7 @@ FIRST_ROUTINE = 4
 
 @helper
 def run(
-    tape: Floats,
+    program: Floats,
     first: int,
     last: int,
     box: Floats,
@@ -35,41 +36,41 @@ def run(
     """
     columns = (END, END, END, END) if at_end else (MIN_LOW, MIN_HIGH, MAX_LOW, MAX_HIGH)
     for row in range(first, last + 1):
-        code, value = int(tape[row, OPERATION]), tape[row, VALUE]
-        a, b = int(tape[row, FIRST]), int(tape[row, SECOND])
-        if code == tapes.ABOVE:
+        code, value = int(program[row, OPERATION]), program[row, VALUE]
+        a, b = int(program[row, FIRST]), int(program[row, SECOND])
+        if code == straight_line.ABOVE:
             least, most = box[top + a, columns[0]], box[top + a, columns[3]]
             # The outer bounds say what the path may do, and the inner ones what it surely does.
             met = box[top + a, columns[2]] >= value
             results[row, MET] = met
             least, most = 1.0 * (least >= value), 1.0 * (met or most > value)
-        elif code == tapes.BELOW:
+        elif code == straight_line.BELOW:
             least, most = box[top + a, columns[0]], box[top + a, columns[3]]
             met = box[top + a, columns[1]] <= value
             results[row, MET] = met
             least, most = 1.0 * (most <= value), 1.0 * (met or least < value)
-        elif code == tapes.VARIABLE:
+        elif code == straight_line.VARIABLE:
             low, high = columns[0], columns[3]
-            if tape[row, THIRD] != tapes.WHOLE and not at_end:
-                low = high = START if tape[row, THIRD] == tapes.AT_START else END
+            if program[row, THIRD] != straight_line.WHOLE and not at_end:
+                low = high = START if program[row, THIRD] == straight_line.AT_START else END
             ends = value * box[top + a, low], value * box[top + a, high]
             least, most = results[b, LEAST] + min(ends), results[b, MOST] + max(ends)
-        elif code == tapes.CONSTANT:
+        elif code == straight_line.CONSTANT:
             least = most = results[row, MET] = value
-        elif code == tapes.AT_LEAST:
+        elif code == straight_line.AT_LEAST:
             ends = b * results[a, LEAST], b * results[a, MOST]
             least, most = 1.0 * (min(ends) >= value), 1.0 * (max(ends) >= value)
             results[row, MET] = least
-        elif code == tapes.BOUNDED:
-            least, most = _call_bounds(results, a, b, int(tape[row, THIRD]), calls)
+        elif code == straight_line.BOUNDED:
+            least, most = _call_bounds(results, a, b, int(program[row, THIRD]), calls)
             if not least <= most:
                 return False
-        elif code == tapes.COPY:
+        elif code == straight_line.COPY:
             least, most = results[a, LEAST], results[a, MOST]
-        elif code == tapes.SEEN:
+        elif code == straight_line.SEEN:
             least, most = results[a, LEAST], results[a, MOST]
             results[row, MET] = max(results[a, MET], results[b, LEAST])
-        elif code == tapes.ANY:
+        elif code == straight_line.ANY:
             least, most = (
                 max(results[a, LEAST], results[b, LEAST]),
                 max(results[a, MOST], results[b, MOST]),
@@ -81,7 +82,7 @@ def run(
                 min(results[a, MOST], results[b, MOST]),
             )
             # Two conditions surely hold at once if one is met and the other holds throughout.
-            sure = MET if code == tapes.SLAB else LEAST
+            sure = MET if code == straight_line.SLAB else LEAST
             results[row, MET] = max(
                 results[a, MET] * results[b, sure], results[a, sure] * results[b, MET]
             )

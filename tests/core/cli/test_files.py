@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import fkrare as fk
 from fkrare.cli.commands import app
-from fkrare.results import storage
+from fkrare.storage import records
 from waiting import wait_for
 
 RUN = "run gamblers-ruin:top=4 --algorithm monte-carlo --seed 1"
@@ -147,8 +147,8 @@ def test_numbers_and_constants_as_people_type_them():
 )
 def test_a_quick_refusal(arguments, message, monkeypatch):
     Path("script.py").write_text("raise SystemExit(0)")
-    monkeypatch.setattr(storage, "_QUICK_BYTES", 1000)
-    monkeypatch.setattr(storage, "_free_memory", lambda: 100_000)
+    monkeypatch.setattr(records, "_QUICK_BYTES", 1000)
+    monkeypatch.setattr(records, "_free_memory", lambda: 100_000)
     Path("other.json").write_text(json.dumps([[]] * 2000))
     Path("huge.json").write_text(json.dumps({"format": 1, "kind": "estimate", "x": [[]] * 2000}))
     done = fkrare(arguments)

@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 import fkrare as fk
 from fkrare.compiler.guard import Guard
 from fkrare.compiler.witness import Mismatch
-from fkrare.feynman_kac.forks import compile_for_run
+from fkrare.kernels.forks import compile_for_run
+from fkrare.kernels.kernel import engine_of
 from fkrare.problems.problem import mismatches_of
 from programs import STARTS, Writer, function_of
 
@@ -80,7 +81,7 @@ def compare(random, *, draws=False, jitted=False, uncompiled=False):
     for _ in range(6):
         state, time = writer.state(), random.randint(0, 3)
         if draws:  # the guard has Python make the same draws, and is given all the time it wants
-            kernel._meter.allowance.credit = 1e12
+            engine_of(kernel).meter.allowance.credit = 1e12
             found = by_kernel(kernel, state, time, 5)
         else:
             with mock.patch.object(Guard, "review"):

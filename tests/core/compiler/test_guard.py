@@ -74,7 +74,7 @@ def test_a_broken_tracer_is_caught_and_the_run_starts_again_in_python(damage, mo
 def test_paths_that_die_at_once_are_guarded_early_and_late(first_replays, replicates, monkeypatch):
     """They make no hit and few steps, and no pilot runs."""
     max_is_min(monkeypatch)
-    monkeypatch.setattr("fkrare.feynman_kac.forks.OPENING_CREDIT", 4 * first_replays)
+    monkeypatch.setattr("fkrare.kernels.forks.OPENING_CREDIT", 4 * first_replays)
     with warnings.catch_warnings():
         warnings.simplefilter("error", fk.FkrareWarning)  # which spares the slow run in Python
         with pytest.raises(fk.FkrareWarning, match=r"compiled code gave 1\.? where Python gives 2"):

@@ -17,6 +17,7 @@ from scipy import interpolate, special, stats
 
 import fkrare as fk
 from fkrare.compiler.reading.frames import HANDLERS
+from fkrare.kernels.kernel import engine_of
 from stepping import chain_kernel
 
 TABLE, GRID = np.linspace(1, 2, 50), np.linspace(-3, 3, 21)
@@ -332,7 +333,7 @@ def test_an_idiom(execution, states, step, rng):
     particles = kernel.start(len(states), rng)
     particles.states[:] = states
     found = kernel.step(particles, 1, rng).states
-    assert kernel.execution == execution, kernel.notices
+    assert kernel.execution == execution, engine_of(kernel).code.notices
     with np.errstate(all="ignore"):
         expected = [step(np.array(state) if np.ndim(state) else state) for state in states]
     np.testing.assert_allclose(found, np.array(expected, dtype=float), 1e-12, 1e-12)
@@ -449,7 +450,7 @@ def test_a_notice_names_the_line_in_a_helper_and_the_remedy():
     def helper(value):
         return special.j0(value)
 
-    (notice,) = chain_kernel(lambda x: 1 + helper(x), 0.0).notices
+    (notice,) = engine_of(chain_kernel(lambda x: 1 + helper(x), 0.0)).code.notices
     assert f"calls j0 ({__file__}, line {helper.__code__.co_firstlineno + 1})" in notice
     assert "Write that with `math` or NumPy" in notice
 

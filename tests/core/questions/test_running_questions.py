@@ -21,7 +21,7 @@ from answers import assert_answers, assert_close, ruin
 from fkrare.cli.commands import app
 from fkrare.questions import renewal
 from fkrare.results.moments import Moments
-from fkrare.running.checkpoints import Checkpoint
+from fkrare.running.checkpoints.checkpoint import Checkpoint
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 QUEUE = fk.JumpProcess([1, -1], lambda x: (1.0, 2.0 * (x > 0)))

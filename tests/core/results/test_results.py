@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import fkrare as fk
 from answers import assert_close, ruin
-from fkrare.problems.descriptions import plain
+from fkrare.functions.descriptions import plain
 from fkrare.results.text import format_log
 from fkrare.results.uncertainty import Interval, student_quantile
 

@@ -13,7 +13,7 @@ import pytest
 
 import fkrare as fk
 from answers import assert_close, ruin
-from fkrare.running import run as runs
+from fkrare.running.state import run as runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs uncompiled")
 NEIGHBOUR = '''"""Rates."""

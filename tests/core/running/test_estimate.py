@@ -10,7 +10,8 @@ from scipy import stats
 
 import fkrare as fk
 from answers import assert_close, ruin
-from fkrare.running.tally import Tally
+from fkrare.kernels.kernel import engine_of
+from fkrare.running.state.tally import Tally
 from walks import move
 
 RUIN = fk.model("gamblers-ruin:top=8")
@@ -83,7 +84,7 @@ class Scripted(fk.Algorithm):
 
     def run(self, kernel, replicates, rng):
         values = rng.random(replicates)
-        kernel._meter.effort += 1e8 * replicates
+        engine_of(kernel).meter.effort += 1e8 * replicates
         time.sleep(0.01 * (values[0] < 0.5))
         return fk.Batch(np.log(values))
 
@@ -121,7 +122,7 @@ def test_all_particles_dying_gives_zero_with_a_warning_and_an_upper_bound(algori
 
 
 def test_a_run_that_finds_nothing_gives_up(monkeypatch):
-    monkeypatch.setattr("fkrare.running.stopping._PATIENCE", (20, 1e7))
+    monkeypatch.setattr("fkrare.running.state.stopping._PATIENCE", (20, 1e7))
     with pytest.warns(fk.FkrareWarning, match="If the target can be entered"):
         assert fk.estimate(fk.model("gamblers-ruin"), "monte-carlo").stopped_by == "no_success"
 
@@ -135,7 +136,7 @@ class Motionless(fk.Algorithm):
 
 
 def test_a_run_whose_replicates_cost_nothing_gives_up(monkeypatch):
-    monkeypatch.setattr("fkrare.running.stopping._PATIENCE", (20, 1e4))
+    monkeypatch.setattr("fkrare.running.state.stopping._PATIENCE", (20, 1e4))
     with pytest.warns(fk.FkrareWarning, match="If the target can be entered"):
         result = fk.estimate(RUIN, Motionless(), workers=1)
     assert result.stopped_by == "no_success"

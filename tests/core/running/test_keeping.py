@@ -15,7 +15,8 @@ from typer.testing import CliRunner
 
 import fkrare as fk
 from fkrare.cli.commands import app
-from fkrare.running import journal, workers
+from fkrare.running.checkpoints import journal
+from fkrare.running.workers import pool
 
 RUIN = fk.model("gamblers-ruin")
 WALK = """import numpy as np, fkrare as fk
@@ -196,7 +197,7 @@ def test_a_python_file_may_end_in_capitals():
 
 def test_the_default_workers_keep_to_the_quota_that_loky_knows(monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
-    assert workers.core_count.__wrapped__() == 1
+    assert pool.core_count.__wrapped__() == 1
 
 
 @pytest.mark.parametrize("levels", [range(10**12), np.arange(100_001.0)])

@@ -17,8 +17,8 @@ from scipy import stats
 
 import fkrare as fk
 from answers import assert_close, ruin
-from fkrare.running import shipping
-from fkrare.running.job import Job
+from fkrare.running.pickling import shipping
+from fkrare.running.workers.job import Job
 from waiting import wait_for
 from walks import walk
 

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import fkrare as fk
-from fkrare.running import iterations, journal
+from fkrare.kernels.kernel import engine_of
+from fkrare.running.checkpoints import iterations, journal
 
 WALK = fk.model("gamblers-ruin:top=4")
 STAGES, CALLS = 4, []
@@ -49,7 +50,9 @@ class Staged(fk.Algorithm):
         for number, name in enumerate(["search", "audit", "search"]):  # noqa: B007
             last = kernel.iterate(name, advance, rng)
             last.total += rng.random() + last.particles.states.sum()
-            kernel.report(f"{last.total} {kernel.effort} {kernel.widest}", lasting=True)
+            kernel.report(
+                f"{last.total} {kernel.effort} {engine_of(kernel).meter.widest}", lasting=True
+            )
         return fk.algorithm("monte-carlo")
 
     def run(self, kernel, replicates, rng):
@@ -80,7 +83,7 @@ def run(path=None, question=WALK, calls=None, algorithm=None, **options):
         return iterate(kernel, name, step, rng)
 
     CALLS.clear()
-    iterate = fk.Kernel.iterate
+    iterate = fk.Pilot.iterate
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fk.Kernel, "iterate", counted)
         options = {"rel_error": 0.2, "rng": 1, "workers": 1, "checkpoint": path} | options
@@ -168,7 +171,7 @@ def report(kernel, text, rungs=[]):
         os._exit(9)
 
 iterations._SAVE_SECONDS = iterations._SAVE_SPACING = 0
-fk.Kernel.report = report
+fk.Pilot.report = report
 fk.estimate(fk.model(sys.argv[1]), "cooling", rel_error=0.2, rng=1, checkpoint=sys.argv[2])
 """
 

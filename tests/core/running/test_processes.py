@@ -3,7 +3,7 @@ import time
 
 import psutil
 
-from fkrare.running.processes import kill_processes, start_processes
+from fkrare.running.workers.processes import kill_processes, start_processes
 
 
 def test_workers_are_killed_quietly_after_a_waiting_task_was_cancelled(caplog):

@@ -19,8 +19,10 @@ from scipy import integrate
 
 import fkrare as fk
 from answers import assert_close, ruin
-from fkrare.feynman_kac.segments.simulator import Simulator
-from fkrare.running import batches, identity, progress, spreading
+from fkrare.identity import fingerprints
+from fkrare.running import progress
+from fkrare.running.workers import batches, scheduler
+from fkrare.segments.simulator import Simulator
 from waiting import wait_for
 from walks import at, between, move, walk_of_dicts
 
@@ -104,14 +106,14 @@ def test_a_rough_answer_is_right_where_the_importance_leaves_something_out():
 
 @pytest.mark.parametrize("whole", [False, True], ids=["segments", "whole batches"])
 def test_workers_give_the_same_result_and_get_a_late_import(whole, folder, logged, monkeypatch):
-    monkeypatch.setattr(spreading, "_WORTH_SENDING", 0.0)
+    monkeypatch.setattr(scheduler, "_WORTH_SENDING", 0.0)
     monkeypatch.setattr(batches, "_QUICK_STEP", np.inf if whole else 0.0)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
         list(processes.map(time.sleep, [0.1, 0.1]))
         problem = logged()
         there = fk.estimate(problem, rel_error=0.4, rng=1, executor=processes)
     takers = steps_by_process(folder)
-    assert takers.count(str(os.getpid())) - identity._STEPS < 0.02 * there.pilot_work
+    assert takers.count(str(os.getpid())) - fingerprints._STEPS < 0.02 * there.pilot_work
     assert there == fk.estimate(problem, rel_error=0.4, rng=1, workers=1)
     assert type(there.hits.states[0]) is type(problem.start)
 
@@ -163,7 +165,7 @@ def test_an_interrupted_run_repeats_no_step(options, counted, tmp_path):
         for page in tmp_path.glob("*.journal/*"):  # as if a kill had cut the last entry short
             page.write_bytes(page.read_bytes() + b"\x09\0\0\0\0\0\0\0abcdef")
     assert run(checkpoint=path) == expected
-    assert needed <= counted.calls < 1.01 * needed + len(counted.stops) * identity._STEPS
+    assert needed <= counted.calls < 1.01 * needed + len(counted.stops) * fingerprints._STEPS
     assert os.listdir(tmp_path) == ["run.json"]
 
 

@@ -90,7 +90,9 @@ def test_paths_that_end_alike_are_binned_by_where_they_went(rng):
     def step(x, t, rng):
         return 100.0 * (rng.random() < 0.05) * (t == 0)
 
-    taped = fk.kernel(attrs.evolve(normal_walk(fk.Below(1), 2), process=fk.Chain(step))).taped()
+    taped = fk.TapedKernel(
+        fk.kernel(attrs.evolve(normal_walk(fk.Below(1), 2), process=fk.Chain(step)))
+    )
     paths = Rung().play(taped, taped.blank(200, rng))
     bins, far = bins_of(paths, np.arange(200), 200), paths.extremes[:, 1, 0] > 0
     assert far.any()
@@ -106,7 +108,7 @@ def test_a_route_of_two_leaps_is_kept_beside_one_of_one(rng):
     problem = fk.Problem(fk.Chain(step), start=0.0, reach=fk.Outside(-33, 33), horizon=290)
     kernel, kept = fk.kernel(problem), 0
     for _ in range(8):
-        states, owners = kernel.taped().paths(descend(kernel, rng).samples[-1])
+        states, owners = fk.TapedKernel(kernel).paths(descend(kernel, rng).samples[-1])
         before_last = states.states[np.flatnonzero(np.diff(owners, append=-1)) - 1]
         kept += (abs(before_last) > 10).any()
     assert kept >= 5
@@ -116,7 +118,7 @@ def test_the_paths_of_a_long_wait_set_off_at_all_times(rng):
     chain = fk.Chain(lambda x, rng: 0.4 * x + rng.normal())
     kernel = fk.kernel(fk.Problem(chain, start=0.0, reach=fk.Above(10), horizon=300))
     descent = descend(kernel, rng)
-    times = kernel.taped().play(descent.samples[-1]).ends.times
+    times = fk.TapedKernel(kernel).play(descent.samples[-1]).ends.times
     weights = np.exp(descent.log_weights - descent.log_probability)
     assert np.histogram(times, 3, (0, 300), weights=weights)[0] == pytest.approx(1 / 3, abs=0.23)
 

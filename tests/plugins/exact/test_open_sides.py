@@ -39,7 +39,7 @@ def test_a_barrier_that_moves():
 @pytest.mark.study
 @pytest.mark.parametrize(("level", "power"), [(4, 1), (9, 3)])
 def test_no_barrier(level, power):
-    """The second is beyond where a fence about the start would stand."""
+    """The second is beyond where a cutoff about the start would stand."""
     answer = stats.norm.sf(level / math.sqrt((1 - math.exp(-4)) / 2))
     reach = fk.Above(level**power, lambda x: x**power)
     is_exact(answer, PULLED, "learned", start=0, reach=reach, horizon=2, at_horizon=True)

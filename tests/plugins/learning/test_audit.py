@@ -12,7 +12,7 @@ from scipy import stats
 import fkrare as fk
 from answers import assert_mean
 from fkrare.results.estimate import shortfall
-from fkrare.running.tally import Tally
+from fkrare.running.state.tally import Tally
 from fkrare_learning import audit
 from fkrare_learning.tracks import Tracks
 from fkrare_learning.window import Window
@@ -67,7 +67,7 @@ def replicates(case, window, count, rng, paths=1):
 
 def audited(case, window, count, rng):
     """The tapes that hit, among blank ones, have exactly the law given the event."""
-    taped = case.kernel.taped()
+    taped = fk.TapedKernel(case.kernel)
     found = taped.play(taped.blank(round(count / case.answer), rng))
     tracks = Tracks.of(case.twisted, found.tapes[found.ends.reached], window.stride)
     return np.exp(audit.log_sizes(case.twisted, window, tracks, rng))
@@ -117,7 +117,7 @@ def test_the_tail_of_the_sizes_is_the_share_of_the_answer_in_large_replicates(na
 
 @given(st.integers(0, 2**32), st.floats(-3, 3), st.integers(1, 4))
 def test_a_tape_has_a_size_just_if_it_hits(seed, offset, stride):
-    rng, taped = np.random.default_rng(seed), WALK.kernel.taped()
+    rng, taped = np.random.default_rng(seed), fk.TapedKernel(WALK.kernel)
     found = taped.play(taped.blank(40, rng))
     window, tracks = Window(offset - 3, stride, 50), Tracks.of(WALK.twisted, found.tapes, stride)
     sizes = audit.log_sizes(WALK.twisted, window, tracks, rng)

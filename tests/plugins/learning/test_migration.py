@@ -76,6 +76,6 @@ def test_a_checkpoint_is_kept_beside_the_new_one_though_its_model_is_known(tmp_p
 
 
 def test_so_is_that_of_a_question_even_if_it_is_recognised(tmp_path, monkeypatch):
-    monkeypatch.setattr("fkrare.running.checkpoints._difference", lambda *runs: None)
+    monkeypatch.setattr("fkrare.running.checkpoints.checkpoint._difference", lambda *runs: None)
     result = begun_afresh(fk.Quantile(WALK, 1e-2), "quantile", tmp_path, rel_error=0.2)
     assert ruin(0.25, int(result.value)) <= 1e-2 < ruin(0.25, int(result.value) - 1)

@@ -184,7 +184,7 @@ class TestTheMeasuredBias:
 
     @pytest.mark.study
     def test_without_refinement_it_is_there(self, monkeypatch):
-        monkeypatch.setattr("fkrare.running.step_bias._MOST_HALVINGS", 0)
+        monkeypatch.setattr("fkrare.running.state.step_bias._MOST_HALVINGS", 0)
         with pytest.warns(fk.FkrareWarning, match="leave a bias of about -"):
             result = fk.estimate(self.problem, "learned", self.coarse, rel_error=0.005, rng=1)
         assert result.probability < 0.97 * self.answer

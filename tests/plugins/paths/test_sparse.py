@@ -10,7 +10,7 @@ from scipy import stats
 
 import fkrare as fk
 from answers import assert_estimates, assert_mean
-from fkrare.feynman_kac.jumps import leaping
+from fkrare.stepping.jumps import leaping
 
 SIZE = 8
 UNITS = np.eye(SIZE)

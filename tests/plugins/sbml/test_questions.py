@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import fkrare as fk
 from answers import assert_answers, assert_close, assert_estimates, assert_mean
 from fkrare.cli.commands import app
-from fkrare.feynman_kac.twisting.foresight import is_linearised
+from fkrare.twisting.lookahead import is_linearised
 from fkrare_sbml import loads
 from sbml_files import futile_cycle, immigration, parameter, reaction, sbml, species
 

@@ -1,0 +1,1 @@
+"""What the plugins that are handed a kernel must do: algorithms, and questions."""

@@ -1,0 +1,1 @@
+"""Level-stopping kernels, which run a problem's programs on many particles."""

@@ -1,0 +1,130 @@
+"""Markov chains in continuous time."""
+
+from collections.abc import Iterable
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrare.errors import ProblemError
+from fkrare.functions.numbers import finite_array
+from fkrare.problems.dynamics import Dynamics, JumpTerm
+from fkrare.problems.processes import Process, require_function, shape_mismatch
+from fkrare.problems.regions import Region
+from fkrare.problems.resets import Reset
+from fkrare.typing import Floats, Function
+
+
+def _jumps(value: ArrayLike) -> Floats:
+    jumps = finite_array(
+        value, "jumps", "a list of numbers, or of vectors of one length, or of matrices", 3
+    )
+    return np.atleast_1d(jumps)
+
+
+def _rates(value: Function) -> Function:
+    return require_function(value, "rates")
+
+
+def _resets(value: Reset | Iterable[Reset] | None) -> tuple[Reset, ...] | None:
+    resets = tuple(value) if isinstance(value, Iterable) else () if value is None else (value,)
+    if not all(isinstance(each, Reset) for each in resets):
+        raise ProblemError(f"resets must be a list of fk.Reset, not {value!r}.")
+    return resets or None
+
+
+def _strings(value: Iterable[str] | None, what: str) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(each, str) for each in names):
+        raise ProblemError(f"{what} must be a list of strings, not {value!r}.")
+    return names
+
+
+def _names(value: Iterable[str] | None) -> tuple[str, ...] | None:
+    return _strings(value, "names")
+
+
+def _notes(value: Iterable[str] | None) -> tuple[str, ...] | None:
+    return _strings(value, "notes") or None
+
+
+@attrs.frozen(eq=False)
+class JumpProcess(Process):
+    """A continuous-time chain that adds `jumps[k]` to its state at the rate `rates(x)[k]`.
+
+    Queueing networks and reaction networks are of this kind. They are simulated exactly, with no
+    time step.
+
+    Parameters
+    ----------
+    jumps : list of numbers, of vectors or of matrices
+        The changes that the state can make. Each has the state's shape.
+    rates : function
+        `rates(x)` gives the rate of each jump, which must not be negative. It may take `t`.
+    phase : int, optional
+        The index of a coordinate with few values that modulates the others. Only the Hamiltonian
+        needs it. By default there is none.
+    resets : list of Reset, optional
+        Sudden changes of the state, beside the jumps. By default there are none.
+    names : list of str, optional
+        A name for each coordinate, for results, tables and plots. By default they are numbered.
+    notes : list of str, optional
+        Sentences for the `notes` of every result, such as how a file was read. By default there are
+        none.
+
+    Examples
+    --------
+    An M/M/1 queue at half load, and the chance that a busy period has 15 customers at once:
+
+    >>> import fkrare as fk
+    >>> queue = fk.JumpProcess([1, -1], lambda x: [1.0, 2.0 * (x > 0)])
+    >>> overflow = fk.Problem(queue, start=1, reach=fk.Above(15), before=fk.Below(0))
+    >>> print(f"{fk.estimate(overflow, rel_error=0.03, rng=1).probability:.0e}")
+    3e-05
+    """
+
+    jumps: Floats = attrs.field(converter=_jumps)
+    rates: Function = attrs.field(converter=_rates)
+    phase: int | None = attrs.field(default=None, kw_only=True)
+    resets: tuple[Reset, ...] | None = attrs.field(default=None, kw_only=True, converter=_resets)
+    names: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=_names)
+    notes: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=_notes)
+
+    def __attrs_post_init__(self) -> None:
+        size = self.jumps[0].size
+        if self.phase is not None and self.phase not in range(size):
+            raise ProblemError(f"phase must be the index of a coordinate, not {self.phase!r}.")
+        if self.names is not None and not len(set(self.names)) == len(self.names) == size:
+            raise ProblemError(f"names must be {size} different strings, one for each coordinate.")
+
+    @property
+    def piecewise_constant(self) -> bool:
+        return True
+
+    def dynamics(self) -> Dynamics:
+        term = JumpTerm(self.jumps.reshape(len(self.jumps), -1), self.rates, self.phase)
+        return Dynamics(
+            jumps=term, resets=self.resets or (), names=self.names, notes=self.notes or ()
+        )
+
+    def functions(self) -> dict[str, Function]:
+        found: dict[str, Function | Floats | None] = {"rates": self.rates}
+        for number, reset in enumerate(self.resets or (), 1):
+            condition = reset.when.score if isinstance(reset.when, Region) else reset.when
+            found |= {f"reset {number}": reset.to, f"reset {number} condition": condition}
+        return {role: function for role, function in found.items() if callable(function)}
+
+    def draws_in(self, role: str) -> bool:
+        return any(role == f"reset {k}" for k, _ in enumerate(self.resets or (), 1))
+
+    def check_state(self, shape: tuple[int, ...]) -> None:
+        size = np.prod(shape)
+        if self.jumps[0].size != size:
+            raise shape_mismatch("Each jump", self.jumps.shape[1:], shape)
+        for reset in self.resets or ():
+            if not callable(reset.to) and reset.to.size != size:
+                raise shape_mismatch("A reset's state", reset.to.shape, shape)
+            if isinstance(reset.when, Region) and reset.when.score is None and size > 1:
+                raise ProblemError("A reset's region needs a score, such as score=lambda x: x[0].")

@@ -1,0 +1,1 @@
+"""A backend's step, with all that a kernel adds to it, as compiled code."""

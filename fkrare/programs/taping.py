@@ -1,0 +1,86 @@
+"""What a particle holds beside its usual columns while it reads a tape.
+
+In order, they are what is left on each of its clocks, the least and the most that each coordinate
+has been, its closeness to the target, and its tape's addresses.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from fkrare.compiler.formulas import Formula
+from fkrare.compiler.graph.evaluation import inputs
+from fkrare.compiler.graph.nodes import Graph
+from fkrare.compiler.graph.traced import real, where
+from fkrare.problems.problem import Problem
+from fkrare.problems.regions import Region
+from fkrare.stepping import endings
+from fkrare.stepping.position import Position
+from fkrare.stepping.taping.clocks import Clocks
+from fkrare.stepping.taping.draws import Tape
+from fkrare.stepping.taping.streams import SEEDS
+from fkrare.twisting.twist import as_formula
+from fkrare.typing import Array, Numeric, Truth
+
+CLOSENESS, ADDRESSES = -4, slice(-3, None)
+_EARLY = -1e300
+"""The closeness of a path that ended early is this times 1 plus the share of the horizon left."""
+
+
+class Taping:
+    """The taped part of one traced step, whose columns begin at `first`."""
+
+    def __init__(self, problem: Problem, graph: Graph, first: int, *, starting: bool) -> None:
+        self._first = first
+        self._starting = starting
+        dynamics = problem.dynamics
+        count = len(dynamics.jumps.jumps) if dynamics.jumps else int(dynamics.shocks is not None)
+        self.columns = first + count + 2 * problem.state_size - CLOSENESS
+        self._extremes = {
+            row: inputs(graph, row, problem.state_shape)
+            for row in (first + count, first + count + problem.state_size)
+        }
+        self._closeness = inputs(graph, self.columns + CLOSENESS)
+        # The start and the step are compiled apart, so they take the free streams in turns.
+        streams = itertools.count(SEEDS + 1 + count + starting, 2)
+        self.tape = Tape(graph, inputs(graph, self.columns + ADDRESSES.start, (3,)), streams)
+        self.tape.last = SEEDS + count
+        self.clocks: Clocks | None = None
+        if count:
+            left = inputs(graph, first, (count,), continuous=True)
+            self.clocks = Clocks(self.tape, left, SEEDS + 1)
+
+    def rows(
+        self, here: Position, there: Position, importance: Array, failed: Truth, fine: Truth
+    ) -> dict[int, Numeric]:
+        """The new values of those rows. A step that is not `fine` leads to an arbitrary state."""
+        closeness = where(fine, _closeness(there, importance, failed), -math.inf)
+        if not (self._starting or there.problem.at_horizon):
+            closeness = where(closeness > self._closeness, closeness, self._closeness)
+        rows: dict[int, Numeric] = {self.columns + CLOSENESS: closeness}
+        # The last state is left out, so that these tell one leap to it from several.
+        for (row, old), extreme in zip(
+            self._extremes.items(), (np.minimum, np.maximum), strict=True
+        ):
+            rows[row] = there.state if self._starting else extreme(old, here.state)
+        if clocks := self.clocks:
+            left = clocks.wound() if self._starting else clocks.after(here.time, there.time)
+            rows[self._first] = left
+        return rows
+
+
+def _closeness(there: Position, importance: Array, failed: Truth) -> Numeric:
+    """A number that grows toward the event. At a horizon, to last until then comes first."""
+    problem, reach = there.problem, there.problem.reach
+    if problem.importance is not None and not problem.at_horizon:
+        return where(failed, -math.inf, importance)
+    score: Numeric = 0.0
+    if isinstance(reach, Region):
+        score = reach.importance(real(there.evaluate(reach.score, ())))
+    elif isinstance(formula := as_formula(problem, reach), Formula):
+        score = np.max(np.stack(formula.margins().evaluate(np.ravel(there.state), there.time)))
+    if not (problem.at_horizon and problem.horizon):
+        return score
+    barred = endings.inside(there, problem.before, "before") | (there.time < problem.horizon)
+    return where(barred, _EARLY * (2 - there.time / problem.horizon), score)

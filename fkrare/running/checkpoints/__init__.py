@@ -1,0 +1,1 @@
+"""A run kept on disk as it goes."""

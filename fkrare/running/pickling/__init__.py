@@ -1,0 +1,1 @@
+"""Models and segments as bytes, for workers in other processes and for journals."""

@@ -1,0 +1,1 @@
+"""Where batches and segments run, which changes nothing in their outcomes."""

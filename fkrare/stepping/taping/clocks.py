@@ -1,0 +1,56 @@
+"""Jumps on a tape, by the random time change (Kurtz 1980; Anderson 2007).
+
+Each kind of jump has a clock, which runs at its rate and has a stream of gaps. A small change to a
+tape then leaves most of the jumps where they were.
+"""
+
+import math
+
+import numpy as np
+
+from fkrare.compiler.graph.traced import real, where
+from fkrare.stepping.taping.draws import Tape
+from fkrare.typing import Array, Numeric
+
+_ROUND_OFF = 1e-14
+"""A step that ends this close to a clock's time, relative to the time, has arrived at it."""
+_TINY = 1e-300
+"""Keeps a gap that has underflowed from ringing at the rate 0."""
+
+
+class Clocks:
+    """The clocks in one traced step. Their streams are numbered from `first`.
+
+    Attributes
+    ----------
+    left : traced
+        For each, what remains of its gap.
+    wait, winner : traced
+        After `race`, the time until the first of them rings, and flags of which that is.
+    """
+
+    def __init__(self, tape: Tape, left: Array, first: int) -> None:
+        self._tape, self.left, self._first = tape, left, first
+        self._rates: Numeric = 0.0
+        self.wait: Numeric = math.inf
+        self.winner: Array = np.zeros(len(left), bool)
+
+    def wound(self) -> Array:
+        """The first gaps."""
+        streams = range(self._first, self._first + len(self.left))
+        return self._tape.gap(np.concatenate([self._tape.read(k, 1, True) for k in streams]))
+
+    def race(self, rates: Array) -> None:
+        """Let them run at these rates. The last call is the one that counts."""
+        waits = (self.left + _TINY) / abs(rates)
+        self._rates, self.wait = rates, np.min(waits)
+        # Hot gaps may all be 0, so a tie goes to the first.
+        firsts = waits <= self.wait
+        self.winner = firsts & (np.cumsum(real(firsts)) == 1)
+
+    def after(self, began: Array, ended: Numeric) -> Array:
+        """What is left of each gap at the end of the step. A clock that rang has a new one."""
+        rang = (ended * (1 + _ROUND_OFF) >= began + self.wait) & (self.wait < math.inf)
+        left = np.maximum(self.left - self._rates * where(rang, self.wait, ended - began), 0.0)
+        stream = self._first + np.sum(where(self.winner, np.arange(len(left), dtype=float), 0.0))
+        return where(self.winner & rang, self._tape.gap(self._tape.read(stream, 1, rang)[0]), left)

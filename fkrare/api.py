@@ -51,7 +51,7 @@ from fkrare.results.portrait import Portrait
 from fkrare.results.trajectories import Trajectory
 from fkrare.results.uncertainty import Interval, Measurement
 from fkrare.running.check import Check, check
-from fkrare.running.checkpoints.checkpoint import load
+from fkrare.running.checkpoints.loading import load
 from fkrare.running.compare import compare
 from fkrare.running.estimate import estimate
 from fkrare.running.interrupts import Interrupted

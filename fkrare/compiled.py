@@ -1,10 +1,7 @@
 """For plugins that bring compiled code of their own. Importing it imports numba.
 
 A backend makes a `routine` for a part of its step that cannot be traced. An algorithm makes a
-`lane_loop` to decide what happens at each stop without returning to Python. `TIME`, `IMPORTANCE`,
-`PEAK`, `FATE` and `STATE` are a particle's columns, and `RUNNING`, `REACHED` and `FAILED` are its
-fates. A `Slice` ends as `PAUSED`, `FINISHED`, `FAULT` or `ENDLESS`, and `STEPS`, `MOVES` and
-`CULPRIT` are places in its report. The other constants are the rows of the rule `Branching`.
+`lane_loop` to decide what happens at each stop without returning to Python.
 """
 
 from fkrare.compiler.code.jit import (

@@ -1,4 +1,7 @@
-"""The public names and signatures. Run this file to write the pinned list again."""
+"""The public names and signatures, which are those that the manual shows.
+
+Run this file to write the pinned list again.
+"""
 
 import importlib
 import inspect
@@ -19,6 +22,7 @@ from fkrare.results.timing import Timing
 from fkrare_learning.importance import LearnedImportance
 
 PINNED = Path(__file__).with_name("public_api.txt")
+NOT_MANUAL = {"architecture", "contributing", "upgrading"}
 MODULES = ["fkrare", "fkrare.compiled", "fkrare.testing"]
 MODULES += [
     "fkrare_cooling",
@@ -52,6 +56,12 @@ HANDED_OUT = {
     ),
 }
 """Objects whose classes have no public name, with their public members."""
+PUBLIC_CLASSES = [
+    value
+    for module in map(importlib.import_module, MODULES)
+    for value in map(module.__getattribute__, module.__all__)
+    if inspect.isclass(value) and not issubclass(value, BaseException | tuple)
+]
 
 
 def signature(function):
@@ -61,6 +71,12 @@ def signature(function):
     return re.sub(r"<function .*?>", "...", text)
 
 
+def own_members(owner):
+    """Its public names, less those that it has from another public class."""
+    inherited = {name for base in owner.__mro__[1:] if base in PUBLIC_CLASSES for name in dir(base)}
+    return [name for name in dir(owner) if name[0] != "_" and name not in inherited]
+
+
 def describe(name, value):
     if inspect.isfunction(value):
         yield name + signature(value)
@@ -68,8 +84,7 @@ def describe(name, value):
         yield name
     else:
         yield name + ("" if value.__name__ in MADE_BY_FKRARE else signature(value))
-        for member in (each for each in dir(value) if not each.startswith("_")):
-            yield describe_member(name, value, member)
+        yield from (describe_member(name, value, member) for member in own_members(value))
 
 
 def describe_member(name, owner, member):
@@ -95,11 +110,22 @@ def test_the_public_api_is_as_pinned():
     assert list(public_api()) == PINNED.read_text().splitlines()
 
 
-def test_the_manual_names_all_of_it():
-    manual = "".join(page.read_text() for page in (PINNED.parents[1] / "docs").glob("*.md"))
+def unshown():
+    """The public names that neither a page of the manual nor their class's description has."""
+    pages = (x for x in (PINNED.parents[1] / "docs").glob("*.md") if x.stem not in NOT_MANUAL)
+    words = set(re.findall(r"[`.](\w+)", "".join(page.read_text() for page in pages)))
     for module in map(importlib.import_module, MODULES):
-        for name in (each for each in module.__all__ if not each.isupper()):
-            assert re.search(f"`{name}[`(]", manual), name
+        yield from (name for name in module.__all__ if name not in words)
+    for owner in PUBLIC_CLASSES:
+        heads = re.findall(r"^([\w, ]+?)(?: : .*)?\n +\S", inspect.getdoc(owner), re.M)
+        described = set(re.findall(r"\w+", " ".join(heads)))
+        for name in own_members(owner):
+            if name not in words | described:
+                yield f"{owner.__name__}.{name}"
+
+
+def test_the_manual_shows_all_of_it():
+    assert list(unshown()) == []
 
 
 if __name__ == "__main__":

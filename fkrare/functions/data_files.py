@@ -8,6 +8,8 @@ import types
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
+from fkrare.typing import FilePath
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 _model_code: set[types.CodeType] = set()
 _read: set[str] = set()
@@ -40,12 +42,12 @@ def note(paths: Iterable[str]) -> None:
             each.add(path)
 
 
-def was_read(path: str | os.PathLike[str]) -> bool:
+def was_read(path: FilePath) -> bool:
     """Whether a model has read this file, under any of its names."""
     return any(is_same_file(path, each) for each in list(_read))
 
 
-def is_same_file(path: str | os.PathLike[str], other: str) -> bool:
+def is_same_file(path: FilePath, other: str) -> bool:
     with contextlib.suppress(OSError):
         return os.path.samefile(path, other)
     return os.path.realpath(path) == os.path.realpath(other)

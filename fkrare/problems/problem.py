@@ -248,11 +248,6 @@ class Problem:
         """The number of coordinates of a state. An object counts as one."""
         return math.prod(self.state_shape)
 
-    @property
-    def starts_on_integers(self) -> bool:
-        """Whether the start is made of integers or truth values, rather than of floats."""
-        return self.has_numeric_state and np.asarray(self._raw_start).dtype.kind in "biu"
-
     @functools.cached_property
     def _raw_start(self) -> State:
         """The start in the user's own types. A random one is drawn once, with a fixed seed."""

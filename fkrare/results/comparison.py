@@ -1,7 +1,6 @@
 """Several runs of one problem, side by side."""
 
 import functools
-import os
 from typing import TYPE_CHECKING
 
 import attrs
@@ -13,6 +12,7 @@ from fkrare.results.reference import Bias, Reference
 from fkrare.results.tables import as_csv
 from fkrare.results.text import columns, printable, shorten
 from fkrare.storage import outputs, records
+from fkrare.typing import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -163,7 +163,7 @@ class Comparison:
         estimates = {"estimates": list(map(saved_fields, self.estimates))}
         return records.dumps("comparison", derived | records.fields_of(self) | estimates)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the comparison as JSON, which `fk.load` reads back.
 
         Parameters

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import sys
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -33,6 +32,7 @@ from fkrare.results.trajectories import Trajectory
 from fkrare.results.uncertainty import Interval, Measurement, student_quantile, tail_of, without
 from fkrare.stepping.backend import Discretisation
 from fkrare.storage import outputs, records
+from fkrare.typing import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -402,7 +402,7 @@ class Estimate:
         """
         return records.dumps("estimate", saved_fields(self))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the result as JSON, which `fk.load` reads back.
 
         Parameters

@@ -1,18 +1,18 @@
 """Making and saving figures. matplotlib is imported only when one is drawn."""
 
 import io
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fkrare.errors import OptionError
 from fkrare.results.text import printable
 from fkrare.storage import files, outputs
+from fkrare.typing import FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Destination = str | os.PathLike[str] | None
+Destination = FilePath | None
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".eps")
 
 

@@ -17,6 +17,7 @@ from fkrare.running.estimate import estimate, seed_of
 from fkrare.running.interrupts import leaving, left_by
 from fkrare.running.workers.pool import DaskClient, WorkerLost
 from fkrare.stepping.backend import PathBackend
+from fkrare.typing import Seed
 
 Spec = TypeVar("Spec")
 _DEFAULT_REL_ERROR = 0.01
@@ -30,7 +31,7 @@ def compare(
     rel_error: float | None = None,
     replicates: int | None = None,
     max_time: float | None = None,
-    rng: int | np.random.Generator | np.random.SeedSequence | None = None,
+    rng: Seed = None,
     workers: int | None = None,
     executor: Executor | DaskClient | None = None,
     progress: bool | None = None,

@@ -22,7 +22,7 @@ from fkrare.problems.regions import Above
 from fkrare.registry import lookup
 from fkrare.running.estimate import seed_of
 from fkrare.stepping.backend import PathBackend
-from fkrare.typing import Array, Floats, State
+from fkrare.typing import Array, Floats, Seed, State
 
 _MOST_NUMBERS = 2**28
 """The most numbers in a result. They take 2 GB."""
@@ -34,7 +34,7 @@ def simulate(
     start: State,
     times: ArrayLike,
     paths: int = 1,
-    rng: int | np.random.Generator | np.random.SeedSequence | None = None,
+    rng: Seed = None,
     parameters: Mapping[str, Any] | None = None,
     backend: str | PathBackend = "auto",
 ) -> Array:

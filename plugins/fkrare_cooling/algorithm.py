@@ -93,7 +93,8 @@ class Cooling(fk.Algorithm):
         wanted = np.clip(_REPLICATES * rel_error**2, *_VARIANCES)
         size = self.particles or math.ceil(_CORRELATION * (descent.variance + 1) / wanted)
         made = attrs.evolve(self, particles=size)
-        object.__setattr__(made, "_descent", descent.without_paths())
+        rungs_alone = attrs.evolve(descent, samples=(), log_weights=np.zeros(0))
+        object.__setattr__(made, "_descent", rungs_alone)
         return made
 
     def doubts(self, kernel: fk.Pilot, rng: np.random.Generator) -> tuple[str, ...]:

@@ -105,10 +105,6 @@ class Descent:
         rows = fk.resampler("systematic").resample(odds / odds.sum(), min(count, most), rng)
         return self.samples[-1][rows]
 
-    def without_paths(self) -> "Descent":
-        """A copy with no `samples`, which is small."""
-        return attrs.evolve(self, samples=(), log_weights=np.zeros(0))
-
 
 @attrs.frozen(eq=False)
 class _Search:

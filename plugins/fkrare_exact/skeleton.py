@@ -1,7 +1,6 @@
 """Epsilon-strong paths: a chain of boxes that surely hold the path."""
 
 import math
-import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import fkrare as fk
-from fkrare.typing import Floats, Seed
+from fkrare.typing import FilePath, Floats, Seed
 from fkrare_exact import skeleton_plots
 from fkrare_exact.layers import tightening
 from fkrare_exact.layers.operations import END, MAX_HIGH, MAX_LOW, MIN_HIGH, MIN_LOW, SIZE, START
@@ -288,7 +287,7 @@ class Skeleton:
         joined._layers = np.concatenate([self._layers, later._layers])
         return joined
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot each coordinate's known points inside its layers, and a planar path in the plane.
 
         Parameters

@@ -1,7 +1,6 @@
 """What is kept of the learning: the network, with all that it needs as plain numbers."""
 
 import math
-import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare.typing import Array, Floats, Numeric
+from fkrare.typing import Array, FilePath, Floats, Numeric
 from fkrare_learning.features import Features
 from fkrare_learning.network import ValueNetwork
 from fkrare_learning.scores import BEFORE, REACH, Scores
@@ -111,7 +110,7 @@ class LearnedImportance(ValueNetwork):
             )
         return super().values(states, time)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Draw the function, in powers of ten.
 
         One coordinate without a horizon gives a curve. Otherwise it is a map with some paths to the

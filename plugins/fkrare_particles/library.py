@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import fkrare as fk
+from fkrare.typing import Seed
 
 if TYPE_CHECKING:
     import particles
@@ -82,7 +83,7 @@ def run_smc(
     model: fk.FeynmanKac[fk.Kernel],
     particles: int,
     *,
-    rng: int | np.random.Generator | np.random.SeedSequence | None = None,
+    rng: Seed = None,
     **options: object,
 ) -> "particles.SMC":
     """Run `particles.SMC` on a model, so that the result depends on `rng` alone.

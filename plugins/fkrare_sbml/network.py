@@ -3,7 +3,6 @@
 import contextlib
 import math
 import numbers
-import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fkrare as fk
-from fkrare.typing import Floats, Function
+from fkrare.typing import FilePath, Floats, Function
 from fkrare_sbml import conditions, documents, vectorised
 from fkrare_sbml.events import Events
 from fkrare_sbml.expressions import below
@@ -26,7 +25,7 @@ _BLOCK = 2**22
 
 
 def load(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     values: Mapping[str, float] | None = None,
     molecules_per_unit: float | None = None,

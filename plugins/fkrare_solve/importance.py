@@ -1,7 +1,6 @@
 """The log of the probability from each state, as a table that compiled code can look up."""
 
 import math
-import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare.typing import Array, Floats
+from fkrare.typing import Array, FilePath, Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,7 +74,7 @@ class SolvedImportance(fk.Twist):
         found: Array = earlier + share * (later - earlier)
         return found
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Draw the function, in powers of ten.
 
         Parameters

@@ -211,80 +211,6 @@ class Law:
         draw, natural = self._family.sampler, self._natural
         return lambda rng: draw(rng, *natural)
 
-    def check_sampler(self) -> None:
-        """Refuse a law that does not exist, or whose draws are not what its cumulant says."""
-        if not math.isfinite(self._partition(self._natural)):
-            raise fk.OptionError("The tilt is outside the domain of the law's cumulant function.")
-        if self._family in (_GAUSSIAN, _GAMMA, _BERNOULLI, _POISSON):
-            return
-        draw, rng, step = self.sampler(), np.random.default_rng(0), 1e-4
-        terms = [draw(rng) for _ in range(2000)]
-        # The mean and the variance are the first two derivatives of the cumulant function.
-        up, down = self.cumulant(step), self.cumulant(-step)
-        mean, variance = (up - down) / (2 * step), (up + down) / step**2
-        # A sampler that is right is hardly ever six standard errors out.
-        if abs(np.mean(terms) - mean) > 6 * math.sqrt(
-            max(variance, float(np.var(terms))) / len(terms)
-        ):
-            raise fk.ProblemError(
-                f"At the tilt {self._natural[0]:.4g} the sampler's mean is {np.mean(terms):.4g}, "
-                f"but the cumulant function's derivative is {mean:.4g}. The sampler must draw "
-                "from the tilted law."
-            )
-
-    def log_ratio(self, original: "Law", term: Numeric) -> Numeric:
-        """The log of this law's density over another's.
-
-        Parameters
-        ----------
-        original : Law
-            The law to compare with, which must be of the same family.
-        term : float or ndarray
-            Where to take the densities. It may be a traced value.
-
-        Returns
-        -------
-        float or ndarray
-            The log of the ratio at `term`.
-        """
-        first, *others = self._gap(original)
-        ratio: Numeric = first * term - (
-            self._partition(self._natural) - self._partition(original._natural)
-        )
-        if any(others) and self._family.second_statistic:
-            ratio = ratio + others[0] * self._family.second_statistic(term)
-        return ratio
-
-    def joint_cumulant(self, original: "Law", tilt: float, power: float) -> float:
-        """`log E exp(tilt * Y + power * log_ratio(Y))`, with Y drawn from this law.
-
-        Parameters
-        ----------
-        original : Law
-            The law to compare with, which must be of the same family.
-        tilt : float
-            The coefficient of the term Y in the exponent.
-        power : float
-            The power of the likelihood ratio.
-
-        Returns
-        -------
-        float
-            The value, which is infinite outside its domain.
-        """
-        # The exponent is linear in the statistics, so the expectation is a partition function.
-        natural = np.add(self.tilted(tilt)._natural, power * self._gap(original))
-        own, other = self._partition(self._natural), self._partition(original._natural)
-        return self._partition(natural.tolist()) - (1 + power) * own + power * other
-
-    def _gap(self, original: "Law") -> Floats:
-        if self._family != original._family:
-            raise fk.OptionError(
-                "Terms takes a law of the same family as the problem's. For another, write the "
-                "step yourself, as a Proposal."
-            )
-        return np.subtract(self._natural, original._natural)
-
     def _partition(self, natural: Sequence[float]) -> float:
         try:
             with np.errstate(all="ignore"):
@@ -292,6 +218,54 @@ class Law:
         except (ArithmeticError, ValueError):
             return math.inf
         return math.inf if math.isnan(value) else value
+
+
+def check_sampler(law: Law) -> None:
+    """Refuse a law that does not exist, or whose draws are not what its cumulant says."""
+    if not math.isfinite(law._partition(law._natural)):
+        raise fk.OptionError("The tilt is outside the domain of the law's cumulant function.")
+    if law._family in (_GAUSSIAN, _GAMMA, _BERNOULLI, _POISSON):
+        return
+    draw, rng, step = law.sampler(), np.random.default_rng(0), 1e-4
+    terms = [draw(rng) for _ in range(2000)]
+    # The mean and the variance are the first two derivatives of the cumulant function.
+    up, down = law.cumulant(step), law.cumulant(-step)
+    mean, variance = (up - down) / (2 * step), (up + down) / step**2
+    # A sampler that is right is hardly ever six standard errors out.
+    if abs(np.mean(terms) - mean) > 6 * math.sqrt(max(variance, float(np.var(terms))) / len(terms)):
+        raise fk.ProblemError(
+            f"At the tilt {law._natural[0]:.4g} the sampler's mean is {np.mean(terms):.4g}, "
+            f"but the cumulant function's derivative is {mean:.4g}. The sampler must draw "
+            "from the tilted law."
+        )
+
+
+def log_ratio(law: Law, original: Law, term: Numeric) -> Numeric:
+    """The log of a law's density over that of another of its family."""
+    first, *others = _gap(law, original)
+    ratio: Numeric = first * term - (
+        law._partition(law._natural) - law._partition(original._natural)
+    )
+    if any(others) and law._family.second_statistic:
+        ratio = ratio + others[0] * law._family.second_statistic(term)
+    return ratio
+
+
+def joint_cumulant(law: Law, original: Law, tilt: float, power: float) -> float:
+    """`log E exp(tilt * Y + power * log_ratio(Y))`, with Y drawn from `law`."""
+    # The exponent is linear in the statistics, so the expectation is a partition function.
+    natural = np.add(law.tilted(tilt)._natural, power * _gap(law, original))
+    own, other = law._partition(law._natural), law._partition(original._natural)
+    return law._partition(natural.tolist()) - (1 + power) * own + power * other
+
+
+def _gap(law: Law, original: Law) -> Floats:
+    if law._family != original._family:
+        raise fk.OptionError(
+            "Terms takes a law of the same family as the problem's. For another, write the "
+            "step yourself, as a Proposal."
+        )
+    return np.subtract(law._natural, original._natural)
 
 
 def _require(condition: bool, need: str) -> None:

@@ -1,7 +1,6 @@
 """A whole rate function, from an estimate at each of several tilts."""
 
 import math
-import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare.typing import Floats
+from fkrare.typing import FilePath, Floats, Seed
 from fkrare_tilting.averages import Piece, average_of
 from fkrare_tilting.convex import derivative_at_zero
 
@@ -54,7 +53,7 @@ class RateFunction:
         """The standard errors of `rates`, by the delta method."""
         return np.array([each.rel_error / self.n for each in self.estimates])
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot the rates with their 95% intervals, beside their limits.
 
         Parameters
@@ -84,7 +83,7 @@ def rate_function(
     *,
     means: Iterable[float] | None = None,
     tilts: Iterable[float] | None = None,
-    rng: int | np.random.Generator | np.random.SeedSequence | None = None,
+    rng: Seed = None,
     **options: Any,
 ) -> RateFunction:
     """Estimate the tail of a problem's average at several means, each with its own tilt.

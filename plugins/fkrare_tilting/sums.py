@@ -9,7 +9,7 @@ import fkrare as fk
 from fkrare.typing import Numeric
 from fkrare_tilting.averages import Average, AveragingChain, Event
 from fkrare_tilting.changes import Change
-from fkrare_tilting.laws import Law
+from fkrare_tilting.laws import Law, check_sampler, joint_cumulant, log_ratio
 
 
 def sample_mean(law: Law, n: int, *, reach: Event) -> fk.Problem:
@@ -56,7 +56,7 @@ def sample_mean(law: Law, n: int, *, reach: Event) -> fk.Problem:
 class Sum(Average):
     def __init__(self, law: Law, n: int) -> None:
         super().__init__(n, whole=True)
-        law.check_sampler()
+        check_sampler(law)
         self.law, self.score = law, lambda total: total / n
 
     def cumulant(self, tilt: float) -> float:
@@ -82,9 +82,9 @@ class OtherTerms(Change[Numeric]):
     unchanged: int
 
     def __attrs_post_init__(self) -> None:
-        self.law.check_sampler()
+        check_sampler(self.law)
         # This raises now, and not in a step, if the two laws are of different families.
-        self.law.log_ratio(self.average.law, 1.0)
+        log_ratio(self.law, self.average.law, 1.0)
         if not 0 <= self.unchanged < self.average.n:
             raise fk.OptionError(f"untilted must be from 0 to {self.average.n - 1}.")
 
@@ -98,11 +98,11 @@ class OtherTerms(Change[Numeric]):
         return fk.Move(here.state + term, here.time + 1), term
 
     def log_ratio(self, here: fk.Position, backend: fk.PathBackend, outcome: Numeric) -> Numeric:
-        ratio = self.law.log_ratio(self.average.law, outcome)
+        ratio = log_ratio(self.law, self.average.law, outcome)
         return np.where(here.time < self.average.n - self.unchanged, ratio, 0.0)
 
     def joint_cumulant(self, tilt: float, power: float) -> float:
         # A few unchanged terms add nothing to the rate, unless their moment is infinite.
         if self.unchanged and not math.isfinite(self.average.cumulant(tilt)):
             return math.inf
-        return self.law.joint_cumulant(self.average.law, tilt, power)
+        return joint_cumulant(self.law, self.average.law, tilt, power)

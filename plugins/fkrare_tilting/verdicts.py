@@ -6,7 +6,6 @@ conditions of typicality and steepness are those of their Theorem 4.
 """
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -14,7 +13,7 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare.typing import Floats
+from fkrare.typing import FilePath, Floats
 from fkrare_tilting.averages import Piece
 from fkrare_tilting.convex import derivative_at_zero, maximise
 
@@ -151,7 +150,7 @@ class Verdict:
             f"{2 * self.probability_rate:.5g}"
         )
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot I(w), and the line of slope -2 that it must stay above for Q to be efficient.
 
         Parameters

@@ -1,20 +1,18 @@
-"""A run kept on disk as it goes, and everything that can be read back."""
+"""A run's file: whether it is of this run, and writing it as the run goes."""
 
 import contextlib
 import os
 import time
-import warnings
 from collections.abc import Iterator
-from typing import Any, Self, TypeVar, cast
+from typing import Self, TypeVar, cast
 
 import attrs
 
 from fkrare.compiler.witness import Mismatch
-from fkrare.errors import FkrareWarning, OptionError, StorageError
+from fkrare.errors import OptionError, StorageError
 from fkrare.functions import data_files
-from fkrare.identity.fingerprints import digests_of, is_bundled
-from fkrare.results.answer import Answer
-from fkrare.results.comparison import Comparison
+from fkrare.identity.fingerprints import is_bundled
+from fkrare.identity.probes import digests_of
 from fkrare.results.estimate import Estimate
 from fkrare.running.checkpoints import upgrades
 from fkrare.running.checkpoints.journal import Journal, folder_of
@@ -30,7 +28,7 @@ _WRITE_SPACING = 20
 """A write waits for this many times the length of the last, so that writing costs little."""
 _RETRY_SECONDS = 0.2
 State = TypeVar("State", bound=Run | QuestionRun)
-_KINDS = {"checkpoint": Run, "question checkpoint": QuestionRun}
+KINDS = {"checkpoint": Run, "question checkpoint": QuestionRun}
 _UNKNOWN = "could not be shown to be of this run"
 _OUTDATED = "holds a learned function that this release cannot run on"
 
@@ -67,7 +65,7 @@ class Checkpoint:
             if self._path is not None:
                 lock.enter_context(locked(self._path))
                 if os.path.lexists(self._path):
-                    self.saved = records.read(self._path, _KINDS)
+                    self.saved = records.read(self._path, KINDS)
             self._lock = lock.pop_all()
         return self
 
@@ -148,7 +146,7 @@ class Checkpoint:
             state = with_header(state, attrs.evolve(header, probes=probes))
         self.latest = state
         if self._path is not None and self.journal and not (if_due and began < self._due):
-            kind = next(name for name, record in _KINDS.items() if isinstance(state, record))
+            kind = next(name for name, record in KINDS.items() if isinstance(state, record))
             try:
                 files.write(self._path, records.dumps(kind, state, seal=True))
             except StorageError as error:  # the run goes on, and the next write may succeed
@@ -211,43 +209,3 @@ def estimate_so_far(state: Run | QuestionRun | None, *warned: str) -> Estimate |
         return None
     known = state.reading if isinstance(state, QuestionRun) else state.tally.replicates
     return state.estimate(*map(Doubt, warned)) if known else state.solution
-
-
-def load(path: FilePath) -> Any:
-    """Read a saved result, comparison or checkpoint.
-
-    Parameters
-    ----------
-    path : path
-        A file that was written by `save`, or as the `checkpoint` of a run.
-
-    Returns
-    -------
-    Estimate, Answer or Comparison
-        What was saved. For a checkpoint it is the estimate so far.
-
-    Raises
-    ------
-    StorageError
-        If the file cannot be read, is damaged, or is a checkpoint with no estimate yet.
-
-    Examples
-    --------
-    >>> import fkrare as fk
-    >>> result = fk.estimate(fk.model("tandem-queue", n=10), rng=1)
-    >>> result.save("queue.json")
-    >>> fk.load("queue.json") == result
-    True
-    """
-    results = {"estimate": Estimate, "answer": Answer, "comparison": Comparison}
-    found = records.read(path, results | _KINDS)
-    if isinstance(found, Run | QuestionRun):
-        unfinished = ["This is a checkpoint of a run that has not finished."]
-        missing = "finished batch" if isinstance(found, Run) else "answer"
-        found = estimate_so_far(found, *unfinished * (found.stopped_by == "interrupt"))
-        if found is None:
-            raise StorageError(f"The checkpoint {path} holds no {missing} yet.")
-    estimates = found.estimates if isinstance(found, Comparison) else [found]
-    if any(map(upgrades.may_be_miscompiled, estimates)):
-        warnings.warn(upgrades.MISCOMPILED, FkrareWarning, stacklevel=2)
-    return upgrades.with_warnings(found)

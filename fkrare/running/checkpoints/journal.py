@@ -32,6 +32,7 @@ from fkrare.segments.simulator import Simulator
 from fkrare.segments.snapshots import Snapshot
 from fkrare.segments.stepper import Segment
 from fkrare.segments.store import release
+from fkrare.typing import FilePath
 from fkrare.version import __version__
 
 _HEADER = struct.Struct("<Q32s")
@@ -40,7 +41,7 @@ _KEY_BYTES = 32
 _SUFFIX = ".page"
 
 
-def folder_of(checkpoint: str | os.PathLike[str]) -> Path:
+def folder_of(checkpoint: FilePath) -> Path:
     return Path(f"{os.path.realpath(checkpoint)}.journal")
 
 

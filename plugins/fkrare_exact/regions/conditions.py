@@ -60,7 +60,7 @@ class Curved:
 
 
 @attrs.frozen(eq=False)
-class Junction:
+class Connective:
     """An intersection or a union."""
 
     every: bool
@@ -68,7 +68,7 @@ class Junction:
     parts: tuple["Condition", ...]
 
 
-Condition = HalfSpace | Curved | Junction | bool
+Condition = HalfSpace | Curved | Connective | bool
 Set = fk.Region | Function | None
 Bind = Callable[[Function], Any]
 """`Problem.bound`, or the identity for a function that belongs to no problem."""
@@ -134,14 +134,14 @@ def bounds_routine(bounds: Function, shape: tuple[int, ...]) -> fk.Routine:
 
 
 def atoms(condition: Condition) -> Iterator[HalfSpace | Curved]:
-    if isinstance(condition, Junction):
+    if isinstance(condition, Connective):
         for part in condition.parts:
             yield from atoms(part)
     elif not isinstance(condition, bool):
         yield condition
 
 
-def sides_of_slab(junction: Junction) -> list[HalfSpace | Curved]:
+def sides_of_slab(junction: Connective) -> list[HalfSpace | Curved]:
     """The two parts of a junction that holds one continuous score between two levels, or none.
 
     By the intermediate value theorem, a path that meets both parts has been in the set, however
@@ -170,7 +170,7 @@ def join(every: bool, *parts: Condition) -> Condition:
     if any(part is (not every) for part in parts):
         return not every
     open_parts = tuple(part for part in parts if part is not every)
-    return Junction(every, open_parts) if len(open_parts) > 1 else (*open_parts, every)[0]
+    return Connective(every, open_parts) if len(open_parts) > 1 else (*open_parts, every)[0]
 
 
 @attrs.frozen
@@ -196,7 +196,7 @@ class Score:
 
     def beyond(self, level: float, side: int = 1) -> Condition:
         """That the score is at or above `level` if `side` is 1, and at or below it if -1."""
-        return self._formula.compared(level, side, self._face, Junction)
+        return self._formula.compared(level, side, self._face, Connective)
 
     def _face(self, value: fk.Formula, level: float, side: int, strict: bool) -> Condition:
         # The inputs are the linear parts of the score, so a threshold on one is a half-space.

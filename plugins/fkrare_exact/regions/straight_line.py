@@ -12,9 +12,9 @@ from fkrare.typing import Floats
 from fkrare_exact.regions.conditions import (
     Bounded,
     Condition,
+    Connective,
     Curved,
     HalfSpace,
-    Junction,
     sides_of_slab,
 )
 from fkrare_exact.regions.frame import Frame
@@ -49,9 +49,9 @@ class StraightLineProgram:
 
     def write(self, condition: Condition) -> int:
         """Append the rows of a condition, and give the last, which holds its result."""
-        if isinstance(condition, Junction) and (sides := sides_of_slab(condition)):
+        if isinstance(condition, Connective) and (sides := sides_of_slab(condition)):
             return self._row(SLAB, *map(self._side, sides))
-        if isinstance(condition, Junction):
+        if isinstance(condition, Connective):
             row, *others = map(self.write, condition.parts)
             for other in others:
                 row = self._row(EVERY if condition.every else ANY, row, other)

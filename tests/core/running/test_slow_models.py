@@ -19,7 +19,6 @@ from scipy import integrate
 
 import fkrare as fk
 from answers import assert_close, ruin
-from fkrare.identity import fingerprints
 from fkrare.running import progress
 from fkrare.running.workers import batches, scheduler
 from fkrare.segments.simulator import Simulator
@@ -113,7 +112,7 @@ def test_workers_give_the_same_result_and_get_a_late_import(whole, folder, logge
         problem = logged()
         there = fk.estimate(problem, rel_error=0.4, rng=1, executor=processes)
     takers = steps_by_process(folder)
-    assert takers.count(str(os.getpid())) - fingerprints._STEPS < 0.02 * there.pilot_work
+    assert takers.count(str(os.getpid())) - probes._STEPS < 0.02 * there.pilot_work
     assert there == fk.estimate(problem, rel_error=0.4, rng=1, workers=1)
     assert type(there.hits.states[0]) is type(problem.start)
 
@@ -165,7 +164,7 @@ def test_an_interrupted_run_repeats_no_step(options, counted, tmp_path):
         for page in tmp_path.glob("*.journal/*"):  # as if a kill had cut the last entry short
             page.write_bytes(page.read_bytes() + b"\x09\0\0\0\0\0\0\0abcdef")
     assert run(checkpoint=path) == expected
-    assert needed <= counted.calls < 1.01 * needed + len(counted.stops) * fingerprints._STEPS
+    assert needed <= counted.calls < 1.01 * needed + len(counted.stops) * probes._STEPS
     assert os.listdir(tmp_path) == ["run.json"]
 
 

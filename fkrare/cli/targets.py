@@ -36,7 +36,8 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
 
     The last gives its `question` or else its `problem`, or what `file.py::name` names.
     """
-    given, endings = _given(asking) if asking else {}, _model_endings()
+    given = _given(asking) if asking else {}
+    endings = _model_endings()
     is_model = target.partition(":")[0] in {each.name for each in catalogue().entries("model")}
     if not is_model and (claims := [x for x in endings if target.lower().endswith(x.lower())]):
         if asking is None:

@@ -78,7 +78,8 @@ def agreement(
 
     Most steps give the very same nodes for both, or cannot run as typed, and so add no code.
     """
-    last_draw, graph.draws = graph.draws, first_draw
+    last_draw = graph.draws
+    graph.draws = first_draw
     try:
         typed = trace(graph, _on_typed(step), state, time, given.reading.when)
     except Untraceable:

@@ -55,7 +55,8 @@ class Jacobian:
         mode with fewer passes is used.
         """
         nodes = needed_for([result])
-        values, size = values_of(nodes, from_inputs(point)), result.size or 1
+        values = values_of(nodes, from_inputs(point))
+        size = result.size or 1
         variables = {
             node: slice(node.detail, node.detail + node.size) if node.size else node.detail
             for node in nodes
@@ -104,7 +105,8 @@ def differentiate(
         differences are over a small part of `scale`, which by default is the size of each
         coordinate.
     """
-    given, graph = bound(function, parameters), Graph()
+    given = bound(function, parameters)
+    graph = Graph()
     try:
         result = Traced.of(graph, real(traced_alone(given, shape, graph).value))
     except Untraceable:

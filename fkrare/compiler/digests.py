@@ -72,10 +72,12 @@ class Digest(pickle.Pickler):
     ) -> None:
         self._sha = hashlib.sha256()
         super().__init__(types.SimpleNamespace(write=self._sha.update), protocol=4)
-        self._by_name, self._known = own_packages() if by_name is None else by_name, known
+        self._by_name = own_packages() if by_name is None else by_name
+        self._known = known
         self.late_modules: dict[str, types.ModuleType] = {}
         self._modules: dict[str, types.ModuleType] = {}
-        self._names, self._strings = set[str](), set[str]()
+        self._names = set[str]()
+        self._strings = set[str]()
         try:
             self._read(value)
         except RecursionError:
@@ -161,7 +163,8 @@ class Digest(pickle.Pickler):
             yield from _reduced(value)
 
     def _function_parts(self, function: types.FunctionType) -> Iterator[object]:
-        code, top = function.__code__, package_of(function).partition(".")[0]
+        code = function.__code__
+        top = package_of(function).partition(".")[0]
         yield from (function.__closure__, vars(function))
         if top in self._by_name or not (
             is_local_file(code.co_filename) or top.startswith("fkrare")
@@ -234,7 +237,8 @@ def _meaning(code: types.CodeType) -> list[object]:
     def place(offset: int) -> int:
         return sum(each < offset for each in offsets)
 
-    words, constants = [], list[object]()
+    words = []
+    constants = list[object]()
     for step, following in zip(steps, [*steps[1:], steps[-1]], strict=True):
         if any(x.opname == "STORE_NAME" and x.argval in _PROSE for x in (step, following)):
             continue

@@ -44,7 +44,8 @@ class Fallback:
 
     def __init__(self, function: UserFunction, example: State) -> None:
         self.errors: list[BaseException] = []
-        self._function, self._state_shape = function, np.shape(example)
+        self._function = function
+        self._state_shape = np.shape(example)
         with one_at_a_time:
             # One trial call shows the shape of the value, which every later call must keep.
             self.shape = function.evaluate(example, 0.0, np.random.default_rng(0)).shape

@@ -52,7 +52,8 @@ def _may_leap(node: Node) -> bool:
 
 def _switch(graph: Graph, node: Node) -> tuple[ArrayLike | None, bool]:
     """What changes where a node leaps or bends, if it can, and whether it is level between."""
-    name, operands = node.operation, [Traced.of(graph, each) for each in node.operands]
+    name = node.operation
+    operands = [Traced.of(graph, each) for each in node.operands]
     if name in OPERATIONS and OPERATIONS[name].partials is None:
         return Traced.of(graph, node), True
     match name:
@@ -189,7 +190,8 @@ class Formula:
 
     def jacobian(self) -> "Formula":
         """The derivatives in the variables, which are along a new last axis."""
-        graph, rows = self._results.graph, []
+        graph = self._results.graph
+        rows = []
         variables = inputs(graph, 0, (self._size + 1,)).pieces
         # Each row of the Jacobian is one pass of reverse-mode differentiation.
         for result in self._results.pieces:
@@ -206,7 +208,8 @@ class Formula:
         Its state is the box's lowest corner and then its highest, each with all the variables.
         The bounds may be wider than need be, but close in on the value as the box shrinks.
         """
-        graph, count = Graph(unroll=math.inf), self._size + 1
+        graph = Graph(unroll=math.inf)
+        count = self._size + 1
         corners = map(from_inputs, inputs(graph, 0, (2, count)))
         found = bounds_of(needed_for(self._results.sources), *corners)
         # Round-off could otherwise leave the two ends of a narrow interval in the wrong order.
@@ -231,7 +234,8 @@ class Formula:
 
     def switches(self) -> "Formula":
         """Numbers that change with time only in steps. While they hold, it is smooth in time."""
-        graph, timed = self._results.graph, set[Node]()
+        graph = self._results.graph
+        timed = set[Node]()
         found: list[ArrayLike] = [0.0]
         for node in needed_for(self._results.sources):
             is_time = node.operation == "input" and node.detail == self._size
@@ -334,10 +338,12 @@ def routine_of(function: Function | Formula, example: State) -> Routine:
     Routine
         Its inputs are a time and the state. Its outputs are 1 if it failed, else 0, and the value.
     """
-    graph, shape = Graph(), np.shape(example)
+    graph = Graph()
+    shape = np.shape(example)
     time, state = inputs(graph, 0), inputs(graph, 1, shape)
     if isinstance(function, Formula):
-        value, checks = function.evaluate(np.ravel(state), time), []
+        value = function.evaluate(np.ravel(state), time)
+        checks = []
     else:
         given = bound(function, None)
         with only_given_rng(given, lambda seed: given.evaluate(example, 0.0, None)):
@@ -345,6 +351,7 @@ def routine_of(function: Function | Formula, example: State) -> Routine:
                 found = trace(graph, given, state, time)
             except Untraceable:
                 return Fallback(given, example).routine
-        value, checks = found.value, found.reading.checks
+        value = found.value
+        checks = found.reading.checks
     failed = np.logical_not(np.all(Traced.of(graph, [True, *checks])))
     return compile_routine(graph, [Traced.of(graph, failed).node, *Traced.of(graph, value).pieces])

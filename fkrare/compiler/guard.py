@@ -50,7 +50,9 @@ class Guard:
     """
 
     def __init__(self, ledger: Ledger, witnesses: Sequence[Witness], height: Reader) -> None:
-        self._witnesses, self._height, self._first_note = witnesses, height, ledger.length
+        self._witnesses = witnesses
+        self._height = height
+        self._first_note = ledger.length
         self._cost = sum(each.cost for each in witnesses)
         self._lengths = {
             number: sum(each.size for each in logged(site.draw))
@@ -104,10 +106,12 @@ class Guard:
 
     def _notes(self, column: Floats) -> list[tuple[int, Floats]] | None:
         """The draws that were made in loops, or None if they did not all fit."""
-        length, notes = int(column[self._first_note]), column[self._first_note + 1 :]
+        length = int(column[self._first_note])
+        notes = column[self._first_note + 1 :]
         if length > len(notes):
             return None
-        found, first = [], 0
+        found = []
+        first = 0
         while first < length:
             number = int(notes[first])
             found.append((number, notes[first + 1 : first + 1 + self._lengths[number]]))

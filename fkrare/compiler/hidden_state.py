@@ -51,7 +51,9 @@ class Watch:
         function: UserFunction,
         outcome: Callable[[State, float, np.random.Generator], Sequence[float]],
     ) -> None:
-        self._function, self._outcome, self.budget = function, outcome, TrialBudget()
+        self._function = function
+        self._outcome = outcome
+        self.budget = TrialBudget()
         self._calls = self._trials = 0
         self._kept: list[tuple[State, float, int, Sequence[float]]] = []
 

@@ -41,7 +41,9 @@ class ObjectCall:
         self.routine = fallback.python_routine(self._call, self.errors)
 
     def _call(self, inputs: fallback.Doubles, rng: np.random.Generator | None) -> Sequence[float]:
-        path, time, function = current_path.get(), inputs[0], self._function
+        path = current_path.get()
+        time = inputs[0]
+        function = self._function
         if not function.gives_state:
             return function.numbers(path.state, time, rng, self.shape)
         return [path.start() if function.rng_first else path.step(time)]

@@ -47,7 +47,8 @@ def only_given_rng(
     roots = function.function, *function.parameters.values()
     reached: list[AnyGenerator] = search(roots, AnyGenerator, lambda x: _references(undecorated(x)))
     generators = [*GLOBAL_GENERATORS, *(each for each in reached if each is not given)]
-    before, caught = list(map(state_of, generators)), False
+    before = list(map(state_of, generators))
+    caught = False
     try:
         yield
     except ForeignRandomness:

@@ -71,7 +71,8 @@ class Recorder:
         self.called: dict[str, str] = {}
         """The same for each that calls numba's code lane by lane."""
         self._checks: list[Requirement] = []
-        self._example, self._shape_of = example, shape_of
+        self._example = example
+        self._shape_of = shape_of
         self._fallbacks: dict[int, tuple[Fallback | ObjectCall, UserFunction]] = {}
         self._values: dict[tuple[int, bytes, bytes], tuple[Traced, UserFunction]] = {}
 

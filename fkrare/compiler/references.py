@@ -45,7 +45,8 @@ def names_used(code: types.CodeType) -> list[str]:
 
 def globals_used(function: types.FunctionType) -> dict[str, object]:
     """The globals and built-ins that a function's code loads, with their present values."""
-    own, built_in = function.__globals__, vars(builtins)
+    own = function.__globals__
+    built_in = vars(builtins)
     names = (name for name in _global_names(function.__code__) if name in own or name in built_in)
     return {name: own[name] if name in own else built_in[name] for name in names}
 
@@ -61,7 +62,8 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
 
 def modules_imported(function: types.FunctionType) -> dict[str, types.ModuleType | None]:
     """By name, the modules that a function may import. Only the user's own are loaded."""
-    names, module = set[str](), ""
+    names = set[str]()
+    module = ""
     steps = [each for each in _instructions(function.__code__) if each.opname != "EXTENDED_ARG"]
     for place, step in enumerate(steps):
         if step.opname == "IMPORT_NAME":
@@ -132,7 +134,9 @@ def search(
     roots: Iterable[object], kind: type[Found] | types.UnionType, parts_of: PartsOf
 ) -> list[Found]:
     """The instances of `kind` that the roots lead to, by breadth-first search."""
-    found, seen, queue = [], set[int](), list(roots)
+    found = []
+    seen = set[int]()
+    queue = list(roots)
     for value in queue:
         if id(value) not in seen and len(seen) < _MOST_OBJECTS:
             seen.add(id(value))  # the queue keeps it alive, so that no other takes its id

@@ -41,7 +41,8 @@ class Routine:
 
     def __call__(self, inputs: ArrayLike, outputs: int, rng: np.random.Generator) -> Floats:
         """Call it from Python, for an array of that many outputs."""
-        arguments, results = np.array(inputs, dtype=float), np.zeros(outputs)
+        arguments = np.array(inputs, dtype=float)
+        results = np.zeros(outputs)
         function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(self.address)
         memory = (array.ctypes.data for array in (arguments, results, self.data))
         with np.errstate(all="ignore"):
@@ -55,5 +56,6 @@ def call(
     """Record a call in the lanes where `when` holds. Elsewhere its outputs are arbitrary."""
     pieces = [piece for each in inputs for piece in Traced.of(graph, real(each)).pieces]
     # The count of nodes makes the detail unique, so that two calls are never merged into one.
-    mask, detail = Traced.of(graph, flag(when)).node, (routine, len(graph.nodes))
+    mask = Traced.of(graph, flag(when)).node
+    detail = (routine, len(graph.nodes))
     return Traced.of(graph, graph.node("call", mask, *pieces, detail=detail, size=outputs))

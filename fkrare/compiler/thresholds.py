@@ -99,14 +99,13 @@ class Thresholds(Generic[Part]):
         formulas = [each for each in operands if _is_formula(each)]
         if len(formulas) != 1:
             return None
-        inner, first = formulas[0], operands[0] is formulas[0]
+        inner = formulas[0]
+        first = operands[0] is formulas[0]
         constant = operands[-1] if first else operands[0]
         # An even power acts as `abs` does, and a fractional one increases from 0.
         if name == "power" and first and constant > 0 and constant % 2 != 1:
-            name, level = (
-                "absolute" if constant % 2 == 0 else "root",
-                math.copysign(abs(level) ** (1 / constant), level),
-            )
+            name = "absolute" if constant % 2 == 0 else "root"
+            level = math.copysign(abs(level) ** (1 / constant), level)
         if name in (*_LEAST, "root") and level < _LEAST.get(name, 0):
             return side > 0
         if name in ("absolute", "square"):

@@ -22,7 +22,8 @@ class Trail:
 
     def path(self, last: float) -> Floats:
         """The times and states that lead to a point, a row each."""
-        rows, before = [int(last)], self._points[:, 0]
+        rows = [int(last)]
+        before = self._points[:, 0]
         while row := int(before[rows[-1]]):
             rows.append(row)
         return self._points[rows[::-1], 1:]
@@ -32,7 +33,8 @@ class Trail:
 def _append(inputs: Floats, outputs: Floats, data: int, generator: int) -> None:
     """Gives the new point's number, or 0 if there is no room."""
     points = table_at(data, 0)
-    row, outputs[0] = int(points[0, 0]) + 1, 0.0
+    row = int(points[0, 0]) + 1
+    outputs[0] = 0.0
     if row < len(points):
         for column in range(points.shape[1]):
             points[row, column] = inputs[column]

@@ -41,7 +41,8 @@ class Ledger:
     """The nodes that a record holds, after its flag for the lanes in use."""
 
     def __init__(self, graph: Graph) -> None:
-        self._graph, self.length = graph, 1
+        self._graph = graph
+        self.length = 1
         self.offsets: dict[Node, int] = {}
 
     def add(self, value: ArrayLike) -> Reader:
@@ -64,7 +65,8 @@ class Witness:
         self, ledger: Ledger, function: UserFunction, state: Traced, time: Traced, trace: Trace
     ) -> None:
         reading = trace.reading
-        self.role, self.cost = function.role, _CALL_COST + reading.cost
+        self.role = function.role
+        self.cost = _CALL_COST + reading.cost
         self.cost *= 3 if function.as_typed else 1  # for the two calls of `check_ambiguity`
         self._function = as_written(function)
         self._when, self._state, self._time, self._value = map(

@@ -76,7 +76,8 @@ def _steepest_gradient(network: Jumps, sample: StateSample) -> tuple[Floats, flo
     """
     from scipy.optimize import minimize
 
-    size, faces = len(sample.start), _faces(network, sample)
+    size = len(sample.start)
+    faces = _faces(network, sample)
     ends = np.cumsum([size + 1, *(len(walls) for walls, _ in faces)])
     # The total rate and the distance to the target scale the constraints to about 1.
     unit = faces[0][1][0].sum()
@@ -97,7 +98,8 @@ def _steepest_gradient(network: Jumps, sample: StateSample) -> tuple[Floats, flo
         return margins
 
     points = [sample.lowest_on_target(lambda x: float(np.abs(x - sample.start).sum()))]
-    span, unknowns = np.abs(points[0] - sample.start).sum(), np.full(ends[-1], 0.1)
+    span = np.abs(points[0] - sample.start).sum()
+    unknowns = np.full(ends[-1], 0.1)
     still = [axis for axis in range(size) if axis not in network.axes]
     # The importance ignores the phase, and does not fall as a queue grows. The bound of 30 nats a
     # customer only keeps the exponentials in range.
@@ -169,7 +171,8 @@ def _quadratic(growth: Gaussian, sample: StateSample, n: float) -> Subsolution:
     stationary = solve_continuous_lyapunov(matrix, -covariance)
     if np.linalg.cond(stationary) > 1e12:
         raise ProblemError("A quadratic subsolution needs noise that gets to every coordinate.")
-    centre, form = start - np.linalg.solve(matrix, drift), np.linalg.inv(stationary) / (2 * n)
+    centre = start - np.linalg.solve(matrix, drift)
+    form = np.linalg.inv(stationary) / (2 * n)
 
     def quasipotential(state: Floats) -> float:
         return float((state - centre) @ form @ (state - centre))

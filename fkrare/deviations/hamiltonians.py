@@ -120,7 +120,8 @@ class Diffusive(Gaussian):
         return np.broadcast_to(drift.ravel(), len(state)), noise @ noise.T
 
     def drift_matrix(self, state: Floats) -> Floats:
-        drift, size = self._motion.drift, len(state)
+        drift = self._motion.drift
+        size = len(state)
         if not callable(drift):
             return np.zeros((size, size))
         jacobian = differentiate(self.problem.bound(drift), self._shape)(state, 0.0, 1.0)
@@ -215,10 +216,12 @@ class _ScriptedNormals:
     """
 
     def __init__(self, values: Floats) -> None:
-        self._values, self.drawn = values, 0
+        self._values = values
+        self.drawn = 0
 
     def standard_normal(self, size: int | tuple[int, ...] | None = None) -> Numeric:
-        first, shape = self.drawn, np.broadcast_shapes(() if size is None else size)
+        first = self.drawn
+        shape = np.broadcast_shapes(() if size is None else size)
         self.drawn += math.prod(shape)
         places = np.minimum(np.arange(first, self.drawn), len(self._values) - 1)
         return self._values[places].reshape(shape)[()]
@@ -260,7 +263,8 @@ class Jumps(Hamiltonian):
 
     def generator(self, state: Floats) -> Floats:
         """The rates here, in the shape (phase before, phase after, jump)."""
-        states, entries = [state], []
+        states = [state]
+        entries = []
         # The list grows as it is read: this is a breadth-first search of the phases.
         for row, here in enumerate(states):
             for jump, rate in enumerate(self.rates(here)):

@@ -22,7 +22,8 @@ class StateSample:
     """Goes out from the start in many directions: by allowed jumps, or else in straight lines."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._shape = problem, problem.state_shape
+        self._problem = problem
+        self._shape = problem.state_shape
         self.start = np.ravel(problem.example_state())
         term = problem.dynamics.jumps
         self._jumps = Jumps(problem, term) if term else None
@@ -60,7 +61,8 @@ class StateSample:
         # The diagonal goes first. Once a walk has found the target, later ones are given about
         # three times its steps.
         for direction in np.roll(self._directions(_WALKS), -2 * len(self.start), axis=0):
-            state, gains = self.start, jumps.jumps[:, jumps.axes] @ direction[jumps.axes]
+            state = self.start
+            gains = jumps.jumps[:, jumps.axes] @ direction[jumps.axes]
             for step in range(most_steps):
                 allowed = np.flatnonzero(jumps.rates(state) > 0)
                 if not len(allowed) or self._in("before", state):

@@ -83,7 +83,9 @@ def check_subsolution(
 ) -> SubsolutionCheck:
     """Test `dU/dt + H(x, grad U) <= 0` at a sample's states, and `W <= 0` on the target."""
     assert problem.subsolution is not None
-    sample, n, horizon = StateSample(problem), problem.subsolution.n, float(problem.horizon or 0)
+    sample = StateSample(problem)
+    n = problem.subsolution.n
+    horizon = float(problem.horizon or 0)
     known = None if hamiltonian else hamiltonians.hamiltonian(problem)
 
     def growth(state: Floats, gradient: Floats, time: float) -> float:
@@ -96,10 +98,8 @@ def check_subsolution(
         return problem.importance_at(sample.state(point[:-1]), float(point[-1]))
 
     times = horizon * np.random.default_rng(0).random(len(sample.inside))
-    derivatives, scale = (
-        _derivatives_of_importance(problem),
-        0.1 * np.array([*np.ptp(sample.inside, axis=0), horizon]),
-    )
+    derivatives = _derivatives_of_importance(problem)
+    scale = 0.1 * np.array([*np.ptp(sample.inside, axis=0), horizon])
     findings = []
     for point in np.column_stack([sample.inside, times]):
         *gradient, time_derivative = np.ravel(derivatives(point[:-1], point[-1], scale))

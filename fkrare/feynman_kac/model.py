@@ -193,7 +193,9 @@ class FeynmanKac(Generic[AnyKernel]):
         )
         # Estimates and weights are logs throughout, as they may be below the range of floats.
         estimates = np.full(replicates, -math.inf)
-        stages, all_hits, populations = [], [], np.zeros(replicates, dtype=np.intp)
+        stages = []
+        all_hits = []
+        populations = np.zeros(replicates, dtype=np.intp)
         for stage in range(self.stages):
             if not len(population):
                 stages.append(Stage(self.level(stage), 0, 0, _log_sum(estimates)))
@@ -207,7 +209,8 @@ class FeynmanKac(Generic[AnyKernel]):
             )
             moved.log_weights[:] = 0  # they are the population's now, for the selection to see
             population = Population(moved, population.replicate, log_weights)
-            alive, reached = self.potential(stage, moved), moved.reached
+            alive = self.potential(stage, moved)
+            reached = moved.reached
             hits = population.take(np.flatnonzero(alive & reached))
             all_hits.append(hits)
             if len(hits):

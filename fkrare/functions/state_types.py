@@ -72,7 +72,8 @@ def _typed_form(state: State) -> Form | None:
 
 def _path(step: UserFunction | None, start: State, *, converted: bool) -> list[State]:
     """A trial path, as far as it goes. If `converted`, each state is stored as floats."""
-    path, rng = [np.asarray(start, float)[()] if converted else start], np.random.default_rng(0)
+    path = [np.asarray(start, float)[()] if converted else start]
+    rng = np.random.default_rng(0)
     with contextlib.suppress(ProblemError), np.errstate(all="ignore"):
         for time in range(_STEPS if step else 0):
             assert step is not None

@@ -158,7 +158,8 @@ class UserFunction:
         Every attempt gets the same draws, so that a failure does not select among them.
         """
         bits = rng.bit_generator if rng and self.takes_rng and np.ndim(state) else None
-        first_draw, errors = bits and bits.state, []
+        first_draw = bits and bits.state
+        errors = []
         for form in forms_of(state):
             try:
                 return self.call(form, time, rng)

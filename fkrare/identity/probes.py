@@ -63,8 +63,11 @@ def probes_of(kernel: Kernel) -> Probes | None:
     """The first steps of some paths from a fixed seed, unless the graphs say all."""
     if kernel.execution == "lanes" and not engine_of(kernel).code.notices:
         return None
-    fork, rng, outcomes = kernel.fork(), np.random.default_rng(0), list[float]()
-    deadline, path = time.monotonic() + _SECONDS, None
+    fork = kernel.fork()
+    rng = np.random.default_rng(0)
+    outcomes = list[float]()
+    deadline = time.monotonic() + _SECONDS
+    path = None
     # Irregular weights sum up a state, in which no change is likely to cancel another.
     weights = np.cos(np.arange(kernel.problem.state_size) ** 2) * kernel.problem.has_numeric_state
     try:

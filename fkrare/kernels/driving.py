@@ -64,12 +64,17 @@ class InLanes:
     def drive(self, loop: Loop, rng: np.random.Generator) -> None:
         """Call the loop a slice at a time, and let the guard replay steps between slices."""
         # The floor on a step's cost bounds the number of steps in a slice.
-        program, meter, cost = self.program, self.meter, max(self.program.sweep.cost, 0.5)
-        status, report, effort = slices.PAUSED, np.zeros(slices.REPORT_LENGTH, np.int64), 0.0
+        program = self.program
+        meter = self.meter
+        cost = max(self.program.sweep.cost, 0.5)
+        status = slices.PAUSED
+        report = np.zeros(slices.REPORT_LENGTH, np.int64)
+        effort = 0.0
         # The extra row is the loop's own, for the sweep at which each path began.
         workspace = program.sweep.workspace(_row_count(program, self.rule) + 1, rng, self.settings)
         with workspace as (lanes, records), np.errstate(all="ignore"):
-            turn, limit = math.ceil(_SLICE / cost), min(self.max_steps, _UNBOUNDED)
+            turn = math.ceil(_SLICE / cost)
+            limit = min(self.max_steps, _UNBOUNDED)
             work = Slice(lanes, program.sweep.lanes, turn, limit, report)
             while status == slices.PAUSED:
                 if meter.cancelled.is_set():
@@ -77,7 +82,8 @@ class InLanes:
                 start_recording(lanes, records)
                 status = loop(work)
                 steps, launches, lane, *_ = report.tolist()
-                earlier, effort = effort, effort_of(steps, cost, launches, program.columns)
+                earlier = effort
+                effort = effort_of(steps, cost, launches, program.columns)
                 meter.allowance.earn(effort - earlier)
                 if self.guarded:
                     program.guard.review(records, highest_recorded(lanes), meter.allowance)
@@ -116,7 +122,9 @@ class InSegments:
 
     def drive(self, loop: Loop, rng: np.random.Generator) -> None:
         """The loop gets lanes whose sweep takes each of them all the way to its next stop."""
-        program, store, errors = self.stepper.program, self.meter.store, list[BaseException]()
+        program = self.stepper.program
+        store = self.meter.store
+        errors = list[BaseException]()
         rows = np.zeros((_row_count(program, self.stepper.rule) + 1, STRIDE))
         masks = np.zeros(LANES // 64, np.uint64)
 
@@ -135,13 +143,12 @@ class InSegments:
             # Every active lane has come to a stop, so all their bits are set.
             masks[:] = np.packbits(np.arange(LANES) < active, bitorder="little").view("<u8")
 
-        callback, report = _SWEEP(sweep), np.zeros(slices.REPORT_LENGTH, np.int64)
+        callback = _SWEEP(sweep)
+        report = np.zeros(slices.REPORT_LENGTH, np.int64)
         address = ctypes.cast(callback, ctypes.c_void_p).value or 0
         lanes = Lanes(address, rows, np.zeros(1, np.uint64), masks, np.empty(LANES, np.int64))
-        work, status = (
-            Slice(lanes, LANES, 1, min(self.max_steps, _UNBOUNDED), report),
-            slices.PAUSED,
-        )
+        work = Slice(lanes, LANES, 1, min(self.max_steps, _UNBOUNDED), report)
+        status = slices.PAUSED
         while status == slices.PAUSED and not errors:
             status = loop(work)
         if errors:
@@ -151,14 +158,19 @@ class InSegments:
 
     def _run(self, rows: Floats, rng: np.random.Generator) -> Floats:
         """Take each row to its next stop, in place. It gives the steps of each."""
-        stepper, meter, program = self.stepper, self.meter, self.stepper.program
-        playing, sent, packed = self.playing, rows.copy(), list[bytes]()
+        stepper = self.stepper
+        meter = self.meter
+        program = self.stepper.program
+        playing = self.playing
+        sent = rows.copy()
+        packed = list[bytes]()
         addresses = rows[:, : program.columns][:, ADDRESSES].copy()
         if playing:
             if playing.spans.shape[1] < program.streams + PYTHON_STREAMS:
                 raise SimulationError("A function has left the lanes since these tapes were made.")
             # Addresses mean nothing to a worker or a journal, so the tapes go in their place.
-            (tapes, packed), sent[:, : program.columns][:, ADDRESSES] = playing.lend(addresses), 0.0
+            tapes, packed = playing.lend(addresses)
+            sent[:, : program.columns][:, ADDRESSES] = 0.0
         hot = bool(playing and playing.heat > 1)
         quantum = Quantum(QUANTUM_SECONDS, self.max_steps + 1, self.settings, hot=hot)
         work = Work(stepper, sent, quantum, meter.store, meter.cancelled, rng, packed)

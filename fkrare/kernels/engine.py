@@ -67,7 +67,8 @@ class Engine:
 
     def prepared(self) -> "Engine":
         """Compile the usual programs and try them. The result has its counts at zero."""
-        code, problem = self.code, self.code.problem
+        code = self.code
+        problem = self.code.problem
         code.program(None)
         steps = self.backend.steps_to_horizon(problem)
         if problem.before is None and steps and steps > code.max_steps:
@@ -187,7 +188,8 @@ class Engine:
         code, meter, playing = self.code, self.meter, self.playing
         program = code.program(rule)
         if program.uncompiled or meter.store:
-            stepper, recording = code.stepper(rule, self.simulator), code.trail is not None
+            stepper = code.stepper(rule, self.simulator)
+            recording = code.trail is not None
             return InSegments(stepper, meter, code.max_steps, self._settings, recording, playing)
         guarded = not (playing and playing.heat > 1)
         most = 1 if isinstance(rule, Branching) else code.max_steps
@@ -202,7 +204,8 @@ class Engine:
         return [*of_twist, settings_at(playing.heat, playing.goal)] if playing else of_twist
 
     def _endless(self, row: Floats) -> EndlessPath:
-        particle, steps = Particles(row[np.newaxis].copy(), self.layout), self.code.max_steps
+        particle = Particles(row[np.newaxis].copy(), self.layout)
+        steps = self.code.max_steps
         state = format_state(particle.states[0], self.code.problem.dynamics.names)
         error = EndlessPath(
             f"A path may never end: after {steps:,} steps it had entered neither `reach` nor "
@@ -210,5 +213,6 @@ class Engine:
             "`before` can be entered, or give a `horizon`, which may be math.inf. If paths really "
             "are this long, raise the backend's option max_steps."
         )
-        error.state, error.steps = particle.states[0], steps
+        error.state = particle.states[0]
+        error.steps = steps
         return error

@@ -94,14 +94,16 @@ def recording(kernel: Kernel) -> Kernel:
     """A kernel, for one thread, that keeps every step for `paths_to` until it is next forked."""
     from fkrare.compiler.trails import Trail  # numba is slow to import
 
-    engine, trail = engine_of(kernel), Trail(1 + kernel.problem.state_size)
+    engine = engine_of(kernel)
+    trail = Trail(1 + kernel.problem.state_size)
     code = Code(kernel.problem, kernel.backend, engine.code.in_run, trail)
     return Kernel(Engine.of(code, engine.simulator).prepared())
 
 
 def paths_to(particles: Particles, kernel: Kernel) -> list[Particles]:
     """For each particle of a `recording` kernel, the time, importance and state at every step."""
-    trail, paths = engine_of(kernel).code.trail, []
+    trail = engine_of(kernel).code.trail
+    paths = []
     assert trail is not None
     for last in particles.table[:, -1]:
         points = trail.path(last)

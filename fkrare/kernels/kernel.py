@@ -150,7 +150,8 @@ class Kernel(MarkovKernel):
         Particles
             The same for this one. What a twist keeps with them is 0 until their next step.
         """
-        own, other = self._engine.layout, layout_of(particles)
+        own = self._engine.layout
+        other = layout_of(particles)
         backend = self.backend.backend if isinstance(self.backend, Twisted) else self.backend
         shared = Layout(own.state_shape, backend.memory).log_weight
         table = np.zeros((len(particles), self._engine.code.start.columns))
@@ -197,7 +198,8 @@ class Kernel(MarkovKernel):
     @property
     def draws(self) -> int:
         """The most scores that `Twist.mixture` is asked for at once."""
-        code, problem = self._engine.code, self.problem
+        code = self._engine.code
+        problem = self.problem
         mixes = problem.process.discrete_time or problem.dynamics.shocks is not None
         return max(code.start.draws, code.step.draws * mixes)
 

@@ -101,7 +101,8 @@ def _copier(*, into_lane: bool) -> Callable[[Floats, int, Floats, int], None]:
             lanes, rest = (
                 context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 2)
             )
-            columns, word = builder.extract_value(rest.shape, 1), values[1].type
+            columns = builder.extract_value(rest.shape, 1)
+            word = values[1].type
             in_lane = builder.gep(lanes.data, [values[1]])
             in_table = builder.gep(rest.data, [builder.mul(values[3], columns)])
 
@@ -155,11 +156,14 @@ def sweep(lanes: Lanes, active: int) -> int:
     int
         How many lanes stopped. They are listed in increasing order in `lanes.stopped`.
     """
-    rows, context, masks = lanes.rows.ctypes.data, lanes.context.ctypes.data, lanes.masks
+    rows = lanes.rows.ctypes.data
+    context = lanes.context.ctypes.data
+    masks = lanes.masks
     _call(lanes.address, rows, active, context, masks.ctypes.data)
     count = 0
     for word in range(len(masks)):
-        mask, masks[word] = masks[word], 0
+        mask = masks[word]
+        masks[word] = 0
         while mask:
             lanes.stopped[np.uint64(count)] = 64 * word + _trailing_zeros(mask)
             mask &= mask - np.uint64(1)  # this clears the lowest bit that is set
@@ -204,16 +208,22 @@ def lane_loop(
     has_room = without_allocation(has_room)
 
     def loop(work: Slice, data: Data) -> int:
-        lanes, rows, report = work.lanes, work.lanes.rows, work.report
-        active, now, born = report[ACTIVE], report[SWEEPS], np.uint64(len(rows) - 1)
+        lanes = work.lanes
+        rows = work.lanes.rows
+        report = work.report
+        active = report[ACTIVE]
+        now = report[SWEEPS]
+        born = np.uint64(len(rows) - 1)
         steps = stopped = moves = 0
         while True:
             # Vacant lanes are those that just stopped, highest first, and then the unused ones.
             while stopped or active < work.width:
                 # An unsigned lane spares every use of it numba's test for a negative index.
-                unused, lane = not stopped, np.uint64(active)
+                unused = not stopped
+                lane = np.uint64(active)
                 if stopped:
-                    stopped, moves = stopped - 1, moves + 1
+                    stopped = stopped - 1
+                    moves += 1
                     lane = np.uint64(lanes.stopped[np.uint64(stopped)])
                     if rows[FATE, lane] >= FIRST_FAULT or now - rows[born, lane] > work.max_steps:
                         report[CULPRIT] = lane
@@ -235,7 +245,8 @@ def lane_loop(
                 break
             while not stopped and steps < work.steps:
                 stopped = sweep(lanes, active)
-                steps, now = steps + active, now + 1
+                steps = steps + active
+                now += 1
         # A path that never stops would escape the test at stops, so all are tested here.
         for used in range(active):
             if now - rows[born, used] > work.max_steps:

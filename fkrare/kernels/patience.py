@@ -47,17 +47,23 @@ def _measured(kernel: Kernel) -> int:
     about as long as the time in which plain paths drift as far away from it.
     """
     # The seed is fixed, so that a problem has the same patience in every run.
-    rng, reach = np.random.default_rng(0), kernel.problem.reach
-    now, steps = kernel.start(_PATHS, rng), 0
-    first, gap, fallen = _median(now), 0.0, 0.0
+    rng = np.random.default_rng(0)
+    reach = kernel.problem.reach
+    now = kernel.start(_PATHS, rng)
+    steps = 0
+    first = _median(now)
+    gap = 0.0
+    fallen = 0.0
     if isinstance(reach, Region):
         edges = (cast(float, reach.importance(edge)) for edge in reach.gap if math.isfinite(edge))
         gap = min(edges) - first
     while now.running.any() and kernel.effort < _BUDGET:
-        earlier, now = now, kernel.step(now, steps or _FIRST_STEPS, rng)
+        earlier = now
+        now = kernel.step(now, steps or _FIRST_STEPS, rng)
         steps += steps or _FIRST_STEPS
         active = np.mean((now.peaks > earlier.peaks) | (now.reached & earlier.running))
-        fell, fallen = fallen, first - _median(now)
+        fell = fallen
+        fallen = first - _median(now)
         # Go on while the median is still falling, but has fallen by less than the gap.
         if active <= _ACTIVE_SHARE and not fell < fallen < gap:
             break

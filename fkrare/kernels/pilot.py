@@ -158,7 +158,8 @@ def untimed_compilation(pilot: Pilot) -> Iterator[Compiling]:
     """Inside the block, what numba compiles is not taken from a pilot's `time_left`."""
     from numba.core import event  # slow to import
 
-    spent, starts = Compiling(), list[float]()
+    spent = Compiling()
+    starts = list[float]()
 
     class Timer(event.Listener):  # type: ignore[misc]
         def on_start(self, _: object) -> None:

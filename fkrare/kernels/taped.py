@@ -118,7 +118,8 @@ class TapedKernel:
         engine, particles, rng = self._started(tapes, heat, steps, goal)
         # A path is endless only if it would go on after more than `max_steps`.
         count = min(steps, engine.code.max_steps) if steps < math.inf else engine.code.max_steps + 2
-        table, size = engine.step(particles, int(count), rng).table, engine.code.problem.state_size
+        table = engine.step(particles, int(count), rng).table
+        size = engine.code.problem.state_size
         extremes = table[:, CLOSENESS - 2 * size : CLOSENESS].reshape(len(table), 2, size)
         extremes = extremes if engine.code.problem.has_numeric_state else np.zeros_like(extremes)
         assert engine.playing is not None

@@ -30,9 +30,12 @@ def tracked(
     engine: Engine, starts: Particles, stride: int, steps: float, rng: np.random.Generator
 ) -> tuple[Floats, Indices]:
     """The rows on the way, path after path, and the number of each one's path."""
-    count, room = len(starts), 2 * (len(starts) + LANES)
-    left, counters = np.full(count, steps / stride), np.array([0, count])
-    kept, owners = np.resize(starts.table, (room, starts.table.shape[1])), np.arange(room)
+    count = len(starts)
+    room = 2 * (len(starts) + LANES)
+    left = np.full(count, steps / stride)
+    counters = np.array([0, count])
+    kept = np.resize(starts.table, (room, starts.table.shape[1]))
+    owners = np.arange(room)
     tracks = _Tracks(starts.table, left, kept, owners, counters, float(stride))
 
     def run_slice(work: Slice) -> int:
@@ -48,7 +51,8 @@ def tracked(
 
 
 def _keep(rows: Floats, lane: int, now: int, tracks: _Tracks) -> bool:
-    own, counters = tracks.starts.shape[1], tracks.counters
+    own = tracks.starts.shape[1]
+    counters = tracks.counters
     owner = int(rows[own + 1, lane])
     store_lane(rows, lane, tracks.kept, counters[_KEPT])
     tracks.owners[counters[_KEPT]] = owner
@@ -59,7 +63,8 @@ def _keep(rows: Floats, lane: int, now: int, tracks: _Tracks) -> bool:
 
 
 def _launch(rows: Floats, lane: int, now: int, tracks: _Tracks) -> bool:
-    starts, own = tracks.starts, tracks.starts.shape[1]
+    starts = tracks.starts
+    own = tracks.starts.shape[1]
     for owner in range(tracks.counters[_LAUNCHED], len(starts)):
         tracks.counters[_LAUNCHED] = owner + 1
         if starts[owner, FATE] == RUNNING:

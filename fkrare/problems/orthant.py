@@ -69,7 +69,8 @@ class OrthantCosts:
             raise ProblemError("move must be as long as the state, and 0 in each index of `face`.")
         if not vector.any():
             return 0.0
-        costs, metric = [], self._metric
+        costs = []
+        metric = self._metric
         for pushing in subsets(face):
             # Pushes are free, so the noise has only to supply what they cannot.
             columns = self.reflection[:, pushing]
@@ -85,7 +86,9 @@ class OrthantCosts:
         """In two dimensions, the cone of influence of each face that has one."""
         if len(self.drift) != 2:
             raise ProblemError("The explicit solution is for two dimensions only.")
-        cones, metric, drift = [], self._metric, self.drift
+        cones = []
+        metric = self._metric
+        drift = self.drift
         for face in (0, 1):
             normal = self.reflection[::-1, face] * (1, -1)
             spread = self.covariance @ normal
@@ -113,14 +116,17 @@ class OrthantCosts:
         number or array
             The cost.
         """
-        cones, x, y = self.cones, state[0], state[1]
+        cones = self.cones
+        x = state[0]
+        y = state[1]
         (a, b), (_, c) = (self._metric * (self.drift @ self._metric @ self.drift)).tolist()
         pull = self._metric @ self.drift
         # The straight path costs |drift| |z| - <drift, z>. In a cone, one that first runs along the
         # face may cost less.
         cost: Array = np.sqrt(a * x * x + 2 * b * x * y + c * y * y) - pull[0] * x - pull[1] * y
         for cone in cones:
-            face, other = cone.face, 1 - cone.face
+            face = cone.face
+            other = 1 - cone.face
             inside = state[other] * cone.edge[face] >= state[face] * cone.edge[other]
             by_face = np.minimum(cone.slope[0] * x + cone.slope[1] * y, cost)
             cost = np.where(inside, by_face, cost)
@@ -146,7 +152,8 @@ class OrthantCosts:
         """
         if per not in ("increase", "length"):
             raise ProblemError(f"per must be 'increase' or 'length', not {per!r}.")
-        weights, size = self._weights(weights), len(self.drift)
+        weights = self._weights(weights)
+        size = len(self.drift)
         if size > MAX_DIMENSIONS:
             raise ProblemError(f"A slope is found in {MAX_DIMENSIONS} dimensions at most.")
         slopes = []
@@ -185,7 +192,8 @@ class OrthantCosts:
         ProblemError
             If no affine subsolution exists, or there are more than eight dimensions.
         """
-        weights, level = self._weights(weights), finite_number(level, "level")
+        weights = self._weights(weights)
+        level = finite_number(level, "level")
         if per is None and len(weights) == 2:
             # The cheapest point on the line `weights @ z = 1` is found on a fine grid.
             shares = np.linspace(0, 1, 100_001)
@@ -208,7 +216,8 @@ class OrthantCosts:
         from scipy.optimize import minimize
 
         unit = np.abs(self._metric @ self.drift).max()
-        energy, pushes = unit * np.abs(self.drift).max(), self.reflection[:, face].T
+        energy = unit * np.abs(self.drift).max()
+        pushes = self.reflection[:, face].T
         pushes = pushes / np.abs(pushes).max(initial=1e-300)
 
         def slack(unknowns: Floats) -> Floats:

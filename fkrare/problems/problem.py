@@ -166,7 +166,8 @@ class Problem:
         combine : function
             It takes a list of their values, and returns the importance.
         """
-        importance, reach = self.subsolution or self.importance, self.reach
+        importance = self.subsolution or self.importance
+        reach = self.reach
         if isinstance(importance, Subsolution):
             return [piece[0] for piece in importance.pieces], importance.importance
         if importance is not None:
@@ -337,7 +338,8 @@ class Problem:
         """Keep a coefficient that takes `t` from the instants at which it may have no value."""
         if not (function.takes_time and function.role in _COEFFICIENTS):
             return function
-        start, power = self.example_state(), 2 if function.role == "noise" else 1
+        start = self.example_state()
+        power = 2 if function.role == "noise" else 1
         instants = Instants.of(
             lambda time: abs(function.evaluate(start, time, None)) ** power, self.horizon
         )
@@ -385,7 +387,8 @@ class Problem:
         for role in ("reach", "before"):
             part = getattr(self, role)
             if isinstance(part, Region):
-                role, part = f"`{role}` score", part.score
+                role = f"`{role}` score"
+                part = part.score
             if part is not None:
                 yield UserFunction.inspect(part, role, self.parameters)
         if callable(self.start):

@@ -92,7 +92,8 @@ class Region(ABC):
         bool
             Whether they are known to overlap. It is false if their scores are different functions.
         """
-        (low, high), (other_low, other_high) = self.gap, other.gap
+        low, high = self.gap
+        other_low, other_high = other.gap
         both_below = math.isfinite(low) and math.isfinite(other_low)
         both_above = math.isfinite(high) and math.isfinite(other_high)
         crossed = high <= other_low or other_high <= low

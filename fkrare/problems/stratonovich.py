@@ -75,7 +75,8 @@ class _ItoDrift:
 
     @takes_traced
     def _correction(self, state: Numeric, noise: Array, given: dict[str, Numeric]) -> Array:
-        shape, size = np.shape(state), np.size(state)
+        shape = np.shape(state)
+        size = np.size(state)
         parameters = {name: value for name, value in given.items() if name != "t"}
         jacobian = self._jacobian(shape, parameters)(state, given.get("t", 0.0))[..., :-1]
         # The noise is a matrix (d, m) with a Jacobian (d, m, d), or one number for all coordinates,

@@ -181,7 +181,8 @@ class _Recording:
 
     def _move(self, here: Position) -> Move:
         """The start or the backend's step, with any shock or pause."""
-        backend, own = self._backend, here.at(here.state.copy())
+        backend = self._backend
+        own = here.at(here.state.copy())
         step = self._start if self._starting else backend.step
         if self._has_shocks:
             twist = None
@@ -363,7 +364,8 @@ def _paused(here: Position, move: Move, pause: Array) -> Move:
 
 def _arrive(here: Position, move: Move, *, starting: bool) -> Position:
     """The position at the end of a move, checked for its shape and for being finite."""
-    there, shape = here.at(move.state, move.time), np.shape(here.state)
+    there = here.at(move.state, move.time)
+    shape = np.shape(here.state)
     if np.shape(there.state) != shape:
         raise ProblemError(
             f"A step gave {describe_shape(np.shape(there.state))} as the next state, but `start` "

@@ -72,7 +72,8 @@ class Taping:
 
 def _closeness(there: Position, importance: Array, failed: Truth) -> Numeric:
     """A number that grows toward the event. At a horizon, to last until then comes first."""
-    problem, reach = there.problem, there.problem.reach
+    problem = there.problem
+    reach = there.problem.reach
     if problem.importance is not None and not problem.at_horizon:
         return where(failed, -math.inf, importance)
     score: Numeric = 0.0

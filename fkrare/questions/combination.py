@@ -23,7 +23,8 @@ class Combination(Plan):
     """Errors are by the delta method, and the work is shared by Neyman's allocation."""
 
     def __init__(self, question: Question, found: Mapping[str, Floats]) -> None:
-        self._question, self._found = question, found
+        self._question = question
+        self._found = found
         given = cast(list[Problem | Part], list(question.parts(found)))  # checked below
         if not given or not all(isinstance(each, Problem | Part) for each in given):
             raise OptionError(f"{type(question).__name__}.parts must give one or more fk.Problem.")
@@ -60,8 +61,10 @@ class Combination(Plan):
     def reading(self, known: Mapping[float, Progress]) -> Readout | None:
         if len(known) < len(self._parts):
             return None
-        parts, question = [known[key] for key in sorted(known)], self._question
-        logs, variances = self._log_means(parts), self._variances(parts)
+        parts = [known[key] for key in sorted(known)]
+        question = self._question
+        logs = self._log_means(parts)
+        variances = self._variances(parts)
         values = question.log_values(self._found, logs)
         (name, centre), *others = values.items()
         if math.isnan(centre):

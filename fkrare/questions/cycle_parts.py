@@ -94,12 +94,14 @@ class Escapes(_OfMode):
         """The replicates in a bundle, and its plain cycles."""
         if not self.landscape.modes[self.mode].burn_in:
             return ()
-        began, logs = kernel.effort, np.zeros(0)
+        began = kernel.effort
+        logs = np.zeros(0)
         while (spent := kernel.effort - began) < _BUNDLE_COSTS[1] * 2 and (
             spent < _BUNDLE_COSTS[0] or np.isfinite(logs).sum() < _TRIED_HITS
         ):
             logs = np.append(logs, algorithm.run(kernel, len(logs) or 4, rng).log_estimates)
-        cost, wanted = spent / len(logs), math.inf
+        cost = spent / len(logs)
+        wanted = math.inf
         if np.isfinite(logs).any():
             values = np.exp(logs - logs.max())
             # The replicates that the error needs, shared among the bundles.
@@ -191,7 +193,8 @@ def arrivals(walker: Walker, count: int, steps: int) -> Floats:
     numbers[:, 0], (going,) = early.times, np.nonzero(early.running)
     ends = walker.leg(scape.outer, coordinates_of(early)[going])
     numbers[going, 0] += ends.times
-    going, states = going[ends.failed], coordinates_of(ends)[ends.failed]
+    going = going[ends.failed]
+    states = coordinates_of(ends)[ends.failed]
     for mode in range(len(scape.modes)):
         home = walker.is_home(mode, states) | (len(scape.modes) == 1)
         numbers[going[home], 0] += walker.entered(mode, states[home])[1]

@@ -92,7 +92,8 @@ class Walker:
         Unless the mode is common, the measures stop at the target. What follows is rare, and is
         measured on the algorithm's hits.
         """
-        scape, common = self.landscape, self.landscape.modes[mode].common
+        scape = self.landscape
+        common = self.landscape.modes[mode].common
         measures = np.zeros((len(origins), 3))
 
         def measured(
@@ -109,7 +110,8 @@ class Walker:
             origins if scape.continuous else coordinates_of(measured(scape.inner[mode], origins))
         )
         ends = measured(scape.homeward if common else scape.outer, states)
-        states, home = coordinates_of(ends).copy(), np.ones(len(origins), bool)
+        states = coordinates_of(ends).copy()
+        home = np.ones(len(origins), bool)
         if not common and scape.absorbing:
             home = ends.failed
         elif not common and ends.reached.any():
@@ -139,7 +141,8 @@ class Walker:
 
         A checkpoint cannot keep objects, so states that are objects come from the start each time.
         """
-        known, scape = self.landscape.modes[mode], self.landscape
+        known = self.landscape.modes[mode]
+        scape = self.landscape
         if known.seeds.size:
             return known.seeds[self.rng.integers(len(known.seeds), size=count)]
         found = np.zeros((0, 1))
@@ -163,7 +166,8 @@ class Walker:
         seeds = states = self.seeds(mode, count)
         kept = []
         for number in range(known.burn_in + length):
-            origins, (states, measures) = states, self.cycle(mode, states, seeds)
+            origins = states
+            states, measures = self.cycle(mode, states, seeds)
             if number >= known.burn_in:
                 kept.append(np.hstack([origins, measures]))
         table = np.stack(kept, axis=1).reshape(replicates, -1, kept[0].shape[1])

@@ -55,7 +55,8 @@ def beginnings(
     walker: Walker, starts: Particles, usual: Particles | None, steps: int
 ) -> tuple[Floats, int]:
     """As `frontier`, from a start that paths leave for good. A few may leave it another way."""
-    scape, found = walker.landscape, coordinates_of(starts[:0])
+    scape = walker.landscape
+    found = coordinates_of(starts[:0])
     if callable(scape.problem.start):
         with contextlib.suppress(ProblemError):
             found = coordinates_of(_daring(walker, scape.problem).start(len(starts), walker.rng))
@@ -73,14 +74,19 @@ def frontier(walker: Walker, usual: Particles, steps: int) -> tuple[Floats, int]
     One team goes each way along the main axes and the last feature, and one just goes far.
     """
     scape, rng = walker.landscape, walker.rng
-    kernel, features = _daring(walker, scape.free), scape.features(usual)
-    size, centre, spread = features.shape[1], features.mean(axis=0), features.std(axis=0)
+    kernel = _daring(walker, scape.free)
+    features = scape.features(usual)
+    size = features.shape[1]
+    centre = features.mean(axis=0)
+    spread = features.std(axis=0)
     axes = np.eye(size)
     if size > _MOST_DIRECTIONS:
         axes = np.column_stack([whitened(features)[0][:, : _MOST_DIRECTIONS - 1], axes[-1]])
     spread = np.where(spread > 0, spread, 1e-3 * (spread.max() or 1.0))
     teams = 2 * axes.shape[1] + (size > 1)
-    kept, found, taken = coordinates_of(usual[rng.integers(len(usual), size=teams * _KEPT)]), [], 0
+    kept = coordinates_of(usual[rng.integers(len(usual), size=teams * _KEPT)])
+    found = []
+    taken = 0
     strides = np.ceil(steps * np.geomspace(*_STRIDES, _GENERATIONS)).astype(int).tolist()
     # The model need not make sense as far out as this goes.
     with contextlib.suppress(ProblemError):

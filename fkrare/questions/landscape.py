@@ -49,7 +49,8 @@ class Landscape:
         if not isinstance(reach, Region):
             predicate = self._of_state(reach)
             return lambda x: bool(predicate(x))
-        score, (low, high) = self._of_state(reach.score), reach.gap
+        score = self._of_state(reach.score)
+        low, high = reach.gap
         if self.problem.dynamics.jumps:
             low = low + _ROUND_OFF * abs(low) if math.isfinite(low) else low
             high = high - _ROUND_OFF * abs(high) if math.isfinite(high) else high
@@ -127,7 +128,8 @@ class Landscape:
 
     def is_blocked(self, source: int | None, goal: int | None) -> bool:
         """Whether there is certainly no such path, as a core is in the way on a line."""
-        problem, reach = self.problem, self.problem.reach
+        problem = self.problem
+        reach = self.problem.reach
         if source is None and callable(problem.start):
             return False
         if source is None and self._in_a_core(problem.example_state(), but=goal):
@@ -158,7 +160,8 @@ class Landscape:
         if source is None or not self._skips_nothing:
             return None
         mode = self.modes[goal]
-        centre, reach = float(mode.centre[0]), mode.radius / mode.distance()(mode.centre + 1)
+        centre = float(mode.centre[0])
+        reach = mode.radius / mode.distance()(mode.centre + 1)
         beneath = self.modes[source].centre[0] < centre
         return Above(centre - reach) if beneath else Below(centre + reach)
 
@@ -193,7 +196,9 @@ class Landscape:
 
     def _gap(self, mode: Mode, radius: float, *, outside_target: bool = False) -> Score:
         """A function of the state that is at most 0 in the mode's ball of that radius."""
-        features, distance, in_target = self._features(), mode.distance(), self.in_target
+        features = self._features()
+        distance = mode.distance()
+        in_target = self.in_target
         if mode.common and not outside_target:
             return lambda x: distance(features(x)) - radius
 
@@ -207,7 +212,8 @@ class Landscape:
     def _cores(
         self, which: Iterable[int], *, outside_target: bool = False, or_target: bool = False
     ) -> Region | None:
-        modes, in_target = [self.modes[k] for k in which], self.in_target
+        modes = [self.modes[k] for k in which]
+        in_target = self.in_target
         gaps = [self._gap(mode, mode.radius, outside_target=outside_target) for mode in modes]
         if or_target and not gaps:
             return self.problem.reach  # type: ignore[return-value]

@@ -55,7 +55,8 @@ class _LongRun(Question):
     def _target(self) -> Region | Function: ...
 
     def __attrs_post_init__(self) -> None:
-        problem, name = self.problem, type(self).__name__
+        problem = self.problem
+        name = type(self).__name__
         timed = *self.process.functions().values(), self._target, *problem.importance_parts()[0]
         if any(map(problem.depends_on_time, timed)):
             raise ProblemError(
@@ -96,14 +97,16 @@ class _LongRun(Question):
         with threadpool_limits(1, "blas"):
             survey = Survey(Landscape(self.problem, self._absorbing, continuous), kernel, rng)
         scape = survey.walker.landscape
-        modes, sources = range(len(scape.modes)), self._sources(survey)
+        modes = range(len(scape.modes))
+        sources = self._sources(survey)
         pairs: list[_Route] = [(k, None) for k in modes if not scape.modes[k].common]
         pairs += [(k, j) for k in modes for j in modes if k != j] + sources
         routes = [[-1 if x is None else x for x in p] for p in pairs if not scape.is_blocked(*p)]
         if not routes:
             kernel.report("The event is not rare, so plain paths were enough.", lasting=True)
         if len(modes) > 1:
-            size, names = self.problem.state_size, self.problem.dynamics.names
+            size = self.problem.state_size
+            names = self.problem.dynamics.names
             places = ", ".join(
                 format_state(np.squeeze(x.centre[:size]), names) for x in scape.modes
             )
@@ -138,7 +141,8 @@ class _LongRun(Question):
         parts: list[Part] = []
         for source, goal in _routes(found):
             problem = scape.toward(*(None if x < 0 else x for x in (source, goal)))
-            optional, kind = len(scape.modes) > 1, to_target if goal == _TARGET else Escapes
+            optional = len(scape.modes) > 1
+            kind = to_target if goal == _TARGET else Escapes
             from_start = source == _START
             parts.append(
                 Part(problem, optional=True)
@@ -159,7 +163,8 @@ def _chances(found: Found, log_means: Floats) -> tuple[Floats, Floats, Floats]:
     and whose last column is the target. The second has the mean length of each mode's cycles. The
     third has all the parts' other numbers.
     """
-    routes, count = _routes(found), sum(name.startswith("centre ") for name in found)
+    routes = _routes(found)
+    count = sum(name.startswith("centre ") for name in found)
     table = np.full((count + 1, count + 1), -math.inf)
     for route, log in zip(routes, log_means, strict=False):
         table[tuple(route)] = log

@@ -52,8 +52,11 @@ def run_until_mixed(walker: Walker, state: Floats, paths: int, cost: float) -> M
     send some to each, does not look like a process that never mixes. Paths end in the cores that
     are known, so those that mix are in a new mode, even if it is left now and then.
     """
-    scape, rng, steps = walker.landscape, walker.rng, _FIRST_STEPS
-    strays, budget = [np.zeros((0, len(state)))], walker.kernel.effort + cost
+    scape = walker.landscape
+    rng = walker.rng
+    steps = _FIRST_STEPS
+    strays = [np.zeros((0, len(state)))]
+    budget = walker.kernel.effort + cost
     while True:
         kernel, particles = walker.launched(scape.apart, np.tile(state, (paths, 1)))
         samples = [kernel.step(particles, steps // 2, rng)]
@@ -68,7 +71,8 @@ def run_until_mixed(walker: Walker, state: Floats, paths: int, cost: float) -> M
         if excess.max() <= 1:
             lifetime = math.inf if alive.all() else 1.5 * steps / -math.log(alive.mean())
             return Mixing(Particles.concatenate(samples), steps, np.vstack(strays), None, lifetime)
-        state, steps = strays[-1][0], 2 * steps
+        state = strays[-1][0]
+        steps = 2 * steps
         if walker.kernel.effort > budget:
             return Mixing(None, steps // 2, strays[-1], int(excess.argmax()))
 
@@ -80,7 +84,8 @@ def _mixing_statistic(features: Floats) -> Floats:
     between the paths' means, and the drift over the window, with the limits for each.
     """
     scores = ranks(features.reshape(-1, features.shape[2])).reshape(features.shape)
-    paths, half = features.shape[1], len(features) // 2
+    paths = features.shape[1]
+    half = len(features) // 2
     varies = (features != np.median(features, axis=(0, 1))).any(axis=0).mean(axis=0) > _OUTLIERS
     # Each limit is widened by the sampling noise of so few paths.
     between = scores.mean(axis=0).var(axis=0) / (_BETWEEN * (1 + 1 / paths**0.5))

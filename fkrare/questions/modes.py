@@ -75,7 +75,8 @@ class Mode:
 
         def distance(features: Array) -> Any:
             offset = features - centre
-            along, across = offset @ axes, offset * weights
+            along = offset @ axes
+            across = offset * weights
             return np.sqrt(np.sum(along * along, axis=-1) + np.sum(across * across, axis=-1))
 
         return distance
@@ -103,7 +104,8 @@ def atom_among(features: Floats, outside: Flags) -> Mode | None:
     states, counts = np.unique(features[outside], axis=0, return_counts=True)
     if counts.max() < max(_ATOM_SHARE * len(features), 5):
         return None
-    centre, spread = states[counts.argmax()], np.ptp(features, axis=0)
+    centre = states[counts.argmax()]
+    spread = np.ptp(features, axis=0)
     weights = np.full(len(centre), 1 / (spread.max() or 1.0))
     axes = np.zeros((len(centre), 1))
     return Mode(centre=centre, weights=weights, axes=axes, radius=_ATOM_RADIUS, shell=_ATOM_RADIUS)

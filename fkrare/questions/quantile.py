@@ -92,7 +92,8 @@ def survey(question: Quantile, kernel: Pilot, rng: np.random.Generator) -> Mappi
     problem = kernel.problem
     reach = _reach_of(problem)
     guess = height = sign_of(problem) * reach.level
-    chance, budget = max(question.probability, _FIRST_CHANCE), kernel.effort + _EFFORT
+    chance = max(question.probability, _FIRST_CHANCE)
+    budget = kernel.effort + _EFFORT
     for _ in range(_TRIES):
         # At a horizon, every path enters a target that is low enough, with its last score.
         level = sign_of(problem) * (-1e300 if problem.at_horizon else height)
@@ -131,7 +132,9 @@ class AtHeight(Part):
         if not problem.process.piecewise_constant:
             return ()
         reach = _reach_of(problem)
-        heights, seen, launched = list[Numeric](), 0, 0
+        heights = list[Numeric]()
+        seen = 0
+        launched = 0
         while seen < _SEEN and charged(kernel.effort - began, launched) < _SEEN_EFFORT:
             count = min(launched + 1, 2**16)
             if (hits := algorithm.run(kernel, count, rng).hits) is None:
@@ -139,7 +142,8 @@ class AtHeight(Part):
             some = hits.particles[rng.permutation(len(hits))[: 10 * _SEEN]]
             pairs = zip(some.states, some.times, strict=True)
             heights += [reach.importance(problem.evaluate(reach.score, *x).item()) for x in pairs]
-            seen, launched = seen + len(set(hits.replicate)), launched + count
+            seen = seen + len(set(hits.replicate))
+            launched = launched + count
         # Sums of decimals differ in their last digits.
         rounded = sorted(float(f"{each:.13g}") for each in heights)
         return (rounded[0],) if len(rounded) > 1 and rounded[0] == rounded[1] else ()

@@ -29,7 +29,9 @@ def log_totals(moves: Floats, exits: Floats, rewards: Floats) -> Floats:
     # taken as 1 less the chance of staying, which would cancel.
     leaving = np.logaddexp.reduce([*moves[-1, :-1], exits[-1]])
     if leaving == -math.inf:  # the last mode is never left, so whoever gets there earns for ever
-        onward, exit_, earned = moves[-1, :-1], 0.0, np.full(rewards.shape[1], math.inf)
+        onward = moves[-1, :-1]
+        exit_ = 0.0
+        earned = np.full(rewards.shape[1], math.inf)
     else:
         onward, exit_, earned = (
             each - leaving for each in (moves[-1, :-1], exits[-1], rewards[-1])

@@ -62,8 +62,10 @@ class Search(Plan):
     """The plan for a quantile. A part's key is its height, a level signed to grow with rarity."""
 
     def __init__(self, question: Quantile, found: Mapping[str, Floats]) -> None:
-        self._problem, self._aim = question.problem, math.log(question.probability)
-        (self._usual, self._first), self._atoms = found["heights"].tolist(), found["atoms"]
+        self._problem = question.problem
+        self._aim = math.log(question.probability)
+        self._usual, self._first = found["heights"].tolist()
+        self._atoms = found["atoms"]
 
     def part(self, key: float) -> Part:
         return AtHeight(at_height(self._problem, key), optional=True)
@@ -71,7 +73,8 @@ class Search(Plan):
     def next_quota(self, known: Mapping[float, Progress], aim: float) -> Quota | None:
         if not known:
             return Quota(self._first)
-        points, failures = _points(known), [x.failure for x in known.values() if x.failure]
+        points = _points(known)
+        failures = [x.failure for x in known.values() if x.failure]
         if len(known) > _MOST_PARTS or len(failures) > _MOST_FAILURES:
             raise SimulationError(
                 f"The level was not found among the {len(known)} that were tried. "
@@ -94,14 +97,16 @@ class Search(Plan):
         low, high = self._bracket(points)
         if low and high and self._is_coarse(points, low, high):
             return self._on_a_lattice(points, low, high, aim)
-        point, step = self._nearest(points), self._spacing(points)
+        point = self._nearest(points)
+        step = self._spacing(points)
         if point is None or abs(point.log - self._aim) > _NEAR:
             return Quota(self._height_at(points, self._aim))
         if (flank := self._missing_flank(points)) is not None:
             return Quota(flank)
         decay, decay_error = self._decay(points, point)
         # The miss is made up by the decay. Where that is the larger error, a nearer level is due.
-        miss, error = point.log - self._aim, point.error
+        miss = point.log - self._aim
+        error = point.error
         extrapolation_error = abs(miss) * decay_error
         movable = abs(miss / decay) > step and abs(miss) > 2 * error
         if movable and extrapolation_error > max(aim, error) / 2:
@@ -134,15 +139,19 @@ class Search(Plan):
         return None
 
     def reading(self, known: Mapping[float, Progress]) -> Readout | None:
-        points, sign = _points(known), sign_of(self._problem)
-        (low, high), step = self._bracket(points), self._spacing(points)
+        points = _points(known)
+        sign = sign_of(self._problem)
+        low, high = self._bracket(points)
+        step = self._spacing(points)
         lattice: tuple[float, ...] = ()
         if low and high and self._is_coarse(points, low, high):
             if high.asked > self._just_above(low):
                 return None
             seen = high.log > -math.inf
-            top, point = high.height if seen else low.height + step, high if seen else low
-            lattice, drop = (low.height, top, step or top - low.height), low.log - high.log
+            top = high.height if seen else low.height + step
+            point = high if seen else low
+            lattice = (low.height, top, step or top - low.height)
+            drop = low.log - high.log
             # The log is interpolated linearly between the two adjacent levels.
             share = (low.log - self._aim) / drop if seen else 0.5
             centre = low.height + share * (top - low.height)
@@ -151,12 +160,14 @@ class Search(Plan):
             )
             short = math.hypot((1 - share) * low.shortfall, share * high.shortfall)
             above = short * (top - low.height) / drop
-            log_probability, beside = high.log, [low, None]
+            log_probability = high.log
+            beside = [low, None]
         else:
             found = self._nearest(points)
             if found is None or abs(found.log - self._aim) > _NEAR:
                 return None
-            point, (decay, decay_error) = found, self._decay(points, found)
+            point = found
+            decay, decay_error = self._decay(points, found)
             if not decay > 0:
                 return None
             miss = point.log - self._aim
@@ -164,7 +175,8 @@ class Search(Plan):
             spread = math.hypot(point.error, miss * decay_error) / decay
             lattice = (point.height - step, point.height, step) if step and point.an_atom else ()
             above = point.shortfall / decay
-            log_probability, beside = self._aim, self._flanks(points)
+            log_probability = self._aim
+            beside = self._flanks(points)
         used = [x for x in (point, *beside) if x and x.log > -math.inf]
         shown = (
             x for x in points if x in used or not (x.progress.has_warnings or x.progress.failure)
@@ -321,7 +333,8 @@ class Search(Plan):
             for a, b in itertools.pairwise(logs)
             if a - b > 1.3 * widest
         ]
-        heights, step = [self._height_at(points, log) for log in wanted], self._spacing(points)
+        heights = [self._height_at(points, log) for log in wanted]
+        step = self._spacing(points)
         return [
             height
             for height in heights
@@ -338,7 +351,8 @@ def _points(known: Mapping[float, Progress]) -> list[_Point]:
     """In order, one to a height. Of several runs at one height, the most precise counts."""
     runs: dict[float, list[_Point]] = {}
     for key, each in known.items():
-        height, error = (*each.trial, key)[0], math.sqrt(each.covariance[0, 0])
+        height = (*each.trial, key)[0]
+        error = math.sqrt(each.covariance[0, 0])
         point = _Point(key, key, height, bool(each.trial), float(each.log_means[0]), error, each)
         runs.setdefault(height, []).append(point)
     return [

@@ -41,7 +41,8 @@ class Survey:
         slow = kernel.execution == "uncompiled"
         self._paths = _UNCOMPILED_PATHS if slow else _PATHS
         self._budget = _UNCOMPILED_BUDGET if slow else _BUDGET
-        self.walker, self._samples = Walker(landscape, kernel, rng), list[Particles]()
+        self.walker = Walker(landscape, kernel, rng)
+        self._samples = list[Particles]()
         self.lost: Floats | None = None
         kernel.report("survey: waiting for plain paths to mix")
         self._find_modes()
@@ -139,7 +140,8 @@ class Survey:
         return frontier(self.walker, found.samples, found.steps)
 
     def _mode(self, samples: Particles, steps: int) -> Mode:
-        scape, rng = self._scape, self.walker.rng
+        scape = self._scape
+        rng = self.walker.rng
         features = scape.features(samples)
         tested = rng.permutation(len(samples))[:_SAMPLED]
         outside = np.zeros(len(samples), bool)
@@ -169,12 +171,17 @@ class Survey:
         The lag is doubled until origins that many cycles apart are nearly uncorrelated. Cycles from
         an atom regenerate, and need no burn-in.
         """
-        walker, scape, mode = self.walker, self._scape, self._scape.modes[number]
-        numeric, samples = scape.problem.has_numeric_state, self._samples[number]
+        walker = self.walker
+        scape = self._scape
+        mode = self._scape.modes[number]
+        numeric = scape.problem.has_numeric_state
+        samples = self._samples[number]
         states = coordinates_of(samples)[walker.is_home(number, coordinates_of(samples))]
         states = states[walker.rng.integers(len(states), size=2 * self._paths)]
         seeds = states = walker.entered(number, states)[0]
-        began, cycles, lag = walker.kernel.effort, 0, 1
+        began = walker.kernel.effort
+        cycles = 0
+        lag = 1
 
         def after(count: int, states: Floats) -> Floats:
             nonlocal cycles
@@ -184,12 +191,15 @@ class Survey:
 
         seeds = states = after(1, states)
         if mode.is_atom and numeric:
-            lag, states = 0, states[:1]
+            lag = 0
+            states = states[:1]
         while 0 < lag < _LONGEST_LAG:
-            earlier, states = states, after(lag, states)
+            earlier = states
+            states = after(lag, states)
             if self._correlation(earlier, states) < _CORRELATED + 1 / len(states) ** 0.5:
                 break
-            seeds, lag = states, 2 * lag
+            seeds = states
+            lag = 2 * lag
         for _ in range(2 * _LAGS * (numeric and lag > 0)):
             seeds = states = after(lag, states)
         return attrs.evolve(

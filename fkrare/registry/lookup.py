@@ -209,7 +209,8 @@ def resolve_backend(
 ) -> PathBackend:
     """The backend with every option decided for this problem. It raises if the backend refuses."""
     require_problem(problem)
-    chosen, problem = backend(spec), as_simulated(problem)
+    chosen = backend(spec)
+    problem = as_simulated(problem)
     chosen = chosen if estimator is None else algorithm(estimator).backend_for(problem, chosen)
     motion = problem.dynamics.diffusion
     walled = motion is not None and motion.walls is not None
@@ -224,7 +225,8 @@ def resolve_backend(
 
 
 def resolve_algorithm(problem: Problem, spec: str | Algorithm, paths: PathBackend) -> Algorithm:
-    chosen, problem = algorithm(spec), as_simulated(problem)
+    chosen = algorithm(spec)
+    problem = as_simulated(problem)
     _refuse_unless_accepted("algorithm", chosen, lambda each: each.refusal(problem, paths))
     return chosen
 
@@ -270,7 +272,8 @@ def _make(kind: str, spec: object, keywords: dict[str, object]) -> Any:
     if not isinstance(spec, str):
         raise OptionError(f"Give the {kind} by name, or as fk.{kind}(name) does, not as {spec!r}.")
     name, written = parse_spec(spec)
-    entry, subject = catalogue().find(kind, name), f"the {kind} {name}"
+    entry = catalogue().find(kind, name)
+    subject = f"the {kind} {name}"
     for key in written.keys() & keywords.keys():
         raise OptionError(f"The option {key!r} of {subject} is given twice.")
     options = _checked(entry.factory, written | keywords, subject)
@@ -298,7 +301,8 @@ def named(problem: Made, name: str) -> Made:
 def _checked(
     factory: Callable[..., object], given: dict[str, object], subject: str
 ) -> dict[str, object]:
-    known, options = options_of(factory), {}
+    known = options_of(factory)
+    options = {}
     for key, value in given.items():
         if key not in known:
             raise OptionError(f"{key!r} is not an option of {subject}. {suggest(key, known)}")

@@ -65,7 +65,8 @@ def check_length(items: Sized) -> None:
 
 def conform(value: Any, annotation: Any) -> object:
     """`value` as the annotated type, or `TypeError`. Types that text cannot spell pass as is."""
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    origin = typing.get_origin(annotation)
+    arguments = typing.get_args(annotation)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if origin in _UNIONS:
@@ -91,7 +92,8 @@ def conform(value: Any, annotation: Any) -> object:
 
 
 def describe_type(annotation: Any) -> str:
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    origin = typing.get_origin(annotation)
+    arguments = typing.get_args(annotation)
     if origin in _UNIONS:
         return " or ".join(describe_type(a) for a in arguments if a is not types.NoneType)
     if origin is typing.Literal:

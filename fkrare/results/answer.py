@@ -132,7 +132,8 @@ class Answer(Estimate):
             A row for the answer and for each other quantity, or for a quantile its curve.
         """
         if self._reading.level:
-            curve, names = self.curve, ("level", "probability", "log_probability", "rel_error")
+            curve = self.curve
+            names = ("level", "probability", "log_probability", "rel_error")
             columns = curve.levels, curve.probabilities, curve.log_probabilities, curve.rel_errors
             return as_csv([names, *zip(*(each.tolist() for each in columns), strict=True)])
         rows = [(name, *attrs.astuple(each)) for name, each in self.quantities.items()]

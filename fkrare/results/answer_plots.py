@@ -35,7 +35,8 @@ def _convergence(reading: Readout, history: Floats, axes: "Axes") -> None:
     if reading.level:
         values = reading.level.at(ends)
     else:
-        values, name = np.exp(ends - reading.centre), f"{name} / {format_log(reading.centre)}"
+        values = np.exp(ends - reading.centre)
+        name = f"{name} / {format_log(reading.centre)}"
     axes.plot(steps, values[0], marker=".", label="answer so far")
     axes.fill_between(steps, *values[1:], alpha=0.25, label="95% interval")
     axes.set(xlabel="steps", ylabel=name, title="Convergence")

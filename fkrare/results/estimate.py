@@ -316,8 +316,10 @@ class Estimate:
             return Interval(-math.inf, math.log(-math.expm1(math.log(tail) / self.replicates)))
         seen = attrs.evolve(self, rel_error=without(self.rel_error, shortfall(self.unseen)))
         # The audit adds no degrees of freedom, or it could narrow the interval.
-        centre, quantile = self.log_probability, student_quantile(tail, degrees_of_freedom(seen))
-        low, high = centre - quantile * seen.rel_error, centre + quantile * self.rel_error
+        centre = self.log_probability
+        quantile = student_quantile(tail, degrees_of_freedom(seen))
+        low = centre - quantile * seen.rel_error
+        high = centre + quantile * self.rel_error
         return Interval(min(low, 0), min(high, 0))
 
     def level_table(self) -> str:

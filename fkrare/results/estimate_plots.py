@@ -82,7 +82,8 @@ def plot(possible: Painters, path: Destination, panels: Sequence[str] | None) ->
 
 
 def _convergence(axes: "Axes", result: PlotData) -> None:
-    groups, unit = result.groups, result.log_probability if result.nonzero else 0.0
+    groups = result.groups
+    unit = result.log_probability if result.nonzero else 0.0
     values = np.exp(groups.log_means - unit)
     counts = np.arange(1, len(values) + 1)
     means = values.cumsum() / counts
@@ -140,7 +141,8 @@ def _trajectories(axes: "Axes", result: PlotData) -> None:
     if result.names and len(result.names) > 2:
         _named_trajectories(axes, result, result.names)
         return
-    heaviest, planar = max(each.weight for each in result.trajectories), False
+    heaviest = max(each.weight for each in result.trajectories)
+    planar = False
     for each in result.trajectories:
         numeric = each.states.dtype != object
         planar = numeric and each.states.shape[1:] == (2,)
@@ -159,7 +161,8 @@ def _named_trajectories(axes: "Axes", result: PlotData, names: Sequence[str]) ->
     moving = np.argsort(-np.ptp(np.concatenate(paths), axis=0), kind="stable")[:_MOST_NAMED]
     heaviest = max(each.weight for each in result.trajectories)
     for each, states in zip(result.trajectories, paths, strict=True):
-        kept, alpha = _thinned(len(states)), 0.2 + 0.6 * each.weight / heaviest
+        kept = _thinned(len(states))
+        alpha = 0.2 + 0.6 * each.weight / heaviest
         axes.set_prop_cycle(None)
         axes.plot(each.times[kept], states[kept][:, np.sort(moving)], linewidth=0.8, alpha=alpha)
     legend = axes.legend(axes.lines[: len(moving)], [label(names[k]) for k in np.sort(moving)])

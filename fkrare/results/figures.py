@@ -83,7 +83,8 @@ def save_figure(figure: "Figure", path: Destination) -> "Figure":
     if path is not None:
         pyplot.close(figure)
         check_figure_path(path)
-        suffix, image = Path(path).suffix.lower(), io.BytesIO()
+        suffix = Path(path).suffix.lower()
+        image = io.BytesIO()
         figure.savefig(image, dpi=130, format=suffix[1:] if suffix in _FORMATS else "png")
         outputs.write(path, image.getvalue())
     return figure

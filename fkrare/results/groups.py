@@ -31,7 +31,8 @@ class Groups:
         return cls(size, replicates, log_sums)
 
     def __add__(self, later: "Groups") -> "Groups":
-        log_sums, own = later.log_sums.copy(), self.coarsened(later.size).log_sums
+        log_sums = later.log_sums.copy()
+        own = self.coarsened(later.size).log_sums
         log_sums[: len(own)] = np.logaddexp(log_sums[: len(own)], own)
         return Groups(later.size, later.replicates, log_sums)
 

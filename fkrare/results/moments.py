@@ -41,7 +41,8 @@ class Moments:
     @property
     def covariance(self) -> Floats:
         """The covariance of `log_means`, by the delta method. It is 0 for a number that is 0."""
-        count, scales = self.replicates, np.outer(self.sums, self.sums)
+        count = self.replicates
+        scales = np.outer(self.sums, self.sums)
         ratios = np.divide(count * self.products, scales, np.ones_like(scales), where=scales > 0)
         return np.asarray((ratios - 1) / max(count - 1, 1))
 

@@ -77,8 +77,10 @@ class Portrait:
         matplotlib.figure.Figure
             The figure.
         """
-        figure, points = new_figure(), self.numbers["paths"]
-        (axes,), size = figure.axes, points.shape[1] - _STATE
+        figure = new_figure()
+        points = self.numbers["paths"]
+        (axes,) = figure.axes
+        size = points.shape[1] - _STATE
         axes.set_title(title + " at time 0" * (timed and size == 2))
         if size == 1 and not timed:
             states = np.linspace(points[:, _STATE].min(), points[:, _STATE].max(), 4 * _POINTS)
@@ -98,7 +100,8 @@ class Portrait:
             powers = points[:, _VALUE] / math.log(10)
             colours = axes.scatter(points[:, across], points[:, up], c=powers, s=14, zorder=3)
         for number in np.unique(points[:, _NUMBER]):
-            path, colour = points[points[:, _NUMBER] == number], "w" if size in (1, 2) else "0.6"
+            path = points[points[:, _NUMBER] == number]
+            colour = "w" if size in (1, 2) else "0.6"
             axes.plot(path[:, across], path[:, up], color=colour, linewidth=0.8)
         labels = {_TIME: "time", _VALUE: "log probability"} | dict(enumerate(self._names, _STATE))
         axes.set_xlabel(labels[across], parse_math=False)
@@ -114,7 +117,8 @@ class Portrait:
         return ["state"] if size == 1 else [f"x[{k}]" for k in range(size)]
 
     def _map(self, axes: "Axes", log_values: LogValues, columns: tuple[int, int]) -> "QuadMesh":
-        points, timed = self.numbers["paths"], columns[0] == _TIME
+        points = self.numbers["paths"]
+        timed = columns[0] == _TIME
         ranges = (np.linspace(points[:, k].min(), points[:, k].max(), _POINTS) for k in columns)
         grids = np.meshgrid(*ranges)
         across, up = (grid.ravel() for grid in grids)

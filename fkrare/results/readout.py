@@ -39,7 +39,8 @@ class Curve:
     @property
     def log_band(self) -> tuple[Floats, Floats]:
         """The logs of the ends of each level's 95% interval."""
-        logs, reach = self.log_probabilities, _NORMAL_QUANTILE * self.rel_errors
+        logs = self.log_probabilities
+        reach = _NORMAL_QUANTILE * self.rel_errors
         return logs - reach, np.minimum(logs + reach, 0.0)
 
 
@@ -74,7 +75,8 @@ class Threshold:
 
     def bounds(self) -> Interval:
         """Of a solved curve: its first level that may be rare enough, and its first that is."""
-        logs, errors = self.curve.log_probabilities - self.log_aim, self.curve.rel_errors
+        logs = self.curve.log_probabilities - self.log_aim
+        errors = self.curve.rel_errors
         ends = (self.curve.levels[np.argmax(logs + x * errors <= 0)] for x in (-1, 1))
         return PlainInterval.between(*sorted(map(float, ends)))
 
@@ -134,7 +136,8 @@ class Readout:
 
     def with_unseen(self, unseen: Unseen | None) -> "Readout":
         """The same reading, with this in place of the `unseen` that it has."""
-        old, new = self.unseen or Unseen(), unseen or Unseen()
+        old = self.unseen or Unseen()
+        new = unseen or Unseen()
         spread = math.hypot(without(self.spread, old.below, old.above), new.below, new.above)
         error = math.hypot(without(self.rel_error, old.error), new.error)
         return attrs.evolve(self, spread=spread, rel_error=error, unseen=unseen)
@@ -161,7 +164,8 @@ class Readout:
         return math.sqrt(weights @ errors**2 / weights.sum())
 
     def interval(self, tail: float) -> Interval:
-        quantile, unseen = student_quantile(tail, self.freedom), self.unseen or Unseen()
+        quantile = student_quantile(tail, self.freedom)
+        unseen = self.unseen or Unseen()
         low = self.centre - quantile * without(self.spread, unseen.above)
         high = self.centre + quantile * without(self.spread, unseen.below)
         if self.level:
@@ -190,11 +194,14 @@ def pooled(readings: Sequence[Readout], weights: Floats) -> Readout:
         return pooled(sampled, weights).with_unseen(Unseen(*parts.tolist()))
     first = readings[0]
     centres, spreads, errors = np.transpose([(r.centre, r.spread, r.rel_error) for r in readings])
-    centre, shares, level = float(weights @ centres), weights, first.level
+    centre = float(weights @ centres)
+    shares = weights
+    level = first.level
     # The values are averaged, and not their logs, which would bias the mean downward.
     if level is None and (scale := centres.max()) > -math.inf:
         shares = weights * np.exp(centres - scale)
-        centre, shares = scale + math.log(shares.sum()), shares / shares.sum()
+        centre = scale + math.log(shares.sum())
+        shares = shares / shares.sum()
     names = [name for name in first.quantities if all(name in r.quantities for r in readings)]
     merged = attrs.evolve(
         first,

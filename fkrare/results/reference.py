@@ -58,7 +58,8 @@ class Reference:
             if step := runs[k].discretisation:
                 by_backend[family_of(runs[k])][k] = step.dt**step.order
         name = max(by_backend, key=lambda each: len(set(by_backend[each].values())), default="")
-        members, powers = list(by_backend[name]), np.array(list(by_backend[name].values()))
+        members = list(by_backend[name])
+        powers = np.array(list(by_backend[name].values()))
         if len(set(powers)) < 2:
             return None
         weights[members], truncation = _extrapolate(powers, logs[members], errors[members])
@@ -101,7 +102,8 @@ class Reference:
         weights = np.eye(len(self._logs))[run] - self._weights
         if not (weights.any() and self._errors[run]):
             return None
-        gap, reach = float(weights @ self._logs), _quantile(0.95) * self._error_of(weights)
+        gap = float(weights @ self._logs)
+        reach = _quantile(0.95) * self._error_of(weights)
         # The exponential overflows just above 709.
         return Bias(*np.expm1(np.minimum([gap, gap - reach, gap + reach], 700)).tolist())
 

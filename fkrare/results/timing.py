@@ -36,7 +36,8 @@ class Timing:
 
     @classmethod
     def of(cls, hits: Population, replicates: int, problem: Problem) -> "Timing":
-        times, in_steps = even_times(problem), problem.process.discrete_time
+        times = even_times(problem)
+        in_steps = problem.process.discrete_time
         scale = float(hits.log_weights.max(initial=-math.inf))
         # The table has a row for each replicate that has a hit, and a column for each time.
         row = (np.cumsum(np.bincount(hits.replicate) > 0) - 1)[hits.replicate]

@@ -64,7 +64,8 @@ class PlainInterval(Interval):
         return self._ends[1]
 
     def __str__(self) -> str:
-        size, width = max(map(abs, self._ends)), self.high - self.low
+        size = max(map(abs, self._ends))
+        width = self.high - self.low
         digits = min(3 + math.ceil(math.log10(size / width)), 15) if 0 < width < size else 10
         return f"[{self.low:.{digits}g}, {self.high:.{digits}g}]"
 

@@ -104,7 +104,8 @@ def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answ
     They are weighted by their work. Weighting by their errors would favour those that happen to be
     low.
     """
-    readings, works = list(map(reading_of, results)), np.array([x.work + 1.0 for x in results])
+    readings = list(map(reading_of, results))
+    works = np.array([x.work + 1.0 for x in results])
     ends = range(1, len(results) + 1)
     so_far = [pooled(readings[:end], works[:end] / works[:end].sum()) for end in ends]
     history = np.column_stack([works.cumsum(), [(x.centre, x.spread) for x in so_far]])

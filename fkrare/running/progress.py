@@ -17,15 +17,20 @@ class Display:
     """`draw` takes the line to show, and the fraction that is done if that is known."""
 
     def __init__(self, draw: Callable[[str, float | None], None], max_time: float | None) -> None:
-        self._draw, self._began = draw, time.monotonic()
+        self._draw = draw
+        self._began = time.monotonic()
         self._limit = self._began + (max_time or math.inf)
-        self.text, self._end = "pilot", math.inf
+        self.text = "pilot"
+        self._end = math.inf
         self._done: float | None = None
         self._first: tuple[float, int] | None = None
 
     def stage(self, text: str) -> None:
         """What the pilot is doing."""
-        self.text, self._done, self._end, self._first = text, None, math.inf, None
+        self.text = text
+        self._done = None
+        self._end = math.inf
+        self._first = None
         self.refresh()
 
     def show(self, text: str, done: float, work: int) -> None:
@@ -36,12 +41,14 @@ class Display:
         began, earlier = self._first  # a checkpoint's steps took none of this call's time
         if done > _SOONEST_GUESS and work > earlier:
             self._end = now + (now - began) / (work - earlier) * work * max(1 / done - 1, 0)
-        self.text, self._done = f"estimating: {text}", done
+        self.text = f"estimating: {text}"
+        self._done = done
         self.refresh()
 
     def refresh(self, steps: int = 0) -> None:
         """With the `steps` of a slow model, which show that it is moving between two batches."""
-        end, parts = min(self._end, self._limit), [self.text, *[f"{steps:,} steps"] * bool(steps)]
+        end = min(self._end, self._limit)
+        parts = [self.text, *[f"{steps:,} steps"] * bool(steps)]
         if end < math.inf:
             left = _duration(end - time.monotonic())
             parts.append(f"{'about' if end == self._end else 'at most'} {left} left")

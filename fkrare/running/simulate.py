@@ -101,7 +101,8 @@ def simulate(
         raise OptionError(
             f"{paths:,} paths at {len(moments):,} times would take over 2 GB. Ask for fewer."
         )
-    kernel, generator = lookup.kernel(problem, backend), np.random.default_rng(seed_of(rng))
+    kernel = lookup.kernel(problem, backend)
+    generator = np.random.default_rng(seed_of(rng))
     for warning in engine_of(kernel).code.notices:
         warnings.warn(warning, FkrareWarning, stacklevel=2)
     return _states(kernel, moments, paths, generator)

@@ -38,7 +38,10 @@ class Work:
         rng: np.random.Generator,
         tapes: Sequence[bytes] = (),
     ) -> None:
-        self.stepper, self.quantum, self.store, self.cancelled = stepper, quantum, store, cancelled
+        self.stepper = stepper
+        self.quantum = quantum
+        self.store = store
+        self.cancelled = cancelled
         # All seeds are drawn now, so the outcome does not depend on the order of running.
         seeds = rng.bytes(SEED_BYTES * len(rows)) if len(rows) else b""
         self.segments = [
@@ -61,15 +64,19 @@ class Work:
 
     def _find_states(self, store: Store, rows: Floats) -> None:
         """Give each segment the snapshot that it starts from, and a handle for its new state."""
-        handles, replays = store.new_handles(len(self.segments)), store.simulator.habits.replays
-        looks, steps = self.only_looks, self.stepper.rule is not None
+        handles = store.new_handles(len(self.segments))
+        replays = store.simulator.habits.replays
+        looks = self.only_looks
+        steps = self.stepper.rule is not None
         places = zip(rows[:, STATE].tolist(), rows[:, TIME].tolist(), strict=True)
         for segment, handle, (held, time) in zip(self.segments, handles, places, strict=True):
             if looks:
                 store.state(held, lending=False)
-            segment.handle, segment.time = held if looks else handle, time
+            segment.handle = held if looks else handle
+            segment.time = time
             if (snapshot := store.snapshot(held)) and snapshot.history and (looks or steps):
-                segment.snapshot, segment.past = snapshot, snapshot.history
+                segment.snapshot = snapshot
+                segment.past = snapshot.history
                 self.replayed += snapshot.history.length * (replays and steps and snapshot.uses > 0)
                 snapshot.uses += steps
 
@@ -81,7 +88,8 @@ class Work:
 
     def accept(self, places: Sequence[int], moved: Sequence[Segment]) -> None:
         """Accept the results for the first few of `places`. The rest are queued first again."""
-        again, store = [], None if self.only_looks else self.store
+        again = []
+        store = None if self.only_looks else self.store
         for place, segment in zip(places, moved, strict=False):
             self.segments[place] = segment
             if store is not None:
@@ -121,7 +129,8 @@ class Work:
 
     def compare_siblings(self) -> None:
         """Segments that begin at one state, and are stopped by the same rule, should differ."""
-        simulator, columns = self.stepper.simulator, self.stepper.program.columns
+        simulator = self.stepper.simulator
+        columns = self.stepper.program.columns
         assert simulator is not None
         # If nothing is seen to draw, all paths from a fixed start are copies of one another.
         no_draws = simulator.has_own_copy and not (

@@ -28,7 +28,9 @@ class Replays:
     """
 
     def __init__(self) -> None:
-        self.budget, self._segments, self._made = TrialBudget(), 0, 0
+        self.budget = TrialBudget()
+        self._segments = 0
+        self._made = 0
         self.steps = 0
         self._first: Snapshot | None = None
 

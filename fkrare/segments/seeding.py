@@ -104,7 +104,8 @@ def exclusively() -> Iterator[None]:
     """Have the generator, and the user's functions, to this thread alone."""
     with one_at_a_time:
         # A step may itself run an estimate, after which it must go on with its own draws.
-        outer, _holder.inside = getattr(_holder, "inside", False) and _bits.state, True
+        outer = getattr(_holder, "inside", False) and _bits.state
+        _holder.inside = True
         tape = _tape
         _use(None)
         try:

@@ -26,7 +26,9 @@ class Siblings:
         if origin not in self._outcomes:
             self._outcomes[origin] = outcome
         elif self._outcomes[origin] != outcome:
-            self.have_differed, self._outcomes, self._repeated = True, {}, {}
+            self.have_differed = True
+            self._outcomes = {}
+            self._repeated = {}
         elif ended:
             self._repeated[origin], self._pairs = outcome, self._pairs + 1
 

@@ -39,14 +39,16 @@ class Simulator:
         problem = source_of(problem)
         process, self._start = problem.process, problem.start
         step = next(iter(process.functions().values()))
-        self._step, self.has_random_start = problem.bound(step), callable(problem.start)
+        self._step = problem.bound(step)
+        self.has_random_start = callable(problem.start)
         self.random_functions = [self._step]
         if self.has_random_start:
             self.random_functions.append(problem.bound(problem.start))
         self._copy = problem.dynamics.copy
         self._release = problem.dynamics.release
         self._scores = _scores_of(problem)
-        self.habits, self.siblings = Habits(), Siblings()
+        self.habits = Habits()
+        self.siblings = Siblings()
 
     @property
     def releases(self) -> bool:
@@ -135,7 +137,8 @@ class Simulator:
                 if not self.has_random_start or snapshot.history is None:
                     raise self._uncopyable(failure) from failure.__cause__
             if not snapshot.lent:  # the first segment takes the object, and later ones replay
-                body, snapshot.body = snapshot.body, None
+                body = snapshot.body
+                snapshot.body = None
                 return body
         return self.rebuilt(snapshot, cancelled)
 

@@ -35,7 +35,8 @@ class History:
 
     def pieces(self) -> list[tuple[bytes, float, int]]:
         """The seed, time and steps of each segment, from the start on."""
-        found, history = [], self
+        found = []
+        history = self
         while True:
             found.append((history.seed, history.time, history.steps))
             if history.earlier is None:

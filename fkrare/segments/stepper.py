@@ -115,10 +115,14 @@ class Stepper:
         simulator: Simulator | None,
         program: Program,
     ) -> None:
-        self.problem, self.backend, self.rule = problem, backend, rule
-        self.simulator, self.program = simulator, program
+        self.problem = problem
+        self.backend = backend
+        self.rule = rule
+        self.simulator = simulator
+        self.program = program
         self._keeps_failures = has_origins(problem)  # the next leg of a cycle goes on from there
-        self._allowance, self._replays = Allowance(OPENING_CREDIT), Replays()
+        self._allowance = Allowance(OPENING_CREDIT)
+        self._replays = Replays()
         self._sweep = _SWEEP(program.sweep.address)
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -137,7 +141,9 @@ class Stepper:
         cancelled: Callable[[], bool] = lambda: False,
     ) -> list[Segment]:
         """Where the first few of the segments get to in this quantum. The last may be paused."""
-        program, simulator, moved = self.program, self.simulator, list[Segment]()
+        program = self.program
+        simulator = self.simulator
+        moved = list[Segment]()
         rows = program.columns + (self.rule or AtLevel()).rows
         with (
             simulator.running() if simulator else seeding.exclusively(),
@@ -192,16 +198,21 @@ class _Lane:
         quantum: Quantum,
         cancelled: Callable[[], bool],
     ) -> None:
-        self._stepper, self._lanes, self._records = stepper, lanes, records
-        self._quantum, self._cancelled = quantum, cancelled
+        self._stepper = stepper
+        self._lanes = lanes
+        self._records = records
+        self._quantum = quantum
+        self._cancelled = cancelled
         self._sweep: Callable[..., None] = stepper._sweep
         self._deadline = time.perf_counter() + quantum.seconds
         self._arguments = address_of(lanes.rows), 1, *map(address_of, (lanes.context, lanes.masks))
-        self._column, self._stopped = lanes.rows[:, 0], lanes.masks.data
+        self._column = lanes.rows[:, 0]
+        self._stopped = lanes.masks.data
         self._pausable = not (stepper.simulator and stepper.simulator.habits.replays)
         self._segment: Segment
         self.body: Body | None = None
-        self.steps, self.is_late = 0, False
+        self.steps = 0
+        self.is_late = False
 
     @functools.cached_property
     def _simulator(self) -> Simulator:
@@ -209,8 +220,10 @@ class _Lane:
         return self._stepper.simulator
 
     def run(self, segment: Segment) -> Segment:
-        stepper, words = self._stepper, self._stepper.program.sweep.seed_words
-        self._segment, self._column[:] = segment, segment.row
+        stepper = self._stepper
+        words = self._stepper.program.sweep.seed_words
+        self._segment = segment
+        self._column[:] = segment.row
         if segment.snapshot is not None and stepper.rule:  # first, as a replay draws too
             asked = time.perf_counter()
             self.body = self._simulator.working_copy(segment.snapshot, self._cancelled)
@@ -230,7 +243,8 @@ class _Lane:
             own = streams_of(self._lanes) if words else None
             moved.streams = seeding.generator.bit_generator.state, own
         if self.body is not None:
-            moved.snapshot, self.body = self._kept(moved, self.body, fate), None
+            moved.snapshot = self._kept(moved, self.body, fate)
+            self.body = None
         return moved
 
     def _seed(self, segment: Segment, words: int) -> None:
@@ -251,27 +265,33 @@ class _Lane:
         """Step until the path stops or must pause, and give the segment's steps so far."""
         sweep, arguments, stopped = self._sweep, self._arguments, self._stopped
         last = taken + 1 if self._quantum.pauses_at_once else self._quantum.most_steps
-        steps, began = taken, time.perf_counter()
+        steps = taken
+        began = time.perf_counter()
         while True:
             sweep(*arguments)
-            steps, now = steps + 1, time.perf_counter()
+            steps += 1
+            now = time.perf_counter()
             late = now > self._deadline or self._cancelled()
             if stopped[0] or steps >= last or (late and self._pausable):
                 break
             if late and self._cancelled():
                 raise CancelledError
-        self.steps, self.is_late = self.steps + steps - taken, late
+        self.steps = self.steps + steps - taken
+        self.is_late = late
         self._stepper._replays.budget.earned += now - began
         self._stepper._replays.steps += steps - taken
         return steps
 
     def _kept(self, moved: Segment, body: Body, fate: float) -> Snapshot | None:
         """The snapshot to keep of where a segment got to, after any replay that is due."""
-        stepper, simulator, replays = self._stepper, self._simulator, self._stepper._replays
+        stepper = self._stepper
+        simulator = self._simulator
+        replays = self._stepper._replays
         scored = replays.wants_scores() or simulator.is_transient or not moved.done
         sound = not (self._quantum.hot and fate == FAILED)  # else its last step may have raised
         due = bool(sound and moved.past and replays.is_due(moved.past.length + moved.steps))
-        kept, snapshot = sound and (fate != FAILED or stepper._keeps_failures), None
+        kept = sound and (fate != FAILED or stepper._keeps_failures)
+        snapshot = None
         if kept or due:
             scores = simulator.scores(body.state) if scored or due else None
             snapshot = Snapshot(body, stepper.history_of(moved), scores)
@@ -324,7 +344,8 @@ class _TapedLane(_Lane):
         seeding.end_step()
 
     def _step_on(self, taken: int) -> int:
-        steps, stepper = super()._step_on(taken), self._stepper
+        steps = super()._step_on(taken)
+        stepper = self._stepper
         self._addresses[:] = 0.0
         if self._quantum.hot and stepper.program.excuse_errors():
             # A call that raised has left what the last one gave, which may be another path's.
@@ -333,8 +354,10 @@ class _TapedLane(_Lane):
         return steps
 
     def _seed_after(self, done: bool) -> bytes:
-        seed, now = self._segment.seed, seeding.playing()
+        seed = self._segment.seed
+        now = seeding.playing()
         if not (done and now):
             return seed
-        own, tape = seed[: seeding.SEED_BYTES], Playing.unpacked(seed[seeding.SEED_BYTES :])
+        own = seed[: seeding.SEED_BYTES]
+        tape = Playing.unpacked(seed[seeding.SEED_BYTES :])
         return own + tape.packed(0, now.spans[0, :, CURSOR].copy())

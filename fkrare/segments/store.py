@@ -29,7 +29,8 @@ class Store:
     """
 
     def __init__(self, simulator: Simulator, *, recording: bool = False) -> None:
-        self.simulator, self.collects = simulator, simulator.releases and not recording
+        self.simulator = simulator
+        self.collects = simulator.releases and not recording
         self.on_release: Callable[[Snapshot], None] = lambda snapshot: None
         self._snapshots: dict[float, Snapshot] = {}
         # Of all the snapshots, `_held` has those that are still to be released.
@@ -119,7 +120,8 @@ class Store:
 def release(simulator: Simulator, snapshot: Snapshot) -> None:
     if snapshot.body is None or not (snapshot.owned and simulator.releases):
         return
-    body, snapshot.body = snapshot.body, None
+    body = snapshot.body
+    snapshot.body = None
     try:
         with simulator.running():
             simulator.release(body.state)

@@ -46,11 +46,13 @@ def _try_out(simulator: Simulator) -> Habits:
             for function in simulator.random_functions:
                 checks.enter_context(only_given_rng(function, again, seeding.generator))
         state = simulator.first_state(bytes(seeding.SEED_BYTES))
-        replays, own = not simulator.can_copy(state), generators_in(state)
+        replays = not simulator.can_copy(state)
+        own = generators_in(state)
         # A generator in the state that `start` did not seed is harmless only if no step uses it.
         foreign = [each for each, fine in zip(own, held, strict=False) if not fine] if held else own
         seeding.seed_segment(b"a trial's steps.")  # any 16 bytes will do
-        before, unused = list(map(state_of, foreign)), state_of(seeding.generator)
+        before = list(map(state_of, foreign))
+        unused = state_of(seeding.generator)
         steps = _step_on(simulator, state, _TRIAL_STEPS, _TRIAL_SECONDS)
     if before != list(map(state_of, foreign)):
         raise ProblemError(
@@ -87,7 +89,8 @@ def _seeded_by_start(simulator: Simulator) -> tuple[list[bool], list[bool]]:
 
 def _step_on(simulator: Simulator, state: State, most: int, seconds: float) -> int:
     """Take steps until either limit, release the state, and give the number of steps tried."""
-    deadline, steps = time.monotonic() + seconds, 0
+    deadline = time.monotonic() + seconds
+    steps = 0
     # These steps ignore the sets. If an error matters, the run will report it in its context.
     with contextlib.suppress(ProblemError):
         while steps < most and time.monotonic() <= deadline:

@@ -77,7 +77,8 @@ def require_excursions(start: Position, in_before: Truth) -> None:
 
 def _noise_crosses_before(problem: Problem) -> bool:
     """Whether the noise at the start moves the score of `before`, or may do so."""
-    motion, before = problem.dynamics.diffusion, problem.before
+    motion = problem.dynamics.diffusion
+    before = problem.before
     if motion is None:
         return False
     if motion.reflection is not None or not isinstance(before, Region):

@@ -201,7 +201,8 @@ class Position:
             The lower and the upper bound, which may be NaN. It is None if the value cannot be
             traced.
         """
-        graph, older = self._recorder.graph, len(self._recorder.graph.nodes)
+        graph = self._recorder.graph
+        older = len(self._recorder.graph.nodes)
         points, lows, highs = (
             [*Traced.of(graph, state).pieces, Traced.of(graph, time).node]
             for state, time in ((self.state, self.time), (low, self.time), (high, until))

@@ -67,13 +67,15 @@ class ShockStep:
         a candidate that came too soon. It is paid with the jump, which makes up for it. Between
         candidates that number is the last gain instead, or 0.
         """
-        here, at_candidate = self._here, due > 0
+        here = self._here
+        at_candidate = due > 0
         landing, of_draws = self._landing(at_candidate)
         if of_draws is not None:  # one draw's gain may be far too low, and a jump's weight too high
             steady = owed + _NEWEST * (self._gain - owed)
             self._gain = where(at_candidate | (owed <= 0), self._gain, steady)
         move = self._backend.step(attrs.evolve(here, wait=self._wait))
-        rate, last = self._shocks.rate, move.time >= (here.problem.horizon or math.inf)
+        rate = self._shocks.rate
+        last = move.time >= (here.problem.horizon or math.inf)
         require_integrable(
             here, rate, move.time, lambda t: here.at(here.state, t).evaluate(rate, (), when=last)
         )

@@ -83,7 +83,8 @@ def _contents(path: FilePath) -> bytes:
 def _free_memory() -> int:
     import psutil
 
-    free, process = int(psutil.virtual_memory().available), psutil.Process()
+    free = int(psutil.virtual_memory().available)
+    process = psutil.Process()
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(process, "rlimit") else -1
     return free if limit < 0 else min(free, int(limit - process.memory_info().vms))
 

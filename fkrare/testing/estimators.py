@@ -35,7 +35,8 @@ def check_algorithm(algorithm: str | Algorithm, *, rel_error: float = 0.01) -> N
     ConformanceError
         If a check fails, or the algorithm refuses all the problems.
     """
-    chosen, direct = lookup.algorithm(algorithm), lookup.backend("direct")
+    chosen = lookup.algorithm(algorithm)
+    direct = lookup.backend("direct")
     check_pickling(chosen)
     cases = [case for case in discrete_cases() if chosen.refusal(case[1], direct) is None]
     _check_cases(chosen, cases, chosen, direct, rel_error, 0.0)

@@ -32,7 +32,8 @@ def check_resampler(resampler: str | Resampler) -> None:
     ConformanceError
         If a check fails.
     """
-    scheme, rng = lookup.resampler(resampler), np.random.default_rng(1)
+    scheme = lookup.resampler(resampler)
+    rng = np.random.default_rng(1)
     check_pickling(scheme)
     many = np.linspace(1, 3, 40)
     check_seeding(scheme, lambda seed: list(scheme.resample(many, 57, np.random.default_rng(seed))))
@@ -47,7 +48,8 @@ def check_resampler(resampler: str | Resampler) -> None:
         for counts in (singly, scheme.offspring(np.tile(weights, (_DRAWS, 1)), count, rng)):
             require((counts.sum(axis=1) == count).all(), f"{scheme!r} must draw {count} offspring.")
             require(not counts[:, weights == 0].any(), f"{scheme!r} drew a parent of weight zero.")
-            means, errors = count * weights / weights.sum(), counts.std(axis=0) / np.sqrt(_DRAWS)
+            means = count * weights / weights.sum()
+            errors = counts.std(axis=0) / np.sqrt(_DRAWS)
             require(
                 (np.abs(counts.mean(axis=0) - means) <= 4 * errors + 1e-9).all(),
                 f"{scheme!r} is biased: for the weights {values} its mean counts are "

@@ -58,8 +58,10 @@ class Twisted(PathBackend):
         return self.backend.refusal(problem)
 
     def step(self, here: Position) -> Move:
-        lookahead, own = self._lookahead(here), self.backend.memory
-        inner, since = attrs.evolve(here, memory=here.memory[:own]), len(lookahead.graph.nodes)
+        lookahead = self._lookahead(here)
+        own = self.backend.memory
+        inner = attrs.evolve(here, memory=here.memory[:own])
+        since = len(lookahead.graph.nodes)
         kept: list[Numeric] = list(here.memory[own:])
         # A twist that cannot be previewed leaves the step as it is. Its value is still recorded.
         if not can_foresee(self.twist, here.problem):
@@ -93,7 +95,8 @@ class Twisted(PathBackend):
         """The move that draws a random start, twisted."""
         if not can_foresee(self.twist, here.problem):
             return move
-        draws, memory = self._draws(here, move, 0), list[Numeric](here.memory)
+        draws = self._draws(here, move, 0)
+        memory = list[Numeric](here.memory)
         draws.propose(starting=True)
         memory[self.backend.memory : self.backend.memory + self._recorded] = self._record(draws)
         return attrs.evolve(_weighted(move, draws), memory=memory)
@@ -141,8 +144,10 @@ class Twisted(PathBackend):
         if not self.held:
             return {-1: lookahead.at(there)}, False
         age: Numeric = (move.memory or here.memory)[-2]
-        (gradient, value), due = lookahead.gradient(there.state, there.time), age == 0
-        places, renewed = range(-2 - self.held, -2), stop | due
+        gradient, value = lookahead.gradient(there.state, there.time)
+        due = age == 0
+        places = range(-2 - self.held, -2)
+        renewed = stop | due
         kept: dict[int, Numeric] = {
             k: where(renewed, new, here.memory[k]) for k, new in zip(places, gradient, strict=True)
         }
@@ -151,7 +156,8 @@ class Twisted(PathBackend):
     def _draws(
         self, here: Position, move: Move, since: int, *, rehearsing: bool = False
     ) -> Redrawing:
-        aim, recorder = move.aim or move, recorder_of(here)
+        aim = move.aim or move
+        recorder = recorder_of(here)
         # A state of the wrong size is the user's error, which a later check reports.
         fits = Traced.of(recorder.graph, aim.state).size == np.size(here.state)
         state, time = (aim.state, aim.time) if fits else (here.state, here.time)

@@ -62,7 +62,8 @@ class Redrawing:
         *,
         rehearsing: bool = False,
     ) -> None:
-        self._rehearsing, self._taped = rehearsing, lookahead.is_taped and not rehearsing
+        self._rehearsing = rehearsing
+        self._taped = lookahead.is_taped and not rehearsing
         self._lookahead, self._recorder, self._graph = (
             lookahead,
             recorder,
@@ -111,12 +112,14 @@ class Redrawing:
 
     def propose(self, *, starting: bool) -> None:
         """Give the draws their scores by the twist's mixture, and then make the choices."""
-        step, choices = self._step, self._choices()
+        step = self._step
+        choices = self._choices()
         if draws := [node for node in step.pending if node not in choices]:
             place = step.ends([step.of(step.results)])
             self.slope = self._slope(self._lookahead.gradient(*place)[0], draws)
             mixture = self._lookahead.mixture(*place, self.slope, starting=starting)
-            self.scores, self.inputs = self._normals(draws), mixture.inputs
+            self.scores = self._normals(draws)
+            self.inputs = mixture.inputs
             if not self._taped:
                 flags = pick(mixture.shares, Source(self._graph).variate("uniform"))
                 self.scores = scores_from(mixture, flags, self.scores)
@@ -143,7 +146,9 @@ class Redrawing:
 
     def _choices(self) -> dict[Node, list[Node]]:
         """The draws that are choices, each with any comparisons that it is in."""
-        step, found, previews = self._step, {}, 0
+        step = self._step
+        found = {}
+        previews = 0
         for node in step.pending:
             chances = finite_chances(node, [Traced.of(self._graph, x) for x in node.operands[2:]])
             thresholds = None
@@ -184,7 +189,9 @@ class Redrawing:
         self, node: Node, thresholds: list[Node], parameters: list[Traced], *, certain: bool
     ) -> tuple[Array, Numeric]:
         """A value whose outcome is drawn in proportion to chance times h, and its log-weight."""
-        graph, step, own = self._graph, self._step, Traced.of(self._graph, node)
+        graph = self._graph
+        step = self._step
+        own = Traced.of(self._graph, node)
         if thresholds:
             standard = STANDARDS[node.detail]
             origin, unit = standard.placed(*parameters)
@@ -217,10 +224,8 @@ class Redrawing:
         self, node: Node, thresholds: list[Node], origin: Numeric, unit: Numeric
     ) -> list[Array]:
         """Where the draw meets its thresholds, in its standard units and in order."""
-        sides, (low, high) = (
-            [x for each in thresholds for x in each.operands],
-            STANDARDS[node.detail].ends,
-        )
+        sides = [x for each in thresholds for x in each.operands]
+        low, high = STANDARDS[node.detail].ends
 
         def margins(value: Numeric) -> Array:
             found = self._step.of(sides, {node: value})

@@ -38,10 +38,12 @@ def twisted_jump(backend: PathBackend, here: Position, lookahead: Lookahead) -> 
             attrs.evolve(here, jump=lambda here, leaping: _in_time(here, lookahead))
         )
     # The jump is chosen here, and the backend is given rates in which that one has the whole total.
-    term, older = jumps_of(here), len(lookahead.graph.nodes)
+    term = jumps_of(here)
+    older = len(lookahead.graph.nodes)
     rates: Array = Traced.of(lookahead.graph, here.evaluate(term.rates, (len(term.jumps),)))
     values = _values_after(here, lookahead, term.jumps)
-    twisted, total = favoured(rates, values, lookahead.floor), np.sum(rates)
+    twisted = favoured(rates, values, lookahead.floor)
+    total = np.sum(rates)
     # Where the rates are all 0, or are the user's error, the backend must see them as they are.
     usable = np.all(rates >= 0) & (total > 0) & (total < math.inf)
     lookahead.graph.rough.update(lookahead.graph.nodes[older:])
@@ -64,8 +66,12 @@ def _in_time(here: Position, lookahead: Lookahead) -> Move:
     Over the hold, h is taken to change by the same exponential at every state. The value here is
     not used, so if the twist has it wrong the weight makes that up at once, and has no heavy tail.
     """
-    rates, until, older = checked_rates(here), held_until(here), len(lookahead.graph.nodes)
-    total, hold, state = np.sum(rates), until - here.time, np.reshape(here.state, (1, -1))
+    rates = checked_rates(here)
+    until = held_until(here)
+    older = len(lookahead.graph.nodes)
+    total = np.sum(rates)
+    hold = until - here.time
+    state = np.reshape(here.state, (1, -1))
     values = _values_after(
         here,
         lookahead,
@@ -86,7 +92,8 @@ def _in_time(here: Position, lookahead: Lookahead) -> Move:
     jumps: Array | np.bool_
     if clocks := clocks_of(here):
         clocks.race(rates)
-        share, jumps = clocks.wait / hold, here.time + clocks.wait < until
+        share = clocks.wait / hold
+        jumps = here.time + clocks.wait < until
         chosen = np.append(clocks.winner & jumps, np.logical_not(jumps))
     else:
         chosen = pick(chances, here.rng.random())
@@ -106,7 +113,8 @@ def _log_gains(here: Position, lookahead: Lookahead) -> Array:
     """The log of h(next) / h(here) for each jump."""
     jumps = jumps_of(here).jumps.reshape(-1, np.size(here.state))
     # The last row is no jump at all, which gives the value here.
-    older, states = len(lookahead.graph.nodes), np.vstack([jumps, 0 * jumps[0]])
+    older = len(lookahead.graph.nodes)
+    states = np.vstack([jumps, 0 * jumps[0]])
     values = _values_after(here, lookahead, states)
     lookahead.graph.rough.update(lookahead.graph.nodes[older:])
     log_gains: Array = np.clip(values[:-1] - values[-1], -_LARGEST_GAIN, _LARGEST_GAIN)

@@ -58,10 +58,12 @@ class _Numbers(Mapping[str, Array]):
     """A twist's numbers as settings of the graph, which are read when the compiled code runs."""
 
     def __init__(self, graph: Graph, numbers: Mapping[str, Floats]) -> None:
-        self._graph, self._numbers = graph, numbers
+        self._graph = graph
+        self._numbers = numbers
 
     def __getitem__(self, name: str) -> Array:
-        shape, index = np.shape(self._numbers[name]), 1 + sorted(self._numbers).index(name)
+        shape = np.shape(self._numbers[name])
+        index = 1 + sorted(self._numbers).index(name)
         node = self._graph.setting(index, np.arange(math.prod(shape)))
         return np.reshape(Traced.of(self._graph, node), shape)
 
@@ -76,8 +78,11 @@ class Lookahead:
     """Evaluates a twist in the graph of a step. States have the shape (n, size), and one time."""
 
     def __init__(self, twist: Twist, here: Position, graph: Graph) -> None:
-        self.graph, self._twist, self._problem = graph, twist, here.problem
-        self._numbers, self._armed = _Numbers(graph, twist.numbers), cast(Truth, is_armed(here))
+        self.graph = graph
+        self._twist = twist
+        self._problem = here.problem
+        self._numbers = _Numbers(graph, twist.numbers)
+        self._armed = cast(Truth, is_armed(here))
         self.floor, self.hold = Traced.of(graph, graph.setting(0, [0, 1]))
         self.is_linearised = is_linearised(twist, here.problem)
         self.is_taped = is_taped(here.problem)
@@ -120,7 +125,8 @@ class Lookahead:
         self, states: Array, time: Numeric, slope: Array, *, starting: bool
     ) -> NormalMixture:
         """The twist's law for the scores of some draws, which should lead to about this state."""
-        values, slope = self._twist.values(states, time), Traced.of(self.graph, slope)
+        values = self._twist.values(states, time)
+        slope = Traced.of(self.graph, slope)
         return self._twist.mixture(
             states, time, values, self._numbers, slope, self.floor, starting=starting
         )

@@ -35,7 +35,8 @@ def finite_chances(node: Node, parameters: list[Traced]) -> Array | None:
         if not isinstance(count, Traced) and 1 <= count <= MOST_OUTCOMES:
             return np.full(int(count), 1 / count)
     if node.size is None and node.detail == "binomial":
-        count, chance = parameters[0].plain(), parameters[1]
+        count = parameters[0].plain()
+        chance = parameters[1]
         if not isinstance(count, Traced) and 1 <= count < MOST_OUTCOMES:
             n = int(count)
             ups, downs = (np.cumprod(np.stack([1 + 0 * p, *[p] * n])) for p in (chance, 1 - chance))

@@ -51,7 +51,8 @@ class Previews:
         shifts: Mapping[Node, Numeric] = {},
     ) -> list[Traced]:
         """What these nodes become if some draws have `given` values, and the rest a `value`."""
-        graph, pending = self.graph, set(self.pending)
+        graph = self.graph
+        pending = set(self.pending)
 
         def typical(node: Node, operands: list[Node]) -> Node | None:
             if node not in pending:

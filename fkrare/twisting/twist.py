@@ -156,7 +156,8 @@ class Twist(ABC):
         Mixture
             The law.
         """
-        size, steepness = len(slope), np.sqrt(np.sum(slope * slope))
+        size = len(slope)
+        steepness = np.sqrt(np.sum(slope * slope))
         room = -self.log_values(states, time, values, numbers)[0] / steepness
         longest = where(room > 1, np.minimum(room, _LONGEST_SHIFT), 1.0)
         shift = slope * np.minimum(longest / steepness, 1.0)
@@ -179,7 +180,8 @@ class Twist(ABC):
         array of shape (n, m)
             A row for each state, with a column for each number that the functions give.
         """
-        times, columns = np.broadcast_to(time, len(states)), []
+        times = np.broadcast_to(time, len(states))
+        columns = []
         for function in self.functions:
             if isinstance(function, Formula):
                 columns.append(formula_values(function, flattened(states), time))

@@ -75,7 +75,9 @@ class Auto(fk.Algorithm):
                 return sampling.resolve(kernel, rng)
         if _is_decided(kernel, rng):
             return fk.algorithm(_PLAIN)
-        slow, best, least = kernel.execution == "uncompiled", None, math.inf
+        slow = kernel.execution == "uncompiled"
+        best = None
+        least = math.inf
         try:
             for algorithm, cost in _candidates(kernel, rng):
                 if best is None or cost < least:
@@ -98,11 +100,13 @@ def _is_decided(kernel: fk.Kernel, rng: np.random.Generator) -> bool:
 
 def _candidates(kernel: fk.Pilot, rng: np.random.Generator) -> Iterator[Candidate]:
     """Those that can be trusted, from the quickest to try."""
-    problem, slow = kernel.problem, kernel.execution == "uncompiled"
+    problem = kernel.problem
+    slow = kernel.execution == "uncompiled"
     certain = problem.has_importance and has_one_route(problem)
     if not (slow and certain):
         yield from _plain(kernel, rng)
-    rival, is_split = math.inf, False
+    rival = math.inf
+    is_split = False
     if certain:
         budget = math.inf if slow or problem.scales else 2 * _LEARNING_COST
         for splitting, rival in _splitting(kernel, None, budget, rng):
@@ -137,7 +141,10 @@ def _splitting(
 
 def _plain(kernel: fk.Pilot, rng: np.random.Generator) -> Iterator[Candidate]:
     """Plain Monte Carlo, if batches that double soon see the event."""
-    plain, hits, paths, began = fk.algorithm(_PLAIN), 0, 0, kernel.effort
+    plain = fk.algorithm(_PLAIN)
+    hits = 0
+    paths = 0
+    began = kernel.effort
     while paths < _PLAIN_PATHS and kernel.effort - began < _PLAIN_COST and hits < 4 * _ENOUGH_HITS:
         hits += int(np.isfinite(plain.run(kernel, paths or 32, rng).log_estimates).sum())
         paths += paths or 32

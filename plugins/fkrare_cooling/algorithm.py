@@ -110,7 +110,8 @@ class Cooling(fk.Algorithm):
         if self._descent is None:
             return self.resolve(fk.Pilot.of(kernel), rng).run(kernel, replicates, rng)
         assert self.particles is not None
-        at_once, parts = math.ceil(_AT_ONCE / self._descent.length / self.particles), []
+        at_once = math.ceil(_AT_ONCE / self._descent.length / self.particles)
+        parts = []
         for first in range(0, max(replicates, 1), at_once):
             owners = np.arange(first, min(first + at_once, replicates)).repeat(self.particles)
             parts.append(
@@ -150,7 +151,8 @@ def _cooled(
         if rung.heat < earlier.heat:
             now = _with_excursions(kernel, now, rung, earlier, rng)
         if rung is not rungs[-1] and len(now.owners):
-            now, earlier = _resampled(now, size, rng), rung
+            now = _resampled(now, size, rng)
+            earlier = rung
             for _ in range(MOVES):
                 now = attrs.evolve(now, paths=rung.moved(kernel, now.paths, rng)[0])
     # A path has a weight of its own if it has won at roulette.
@@ -161,7 +163,9 @@ def _with_excursions(
     kernel: fk.TapedKernel, both: _Weighted, rung: Rung, earlier: Rung, rng: np.random.Generator
 ) -> _Weighted:
     """A sample of a rung, from one of the part that the earlier rung holds too."""
-    found, away, outside = [both], both, np.zeros(len(both.owners), bool)
+    found = [both]
+    away = both
+    outside = np.zeros(len(both.owners), bool)
     while len(away.owners):
         paths, accepted, _ = rung.moved(kernel, away.paths, rng)
         outside[accepted] = ~earlier.holds(earlier.play(kernel, paths.tapes[accepted]))

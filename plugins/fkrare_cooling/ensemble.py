@@ -88,7 +88,8 @@ def bins_of(paths: Paths, rows: Indices, count: int) -> Indices:
 
 def _traits(paths: Paths, rows: Indices) -> Floats:
     """How much each drew from each stream, where it went, and when and where it ended."""
-    ends, blocks = paths.ends[rows], []
+    ends = paths.ends[rows]
+    blocks = []
     places = list(paths.extremes[rows].swapaxes(0, 1))
     places += [] if ends.states.dtype == object else [ends.states.reshape(len(rows), -1)]
     for block in (np.sqrt(paths.tapes.lengths[rows]), ends.times[:, np.newaxis], *places):
@@ -101,7 +102,8 @@ def _traits(paths: Paths, rows: Indices) -> Floats:
 
 def _binned(traits: Floats, most: int) -> Indices:
     """The nearest of some centres, each the point that is furthest from those before it."""
-    distances, bins = np.full(len(traits), math.inf), np.zeros(len(traits), np.intp)
+    distances = np.full(len(traits), math.inf)
+    bins = np.zeros(len(traits), np.intp)
     for number in range(most):
         offsets = traits - traits[np.argmax(distances)]
         own = np.einsum("ij,ij->i", offsets, offsets)

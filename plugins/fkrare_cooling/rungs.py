@@ -74,7 +74,8 @@ class Rung:
         self, kernel: fk.TapedKernel, paths: Paths, rng: np.random.Generator
     ) -> tuple[Paths, Flags, Flags]:
         """The paths after one Metropolis step each, which of them changed, and which renewed."""
-        count, renews = len(paths), rng.random(len(paths)) < self.renewing
+        count = len(paths)
+        renews = rng.random(len(paths)) < self.renewing
         # Routes differ in the size of move that suits them, so each path draws its own.
         sizes = np.minimum(self.sizes[1 * renews] * 2 ** rng.uniform(-1, 1, count), 1.0)
         tapes = paths.tapes.changed(rng, np.where(renews, 1.0, sizes), np.where(renews, sizes, 1.0))

@@ -144,7 +144,8 @@ def descend(kernel: fk.Pilot, rng: np.random.Generator, name: str = "search") ->
     SimulationError
         If no path to the target is found, or `max_time` leaves no time to find one.
     """
-    taped, slow = fk.TapedKernel(kernel), kernel.execution == "uncompiled"
+    taped = fk.TapedKernel(kernel)
+    slow = kernel.execution == "uncompiled"
     begun: _Search = kernel.iterate(name, lambda x: None if x else _heated(kernel, taped, rng), rng)
     climbed = None if slow else _climbed(kernel, rng, name)
     # Heat does little for many likely outcomes in a row, and the way may then be too long to cool.
@@ -173,7 +174,8 @@ def _finished(
     kernel: fk.Pilot, begun: _Search, rng: np.random.Generator, name: str
 ) -> Descent | None:
     """None if it stalls, or if its paths fall so far behind that cooling makes no headway."""
-    taped, began = fk.TapedKernel(kernel), kernel.effort
+    taped = fk.TapedKernel(kernel)
+    began = kernel.effort
 
     def advance(search: _Search | None) -> _Search | None:
         if search is None:
@@ -203,10 +205,13 @@ def _check_time(kernel: fk.Pilot) -> None:
 def _next_rung(
     kernel: fk.Pilot, taped: fk.TapedKernel, search: _Search, rng: np.random.Generator
 ) -> _Search:
-    found, earlier, began = search.found, search.rung, kernel.effort
+    found = search.found
+    earlier = search.rung
+    began = kernel.effort
     ensemble = search.ensemble
     if earlier.level < math.inf:
-        paths, cooling = search.paths, earlier.heat**-2 / 2
+        paths = search.paths
+        cooling = earlier.heat**-2 / 2
         if found.rungs:
             paths = attrs.evolve(earlier, level=math.inf).play(taped, paths.tapes.changed(rng))
         survival = _SURVIVAL if found.is_thorough else _HURRIED
@@ -219,7 +224,8 @@ def _next_rung(
     stalls = (search.stalls + 1) * (rung.heat == earlier.heat and rung.level <= earlier.level)
     if not len(kept):
         return attrs.evolve(search, stalls=_MOST_STALLS + 1)
-    share, done = len(kept) / len(paths), len(found.rungs)
+    share = len(kept) / len(paths)
+    done = len(found.rungs)
     rungs = max(done + (1 - rung.heat**-2) / cooling * (earlier.level == math.inf), _USUAL_RUNGS)
     resized = done and found.is_thorough
     count = _affordable(kernel, found.effort / done, rungs) if resized else len(paths)
@@ -237,10 +243,12 @@ def _next_rung(
         horizon = problem.horizon or math.inf
         longest = horizon if horizon < math.inf else paths.ends.times.max()
         paths = rung.shifted(taped, paths, longest, rng) if longest > 1 else paths
-    few, warm = paths.tapes[rng.permutation(count)[: max(_FEWEST, count // 8)]], 1.0
+    few = paths.tapes[rng.permutation(count)[: max(_FEWEST, count // 8)]]
+    warm = 1.0
     if rung.heat < earlier.heat:  # some of its paths may be outside the earlier rung
         inside = earlier.holds(earlier.play(taped, paths.tapes.changed(rng))) | is_rescued
-        ensemble, warm = ensemble.enlarged(inside), (inside.sum() + 1) / (count + 1)
+        ensemble = ensemble.enlarged(inside)
+        warm = (inside.sum() + 1) / (count + 1)
     found = Descent(
         (*found.rungs, rung),
         (*found.samples, few),
@@ -275,7 +283,8 @@ def _with_lost_bins(
     taped: fk.TapedKernel, search: _Search, rung: Rung, paths: Paths, rng: np.random.Generator
 ) -> tuple[Paths, Ensemble]:
     """Rescue the bins that cooling has emptied, with paths near theirs that the new rung holds."""
-    bins, ensemble = bins_of(search.paths, np.arange(len(paths)), len(paths)), search.ensemble
+    bins = bins_of(search.paths, np.arange(len(paths)), len(paths))
+    ensemble = search.ensemble
     for rescue in (_scaled, _jostled):
         (lost,) = np.nonzero(~np.isin(bins, bins[rung.holds(paths)]))
         if len(lost):
@@ -333,8 +342,10 @@ def _next_level(paths: Paths, survival: float) -> float:
 
 def _heated(kernel: fk.Pilot, taped: fk.TapedKernel, rng: np.random.Generator) -> _Search:
     """Paths at the least heat that makes hits common, or else at that which does best."""
-    rung, count = Rung(), _affordable(kernel, math.inf, 1)
-    best, merit = None, (0.0, -math.inf)
+    rung = Rung()
+    count = _affordable(kernel, math.inf, 1)
+    best = None
+    merit = (0.0, -math.inf)
     while rung.heat < _HOTTEST and merit[0] < _COMMON:
         _check_time(kernel)
         began = kernel.effort
@@ -350,7 +361,8 @@ def _heated(kernel: fk.Pilot, taped: fk.TapedKernel, rng: np.random.Generator) -
             np.quantile(paths.closeness, 1 - 2 * _COMMON, method="higher"),
         )
         if best is None or own[0] > _HOTTER * merit[0] or (not merit[0] and own > merit):
-            best, merit = _Search(Descent(), rung, paths, Ensemble.even(count)), own
+            best = _Search(Descent(), rung, paths, Ensemble.even(count))
+            merit = own
         elif merit[0]:
             break
         count = 2 * _affordable(kernel, MOVES * (kernel.effort - began) / count, _USUAL_RUNGS)

@@ -122,7 +122,8 @@ class Layer:
         if math.isnan(cut):
             raise fk.OptionError("cut must not be NaN.")
         self._check_precision()
-        duration, rng = float(self.duration), np.random.default_rng(rng)
+        duration = float(self.duration)
+        rng = np.random.default_rng(rng)
         return self._of(tightening.refine(self._bounds, duration, float(cut), rng), duration)
 
     def bisect(self, time: float | None = None, *, rng: Seed = None) -> tuple["Layer", "Layer"]:

@@ -83,7 +83,8 @@ class Skeleton:
         parameters: Mapping[str, object] | None = None,
         until: Set | None = None,
     ) -> None:
-        self._rng, self._shape = np.random.default_rng(rng), np.shape(start)
+        self._rng = np.random.default_rng(rng)
+        self._shape = np.shape(start)
         if (
             callable(start)
             or len(self._shape) > 1
@@ -109,7 +110,8 @@ class Skeleton:
         except Inapplicable as reason:
             raise fk.ProblemError(f"The process cannot be simulated exactly: {reason}.") from None
         chart = method.chart
-        self._charts, self._noisy = [(0.0, chart)], chart.frame.noisy
+        self._charts = [(0.0, chart)]
+        self._noisy = chart.frame.noisy
         pieces: Iterable[Bridges] = pieces_of(problem, method, self._rng)
         if end is not None:
             pieces = [(np.array([duration]), _bridge(problem, chart, end))]
@@ -117,7 +119,8 @@ class Skeleton:
             pieces = self._cut_short(pieces, self._decider(chart, until, None, problem.bound, True))
         times, layers = zip(*pieces, strict=True)
         # The layers have the shape (segments, variables, 6), in the variables of their chart.
-        self._times, self._layers = np.concatenate([[0.0], *times]), np.concatenate(layers)
+        self._times = np.concatenate([[0.0], *times])
+        self._layers = np.concatenate(layers)
         self._narrow()
 
     def __len__(self) -> int:
@@ -250,19 +253,23 @@ class Skeleton:
         ProblemError
             If a set cannot be bounded over a box.
         """
-        times, layers = [self._times[:1]], []
+        times = [self._times[:1]]
+        layers = []
         fate: float = fates.NEITHER
         for chart, run in self._runs():
             decide = self._decider(chart, reach, before, lambda function: function, False)
             for index in range(run.start, run.stop):
-                known, span = self._layers[index], self._times[index : index + 2]
-                ends, parts = span[1:], known[np.newaxis]
+                known = self._layers[index]
+                span = self._times[index : index + 2]
+                ends = span[1:]
+                parts = known[np.newaxis]
                 if fate == fates.NEITHER:
                     fate, _, ends, parts = decide(span[0], span[1], known)
                 # What the decision drew is kept, so that later answers agree with this one.
                 times.append(ends)
                 layers.append(parts)
-        self._times, self._layers = np.concatenate(times), np.concatenate(layers)
+        self._times = np.concatenate(times)
+        self._layers = np.concatenate(layers)
         return None if fate == fates.NEITHER else "reach" if fate == fates.REACHED else "before"
 
     def __add__(self, later: "Skeleton") -> "Skeleton":
@@ -281,7 +288,9 @@ class Skeleton:
                 f"{self.values[-1]}. Start it from `first.values[-1]`."
             )
         joined = object.__new__(Skeleton)
-        joined._rng, joined._shape, joined._noisy = self._rng, self._shape, self._noisy
+        joined._rng = self._rng
+        joined._shape = self._shape
+        joined._noisy = self._noisy
         joined._charts = self._charts + [(self._times[-1] + t, x) for t, x in later._charts]
         joined._times = np.concatenate([self._times, self._times[-1] + later._times[1:]])
         joined._layers = np.concatenate([self._layers, later._layers])
@@ -365,7 +374,8 @@ class Skeleton:
         return table.reshape(-1, *self._shape).copy()
 
     def _bisect(self, segments: NDArray[np.intp], times: Floats) -> None:
-        befores, afters = times - self._times[segments], self._times[segments + 1] - times
+        befores = times - self._times[segments]
+        afters = self._times[segments + 1] - times
         parts = tightening.bisect_all(
             self._layers[segments], self._noisy, befores, afters, self._rng
         )

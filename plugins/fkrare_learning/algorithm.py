@@ -160,9 +160,12 @@ class Learned(fk.Algorithm):
 
 def _kept(lesson: "Lesson", kernel: fk.Pilot) -> LearnedImportance:
     """The network, with its plan, its audit and its figure among its numbers."""
-    best, error, step = lesson.verdict, kernel.rel_error, step_of(searcher(kernel))
+    best = lesson.verdict
+    error = kernel.rel_error
+    step = step_of(searcher(kernel))
     finer = step / step_of(kernel) if kernel.backend.discretised else 1.0
-    log_answer, stride = best.window.centre, best.window.stride if kernel.backend.taped else 1
+    log_answer = best.window.centre
+    stride = best.window.stride if kernel.backend.taped else 1
     paths = int(np.clip(_REPLICATE_EFFORT / (finer * best.effort), 1, _PATHS))
     more: dict[str, ArrayLike] = {
         "plan": _Tuning(log_answer, stride, paths, step, finer * best.cost(error) * error**2),

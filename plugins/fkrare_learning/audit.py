@@ -24,7 +24,8 @@ def log_sizes(
     particles, owners = tracks.particles, tracks.owners
     log_weights, copies = window.along(particles, owners)
     rows = np.repeat(np.arange(len(particles)), copies - 1)
-    others, lasts = particles[rows], tracks.left == 0
+    others = particles[rows]
+    lasts = tracks.left == 0
     others.log_weights[:] = log_weights[rows]
     of_others = window.run(twisted, others, owners[rows], owners[-1] + 1, rng).log_estimates
     return np.where(particles.reached[lasts], np.logaddexp(of_others, log_weights[lasts]), math.nan)

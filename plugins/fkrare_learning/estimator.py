@@ -22,14 +22,17 @@ class Estimator:
     paths: int = attrs.field(converter=int)
 
     def run(self, twisted: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
-        total, shift = replicates * self.paths, math.log(self.paths)
-        roots, levels = twisted.start(total, rng), _levels(self.log_answer)
+        total = replicates * self.paths
+        shift = math.log(self.paths)
+        roots = twisted.start(total, rng)
+        levels = _levels(self.log_answer)
         each = Window(self.log_answer, self.stride).run(
             twisted, roots, np.arange(total), total, rng, levels
         )
         assert each.hits is not None
         assert each.peak_populations is not None
-        owners, log_weights = each.hits.replicate // self.paths, each.hits.log_weights - shift
+        owners = each.hits.replicate // self.paths
+        log_weights = each.hits.log_weights - shift
         each.hits.particles.log_weights[:] = log_weights
         hits = fk.Population(each.hits.particles, owners, log_weights)
         stages = tuple(attrs.evolve(x, log_total=x.log_total - shift) for x in each.stages)

@@ -47,7 +47,8 @@ class Comparing:
         self, kernel: fk.Kernel, sets: list[Tracks], rng: np.random.Generator
     ) -> Evidence:
         """Where paths that hit went, against where plain ones go from the same states."""
-        parts, stride = [], sets[0].stride
+        parts = []
+        stride = sets[0].stride
         scales = np.unique(np.maximum(self._scales // stride, 1))
         for scale in scales:
             befores, afters = [], []

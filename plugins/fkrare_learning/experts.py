@@ -78,7 +78,8 @@ class Experts:
 
     @classmethod
     def plain(cls, size: int) -> "Experts":
-        gates, free = np.zeros((INPUTS + 1, EXPERTS)), INPUTS + 1 if size <= _FEW_SCORES else 1
+        gates = np.zeros((INPUTS + 1, EXPERTS))
+        free = INPUTS + 1 if size <= _FEW_SCORES else 1
         return cls(gates, gates.copy(), np.zeros((free, EXPERTS, size)), np.ones((EXPERTS, size)))
 
     def numbers(self, site: str) -> dict[str, Floats]:
@@ -134,7 +135,8 @@ class Experts:
 
     def _fit_gates(self, steps: Steps, shares: Floats, *, fresh: bool) -> None:
         """Newton's steps on the multinomial likelihood."""
-        inputs, weights = steps.inputs, steps.weights[:, np.newaxis]
+        inputs = steps.inputs
+        weights = steps.weights[:, np.newaxis]
         if fresh:
             self.gates = np.zeros_like(self.gates)
             self.gates[-1] = np.log(steps.weights @ shares + 1)
@@ -152,8 +154,12 @@ class Experts:
 
     def _fit_expert(self, expert: int, steps: Steps, shares: Floats, used: Flags) -> None:
         """Ridge regressions: first along the slope, and then of what that leaves."""
-        inputs, scores, weights = steps.inputs, steps.scores, shares * steps.weights
-        total, size, free = weights.sum() + ROUND_OFF, scores.shape[1], len(self.means)
+        inputs = steps.inputs
+        scores = steps.scores
+        weights = shares * steps.weights
+        total = weights.sum() + ROUND_OFF
+        size = scores.shape[1]
+        free = len(self.means)
         # A step that stands for many is as noisy as one, so the prior counts for as many.
         unit = (weights @ steps.weights + ROUND_OFF) / total
         decay = np.diag(np.append(np.full(INPUTS, _PRIOR), _CONSTANT_PRIOR) * unit)
@@ -170,11 +176,10 @@ class Experts:
             means = _denoised(means)
         self.along[:, expert], self.means[:, expert, used] = along, means
         # Each variance is drawn toward their mean, and that toward 1.
-        squares, prior = (
-            weights @ np.square(rest - inputs[:, -free:] @ means),
-            _VARIANCE_PRIOR * unit,
-        )
-        usual, pull = (squares.sum() + prior) / (total * size + prior), prior * math.sqrt(size)
+        squares = weights @ np.square(rest - inputs[:, -free:] @ means)
+        prior = _VARIANCE_PRIOR * unit
+        usual = (squares.sum() + prior) / (total * size + prior)
+        pull = prior * math.sqrt(size)
         variances = (squares + pull * usual) / (total + pull)
         if size > _FEW_SCORES:
             variances = np.mean(variances) * (sparse := _denoised(variances)) / np.mean(sparse)
@@ -199,7 +204,8 @@ def _softmax(logs: Floats) -> Floats:
 
 def _clustered(scores: Floats, rng: np.random.Generator) -> Floats:
     """First responsibilities. One expert is at 0, and each next is far from those before it."""
-    size, distances = scores.shape[1], [np.sum(scores * scores, axis=1)]
+    size = scores.shape[1]
+    distances = [np.sum(scores * scores, axis=1)]
     while len(distances) < EXPERTS:
         odds = np.square(np.maximum(np.min(distances, axis=0) - size, _NEGLIGIBLE))
         centre = scores[rng.choice(len(scores), p=odds / odds.sum())]

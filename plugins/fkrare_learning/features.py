@@ -59,12 +59,14 @@ class Features:
         self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
     ) -> Array:
         """In the shape (n, features). The first two are the gap to the target and its log."""
-        softening, gap = numbers["softening"], self.scores.gap(values, REACH, numbers.get("units"))
+        softening = numbers["softening"]
+        gap = self.scores.gap(values, REACH, numbers.get("units"))
         short = np.maximum(gap, 0.0)
         columns = [gap, np.log(short + softening[REACH])]
         if self.horizon:
             left = np.maximum(self.horizon - time, 0.0)
-            log, root = np.log(left + softening[-1]), np.sqrt(left + softening[-1])
+            log = np.log(left + softening[-1])
+            root = np.sqrt(left + softening[-1])
             columns += [np.broadcast_to(each, np.shape(gap)) for each in (log, 1 / root, left)]
             columns += [short * log, short / root]
             lead = forecast.interpolated(numbers["course"], time)[0] - gap
@@ -83,7 +85,9 @@ class Features:
     def _forecast(self, states: Array, left: Numeric, numbers: Mapping[str, Array]) -> list[Array]:
         """The gap that is forecast, that in deviations, and a hit's surprise if noise is normal."""
         ahead, precision = forecast.forecasts(states, left, numbers)
-        scores, parts, gap = self.scores, list(np.transpose(ahead)), ahead[:, 0]
+        scores = self.scores
+        parts = list(np.transpose(ahead))
+        gap = ahead[:, 0]
         if scores.parts:
             gap = scores.gap_of(scores.parts[0].evaluate(parts), REACH, numbers.get("units"))
         deviations = gap * precision[:, 0]
@@ -109,7 +113,8 @@ class Features:
         rng: np.random.Generator,
     ) -> tuple["Features", dict[str, Floats]]:
         """The features for paths that go through these running particles, and their numbers."""
-        problem, size = kernel.problem, kernel.problem.state_size
+        problem = kernel.problem
+        size = kernel.problem.state_size
         near = near[rng.integers(len(near), size=_LINEARISED + 4 * size)]
         moved = kernel.step(near, 1, rng)
         pairs = [x[moved.running | problem.has_numeric_state] for x in (near, moved)]
@@ -190,12 +195,15 @@ def _looking_ahead(
     blur: float,
 ) -> dict[str, Floats]:
     """The numbers for the forecast, and for a long state its directions."""
-    states, numbers = near.states.reshape(len(near), -1), dict[str, Floats]()
-    gaps, centre = scores.gap(scores.values(near.states, near.times), REACH), states.mean(axis=0)
+    states = near.states.reshape(len(near), -1)
+    numbers = dict[str, Floats]()
+    gaps = scores.gap(scores.values(near.states, near.times), REACH)
+    centre = states.mean(axis=0)
     slope = forecast.regressed(states - centre, gaps - gaps.mean())
     line = np.append(slope, gaps.mean() - centre @ slope)[:, np.newaxis]
     if problem.horizon:
-        forms, slopes = line, [np.ones((1, 1))]
+        forms = line
+        slopes = [np.ones((1, 1))]
         if parts := scores.parts:
             forms = np.vstack([parts[1][:, :-1].T, parts[2] + parts[1][:, -1] * problem.horizon])
             faces = [each.formula for each in scores.sides.faces] if scores.sides else []

@@ -87,11 +87,13 @@ class Evidence:
 
     def loss(self, excesses: Floats) -> tuple[float, Floats, Floats]:
         """The total, and for each comparison its derivative and the curvature of a bound on it."""
-        is_contrast, scales = self.scales == 0, np.where(self.scales > 0, self.scales, 1.0)
+        is_contrast = self.scales == 0
+        scales = np.where(self.scales > 0, self.scales, 1.0)
         odds = np.exp(-abs(excesses))
         chance = np.where(excesses > 0, 1, odds) / (1 + odds)
         errors = np.maximum(excesses, DEPTH) / scales
-        root, lean = np.hypot(1, errors), 1 + _LEAN * np.sign(excesses)
+        root = np.hypot(1, errors)
+        lean = 1 + _LEAN * np.sign(excesses)
         losses = np.where(is_contrast, np.maximum(excesses, 0) + np.log1p(odds), lean * (root - 1))
         slopes = np.where(is_contrast, chance, lean * errors / root / scales)
         bends = np.where(is_contrast, chance / np.maximum(1, excesses), lean / root / scales**2)
@@ -112,7 +114,9 @@ class Fit:
 
         The share `kept` of the loss's curvature stands for this evidence in the next call.
         """
-        given, decay, earlier = evidence.comparisons, self._decay(), self.layer.flat
+        given = evidence.comparisons
+        decay = self._decay()
+        earlier = self.layer.flat
         memory = np.zeros((len(decay), len(decay))) if self.memory is None else self.memory
 
         def tried(layer: HiddenLayer) -> tuple[float, Pass, Floats, Floats, Floats]:
@@ -142,6 +146,7 @@ class Fit:
     def _decay(self) -> Floats:
         weights = np.full(self.layer.weights.shape, _TERM_DECAY)
         weights[:, :UNITS], weights[-1, UNITS:] = _UNIT_DECAY, _LEAST_DAMPING
-        outputs, scale = np.ones(self.layer.outputs.size), max(self.span / -DEPTH, 1) ** -2
+        outputs = np.ones(self.layer.outputs.size)
+        scale = max(self.span / -DEPTH, 1) ** -2
         weights[:, UNITS:] *= scale
         return np.append(weights, outputs)

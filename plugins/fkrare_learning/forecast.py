@@ -37,8 +37,10 @@ class LinearModel:
     @classmethod
     def of(cls, kernel: fk.Kernel, near: fk.Particles, rng: np.random.Generator) -> "LinearModel":
         """Fit it by least squares, near some running particles."""
-        problem, states = kernel.problem, near.states.reshape(len(near), -1)
-        process, others = problem.process, rng.permutation(len(near))
+        problem = kernel.problem
+        states = near.states.reshape(len(near), -1)
+        process = problem.process
+        others = rng.permutation(len(near))
         unevenness = 0.0
         if process.discrete_time:
             # With common random numbers, additive noise cancels between two steps.
@@ -51,7 +53,8 @@ class LinearModel:
             )
         else:
             moves, covariance, spreads = _moments(problem, near.states, _times(problem, near))
-            elsewhere, unevenness = moves[others], _share(spreads - spreads[others], spreads)
+            elsewhere = moves[others]
+            unevenness = _share(spreads - spreads[others], spreads)
         differences = np.nan_to_num(moves - elsewhere)
         slopes = regressed(states - states[others], differences)
         misfit = _share(differences - (states - states[others]) @ slopes, differences)
@@ -68,7 +71,8 @@ class LinearModel:
         """
         from scipy.linalg import expm  # slow to import
 
-        unit, values = np.eye(len(self.matrix)), np.linalg.eigvals(self.matrix[:-1, :-1])
+        unit = np.eye(len(self.matrix))
+        values = np.linalg.eigvals(self.matrix[:-1, :-1])
         growth = np.max(abs(1 + values) - 1 if self.in_steps else values.real)
         matrix = self.matrix - max(growth - 2 / lags[-1], 0.0) * (
             unit - np.outer(unit[-1], unit[-1])
@@ -110,7 +114,8 @@ def _moments(problem: fk.Problem, states: Floats, times: Floats) -> tuple[Floats
     """
     size = problem.state_size
     if term := problem.dynamics.jumps:
-        jumps, rates = term.jumps, values_at(read(problem, term.rates), states, times)
+        jumps = term.jumps
+        rates = values_at(read(problem, term.rates), states, times)
         return rates @ jumps, (jumps.T * rates.mean(axis=0)) @ jumps, rates @ jumps**2
     drifts, variances = np.zeros((2, len(states), size))
     covariance = np.zeros((size, size))
@@ -171,7 +176,8 @@ def interpolated(table: Array, point: Numeric) -> list[Array]:
 
 def forecasts(states: Array, lag: Numeric, numbers: Mapping[str, Array]) -> tuple[Array, Array]:
     """The forecasts (n, parts) of the score's linear parts, and 1 over each of the deviations."""
-    row, bases = np.stack(interpolated(numbers["table"], lag), axis=-1), numbers["bases"]
+    row = np.stack(interpolated(numbers["table"], lag), axis=-1)
+    bases = numbers["bases"]
     row = np.reshape(row, (-1, len(numbers["table"]) - 1))
     terms = np.reshape(states @ bases[:-1] + bases[-1], (len(states), RANK, -1))
     return np.sum(terms * row[:, :RANK, np.newaxis], axis=1), row[:, RANK:]

@@ -99,10 +99,8 @@ class LearnedImportance(ValueNetwork):
         )
 
     def values(self, states: Array, time: Numeric = 0.0) -> Array:
-        objects, shape = (
-            isinstance(states, np.ndarray) and states.dtype == object,
-            self.features.shape,
-        )
+        objects = isinstance(states, np.ndarray) and states.dtype == object
+        shape = self.features.shape
         if not objects and np.size(states[0]) != math.prod(shape):
             raise fk.ProblemError(
                 f"This importance was learned for states of the shape {shape}, but is given "
@@ -126,7 +124,8 @@ class LearnedImportance(ValueNetwork):
         matplotlib.figure.Figure
             The figure, which can be changed further.
         """
-        portrait, timed = fk.Portrait(self.numbers, self.names), bool(self.features.horizon)
+        portrait = fk.Portrait(self.numbers, self.names)
+        timed = bool(self.features.horizon)
         return fk.save_figure(portrait.draw(self._drawn, "Learned importance", timed=timed), path)
 
     def _drawn(self, states: Floats, times: Numeric) -> Floats:

@@ -98,7 +98,8 @@ class Pass:
         def by_sum(rows: Singles) -> Singles:
             return np.ascontiguousarray(rows.reshape(len(rows), *factors.shape).T)
 
-        count, inner = factors.shape[1], by_sum(np.vstack([slopes, shares]))
+        count = factors.shape[1]
+        inner = by_sum(np.vstack([slopes, shares]))
         of_weights = by_sum(self.features).transpose(0, 2, 1) @ inner
         of_outputs = by_sum(self.units).transpose(0, 2, 1) @ inner[..., UNITS:]
         return np.hstack([of_weights.reshape(count, -1), of_outputs.reshape(count, -1)])

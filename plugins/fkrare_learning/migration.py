@@ -48,8 +48,10 @@ class Earlier(LearnedImportance):
     def _value(
         self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
     ) -> Array:
-        scores, horizon = self.features.scores, self.features.horizon or 0.0
-        gap, room = scores.gap(values, REACH), np.maximum(scores.gap(values, BEFORE), 0.0)
+        scores = self.features.scores
+        horizon = self.features.horizon or 0.0
+        gap = scores.gap(values, REACH)
+        room = np.maximum(scores.gap(values, BEFORE), 0.0)
         timed, more, shares = self._timed(states, time, gap, numbers) if horizon else ([], [], [])
         columns = [gap, *timed, np.log(room + numbers["softening"][0]), *more]
         blocks = [np.stack([np.broadcast_to(x, len(states)) for x in columns], 1), values[:, 2:]]
@@ -71,9 +73,13 @@ class Earlier(LearnedImportance):
         self, states: Array, time: Numeric, gap: Array, numbers: Mapping[str, Array]
     ) -> tuple[list[Numeric], list[Numeric], list[Numeric]]:
         """Two groups of features, and the shares of the horizon and of any timetable gone by."""
-        scores, table, softening = self.features.scores, numbers["forecast"], numbers["softening"]
-        shares, short = [time / (self.features.horizon or 1.0)], np.maximum(gap, 0.0)
-        left, more = np.clip(1 - shares[0], 0.0, 1.0), list[Numeric]()
+        scores = self.features.scores
+        table = numbers["forecast"]
+        softening = numbers["softening"]
+        shares = [time / (self.features.horizon or 1.0)]
+        short = np.maximum(gap, 0.0)
+        left = np.clip(1 - shares[0], 0.0, 1.0)
+        more = list[Numeric]()
         place = np.sqrt(left) * (len(table) - 1)
         if "clock" in numbers:
             times, readings = numbers["clock"]
@@ -81,20 +87,25 @@ class Earlier(LearnedImportance):
             first, last = fk.Twist.taken(times, knot), fk.Twist.taken(times, knot + 1)
             knot = knot + np.clip((time - first) / (last - first), 0.0, 1.0)
             shares.append(_between(readings[:, np.newaxis], knot)[..., 0])
-            place, due = len(table) - 1 - knot, 1 - shares[1] + softening[1]
+            place = len(table) - 1 - knot
+            due = 1 - shares[1] + softening[1]
             more = [due, np.log(due), short * np.log(due)]
         # A row has the offsets of some linear forecasts, 1 over their deviation, and their weights.
-        row, size = _between(table, place), states.shape[1]
+        row = _between(table, place)
+        size = states.shape[1]
         count = table.shape[1] // (1 + size)
         slopes = (row[..., count + 1 + k * size :][..., :size] for k in range(count))
         ahead = [row[..., k] + np.sum(states * x, axis=1) for k, x in enumerate(slopes)]
-        forecast, parts = gap + ahead[0], scores.parts
+        forecast = gap + ahead[0]
+        parts = scores.parts
         curved = parts and parts[0].operation[0] not in ("input", "constant")
         if parts and curved and (len(parts[1]) <= 2 or parts[1].size <= 600):
             forecast = scores.gap_of(parts[0].evaluate(ahead), REACH)
             more += ahead if count <= 4 else []
-        root, log = np.sqrt(left + softening[1]), np.log(left + softening[2])
-        deviations, haste = forecast * row[..., count], short / root
+        root = np.sqrt(left + softening[1])
+        log = np.log(left + softening[2])
+        deviations = forecast * row[..., count]
+        haste = short / root
         squares = np.square(np.maximum(deviations, 0.0)), haste * haste
         return [forecast, deviations, haste, *squares, left, root, log, short * log], more, shares
 
@@ -109,7 +120,8 @@ def _chebyshev(share: Numeric) -> list[Numeric]:
 
 def _between(table: Array, place: Numeric) -> Array:
     """The row at a fractional place, by linear interpolation, along a last axis."""
-    (rows, length), place = table.shape, np.expand_dims(place, -1)
+    rows, length = table.shape
+    place = np.expand_dims(place, -1)
     below = np.minimum(np.floor(place), rows - 2.0)
     low, high = (fk.Twist.taken(table, (below + k) * length + np.arange(length)) for k in (0, 1))
     row: Array = low + (place - below) * (high - low)

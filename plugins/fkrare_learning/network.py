@@ -44,7 +44,8 @@ class ValueNetwork(fk.Twist):
             return found
         # No fit sees a chain's horizon, where h is 0 or 1. A blurred edge helps aim the last step.
         # The forecast knows every side, but its round-off upsets a score that leaps.
-        gap, blur = features[:, 0], numbers["softening"][REACH] / 2
+        gap = features[:, 0]
+        blur = numbers["softening"][REACH] / 2
         is_sound = abs(features[:, FORECAST] - gap) < blur
         edge = np.where(is_sound, features[:, SURPRISE], surprise(gap / blur))
         return np.where(time >= self.features.horizon, -edge, found)

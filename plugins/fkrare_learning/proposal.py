@@ -32,10 +32,12 @@ def mixture(
     inputs: Array, slope: Array, floor: Numeric, numbers: Mapping[str, Array], site: str
 ) -> fk.NormalMixture:
     """The experts that `Experts.numbers` gave for a site, and a wide law with the share `floor`."""
-    size, (low, high) = len(slope), numbers[f"{site} bounds"]
+    size = len(slope)
+    low, high = numbers[f"{site} bounds"]
     seen = np.append(np.clip(inputs, low, high), 1.0)
     logits, along = np.reshape(seen @ numbers[f"{site} gates"], (2, EXPERTS))
-    shares, free = np.exp(logits - np.max(logits)), numbers[f"{site} means"][..., :size]
+    shares = np.exp(logits - np.max(logits))
+    free = numbers[f"{site} means"][..., :size]
     means = np.reshape(seen[-len(free) :] @ np.reshape(free, (len(free), -1)), (EXPERTS, size))
     means = means + np.outer(along / (inputs[0] + TINY), slope)
     wide = (1 + _WIDENING / size) ** -0.5

@@ -50,7 +50,10 @@ def learn(
     If the audit finds what the fit missed, learn from both. If both agree that the fit is poor,
     begin another, since fits from different first weights end very differently.
     """
-    error, lessons, training, began = kernel.rel_error, list[Lesson](), None, kernel.effort
+    error = kernel.rel_error
+    lessons = list[Lesson]()
+    training = None
+    began = kernel.effort
     costs = list[float]()
     for number in range(1, _MOST_AUDITS + 1):
         # The search comes first, since the rounds may use up all the time that there is.
@@ -60,7 +63,8 @@ def learn(
         descents = [descent, fresh] if fresh else [descent]
         advance = functools.partial(_round, kernel, scores, descents, training, rival, rng)
         training = kernel.iterate(f"rounds {number}", advance, rng)
-        descent, best = fresh or descent, _best(training, error)
+        descent = fresh or descent
+        best = _best(training, error)
         window = attrs.evolve(
             best.window, centre=training.comparing.log_probability, copies=MOST_COPIES
         )
@@ -105,7 +109,8 @@ def _round(
         earlier.include(kernel, descents[0], rng)
         return earlier
     costs = [each.cost(kernel.rel_error) for each in training.verdicts]
-    done, cost = len(costs) - 1, _best(training, kernel.rel_error).cost(kernel.rel_error)
+    done = len(costs) - 1
+    cost = _best(training, kernel.rel_error).cost(kernel.rel_error)
     # As in the ski rental, it stops once it has spent what it could still save.
     pays = training.round_cost * max(_WORTH, done) < cost < _WORTH * rival
     pays &= min(costs[:-_PATIENCE], default=math.inf) > 2 * min(costs)
@@ -146,7 +151,8 @@ def _audited(
     is_fresh: bool,
     rng: np.random.Generator,
 ) -> Lesson:
-    twisted, window = kernel.twisted(verdict.network), verdict.window
+    twisted = kernel.twisted(verdict.network)
+    window = verdict.window
     tapes = descent.for_audit(math.ceil(_AUDITED / kernel.rel_error), rng)
     paths = Tracks.of(twisted, tapes, window.stride)
     log_sizes = audit.known(audit.log_sizes(twisted, window, paths, rng))

@@ -87,7 +87,8 @@ def audit_levels(
         The factor by which the variance exceeds what the survivals alone would give. It is
         infinite if a route is hidden, or if the search was not thorough.
     """
-    error, chances = kernel.rel_error, np.array(survival)
+    error = kernel.rel_error
+    chances = np.array(survival)
     if not descent.is_thorough:
         return (UNCHECKED,), math.inf
     tapes = descent.for_audit(math.ceil(_PATHS / error), rng)
@@ -145,7 +146,8 @@ def _log_sizes(
 ) -> Floats:
     """The log of the estimate of each path's tree. Its copies take the weight that it loses."""
     rows = np.repeat(np.arange(len(counts)), counts).reshape(-1, len(survival))
-    copies, log_weight = passages.take(rows[:0, 0]), 0.0
+    copies = passages.take(rows[:0, 0])
+    log_weight = 0.0
     for k, level in enumerate((*levels[1:], math.inf)[: len(levels)]):
         lost = log_weight + math.log(max(1 - survival[k], np.finfo(float).tiny))
         log_weight += math.log(survival[k])

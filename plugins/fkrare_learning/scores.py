@@ -123,7 +123,8 @@ def _margins(problem: fk.Problem, part: _Set) -> fk.Formula | None:
     if not isinstance(formula := function and read(problem, function), fk.Formula):
         return None
     if isinstance(part, fk.Region):
-        score, (low, high) = formula, part.gap
+        score = formula
+        low, high = part.gap
         edges = [(sign, edge) for sign, edge in ((-1, low), (1, high)) if math.isfinite(edge)]
 
         def inside(state: Array, t: Numeric) -> np.bool_:

@@ -97,7 +97,8 @@ class Training:
         It takes the cold paths of the first search only, and the hot ones of all.
         """
         descent = descents[0]
-        tapes, work = descent.samples[-1], kernel.work
+        tapes = descent.samples[-1]
+        work = kernel.work
         fk.TapedKernel(kernel).play(tapes)
         length = max((kernel.work - work) / len(tapes), 1)
         cold = _plain_tracks(kernel, tapes, length)
@@ -136,7 +137,8 @@ class Training:
         self.tapes = fk.Tapes.concatenate([self.tapes, descent.samples[-1]])
         cold = _plain_tracks(kernel, self.tapes, self.comparing.length)
         warm = _hot_tracks(kernel, descent, cold.stride)
-        self.hot, self.verdicts = fk.Particles.concatenate([self.hot, _states_of(warm, rng)]), []
+        self.hot = fk.Particles.concatenate([self.hot, _states_of(warm, rng)])
+        self.verdicts = []
         self.contrasts = self.comparing.contrasts(kernel, [cold], rng)
         self.hot_contrasts = self.comparing.contrasts(kernel, warm, rng)
         self.experts = {site: Experts.plain(kernel.draws) for site in self.experts}
@@ -145,7 +147,8 @@ class Training:
 
     def improve(self, kernel: fk.Kernel, rng: np.random.Generator) -> None:
         """One round."""
-        began, twisted = kernel.effort, kernel.twisted(self.verdicts[-1].network)
+        began = kernel.effort
+        twisted = kernel.twisted(self.verdicts[-1].network)
         (cold, urgency, visited), comparing = self._tried, self.comparing
         elsewhere = [self.hot, _underrated(twisted, self.hot, comparing.length, rng), visited]
         equations = comparing.equations(twisted, self.fit.layer, cold, urgency, elsewhere, rng)
@@ -172,19 +175,23 @@ class Training:
 
     @property
     def _network(self) -> ValueNetwork:
-        scaling, layer, length = self.comparing.scaling, self.fit.layer, self.comparing.length
+        scaling = self.comparing.scaling
+        layer = self.fit.layer
+        length = self.comparing.length
         numbers = {**scaling.numbers, "bounds": scaling.bounds}
         numbers |= {"weights": scaling.undone(layer.weights), "outputs": layer.outputs}
         for site, experts in self.experts.items():
             numbers |= experts.numbers(site)
-        floor, hold = _STRAYS / length, math.ceil(length / _UPDATES)
+        floor = _STRAYS / length
+        hold = math.ceil(length / _UPDATES)
         return ValueNetwork(
             scaling.features, numbers=numbers, floor=floor, hold=hold, negligible=math.inf
         )
 
     def _try(self, kernel: fk.Kernel, rng: np.random.Generator) -> None:
         network, comparing = self._network, self.comparing
-        twisted, began = kernel.twisted(network), kernel.effort
+        twisted = kernel.twisted(network)
+        began = kernel.effort
         copies = min(_FIRST_COPIES * _GROWTH**self.rounds, MOST_COPIES)
         stride = math.ceil(comparing.length / _STOPS)
         window = Window(comparing.log_probability, stride, copies, _PATIENCE * _STOPS)
@@ -202,7 +209,8 @@ class Training:
         """To the draws of cooled paths, which a twisted kernel keeps in its particles' memory."""
         if not self.experts:
             return
-        own, width = kernel.backend.memory, 2 * kernel.draws + INPUTS
+        own = kernel.backend.memory
+        width = 2 * kernel.draws + INPUTS
         columns = self.hot.table.shape[1] + width
         tapes = some(self.tapes, math.ceil(_NUMBERS / columns / self.comparing.length), rng)
         cold = Tracks.of(kernel.twisted(self._network), tapes, 1)

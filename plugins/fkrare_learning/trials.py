@@ -57,10 +57,13 @@ class TrialResult:
     @functools.cached_property
     def log_probability(self) -> float:
         """By a bridge between the two samples (Meng and Wong 1996), which has light tails."""
-        plain, biased, centre = self.log_estimates, self.log_sizes, self.window.centre
+        plain = self.log_estimates
+        biased = self.log_sizes
+        centre = self.window.centre
         if not (self.has_hits and len(biased)):
             return max(centre, self.log_least)
-        hits, middle = np.isfinite(plain).sum(), np.median(biased) + 1
+        hits = np.isfinite(plain).sum()
+        middle = np.median(biased) + 1
         found = _log_mean(plain - np.logaddexp(middle, plain))
         found -= _log_mean(-np.logaddexp(middle, biased))
         moved = hits / (hits + _TRUST) * np.clip(found - centre, -_TRUST, _TRUST)
@@ -77,10 +80,8 @@ class TrialResult:
         the two samples, since either may have missed a route that the other met."""
         own, logs = np.sort(self.log_estimates), np.sort(self.log_sizes)
         if own[-1] > -math.inf:
-            edges, ranks = (
-                np.cumsum(np.exp(own - own[-1])),
-                (np.arange(len(logs)) + 0.5) / len(logs),
-            )
+            edges = np.cumsum(np.exp(own - own[-1]))
+            ranks = (np.arange(len(logs)) + 0.5) / len(logs)
             logs = np.maximum(logs, own[np.searchsorted(edges, ranks * edges[-1])])
         return np.exp(np.minimum(logs - self.log_probability, _LARGEST_LOG))
 
@@ -100,7 +101,9 @@ def tried(
 ) -> tuple[TrialResult, fk.Particles]:
     """Replicates for about that effort, with no audit yet, and states that they spent time in."""
     twisted = kernel.twisted(network)
-    began, logs, count = twisted.effort, np.zeros(0), FEWEST
+    began = twisted.effort
+    logs = np.zeros(0)
+    count = FEWEST
     while True:
         found, visited, is_whole = window.watched(twisted, count, rng)
         logs = np.append(logs, found)

@@ -178,7 +178,8 @@ class Window:
 
         For each stop, it gives the log-weight after it, and how many copies there then are.
         """
-        log_weights, copies = tracks.log_weights.copy(), np.ones(len(tracks), np.int64)
+        log_weights = tracks.log_weights.copy()
+        copies = np.ones(len(tracks), np.int64)
         excesses = np.where(tracks.running, tracks.memory[:, -1] - self.centre, math.nan)
         _follow(log_weights, excesses, owners, copies, self.copies)
         return log_weights, copies
@@ -209,7 +210,8 @@ def _follow(
         if row and owners[row] != owners[row - 1]:
             taken, made = 0.0, 0
         log_mean, copies[row] = _verdict(log_weights[row] - taken + excesses[row], made < most)
-        taken, made = taken + log_mean, made + copies[row] - 1
+        taken = taken + log_mean
+        made = made + copies[row] - 1
         log_weights[row] -= taken
 
 
@@ -271,7 +273,9 @@ def _until_stop(tables: _Tables, now: int) -> int:
 
 def _at_stop(rows: Floats, lane: int, now: int, tables: _Tables) -> bool:
     """Record a lane that has ended, or apply the window to it. It says whether the lane goes on."""
-    own, counters, fate = tables.roots.shape[1], tables.counters, rows[FATE, lane]
+    own = tables.roots.shape[1]
+    counters = tables.counters
+    fate = rows[FATE, lane]
     replicate, earlier = divmod(int(rows[own + 1, lane]), MOST_LEVELS + 1)
     population = tables.populations
     if (fate != RUNNING and fate != REACHED) or counters[_STOPS] > tables.most_stops:

@@ -62,7 +62,9 @@ def repairable_system(
     """
     if len(parts) != len(failure) or min(parts, default=0) < 2 or min(failure) <= 0:
         raise ValueError("give each kind at least 2 parts, and a positive rate of failure")
-    counts, hazards, unit = np.array(parts), np.array(failure), np.eye(len(parts), dtype=int)
+    counts = np.array(parts)
+    hazards = np.array(failure)
+    unit = np.eye(len(parts), dtype=int)
 
     def rates(down: Vector) -> Vector:
         # This picks the first kind that has a part down.
@@ -104,7 +106,8 @@ def futile_cycle(level: int = 25, time: float = 100.0) -> fk.Problem:
     def rates(x: Vector) -> list[float]:
         return [rate for k in (0, 3) for rate in (x[k] * x[k + 1], x[k + 2], x[k + 2] / 10)]
 
-    network, product = fk.JumpProcess(jumps.reshape(6, 6), rates), fk.Below(level, lambda x: x[3])
+    network = fk.JumpProcess(jumps.reshape(6, 6), rates)
+    product = fk.Below(level, lambda x: x[3])
     return fk.Problem(network, start=(50, 1, 0) * 2, reach=product, horizon=time)
 
 
@@ -193,7 +196,8 @@ def credit_portfolio(defaults: int = 63, obligors: int = 250, freedom: float = 1
     """
     if obligors < 1 or freedom <= 0:
         raise ValueError("obligors and freedom must be positive")
-    loading, threshold = 0.25, math.sqrt(obligors) / 2
+    loading = 0.25
+    threshold = math.sqrt(obligors) / 2
     own_spread = 3 * math.sqrt(1 - loading**2)
 
     def start(rng: np.random.Generator) -> tuple[float, ...]:

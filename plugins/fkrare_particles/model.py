@@ -23,7 +23,8 @@ class Bridged(particles.FeynmanKac):  # type: ignore[misc]
     def __init__(self, model: fk.FeynmanKac[fk.Kernel]) -> None:
         if not model.kernel.problem.has_numeric_state:
             raise fk.OptionError("particles holds states in arrays, so they must be numbers.")
-        self.T, self._model = model.stages, model
+        self.T = model.stages
+        self._model = model
         self._example = model.start(1, np.random.default_rng(0))
 
     def __reduce__(self) -> tuple[Any, ...]:

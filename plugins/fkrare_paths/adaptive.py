@@ -108,9 +108,12 @@ class EulerAdaptive(Euler):
     def step(self, here: fk.Position) -> fk.Move:
         """Try one length of step. If it is refused, the particle stays and tries a shorter one."""
         assert self.dt is not None
-        problem, profile, motion = here.problem, self._profile, diffusion_of(here.problem)
+        problem = here.problem
+        profile = self._profile
+        motion = diffusion_of(here.problem)
         trial, last, *kept = here.memory
-        drift, noise = drift_at(here), noise_at(here)
+        drift = drift_at(here)
+        noise = noise_at(here)
         old_drift, old_noise = (
             np.reshape(np.stack(numbers), np.shape(now)) if numbers else None
             for numbers, now in (
@@ -137,7 +140,8 @@ class EulerAdaptive(Euler):
             control.limit_by_noise(last_change(noise, old_noise))
         shocks = problem.dynamics.shocks
         wait = here.until_jump(control.ceiling(here.evaluate(shocks.rate, ())) if shocks else None)
-        moves, planned = _NOT(control.refused), control.allowed
+        moves = _NOT(control.refused)
+        planned = control.allowed
         if problem.horizon is not None:  # a sliver of a last step could not carry the correction
             left = problem.horizon - here.time
             planned = np.where(planned * 1.0001 >= left, left, np.minimum(planned, left / 2))

@@ -54,7 +54,8 @@ class EulerBridge(Euler):
         return fk.Discretisation(self.dt, 1.0)
 
     def _arrive(self, here: fk.Position, end: Array, time: Array, noise: Array) -> fk.Move:
-        regions, edges = Regions(here, smooth_lengths(noise)), edges_of(here.problem)
+        regions = Regions(here, smooth_lengths(noise))
+        edges = edges_of(here.problem)
         return bridged(here, regions, edges, [], end, time, noise, locates=self._locates)
 
 

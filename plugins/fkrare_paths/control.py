@@ -46,13 +46,19 @@ class Control:
         drift: Array,
         noise: Array,
     ) -> None:
-        self._here, self._profile, self._tolerance, self._trial = here, profile, tolerance, trial
+        self._here = here
+        self._profile = profile
+        self._tolerance = tolerance
+        self._trial = trial
         self._edge_floor, self._corner_floor, self._last_floor = (
             usual * tolerance**power for power in (1, 2, 4)
         )
-        self._drift, self._noise, self._variances = drift, noise, variances(noise)
+        self._drift = drift
+        self._noise = noise
+        self._variances = variances(noise)
         self._widths = abs(drift) * trial + DEVIATIONS * np.sqrt(self._variances * trial)
-        start, (low, high) = np.ravel(here.state), profile.box
+        start = np.ravel(here.state)
+        low, high = profile.box
         self._low, self._high = start - self._widths, start + self._widths
         if np.isfinite(low).any() or np.isfinite(high).any():
             self._low, self._high = np.maximum(self._low, low), np.minimum(self._high, high)
@@ -68,7 +74,8 @@ class Control:
             self._touches = self._touches | (
                 self._near(regions, regions.target, limits=False)[1] > 0
             )
-        start, (low, high) = np.ravel(self._here.state), walls_of(self._here.problem)
+        start = np.ravel(self._here.state)
+        low, high = walls_of(self._here.problem)
         if np.isfinite(low).any() or np.isfinite(high).any():
             walled = (start - self._widths <= low) | (start + self._widths >= high)
             count = count + np.where(self._touches & np.any(walled), 0.5, 0.0)
@@ -183,10 +190,12 @@ class Control:
         initial = regions.at_start(outline)
         if outline.normal is not None:
             # Across a flat face the coordinates' widths add in quadrature.
-            here, widths = self._here, self._widths * outline.normal
+            here = self._here
+            widths = self._widths * outline.normal
             later = outline.gap(here, np.ravel(here.state), here.time + self._trial)
             span = np.sqrt(np.sum(widths * widths)) + abs(later - initial.gap)
-            least, most = initial.gap - span, initial.gap + span
+            least = initial.gap - span
+            most = initial.gap + span
         else:
             least, most = self._bounds(initial.gap) or self._probed(outline, initial)
         overlaps = _NOT(least > 0)
@@ -207,11 +216,13 @@ class Control:
         if gradients is None:
             self._refuse(near, self._corner_floor)
             return
-        root, span = math.sqrt(self._tolerance), self._span(initial)
+        root = math.sqrt(self._tolerance)
+        span = self._span(initial)
         # `bend` bounds the part of the gap's change over the box that is not linear.
         bend = np.sum((gradients[1] - gradients[0]) / 2 * self._widths)
         earliest, latest = self._over_time(initial.gap)
-        shift, room = 2 * (latest - earliest), 3 * root * span
+        shift = 2 * (latest - earliest)
+        room = 3 * root * span
         if not face.continuous:  # no step is short enough to make a leap look flat
             self._refuse(near & _NOT(bend <= room), self._corner_floor)
         self._refuse(
@@ -230,7 +241,8 @@ class Control:
 
         Across a leap the bounds of a score hold all that it leaps over, so they cannot tell.
         """
-        here, span = self._here, 0.0
+        here = self._here
+        span = 0.0
         for initial in map(regions.at_start, faces_in(outline)):
             earliest, latest = self._over_time(initial.gap)
             span = np.maximum(span, 2 * self._span(initial) + (latest - earliest))
@@ -240,7 +252,8 @@ class Control:
 
     def _probed(self, face: Face, initial: FaceAtStart) -> tuple[Array, Array]:
         """A guess at the gap's range, from its values at the sides of the box."""
-        here, gap = self._here, initial.gap
+        here = self._here
+        gap = initial.gap
         pairs = [[face.gap(here, x, here.time) for x in pair] for pair in self._sides()]
         # A change on one side alone may be a leap, which says nothing of the other.
         changes = (np.minimum(abs(first - gap), abs(second - gap)) for first, second in pairs)

@@ -54,7 +54,9 @@ class Regions:
     def __init__(self, here: fk.Position, scale: Array) -> None:
         """`scale` is a length for each coordinate, over which scores are smooth."""
         problem = here.problem
-        self._here, self._start, self._scale = here, np.ravel(here.state), scale
+        self._here = here
+        self._start = np.ravel(here.state)
+        self._scale = scale
         self.target, self.before = (outline_of(problem, x) for x in (problem.reach, problem.before))
         self.reach = None if problem.at_horizon else self.target
         tested = [outline for outline, region in self._pairs() if not isinstance(region, fk.Region)]
@@ -122,10 +124,8 @@ class Regions:
             if not outline.every:
                 first = (np.where(*each, 1.0) for each in zip(flags, shares, strict=True))
                 return functools.reduce(np.logical_or, flags), functools.reduce(np.minimum, first)
-            met, share = (
-                functools.reduce(np.logical_and, flags),
-                functools.reduce(np.maximum, shares),
-            )
+            met = functools.reduce(np.logical_and, flags)
+            share = functools.reduce(np.maximum, shares)
         if may_leap(outline) and outline not in self._predicates:
             met = self._is_found(outline, noise, met)
         return met, share
@@ -156,8 +156,11 @@ class Regions:
         sealed: list[tuple[Edge, Array]],
     ) -> tuple[Array, Array]:
         """As `_meets`, for one face. The share is interpolated between the gaps of the ends."""
-        here, start, initial = self._here, self._start, self.at_start(face)
-        gap, variance = face.gap(here, step.end, time), variance_along(initial.gradient, noise)
+        here = self._here
+        start = self._start
+        initial = self.at_start(face)
+        gap = face.gap(here, step.end, time)
+        variance = variance_along(initial.gradient, noise)
         leapt: Truth = False
         if not (face.continuous or face in self._predicates):
             change = np.sum(initial.gradient * (step.end - start))
@@ -187,7 +190,8 @@ class Regions:
 
         One point is tested: that at which the gradient at the start predicts a gap of 0.
         """
-        initial, here = self.at_start(face), self._here
+        initial = self.at_start(face)
+        here = self._here
         drop = -np.sum(initial.gradient * move)
         passes = (initial.gap > 0) & (drop > initial.gap)
         point = self._start + np.where(passes, initial.gap / drop, 0.0) * move
@@ -215,7 +219,8 @@ class Regions:
         corners = isinstance(outline, Junction) and outline.every and not outline.is_slab
         flat = all(face.normal is not None for face in faces) and not corners
         for _ in range(1 if flat else _NEWTON_STEPS):
-            gap, gradient = gap_of(outline, here, point, time), self._gradient(outline, point, time)
+            gap = gap_of(outline, here, point, time)
+            gradient = self._gradient(outline, point, time)
             # Newton's method aims a few ulps inside, so that round-off leaves it in the region.
             point = _projected(point, gap + 1e-15 * np.sum(abs(gradient * point)), gradient, noise)
         return point

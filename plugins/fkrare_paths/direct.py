@@ -40,7 +40,8 @@ class Direct(fk.PathBackend):
         if dynamics.transition is not None:
             return cast(fk.Move, dynamics.transition(here))
         if dynamics.jumps:
-            move, counts = here.next_jump(), denominators(here.problem)
+            move = here.next_jump()
+            counts = denominators(here.problem)
             return move if counts is None else on_lattice(here, move, counts)
         return fk.Move(here.evaluate(dynamics.step, np.shape(here.state)), here.time + 1)
 

@@ -62,7 +62,8 @@ class Edge:
 
     def placed(self, state: Array, gap: Numeric, when: Numeric) -> Array:
         """The state, moved along the normal to that gap. On an axis this has no round-off."""
-        (used,), moved = np.nonzero(self.normal), state.copy()
+        (used,) = np.nonzero(self.normal)
+        moved = state.copy()
         if len(used) == 1:
             moved[used] = (gap + self.offset) * self.normal[used]
         else:
@@ -99,7 +100,8 @@ class _Search:
     """Scans each axis both ways from the start, and bisects where the noise stops."""
 
     def __init__(self, problem: fk.Problem) -> None:
-        self._problem, self._start = problem, np.ravel(problem.example_state())
+        self._problem = problem
+        self._start = np.ravel(problem.example_state())
         # Noise that is 0 at the start, in place or in time, is seldom 0 a little later.
         self._time = 0.37 * min(problem.horizon or 1.0, 1e3)
         drift = plain_drift(problem, self._start, self._time)
@@ -132,7 +134,8 @@ class _Search:
 
     def _first_outside(self, state: Floats, axis: int, side: int) -> float | None:
         """Where the domain ends along an axis, downward if `side` is -1. None if it does not."""
-        inside, scale = float(state[axis]), self._scales[axis]
+        inside = float(state[axis])
+        scale = self._scales[axis]
         far = inside + side * scale * _SCANNED[: len(_SCANNED) * (len(state) <= _MOST_SCANNED)]
         places = [*far, *(x + side * k * 1e-12 * scale for x in self._round for k in (0, 1))]
         for outside in sorted((x for x in places if side * (x - inside) > 0), reverse=side < 0):
@@ -156,15 +159,18 @@ class _Search:
 
     def _edge(self, axis: int, side: int, place: float) -> Edge | None:
         """The edge there, if it is flat and the noise vanishes across it or is undefined beyond."""
-        problem, point = self._problem, _with(self._inner, axis, place)
-        noise, normal = self._noise(point), self._normal(axis, side, place)
+        problem = self._problem
+        point = _with(self._inner, axis, place)
+        noise = self._noise(point)
+        normal = self._normal(axis, side, place)
         if noise is None or normal is None:
             return None
         if self._inner[axis] != place and not (abs(noise) < _FADED * abs(self._usual)).any():
             return None
         across, usual = (variance_along(normal, each) for each in (noise, self._usual))
         beyond = _with(point, axis, place + side * 1e-6 * self._scales[axis])
-        closed, vanishes = self._noise(beyond) is None, bool(across <= _FADED**2 * usual)
+        closed = self._noise(beyond) is None
+        vanishes = bool(across <= _FADED**2 * usual)
         if not (closed or vanishes):
             return None
         state = point.reshape(problem.state_shape)[()]

@@ -98,7 +98,9 @@ def outline_of(problem: fk.Problem, region: fk.Region | Function | None) -> Outl
     if isinstance(region, fk.Region):
         function, (low, high) = region.score, region.gap
     else:  # a predicate is a score of 0 or 1
-        function, low, high = region, -math.inf, 0.5
+        function = region
+        low = -math.inf
+        high = 0.5
     ends = [(level, side) for level, side in ((low, -1), (high, 1)) if math.isfinite(level)]
     formula = formula_of(problem, function)
     parts: list[Outline]

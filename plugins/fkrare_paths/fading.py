@@ -28,7 +28,8 @@ def held_back(
 
     Beside the edge, the gap is a lognormal with the mean and the noise of the `whole` step.
     """
-    gap, plain = edge.gap(start), edge.gap(start) + edge.along(local[0]) * dt
+    gap = edge.gap(start)
+    plain = edge.gap(start) + edge.along(local[0]) * dt
     holds = (gap >= 0) & (plain > 0)
     # The second-order correction must not make the mean gap negative.
     expected = np.maximum(gap + edge.along(whole[0]), plain / 2)
@@ -41,7 +42,8 @@ def held_back(
     new = np.where(beside, np.where(drawn >= 0, drawn, 0.0), abs(edge.gap(end)))
     changed = holds & (new != edge.gap(end))
     if edge.closed:
-        new, changed = np.where(holds, new, 0.0), changed | np.logical_not(holds)
+        new = np.where(holds, new, 0.0)
+        changed = changed | np.logical_not(holds)
     return edge.placed(end, new, changed), holds
 
 
@@ -61,7 +63,8 @@ def absorbs(
     fades as fast as the gap does, as in geometric Brownian motion, passes that test but never gets
     there `soon`.
     """
-    gap, variance = edge.gap(start), variance_along(edge.normal, local[1])
+    gap = edge.gap(start)
+    variance = variance_along(edge.normal, local[1])
     power = 1 - 2 * edge.along(local[0]) * gap / variance
     beside = variance * dt > (_BESIDE * (gap + edge.along(local[0]) * dt)) ** 2
     hopeless = power * np.log(gap / (edge.depth or 1.0)) < 2 * math.log(tolerance)

@@ -49,7 +49,8 @@ def on_lattice(here: fk.Position, move: fk.Move, counts: Floats) -> fk.Move:
     state = cast(Array, move.state)
     nearest = np.rint(state * counts) / counts
     close = abs(nearest - state) <= _ROUND_OFF * (abs(here.state) + abs(state))
-    there, problem = here.at(np.where(close, nearest, state), move.time), here.problem
+    there = here.at(np.where(close, nearest, state), move.time)
+    problem = here.problem
     reached, failed = (
         _is_at_edge(there, region, counts) for region in (problem.reach, problem.before)
     )

@@ -27,7 +27,8 @@ def drift_at(here: fk.Position) -> Array:
 
 
 def noise_at(here: fk.Position) -> Array:
-    function, size = diffusion_of(here.problem).noise, np.size(here.state)
+    function = diffusion_of(here.problem).noise
+    size = np.size(here.state)
     noise = here.evaluate(function)
     if np.ndim(here.state) == 2 and np.ndim(noise):  # each entry has a noise of its own
         return np.ravel(here.evaluate(function, np.shape(here.state)))

@@ -57,16 +57,20 @@ class Profile:
 
     @classmethod
     def of(cls, problem: fk.Problem) -> "Profile":
-        motion, start = diffusion_of(problem), np.ravel(problem.example_state())
-        longest, relaxation = overall_time(problem), time_scales(problem)["relaxation"]
+        motion = diffusion_of(problem)
+        start = np.ravel(problem.example_state())
+        longest = overall_time(problem)
+        relaxation = time_scales(problem)["relaxation"]
         if callable(motion.drift) and formula_of(problem, motion.drift) is None:
             longest = min(longest, 2 * relaxation)  # nothing else may guard its first step
         longest = min([longest, *_feature_times(problem, longest)])
-        usual, edges = min(longest / 2, relaxation), edges_of(problem)
+        usual = min(longest / 2, relaxation)
+        edges = edges_of(problem)
         low, high = (wall.copy() for wall in walls_of(problem))
         for edge in (each for each in edges if each.closed and np.count_nonzero(each.normal) == 1):
             low[edge.normal > 0], high[edge.normal < 0] = edge.offset, -edge.offset
-        own, counts = np.ones(len(start)), (0, 0)
+        own = np.ones(len(start))
+        counts = (0, 0)
         with contextlib.suppress(ValueError):  # compiling the step will say what is wrong
             noise = plain_noise(problem, start)
             own = np.broadcast_to(np.sqrt(variances(noise)), len(start))
@@ -86,7 +90,8 @@ def _inherited(problem: fk.Problem, own: Floats, time: float, box: tuple[Floats,
     A position has no noise of its own, for example, but spreads since its velocity does. Each
     coordinate is moved by a standard deviation, to see how the drift of the others changes.
     """
-    start, inherited = np.ravel(problem.example_state()), np.zeros(len(own))
+    start = np.ravel(problem.example_state())
+    inherited = np.zeros(len(own))
     if not (callable(diffusion_of(problem).drift) and 1 < len(start) <= _MOST_COUPLED):
         return inherited
     with contextlib.suppress(fk.ProblemError, ValueError):
@@ -104,7 +109,9 @@ def _feature_times(problem: fk.Problem, longest: float) -> list[float]:
     """For each function of `t` that cannot be bounded, a time that resolves its changes."""
     regions = (x.score if isinstance(x, fk.Region) else x for x in (problem.reach, problem.before))
     functions = [f for role, f in problem.process.functions().items() if role != "jump"]
-    start, span, found = np.ravel(problem.example_state()), problem.horizon or 100 * longest, []
+    start = np.ravel(problem.example_state())
+    span = problem.horizon or 100 * longest
+    found = []
     for function in filter(problem.depends_on_time, [*functions, *regions]):
         if formula_of(problem, function) is None:
             times = np.linspace(0, span, _TIMES, endpoint=False)

@@ -73,16 +73,19 @@ def time_scales(problem: fk.Problem) -> dict[str, float]:
     "drift" is the time in which the drift overtakes the noise, "pushes" that between two pushes of
     the orthant or across the walls, and "reach" and "before" are the times to enter those.
     """
-    motion, start = diffusion_of(problem), problem.example_state()
+    motion = diffusion_of(problem)
+    start = problem.example_state()
     size = np.size(start)
     times = dict.fromkeys(["relaxation", "drift", "pushes", "reach", "before"], math.inf)
     times["horizon"] = problem.horizon or math.inf
     drift, noise = problem.evaluate(motion.drift, start), problem.evaluate(motion.noise, start)
     if np.ndim(start) == 2:
-        drift, noise = drift.ravel(), noise.ravel() if noise.ndim else noise
+        drift = drift.ravel()
+        noise = noise.ravel() if noise.ndim else noise
     if drift.size not in (1, size) or noise.ndim > 2 or (noise.ndim and len(noise) != size):
         return times  # compiling the step will say what is wrong
-    drift, noise = np.broadcast_to(drift, size), noise if noise.ndim else np.full(size, noise)
+    drift = np.broadcast_to(drift, size)
+    noise = noise if noise.ndim else np.full(size, noise)
     times["relaxation"] = _relaxation(problem)
     times["drift"] = _ratio(variances(noise).sum(), drift @ drift) or math.inf
     if motion.reflection is not None:
@@ -117,7 +120,8 @@ def _times_to_enter(
 
 def _jacobian(problem: fk.Problem, function: Function | Floats) -> Floats:
     """The Jacobian of a function or a constant near the start, in the shape (values, size)."""
-    start, size = problem.example_state(), problem.state_size
+    start = problem.example_state()
+    size = problem.state_size
     if not callable(function):
         return np.zeros((1, size))
     scale = np.where(start == 0, 1.0, np.abs(start))

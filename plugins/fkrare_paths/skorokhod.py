@@ -20,7 +20,8 @@ def _solve_on(
     `free` is q, (size,). `pushing` and the result `pushes` are (1, size). `system`, (size, size +
     1), is room for the equations, with their right-hand side in the last column.
     """
-    size, count = len(reflection), 0
+    size = len(reflection)
+    count = 0
     for face in range(size):
         if pushing[0, face]:
             column = 0

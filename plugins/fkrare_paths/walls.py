@@ -33,7 +33,8 @@ def reflected(here: fk.Position, end: Array, noise: Array | None) -> ReflectedSt
     With the step's `noise`, that is judged by each coordinate's extreme over its Brownian bridge,
     which is exact for one wall (Lépingle 1995). With None it is judged by the end alone.
     """
-    reflection, walls = diffusion_of(here.problem).reflection, walls_of(here.problem)
+    reflection = diffusion_of(here.problem).reflection
+    walls = walls_of(here.problem)
     start = np.ravel(here.state)
     sides = [side for side, wall in zip((-1, 1), walls, strict=True) if np.isfinite(wall).any()]
     if not sides:
@@ -42,7 +43,9 @@ def reflected(here: fk.Position, end: Array, noise: Array | None) -> ReflectedSt
         (start >= walls[0]) & (start <= walls[1]),
         f"A path starts outside the {'walls' if reflection is None else 'orthant'}",
     )
-    pushed, extremes, move = end, {}, end - start
+    pushed = end
+    extremes = {}
+    move = end - start
     for side in sides:
         free = end
         if noise is not None:
@@ -61,7 +64,8 @@ def _in_orthant(here: fk.Position, point: Array, reflection: Floats) -> Array:
     """The point, (size,), pushed into the orthant along the columns of `reflection`."""
     from fkrare_paths.skorokhod import reflect  # numba is slow to import
 
-    outside, size = cast(Array, np.any(point < 0)), len(reflection)
+    outside = cast(Array, np.any(point < 0))
+    size = len(reflection)
     routine = reflect(reflection / np.diag(reflection), cost=1.5 * size)
     failed, *pushed = here.call(routine, point, 1 + size, when=outside)
     here.require((failed == 0) | np.logical_not(outside), "The reflection is too near singular")

@@ -58,15 +58,18 @@ class Cascade:
         waiting = holds & (state[-events:] < 0.5)
         # Each assignment has two results, its value and its fault.
         owners = np.concatenate([self.owners, self.owners])
-        results, executions = self.assignments(state, t), 0
+        results = self.assignments(state, t)
+        executions = 0
         while np.any(waiting):
             chosen = np.arange(events) == self._next(waiting, state, t, rng)
-            made, values = chosen[self.owners], results[:count]
+            made = chosen[self.owners]
+            values = results[:count]
             _refuse(made & (results[count:] > 0.5), self.faults)
             changed = self.targets @ np.where(made, 1.0, 0.0) > 0.5
             state = np.where(changed, self.targets @ np.where(made, values, 0.0), state)
 
-            now, others = self.triggers(state, t) > 0.5, waiting & ~chosen
+            now = self.triggers(state, t) > 0.5
+            others = waiting & ~chosen
             turned = now & ~holds
             results = np.where((turned | ~self.early)[owners], self.assignments(state, t), results)
             waiting = others & (self.persistent | now)
@@ -78,7 +81,9 @@ class Cascade:
             unordered = others & ~(self.ranked & np.any(self.ranked & chosen))
             _refuse(unordered[self.owners] & upset, self.unclear)
 
-            waiting, holds, executions = waiting | turned, now, executions + 1
+            waiting = waiting | turned
+            holds = now
+            executions += 1
             if executions > _MOST_EXECUTIONS:
                 raise fk.ProblemError("The events set each other off for ever, at one instant.")
         return np.concatenate([state[:-events], np.where(holds, 1.0, 0.0)])

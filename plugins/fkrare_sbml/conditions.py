@@ -67,7 +67,9 @@ class _Parser:
     """Each part is returned with whether it is a condition, since a folded constant hides that."""
 
     def __init__(self, text: str, symbols: Symbols) -> None:
-        self._text, self._symbols, self._pool = text, symbols, symbols.pool
+        self._text = text
+        self._symbols = symbols
+        self._pool = symbols.pool
         self._tokens = list(_TOKEN.finditer(text))[::-1]
 
     @property
@@ -103,7 +105,8 @@ class _Parser:
         """Parse on while the operators have at least the precedence `least`."""
         if depth > DEEPEST:
             raise too_deep()
-        left, pool = self._operand(depth), self._pool
+        left = self._operand(depth)
+        pool = self._pool
         while (operator := _OPERATORS.get(self._next)) and operator[0] >= least:
             binding, operation = operator
             logical = binding < _NOT
@@ -121,10 +124,12 @@ class _Parser:
 
     def _comparisons(self, left: Expression, depth: int) -> Expression:
         """A chain such as 1 < X <= 5. Each gets a constant on its right, to make a threshold."""
-        found, pool = [], self._pool
+        found = []
+        pool = self._pool
         while (operator := _OPERATORS.get(self._next)) and operator[0] == _COMPARISON:
             self._tokens.pop()
-            operation, right = operator[1], self._part(_SUM, depth, condition=False)
+            operation = operator[1]
+            right = self._part(_SUM, depth, condition=False)
             if right.value is not None:
                 found.append(pool(operation, left, right))
             elif left.value is not None:
@@ -162,7 +167,8 @@ class _Parser:
         return word[1:-1] if word[0] in "'\"" else word
 
     def _concentration(self) -> Expression:
-        symbols, key = self._symbols, self._symbols.find(self._name())
+        symbols = self._symbols
+        key = self._symbols.find(self._name())
         self.expect("]")
         if key not in symbols.species:
             raise fk.OptionError(f"{key} is no species, so it has no concentration.")

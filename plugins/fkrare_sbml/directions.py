@@ -120,9 +120,7 @@ def _signed(pool: Pool, term: Expression, added: bool) -> tuple[Expression, bool
     found = pool.constant(1)
     for factor, above in _parts(term, "multiply", "divide"):
         if factor.operation == "negative" or (factor.value or 0) < 0:
-            factor, added = (
-                factor.operands[0] if factor.operands else pool("negative", factor),
-                not added,
-            )
+            factor = factor.operands[0] if factor.operands else pool("negative", factor)
+            added = not added
         found = pool("multiply" if above else "divide", found, factor)
     return found, added

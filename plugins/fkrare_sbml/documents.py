@@ -81,7 +81,8 @@ class Document:
 
 
 def document_of(source: bytes | str) -> Document:
-    libsbml, reader = required("libsbml", "python-libsbml"), _Filter()
+    libsbml = required("libsbml", "python-libsbml")
+    reader = _Filter()
     essentials = reader.essentials(source)
     document = libsbml.readSBMLFromString(essentials)
     errors = (document.getError(number) for number in range(document.getNumErrors()))
@@ -146,8 +147,10 @@ class _Filter:
 
     def essentials(self, source: bytes | str) -> str:
         parser = self._parser
-        parser.StartElementHandler, parser.EndElementHandler = self._open, self._close
-        parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = self._text, _refuse_doctype
+        parser.StartElementHandler = self._open
+        parser.EndElementHandler = self._close
+        parser.CharacterDataHandler = self._text
+        parser.StartDoctypeDeclHandler = _refuse_doctype
         # Exports often have blank lines ahead of the declaration.
         source = source.lstrip(b" \t\r\n") if isinstance(source, bytes) else source
         try:
@@ -189,10 +192,8 @@ class _Filter:
             self._add_operations(1)
         if name in ("sbml", "math"):
             kept["xmlns"] = space
-        lines, self._line = (
-            self._parser.CurrentLineNumber - self._line,
-            self._parser.CurrentLineNumber,
-        )
+        lines = self._parser.CurrentLineNumber - self._line
+        self._line = self._parser.CurrentLineNumber
         written = "".join(f" {key}={quoteattr(value)}" for key, value in kept.items())
         self._pieces.append("\n" * lines + f"<{name}{written}>")
 
@@ -263,13 +264,15 @@ def _refuse_doctype(*_: object) -> None:
 
 def _count_elements(source: bytes | str) -> None:
     """Refuse too many of them, in a pass that does nothing else and so takes about a second."""
-    parser, counter = expat.ParserCreate(), itertools.count(1)
+    parser = expat.ParserCreate()
+    counter = itertools.count(1)
 
     def count(*_: object) -> None:
         if next(counter) > _MOST_ELEMENTS:
             raise fk.ProblemError(f"It has over {_MOST_ELEMENTS:,} elements.")
 
-    parser.StartElementHandler, parser.StartDoctypeDeclHandler = count, _refuse_doctype
+    parser.StartElementHandler = count
+    parser.StartDoctypeDeclHandler = _refuse_doctype
     parser.Parse(source, True)
 
 

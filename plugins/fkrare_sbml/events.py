@@ -98,7 +98,8 @@ def _alone(event: _Event, symbols: Symbols) -> Iterator[fk.Reset]:
 
 def _in_turn(events: list[_Event], symbols: Symbols) -> Events:
     """One reset for them all, which is made whenever a trigger is not as it is remembered."""
-    pool, first = symbols.pool, len(symbols.places)
+    pool = symbols.pool
+    first = len(symbols.places)
     size = first + len(events)
     triggers = [
         x.trigger if x.at is None else pool("greater_equal", pool.time, x.at) for x in events
@@ -160,16 +161,20 @@ def _ordered(events: list[_Event]) -> list[_Event]:
 
 
 def _read(event: Event, number: int, symbols: Symbols) -> _Event:
-    name, given, pool = event.getId() or f"number {number}", event.getTrigger(), symbols.pool
+    name = event.getId() or f"number {number}"
+    given = event.getTrigger()
+    pool = symbols.pool
     delay = event.getDelay() and event.getDelay().getMath()
     if delay and symbols.formula(delay, f"The delay of the event {name}").value != 0:
         raise fk.ProblemError(
             f"The event {name} has a delay, which makes the process depend on its past. Let one "
             "event note the time in a parameter, and another fire that much later."
         )
-    node, owner = given and given.getMath(), f"The trigger of the event {name}"
+    node = given and given.getMath()
+    owner = f"The trigger of the event {name}"
     trigger = pool.condition(symbols.formula(node, owner))
-    at, holds = _time_of(trigger), bool(symbols.formula(node, owner, start=True).value)
+    at = _time_of(trigger)
+    holds = bool(symbols.formula(node, owner, start=True).value)
     writes, checks = {}, {}
     keys = [each.getVariable() for each in event.getListOfEventAssignments()]
     for key, assignment in zip(keys, event.getListOfEventAssignments(), strict=True):
@@ -223,7 +228,8 @@ def _as_count(
     amount: Expression, symbols: Symbols, owner: str, label: str
 ) -> tuple[Expression, Assertion]:
     """The amount rounded to a count, and the check that this removed only round-off."""
-    pool, count = symbols.pool, symbols.pool("rint", amount)
+    pool = symbols.pool
+    count = symbols.pool("rint", amount)
     if symbols.molecules != 1:  # an amount in another unit is seldom a whole number of molecules
         amount = count
     # The margin is negative for a negative count.

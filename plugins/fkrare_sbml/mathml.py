@@ -86,7 +86,10 @@ class Translator:
     """`functions` are the model's definitions by name. Each is written out where it is used."""
 
     def __init__(self, pool: Pool, functions: Mapping[str, FunctionDefinition]) -> None:
-        self._pool, self._functions, self._depth, self._visits = pool, functions, 0, 0
+        self._pool = pool
+        self._functions = functions
+        self._depth = 0
+        self._visits = 0
         self._calls: dict[tuple[object, ...], Expression] = {}
 
     def __call__(self, node: ASTNode | None, lookup: Lookup, owner: str) -> Expression:
@@ -128,7 +131,8 @@ class Translator:
     def _called(
         self, name: str, operands: Sequence[Expression], time: Expression, owner: str
     ) -> Expression:
-        definition, key = self._functions.get(name), (name, time, *operands)
+        definition = self._functions.get(name)
+        key = (name, time, *operands)
         if definition is None or definition.getNumArguments() != len(operands):
             raise fk.ProblemError(
                 f"{owner} calls {name!r} with {len(operands)} argument(s), but the model defines "
@@ -143,7 +147,8 @@ class Translator:
 
 def _operands(node: ASTNode, *, flat: bool) -> list[ASTNode]:
     """A node's children. If `flat`, a long sum or the like, which libSBML nests, is flattened."""
-    found, waiting = [], [node]
+    found = []
+    waiting = [node]
     while waiting:
         each = waiting.pop()
         if each is node or (flat and each.getType() == node.getType()):

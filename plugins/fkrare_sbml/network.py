@@ -307,7 +307,8 @@ class Network:
         return fk.FirstPassage(self.process, start=self.start, reach=self._region(reach))
 
     def _region(self, text: str) -> fk.Region | Function:
-        symbols, condition = self._symbols, conditions.parse(text, self._symbols)
+        symbols = self._symbols
+        condition = conditions.parse(text, self._symbols)
         counts = set(map(symbols.pool.state, symbols.counts))
         # If the left side is always whole, X > 4 is the threshold X >= 5, which has levels.
         is_whole = all(
@@ -339,11 +340,10 @@ class _Amounts(Mapping[str, Floats]):
         if key in self._symbols.places:
             return self._states[:, :, self._symbols.places[key]]
         formula = self._symbols.quantity(key)
-        program, blocks = (
-            VectorProgram.of([formula], size),
-            1 + paths * count * (size + len(below([formula]))) // _BLOCK,
-        )
-        states, times = self._states.reshape(-1, size), np.tile(self._times, paths)
+        program = VectorProgram.of([formula], size)
+        blocks = 1 + paths * count * (size + len(below([formula]))) // _BLOCK
+        states = self._states.reshape(-1, size)
+        times = np.tile(self._times, paths)
         pairs = zip(np.array_split(states, blocks), np.array_split(times, blocks), strict=True)
         return np.concatenate([program.along(x.T, t)[0] for x, t in pairs]).reshape(paths, count)
 

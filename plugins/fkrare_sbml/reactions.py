@@ -40,7 +40,8 @@ class Reaction:
 def reactions_of(model: Model, symbols: Symbols) -> Iterator[Reaction]:
     in_molecules = functools.partial(symbols.pool, "multiply", symbols.molecules)
     for reaction in model.getListOfReactions():
-        name, law = reaction.getId(), symbols.quantity(reaction.getId())
+        name = reaction.getId()
+        law = symbols.quantity(reaction.getId())
         if reaction.getFast():
             raise fk.ProblemError(
                 f"The reaction {name} is marked fast, which asks for an equilibrium at every "
@@ -76,7 +77,8 @@ def reactions_of(model: Model, symbols: Symbols) -> Iterator[Reaction]:
 
 def checks_of(reaction: Reaction, symbols: Symbols) -> Iterator[Assertion]:
     """Run-time checks against a negative rate or count, unless the formula rules those out."""
-    pool, rate = symbols.pool, reaction.rate
+    pool = symbols.pool
+    rate = reaction.rate
     if not (rate.coordinates <= symbols.counts and all(map(_keeps_sign, below([rate])))):
         yield Assertion(
             pool("logical_not", pool("greater_equal", rate, 0)),
@@ -84,7 +86,8 @@ def checks_of(reaction: Reaction, symbols: Symbols) -> Iterator[Assertion]:
             "kinetic law, and if it can go both ways, write it as two reactions.",
         )
     for place, change in reaction.changes.items():
-        count, lacking = pool.state(place), range(min(int(-change), _MOST_TRIED + 1))
+        count = pool.state(place)
+        lacking = range(min(int(-change), _MOST_TRIED + 1))
         rates = (pool.put(rate, {count: pool.constant(k)}).value for k in lacking)
         if -change > _MOST_TRIED or any(each != 0 for each in rates):
             label = _label(symbols, place)

@@ -161,12 +161,14 @@ class Symbols:
         return self._once(key, True, lambda: self._at_start(key))
 
     def law(self, reaction: Reaction, start: bool = False) -> Expression:
-        law, name = reaction.getKineticLaw(), reaction.getId()
+        law = reaction.getKineticLaw()
+        name = reaction.getId()
         owner = f"The kinetic law of the reaction {name}"
         return self.formula(law and law.getMath(), owner, start=start, scope=name)
 
     def _ruled(self, key: str, start: bool) -> Expression:
-        node, owner = self._rules[key].getMath(), f"The rule for {key}"
+        node = self._rules[key].getMath()
+        owner = f"The rule for {key}"
         return self._once(key, start, lambda: self.formula(node, owner, start=start))
 
     def _once(self, key: str, start: bool, make: Callable[[], Expression]) -> Expression:
@@ -183,7 +185,8 @@ class Symbols:
         return found
 
     def _at_start(self, key: str) -> Expression:
-        value, label = self._start_of(key, self.elements[key]), self.labels[key]
+        value = self._start_of(key, self.elements[key])
+        label = self.labels[key]
         if math.isnan(value):
             raise fk.ProblemError(f"{label} has no value. Give it one, as with --set {key}=1.")
         if key not in self.counted:
@@ -204,22 +207,26 @@ class Symbols:
         if key in self._given:
             return self._given[key]
         if key in self._initial:
-            node, owner = self._initial[key].getMath(), f"The initial assignment to {key}"
+            node = self._initial[key].getMath()
+            owner = f"The initial assignment to {key}"
             return self.formula(node, owner, start=True).detail * self.volume(key, True).detail
         if key in self.species and element.isSetInitialConcentration():
             concentration = float(element.getInitialConcentration()) * self.molecules
             return concentration and concentration * self.size_around(key, True).detail
         if _is(element, "speciesReference"):
             return stoichiometry_given(element)
-        part, unit = "Size" if _is(element, "compartment") else "Value", 1.0
+        part = "Size" if _is(element, "compartment") else "Value"
+        unit = 1.0
         if key in self.species:
-            part, unit = "InitialAmount", self.molecules
+            part = "InitialAmount"
+            unit = self.molecules
         is_set = getattr(element, f"isSet{part}")()
         return unit * float(getattr(element, f"get{part}")()) if is_set else math.nan
 
     def _changed_by(self, reaction: Reaction) -> Iterator[str]:
         for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
-            key, name = reference.getSpecies(), reaction.getId()
+            key = reference.getSpecies()
+            name = reaction.getId()
             if key not in self.species:
                 raise fk.ProblemError(f"The reaction {name} has {key!r}, which is no species.")
             if not (self.species[key].getBoundaryCondition() or self.species[key].getConstant()):

@@ -102,7 +102,8 @@ class Checked:
     messages: tuple[str, ...]
 
     def __call__(self, state: Floats, t: float) -> Floats:
-        results, count = self.program(state, t), len(self.program.results) - len(self.messages)
+        results = self.program(state, t)
+        count = len(self.program.results) - len(self.messages)
         faults = results[count:] > 0.5
         if self.messages and np.any(faults):
             raise Fault(self.messages, faults)

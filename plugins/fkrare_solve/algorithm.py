@@ -51,7 +51,8 @@ class Solve(fk.Algorithm):
         return self._importance
 
     def recall(self, numbers: Mapping[str, Floats], problem: fk.Problem | None = None) -> "Solve":
-        made, importance = attrs.evolve(self), SolvedImportance(numbers=numbers)
+        made = attrs.evolve(self)
+        importance = SolvedImportance(numbers=numbers)
         try:
             importance(numbers["box"][0])  # so that numbers which do not fit each other show now
         except (LookupError, ValueError, TypeError) as error:

@@ -54,7 +54,8 @@ def _searched(
     """
     levels[queue[0]], head, count = earlier + 1, 0, 1
     while head < count:
-        state, head = queue[head], head + 1
+        state = queue[head]
+        head += 1
         for k in range(starts[state], starts[state + 1]):
             other = ends[k]
             if levels[other] <= earlier and low <= places[other] < high:
@@ -71,19 +72,21 @@ def dissected(starts: Indices, ends: Indices, widest: float) -> tuple[Indices, I
     would be over the `widest`.
     """
     count = len(starts) - 1
-    order, places, firsts = (
-        np.empty(count, np.int32),
-        np.empty(count, np.int32),
-        np.full(count, -1, np.int32),
-    )
-    ordinary, hubs = 0, count
+    order = np.empty(count, np.int32)
+    places = np.empty(count, np.int32)
+    firsts = np.full(count, -1, np.int32)
+    ordinary = 0
+    hubs = count
     for state in range(count):
         is_hub = starts[state + 1] - starts[state] > _HUB * (2 + len(ends) / count)
-        ordinary, hubs = ordinary + (not is_hub), hubs - is_hub
+        ordinary = ordinary + (not is_hub)
+        hubs = hubs - is_hub
         places[state] = hubs if is_hub else ordinary - 1
         order[places[state]] = state
     firsts[hubs::_WIDEST] = 0
-    queue, levels, level = np.empty(count, np.int32), np.zeros(count, np.int64), 0
+    queue = np.empty(count, np.int32)
+    levels = np.zeros(count, np.int64)
+    level = 0
     pending = [(0, hubs)]
     while pending:
         low, high = pending.pop()
@@ -95,7 +98,10 @@ def dissected(starts: Indices, ends: Indices, widest: float) -> tuple[Indices, I
             queue[0] = queue[met - 1]
             met = _searched(starts, ends, places, low, high, queue, levels, level)
             level = levels[queue[met - 1]]
-        begin, end, best, first = 0, met, np.inf, 0
+        begin = 0
+        end = met
+        best = np.inf
+        first = 0
         for k in range(1, met if met == high - low else 0):
             if levels[queue[k]] > levels[queue[k - 1]]:
                 merit = (k - first) / min(first, met - k) if first else np.inf
@@ -104,7 +110,8 @@ def dissected(starts: Indices, ends: Indices, widest: float) -> tuple[Indices, I
                 first = k
         for k in range(met):
             place = low + (k if k < begin else k - (end - begin) if k >= end else k + met - end)
-            state, other = queue[k], order[place]
+            state = queue[k]
+            other = order[place]
             order[places[state]], places[other] = other, places[state]
             order[place], places[state] = state, place
         if met < high - low:  # it was not connected
@@ -142,10 +149,14 @@ def _borders(
 ) -> Indices:
     """It fills in the last two. The result is empty if a border is too wide."""
     count = len(firsts)
-    borders, seen, found = np.empty(count, np.int32), np.full(count, -1), np.empty(count, np.int32)
-    stack, depth = np.empty(len(edges), np.int64), 0
+    borders = np.empty(count, np.int32)
+    seen = np.full(count, -1)
+    found = np.empty(count, np.int32)
+    stack = np.empty(len(edges), np.int64)
+    depth = 0
     for block in range(len(children)):
-        size, last = 0, edges[block + 1]
+        size = 0
+        last = edges[block + 1]
         near = ends[starts[edges[block]] : starts[last]]
         while True:
             for place in near:
@@ -154,13 +165,15 @@ def _borders(
                     size += 1
             if not depth or edges[stack[depth - 1]] < firsts[edges[block]]:
                 break
-            depth, children[block] = depth - 1, children[block] + 1
+            depth = depth - 1
+            children[block] = children[block] + 1
             near = borders[offsets[stack[depth]] : offsets[stack[depth] + 1]]
         if size > widest:
             return borders[:0]
         offsets[block + 1] = offsets[block] + size
         if offsets[block + 1] > len(borders):
-            shorter, borders = borders, np.empty(2 * len(borders), np.int32)
+            shorter = borders
+            borders = np.empty(2 * len(borders), np.int32)
             for k in range(offsets[block]):
                 borders[k] = shorter[k]
         for k in range(size):

@@ -74,7 +74,8 @@ class Elimination:
 
     def solved(self, log_columns: Floats, budget: Budget, *, wide: bool) -> Floats:
         """The logs of the totals. The columns have the chance of an exit, and then the sources."""
-        count, (pivots, borders) = log_columns.shape[1], self._sizes
+        count = log_columns.shape[1]
+        pivots, borders = self._sizes
         columns = np.empty_like(log_columns)
         columns[self.places] = log_columns if wide else np.exp(log_columns)
         moves = self.moves.copy()
@@ -84,7 +85,9 @@ class Elimination:
         rows, front = np.empty(stored[-1]), np.empty((np.max(pivots + borders) + count) ** 2)
         stack = np.empty(_stack_size(self.fronts.children, borders * (borders + count)))
         marks = np.zeros(len(pivots) + 1, np.int64), np.zeros(len(columns), np.int64)
-        efforts, first, depth = np.cumsum(self.efforts(count, wide=wide)), 0, np.zeros(2, np.int64)
+        efforts = np.cumsum(self.efforts(count, wide=wide))
+        first = 0
+        depth = np.zeros(2, np.int64)
         while first < len(efforts):
             done = efforts[first - 1] if first else 0.0
             last = max(int(np.searchsorted(efforts, done + _SLICE)), first + 1)
@@ -114,7 +117,9 @@ def _arrays(matrix: sparse.csr_array) -> _Graph:
 
 @cached
 def _stack_size(children: Indices, sizes: Indices) -> int:
-    tops, depth, most = np.zeros(len(sizes) + 1, np.int64), 0, 0
+    tops = np.zeros(len(sizes) + 1, np.int64)
+    depth = 0
+    most = 0
     for block in range(len(sizes)):
         depth += 1 - children[block]
         tops[depth] = tops[depth - 1] + sizes[block]
@@ -146,9 +151,11 @@ def _eliminate(
 ) -> None:
     """`depth` has the number of blocks that are `waiting` on the stack, and of their entries."""
     edges, children, offsets, borders = fronts
-    extra, zero = columns.shape[1], -math.inf if wide else 0.0
+    extra = columns.shape[1]
+    zero = -math.inf if wide else 0.0
     for block in range(first_block, last_block):
-        first, pivots = edges[block], edges[block + 1] - edges[block]
+        first = edges[block]
+        pivots = edges[block + 1] - edges[block]
         height = pivots + offsets[block + 1] - offsets[block]
         width = height + extra
         for k in range(height * width):
@@ -206,7 +213,8 @@ def _reduce(front: Floats, pivots: int, height: int, width: int, wide: bool) -> 
     for begin in range(0, pivots, _PANEL):
         end = min(begin + _PANEL, pivots)
         for row in range(begin, height):
-            last, pivot = min(row, end), begin
+            last = min(row, end)
+            pivot = begin
             for each in range(begin, last):
                 _add_row(front, row, each, width, each + 1, end, wide)
             # Four at a time, so that the row is read and written a quarter as often.
@@ -216,7 +224,8 @@ def _reduce(front: Floats, pivots: int, height: int, width: int, wide: bool) -> 
                 into = front[row * width + end : (row + 1) * width]
                 first, step = np.uint64(pivot * width + end), np.uint64(width)
                 for k in range(np.uint64(len(into) if a + b + c + d else 0)):
-                    near, far = first + k, first + k + step + step
+                    near = first + k
+                    far = first + k + step + step
                     into[k] += (a * front[near] + b * front[near + step]) + (
                         c * front[far] + d * front[far + step]
                     )
@@ -236,7 +245,8 @@ def _substituted(fronts: Fronts, stored: Indices, rows: Floats, extra: int, wide
     edges, _, offsets, borders = fronts
     totals = np.empty((edges[-1], extra - 1))
     for block in range(len(edges) - 2, -1, -1):
-        first, pivots = edges[block], edges[block + 1] - edges[block]
+        first = edges[block]
+        pivots = edges[block + 1] - edges[block]
         height = pivots + offsets[block + 1] - offsets[block]
         for i in range(pivots - 1, -1, -1):
             row = stored[block] + i * (height + extra)

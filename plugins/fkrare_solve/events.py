@@ -63,14 +63,14 @@ def levels(
 
     `log_chances` gives that of a hit from each row, under other moves.
     """
-    space, (states, logs) = event.space, event.space.start
-    heights, rows = space.heights[: len(space)], []
+    space = event.space
+    states, logs = event.space.start
+    heights = space.heights[: len(space)]
+    rows = []
     count = min(_LEVELS, int(_LEVELS_EFFORT / (event.effort + 1)))
     if len(sample.states) and not space.kernel.problem.at_horizon:
-        first, last = (
-            space.heights[states[np.argmax(logs)]],
-            np.median(space.heights[sample.states]),
-        )
+        first = space.heights[states[np.argmax(logs)]]
+        last = np.median(space.heights[sample.states])
         between = np.unique(heights[(heights > first) & (heights < last)])
         places = np.linspace(0, len(between), (count + 2) * bool(len(between)))[1:-1].astype(int)
         for level in np.unique(between[places]):
@@ -102,15 +102,18 @@ class Ever(Event):
     """If paths need not end, those that drift away for good are told by the value settling."""
 
     def __init__(self, kernel: fk.Pilot, budget: Budget, *, may_not_end: bool) -> None:
-        self.space, self._may_not_end = Space(kernel, budget), may_not_end
-        self._log_values, self._earlier = np.zeros(0), (-math.inf, -math.inf)
+        self.space = Space(kernel, budget)
+        self._may_not_end = may_not_end
+        self._log_values = np.zeros(0)
+        self._earlier = (-math.inf, -math.inf)
 
     def grow(self, count: int) -> None:
         self.space.grow(count, NEVER)
         self.space.weigh(None)
 
     def bracket(self) -> Ends | None:
-        space, began = self.space, self.space.budget.spent
+        space = self.space
+        began = self.space.budget.spent
         is_hit = space.has(exploring.IN_REACH)
         escaping, hitting = space.visits[space.frontier].sum(), space.visits[is_hit].sum()
         is_open = (
@@ -122,11 +125,13 @@ class Ever(Event):
             return None
         rates = _without_traps(space.moves)
         found = totals(rates, log(rates.exits.T[[HIT, LOST]]), watched(space), space.budget, [0, 0])
-        self._log_values, self.effort = found.low[:, 0].copy(), space.budget.spent - began
+        self._log_values = found.low[:, 0].copy()
+        self.effort = space.budget.spent - began
         low, high = (at_start(space, rates, each[:, 0]) for each in (found.low, found.high))
         lost = at_start(space, rates, found.high[:, 1], LOG_WORTHS[[FAIL, FAIL, HIT]])
         slack = found.slack + slack_of(space, len(space))
-        (earlier, earlier_lost), self._earlier = self._earlier, (low, lost)
+        earlier, earlier_lost = self._earlier
+        self._earlier = (low, lost)
         # It must have looked at all that is as likely as the error, in every direction.
         has_looked = space.nearest > -low - math.log(GOAL) and len(space.frontier)
         if self._may_not_end and lost > earlier_lost - 1 > -math.inf and has_looked:
@@ -203,7 +208,8 @@ def _stepwise(times: Floats, states: Indices) -> tuple[Floats, Indices]:
 
 def _importance(space: Space, times: Floats, table: Floats, sample: Sample) -> SolvedImportance:
     """Of the rows that paths to the event go through most, and of the likeliest where they end."""
-    problem, room = space.kernel.problem, MOST_NUMBERS // len(times)
+    problem = space.kernel.problem
+    room = MOST_NUMBERS // len(times)
     rows = np.argsort(space.costs[: table.shape[1]] - table.max(axis=0), kind="stable")[:room]
     is_hit = space.has(exploring.IN_REACH) & (not problem.at_horizon)
     ends = np.flatnonzero(is_hit | space.has(exploring.IN_BEFORE))

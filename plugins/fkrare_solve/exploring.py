@@ -128,7 +128,8 @@ def _slot(key: Floats, keys: Array, slots: Indices) -> int:
 @cached
 def rehashed(keys: Array, count: int, size: int) -> Indices:
     """So many slots, a power of 2, for the first keys."""
-    slots, key = np.full(size, -1, np.int32), np.empty(keys.shape[1])
+    slots = np.full(size, -1, np.int32)
+    key = np.empty(keys.shape[1])
     for state in range(count):
         for k in range(len(key)):
             key[k] = keys[state, k]
@@ -163,9 +164,13 @@ def explore(work: Slice, states: States, listing: Listing) -> int:
     """Run one slice. It pauses if a table is full, or a coordinate outgrows the keys' type."""
     keys, costs, heights, depths, rows, slots = states
     heap_costs, heap, edge_rows, edge_ends, edge_weights, sources, lane_rows = listing[:7]
-    lanes, counters, origin = work.lanes.rows, listing.counters, listing.origin
-    own, size = len(lanes) - 1 - _RULE_ROWS, keys.shape[1] - 1
-    key, steps = np.empty(size + 1), 0
+    lanes = work.lanes.rows
+    counters = listing.counters
+    origin = listing.origin
+    own = len(lanes) - 1 - _RULE_ROWS
+    size = keys.shape[1] - 1
+    key = np.empty(size + 1)
+    steps = 0
     while True:
         active = counters[ACTIVE]
         is_full = counters[STATES] + work.width > min(len(keys), len(slots) // 2)
@@ -217,8 +222,11 @@ def explore(work: Slice, states: States, listing: Listing) -> int:
         counters[SWEPT] = 0
         # From the last lane down, so that one which is done can be filled from the end.
         for lane in range(active - 1, -1, -1):
-            source, fate, weight = sources[lane], lanes[FATE, lane], lanes[own + CHANCE, lane]
-            has_more, is_faulty = lanes[own + MORE, lane] > 0, fate > FAILED
+            source = sources[lane]
+            fate = lanes[FATE, lane]
+            weight = lanes[own + CHANCE, lane]
+            has_more = lanes[own + MORE, lane] > 0
+            is_faulty = fate > FAILED
             if is_faulty and not 0 < weight < math.inf:
                 weight, has_more = 1.0, False
             if weight > 0:
@@ -290,7 +298,8 @@ def spread(
     visits = np.zeros(len(totals))
     for _ in range(passes):
         for row in range(len(totals)):
-            share, visits[row] = mass[row] / totals[row], visits[row] + mass[row]
+            share = mass[row] / totals[row]
+            visits[row] = visits[row] + mass[row]
             mass[row] = 0.0
             for k in range(starts[row], starts[row + 1]):
                 depths[ends[k]] = min(depths[ends[k]], depths[row] + 1)

@@ -39,10 +39,8 @@ def flowed(
 ) -> Flowed:
     """As `Series.after`. A column that gains by a lost path bounds above, and others below."""
     terms = series.terms(durations[-1])
-    plain, dense = (
-        series.effort(terms, values.shape[1]),
-        _squaring_effort(series, durations[-1], budget),
-    )
+    plain = series.effort(terms, values.shape[1])
+    dense = _squaring_effort(series, durations[-1], budget)
     allowed = _SHARE * min(plain, dense) if min(plain, dense) < budget.left else budget.left / 2
     if found := _at_steady_rates(series, values, gains, durations, rows, budget, allowed):
         return found
@@ -67,7 +65,8 @@ def _finer(series: Series, duration: float) -> Series:
 
 
 def _squaring_effort(series: Series, duration: float, budget: Budget) -> float:
-    size, count = len(series.rates) + 3, _squarings(series, duration)
+    size = len(series.rates) + 3
+    count = _squarings(series, duration)
     if 8 * size**2 * (count + 6) > budget.room:
         return math.inf
     first = series.effort(_finer(series, duration).terms(1 / series.pace), size)
@@ -79,7 +78,9 @@ def _squaring_effort(series: Series, duration: float, budget: Budget) -> float:
 def _by_squaring(
     series: Series, values: Floats, gains: Floats, durations: Floats, rows: int, budget: Budget
 ) -> Flowed:
-    count, wide, size = _squarings(series, durations[-1]), series.wide, len(values) + 3
+    count = _squarings(series, durations[-1])
+    wide = series.wide
+    size = len(values) + 3
     step = 1.0 if series.in_steps else durations[-1] / _PARTS / 2 ** (count - _PARTS.bit_length())
     native, logs = (np.asarray, np.asarray) if wide else (np.exp, log)
     product = _log_product if wide else np.matmul
@@ -135,7 +136,9 @@ def _at_steady_rates(
     Take what some steps make of a function, over what they make of 1. Further steps only average
     that ratio, so its least and greatest value over the states bound it for ever after.
     """
-    count, exits, steps = values.shape[1], series.rates.exits, 0
+    count = values.shape[1]
+    exits = series.rates.exits
+    steps = 0
     if series.effort(_FIRST_STEPS, 2 * count + 2) > effort:
         return None
     probes = np.column_stack(
@@ -151,10 +154,8 @@ def _at_steady_rates(
         )[0]
         alive = probes[probes[:, -1] > -math.inf]
         ratios = alive[:, :-1] - alive[:, -1:]
-        least, most = (
-            ratios.min(axis=0, initial=0.0 if not len(alive) else math.inf),
-            ratios.max(axis=0, initial=-math.inf),
-        )
+        least = ratios.min(axis=0, initial=0.0 if not len(alive) else math.inf)
+        most = ratios.max(axis=0, initial=-math.inf)
         if np.all(most <= least + _STEADY) or probes[:, -1].max() < series.log_floor:
             break
     # By this time the chain has taken those steps, but for a negligible chance.

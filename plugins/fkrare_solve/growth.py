@@ -60,10 +60,14 @@ class Equations(ABC):
 
 def closed_in(equations: Equations) -> tuple[Floats, bool]:
     """The brackets as `fk.Solution` has them, and whether the last is proved."""
-    space, budget = equations.space, equations.space.budget
-    error, count, rounds = budget.kernel.rel_error, _FIRST_ROWS, list[tuple[int, Ends]]()
+    space = equations.space
+    budget = equations.space.budget
+    error = budget.kernel.rel_error
+    count = _FIRST_ROWS
+    rounds = list[tuple[int, Ends]]()
     while True:
-        began, budget.stage = budget.spent, f"solving: up to {count:,} states"
+        began = budget.spent
+        budget.stage = f"solving: up to {count:,} states"
         equations.grow(count)
         budget.is_sure |= not len(space.frontier)
         try:

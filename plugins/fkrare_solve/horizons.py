@@ -95,7 +95,8 @@ class Steadily(_Within):
 
     def __init__(self, kernel: fk.Pilot, budget: Budget) -> None:
         problem = kernel.problem
-        self._horizon, self._in_steps = float(problem.horizon or 0), problem.process.discrete_time
+        self._horizon = float(problem.horizon or 0)
+        self._in_steps = problem.process.discrete_time
         self.space = Space(kernel, budget, self._horizon if self._in_steps else math.inf)
         self._stages: list[Epoch] = []
         self._durations, self._values = np.zeros(0), list[Floats]()
@@ -105,7 +106,8 @@ class Steadily(_Within):
         self.space.grow(count, NEVER)
         self.space.weigh(self._horizon)
         if self.space.kernel.problem.before is None and len(self.space):
-            visits, leaving = self.space.visits[: len(self.space)], self.space.moves.leaving
+            visits = self.space.visits[: len(self.space)]
+            leaving = self.space.moves.leaving
             pace = 1.0 if self._in_steps else visits.sum() / np.sum(visits / (leaving + 1e-300))
             self.space.budget.expect(pace * self._horizon)
 
@@ -113,13 +115,17 @@ class Steadily(_Within):
         return Epoch(rates, 0.0, self._horizon, int(self._horizon) * self._in_steps)
 
     def _bracket(self) -> Ends:
-        space, horizon, problem = self.space, self._horizon, self.space.kernel.problem
-        last, waits = np.full((len(space), 2), -math.inf), []
+        space = self.space
+        horizon = self._horizon
+        problem = self.space.kernel.problem
+        last = np.full((len(space), 2), -math.inf)
+        waits = []
         if problem.at_horizon:
             waits = [Epoch(space.table("wait", NEVER, horizon), horizon, horizon, 1)]
             last = log(waits[0].rates.exits @ GAINS.T)
         self._stages = [self._stage(space.moves), *waits]
-        rates, starts = self._stages[0].rates, space.start[0]
+        rates = self._stages[0].rates
+        starts = space.start[0]
         durations = self._kept_durations(rates)
         rows = min(
             len(space), max(_KEPT // len(durations), starts[starts < len(space)].max(initial=0) + 1)
@@ -149,8 +155,11 @@ class Steadily(_Within):
         return self._flowed(self._stage(rates), empty, GAINS[:1]).final[:, 0]
 
     def details(self, log_value: float, wanted: Wanted) -> dict[str, Any]:
-        space, (stage, *waits), problem = self.space, self._stages, self.space.kernel.problem
-        times, values = self._horizon - self._durations[::-1], self._values[::-1]
+        space = self.space
+        stage, *waits = self._stages
+        problem = self.space.kernel.problem
+        times = self._horizon - self._durations[::-1]
+        values = self._values[::-1]
         slabs = [
             *self._slabs(stage, times, values),
             *(Slab(x, np.full(len(space), -math.inf)) for x in waits),
@@ -188,13 +197,17 @@ class Changing(_Within):
     def __init__(self, kernel: fk.Pilot, budget: Budget) -> None:
         problem = kernel.problem
         self._timetable = None if problem.process.discrete_time else Timetable(problem, budget)
-        self.space, self._halvings = Space(kernel, budget), 0
+        self.space = Space(kernel, budget)
+        self._halvings = 0
         self._horizon = float(problem.horizon or 0)
-        self._spans, self._stages, self._values = list[Span](), list[Epoch](), list[Floats]()
+        self._spans = list[Span]()
+        self._stages = list[Epoch]()
+        self._values = list[Floats]()
 
     def grow(self, count: int) -> None:
         """States that only another time leads to join the frontier when its stage is listed."""
-        space, moments = self.space, np.linspace(0, self._horizon, _MOMENTS + 1)
+        space = self.space
+        moments = np.linspace(0, self._horizon, _MOMENTS + 1)
         moments = (
             (moments[1:] + moments[:-1]) / 2
             if self._timetable
@@ -202,7 +215,8 @@ class Changing(_Within):
         )
         earlier = -1
         while earlier < len(space) < count:
-            earlier, share = len(space), math.ceil((count - len(space)) / len(moments))
+            earlier = len(space)
+            share = math.ceil((count - len(space)) / len(moments))
             for time in moments.tolist():
                 space.table("move", time)
                 space.grow(min(len(space) + share, count), time)
@@ -231,11 +245,13 @@ class Changing(_Within):
 
     def _bracket(self) -> Ends:
         self._stages = self._listed()
-        values, slack = np.full((len(self.space), 2), -math.inf), 0.0
+        values = np.full((len(self.space), 2), -math.inf)
+        slack = 0.0
         self._values = [values[:, 0]]
         for stage in reversed(self._stages):
             found = self._flowed(stage, values, GAINS)
-            values, slack = found.final, slack + found.slack
+            values = found.final
+            slack = slack + found.slack
             self._values.append(values[:, 0])
         self._values.reverse()
         ends = self._ends(self.space.moves, values, slack)
@@ -250,17 +266,17 @@ class Changing(_Within):
         """Halve the panels until Richardson's extrapolations agree."""
         if not any(span.varies for span in self._spans) or ends.high == -math.inf:
             return ends
-        budget, lows, error = self.space.budget, [ends.low], math.inf
+        budget = self.space.budget
+        lows = [ends.low]
+        error = math.inf
         while error > min(GOAL, budget.kernel.rel_error) / 4 and self._halvings < _MOST_HALVINGS:
             if error < budget.kernel.rel_error / 2 and not budget.allows(2 * self.effort):
                 break
             self._halvings += 1
             lows.append((ends := self.bracket()).low)
             changes = np.diff(lows)
-            shift, error = (
-                changes[-1] / (_ORDER - 1),
-                2 * abs(changes[-1]) if len(lows) > 2 else math.inf,
-            )
+            shift = changes[-1] / (_ORDER - 1)
+            error = 2 * abs(changes[-1]) if len(lows) > 2 else math.inf
             if len(changes) > 1 and abs(changes[-2]) > _ORDER / 2 * abs(changes[-1]):
                 error = min(error, abs(changes[-1] + shift - changes[-2] / (_ORDER - 1)))
         if not error < math.inf:
@@ -281,7 +297,8 @@ class Changing(_Within):
 
     def _timing(self, log_value: float) -> Floats:
         """Each time has a column of its own, which begins when the stages get back to it."""
-        times, budget = fk.even_times(self.space.kernel.problem), self.space.budget
+        times = fk.even_times(self.space.kernel.problem)
+        budget = self.space.budget
         budget.doing += len(times) * self.effort
         values = np.full((len(self.space), len(times)), -math.inf)
         for stage in reversed(self._stages):

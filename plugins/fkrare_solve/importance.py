@@ -34,7 +34,8 @@ class SolvedImportance(fk.Twist):
         cls, states: Floats, shape: tuple[int, ...], times: Floats, table: Floats
     ) -> "SolvedImportance":
         """From the values at some times and states. A state that comes twice has its first."""
-        low, high = states.min(axis=0), states.max(axis=0)
+        low = states.min(axis=0)
+        high = states.max(axis=0)
         gaps = np.diff(np.sort(states, axis=0), axis=0, append=math.inf)
         spacing = np.where(high > low, np.where(gaps > 0, gaps, math.inf).min(axis=0), 1.0)
         spacing = np.maximum(spacing, _FINEST * (high - low))
@@ -57,7 +58,9 @@ class SolvedImportance(fk.Twist):
     def log_values(
         self, states: Array, time: Array | float, values: Array, numbers: Mapping[str, Array]
     ) -> Array:
-        keys, times, table = numbers["keys"], numbers["times"], np.ravel(numbers["table"])
+        keys = numbers["keys"]
+        times = numbers["times"]
+        table = np.ravel(numbers["table"])
         if np.shape(states)[1] != numbers["box"].shape[1]:
             shape = tuple(self.numbers["shape"][1:].astype(int).tolist())
             raise fk.ProblemError(f"This importance was solved for states of the shape {shape}.")
@@ -87,15 +90,14 @@ class SolvedImportance(fk.Twist):
         matplotlib.figure.Figure
             The figure, which can be changed further.
         """
-        portrait, timed = fk.Portrait(self.numbers, self.names), len(self.numbers["times"]) > 1
+        portrait = fk.Portrait(self.numbers, self.names)
+        timed = len(self.numbers["times"]) > 1
         return fk.save_figure(portrait.draw(self._drawn, "Solved importance", timed=timed), path)
 
     def _drawn(self, states: Floats, times: Floats | float) -> Floats:
         """Its values, with NaN at states that are not in the table or cannot lead to the event."""
-        values, table = (
-            self.log_values(states, times, states[:, :0], self.numbers),
-            self.numbers["table"],
-        )
+        values = self.log_values(states, times, states[:, :0], self.numbers)
+        table = self.numbers["table"]
         is_listed = np.isin(_keys(states, self.numbers["box"]), self.numbers["keys"])
         is_never = values <= table.min() + 1e-9 if np.ptp(table) >= _NEVER else False
         return np.where(is_listed & np.logical_not(is_never), values, math.nan)

@@ -34,7 +34,9 @@ class Iteration:
     def __init__(
         self, rates: Rates, log_columns: Floats, watched: tuple[Indices, Floats], against: list[int]
     ) -> None:
-        self._rates, self._watched, self._against = rates, watched, against
+        self._rates = rates
+        self._watched = watched
+        self._against = against
         pairs = (len(against) + 3) // 2
         # The first pair has the chances of not having ended, and of having ended.
         self._sources = np.zeros((pairs, len(rates), 2))
@@ -42,7 +44,9 @@ class Iteration:
             self._sources[number // 2, :, number % 2] = np.exp(column)
         self._values = np.zeros((pairs, len(rates) + 1, 2))
         self._values[0, :-1, 0] = 1
-        self.passes, self.needed, self._excess = 0, math.inf, math.inf
+        self.passes = 0
+        self.needed = math.inf
+        self._excess = math.inf
         self.pass_effort = _ENTRY * pairs * rates.size
 
     def run(self, budget: Budget, effort: float) -> bool:
@@ -79,14 +83,13 @@ class Iteration:
 
     def bounds(self, number: int, rows: Indices | slice = slice(-1)) -> tuple[Floats, Floats]:
         """On the totals of one column of sources."""
-        (left, ended), gathered = (
-            self._values[0, :-1].T,
-            self._values[1 + number // 2, :, number % 2],
-        )
+        left, ended = self._values[0, :-1].T
+        gathered = self._values[1 + number // 2, :, number % 2]
         with np.errstate(all="ignore"):
             ratios = gathered[:-1] / ended
         least, most = (0.0, math.inf) if not ended.all() else (ratios.min(), ratios.max())
-        left, gathered = self._values[0, rows, 0], gathered[rows]
+        left = self._values[0, rows, 0]
+        gathered = gathered[rows]
         return gathered + left * least, gathered + left * min(most, 1e300)
 
     def _measured(self) -> float:

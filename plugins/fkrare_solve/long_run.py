@@ -36,7 +36,8 @@ class _LongRun(Equations):
     name: str
 
     def __init__(self, kernel: fk.Pilot, budget: Budget) -> None:
-        self.space, self._earlier = Space(kernel, budget), math.nan
+        self.space = Space(kernel, budget)
+        self._earlier = math.nan
 
     def grow(self, count: int) -> None:
         self.space.grow(count, NEVER)
@@ -51,7 +52,8 @@ class _LongRun(Equations):
             return None  # there may be another mode out there
         ends, log_doubt = self._solved()
         slack = ends.slack + 2 * slack_of(space, len(space))
-        change, self._earlier = abs(ends.low - self._earlier) if is_open else 0.0, ends.low
+        change = abs(ends.low - self._earlier) if is_open else 0.0
+        self._earlier = ends.low
         if log_doubt == -math.inf and not is_open:
             return attrs.evolve(ends, slack=slack)
         doubt = math.exp(min(log_doubt, 700.0))
@@ -92,10 +94,13 @@ class Fraction(_LongRun):
             kernel.asking(attrs.evolve(kernel.problem, horizon=1, at_horizon=True)), budget
         )
         self._inside: Flags = np.zeros(0, bool)
-        self._classes, self._home, self._log_entries = 0, 0, -math.inf
+        self._classes = 0
+        self._home = 0
+        self._log_entries = -math.inf
 
     def _solved(self) -> tuple[Ends, float]:
-        space, budget = self.space, self.space.budget
+        space = self.space
+        budget = self.space.budget
         fates = space.table("wait", NEVER, 1.0).exits
         self._inside = inside = fates[:, HIT] > 0
         rates, classes = self._classed(space.moves.ending(fates[:, LOST] > 0, LOST))
@@ -121,11 +126,13 @@ class Fraction(_LongRun):
             budget,
             [0, 1, 2, 3, 3],
         )
-        low, high = cycles.low[homes], cycles.high[homes]
+        low = cycles.low[homes]
+        high = cycles.high[homes]
         # By the renewal-reward theorem: two bounds on the fraction, and the rates of the rest.
         ratios = np.column_stack([low[:, 1] - high[:, 0], high[:, 1:] - low[:, :1]])
         logs, slack = self._averaged(rates, classes, ratios)
-        self._classes, self._log_entries = len(homes), logs[2]
+        self._classes = len(homes)
+        self._log_entries = logs[2]
         self._home = int(homes[np.argmax(ratios[:, 2] + log(space.visits[homes] + 1e-300))])
         doubts = [
             logs[4] - logs[3] if logs[4] > -math.inf else -math.inf,
@@ -135,7 +142,8 @@ class Fraction(_LongRun):
 
     def _classed(self, rates: Rates) -> tuple[Rates, Indices]:
         """Each row's closed class, or -1. Rows that only lead outward count as lost."""
-        count, is_open = len(rates), rates.exits[:, LOST] > 0
+        count = len(rates)
+        is_open = rates.exits[:, LOST] > 0
         if is_open.any():
             is_safe = ~rates.leading_to(is_open) | (np.arange(count) <= count // 2)
             is_outer = (
@@ -157,9 +165,11 @@ class Fraction(_LongRun):
         self, rates: Rates, classes: Indices, ratios: Floats
     ) -> tuple[list[float], float]:
         """The logs of the means of the classes' columns, and of the chance to be lost first."""
-        space, is_closed = self.space, classes >= 0
+        space = self.space
+        is_closed = classes >= 0
         values = np.where(is_closed[:, np.newaxis], ratios[classes], -math.inf)
-        values, slack = np.column_stack([values, np.full(len(values), -math.inf)]), 0.0
+        values = np.column_stack([values, np.full(len(values), -math.inf)])
+        slack = 0.0
         states = space.start[0]
         if not is_closed[states[states < len(space)]].all():
             sources = [*(rates.pulled(each) for each in values.T[:-1]), log(rates.exits[:, LOST])]
@@ -204,14 +214,16 @@ class MeanTime(_LongRun):
 
     def __init__(self, kernel: fk.Pilot, budget: Budget) -> None:
         super().__init__(kernel, budget)
-        self._home, self._columns = 0, np.zeros((0, 4))
+        self._home = 0
+        self._columns = np.zeros((0, 4))
 
     @property
     def _cycles(self) -> Rates:
         return self.space.moves.ending(np.arange(len(self.space)) == self._home, FAIL)
 
     def _solved(self) -> tuple[Ends, float]:
-        space, moves = self.space, self.space.moves
+        space = self.space
+        moves = self.space.moves
         if not len(space):
             raise fk.ProblemError(
                 "The start is inside `reach`, so the time is 0. Start outside it."

@@ -16,12 +16,14 @@ _DOUBLINGS, _MOST_OUTCOMES = 30, 10_000
 def outlook(space: Space) -> tuple[Floats, bool]:
     """The drift outward at the frontier and at each distance, and whether a move there may hit."""
     frontier = space.frontier
-    edge, home = frontier[np.argmin(space.costs[frontier])], np.argmin(space.costs[: len(space)])
+    edge = frontier[np.argmin(space.costs[frontier])]
+    home = np.argmin(space.costs[: len(space)])
     state = space.coordinates[edge].astype(float)
     way = state - space.coordinates[home]
     way[abs(way) < abs(way).max() / 2] = 0  # such a coordinate may be a phase, and stay bounded
     # A reset is due as its condition comes to hold, which no single state shows.
-    drifts, can_hit = [], bool(space.kernel.problem.dynamics.resets)
+    drifts = []
+    can_hit = bool(space.kernel.problem.dynamics.resets)
     for doubling in range(_DOUBLINGS):
         there = state + (2**doubling - 1) * way
         ends, weights, statuses = space.moves_from(there, space.statuses[edge])

@@ -69,11 +69,13 @@ def sampled(
     """So many paths, or fewer if long. A start has states, and their logs of h times chance."""
     rates = slabs[0].stage.rates
     each = _MOVE + _EDGE * len(rates.ends) / max(len(rates), 1)
-    count, moves = max(2 * paths, _FEW), int((_WHOLE if paths else _LEAST * _HIT * hits) / each)
+    count = max(2 * paths, _FEW)
+    moves = int((_WHOLE if paths else _LEAST * _HIT * hits) / each)
     while not (first := _walked(slabs, start, count, moves, min(moves, _POINTS), budget, rng)):
         if (count := count // 8) < max(paths, 1):
             return Sample(np.zeros(0, int), np.zeros(0), np.zeros(0), [])
-    sample, length = first[0], first[1] / count + 1
+    sample = first[0]
+    length = first[1] / count + 1
     # The first few show how many more can be afforded, and how many of them miss.
     count = int(
         min(
@@ -107,21 +109,19 @@ def _walked(
     log_values = slabs[0].stage.rates.extended(slabs[0].log_values, LOG_WORTHS)[states]
     odds = np.exp(logs + log_values - log_sum(logs + log_values))
     picked = rng.choice(len(states), count, p=odds / odds.sum())
-    states, log_weights, times = (
-        states[picked].astype(np.int64),
-        -log_values[picked],
-        np.zeros(count),
-    )
-    trail, counters = (
-        np.empty((points + count * bool(points), 3)),
-        np.array([moves, count * bool(points)]),
-    )
+    states = states[picked].astype(np.int64)
+    log_weights = -log_values[picked]
+    times = np.zeros(count)
+    trail = np.empty((points + count * bool(points), 3))
+    counters = np.array([moves, count * bool(points)])
     trail[: counters[1]] = np.column_stack([np.arange(count), times, states])[: counters[1]]
     has_ended = states >= len(slabs[0].log_values)
     for slab in slabs:
         budget.kernel.report("solving: sampling paths")
-        stage, own = slab.stage, slab.stage.rates.extended(slab.log_values, LOG_WORTHS)
-        after, stops = own.copy(), np.arange(len(own)) >= len(slab.log_values)
+        stage = slab.stage
+        own = slab.stage.rates.extended(slab.log_values, LOG_WORTHS)
+        after = own.copy()
+        stops = np.arange(len(own)) >= len(slab.log_values)
         for rows, value in ((slab.goals, 0.0), (slab.homes, -math.inf)):
             if rows is not None:
                 after[: len(rows)][rows], stops[: len(rows)][rows] = value, True
@@ -171,9 +171,11 @@ def _walk(
 ) -> None:
     """`counters` has the moves that are left, or -1 if they ran out, and the trail's length."""
     for path in range(len(states)):
-        taken, time = 0.0, begin
+        taken = 0.0
+        time = begin
         while not has_ended[path] and (taken < steps or not steps):
-            state, top = states[path], -math.inf
+            state = states[path]
+            top = -math.inf
             for k in range(starts[state], starts[state + 1]):
                 top = max(top, after[ends[k]])
             moving = staying = total = 0.0
@@ -182,7 +184,8 @@ def _walk(
                 if ends[k] == state and not stops[state]:
                     staying = share
                 else:
-                    moving, total = moving + share, total + weights[k]
+                    moving = moving + share
+                    total = total + weights[k]
             wait = rng.standard_exponential()
             if not (moving + staying if steps else own[state] > -math.inf):
                 has_ended[path], log_weights[path] = True, -math.inf
@@ -198,13 +201,15 @@ def _walk(
                 taken += stays + 1
                 if taken > steps:
                     break
-                time, gain = min(begin + taken, end), log_mean
+                time = min(begin + taken, end)
+                gain = log_mean
             else:
                 rate = moving * math.exp(top - own[state]) if moving else 0.0
                 if not wait < rate * (end - time):
                     log_weights[path] += (rate - total) * (end - time)
                     break
-                time, gain = time + wait / rate, wait - total * wait / rate + own[state]
+                time = time + wait / rate
+                gain = wait - total * wait / rate + own[state]
             mark = rng.random() * moving
             for k in range(starts[state], starts[state + 1]):
                 if (ends[k] != state or stops[state]) and after[ends[k]] > -math.inf:

@@ -44,8 +44,10 @@ def solved_level(
     wanted: Wanted,
 ) -> dict[str, Any]:
     """The fields of `fk.Solution`. `problem` is the question's, as its kernel has it."""
-    reach, aim = cast(fk.Above | fk.Below, problem.reach), math.log(question.probability)
-    sign, points = -1.0 if isinstance(reach, fk.Below) else 1.0, dict[float, _Point]()
+    reach = cast(fk.Above | fk.Below, problem.reach)
+    aim = math.log(question.probability)
+    sign = -1.0 if isinstance(reach, fk.Below) else 1.0
+    points = dict[float, _Point]()
 
     def at(height: float) -> _Point:
         if len(points) == _MOST_LEVELS:

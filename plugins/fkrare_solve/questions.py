@@ -21,7 +21,8 @@ def solved(
     question: object, budget: Budget, rng: np.random.Generator, hits: int, paths: int
 ) -> dict[str, Any]:
     """The fields of `fk.Solution`, but for the algorithm."""
-    kernel, wanted = budget.kernel, Wanted(hits, paths, rng)
+    kernel = budget.kernel
+    wanted = Wanted(hits, paths, rng)
     asked = question.problem if isinstance(question, fk.Quantile) else question
 
     def event_of(problem: fk.Problem) -> Event:

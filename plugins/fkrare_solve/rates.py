@@ -109,7 +109,8 @@ def _pulled(starts: Indices, ends: Indices, weights: Floats, log_values: Floats)
 @cached
 def _leading_to(starts: Indices, ends: Indices, found: Flags) -> Flags:
     """States are numbered about as they were met, so a few passes in each direction are enough."""
-    count, is_growing = len(found), True
+    count = len(found)
+    is_growing = True
     while is_growing:
         is_growing = False
         for place in range(-count, count):

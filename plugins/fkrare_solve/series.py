@@ -49,7 +49,8 @@ class Series:
 
     def terms(self, duration: float) -> float:
         """About how many that takes."""
-        mean, depth = self.pace * duration, -self.log_floor
+        mean = self.pace * duration
+        depth = -self.log_floor
         return mean if self.in_steps else mean + math.sqrt(2 * mean * depth) + depth / 3
 
     def effort(self, terms: float, columns: int) -> float:
@@ -84,17 +85,17 @@ class Series:
         lengths = np.array([len(logs) for _, logs in windows])
         firsts = np.array([first for first, _ in windows])
         spans = np.column_stack([firsts, firsts + lengths, np.cumsum(lengths) - lengths])
-        terms, columns = int(spans[:, 1].max()), values.shape[1]
+        terms = int(spans[:, 1].max())
+        columns = values.shape[1]
         budget.require(self.effort(terms, columns))
         stays = np.zeros(len(values)) if self.in_steps else 1 - self._totals / self.pace
-        shares, scale = np.concatenate([logs for _, logs in windows]), 1 / self.pace
+        shares = np.concatenate([logs for _, logs in windows])
+        scale = 1 / self.pace
         if self.wide:
             weights, stays, scale = log(weights), log(stays), math.log(scale)
         native, zero = (np.asarray, -math.inf) if self.wide else (np.exp, 0.0)
-        shares, chunk = (
-            native(shares),
-            math.ceil(_SLICE / self.effort(1, 2) * (1 + _CALL / self.rates.size)),
-        )
+        shares = native(shares)
+        chunk = math.ceil(_SLICE / self.effort(1, 2) * (1 + _CALL / self.rates.size))
         final, early = np.empty(values.shape), np.empty((len(windows) - 1, rows, columns))
         for first in range(0, columns, 2):
             pair = [first, min(first + 1, columns - 1)]

@@ -59,11 +59,14 @@ class Space:
     """
 
     def __init__(self, kernel: fk.Pilot, budget: Budget, deepest: float = math.inf) -> None:
-        self.kernel, self.budget = kernel, budget
-        self.log_floor, self.nearest = math.log(_FIRST_FLOOR), 0.0
+        self.kernel = kernel
+        self.budget = budget
+        self.log_floor = math.log(_FIRST_FLOOR)
+        self.nearest = 0.0
         self.visits: Floats = np.zeros(0)
         self._empty(np.int16)
-        self._deepest, self._compiled = int(min(deepest, 2**31 - 1)), set[Kind]()
+        self._deepest = int(min(deepest, 2**31 - 1))
+        self._compiled = set[Kind]()
         self._time = 0.0
         self._start = self._listed("start", 0.0, 0.0, 0, 1)
 
@@ -71,7 +74,8 @@ class Space:
         keys: Array = np.zeros((_ROOM, self.kernel.problem.state_size + 1), key_type)
         columns = (np.zeros(_ROOM, kind) for kind in (float, float, np.int32, np.int32))
         self._states = States._make([keys, *columns, np.full(2 * _ROOM, -1, np.int32)])
-        self._counters, self._extremes = np.zeros(LUMPS + 1, np.int64), np.array([0.0, math.inf])
+        self._counters = np.zeros(LUMPS + 1, np.int64)
+        self._extremes = np.array([0.0, math.inf])
         self._moves = _no_rows()
 
     def __len__(self) -> int:
@@ -102,7 +106,8 @@ class Space:
     @property
     def frontier(self) -> Indices:
         """Those of its states that a path can get to within the horizon's steps."""
-        statuses, depths = self.statuses[len(self) :], self._states.depths[len(self) : self._met]
+        statuses = self.statuses[len(self) :]
+        depths = self._states.depths[len(self) : self._met]
         return len(self) + np.flatnonzero(
             (statuses <= exploring.RUNNING) & (depths <= self._deepest)
         )
@@ -128,7 +133,8 @@ class Space:
 
     def moves_from(self, state: Floats, status: int) -> tuple[Floats, Floats, Array]:
         """The ends, weights and statuses of the moves from any state, which stays unlisted."""
-        other, tables = copy.copy(self), self.budget.tables
+        other = copy.copy(self)
+        tables = self.budget.tables
         other._empty(float)
         other._states.keys[0], other._counters[STATES] = [*state, status], 1
         other._states.slots[:] = exploring.rehashed(other._states.keys, 1, 2 * _ROOM)
@@ -145,7 +151,8 @@ class Space:
         self.nearest = float(self.costs[self.frontier].min(initial=math.inf))
 
     def lower_floor(self, log_floor: float) -> None:
-        had_lumps, earlier = self._counters[LUMPS] > 0, self.log_floor
+        had_lumps = self._counters[LUMPS] > 0
+        earlier = self.log_floor
         self.log_floor = min(log_floor, earlier)
         if had_lumps and max(self.log_floor, math.log(_LEAST_FLOOR)) < earlier:
             self._start = self._listed("start", 0.0, 0.0, 0, 1)
@@ -153,7 +160,8 @@ class Space:
 
     def weigh(self, horizon: float | None) -> None:
         """Correct the costs. They were of the likeliest path, but all paths count."""
-        moves, mass = self.moves, np.zeros(self._met)
+        moves = self.moves
+        mass = np.zeros(self._met)
         mass[self._start[1]] = self._start[2]
         self.budget.spend(_PASSES * 2 * moves.size)
         totals = moves.leaving + 1 / (horizon or math.inf)
@@ -195,7 +203,8 @@ class Space:
         is_strict: bool = False,
     ) -> tuple[Indices, Indices, Floats]:
         """The arrays of those rows. If they go `onto` others, they are new ones."""
-        problem, counters = self.kernel.problem, self._counters
+        problem = self.kernel.problem
+        counters = self._counters
         heap = self.frontier if onto else np.zeros(0, int)
         heap = heap[np.argsort(self.costs[heap], kind="stable")]  # which makes it a heap
         counters[[ROWS, LAST_ROW, WAITING]] = first, last, len(heap)
@@ -236,7 +245,8 @@ class Space:
         """List rows until the edges are a chunk. The result has the tables as they have grown."""
         kernel, counters = self.kernel, self._counters
         each = _EDGE + _COORDINATE * kernel.problem.state_size
-        began, spent = kernel.effort, 0
+        began = kernel.effort
+        spent = 0
 
         def run_slice(work: Slice) -> int:
             nonlocal listing, spent

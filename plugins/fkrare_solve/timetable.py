@@ -149,7 +149,8 @@ class Timetable:
         if not isinstance(part, fk.Region):
             return self._formula(part)
         assert part.score is not None
-        score, (low, high) = self._formula(part.score), part.gap
+        score = self._formula(part.score)
+        low, high = part.gap
 
         def sides(state: Array, t: float) -> Array:
             value = score.evaluate(np.ravel(state), t)
@@ -188,7 +189,8 @@ class Timetable:
                     "it has resets, and a set that moves past the states as time goes on"
                 )
             doubtful = _anywhere([low != high for low, high in found]) & (begins < ends)
-            begins, ends = begins[doubtful], ends[doubtful]
+            begins = begins[doubtful]
+            ends = ends[doubtful]
         pair = [
             switches.evaluate(states.T[..., np.newaxis], each.view(float))
             for each in (begins, ends)
@@ -205,11 +207,14 @@ class Timetable:
         """Those between the times, halved until none can hide a pulse."""
         if self._rates is None:
             return [Span(a, b) for a, b in zip(begins.tolist(), ends.tolist(), strict=True)]
-        bounds, panels, integrals = self._rates.bounds(), list[Span](), list[Floats]()
+        bounds = self._rates.bounds()
+        panels = list[Span]()
+        integrals = list[Floats]()
         while len(begins):
             self._limit(len(begins) + len(panels), len(states))
             # The ends themselves may be beyond a change.
-            inner, middles = (begins + _INSTANT * ends, ends * (1 - _INSTANT)), (begins + ends) / 2
+            inner = (begins + _INSTANT * ends, ends * (1 - _INSTANT))
+            middles = (begins + ends) / 2
             pairs = inner, (inner[0], middles), (middles, inner[1])
             found = [self._bounds(bounds, states, *pair) for pair in pairs]
             whole, left, right = ([high - low for low, high in each] for each in found)
@@ -232,10 +237,8 @@ class Timetable:
             panels += [Span(a, b, varies=varies) for a, b, varies in zip(*done, strict=True)]
             if (ends - begins)[hides].min(initial=math.inf) < _INSTANT * self._horizon:
                 raise Unsolved("a rate is unbounded, or is not smooth in `t`")
-            begins, ends = (
-                np.append(begins[hides], middles[hides]),
-                np.append(middles[hides], ends[hides]),
-            )
+            begins = np.append(begins[hides], middles[hides])
+            ends = np.append(middles[hides], ends[hides])
         return panels
 
     def _limit(self, intervals: int, states: int) -> None:

@@ -111,7 +111,8 @@ def _eliminated(
     for wide in (False, True):
         budget.require(elimination.efforts(counted.shape[1], wide=wide).sum())
         found = elimination.solved(counted, budget, wide=wide)
-        logs, log_steps = found[:, :-1], found[:, -1].max()
+        logs = found[:, :-1]
+        log_steps = found[:, -1].max()
         if log_steps < -UNDERFLOW and not _may_underflow(
             logs, columns, watched, against, log_steps
         ):
@@ -139,6 +140,7 @@ def _chances(rates: Rates) -> sparse.csr_array:
     """Those of the moves from each row to the others."""
     entries = rates.matrix().tocoo()
     kept = (entries.col < len(rates)) & (entries.col != entries.row)
-    rows, columns = entries.row[kept], entries.col[kept]
+    rows = entries.row[kept]
+    columns = entries.col[kept]
     chances = np.maximum(entries.data[kept] / rates.leaving[rows], np.finfo(float).tiny)
     return sparse.csr_array((chances, (rows, columns)), (len(rates),) * 2)

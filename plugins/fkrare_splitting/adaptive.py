@@ -115,15 +115,21 @@ class _Systems:
         report: tuple[float, ...],
         rng: np.random.Generator,
     ) -> None:
-        self._kernel, self._size, self._killed, self._rng = kernel, size, killed, rng
+        self._kernel = kernel
+        self._size = size
+        self._killed = killed
+        self._rng = rng
         self._levels = np.array([*report, math.inf])
         self._totals = np.full(len(self._levels), -math.inf)
         self._passed = np.zeros(replicates, int)
         self._counts = np.zeros((2, len(self._levels)), np.int64)
-        self.log_weights, self.last_log_weight = np.zeros(replicates), 0.0
+        self.log_weights = np.zeros(replicates)
+        self.last_log_weight = 0.0
         self._maxima = np.full((replicates, size), -math.inf)
         starts = kernel.start(replicates * size, rng)
-        self._records, self._paths, self._heights = starts[:0], np.zeros(0, np.intp), np.zeros(0)
+        self._records = starts[:0]
+        self._paths = np.zeros(0, np.intp)
+        self._heights = np.zeros(0)
         self._extend(starts, np.arange(len(starts)))
         self._counts[0, 0] = len(starts)
 
@@ -164,7 +170,8 @@ class _Systems:
         first_record = np.empty(dying.size, np.intp)
         # The last assignment to an index stands, so going backward leaves each path's first.
         first_record[self._paths[::-1]] = np.arange(len(self._paths))[::-1]
-        survivors, reborn = self._size - dying.sum(axis=1), np.flatnonzero(dying)
+        survivors = self._size - dying.sum(axis=1)
+        reborn = np.flatnonzero(dying)
         system = reborn // self._size
         # Each picks uniformly among its own system's survivors, which lie next to each other.
         choice = (np.cumsum(survivors) - survivors)[system] + self._rng.integers(survivors[system])

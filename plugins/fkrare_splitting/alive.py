@@ -60,7 +60,10 @@ class Alive(Staged):
         assert self.survivors is not None
         if not callable(model.kernel.problem.start) and model.start(1, rng).failed[0]:
             return fk.Batch(np.full(replicates, -math.inf))
-        kept, parents, logs, stages = self.survivors - 1, None, np.zeros(replicates), []
+        kept = self.survivors - 1
+        parents = None
+        logs = np.zeros(replicates)
+        stages = []
         for stage in range(model.stages):
             parents, launches = self._climb(model, stage, parents, replicates, rng)
             # Leaving out the last success, which the rule for stopping forced, removes the bias.
@@ -85,7 +88,9 @@ class Alive(Staged):
     ) -> tuple[fk.Particles, Integers]:
         """All but the last of each replicate's survivors, and the launches up to that last one."""
         assert self.survivors is not None
-        kept, parts, slots = self.survivors - 1, [], []
+        kept = self.survivors - 1
+        parts = []
+        slots = []
         found, launches = np.zeros((2, replicates), np.int64)
         patience = model.kernel.effort + _PATIENCE
         while (missing := self.survivors - found).any():
@@ -93,7 +98,8 @@ class Alive(Staged):
             chance = (found.sum() + 1) / (launches.sum() + 1 / DEFAULT_SURVIVAL)
             share = min(1 / chance, max(_AT_ONCE / missing.sum(), 1))
             counts = np.ceil(missing * share).astype(np.int64)
-            owners, firsts = np.repeat(np.arange(replicates), counts), np.cumsum(counts) - counts
+            owners = np.repeat(np.arange(replicates), counts)
+            firsts = np.cumsum(counts) - counts
             if parents is None:
                 moved = model.move(stage, model.start(len(owners), rng), rng)
             else:

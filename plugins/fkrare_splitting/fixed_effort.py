@@ -64,7 +64,8 @@ class FixedEffort(Staged):
     def run_on(
         self, model: fk.FeynmanKac[fk.Kernel], replicates: int, rng: np.random.Generator
     ) -> fk.Batch:
-        count, resampler = self.particles, fk.resampler(self.resampler)
+        count = self.particles
+        resampler = fk.resampler(self.resampler)
         assert count is not None
 
         def select(stage: int, survivors: fk.Population, rng: np.random.Generator) -> fk.Population:

@@ -102,13 +102,16 @@ def choose_levels(
             "those from 4 to 10 work best."
         )
 
-    evenness, share, full = Evenness(), share_of_pilot(kernel), _full_share(kernel)
+    evenness = Evenness()
+    share = share_of_pilot(kernel)
+    full = _full_share(kernel)
     stage_cost = _STAGE_COST if budget == math.inf else _OPTIONAL_STAGE_COST
     ceiling = kernel.effort + budget
 
     def attempt(share: float) -> LevelDesign:
         pilot = _Pilot(kernel, rng, size, stage_cost, share, evenness)
-        began, plan = kernel.effort, _placed(pilot, kernel, survival, most_levels, ceiling)
+        began = kernel.effort
+        plan = _placed(pilot, kernel, survival, most_levels, ceiling)
         return attrs.evolve(plan, particle_cost=(kernel.effort - began) / (share * _PARTICLES))
 
     # A small pilot will do only if the importance is all that matters in a state.
@@ -152,7 +155,8 @@ def _levels_needed(problem: fk.Problem, levels: Sequence[float]) -> float:
     If the later levels are hardly further apart than the earlier, it is half of what their spacing
     would take. That needs an importance whose value at the target is known.
     """
-    count, reach = len(levels), problem.reach
+    count = len(levels)
+    reach = problem.reach
     if count < 8 or problem.importance or problem.subsolution or not isinstance(reach, fk.Region):
         return count
     early, late = levels[count // 2 - 1] - levels[0], levels[-1] - levels[-(count // 2)]
@@ -191,8 +195,12 @@ class _Pilot:
     ) -> None:
         self.levels: list[float] = []
         self.survival: list[float] = []
-        self._kernel, self._rng, self._size, self._cost = kernel, rng, size, cost
-        self._share, self._evenness = share, evenness
+        self._kernel = kernel
+        self._rng = rng
+        self._size = size
+        self._cost = cost
+        self._share = share
+        self._evenness = evenness
         self._seen = np.zeros(0), np.zeros(0, np.intp)
         self._entrants: fk.Particles | None = None
 
@@ -229,12 +237,14 @@ class _Pilot:
         room = min(_MAX_PARTICLES, capacity(moved))
         while successes(moved) < enough and self._kernel.effort < budget and 2 * len(moved) <= room:
             more, theirs = self._launch(len(moved), level)
-            moved, parents = fk.Particles.concatenate([moved, more]), np.append(parents, theirs)
+            moved = fk.Particles.concatenate([moved, more])
+            parents = np.append(parents, theirs)
         return moved, parents
 
     def _launch(self, count: int, level: float) -> tuple[fk.Particles, NDArray[np.intp]]:
         if self._entrants is None:
-            particles, parents = self._kernel.start(count, self._rng), np.arange(count)
+            particles = self._kernel.start(count, self._rng)
+            parents = np.arange(count)
         else:
             parents = Systematic().resample(np.ones(len(self._entrants)), count, self._rng)
             particles = self._entrants[parents]

@@ -92,7 +92,8 @@ class Restart(ByRatios):
         from fkrare_splitting.retrials import Retrials  # numba is slow to import
 
         assert self.levels is not None
-        rule, roots = _LevelCrossings(self.levels), kernel.start(replicates, rng)
+        rule = _LevelCrossings(self.levels)
+        roots = kernel.start(replicates, rng)
         start_levels = rule.levels_below(roots.importance).astype(np.int64)
         ratios = self.ratios().copy()
         if replicates and not callable(kernel.problem.start):

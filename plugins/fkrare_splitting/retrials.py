@@ -73,7 +73,9 @@ class Retrials:
         limit: int,
         rng: np.random.Generator,
     ) -> None:
-        self._roots, ratios, columns = roots, np.concatenate([[1.0], ratios]), roots.table.shape[1]
+        self._roots = roots
+        ratios = np.concatenate([[1.0], ratios])
+        columns = roots.table.shape[1]
         # A particle at level k weighs 1 / (ratios[1] ... ratios[k]).
         self._log_weights = -np.cumsum(np.log(ratios))
         self._tables = _Tables(
@@ -113,17 +115,16 @@ class Retrials:
 
     def hits(self) -> fk.Population:
         count = self._tables.counters[_HITS]
-        particles, notes = (
-            self._roots.with_table(self._tables.hits[:count]),
-            self._tables.hit_notes[:count],
-        )
+        particles = self._roots.with_table(self._tables.hits[:count])
+        notes = self._tables.hit_notes[:count]
         log_weights = self._log_weights[notes[:, 1]] + particles.log_weights
         return fk.Population(particles, notes[:, 0].copy(), log_weights)
 
     def stages(self, levels: tuple[float, ...]) -> tuple[fk.Stage, ...]:
         """The stages, from first arrivals at each level, as if no retrial had been killed."""
         tallies = self._tables.tallies
-        launched, firsts = tallies[:-1] * self._tables.ratios, tallies[1:]
+        launched = tallies[:-1] * self._tables.ratios
+        firsts = tallies[1:]
         with np.errstate(divide="ignore"):
             totals = np.log(firsts) + self._log_weights
         rows = zip(levels, launched, firsts, totals.tolist(), strict=False)
@@ -153,9 +154,13 @@ def _uniform(counters: Integers) -> float:
 
 def _at_stop(rows: Floats, lane: int, now: int, tables: _Tables) -> bool:
     """The lane is always left vacant, but a particle that climbed is then on top of the stack."""
-    first, counters, fate = tables.roots.shape[1], tables.counters, rows[FATE, lane]
+    first = tables.roots.shape[1]
+    counters = tables.counters
+    fate = rows[FATE, lane]
     if (fate == RUNNING) & (rows[first + CURRENT, lane] >= rows[first + KILLING, lane]):
-        top, stack, notes = counters[_DEPTH], tables.stack, tables.notes
+        top = counters[_DEPTH]
+        stack = tables.stack
+        notes = tables.notes
         store_lane(rows, lane, stack, top)
         high, best = int(stack[top, first + CURRENT]), int(stack[top, first + BEST])
         stack[top, first + BEST] = max(best, high)
@@ -169,7 +174,8 @@ def _at_stop(rows: Floats, lane: int, now: int, tables: _Tables) -> bool:
     # The target counts as above every level, so a hit is never killed first, and has the weight of
     # the level that it came from.
     if fate == REACHED:
-        found, low = counters[_HITS], int(rows[first + PREVIOUS, lane])
+        found = counters[_HITS]
+        low = int(rows[first + PREVIOUS, lane])
         store_lane(rows, lane, tables.hits, found)
         tables.hit_notes[found, 0], tables.hit_notes[found, 1] = root, low
         counters[_HITS] = found + 1
@@ -183,13 +189,13 @@ _at_stop_inlined = inlined(_at_stop)
 @inlined
 def _serve_next_level(tables: _Tables, top: np.int64) -> None:
     """Once all its retrials are under way, the particle itself goes on, and leaves the stack."""
-    first, counters, stack, notes = (
-        tables.roots.shape[1],
-        tables.counters,
-        tables.stack,
-        tables.notes,
-    )
-    low, serving, owed = int(stack[top, first + PREVIOUS]), notes[top, _SERVING], 0
+    first = tables.roots.shape[1]
+    counters = tables.counters
+    stack = tables.stack
+    notes = tables.notes
+    low = int(stack[top, first + PREVIOUS])
+    serving = notes[top, _SERVING]
+    owed = 0
     while not owed and serving > low + 1:
         serving -= 1
         # Each copy that the lower levels of this climb make gets ratio - 1 retrials here.
@@ -202,7 +208,8 @@ def _serve_next_level(tables: _Tables, top: np.int64) -> None:
     notes[top, _OWED], notes[top, _SERVING] = owed, serving
     stack[top, first + KILLING] = serving if owed else notes[top, _OWN_KILLING]
     counters[_DEPTH] = top + (owed > 0)
-    root, populations = int(stack[top, first + ROOT]), tables.populations
+    root = int(stack[top, first + ROOT])
+    populations = tables.populations
     populations[root, _ALIVE] += owed
     populations[root, _MADE] += owed
     populations[root, _PEAK] = max(populations[root, _PEAK], populations[root, _ALIVE])
@@ -211,7 +218,8 @@ def _serve_next_level(tables: _Tables, top: np.int64) -> None:
 
 def _refill(rows: Floats, lane: int, now: int, tables: _Tables) -> bool:
     """Fill a vacant lane from the stack, or with the next root, and say if there was any."""
-    first, counters = tables.roots.shape[1], tables.counters
+    first = tables.roots.shape[1]
+    counters = tables.counters
     while not counters[_DEPTH]:  # a root is as if it had just climbed to its level from level 0
         root = counters[_NEXT_ROOT]
         if root == len(tables.roots) or counters[_HITS] + _ROOM > len(tables.hits):

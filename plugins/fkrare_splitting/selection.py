@@ -66,7 +66,8 @@ def best_splitting(
     cost : float
         The `Kernel.effort` that the kernel's `rel_error` is likely to take.
     """
-    problem, uncompiled = kernel.problem, kernel.execution == "uncompiled"
+    problem = kernel.problem
+    uncompiled = kernel.execution == "uncompiled"
     if not problem.has_importance:
         return MonteCarlo(), math.inf
     if problem.subsolution is not None:
@@ -93,7 +94,8 @@ def best_splitting(
 def _best_on(
     plan: LevelDesign, kernel: fk.Pilot, rng: np.random.Generator
 ) -> tuple[fk.Algorithm, float]:
-    problem, uncompiled = kernel.problem, kernel.execution == "uncompiled"
+    problem = kernel.problem
+    uncompiled = kernel.execution == "uncompiled"
     # Each stage adds about 1 / (survival * particles) to the squared relative error.
     odds = sum(1 / max(each, 1e-9) for each in plan.survival)
     cost = plan.particle_cost * odds / kernel.rel_error**2
@@ -121,12 +123,16 @@ def _best_on(
 def _trial(restart: Restart, kernel: fk.Pilot, rng: np.random.Generator) -> float | None:
     """RESTART's likely cost, from a short run, or None if its population explodes or dies out."""
     trial = attrs.evolve(restart, max_retrials=_TRIAL_RETRIALS)
-    began, roots, logs, cost = kernel.effort, 8, np.zeros(0), math.inf
+    began = kernel.effort
+    roots = 8
+    logs = np.zeros(0)
+    cost = math.inf
     budget = began + _TRIAL_COST * share_of_pilot(kernel)
     try:
         while kernel.effort < budget and len(logs) < (_TRIAL_HITS if cost > _DEAR else 3):
             found = trial.run(kernel, roots, rng).log_estimates
-            logs, roots = np.append(logs, found[np.isfinite(found)]), min(2 * roots, 2**16)
+            logs = np.append(logs, found[np.isfinite(found)])
+            roots = min(2 * roots, 2**16)
             cost = (kernel.effort - began) * _squared_error(logs) / kernel.rel_error**2
     except fk.ExplosionError:
         return None

@@ -36,7 +36,8 @@ def pieces_of(event: Event) -> list[Piece]:
         raise fk.ProblemError(
             "reach must be a region of means, such as fk.Above(1), or a list of them."
         )
-    low, high = max(each.gap[0] for each in regions), min(each.gap[1] for each in regions)
+    low = max(each.gap[0] for each in regions)
+    high = min(each.gap[1] for each in regions)
     if low >= high:
         raise fk.ProblemError("Together the regions hold every mean, so the probability is 1.")
     return [piece for piece in (Piece(high, 1), Piece(low, -1)) if math.isfinite(piece.edge)]
@@ -71,7 +72,9 @@ class Average(ABC):
 
     def _subsolution(self, tilt: float, edge: float) -> fk.Subsolution:
         """Chernoff's bound on what is left of the way, which is affine in total and time."""
-        growth, n, score = self.cumulant(tilt), self.n, self.score
+        growth = self.cumulant(tilt)
+        n = self.n
+        score = self.score
         return fk.Subsolution(lambda x, t: tilt * (edge - score(x)) - growth * (1 - t / n), n=n)
 
     @property

@@ -114,8 +114,11 @@ def _log(matrix: Floats) -> Floats:
 class ChainSum(Average):
     def __init__(self, matrix: Floats, first: Floats, values: Floats, n: int) -> None:
         super().__init__(n, whole=True)
-        self.matrix, self.first, self.values = matrix, first, values
-        self.score, self.largest_term = lambda x: x[1] / n, float(np.abs(values).max())
+        self.matrix = matrix
+        self.first = first
+        self.values = values
+        self.score = lambda x: x[1] / n
+        self.largest_term = float(np.abs(values).max())
 
     def cumulant(self, tilt: float) -> float:
         # It is the log of the Perron root of the matrix P[i, j] * exp(tilt * values[j]).
@@ -137,7 +140,8 @@ class ChainSum(Average):
 
     def transposed_tilt(self, piece: Piece) -> float:
         """The transposed tilt under which the piece's edge is the typical mean, by bisection."""
-        low, high = 0.0, 0.0 if piece.holds(self.typical) else 60.0 * piece.side * self.unit
+        low = 0.0
+        high = 0.0 if piece.holds(self.typical) else 60.0 * piece.side * self.unit
         for _ in range(60):
             middle = (low + high) / 2
             roots, vectors = np.linalg.eig(self.transposed(middle).matrix.T)
@@ -160,7 +164,9 @@ class ChainSum(Average):
         return OtherChain(self, weights / weights.sum(axis=1, keepdims=True))
 
     def _problem(self, reach: fk.Region, importance: fk.Subsolution | None) -> fk.Problem:
-        edges, opening, values = _edges(self.matrix), _edges(self.first[None]), self.values.tolist()
+        edges = _edges(self.matrix)
+        opening = _edges(self.first[None])
+        values = self.values.tolist()
 
         def start(rng: np.random.Generator) -> tuple[Numeric, Numeric]:
             state = _next_state(opening, 0, rng.random())

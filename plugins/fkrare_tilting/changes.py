@@ -113,7 +113,8 @@ class DriftChange(NormalShift):
     ) -> Sequence[Numeric]:
         motion = here.problem.dynamics.diffusion
         assert motion is not None
-        extra, noise = np.ravel(cast(ArrayLike, self.extra(here))), here.evaluate(motion.noise)
+        extra = np.ravel(cast(ArrayLike, self.extra(here)))
+        noise = here.evaluate(motion.noise)
         # A step with no noise shows how long the step is.
         still = here.steered(backend.step, lambda *_: 0.0)
         root = np.sqrt((still.aim or still).time - here.time)
@@ -164,7 +165,8 @@ class SubsolutionRates(Change[Numeric]):
     """
 
     def draw(self, here: fk.Position, backend: fk.PathBackend) -> tuple[fk.Move, Numeric]:
-        term, level = here.problem.dynamics.jumps, _importance(here)
+        term = here.problem.dynamics.jumps
+        level = _importance(here)
         assert term is not None
         rates = here.evaluate(term.rates, (len(term.jumps),))
         ends = (here.state + move for move in term.jumps.reshape(-1, *np.shape(here.state)))

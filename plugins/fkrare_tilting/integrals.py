@@ -83,7 +83,8 @@ class Integral(Average):
         super().__init__(time, whole=False)
         # As a problem of its own, the path gets the checks and the messages of any other.
         self.path = fk.Problem(process, start=start, reach=fk.Above(0, function), horizon=time)
-        self.process, self.function = process, function
+        self.process = process
+        self.function = function
         self.start = self.path.example_state()
         self.score = lambda x: x[-1] / time
 
@@ -108,7 +109,8 @@ class Integral(Average):
     @functools.cached_property
     def _stiffness(self) -> float:
         """The reciprocal of the time that the drift takes to matter beside the noise."""
-        start, drift = float(np.ravel(self.start)[0]), self.process.drift
+        start = float(np.ravel(self.start)[0])
+        drift = self.process.drift
         for width in 2.0 ** np.arange(-20, 30):
             left, right = self.on(drift, np.array([start - width, start + width]))
             if (left - right) * width >= self._variance:
@@ -146,7 +148,8 @@ class Integral(Average):
         """
         from scipy.linalg import eigh_tridiagonal
 
-        variance, step = self._variance, self.grid[1] - self.grid[0]
+        variance = self._variance
+        step = self.grid[1] - self.grid[0]
         with np.errstate(all="ignore"):
             drift = self._drifts + (1 + power) * extra
             potential = tilt * self._terms + power * (power + 1) * extra**2 / (2 * variance)
@@ -162,7 +165,8 @@ class Integral(Average):
         last = np.searchsorted(fallen, fallen[wells[-1]] + _DECAY)
         if first == 0 or last == _POINTS:
             return math.inf, None, None
-        window, found = np.arange(first, last + 1), []
+        window = np.arange(first, last + 1)
+        found = []
         for stride in (1, 2):
             coupling = variance / 2 / (step * stride) ** 2
             diagonal = potential[window[::stride]] - 2 * coupling
@@ -182,7 +186,8 @@ class Integral(Average):
             raise fk.OptionError("The tilt is outside the domain of the cumulant function.")
         # The fit is weighted toward where the tilted process spends its time.
         bulk = wave > wave.max() - 10
-        places, wave = self.grid[window][bulk], wave[bulk]
+        places = self.grid[window][bulk]
+        wave = wave[bulk]
         # Doob's transform gives the drift: the variance times the derivative of the log.
         extra = self._variance * _derivative(wave, places[1] - places[0])
         extra = extra - self._drifts[window][bulk]
@@ -217,8 +222,11 @@ class Integral(Average):
     def _subsolution(self, tilt: float, edge: float) -> fk.Subsolution:
         """Chernoff's bound, with what the present state will add before the drift forgets it."""
         (a, b, c, d), low, high = self._driving(tilt)
-        growth, n, rate = self.cumulant(tilt), self.n, self._stiffness
-        origin, unit = float(np.ravel(self.start)[0]), 1 / (self._variance * n)
+        growth = self.cumulant(tilt)
+        n = self.n
+        rate = self._stiffness
+        origin = float(np.ravel(self.start)[0])
+        unit = 1 / (self._variance * n)
 
         # This is the log of the right eigenfunction over n, by integrating the cubic.
         def ahead(x: float) -> float:

@@ -208,7 +208,8 @@ class Law:
 
     def sampler(self) -> Callable[[np.random.Generator], float]:
         """A function of a Generator that draws a term."""
-        draw, natural = self._family.sampler, self._natural
+        draw = self._family.sampler
+        natural = self._natural
         return lambda rng: draw(rng, *natural)
 
     def _partition(self, natural: Sequence[float]) -> float:
@@ -226,7 +227,9 @@ def check_sampler(law: Law) -> None:
         raise fk.OptionError("The tilt is outside the domain of the law's cumulant function.")
     if law._family in (_GAUSSIAN, _GAMMA, _BERNOULLI, _POISSON):
         return
-    draw, rng, step = law.sampler(), np.random.default_rng(0), 1e-4
+    draw = law.sampler()
+    rng = np.random.default_rng(0)
+    step = 1e-4
     terms = [draw(rng) for _ in range(2000)]
     # The mean and the variance are the first two derivatives of the cumulant function.
     up, down = law.cumulant(step), law.cumulant(-step)

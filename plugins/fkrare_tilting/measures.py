@@ -135,7 +135,8 @@ class Drift(Measure):
     drift: Callable[..., ArrayLike] = attrs.field(validator=attrs.validators.is_callable())
 
     def parts(self, problem: fk.Problem) -> Parts:
-        average, motion = average_of(problem), problem.dynamics.diffusion
+        average = average_of(problem)
+        motion = problem.dynamics.diffusion
         if isinstance(average, Integral):
             return [(average.with_drift(self.drift), 1.0)]
         if motion is None or problem.dynamics.shocks:

@@ -67,7 +67,8 @@ class RateFunction:
             The figure.
         """
         figure = fk.new_figure()
-        (axes,), seen = figure.axes, np.isfinite(self.std_errors)
+        (axes,) = figure.axes
+        seen = np.isfinite(self.std_errors)
         axes.plot(self.means, self.limits, "x", color="0.3", label="limit as n grows")
         label = f"-log(probability) / n, at n = {self.n:g}"
         axes.errorbar(

@@ -96,7 +96,8 @@ class ImportanceSampling(fk.Algorithm):
         return resolved
 
     def analysis(self, problem: fk.Problem) -> Verdict | None:
-        average, parts = average_of(problem), self._parts or self._measure(problem).parts(problem)
+        average = average_of(problem)
+        parts = self._parts or self._measure(problem).parts(problem)
         if average is None or any(change.joint_cumulant(0, 0) is None for change, _ in parts):
             return None
         assert isinstance(problem.reach, fk.Region)
@@ -104,7 +105,8 @@ class ImportanceSampling(fk.Algorithm):
         return judge(cumulants, pieces_of(problem.reach), average.n, average.unit)
 
     def doubts(self, kernel: fk.Pilot, rng: np.random.Generator) -> tuple[str, ...]:
-        problem, verdict = kernel.problem, self.analysis(kernel.problem)
+        problem = kernel.problem
+        verdict = self.analysis(kernel.problem)
         if verdict is not None:
             return () if verdict.passed else (f"{verdict.summary} See fk.check.",)
         if self.measure != "subsolution":
@@ -125,7 +127,8 @@ class ImportanceSampling(fk.Algorithm):
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         models = self._models(kernel)
         drawn = rng.choice(len(models), replicates, p=np.exp(models[0].log_chances))
-        estimates, hits = np.empty(replicates), []
+        estimates = np.empty(replicates)
+        hits = []
         for number, model in enumerate(models):
             if len(own := np.flatnonzero(drawn == number)):
                 # A replicate is one path, so there is nothing to resample.

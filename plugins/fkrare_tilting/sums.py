@@ -57,7 +57,8 @@ class Sum(Average):
     def __init__(self, law: Law, n: int) -> None:
         super().__init__(n, whole=True)
         check_sampler(law)
-        self.law, self.score = law, lambda total: total / n
+        self.law = law
+        self.score = lambda total: total / n
 
     def cumulant(self, tilt: float) -> float:
         return self.law.cumulant(tilt)

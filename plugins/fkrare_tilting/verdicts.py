@@ -170,9 +170,11 @@ class Verdict:
         actions = np.linspace(
             min(*lows, best) - span, max(best, self.typical_action) + 2 * span, 600
         )
-        line, rates = 2 * (best - actions), self.restricted_rate(actions.tolist())
+        line = 2 * (best - actions)
+        rates = self.restricted_rate(actions.tolist())
         figure = fk.new_figure()
-        (axes,), top = figure.axes, 1.3 * max(line[0], span)
+        (axes,) = figure.axes
+        top = 1.3 * max(line[0], span)
         axes.plot(actions, np.where(rates < 3 * top, rates, np.nan), label="I(w), on the event")
         axes.plot(actions, line, "--", label="slope -2, which I must stay above")
         axes.plot([self.typical_action], [0], "ko", label="typical action")

@@ -72,7 +72,8 @@ class Allocation:
         if node.operation == "gather":
             return True
         loops, depths = zip(*(self._loops.get(user, (user, 0)) for user in users), strict=True)
-        loop, depth = loops[0], 1 + max(depths)
+        loop = loops[0]
+        depth = 1 + max(depths)
         if node.operation not in OPERATIONS or len(set(loops)) > 1 or depth >= _MAX_FUSED:
             return False
         if (loop.scope, part_of[loop]) == (node.scope, part_of[node]):
@@ -90,10 +91,12 @@ class Allocation:
         return not (by_code or self.is_unrolled_power(node))
 
     def _cost(self, node: Node) -> float:
-        name, count = node.operation, node.size or 1
+        name = node.operation
+        count = node.size or 1
         each = _NANOSECONDS.get(name, _ARITHMETIC)
         if name == "call":
-            each, count = node.detail[0].cost, 1
+            each = node.detail[0].cost
+            count = 1
         elif name in ("sum", "matmul"):
             count *= node.detail
         elif name == "row_products":

@@ -40,9 +40,11 @@ class ArrayCode(Storage, ABC):
 
     def _taken(self, table: Node, index: Vector) -> Vector:
         """Each lane's own entry of a table. Plain loads are seldom slower than a gather."""
-        code, table = self.code, resolved(table)
+        code = self.code
+        table = resolved(table)
         # The index is clipped, as an unused or faulty lane must not read outside the table.
-        places, memory = index.clipped(0.0, (table.size or 1) - 1.0).places(), self._memory(table)
+        places = index.clipped(0.0, (table.size or 1) - 1.0).places()
+        memory = self._memory(table)
         if memory is None:
             start = self._table(table)
             return code.from_lanes(lambda lane: code.read(start, places[lane], DOUBLE))
@@ -52,7 +54,9 @@ class ArrayCode(Storage, ABC):
 
     def _sums(self, node: Node, length: int, term: Callable[[SSAValue, SSAValue], Vector]) -> None:
         """Element j of the node is the sum of ``term(j, k)`` for k up to `length`, in order."""
-        code, target, size = self.code, self._allocate(node), node.size or 1
+        code = self.code
+        target = self._allocate(node)
+        size = node.size or 1
         together = min(size, _SIDE_BY_SIDE)
 
         def some_sums(first: SSAValue) -> None:
@@ -97,7 +101,9 @@ class ArrayCode(Storage, ABC):
 
         The matrices that the rows are multiplied by lie so far `apart` in `b`.
         """
-        code, target, (a, b) = self.code, self._allocate(node), node.operands
+        code = self.code
+        target = self._allocate(node)
+        a, b = node.operands
         # AVX-512 has 32 vector registers in place of 16, so twice as many sums fit.
         together = min(columns, _SIDE_BY_SIDE * (2 if code.has_mask_registers else 1))
 
@@ -106,7 +112,8 @@ class ArrayCode(Storage, ABC):
             corner = code.add(code.mul(row, apart), first)
 
             def add_terms(k: SSAValue, *sums: SSAValue) -> list[SSAValue]:
-                left, start = self._entry(a, row, inner, k), code.add(code.mul(k, columns), corner)
+                left = self._entry(a, row, inner, k)
+                start = code.add(code.mul(k, columns), corner)
                 rights = (self.value(b, code.add(start, j)) for j in range(together))
                 return [
                     left.intrinsic("fmuladd", right, Vector(code, total)).value
@@ -124,7 +131,9 @@ class ArrayCode(Storage, ABC):
         code.for_((a.size or 1) // inner, one_row)
 
     def _emit_cumsum(self, node: Node) -> None:
-        code, target, length = self.code, self._allocate(node), node.detail
+        code = self.code
+        target = self._allocate(node)
+        length = node.detail
 
         def add_term(first: SSAValue, k: SSAValue, total: SSAValue) -> list[SSAValue]:
             place = code.add(first, k)

@@ -39,7 +39,8 @@ class Assembler:
         self._entry: list[str] = []
         self._lines = ["start:"]
         self._declarations: dict[str, str] = {}
-        self._block, self._count = "start", 0
+        self._block = "start"
+        self._count = 0
 
     def finish(self, *first: str) -> str:
         """The module's text. `first` are instructions to put before all others."""
@@ -130,7 +131,8 @@ class Assembler:
         *initial: SSAValue,
     ) -> list[SSAValue]:
         """``while test(*values): values = body(*values)``, giving the last values."""
-        before, (head, inside, after) = self._block, (self._name() for _ in range(3))
+        before = self._block
+        head, inside, after = (self._name() for _ in range(3))
         self._lines.append(f"br label %{head}")
         self._begin(head)
         # Each carried value is a phi node. Its second source is known only once the body is
@@ -199,7 +201,8 @@ def machine_code(text: str, *, hot: bool = True) -> tuple[object, int]:
         cpu=llvm.get_host_cpu_name(), features=_host_features(), opt=level, jit=True
     )
     module = llvm.parse_assembly(text)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()

@@ -85,7 +85,8 @@ class Emitter(ArrayCode):
             self._values[node] = self._load(self._frame.inputs, node.detail, node)
 
     def _emit_variate(self, node: Node) -> None:
-        code, (kind, _) = self.code, node.detail
+        code = self.code
+        kind, _ = node.detail
         # A sweep has made its variates beforehand, but for those in loops. There an array is filled
         # on the spot, and a single number comes from a pool that is refilled when empty.
         if node in self.ready:
@@ -110,8 +111,11 @@ class Emitter(ArrayCode):
 
     def _sampled(self, name: str, when: Vector, *parameters: Vector) -> Vector:
         """A draw by one of `SAMPLERS`, which is compiled once and called for a whole block."""
-        code, frame, sampler = self.code, self._frame, sampler_routine(name, len(parameters))
-        block, when = self.room((1 + len(parameters)) * code.width), when & frame.live
+        code = self.code
+        frame = self._frame
+        sampler = sampler_routine(name, len(parameters))
+        block = self.room((1 + len(parameters)) * code.width)
+        when = when & frame.live
         with code.if_(when.any()):
             for row, vector in enumerate((when, *parameters)):
                 code.put(vector, code.at(block.start, row, block.step))
@@ -121,7 +125,9 @@ class Emitter(ArrayCode):
 
     def _emit_call(self, node: Node) -> None:
         """Call a routine for each lane that wants it, on a flat copy of that lane's numbers."""
-        code, (routine, _), (when, *given) = self.code, node.detail, node.operands
+        code = self.code
+        routine, _ = node.detail
+        when, *given = node.operands
         counts = sum(each.size or 1 for each in given), node.size or 0
         blocks = self.room(counts[0] * code.width), self._allocate(node)
         flat = [Memory(self.room(count).start, 1) for count in counts]
@@ -137,10 +143,8 @@ class Emitter(ArrayCode):
             lane = code.call_named("llvm.cttz.i64", WORD, left, SSAValue("i1", "true"))
             columns = [Memory(code.at(block.start, lane), block.step) for block in blocks]
             move(columns[0], flat[0], counts[0])
-            function, data = (
-                self._address(routine.address, routine),
-                self._address(address_of(routine.data)),
-            )
+            function = self._address(routine.address, routine)
+            data = self._address(address_of(routine.data))
             code.call_address(function, flat[0].start, flat[1].start, data, self._frame.generator)
             move(flat[1], columns[1], counts[1])
             # `left` has a bit for each lane still to do, and this clears the lowest.
@@ -153,7 +157,8 @@ class Emitter(ArrayCode):
 
     def _emit_loop(self, node: Node) -> None:
         """Repeat a loop's body for the whole block, for as long as any lane is running."""
-        code, (scope, count) = self.code, node.detail
+        code = self.code
+        scope, count = node.detail
         updates = dict(zip(node.operands[:count], node.operands[count:], strict=False))
         numbers = [carry for carry in updates if carry.size is None]
         arrays = [carry for carry in updates if carry.size is not None]
@@ -208,7 +213,8 @@ def compile_routine(graph: Graph, results: Sequence[Node], width: int = 1) -> Ro
 
     One that draws is for a block, and takes the lanes' context in place of a generator.
     """
-    code, plan = Builder(width, [POINTER] * 4), Allocation([results], graph.exact)
+    code = Builder(width, [POINTER] * 4)
+    plan = Allocation([results], graph.exact)
     given, outputs, constants, last = code.arguments
     frame = Arguments(Memory(given, width), constants, _STACK, code.literal(True), last, last)
     emitter = Emitter(code, plan, frame)

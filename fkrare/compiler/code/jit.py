@@ -70,7 +70,8 @@ def helper(function: Function) -> Function:
     compiled = numba.njit(function, error_model="numpy", **options)
     # Without this, numba compiles it afresh for each constant that it is called with.
     with contextlib.suppress(AttributeError):
-        template, unliteral = compiled.get_call_template, numba.types.unliteral
+        template = compiled.get_call_template
+        unliteral = numba.types.unliteral
         compiled.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
     return cast(Function, compiled)
 

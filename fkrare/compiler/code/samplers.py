@@ -86,7 +86,8 @@ def _log1p(x: Array) -> Array:
 
 def _log_poisson(k: Array, mean: Array) -> Array:
     """The log of the Poisson chance of k, by Stirling's series, with no large terms to cancel."""
-    n, inverse = k + 1, 1 / (k + 1)
+    n = k + 1
+    inverse = 1 / (k + 1)
     series = inverse * np.polyval([-1 / 1680, 1 / 1260, -1 / 360, 1 / 12], inverse * inverse)
     error = where(k < _TABULATED, take(_STIRLING_ERRORS, k), series)
     log: Array = (n - mean) - k * _log1p((n - mean) / mean) - np.log(2 * math.pi * n) / 2 - error
@@ -134,7 +135,8 @@ def binomial(when: Traced, n: Traced, p: Traced) -> Array:
         below_mode = log_chance(k) - log_chance(np.floor(mean + rarer))
         return k, (k >= 0) & (k <= n) & (np.log(height * (2.83 + 5.1 / b) * spread) <= below_mode)
 
-    small, odds = mean < _LARGE_MEAN, rarer / (1 - rarer)
+    small = mean < _LARGE_MEAN
+    odds = rarer / (1 - rarer)
     few = _by_inversion(when & small, np.exp(n * _log1p(-rarer)), lambda k: (n + 1 - k) / k * odds)
     count = where(small, few, _by_rejection(when & ~small, trial))
     return where(flipped, n - count, count)
@@ -172,7 +174,9 @@ def _count_quantile(when: Traced, law: _Count, score: Array, log_tail: Array) ->
 
     It begins where that tail is negligible, and adds up chances inward, so nothing cancels.
     """
-    upper, mean, cost = score > 0, law.mean, log_tail + _NEGLIGIBLE_TAIL
+    upper = score > 0
+    mean = law.mean
+    cost = log_tail + _NEGLIGIBLE_TAIL
     # Bernstein's bound is beyond the start, and Newton's steps on Chernoff's stay beyond it.
     high = mean + cost / 3 + np.sqrt(cost * (cost / 9 + 2 * law.variance))
     for _ in range(_NEWTON_STEPS):
@@ -192,7 +196,9 @@ def _count_quantile(when: Traced, law: _Count, score: Array, log_tail: Array) ->
     summed = when & (mean > 0) & (law.variance < _NEARLY_NORMAL) & (chance < 1)
     count = where(mean > 0, repeat(summed, add, first, chance, chance)[0], 0.0)
     # The expansion of Cornish and Fisher, with the correction for continuity.
-    spread, lean, bend = np.sqrt(law.variance), 1 - 2 * law.share, law.share * (1 - law.share)
+    spread = np.sqrt(law.variance)
+    lean = 1 - 2 * law.share
+    bend = law.share * (1 - law.share)
     last = score * (score * score * (1 + 2 * bend) + 2 - 14 * bend) / (72 * spread)
     smooth = mean + spread * score + lean * (score * score - 1) / 6 - last
     return where(law.variance < _NEARLY_NORMAL, count, np.floor(smooth + 0.5))

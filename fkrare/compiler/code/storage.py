@@ -49,11 +49,15 @@ class Storage(ABC):
     """
 
     def __init__(self, code: Builder, plan: Allocation, frame: Arguments) -> None:
-        self.code, self.constants, self.scratch_words = code, Constants(), 0
+        self.code = code
+        self.constants = Constants()
+        self.scratch_words = 0
         self.ready: dict[Node, Memory] = {}
         self.settings: list[tuple[int, int, NDArray[np.intp]]] = []
         """For each setting: its index among the constants, its array's number, and its places."""
-        self._plan, self._frame, self._hoisted = plan, frame, 0
+        self._plan = plan
+        self._frame = frame
+        self._hoisted = 0
         self._values: dict[Node, Vector] = {}
         self._offsets: dict[Node, int] = {}
         self._tables: dict[Node, int] = {}
@@ -64,7 +68,8 @@ class Storage(ABC):
 
     def value(self, node: Node, k: Word = 0, seen: dict[Node, Vector] | None = None) -> Vector:
         """A number, or element k of an array. `seen` has the elements k that are made already."""
-        node, seen = resolved(node), {} if seen is None else seen
+        node = resolved(node)
+        seen = {} if seen is None else seen
         if node.operation in ("constant", "setting"):
             return self._constant(node, k)
         if node.size is None:
@@ -121,7 +126,8 @@ class Storage(ABC):
     def _fill(
         self, target: Memory, first: int, size: int | None, element: Callable[[Word], Vector]
     ) -> None:
-        code, start = self.code, self.code.at(target.start, first, target.step)
+        code = self.code
+        start = self.code.at(target.start, first, target.step)
         if size is None:
             code.put(element(0), start)
         else:

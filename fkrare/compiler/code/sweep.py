@@ -114,10 +114,8 @@ class Sweep:
         width = WIDEST if has_avx512() and not by_block else WIDTH
         writer = _Writer(plan, outputs, stride, width)
         engine, address = machine_code(writer.code.finish(), hot=hot)
-        constants, calls = (
-            writer.emitter.constants,
-            any(n.operation == "call" for n in plan.parts[0]),
-        )
+        constants = writer.emitter.constants
+        calls = any(n.operation == "call" for n in plan.parts[0])
         sizes = stride, writer.emitter.scratch_words, (writer.record_length, width)
         numbers = constants.words(), writer.emitter.settings
         draws = any(n.operation in ("variate", "sample", "loop") for n in plan.parts[0])
@@ -141,9 +139,11 @@ class Sweep:
         addresses = address_of(constants), address_of(scratch), generator, address_of(records)
         context[workspace.CONSTANTS : workspace.RECORDS + 1] = addresses
         table = aligned(rows * self._stride).reshape(rows, self._stride)
-        masks, stopped = np.zeros(LANES // 64, np.uint64), np.empty(LANES, np.int64)
+        masks = np.zeros(LANES // 64, np.uint64)
+        stopped = np.empty(LANES, np.int64)
         # An outer workspace may have the same generator, and then still needs the entry.
-        nested, generators[generator] = generator in generators, rng
+        nested = generator in generators
+        generators[generator] = rng
         try:
             yield Lanes(self.address, table, context, masks, stopped), records
         finally:
@@ -186,7 +186,8 @@ class _Writer:
             width, [f"{POINTER} noalias", WORD, POINTER, f"{POINTER} noalias"]
         )
         self._rows, self._active, self._context, self._stopped = code.arguments
-        self._outputs, self._stride = outputs, stride
+        self._outputs = outputs
+        self._stride = stride
         with code.at_entry():
             places = workspace.CONSTANTS, workspace.SCRATCH, workspace.GENERATOR
             constants, scratch, generator = (code.read(self._context, k, POINTER) for k in places)
@@ -214,14 +215,13 @@ class _Writer:
 
     def _make_variates(self, nodes: list[Node]) -> dict[Node, SSAValue]:
         """Draw the variates that are not in a loop, for every block at once."""
-        code, starts = self.code, {}
+        code = self.code
+        starts = {}
         variates = [node for node in nodes if node.operation == "variate" and node.scope is TOP]
         for kind in streams.KINDS:
             if own := [node for node in variates if node.detail[0] == kind]:
-                buffer, count = (
-                    self.emitter.room(_length(own) * self._stride + streams.GROUP).start,
-                    0,
-                )
+                buffer = self.emitter.room(_length(own) * self._stride + streams.GROUP).start
+                count = 0
                 for node in own:
                     starts[node] = code.at(buffer, count, self._padded)
                     count += node.size or 1
@@ -232,7 +232,8 @@ class _Writer:
         """1 if this sweep is to be recorded, and else 0. Each wait is thrice the one before."""
         code, context = self.code, self._context
         left, period = (code.read(context, k) for k in (workspace.COUNTDOWN, workspace.PERIOD))
-        due, longer = code.compare("eq", left, 0), code.add(code.mul(period, 3), 1)
+        due = code.compare("eq", left, 0)
+        longer = code.add(code.mul(period, 3), 1)
         code.write(code.select(due, period, code.sub(left, 1)), context, workspace.COUNTDOWN)
         code.write(code.select(due, longer, period), context, workspace.PERIOD)
         return code.cast("zext", due, WORD)
@@ -298,22 +299,22 @@ class _Writer:
         return Memory(code.at(records, slot, self.record_length * code.width), code.width)
 
     def _record(self, record: Memory) -> None:
-        code, recorded = self.code, self._outputs.recorded
+        code = self.code
+        recorded = self._outputs.recorded
         self.emitter.run(2)
         code.put(self._frame.live, record.start)
         self.emitter.copy(recorded, record, 1)
         if self._room:
-            target, length = (
-                code.at(record.start, 1 + _length(recorded), code.width),
-                code.read(self._notes),
-            )
+            target = code.at(record.start, 1 + _length(recorded), code.width)
+            length = code.read(self._notes)
             words = code.mul(code.add(code.smaller(length, self._room), 1), code.width)
             code.for_(words, lambda k: code.write(code.read(self._notes, k), target, k))
             code.put(code.splat(code.cast("sitofp", length, DOUBLE)), target)
 
     def _note(self, node: Node) -> None:
         """Append the note's number and operands. Once the room is full, only the length grows."""
-        code, length = self.code, self.code.read(self._notes)
+        code = self.code
+        length = self.code.read(self._notes)
         entry = code.at(self._notes, code.add(code.smaller(length, self._room), 1), code.width)
         code.put(code.literal(float(node.detail)), entry)
         self.emitter.copy(node.operands, Memory(entry, code.width), 1)

@@ -25,7 +25,8 @@ class _Head(ctypes.Structure):
 @functools.cache
 def inner_loop(ufunc: np.ufunc) -> tuple[int, int]:
     """The addresses of ``loop(arrays, count, strides, data)`` on doubles, and of its data."""
-    head, doubles = _Head.from_address(id(ufunc)), "d" * ufunc.nin + "->d"
+    head = _Head.from_address(id(ufunc))
+    doubles = "d" * ufunc.nin + "->d"
     # If the fields do not match what Python reports, the layout has changed and is not trusted.
     found = head.nin, head.nout, head.nargs, head.ntypes
     if found == (ufunc.nin, ufunc.nout, ufunc.nargs, ufunc.ntypes) and doubles in ufunc.types:

@@ -26,7 +26,8 @@ class Builder(Assembler):
 
     def __init__(self, width: int, arguments: Sequence[str]) -> None:
         super().__init__(arguments)
-        self.width, self.has_mask_registers = width, has_avx512()
+        self.width = width
+        self.has_mask_registers = has_avx512()
         self.reals, self.words, self.flags = map(self.vector_of, ("double", "i64", "i1"))
 
     def vector_of(self, kind: str) -> str:
@@ -35,10 +36,12 @@ class Builder(Assembler):
     def literal(self, number: float) -> "Vector":
         """A bool is a flag, an int a word of bits, and a float a double."""
         if isinstance(number, int):
-            kind, text = "i1" if isinstance(number, bool) else WORD, str(int(number))
+            kind = "i1" if isinstance(number, bool) else WORD
+            text = str(int(number))
         else:
             # LLVM reads a double exactly from its bits in hexadecimal.
-            kind, text = "double", "0x" + struct.pack(">d", number).hex()
+            kind = "double"
+            text = "0x" + struct.pack(">d", number).hex()
         return Vector(self, SSAValue(self.vector_of(kind), f"splat ({kind} {text})"))
 
     def splat(self, number: SSAValue) -> "Vector":
@@ -91,7 +94,8 @@ def _comparison(predicate: str) -> Callable[["Vector", Operand], "Vector"]:
 
 def _logic(name: str) -> Callable[["Vector", Operand], "Vector"]:
     def method(self: "Vector", other: Operand) -> "Vector":
-        code, second = self.code, self.like(other)
+        code = self.code
+        second = self.like(other)
         if self.value.type == code.words or code.has_mask_registers:
             return Vector(code, code.binary(name, self.value, second.value))
         mask = code.binary(name, self.mask(), second.mask())
@@ -104,7 +108,9 @@ class Vector:
     """A double, a flag or a word of bits in each lane of a block."""
 
     def __init__(self, code: Builder, value: SSAValue, mask: SSAValue | None = None) -> None:
-        self.code, self.value, self._mask = code, value, mask
+        self.code = code
+        self.value = value
+        self._mask = mask
 
     def like(self, other: Operand) -> "Vector":
         """The operand as a vector. A plain number becomes a double if this vector holds doubles."""
@@ -153,7 +159,8 @@ class Vector:
         return words.as_real().intrinsic("arithmetic.fence").as_bits().value
 
     def intrinsic(self, name: str, *others: Operand) -> "Vector":
-        code, values = self.code, (self.like(each).value for each in (self, *others))
+        code = self.code
+        values = (self.like(each).value for each in (self, *others))
         return Vector(code, code.call_named(f"llvm.{name}.v{code.width}f64", code.reals, *values))
 
     def where(self, if_true: Operand, if_false: Operand) -> "Vector":
@@ -171,7 +178,8 @@ class Vector:
 
     def fmod(self, other: "Vector") -> "Vector":
         """C's `fmod`. One fused operation is exact for a quotient below 2**53. C does the rest."""
-        code, quotient = self.code, (self / other).intrinsic("trunc")
+        code = self.code
+        quotient = (self / other).intrinsic("trunc")
         rest = (-quotient).intrinsic("fma", other, self)
         overshot = (rest != 0) & ((rest < 0) ^ (self < 0))  # the quotient was rounded up
         rest = overshot.where(rest + other.intrinsic("copysign", self), rest).intrinsic(

@@ -16,7 +16,8 @@ def _forms(nodes: list[Node], count: int) -> dict[Node, Floats]:
     """For each node that is linear, the weights of the inputs and then a constant term."""
     forms: dict[Node, Floats] = {}
     for node in nodes:
-        name, given = node.operation, [forms.get(each) for each in node.operands]
+        name = node.operation
+        given = [forms.get(each) for each in node.operands]
         known: list[Floats] = [form for form in given if form is not None]
         if name == "input":
             forms[node] = 1.0 * (np.arange(count + 1) == node.detail)
@@ -43,7 +44,9 @@ def factored(results: Traced, count: int) -> tuple[Traced, Floats]:
     nodes = needed_for(results.sources)
     with np.errstate(all="ignore"):
         forms = {n: form for n, form in _forms(nodes, count).items() if np.isfinite(form).all()}
-    graph, rows, values = Graph(unroll=math.inf), dict[bytes, int](), dict[Node, Any]()
+    graph = Graph(unroll=math.inf)
+    rows = dict[bytes, int]()
+    values = dict[Node, Any]()
 
     # Equal forms share an input. Adding 0.0 turns -0.0 into 0.0, whose bytes would differ.
     def variable(form: Floats) -> Numeric:
@@ -62,7 +65,8 @@ def factored(results: Traced, count: int) -> tuple[Traced, Floats]:
         return () if node in forms or compares_forms(node) else reading(node)[1]
 
     for node in needed_for(results.sources, operands):
-        name, given = reading(node)[0], [values[each] for each in operands(node)]
+        name = reading(node)[0]
+        given = [values[each] for each in operands(node)]
         if node in forms or node.is_constant:
             values[node] = variable(forms[node]) if node in forms else node.detail
         elif compares_forms(node):

@@ -25,7 +25,8 @@ def reading(node: Node) -> tuple[str, tuple[Node, ...]]:
     if name == "multiply" and operands[0] is operands[1]:
         return "square", operands[:1]
     if name == "where" and operands[0].operation in _LARGER_FIRST:
-        sides, larger_first = operands[0].operands, _LARGER_FIRST[operands[0].operation]
+        sides = operands[0].operands
+        larger_first = _LARGER_FIRST[operands[0].operation]
         if sides in (operands[1:], operands[:0:-1]):
             return "maximum" if (sides == operands[1:]) == larger_first else "minimum", operands[1:]
     return name, operands
@@ -74,7 +75,9 @@ def traced_bounds(value: Traced, box: Mapping[Node, Interval]) -> tuple[Traced, 
 
 def bounds_in(value: Traced, variable: Node, interval: Interval) -> tuple[Traced, Traced]:
     """Bounds on a value, as new nodes, while one input ranges. An unknown bound is infinite."""
-    graph, found, moving = value.graph, {variable: interval}, {variable}
+    graph = value.graph
+    found = {variable: interval}
+    moving = {variable}
     for node in needed_for(value.pieces):
         # A node that does not depend on the variable is an interval of one point.
         if moving.isdisjoint(node.operands):

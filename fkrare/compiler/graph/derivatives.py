@@ -77,7 +77,8 @@ def _shaped_for(derivative: Numeric, node: Node) -> Numeric:
 
 def forward(nodes: Sequence[Node], values: Values, seeds: Values) -> Values:
     """The derivative of every node along a direction, which is given for the seeds."""
-    tangents, branches = dict(seeds), _has_branches(nodes)
+    tangents = dict(seeds)
+    branches = _has_branches(nodes)
     for node in _active(nodes, seeds):
         if node.operation in ARRAY_OPERATIONS:
             terms = _array_tangents(node, values, tangents)
@@ -90,7 +91,8 @@ def forward(nodes: Sequence[Node], values: Values, seeds: Values) -> Values:
 
 def _array_tangents(node: Node, values: Values, tangents: Values) -> list[Numeric]:
     """By the product rule: one term for each group of operands in which the node is linear."""
-    row, terms = ARRAY_OPERATIONS[node.operation], list[Numeric]()
+    row = ARRAY_OPERATIONS[node.operation]
+    terms = list[Numeric]()
     for group in row.linear_in:
         moving = group or range(len(node.operands))
         if any(node.operands[k] in tangents for k in moving):
@@ -113,12 +115,15 @@ def reverse(
 
     If the graph is `tame`, even the branches that are not taken are finite, which saves work.
     """
-    adjoints, active = dict(seeds), _active(nodes, of)
-    wanted, branches = {*active, *of}, not tame and _has_branches(nodes)
+    adjoints = dict(seeds)
+    active = _active(nodes, of)
+    wanted = {*active, *of}
+    branches = not tame and _has_branches(nodes)
     for node in reversed(active):
         if node not in adjoints:
             continue
-        row, operands = ARRAY_OPERATIONS.get(node.operation), [values[n] for n in node.operands]
+        row = ARRAY_OPERATIONS.get(node.operation)
+        operands = [values[n] for n in node.operands]
         partials = () if row else _partials(node, values)
         for k, operand in enumerate(node.operands if row else node.operands[: len(partials)]):
             if operand in wanted:
@@ -166,7 +171,8 @@ def differences(function: Callable[[Array], Array], point: Array, scale: ArrayLi
     one-sided, since a state may be at the edge of the function's domain.
     `scale` is, for each coordinate or for all, a length over which the function is smooth.
     """
-    here, derivatives = function(point), []
+    here = function(point)
+    derivatives = []
     for k, length in enumerate(np.broadcast_to(scale, np.shape(point))):
         step = _RELATIVE_STEP * where(length == 0, 1.0, abs(length))
         near, far = point.copy(), point.copy()

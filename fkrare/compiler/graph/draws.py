@@ -45,7 +45,9 @@ class Source:
         The k-th draw on a path is the same node on every branch. That is sound, since a particle
         takes only one branch.
         """
-        graph, size, first = self.graph, math.prod(self.shape), self.graph.draws + 1
+        graph = self.graph
+        size = math.prod(self.shape)
+        first = self.graph.draws + 1
         graph.draws += size
         steered = kind == "normal" and graph.scope is TOP and graph.normal
         sizes = [size] if size > graph.unroll else [None] * size
@@ -65,7 +67,8 @@ class Source:
 
     def sampled(self, sampler: str, valid: Array | bool, *parameters: Numeric) -> Traced:
         """The sampler's values. Lanes that are not `valid` are left out, as it might never end."""
-        graph, random = self.graph, sampler in LAWS
+        graph = self.graph
+        random = sampler in LAWS
         operands = [self.pieces(each) for each in (self.when & valid, *map(real, parameters))]
         pieces = []
         for nodes in zip(*operands, strict=True):
@@ -163,9 +166,11 @@ class Draw:
 
 def draw(source: Source, law: str, *parameters: Numeric) -> Draw:
     """Make the values, and wrap them in draw nodes, by which later passes find their law."""
-    graph, row = source.graph, LAWS[law]
+    graph = source.graph
+    row = LAWS[law]
     value = row.sample(source, *parameters) if parameters else source.variate(law)
-    parameters, when = parameters or row.standard, Traced.of(graph, source.when).node
+    parameters = parameters or row.standard
+    when = Traced.of(graph, source.when).node
     pieces = source.pieces(real(value))
     operands = [
         source.pieces(each)

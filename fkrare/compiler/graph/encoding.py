@@ -45,11 +45,15 @@ def _entry(node: Node, places: dict[Node, int]) -> tuple[str, Collection[float]]
 
 def read(tape: Floats, variables: int) -> Traced:
     """The results, in a new graph. A damaged tape raises `ValueError`."""
-    graph, values, first = Graph(unroll=math.inf), list[Numeric](), 0
+    graph = Graph(unroll=math.inf)
+    values = list[Numeric]()
+    first = 0
     try:
         while True:
-            name, last = _NAMES[int(tape[first])], first + 2 + abs(int(tape[first + 1]))
-            rest, first = tape[first + 2 : last], last
+            name = _NAMES[int(tape[first])]
+            last = first + 2 + abs(int(tape[first + 1]))
+            rest = tape[first + 2 : last]
+            first = last
             if name in ("number", "table", "nan"):
                 values.append(rest if name == "table" else float(next(iter(rest), math.nan)))
             elif name == "input":

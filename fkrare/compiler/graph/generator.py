@@ -30,7 +30,8 @@ class Generator:
     """
 
     def __init__(self, draw: Callable[..., Array], require: Callable[[Array | bool], None]) -> None:
-        self._draw, self._require = draw, require
+        self._draw = draw
+        self._require = require
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_"):
@@ -97,7 +98,8 @@ class Generator:
     def choice(
         self, a: ArrayLike, size: Size = None, replace: bool = True, p: Array | None = None
     ) -> Array:
-        options, shape = _numbers(a), _shape(size)
+        options = _numbers(a)
+        shape = _shape(size)
         if not replace and shape:
             raise Untraceable("it calls rng.choice with replace=False")
         count = len(options) if np.ndim(options) else options
@@ -137,7 +139,10 @@ class Generator:
 
     def multinomial(self, n: ArrayLike, pvals: ArrayLike, size: Size = None) -> Array:
         """Each count is binomial, given those before it."""
-        left, chances, counts, rest = np.trunc(_numbers(n)), _numbers(pvals), [], 1.0
+        left = np.trunc(_numbers(n))
+        chances = _numbers(pvals)
+        counts = []
+        rest = 1.0
         if np.ndim(chances) != 1:
             raise Untraceable("it gives rng.multinomial a table of chances")
         self._require((chances >= 0) & (chances <= 1))
@@ -146,7 +151,8 @@ class Generator:
         for chance in chances[:-1]:
             share = where(rest > chance, np.divide(chance, rest), 1.0)
             counts.append(self.binomial(left, share, size))
-            left, rest = left - counts[-1], rest - chance
+            left = left - counts[-1]
+            rest = rest - chance
         return np.stack([*counts, np.broadcast_to(left, _shape(size, n))], axis=-1)
 
     def geometric(self, p: ArrayLike, size: Size = None) -> Array:
@@ -244,7 +250,8 @@ class Generator:
 
     def wald(self, mean: ArrayLike, scale: ArrayLike, size: Size = None) -> Array:
         """By Michael, Schucany and Haas (1976), with the root in the form that does not cancel."""
-        size, (mean, scale) = _shape(size, mean, scale), self._positive(mean, scale)
+        size = _shape(size, mean, scale)
+        mean, scale = self._positive(mean, scale)
         half = mean * np.square(self.standard_normal(size)) / (2 * scale)
         ratio = 1 + half + np.sqrt(half * (half + 2))
         # The two roots are mean / ratio and mean * ratio, with odds of ratio to 1.

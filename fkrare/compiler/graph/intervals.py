@@ -111,7 +111,8 @@ def remainder(function: Function, x: Interval, y: Interval) -> Interval:
     low, high = falling_in_second(np.subtract, x, product(np.multiply, (fewest, most), y))
     # The slack is a few units of round-off in x. If n is fixed and the ends stay that far from a
     # jump, the interval of x - n * y is used, and otherwise only the bound on the size.
-    size, slack = np.maximum(abs(y[0]), abs(y[1])), 1e-15 * np.maximum(abs(x[0]), abs(x[1]))
+    size = np.maximum(abs(y[0]), abs(y[1]))
+    slack = 1e-15 * np.maximum(abs(x[0]), abs(x[1]))
     smooth = (
         (fewest == most)
         & (low - slack > -size)
@@ -147,7 +148,8 @@ def tangent(function: Function, x: Interval) -> Interval:
 
 def angle(function: Function, y: Interval, x: Interval) -> Interval:
     """For arctan2, which jumps from pi to -pi across the negative x axis."""
-    on_cut, (low, high) = _holds_zero(y) & (x[0] <= 0), corners(function, y, x)
+    on_cut = _holds_zero(y) & (x[0] <= 0)
+    low, high = corners(function, y, x)
     return np.where(on_cut, -math.pi, low), np.where(on_cut, math.pi, high)
 
 
@@ -194,7 +196,8 @@ def matrix_product(function: Function, x: Interval, y: Interval) -> Interval:
     """By midpoints and radii (Rump 1999)."""
     # With x = a +- r and y = b +- s, the product is within |a| s + r (|b| + s) of a b.
     (a, r), (b, s) = (((low + high) / 2, (high - low) / 2) for low, high in (x, y))
-    middle, radius = function(a, b), function(abs(a), s) + function(r, abs(b) + s)
+    middle = function(a, b)
+    radius = function(abs(a), s) + function(r, abs(b) + s)
     return middle - radius, middle + radius
 
 

@@ -18,7 +18,8 @@ class Loop:
     """Opens a loop for the lanes in which `start` holds. Nodes that use its carries are in it."""
 
     def __init__(self, graph: Graph, start: ArrayLike) -> None:
-        self._graph, self._outer = graph, graph.scope
+        self._graph = graph
+        self._outer = graph.scope
         self.scope = graph.scope = Scope(graph.scope.depth + 1)
         self._updates: dict[Node, Node] = {}
         self._node: Node | None = None
@@ -26,7 +27,8 @@ class Loop:
 
     def carry(self, initial: ArrayLike) -> Traced:
         """A value that begins as `initial`, and stays so unless it is given an `update`."""
-        initial, carries = Traced.of(self._graph, initial), []
+        initial = Traced.of(self._graph, initial)
+        carries = []
         for piece in initial.pieces:
             # The number in the detail keeps apart two carries that begin with the same value.
             form: dict[str, Any] = {"size": piece.size, "flag": piece.flag, "scope": self.scope}

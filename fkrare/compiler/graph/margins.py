@@ -25,7 +25,8 @@ they are its margins, and those of its opposite."""
 
 def margins_of(graph: Graph, condition: Node) -> list[Array]:
     """One margin for each alternative of the condition, without those that can never hold."""
-    condition, found = _as_flag(graph, condition), dict[Node, Envelopes]()
+    condition = _as_flag(graph, condition)
+    found = dict[Node, Envelopes]()
     for node in needed_for([condition]):
         rule = _of_condition if node.flag else _of_number
         found[node] = rule(graph, node, [found[each] for each in node.operands])
@@ -96,7 +97,9 @@ def _of_number(graph: Graph, node: Node, operands: list[Envelopes]) -> Envelopes
     Where a rule gives no more than one part, the number itself is kept.
     """
     value = node.detail if node.is_constant else Traced.of(graph, node)
-    name, up, down = node.operation, [], []
+    name = node.operation
+    up = []
+    down = []
     if name == "where" and (name := _as_extreme(node)):
         operands = operands[1:]
     constants = [each.detail for each in node.operands if each.is_constant]

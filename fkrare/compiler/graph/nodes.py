@@ -26,7 +26,8 @@ class Untraceable(Exception):
 
     def __init__(self, clause: str, advice: str = "") -> None:
         super().__init__(clause)
-        self.advice, self.place = advice, ""
+        self.advice = advice
+        self.place = ""
 
 
 @attrs.frozen(eq=False)
@@ -76,7 +77,8 @@ class Graph:
 
     def __init__(self, unroll: float = _UNROLLED) -> None:
         self.nodes: list[Node] = []
-        self.unroll, self.scope = unroll, TOP
+        self.unroll = unroll
+        self.scope = TOP
         self.exact: set[Node] = set()
         """Nodes that must round as Python's do, since a decision may hang on their last bit."""
         self.rough: set[Node] = set()
@@ -147,11 +149,14 @@ class Graph:
         """Pass normal draws through `normal`, numbering all draws as the first such block did."""
         if self._steered_from is None:
             self._steered_from = self.draws
-        latest, self.draws, self.normal = self.draws, self._steered_from, normal
+        latest = self.draws
+        self.draws = self._steered_from
+        self.normal = normal
         try:
             yield
         finally:
-            self.draws, self.normal = max(self.draws, latest), None
+            self.draws = max(self.draws, latest)
+            self.normal = None
 
 
 def needed_for(

@@ -269,7 +269,8 @@ def _scatter(places: Integers | int, k: int, adjoint: Array, *sources: Array) ->
     A traced array has no scatter-add. So the readers of each element go in a row of a table,
     which is padded with the place of a zero, and the rows are gathered and summed.
     """
-    places, size = np.ravel(places) - sum(map(np.size, sources[:k])), np.size(sources[k])
+    places = np.ravel(places) - sum(map(np.size, sources[:k]))
+    size = np.size(sources[k])
     (readers,) = np.nonzero((places >= 0) & (places < size))
     readers = readers[np.argsort(places[readers], kind="stable")]
     rows = places[readers]

@@ -83,7 +83,8 @@ class Scored(Source):
         known = shape.plain()
         if not isinstance(known, Traced) and np.ptp(known) == 0 and np.min(known) > 0:
             return np.exp(interpolated(_log_gamma_quantiles(float(np.min(known))), self.score))
-        tail, upper = np.exp(-exponential_at(abs(self.score))), self.score > 0
+        tail = np.exp(-exponential_at(abs(self.score)))
+        upper = self.score > 0
         # Each inverse returns 0 at once for the chance that it is given on the other side.
         below = self._special("gammaincinv", shape, where(upper, 0.0, tail))
         above = self._special("gammainccinv", shape, where(upper, tail, 1.0))

@@ -70,7 +70,8 @@ def in_order(x: Traced) -> Array:
 
 def pairwise(x: Traced) -> Array:
     """The sum as NumPy takes it along memory: halved into blocks, each in eight partial sums."""
-    length, graph = x.shape[-1], x.graph
+    length = x.shape[-1]
+    graph = x.graph
     if length < _PARTIAL_SUMS:
         return in_order(x)
     whole = length - length % _PARTIAL_SUMS
@@ -153,7 +154,8 @@ def accumulate(name: str, x: ArrayLike, axis: int | None = None) -> Array:
     """The running values of an operation along an axis, as `np.cumsum` gives for "add"."""
     (x,) = traced(x)
     if axis is None:
-        x, axis = cast(Traced, np.ravel(x)), 0
+        x = cast(Traced, np.ravel(x))
+        axis = 0
     last = np.moveaxis(real(x), axis, -1)
     if name == "add" and x.size > x.graph.unroll:
         return np.moveaxis(_array_node("cumsum", last.shape, last.shape[-1], last), -1, axis)
@@ -167,14 +169,17 @@ def matmul(left: ArrayLike, right: ArrayLike) -> Array:
         raise Untraceable("it multiplies arrays that are neither vectors nor matrices")
     if a.shape[-1] != len(b):
         raise ValueError(f"matrices of the shapes {a.shape} and {b.shape} cannot be multiplied")
-    shape, inner, graph = (*a.shape[:-1], *b.shape[1:]), len(b), a.graph
+    shape = (*a.shape[:-1], *b.shape[1:])
+    inner = len(b)
+    graph = a.graph
     if graph.rows_alike and a.ndim == 2 and (shared := _from_common_row(a, b)) is not None:
         return np.reshape(shared, shape)
     few = math.prod(shape) * inner <= _UNROLLED_PRODUCTS and inner <= graph.unroll
     few = few and not any(node.operation == "setting" for node in (*a.sources, *b.sources))
     if not (few or graph.is_scalar):
         return _array_node("matmul", shape, inner, a, b)
-    rows, columns = np.reshape(a, (-1, inner)), np.reshape(b, (inner, -1)).T
+    rows = np.reshape(a, (-1, inner))
+    columns = np.reshape(b, (inner, -1)).T
     entries = [in_order(row * column) for row in rows for column in columns]
     return folded(Traced(graph, Traced.of(graph, entries).slots.reshape(shape)))
 
@@ -185,7 +190,8 @@ def _from_common_row(a: Traced, b: Array) -> Array | None:
     `a` has the shape (m, k). The common row has each column's majority slot, or else 0. The result
     has the shape (m, n), or is None if this would save less than a third of the multiplications.
     """
-    graph, b = a.graph, np.reshape(b, (len(b), -1))
+    graph = a.graph
+    b = np.reshape(b, (len(b), -1))
     common = np.zeros(len(b), np.int64)  # slot 0 is the constant 0
     for column, slots in enumerate(a.slots.T):
         distinct, counts = np.unique(slots, return_counts=True)
@@ -193,7 +199,8 @@ def _from_common_row(a: Traced, b: Array) -> Array | None:
     changed = a.slots != common
     if 3 * (changed.sum() + len(b)) > 2 * a.size:
         return None
-    row, counts = Traced(graph, common), changed.sum(axis=1)
+    row = Traced(graph, common)
+    counts = changed.sum(axis=1)
     changes = Traced(graph, np.zeros((len(a), b.shape[1]), np.int64))
     # Rows with equally many differences make a rectangular array, and so one node.
     for count in np.unique(counts[counts > 0]).tolist():

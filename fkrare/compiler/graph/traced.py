@@ -47,7 +47,8 @@ class Traced(_ActsAsArray):
     """How to record NumPy's functions, by name. `array_functions` fills it."""
 
     def __init__(self, graph: Graph, slots: ArrayLike) -> None:
-        self.graph, self.slots = graph, np.asarray(slots)
+        self.graph = graph
+        self.slots = np.asarray(slots)
 
     @classmethod
     def of(cls, graph: Graph, value: object) -> "Traced":

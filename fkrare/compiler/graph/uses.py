@@ -17,7 +17,8 @@ def substituted(
 
     `remake` may give another node for one that is not replaced, from its new operands.
     """
-    results, new = list(results), dict(replaced)
+    results = list(results)
+    new = dict(replaced)
     for node in needed_for(results, lambda node: () if node in replaced else node.operands):
         if node not in new:
             operands = [new[each] for each in node.operands]
@@ -48,7 +49,9 @@ def thresholds_on(source: Node, results: Sequence[Node]) -> list[Node] | None:
 
     The results are then piecewise constant in the source, and change only where these do.
     """
-    linear, found, dependent = {source}, [], {source}
+    linear = {source}
+    found = []
+    dependent = {source}
     for node in needed_for(results):
         moving = [each in linear for each in node.operands]
         if dependent.isdisjoint(node.operands):

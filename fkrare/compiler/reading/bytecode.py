@@ -94,7 +94,9 @@ def bytecode_of(code: types.CodeType) -> Bytecode:
 
 
 def _instructions(code: types.CodeType) -> list[Instruction]:
-    found, numbers, line = list[Instruction](), {}, code.co_firstlineno
+    found = list[Instruction]()
+    numbers = {}
+    line = code.co_firstlineno
     for each in dis.get_instructions(code):
         numbers[each.offset] = len(found)
         line = (each.positions and each.positions.lineno) or line
@@ -129,7 +131,8 @@ def _live(instructions: list[Instruction]) -> list[frozenset[str]]:
                 names -= {each.value}
             elif each.name in _READS:
                 names |= {each.value}
-            changed, live[k] = changed or names != live[k], names
+            changed = changed or names != live[k]
+            live[k] = names
     return live
 
 

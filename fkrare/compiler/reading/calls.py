@@ -101,10 +101,8 @@ def _call_function(
     """Read a call to a function or a class, by the first of these cases that fits."""
     name = getattr(function, "__name__", type(function).__name__)
     rule = RULES.get(function) if isinstance(function, Hashable) else None
-    fixed, from_numpy = (
-        is_known([args, kwargs]),
-        function in (vars(np).get(name), np.linalg.norm),
-    )
+    fixed = is_known([args, kwargs])
+    from_numpy = function in (vars(np).get(name), np.linalg.norm)
     if (
         from_numpy
         and name in array_functions.REARRANGING

@@ -54,7 +54,8 @@ class Conditions:
         if isinstance(condition, bool):
             return condition
         if condition not in self._flags:
-            test, sides = Traced.of(self._graph, condition.test), (condition.yes, condition.no)
+            test = Traced.of(self._graph, condition.test)
+            sides = (condition.yes, condition.no)
             self._flags[condition] = where(test, *map(self.flag, sides))
         return self._flags[condition]
 

@@ -37,7 +37,8 @@ class VaryingDraws(Opaque):
     what = "a varying number of draws"
 
     def total(self, reading: Reading) -> object:
-        draw, self.draw = self.draw, None
+        draw = self.draw
+        self.draw = None
         if draw is None:
             raise Untraceable(f"it uses {self.what} twice", "Draw them one by one in a loop.")
         return reading.call(plain.sum_of_draws, self.count, draw, self.zero)
@@ -47,7 +48,8 @@ def call_rng(
     reading: Reading, method: BoundMethod, args: Sequence[object], kwargs: Mapping[str, object]
 ) -> object:
     """Record the draws of a method of `np.random.Generator`, with the types that NumPy gives."""
-    name, generator = method.name, Generator(functools.partial(_draw, reading), reading.require)
+    name = method.name
+    generator = Generator(functools.partial(_draw, reading), reading.require)
     given = inspect.signature(getattr(generator, name)).bind(*args, **kwargs).arguments
     size = given.pop("size", None)
     if not is_known(size):
@@ -81,7 +83,8 @@ def _draw(reading: Reading, law: str, shape: tuple[int, ...], *parameters: Numer
         reading.require(draws.LAWS[law].valid(*parameters))
     when = np.logical_and(reading.when, reading.active)
     made = draws.draw(draws.Source(graph, shape, Traced.of(graph, when)), law, *parameters)
-    order, note = len(reading.sites), None
+    order = len(reading.sites)
+    note = None
     # In a loop each round overwrites the last one's draw, so a note node logs them all.
     if graph.scope is not TOP:
         pieces = [piece for each in logged(made) for piece in each.pieces]

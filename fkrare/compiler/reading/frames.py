@@ -74,13 +74,15 @@ class CallFrame:
 
     def call(self, variables: dict[str, object]) -> object:
         """Read the whole function, and merge the values of its `return` statements."""
-        reading, heap = self.reading, self.reading.heap
+        reading = self.reading
+        heap = self.reading.heap
         for each in bytecode_of(self.function.__code__).instructions:
             # Every exception handler begins with this instruction.
             if each.name == "PUSH_EXC_INFO":
                 self._locate(each)
                 raise Untraceable("it has a `try` or `with` block", "Test with `if` instead.")
-        active, place = heap.active, reading.place
+        active = heap.active
+        place = reading.place
         self.first = variables.get(next(iter(self.function.__code__.co_varnames), ""))
         try:
             returned = self.run(
@@ -91,12 +93,15 @@ class CallFrame:
         if not returned:
             raise Raised
         path = joined(heap, returned, frozenset())
-        reading.graph.draws, reading.place, heap.active = path.draws, place, active
+        reading.graph.draws = path.draws
+        reading.place = place
+        heap.active = active
         return path.stack[-1]
 
     def run(self, paths: list[Path], inside: range, loop: int | None = None) -> list[Path]:
         """Advance the paths until each has left `inside`, or is back at the start of `loop`."""
-        heap, code = self.reading.heap, bytecode_of(self.function.__code__)
+        heap = self.reading.heap
+        code = bytecode_of(self.function.__code__)
 
         def priority(path: Path) -> tuple[float, int]:
             """The lowest goes first. A path that goes round again waits for the loop's body."""
@@ -134,11 +139,13 @@ class CallFrame:
 
     def _advance(self, path: Path) -> list[Path]:
         """Run one path until it jumps, returns, or comes to where others may join it."""
-        reading, code = self.reading, bytecode_of(self.function.__code__)
+        reading = self.reading
+        code = bytecode_of(self.function.__code__)
         self._entered[path.at], path.looping = path.condition, False
         reading.graph.draws = path.draws
         while True:
-            here, instruction = path.at, code.instructions[path.at]
+            here = path.at
+            instruction = code.instructions[path.at]
             self._locate(instruction)
             self._count()
             if instruction.name not in HANDLERS:
@@ -148,7 +155,8 @@ class CallFrame:
             following = HANDLERS[instruction.name](self, path, instruction)
             if following is not None or path.at in code.joins:
                 for each in (paths := [path] if following is None else following):
-                    each.looping, each.draws = each.at <= here, reading.graph.draws
+                    each.looping = each.at <= here
+                    each.draws = reading.graph.draws
                 return paths
 
     def _locate(self, instruction: Instruction) -> None:

@@ -71,7 +71,8 @@ class Heap:
     """
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, self.conditions = graph, Conditions(graph)
+        self.graph = graph
+        self.conditions = Conditions(graph)
         self.active: Condition = True
         """The condition under which the present instruction runs."""
         self.written: list[int] = []
@@ -82,7 +83,8 @@ class Heap:
 
     def own(self, item: Item) -> Item:
         """Record that the function made this object, and so may change it."""
-        holder, serial = holder_of(item), self.size
+        holder = holder_of(item)
+        serial = self.size
         kinds = item.types if isinstance(item, Value) else ()
         self._owned.setdefault(
             id(holder), _Owned(holder, self.active, serial, frozenset([serial]), kinds)
@@ -139,9 +141,11 @@ class Heap:
 
     def append(self, items: list[Any], value: object) -> None:
         """Append on the active branch. Unless that is the only one, the item is a `Maybe`."""
-        chosen, conditions = self._before_write(items), self.conditions
+        chosen = self._before_write(items)
+        conditions = self.conditions
         self._refuse_growth(items, self._owned[id(items)] in self._joined)
-        present, last = self.active, items[-1] if items else None
+        present = self.active
+        last = items[-1] if items else None
         # What the two sides of an `if` append is one item.
         if isinstance(last, Maybe) and conditions.both(last.condition, present) is False:
             present = conditions.either(last.condition, present)

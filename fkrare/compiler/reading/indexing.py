@@ -75,7 +75,8 @@ def _mask_of(reading: Reading, key: object, shape: tuple[int, ...]) -> Traced | 
         return Traced.of(reading.graph, flag(key.traced)).copy()
     if not isinstance(key, slice) or key.step is not None or len(shape) != 1:
         return None
-    places, ends = np.arange(shape[0]), []
+    places = np.arange(shape[0])
+    ends = []
     for end, default in ((key.start, 0), (key.stop, shape[0])):
         number = default if end is None else as_integer(reading, end)
         ends.append(where(number < 0, number + shape[0], number))
@@ -88,7 +89,8 @@ def _flat_places(reading: Reading, key: object, shape: tuple[int, ...]) -> tuple
     NumPy itself indexes an array of places, with 0 for each part of the key that varies. Each such
     part then adds its index times its stride.
     """
-    parts, fixed = list(key if isinstance(key, tuple) else (key,)), []
+    parts = list(key if isinstance(key, tuple) else (key,))
+    fixed = []
     offset: Any = 0.0
     for axis, part in enumerate(parts):
         if (
@@ -101,7 +103,8 @@ def _flat_places(reading: Reading, key: object, shape: tuple[int, ...]) -> tuple
         if is_known(part):
             fixed.append(known(part))
             continue
-        place, stride = _place(reading, part, shape[axis]), math.prod(shape[axis + 1 :])
+        place = _place(reading, part, shape[axis])
+        stride = math.prod(shape[axis + 1 :])
         term = place * stride if stride > 1 else place
         offset = offset + term if isinstance(offset, Traced) else term
         fixed.append(np.zeros(np.shape(place), int) if np.ndim(place) else 0)
@@ -167,9 +170,11 @@ def _from_array(reading: Reading, array: object, key: object) -> object:
         return reading.value(
             Traced(reading.graph, slots), array.types, isinstance(slots, np.ndarray)
         )
-    table, kinds = Traced.of(reading.graph, raw(array)), types_of(array)
+    table = Traced.of(reading.graph, raw(array))
+    kinds = types_of(array)
     if (mask := _mask_of(reading, key, table.shape)) is not None:
-        picked, view = Value(table.copy(), kinds, True, mask), isinstance(key, slice)
+        picked = Value(table.copy(), kinds, True, mask)
+        view = isinstance(key, slice)
     else:
         places, view = _flat_places(reading, key, table.shape)
         entries = Traced.of(reading.graph, take(np.ravel(table), places)).copy()
@@ -220,7 +225,8 @@ def set_item(reading: Reading, holder: Any, key: object, value: object) -> None:
 
 
 def _into_array(reading: Reading, array: Value, key: object, value: Any) -> None:
-    target, given_mask = raw(array), value.mask if isinstance(value, Value) else None
+    target = raw(array)
+    given_mask = value.mask if isinstance(value, Value) else None
     new = cast_to(
         reading, attrs.evolve(value, mask=None) if given_mask is not None else value, array.types
     )
@@ -236,7 +242,8 @@ def _into_array(reading: Reading, array: Value, key: object, value: Any) -> None
     places, _ = _flat_places(reading, key, target.shape)
     if np.size(places) > _MAX_JOINED:
         raise Untraceable("it assigns to many places that vary")
-    changed, everywhere = target, np.arange(target.size).reshape(target.shape)
+    changed = target
+    everywhere = np.arange(target.size).reshape(target.shape)
     items = np.broadcast_to(Traced.of(reading.graph, new), np.shape(places))
     # The writes are made in order, so the last one wins where an index is repeated.
     for place, item in zip(np.ravel(places), np.ravel(items), strict=True):

@@ -298,7 +298,8 @@ def _store_item(frame: CallFrame, path: Path, op: Instruction) -> None:
 
 @_handles("LIST_APPEND", "LIST_EXTEND", "DICT_UPDATE")
 def _add_to_display(frame: CallFrame, path: Path, op: Instruction) -> None:
-    value, method = path.stack.pop(), op.name.partition("_")[2].lower()
+    value = path.stack.pop()
+    method = op.name.partition("_")[2].lower()
     frame.reading.call(getattr(path.stack[-op.arg], method), value)
 
 
@@ -386,7 +387,8 @@ def _jump_if(frame: CallFrame, path: Path, op: Instruction) -> Paths:
 
 @_handles("FOR_ITER")
 def _next_item(frame: CallFrame, path: Path, op: Instruction) -> Paths:
-    reading, items = frame.reading, path.iterator
+    reading = frame.reading
+    items = path.iterator
     skipping: Paths = []
     if isinstance(items, VaryingRange):
         assert items.position is not None  # `iterator` has given it one.
@@ -399,7 +401,8 @@ def _next_item(frame: CallFrame, path: Path, op: Instruction) -> Paths:
         going, done = ([], [path]) if item is UNBOUND else ([path], [])
     # Lanes in which the item does not exist go back to this instruction for the next one.
     if isinstance(item, Maybe):
-        (going, skipping), item = frame.branch(path, item.condition), item.value
+        going, skipping = frame.branch(path, item.condition)
+        item = item.value
     for each in going:
         each.stack.append(item)
     for each in skipping:

@@ -52,7 +52,8 @@ class Suspended(Opaque):
     what = "a generator"
 
     def start(self, visit: object) -> None:
-        run, self.run = self.run, None
+        run = self.run
+        self.run = None
         if run is None:
             raise Untraceable("it goes through a generator twice", "Make it a list.")
         run(visit)
@@ -92,10 +93,8 @@ def iterator(reading: Reading, value: object) -> Items | VaryingRange:
 def _items(reading: Reading, value: Any) -> Iterator[object]:
     """The items, read one at a time, since the loop may change those that are still to come."""
     if isinstance(value, Value) and value.mask is not None:
-        whole, conditions = (
-            attrs.evolve(value, traced=cast(Traced, value.traced.ravel()), mask=None),
-            reading.heap.conditions,
-        )
+        whole = attrs.evolve(value, traced=cast(Traced, value.traced.ravel()), mask=None)
+        conditions = reading.heap.conditions
         picks = enumerate(np.ravel(value.mask))
         return (Maybe(conditions.of(pick), get_item(reading, whole, k)) for k, pick in picks)
     if is_array(value):
@@ -117,7 +116,9 @@ def _run_eagerly(reading: Reading, generator: Suspended) -> Iterator[object]:
     neither changes an older object, which the other might read.
     """
     heap = reading.heap
-    older, first, items = heap.size, len(heap.written), heap.own(list[object]())
+    older = heap.size
+    first = len(heap.written)
+    items = heap.own(list[object]())
     generator.start(Native(lambda item: heap.append(items, item)))
     for item in items:
         if min(heap.written[first:], default=older) < older:

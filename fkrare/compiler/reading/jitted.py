@@ -95,9 +95,11 @@ def _call(
     routine, count = _compiled(function, tuple(forms), shapes, isinstance(example, tuple))
     outputs = routines.call(reading.graph, routine, raw(list(args)), count, reading.sound & when)
     reading.require((outputs[0] == 0) | np.logical_not(when))
-    values, first = [], 1
+    values = []
+    first = 1
     for part in parts:
-        numbers, first = outputs[first : first + np.size(part)], first + np.size(part)
+        numbers = outputs[first : first + np.size(part)]
+        first = first + np.size(part)
         if np.asarray(part).dtype.kind == "i":
             reading.require((abs(numbers) < EXACT_INTEGERS) | np.logical_not(when))
         values.append(reading.typed(np.reshape(numbers, np.shape(part)), [part]))
@@ -128,9 +130,14 @@ def _compiled(
 
     from fkrare.compiler.code.jit import SIGNATURE
 
-    unpacking, packing, unchanged, inputs, outputs = [], [], ["True"], 0, 1
+    unpacking = []
+    packing = []
+    unchanged = ["True"]
+    inputs = 0
+    outputs = 1
     for k, (kind, shape) in enumerate(forms):
-        size, kind = math.prod(shape or ()), "np.bool_" if kind == "bool" else f"np.{kind}"
+        size = math.prod(shape or ())
+        kind = "np.bool_" if kind == "bool" else f"np.{kind}"
         if shape is None:
             unpacking.append(f"a{k} = {kind}(given[{inputs}])")
         else:
@@ -140,7 +147,8 @@ def _compiled(
             unchanged.append(f"(a{k}.ravel() == given[{inputs}:{inputs + size}]).all()")
         inputs += size
     for k, shape in enumerate(shapes):
-        part, size = f"result[{k}]" if several else "result", math.prod(shape or ())
+        part = f"result[{k}]" if several else "result"
+        size = math.prod(shape or ())
         if shape is not None:
             packing.append(f"if {part}.shape != {shape}: return False")
         packing.append(

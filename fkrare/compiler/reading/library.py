@@ -153,7 +153,8 @@ def call_numpy(
     kwargs: Mapping[str, object],
 ) -> object:
     """Call a function of NumPy's. `rule` gives the value, and the real function its type."""
-    examples, given = on_examples(function, args, kwargs), raw(list(args))
+    examples = on_examples(function, args, kwargs)
+    given = raw(list(args))
     if function.__name__ in (*array_functions.JOINING, "select") and isinstance(
         given[0], list | tuple
     ):
@@ -205,7 +206,9 @@ def converted(
     **kwargs: object,
 ) -> object:
     """A function that makes an array or a scalar of some type, such as `np.asarray`."""
-    args, kwargs, same = known(args), known(kwargs), []
+    args = known(args)
+    kwargs = known(kwargs)
+    same = []
 
     def convert(example: object) -> object:
         result = function(example, *args, **kwargs)

@@ -190,7 +190,8 @@ def elementwise(
 
     `function` is what the user called, either an operator or the ufunc itself. It gives the types.
     """
-    name, mask = ufunc.__name__, _common_mask(operands)
+    name = ufunc.__name__
+    mask = _common_mask(operands)
     operands = [attrs.evolve(x, mask=None) if isinstance(x, Value) else x for x in operands]
     numbers = [Traced.of(reading.graph, each) for each in raw(operands)]
     # An integer state is held as floats, which NumPy would refuse in an operation on bits.
@@ -247,7 +248,8 @@ def _checks_for(
     Python's own numbers raise errors where doubles give NaN or infinity, and its integers are exact
     beyond 2**53. NumPy's integers wrap round on overflow.
     """
-    found, wraps = [], any(issubclass(kind, np.integer) for kind in kinds)
+    found = []
+    wraps = any(issubclass(kind, np.integer) for kind in kinds)
     may_raise = int in kinds or float in kinds
     if (name == "power" and may_raise) or (
         name in _DIVISIONS and (may_raise or wraps) and isinstance(numbers[1].plain(), Traced)

@@ -44,7 +44,8 @@ class Path:
     def pop(self, count: int) -> list[Any]:
         """Remove items from the top of the stack, and give them in the order of their pushing."""
         first = len(self.stack) - count
-        items, self.stack[first:] = self.stack[first:], []
+        items = self.stack[first:]
+        self.stack[first:] = []
         return items
 
 

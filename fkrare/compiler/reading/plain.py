@@ -32,7 +32,8 @@ def fold(
 
     def visit(item: Item) -> None:
         nonlocal total, started
-        total, started = function(total, item) if started else item, True
+        total = function(total, item) if started else item
+        started = True
 
     each(items, visit)
     return total

@@ -71,10 +71,15 @@ class _Trial:
     def __init__(
         self, frame: _Frame, path: Path, forms: dict[Place, object], holders: dict[Place, Holder]
     ) -> None:
-        self._frame, self._path, self._forms, self._holders = frame, path, forms, holders
+        self._frame = frame
+        self._path = path
+        self._forms = forms
+        self._holders = holders
         self._reading = reading = frame.reading
-        self._heap, self._code = reading.heap, bytecode_of(frame.function.__code__)
-        self._checks, self._sites = len(reading.checks), len(reading.sites)
+        self._heap = reading.heap
+        self._code = bytecode_of(frame.function.__code__)
+        self._checks = len(reading.checks)
+        self._sites = len(reading.sites)
         self._loop = Loop(reading.graph, reading.sound)
         self._journal = UndoLog(self._heap.size)
         self._heap.journals.append(self._journal)
@@ -82,16 +87,19 @@ class _Trial:
 
     def finds_nothing_new(self) -> bool:
         """Read the body, and say whether it changes only the known places, to known types."""
-        heap, first = self._heap, self._path.at
+        heap = self._heap
+        first = self._path.at
         start = self._path.copy(heap.conditions.of(self._loop.running))
-        heap.active, start.looping = start.condition, False
+        heap.active = start.condition
+        start.looping = False
         # Each place that is known to change starts the round as a carry of the loop.
         for place, form in self._forms.items():
             self._carries[place] = list(
                 map(self._loop.carry, self._flat(form, self._read(place, start)))
             )
             self._write(place, start, self._shaped(form, iter(self._carries[place])))
-        before, inside = dict(start.variables), range(first, self._code.loop_ends[first] + 1)
+        before = dict(start.variables)
+        inside = range(first, self._code.loop_ends[first] + 1)
         self._exits = self._frame.run([start], inside, first)
         again = [each for each in self._exits if each.looping and each.at == first]
         self._exits = [each for each in self._exits if each not in again]
@@ -114,7 +122,9 @@ class _Trial:
 
     def leave(self) -> list[Path]:
         """Close the loop, and give the paths that leave it, with their final values."""
-        reading, loop, conditions = self._reading, self._loop, self._heap.conditions
+        reading = self._reading
+        loop = self._loop
+        conditions = self._heap.conditions
         # A lane that has left the loop keeps its values while the others go on.
         for place, carries in self._carries.items():
             following = self._flat(self._forms[place], self._read(place, self._again))

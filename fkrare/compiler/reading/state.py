@@ -122,7 +122,8 @@ class Reading:
         if isinstance(examples[0], list | tuple):
             items = zip(result, *examples, strict=True)
             return type(examples[0])(self.typed(item, each) for item, *each in items)
-        kinds, array = types_of(*examples), isinstance(examples[0], np.ndarray)
+        kinds = types_of(*examples)
+        array = isinstance(examples[0], np.ndarray)
         if not set(kinds) <= set(EXACT_TYPES) or not (is_number(examples[0]) or array):
             odd = next((k.__name__ for k in kinds if k not in EXACT_TYPES), describe(examples[0]))
             raise Untraceable(f"it computes in {odd}", "Use float64 or int64.")

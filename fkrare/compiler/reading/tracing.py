@@ -49,7 +49,9 @@ def trace(
     """
     if function.mismatch:
         raise Untraceable(function.mismatch)
-    choices, first_draw, scope = Choices(), graph.draws, graph.scope
+    choices = Choices()
+    first_draw = graph.draws
+    scope = graph.scope
     # Each `Retry` adds to the choices, so this loop ends.
     while True:
         whole = function.integer_state and np.ndim(state) > 0
@@ -58,9 +60,11 @@ def trace(
             with np.errstate(all="ignore"):
                 return Trace(_read(reading, as_written(function), state, time), reading)
         except Retry:
-            graph.draws, graph.scope = first_draw, scope
+            graph.draws = first_draw
+            graph.scope = scope
         except Exception as error:
-            graph.draws, graph.scope = first_draw, scope
+            graph.draws = first_draw
+            graph.scope = scope
             reason = error if isinstance(error, Untraceable) else _as_reason(error)
             reason.place = "{}, line {}".format(*reading.place) if reading.place[0] else ""
             raise reason from (None if reason is error else error)
@@ -120,7 +124,8 @@ def _call_and_finish(
 ) -> Any:
     """Each `return` is finished by itself, so one may give a tuple and one a list."""
     if isinstance(function, types.MethodType) and not in_library(function):
-        args, function = (function.__self__, *args), function.__func__
+        args = (function.__self__, *args)
+        function = function.__func__
     if isinstance(function, types.FunctionType) and not (
         in_library(function) or calls.has_rule(function)
     ):

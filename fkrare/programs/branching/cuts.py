@@ -61,7 +61,8 @@ class Uses:
 
     @classmethod
     def of(cls, draw: Node, results: Sequence[Node]) -> "Uses":
-        varying, tests = {draw}, []
+        varying = {draw}
+        tests = []
         refusal = Uncountable(f"it does more with a {draw.detail} draw than to compare or round it")
         for node in needed_for(results):
             if not (count := sum(each in varying for each in node.operands)):
@@ -110,7 +111,8 @@ class Uses:
         """The values of the draw at which a node has that level."""
         if node is self.draw:
             return [level]
-        owns, levels = [each for each in node.operands if each in self.varying], [level]
+        owns = [each for each in node.operands if each in self.varying]
+        levels = [level]
         if node.operation not in _CHOICES:
             others = [value_of(each) for each in node.operands if each not in self.varying]
             more = (*others, node.operands[0] is owns[0]) if others else ()

@@ -45,7 +45,8 @@ def integers(choice: Array, negligible: Array, count: Array) -> Outcome:
 
 def categorical(choice: Array, negligible: Array, chances: Array) -> Outcome:
     """Options of chance 0 are passed over. If all are, the one outcome has the chance 0."""
-    options, none = np.arange(len(chances), dtype=float), float(len(chances))
+    options = np.arange(len(chances), dtype=float)
+    none = float(len(chances))
     possible = where(chances > 0, options, none)
     value = np.min(where(options >= choice, possible, none))
     following = np.min(where(options > value, possible, none))

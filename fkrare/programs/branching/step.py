@@ -50,7 +50,9 @@ class Brancher:
     """
 
     def __init__(self, rule: Branching, graph: Graph, first: int) -> None:
-        self._rule, self._graph, self._first = rule, graph, first
+        self._rule = rule
+        self._graph = graph
+        self._first = first
         self.replaced: dict[Node, Node] = {}
         self._begun: set[Node] = set()
         self._wheels: list[tuple[Numeric, Numeric]] = []
@@ -77,7 +79,8 @@ class Brancher:
             return Move(here.state, self._row(UNTIL))
         rates = checked_rates(here)
         which = draws.draw(draws.Source(self._graph), "categorical", rates).value
-        self._jump, self._total = which.node, np.sum(rates)
+        self._jump = which.node
+        self._total = np.sum(rates)
         landed = landing(here, np.arange(len(rates)) + 0.5, which)
         return Move(where(np.any(rates > 0), landed, here.state), here.time)
 
@@ -129,7 +132,8 @@ class Brancher:
         if len(self._wheels) == MOST_DRAWS:
             raise Uncountable(f"it makes over {MOST_DRAWS} draws in a step")
         when, *parameters = map(self._value, node.operands[1:])
-        choice, negligible = self._row(CHOICES + len(self._wheels)), self._row(FLOOR) / self._chance
+        choice = self._row(CHOICES + len(self._wheels))
+        negligible = self._row(FLOOR) / self._chance
         is_made = when & np.logical_not(self._is_lost)
         if uses:
             outcome = self._cell(uses, is_made, choice, negligible, parameters)

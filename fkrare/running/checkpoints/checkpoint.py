@@ -49,13 +49,17 @@ class Checkpoint:
             raise OptionError(f"checkpoint must be the path of a file, not {path!r}.")
         if path is not None and (files.is_stream(path) or os.path.isdir(path)):
             raise StorageError(f"The checkpoint {path} must be an ordinary file.")
-        self._path, self._due, self._lock = path, 0.0, contextlib.ExitStack()
+        self._path = path
+        self._due = 0.0
+        self._lock = contextlib.ExitStack()
         self.journal = None if path is None else Journal(folder_of(path))
         self.saved: Run | QuestionRun | None = None
         self.latest: Run | QuestionRun | None = None
         self._notes: tuple[str, ...] = ()
         self._failure: StorageError | None = None
-        self._began, self._opened, self._seen = time.time(), set[str](), set[str]()
+        self._began = time.time()
+        self._opened = set[str]()
+        self._seen = set[str]()
         self._files: dict[str, str] = {}
         """By path, the digests of the files that the model has read."""
 
@@ -113,7 +117,8 @@ class Checkpoint:
                 state = cast(State, with_header(self.saved, old.resumed_as(new)))
             elif not difference or (upgrades.is_foreign(old) and not _are_other_models(old, new)):
                 reason = _UNKNOWN if difference else _OUTDATED
-                self._notes, self.saved = (upgrades.set_aside(self._path, old, reason),), None
+                self._notes = (upgrades.set_aside(self._path, old, reason),)
+                self.saved = None
             else:
                 raise StorageError(
                     f"The checkpoint {self._path} is of {difference}. Run as it was run, or give "
@@ -137,7 +142,8 @@ class Checkpoint:
 
     def save(self, state: State, *, if_due: bool = False) -> State:
         """Keep a state, and return it with the digests of the files that the model has read."""
-        header, began = header_of(state), time.monotonic()
+        header = header_of(state)
+        began = time.monotonic()
         if header.probes:
             new = self._opened.copy() - self._seen
             self._seen |= new
@@ -166,7 +172,8 @@ class Checkpoint:
 def _difference(saved: Run | QuestionRun, new: Run, request: Request) -> str | None:
     """What the saved run is of, if it is not this one."""
     # A model's name does not say what other question was asked of it.
-    old, plain = header_of(saved), isinstance(saved, Run) and request.question is None
+    old = header_of(saved)
+    plain = isinstance(saved, Run) and request.question is None
     by_name = plain and upgrades.is_foreign(old) and upgrades.are_one_model(old, new)
     read = old.probes.files if old.probes else {}
     if changed := [path for path, now in digests_of(read).items() if now != read[path]]:

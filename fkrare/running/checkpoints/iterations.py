@@ -47,7 +47,8 @@ class Iterations:
         self._page = page
         self._meter = engine_of(pilot).meter
         self._supervisor = supervisor_of(pilot)
-        self._numbers, self._due = itertools.count(), time.monotonic() + _SAVE_SECONDS
+        self._numbers = itertools.count()
+        self._due = time.monotonic() + _SAVE_SECONDS
 
     @functools.cached_property
     def _saved(self) -> dict[str, bytes]:
@@ -60,7 +61,8 @@ class Iterations:
         finished = False
         # A state is reused only by a pilot that has got here in the same way, and has the same aim.
         origin = next(self._numbers), name, _Position.of(meter, rng), supervisor.rel_error
-        key, listener = hashlib.sha256(repr(origin).encode()).hexdigest(), supervisor.listener
+        key = hashlib.sha256(repr(origin).encode()).hexdigest()
+        listener = supervisor.listener
 
         def noting(text: str, lasting: bool) -> None:
             notes.extend([text] * lasting)

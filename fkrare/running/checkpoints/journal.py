@@ -48,16 +48,15 @@ def folder_of(checkpoint: FilePath) -> Path:
 @functools.cache
 def _key() -> bytes:
     """The user's own key. If none can be kept, this process has one that no other will know."""
-    path, new = (
-        platformdirs.user_state_path("fkrare") / "journal.key",
-        secrets.token_bytes(_KEY_BYTES),
-    )
+    path = platformdirs.user_state_path("fkrare") / "journal.key"
+    new = secrets.token_bytes(_KEY_BYTES)
     with contextlib.suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             file.write(new)
     with contextlib.suppress(OSError), path.open("rb") as file:
-        about, key = os.fstat(file.fileno()), file.read()
+        about = os.fstat(file.fileno())
+        key = file.read()
         private = os.name == "nt" or (about.st_uid == os.getuid() and not about.st_mode & 0o077)
         if private and len(key) == _KEY_BYTES:
             return key
@@ -77,7 +76,8 @@ def _entries(path: Path) -> Iterator[Any]:
     """Those that are sound. Whatever follows them is removed, and will be simulated again."""
     with contextlib.suppress(OSError):
         with path.open("rb") as file:
-            end, size = 0, os.fstat(file.fileno()).st_size
+            end = 0
+            size = os.fstat(file.fileno()).st_size
             while end + _HEADER.size <= size:
                 length, signature = _HEADER.unpack(file.read(_HEADER.size))
                 data = file.read(min(length, size))
@@ -95,7 +95,8 @@ class Journal:
     """The folder of pages. `codec` pickles states, and `simulator` releases those left over."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._covered = folder, list[Path]()
+        self._folder = folder
+        self._covered = list[Path]()
         self.codec = Codec()
         self.simulator: Simulator | None = None
 
@@ -156,7 +157,9 @@ class Page:
     """A file that only grows. An entry has one quantum's outcomes, or names a released state."""
 
     def __init__(self, path: Path, codec: Codec) -> None:
-        self._path, self._codec, self._writing = path, codec, threading.Lock()
+        self._path = path
+        self._codec = codec
+        self._writing = threading.Lock()
         self._outcomes: dict[bytes, Segment] = {}
         self._released: set[tuple[bytes, int]] = set()
         self._is_full = False
@@ -169,9 +172,12 @@ class Page:
 
     def restore(self, work: Work) -> list[bytes]:
         """Fill in the segments that this page has, and return every segment's key for `write`."""
-        stepper, settings = work.stepper, (each.tobytes() for each in work.quantum.settings)
+        stepper = work.stepper
+        settings = (each.tobytes() for each in work.quantum.settings)
         kind = f"{stepper.rule} {type(stepper.backend).__name__}".encode()
-        common, keys, found = hashlib.blake2b(b"".join([kind, *settings]), digest_size=16), [], {}
+        common = hashlib.blake2b(b"".join([kind, *settings]), digest_size=16)
+        keys = []
+        found = {}
         for place, segment in enumerate(work.segments):
             key = common.copy()
             key.update(segment.seed + segment.row.tobytes())

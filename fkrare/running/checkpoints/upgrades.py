@@ -86,7 +86,8 @@ def can_resume(saved: Run, request: Request) -> bool:
 
 def set_aside(path: FilePath, saved: Run, reason: str) -> str:
     """Give a checkpoint a new name beside its old one, and return a note that says why."""
-    old, release = Path(os.path.realpath(path)), str(saved.versions.get("fkrare"))
+    old = Path(os.path.realpath(path))
+    release = str(saved.versions.get("fkrare"))
     names = (f"{old.stem}.earlier{f'-{k}' * (k > 1)}{old.suffix}" for k in itertools.count(1))
     new = next(each for each in map(old.with_name, names) if not os.path.lexists(each))
     try:

@@ -46,10 +46,14 @@ class QuestionRunner:
         halved: int,
     ) -> None:
         """The kernel's steps have been `halved` so many times."""
-        self._request, self._kernel, self._algorithm = request, kernel, algorithm
+        self._request = request
+        self._kernel = kernel
+        self._algorithm = algorithm
         self._scheduler = scheduler
         self._jobs: dict[float, Job] = {}
-        self._halved, self._may_refine, self._began = halved, False, 0.0
+        self._halved = halved
+        self._may_refine = False
+        self._began = 0.0
         self._plan: Plan
 
     def refining(
@@ -57,27 +61,31 @@ class QuestionRunner:
     ) -> Iterator[QuestionRun]:
         """As `advance`, but it starts again on a `finer` backend while the bias is too large."""
         while True:
-            self._may_refine, self._began = bool(finer), so_far.seconds
+            self._may_refine = bool(finer)
+            self._began = so_far.seconds
             try:
                 for so_far in self.advance(so_far, stage):  # noqa: B020
                     yield so_far
                 return
             except TooCoarse as coarse:
                 halvings = min(coarse.halvings, len(finer))
-            (backend, *finer), problem = finer[halvings - 1 :], self._request.problem
+            backend, *finer = finer[halvings - 1 :]
+            problem = self._request.problem
             rule = self._request.rule.after(so_far.seconds - self._began)
             self._request, self._halved = (
                 attrs.evolve(self._request, rule=rule),
                 self._halved + halvings,
             )
-            self._kernel, self._jobs = compile_for_run(problem, backend), {}
+            self._kernel = compile_for_run(problem, backend)
+            self._jobs = {}
             so_far = so_far.refined(lookup.spec_of(backend), backend.discretisation(problem))
 
     def advance(self, so_far: QuestionRun, stage: Callable[[str], None]) -> Iterator[QuestionRun]:
         """The run after the survey, and after each pilot and batch."""
         rule, question = self._request.rule, self._request.question
         assert question is not None
-        deadline, stopped_by = so_far.seconds + (rule.max_time or np.inf), "max_time"
+        deadline = so_far.seconds + (rule.max_time or np.inf)
+        stopped_by = "max_time"
         so_far = attrs.evolve(so_far, stopped_by="interrupt")
         try:
             if so_far.found is None:
@@ -116,12 +124,10 @@ class QuestionRunner:
         return next(advance(job, part.run, rule, self._scheduler, stage))[0]
 
     def _surveyed(self, so_far: QuestionRun, stage: Callable[[str], None]) -> QuestionRun:
-        request, pool, notes, began = (
-            self._request,
-            self._scheduler.workers,
-            list[str](),
-            time.monotonic(),
-        )
+        request = self._request
+        pool = self._scheduler.workers
+        notes = list[str]()
+        began = time.monotonic()
         rule, question = request.rule, request.question
         kernel = for_pilot(
             self._kernel, pool.cancelled, rule.rel_error, rule.max_time, listener(notes, stage)
@@ -160,8 +166,10 @@ class QuestionRunner:
         return quota
 
     def _job(self, key: float, seed: int) -> Job:
-        request, part = self._request, self._plan.part(key)
-        problem, paths = part.problem, self._kernel.backend
+        request = self._request
+        part = self._plan.part(key)
+        problem = part.problem
+        paths = self._kernel.backend
         mismatches_of(problem).update(mismatches_of(request.problem))
         if not isinstance(problem, Derived):  # the legs of a cycle must all be of one scheme
             backends = refinements(
@@ -178,7 +186,8 @@ class QuestionRunner:
         self, so_far: QuestionRun, quota: Quota, seconds: float, stage: Callable[[str], None]
     ) -> Iterator[QuestionRun]:
         """Run one part toward its quota, which is cleared once it is met."""
-        request, key = self._request, quota.key
+        request = self._request
+        key = quota.key
         part = next((each for each in so_far.parts if each.key == key), None)
         fresh = int(stream(request.seed, PARTS, len(so_far.parts)).integers(2**SEED_BITS))
         job = self._jobs.get(key) or self._job(key, part.run.seed if part else fresh)
@@ -187,7 +196,8 @@ class QuestionRunner:
             part = PartRun(key=key, run=attrs.evolve(run, prior_warnings=(), notes=()))
         limit = None if np.isinf(seconds) else seconds
         rule = attrs.evolve(request.rule, max_time=limit, enough=quota.replicates)
-        began, runs = time.monotonic(), advance(job, part.run, rule, self._scheduler, stage)
+        began = time.monotonic()
+        runs = advance(job, part.run, rule, self._scheduler, stage)
         try:
             for resolved, run in runs:
                 self._jobs[key], part = resolved, attrs.evolve(part, run=run)

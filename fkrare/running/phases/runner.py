@@ -145,7 +145,8 @@ class Runner:
         return self._with_trajectories(result, runner.job(main, display.stage), main.run)
 
     def _with_trajectories(self, result: Estimate, job: Job, run: Run) -> Estimate:
-        count, workers = self._request.trajectories, self._workers
+        count = self._request.trajectories
+        workers = self._workers
         if not (count and run.tally.nonzero):
             return result
         found = workers.call(follow, job, count, run.tally, workers.cancelled)

@@ -38,7 +38,9 @@ def chosen_algorithm(request: Request, paths: PathBackend) -> Algorithm:
 
 def describe(kernel: Kernel, asked: str | PathBackend, **known: Any) -> Run:
     """Describe a run that has yet to begin. `asked` is the backend as the user gave it."""
-    problem, backend, slow = kernel.problem, kernel.backend, engine_of(kernel).code.runs_python
+    problem = kernel.problem
+    backend = kernel.backend
+    slow = engine_of(kernel).code.runs_python
     notes = lookup.backend(asked).notes(problem) if backend.discretised else ()
     return Run(
         problem=problem.name,
@@ -66,7 +68,9 @@ def advance(
 
     It raises `TimeoutError` if `max_time` runs out before there is a replicate.
     """
-    began, earlier, pool = time.monotonic(), run.seconds, scheduler.workers
+    began = time.monotonic()
+    earlier = run.seconds
+    pool = scheduler.workers
     pool.deadline = began + (rule.max_time or float("inf")) + GRACE_SECONDS
 
     def judged(run: Run) -> Run:
@@ -83,7 +87,8 @@ def advance(
             paused = time.monotonic()
             job.algorithm.prepare(job.kernel.fork())
             compiling = time.monotonic() - paused
-            began, pool.deadline = began + compiling, pool.deadline + compiling
+            began = began + compiling
+            pool.deadline = pool.deadline + compiling
         yield job, (run := judged(run))
         batches = Batches(job, scheduler, rule.replicates).after(run.tally, run.schedule)
         with contextlib.closing(batches):
@@ -114,7 +119,8 @@ def refining(
             advance(job, run, rule.after(run.seconds - began), scheduler, stage)
         ) as runs:
             for job, run in runs:
-                first, tally = run.seconds if first is None else first, run.tally
+                first = run.seconds if first is None else first
+                tally = run.tally
                 if finer and tally.nonzero >= rule.fewest_nonzero // 2:
                     so_far = tally.rel_error, tally.replicates, run.seconds - first
                     if halvings := rule.after(first - began).halvings(tally.step_bias, *so_far):
@@ -145,7 +151,9 @@ def _resolve(
         # With only a time to go by, a slow model must not spend it all on a fine pilot.
         slow = job.kernel.execution == "uncompiled" and rule.max_time
         run = attrs.evolve(run, pilot_error=rule.rel_error or (_ROUGH if slow else None))
-    notes, page, cancelled = list[str](), job.page_name("pilot"), scheduler.workers.cancelled
+    notes = list[str]()
+    page = job.page_name("pilot")
+    cancelled = scheduler.workers.cancelled
     kernel = for_pilot(
         job.kernel, cancelled, run.pilot_error, rule.max_time, listener(notes, stage)
     )

@@ -59,7 +59,8 @@ def tried(
     request: Request, job: Job, header: Run, pool: Workers, stage: Callable[[str], None]
 ) -> tuple[Estimate | None, float]:
     """The solved result, if the algorithm has one, and the seconds that trying took."""
-    rule, notes = request.rule, list[str]()
+    rule = request.rule
+    notes = list[str]()
     kernel = for_pilot(
         job.kernel,
         pool.cancelled,
@@ -68,7 +69,8 @@ def tried(
         listener(notes, stage),
         is_all=not job.algorithm.simulates,
     )
-    asked, rng = request.question or request.problem, stream(request.seed, HITS)
+    asked = request.question or request.problem
+    rng = stream(request.seed, HITS)
     began = time.monotonic()
     with untimed_compilation(kernel) as compiling:
         found = pool.call(
@@ -143,7 +145,8 @@ def _trajectories(found: Solution) -> tuple[Trajectory, ...]:
 
 
 def _answer(found: Solution, request: Request, main: Estimate) -> Estimate:
-    question, error = request.question, main.rel_error
+    question = request.question
+    error = main.rel_error
     assert question is not None
     is_probability = isinstance(question, Quantile) or question.is_probability
     reading = Readout(
@@ -163,7 +166,8 @@ def _answer(found: Solution, request: Request, main: Estimate) -> Estimate:
     if isinstance(question, Quantile):
         assert found.curve is not None
         logs, errors = np.transpose([found.middle(*ends) for ends in found.curve[:, 1:]])
-        curve, sign = Curve(found.curve[:, 0], logs, errors), sign_of(question.problem)
+        curve = Curve(found.curve[:, 0], logs, errors)
+        sign = sign_of(question.problem)
         level = Threshold(sign=sign, log_aim=math.log(question.probability), curve=curve)
         bounds = level.bounds()
         first = min(sign * bounds.low, sign * bounds.high)

@@ -96,7 +96,8 @@ def opened(data: bytes) -> Iterator[tuple[Any, Codec, set[str]]]:
 @functools.lru_cache(maxsize=_KEPT_OPEN)
 def _unpacked(data: bytes) -> tuple[dict[str, types.ModuleType], object, Codec]:
     """Kept, so that a worker compiles once for all its tasks."""
-    unpickler, modules = pickle.Unpickler(io.BytesIO(data)), dict[str, types.ModuleType]()
+    unpickler = pickle.Unpickler(io.BytesIO(data))
+    modules = dict[str, types.ModuleType]()
     for name, members in sorted(unpickler.load().items()):
         package, _, member = name.rpartition(".")
         vars(modules.setdefault(name, types.ModuleType(name))).update(members, __path__=[])

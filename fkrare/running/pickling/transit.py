@@ -24,7 +24,8 @@ def encode(segments: Sequence[Segment], stepper: Stepper, codec: Codec, *, outwa
     def record(segment: Segment, *, with_body: bool) -> tuple[object, ...]:
         state, past = None, None
         if (snapshot := segment.snapshot) is not None:
-            body, summary = snapshot.body if with_body else None, snapshot.summary
+            body = snapshot.body if with_body else None
+            summary = snapshot.summary
             if snapshot.body and not (body or replays or outward):
                 summary = plain(snapshot.body.state)
             state = body, snapshot.scores, summary, snapshot.restored
@@ -69,11 +70,13 @@ def run_quantum(parcel: bytes, data: bytes, quantum: Quantum) -> tuple[bytes, fl
     """On a worker. It gives where the segments got to, the seconds taken, and the files read."""
     stepper: Stepper
     with shipping.opened(parcel) as (stepper, codec, paths):
-        began, segments = time.perf_counter(), decode(data, codec)
+        began = time.perf_counter()
+        segments = decode(data, codec)
         for each in segments:
             if each.snapshot is not None:
                 history = stepper.history_of(each) if each.steps else each.past
-                each.snapshot.history, each.snapshot.lent = history, True
+                each.snapshot.history = history
+                each.snapshot.lent = True
         moved = stepper.run(segments, quantum)
         outcome = encode(moved, stepper, codec, outward=False)
         if (simulator := stepper.simulator) and simulator.releases:

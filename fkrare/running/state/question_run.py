@@ -31,7 +31,8 @@ class PartRun:
     failure: str | None = None
 
     def progress(self, limit: int | None) -> Progress | None:
-        run, tally = self.run, self.run.tally
+        run = self.run
+        tally = self.run.tally
         if self.failure or not tally.replicates:
             if not self.failure:
                 return None

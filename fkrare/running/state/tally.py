@@ -73,10 +73,12 @@ class Tally:
         cls, batch: Batch, kernel: Kernel, first: int, hits: int, rng: np.random.Generator
     ) -> "Tally":
         """Of a batch whose replicates are numbered from `first`, keeping that many hits."""
-        problem, sizes = kernel.problem, batch.peak_populations
+        problem = kernel.problem
+        sizes = batch.peak_populations
         found = None if kernel.backend.why_hits_are_blurred() else batch.hits
         horizon = None if problem.at_horizon else problem.horizon
-        logs, late = np.asarray(batch.log_estimates, dtype=float), None
+        logs = np.asarray(batch.log_estimates, dtype=float)
+        late = None
         if batch.hits is not None and patience_of(problem):
             played = batch.hits.log_weights[have_played(batch.hits.particles, kernel)]
             late = float(np.logaddexp.reduce(played, initial=-math.inf))
@@ -107,7 +109,9 @@ class Tally:
     @classmethod
     def of_estimate(cls, result: Estimate) -> "Tally":
         """As much of a run's tally as its result holds."""
-        count, peaks, stored = result.replicates, result.peak_population, fields_of(result)
+        count = result.replicates
+        peaks = result.peak_population
+        stored = fields_of(result)
         total = 1 / result.largest_share if result.nonzero else 0.0
         spread = sampling_error(result) * total if math.isfinite(result.rel_error) else 0.0
         squares = 0.0 if peaks is None else peaks.deviation**2 * (count - 1) + count * peaks.mean**2
@@ -140,10 +144,8 @@ class Tally:
         if not self.replicates:
             return other
         scale = max(self.log_scale, other.log_scale)
-        (total, squares), (other_total, other_squares) = (
-            self._rescaled(scale),
-            other._rescaled(scale),
-        )
+        total, squares = self._rescaled(scale)
+        other_total, other_squares = other._rescaled(scale)
         replicates = self.replicates + other.replicates
         # The pairwise update of Chan, Golub and LeVeque: the squared deviations of two samples add,
         # with a term for the gap between their means.

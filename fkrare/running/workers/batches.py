@@ -43,8 +43,11 @@ class Batches:
     """The batches of one job, from where a tally left off and up to `limit` replicates."""
 
     def __init__(self, job: Job, scheduler: Scheduler, limit: int | None) -> None:
-        self._job, self._scheduler, self._workers = job, scheduler, scheduler.workers
-        self._limit, self._stop = limit or sys.maxsize, threading.Event()
+        self._job = job
+        self._scheduler = scheduler
+        self._workers = scheduler.workers
+        self._limit = limit or sys.maxsize
+        self._stop = threading.Event()
         self._uncompiled = job.kernel.execution == "uncompiled"
         self._pending: collections.deque[_Launched] = collections.deque()
 
@@ -52,7 +55,8 @@ class Batches:
         self, tally: Tally, schedule: Schedule
     ) -> Generator[tuple[Tally, Schedule], None, None]:
         """The progress after each further batch, in the order of launching."""
-        pending, launched = self._pending, tally.replicates
+        pending = self._pending
+        launched = tally.replicates
         self._workers.count_workers()
         try:
             while pending or launched < self._limit:
@@ -79,7 +83,8 @@ class Batches:
         Its size must not depend on outcomes that are still unknown. Up to twice as many batches as
         workers are kept pending, so that none idles while an earlier one is waited for.
         """
-        count, workers = len(self._pending), self._workers
+        count = len(self._pending)
+        workers = self._workers
         if not count or count >= schedule.lead(uncompiled=self._uncompiled):
             return not count
         if not workers.is_remote:  # Python runs on one thread at a time
@@ -93,7 +98,8 @@ class Batches:
         return count < _MOST_AHEAD * workers.width and self._scheduler.has_idle_workers(running)
 
     def _launch(self, task: Task, tally: Tally) -> _Launched:
-        workers, quick = self._workers, self._is_quick(task, tally)
+        workers = self._workers
+        quick = self._is_quick(task, tally)
         if workers.is_remote and (quick or not self._uncompiled) and self._parcel:
             return _Launched(task, workers.send(_tally_there, self._parcel.data, task), True)
         page = None if quick else self._job.page_name(task.index)
@@ -101,7 +107,8 @@ class Batches:
         return _Launched(task, workers.here(self._job.tally, task, self._stop, serving), False)
 
     def _is_quick(self, task: Task, tally: Tally) -> bool:
-        store, step = engine_of(self._job.kernel).meter.store, self._scheduler.step_seconds
+        store = engine_of(self._job.kernel).meter.store
+        step = self._scheduler.step_seconds
         # A worker that is killed in the middle of a batch would leave all its states behind.
         if not tally.replicates or step > _QUICK_STEP or (store and store.simulator.releases):
             return False

@@ -75,7 +75,8 @@ class Job:
             if (rougher := kernel.backend.scaled(ROUGHER)) is None:
                 return tally
             # The same number of replicates is run with longer steps, to measure the steps' bias.
-            kernel, rng = kernel.fork().using(rougher), stream(self.seed, ROUGH, task.index)
+            kernel = kernel.fork().using(rougher)
+            rng = stream(self.seed, ROUGH, task.index)
             return tally.beside(Tally.of(self.batch(kernel, task.count, rng), kernel, 0, 0, rng))
 
     def batch(self, kernel: Kernel, count: int, rng: np.random.Generator) -> Batch:

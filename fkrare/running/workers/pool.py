@@ -62,13 +62,19 @@ class Workers:
                 f"{count:,} workers are too many for a machine with {core_count()} cores. Leave "
                 "workers out to have one for each core, or give a cluster as the executor."
             )
-        self.deadline, self.cancelled, self.notes = math.inf, threading.Event(), list[str]()
+        self.deadline = math.inf
+        self.cancelled = threading.Event()
+        self.notes = list[str]()
         self.while_waiting: Callable[[], None] = lambda: None
-        self._count, self._given, self._starting = count, executor, threading.Lock()
+        self._count = count
+        self._given = executor
+        self._starting = threading.Lock()
         self._executor = None if executor is None else _as_executor(executor)
         # Threads are made only as they are needed. Those of a slow simulator mostly wait.
         self._threads = concurrent.futures.ThreadPoolExecutor(2**16, "fkrare")
-        self._cluster_size, self._counted, self._last_had_workers = 0, -math.inf, time.monotonic()
+        self._cluster_size = 0
+        self._counted = -math.inf
+        self._last_had_workers = time.monotonic()
 
     def __enter__(self) -> Self:
         # A pool forks at its first task, and a lock that a thread of ours then held would stay so.
@@ -145,7 +151,8 @@ class Workers:
         now = time.monotonic()
         if not isinstance(self._given, DaskClient) or now < self._counted + _COUNT_SECONDS:
             return
-        self._cluster_size, self._counted = sum(self._given.nthreads().values()), now
+        self._cluster_size = sum(self._given.nthreads().values())
+        self._counted = now
         if self._cluster_size:
             self._last_had_workers = now
         elif now > self._last_had_workers + _ANNOUNCE_SECONDS:

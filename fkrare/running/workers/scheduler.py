@@ -70,12 +70,15 @@ class Scheduler:
     """Shares the workers among the pilot or the batches of one run, the earliest first."""
 
     def __init__(self, workers: Workers, journal: Journal | None) -> None:
-        self.workers, self.journal = workers, journal
+        self.workers = workers
+        self.journal = journal
         self.steps, self.can_send = 0, True
         """The steps that have been taken in this call, and whether the problem can be pickled."""
         self._paces = {starting: _Pace() for starting in (False, True)}
         self._parcels: dict[Stepper, Parcel[Stepper] | None] = {}
-        self._changed, self._in_flight, self._seconds_here = threading.Condition(), 0, 0.0
+        self._changed = threading.Condition()
+        self._in_flight = 0
+        self._seconds_here = 0.0
         self._waiting: dict[_Share, bool] = {}
         """Those that are blocked, and whether each has segments to send."""
 
@@ -98,7 +101,8 @@ class Scheduler:
         With a `name`, they go on that page of the journal. Those of a lower `rank` are sent first.
         A compiled kernel has no segments, and the states of its iterations go there instead.
         """
-        meter, store = engine_of(kernel).meter, engine_of(kernel).meter.store
+        meter = engine_of(kernel).meter
+        store = engine_of(kernel).meter.store
         if kernel.execution != "uncompiled":
             if self.journal and name and store is None:
                 pilot = Pilot.of(kernel)
@@ -139,7 +143,8 @@ class Scheduler:
         except OptionError as reason:
             if self.workers.is_given:
                 raise
-            self.can_send, self.workers.notes = False, [f"It ran on one core. {reason}"]
+            self.can_send = False
+            self.workers.notes = [f"It ran on one core. {reason}"]
             return None
 
     @property
@@ -151,7 +156,8 @@ class Scheduler:
 
     def _parcel_for(self, work: Work) -> Parcel[Stepper] | None:
         """The parcel to send with this work, or None if its next quantum is better taken here."""
-        workers, ahead = self.workers, len(work.waiting) * self._pace(work).segment_seconds
+        workers = self.workers
+        ahead = len(work.waiting) * self._pace(work).segment_seconds
         if workers.is_remote:
             wanted = ahead > _WORTH_SENDING
         else:
@@ -240,7 +246,8 @@ class _Share(Dispatcher):
         flights: dict[Flight, list[int]] = {}
 
         def land(flight: Flight) -> None:
-            places, (data, seconds, paths) = flights.pop(flight), outcome_of(flight)
+            places = flights.pop(flight)
+            data, seconds, paths = outcome_of(flight)
             data_files.note(paths)
             pairs = zip(transit.decode(data, parcel.codec), places, strict=False)
             moved = [transit.rejoined(new, work.segments[at], work.stepper) for new, at in pairs]

@@ -113,7 +113,8 @@ def _routine(
 
     results = [(leaping.SET_RATE, number, node) for number, node in enumerate(rates)]
     results += [(leaping.REQUIRE, int(truth), node) for node, truth in _requirements(checks)]
-    size, nodes = jumps.shape[1], needed_for(each[2] for each in results)
+    size = jumps.shape[1]
+    nodes = needed_for(each[2] for each in results)
     constants = [node for node in nodes if node.is_constant]
     # The registers are the state, then the constants, and then intermediate values.
     fixed = {node: node.detail for node in nodes if node.operation == "input"}
@@ -127,7 +128,9 @@ def _routine(
             return None
         for coordinate in _inputs(parts):
             readers[coordinate].append(result)
-    program, starts, free = list[Sequence[int]](), [0], size + len(constants)
+    program = list[Sequence[int]]()
+    starts = [0]
+    free = size + len(constants)
     for jump, ends in zip(jumps, watched, strict=True):
         # A watched jump ends the step, so it needs no program.
         affected = dict.fromkeys(x for k in np.flatnonzero(jump) for x in readers[k] if not ends)
@@ -136,7 +139,8 @@ def _routine(
         if len(program) > _MOST_INSTRUCTIONS * len(jumps):
             return None
     rows, columns = np.nonzero(jumps)
-    firsts, leaves = np.searchsorted(rows, np.arange(len(jumps) + 1)), 1 << len(jumps).bit_length()
+    firsts = np.searchsorted(rows, np.arange(len(jumps) + 1))
+    leaves = 1 << len(jumps).bit_length()
     if (registers := free + np.diff(starts).max()) + 2 * leaves > _MOST_REGISTERS:
         return None
     # This is the mean number of jumps in a step, if all were equally likely.

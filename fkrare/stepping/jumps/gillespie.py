@@ -58,7 +58,8 @@ def landing(here: Position, edges: Array, mark: Numeric) -> Array:
             chosen = np.where(mark <= edge, candidate, chosen)
         landed: Array = here.state + chosen
         return landed
-    graph, places = recorder_of(here).graph, np.arange(flat.shape[1])
+    graph = recorder_of(here).graph
+    places = np.arange(flat.shape[1])
     index = Traced.of(graph, np.sum(real(mark > edges[:-1])))
     state = np.ravel(here.state)
     # If the jumps are dense, the whole row is looked up, and otherwise only its nonzero entries.

@@ -61,7 +61,8 @@ def _updated(program: Floats, first: int, last: int, registers: Floats, sums: Fl
     `sums`, (1, 2 * leaves), is a binary tree. Node 1 is the total rate, node k is the sum of nodes
     2k and 2k + 1, and the rates themselves begin at node `leaves`.
     """
-    sound, leaves = True, sums.shape[1] // 2
+    sound = True
+    leaves = sums.shape[1] // 2
     for row in range(first, last):
         code, target = int(program[row, 0]), int(program[row, 1])
         x = registers[0, int(program[row, 2])]
@@ -84,11 +85,13 @@ def _updated(program: Floats, first: int, last: int, registers: Floats, sums: Fl
 @inlined
 def _chosen(sums: Floats, mark: float) -> int:
     """The leaf that covers a mark. Round-off never leads to one whose rate is 0."""
-    node, leaves = 1, sums.shape[1] // 2
+    node = 1
+    leaves = sums.shape[1] // 2
     while node < leaves:
         left = sums[0, 2 * node]
         beyond = (mark >= left) & (sums[0, 2 * node + 1] > 0)
-        node, mark = 2 * node + beyond, mark - beyond * left
+        node = 2 * node + beyond
+        mark = mark - beyond * left
     return int(node - leaves)
 
 
@@ -99,13 +102,13 @@ def leap(inputs: Floats, outputs: Floats, data: int, generator: int) -> None:
     It ends at the stop, or after a jump that is watched or that leads to a fault. The lanes then
     find that fault as they do any.
     """
-    jumps, changes, program = (
-        table_at(data, JUMPS),
-        table_at(data, CHANGES),
-        table_at(data, PROGRAM),
-    )
+    jumps = table_at(data, JUMPS)
+    changes = table_at(data, CHANGES)
+    program = table_at(data, PROGRAM)
     constants, sizes = table_at(data, CONSTANTS), table_at(data, SIZES)
-    size, leaves, count = int(sizes[0, 0]), int(sizes[0, 1]), len(jumps) - 1
+    size = int(sizes[0, 0])
+    leaves = int(sizes[0, 1])
+    count = len(jumps) - 1
     registers, sums = scratch(1, int(sizes[0, 2])), scratch(1, 2 * leaves)
     for place in range(size):
         registers[0, place] = inputs[2 + place]
@@ -115,7 +118,9 @@ def leap(inputs: Floats, outputs: Floats, data: int, generator: int) -> None:
         sums[0, leaves + place] = inputs[2 + size + place] if place < count else 0.0
     for node in range(leaves - 1, 0, -1):
         sums[0, node] = sums[0, 2 * node] + sums[0, 2 * node + 1]
-    rng, time, stop = generator_at(generator), inputs[0], inputs[1]
+    rng = generator_at(generator)
+    time = inputs[0]
+    stop = inputs[1]
     for _ in range(int(sizes[0, 3])):
         # With no rate left the wait is infinite, and `abs` keeps -0.0 from making it negative.
         time += rng.standard_exponential() / abs(sums[0, 1])

@@ -40,13 +40,16 @@ def after_resets(here: Position, move: Move, *, starting: bool) -> Move:
     rounds = _ROUNDS if any(each.when is not None for each in resets) else 1
     # The last pass makes no resets. It only finds whether any are still due.
     for made in range(rounds + 1):
-        holds, going = _conditions(there, resets), _NOT(ended | _has_ended(there))
+        holds = _conditions(there, resets)
+        going = _NOT(ended | _has_ended(there))
         due = [
             going & (x | (now & _NOT(was))) for x, now, was in zip(due, holds, held, strict=True)
         ]
         if made < rounds:
             moved = moved | _any(due)
-            there, held, due = _reset(there, resets, due), holds, [False] * len(resets)
+            there = _reset(there, resets, due)
+            held = holds
+            due = [False] * len(resets)
     _require(
         there,
         _NOT(_any(due)),
@@ -82,8 +85,10 @@ def _has_ended(there: Position) -> Truth:
 
 def _reset(there: Position, resets: tuple[Reset, ...], due: list[Truth]) -> Position:
     """Those that are due together all read the same state."""
-    graph, shape = recorder_of(there).graph, np.shape(there.state)
-    state, changed = there.state, False
+    graph = recorder_of(there).graph
+    shape = np.shape(there.state)
+    state = there.state
+    changed = False
     for reset, now in zip(resets, due, strict=True):
         if isinstance(now, Traced) or now:
             given = there.evaluate(reset.to, shape, when=now)
@@ -94,7 +99,8 @@ def _reset(there: Position, resets: tuple[Reset, ...], due: list[Truth]) -> Posi
                 _NOT(changes & changed & (new != state)),
                 "Two resets change the same coordinate at the same instant. Write them as one.",
             )
-            state, changed = where(changes, new, state), changed | changes
+            state = where(changes, new, state)
+            changed = changed | changes
     return there.at(state)
 
 

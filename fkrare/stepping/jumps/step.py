@@ -16,7 +16,8 @@ from fkrare.stepping.position import Move, Position, clocks_of, is_replaced
 
 def next_jump(here: Position, gains: Gains | None = None, *, leaping: bool = False) -> Move:
     """By Gillespie's direct method, or by thinning if the rates change."""
-    problem, function = here.problem, jumps_of(here).rates
+    problem = here.problem
+    function = jumps_of(here).rates
     if is_replaced(here, function) and stops.is_timed(problem):
         raise OptionError(
             "This algorithm holds the rates of a jump process from one jump to the next, but the "
@@ -30,7 +31,8 @@ def next_jump(here: Position, gains: Gains | None = None, *, leaping: bool = Fal
         or (taped and stops.is_timed(problem))
     ):
         return thinned(here, gains)
-    rates, stop = checked_rates(here), stops.next_stop(here)
+    rates = checked_rates(here)
+    stop = stops.next_stop(here)
     leaping = leaping and not (
         taped or is_replaced(here, function) or stops.has_moving_sets(problem)
     )
@@ -42,7 +44,9 @@ def next_jump(here: Position, gains: Gains | None = None, *, leaping: bool = Fal
     if stops.has_moving_sets(problem):
         stop = stops.first_change(here, stops.look_ahead(here, stop, np.cumsum(rates)[-1]))
     wait, edges, mark = race(here, rates)
-    state, arrival = landing(here, edges, mark), here.time + wait
-    in_time, endless = arrival < stop, isinstance(stop, float) and stop == math.inf
+    state = landing(here, edges, mark)
+    arrival = here.time + wait
+    in_time = arrival < stop
+    endless = isinstance(stop, float) and stop == math.inf
     time, failed = stops.end_of_step(here, arrival if endless else where(in_time, arrival, stop))
     return Move(where(in_time, state, here.state), time, failed=failed)

@@ -40,13 +40,15 @@ bit."""
 
 def is_timed(problem: Problem) -> bool:
     """Whether the law of a jump process, or its event, changes with time."""
-    rates, scheduled = problem.process.functions()["rates"], _schedule(problem)
+    rates = problem.process.functions()["rates"]
+    scheduled = _schedule(problem)
     return problem.depends_on_time(rates) or bool(len(scheduled) or any(_moving_sets(problem)))
 
 
 def next_stop(here: Position) -> Numeric:
     """The first of the horizon, the next reset at a given time, and a pause."""
-    horizon, times = here.problem.horizon, _schedule(here.problem)
+    horizon = here.problem.horizon
+    times = _schedule(here.problem)
     stops: list[Numeric] = [float(math.inf if horizon is None else horizon)]
     if len(times):
         table = Traced.of(recorder_of(here).graph, np.append(times, math.inf))
@@ -94,7 +96,8 @@ def first_change(here: Position, until: Array) -> Array:
 
     It goes forward over the intervals on which bounds show no change, halving the others.
     """
-    graph, sets = recorder_of(here).graph, list(_moving_sets(here.problem))
+    graph = recorder_of(here).graph
+    sets = list(_moving_sets(here.problem))
     if not sets:
         return until
     flags = [Traced.of(graph, endings.inside(here, region, role)) for region, role in sets]

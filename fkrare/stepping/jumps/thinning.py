@@ -49,8 +49,10 @@ class Gains:
 
 def thinned(here: Position, gains: Gains | None) -> Move:
     """A step to the next candidate, which may be a jump, or else to the end of the window."""
-    rates, stop = checked_rates(here), stops.next_stop(here)
-    factors, taped = 1.0 if gains is None else gains.factors, clocks_of(here) is not None
+    rates = checked_rates(here)
+    stop = stops.next_stop(here)
+    factors = 1.0 if gains is None else gains.factors
+    taped = clocks_of(here) is not None
     if gains is not None or taped:
         stop = np.minimum(stop, stops.held_until(here))
     until, low, high = _window(here, rates, stop, 1.0 if taped else factors)
@@ -64,7 +66,9 @@ def thinned(here: Position, gains: Gains | None) -> Move:
         if not taped:
             offered = np.append(twisted, _SPARE * np.sum(abs(factors - 1) * (high - low)))
     wait, edges, mark = race(here, offered)
-    total, edges, arrival = edges[-1], edges[: len(high)], here.time + wait
+    total = edges[-1]
+    edges = edges[: len(high)]
+    arrival = here.time + wait
     time = np.minimum(arrival, until)
 
     # Where the rates are known to be constant, the window may be too short to look into.
@@ -82,7 +86,8 @@ def thinned(here: Position, gains: Gains | None) -> Move:
         """D, for these rates."""
         return np.sum((factors - 1) * values)
 
-    length, unexplained = time - here.time, cast(Numeric, 0.0)
+    length = time - here.time
+    unexplained = cast(Numeric, 0.0)
     if taped:  # it has no idle candidates, and its windows are those of the plain path
         inner = (_at(here, rates, here.time + length * each) for each in _GAUSS)
         integral = sum(excess(np.clip(each, low, high)) for each in inner) / 2 * length
@@ -121,7 +126,9 @@ def _window(
 
     It is halved until the mean number of wasted candidates is at most `_WASTE`.
     """
-    graph, time, function = recorder_of(here).graph, here.time, jumps_of(here).rates
+    graph = recorder_of(here).graph
+    time = here.time
+    function = jumps_of(here).rates
     total = cast(Array, np.sum(factors * rates))
     until = stops.first_change(here, stops.look_ahead(here, stop, total))
     if not here.problem.depends_on_time(function):

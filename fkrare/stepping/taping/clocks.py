@@ -30,7 +30,9 @@ class Clocks:
     """
 
     def __init__(self, tape: Tape, left: Array, first: int) -> None:
-        self._tape, self.left, self._first = tape, left, first
+        self._tape = tape
+        self.left = left
+        self._first = first
         self._rates: Numeric = 0.0
         self.wait: Numeric = math.inf
         self.winner: Array = np.zeros(len(left), bool)
@@ -43,7 +45,8 @@ class Clocks:
     def race(self, rates: Array) -> None:
         """Let them run at these rates. The last call is the one that counts."""
         waits = (self.left + _TINY) / abs(rates)
-        self._rates, self.wait = rates, np.min(waits)
+        self._rates = rates
+        self.wait = np.min(waits)
         # Hot gaps may all be 0, so a tie goes to the first.
         firsts = waits <= self.wait
         self.winner = firsts & (np.cumsum(real(firsts)) == 1)

@@ -45,7 +45,9 @@ class Tape:
     """
 
     def __init__(self, graph: Graph, addresses: Array, streams: Iterator[int]) -> None:
-        self._graph, self._addresses, self._streams = graph, addresses, streams
+        self._graph = graph
+        self._addresses = addresses
+        self._streams = streams
         self.heat = Traced.of(graph, graph.setting(_SETTING, 0))
         self.goal = Traced.of(graph, graph.setting(_SETTING, 1 + len(SCORES)))
         self.last = 0
@@ -54,7 +56,8 @@ class Tape:
         """The next numbers of a stream, which are arbitrary where `when` is false."""
         from fkrare.stepping.taping.reading import reader  # numba is slow to import
 
-        graph, given = self._graph, (when, *self._addresses, 1.0 * stream, float(count))
+        graph = self._graph
+        given = (when, *self._addresses, 1.0 * stream, float(count))
         detail = attrs.evolve(reader(cost=_CALL + _NUMBER * count), draws=False), len(graph.nodes)
         nodes = (Traced.of(graph, each).node for each in given)
         form = {"detail": detail, "size": count, "scope": scope, "continuous": True}

@@ -53,9 +53,12 @@ class Reader(Generator):
 
     def __init__(self, playing: Playing) -> None:
         super().__init__(self._drawn, _require)
-        self.playing, self.fuel, self._source = playing, playing.fuel, _Scored()
+        self.playing = playing
+        self.fuel = playing.fuel
+        self._source = _Scored()
         self._read = functools.partial(read, playing.values, playing.keys, playing.spans)
-        self._stream, self._one = SEEDS, np.empty((1, 1))
+        self._stream = SEEDS
+        self._one = np.empty((1, 1))
         self._first = playing.spans.shape[1] - PYTHON_STREAMS
 
     def next_seed(self) -> bytes:
@@ -132,7 +135,8 @@ class _Scored:
         score = _clipped(self.score, -LARGEST_SCORE, LARGEST_SCORE)
         if sampler != "gamma":
             return _counts(sampler, *parameters, score, -special.log_ndtr(-abs(score)))
-        (shape,), tail = parameters, special.ndtr(-abs(score))
+        (shape,) = parameters
+        tail = special.ndtr(-abs(score))
         # Each inverse returns 0 at once for the chance that it is given on the other side.
         below = special.gammaincinv(shape, np.where(score > 0, 0.0, tail))
         above = special.gammainccinv(shape, np.where(score > 0, tail, 1.0))
@@ -141,13 +145,17 @@ class _Scored:
 
 def _counts(law: str, *operands: Any) -> Any:
     """A law of counts' quantiles, by the lanes' own code. The last operand has their shape."""
-    routine, shape = sampler_routine(f"{law}_quantile", len(operands)), np.shape(operands[-1])
-    size, rows = math.prod(shape), 1 + len(operands)
+    routine = sampler_routine(f"{law}_quantile", len(operands))
+    shape = np.shape(operands[-1])
+    size = math.prod(shape)
+    rows = 1 + len(operands)
     table = np.zeros((rows, -(-size // WIDTH) * WIDTH))
     for row, each in zip(table, (1.0, *operands), strict=True):
         row[:size].reshape(shape)[...] = each
     blocks = np.ascontiguousarray(table.reshape(rows, -1, WIDTH).swapaxes(0, 1))
-    function, first, data = _SAMPLER(routine.address), address_of(blocks), address_of(routine.data)
+    function = _SAMPLER(routine.address)
+    first = address_of(blocks)
+    data = address_of(routine.data)
     for block in range(first, first + blocks.nbytes, 8 * rows * WIDTH):
         function(block, block, data, None)
     return blocks[:, 0].ravel()[:size].reshape(shape)[()]

@@ -38,7 +38,8 @@ _from_python = functools.partial(without_allocation, outermost=True)
 
 def _cubics() -> Floats:
     """For each cell, the coefficients of the normal score of half a chance, in the cell's share."""
-    cells, knots = 2**_CELL_BITS, (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
+    cells = 2**_CELL_BITS
+    knots = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
     mantissas = 1 + (np.arange(cells)[:, np.newaxis] + knots) / cells
     chances = np.multiply.outer(2.0 ** np.arange(-_OCTAVES, 0), mantissas).reshape(-1, 4)
     scores = np.vectorize(statistics.NormalDist().inv_cdf)(chances / 2)
@@ -105,8 +106,11 @@ def _at(
 @routine
 def reader(inputs: Floats, outputs: Floats, data: int, generator: int) -> None:
     """From a tape's `Playing.columns`, a stream and a count, to that stream's next numbers."""
-    values, key, stream = _at(int(inputs[0]), 0.0), int(inputs[1]), int(inputs[3])
-    span, count = _at(int(inputs[2]) + 8 * FIELDS * stream, 0), int(inputs[4])
+    values = _at(int(inputs[0]), 0.0)
+    key = int(inputs[1])
+    stream = int(inputs[3])
+    span = _at(int(inputs[2]) + 8 * FIELDS * stream, 0)
+    count = int(inputs[4])
     cursor = span[CURSOR]
     span[CURSOR], outputs[0] = cursor + count, _number(values, key, span, stream, cursor)
     for k in range(1, count):
@@ -129,8 +133,10 @@ def copy_out(values: Floats, keys: Integers, spans: Integers, copies: Floats) ->
     end = 0
     for tape in range(len(keys)):
         for stream in range(spans.shape[1]):
-            span, start = spans[tape, stream], end
-            first, count = span[START], span[CURSOR] - span[START]
+            span = spans[tape, stream]
+            start = end
+            first = span[START]
+            count = span[CURSOR] - span[START]
             if span[CURSOR] <= span[STOP]:  # a loop that vectorises
                 for k in range(count):
                     copies[np.uint64(start + k)] = values[np.uint64(first + k)]
@@ -144,9 +150,11 @@ def copy_out(values: Floats, keys: Integers, spans: Integers, copies: Floats) ->
 @_from_python
 def excerpt(values: Floats, key: int, spans: Integers, ends: Integers, words: Floats) -> None:
     """Fill `words` with one tape's streams, and then their numbers from each cursor to its end."""
-    fields, place = words.view(np.int64), spans.size
+    fields = words.view(np.int64)
+    place = spans.size
     for stream in range(len(spans)):
-        span, first = spans[stream], FIELDS * stream
+        span = spans[stream]
+        first = FIELDS * stream
         fields[first + START], fields[first + CURSOR] = place + span[START] - span[CURSOR], place
         for k in range(span[CURSOR], ends[stream]):
             words[place] = _number(values, key, span, stream, k)
@@ -159,8 +167,10 @@ def perturb(values: Floats, keys: Integers, spans: Integers, moves: Floats) -> N
     """Change stored numbers in place. A row of `moves` has a tape's size and share of change."""
     for tape in range(len(keys)):
         size, share = moves[tape, 0], moves[tape, 1]
-        kept, skip = math.sqrt(1 - size * size), 1 / math.log1p(-share) if share < 1 else 0.0
-        place, stop = spans[tape, SEEDS, START if size == 1 else STOP] - 1, spans[tape, -1, STOP]
+        kept = math.sqrt(1 - size * size)
+        skip = 1 / math.log1p(-share) if share < 1 else 0.0
+        place = spans[tape, SEEDS, START if size == 1 else STOP] - 1
+        stop = spans[tape, -1, STOP]
         while size and share:
             word = _word(keys[tape], 0, place)
             # The gaps between the numbers that change are geometric.

@@ -49,7 +49,8 @@ class Tapes:
         from fkrare.stepping.taping.reading import copy_out  # numba is slow to import
 
         which = which if isinstance(which, slice) else np.asarray(which)
-        keys, spans = self._keys[which], self._spans[which].copy()
+        keys = self._keys[which]
+        spans = self._spans[which].copy()
         values = np.empty(np.sum(spans[..., CURSOR] - spans[..., START]))
         copy_out(self._values, np.ascontiguousarray(keys), spans, values)
         return Tapes(values, keys, spans)
@@ -92,7 +93,8 @@ class Tapes:
         log_weights : array
             For each, the log of the weight that gives it the law of standard normals again.
         """
-        copy, lengths = self[:], self.lengths
+        copy = self[:]
+        lengths = self.lengths
         tapes, streams = np.divmod(
             np.repeat(np.arange(lengths.size), lengths.ravel()), lengths.shape[1]
         )
@@ -119,11 +121,14 @@ class Tapes:
         Tapes
             The other tapes.
         """
-        copy, shifts = self[:], np.ravel(counts)
+        copy = self[:]
+        shifts = np.ravel(counts)
         lengths = np.maximum(self.lengths.ravel() + shifts, 0)
-        stops, streams = np.cumsum(lengths), np.repeat(np.arange(len(lengths)), lengths)
+        stops = np.cumsum(lengths)
+        streams = np.repeat(np.arange(len(lengths)), lengths)
         places = np.arange(len(streams)) - (stops - lengths + shifts)[streams]
-        values, old = rng.standard_normal(len(places)), places >= 0
+        values = rng.standard_normal(len(places))
+        old = places >= 0
         values[old] = copy._values[(copy._spans[..., START].ravel()[streams] + places)[old]]
         spans = np.stack([stops - lengths, stops, stops], axis=1).reshape(copy._spans.shape)
         return Tapes(values, _keys(len(self), rng), spans)
@@ -156,7 +161,8 @@ class Tapes:
         """
         from fkrare.stepping.taping.reading import perturb  # numba is slow to import
 
-        copy, moves = self[:], np.empty((len(self), 2))
+        copy = self[:]
+        moves = np.empty((len(self), 2))
         moves[:, 0], moves[:, 1] = size, share
         perturb(copy._values, _keys(len(self), rng), copy._spans, moves)
         return Tapes(copy._values, _keys(len(self), rng), copy._spans)
@@ -187,7 +193,8 @@ class Playing:
         """One tape for another process, with each stream stored from its cursor up to its end."""
         from fkrare.stepping.taping.reading import excerpt  # numba is slow to import
 
-        spans, key = self.spans[tape], self.keys.item(tape)
+        spans = self.spans[tape]
+        key = self.keys.item(tape)
         words = np.empty(spans.size + sum((ends - spans[:, CURSOR]).tolist()))
         excerpt(self.values, key, spans, ends, words)
         return _HEADER.pack(self.heat, self.fuel, key, len(spans)) + words.tobytes()

@@ -41,7 +41,8 @@ def unbounded(start: float, end: float) -> Bounds:
 @helper
 def straight(start: float, end: float) -> Bounds:
     """The layer of a coordinate that has no noise."""
-    low, high = min(start, end), max(start, end)
+    low = min(start, end)
+    high = max(start, end)
     return start, end, low, low, high, high
 
 
@@ -71,7 +72,8 @@ def refine(layer: Bounds, duration: float, cut: float, rng: np.random.Generator)
     of_minimum = layer[MIN_LOW] < cut < layer[MIN_HIGH]
     # The minimum of a bridge is minus the maximum of its mirror image.
     if of_minimum:
-        layer, cut = _mirrored(layer), -cut
+        layer = _mirrored(layer)
+        cut = -cut
     start, end, min_low, min_high, max_low, max_high = layer
     if max_low < cut < max_high:
         # The side is drawn from the maximum's distribution function, given the layer.
@@ -115,7 +117,8 @@ def _cases(layer: Bounds, start: float, end: float, duration: float) -> _Cases:
 def _part(layer: Bounds, start: float, end: float, attains: int) -> Bounds:
     """The layer of a part of the bridge, in the case `attains` of `_cases`."""
     _, _, min_low, min_high, max_low, max_high = layer
-    low, high = min(start, end), max(start, end)
+    low = min(start, end)
+    high = max(start, end)
     minimum = (min_low, min(min_high, low)) if attains & 1 else (min(min_high, low), low)
     maximum = (max(max_low, high), max_high) if attains & 2 else (high, max(max_low, high))
     return start, end, minimum[0], minimum[1], maximum[0], maximum[1]
@@ -148,8 +151,11 @@ def bisect(
     """
     start, end = layer[START], layer[END]
     share = before / (before + after)
-    mean, deviation = start + (end - start) * share, math.sqrt(share * after)
-    pair, tries, point = -1, 0, mean
+    mean = start + (end - start) * share
+    deviation = math.sqrt(share * after)
+    pair = -1
+    tries = 0
+    point = mean
     while pair < 0:
         tries += 1
         if tries > _REJECTIONS:

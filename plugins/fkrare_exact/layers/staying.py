@@ -29,7 +29,8 @@ def staying(low: float, high: float, start: float, end: float, duration: float) 
     """
     if low >= min(start, end) or high <= max(start, end):
         return 0.0
-    rate, width = -2 / duration, high - low
+    rate = -2 / duration
+    width = high - low
     # These are the logs of the chances to cross each barrier, were it the only one.
     below, above = rate * (start - low) * (end - low), rate * (high - start) * (high - end)
     if min(below, above) <= NEGLIGIBLE:
@@ -55,7 +56,8 @@ def _by_sines(start: float, end: float, width: float, duration: float) -> float:
     In a narrow interval the images nearly cancel, and these terms do not. The sum is the density of
     the killed motion, and is divided by that of the free one.
     """
-    total, wave = 0.0, math.pi / width
+    total = 0.0
+    wave = math.pi / width
     # Below `_NARROW`, term n decays faster than exp(-3 n^2), so five are enough.
     for order in range(1, 6):
         decay = ((end - start) ** 2 / duration - (order * wave) ** 2 * duration) / 2
@@ -70,7 +72,9 @@ def _leaving_first(near: float, far: float, onward: float, net: float, duration:
     The other barrier is `far` from the start, and the bridge moves by `net`.
     """
     # By the reflection principle, each term is for a path that is unfolded to this length.
-    total, length, sign = 0.0, near + onward, 1.0
+    total = 0.0
+    length = near + onward
+    sign = 1.0
     while length < math.inf:
         term = small_exp(-(length - net) * (length + net) / (2 * duration))
         if term == 0.0:
@@ -89,7 +93,9 @@ def first_exit(
 
     It stays if `uniform` is above the sum of the two one-sided crossing probabilities.
     """
-    up, down, net = high - start, start - low, abs(end - start)
+    up = high - start
+    down = start - low
+    net = abs(end - start)
     if min(up, down) <= 0:  # by round-off alone
         return 1 if up <= 0 else -1
     upward = _leaving_first(up, down, abs(high - end), net, duration)
@@ -121,7 +127,8 @@ def exit_time(
         odds = mean / ratio if rng.random() * (1 + ratio) < ratio else mean * ratio
         time = duration / (1 + 1 / odds)
         # This series is the density of the exit time with both barriers, over that with one.
-        chance, shift = 1.0, width
+        chance = 1.0
+        shift = width
         while -2 * shift * (shift - near) / time > 2 * NEGLIGIBLE:
             chance += (1 + 2 * shift / near) * math.exp(-2 * shift * (shift + near) / time)
             chance += (1 - 2 * shift / near) * math.exp(-2 * shift * (shift - near) / time)

@@ -51,7 +51,8 @@ def bisect(
 def narrow_all(layers: Floats, noisy: int, durations: Floats, rng: np.random.Generator) -> None:
     """Narrow the first `noisy` variables of layers of shape (n, d, 6) in place."""
     for segment in range(len(layers)):
-        table, duration = layers[segment], durations[segment]
+        table = layers[segment]
+        duration = durations[segment]
         for row in range(noisy):
             layer = operations.load(table, row)
             layer = operations.narrow(layer, duration, GAP * math.sqrt(duration), rng)
@@ -63,7 +64,8 @@ def bisect_all(
     layers: Floats, noisy: int, befores: Floats, afters: Floats, rng: np.random.Generator
 ) -> Floats:
     """The two parts of each segment, in the shape (n, 2, d, 6)."""
-    count, size = len(layers), layers.shape[1]
+    count = len(layers)
+    size = layers.shape[1]
     parts = np.empty((count, 2 * size, SIZE))
     for segment in range(count):
         box = parts[segment]

@@ -73,7 +73,8 @@ class Method(ABC):
 
     def shortened(self, here: fk.Position, block: Numeric) -> Numeric:
         """The block, cut off at the horizon and at the next time that the process may jump."""
-        shocks, horizon = here.problem.dynamics.shocks, here.problem.horizon
+        shocks = here.problem.dynamics.shocks
+        horizon = here.problem.horizon
         if shocks and self.ceiling is not None:
             here.require(here.evaluate(shocks.rate, ()) <= self.ceiling, OVER_CEILING)
         block = np.minimum(block, here.until_jump(self.ceiling))
@@ -117,7 +118,8 @@ def starts_of(problem: fk.Problem) -> Floats:
     """The start as a row, or many draws of it."""
     if not callable(problem.start):
         return np.reshape(problem.example_state(), (1, -1))
-    start, rng = problem.bound(problem.start), np.random.default_rng(0)
+    start = problem.bound(problem.start)
+    rng = np.random.default_rng(0)
     return np.array([start.evaluate(None, 0.0, rng).ravel() for _ in range(_SAMPLED_STARTS)])
 
 
@@ -143,17 +145,13 @@ def condition(problem: fk.Problem, region: conditions.Set) -> Condition:
 
 def _at_importance(problem: fk.Problem) -> Callable[[float], Condition]:
     """From a level, to the condition that the importance is at least that."""
-    shape, reach, (functions, combine) = (
-        problem.state_shape,
-        problem.reach,
-        problem.importance_parts(),
-    )
+    shape = problem.state_shape
+    reach = problem.reach
+    functions, combine = problem.importance_parts()
     # The default importance is the target's own score, which may have the user's bounds.
     if not (problem.subsolution or problem.importance) and isinstance(reach, fk.Region):
-        score, ends = (
-            conditions.score_of(reach, shape, problem.bound),
-            zip(reach.gap, (-1, 1), strict=True),
-        )
+        score = conditions.score_of(reach, shape, problem.bound)
+        ends = zip(reach.gap, (-1, 1), strict=True)
         sides = [side for end, side in ends if math.isfinite(end)]
         middle = sum(reach.gap) / 2 if len(sides) == 2 else 0.0
         return lambda level: conditions.join(
@@ -243,7 +241,8 @@ def finish(
     """The move that a block makes. `peak` is None unless levels were watched."""
     for fault, message in fates.FAULTS.items():
         here.require(fate != fault, message)
-    time, horizon = here.time + elapsed, here.problem.horizon
+    time = here.time + elapsed
+    horizon = here.problem.horizon
     if horizon is not None:
         # The last block must end exactly on the horizon, whatever the round-off of the sum.
         time = np.where(elapsed >= horizon - here.time, horizon, time)

@@ -42,7 +42,8 @@ class Brownian(blocks.Method):
         return np.array([longest]), self.chart.layers_between(start, end)
 
     def step(self, here: fk.Position) -> fk.Move:
-        geometry, noisy = self._geometry, self._geometry.noisy
+        geometry = self._geometry
+        noisy = self._geometry.noisy
         forward = geometry.frame.forward[geometry.variables]
         starts = sparse_product(forward, [*np.ravel(here.state), here.time])
         speeds = (forward @ [*self._drift, 1.0]).tolist()
@@ -74,7 +75,8 @@ class Brownian(blocks.Method):
 
         inputs = [block, here.peak]
         for variable, (start, end) in enumerate(zip(starts, ends, strict=True)):
-            low, high = np.minimum(start, end), np.maximum(start, end)
+            low = np.minimum(start, end)
+            high = np.maximum(start, end)
             outer = (-math.inf, math.inf) if variable < self._geometry.noisy else (low, high)
             inputs += [start, end, outer[0], low, high, outer[1]]
         decider = crossing.decider(self._geometry, locate=self._settings.locate)
@@ -111,7 +113,8 @@ class Brownian(blocks.Method):
         """The routine for the slow case, and each variable's nearest threshold on either side."""
         from fkrare_exact.regions import crossing, guards
 
-        geometry, locate = self._geometry, self._settings.locate
+        geometry = self._geometry
+        locate = self._settings.locate
         if len(starts) == 1 and (gaps := geometry.gaps()):
             lines = [[low.place, high.place, low.fate, high.fate, locate] for low, high in gaps]
             pair: Sequence[Numeric] = lines[0][:2]
@@ -137,7 +140,8 @@ class Brownian(blocks.Method):
 
     def _moved(self, here: fk.Position, shocks: list[Array], elapsed: Numeric) -> ArrayLike:
         """The state, given the Brownian increments of the variables that have layers."""
-        frame, layered = self._geometry.frame, self._geometry.variables[: len(shocks)]
+        frame = self._geometry.frame
+        layered = self._geometry.variables[: len(shocks)]
         moves: list[Array] = [speed and speed * elapsed for speed in self._drift.tolist()]
         if len(shocks) < frame.noisy:
             # Draw a whole increment, and swap its part along those variables for theirs.

@@ -40,7 +40,8 @@ class Chart:
             return self.lamperti.unwarp(np.stack([low, high]))
         matrix = self.frame.backward[:-1, :-1].T
         # This is interval arithmetic: a negative weight takes the opposite corner.
-        up, down = np.maximum(matrix, 0), np.minimum(matrix, 0)
+        up = np.maximum(matrix, 0)
+        down = np.minimum(matrix, 0)
         return np.stack([low @ up + high @ down, high @ up + low @ down])
 
     def covered(self, start: Floats, end: Floats, low: Floats, high: Floats) -> Floats:
@@ -52,7 +53,8 @@ class Chart:
 
     def layers_between(self, start: Floats, end: Floats) -> Floats:
         """The layers, in the shape (1, d, 6), of a bridge of which only the ends are known."""
-        low, high = np.minimum(start, end), np.maximum(start, end)
+        low = np.minimum(start, end)
+        high = np.maximum(start, end)
         room = np.where(np.arange(len(start)) < self.frame.noisy, math.inf, 0.0)
         return np.stack([start, end, low - room, low, high, high + room], axis=1)[np.newaxis]
 

@@ -59,7 +59,8 @@ def _cutoff(problem: fk.Problem, place: float, side: int, room: float) -> Barrie
         wanted = _in_target(problem, place)
         for waypoint in waypoints:
             if _in_target(problem, waypoint.place) != wanted:
-                place, wanted = waypoint.place, not wanted
+                place = waypoint.place
+                wanted = not wanted
     if jumps:
         place = _after_jumps(problem, place, side)
     cutoff = None
@@ -93,13 +94,17 @@ def _walk(problem: fk.Problem, place: float, side: int) -> Iterator[_Waypoint]:
     the greatest, over E, of the integral of sqrt(a^2 + 2E) - a, less ET.
     """
     time = problem.horizon or math.inf
-    energies, spent = _ENERGIES / time, _ENERGIES if time < math.inf else 0.0
-    actions, back, stride = np.zeros(len(energies)), 0.0, 1e-3 * min(math.sqrt(time), 1e3)
+    energies = _ENERGIES / time
+    spent = _ENERGIES if time < math.inf else 0.0
+    actions = np.zeros(len(energies))
+    back = 0.0
+    stride = 1e-3 * min(math.sqrt(time), 1e3)
     if (near := _coefficients(problem, place)) is None:
         return
     for _ in range(_MOST_TRIALS):
         step = side * stride * near[1]
-        far, outward = _coefficients(problem, place + step), float(np.max(actions - spent))
+        far = _coefficients(problem, place + step)
+        outward = float(np.max(actions - spent))
         growth = math.inf if far is None else math.log(far[1] / near[1])
         pulls = [0.0] if far is None else [b / s / s * step for b, s in (near, far)]
         # A step is halved if the noise changes by a fifth, or the action by much, along it.
@@ -108,9 +113,12 @@ def _walk(problem: fk.Problem, place: float, side: int) -> Iterator[_Waypoint]:
             continue
         assert far is not None
         # After Lamperti's transform, these are the step's length and the integral of a over it.
-        length, rise = abs(step) / math.sqrt(near[1] * far[1]), (sum(pulls) - growth) / 2
+        length = abs(step) / math.sqrt(near[1] * far[1])
+        rise = (sum(pulls) - growth) / 2
         actions += np.sqrt(rise * rise + 2 * energies * length * length) - rise
-        place, near, back = place + step, far, max(back + 2 * rise, 0.0)
+        place = place + step
+        near = far
+        back = max(back + 2 * rise, 0.0)
         if not 0 < abs(step) < 1e100 or place + step == place:
             return
         stride = min(
@@ -122,7 +130,8 @@ def _walk(problem: fk.Problem, place: float, side: int) -> Iterator[_Waypoint]:
 
 
 def _coefficients(problem: fk.Problem, place: float) -> tuple[float, float] | None:
-    motion, state = motion_of(problem), _state(problem, place)
+    motion = motion_of(problem)
+    state = _state(problem, place)
     try:
         with np.errstate(all="ignore"):
             drift = float(np.sum(problem.evaluate(motion.drift, state)))
@@ -134,7 +143,8 @@ def _coefficients(problem: fk.Problem, place: float) -> tuple[float, float] | No
 
 def _after_jumps(problem: fk.Problem, place: float, side: int) -> float:
     """Where a path is after more long jumps in a row than it can be expected to make."""
-    shocks, rng = problem.dynamics.shocks, np.random.default_rng(0)
+    shocks = problem.dynamics.shocks
+    rng = np.random.default_rng(0)
     assert shocks is not None
     jump = problem.bound(shocks.jump)
 

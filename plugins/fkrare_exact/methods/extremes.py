@@ -40,7 +40,8 @@ def least(
 
     # Boxes have the shape (n, 2, variables), on a scale that is logarithmic far from the centre.
     boxes = np.arcsinh((np.array([[low, high]]) - centre) / unit)
-    values, taken = lower(boxes), math.inf
+    values = lower(boxes)
+    taken = math.inf
     for _ in range(_ROUNDS):
         order = np.argsort(values, kind="stable")
         worst = order[:_PARTS]
@@ -51,7 +52,9 @@ def least(
         enough = taken - (slack + abs(taken)) / 4 if taken < math.inf else math.inf
         if not len(worst := worst[values[worst] < enough]):
             break
-        first, second, rows = boxes[worst], boxes[worst], np.arange(len(worst))
+        first = boxes[worst]
+        second = boxes[worst]
+        rows = np.arange(len(worst))
         axes = np.argmax(first[:, 1] - first[:, 0], axis=1)
         first[rows, 1, axes] = second[rows, 0, axes] = first[rows, :, axes].mean(axis=1)
         kept = order[len(worst) :]
@@ -68,7 +71,8 @@ def least(
 def extent(problem: fk.Problem, geometry: Geometry) -> tuple[Floats, float]:
     """The middle of the starts in the frame's variables, and how far paths go from it, roughly."""
     starts = blocks.starts_of(problem) @ geometry.frame.forward[:-1, :-1].T
-    centre, horizon = starts.mean(axis=0), problem.horizon or math.inf
+    centre = starts.mean(axis=0)
+    horizon = problem.horizon or math.inf
     lengths = [1.0, np.abs(starts).max(), math.sqrt(horizon)]
     rows = geometry.program[
         np.isin(
@@ -84,7 +88,8 @@ def ceiling_around(problem: fk.Problem, geometry: Geometry) -> float | None:
     if varying_rate(problem) is None:
         return None
     centre, length = extent(problem, geometry)
-    low, high = centre - REACHES[0] * length, centre + REACHES[0] * length
+    low = centre - REACHES[0] * length
+    high = centre + REACHES[0] * length
     for number, variable in enumerate(geometry.variables[: geometry.noisy]):
         for code, side, ends in ((straight_line.BELOW, -1, low), (straight_line.ABOVE, 1, high)):
             for place in geometry.thresholds(number, code):
@@ -104,7 +109,8 @@ def _walls_off(geometry: Geometry, variable: int, place: float) -> bool:
 
 def ceiling_within(problem: fk.Problem, low: ArrayLike, high: ArrayLike) -> float | None:
     """A bound on the rate of jumps in a box of states, up to the horizon, or None if not needed."""
-    function, shape = varying_rate(problem), problem.state_shape
+    function = varying_rate(problem)
+    shape = problem.state_shape
     if function is None:
         return None
     try:

@@ -27,7 +27,8 @@ _NO_GRADIENT = "the drift is not a gradient, in units of the noise"
 
 class Gradient(blocks.Method):
     def __init__(self, problem: fk.Problem, settings: blocks.Settings) -> None:
-        motion, size = blocks.motion_of(problem), problem.state_size
+        motion = blocks.motion_of(problem)
+        size = problem.state_size
         if size > _MAX_DIMENSIONS:
             raise Inapplicable(
                 f"a gradient diffusion may have {_MAX_DIMENSIONS} dimensions at most"
@@ -53,7 +54,8 @@ class Gradient(blocks.Method):
 
     def _jacobian_at(self, variables: Array | list[Array]) -> list[list[Array]]:
         """The drift's derivatives, in the shape (d, d), without those in the time."""
-        flat, size = self._jacobian.evaluate(variables), self._size
+        flat = self._jacobian.evaluate(variables)
+        size = self._size
         return [flat[row * (size + 1) :][:size] for row in range(size)]
 
     def _rate_at(self, variables: Array | list[Array]) -> Numeric:
@@ -75,26 +77,30 @@ class Gradient(blocks.Method):
 
     def _global_bounds(self, problem: fk.Problem) -> tuple[float, float]:
         """Bounds far around the start: above the eigenvalues of A's Hessian, and below the rate."""
-        (centre, length), size = extremes.extent(problem, self._geometry), self._size
+        centre, length = extremes.extent(problem, self._geometry)
+        size = self._size
         spreads = length * np.geomspace(1e-3, 10, _PROBES)
         points = centre[:, None] + spreads * np.random.default_rng(0).normal(size=(size, _PROBES))
         with np.errstate(all="ignore"):
             if not np.all(self._is_symmetric(points)):
                 raise Inapplicable(_NO_GRADIENT)
-            drifts, jacobian = self._drift.evaluate(centre), self._jacobian_at(centre)
+            drifts = self._drift.evaluate(centre)
+            jacobian = self._jacobian_at(centre)
         # This is the size of the rate near the start, against which a bound counts as loose.
         usual = float(np.sum(np.square(drifts)) + np.abs(jacobian).max() + length**-2)
 
         def flatness(variables: Array) -> object:
             """Minus Gershgorin's bound on the eigenvalues."""
-            flat, lowest = self._jacobian.evaluate(variables), []
+            flat = self._jacobian.evaluate(variables)
+            lowest = []
             for row in range(size):
                 entries = flat[row * (size + 1) :][:size]
                 others = entries[:row] + entries[row + 1 :]
                 lowest.append(-entries[row] - sum([abs(each) for each in others]))
             return min(lowest)
 
-        formulas, middle = (fk.Formula.of(flatness, (size,)), self._rate), np.append(centre, 0.0)
+        formulas = (fk.Formula.of(flatness, (size,)), self._rate)
+        middle = np.append(centre, 0.0)
         unit = np.full(size + 1, length / 10)
         for reach in extremes.REACHES:
             half = np.append(np.full(size, reach * length), 0.0)
@@ -165,7 +171,8 @@ class Gradient(blocks.Method):
 
 def _unit_drift(problem: fk.Problem, frame: Frame) -> fk.Formula:
     """The drift of the frame's variables, as a function of them."""
-    motion, size = blocks.motion_of(problem), problem.state_size
+    motion = blocks.motion_of(problem)
+    size = problem.state_size
     given = gradient_diffusion_of(problem)
     role, function = ("potential", given.potential) if given else ("drift", motion.drift)
     try:
@@ -181,7 +188,8 @@ def _unit_drift(problem: fk.Problem, frame: Frame) -> fk.Formula:
     except Inapplicable as reason:
         raise Inapplicable(f"the {role} cannot be differentiated, as {reason}") from None
     formula = formula.jacobian() if given else formula
-    forward, backward = frame.forward[:-1, :-1] * (-1 if given else 1), frame.backward[:-1, :-1]
+    forward = frame.forward[:-1, :-1] * (-1 if given else 1)
+    backward = frame.backward[:-1, :-1]
 
     def drift(variables: Array) -> object:
         return forward @ np.ravel(np.array(formula.evaluate(backward @ variables)))[:size]

@@ -54,7 +54,9 @@ def _potential_change(box: Floats, results: Floats, calls: Calls) -> float:
     It is the drift's integral along a straight line, by the five-point Gauss-Legendre rule. The
     panels are halved until the sum converges, and it is NaN if it never does.
     """
-    size, panels, last = int(table_at(calls[0], _BOUNDS)[0, _SIZE]), 1, math.nan
+    size = int(table_at(calls[0], _BOUNDS)[0, _SIZE])
+    panels = 1
+    last = math.nan
     while panels <= _MAX_PANELS:
         total = scale = 0.0
         for point in range(panels * len(_NODES)):
@@ -70,7 +72,8 @@ def _potential_change(box: Floats, results: Floats, calls: Calls) -> float:
                 scale += abs(part) / (2 * panels)
         if abs(total - last) <= 1e-11 * (1 + scale):  # the finer sum is 1,000 times closer still
             return float(total)
-        panels, last = 2 * panels, total
+        panels = 2 * panels
+        last = total
     return math.nan
 
 
@@ -88,7 +91,8 @@ def _highest_rate(box: Floats, results: Floats, calls: Calls) -> float:
 @helper
 def _length(longest: float, here: Floats, box: Floats, results: Floats, calls: Calls) -> float:
     """A block over which the drift does little, and few Poisson points are needed."""
-    bounds, size = table_at(calls[0], _BOUNDS), here.shape[1] - 1
+    bounds = table_at(calls[0], _BOUNDS)
+    size = here.shape[1] - 1
     steepness = bounds[0, _BEND]
     for variable in range(size):
         steepness += here[1, variable] ** 2
@@ -96,7 +100,8 @@ def _length(longest: float, here: Floats, box: Floats, results: Floats, calls: C
     for _ in range(200):
         for variable in range(size):
             # The layers are not drawn yet, so a box of 1.5 standard deviations stands in.
-            value, spread = here[0, variable], 1.5 * math.sqrt(block)
+            value = here[0, variable]
+            spread = 1.5 * math.sqrt(block)
             layers.store(box, variable, layers.straight(value - spread, value + spread))
         most = _highest_rate(box, results, calls)
         if (most - bounds[0, _FLOOR]) * block <= _POINTS_PER_BLOCK:
@@ -108,7 +113,8 @@ def _length(longest: float, here: Floats, box: Floats, results: Floats, calls: C
 @helper
 def _propose(block: float, here: Floats, box: Floats, results: Floats, calls: Calls) -> int:
     """Draw the end from the Gaussian tilted by exp(A), and layers for the bridge to it."""
-    rng, size = generator_at(calls[1]), here.shape[1] - 1
+    rng = generator_at(calls[1])
+    size = here.shape[1] - 1
     bend = table_at(calls[0], _BOUNDS)[0, _BEND]
     # A lies below a paraboloid, and the Gaussian tilted by that is the proposal.
     variance = block / (1 - bend * block)
@@ -134,13 +140,12 @@ def _propose_twisted(
     block: float, here: Floats, box: Floats, results: Floats, calls: Calls
 ) -> float:
     """As `_propose`, from a shifted Gaussian. It gives the log-weight, but for the rate's part."""
-    rng, size = generator_at(calls[1]), here.shape[1] - 1
+    rng = generator_at(calls[1])
+    size = here.shape[1] - 1
     log_weight = 0.0
     for variable in range(size):
-        start, speed = (
-            here[0, variable],
-            _twisted_speed(here[1, variable], here[2, variable], block),
-        )
+        start = here[0, variable]
+        speed = _twisted_speed(here[1, variable], here[2, variable], block)
         move = speed * block + math.sqrt(block) * rng.standard_normal()
         log_weight += speed * (speed * block / 2 - move)
         layers.store(box, variable, layers.unbounded(start, start + move))
@@ -174,13 +179,16 @@ def _thin(
     The last segment stays at `box[0]`. `own` is the rate at the start if the bridge is to be
     weighted, and NaN if it is to be kept or rejected.
     """
-    rng, floor = generator_at(calls[1]), table_at(calls[0], _BOUNDS)[0, _FLOOR]
+    rng = generator_at(calls[1])
+    floor = table_at(calls[0], _BOUNDS)[0, _FLOOR]
     most = _highest_rate(box, results, calls)
     if not floor <= most < math.inf:
         return fates.BELOW_FLOOR if most < floor else fates.TOO_STEEP, 0, 0.0
     # The weight is the Poisson estimator. With the roof above every rate, each factor is positive.
-    weighted, roof = own == own, most + (most - floor) / 4
-    left, log_weight = block, -own * block if weighted else 0.0
+    weighted = own == own
+    roof = most + (most - floor) / 4
+    left = block
+    log_weight = -own * block if weighted else 0.0
     for count in range(1, MAX_POINTS):
         wait = rng.standard_exponential() / (roof - own if weighted else most - floor)
         if wait >= left:
@@ -202,7 +210,8 @@ def _thin(
 @helper
 def _evaluate_start(here: Floats, box: Floats, results: Floats, calls: Calls) -> int:
     """Write the drifts at the start into `here`, and check the rate there against the floor."""
-    size, floor = here.shape[1] - 1, table_at(calls[0], _BOUNDS)[0, _FLOOR]
+    size = here.shape[1] - 1
+    floor = table_at(calls[0], _BOUNDS)[0, _FLOOR]
     for variable in range(size):
         box[variable, END] = here[0, variable]
     sunk = _at_end(_RATE, box, 0, results, calls) < floor - 1e-9 * abs(floor)
@@ -222,7 +231,9 @@ def _draw(
     calls: Calls,
 ) -> tuple[int, float, int, float]:
     """A fault, the block's length, the number of its segments, and its log-weight."""
-    fate, count, log_weight = _evaluate_start(here, box, results, calls), 0, 0.0
+    fate = _evaluate_start(here, box, results, calls)
+    count = 0
+    log_weight = 0.0
     own = results[1, _RATE] if twisted else math.nan
     block = _length(longest, here, box, results, calls)
     fate = fate if block > 0 else fates.TOO_STEEP
@@ -242,7 +253,8 @@ def _draw(
 @routine
 def draw_bridges(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -> None:
     """From the longest block and the variables, to the outputs of `blocks.bridges_from`."""
-    size, calls = int(table_at(data, _BOUNDS)[0, _SIZE]), (data, generator)
+    size = int(table_at(data, _BOUNDS)[0, _SIZE])
+    calls = (data, generator)
     box, durations = scratch(MAX_POINTS * (size + 1), SIZE), scratch(MAX_POINTS, 1)
     here, results = scratch(3, size + 1), scratch(2, 2 * size + _DRIFTS + 1)
     for variable in range(size + 1):
@@ -251,7 +263,8 @@ def draw_bridges(inputs: Floats, outputs: Floats, data: Pointer, generator: Poin
     outputs[0], outputs[1], outputs[2] = fate, count, block
     for position in range(count):
         # The last segment is stored first, so the order of time is 1, 2, ..., 0.
-        segment, row = (position + 1) % count, 3 + position * (1 + size * SIZE)
+        segment = (position + 1) % count
+        row = 3 + position * (1 + size * SIZE)
         outputs[row] = durations[segment, 0]
         for index in range(size * SIZE):
             outputs[row + 1 + index] = box[segment * (size + 1) + index // SIZE, index % SIZE]
@@ -264,7 +277,8 @@ def draw_block(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointe
     The inputs are the longest block, the peak, the variables and the twist's gradient in them. The
     outputs are those of `crossing`, and then the log-weight.
     """
-    size, calls = int(table_at(data, _BOUNDS)[0, _SIZE]), (data, generator)
+    size = int(table_at(data, _BOUNDS)[0, _SIZE])
+    calls = (data, generator)
     box, durations = scratch(MAX_POINTS * (size + 1), SIZE), scratch(MAX_POINTS, 1)
     here, results = scratch(3, size + 1), scratch(2, 2 * size + _DRIFTS + 1)
     bridge, verdict = scratch(1, 2 + (size + 1) * SIZE), scratch(1, VALUES + size + 1)
@@ -274,7 +288,10 @@ def draw_block(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointe
     for variable in range(size):
         here[2, variable] = inputs[3 + size + variable]
         twisted |= here[2, variable] != 0
-    left, peak, fate, elapsed = inputs[0], inputs[1], fates.NEITHER, 0.0
+    left = inputs[0]
+    peak = inputs[1]
+    fate = fates.NEITHER
+    elapsed = 0.0
     while fate == fates.NEITHER and left > 0:
         fate, block, count, own = _draw(left, twisted, here, box, durations, results, calls)
         log_weight += own
@@ -284,7 +301,8 @@ def draw_block(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointe
             for index in range((size + 1) * SIZE):
                 bridge[0, 2 + index] = box[segment * (size + 1) + index // SIZE, index % SIZE]
             call_at(data, _DECIDER, bridge, verdict, generator)
-            fate, peak = int(verdict[0, FATE]), verdict[0, PEAK]
+            fate = int(verdict[0, FATE])
+            peak = verdict[0, PEAK]
             elapsed += verdict[0, ELAPSED]
             for variable in range(size + 1):
                 here[0, variable] = verdict[0, VALUES + variable]

@@ -42,7 +42,8 @@ class Lamperti:
     ) -> "Lamperti":
         drift, quick = _on_arrays(problem, motion.drift, "drift")
         noises, also_quick = _on_arrays(problem, motion.noise, "noise")
-        quick, varies = quick and also_quick, callable(motion.noise)
+        quick = quick and also_quick
+        varies = callable(motion.noise)
         grid = _grid(low, start, high, _GRID if quick else _SLOW_GRID)
 
         def noise(places: Floats) -> Floats:
@@ -106,7 +107,8 @@ def _solve(
 ) -> Floats:
     """Invert the transform by Newton's method, from a linear interpolation of it."""
     known = np.union1d(grid[:: len(grid) // 64], to_unit.edges)
-    places, width = np.interp(values, to_unit(known), known), to_unit(grid[-1])
+    places = np.interp(values, to_unit(known), known)
+    width = to_unit(grid[-1])
     for _ in range(30):
         misses = to_unit(places) - values
         places = np.clip(places - misses * noise(places), grid[0], grid[-1])

@@ -13,12 +13,15 @@ from fkrare_exact.methods.blocks import OVER_CEILING, Bridges, Method
 
 def pieces_of(problem: fk.Problem, method: Method, rng: np.random.Generator) -> Iterator[Bridges]:
     """Up to the horizon. A jump is drawn only when the next piece is asked for."""
-    shocks, chart, horizon = problem.dynamics.shocks, method.chart, problem.horizon
+    shocks = problem.dynamics.shocks
+    chart = method.chart
+    horizon = problem.horizon
     assert horizon is not None
     ceiling = method.ceiling
     if ceiling is None:
         ceiling = float(cast(Floats, shocks.rate)) if shocks else 0.0
-    time, values = 0.0, chart.variables(np.ravel(problem.example_state()))
+    time = 0.0
+    values = chart.variables(np.ravel(problem.example_state()))
     while True:
         # Jumps are drawn by thinning: candidates come at the ceiling, and each is kept with the
         # chance rate / ceiling.
@@ -27,7 +30,8 @@ def pieces_of(problem: fk.Problem, method: Method, rng: np.random.Generator) -> 
             ends, layers = method.bridges(values, stop - time, rng)
             # A block that runs to the stop must end exactly on it, whatever the round-off.
             ends = np.append(time + ends[:-1], stop if ends[-1] == stop - time else time + ends[-1])
-            time, values = float(ends[-1]), layers[-1, :, 1].copy()
+            time = float(ends[-1])
+            values = layers[-1, :, 1].copy()
             yield ends, layers
         if time >= horizon:
             return

@@ -41,7 +41,8 @@ class Piecewise:
         expected = function(grid)
         keeps_sign = least == 0 and bool(np.all(expected > 0))
         least = float(np.median(np.abs(expected))) if least is None else least
-        pieces, pending = [], [(grid[0], grid[-1])]
+        pieces = []
+        pending = [(grid[0], grid[-1])]
         while pending:
             left, right = pending.pop()
             values = function(np.clip(left + (_NODES + 1) / 2 * (right - left), left, right))

@@ -30,7 +30,8 @@ _THRIFTY_WASTE = 75.0
 
 class Scalar(blocks.Method):
     def __init__(self, problem: fk.Problem, settings: blocks.Settings) -> None:
-        motion, frame = blocks.motion_of(problem), Frame.of(np.eye(1))
+        motion = blocks.motion_of(problem)
+        frame = Frame.of(np.eye(1))
         geometry = blocks.geometry_of(problem, frame, settings.levels)
         if not geometry.is_aligned:
             raise Inapplicable(
@@ -58,7 +59,8 @@ class Scalar(blocks.Method):
                 raise Inapplicable("it would have to guess how far a random start or a jump can go")
             if self.waste > _THRIFTY_WASTE:
                 raise Inapplicable("it is slow if the drift grows steep on a side with no barrier")
-        self._geometry, self._settings = geometry.warped(fit.warp), settings
+        self._geometry = geometry.warped(fit.warp)
+        self._settings = settings
         to_reach = self._geometry.distance(REACH, [fit.warp(starts[0])])
         self._longest = settings.block or blocks.horizon_block(problem, to_reach)
         self.ceiling = extremes.ceiling_within(problem, [low.place], [high.place])
@@ -69,7 +71,8 @@ class Scalar(blocks.Method):
 
     def _waste(self, problem: fk.Problem, start: float) -> float:
         """The Poisson points that the cutoffs call for, in the process's own unit of time."""
-        drift, value = self._fit.unit_drift, self._fit.warp(start)
+        drift = self._fit.unit_drift
+        value = self._fit.warp(start)
         pace = drift(value)[0] ** 2 + abs(drift.map(lambda a: a.deriv())(value)[0])
         pace += 1 / (problem.horizon or math.inf) + self._fit.width**-2
         return float(np.ptp(self._rates) / pace)
@@ -107,7 +110,9 @@ class Scalar(blocks.Method):
         from fkrare_exact.methods.scalar_blocks import draw_block
         from fkrare_exact.regions.crossing import decider
 
-        low, high, watching = self._low, self._high, self._geometry.has_levels
+        low = self._low
+        high = self._high
+        watching = self._geometry.has_levels
         routine = draw_block(
             *self._tables(),
             decider(self._geometry, locate=self._settings.locate) if watching else 0.0,

@@ -36,7 +36,8 @@ _diffusive_block, _twisted_speed = helper(blocks.diffusive_block), helper(blocks
 def _series(data: Pointer, item: int, point: float) -> float:
     """Evaluate a `Piecewise.table`: a binary search for the piece, then Clenshaw's recurrence."""
     table = table_at(data, item)
-    row, end = 0, len(table)
+    row = 0
+    end = len(table)
     while end - row > 1:
         middle = (row + end) // 2
         row, end = (middle, end) if table[middle, LEFT] <= point else (row, middle)
@@ -89,7 +90,8 @@ def _skeleton(
     # Since A'' <= bend, A lies below a parabola. The Gaussian tilted by that is a Gaussian again,
     # and is the proposal for the end.
     bend = max(bounds[0, _MOST_DERIVATIVE], 0.0)
-    variance, base = block / (1 - bend * block), _potential(data, start)
+    variance = block / (1 - bend * block)
+    base = _potential(data, start)
     while True:
         move = drift * variance + math.sqrt(variance) * rng.standard_normal()
         slack = base + move * (drift + bend * move / 2) - _potential(data, start + move)
@@ -98,14 +100,17 @@ def _skeleton(
         # The end is kept with the chance exp(-slack).
         if rng.standard_exponential() < slack:
             continue
-        count, time, value = 0, 0.0, start
+        count = 0
+        time = 0.0
+        value = start
         while count < _MAX_POINTS:
             wait = rng.standard_exponential() / (most - least)
             if time + wait >= block:
                 points[count, 0], points[count, 1] = block, start + move
                 return count + 1
             value = _on_bridge(value, start + move, wait, block - time, rng)
-            time, rate = time + wait, _rate(data, value)
+            time = time + wait
+            rate = _rate(data, value)
             if not least <= rate <= most:
                 return 0
             # A point under the graph rejects the bridge, and its end with it.
@@ -125,7 +130,8 @@ def _weighted_skeleton(
     rng: np.random.Generator,
 ) -> tuple[int, float]:
     """As `_skeleton`, for a block that drifts at that speed, and with its log-weight."""
-    bounds, own = table_at(data, _BOUNDS), _rate(data, start)
+    bounds = table_at(data, _BOUNDS)
+    own = _rate(data, start)
     least, most = bounds[0, _LEAST_RATE], bounds[0, _MOST_RATE]
     # Each point's factor is near 1, since the rate there is near to that at the start.
     roof = most + (most - least) / 4
@@ -133,14 +139,16 @@ def _weighted_skeleton(
     log_weight = _potential(data, start + move) - _potential(data, start) - own * block
     # This is the ratio of the plain Gaussian to the shifted one.
     log_weight += speed * (speed * block / 2 - move)
-    time, value = 0.0, start
+    time = 0.0
+    value = start
     for count in range(_MAX_POINTS):
         wait = rng.standard_exponential() / (roof - own)
         if time + wait >= block:
             points[count, 0], points[count, 1] = block, start + move
             return count + 1, log_weight
         value = _on_bridge(value, start + move, wait, block - time, rng)
-        time, rate = time + wait, _rate(data, value)
+        time = time + wait
+        rate = _rate(data, value)
         if not least <= rate <= most:
             break
         log_weight += math.log((roof - rate) / (roof - own))
@@ -162,7 +170,8 @@ def _cross(
     for column, bound in enumerate(unbounded(start, end)):
         bridge[0, 2 + column] = bound
     call_at(data, _DECIDER, bridge, verdict, generator)
-    fate, peak = int(verdict[0, crossing.FATE]), verdict[0, crossing.PEAK]
+    fate = int(verdict[0, crossing.FATE])
+    peak = verdict[0, crossing.PEAK]
     return fate, peak, verdict[0, crossing.ELAPSED], verdict[0, crossing.VALUES]
 
 
@@ -190,10 +199,12 @@ def _longest(bounds: Floats, drift: float) -> float:
 @routine
 def draw_bridges(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -> None:
     """From the longest block and the variable, to the outputs of `blocks.bridges_from`."""
-    value, points = inputs[1], scratch(_MAX_POINTS, 2)
+    value = inputs[1]
+    points = scratch(_MAX_POINTS, 2)
     drift = _series(data, _DRIFT, min(max(value, 0.0), table_at(data, _LINE)[0, HIGH]))
     block = min(inputs[0], _longest(table_at(data, _BOUNDS), drift))
-    count, time = _skeleton(data, value, drift, block, points, generator_at(generator)), 0.0
+    count = _skeleton(data, value, drift, block, points, generator_at(generator))
+    time = 0.0
     outputs[0], outputs[1], outputs[2] = fates.NEITHER if count else fates.TOO_STEEP, count, block
     for point in range(count):
         row = 3 + point * (1 + SIZE)
@@ -212,15 +223,18 @@ def draw_block(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointe
     and the log-weight. A block of fixed length is drawn in as many parts as keep the rejection rate
     low.
     """
-    line, bounds, points = table_at(data, _LINE), table_at(data, _BOUNDS), scratch(_MAX_POINTS, 2)
+    line = table_at(data, _LINE)
+    bounds = table_at(data, _BOUNDS)
+    points = scratch(_MAX_POINTS, 2)
     value = min(max(_series(data, _TO_UNIT, inputs[0]), 0.0), line[0, HIGH])
-    left, peak, fate, elapsed = inputs[2], inputs[3], fates.NEITHER, 0.0
+    left = inputs[2]
+    peak = inputs[3]
+    fate = fates.NEITHER
+    elapsed = 0.0
     if not bounds[0, _FIXED]:
         left = min(left, _free_block(line, value, inputs[1]))
-    gradient, outputs[6] = (
-        inputs[4] * _series(data, _OWN_NOISE, inputs[0]) if inputs[4] else 0.0,
-        0.0,
-    )
+    gradient = inputs[4] * _series(data, _OWN_NOISE, inputs[0]) if inputs[4] else 0.0
+    outputs[6] = 0.0
     while fate == fates.NEITHER and left > 0:
         drift = _series(data, _DRIFT, value)
         block = min(left, _longest(bounds, drift))
@@ -232,14 +246,17 @@ def draw_block(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointe
             outputs[6] += log_weight
         else:
             count = _skeleton(data, value, drift, block, points, generator_at(generator))
-        fate, time = fates.NEITHER if count else fates.TOO_STEEP, 0.0
+        fate = fates.NEITHER if count else fates.TOO_STEEP
+        time = 0.0
         for point in range(count):
-            end, duration = points[point, 1], points[point, 0] - time
+            end = points[point, 1]
+            duration = points[point, 0] - time
             fate, peak, duration, value = _cross(data, value, end, duration, peak, generator)
             time = points[point, 0] if fate == fates.NEITHER else time + duration
             if fate != fates.NEITHER:
                 break
-        elapsed, left = elapsed + time, left - block if bounds[0, _FIXED] else 0.0
+        elapsed = elapsed + time
+        left = left - block if bounds[0, _FIXED] else 0.0
     if fate == fates.NEITHER and not 0 < value < line[0, HIGH]:  # a cutoff is none of the sets
         fate = int(line[0, LOW_FATE if value <= 0 else HIGH_FATE])
     whole = bounds[0, _FIXED] and fate == fates.NEITHER

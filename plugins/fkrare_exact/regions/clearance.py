@@ -26,16 +26,21 @@ def _clearance(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointe
     box, results = scratch(size, layers.SIZE), scratch(len(table_at(data, crossing.TAPE)), 3)
     for region in (BEFORE, REACH):
         # A cube about the point is doubled while it misses the set, and halved while it may not.
-        radius, clear, blocked = inputs[region], 0.0, math.inf
+        radius = inputs[region]
+        clear = 0.0
+        blocked = math.inf
         for _ in range(_DOUBLINGS):
             for variable in range(size):
-                value, spread = inputs[2 + variable], radius * (variable < noisy)
+                value = inputs[2 + variable]
+                spread = radius * (variable < noisy)
                 layer = value, value, value - spread, value, value, value + spread
                 layers.store(box, variable, layer)
             if crossing.status(region, box, 0, results, (data, generator)) == crossing.MISSED:
-                clear, radius = radius, 2 * radius
+                clear = radius
+                radius = 2 * radius
             else:
-                blocked, radius = radius, radius / 2
+                blocked = radius
+                radius = radius / 2
             if blocked <= 2 * clear:
                 break
         outputs[region] = blocked

@@ -104,13 +104,15 @@ def condition_of(region: Set, shape: tuple[int, ...], bind: Bind) -> Condition:
                 f"a predicate cannot be bounded over a box, as {reason}; write it as a region "
                 "with a score and `bounds`"
             ) from None
-    score, (low, high) = score_of(region, shape, bind), region.gap
+    score = score_of(region, shape, bind)
+    low, high = region.gap
     return join(False, score.beyond(low, -1), score.beyond(high))
 
 
 def score_of(region: fk.Region, shape: tuple[int, ...], bind: Bind) -> "Score | OwnBounds":
     if region.bounds is not None:
-        size, routine = math.prod(shape), functools.partial(bounds_routine, region.bounds, shape)
+        size = math.prod(shape)
+        routine = functools.partial(bounds_routine, region.bounds, shape)
         return OwnBounds(Bounded(np.eye(size, size + 1), np.zeros(size), routine))
     try:
         return Score(formula_of(bind(region.score) if region.score else np.positive, shape), shape)
@@ -151,7 +153,8 @@ def sides_of_slab(junction: Connective) -> list[HalfSpace | Curved]:
     if others or not junction.every:
         return []
     if isinstance(first, HalfSpace) and isinstance(second, HalfSpace):
-        opposite, continuous = np.array_equal(first.weights, -second.weights), True
+        opposite = np.array_equal(first.weights, -second.weights)
+        continuous = True
     elif isinstance(first, Curved) and isinstance(second, Curved):
         opposite = first.value is second.value and first.side != second.side
         continuous = first.value.continuous
@@ -209,10 +212,8 @@ class Score:
         if value not in self._bounded:
             own, rows, offsets = value.linear_parts()
             # Its own time is one more side of the box, which it does not use.
-            rows, offsets = (
-                np.vstack([rows[:, :-1], np.zeros(len(self._matrix))]),
-                np.append(offsets, 0),
-            )
+            rows = np.vstack([rows[:, :-1], np.zeros(len(self._matrix))])
+            offsets = np.append(offsets, 0)
 
             def make_routine() -> fk.Routine:
                 from fkrare.compiled import routine_of

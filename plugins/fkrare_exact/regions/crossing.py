@@ -87,12 +87,11 @@ def status(region: int, box: Floats, top: int, results: Floats, calls: Calls) ->
 def _refine(region: int, box: Floats, top: int, noisy: int, duration: float, calls: Calls) -> bool:
     """Cut the layers where this set needs them cut. The result is whether that told anything."""
     program, spans = table_at(calls[0], TAPE), table_at(calls[0], SPANS)
-    rng, changed = generator_at(calls[1]), False
+    rng = generator_at(calls[1])
+    changed = False
     for row in range(int(spans[region, FIRST_ROW]), int(spans[region, LAST_ROW]) + 1):
-        code, variable = (
-            program[row, straight_line.OPERATION],
-            int(program[row, straight_line.FIRST]),
-        )
+        code = program[row, straight_line.OPERATION]
+        variable = int(program[row, straight_line.FIRST])
         if (code <= straight_line.BELOW or code == straight_line.VARIABLE) and variable < noisy:
             old = layers.load(box, top + variable)
             if code == straight_line.VARIABLE:
@@ -131,15 +130,21 @@ def _decide(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) 
     fine = _LOCATED * inputs[0] if settings[0, 2] else math.inf
     # `box` is a stack of segments, `size` rows each, with the earliest on top.
     box, durations = scratch((MAX_DEPTH + 1) * size, SIZE), scratch(MAX_DEPTH + 1, 1)
-    results, calls = scratch(len(table_at(data, TAPE)), 3), (data, generator)
+    results = scratch(len(table_at(data, TAPE)), 3)
+    calls = (data, generator)
     for index in range(size * SIZE):
         box[index // SIZE, index % SIZE] = inputs[2 + index]
     durations[0, 0], peak, level = inputs[0], inputs[1], FIRST_LEVEL
     while level < len(spans) and spans[level, LEVEL] <= peak:
         level += 1
-    fate, depth, count, elapsed, top = fates.NEITHER, 0, 0, 0.0, 0
+    fate = fates.NEITHER
+    depth = 0
+    count = 0
+    elapsed = 0.0
+    top = 0
     while depth >= 0 and fate == fates.NEITHER:
-        top, duration = depth * size, durations[depth, 0]
+        top = depth * size
+        duration = durations[depth, 0]
         before = status(BEFORE, box, top, results, calls)
         reach = status(REACH, box, top, results, calls)
         # A level counts only if it comes before `before`, and matters only short of the target.
@@ -148,7 +153,8 @@ def _decide(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) 
             fate = fates.UNDECIDED if count >= MAX_SEGMENTS else fates.BAD_BOUNDS
             break
         if next_level == ENTERED and before == MISSED:
-            peak, level = spans[level, LEVEL], level + 1
+            peak = spans[level, LEVEL]
+            level += 1
             continue
         refined = False
         for region, known in ((BEFORE, before), (REACH, reach), (level, next_level)):
@@ -162,7 +168,8 @@ def _decide(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) 
             # If floats cannot tell which set came first, the path fails.
             if ENTERED in (before, reach):
                 fate = fates.FAILED if before == ENTERED else fates.REACHED
-            count, elapsed = _record(trail, count, box, top, size, duration), elapsed + duration
+            count = _record(trail, count, box, top, size, duration)
+            elapsed = elapsed + duration
             depth -= 1
         else:
             half = durations[depth, 0] = durations[depth + 1, 0] = duration / 2

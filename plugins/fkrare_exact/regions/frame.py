@@ -30,12 +30,14 @@ class Frame:
         # With correlations, a coordinate in small units is not mistaken for one with no noise.
         units = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1.0))
         correlation = covariance / np.outer(units, units)
-        variances, axes = np.diag(correlation), np.eye(size)
+        variances = np.diag(correlation)
+        axes = np.eye(size)
         if np.any(correlation != np.diag(variances)):
             variances, axes = np.linalg.eigh(correlation)
         has_noise = variances > _ROUND_OFF / 100
         order = np.argsort(~has_noise, kind="stable")
-        lengths, axes = np.sqrt(np.where(has_noise, variances, 1.0))[order], axes[:, order]
+        lengths = np.sqrt(np.where(has_noise, variances, 1.0))[order]
+        axes = axes[:, order]
         forward, backward = np.eye(size + 1), np.eye(size + 1)
         forward[:size, :size] = (axes / units[:, np.newaxis] / lengths).T
         backward[:size, :size] = axes * units[:, np.newaxis] * lengths
@@ -46,7 +48,8 @@ class Frame:
 
         One Brownian motion alone then crosses its half-space, whatever the covariance.
         """
-        count, rotation = self.noisy, np.eye(len(self.forward))
+        count = self.noisy
+        rotation = np.eye(len(self.forward))
         axes = np.zeros((0, count))
         # This is Gram-Schmidt on the normals, and then on the old axes to complete the basis.
         for normal in [*(self.weights(each)[:count] for each in normals), *np.eye(count)]:

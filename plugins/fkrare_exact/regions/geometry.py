@@ -56,7 +56,8 @@ class Geometry:
         *,
         keep_all: bool = False,
     ) -> "Geometry":
-        writer, spans = straight_line.StraightLineProgram(frame), []
+        writer = straight_line.StraightLineProgram(frame)
+        spans = []
         for level, condition in [(-math.inf, before), (math.inf, reach), *(levels or {}).items()]:
             first = len(writer.rows)
             last = writer.write(condition)

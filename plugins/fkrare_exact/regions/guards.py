@@ -47,7 +47,9 @@ def leave_line(
 @routine
 def on_line(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -> None:
     """For one variable whose guards are its barriers. The data has a row for each gap."""
-    rng, lines, row = generator_at(generator), table_at(data, 0), 0
+    rng = generator_at(generator)
+    lines = table_at(data, 0)
+    row = 0
     while row + 1 < len(lines) and inputs[1] > lines[row + 1, LOW]:
         row += 1
     stop = leave_line(lines[row:], inputs[1], inputs[2], inputs[0], inputs[5], rng)
@@ -57,7 +59,8 @@ def on_line(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) 
 @routine
 def in_box(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -> None:
     """For any aligned sets. The data is their decider, and the number of variables."""
-    size, duration = int(table_at(data, 1)[0, 0]), inputs[0]
+    size = int(table_at(data, 1)[0, 0])
+    duration = inputs[0]
     bridge, verdict = scratch(1, 2 + size * layers.SIZE), scratch(1, VALUES + size)
     bridge[0, 0], bridge[0, 1] = duration, -math.inf
     for variable in range(size):
@@ -68,7 +71,8 @@ def in_box(inputs: Floats, outputs: Floats, data: Pointer, generator: Pointer) -
         inside = staying(low, high, start, end, duration)
         low_alone = staying(-math.inf, high, start, end, duration) - inside
         peaks = low_alone <= inputs[at + 4] < 1 - inside
-        least, most = min(start, end), max(start, end)
+        least = min(start, end)
+        most = max(start, end)
         # What was crossed is written as a layer, from which the decider goes on.
         minimum = (-math.inf, min(low, least)) if dips else (low, least)
         maximum = (max(high, most), math.inf) if peaks else (most, high)

@@ -89,7 +89,8 @@ class StraightLineProgram:
         return self._row(BELOW, variable, value=-level)
 
     def _linear(self, weights: Floats, offset: float, part: int) -> int:
-        row, weights = self._row(CONSTANT, value=offset), self._frame.weights(weights)
+        row = self._row(CONSTANT, value=offset)
+        weights = self._frame.weights(weights)
         for variable in np.flatnonzero(weights).tolist():
             row = self._row(VARIABLE, variable, row, part, value=weights[variable])
         return row

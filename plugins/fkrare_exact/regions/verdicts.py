@@ -36,14 +36,16 @@ def run(
     """
     columns = (END, END, END, END) if at_end else (MIN_LOW, MIN_HIGH, MAX_LOW, MAX_HIGH)
     for row in range(first, last + 1):
-        code, value = int(program[row, OPERATION]), program[row, VALUE]
+        code = int(program[row, OPERATION])
+        value = program[row, VALUE]
         a, b = int(program[row, FIRST]), int(program[row, SECOND])
         if code == straight_line.ABOVE:
             least, most = box[top + a, columns[0]], box[top + a, columns[3]]
             # The outer bounds say what the path may do, and the inner ones what it surely does.
             met = box[top + a, columns[2]] >= value
             results[row, MET] = met
-            least, most = 1.0 * (least >= value), 1.0 * (met or most > value)
+            least = 1.0 * (least >= value)
+            most = 1.0 * (met or most > value)
         elif code == straight_line.BELOW:
             least, most = box[top + a, columns[0]], box[top + a, columns[3]]
             met = box[top + a, columns[1]] <= value
@@ -71,16 +73,12 @@ def run(
             least, most = results[a, LEAST], results[a, MOST]
             results[row, MET] = max(results[a, MET], results[b, LEAST])
         elif code == straight_line.ANY:
-            least, most = (
-                max(results[a, LEAST], results[b, LEAST]),
-                max(results[a, MOST], results[b, MOST]),
-            )
+            least = max(results[a, LEAST], results[b, LEAST])
+            most = max(results[a, MOST], results[b, MOST])
             results[row, MET] = max(results[a, MET], results[b, MET])
         else:
-            least, most = (
-                min(results[a, LEAST], results[b, LEAST]),
-                min(results[a, MOST], results[b, MOST]),
-            )
+            least = min(results[a, LEAST], results[b, LEAST])
+            most = min(results[a, MOST], results[b, MOST])
             # Two conditions surely hold at once if one is met and the other holds throughout.
             sure = MET if code == straight_line.SLAB else LEAST
             results[row, MET] = max(

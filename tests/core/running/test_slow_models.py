@@ -19,6 +19,7 @@ from scipy import integrate
 
 import fkrare as fk
 from answers import assert_close, ruin
+from fkrare.identity import probes
 from fkrare.running import progress
 from fkrare.running.workers import batches, scheduler
 from fkrare.segments.simulator import Simulator

@@ -101,6 +101,7 @@ class JumpProcess(Process):
 
     @property
     def piecewise_constant(self) -> bool:
+        """True, since nothing moves between its jumps."""
         return True
 
     def dynamics(self) -> Dynamics:

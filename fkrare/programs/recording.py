@@ -118,7 +118,8 @@ class _Recording:
         self._memory = range(self._weight - backend.memory, self._weight)
         self._left = self._weight + 1 + 2 * bool(self._patience)
         self._shock = self._left + problem.excursion
-        columns = self._shock + 2 * bool(problem.dynamics.shocks) + bool(trail)
+        self._place = self._shock + 2 * bool(problem.dynamics.shocks)
+        columns = self._place + bool(trail)
         self._brancher = Brancher(rule, graph, columns) if isinstance(rule, Branching) else None
         if self._brancher:
             self._left = columns + ARMED
@@ -245,10 +246,12 @@ class _Recording:
         if ending.log_weight is not None:
             rows[self._weight] = self._row(self._weight) + ending.log_weight
         if self._trail:
-            last = self._columns - 1
-            point = [self._row(last), there.time, importance, there.state]
-            (rows[last],) = there.call(self._trail, point, 1)
-            there.require(rows[last] > 0, _TRAIL_FULL)
+            # A hot path is none of the process's own, and there would be no room for them all.
+            is_kept = self._taping.tape.heat <= 1 if self._taping else True
+            point = [self._row(self._place), there.time, importance, there.state]
+            (place,) = there.call(self._trail, point, 1, when=is_kept)
+            rows[self._place] = where(is_kept, place, 0.0)
+            there.require((place > 0) | _NOT(is_kept), _TRAIL_FULL)
         return importance, last_peak
 
     def _apply_rule(self, importance: Array) -> Truth:

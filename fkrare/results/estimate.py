@@ -195,9 +195,9 @@ class Estimate:
     solved: Bracket | None = None
     _digest: str | None = None
     """What release 0.2.0 saved beside the fingerprint, and what `fk.merge` knows its results by."""
-    _sample_warnings: tuple[str, ...] | None = None
+    _sample_warnings: tuple[str, ...] | None = attrs.field(default=None, eq=False)
     """Those of the `warnings` that more replicates may remove. Earlier releases do not say."""
-    _picked: bool | None = None
+    _picked: bool | None = attrs.field(default=None, eq=False)
     """Whether another algorithm chose this one. Nor do they say this."""
     _probes: Probes | None = attrs.field(default=None, eq=False)
 

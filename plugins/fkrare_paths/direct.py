@@ -30,7 +30,7 @@ class Direct(fk.PathBackend):
         dynamics = problem.dynamics
         if dynamics.jumps or dynamics.step is not None or dynamics.transition is not None:
             return None
-        return "it simulates chains, jump processes and those that declare a transition only"
+        return "it simulates chains, declared transitions and jump processes only"
 
     def steps_to_horizon(self, problem: fk.Problem) -> float | None:
         return problem.horizon if problem.process.discrete_time else None

@@ -85,7 +85,7 @@ def run(path=None, question=WALK, calls=None, algorithm=None, **options):
     CALLS.clear()
     iterate = fk.Pilot.iterate
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fk.Kernel, "iterate", counted)
+        patch.setattr(fk.Pilot, "iterate", counted)
         options = {"rel_error": 0.2, "rng": 1, "workers": 1, "checkpoint": path} | options
         return fk.estimate(question, algorithm or Staged(), **options)
 
@@ -163,7 +163,7 @@ def test_nothing_is_written_before_it_is_due(path, monkeypatch):
 KILLED = """
 import os, sys
 import fkrare as fk
-from fkrare.running import iterations
+from fkrare.running.checkpoints import iterations
 
 def report(kernel, text, rungs=[]):
     rungs.append(text)

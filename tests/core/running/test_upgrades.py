@@ -1,5 +1,6 @@
 """Files of earlier releases. The samples that are `compiled` hold a wrong answer of 0.1.0."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -105,3 +106,18 @@ def test_a_models_name_does_not_stand_for_another_question_about_it(tmp_path):
     assert (tmp_path / "run.earlier.json").read_text() == text
     with pytest.raises(fk.OptionError, match="different problems"):
         fk.merge(fk.load(tmp_path / "run.earlier.json"), attrs.evolve(answer, seed=answer.seed + 1))
+
+
+def test_merging_knows_a_warning_of_the_sample_by_its_kind_and_in_old_files_by_its_words(tmp_path):
+    with pytest.warns(fk.FkrareWarning, match="replicates are nonzero"):
+        runs = [fk.estimate(queue(), "monte-carlo", replicates=3000, rng=k) for k in range(4)]
+    text = runs[0].to_json()
+    assert "Only " in text
+    (tmp_path / "reworded.json").write_text(text.replace("Only ", "Just "))
+    fields = json.loads(text)
+    del fields["sample_warnings"], fields["picked"]
+    (tmp_path / "old.json").write_text(json.dumps(fields))
+    for name in ("reworded", "old"):
+        first = fk.load(tmp_path / f"{name}.json")
+        assert first.warnings
+        assert fk.merge(first, *runs[1:]).warnings == ()

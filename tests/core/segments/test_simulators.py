@@ -244,7 +244,7 @@ def kernels():
 def test_pauses_change_nothing(kernels, which, seed, count):
     def ends(seconds):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(driving, "TURN_SECONDS", seconds)
+            patch.setattr(driving, "QUANTUM_SECONDS", seconds)
             kernel, rng = kernels[which].fork(), np.random.default_rng(seed)
             return kernel.advance(kernel.start(count, rng), np.inf, rng).table, kernel.work
 

@@ -185,7 +185,7 @@ def test_a_path_is_a_function_of_what_it_read(name, rng, monkeypatch):
     tapes = first.tapes.changed(rng)[::-1]
     states, owners = taped.paths(tapes, 1.5)
     lasts = states[np.searchsorted(owners, np.arange(60), side="right") - 1]
-    monkeypatch.setattr(driving, "TURN_SECONDS", -1.0)
+    monkeypatch.setattr(driving, "QUANTUM_SECONDS", -1.0)
     paused = taped.play(tapes, 1.5)
     assert np.array_equal(paused.tapes[::-1].numbers, first.tapes.numbers)
     for ends in (lasts, paused.ends):

@@ -1,6 +1,7 @@
 """Cooling must be unbiased on any rungs, nested or not, and with any number of paths."""
 
 import math
+import warnings
 
 import attrs
 import numpy as np
@@ -142,3 +143,22 @@ def test_a_target_that_cannot_be_entered_is_reported(rng):
     )
     with pytest.raises(fk.SimulationError, match="No path to `reach`"):
         Cooling().resolve(fk.kernel(problem), rng)
+
+
+@pytest.mark.parametrize("objects", [False, True])
+def test_its_trajectories_are_whole_paths_to_the_event(objects):
+    def step(x, rng):
+        return x + (1 if rng.random() < 0.3 else -1)
+
+    chain = fk.Chain(step, copy=int if objects else None)
+    ends = {"reach": fk.Above(6, float), "before": fk.Below(0, float)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The step function runs uncompiled")
+        result = fk.estimate(
+            fk.Problem(chain, start=1, **ends), "cooling", rel_error=0.3, rng=1, trajectories=3
+        )
+    assert len(result.trajectories) == 3
+    for path in result.trajectories:
+        assert path.states[[0, -1]].tolist() == [1, 6]
+        assert set(abs(np.diff(path.states))) == {1}
+        assert path.times.tolist() == list(range(len(path.times)))

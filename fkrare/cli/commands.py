@@ -193,7 +193,7 @@ def _in_ascii(error: UnicodeError) -> tuple[str | bytes, int]:
 
 def main() -> None:
     # Most objects come from imports and live to the end, so searching them for cycles is wasted.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     codecs.register_error("fkrare", _in_ascii)
     for stream in (sys.stdout, sys.stderr):

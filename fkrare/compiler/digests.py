@@ -183,6 +183,9 @@ class Digest(pickle.Pickler):
         module = value if isinstance(value, types.ModuleType) else sys.modules.get(name)
         if name.startswith("fkrare") and (module is None or hasattr(module, "__file__")):
             return name.partition(".")[0] not in self._by_name
+        # A class that `type` or `new_class` made claims to be of the module that did the making.
+        if name in ("abc", "types") and isinstance(value, type):
+            return getattr(module, value.__name__, None) is not value
         if name.partition(".")[0] in sys.builtin_module_names:
             return False
         if module is None:  # that of a notebook or of `exec`, or else one inside a C extension

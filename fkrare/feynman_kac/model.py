@@ -222,6 +222,8 @@ class FeynmanKac(Generic[AnyKernel]):
             stages.append(Stage(self.level(stage), len(moved), survived, float(total)))
             if len(population):
                 population = select(stage, population, rng)
+                if not isinstance(population, Population):
+                    raise OptionError("A selection rule must return the next Population.")
         return Batch(estimates, tuple(stages), Population.concatenate(all_hits), populations)
 
 

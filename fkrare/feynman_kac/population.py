@@ -87,6 +87,8 @@ class Population:
         Population
             The copies.
         """
+        if np.asarray(offspring).dtype.kind == "f":
+            raise OptionError("offspring must be integers. Round them at random, to their `mean`.")
         parents = np.repeat(np.arange(len(self)), offspring)
         return self.take(parents, (self.log_weights - np.log(mean)).take(parents))
 

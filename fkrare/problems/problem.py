@@ -400,6 +400,8 @@ class Problem:
                 f"{self.process!r} is not a process. Wrap it in fk.Chain, fk.JumpProcess or "
                 "fk.Diffusion."
             )
+        if not isinstance(self.process.functions(), Mapping):
+            raise ProblemError("A process's `functions()` must return a dict of them by role.")
         sets = {"reach": self.reach} | ({} if self.before is None else {"before": self.before})
         for role, part in sets.items():
             if not isinstance(part, Region) and not callable(part):
@@ -449,7 +451,8 @@ class Problem:
             if name not in used:
                 raise ProblemError(
                     f"No function of the problem takes the parameter {name!r}. Add it to the "
-                    "arguments of the function that needs it, or remove it."
+                    "arguments of the function that needs it, or remove it. A process of your own "
+                    "must list that function in `functions()`."
                 )
 
     def _check_state(self, shape: tuple[int, ...]) -> None:

@@ -65,13 +65,31 @@ def compile_program(
     with np.errstate(all="ignore"):  # constants are folded, on branches not taken too
         if rule is None or rule == Branching("start"):
             return _Recording(problem, backend, rule or AtLevel(), trail, starting=True).program()
+        recording = functools.partial(_Recording, problem, backend, rule, trail, starting=False)
         try:
-            return _Recording(problem, backend, rule, trail, starting=False).program()
+            if _is_of_own_kind(problem) and recording().constants() != recording().constants():
+                raise ProblemError(
+                    f"{_subject(problem, backend)} is recorded once, and two recordings differ. "
+                    "Draw from `here.rng` alone, and change nothing outside the step."
+                )
+            return recording().program()
         except Untraceable as reason:
-            name = type(backend).__name__
             raise ProblemError(
-                f"The step of the backend {name} cannot be traced: {reason}."
+                f"{_subject(problem, backend)} cannot be traced: {reason}. Write it with NumPy's "
+                "functions and `np.where`, and call the problem's functions by `here.evaluate`."
             ) from reason
+
+
+def _is_of_own_kind(problem: Problem) -> bool:
+    """Whether it moves by a step that its user wrote, which is then checked for usual mistakes."""
+    dynamics = problem.dynamics
+    return dynamics.step is None and not (dynamics.jumps or dynamics.diffusion)
+
+
+def _subject(problem: Problem, backend: PathBackend) -> str:
+    if problem.dynamics.transition is not None:
+        return f"The transition of {type(problem.process).__name__}"
+    return f"The step of the backend {type(backend).__name__}"
 
 
 @attrs.frozen
@@ -158,6 +176,11 @@ class _Recording:
         height = where(fine, where(ending.reached, HIT, on_stop[IMPORTANCE]), math.inf)
         return self._compiled(here, checks, on_stop, stop, due, height)
 
+    def constants(self) -> list[bytes]:
+        """Those of the move alone. A draw from a foreign generator would be among them."""
+        self._move(self._position())
+        return [np.asarray(x.detail).tobytes() for x in self._graph.nodes if x.is_constant]
+
     def _position(self) -> Position:
         state = self._row(STATE, self._problem.state_shape)
         memory = tuple(map(self._row, self._memory))
@@ -196,6 +219,8 @@ class _Recording:
             move = self._brancher.step(backend, step, own)
         else:
             move = step(own)
+        if _is_of_own_kind(self._problem) and not self._starting:
+            _check_times(here, move, _subject(self._problem, backend))
         pause = pause_of(here)
         return move if pause is None else _paused(here, move, pause)
 
@@ -351,6 +376,19 @@ def _shape_of(problem: Problem, function: UserFunction) -> tuple[int, ...]:
     if problem.dynamics.release and function.role != "given":
         return ()
     return function.evaluate(problem.example_state(), 0.0, None).shape
+
+
+def _check_times(here: Position, move: Move, subject: str) -> None:
+    if not isinstance(move, Move):
+        raise ProblemError(f"{subject} must return an fk.Move, not a {type(move).__name__}.")
+    here.require(
+        move.time >= here.time,
+        f"{subject} went back in time. A move has the time at its end, and not its length.",
+    )
+    here.require(
+        move.time <= here.deadline * (1 + _ROUND_OFF),
+        f"{subject} passed the horizon, or a time that was asked for. End it by `here.deadline`.",
+    )
 
 
 def _paused(here: Position, move: Move, pause: Array) -> Move:

@@ -91,7 +91,8 @@ class _LongRun(Question):
         if not (continuous or self.process.piecewise_constant):
             raise OptionError(
                 f"A {type(self).__name__} needs a chain, a jump process or a discretised backend, "
-                "as it takes each state to hold until the next step."
+                "as it takes each state to hold until the next step. If your own process does "
+                "that, declare it `piecewise_constant`."
             )
         # A sum that BLAS splits among threads rounds by their number.
         with threadpool_limits(1, "blas"):

@@ -88,8 +88,10 @@ class Catalogue:
 
 
 def _entry(name: str, factory: Callable[..., object], package: str) -> Entry:
-    if not (isinstance(name, str) and name and ":" not in name and callable(factory)):
-        raise OptionError(f"register needs a name without ':' and a factory, not {name!r}.")
+    if not (isinstance(name, str) and name and ":" not in name):
+        raise OptionError(f"register needs a name without ':', not {name!r}.")
+    if not callable(factory):
+        raise OptionError(f"register needs a class or a function for {name!r}, not {factory!r}.")
     try:
         options_of(factory)
     except ValueError as error:

@@ -108,6 +108,12 @@ class Position:
         """Draws as a NumPy Generator does: `random`, `standard_normal`, `exponential`..."""
         return cast(np.random.Generator, self._recorder.rng)  # a stand-in that records its draws
 
+    @property
+    def deadline(self) -> Numeric:
+        """The time that a step must not pass: the horizon, or the next of `fk.simulate`'s times."""
+        horizon = math.inf if self.problem.horizon is None else float(self.problem.horizon)
+        return horizon if self._pause is None else np.minimum(self._pause, horizon)
+
     def at(self, state: ArrayLike, time: Numeric | None = None) -> "Position":
         """The same particle at another state, to evaluate functions there.
 

@@ -172,6 +172,8 @@ def _piloted(job: Job, run: Run, kernel: Pilot, notes: list[str]) -> tuple[Job, 
     rng = stream(job.seed, PILOT)
     kernel = job.part.for_pilot(kernel, rng)
     algorithm = wanted.resolve(kernel, rng)
+    if not isinstance(algorithm, Algorithm):
+        raise OptionError(f"{type(wanted).__name__}.resolve must return an algorithm.")
     if (importance := algorithm.importance) is not None:
         run = attrs.evolve(run, learned=StoredImportance(importance.numbers, importance))
     if run.algorithm is None:

@@ -81,6 +81,8 @@ class Job:
 
     def batch(self, kernel: Kernel, count: int, rng: np.random.Generator) -> Batch:
         batch = self.part.run(self.algorithm, self.trial or (), kernel, count, rng)
+        if not isinstance(batch, Batch):
+            raise OptionError(f"{type(self.algorithm).__name__}.run must return an fk.Batch.")
         logs = np.asarray(batch.log_estimates)
         if logs.shape != (count,) or not (logs < math.inf).all():
             raise OptionError(

@@ -21,7 +21,7 @@ from fkrare.errors import ProblemError
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Region
 from fkrare.stepping import endings
-from fkrare.stepping.position import Position, pause_of, recorder_of
+from fkrare.stepping.position import Position, recorder_of
 from fkrare.typing import Array, Floats, Function, Numeric
 
 _WAITS = 4.0
@@ -47,14 +47,11 @@ def is_timed(problem: Problem) -> bool:
 
 def next_stop(here: Position) -> Numeric:
     """The first of the horizon, the next reset at a given time, and a pause."""
-    horizon = here.problem.horizon
     times = _schedule(here.problem)
-    stops: list[Numeric] = [float(math.inf if horizon is None else horizon)]
+    stops = [here.deadline]
     if len(times):
         table = Traced.of(recorder_of(here).graph, np.append(times, math.inf))
         stops.append(take(table, count_below(table[:-1], here.time, strictly=False)))
-    if (pause := pause_of(here)) is not None:
-        stops.append(pause)
     return functools.reduce(np.minimum, stops)
 
 

@@ -25,7 +25,7 @@ class Counter(fk.Process):
         return fk.Dynamics(transition=self.transition, names=("count",))
 
     def transition(self, here):
-        end = np.minimum(here.time + here.until_jump(), here.problem.horizon or np.inf)
+        end = here.deadline
         arrival = here.time + here.rng.standard_exponential() / (1 + self.wipe)
         landing = np.where(here.rng.random() * (1 + self.wipe) <= 1, here.state + 1, 0.0)
         return fk.Move(np.where(arrival < end, landing, here.state), np.minimum(arrival, end))
@@ -47,6 +47,43 @@ def test_it_has_a_steady_state():
 def test_it_is_seen_at_the_times_asked_for():
     counts = fk.simulate(Counter(), start=0, times=[0.5, 2], paths=10_000, rng=1)
     assert abs(counts.mean(axis=0) - [0.5, 2]).max() <= 4 * math.sqrt(2 / 10_000)
+
+
+def process_with(transition):
+    members = {"functions": lambda _: {}, "dynamics": lambda _: fk.Dynamics(transition=transition)}
+    return type("Mine", (fk.Process,), members)()
+
+
+FOREIGN = np.random.default_rng(1)
+
+
+@pytest.mark.parametrize(
+    ("transition", "message"),
+    [
+        (lambda here: fk.Move(here.state + here.rng.normal(), here.time + 0.7), "here.deadline"),
+        (lambda here: fk.Move(here.state, here.rng.random() / 4), "back in time"),
+        (lambda here: fk.Move(here.state + FOREIGN.normal(), here.time + 1), "here.rng"),
+        (lambda here: (here.state, here.time + 1), "must return an fk.Move"),
+        (lambda here: fk.Move(math.exp(here.state), here.time + 1), "Mine cannot be traced"),
+    ],
+)
+def test_a_usual_mistake_in_a_transition_is_named(transition, message):
+    problem = fk.Problem(process_with(transition), start=0.0, reach=fk.Above(3), horizon=2)
+    with pytest.raises(fk.ProblemError, match=message):
+        fk.estimate(problem, "monte-carlo", replicates=100, rng=1)
+
+
+def test_a_class_that_type_made_is_known_by_its_code():
+    def made(size):
+        class Step:
+            def __call__(self, here):
+                return fk.Move(here.state + size * here.rng.normal(), here.time + 1)
+
+        problem = fk.Problem(process_with(Step()), start=0.0, reach=fk.Above(1), horizon=2)
+        return fk.estimate(problem, "monte-carlo", replicates=500, rng=size)
+
+    with pytest.raises(fk.OptionError, match="different problems"):
+        fk.merge(made(1), made(2))
 
 
 def test_terms_that_no_backend_could_honour_are_refused():

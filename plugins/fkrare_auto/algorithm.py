@@ -87,6 +87,10 @@ class Auto(fk.Algorithm):
         except fk.SimulationError as failure:
             reason = str(failure).partition(". ")[0].rstrip(".")
             kernel.report(f"The run does without the learning. {reason}.", lasting=True)
+            if best is None and isinstance(failure, fk.TimeLimitError):
+                with contextlib.suppress(fk.SimulationError):
+                    return best_splitting(kernel, rng)[0]
+                raise  # splitting's advice would be to learn, for which there was no time
         return best or best_splitting(kernel, rng)[0]
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:

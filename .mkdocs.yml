@@ -46,6 +46,7 @@ nav:
       - networks.md
       - simulators.md
       - questions.md
+      - risk.md
       - functions.md
   - Running:
       - results.md

@@ -1,6 +1,6 @@
 """How often the 95% intervals of each kind of question cover, with no options.
 
-Each is asked of a jump process and of a chain with a continuous state.
+Those about a process are asked of a jump process and of a chain with a continuous state.
 
 python examples/question_coverage.py [SEEDS] [FIRST SEED] [NAME ...]
 """
@@ -76,6 +76,28 @@ def cases():
         ),
         "ever-jump": (fk.Problem(WALK, start=0, reach=fk.Above(12), horizon=math.inf), 2.0**-12),
         "ever-chain": (ruin, math.exp(-20 / 3) / 1.5),
+    } | further_cases()
+
+
+def further_cases():
+    """Sums of exponentials, and the wait in a queue, which passes w with exp(-w / 3) / 1.5."""
+    losses, sums = [stats.expon()] * 3, stats.gamma(3)
+    large = fk.Problem.static(losses, reach=fk.Above(22, np.sum))
+    edge = sums.isf(0.02)
+    scaled = fk.Problem.static(
+        lambda rng, mean: mean * rng.exponential(), reach=fk.Above(5), parameters={"mean": 1.0}
+    )
+    wait = fk.SteadyState(LINDLEY, start=0.0, inside=fk.Above(5))
+    return {
+        "static": (large, sums.sf(22)),
+        "expectation": (
+            fk.Expectation(large, lambda x: 22.5 - np.sum(x)),
+            22.5 * sums.sf(22) - 3 * stats.gamma.sf(22, 4),
+        ),
+        "tail": (fk.Tail(large, [5, 16]), sums.sf(16)),
+        "shortfall": (fk.Shortfall(large, 0.02), 3 * stats.gamma.sf(edge, 4) / 0.02),
+        "sensitivity": (fk.Sensitivity(scaled, "mean"), 5.0),
+        "quantile-steady": (fk.Quantile(wait, 0.02), -3 * math.log(0.02 * 1.5)),
     }
 
 

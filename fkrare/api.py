@@ -37,8 +37,12 @@ from fkrare.problems.regions import Above, Below, Outside, Region
 from fkrare.problems.resets import Reset
 from fkrare.problems.subsolutions import Subsolution
 from fkrare.programs.rules import LaneRule
+from fkrare.questions.expectation import Expectation
 from fkrare.questions.long_run import FirstPassage, SteadyState
 from fkrare.questions.quantile import Quantile
+from fkrare.questions.sensitivity import Sensitivity
+from fkrare.questions.shortfall import Shortfall
+from fkrare.questions.tail import Tail
 from fkrare.registry.catalogue import register
 from fkrare.registry.hooks import Register, hookimpl
 from fkrare.registry.lookup import algorithm, backend, kernel, model, resampler
@@ -48,6 +52,7 @@ from fkrare.results.estimate import Estimate, Level
 from fkrare.results.figures import new_figure, save_figure
 from fkrare.results.hits import Hits
 from fkrare.results.portrait import Portrait
+from fkrare.results.scan import Scan
 from fkrare.results.trajectories import Trajectory
 from fkrare.results.uncertainty import Interval, Measurement
 from fkrare.running.check import Check, check
@@ -56,6 +61,7 @@ from fkrare.running.compare import compare
 from fkrare.running.estimate import estimate
 from fkrare.running.interrupts import Interrupted
 from fkrare.running.merging import merge
+from fkrare.running.scan import scan
 from fkrare.running.simulate import simulate
 from fkrare.stepping.backend import Discretisation, PathBackend
 from fkrare.stepping.position import Move, Position
@@ -78,6 +84,7 @@ __all__ = [
     "Discretisation",
     "Dynamics",
     "Estimate",
+    "Expectation",
     "ExplosionError",
     "FeynmanKac",
     "FirstPassage",
@@ -115,13 +122,17 @@ __all__ = [
     "Resampler",
     "Reset",
     "Routine",
+    "Scan",
+    "Sensitivity",
     "ShockTerm",
+    "Shortfall",
     "SimulationError",
     "Solution",
     "Stage",
     "SteadyState",
     "StorageError",
     "Subsolution",
+    "Tail",
     "TapedKernel",
     "Tapes",
     "TimeLimitError",
@@ -146,5 +157,6 @@ __all__ = [
     "register",
     "resampler",
     "save_figure",
+    "scan",
     "simulate",
 ]

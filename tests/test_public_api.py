@@ -13,6 +13,8 @@ import typer
 from fkrare.cli.commands import app
 from fkrare.deviations.verification import SubsolutionCheck
 from fkrare.problems.orthant import OrthantCosts
+from fkrare.questions.composite import Composite
+from fkrare.questions.parts import Planned
 from fkrare.registry.catalogue import KINDS, catalogue
 from fkrare.results.estimate import PeakPopulation
 from fkrare.results.groups import Groups
@@ -34,7 +36,7 @@ MODULES += [
 ]
 MADE_BY_FKRARE = {"Answer", "Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
 MADE_BY_FKRARE |= {"Network", "Particles", "Position", "RateFunction", "Routine", "Verdict"}
-MADE_BY_FKRARE |= {"Descent", "DiffusionTerm", "JumpTerm", "Pilot", "ShockTerm", "Tapes"}
+MADE_BY_FKRARE |= {"Descent", "DiffusionTerm", "JumpTerm", "Pilot", "Scan", "ShockTerm", "Tapes"}
 HANDED_OUT = {
     "Estimate.timing": (Timing, "times probabilities log_probabilities rel_errors"),
     "Estimate.importance": (LearnedImportance, "plot"),
@@ -72,8 +74,9 @@ def signature(function):
 
 
 def own_members(owner):
-    """Its public names, less those that it has from another public class."""
-    inherited = {name for base in owner.__mro__[1:] if base in PUBLIC_CLASSES for name in dir(base)}
+    """Its public names, less those of another public class and those that the runner calls."""
+    others = (*PUBLIC_CLASSES, Composite, Planned)
+    inherited = {name for base in owner.__mro__[1:] if base in others for name in dir(base)}
     return [name for name in dir(owner) if name[0] != "_" and name not in inherited]
 
 

@@ -68,20 +68,40 @@ def run(
 ) -> None:
     """Estimate a model's probability, or answer its question."""
     from fkrare.cli.reporting import Outlets, reporting, settings_for
+    from fkrare.cli.targets import settings_of
 
     outlets = Outlets(*outputs, levels)
+    result: fk.Estimate | fk.Scan
     with reporting(outlets), settings_for(run_flags) as settings:
-        result = fk.estimate(
-            outlets.load(target, asking, checkpoint),
-            algorithm,
-            backend,
-            **settings,
-            checkpoint=checkpoint,
-            progress=progress,
-            hits=hits,
-            trajectories=trajectories,
-        )
+        grid = settings_of(asking)
+        if all(len(each) == 1 for each in grid.values()):
+            result = fk.estimate(
+                outlets.load(target, asking, checkpoint),
+                algorithm,
+                backend,
+                **settings,
+                checkpoint=checkpoint,
+                progress=progress,
+                hits=hits,
+                trajectories=trajectories,
+            )
+        elif hits or trajectories or levels:
+            raise fk.OptionError(
+                "A scan has no --hits, --trajectories or --levels. Leave them out."
+            )
+        else:
+            result = fk.scan(
+                outlets.maker(target, asking, checkpoint),
+                dict(sorted(grid.items(), key=lambda each: len(each[1]) == 1)),
+                algorithm,
+                backend,
+                **settings,
+                checkpoint=checkpoint,
+                progress=progress,
+            )
     outlets.deliver(result)
+    if isinstance(result, fk.Scan) and not result.estimates:
+        raise typer.Exit(1)
 
 
 @app.command()
@@ -123,8 +143,8 @@ def show(
     with reporting():
         outlets.check(file)
         saved = load_quietly(file)
-        if levels and isinstance(saved, fk.Comparison):
-            raise fk.OptionError("A comparison has no one table of levels. Leave out --levels.")
+        if levels and not isinstance(saved, fk.Estimate):
+            raise fk.OptionError("This file has no one table of levels. Leave out --levels.")
     outlets.deliver_saved(saved)
 
 

@@ -105,7 +105,9 @@ class Asking(NamedTuple):
     values: Annotated[
         list[str] | None,
         typer.Option(
-            "--set", metavar="NAME=VALUE", help="Change a number in the file. Repeatable."
+            "--set",
+            metavar="NAME=VALUE",
+            help="Change a number or a parameter. Repeatable. A list, as in k=[1,2,4], is scanned.",
         ),
     ] = None
     molecules_per_unit: Annotated[

@@ -5,7 +5,7 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -23,6 +23,7 @@ from fkrare.running.workers.pool import DaskClient
 from fkrare.storage import files, outputs
 
 _CONNECT_SECONDS = 10
+Result = fk.Estimate | fk.Comparison | fk.Scan
 
 
 @attrs.frozen
@@ -61,6 +62,16 @@ class Outlets:
         self.check(target, checkpoint=checkpoint)
         return problem
 
+    def maker(self, target: str, asking: Asking, checkpoint: str | None) -> Callable[..., Any]:
+        """For a scan: what loads the target with the values of one point."""
+        self.check(target, checkpoint=checkpoint)
+
+        def load(**values: float) -> Any:
+            settings = [f"{name}={value!r}" for name, value in values.items()]
+            return self.load(target, asking._replace(values=settings), checkpoint)
+
+        return load
+
     def beside(self) -> "Outlets":
         """Those for an interrupted run, which replaces nothing that a finished one wrote."""
 
@@ -77,10 +88,10 @@ class Outlets:
             self, output=spared(self.output), csv=spared(self.csv), plot=spared(self.plot)
         )
 
-    def show(self, result: fk.Estimate | fk.Comparison) -> None:
+    def show(self, result: Result) -> None:
         if self.json:  # it always has the levels
             print(result.to_json(), end="")
-        elif isinstance(result, fk.Comparison):
+        elif not isinstance(result, fk.Estimate):
             print(result)
         else:
             print(
@@ -89,21 +100,21 @@ class Outlets:
                 sep="\n",
             )
 
-    def deliver_saved(self, saved: fk.Estimate | fk.Comparison) -> None:
+    def deliver_saved(self, saved: Result) -> None:
         """Its warnings were not issued in this run, so they come first."""
-        for result in saved.estimates if isinstance(saved, fk.Comparison) else [saved]:
+        for result in [saved] if isinstance(saved, fk.Estimate) else saved.estimates:
             for warning in result.warnings:
                 complain("warning", warning)
         self.deliver(saved)
 
-    def deliver(self, result: fk.Estimate | fk.Comparison) -> None:
+    def deliver(self, result: Result) -> None:
         with undisturbed():
             try:
                 self.show(result)
             finally:  # even if the reader of the output has gone
                 self._write(result)
 
-    def _write(self, result: fk.Estimate | fk.Comparison) -> None:
+    def _write(self, result: Result) -> None:
         """One that fails does not keep the others from being written."""
         with reporting(), contextlib.ExitStack() as writes:
             if self.plot is not None:

@@ -1,6 +1,7 @@
 """From a command's argument to a problem."""
 
 import inspect
+import numbers
 import os
 import re
 import shlex
@@ -15,15 +16,21 @@ from fkrare.contracts.question import Asked
 from fkrare.errors import FkrareError, OptionError, ProblemError, suggest
 from fkrare.functions.data_files import runs_model
 from fkrare.problems.problem import Problem
+from fkrare.questions.changes import require_parameter, with_parameters
 from fkrare.registry.catalogue import Entry, catalogue
 from fkrare.registry.lookup import model, named
 from fkrare.registry.numerals import parse_number
 
 _MODULE = "__fkrare_model__"
+_ONE_OR_TWO = re.compile(r"[-+]?(\d+,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d*)?)%?")
+"""A number with a decimal comma, or with commas between its thousands."""
 
 
 def _given(asking: Asking) -> dict[str, object]:
-    found = asking._asdict() | {"values": _values(asking.values) if asking.values else None}
+    lists = settings_of(asking)
+    for name in (each for each in lists if len(lists[each]) > 1):
+        raise OptionError(f"--set gives {name} several values, which only `fkrare run` can scan.")
+    found = asking._asdict() | {"values": {name: lists[name][0] for name in lists} or None}
     return {name: x for name, x in found.items() if x is not None and x is not False}
 
 
@@ -36,7 +43,7 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
 
     The last gives its `question` or else its `problem`, or what `file.py::name` names.
     """
-    given = _given(asking) if asking else {}
+    given: dict[str, Any] = _given(asking) if asking else {}
     endings = _model_endings()
     is_model = target.partition(":")[0] in {each.name for each in catalogue().entries("model")}
     if not is_model and (claims := [x for x in endings if target.lower().endswith(x.lower())]):
@@ -51,6 +58,7 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
             [f"Files may end with {', '.join(['.py', *endings])}.", *catalogue().failures]
         )
         raise OptionError(f"No installed plugin reads {target}. {advice}")
+    values = given.pop("values", {})
     if given:
         raise OptionError(
             f"{_flag(next(iter(given)))} is for a file that ends with {', '.join(endings)}. A "
@@ -58,14 +66,24 @@ def load_problem(target: str, asking: Asking | None = None) -> Any:
             "own question."
         )
     if not file.lower().endswith(".py"):
-        return model(target)
+        return model(target, **{k: _whole_if_so(x) for k, x in values.items()})
     names = vars(_execute(Path(file)))
     name = name or ("question" if isinstance(names.get("question"), Asked) else "problem")
     problems = [key for key, value in names.items() if isinstance(value, Problem | Asked)]
     if name not in problems:
         advice = suggest(name, problems) if problems else f"Define it: {name} = fk.Problem(...)"
         raise OptionError(f"{file} has no fk.Problem named {name!r}. {advice}")
-    return names[name]
+    if not values:
+        return names[name]
+    # A parameter that the file gives as an integer stays one, as it may be an index or a count.
+    for key, value in values.items():
+        if isinstance(require_parameter(names[name], key), numbers.Integral):
+            values[key] = _whole_if_so(value)
+    return with_parameters(names[name], values)
+
+
+def _whole_if_so(value: float) -> float:
+    return int(value) if value.is_integer() else value
 
 
 def _model_endings() -> list[str]:
@@ -94,17 +112,24 @@ def _read(path: Path, reader: Entry, given: dict[str, Any]) -> Problem | Asked:
     return named(made, shlex.join(words))
 
 
-def _values(settings: list[str]) -> dict[str, float]:
-    found: dict[str, float] = {}
-    for setting in settings:
-        name, _, value = (each.strip() for each in setting.rpartition("="))
+def settings_of(asking: Asking) -> dict[str, list[float]]:
+    """By name, the one or more numbers that `--set` gives."""
+    found: dict[str, list[float]] = {}
+    for setting in asking.values or ():
+        name, _, text = (each.strip() for each in setting.rpartition("="))
         if name in found:
             raise OptionError(f"--set gives {name} twice.")
+        if _ONE_OR_TWO.fullmatch(text):
+            raise OptionError(
+                f"--set {setting} may be one number or two. Write one with a point and no comma, "
+                f"or a list as {name}=[{text}]."
+            )
         try:
-            found[name] = parse_number(value if name else "")
+            items = text.removeprefix("[").removesuffix("]").split(",") if name else [""]
+            found[name] = list(map(parse_number, items))
         except ValueError:
             raise OptionError(
-                f"--set takes a name and a number, as in k1=0.5, not {setting!r}."
+                f"--set takes a name and a number or a list, as in k1=0.5, not {setting!r}."
             ) from None
     return found
 

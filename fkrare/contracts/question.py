@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -16,6 +16,13 @@ class Asked:
     """Anything but a `Problem` that `fk.estimate` takes. It has a `problem` of the same process."""
 
     __slots__ = ()
+
+
+def problem_of(asked: Any) -> Any:
+    """The problem at the bottom of a question, which may be about another question."""
+    while isinstance(asked, Asked):
+        asked = asked.problem  # type: ignore[attr-defined]
+    return asked
 
 
 @attrs.frozen(eq=False)

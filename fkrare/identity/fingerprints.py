@@ -15,14 +15,14 @@ from fkrare.compiler.graph.traced import Traced
 from fkrare.compiler.randomness import ForeignRandomness
 from fkrare.compiler.reading.tracing import trace
 from fkrare.compiler.references import package_of
-from fkrare.contracts.question import Asked
+from fkrare.contracts.question import Asked, problem_of
 from fkrare.functions.user_function import UserFunction
 from fkrare.problems.problem import Problem, functions_of
 from fkrare.registry.catalogue import catalogue
 
 
 def fingerprint_of(question: Problem | Asked) -> str:
-    problem = question if isinstance(question, Problem) else question.problem  # type: ignore[attr-defined]
+    problem = problem_of(question)
     graphs = [(each, _graph_digest(each, problem)) for each in functions_of(problem)]
     in_python = [each for each, graph in graphs if graph is None]
     known: dict[int, object] = {id(each.function): graph for each, graph in graphs}

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from typing import Any, Self, TypeVar
 
@@ -15,6 +15,7 @@ from fkrare.kernels.code import Code
 from fkrare.kernels.engine import Engine
 from fkrare.kernels.kernel import Kernel, engine_of
 from fkrare.problems.problem import Problem
+from fkrare.typing import Floats
 
 DEFAULT_REL_ERROR = 0.05
 Iterate = TypeVar("Iterate")
@@ -33,6 +34,7 @@ class Supervisor:
     listener: Listener = lambda text, lasting: None
     resumable: Callable[[str, Advance, np.random.Generator], Advance] | None = None
     """With a checkpoint, it wraps an iteration's function in one that saves and restores states."""
+    nearby: Mapping[str, Floats] | None = None
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -69,6 +71,11 @@ class Pilot(Kernel):
     def time_left(self) -> float:
         """The seconds that the pilot can still take and leave enough of `max_time`."""
         return self._supervisor.deadline - time.monotonic()
+
+    @property
+    def nearby(self) -> Mapping[str, Floats] | None:
+        """The numbers of the `importance` that was learned at a near level or point, if any was."""
+        return self._supervisor.nearby
 
     def report(self, text: str, *, lasting: bool = False) -> None:
         """Say what a pilot is doing. If its run has been interrupted, it ends here.

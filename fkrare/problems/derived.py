@@ -28,6 +28,10 @@ class Derived(Problem):
         Whether levels are times, which no step may pass.
     taped : bool, optional
         Whether each path reads its draws from a tape.
+    payoff : function, optional
+        What the answer is the mean of, at the hits.
+    least_payoff : float, optional
+        A path that enters the target fails there, unless its payoff has at least this size.
     """
 
     origin: Floats | None = attrs.field(default=None, kw_only=True)
@@ -35,7 +39,13 @@ class Derived(Problem):
     unreset: tuple[Region | Function, ...] | None = attrs.field(default=None, kw_only=True)
     pauses: bool | None = attrs.field(default=None, kw_only=True)
     taped: bool | None = attrs.field(default=None, kw_only=True)
+    payoff: Function | None = attrs.field(default=None, kw_only=True)
+    least_payoff: float | None = attrs.field(default=None, kw_only=True)
     _source: Problem | None = attrs.field(default=None, init=False, repr=False)
+
+    @property
+    def reads_hits(self) -> bool:
+        return self.payoff is not None
 
     def example_state(self) -> State:
         if self.origin is None or not self.has_numeric_state:

@@ -19,6 +19,7 @@ from fkrare.functions.user_function import UserFunction
 from fkrare.problems.dynamics import Dynamics, manages_states
 from fkrare.problems.processes import Process
 from fkrare.problems.regions import Above, Region
+from fkrare.problems.static import drawing
 from fkrare.problems.subsolutions import Subsolution
 from fkrare.typing import Floats, Function, State
 
@@ -133,6 +134,51 @@ class Problem:
         self._check_ending()
         self._check_parameters()
         self._check_state(self.state_shape)
+
+    @staticmethod
+    def static(
+        inputs: Any,
+        *,
+        reach: Region | Function,
+        parameters: dict[str, Any] | None = None,
+    ) -> "Problem":
+        """The probability that some random inputs are in a set, with no process.
+
+        The result's `hits` are the inputs, given the event.
+
+        Parameters
+        ----------
+        inputs : function of `rng`, frozen law of `scipy.stats`, or list of such laws
+            Those in a list are independent, and the state has their values in order. A law may be
+            `multivariate_normal` or `multivariate_t`.
+        reach : Region or predicate
+            The event, such as `fk.Below(0, limit_state)`.
+        parameters : dict, optional
+            Values that the functions take by name.
+
+        Returns
+        -------
+        Problem
+            A chain of one step, which draws the inputs.
+
+        Examples
+        --------
+        >>> import fkrare as fk
+        >>> from scipy import stats
+        >>> strength, load = stats.norm(8, 1), stats.norm(1, 1)
+        >>> breaks = fk.Problem.static([strength, load], reach=fk.Below(0, lambda x: x[0] - x[1]))
+        >>> print(f"{fk.estimate(breaks, rel_error=0.02, rng=1).value:.0e}")
+        4e-07
+        """
+        chain, start = drawing(inputs, _parameters(parameters))
+        return Problem(
+            chain, start=start, reach=reach, horizon=1, at_horizon=True, parameters=parameters
+        )
+
+    @property
+    def reads_hits(self) -> bool:
+        """Whether the answer depends on where and when the target is entered."""
+        return False
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:

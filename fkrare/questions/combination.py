@@ -9,7 +9,16 @@ import numpy as np
 from fkrare.contracts.question import Question
 from fkrare.errors import OptionError
 from fkrare.problems.problem import Problem
-from fkrare.questions.parts import Part, Plan, Progress, Quota, first_sentence, more
+from fkrare.questions.parts import (
+    Part,
+    Plan,
+    Progress,
+    Quota,
+    first_sentence,
+    freedom_of,
+    more,
+    neediest,
+)
 from fkrare.results.readout import Readout, Unseen
 from fkrare.results.uncertainty import Measurement, exponential
 from fkrare.typing import Floats
@@ -45,18 +54,9 @@ class Combination(Plan):
             waiting = (k for k in range(len(self._parts)) if k not in known)
             return Quota(float(min(waiting, key=lambda k: not self._parts[k].plain)))
         parts = [known[key] for key in sorted(known)]
-        variances = self._variances(parts)[0]
-        going = np.array([not each.finished for each in parts]) & (variances > 0)
-        if variances.sum() <= aim**2 or not going.any():
+        if (needed := neediest(self._variances(parts)[0], parts, aim)) is None:
             return None
-        costs = np.array([each.effort + 1.0 for each in parts])
-        # Neyman's allocation: each part's replicates are multiplied by a factor in proportion to
-        # the root of its variance over its cost. The factors are scaled to meet the aim.
-        weights = np.where(going, np.sqrt(variances / costs), 0.0)
-        allowed = aim**2 - variances[~going].sum()
-        factors = weights * (weights @ costs) / max(allowed, 1e-200)
-        most_needed = int(np.argmax(weights))
-        return more(float(most_needed), parts[most_needed], factors[most_needed])
+        return more(float(needed[0]), parts[needed[0]], needed[1])
 
     def reading(self, known: Mapping[float, Progress]) -> Readout | None:
         if len(known) < len(self._parts):
@@ -73,7 +73,6 @@ class Combination(Plan):
             )
         spread, *errors = np.sqrt(variances.sum(axis=1)).tolist()
         spread = spread if math.isfinite(centre) else math.inf
-        weighted = np.square(variances[0]) @ [1 / each.freedom for each in parts]
         # The main part is the one, run by the algorithm if any is, that the answer depends on most.
         ranks = [
             (progress.replicates > 0, not part.plain, abs(derivative))
@@ -86,7 +85,7 @@ class Combination(Plan):
             name=name,
             centre=float(centre),
             spread=spread,
-            freedom=min(spread**4 / weighted, 1e6) if weighted else 1e6,  # Satterthwaite's
+            freedom=freedom_of(variances[0], [each.freedom for each in parts]),
             rel_error=spread,
             log_probability=float(centre) if question.is_probability else None,
             main=float(ranks.index(max(ranks))),

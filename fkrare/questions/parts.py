@@ -1,13 +1,14 @@
 """What the runner and a question tell each other: parts to run, and what was found of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import attrs
 import numpy as np
 
 from fkrare.contracts.algorithm import Algorithm
+from fkrare.contracts.question import Asked
 from fkrare.feynman_kac.batch import Batch
 from fkrare.kernels.kernel import Kernel
 from fkrare.kernels.pilot import Pilot
@@ -117,6 +118,41 @@ class Plan(ABC):
     @abstractmethod
     def reading(self, known: Mapping[float, Progress]) -> Readout | None:
         """The answer so far, if there is one."""
+
+
+class Planned(Asked, ABC):
+    """A question with a plan of its own, which chooses its parts as it goes."""
+
+    __slots__ = ()
+
+    def survey(self, kernel: Pilot, rng: np.random.Generator) -> Mapping[str, Floats]:
+        """As `Question.survey`."""
+        return {}
+
+    @abstractmethod
+    def plan(self, found: Mapping[str, Floats]) -> Plan: ...
+
+
+def neediest(variances: Floats, parts: Sequence[Progress], aim: float) -> tuple[int, float] | None:
+    """The part to run next, and the factor on its replicates, for the variances to sum to aim².
+
+    This is Neyman's allocation: each part's factor is in proportion to the root of its variance
+    over its cost. It is None if the aim is met, or if no part can help.
+    """
+    going = np.array([not each.finished for each in parts]) & (variances > 0)
+    if variances.sum() <= aim**2 or not going.any():
+        return None
+    costs = np.array([each.effort + 1.0 for each in parts])
+    weights = np.where(going, np.sqrt(variances / costs), 0.0)
+    allowed = aim**2 - variances[~going].sum()
+    most = int(np.argmax(weights))
+    return most, weights[most] * (weights @ costs) / max(allowed, 1e-200)
+
+
+def freedom_of(variances: Floats, freedoms: Sequence[float]) -> float:
+    """The degrees of freedom of a sum of variances, by Satterthwaite's formula."""
+    weighted = np.square(variances) @ [1 / each for each in freedoms]
+    return float(min(variances.sum() ** 2 / weighted, 1e6)) if weighted else 1e6
 
 
 def more(key: float, progress: Progress, factor: float) -> Quota:

@@ -1,31 +1,29 @@
 """How large: the level that is passed with a given probability."""
 
-import math
-import numbers
 from collections.abc import Mapping
-from typing import cast
 
 import attrs
 import numpy as np
 
-from fkrare.contracts.algorithm import Algorithm
-from fkrare.contracts.question import Asked
-from fkrare.errors import ProblemError
-from fkrare.kernels.forks import for_problem
-from fkrare.kernels.meter import charged
+from fkrare.contracts.question import Asked, problem_of
+from fkrare.errors import SimulationError
 from fkrare.kernels.pilot import Pilot
-from fkrare.problems.derived import derived
 from fkrare.problems.problem import Problem
-from fkrare.problems.regions import Above, Below
-from fkrare.questions.parts import Part, Trial
-from fkrare.typing import Floats, Numeric
-
-_PATHS, _TRIES, _EFFORT = 400, 30, 3e8
-"""The survey's plain paths in one try, its most tries, and its budget in nominal nanoseconds."""
-_FIRST_CHANCE = 0.03
-"""The search begins at a height that plain paths pass about this often: a dozen of 400 do."""
-_SEEN, _SEEN_EFFORT = 30, 1e9
-"""Replicates with hits, in which to see the lowest score that paths enter the target with."""
+from fkrare.questions import heights
+from fkrare.questions.composite import (
+    NOMINAL,
+    ROUGH,
+    Asker,
+    Composite,
+    Outcome,
+    tighter,
+    warnings_of,
+)
+from fkrare.questions.long_run import SteadyState
+from fkrare.questions.parts import Plan, Planned
+from fkrare.questions.search import Search
+from fkrare.results.readout import Readout
+from fkrare.typing import Floats
 
 
 @attrs.frozen(eq=False)
@@ -39,8 +37,9 @@ class Quantile(Asked):
 
     Parameters
     ----------
-    problem : Problem
-        Its `reach` is an `Above` or a `Below`, whose own level is only a first guess.
+    problem : Problem or SteadyState
+        Its `reach` or its `inside` is an `Above` or a `Below`, whose own level is only a first
+        guess.
     probability : float
         The probability that is allowed, between 0 and 1.
 
@@ -56,94 +55,66 @@ class Quantile(Asked):
     14.0
     """
 
-    problem: Problem
+    problem: Problem | SteadyState
     probability: float
 
     def __attrs_post_init__(self) -> None:
-        if not isinstance(self.problem, Problem):
-            raise ProblemError(f"A Quantile is of an fk.Problem, not of {self.problem!r}.")
-        if not isinstance(self.problem.reach, Above | Below):
-            raise ProblemError(
-                "A Quantile moves the level of `reach`, which must be an fk.Above or an fk.Below. "
-                "For both sides, take the absolute value in its score."
-            )
-        if not (isinstance(self.probability, numbers.Real) and 0 < self.probability < 1):
-            raise ProblemError(f"probability must be between 0 and 1, not {self.probability!r}.")
+        heights.require_levels(self.problem, "Quantile")
+        heights.require_probability(self.probability)
 
 
-def sign_of(problem: Problem) -> float:
-    """A level times this is a *height*, which grows with the rarity."""
-    return -1.0 if isinstance(problem.reach, Below) else 1.0
-
-
-def _reach_of(problem: Problem) -> Above | Below:
-    return cast(Above | Below, problem.reach)  # a Quantile accepts no other
-
-
-def at_height(problem: Problem, height: float) -> Problem:
-    reach = _reach_of(problem)
-    moved = attrs.evolve(problem, reach=attrs.evolve(reach, level=sign_of(problem) * height))
-    object.__setattr__(moved, "name", problem.name)
-    return moved
-
-
-def survey(question: Quantile, kernel: Pilot, rng: np.random.Generator) -> Mapping[str, Floats]:
-    """From plain paths: a height that is usual, one to begin at, and some that are attained."""
-    problem = kernel.problem
-    reach = _reach_of(problem)
-    guess = height = sign_of(problem) * reach.level
-    chance = max(question.probability, _FIRST_CHANCE)
-    budget = kernel.effort + _EFFORT
-    for _ in range(_TRIES):
-        # At a horizon, every path enters a target that is low enough, with its last score.
-        level = sign_of(problem) * (-1e300 if problem.at_horizon else height)
-        plain = derived(problem, reach=attrs.evolve(reach, level=level), importance=None)
-        paths = for_problem(kernel, plain)
-        starts = paths.start(_PATHS // (8 if kernel.execution == "uncompiled" else 1), rng)
-        ends = paths.advance(starts, math.inf, rng)
-        peaks = ends.importance if problem.at_horizon else ends.peaks
-        if problem.at_horizon or ends.reached.mean() <= chance or kernel.effort > budget:
-            break
-        # Too many paths were stopped by the target to show the tail, so it is moved three times as
-        # far from the start.
-        lowest = starts.peaks[starts.peaks > -math.inf].min()
-        height = max(
-            lowest + 3 * (height - lowest), lowest + (abs(lowest) or 1.0) * (height <= lowest)
-        )
-    if not len(peaks := peaks[peaks > -math.inf]):
-        peaks = np.array([guess - (abs(guess) or 1.0)])
-    shares = min(0.3, (1 - question.probability) / 3), 1 - chance
-    usual, first = np.quantile(peaks, shares, method="lower")
-    first = next(x for x in (first, peaks.max(), guess, usual + (abs(usual) or 1.0)) if x > usual)
-    # A peak that two paths share is an atom of the law, and so a point of a lattice.
-    values, counts = np.unique(peaks, return_counts=True)
-    return {
-        "heights": np.array([usual, first]),
-        "atoms": values[counts > 1] if problem.process.piecewise_constant else values[:0],
-    }
+def as_run(question: Asked) -> Asked:
+    """What the runner answers in its place. A quantile takes one of two forms."""
+    if not isinstance(question, Quantile):
+        return question
+    if isinstance(question.problem, Problem):
+        return QuantileOfProblem(question.problem, question.probability)
+    return QuantileOfLongRun(question.problem, question.probability)
 
 
 @attrs.frozen(eq=False)
-class AtHeight(Part):
-    """Its trial is the lowest height of its hits, if that is one which many of them share."""
+class QuantileOfProblem(Planned):
+    """Each level that is tried is a part."""
 
-    def try_out(self, algorithm: Algorithm, kernel: Pilot, rng: np.random.Generator) -> Trial:
-        problem, began = kernel.problem, kernel.effort
-        if not problem.process.piecewise_constant:
-            return ()
-        reach = _reach_of(problem)
-        heights = list[Numeric]()
-        seen = 0
-        launched = 0
-        while seen < _SEEN and charged(kernel.effort - began, launched) < _SEEN_EFFORT:
-            count = min(launched + 1, 2**16)
-            if (hits := algorithm.run(kernel, count, rng).hits) is None:
-                return ()
-            some = hits.particles[rng.permutation(len(hits))[: 10 * _SEEN]]
-            pairs = zip(some.states, some.times, strict=True)
-            heights += [reach.importance(problem.evaluate(reach.score, *x).item()) for x in pairs]
-            seen = seen + len(set(hits.replicate))
-            launched = launched + count
-        # Sums of decimals differ in their last digits.
-        rounded = sorted(float(f"{each:.13g}") for each in heights)
-        return (rounded[0],) if len(rounded) > 1 and rounded[0] == rounded[1] else ()
+    problem: Problem
+    probability: float
+
+    def survey(self, kernel: Pilot, rng: np.random.Generator) -> Mapping[str, Floats]:
+        return heights.survey(self.probability, kernel, rng)
+
+    def plan(self, found: Mapping[str, Floats]) -> Plan:
+        return Search(self.problem, self.probability, found, fills=True)
+
+
+@attrs.frozen(eq=False)
+class QuantileOfLongRun(Composite):
+    """Each level that is tried is a question of its own."""
+
+    problem: SteadyState
+    probability: float
+
+    def answer(self, asker: Asker, aim: float) -> Readout:
+        return searched(self.problem, self.probability, asker, aim)[0]
+
+
+def searched(
+    question: Problem | SteadyState,
+    probability: float,
+    asker: Asker,
+    aim: float,
+    earlier_runs: Mapping[float, Outcome] | None = None,
+) -> tuple[Readout, dict[float, Outcome]]:
+    """The quantile, and by their heights the outcomes that it was found from."""
+    survey = heights.survey if isinstance(question, Problem) else heights.survey_long_run
+    found = survey(probability, *asker.pilot())
+    search = Search(problem_of(question), probability, found, fills=False)
+    outcomes = dict(earlier_runs or {})
+    while quota := search.next_quota(known := {k: x.progress for k, x in outcomes.items()}, aim):
+        height = quota.key
+        earlier = outcomes.get(height)
+        error = tighter(earlier, quota.replicates / NOMINAL) if earlier else max(aim, ROUGH)
+        outcomes[height] = asker.ask(height, heights.at_height(question, height), error)
+    if (reading := search.reading(known)) is None:
+        raise SimulationError("No level could be read from the runs. Allow more replicates.")
+    used = [each for height, each in outcomes.items() if height not in reading.unused]
+    return attrs.evolve(reading, warnings=(*reading.warnings, *warnings_of(used))), outcomes

@@ -13,8 +13,9 @@ import attrs
 import numpy as np
 
 from fkrare.errors import SimulationError
+from fkrare.problems.problem import Problem
+from fkrare.questions.heights import AtHeight, at_height, sign_of
 from fkrare.questions.parts import Part, Plan, Progress, Quota, first_sentence, more
-from fkrare.questions.quantile import AtHeight, Quantile, at_height, sign_of
 from fkrare.results.readout import Readout, Threshold, Unseen, one_per_level
 from fkrare.typing import Floats
 
@@ -61,9 +62,13 @@ class _Point:
 class Search(Plan):
     """The plan for a quantile. A part's key is its height, a level signed to grow with rarity."""
 
-    def __init__(self, question: Quantile, found: Mapping[str, Floats]) -> None:
-        self._problem = question.problem
-        self._aim = math.log(question.probability)
+    def __init__(
+        self, problem: Problem, probability: float, found: Mapping[str, Floats], *, fills: bool
+    ) -> None:
+        """If it `fills` the curve, it tries some levels for that alone."""
+        self._problem = problem
+        self._aim = math.log(probability)
+        self._fills = fills
         self._usual, self._first = found["heights"].tolist()
         self._atoms = found["atoms"]
 
@@ -87,11 +92,11 @@ class Search(Plan):
         for point in points:
             rough = point.error > max(aim, _CURVE_ERROR) and point.log > self._aim - _FLANKS[1]
             # The curve can leave out a point that warns, but the answer needs its flanks.
-            wanted = point in flanks or not point.progress.has_warnings
+            wanted = point in flanks or (self._fills and not point.progress.has_warnings)
             if rough and wanted and not point.progress.finished:
                 return more(point.key, point.progress, (point.error / _CURVE_ERROR) ** 2)
         gaps = (height for height in self._curve_gaps(points) if height not in known)
-        return next(map(Quota, gaps), None) if len(known) < _MOST_PARTS else None
+        return next(map(Quota, gaps), None) if self._fills and len(known) < _MOST_PARTS else None
 
     def _toward_the_level(self, points: list[_Point], aim: float) -> Quota | None:
         low, high = self._bracket(points)

@@ -1,12 +1,12 @@
 """From a name and options to a plugin, and back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import attrs
 
 from fkrare.contracts.algorithm import Algorithm
-from fkrare.contracts.question import Asked
+from fkrare.contracts.question import Asked, problem_of
 from fkrare.errors import FkrareError, OptionError, suggest
 from fkrare.feynman_kac.resampler import Resampler
 from fkrare.kernels.forks import compile_for_user
@@ -294,8 +294,16 @@ def _make(kind: str, spec: object, keywords: dict[str, object]) -> Any:
 def named(problem: Made, name: str) -> Made:
     """A copy of a problem or a question, whose results will bear this name."""
     made = attrs.evolve(problem)  # type: ignore[misc]
-    object.__setattr__(getattr(made, "problem", made), "name", name)
+    object.__setattr__(problem_of(made), "name", name)
     return made
+
+
+def require_options(spec: str, names: Iterable[str]) -> None:
+    """Refuse names that cannot be given to a model as further options."""
+    name, written = parse_spec(spec)
+    known = options_of(catalogue().find("model", name).factory).keys() - written.keys()
+    for key in (each for each in names if each not in known):
+        raise OptionError(f"{key!r} is not an open option of {spec}. {suggest(key, known)}")
 
 
 def _checked(

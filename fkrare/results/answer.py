@@ -47,7 +47,11 @@ class Answer(Estimate):
         """The log of `value`, which holds an answer that is too large or too small for a float."""
         if self._reading.level:
             raise OptionError("The answer is a level, which may be negative. Read `value`.")
-        return self._reading.centre
+        if self._reading.log_unit is None:
+            return self._reading.centre
+        if self._reading.centre <= 0:
+            raise OptionError("The answer is not positive, so it has no log. Read `value`.")
+        return math.log(self._reading.centre) + self._reading.log_unit
 
     @property
     def probability(self) -> float:
@@ -68,10 +72,10 @@ class Answer(Estimate):
 
     @property
     def curve(self) -> Curve:
-        """For a quantile, the probability against the level."""
-        if self._reading.level is None:
-            raise OptionError("Only the answer to an fk.Quantile has a curve.")
-        return self._reading.level.curve
+        """For a quantile, a shortfall or a tail, the probability against the level."""
+        if self._reading.curve is None:
+            raise OptionError("Only an fk.Quantile, an fk.Shortfall or an fk.Tail has a curve.")
+        return self._reading.curve
 
     def confidence_interval(self, confidence: float = 0.95) -> Interval:
         """Compute a confidence interval for `value`.
@@ -103,7 +107,7 @@ class Answer(Estimate):
             The image file to write. By default the figure is only returned.
         panels : list of str, optional
             Any of "curve", "convergence", "levels", "survival" and "trajectories". The default is
-            all that the answer has data for, or for a quantile its curve and any trajectories.
+            all that the answer has data for, or else its `curve` and any trajectories.
 
         Returns
         -------
@@ -129,9 +133,9 @@ class Answer(Estimate):
         Returns
         -------
         str
-            A row for the answer and for each other quantity, or for a quantile its curve.
+            A row for the answer and for each other quantity, or for a quantile or a tail its curve.
         """
-        if self._reading.level:
+        if self._reading.curve and self._reading.log_unit is None:
             curve = self.curve
             names = ("level", "probability", "log_probability", "rel_error")
             columns = curve.levels, curve.probabilities, curve.log_probabilities, curve.rel_errors
@@ -164,6 +168,15 @@ class Answer(Estimate):
         if self._reading.level and self.log_probability is not None:
             chance = format_log(self.log_probability, significant_digits(self.rel_error))
             rows.append(("probability", chance + format_error(self.rel_error)))
+        if (tail := self._reading.tail) and self._reading.log_unit is None:
+            columns = tail.levels, tail.log_probabilities, tail.rel_errors
+            rows += [
+                (
+                    f"at {level:.6g}",
+                    format_log(log, significant_digits(error)) + format_error(error),
+                )
+                for level, log, error in zip(*columns, strict=True)
+            ]
         return rows + [(n.replace("_", " "), str(each)) for n, each in self.quantities.items()]
 
 

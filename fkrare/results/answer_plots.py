@@ -23,7 +23,7 @@ def painters(reading: Readout, history: Floats) -> Painters:
     converging = functools.partial(_convergence, reading, history.reshape(-1, 3))
     return {
         "convergence": converging if history.size else None,
-        "curve": functools.partial(_curve, reading) if reading.level else None,
+        "curve": functools.partial(_curve, reading) if reading.curve else None,
         "timing": None,
     }
 
@@ -34,6 +34,8 @@ def _convergence(reading: Readout, history: Floats, axes: "Axes") -> None:
     name = label(reading.name.replace("_", " "))
     if reading.level:
         values = reading.level.at(ends)
+    elif reading.log_unit is not None:
+        values = ends * math.exp(reading.log_unit)
     else:
         values = np.exp(ends - reading.centre)
         name = f"{name} / {format_log(reading.centre)}"
@@ -44,12 +46,16 @@ def _convergence(reading: Readout, history: Floats, axes: "Axes") -> None:
 
 
 def _curve(reading: Readout, axes: "Axes") -> None:
-    assert reading.level is not None
-    curve, aim = reading.level.curve, reading.level.log_aim
+    curve = reading.curve
+    assert curve is not None
     low, high = (each / _DECADE for each in curve.log_band)
     axes.plot(curve.levels, curve.log_probabilities / _DECADE, "o-", markersize=3, linewidth=0.8)
     axes.fill_between(curve.levels, low, high, alpha=0.35, label="95% intervals")
-    axes.axhline(aim / _DECADE, color="0.4", linestyle=":", label=f"probability {format_log(aim)}")
-    axes.axvline(reading.value, color="C3", linestyle="--", label=f"level {reading}")
+    if reading.level:
+        aim = reading.level.log_aim
+        text = f"probability {format_log(aim)}"
+        axes.axhline(aim / _DECADE, color="0.4", linestyle=":", label=text)
+    if reading.log_unit is not None or reading.level:
+        axes.axvline(reading.value, color="C3", linestyle="--", label=f"{reading.name} {reading}")
     axes.set(xlabel="level", ylabel="log10 probability", title="Probability against level")
     axes.legend()

@@ -133,6 +133,22 @@ class Readout:
     step_bias: float | None = None
     """As `Estimate.step_bias`. It is a part of `rel_error`, and so of `spread`."""
     unseen: Unseen | None = None
+    log_unit: float | None = None
+    """If the answer may have either sign. It is then itself normal, in units of this one's exp."""
+    tail: Curve | None = None
+    """The probability against the level, for an answer that is not itself a level."""
+
+    @property
+    def curve(self) -> Curve | None:
+        return self.level.curve if self.level else self.tail
+
+    def in_units(self, log_unit: float) -> "Readout":
+        """The same answer in another unit, if it has one."""
+        if self.log_unit is None:
+            return self
+        factor = math.exp(self.log_unit - log_unit)
+        centre, spread = factor * self.centre, factor * self.spread
+        return attrs.evolve(self, centre=centre, spread=spread, log_unit=log_unit)
 
     def with_unseen(self, unseen: Unseen | None) -> "Readout":
         """The same reading, with this in place of the `unseen` that it has."""
@@ -151,10 +167,14 @@ class Readout:
 
     @property
     def value(self) -> float:
+        if self.log_unit is not None:
+            return self.centre * exponential(self.log_unit)
         return float(self.level.at(self.centre)) if self.level else exponential(self.centre)
 
     @property
     def std_error(self) -> float:
+        if self.log_unit is not None:
+            return self.spread * exponential(self.log_unit)
         if self.level is None or math.isinf(self.spread):
             return math.inf if math.isinf(self.spread) else self.spread and self.value * self.spread
         # On a lattice the level is a step function of the centre, so its root mean square error is
@@ -168,6 +188,9 @@ class Readout:
         unseen = self.unseen or Unseen()
         low = self.centre - quantile * without(self.spread, unseen.above)
         high = self.centre + quantile * without(self.spread, unseen.below)
+        if self.log_unit is not None:
+            unit = exponential(self.log_unit)
+            return PlainInterval.between(low * unit, high * unit)
         if self.level:
             return PlainInterval.between(*sorted(float(self.level.at(x)) for x in (low, high)))
         highest = math.inf if self.log_probability is None else 0.0
@@ -176,6 +199,8 @@ class Readout:
         return Interval(min(low, highest), min(high, highest))
 
     def __str__(self) -> str:
+        if self.log_unit is not None:
+            return str(Measurement(self.value, self.std_error))
         if self.level:
             error = self.std_error
             return str(Measurement(self.value, error)) if error > 1e-9 else f"{self.value:.10g}"
@@ -192,13 +217,14 @@ def pooled(readings: Sequence[Readout], weights: Floats) -> Readout:
         parts = weights @ [attrs.astuple(each.unseen or Unseen()) for each in readings]
         sampled = [each.with_unseen(None) for each in readings]
         return pooled(sampled, weights).with_unseen(Unseen(*parts.tolist()))
+    readings = [each.in_units(readings[0].log_unit or 0.0) for each in readings]
     first = readings[0]
     centres, spreads, errors = np.transpose([(r.centre, r.spread, r.rel_error) for r in readings])
     centre = float(weights @ centres)
     shares = weights
     level = first.level
     # The values are averaged, and not their logs, which would bias the mean downward.
-    if level is None and (scale := centres.max()) > -math.inf:
+    if level is None and first.log_unit is None and (scale := centres.max()) > -math.inf:
         shares = weights * np.exp(centres - scale)
         centre = scale + math.log(shares.sum())
         shares = shares / shares.sum()
@@ -212,6 +238,9 @@ def pooled(readings: Sequence[Readout], weights: Floats) -> Readout:
         log_probability=None if first.log_probability is None else float(centre),
         quantities={n: _mean([r.quantities[n] for r in readings], weights) for n in names},
     )
+    if first.tail is not None:
+        sign = math.copysign(1, first.tail.levels[-1] - first.tail.levels[0])
+        return attrs.evolve(merged, tail=_joined([x.tail for x in readings if x.tail], sign))
     if level is None:
         return merged
     curve = _joined([each.level.curve for each in readings if each.level], level.sign)

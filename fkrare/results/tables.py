@@ -4,7 +4,9 @@ import csv
 import html
 import io
 from collections.abc import Iterable, Sequence
+from typing import Any
 
+from fkrare.errors import OptionError
 from fkrare.results.text import printable
 
 
@@ -20,6 +22,15 @@ def _cell(value: object) -> object:
     text = printable(value)
     # A spreadsheet would run a cell that begins like this as a formula.
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def as_frame(rows: Sequence[Sequence[object]]) -> Any:
+    """The first row has the names of the columns."""
+    try:
+        import pandas
+    except ImportError:
+        raise OptionError("A data frame needs pandas: pip install pandas") from None
+    return pandas.DataFrame(rows[1:], columns=rows[0])
 
 
 def as_html(rows: Iterable[Sequence[str]]) -> str:

@@ -9,31 +9,28 @@ from concurrent.futures import Executor
 import attrs
 import numpy as np
 
-from fkrare.compiler.witness import Mismatch
 from fkrare.contracts.algorithm import Algorithm
-from fkrare.contracts.question import Question
+from fkrare.contracts.question import Asked, problem_of
 from fkrare.errors import FkrareWarning, OptionError
 from fkrare.identity.fingerprints import fingerprint_of
-from fkrare.problems.problem import Problem, mismatches_of
-from fkrare.questions.quantile import Quantile
+from fkrare.problems.problem import Problem
 from fkrare.registry import lookup
 from fkrare.results.estimate import Estimate
+from fkrare.results.learned import StoredImportance
 from fkrare.running.checkpoints.checkpoint import (
     Checkpoint,
 )
-from fkrare.running.phases.runner import Runner
+from fkrare.running.phases.composing import answered
 from fkrare.running.state.request import Request
-from fkrare.running.state.step_bias import with_warning
 from fkrare.running.state.stopping import StoppingRule, positive
 from fkrare.running.workers.job import SEED_BITS
 from fkrare.running.workers.pool import DaskClient, Workers
-from fkrare.running.workers.scheduler import Scheduler
 from fkrare.stepping.backend import PathBackend
 from fkrare.typing import FilePath, Seed
 
 
 def estimate(
-    problem: Problem | Question | Quantile,
+    problem: Problem | Asked,
     algorithm: str | Algorithm = "auto",
     backend: str | PathBackend = "auto",
     *,
@@ -56,7 +53,7 @@ def estimate(
 
     Parameters
     ----------
-    problem : Problem, SteadyState, FirstPassage, Quantile or other Question
+    problem : Problem, or another question such as a SteadyState or a Quantile
         What to estimate.
     algorithm : str or Algorithm, default "auto"
         The estimator: a name with options, as in `"splitting:ratio=4"`, or what `fk.algorithm`
@@ -136,38 +133,66 @@ def estimate(
     50
     """
     rule = StoppingRule.of(rel_error, replicates, max_time)
+    result, warned = run(
+        problem,
+        algorithm,
+        backend,
+        rule,
+        rng,
+        workers,
+        executor,
+        checkpoint,
+        progress,
+        hits,
+        trajectories,
+    )
+    for warning in (each for each in result.warnings if each not in warned):
+        warnings.warn(warning, FkrareWarning, stacklevel=2)
+    return result
+
+
+def run(
+    problem: Problem | Asked,
+    algorithm: str | Algorithm,
+    backend: str | PathBackend,
+    rule: StoppingRule,
+    rng: Seed,
+    workers: int | None,
+    executor: Executor | DaskClient | None,
+    checkpoint: FilePath | None,
+    progress: bool | None,
+    hits: int | None = None,
+    trajectories: int | None = None,
+    nearby: StoredImportance | None = None,
+) -> tuple[Estimate, list[str]]:
+    """The result, and those of its warnings that have been issued."""
     hits = positive(hits, "hits", whole=True)
     trajectories = positive(trajectories, "trajectories", whole=True)
     if progress not in (None, True, False):
         raise OptionError(f"progress must be True, False or None, not {progress!r}.")
     pools = functools.partial(Workers, positive(workers, "workers", whole=True), executor)
-    question = problem if isinstance(problem, Question | Quantile) else None
-    own = lookup.require_problem(question.problem if question else problem)
-    mismatches = mismatches_of(own)
+    question = problem if isinstance(problem, Asked) else None
+    own = lookup.require_problem(problem_of(problem))
     with Checkpoint(checkpoint) as opened:
         fingerprint = fingerprint_of(problem)
-        saved = opened.header
-        seed = saved.seed if saved and rng is None else seed_of(rng)
+        seed = opened.header.seed if opened.header and rng is None else seed_of(rng)
         request = Request(
-            own, question, fingerprint, algorithm, backend, rule, seed, hits, trajectories, progress
+            own,
+            question,
+            fingerprint,
+            algorithm,
+            backend,
+            rule,
+            seed,
+            hits,
+            trajectories,
+            progress,
+            nearby,
         )
-        if saved and saved.mismatches and saved.fingerprint == fingerprint:
-            mismatches |= saved.mismatches
-        while True:
-            try:
-                scheduler = Scheduler(pools(), opened.journal)
-                result = with_warning(Runner(request, opened, scheduler).result())
-                break
-            except Mismatch as mismatch:
-                # The guard found that compiled code differs from the user's function. Nothing so
-                # far can be trusted, so the run starts again with that function left to Python.
-                role, reason = mismatch.args
-                mismatches[role], opened.saved = reason, None
+        result = answered(request, opened, pools)
     if opened.warning:
         result = attrs.evolve(result, warnings=(*result.warnings, opened.warning))
-    for warning in (each for each in result.warnings if each not in request.issued):
-        warnings.warn(warning, FkrareWarning, stacklevel=2)
-    return result
+    return result, request.issued
 
 
 def seed_of(rng: object) -> int:

@@ -10,6 +10,7 @@ from types import FrameType
 
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate
+from fkrare.results.scan import Scan
 
 _DEFAULTS: dict[int, Callable[[int, FrameType | None], object] | signal.Handlers] = {
     signal.SIGINT: signal.default_int_handler,
@@ -34,13 +35,13 @@ class Interrupted(KeyboardInterrupt):
         self.estimate = estimate
 
 
-def leaving(error: BaseException, result: Estimate | Comparison | None) -> None:
+def leaving(error: BaseException, result: Estimate | Comparison | Scan | None) -> None:
     """Let the error that ends a run carry what was known by then, for the command to save."""
     vars(error)["_so_far"] = result
 
 
-def left_by(error: BaseException) -> Estimate | Comparison | None:
-    found: Estimate | Comparison | None = vars(error).get("_so_far")
+def left_by(error: BaseException) -> Estimate | Comparison | Scan | None:
+    found: Estimate | Comparison | Scan | None = vars(error).get("_so_far")
     return found
 
 

@@ -106,6 +106,7 @@ def _merged_answers(results: tuple[Answer, ...], totals: dict[str, Any]) -> Answ
     """
     readings = list(map(reading_of, results))
     works = np.array([x.work + 1.0 for x in results])
+    readings = [each.in_units(readings[0].log_unit or 0.0) for each in readings]
     ends = range(1, len(results) + 1)
     so_far = [pooled(readings[:end], works[:end] / works[:end].sum()) for end in ends]
     history = np.column_stack([works.cumsum(), [(x.centre, x.spread) for x in so_far]])

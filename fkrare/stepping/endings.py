@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from fkrare.compiler.graph.traced import Traced, flag, real, where
+from fkrare.problems.derived import Derived
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Region
 from fkrare.stepping.position import Move, Position
@@ -37,6 +38,10 @@ def absorption(there: Position, move: Move, armed: Truth) -> tuple[Truth, Truth,
             "`reach` and `before` overlap: a path is in both. Make them disjoint.",
         )
     reached = reached_within | (in_reach & _NOT(crossed))
+    if isinstance(problem, Derived) and problem.least_payoff:
+        payoff = there.evaluate(problem.payoff, (), when=reached)
+        crossed = crossed | reached
+        reached = reached & (abs(payoff) >= problem.least_payoff)
     # A backend also fails a path that can move no more, which would otherwise never end.
     stuck = problem.excursion and there.time >= math.inf
     return reached, _NOT(reached) & (crossed | barred | expired | stuck), in_before | failed_within

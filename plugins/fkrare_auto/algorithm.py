@@ -5,6 +5,7 @@ candidate is tried only if trying it costs less than the best so far is predicte
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_cooling import Cooling, Descent, descend, has_one_route, searcher, step_of
-from fkrare_learning import Learned
+from fkrare_learning import CrossEntropy, Learned
 from fkrare_solve import Solve
 from fkrare_splitting import best_splitting
 
@@ -25,6 +26,8 @@ _PLAIN_PATHS, _PLAIN_COST, _ENOUGH_HITS = 2**14, 1e7, 8
 """The most paths and cost of a trial of plain Monte Carlo, and the hits that make it credible."""
 _LEARNING_COST, _UNCOMPILED_LEARNING_COST = 1e9, 1e11
 """About what the searches and the rounds of learning cost."""
+_CARRYING_COST = 3e8
+"""About what it costs to search, and to audit what was learned for a like problem."""
 _TRYING_COST, _SIMULATION_COST, _REPLICATE_COST = 2e8, 3e9, 1e5
 """What a try at solving may always cost; and about what a simulation costs before its replicates,
 and for a relative variance of 1."""
@@ -107,8 +110,14 @@ def _candidates(kernel: fk.Pilot, rng: np.random.Generator) -> Iterator[Candidat
     problem = kernel.problem
     slow = kernel.execution == "uncompiled"
     certain = problem.has_importance and has_one_route(problem)
-    if not (slow and certain):
-        yield from _plain(kernel, rng)
+    learns = Learned().refusal(problem, kernel.backend) is None
+    search = functools.cache(lambda: descend(searcher(kernel), rng))
+    plain = [] if slow and certain else list(_plain(kernel, rng))
+    if kernel.nearby and learns and not slow and all(cost > _CARRYING_COST for _, cost in plain):
+        carried = Learned().carrying(kernel, search(), rng)
+        if carried and (cost := carried.effort(kernel.rel_error)) < _LEARNING_COST:
+            yield carried, cost
+    yield from plain
     rival = math.inf
     is_split = False
     if certain:
@@ -116,9 +125,12 @@ def _candidates(kernel: fk.Pilot, rng: np.random.Generator) -> Iterator[Candidat
         for splitting, rival in _splitting(kernel, None, budget, rng):
             is_split = True
             yield splitting, 0.0 if problem.scales else rival
-    descent = descend(searcher(kernel), rng)
+    descent = search()
+    if problem.process.discrete_time and problem.horizon == 1:
+        is_split = True  # one step has no levels on its way, and no state to learn the value of
+        yield from _fitted(kernel, descent, rng)
     # Learning takes too many steps to be the first resort where each is slow.
-    if slow and not (descent.lags or certain):
+    if slow and not (descent.lags or certain or is_split):
         is_split = True
         for splitting, rival in _splitting(kernel, descent, math.inf, rng):
             yield splitting, rival
@@ -126,13 +138,22 @@ def _candidates(kernel: fk.Pilot, rng: np.random.Generator) -> Iterator[Candidat
         cooling = Cooling().following(descent, kernel.rel_error)
         finer = step_of(searcher(kernel)) / step_of(kernel)
         yield cooling, finer * cooling.effort(kernel.rel_error)
-    if Learned().refusal(problem, kernel.backend) is None:
+    if learns:
         learned = Learned().following(kernel, descent, rng, rival)
         yield learned, (cost := learned.effort(kernel.rel_error))
         if cost > (_HOPELESS if descent.lags and not certain else _POOR) and not is_split:
             yield from _splitting(
                 kernel, None if certain else descent, math.inf if slow else cost, rng
             )
+
+
+def _fitted(kernel: fk.Pilot, descent: Descent, rng: np.random.Generator) -> Iterator[Candidate]:
+    """Importance sampling of the whole tape, if a search that is in good order bears it out."""
+    if descent.lags or CrossEntropy().refusal(kernel.problem, kernel.backend):
+        return
+    fitted = CrossEntropy().following(kernel, descent, rng)
+    if fitted and not fitted.doubts(kernel, rng):
+        yield fitted, fitted.effort(kernel.rel_error)
 
 
 def _splitting(

@@ -60,7 +60,8 @@ class Exact(fk.PathBackend):
     def resolve(self, problem: fk.Problem) -> fk.PathBackend:
         timed = problem.horizon is not None and not problem.at_horizon
         cheap = problem.state_size == 1
-        return self if self.locate is not None else attrs.evolve(self, locate=timed or cheap)
+        locate = timed or cheap or problem.reads_hits
+        return self if self.locate is not None else attrs.evolve(self, locate=locate)
 
     def why_hits_are_blurred(self) -> str | None:
         return None if self.locate else "the backend exact finds them only with locate=true"

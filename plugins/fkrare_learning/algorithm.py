@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import fkrare as fk
 from fkrare.typing import Floats
 from fkrare_cooling import UNCHECKED, Descent, descend, searcher, step_of
-from fkrare_learning.importance import LearnedImportance
+from fkrare_learning.importance import LearnedImportance, moved_to
 from fkrare_learning.migration import Earlier, is_earlier
 from fkrare_learning.scores import Scores
 
@@ -133,6 +133,38 @@ class Learned(fk.Algorithm):
             return self._knowing(
                 _kept(learn(searcher(kernel), scores, descent, rng, rival), kernel)
             )
+
+    def carrying(
+        self, kernel: fk.Pilot, descent: Descent, rng: np.random.Generator
+    ) -> "Learned | None":
+        """Take over what was learned at a near level or point, and audit it on this problem.
+
+        Parameters
+        ----------
+        kernel : Pilot
+            The pilot's kernel, whose `nearby` has what was learned.
+        descent : Descent
+            What `descend` found on `searcher(kernel)`.
+        rng : numpy.random.Generator
+            The source of all the randomness.
+
+        Returns
+        -------
+        Learned or None
+            A copy that is resolved, and whose `effort` says how well the function does here. It
+            is None if there is no function that fits this problem.
+        """
+        # The numbers may be another algorithm's, as when the point before was solved.
+        numbers = kernel.nearby or {}
+        if "plan" not in numbers or is_earlier(numbers) or not descent.is_thorough:
+            return None
+        from fkrare_learning.rounds import carried  # numba is slow to import
+
+        scores = Scores.of(kernel.problem, self.features)
+        with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+            network = moved_to(searcher(kernel), scores, numbers, rng)
+            lesson = network and carried(searcher(kernel), network, descent, rng)
+        return self._knowing(_kept(lesson, kernel)) if lesson and lesson.is_audited else None
 
     def effort(self, rel_error: float) -> float:
         assert self._importance is not None

@@ -127,7 +127,7 @@ class Fit:
             return loss, found, factors, slopes, np.sqrt(bends + math.exp(2 * DEPTH))
 
         now = tried(self.layer)
-        for _ in range(steps):
+        for _ in range(steps if len(now[-1]) else 0):  # paths of no steps give no evidence
             loss, found, factors, slopes, roots = now
             rows = found.jacobian(factors * roots)
             curvature = (rows.T @ rows).astype(float) + np.diag(decay) + memory

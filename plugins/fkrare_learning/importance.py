@@ -140,3 +140,28 @@ class LearnedImportance(ValueNetwork):
     def __repr__(self) -> str:
         time = " and t" * bool(self.features.horizon)
         return f"<learned importance of a state of shape {self.features.shape}{time}>"
+
+
+def moved_to(
+    kernel: fk.Kernel, scores: Scores, numbers: Mapping[str, Floats], rng: np.random.Generator
+) -> ValueNetwork | None:
+    """Another problem's network with this one's sets and horizon, if its features are the same."""
+    problem = kernel.problem
+    network = LearnedImportance._with_scores(numbers, scores).network
+    old = network.features
+    new = attrs.evolve(
+        old,
+        shape=problem.state_shape,
+        horizon=problem.horizon,
+        in_steps=problem.process.discrete_time,
+    )
+    draws = np.shape(numbers.get("step precisions", [[]]))[1]
+    forms = ((x.shape, x.in_steps, bool(x.horizon)) for x in (old, new))
+    if len(set(forms)) > 1 or draws != kernel.draws:
+        return None
+    try:
+        width = new.of(kernel.start(1, rng), network.numbers).shape[1]
+    except (LookupError, ValueError):  # its forecast is of other scores
+        return None
+    is_alike = width == numbers["bounds"].shape[1]
+    return attrs.evolve(network, features=new, negligible=math.inf) if is_alike else None

@@ -7,11 +7,12 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_cooling import Descent, descend
+from fkrare_cooling import Descent
 from fkrare_learning import audit, trials
+from fkrare_learning.network import ValueNetwork
 from fkrare_learning.scores import Scores
 from fkrare_learning.tracks import Tracks
-from fkrare_learning.training import Training
+from fkrare_learning.training import FIRST_COPIES, LONGEST, Training, length_of, stride_for
 from fkrare_learning.trials import TrialResult
 from fkrare_learning.window import MOST_COPIES, Window
 
@@ -26,8 +27,6 @@ _WORTH = 3.0
 """Learning goes on while the estimate would cost more than this many rounds."""
 _AGEING = 1.15
 """The handicap of a network for each later round, since those have seen more of the states."""
-_AUDITED = 8.0
-"""Over the error, this is the most paths that an audit replays."""
 _REHEARSAL = 2e6
 """Over the error, the nominal nanoseconds for which an audit tries the run itself. That is often
 longer than the run, and so meets the replicates that the run would be too short for."""
@@ -57,7 +56,7 @@ def learn(
     costs = list[float]()
     for number in range(1, _MOST_AUDITS + 1):
         # The search comes first, since the rounds may use up all the time that there is.
-        fresh = _searched(kernel, f"audit {number}", rng) if descent.is_thorough else None
+        fresh = audit.searched(kernel, f"audit {number}", rng) if descent.is_thorough else None
         if lessons and lessons[-1].is_audited and not fresh:
             break
         descents = [descent, fresh] if fresh else [descent]
@@ -84,12 +83,19 @@ def learn(
     return min(lessons, key=lambda each: each.verdict.cost(error))
 
 
-def _searched(kernel: fk.Pilot, name: str, rng: np.random.Generator) -> Descent | None:
-    try:
-        found = descend(kernel, rng, name)
-    except fk.SimulationError:
-        return None
-    return found if found.is_thorough else None
+def carried(
+    kernel: fk.Pilot, network: ValueNetwork, descent: Descent, rng: np.random.Generator
+) -> Lesson:
+    """A network that was fitted to another problem, so that this search's paths can audit it."""
+    stride = stride_for(length_of(kernel, descent.samples[-1]))
+    window = Window(descent.log_probability, stride, FIRST_COPIES, LONGEST)
+    # A poor network could make the window explode, so the first trial allows few copies.
+    first = trials.tried(kernel, network, window, 0.0, rng)[0]
+    lesson = _audited(kernel, first, descent, True, rng)
+    if not first.has_hits:
+        return lesson
+    window = attrs.evolve(window, centre=lesson.verdict.log_probability, copies=MOST_COPIES)
+    return _audited(kernel, _rehearsed(kernel, first, window, 0.0, rng), descent, True, rng)
 
 
 def _round(
@@ -153,7 +159,7 @@ def _audited(
 ) -> Lesson:
     twisted = kernel.twisted(verdict.network)
     window = verdict.window
-    tapes = descent.for_audit(math.ceil(_AUDITED / kernel.rel_error), rng)
+    tapes = descent.for_audit(audit.paths_for(kernel.rel_error), rng)
     paths = Tracks.of(twisted, tapes, window.stride)
     log_sizes = audit.known(audit.log_sizes(twisted, window, paths, rng))
     verdict = attrs.evolve(verdict, log_sizes=np.append(verdict.log_sizes, log_sizes))

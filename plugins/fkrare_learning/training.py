@@ -33,8 +33,6 @@ _HOPE, _LEAST_HOPE = 0.7, 0.1
 
 They overrate every route that hot paths take. An overrated route is soon tried and put right, where
 an underrated one never is."""
-_PATIENCE = 20
-"""A poor network may hold paths in a loop, so a replicate is given the time of so many."""
 _AHEAD, _UNDERRATED = 8, 10
 """Hot states are tried for that part of a path's length, and that part of them are fitted more."""
 _DOUBT = 3.0
@@ -45,11 +43,13 @@ _STRAYS = 0.05
 """How many of a path's steps come from the wide law that bounds the weights."""
 _STOPS, _UPDATES = 300, 1000
 """The most stops at the window on a usual path, and the most times that its twist is worked out."""
+LONGEST = 20 * _STOPS
+"""A poor network may hold paths in a loop, so a replicate is given so many stops at most."""
 _TRIAL = 5e6
 """The nominal nanoseconds for each of a trial's two samples."""
 _FIT = 3e7
 """About the nominal nanoseconds that the arithmetic of a round takes."""
-_FIRST_COPIES, _GROWTH = 5, 3
+FIRST_COPIES, _GROWTH = 5, 3
 """A young network could make the window explode, so its limit on copies grows round by round."""
 
 
@@ -98,9 +98,7 @@ class Training:
         """
         descent = descents[0]
         tapes = descent.samples[-1]
-        work = kernel.work
-        fk.TapedKernel(kernel).play(tapes)
-        length = max((kernel.work - work) / len(tapes), 1)
+        length = length_of(kernel, tapes)
         cold = _plain_tracks(kernel, tapes, length)
         warm = [x for each in descents for x in _hot_tracks(kernel, each, cold.stride)]
         hot = _states_of(warm, rng)
@@ -192,9 +190,8 @@ class Training:
         network, comparing = self._network, self.comparing
         twisted = kernel.twisted(network)
         began = kernel.effort
-        copies = min(_FIRST_COPIES * _GROWTH**self.rounds, MOST_COPIES)
-        stride = math.ceil(comparing.length / _STOPS)
-        window = Window(comparing.log_probability, stride, copies, _PATIENCE * _STOPS)
+        copies = min(FIRST_COPIES * _GROWTH**self.rounds, MOST_COPIES)
+        window = Window(comparing.log_probability, stride_for(comparing.length), copies, LONGEST)
         cold = Tracks.of(twisted, some(self.tapes, self._audited, rng), window.stride)
         log_sizes = audit.log_sizes(twisted, window, cold, rng)
         affordable = int(_TRIAL * len(log_sizes) / (kernel.effort - began))
@@ -219,6 +216,17 @@ class Training:
         rises = np.where(cold.left > 0, abs(np.diff(cold.values, prepend=0)), math.inf)
         for site, rows in (("start", cold.is_first), ("step", ~cold.is_first)):
             self.experts[site].fit(Steps.sampled(record[rows], rises[rows], rng), rng)
+
+
+def length_of(kernel: fk.Kernel, tapes: fk.Tapes) -> float:
+    """The mean number of steps in their paths."""
+    work = kernel.work
+    fk.TapedKernel(kernel).play(tapes)
+    return max((kernel.work - work) / len(tapes), 1)
+
+
+def stride_for(length: float) -> int:
+    return math.ceil(length / _STOPS)
 
 
 def _underrated(

@@ -17,8 +17,6 @@ FEWEST = 50
 """The least number of paths in a trial, of either kind."""
 _MOST_ROOTS = 2**15
 """The most replicates in a trial, which bounds its memory."""
-_LARGEST_LOG = 100.0
-"""A replicate this many nats above the answer is as good as infinite, and still fits a float."""
 _TRUST = 3
 """A trial with so many hits moves the answer half way to its own, and by at most so many nats."""
 
@@ -76,19 +74,12 @@ class TrialResult:
 
     @functools.cached_property
     def sizes(self) -> Floats:
-        """Replicates by their size, in units of the answer. At each rank it believes the larger of
-        the two samples, since either may have missed a route that the other met."""
-        own, logs = np.sort(self.log_estimates), np.sort(self.log_sizes)
-        if own[-1] > -math.inf:
-            edges = np.cumsum(np.exp(own - own[-1]))
-            ranks = (np.arange(len(logs)) + 0.5) / len(logs)
-            logs = np.maximum(logs, own[np.searchsorted(edges, ranks * edges[-1])])
-        return np.exp(np.minimum(logs - self.log_probability, _LARGEST_LOG))
+        return audit.sizes(self.log_estimates, self.log_sizes, self.log_probability)
 
     def cost(self, rel_error: float) -> float:
         """The effort of a run."""
         if not (self.has_hits and len(self.log_sizes)):
-            return self.effort * math.exp(2 * _LARGEST_LOG)
+            return self.effort * math.exp(2 * audit.LARGEST_LOG)
         return self.effort * audit.replicates_for(self.sizes, rel_error)
 
 
@@ -123,7 +114,7 @@ def predicted(twisted: fk.Kernel, rng: np.random.Generator) -> float:
 def urgency_of(tracks: Tracks, log_sizes: Floats) -> Floats:
     """For each state of the audit's paths, how much the network's error there costs."""
     errors = np.append(np.diff(tracks.particles.log_weights + tracks.values), 0)
-    usual = np.median(np.append(audit.known(log_sizes), -_LARGEST_LOG))
+    usual = np.median(np.append(audit.known(log_sizes), -audit.LARGEST_LOG))
     heavy = np.nan_to_num(log_sizes - usual) / 2
     urgency: Floats = np.nan_to_num(
         np.minimum(abs(errors), _TRUST) * np.exp(np.minimum(heavy, 2))[tracks.owners]

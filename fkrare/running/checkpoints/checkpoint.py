@@ -3,7 +3,7 @@
 import contextlib
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Self, TypeVar, cast
 
 import attrs
@@ -169,6 +169,29 @@ class Checkpoint:
         return f"{self._failure} The checkpoint lacks the latest work." if self._failure else None
 
 
+class InnerCheckpoint(Checkpoint):
+    """That of an inner question. The outer one's file holds its state, and has vouched for it."""
+
+    def __init__(
+        self,
+        outer: Checkpoint,
+        saved: Run | QuestionRun | None,
+        keep: Callable[[Run | QuestionRun, bool], object],
+    ) -> None:
+        super().__init__(None)
+        self.journal = outer.journal
+        self.saved = saved
+        self._keep = keep
+
+    def resumed(self, fresh: State, request: Request) -> State:
+        return self.save(cast(State, self.saved or fresh))
+
+    def save(self, state: State, *, if_due: bool = False) -> State:
+        self.latest = state
+        self._keep(state, if_due)
+        return state
+
+
 def _difference(saved: Run | QuestionRun, new: Run, request: Request) -> str | None:
     """What the saved run is of, if it is not this one."""
     # A model's name does not say what other question was asked of it.
@@ -189,7 +212,10 @@ def _difference(saved: Run | QuestionRun, new: Run, request: Request) -> str | N
 
 
 def _runs(state: Run | QuestionRun) -> list[Run]:
-    return [state] if isinstance(state, Run) else [each.run for each in state.parts]
+    if isinstance(state, Run):
+        return [state]
+    inner = filter(None, (each.run or each.question_run for each in state.inner))
+    return [*(each.run for each in state.parts), *(run for each in inner for run in _runs(each))]
 
 
 def _are_other_models(old: Run, new: Run) -> bool:

@@ -7,6 +7,7 @@ from fkrare.errors import FkrareWarning, StorageError
 from fkrare.results.answer import Answer
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate
+from fkrare.results.scan import Scan
 from fkrare.running.checkpoints import upgrades
 from fkrare.running.checkpoints.checkpoint import KINDS, estimate_so_far
 from fkrare.running.state.question_run import QuestionRun
@@ -16,7 +17,7 @@ from fkrare.typing import FilePath
 
 
 def load(path: FilePath) -> Any:
-    """Read a saved result, comparison or checkpoint.
+    """Read a saved result, comparison, scan or checkpoint.
 
     Parameters
     ----------
@@ -25,7 +26,7 @@ def load(path: FilePath) -> Any:
 
     Returns
     -------
-    Estimate, Answer or Comparison
+    Estimate, Answer, Comparison or Scan
         What was saved. For a checkpoint it is the estimate so far.
 
     Raises
@@ -41,7 +42,7 @@ def load(path: FilePath) -> Any:
     >>> fk.load("queue.json") == result
     True
     """
-    results = {"estimate": Estimate, "answer": Answer, "comparison": Comparison}
+    results = {"estimate": Estimate, "answer": Answer, "comparison": Comparison, "scan": Scan}
     found = records.read(path, results | KINDS)
     if isinstance(found, Run | QuestionRun):
         unfinished = ["This is a checkpoint of a run that has not finished."]
@@ -49,6 +50,8 @@ def load(path: FilePath) -> Any:
         found = estimate_so_far(found, *unfinished * (found.stopped_by == "interrupt"))
         if found is None:
             raise StorageError(f"The checkpoint {path} holds no {missing} yet.")
+    if isinstance(found, Scan):
+        return found
     estimates = found.estimates if isinstance(found, Comparison) else [found]
     if any(map(upgrades.may_be_miscompiled, estimates)):
         warnings.warn(upgrades.MISCOMPILED, FkrareWarning, stacklevel=2)

@@ -1,6 +1,5 @@
 """Running a question: its survey, and then its parts in the order that its plan asks for."""
 
-import functools
 import time
 from collections.abc import Callable, Iterator, Mapping
 
@@ -8,19 +7,19 @@ import attrs
 import numpy as np
 
 from fkrare.contracts.algorithm import Algorithm
+from fkrare.contracts.question import Question
 from fkrare.errors import FkrareError, SimulationError, TimeLimitError
 from fkrare.kernels.forks import compile_for_run, for_pilot
 from fkrare.kernels.kernel import Kernel
 from fkrare.problems.derived import Derived
 from fkrare.problems.problem import mismatches_of
-from fkrare.questions import quantile
 from fkrare.questions.combination import Combination
-from fkrare.questions.parts import Plan, Quota
-from fkrare.questions.search import Search
+from fkrare.questions.parts import Plan, Planned, Quota
+from fkrare.questions.quantile import as_run
 from fkrare.registry import lookup
 from fkrare.results.readout import Readout
 from fkrare.running.phases.sampling import GRACE_SECONDS, advance, describe, listener, out_of_time
-from fkrare.running.state.question_run import PartRun, QuestionRun
+from fkrare.running.state.question_run import PartRun, QuestionRun, learned_near
 from fkrare.running.state.request import Request
 from fkrare.running.state.step_bias import StepBias, TooCoarse, refinements
 from fkrare.running.workers.job import PARTS, PILOT, SEED_BITS, Job, stream
@@ -55,6 +54,10 @@ class QuestionRunner:
         self._may_refine = False
         self._began = 0.0
         self._plan: Plan
+        assert request.question is not None
+        question = as_run(request.question)
+        assert isinstance(question, Question | Planned)
+        self._question = question
 
     def refining(
         self, so_far: QuestionRun, finer: list[PathBackend], stage: Callable[[str], None]
@@ -82,8 +85,8 @@ class QuestionRunner:
 
     def advance(self, so_far: QuestionRun, stage: Callable[[str], None]) -> Iterator[QuestionRun]:
         """The run after the survey, and after each pilot and batch."""
-        rule, question = self._request.rule, self._request.question
-        assert question is not None
+        rule = self._request.rule
+        question = self._question
         deadline = so_far.seconds + (rule.max_time or np.inf)
         stopped_by = "max_time"
         so_far = attrs.evolve(so_far, stopped_by="interrupt")
@@ -91,8 +94,8 @@ class QuestionRunner:
             if so_far.found is None:
                 yield (so_far := self._surveyed(so_far, stage))
             assert so_far.found is not None
-            if isinstance(question, quantile.Quantile):
-                self._plan = Search(question, so_far.found)
+            if isinstance(question, Planned):
+                self._plan = question.plan(so_far.found)
             else:
                 self._plan = Combination(question, so_far.found)
             while quota := so_far.quota or self._next_quota(so_far):
@@ -117,9 +120,9 @@ class QuestionRunner:
         met = certain or (rule.rel_error and so_far.reading.rel_error <= rule.rel_error)
         yield attrs.evolve(so_far, stopped_by="rel_error" if met else stopped_by)
 
-    def job(self, part: PartRun, stage: Callable[[str], None]) -> Job:
+    def job(self, so_far: QuestionRun, part: PartRun, stage: Callable[[str], None]) -> Job:
         """A part's resolved job, even if its run was done before a checkpoint was resumed."""
-        job = self._jobs.get(part.key) or self._job(part.key, part.run.seed)
+        job = self._jobs.get(part.key) or self._job(so_far, part.key, part.run.seed)
         rule = attrs.evolve(self._request.rule, max_time=None)
         return next(advance(job, part.run, rule, self._scheduler, stage))[0]
 
@@ -128,22 +131,16 @@ class QuestionRunner:
         pool = self._scheduler.workers
         notes = list[str]()
         began = time.monotonic()
-        rule, question = request.rule, request.question
+        rule = request.rule
         kernel = for_pilot(
             self._kernel, pool.cancelled, rule.rel_error, rule.max_time, listener(notes, stage)
-        )
-        assert question is not None
-        survey = (
-            functools.partial(quantile.survey, question)
-            if isinstance(question, quantile.Quantile)
-            else question.survey
         )
         pool.deadline = began + (rule.max_time or np.inf) + GRACE_SECONDS
         page = f"{request.seed} {kernel.backend} survey"
 
         def served() -> Mapping[str, Floats]:
             with self._scheduler.serving(kernel, page):
-                return survey(kernel, stream(request.seed, PILOT))
+                return self._question.survey(kernel, stream(request.seed, PILOT))
 
         found = pool.call(served)
         self._scheduler.cover(page)
@@ -165,7 +162,7 @@ class QuestionRunner:
             return next((Quota(key, rule.replicates) for key, _ in short), None)
         return quota
 
-    def _job(self, key: float, seed: int) -> Job:
+    def _job(self, so_far: QuestionRun, key: float, seed: int) -> Job:
         request = self._request
         part = self._plan.part(key)
         problem = part.problem
@@ -180,7 +177,10 @@ class QuestionRunner:
         algorithm = lookup.resolve_algorithm(problem, wanted, paths)
         kernel = compile_for_run(problem, paths, self._kernel)
         algorithm.prepare(kernel.fork())
-        return Job(kernel, algorithm, seed, request.hits_to_keep, part)
+        # The parts of a plan's own choosing are of one kind, as a quantile's levels are.
+        alike = so_far.parts if isinstance(self._question, Planned) else ()
+        nearby = learned_near(key, {each.key: each.run for each in alike}) or request.nearby
+        return Job(kernel, algorithm, seed, request.hits_to_keep, part, None, nearby)
 
     def _run(
         self, so_far: QuestionRun, quota: Quota, seconds: float, stage: Callable[[str], None]
@@ -190,7 +190,7 @@ class QuestionRunner:
         key = quota.key
         part = next((each for each in so_far.parts if each.key == key), None)
         fresh = int(stream(request.seed, PARTS, len(so_far.parts)).integers(2**SEED_BITS))
-        job = self._jobs.get(key) or self._job(key, part.run.seed if part else fresh)
+        job = self._jobs.get(key) or self._job(so_far, key, part.run.seed if part else fresh)
         if part is None:
             run = describe(job.kernel, request.backend, seed=job.seed, fingerprint="", settings="")
             part = PartRun(key=key, run=attrs.evolve(run, prior_warnings=(), notes=()))
@@ -246,5 +246,9 @@ class QuestionRunner:
             rough = self._plan.reading(so_far.rough().known(None))
         except FkrareError:
             rough = None
+        if rough and reading.log_unit is not None:  # a bias is relative to what the error is
+            scale = reading.spread / reading.rel_error if reading.spread else np.inf
+            gap = (rough.in_units(reading.log_unit).centre - reading.centre) / scale
+            return StepBias.of(gap, reading.rel_error, rough.rel_error)
         gap = rough.centre - reading.centre if rough else np.inf
         return StepBias.of(gap, reading.spread, rough.spread if rough else np.inf)

@@ -51,7 +51,7 @@ class Runner:
         request, checkpoint = self._request, self._checkpoint
         coarsest = lookup.resolve_backend(request.problem, request.backend, request.algorithm)
         backend, *finer = _backends_left(coarsest, checkpoint.header)
-        job, header = self._begin(backend)
+        job, header = self.begin(backend)
         fresh: Run | QuestionRun = QuestionRun(header=header) if request.question else header
         state = checkpoint.resumed(fresh, request)
         if not request.question:
@@ -70,7 +70,7 @@ class Runner:
             runner = QuestionRunner(left, job.kernel, job.algorithm, self._scheduler, halved)
             return self._answered(runner, state, finer, rule, display)
 
-    def _begin(self, backend: PathBackend) -> tuple[Job, Run]:
+    def begin(self, backend: PathBackend) -> tuple[Job, Run]:
         """Compile the problem, and describe a run that has done nothing yet."""
         request = self._request
         chosen = chosen_algorithm(request, backend)
@@ -84,7 +84,10 @@ class Runner:
             probes=probes_of(kernel),
         )
         self._scheduler.prepare(kernel)
-        return Job(kernel, chosen, request.seed, request.hits_to_keep, Part(kernel.problem)), fresh
+        part = Part(kernel.problem)
+        return Job(
+            kernel, chosen, request.seed, request.hits_to_keep, part, None, request.nearby
+        ), fresh
 
     def _solved(
         self, job: Job, state: Run | QuestionRun, display: Display
@@ -142,7 +145,7 @@ class Runner:
         result = attrs.evolve(result, notes=(*result.notes, *self._workers.notes))
         if not self._request.trajectories:
             return result
-        return self._with_trajectories(result, runner.job(main, display.stage), main.run)
+        return self._with_trajectories(result, runner.job(asked, main, display.stage), main.run)
 
     def _with_trajectories(self, result: Estimate, job: Job, run: Run) -> Estimate:
         count = self._request.trajectories
@@ -159,9 +162,10 @@ class Runner:
         The checkpoint gets the latest state, and an interrupt or a lost worker the estimate so far.
         """
         request, checkpoint, workers = self._request, self._checkpoint, self._workers
-        for warning in filter(None, [*header_of(fresh).prior_warnings, checkpoint.warning]):
+        early = filter(None, [*header_of(fresh).prior_warnings, checkpoint.warning])
+        for warning in (each for each in early if each not in request.issued):
             request.issued.append(warning)
-            warnings.warn(warning, FkrareWarning, stacklevel=5)
+            warnings.warn(warning, FkrareWarning, stacklevel=8)
         signals = orderly_interrupts() if checkpoint.journal else contextlib.nullcontext()
         with signals, progress_display(request.progress, request.rule.max_time) as display:
             workers.while_waiting = lambda: display.refresh(self._scheduler.steps)

@@ -11,7 +11,7 @@ from fkrare.contracts.algorithm import Algorithm
 from fkrare.errors import FkrareError, OptionError, TimeLimitError
 from fkrare.kernels.forks import compile_for_run, for_pilot
 from fkrare.kernels.kernel import Kernel, engine_of
-from fkrare.kernels.pilot import Pilot
+from fkrare.kernels.pilot import Pilot, supervisor_of
 from fkrare.problems.problem import mismatches_of
 from fkrare.registry import lookup
 from fkrare.results.learned import StoredImportance
@@ -150,13 +150,14 @@ def _resolve(
     if run.algorithm is None:
         # With only a time to go by, a slow model must not spend it all on a fine pilot.
         slow = job.kernel.execution == "uncompiled" and rule.max_time
-        run = attrs.evolve(run, pilot_error=rule.rel_error or (_ROUGH if slow else None))
+        run = attrs.evolve(run, pilot_error=rule.pilot_error or (_ROUGH if slow else None))
     notes = list[str]()
     page = job.page_name("pilot")
     cancelled = scheduler.workers.cancelled
     kernel = for_pilot(
         job.kernel, cancelled, run.pilot_error, rule.max_time, listener(notes, stage)
     )
+    supervisor_of(kernel).nearby = job.nearby.numbers if job.nearby else None
     with scheduler.serving(kernel, page):
         job, run = _piloted(job, run, kernel, notes)
     if run.repeatable:
@@ -190,7 +191,7 @@ def _piloted(job: Job, run: Run, kernel: Pilot, notes: list[str]) -> tuple[Job, 
             notes=(*run.notes, *notes),
             certain=certain,
         ).having_asked(lookup.spec_of(wanted), spec)
-    return attrs.evolve(job, algorithm=algorithm, trial=run.trial or ()), run
+    return attrs.evolve(job, algorithm=algorithm, trial=run.trial or (), nearby=None), run
 
 
 def _is_repeatable(algorithm: Algorithm, spec: str) -> bool:

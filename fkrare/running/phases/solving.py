@@ -8,12 +8,14 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fkrare.contracts.question import Question
 from fkrare.contracts.solution import Solution
 from fkrare.errors import OptionError
 from fkrare.kernels.forks import for_pilot
 from fkrare.kernels.pilot import untimed_compilation
 from fkrare.problems.problem import Problem
-from fkrare.questions.quantile import Quantile, sign_of
+from fkrare.questions.heights import sign_of
+from fkrare.questions.quantile import Quantile
 from fkrare.registry import lookup
 from fkrare.results.answer import answer_of
 from fkrare.results.bracket import Bracket
@@ -148,7 +150,7 @@ def _answer(found: Solution, request: Request, main: Estimate) -> Estimate:
     question = request.question
     error = main.rel_error
     assert question is not None
-    is_probability = isinstance(question, Quantile) or question.is_probability
+    is_probability = not isinstance(question, Question) or question.is_probability
     reading = Readout(
         name=found.name,
         centre=main.log_probability,
@@ -167,7 +169,7 @@ def _answer(found: Solution, request: Request, main: Estimate) -> Estimate:
         assert found.curve is not None
         logs, errors = np.transpose([found.middle(*ends) for ends in found.curve[:, 1:]])
         curve = Curve(found.curve[:, 0], logs, errors)
-        sign = sign_of(question.problem)
+        sign = sign_of(request.problem)
         level = Threshold(sign=sign, log_aim=math.log(question.probability), curve=curve)
         bounds = level.bounds()
         first = min(sign * bounds.low, sign * bounds.high)

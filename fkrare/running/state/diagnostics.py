@@ -86,7 +86,8 @@ def answer_warnings(reading: Readout, tallies: Sequence[Tally]) -> Iterator[str]
             "yet seen are to be expected, and their mean may be infinite. The error may be far "
             "larger than shown."
         )
-    if not reading.level and -math.log(sys.float_info.min) < abs(reading.centre) < math.inf:
+    log_size = reading.centre if reading.log_unit is None else reading.log_unit
+    if not reading.level and -math.log(sys.float_info.min) < abs(log_size) < math.inf:
         yield "The answer is beyond the range of floats. Read log_value instead."
 
 

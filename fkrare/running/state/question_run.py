@@ -1,14 +1,17 @@
 """A question so far: all that its answer, or its resumption, is made from."""
 
+import itertools
 import math
 from collections.abc import Mapping
 
 import attrs
 import numpy as np
 
+from fkrare.questions.composite import Outcome
 from fkrare.questions.parts import Progress, Quota
 from fkrare.results.answer import Answer, answer_of
 from fkrare.results.estimate import degrees_of_freedom, shortfall
+from fkrare.results.learned import StoredImportance
 from fkrare.results.readout import Readout
 from fkrare.running.state.diagnostics import TOO_SMALL, Doubt, answer_warnings, warning_fields
 from fkrare.running.state.run import Run
@@ -72,6 +75,9 @@ class QuestionRun:
     stopped_by: str = "interrupt"
     solution: Answer | None = None
     """The answer, if the question was solved. It stands unless there is a reading."""
+    inner: "tuple[InnerRun, ...]" = ()
+    outcomes: tuple[Outcome, ...] = ()
+    """For a composite question: the runs of its inner ones, and what each asking of them gave."""
 
     @property
     def seconds(self) -> float:
@@ -102,11 +108,19 @@ class QuestionRun:
         header = self.header.refined(backend, discretisation)
         return QuestionRun(header=header, found=self.found, parts=tuple(parts))
 
+    @property
+    def learned(self) -> StoredImportance | None:
+        """That of the part which the answer depends on most."""
+        main = (x for x in self.parts if self.reading and x.key == self.reading.main)
+        return next((each.run.learned for each in main), None)
+
     def read(self, reading: Readout | None) -> "QuestionRun":
         """Record a new reading. If a search has lost its level for a while, the last one stands."""
         if reading is None:
             return self
         history = self.history
+        if self.reading and reading.log_unit is not None:  # the history must stay in one unit
+            reading = reading.in_units(self.reading.log_unit or 0.0)
         if math.isfinite(reading.spread) and self.work > _HISTORY_STEP * (0, *history[-3:-2])[-1]:
             history = (*history, float(self.work), reading.centre, reading.spread)
         return attrs.evolve(self, reading=reading, history=history)
@@ -141,3 +155,25 @@ class QuestionRun:
             notes=tuple(dict.fromkeys([*reading.notes, *header.all_notes, *main.notes])),
             **warning_fields([*map(Doubt, warned), *more]),
         )
+
+
+@attrs.frozen(kw_only=True)
+class InnerRun:
+    """The state of one inner question, which is of one of the two kinds."""
+
+    key: float
+    run: Run | None = None
+    question_run: QuestionRun | None = None
+
+
+def learned_near(key: float, runs: Mapping[float, Run | QuestionRun]) -> StoredImportance | None:
+    """What the nearest run has learned, of those that were begun before this key's.
+
+    Later ones are left out, so that a pilot which is run again is told the same.
+    """
+    earlier = itertools.takewhile(lambda each: each != key, runs)
+    nearest = sorted(earlier, key=lambda each: abs(each - key))
+    return next(filter(None, (runs[each].learned for each in nearest)), None)
+
+
+attrs.resolve_types(QuestionRun)  # files are read by the types of the fields

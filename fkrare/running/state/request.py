@@ -3,9 +3,9 @@
 import attrs
 
 from fkrare.contracts.algorithm import Algorithm
-from fkrare.contracts.question import Question
+from fkrare.contracts.question import Asked
 from fkrare.problems.problem import Problem
-from fkrare.questions.quantile import Quantile
+from fkrare.results.learned import StoredImportance
 from fkrare.running.state.stopping import StoppingRule
 from fkrare.stepping.backend import PathBackend
 
@@ -18,7 +18,7 @@ class Request:
     """The arguments of `estimate`, checked. If a `question` was asked, `problem` is its own."""
 
     problem: Problem
-    question: Question | Quantile | None
+    question: Asked | None
     fingerprint: str
     algorithm: str | Algorithm
     backend: str | PathBackend
@@ -27,6 +27,8 @@ class Request:
     hits: int | None
     trajectories: int | None
     progress: bool | None
+    nearby: StoredImportance | None = None
+    """What was learned at the point before, in a scan or a composite question."""
     issued: list[str] = attrs.Factory(list)
     """The warnings that were given before the work, and so are not given again after it."""
 

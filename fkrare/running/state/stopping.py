@@ -52,6 +52,8 @@ class StoppingRule:
     max_time: float | None
     enough: int | None = None
     """For a part of a question: the replicates that stand for `rel_error`, at a batch's end."""
+    final_error: float | None = None
+    """For an inner question: the error that it may be taken on to, which its pilot aims at."""
     asked_time: float | None = attrs.Factory(lambda self: self.max_time, takes_self=True)
     """The `max_time` that the user gave, of which the one above is what is left."""
 
@@ -69,6 +71,10 @@ class StoppingRule:
         if rule.rel_error is not None and rule.rel_error >= 1:
             raise OptionError(f"rel_error is a fraction, such as 0.05 for 5%, not {rel_error}.")
         return rule
+
+    @property
+    def pilot_error(self) -> float | None:
+        return self.final_error or self.rel_error
 
     @property
     def fewest_nonzero(self) -> int:

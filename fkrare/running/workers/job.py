@@ -15,6 +15,7 @@ from fkrare.kernels.forks import compile_for_run, for_batch
 from fkrare.kernels.kernel import Kernel
 from fkrare.problems.problem import Problem
 from fkrare.questions.parts import Part, Trial
+from fkrare.results.learned import StoredImportance
 from fkrare.running.state.step_bias import ROUGHER
 from fkrare.running.state.tally import Tally
 from fkrare.stepping.backend import PathBackend
@@ -51,10 +52,12 @@ class Job:
     part: Part
     trial: Trial | None = None
     """None until the algorithm is resolved."""
+    nearby: StoredImportance | None = None
+    """For the pilot: what was learned for a like problem."""
 
     def __reduce__(self) -> tuple[object, ...]:
         """Machine code cannot go to another process, so it is compiled again there."""
-        _, *fields = attrs.astuple(self, recurse=False)
+        _, *fields, _ = attrs.astuple(self, recurse=False)
         return _recompiled, (self.kernel.problem, self.kernel.backend, *fields)
 
     def page_name(self, batch: int | str) -> str:

@@ -76,6 +76,45 @@ class Tapes:
             np.concatenate([x._spans + offset for x, offset in zip(parts, offsets, strict=False)]),
         )
 
+    def padded(self, width: int) -> Floats:
+        """The first numbers that were read from each stream, as one array.
+
+        Parameters
+        ----------
+        width : int
+            How many of them are wanted.
+
+        Returns
+        -------
+        array of shape (tapes, streams, width)
+            It has NaN for a number that was not read.
+        """
+        copy = self[:]
+        places = copy._spans[..., START, np.newaxis] + np.arange(width)
+        is_read = places < copy._spans[..., CURSOR, np.newaxis]
+        return np.append(copy._values, math.nan)[np.where(is_read, places, -1)]
+
+    @classmethod
+    def beginning_with(cls, numbers: ArrayLike, rng: np.random.Generator) -> "Tapes":
+        """Make tapes whose first numbers are given, and whose others are new.
+
+        Parameters
+        ----------
+        numbers : array of shape (tapes, streams, width)
+            The first of each stream.
+        rng : numpy.random.Generator
+            The source of all the randomness.
+
+        Returns
+        -------
+        Tapes
+            The tapes.
+        """
+        count, streams, width = np.shape(numbers)
+        starts = width * np.arange(count * streams).reshape(count, streams)
+        spans = np.stack([starts, starts + width, starts + width], axis=2)
+        return cls(np.array(numbers, float).ravel(), _keys(count, rng), spans)
+
     def scaled(self, factor: float) -> "tuple[Tapes, Floats]":
         """Multiply the numbers that were read, but for the seeds.
 

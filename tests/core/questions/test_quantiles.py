@@ -9,8 +9,8 @@ from scipy import stats
 
 import fkrare as fk
 from answers import PRECISION, ROUGH, assert_close, ruin
+from fkrare.questions.heights import AtHeight
 from fkrare.questions.parts import Progress
-from fkrare.questions.quantile import AtHeight
 from fkrare.questions.search import Search
 
 WALK = fk.JumpProcess([1, -1], lambda x, down: (1.0, down))
@@ -85,7 +85,7 @@ def test_two_levels_that_noise_has_put_out_of_order_do_not_send_the_search_far_a
 
 
 def test_the_trial_of_a_level_ends_if_its_replicates_cost_nothing(monkeypatch, rng):
-    monkeypatch.setattr("fkrare.questions.quantile._SEEN_EFFORT", 1e4)
+    monkeypatch.setattr("fkrare.questions.heights._SEEN_EFFORT", 1e4)
     kernel, algorithm = fk.kernel(overflow(2.0)), Mock()
     none = fk.algorithm("monte-carlo").run(fk.kernel(fk.model("gamblers-ruin")), 1, rng)
     algorithm.run.side_effect = [none] * 20

@@ -9,13 +9,14 @@ import pytest
 
 import fkrare as fk
 from fkrare.registry.catalogue import KINDS, catalogue
-from test_public_api import HANDED_OUT, MADE_BY_FKRARE, MODULES
+from test_public_api import HANDED_OUT, MADE_BY_FKRARE, MODULES, PUBLIC_CLASSES, own_members
 
 pytestmark = pytest.mark.solves
 ENTRY_POINTS = {
     "fkrare": "estimate simulate compare merge load check model algorithm backend Problem Chain "
     "JumpProcess Diffusion JumpDiffusion BrownianMotion ReflectedBrownianMotion SteadyState "
-    "FirstPassage Quantile Subsolution derive_subsolution kernel register",
+    "FirstPassage Quantile Expectation Shortfall Tail Sensitivity scan "
+    "Subsolution derive_subsolution kernel register",
     "fkrare_exact": "Skeleton",
     "fkrare_sbml": "loads",
     "fkrare_tilting": "sample_mean analyse",
@@ -38,7 +39,15 @@ def public_objects():
             if inspect.isfunction(value) or inspect.isclass(value):
                 yield value
             if inspect.isclass(value):
-                yield from members(value, [name for name in dir(value) if name[0] != "_"])
+                inherited = {
+                    name
+                    for base in value.__mro__[1:]
+                    if base in PUBLIC_CLASSES
+                    for name in dir(base)
+                    if name[0] != "_"
+                }
+                yield from members(value, inherited)
+                yield from members(value, own_members(value))
     for owner, names in HANDED_OUT.values():
         yield from members(owner, names.split())
     for kind in KINDS:

@@ -50,8 +50,10 @@ def test_the_capital_against_ruin_at_any_time_is_a_negative_level():
 
 
 SEARCH = Search(
-    fk.Quantile(fk.Problem(SURPLUS, start=0.0, reach=fk.Above(1), horizon=9), 1e-4),
+    fk.Problem(SURPLUS, start=0.0, reach=fk.Above(1), horizon=9),
+    1e-4,
     {"heights": np.array([0.0, 8.0]), "atoms": np.array([])},
+    fills=True,
 )
 FLANKS = {23.0: (1.0, 0.1), 29.0: (-1.0, 0.1)}  # so the level is 26, and the decay 1/3
 

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import fkrare as fk
 from answers import ROUGH, assert_close, assert_estimates, ruin, tandem
-from fkrare_learning import rounds
+from fkrare_learning import audit
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 QUEUES = fk.model("queues-in-series", n=12, service=[4.5, 4.5])
@@ -219,6 +219,6 @@ def test_without_a_second_search_the_run_is_not_called_audited(monkeypatch):
     def failing(*_):
         raise fk.SimulationError("No path was found.")
 
-    monkeypatch.setattr(rounds, "descend", failing)
+    monkeypatch.setattr(audit, "descend", failing)
     with pytest.warns(fk.FkrareWarning, match="nothing has checked"):
         assert_estimates(tandem(12), QUEUES, "learned", precision=ROUGH)

@@ -46,7 +46,7 @@ def public_objects():
                     for name in dir(base)
                     if name[0] != "_"
                 }
-                yield from members(value, inherited)
+                yield from members(value, sorted(inherited))
                 yield from members(value, own_members(value))
     for owner, names in HANDED_OUT.values():
         yield from members(owner, names.split())

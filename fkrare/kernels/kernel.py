@@ -14,6 +14,7 @@ from fkrare.feynman_kac.kernel import MarkovKernel
 from fkrare.feynman_kac.particles import Layout, Particles, layout_of
 from fkrare.kernels.engine import Engine
 from fkrare.kernels.slices import Slice
+from fkrare.problems.derived import starts_differ
 from fkrare.problems.problem import Problem
 from fkrare.programs.rules import AtLevel, LaneRule
 from fkrare.stepping.backend import PathBackend
@@ -175,6 +176,13 @@ class Kernel(MarkovKernel):
         if trail := self._engine.code.trail:
             trail.clear()
         return Kernel(self._engine.fork(Allowance(0.0), cancelled))
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether every path ends at its start, so that there is nothing to search or learn."""
+        if callable(self.problem.start) or starts_differ(self.problem):
+            return False
+        return not self.start(1, np.random.default_rng(0)).running[0]
 
     @property
     def work(self) -> int:

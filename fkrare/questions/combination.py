@@ -45,7 +45,7 @@ class Combination(Plan):
             for k, (part, end) in enumerate(zip(self._parts, ends, strict=True))
         ]
 
-    def part(self, key: float) -> Part:
+    def part(self, key: float, known: Mapping[float, Progress]) -> Part:
         return self._parts[int(key)]
 
     def next_quota(self, known: Mapping[float, Progress], aim: float) -> Quota | None:

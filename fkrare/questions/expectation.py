@@ -2,7 +2,7 @@
 
 A payoff that grows fast has most of its mean on hits that are rare even among the hits. So the hits
 are cut into *strata* by the payoff's size, and each is the target of a run of its own. Strata are
-added until the top one has no heavy tail that matters.
+added until the top one has no heavy tail that matters, and no leap beyond what its hits show.
 """
 
 import contextlib
@@ -20,12 +20,11 @@ from fkrare.feynman_kac.batch import Batch
 from fkrare.feynman_kac.particles import Particles
 from fkrare.feynman_kac.population import Population
 from fkrare.kernels.kernel import Kernel
-from fkrare.kernels.meter import charged
 from fkrare.kernels.pilot import Pilot
-from fkrare.kernels.taped import TapedKernel
 from fkrare.problems.derived import Derived, derived
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import require_function
+from fkrare.questions.hot_payoffs import hot_sizes
 from fkrare.questions.parts import (
     Measured,
     Part,
@@ -37,6 +36,7 @@ from fkrare.questions.parts import (
     freedom_of,
     more,
     neediest,
+    trial_batches,
 )
 from fkrare.results.readout import Readout
 from fkrare.results.uncertainty import Measurement, exponential
@@ -47,10 +47,8 @@ _TOP = 0.03
 _HEAVY = 0.2
 """If those carry more than this of its mean, its tail is heavy. An exponential one's carry 0.14,
 and a Pareto law's of infinite variance 0.17 or more."""
-_SEEN, _SEEN_EFFORT = 500, 1e9
-"""Replicates with hits from which that share is found, and their most nominal nanoseconds."""
-_HEATS, _HOT_STEPS = (1.5, 2.5, 4.0, 6.0), 10_000
-"""Where larger payoffs are looked for, and the steps after which a hot path is given up."""
+_SEEN = 500
+"""Replicates with hits from which that share is found."""
 _DEEPEST = 16
 """If so many strata, or some 55 nats, all have a heavy top, the mean is taken to be infinite."""
 _CANCELLED = 0.1
@@ -113,46 +111,62 @@ class Expectation(Planned):
 
 @attrs.frozen(eq=False)
 class _Stratum(Part):
-    """Its trial is the size of payoff from which a hit is in its top. It may be infinite."""
+    """Its trial is the size of payoff from which a hit is in its top. It may be infinite.
+
+    A second number says that the top must be run apart, whatever this stratum's run sees of it.
+    `log_scale` is the log of the size of the answer so far.
+    """
+
+    log_scale: float = -math.inf
 
     @property
     def others(self) -> int:
         return len(_SIGNS) - 1
 
     def try_out(self, algorithm: Algorithm, kernel: Pilot, rng: np.random.Generator) -> Trial:
-        began = kernel.effort
-        sizes, logs = np.zeros((2, 0))
-        seen = 0
-        launched = 0
-        while seen < _SEEN and charged(kernel.effort - began, launched) < _SEEN_EFFORT:
-            count = min(launched + 16, 2**16)
-            hits = _hits_of(algorithm.run(kernel, count, rng))
-            sizes = np.append(sizes, abs(self._payoffs(hits.particles)))
-            logs = np.append(logs, hits.log_weights)
-            seen += len(set(hits.replicate))
-            launched += count
-        if not len(sizes):
+        batches = list(trial_batches(algorithm, kernel, _SEEN, rng, first=16))
+        hits = Population.concatenate([_hits_of(each) for each in batches])
+        if not len(hits):
             return (math.inf,)
+        sizes = abs(self._payoffs(hits.particles))
         order = np.argsort(sizes)
-        weights = np.exp(logs - logs.max())[order].cumsum()
-        last = sizes[order][np.searchsorted(weights, (1 - _TOP) * weights[-1])]
-        # The margin keeps compiled code and Python from rounding one atom to different strata.
-        top = max(float(last) * (1 + 1e-9), np.finfo(float).tiny.item())
-        may_pay_more = not last or sizes.max() >= top or self._pays_when_heated(top, kernel, rng)
-        return (top if may_pay_more else math.inf,)
+        sizes = sizes[order]
+        log_total = np.logaddexp.reduce(hits.log_weights)
+        shares = np.exp(hits.log_weights[order] - log_total)
+        last = sizes[np.searchsorted(shares.cumsum(), 1 - _TOP)]
+        top = _just_above(last)
+        if not last:
+            return (top,)
+        mean = shares @ sizes
+        log_chance = log_total - math.log(sum(len(each.log_estimates) for each in batches))
+        # The error that is asked for, in the units of a mean over these hits.
+        error = kernel.rel_error * max(mean, exponential(self.log_scale - log_chance))
+        edge = self._edge_of_a_leap(sizes[-1], error / 2, log_chance, shares @ shares, kernel, rng)
+        if edge is None:
+            return (top if sizes[-1] >= top else math.inf,)
+        is_heavy = (shares * sizes)[sizes >= top].sum() > max(_HEAVY * mean, error / 10)
+        return top if is_heavy else _just_above(edge), 1.0
 
-    def _pays_when_heated(self, size: float, kernel: Pilot, rng: np.random.Generator) -> bool:
-        """Hits that all pay alike say nothing of a rarer one that pays more, so it is sought."""
-        if not kernel.backend.taped:
-            return False
-        taped = TapedKernel(kernel)
-        count = _SEEN // (16 if kernel.execution == "uncompiled" else 1)
-        for heat in _HEATS:
-            ends = taped.play(taped.blank(count, rng), heat, _HOT_STEPS).ends
-            with contextlib.suppress(ProblemError):  # a hot state may be beyond the payoff's range
-                if (abs(self._payoffs(ends[ends.reached])) >= size).any():
-                    return True
-        return False
+    def _edge_of_a_leap(
+        self,
+        largest: float,
+        allowed: float,
+        log_chance: float,
+        unseen: float,
+        kernel: Pilot,
+        rng: np.random.Generator,
+    ) -> float | None:
+        """A size beyond which payoffs may matter, though the hits are too few to have any.
+
+        The share `unseen` of the hits may be unlike the trial's, and may add what is `allowed`.
+        """
+        sizes, log_chances = hot_sizes(self._payoffs, log_chance, kernel, rng)
+        shares = np.exp(np.minimum(log_chances - log_chance, math.log(unseen)))
+        (matter,) = np.nonzero((sizes >= _just_above(largest)) & (sizes * shares > allowed))
+        if not len(matter):
+            return None
+        lesser = sizes[sizes * (1 + 2e-9) < sizes[matter[0]]]
+        return float(max(largest, 0.999 * allowed / unseen, *lesser[-1:]))
 
     def run(
         self,
@@ -205,6 +219,11 @@ class _Stratum(Part):
         return np.array([each.item() for each in found])
 
 
+def _just_above(size: float) -> float:
+    """The margin keeps compiled code and Python from rounding one atom to different strata."""
+    return max(float(size) * (1 + 1e-9), np.finfo(float).tiny.item())
+
+
 def _hits_of(batch: Batch) -> Population:
     if batch.hits is None:
         raise OptionError("This algorithm does not report its hits, so it finds no payoff.")
@@ -217,9 +236,11 @@ class _Strata(Plan):
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
 
-    def part(self, key: float) -> Part:
+    def part(self, key: float, known: Mapping[float, Progress]) -> Part:
         problem = derived(self._problem, least_payoff=key, horizon=self._problem.horizon)
-        return _Stratum(problem, optional=key > 0)
+        sums = _Sums.of(known) if key else None
+        log_scale = sums.log_unit + math.log(sums.scale) if sums and sums.scale else -math.inf
+        return _Stratum(problem, log_scale, optional=key > 0)
 
     def next_quota(self, known: Mapping[float, Progress], aim: float) -> Quota | None:
         if not known:
@@ -290,8 +311,9 @@ class _Sums:
         return np.array([max(row @ part.covariance @ row, 0.0) for row, part in pairs])
 
     def needs_another(self, aim: float) -> bool:
-        """Whether the last stratum's top is heavy and matters, or has yet to be seen."""
+        """Whether the last stratum's top is heavy and matters, or has yet to be seen in full."""
         sizes = abs(self.terms[-1])
-        if not (top := sizes[3:].sum()):
-            return self.parts[-1].trial[0] < math.inf
+        trial = self.parts[-1].trial
+        if len(trial) > 1 or not (top := sizes[3:].sum()):
+            return trial[0] < math.inf
         return bool(top > _HEAVY * sizes.sum() and top > max(aim, 1e-3) * self.scale / 10)

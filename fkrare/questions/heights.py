@@ -13,14 +13,13 @@ from fkrare.contracts.question import problem_of
 from fkrare.errors import ProblemError
 from fkrare.kernels.forks import for_problem
 from fkrare.kernels.kernel import Kernel
-from fkrare.kernels.meter import charged
 from fkrare.kernels.pilot import Pilot
 from fkrare.problems.derived import derived
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Above, Below
 from fkrare.questions.changes import changed
 from fkrare.questions.long_run import SteadyState
-from fkrare.questions.parts import Part, Trial
+from fkrare.questions.parts import Part, Trial, trial_batches
 from fkrare.typing import Array, Floats
 
 _PATHS, _TRIES, _EFFORT = 400, 30, 3e8
@@ -30,7 +29,7 @@ _FIRST_CHANCE = 0.03
 _SETTLING_STEPS = 2**12
 """The most steps in one go toward a steady state. It is only for a first guess."""
 Levelled = TypeVar("Levelled", bound=Problem | SteadyState)
-_SEEN, _SEEN_EFFORT = 30, 1e9
+_SEEN = 30
 """Replicates with hits, in which to see the lowest score that paths enter the target with."""
 
 
@@ -131,20 +130,15 @@ class AtHeight(Part):
     """Its trial is the lowest height of its hits, if that is one which many of them share."""
 
     def try_out(self, algorithm: Algorithm, kernel: Pilot, rng: np.random.Generator) -> Trial:
-        problem, began = kernel.problem, kernel.effort
+        problem = kernel.problem
         if not problem.process.piecewise_constant:
             return ()
         heights = list[float]()
-        seen = 0
-        launched = 0
-        while seen < _SEEN and charged(kernel.effort - began, launched) < _SEEN_EFFORT:
-            count = min(launched + 1, 2**16)
-            if (hits := algorithm.run(kernel, count, rng).hits) is None:
+        for batch in trial_batches(algorithm, kernel, _SEEN, rng):
+            if (hits := batch.hits) is None:
                 return ()
             some = hits.particles[rng.permutation(len(hits))[: 10 * _SEEN]]
             heights += heights_of(problem, some.states, some.times)
-            seen = seen + len(set(hits.replicate))
-            launched = launched + count
         return lowest_atom(heights)
 
 

@@ -1,7 +1,7 @@
 """What the runner and a question tell each other: parts to run, and what was found of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar
 
 import attrs
@@ -11,12 +11,15 @@ from fkrare.contracts.algorithm import Algorithm
 from fkrare.contracts.question import Asked
 from fkrare.feynman_kac.batch import Batch
 from fkrare.kernels.kernel import Kernel
+from fkrare.kernels.meter import charged
 from fkrare.kernels.pilot import Pilot
 from fkrare.problems.problem import Problem
 from fkrare.results.readout import Readout
 from fkrare.typing import Floats
 
 Trial = tuple[float, ...]
+_TRIAL_EFFORT = 1e9
+"""The most nominal nanoseconds for a look at an algorithm's hits."""
 
 
 @attrs.frozen(eq=False)
@@ -109,7 +112,7 @@ class Plan(ABC):
     """How a question is answered. Its choices rest on the parts' progress, never on a clock."""
 
     @abstractmethod
-    def part(self, key: float) -> Part: ...
+    def part(self, key: float, known: Mapping[float, Progress]) -> Part: ...
 
     @abstractmethod
     def next_quota(self, known: Mapping[float, Progress], aim: float) -> Quota | None:
@@ -131,6 +134,20 @@ class Planned(Asked, ABC):
 
     @abstractmethod
     def plan(self, found: Mapping[str, Floats]) -> Plan: ...
+
+
+def trial_batches(
+    algorithm: Algorithm, kernel: Kernel, wanted: int, rng: np.random.Generator, first: int = 1
+) -> Iterator[Batch]:
+    """Batches that double, until so many replicates have hits or the trial has cost too much."""
+    began = kernel.effort
+    seen = 0
+    launched = 0
+    while seen < wanted and charged(kernel.effort - began, launched) < _TRIAL_EFFORT:
+        count = min(launched + first, 2**16)
+        yield (batch := algorithm.run(kernel, count, rng))
+        seen += int(np.isfinite(batch.log_estimates).sum())
+        launched += count
 
 
 def neediest(variances: Floats, parts: Sequence[Progress], aim: float) -> tuple[int, float] | None:

@@ -72,7 +72,7 @@ class Search(Plan):
         self._usual, self._first = found["heights"].tolist()
         self._atoms = found["atoms"]
 
-    def part(self, key: float) -> Part:
+    def part(self, key: float, known: Mapping[float, Progress]) -> Part:
         return AtHeight(at_height(self._problem, key), optional=True)
 
     def next_quota(self, known: Mapping[float, Progress], aim: float) -> Quota | None:

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrare.contracts.question import problem_of
-from fkrare.errors import SimulationError
+from fkrare.errors import SimulationError, TimeLimitError
 from fkrare.functions.numbers import finite_array
 from fkrare.problems.problem import Problem
 from fkrare.questions import heights
-from fkrare.questions.composite import Asker, Composite, warnings_of
+from fkrare.questions.composite import Asker, Composite, Outcome, warnings_of
 from fkrare.questions.long_run import SteadyState
 from fkrare.questions.parts import first_sentence
 from fkrare.results.readout import Curve, Readout
@@ -55,8 +55,18 @@ class Tail(Composite):
         sign = heights.sign_of(problem_of(self))
         wanted = np.sort(sign * self.levels).tolist()
         # What is learned for a rare level has seen the way to the others, so it comes first.
-        outcomes = [asker.ask(x, heights.at_height(self.problem, x), aim) for x in wanted[::-1]]
-        outcomes.reverse()
+        outcomes = list[Outcome]()
+        try:
+            for height in wanted[::-1]:
+                outcomes.insert(0, asker.ask(height, heights.at_height(self.problem, height), aim))
+        except TimeLimitError:
+            if all(each.failure for each in outcomes):
+                raise
+        left_out = (
+            f"Time ran out after {len(outcomes)} of the {len(wanted)} levels, so the curve lacks "
+            "the likeliest ones. Allow more time."
+        )
+        is_whole = len(outcomes) == len(wanted)
         if failure := outcomes[0].failure:
             raise SimulationError(f"Not even the likeliest of the levels was reached. {failure}")
         logs = np.array([each.log_size for each in outcomes])
@@ -74,9 +84,9 @@ class Tail(Composite):
             centre=rarest.log_size,
             spread=math.inf if is_unknown else rarest.error,
             freedom=rarest.freedom,
-            rel_error=float(errors.max()),
+            rel_error=float(errors.max()) if is_whole else math.inf,
             log_probability=rarest.log_size,
             main=rarest.key,
-            warnings=(*warnings_of(outcomes), *failures),
-            tail=Curve(sign * np.array(wanted) + 0.0, logs, errors),
+            warnings=(*warnings_of(outcomes), *failures, *[left_out] * (not is_whole)),
+            tail=Curve(np.array([sign * each.key + 0.0 for each in outcomes]), logs, errors),
         )

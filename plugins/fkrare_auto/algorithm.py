@@ -58,7 +58,7 @@ class Auto(fk.Algorithm):
     def solution(
         self, question: object, kernel: fk.Pilot, rng: np.random.Generator, hits: int, paths: int
     ) -> fk.Solution | None:
-        if self.solve is False or (isinstance(question, fk.Problem) and _is_decided(kernel, rng)):
+        if self.solve is False or (isinstance(question, fk.Problem) and kernel.is_decided):
             return None
         # This is about what a simulation would take, which the try must not add much to.
         simulation = _SIMULATION_COST + _REPLICATE_COST / kernel.rel_error**2
@@ -76,7 +76,7 @@ class Auto(fk.Algorithm):
             sampling = fk.algorithm(_SAMPLING)
             if sampling.refusal(problem, kernel.backend) is None:
                 return sampling.resolve(kernel, rng)
-        if _is_decided(kernel, rng):
+        if kernel.is_decided:
             return fk.algorithm(_PLAIN)
         slow = kernel.execution == "uncompiled"
         best = None
@@ -98,11 +98,6 @@ class Auto(fk.Algorithm):
 
     def run(self, kernel: fk.Kernel, replicates: int, rng: np.random.Generator) -> fk.Batch:
         return self.resolve(fk.Pilot.of(kernel), rng).run(kernel, replicates, rng)
-
-
-def _is_decided(kernel: fk.Kernel, rng: np.random.Generator) -> bool:
-    """Whether every path ends where it starts."""
-    return not callable(kernel.problem.start) and not kernel.start(1, rng).running[0]
 
 
 def _candidates(kernel: fk.Pilot, rng: np.random.Generator) -> Iterator[Candidate]:

@@ -71,7 +71,7 @@ class Cooling(fk.Algorithm):
     def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         if self._descent is not None:
             return self
-        if not kernel.start(1, rng).running[0] and not callable(kernel.problem.start):
+        if kernel.is_decided:
             return fk.algorithm("monte-carlo")
         return self.following(descend(kernel, rng), kernel.rel_error)
 

@@ -99,8 +99,7 @@ class Learned(fk.Algorithm):
     def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         if self._importance is not None:
             return self
-        # A path that ends at its fixed start leaves nothing to learn.
-        if not kernel.start(1, rng).running[0] and not callable(kernel.problem.start):
+        if kernel.is_decided:
             return fk.algorithm("monte-carlo")
         return self.following(kernel, descend(searcher(kernel), rng), rng)
 

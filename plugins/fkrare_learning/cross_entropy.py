@@ -59,7 +59,7 @@ class CrossEntropy(fk.Algorithm):
     def resolve(self, kernel: fk.Pilot, rng: np.random.Generator) -> fk.Algorithm:
         if self._fit is not None:
             return self
-        if not kernel.start(1, rng).running[0] and not callable(kernel.problem.start):
+        if kernel.is_decided:
             return fk.algorithm("monte-carlo")
         if (found := self.following(kernel, descend(kernel, rng), rng)) is None:
             raise fk.SimulationError(

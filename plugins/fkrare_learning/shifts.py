@@ -11,6 +11,8 @@ from fkrare_learning.kinds import TINY
 
 _MOST_COMPONENTS, _STEPS = 12, 15
 """The most ways to the target that are told apart, and the steps of EM for each number of them."""
+_TRIES = 3
+"""So many new components may fail to gain. An audit finds a way that is missed even so."""
 _EVEN = 0.2
 """This part of the draws is shared evenly, so that a way which is underrated is soon put right."""
 
@@ -58,7 +60,8 @@ class Shifts:
         penalty = (is_read.mean(axis=0).sum() + 2) * math.log(weights.sum() + 1) / 2
         best = cls(np.ones(1), np.zeros((1, *shape)), np.ones(1))
         best = best._improved(scores, is_read, weights)
-        for _ in range(1, _MOST_COMPONENTS):
+        failures = 0
+        while len(best.shares) < _MOST_COMPONENTS and failures < _TRIES:
             logs = np.logaddexp.reduce(best._log_odds(scores, is_read), axis=1)
             means = best.means.reshape(len(best.means), 1, -1)
             odds = weights * np.square(is_read * (scores - means)).sum(axis=2).min(axis=0) ** 2
@@ -71,6 +74,8 @@ class Shifts:
             gains = np.logaddexp.reduce(wider._log_odds(scores, is_read), axis=1) - logs
             if weights @ gains > penalty:
                 best = wider
+            else:
+                failures += 1
         return attrs.evolve(best, shares=(1 - _EVEN) * best.shares + _EVEN / len(best.shares))
 
     def _improved(self, scores: Floats, is_read: Floats, weights: Floats) -> "Shifts":

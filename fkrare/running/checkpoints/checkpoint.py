@@ -176,7 +176,7 @@ class InnerCheckpoint(Checkpoint):
         self,
         outer: Checkpoint,
         saved: Run | QuestionRun | None,
-        keep: Callable[[Run | QuestionRun, bool], object],
+        keep: Callable[[Run | QuestionRun], object],
     ) -> None:
         super().__init__(None)
         self.journal = outer.journal
@@ -188,7 +188,7 @@ class InnerCheckpoint(Checkpoint):
 
     def save(self, state: State, *, if_due: bool = False) -> State:
         self.latest = state
-        self._keep(state, if_due)
+        self._keep(state)
         return state
 
 

@@ -164,7 +164,7 @@ class QuestionRunner:
 
     def _job(self, so_far: QuestionRun, key: float, seed: int) -> Job:
         request = self._request
-        part = self._plan.part(key)
+        part = self._plan.part(key, so_far.known(None))
         problem = part.problem
         paths = self._kernel.backend
         mismatches_of(problem).update(mismatches_of(request.problem))

@@ -92,6 +92,7 @@ class _Composer:
         self._state = checkpoint.resumed(self._fresh, request)
         self._deadline = time.monotonic() + (request.rule.max_time or math.inf)
         self._asked = 0
+        self._given = list[Outcome]()
         self._questions: dict[float, Problem | Asked] = {}
 
     def result(self, question: Composite) -> Estimate:
@@ -105,7 +106,7 @@ class _Composer:
                 for aim in aims:
                     reading = question.answer(self, aim or DEFAULT_REL_ERROR)
                     self._keep(solution=self._answer(reading))
-                    if all(each.finished for each in self._latest()):
+                    if all(each.finished for each in {x.key: x for x in self._given}.values()):
                         break
                 result = self._with_trajectories(reading)
             except TimeLimitError:
@@ -127,6 +128,10 @@ class _Composer:
 
     def ask(self, key: float, question: Problem | Asked, aim: float) -> Outcome:
         self._questions[key] = question
+        self._given.append(self._outcome(key, aim))
+        return self._given[-1]
+
+    def _outcome(self, key: float, aim: float) -> Outcome:
         earlier = self._state.outcomes[: self._asked]
         if failed := [each for each in earlier if each.key == key and each.failure]:
             return failed[0]  # it would fail again, and a pilot is slow to give up
@@ -137,14 +142,19 @@ class _Composer:
         self._keep(outcomes=earlier, stopped_by="interrupt")
         try:
             result = self._run(key, aim)
-        except (TimeLimitError, WorkerLost):
+        except TimeLimitError:
+            self._deadline = -math.inf
+            if not (rougher := [each for each in self._given if each.key == key]):
+                raise
+            return attrs.evolve(rougher[-1], finished=True)
+        except WorkerLost:
             raise
         except SimulationError as failure:
             if estimate_so_far(self._inner.get(key)):
                 raise  # only a pilot may fail for want of a path
             outcome = Outcome(key=key, aim=aim, failure=str(failure))
         else:
-            outcome = _outcome(key, aim, problem_of(question), result)
+            outcome = _outcome(key, aim, problem_of(self._questions[key]), result)
             if result.stopped_by == "max_time":  # a later run may go on with it
                 return outcome
         self._keep(outcomes=(*earlier, outcome))
@@ -172,7 +182,7 @@ class _Composer:
             nearby=learned_near(key, self._inner) or outer.nearby,
         )
 
-        def keep(state: Run | QuestionRun, if_due: bool) -> None:
+        def keep(state: Run | QuestionRun) -> None:
             is_run = isinstance(state, Run)
             kinds: dict[str, Any] = {"run" if is_run else "question_run": state}
             runs = {each.key: each for each in (*self._state.inner, InnerRun(key=key, **kinds))}

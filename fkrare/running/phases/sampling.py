@@ -179,8 +179,7 @@ def _piloted(job: Job, run: Run, kernel: Pilot, notes: list[str]) -> tuple[Job, 
         run = attrs.evolve(run, learned=StoredImportance(importance.numbers, importance))
     if run.algorithm is None:
         spec = lookup.spec_of(algorithm)
-        certain = not (callable(kernel.problem.start) or kernel.start(1, stream(0)).running[0])
-        prior_warnings = () if certain else algorithm.doubts(kernel, rng)
+        prior_warnings = () if kernel.is_decided else algorithm.doubts(kernel, rng)
         run = attrs.evolve(
             run,
             repeatable=_is_repeatable(algorithm, spec),
@@ -189,7 +188,7 @@ def _piloted(job: Job, run: Run, kernel: Pilot, notes: list[str]) -> tuple[Job, 
             pilot_work=kernel.work,
             prior_warnings=run.prior_warnings + prior_warnings,
             notes=(*run.notes, *notes),
-            certain=certain,
+            certain=kernel.is_decided,
         ).having_asked(lookup.spec_of(wanted), spec)
     return attrs.evolve(job, algorithm=algorithm, trial=run.trial or (), nearby=None), run
 

@@ -59,10 +59,12 @@ def test_every_way_to_fail_has_its_share_of_the_hits():
 
     problem = fk.Problem.static(lambda rng: rng.standard_normal(3), reach=fk.Below(0, margin))
     chances = Q([5, 5.2, 5.4])
-    hits = assert_estimates(chances.sum(), problem, "cross-entropy").hits
+    result = fk.estimate(problem, "cross-entropy", rel_error=0.003, hits=100_000, rng=1)
+    assert_close(result.value, result.std_error, chances.sum())
+    hits = result.hits
     second = hits.states[:, 0] <= -5.2
     share, error = chances[1] / chances.sum(), math.sqrt(hits.weights @ hits.weights) / 2
-    assert_close(hits.weights @ second, error, share, precision=0.1)
+    assert_close(hits.weights @ second, error, share, precision=0.0119)
 
 
 def test_a_limit_state_in_python_is_called_seldom():
@@ -74,9 +76,9 @@ def test_a_limit_state_in_python_is_called_seldom():
 
     problem = fk.Problem.static([stats.norm()] * 10, reach=fk.Below(0, margin))
     with pytest.warns(fk.FkrareWarning, match="runs uncompiled"):
-        result = fk.estimate(problem, rel_error=0.1, workers=1, rng=1)
-    assert_close(result.value, result.std_error, Q(5), precision=0.1)
-    assert len(calls) < 30_000
+        result = fk.estimate(problem, rel_error=0.01, workers=1, rng=1)
+    assert_close(result.value, result.std_error, Q(5))
+    assert len(calls) < 150_000  # the best shift of the mean takes 57,000
 
 
 def test_cross_entropy_weighs_only_the_draws_that_a_path_made():

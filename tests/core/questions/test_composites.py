@@ -9,7 +9,9 @@ from scipy import stats
 
 import fkrare as fk
 from answers import assert_answers, assert_close, ruin
+from fkrare.errors import TimeLimitError
 from fkrare.running.checkpoints.checkpoint import Checkpoint
+from fkrare.running.phases import composing
 from fkrare_learning import Learned
 
 Q = stats.norm.sf
@@ -47,6 +49,22 @@ def test_a_tail_is_right_at_every_level_from_one_learning(monkeypatch):
     assert len(learnings) == 1
 
 
+def test_a_tail_keeps_its_finished_levels_when_time_runs_out(monkeypatch):
+    attempt = composing._attempt
+
+    def until_the_last(request, *rest):
+        if request.problem.reach.level == 1:
+            raise TimeLimitError
+        return attempt(request, *rest)
+
+    monkeypatch.setattr(composing, "_attempt", until_the_last)
+    with pytest.warns(fk.FkrareWarning) as caught:
+        result = fk.estimate(QUESTIONS["tail"], rel_error=0.01, max_time=1000, rng=1)
+    assert any("2 of the 3 levels" in str(each.message) for each in caught)
+    assert (result.curve.levels.tolist(), result.stopped_by) == ([3, 5], "max_time")
+    assert_close(result.value, result.std_error, math.exp(-5))
+
+
 def test_a_lower_tail_goes_downward():
     draw = fk.Problem.static(lambda rng: rng.normal(), reach=fk.Below(0))
     result = assert_answers(Q(2), fk.Tail(draw, [-2, -1]))
@@ -75,8 +93,8 @@ def test_an_infinite_shortfall_is_refused():
 def test_a_tail_that_ends_abruptly_is_warned_of():
     capped = fk.Problem.static(lambda rng: min(rng.exponential(), 2.5), reach=fk.Above(1))
     with pytest.warns(fk.FkrareWarning, match="taken to end there"):
-        result = fk.estimate(fk.Shortfall(capped, 0.2), rng=1)
-    assert_close(result.value, result.std_error, math.log(5) + 1 - 5 * math.exp(-2.5), 0.05)
+        result = fk.estimate(fk.Shortfall(capped, 0.2), rel_error=0.01, rng=1)
+    assert_close(result.value, result.std_error, math.log(5) + 1 - 5 * math.exp(-2.5))
 
 
 def test_a_percentile_of_the_wait():

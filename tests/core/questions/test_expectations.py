@@ -34,13 +34,20 @@ def test_a_payoff_is_discounted_by_the_time_of_the_hit():
     [
         (lambda x: 2.0, 2 * Q(3)),
         (lambda x: 1 + 1e9 * (x > 6), Q(3) + 1e9 * Q(6)),
+        (lambda x: x + 1e9 * (x > 6), stats.norm.pdf(3) + 1e9 * Q(6)),
+        (lambda x: math.exp(x) - 1e32 * (x > 12), math.exp(0.5) * Q(2) - 1e32 * Q(12)),
         (lambda x: max(x - 6, 0.0), stats.norm.pdf(6) - 6 * Q(6)),
         (lambda x: math.exp(5 * x), math.exp(12.5) * Q(-2)),
     ],
-    ids=["constant", "jackpot", "far strike", "steep"],
+    ids=["constant", "jackpot", "leap", "far leap", "far strike", "steep"],
 )
 def test_the_paths_that_pay_are_found(payoff, answer):
     assert_answers(answer, fk.Expectation(DRAW, payoff))
+
+
+def test_a_heavy_tail_with_a_finite_mean():
+    heavy = fk.Problem.static(lambda rng: 1 + rng.pareto(1.5), reach=fk.Above(400))
+    assert_answers(3 / 20, fk.Expectation(heavy, lambda x: x))
 
 
 def test_an_infinite_mean_is_refused():

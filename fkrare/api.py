@@ -28,7 +28,7 @@ from fkrare.kernels.pilot import Pilot
 from fkrare.kernels.taped import TapedKernel
 from fkrare.problems.chains import Chain
 from fkrare.problems.diffusions import BrownianMotion, Diffusion, JumpDiffusion
-from fkrare.problems.dynamics import DiffusionTerm, Dynamics, JumpTerm, ShockTerm
+from fkrare.problems.dynamics import DiffusionTerm, Dynamics, JumpTerm, ShockTerm, TimerTerm
 from fkrare.problems.jump_processes import JumpProcess
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import Process
@@ -36,6 +36,7 @@ from fkrare.problems.reflected import ReflectedBrownianMotion
 from fkrare.problems.regions import Above, Below, Outside, Region
 from fkrare.problems.resets import Reset
 from fkrare.problems.subsolutions import Subsolution
+from fkrare.problems.timers import Timer
 from fkrare.programs.rules import LaneRule
 from fkrare.questions.expectation import Expectation
 from fkrare.questions.long_run import FirstPassage, SteadyState
@@ -66,6 +67,7 @@ from fkrare.running.simulate import simulate
 from fkrare.stepping.backend import Discretisation, PathBackend
 from fkrare.stepping.position import Move, Position
 from fkrare.stepping.taping.tapes import Tapes
+from fkrare.twisting.ages import age_summaries
 from fkrare.twisting.mixtures import NormalMixture
 from fkrare.twisting.twist import Twist
 
@@ -136,8 +138,11 @@ __all__ = [
     "TapedKernel",
     "Tapes",
     "TimeLimitError",
+    "Timer",
+    "TimerTerm",
     "Trajectory",
     "Twist",
+    "age_summaries",
     "algorithm",
     "backend",
     "check",

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fkrare.typing import Array, Flags, Floats, State
 
 TIME, IMPORTANCE, PEAK, FATE, STATE = range(5)
-"""A particle's columns. From `STATE` on come the state, the backend's memory and the log-weight."""
+"""A particle's columns. From `STATE` on come the state, any ages, the memory and the log-weight."""
 RUNNING, REACHED, FAILED, FIRST_FAULT = range(4)
 """Fates. From `FIRST_FAULT` on, each stands for a check that the particle broke."""
 
@@ -32,11 +32,16 @@ class Layout:
     state_shape: tuple[int, ...]
     memory: int
     store: Objects | None = None
+    ages: int = 0
+
+    @property
+    def after_state(self) -> int:
+        return STATE + math.prod(self.state_shape)
 
     @property
     def log_weight(self) -> int:
         """The column of the log-weight."""
-        return STATE + math.prod(self.state_shape) + self.memory
+        return self.after_state + self.ages + self.memory
 
 
 @attrs.frozen(eq=False)
@@ -46,8 +51,8 @@ class Particles:
     Attributes
     ----------
     table : array of shape (n, columns)
-        The time, importance, peak and fate of each particle, then its state, the backend's memory,
-        its log-weight, and any columns of the kernel's own.
+        The time, importance, peak and fate of each particle, then its state, its timers' ages, the
+        backend's memory, its log-weight, and any columns of the kernel's own.
     """
 
     table: Floats
@@ -103,12 +108,18 @@ class Particles:
         shape, store = self._layout.state_shape, self._layout.store
         if store is not None:
             return np.fromiter(map(store.state, self.table[:, STATE].tolist()), dtype=object)
-        return coordinates_of(self).reshape(len(self), *shape)
+        return self.table[:, STATE : self._layout.after_state].reshape(len(self), *shape)
+
+    @property
+    def ages(self) -> Floats:
+        """Those of each timer's copies in turn, oldest first, with 0 for any that do not run."""
+        first = self._layout.after_state
+        return self.table[:, first : first + self._layout.ages]
 
     @property
     def memory(self) -> Floats:
         """What the backend keeps with each particle, in the shape (n, PathBackend.memory)."""
-        first = STATE + math.prod(self._layout.state_shape)
+        first = self._layout.after_state + self._layout.ages
         return self.table[:, first : first + self._layout.memory]
 
     @property
@@ -152,8 +163,9 @@ def layout_of(particles: Particles) -> Layout:
 
 
 def coordinates_of(particles: Particles) -> Floats:
-    """The columns of the state. An object has one, which holds its handle."""
-    return particles.table[:, STATE : STATE + math.prod(particles._layout.state_shape)]
+    """The columns of the state and any ages. An object has one, which holds its handle."""
+    layout = particles._layout
+    return particles.table[:, STATE : layout.after_state + layout.ages]
 
 
 def lasting_states(hits: Particles) -> Array:

@@ -207,6 +207,12 @@ class UserFunction:
         return "" if self.rng_first else f" at the state {format_state(state, self.names)}"
 
 
+def require_function(value: Function, what: str) -> Function:
+    if not callable(value):
+        raise ProblemError(f"{what} must be a function of the state, not {value!r}.")
+    return value
+
+
 def _own(state: State) -> State:
     """A copy of a state that is an array, since a function may change it in place."""
     return state.copy() if isinstance(state, np.ndarray) else state

@@ -74,7 +74,11 @@ def probes_of(kernel: Kernel) -> Probes | None:
         for _ in range(_STEPS):
             path = path if path is not None and path.running[0] else fork.start(1, rng)
             path = fork.step(path, 1, rng)
-            outcomes += [path.times[0], path.importance[0], coordinates_of(path)[0] @ weights]
+            outcomes += [
+                path.times[0],
+                path.importance[0],
+                coordinates_of(path)[0, : len(weights)] @ weights,
+            ]
             if time.monotonic() > deadline:
                 break
     except ProblemError:  # if the run's own paths meet it, they will report it

@@ -15,7 +15,7 @@ from fkrare.functions.descriptions import format_state
 from fkrare.kernels.code import Code
 from fkrare.kernels.driving import Endless, InLanes, InSegments, Loop
 from fkrare.kernels.meter import Meter
-from fkrare.problems.derived import is_taped, starts_differ
+from fkrare.problems.derived import age_columns, is_taped, starts_differ
 from fkrare.problems.problem import Problem
 from fkrare.programs.branching.rule import Branching
 from fkrare.programs.rules import Countdown, LaneRule
@@ -109,7 +109,10 @@ class Engine:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.code.problem.state_shape, self.backend.memory, self.meter.store)
+        problem = self.code.problem
+        return Layout(
+            problem.state_shape, self.backend.memory, self.meter.store, age_columns(problem)
+        )
 
     def start(self, count: int, rng: np.random.Generator) -> Particles:
         if (origins := self.origins) is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from fkrare.compiler.guard import Allowance
 from fkrare.errors import OptionError
 from fkrare.feynman_kac.kernel import MarkovKernel
-from fkrare.feynman_kac.particles import Layout, Particles, layout_of
+from fkrare.feynman_kac.particles import Particles, layout_of
 from fkrare.kernels.engine import Engine
 from fkrare.kernels.slices import Slice
 from fkrare.problems.derived import starts_differ
@@ -154,7 +154,7 @@ class Kernel(MarkovKernel):
         own = self._engine.layout
         other = layout_of(particles)
         backend = self.backend.backend if isinstance(self.backend, Twisted) else self.backend
-        shared = Layout(own.state_shape, backend.memory).log_weight
+        shared = attrs.evolve(own, memory=backend.memory).log_weight
         table = np.zeros((len(particles), self._engine.code.start.columns))
         table[:, :shared] = particles.table[:, :shared]
         table[:, own.log_weight :] = particles.table[:, other.log_weight :]

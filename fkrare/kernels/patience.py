@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from fkrare.feynman_kac.particles import Layout, Particles
+from fkrare.feynman_kac.particles import Particles, layout_of
 from fkrare.kernels.code import Code
 from fkrare.kernels.engine import Engine
 from fkrare.kernels.kernel import Kernel
@@ -76,7 +76,7 @@ def _median(particles: Particles) -> float:
     return float(np.median(running)) if len(running) else math.nan
 
 
-def have_played(particles: Particles, kernel: Kernel) -> Flags:
+def have_played(particles: Particles) -> Flags:
     """Flags of those that have won at roulette. Their reprieve is two columns after the weight."""
-    weight = Layout(kernel.problem.state_shape, particles.memory.shape[1]).log_weight
+    weight = layout_of(particles).log_weight
     return np.asarray(particles.table[:, weight + 2] > 0)

@@ -5,8 +5,9 @@ from typing import ClassVar
 import attrs
 
 from fkrare.errors import ProblemError
+from fkrare.functions.user_function import require_function
 from fkrare.problems.dynamics import Dynamics
-from fkrare.problems.processes import Process, require_function
+from fkrare.problems.processes import Process
 from fkrare.typing import Function
 
 

@@ -51,7 +51,8 @@ class Derived(Problem):
         if self.origin is None or not self.has_numeric_state:
             return super().example_state()
         shape = np.shape(super().example_state())
-        return np.reshape(self.origin, shape).copy() if shape else float(self.origin[0])
+        own = self.origin[: math.prod(shape)]  # the rest are ages
+        return np.reshape(own, shape).copy() if shape else float(own[0])
 
     def _check_ending(self) -> None:
         pass
@@ -93,6 +94,17 @@ def derived(problem: Problem, **changes: Any) -> Derived:
 def source_of(problem: Problem) -> Problem:
     """The user's own problem, from which this one may have been derived."""
     return problem._source or problem if isinstance(problem, Derived) else problem
+
+
+def room_of(problem: Problem) -> tuple[int, ...]:
+    """For each timer with ages, how many. All the legs of a question share the user's problem's."""
+    return source_of(problem)._room
+
+
+def age_columns(problem: Problem) -> int:
+    """With a timer of no length, the last counts the jumps at the present instant."""
+    term = problem.dynamics.timers
+    return sum(room_of(problem)) + any(not x.after.mean for x in term.timers) if term else 0
 
 
 def as_simulated(problem: Problem) -> Problem:

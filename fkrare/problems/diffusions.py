@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from fkrare.errors import ProblemError
 from fkrare.functions.numbers import finite_array, finite_number, numeric
+from fkrare.functions.user_function import require_function
 from fkrare.problems.dynamics import DiffusionTerm, Dynamics, ShockTerm
-from fkrare.problems.processes import Process, require_function, shape_mismatch
+from fkrare.problems.processes import Process, shape_mismatch
 from fkrare.problems.stratonovich import ito_drift
 from fkrare.typing import Floats, Function
 

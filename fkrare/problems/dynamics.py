@@ -9,6 +9,7 @@ import numpy as np
 
 from fkrare.errors import ProblemError
 from fkrare.problems.resets import Reset
+from fkrare.problems.timers import Timer
 from fkrare.typing import Floats, Function, Shape
 
 
@@ -70,6 +71,26 @@ class JumpTerm:
 
 
 @attrs.frozen(eq=False)
+class TimerTerm:
+    """Jumps of which some come by timers, whose ages are kept beside the state.
+
+    Attributes
+    ----------
+    timers : tuple of Timer
+        In a problem's `dynamics`, only those that are not exponential.
+    rated : JumpTerm or None
+        The other jumps.
+    averaged : JumpTerm or None
+        In a problem's `dynamics`, all the jumps, as if each timer were exponential with its own
+        mean. It tells which jumps can happen, and roughly how often.
+    """
+
+    timers: tuple[Timer, ...]
+    rated: JumpTerm | None = None
+    averaged: JumpTerm | None = None
+
+
+@attrs.frozen(eq=False)
 class ShockTerm:
     """Jumps that interrupt a diffusion, and are drawn as they come.
 
@@ -85,7 +106,7 @@ class ShockTerm:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Dynamics:
-    """The terms of a process. It moves by one of the first four, or else by a backend of its own.
+    """The terms of a process. It moves by one of the first five, or else by a backend of its own.
 
     Parameters
     ----------
@@ -96,12 +117,14 @@ class Dynamics:
         The step of a `Chain`.
     jumps : JumpTerm, optional
         The jumps of a `JumpProcess`.
+    timers : TimerTerm, optional
+        Those of one that has timers.
     diffusion : DiffusionTerm, optional
         The continuous motion.
     shocks : ShockTerm, optional
         The jumps that come with the `diffusion`.
     resets : tuple of Reset, optional
-        The sudden changes that come with the `jumps`.
+        The sudden changes that come with the `jumps` or the `timers`.
     copy, release : function, optional
         As for a `Chain`.
     names, notes : tuple of str, optional
@@ -111,6 +134,7 @@ class Dynamics:
     transition: Callable[[Any], Any] | None = None
     step: Function | None = None
     jumps: JumpTerm | None = None
+    timers: TimerTerm | None = None
     diffusion: DiffusionTerm | None = None
     shocks: ShockTerm | None = None
     resets: tuple[Reset, ...] = ()
@@ -120,11 +144,23 @@ class Dynamics:
     notes: tuple[str, ...] = ()
 
     def __attrs_post_init__(self) -> None:
-        motions = self.transition, self.step, self.jumps, self.diffusion
+        motions = self.transition, self.step, self.jumps, self.timers, self.diffusion
         if sum(each is not None for each in motions) > 1:
-            raise ProblemError("Give only one of transition, step, jumps and diffusion.")
-        if (self.shocks and not self.diffusion) or (self.resets and not self.jumps):
+            raise ProblemError("Give only one of transition, step, jumps, timers and diffusion.")
+        if (self.shocks and not self.diffusion) or (
+            self.resets and not (self.jumps or self.timers)
+        ):
             raise ProblemError("shocks go with a diffusion, and resets with jumps.")
+
+    @property
+    def all_jumps(self) -> JumpTerm | None:
+        """The `jumps`, or else the `averaged` ones of the `timers`."""
+        return self.timers.averaged if self.timers else self.jumps
+
+
+def rated_jumps(dynamics: Dynamics) -> JumpTerm | None:
+    """Those that come at their rates, beside any timers."""
+    return dynamics.timers.rated if dynamics.timers else dynamics.jumps
 
 
 def manages_states(dynamics: Dynamics) -> bool:

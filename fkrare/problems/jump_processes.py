@@ -1,6 +1,7 @@
-"""Markov chains in continuous time."""
+"""Processes that jump in continuous time."""
 
 from collections.abc import Iterable
+from typing import TypeVar
 
 import attrs
 import numpy as np
@@ -8,29 +9,44 @@ from numpy.typing import ArrayLike
 
 from fkrare.errors import ProblemError
 from fkrare.functions.numbers import finite_array
-from fkrare.problems.dynamics import Dynamics, JumpTerm
-from fkrare.problems.processes import Process, require_function, shape_mismatch
+from fkrare.functions.user_function import require_function
+from fkrare.problems.dynamics import Dynamics, JumpTerm, TimerTerm
+from fkrare.problems.processes import Process, shape_mismatch
 from fkrare.problems.regions import Region
 from fkrare.problems.resets import Reset
+from fkrare.problems.timers import Timer
 from fkrare.typing import Floats, Function
 
+Item = TypeVar("Item", Reset, Timer)
 
-def _jumps(value: ArrayLike) -> Floats:
+
+def _jumps(value: ArrayLike | None) -> Floats | None:
+    if value is None or (isinstance(value, list | tuple) and not value):
+        return None
     jumps = finite_array(
         value, "jumps", "a list of numbers, or of vectors of one length, or of matrices", 3
     )
     return np.atleast_1d(jumps)
 
 
-def _rates(value: Function) -> Function:
-    return require_function(value, "rates")
+def _rates(value: Function | None) -> Function | None:
+    return None if value is None else require_function(value, "rates")
+
+
+def _listed(value: Item | Iterable[Item] | None, kind: type[Item]) -> tuple[Item, ...] | None:
+    items = tuple(value) if isinstance(value, Iterable) else () if value is None else (value,)
+    if not all(isinstance(each, kind) for each in items):
+        name = kind.__name__
+        raise ProblemError(f"{name.lower()}s must be a list of fk.{name}, not {value!r}.")
+    return items or None
 
 
 def _resets(value: Reset | Iterable[Reset] | None) -> tuple[Reset, ...] | None:
-    resets = tuple(value) if isinstance(value, Iterable) else () if value is None else (value,)
-    if not all(isinstance(each, Reset) for each in resets):
-        raise ProblemError(f"resets must be a list of fk.Reset, not {value!r}.")
-    return resets or None
+    return _listed(value, Reset)
+
+
+def _timers(value: Timer | Iterable[Timer] | None) -> tuple[Timer, ...] | None:
+    return _listed(value, Timer)
 
 
 def _strings(value: Iterable[str] | None, what: str) -> tuple[str, ...] | None:
@@ -55,14 +71,16 @@ class JumpProcess(Process):
     """A continuous-time chain that adds `jumps[k]` to its state at the rate `rates(x)[k]`.
 
     Queueing networks and reaction networks are of this kind. They are simulated exactly, with no
-    time step.
+    time step. With `timers`, some or all of the waits may have other laws than the exponential.
 
     Parameters
     ----------
-    jumps : list of numbers, of vectors or of matrices
+    jumps : list of numbers, of vectors or of matrices, optional
         The changes that the state can make. Each has the state's shape.
-    rates : function
+    rates : function, optional
         `rates(x)` gives the rate of each jump, which must not be negative. It may take `t`.
+    timers : list of Timer, optional
+        Jumps that come after durations of any law. With them, `jumps` and `rates` may be left out.
     phase : int, optional
         The index of a coordinate with few values that modulates the others. Only the Hamiltonian
         needs it. By default there is none.
@@ -85,19 +103,29 @@ class JumpProcess(Process):
     3e-05
     """
 
-    jumps: Floats = attrs.field(converter=_jumps)
-    rates: Function = attrs.field(converter=_rates)
+    jumps: Floats | None = attrs.field(default=None, converter=_jumps)
+    rates: Function | None = attrs.field(default=None, converter=_rates)
+    timers: tuple[Timer, ...] | None = attrs.field(default=None, kw_only=True, converter=_timers)
     phase: int | None = attrs.field(default=None, kw_only=True)
     resets: tuple[Reset, ...] | None = attrs.field(default=None, kw_only=True, converter=_resets)
     names: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=_names)
     notes: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=_notes)
 
     def __attrs_post_init__(self) -> None:
-        size = self.jumps[0].size
+        if (self.jumps is None) != (self.rates is None) or not self._changes:
+            raise ProblemError("Give a JumpProcess its `jumps` with their `rates`, or `timers`.")
+        size = self._changes[0].size
+        if any(each.size != size for each in self._changes):
+            raise ProblemError("The jumps of a process and of its timers must all have one length.")
         if self.phase is not None and self.phase not in range(size):
             raise ProblemError(f"phase must be the index of a coordinate, not {self.phase!r}.")
         if self.names is not None and not len(set(self.names)) == len(self.names) == size:
             raise ProblemError(f"names must be {size} different strings, one for each coordinate.")
+
+    @property
+    def _changes(self) -> list[Floats]:
+        own = () if self.jumps is None else self.jumps
+        return [*own, *(each.jump for each in self.timers or ())]
 
     @property
     def piecewise_constant(self) -> bool:
@@ -105,13 +133,20 @@ class JumpProcess(Process):
         return True
 
     def dynamics(self) -> Dynamics:
-        term = JumpTerm(self.jumps.reshape(len(self.jumps), -1), self.rates, self.phase)
+        term = None
+        if self.jumps is not None and self.rates is not None:
+            term = JumpTerm(self.jumps.reshape(len(self.jumps), -1), self.rates, self.phase)
         return Dynamics(
-            jumps=term, resets=self.resets or (), names=self.names, notes=self.notes or ()
+            jumps=None if self.timers else term,
+            timers=TimerTerm(self.timers, term) if self.timers else None,
+            resets=self.resets or (),
+            names=self.names,
+            notes=self.notes or (),
         )
 
     def functions(self) -> dict[str, Function]:
         found: dict[str, Function | Floats | None] = {"rates": self.rates}
+        found |= {f"timer {k}": each.running for k, each in enumerate(self.timers or (), 1)}
         for number, reset in enumerate(self.resets or (), 1):
             condition = reset.when.score if isinstance(reset.when, Region) else reset.when
             found |= {f"reset {number}": reset.to, f"reset {number} condition": condition}
@@ -122,8 +157,8 @@ class JumpProcess(Process):
 
     def check_state(self, shape: tuple[int, ...]) -> None:
         size = np.prod(shape)
-        if self.jumps[0].size != size:
-            raise shape_mismatch("Each jump", self.jumps.shape[1:], shape)
+        if self._changes[0].size != size:
+            raise shape_mismatch("Each jump", self._changes[0].shape, shape)
         for reset in self.resets or ():
             if not callable(reset.to) and reset.to.size != size:
                 raise shape_mismatch("A reset's state", reset.to.shape, shape)

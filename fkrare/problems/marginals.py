@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from fkrare.errors import ProblemError
-from fkrare.typing import Array, Floats
+from fkrare.typing import Array, Flags, Floats
 
 _FURTHEST = 37.0
 """A normal score whose tail, 6e-300, is about the least that floats hold."""
@@ -23,7 +23,31 @@ _OFFSETS = np.append(0, np.geomspace(1e-5, 300, 100_000))
 """Where a density is integrated, from a value outward on the straightened scale."""
 
 
+@attrs.frozen(eq=False)
+class _Renamed:
+    """One of SciPy's newer distributions, with the methods that a frozen law has."""
+
+    law: Any
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.law, {"ppf": "icdf", "isf": "iccdf", "sf": "ccdf"}.get(name, name))
+
+
+def as_frozen(law: Any) -> Any:
+    """A continuous law of any of SciPy's kinds with a frozen one's methods, or else None."""
+    from scipy import stats  # slow to import
+
+    if isinstance(law, stats.rv_continuous):  # such as a histogram, which has no parameters
+        return None if law.numargs else law()
+    if isinstance(getattr(law, "dist", None), stats.rv_continuous):
+        return law
+    is_newer = hasattr(law, "iccdf") and not isinstance(law, type)
+    return _Renamed(law) if is_newer and np.isfinite(law.pdf(law.median())).all() else None
+
+
 def name_of(law: Any) -> str:
+    if isinstance(law, _Renamed):
+        return str(law.law)
     given = [*map(str, law.args), *(f"{name}={value}" for name, value in law.kwds.items())]
     return f"{law.dist.name}({', '.join(given)})"
 
@@ -89,9 +113,7 @@ class Continuous:
 
     @classmethod
     def of(cls, law: Any) -> "Continuous":
-        lower, centre, upper = law.ppf([0.25, 0.5, 0.75]).tolist()
-        low, high = map(float, law.support())
-        blank = cls(low, high, centre, upper - lower)
+        blank = cls.scale_of(law)
         for spacing in _SPACINGS:
             if table := blank._fitted(law, spacing):
                 return table
@@ -100,24 +122,42 @@ class Continuous:
             "rng, and give that as the inputs."
         )
 
-    def _fitted(self, law: Any, spacing: float) -> "Continuous | None":
-        from scipy.interpolate import CubicSpline
+    @classmethod
+    def scale_of(cls, law: Any) -> "Continuous":
+        """One that has the law's scale, and no spline yet."""
+        lower, centre, upper = law.ppf(np.array([0.25, 0.5, 0.75])).tolist()
+        low, high = map(float, law.support())
+        return cls(low, high, centre, upper - lower)
+
+    def quantiles(self, law: Any, spacing: float) -> tuple[Floats, Floats] | None:
+        """An odd number of evenly spaced scores and their values, as far out as they are known."""
         from scipy.special import ndtr
 
-        scores = np.arange(-_FURTHEST, _FURTHEST + spacing / 2, spacing / 2)
+        scores = np.arange(-_FURTHEST, _FURTHEST + spacing, spacing)
         middle = len(scores) // 2
         lower = self._outward(law, law.ppf(ndtr(scores[middle::-1])), scores[middle::-1])
         upper = self._outward(law, law.isf(ndtr(-scores[middle:])), scores[middle:])
         if min(len(lower), len(upper)) < _FEWEST:
             return None
-        scores = scores[middle - len(lower) + 1 : middle + len(upper)]
-        values = np.append(lower[:0:-1], upper)
-        spline = CubicSpline(scores[::2], self._straightened(values[::2]))
-        misses = abs(spline(scores) - self._straightened(values))
+        known = scores[middle - len(lower) + 1 : middle + len(upper)]
+        return known, np.append(lower[:0:-1], upper)
+
+    def are_ends(self, scores: Floats, values: Floats) -> Flags:
+        """Whether the first and the last of the `quantiles` leave nothing out."""
+        is_at_end = abs(values[[0, -1]] - [self.low, self.high]) <= _AT_END * self.spread
+        return np.asarray(is_at_end | (abs(scores[[0, -1]]) > _FURTHEST - 1))
+
+    def _fitted(self, law: Any, spacing: float) -> "Continuous | None":
+        from scipy.interpolate import CubicSpline
+
+        if (found := self.quantiles(law, spacing / 2)) is None:
+            return None
+        scores, values = found
+        spline = CubicSpline(scores[::2], self.straightened(values[::2]))
+        misses = abs(spline(scores) - self.straightened(values))
         if (misses > 10 * _TOLERANCE * spline(scores, 1)).any():
             return None
-        is_at_end = abs(values[[0, -1]] - [self.low, self.high]) <= _AT_END * self.spread
-        is_at_end |= abs(scores[[0, -1]]) > _FURTHEST - 1
+        is_at_end = self.are_ends(scores, values)
         bottom, top = np.where(is_at_end, [-math.inf, math.inf], scores[[0, -1]]).tolist()
         return attrs.evolve(
             self, first=float(scores[0]), spacing=spacing, cubics=spline.c, known=(bottom, top)
@@ -139,8 +179,8 @@ class Continuous:
         """The quantiles at some of the scores after the first, which is that of the value."""
         from scipy.special import exprel, ndtri_exp
 
-        grid = self._straightened(np.array(value)) + np.sign(scores[0]) * _OFFSETS
-        logs = law.logpdf(places := self._bent(grid))
+        grid = self.straightened(np.array(value)) + np.sign(scores[0]) * _OFFSETS
+        logs = law.logpdf(places := self.bent(grid))
         masses = np.log(abs(np.diff(places)) * exprel(np.diff(logs))) + logs[:-1]
         masses = np.where(masses < math.inf, masses, -math.inf)
         tails = np.logaddexp.accumulate(masses[::-1])[::-1]
@@ -150,9 +190,9 @@ class Continuous:
         if not (len(found) and abs(found[0] - abs(scores[0])) <= 3 * _TOLERANCE):
             return np.zeros(0)
         wanted = abs(scores[1:])
-        return self._bent(np.interp(wanted[wanted < found[-1]], found, grid[:-1][is_whole]))
+        return self.bent(np.interp(wanted[wanted < found[-1]], found, grid[:-1][is_whole]))
 
-    def _straightened(self, values: Floats) -> Floats:
+    def straightened(self, values: Floats) -> Floats:
         if self.low == -math.inf and self.high == math.inf:
             return np.arcsinh((values - self.centre) / self.spread)
         above = np.log(values - self.low) if self.low > -math.inf else 0.0
@@ -168,10 +208,10 @@ class Continuous:
         y: Array = 0.0 * step
         for coefficients in self.cubics:
             y = y * step + np.take(coefficients, cell.astype(np.int64))
-        return self._bent(y)
+        return self.bent(y)
 
-    def _bent(self, y: Array) -> Array:
-        """The inverse of `_straightened`."""
+    def bent(self, y: Array) -> Array:
+        """The inverse of `straightened`."""
         if self.low == -math.inf:
             return self.high - np.exp(-y) if self.high < math.inf else self._on_the_line(y)
         if self.high == math.inf:

@@ -16,11 +16,14 @@ from fkrare.functions.integers import has_integers
 from fkrare.functions.numbers import describe_shape, finite_array, finite_number
 from fkrare.functions.state_types import StateTypes, types_for
 from fkrare.functions.user_function import UserFunction
-from fkrare.problems.dynamics import Dynamics, manages_states
+from fkrare.problems.ageing import settled
+from fkrare.problems.dynamics import Dynamics, manages_states, rated_jumps
 from fkrare.problems.processes import Process
 from fkrare.problems.regions import Above, Region
+from fkrare.problems.room import room_for
 from fkrare.problems.static import drawing
 from fkrare.problems.subsolutions import Subsolution
+from fkrare.problems.timers import parameters_of
 from fkrare.typing import Floats, Function, State
 
 _MAX_COORDINATES = 100_000
@@ -183,7 +186,12 @@ class Problem:
     @functools.cached_property
     def dynamics(self) -> Dynamics:
         """What the process is made of."""
-        return self.process.dynamics()
+        return settled(self.process.dynamics(), self.parameters)
+
+    @functools.cached_property
+    def _room(self) -> tuple[int, ...]:
+        """For each timer that has ages, how many it may have."""
+        return room_for(self) if self.dynamics.timers else ()
 
     @property
     def has_importance(self) -> bool:
@@ -409,9 +417,19 @@ class Problem:
         )
 
     def _process_functions(self) -> Iterator[UserFunction]:
-        for role, function in self.process.functions().items():
+        functions = dict(self.process.functions())
+        if (term := rated_jumps(self.dynamics)) and term.rates not in functions.values():
+            # Exponential timers have joined the user's own rates.
+            own = functions.pop("rates", None)
+            functions |= {"rates": term.rates} | ({"jumps' rates": own} if own else {})
+        for role, function in functions.items():
             offered = ("t", "rng") if self.process.draws_in(role) else ("t",)
             found = UserFunction.inspect(function, role, self.parameters, offered=offered)
+            if found.takes_time and role.startswith("timer "):
+                raise ProblemError(
+                    "A timer's `running` must not take `t`. Keep what it depends on in the state, "
+                    "and change that by a reset or by another timer."
+                )
             yield attrs.evolve(
                 found,
                 decides=role not in _COEFFICIENTS,
@@ -493,6 +511,8 @@ class Problem:
 
     def _check_parameters(self) -> None:
         used = {name for function in self._inspected for name in function.parameters}
+        if term := self.process.dynamics().timers:
+            used.update(*(parameters_of(each, self.parameters) for each in term.timers))
         for name in self.parameters:
             if name not in used:
                 raise ProblemError(

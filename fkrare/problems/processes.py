@@ -111,12 +111,6 @@ class Process(ABC):
         """
 
 
-def require_function(value: Function, what: str) -> Function:
-    if not callable(value):
-        raise ProblemError(f"{what} must be a function of the state, not {value!r}.")
-    return value
-
-
 def shape_mismatch(what: str, found: tuple[int, ...], state: tuple[int, ...]) -> ProblemError:
     return ProblemError(
         f"{what} is {describe_shape(found)}, which does not fit `start`, {describe_shape(state)}. "

@@ -32,7 +32,7 @@ from fkrare.feynman_kac.particles import (
 )
 from fkrare.functions.numbers import describe_shape
 from fkrare.functions.user_function import UserFunction
-from fkrare.problems.derived import draws_starts, is_taped, patience_of, pauses
+from fkrare.problems.derived import age_columns, draws_starts, is_taped, patience_of, pauses
 from fkrare.problems.problem import Problem
 from fkrare.programs.branching.rule import ARMED, Branching
 from fkrare.programs.branching.step import Brancher
@@ -45,6 +45,8 @@ from fkrare.stepping.jumps.resets import after_resets
 from fkrare.stepping.jumps.step import next_jump
 from fkrare.stepping.position import Move, Position, pause_of
 from fkrare.stepping.shocks import ShockStep
+from fkrare.stepping.timers.copies import kept
+from fkrare.stepping.timers.firing import next_firing
 from fkrare.twisting.backend import Twisted
 from fkrare.twisting.lookahead import can_foresee, is_negligible
 from fkrare.typing import Array, Numeric, Truth
@@ -83,7 +85,7 @@ def compile_program(
 def _is_of_own_kind(problem: Problem) -> bool:
     """Whether it moves by a step that its user wrote, which is then checked for usual mistakes."""
     dynamics = problem.dynamics
-    return dynamics.step is None and not (dynamics.jumps or dynamics.diffusion)
+    return dynamics.step is None and not (dynamics.all_jumps or dynamics.diffusion)
 
 
 def _subject(problem: Problem, backend: PathBackend) -> str:
@@ -132,7 +134,8 @@ class _Recording:
         self._rows: dict[int, Numeric] = {}
 
         self._patience = None if isinstance(rule, Branching) else patience_of(problem)
-        self._weight = Layout(problem.state_shape, backend.memory).log_weight
+        self._layout = Layout(problem.state_shape, backend.memory, ages=age_columns(problem))
+        self._weight = self._layout.log_weight
         self._memory = range(self._weight - backend.memory, self._weight)
         self._left = self._weight + 1 + 2 * bool(self._patience)
         self._shock = self._left + problem.excursion
@@ -151,6 +154,10 @@ class _Recording:
         here = self._position()
         move = after_resets(here, self._move(here), starting=self._starting)
         there = _arrive(here, move, starting=self._starting)
+        if move.ages is not None:
+            ages = kept(there, move.ages) if self._problem.dynamics.resets else move.ages
+            self._rows[self._layout.after_state] = ages
+            there = attrs.evolve(there, ages=ages)
         ending = self._ending(move, there)
         running = _NOT(ending.reached | ending.failed)
         importance, last_peak = self._keep(here, move, there, ending, running)
@@ -186,6 +193,7 @@ class _Recording:
         memory = tuple(map(self._row, self._memory))
         is_paused = pauses(self._problem) and not self._starting
         pause = self._row(self._columns) if is_paused else None
+        layout = self._layout
         return Position(
             self._problem,
             state,
@@ -195,8 +203,16 @@ class _Recording:
             self._recorder,
             armed=self._armed,
             pause=pause,
-            jump=self._brancher.jump if self._brancher else next_jump,
+            jump=self._brancher.jump
+            if self._brancher
+            else next_firing
+            if layout.ages
+            else next_jump,
             clocks=self._taping.clocks if self._taping else None,
+            ages=self._row(layout.after_state, (layout.ages,), continuous=True)
+            if layout.ages
+            else None,
+            timer_clocks=self._taping.timer_clocks if self._taping else None,
         )
 
     @property
@@ -398,7 +414,7 @@ def _paused(here: Position, move: Move, pause: Array) -> Move:
         move.time <= pause + slack,
         "The backend stepped past one of the times. Use one that heeds `Position.until_jump`.",
     )
-    if here.problem.dynamics.jumps:
+    if here.problem.dynamics.all_jumps:
         return move
     return attrs.evolve(move, time=where(move.time >= pause - slack, pause, move.time))
 

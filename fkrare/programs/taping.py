@@ -13,11 +13,13 @@ from fkrare.compiler.formulas import Formula
 from fkrare.compiler.graph.evaluation import inputs
 from fkrare.compiler.graph.nodes import Graph
 from fkrare.compiler.graph.traced import real, where
+from fkrare.problems.dynamics import rated_jumps
+from fkrare.problems.lifetimes import Hazard
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Region
 from fkrare.stepping import endings
 from fkrare.stepping.position import Position
-from fkrare.stepping.taping.clocks import Clocks
+from fkrare.stepping.taping.clocks import Clocks, TimerClocks
 from fkrare.stepping.taping.draws import Tape
 from fkrare.stepping.taping.streams import SEEDS
 from fkrare.twisting.twist import as_formula
@@ -35,7 +37,10 @@ class Taping:
         self._first = first
         self._starting = starting
         dynamics = problem.dynamics
-        count = len(dynamics.jumps.jumps) if dynamics.jumps else int(dynamics.shocks is not None)
+        term = rated_jumps(dynamics)
+        rated = len(term.jumps) if term else int(dynamics.shocks is not None)
+        timers = dynamics.timers.timers if dynamics.timers else ()
+        count = rated + sum(isinstance(each.after, Hazard) for each in timers)
         self.columns = first + count + 2 * problem.state_size - CLOSENESS
         self._extremes = {
             row: inputs(graph, row, problem.state_shape)
@@ -47,9 +52,14 @@ class Taping:
         self.tape = Tape(graph, inputs(graph, self.columns + ADDRESSES.start, (3,)), streams)
         self.tape.last = SEEDS + count
         self.clocks: Clocks | None = None
-        if count:
-            left = inputs(graph, first, (count,), continuous=True)
+        self.timer_clocks: TimerClocks | None = None
+        self._timers_first = first + rated
+        if rated:
+            left = inputs(graph, first, (rated,), continuous=True)
             self.clocks = Clocks(self.tape, left, SEEDS + 1)
+        if timers:
+            left = inputs(graph, first + rated, (count - rated,), continuous=True)
+            self.timer_clocks = TimerClocks(self.tape, left, SEEDS + 1 + rated)
 
     def rows(
         self, here: Position, there: Position, importance: Array, failed: Truth, fine: Truth
@@ -67,6 +77,8 @@ class Taping:
         if clocks := self.clocks:
             left = clocks.wound() if self._starting else clocks.after(here.time, there.time)
             rows[self._first] = left
+        if (timers := self.timer_clocks) and len(timers.left):
+            rows[self._timers_first] = timers.wound() if self._starting else timers.left
         return rows
 
 

@@ -19,11 +19,11 @@ from fkrare.errors import OptionError, ProblemError, SimulationError
 from fkrare.feynman_kac.batch import Batch
 from fkrare.feynman_kac.particles import Particles
 from fkrare.feynman_kac.population import Population
+from fkrare.functions.user_function import require_function
 from fkrare.kernels.kernel import Kernel
 from fkrare.kernels.pilot import Pilot
 from fkrare.problems.derived import Derived, derived
 from fkrare.problems.problem import Problem
-from fkrare.problems.processes import require_function
 from fkrare.questions.hot_payoffs import hot_sizes
 from fkrare.questions.parts import (
     Measured,

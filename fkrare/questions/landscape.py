@@ -13,6 +13,7 @@ from fkrare.problems.derived import derived
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Above, Below, Region
 from fkrare.questions.modes import FEW_FEATURES, Mode
+from fkrare.twisting.ages import age_summaries
 from fkrare.twisting.twist import Twist
 from fkrare.typing import Floats, Function, Numeric, State
 
@@ -51,7 +52,7 @@ class Landscape:
             return lambda x: bool(predicate(x))
         score = self._of_state(reach.score)
         low, high = reach.gap
-        if self.problem.dynamics.jumps:
+        if self.problem.dynamics.all_jumps:
             low = low + _ROUND_OFF * abs(low) if math.isfinite(low) else low
             high = high - _ROUND_OFF * abs(high) if math.isfinite(high) else high
 
@@ -80,8 +81,13 @@ class Landscape:
         They are the coordinates, and then the height unless the coordinates are few. The particles
         must be of the problem `free` or `apart`, whose importance is the height.
         """
-        columns = [coordinates_of(particles)] * self.problem.has_numeric_state
+        own = coordinates_of(particles)[:, : self.problem.state_size]
+        columns = [own] * self.problem.has_numeric_state
         return np.column_stack(columns + [particles.importance] * self._uses_height)
+
+    def memories(self, particles: Particles) -> Floats:
+        """All that paths must forget: the `features`, and what matters in any timers' ages."""
+        return np.hstack([self.features(particles), age_summaries(self.problem, particles.ages)])
 
     @functools.cached_property
     def free(self) -> Problem:
@@ -152,7 +158,7 @@ class Landscape:
         dynamics = self.problem.dynamics
         if dynamics.shocks or dynamics.resets:
             return False
-        jumps = abs(dynamics.jumps.jumps) if dynamics.jumps else np.zeros(1)
+        jumps = abs(dynamics.all_jumps.jumps) if dynamics.all_jumps else np.zeros(1)
         return self.problem.state_size == 1 and (self.continuous or 0 < jumps.min() == jumps.max())
 
     def _side(self, source: int | None, goal: int) -> Region | None:

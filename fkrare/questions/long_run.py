@@ -116,7 +116,7 @@ class _LongRun(Question):
         return as_numbers(scape.modes) | {
             "routes": np.array(routes, dtype=float).ravel(),
             "flags": np.array([continuous, survey.lost is not None], dtype=float),
-            "lost": np.asarray(survey.lost if numeric else []),
+            "lost": np.asarray(survey.lost if numeric else [])[: self.problem.state_size],
         }
 
     def _sources(self, survey: Survey) -> list[_Route]:

@@ -67,7 +67,7 @@ def run_until_mixed(walker: Walker, state: Floats, paths: int, cost: float) -> M
         if alive.mean() < _SURVIVORS:
             return Mixing(None, steps, np.vstack(strays))
         samples = [each[alive] for each in samples[1:]]
-        excess = _mixing_statistic(np.stack([scape.features(each) for each in samples]))
+        excess = _mixing_statistic(np.stack([scape.memories(each) for each in samples]))
         if excess.max() <= 1:
             lifetime = math.inf if alive.all() else 1.5 * steps / -math.log(alive.mean())
             return Mixing(Particles.concatenate(samples), steps, np.vstack(strays), None, lifetime)

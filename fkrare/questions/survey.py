@@ -101,6 +101,8 @@ class Survey:
         what = f"coordinate {found.unmixed_feature}" if numeric and problem.state_size > 1 else what
         if names := problem.dynamics.names:
             what = names[found.unmixed_feature or 0] if numeric else what
+        if problem.dynamics.timers and not numeric:
+            what = "the age of a timer"
         state = self.walker.launched(self._scape.free, found.strays[:1])[1].states[0]
         return (
             f"over {found.steps:,} steps {what} still drifted or spread, and a path was at "
@@ -169,7 +171,7 @@ class Survey:
         """The mode, with its cycles' origins, burn-in and cost.
 
         The lag is doubled until origins that many cycles apart are nearly uncorrelated. Cycles from
-        an atom regenerate, and need no burn-in.
+        an atom regenerate, and need no burn-in, unless timers keep their ages through it.
         """
         walker = self.walker
         scape = self._scape
@@ -190,7 +192,7 @@ class Survey:
             return states
 
         seeds = states = after(1, states)
-        if mode.is_atom and numeric:
+        if mode.is_atom and numeric and not samples.ages.size:
             lag = 0
             states = states[:1]
         while 0 < lag < _LONGEST_LAG:
@@ -212,6 +214,6 @@ class Survey:
     def _correlation(self, *pair: Floats) -> float:
         """The largest of any feature's, between two origins of the same chains."""
         particles = (self.walker.launched(self._scape.free, each)[1] for each in pair)
-        earlier, later = (ranks(self._scape.features(each)) for each in particles)
+        earlier, later = (ranks(self._scape.memories(each)) for each in particles)
         largest: float = abs((earlier * later).mean(axis=0)).max()
         return largest

@@ -18,7 +18,7 @@ from fkrare.compiler.routines import Routine
 from fkrare.errors import ProblemError
 from fkrare.functions.numbers import describe_shape
 from fkrare.problems.problem import Problem
-from fkrare.stepping.taping.clocks import Clocks
+from fkrare.stepping.taping.clocks import Clocks, TimerClocks
 from fkrare.typing import Array, Floats, Function, Numeric
 
 
@@ -51,6 +51,8 @@ class Move:
         Under `Kernel.twisted`, the draws that the end depends on are twisted toward a better end.
         An end that comes from a routine cannot be previewed, and `aim` is then a simpler move to
         judge the draws by, such as the step before it is reflected.
+    ages : array, optional
+        Those of the timers at the end of the step, as `Position.next_jump` gives them.
     """
 
     state: ArrayLike
@@ -61,6 +63,7 @@ class Move:
     memory: Sequence[Numeric] | None = None
     log_weight: Numeric | None = None
     aim: "Move | None" = None
+    ages: Array | None = None
 
 
 @attrs.frozen(eq=False)
@@ -102,6 +105,8 @@ class Position:
     _jump: Callable[..., Move] | None = None
     _clocks: Clocks | None = None
     """What times the jumps, if the path reads a tape."""
+    _ages: Array | None = None
+    _timer_clocks: TimerClocks | None = None
 
     @property
     def rng(self) -> np.random.Generator:
@@ -378,6 +383,14 @@ def recorder_of(position: Position) -> Recorder:
 
 def clocks_of(position: Position) -> Clocks | None:
     return position._clocks
+
+
+def ages_of(position: Position) -> Array | None:
+    return position._ages
+
+
+def timer_clocks_of(position: Position) -> TimerClocks | None:
+    return position._timer_clocks
 
 
 def is_armed(position: Position) -> Numeric:

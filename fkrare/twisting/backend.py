@@ -1,5 +1,7 @@
 """A backend's steps, and a random start, under a twist."""
 
+import functools
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,9 +10,11 @@ from fkrare.compiler.graph.traced import Traced, where
 from fkrare.problems.problem import Problem
 from fkrare.stepping.backend import PathBackend
 from fkrare.stepping.position import Move, Position, recorder_of
+from fkrare.stepping.timers.firing import next_firing
 from fkrare.twisting.draws import Redrawing
 from fkrare.twisting.jumps import twisted_jump
 from fkrare.twisting.lookahead import Lookahead, can_foresee, is_linearised
+from fkrare.twisting.timers import TimerTwist
 from fkrare.twisting.twist import Twist
 from fkrare.typing import Array, Numeric, Truth
 
@@ -68,6 +72,9 @@ class Twisted(PathBackend):
             move = self.backend.step(inner)
         elif here.problem.dynamics.jumps and self.backend.steerable:
             move = twisted_jump(self.backend, inner, lookahead)
+        elif here.problem.dynamics.timers:
+            firing = functools.partial(next_firing, twist=TimerTwist(lookahead))
+            move = self.backend.step(attrs.evolve(inner, jump=firing))
         else:
 
             def twist(state: ArrayLike, time: Numeric) -> Array:

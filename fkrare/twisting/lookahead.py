@@ -15,7 +15,8 @@ from fkrare.problems.derived import is_taped
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Region
 from fkrare.stepping.choices import HOPELESS
-from fkrare.stepping.position import Position, is_armed
+from fkrare.stepping.position import Position, ages_of, is_armed
+from fkrare.twisting.ages import age_summaries
 from fkrare.twisting.mixtures import NormalMixture
 from fkrare.twisting.twist import Twist, as_formula, formula_values
 from fkrare.typing import Array, Floats, Function, Numeric, Truth
@@ -101,13 +102,29 @@ class Lookahead:
             for each in self._twist.functions
         )
         values = np.concatenate([states[:, :0], *columns], axis=1)
+        if self._twist.summaries and (ages := ages_of(there)) is not None:
+            values = np.concatenate(
+                [values, age_summaries(self._problem, np.reshape(ages, (1, -1)))], axis=1
+            )
         value: Numeric = self._twist.log_values(states, there.time, values, self._numbers)[0]
         return value
 
-    def smooth(self, states: ArrayLike | Traced, time: Numeric) -> Array:
+    def foreseen(self, function: Function | None, state: Array) -> Array | None:
+        """The number that one of the problem's functions gives there, if it is a formula."""
+        formula = function and as_formula(self._problem, function)
+        if not isinstance(formula, Formula):
+            return None
+        value: Array = formula_values(formula, np.reshape(state, (1, -1)), 0.0)[0, 0]
+        return value
+
+    def smooth(self, states: ArrayLike | Traced, time: Numeric, ages: Array | None = None) -> Array:
         """The twist's own values, which are defined inside `reach` and `before` too."""
         states = Traced.of(self.graph, states)
         values = self._twist.values(states, time)
+        if (count := self._twist.summaries) and ages is not None:
+            values = np.concatenate(
+                [values[:, :-count], age_summaries(self._problem, ages)], axis=1
+            )
         return self._twist.log_values(states, time, values, self._numbers)
 
     def gradient(self, state: ArrayLike, time: Numeric) -> tuple[Array, Array]:
@@ -131,7 +148,14 @@ class Lookahead:
             states, time, values, self._numbers, slope, self.floor, starting=starting
         )
 
-    def bounded(self, states: ArrayLike | Traced, time: Numeric, *, certain: bool = True) -> Array:
+    def bounded(
+        self,
+        states: ArrayLike | Traced,
+        time: Numeric,
+        *,
+        certain: bool = True,
+        ages: Array | None = None,
+    ) -> Array:
         """The twist's values, but with the true log h wherever the path would end.
 
         That is 0 in the target, and `HOPELESS` on failure. If the states are not `certain`, since
@@ -139,7 +163,7 @@ class Lookahead:
         """
         states = Traced.of(self.graph, states)
         with self.graph.with_rows_alike():
-            values = self.smooth(states, time)
+            values = self.smooth(states, time, ages)
         return self.with_ends(values, states, time, certain=certain)
 
     def with_ends(

@@ -75,6 +75,11 @@ class Twist(ABC):
         """
         return ()
 
+    @property
+    def summaries(self) -> int:
+        """How many `age_summaries` of the problem's timers it reads, after those values."""
+        return 0
+
     @abstractmethod
     def log_values(
         self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
@@ -91,7 +96,7 @@ class Twist(ABC):
         time : float, or array of shape (n,)
             The time of all the states, or of each.
         values : array of shape (n, m)
-            The values of `functions` at the states, side by side.
+            The values of `functions` at the states, side by side, and then any `summaries`.
         numbers : mapping of str to arrays
             Read this in place of the attribute `numbers`, whose values would be compiled in.
 
@@ -178,7 +183,8 @@ class Twist(ABC):
         Returns
         -------
         array of shape (n, m)
-            A row for each state, with a column for each number that the functions give.
+            A row for each state, with a column for each number that the functions give. Any
+            `summaries` that follow are those of timers that are all new.
         """
         times = np.broadcast_to(time, len(states))
         columns = []
@@ -188,7 +194,7 @@ class Twist(ABC):
             else:
                 found = [function.evaluate(x, t, None) for x, t in zip(states, times, strict=True)]
                 columns.append(np.reshape(found, (len(states), -1)))
-        return np.concatenate([np.zeros((len(states), 0)), *columns], axis=1)
+        return np.concatenate([*columns, np.zeros((len(states), self.summaries))], axis=1)
 
     @takes_traced
     def __call__(self, state: State, t: Numeric = 0.0) -> Numeric:

@@ -99,9 +99,7 @@ class Features:
         """The features of some particles."""
         states, times = particles.states, particles.times
         flat = np.zeros(len(states)) if states.dtype == object else states
-        return self(
-            flat.reshape(len(states), -1), times, self.scores.values(states, times), numbers
-        )
+        return self(flat.reshape(len(states), -1), times, self.scores.at(particles), numbers)
 
     @classmethod
     def suited(

@@ -113,7 +113,7 @@ def _moments(problem: fk.Problem, states: Floats, times: Floats) -> tuple[Floats
     A process of a plugin's own stands still.
     """
     size = problem.state_size
-    if term := problem.dynamics.jumps:
+    if term := problem.dynamics.all_jumps:
         jumps = term.jumps
         rates = values_at(read(problem, term.rates), states, times)
         return rates @ jumps, (jumps.T * rates.mean(axis=0)) @ jumps, rates @ jumps**2

@@ -17,7 +17,7 @@ from fkrare_learning.scores import BEFORE, REACH, Scores
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ABOUT = "form", "edges", "twist", "score", "plan", "audit", "paths"
+_ABOUT = "form", "edges", "twist", "score", "plan", "audit", "paths", "summaries"
 """The first words of the names of the numbers that the network itself does not read."""
 
 
@@ -44,11 +44,12 @@ class LearnedImportance(ValueNetwork):
             features.in_steps,
             *features.shape,
         )
-        own = {
+        own: dict[str, ArrayLike] = {
             "form": form,
             "edges": features.scores.edges,
             "twist": (network.floor, network.hold, network.negligible),
         }
+        own |= {"summaries": [network.summaries]} if network.summaries else {}
         numbers = {**network.numbers, **formulas, **more, **own}
         return cls._with_scores(
             {k: np.asarray(x, dtype=float) for k, x in numbers.items()}, features.scores

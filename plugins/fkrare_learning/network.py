@@ -32,6 +32,10 @@ class ValueNetwork(fk.Twist):
     def functions(self) -> Sequence[Any]:
         return self.features.scores.functions
 
+    @property
+    def summaries(self) -> int:
+        return self.features.scores.summaries
+
     def log_values(
         self, states: Array, time: Numeric, values: Array, numbers: Mapping[str, Array]
     ) -> Array:

@@ -33,10 +33,16 @@ class Scores:
         be. A set that has no score is given one that is never in it.
     edges : array of shape (2, 2)
         A set holds the states whose score is outside its row.
+    summaries : int
+        How many numbers sum up the ages of any timers.
+    problem : Problem or None
+        Whose timers they are. It is needed only to learn.
     """
 
     functions: tuple[Readable, ...]
     edges: Floats
+    summaries: int = 0
+    problem: fk.Problem | None = None
 
     @classmethod
     def of(cls, problem: fk.Problem, features: Callable[..., ArrayLike] | None) -> "Scores":
@@ -53,7 +59,11 @@ class Scores:
         to_before, before_edges = before or (nothing[0], (-math.inf, math.inf))
         functions = [to_reach, to_before, *(read(problem, each) for each in extra)]
         functions += [sides] if sides and 1 < sides.shape[0] <= _MOST_SIDES else []
-        return cls(tuple(functions), np.array([reach_edges, before_edges]))
+        edges = np.array([reach_edges, before_edges])
+        if not problem.dynamics.timers:
+            return cls(tuple(functions), edges)
+        summaries = fk.age_summaries(problem).shape[1]
+        return cls(tuple(functions), edges, summaries, problem)
 
     @classmethod
     def recalled(cls, numbers: Mapping[str, Floats]) -> "Scores":
@@ -64,9 +74,8 @@ class Scores:
                 "This learned function reads a function of the problem that runs in Python, "
                 "which a file cannot hold. Resume the run from its checkpoint to have it again."
             )
-        return cls(
-            tuple(fk.Formula.from_numbers(numbers[name]) for name in names), numbers["edges"]
-        )
+        functions = tuple(fk.Formula.from_numbers(numbers[name]) for name in names)
+        return cls(functions, numbers["edges"], int(numbers.get("summaries", [0])[0]))
 
     @property
     def has_before(self) -> bool:
@@ -87,6 +96,13 @@ class Scores:
     def values(self, states: Array, times: Floats) -> Floats:
         """Those of the functions, for states as `Particles.states` has them."""
         return np.hstack([values_at(each, states, times) for each in self.functions])
+
+    def at(self, particles: fk.Particles) -> Floats:
+        """The `values` of some particles, and then the summaries of their ages."""
+        values = self.values(particles.states, particles.times)
+        if self.problem is None:
+            return values
+        return np.hstack([values, fk.age_summaries(self.problem, particles.ages)])
 
     def gap(self, values: Array, which: int, units: Array | None = None) -> Array:
         """How far each row's score is from `REACH` or `BEFORE`."""

@@ -28,7 +28,7 @@ class Direct(fk.PathBackend):
 
     def refusal(self, problem: fk.Problem) -> str | None:
         dynamics = problem.dynamics
-        if dynamics.jumps or dynamics.step is not None or dynamics.transition is not None:
+        if dynamics.all_jumps or dynamics.step is not None or dynamics.transition is not None:
             return None
         return "it simulates chains, declared transitions and jump processes only"
 
@@ -39,7 +39,7 @@ class Direct(fk.PathBackend):
         dynamics = here.problem.dynamics
         if dynamics.transition is not None:
             return cast(fk.Move, dynamics.transition(here))
-        if dynamics.jumps:
+        if dynamics.all_jumps:
             move = here.next_jump()
             counts = denominators(here.problem)
             return move if counts is None else on_lattice(here, move, counts)
@@ -63,7 +63,7 @@ class Sparse(Direct):
 
     def refusal(self, problem: fk.Problem) -> str | None:
         if problem.dynamics.jumps is None:
-            return "it simulates jump processes only"
+            return "it simulates jump processes without timers only"
         return None if denominators(problem) is None else "its jumps must be whole numbers"
 
     def coarsened(self, problem: fk.Problem) -> tuple[fk.PathBackend, float]:

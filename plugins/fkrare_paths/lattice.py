@@ -22,8 +22,8 @@ _LARGEST_DENOMINATOR = 10**6
 
 def denominators(problem: fk.Problem) -> Floats | None:
     """How many points of each coordinate's lattice are in a unit. None if floats are exact."""
-    assert problem.dynamics.jumps is not None
-    values = problem.dynamics.jumps.jumps
+    assert problem.dynamics.all_jumps is not None
+    values = problem.dynamics.all_jumps.jumps
     if not callable(problem.start):
         values = np.vstack([values, np.ravel(problem.example_state())])
     counts = [math.lcm(*map(_denominator, set(column))) for column in values.T.tolist()]

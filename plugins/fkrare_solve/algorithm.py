@@ -41,6 +41,8 @@ class Solve(fk.Algorithm):
     simulates: ClassVar[bool] = False
 
     def refusal(self, problem: fk.Problem, backend: fk.PathBackend) -> str | None:
+        if problem.dynamics.timers:
+            return "it solves a process with timers only if they are all exponential"
         if problem.dynamics.step is None and problem.dynamics.jumps is None:
             return "it solves chains and jump processes only"
         return None if problem.has_numeric_state else "its states must be numbers"

@@ -80,7 +80,7 @@ class Tally:
         logs = np.asarray(batch.log_estimates, dtype=float)
         late = None
         if batch.hits is not None and patience_of(problem):
-            played = batch.hits.log_weights[have_played(batch.hits.particles, kernel)]
+            played = batch.hits.log_weights[have_played(batch.hits.particles)]
             late = float(np.logaddexp.reduce(played, initial=-math.inf))
         scale = float(logs.max())
         values = np.exp(logs - scale) if scale > -math.inf else np.zeros(len(logs))

@@ -6,7 +6,7 @@ import numpy as np
 
 from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, real, where
-from fkrare.problems.dynamics import JumpTerm
+from fkrare.problems.dynamics import JumpTerm, rated_jumps
 from fkrare.stepping.position import Position, clocks_of, recorder_of
 from fkrare.typing import Array, Numeric
 
@@ -15,7 +15,7 @@ _DENSE_ENTRIES = 256
 
 
 def jumps_of(here: Position) -> JumpTerm:
-    term = here.problem.dynamics.jumps
+    term = rated_jumps(here.problem.dynamics)
     assert term is not None
     return term
 

@@ -18,6 +18,7 @@ from fkrare.compiler.graph.reductions import count_below, take
 from fkrare.compiler.graph.traced import Traced, where
 from fkrare.compiler.recorder import explained
 from fkrare.errors import ProblemError
+from fkrare.problems.dynamics import rated_jumps
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Region
 from fkrare.stepping import endings
@@ -40,7 +41,8 @@ bit."""
 
 def is_timed(problem: Problem) -> bool:
     """Whether the law of a jump process, or its event, changes with time."""
-    rates = problem.process.functions()["rates"]
+    term = rated_jumps(problem.dynamics)
+    rates = term.rates if term else None
     scheduled = _schedule(problem)
     return problem.depends_on_time(rates) or bool(len(scheduled) or any(_moving_sets(problem)))
 

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from fkrare.compiler.graph.quantiles import exponential_at
 from fkrare.compiler.graph.traced import real, where
 from fkrare.stepping.taping.draws import Tape
 from fkrare.typing import Array, Numeric
@@ -57,3 +58,24 @@ class Clocks:
         left = np.maximum(self.left - self._rates * where(rang, self.wait, ended - began), 0.0)
         stream = self._first + np.sum(where(self.winner, np.arange(len(left), dtype=float), 0.0))
         return where(self.winner & rang, self._tape.gap(self._tape.read(stream, 1, rang)[0]), left)
+
+
+class TimerClocks(Clocks):
+    """One for each random timer, which runs at the sum of its copies' hazards.
+
+    With a number for each copy's own life, lives that must end close together would be a thin tube
+    among the tapes, along which no move gets far. Here the time of the first is one free number.
+    """
+
+    @property
+    def is_hot(self) -> Array:
+        hot: Array = self._tape.heat > 1
+        return hot
+
+    def ring(self, used: Array, winner: Array) -> Array:
+        """Take what was `used` off the gaps, and renew the winner's. It gives a uniform number."""
+        stream = self._first + np.sum(where(winner, np.arange(len(used), dtype=float), 0.0))
+        choice, gap = self._tape.read(stream, 2, np.sum(real(winner)) > 0)
+        self.left = where(winner, self._tape.gap(gap), np.maximum(self.left - used, 0.0))
+        uniform: Array = np.exp(-exponential_at(choice))
+        return uniform

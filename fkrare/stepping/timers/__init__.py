@@ -1,0 +1,1 @@
+"""The exact step of a jump process that has timers."""

@@ -27,7 +27,10 @@ class Objects(Protocol):
 
 @attrs.frozen(eq=False)
 class Layout:
-    """What the columns from `STATE` on hold. With a `store`, the state is a handle into it."""
+    """What the columns from `STATE` on hold. With a `store`, the state is a handle into it.
+
+    The `ages` of any timers are followed by as many columns that only the lanes use.
+    """
 
     state_shape: tuple[int, ...]
     memory: int
@@ -41,7 +44,7 @@ class Layout:
     @property
     def log_weight(self) -> int:
         """The column of the log-weight."""
-        return self.after_state + self.ages + self.memory
+        return self.after_state + 2 * self.ages + self.memory
 
 
 @attrs.frozen(eq=False)
@@ -119,7 +122,7 @@ class Particles:
     @property
     def memory(self) -> Floats:
         """What the backend keeps with each particle, in the shape (n, PathBackend.memory)."""
-        first = self._layout.after_state + self._layout.ages
+        first = self._layout.log_weight - self._layout.memory
         return self.table[:, first : first + self._layout.memory]
 
     @property

@@ -43,7 +43,7 @@ from fkrare.stepping import endings
 from fkrare.stepping.backend import PathBackend
 from fkrare.stepping.jumps.resets import after_resets
 from fkrare.stepping.jumps.step import next_jump
-from fkrare.stepping.position import Move, Position, pause_of
+from fkrare.stepping.position import Move, Position, ages_of, pause_of
 from fkrare.stepping.shocks import ShockStep
 from fkrare.stepping.timers.copies import kept
 from fkrare.stepping.timers.firing import next_firing
@@ -156,7 +156,6 @@ class _Recording:
         there = _arrive(here, move, starting=self._starting)
         if move.ages is not None:
             ages = kept(there, move.ages) if self._problem.dynamics.resets else move.ages
-            self._rows[self._layout.after_state] = ages
             there = attrs.evolve(there, ages=ages)
         ending = self._ending(move, there)
         running = _NOT(ending.reached | ending.failed)
@@ -170,6 +169,9 @@ class _Recording:
             self._rows |= taping.rows(here, there, importance, ending.failed, fine)
             at_level = at_level | (self._rows[self._columns + CLOSENESS] >= taping.tape.goal)
         stop = self._starting | _NOT(running & fine) | at_level
+
+        if move.ages is not None:
+            self._keep_ages(cast(Array, ages_of(there)), stop)
 
         on_stop: dict[int, Numeric] = {}
         due: Numeric = False
@@ -209,7 +211,7 @@ class _Recording:
             if layout.ages
             else next_jump,
             clocks=self._taping.clocks if self._taping else None,
-            ages=self._row(layout.after_state, (layout.ages,), continuous=True)
+            ages=self._row(layout.after_state, (2 * layout.ages,), continuous=True)
             if layout.ages
             else None,
             timer_clocks=self._taping.timer_clocks if self._taping else None,
@@ -294,6 +296,13 @@ class _Recording:
             rows[self._place] = where(is_kept, place, 0.0)
             there.require((place > 0) | _NOT(is_kept), _TRAIL_FULL)
         return importance, last_peak
+
+    def _keep_ages(self, ages: Array, stop: Truth) -> None:
+        """Ends that were drawn are forgotten at a stop, where the particle may be copied."""
+        first, count = self._layout.after_state, self._layout.ages
+        self._rows[first] = ages[:count]
+        if len(ages) > count:
+            self._rows[first + count] = where(stop, 0.0, ages[count:])
 
     def _apply_rule(self, importance: Array) -> Truth:
         """Write the rule's rows, and say whether it stops the lane."""

@@ -1,5 +1,7 @@
 """A few numbers that say what matters in the timers' ages. All are 0 if every copy is new."""
 
+import math
+
 import numpy as np
 
 from fkrare.problems.derived import age_columns
@@ -9,14 +11,14 @@ from fkrare.stepping.timers.copies import slots
 from fkrare.typing import Array
 
 _SOFTENING = 0.01
-"""Of a fixed duration, the share that is added to what is left, so that its log stays finite."""
+"""Of a duration that has an end, the share that is added to what is left, so that its log stays finite."""
 
 
 def age_summaries(problem: Problem, ages: Array | None = None) -> Array:
     """Sum up the ages of each particle's timers, whatever the number and order of their copies.
 
-    For each timer they are the oldest age, in units of the median duration, and how near its end
-    that copy is. If several copies can run, two sums over them follow.
+    For each timer they are the oldest age, in units of the median duration, and a logarithm of
+    that, or of what it has left if its law has an end. If several copies can run, two sums over them follow.
 
     Parameters
     ----------
@@ -38,10 +40,12 @@ def age_summaries(problem: Problem, ages: Array | None = None) -> Array:
             continue
         shares = ages[:, place] / (law.median if isinstance(law, Hazard) else law.mean)
         oldest = shares[:, 0]
-        if isinstance(law, Hazard):
-            columns += [oldest, np.log(1 + oldest), law(ages[:, place.start])[0]]
-        else:
-            columns += [oldest, -np.log(np.maximum(1 - oldest / (1 + _SOFTENING), _SOFTENING / 2))]
+        last = law.high if isinstance(law, Hazard) else law.mean
+        left = 1 - ages[:, place.start] / (last * (1 + _SOFTENING))
+        ending = (
+            np.log(1 + oldest) if last == math.inf else -np.log(np.maximum(left, _SOFTENING / 2))
+        )
+        columns += [oldest, ending]
         if shares.shape[1] > 1:
             columns += [np.sum(shares, axis=1), np.sum(shares / (1 + shares), axis=1)]
     return np.stack(columns, axis=1) if columns else np.zeros((len(ages), 0))

@@ -15,8 +15,7 @@ from fkrare.compiler.graph.traced import where
 from fkrare.problems.dynamics import rated_jumps
 from fkrare.stepping.choices import HOPELESS
 from fkrare.stepping.position import Position
-from fkrare.stepping.timers.copies import Copies, first_few, without
-from fkrare.stepping.timers.firing import window_for
+from fkrare.stepping.timers.copies import Copies, Met, first_few, without
 from fkrare.stepping.timers.window import Window
 from fkrare.twisting.lookahead import Lookahead
 from fkrare.typing import Array, Numeric
@@ -39,9 +38,11 @@ class TimerTwist:
         floor: Numeric = self.lookahead.floor
         return floor
 
-    def window(self, here: Position, timers: Sequence[Copies], rates: Array) -> Window:
-        longest = _HAZARD / np.sum(rates) if len(rates) else math.inf
-        window = window_for(here, timers, _HAZARD, longest)
+    def _window(self, here: Position, timers: Sequence[Copies], rates: Array) -> Window:
+        longest: Numeric = _HAZARD / np.sum(rates) if len(rates) else math.inf
+        for each in (each for each in timers if each.is_random):
+            longest = each.until(here, _HAZARD, longest).wait
+        window = Window.of(here, timers, longest)
         older = len(self.lookahead.graph.nodes)
         state = np.reshape(here.state, (1, -1))
         now, then = (
@@ -54,15 +55,12 @@ class TimerTwist:
         return window.shortened(here, where(is_long & (share < 1), share, 1.0))
 
     def factors(
-        self,
-        here: Position,
-        timers: Sequence[Copies],
-        window: Window,
-        rates: Array,
-        met: list[Array],
-    ) -> Array:
+        self, here: Position, timers: Sequence[Copies], rates: Array
+    ) -> tuple[Window, Array]:
+        window = self._window(here, timers, rates)
+        met = [each.until(here, math.inf, window.length) for each in timers if each.is_random]
         older = len(self.lookahead.graph.nodes)
-        plain = np.stack([*(rates * window.length), *(np.sum(each) for each in met)])
+        plain = np.stack([*(rates * window.length), *(each.hazard for each in met)])
         is_possible = (plain > _LEAST) & (plain < math.inf)
         total = np.sum(where(is_possible, plain, 0.0))
         values = self._after_jumps(here, timers, window.length / 2, met)
@@ -80,18 +78,18 @@ class TimerTwist:
         twisted = hazard * (parts / np.sum(parts)) + self.floor / len(plain)
         factors = where(is_possible & (twisted < math.inf), twisted / plain, 1.0)
         self.lookahead.graph.rough.update(self.lookahead.graph.nodes[older:])
-        return factors
+        return window, factors
 
     def _after_jumps(
-        self, here: Position, timers: Sequence[Copies], wait: Array, met: list[Array]
+        self, here: Position, timers: Sequence[Copies], wait: Array, met: list[Met]
     ) -> Array:
-        """Log h after each jump at that wait. A timer's likeliest copy stands for them all."""
+        """Log h after each jump at that wait. A timer's median copy stands for them all."""
         term = rated_jumps(here.problem.dynamics)
         ages = [each.older(wait) for each in timers]
         outcomes = [(jump, ages) for jump in (term.jumps if term else ())]
         randoms = (k for k, each in enumerate(timers) if each.is_random)
         for k, own in zip(randoms, met, strict=True):
-            fewer = without(ages[k], own >= np.max(own))
+            fewer = without(ages[k], own.chosen)
             outcomes.append((timers[k].timer.jump.ravel(), [*ages[:k], fewer, *ages[k + 1 :]]))
         states = [np.ravel(here.state) + jump for jump, _ in outcomes]
         kept = [self._kept(timers, x, own) for x, (_, own) in zip(states, outcomes, strict=True)]
@@ -103,8 +101,7 @@ class TimerTwist:
         ages = []
         for copies, is_due in zip(timers, window.due, strict=True):
             state = where(is_due, state + copies.timer.jump.ravel(), state)
-            oldest = np.arange(len(copies.ages)) == 0
-            ages.append(without(copies.older(window.length), oldest & is_due))
+            ages.append(without(copies.older(window.length), copies.oldest & is_due))
         kept = self._kept(timers, state, ages)
         value: Array = self.lookahead.bounded(np.reshape(state, (1, -1)), window.until, ages=kept)[
             0

@@ -72,10 +72,13 @@ class TimerClocks(Clocks):
         hot: Array = self._tape.heat > 1
         return hot
 
-    def ring(self, used: Array, winner: Array) -> Array:
-        """Take what was `used` off the gaps, and renew the winner's. It gives a uniform number."""
-        stream = self._first + np.sum(where(winner, np.arange(len(used), dtype=float), 0.0))
-        choice, gap = self._tape.read(stream, 2, np.sum(real(winner)) > 0)
-        self.left = where(winner, self._tape.gap(gap), np.maximum(self.left - used, 0.0))
-        uniform: Array = np.exp(-exponential_at(choice))
+    def choice(self, winner: Array) -> Array:
+        """A uniform number that chooses among the copies of the timer that fires."""
+        stream = self._first + np.sum(where(winner, np.arange(len(winner), dtype=float), 0.0))
+        number, self._next = self._tape.read(stream, 2, np.sum(real(winner)) > 0)
+        uniform: Array = np.exp(-exponential_at(number))
         return uniform
+
+    def use(self, hazards: Array, winner: Array) -> None:
+        """After the `choice`, take these off the gaps, and give the winner a new one."""
+        self.left = where(winner, self._tape.gap(self._next), np.maximum(self.left - hazards, 0.0))

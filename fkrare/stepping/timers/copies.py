@@ -6,28 +6,23 @@ have no identity, a new one needs no change, and to cancel the newest is to put 
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from fkrare.compiler.graph.loops import repeat
 from fkrare.compiler.graph.traced import Traced, real, where
-from fkrare.problems.derived import room_of
+from fkrare.compiler.routines import Routine, call
+from fkrare.problems.derived import age_columns, room_of
 from fkrare.problems.lifetimes import Hazard
 from fkrare.problems.problem import Problem
 from fkrare.problems.timers import BAD_COUNT, MOST_COPIES, Timer
-from fkrare.stepping.choices import pick
 from fkrare.stepping.position import Position, ages_of, recorder_of, timer_clocks_of
 from fkrare.typing import Array, Numeric
 
-_SLIGHT = 1e-7
-"""A smaller part of a cumulative hazard is lost to round-off in a difference."""
-_CLOSE = 1e-4
-"""From a miss of this much in the log, one more of Newton's steps leaves about its square."""
-_MOST_ROUNDS, _NARROW = 200, 1e-15
-_TINY = 1e-300
+_CALL, _COPY = 30.0, 5.0
+"""Nominal nanoseconds for a routine, and for each copy that it has room for."""
 
 
 def slots(problem: Problem) -> Iterator[tuple[Timer, slice]]:
@@ -53,10 +48,24 @@ def without(ages: Array, flags: Array) -> Array:
 
 
 def kept(there: Position, ages: Array) -> Array:
-    """All the ages, with copies cancelled until as many run as the state there calls for."""
-    places = list(slots(there.problem))
-    own = [first_few(ages[place], count_at(there, timer)) for timer, place in places]
-    return np.concatenate([*own, ages[places[-1][1].stop :]])
+    """With copies cancelled until as many run as the state there calls for.
+
+    The `ages` may be followed by the times left, whose columns are laid out alike.
+    """
+    counts = [(place, count_at(there, timer)) for timer, place in slots(there.problem)]
+    parts = []
+    for half in np.reshape(ages, (-1, age_columns(there.problem))):
+        parts += [first_few(half[place], count) for place, count in counts]
+        parts.append(half[counts[-1][0].stop :])
+    return np.concatenate(parts)
+
+
+class Met(NamedTuple):
+    """A wait, the hazard that the copies meet in it, and flags of one copy."""
+
+    wait: Array
+    hazard: Array
+    chosen: Array
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -66,89 +75,61 @@ class Copies:
     timer: Timer
     ages: Array
     count: Numeric
+    left: Array
+    """For each copy, the time to its end if that has been drawn, and else 0."""
 
     @functools.cached_property
     def live(self) -> Array:
         return np.arange(len(self.ages)) < self.count
 
     @property
-    def law(self) -> Hazard:
-        law: Hazard = self.timer.after
-        return law
-
-    @property
     def is_random(self) -> bool:
         return isinstance(self.timer.after, Hazard)
 
     @property
-    def time_left(self) -> Array:
+    def until_due(self) -> Array:
         """Of a fixed duration, for the oldest copy."""
         left = np.maximum(self.timer.after.mean - self.ages[0], 0.0)
         return where(self.count > 0, left, math.inf)
 
-    @functools.cached_property
-    def _so_far(self) -> Array:
-        return self.law(self.ages)[0]
+    @property
+    def oldest(self) -> Array:
+        return np.arange(len(self.ages)) == 0
 
     def older(self, wait: Numeric) -> Array:
         return where(self.live, self.ages + wait, 0.0)
 
-    def over(self, wait: Numeric) -> tuple[Array, Array]:
-        """For each copy, the hazard that it meets in so long, and its hazard then."""
-        total, hazard = self.law(self.ages + wait)
-        met = total - self._so_far
-        met = where(met < _SLIGHT * self._so_far, hazard * wait, met)
-        return where(self.live, met, 0.0), where(self.live, hazard, 0.0)
+    def until(self, here: Position, gap: Numeric, limit: Numeric, uniform: Numeric = 0.5) -> Met:
+        """Until they have met the hazard `gap`, or the wait is `limit`.
 
-    def window(self, hazard: float) -> Array:
-        """A time in which they meet about so much hazard in all."""
-        ends = [(self.ages[0], self._so_far[0])]
-        if len(self.ages) > 1:
-            ends.append(
-                tuple(np.min(where(self.live, x, 1 / _TINY)) for x in (self.ages, self._so_far))
-            )
-        waits = (self.law.wait(*each, hazard / self.count) for each in ends)
-        return where(self.count > 0, functools.reduce(np.minimum, waits), math.inf)
-
-    def wait_for(self, gap: Array, window: Array, total: Array) -> Array:
-        """When they have met the hazard `gap`. It is infinite unless the window's `total` has it.
-
-        Newton's method on the logs is exact for a power of the time. A step that would leave the
-        bracket bisects it instead, as one may at a kink or at the end of a law.
+        The uniform chooses a copy, in proportion to the hazards then.
         """
-        gap = np.maximum(gap, _TINY)
-        rings = cast(Traced, gap <= total)
+        from fkrare.stepping.timers.hazards import integrated  # numba is slow to import
 
-        def improve(
-            running: Array, wait: Array, low: Array, high: Array, rounds: Array
-        ) -> tuple[Array, ...]:
-            met, hazard = (np.sum(each) for each in self.over(wait))
-            miss = np.log(gap / met)
-            low, high = where(met < gap, wait, low), where(met < gap, high, wait)
-            newton = wait * np.exp(miss * met / (wait * hazard))
-            is_inside = (low <= newton) & (newton <= high)
-            middle = where(low > 0, np.sqrt(low) * np.sqrt(high), high / 16)
-            is_close = is_inside & (abs(miss) < _CLOSE)
-            is_narrow = (high - low <= _NARROW * high) | (high < _TINY) | (rounds > _MOST_ROUNDS)
-            is_inside = is_inside & (newton > 0) & ((rounds < 6) | (rounds % 2 == 0))
-            following = where(is_close | is_inside, newton, middle)
-            again = np.logical_not(is_close | is_narrow)
-            return again, where(is_narrow, high, following), low, high, rounds + 1
+        routine = attrs.evolve(self._routine(integrated), draws=False)
+        wait, hazard, number = here.call(routine, [gap, limit, uniform, self.count, self.ages], 3)
+        return Met(wait, hazard, np.arange(len(self.ages)) == number)
 
-        guess = np.maximum(window * (gap / total), _TINY)
-        return where(rings, repeat(rings, improve, guess, 0.0, window, 0.0)[0], math.inf)
+    def drawn(self, here: Position, left: Array) -> Array:
+        """The times that the copies have `left`, with a draw for each that has 0."""
+        from fkrare.stepping.timers.hazards import drawn  # numba is slow to import
 
-    def chosen(self, hazards: Array, uniform: Numeric) -> Array:
-        """Flags of the copy that fires, in proportion to the hazards."""
-        if len(self.ages) == 1:
-            return np.ones(1, bool)
-        return pick(where(self.live, hazards + _TINY, 0.0), uniform)
+        lacks = np.sum(real(self.live & (left == 0))) > 0
+        given = [len(left), self.count, self.ages, left]
+        found = call(recorder_of(here).graph, self._routine(drawn), given, len(left), lacks)
+        return where(lacks, found, left)
+
+    def _routine(self, make: Callable[..., Routine]) -> Routine:
+        law = self.timer.after
+        cost = _CALL + _COPY * len(self.ages)
+        return make(law.table, law.inverse, [law.low, law.high], cost=cost)
 
 
 def copies_of(here: Position) -> Sequence[Copies]:
     """The run stops at a count that is bad, or that there is no room for."""
     ages, clocks = ages_of(here), timer_clocks_of(here)
     assert ages is not None
+    ages, left = np.reshape(ages, (2, -1))
     found = []
     for timer, place in slots(here.problem):
         count = Traced.of(recorder_of(here).graph, count_at(here, timer))
@@ -163,7 +144,7 @@ def copies_of(here: Position) -> Sequence[Copies]:
                 f"A duration from {law} is further into its tail than SciPy's functions go. Use "
                 "another law.",
             )
-        found.append(Copies(timer, ages[place], np.minimum(count, room)))
+        found.append(Copies(timer, ages[place], np.minimum(count, room), left[place]))
     return found
 
 

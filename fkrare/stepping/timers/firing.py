@@ -1,33 +1,28 @@
-"""`Position.next_jump`, for a process with timers.
-
-Each random timer is a jump whose rate is the sum of its copies' hazards. It fires when the integral
-of that reaches an exponential gap, and the copy is chosen by its hazard then. Nothing is drawn
-ahead of a step, so copies of a path have different futures.
-"""
+"""`Position.next_jump`, for a process with timers."""
 
 import functools
 import math
-import operator
 from collections.abc import Sequence
 from typing import Protocol, cast
 
 import attrs
 import numpy as np
 
-from fkrare.compiler.graph.traced import Traced, where
+from fkrare.compiler.graph.traced import where
+from fkrare.problems.derived import age_columns
 from fkrare.problems.dynamics import rated_jumps
+from fkrare.problems.lifetimes import Fixed
 from fkrare.stepping.choices import covering, picked
 from fkrare.stepping.jumps import stops
 from fkrare.stepping.jumps.gillespie import checked_rates, landing, race
 from fkrare.stepping.jumps.thinning import Gains, thinned
-from fkrare.stepping.position import Move, Position, ages_of, recorder_of, timer_clocks_of
+from fkrare.stepping.position import Move, Position, ages_of, timer_clocks_of
 from fkrare.stepping.timers.copies import Copies, copies_of, count_at, kept, slots, without
+from fkrare.stepping.timers.races import ByEnds, ByHazards
 from fkrare.stepping.timers.window import Window, ends_by
 from fkrare.typing import Array, Numeric, Truth
 
 _NOT = np.logical_not
-_HAZARD = 3.0
-"""A window has about so much of each timer's, so 5% of steps end with no jump."""
 _MOST_AT_ONCE = 10_000
 """Timers of no length are taken to go on for ever once they have fired so often at one instant."""
 _ROUND_OFF = 1e-14
@@ -40,22 +35,10 @@ class Favouring(Protocol):
     @property
     def floor(self) -> Numeric: ...
 
-    def window(self, here: Position, timers: Sequence[Copies], rates: Array) -> Window: ...
-
     def factors(
-        self,
-        here: Position,
-        timers: Sequence[Copies],
-        window: Window,
-        rates: Array,
-        met: list[Array],
-    ) -> Array:
-        """For the rated jumps, and then the random timers, whose copies have `met` so much."""
-
-
-def window_for(here: Position, timers: Sequence[Copies], hazard: float, longest: Numeric) -> Window:
-    windows = (each.window(hazard) for each in timers if each.is_random)
-    return Window.of(here, timers, functools.reduce(np.minimum, windows, longest))
+        self, here: Position, timers: Sequence[Copies], rates: Array
+    ) -> tuple[Window, Array]:
+        """The window, and a factor for each rated jump and then for each random timer."""
 
 
 def next_firing(here: Position, twist: Favouring | None = None, *, leaping: bool = False) -> Move:
@@ -63,52 +46,43 @@ def next_firing(here: Position, twist: Favouring | None = None, *, leaping: bool
     timers = copies_of(here)
     randoms = [each for each in timers if each.is_random]
     rates = checked_rates(here) if rated_jumps(here.problem.dynamics) else np.zeros(0)
-    window = (
-        twist.window(here, timers, rates) if twist else window_for(here, timers, _HAZARD, math.inf)
-    )
-    met = [each.over(window.length)[0] for each in randoms]
-    factors = np.ones(len(rates) + len(randoms))
-    if twist and len(factors):
-        factors = twist.factors(here, timers, window, rates, met)
-    of_rates, of_timers = factors[: len(rates)], factors[len(rates) :]
+    timed: ByEnds | ByHazards
+    gains = None
+    if twist and len(rates) + len(randoms):
+        window, factors = twist.factors(here, timers, rates)
+        gains = Gains(factors[: len(rates)], twist.floor)
+        timed = ByHazards(here, randoms, window.length, factors[len(rates) :])
+    else:
+        window = Window.of(here, timers)
+        is_taped = timer_clocks_of(here) is not None
+        timed = ByHazards(here, randoms, window.length, None) if is_taped else ByEnds(here, randoms)
 
-    waits = _waits(here, randoms, window, met, of_timers)
-    wait = functools.reduce(np.minimum, waits, window.length)
+    wait = functools.reduce(np.minimum, timed.waits, window.length)
     until = where(wait < window.length, np.minimum(here.time + wait, window.until), window.until)
-    gains = Gains(of_rates, twist.floor) if twist else None
     move, wait, fires = _rated(here, rates, gains, wait, until)
+    fired = _fired(timers, [(x <= wait) & (wait < math.inf) for x in timed.waits], window, fires)
+    chosen = dict(zip(randoms, timed.end(wait, [fired[each] for each in randoms]), strict=True))
 
-    fired = _fired(timers, [(each <= wait) & (wait < math.inf) for each in waits], window, fires)
-    ages, log_weight = _aged(here, timers, wait, fired, of_timers if twist else None)
     state = cast(Array, move.state)
-    for copies, own in zip(timers, fired, strict=True):
-        state = where(own, state + copies.timer.jump.reshape(np.shape(here.state)), state)
+    parts = []
+    for each in timers:
+        state = where(fired[each], state + each.timer.jump.reshape(np.shape(here.state)), state)
+        parts.append(without(each.older(wait), chosen.get(each, each.oldest & fired[each])))
+    parts += (instants := _instants(here, timers, wait))
+    if isinstance(timed, ByEnds) and randoms:
+        parts += [*timed.left(timers), np.zeros(len(instants))]
     there = here.at(state, move.time)
-    ages = kept(there, _with_instants(here, ages, wait))
+    ages = kept(there, np.concatenate(parts))
     time, failed = stops.end_of_step(here, _short_of_the_stop(here, there, ages, window.stop))
-    if twist:
-        log_weight = where(
-            wait < math.inf,
-            log_weight + (move.log_weight if move.log_weight is not None else 0.0),
-            0.0,
-        )
-    return Move(state, time, failed=failed, log_weight=log_weight if twist else None, ages=ages)
-
-
-def _waits(
-    here: Position, randoms: list[Copies], window: Window, met: list[Array], factors: Array
-) -> list[Array]:
-    """Until each random timer would fire. A tape must give the same path under any twist."""
-    clocks = timer_clocks_of(here)
-    gaps = clocks.left if clocks else [here.rng.standard_exponential() / each for each in factors]
-    triples = zip(randoms, gaps, met, strict=True)
-    return [copies.wait_for(gap, window.length, np.sum(own)) for copies, gap, own in triples]
+    logs = [each for each in (move.log_weight, timed.log_weight) if each is not None]
+    log_weight = where(wait < math.inf, sum(logs), 0.0) if logs else None
+    return Move(state, time, failed=failed, log_weight=log_weight, ages=ages)
 
 
 def _rated(
     here: Position, rates: Array, gains: Gains | None, wait: Array, until: Array
 ) -> tuple[Move, Array, Truth]:
-    """The move by the other jumps until then, its length, and whether it got to that time."""
+    """The move by the other jumps until then, its length, and whether it got so far."""
     term = rated_jumps(here.problem.dynamics)
     if term is None:
         return Move(here.state, until), wait, True
@@ -131,7 +105,7 @@ def _rated(
 
 def _fired(
     timers: Sequence[Copies], rings: list[Array], window: Window, fires: Truth
-) -> list[Array]:
+) -> dict[Copies, Array]:
     """A flag for each timer, of which one at most is set. A fixed one goes if no random one does."""
     found = {}
     randoms = [each for each in timers if each.is_random]
@@ -139,57 +113,30 @@ def _fired(
     for copies, is_ready in (*zip(randoms, rings, strict=True), *fixed):
         found[copies] = is_ready & fires
         fires = fires & _NOT(is_ready)
-    return [found[each] for each in timers]
+    return found
 
 
-def _aged(
-    here: Position, timers: Sequence[Copies], wait: Array, fired: list[Array], factors: Array | None
-) -> tuple[Array, Numeric]:
-    """The ages after the wait, less that of the copy that fired; and the timers' log-weight."""
-    randoms = {copies: own for copies, own in zip(timers, fired, strict=True) if copies.is_random}
-    met = {copies: copies.over(wait) for copies in randoms}
-    uniform: Numeric = 1.0
-    log_weight: Numeric = 0.0
-    if randoms:
-        used = np.stack([np.sum(each[0]) for each in met.values()])
-        winner = np.stack(list(randoms.values()))
-        clocks = timer_clocks_of(here)
-        uniform = clocks.ring(used, winner) if clocks else here.rng.random()
-        if factors is not None:
-            log_weight = np.sum((factors - 1) * used - where(winner, np.log(factors), 0.0))
-    ages = []
-    for copies, own in zip(timers, fired, strict=True):
-        oldest = np.arange(len(copies.ages)) == 0
-        chosen = copies.chosen(met[copies][1], uniform) if copies.is_random else oldest
-        ages.append(without(copies.older(wait), chosen & own))
-    return np.concatenate(ages), log_weight
-
-
-def _with_instants(here: Position, ages: Array, wait: Array) -> Array:
-    """With the count of the steps at this instant, if a timer has no length."""
-    before = ages_of(here)
-    assert before is not None
-    if len(before) == len(ages):
-        return ages
+def _instants(here: Position, timers: Sequence[Copies], wait: Array) -> list[Array]:
+    """If a timer has no length, a column that counts the steps at this instant."""
+    if all(each.timer.after.mean for each in timers):
+        return []
+    before = cast(Array, ages_of(here))[age_columns(here.problem) - 1 :][:1]
     here.require(
-        before[-1] < _MOST_AT_ONCE,
+        before < _MOST_AT_ONCE,
         f"Timers of no length fired {_MOST_AT_ONCE:,} times at one instant, and may do so for "
         "ever. Give one a duration, or a `running` that its own jump makes 0.",
     )
-    return np.append(ages, where(wait > 0, 0.0, before[-1] + 1))
+    return [where(wait > 0, 0.0, before + 1)]
 
 
 def _short_of_the_stop(here: Position, there: Position, ages: Array, stop: Numeric) -> Array:
     """The step's time, but just before the stop while another timer has yet to fire at it."""
     if isinstance(stop, float) and stop == math.inf:
         return there.time
-    graph = recorder_of(here).graph
-    others = (
-        Copies(timer, ages[place], Traced.of(graph, count_at(there, timer)))
-        for timer, place in slots(here.problem)
-    )
-    waiting = functools.reduce(
-        operator.or_, (ends_by(x, 0.0) for x in others if not x.is_random), False
-    )
+    waiting: Truth = False
+    for timer, place in slots(here.problem):
+        if isinstance(timer.after, Fixed):
+            left = where(count_at(there, timer) > 0, timer.after.mean - ages[place.start], math.inf)
+            waiting = waiting | ends_by(left, timer.after.mean, 0.0)
     before = np.maximum(stop * (1 - 2.0**-50), here.time)
     return where(waiting & (there.time >= stop), before, there.time)

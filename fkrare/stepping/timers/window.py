@@ -34,8 +34,8 @@ class Window:
     due: Sequence[Array]
 
     @classmethod
-    def of(cls, here: Position, timers: Sequence[Copies], longest: Numeric) -> "Window":
-        fixed = [each.time_left for each in timers if not each.is_random]
+    def of(cls, here: Position, timers: Sequence[Copies], longest: Numeric = math.inf) -> "Window":
+        fixed = [each.until_due for each in timers if not each.is_random]
         length = functools.reduce(np.minimum, fixed, longest)
         stop = stops.next_stop(here)
         if stops.has_moving_sets(here.problem):
@@ -45,7 +45,10 @@ class Window:
         is_cut = here.time + length > stop * (1 + _AT_STOP)
         length = where(is_cut, stop - here.time, length)
         until = where(is_cut, stop, np.minimum(here.time + length, stop))
-        ends = [False if each.is_random else ends_by(each, length) for each in timers]
+        ends = [
+            False if each.is_random else ends_by(each.until_due, each.timer.after.mean, length)
+            for each in timers
+        ]
         flags = np.stack([real(each) + 0 * here.time for each in ends])
         return cls(length, until, stop, list((flags > 0) & (np.cumsum(flags) == 1)))
 
@@ -57,8 +60,7 @@ class Window:
         return Window(length, until, self.stop, [x & np.logical_not(is_cut) for x in self.due])
 
 
-def ends_by(copies: Copies, wait: Numeric) -> Array:
-    """Whether a fixed duration does."""
-    left = copies.time_left
-    ends: Array = (left <= wait + _TIE * copies.timer.after.mean) & (left < math.inf)
+def ends_by(left: Array, duration: float, wait: Numeric) -> Array:
+    """Whether a fixed duration with so much `left` does."""
+    ends: Array = (left <= wait + _TIE * duration) & (left < math.inf)
     return ends

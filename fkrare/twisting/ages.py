@@ -11,14 +11,15 @@ from fkrare.stepping.timers.copies import slots
 from fkrare.typing import Array
 
 _SOFTENING = 0.01
-"""Of a duration that has an end, the share that is added to what is left, so that its log stays finite."""
+"""The share of a longest duration that is added to what is left of it, to keep the log finite."""
 
 
 def age_summaries(problem: Problem, ages: Array | None = None) -> Array:
     """Sum up the ages of each particle's timers, whatever the number and order of their copies.
 
     For each timer they are the oldest age, in units of the median duration, and a logarithm of
-    that, or of what it has left if its law has an end. If several copies can run, two sums over them follow.
+    that, or of what it has left if its law has an end. If several copies can run, two sums
+    over them follow.
 
     Parameters
     ----------

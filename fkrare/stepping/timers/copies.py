@@ -94,7 +94,7 @@ class Copies:
 
     @property
     def oldest(self) -> Array:
-        return np.arange(len(self.ages)) == 0
+        return np.equal(np.arange(len(self.ages)), 0)
 
     def older(self, wait: Numeric) -> Array:
         return where(self.live, self.ages + wait, 0.0)

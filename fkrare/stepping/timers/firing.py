@@ -18,7 +18,7 @@ from fkrare.stepping.jumps.gillespie import checked_rates, landing, race
 from fkrare.stepping.jumps.thinning import Gains, thinned
 from fkrare.stepping.position import Move, Position, ages_of, timer_clocks_of
 from fkrare.stepping.timers.copies import Copies, copies_of, count_at, kept, slots, without
-from fkrare.stepping.timers.races import ByEnds, ByHazards
+from fkrare.stepping.timers.races import TAPED_HAZARD, ByEnds, ByHazards
 from fkrare.stepping.timers.window import Window, ends_by
 from fkrare.typing import Array, Numeric, Truth
 
@@ -52,15 +52,19 @@ def next_firing(here: Position, twist: Favouring | None = None, *, leaping: bool
         window, factors = twist.factors(here, timers, rates)
         gains = Gains(factors[: len(rates)], twist.floor)
         timed = ByHazards(here, randoms, window.length, factors[len(rates) :])
+    elif timer_clocks_of(here):
+        window = Window.of(here, timers, TAPED_HAZARD / np.sum(rates) if len(rates) else math.inf)
+        timed = ByHazards(here, randoms, window.length, None)
     else:
         window = Window.of(here, timers)
-        is_taped = timer_clocks_of(here) is not None
-        timed = ByHazards(here, randoms, window.length, None) if is_taped else ByEnds(here, randoms)
+        timed = ByEnds(here, randoms)
 
     wait = functools.reduce(np.minimum, timed.waits, window.length)
     until = where(wait < window.length, np.minimum(here.time + wait, window.until), window.until)
     move, wait, fires = _rated(here, rates, gains, wait, until)
-    fired = _fired(timers, [(x <= wait) & (wait < math.inf) for x in timed.waits], window, fires)
+    ends = zip(timed.waits, timed.ring, strict=True)
+    rings = [(own <= wait) & (wait < math.inf) & ring for own, ring in ends]
+    fired = _fired(timers, rings, [due & (wait >= window.length) for due in window.due], fires)
     chosen = dict(zip(randoms, timed.end(wait, [fired[each] for each in randoms]), strict=True))
 
     state = cast(Array, move.state)
@@ -104,12 +108,12 @@ def _rated(
 
 
 def _fired(
-    timers: Sequence[Copies], rings: list[Array], window: Window, fires: Truth
+    timers: Sequence[Copies], rings: list[Array], dues: list[Array], fires: Truth
 ) -> dict[Copies, Array]:
-    """A flag for each timer, of which one at most is set. A fixed one goes if no random one does."""
+    """A flag for each timer, of which one at most is set. Random ones go before fixed ones."""
     found = {}
     randoms = [each for each in timers if each.is_random]
-    fixed = ((x, due) for x, due in zip(timers, window.due, strict=True) if not x.is_random)
+    fixed = ((x, due) for x, due in zip(timers, dues, strict=True) if not x.is_random)
     for copies, is_ready in (*zip(randoms, rings, strict=True), *fixed):
         found[copies] = is_ready & fires
         fires = fires & _NOT(is_ready)

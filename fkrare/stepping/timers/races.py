@@ -1,4 +1,7 @@
-"""Two ways to find when each random timer would fire, and which of its copies."""
+"""Two ways to find when each random timer would fire, and which of its copies.
+
+Each has the `waits` at which a step must end, and flags of whether the timers `ring` then.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +13,9 @@ from fkrare.stepping.position import Position, timer_clocks_of
 from fkrare.stepping.timers.copies import Copies, without
 from fkrare.typing import Array, Numeric
 
+TAPED_HAZARD = 2.0
+"""A step on a tape ends once a timer, or the rates, have met this much. So the learning is shown
+the ages on the way through a long wait."""
 _TINY = 1e-300
 
 
@@ -24,6 +30,7 @@ class ByEnds:
     def __init__(self, here: Position, randoms: Sequence[Copies]) -> None:
         self._left = {each: each.drawn(here, each.left) for each in randoms}
         self.waits = [np.min(where(x.live, left, math.inf)) for x, left in self._left.items()]
+        self.ring = [True] * len(randoms)
 
     def end(self, wait: Array, fired: Sequence[Array]) -> list[Array]:
         """Flags of the copy that fired, if any did, for each timer."""
@@ -55,8 +62,11 @@ class ByHazards:
         self.log_weight: Numeric | None = None
         scales = np.ones(len(randoms)) if factors is None else factors
         gaps = clocks.left if clocks else [here.rng.standard_exponential() / x for x in scales]
-        found = (x.until(here, gap, limit).wait for x, gap in zip(randoms, gaps, strict=True))
+        most = TAPED_HAZARD if clocks else math.inf
+        pairs = list(zip(randoms, gaps, strict=True))
+        found = [copies.until(here, np.minimum(gap, most), limit).wait for copies, gap in pairs]
         self.waits = [where(each < limit, each, math.inf) for each in found]
+        self.ring = [gap <= most for gap in gaps]
 
     def end(self, wait: Array, fired: Sequence[Array]) -> list[Array]:
         if not fired:

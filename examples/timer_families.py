@@ -97,7 +97,9 @@ def tandem(rng):
         ([0, -1], int(rng.integers(2, 4)), loads[1], lambda x: min(x[1], 1)),
     ]
     score = (lambda x: x[1]) if rng.random() < 0.5 else (lambda x: x[0] + x[1])
-    return asked(rng, erlangs, [0, 0], fk.Above(int(rng.integers(8, 19)), score), rng.uniform(8, 30))
+    return asked(
+        rng, erlangs, [0, 0], fk.Above(int(rng.integers(8, 19)), score), rng.uniform(8, 30)
+    )
 
 
 def timeouts(rng):
@@ -142,4 +144,6 @@ if __name__ == "__main__":
             result = fk.estimate(question, rel_error=ERROR, max_time=SECONDS, workers=1, rng=number)
             miss = (result.value - answer) / result.std_error
             seconds = time.process_time() - began
-            print(f"{name} {number}: {answer:.1e}, {miss:+.1f} errors off, {seconds:.1f} s; {words}")
+            print(
+                f"{name} {number}: {answer:.1e}, {miss:+.1f} errors off, {seconds:.1f} s; {words}"
+            )

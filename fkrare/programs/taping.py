@@ -13,13 +13,14 @@ from fkrare.compiler.formulas import Formula
 from fkrare.compiler.graph.evaluation import inputs
 from fkrare.compiler.graph.nodes import Graph
 from fkrare.compiler.graph.traced import real, where
+from fkrare.feynman_kac.particles import TIME
 from fkrare.problems.dynamics import rated_jumps
 from fkrare.problems.lifetimes import Hazard
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Region
 from fkrare.stepping import endings
 from fkrare.stepping.position import Position
-from fkrare.stepping.taping.clocks import Clocks, TimerClocks
+from fkrare.stepping.taping.clocks import Clocks, TimerClocks, epochs_of
 from fkrare.stepping.taping.draws import Tape
 from fkrare.stepping.taping.streams import SEEDS
 from fkrare.twisting.twist import as_formula
@@ -47,19 +48,25 @@ class Taping:
             for row in (first + count, first + count + problem.state_size)
         }
         self._closeness = inputs(graph, self.columns + CLOSENESS)
+        self._epochs = epochs_of(problem)
+        self._count = count
         # The start and the step are compiled apart, so they take the free streams in turns.
-        streams = itertools.count(SEEDS + 1 + count + starting, 2)
+        taken = count * (1 + len(self._epochs))
+        streams = itertools.count(SEEDS + 1 + taken + starting, 2)
         self.tape = Tape(graph, inputs(graph, self.columns + ADDRESSES.start, (3,)), streams)
-        self.tape.last = SEEDS + count
+        self.tape.last = SEEDS + taken
+        stream = self._first_stream(inputs(graph, TIME))
         self.clocks: Clocks | None = None
         self.timer_clocks: TimerClocks | None = None
         self._timers_first = first + rated
         if rated:
-            left = inputs(graph, first, (rated,), continuous=True)
-            self.clocks = Clocks(self.tape, left, SEEDS + 1)
+            self.clocks = Clocks(self.tape, inputs(graph, first, (rated,), continuous=True), stream)
         if timers:
             left = inputs(graph, first + rated, (count - rated,), continuous=True)
-            self.timer_clocks = TimerClocks(self.tape, left, SEEDS + 1 + rated)
+            self.timer_clocks = TimerClocks(self.tape, left, stream + rated)
+
+    def _first_stream(self, time: Array) -> Numeric:
+        return SEEDS + 1 + self._count * sum(real(time >= each) for each in self._epochs.tolist())
 
     def rows(
         self, here: Position, there: Position, importance: Array, failed: Truth, fine: Truth
@@ -74,12 +81,19 @@ class Taping:
             self._extremes.items(), (np.minimum, np.maximum), strict=True
         ):
             rows[row] = there.state if self._starting else extreme(old, here.state)
+        gaps = dict[int, Array]()
         if clocks := self.clocks:
             left = clocks.wound() if self._starting else clocks.after(here.time, there.time)
-            rows[self._first] = left
+            gaps[self._first] = left
         if (timers := self.timer_clocks) and len(timers.left):
-            rows[self._timers_first] = timers.wound() if self._starting else timers.left
-        return rows
+            gaps[self._timers_first] = timers.wound() if self._starting else timers.left
+        if len(self._epochs) and not self._starting:
+            stream = self._first_stream(there.time)
+            is_new = stream > self._first_stream(here.time)
+            for row, left in gaps.items():
+                fresh = Clocks(self.tape, left, stream + row - self._first)
+                gaps[row] = where(is_new, fresh.wound(is_new), left)
+        return rows | gaps
 
 
 def _closeness(there: Position, importance: Array, failed: Truth) -> Numeric:

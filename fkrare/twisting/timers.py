@@ -99,7 +99,9 @@ class TimerTwist:
         """Log h if no random jump comes, and any fixed duration that is due has ended."""
         state = np.ravel(here.state)
         ages = []
-        for copies, is_due in zip(timers, window.due, strict=True):
+        # What a reset makes of the firing is not foreseen, but the value just before it knows.
+        dues = [False] * len(timers) if here.problem.dynamics.resets else window.due
+        for copies, is_due in zip(timers, dues, strict=True):
             state = where(is_due, state + copies.timer.jump.ravel(), state)
             ages.append(without(copies.older(window.length), copies.oldest & is_due))
         kept = self._kept(timers, state, ages)

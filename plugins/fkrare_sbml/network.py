@@ -168,6 +168,7 @@ def _network(
     process = fk.JumpProcess(
         jumps,
         vectorised.checked([each.rate for each in reactions], checks, size),
+        timers=events.timers,
         resets=events.resets,
         names=[*(symbols.labels[key] for key in symbols.places), *events.memory],
         notes=_notes(reactions, symbols),
@@ -201,8 +202,8 @@ class Network:
     Attributes
     ----------
     process : fkrare.JumpProcess
-        Its state has what reactions and events change, in the order of `process.names`. If events
-        affect one another, it ends with a 0 or 1 for each, which says whether its trigger holds.
+        Its state has what reactions and events change, in the order of `process.names`. After those
+        comes what events must remember, if they have delays or affect one another.
     start : array
         The state at time 0.
     reactions : tuple of str

@@ -10,13 +10,27 @@ import numpy as np
 
 from fkrare.compiler.graph.quantiles import exponential_at
 from fkrare.compiler.graph.traced import real, where
+from fkrare.problems.problem import Problem
 from fkrare.stepping.taping.draws import Tape
-from fkrare.typing import Array, Numeric
+from fkrare.typing import Array, Floats, Numeric
 
 _ROUND_OFF = 1e-14
 """A step that ends this close to a clock's time, relative to the time, has arrived at it."""
+_EPOCHS, _SHORTER = 6, 8.0
+"""How many times that is done, and by what factor the time left falls from one to the next."""
 _TINY = 1e-300
 """Keeps a gap that has underflowed from ringing at the rate 0."""
+
+
+def epochs_of(problem: Problem) -> Floats:
+    """The times at which all clocks are wound afresh, from other streams. A gap has no memory.
+
+    A short stay in the target may have to cover the horizon. If its time were a sum of all the
+    earlier gaps, the least change of the tape or of the heat would lose it.
+    """
+    if not (problem.at_horizon and problem.horizon and problem.dynamics.timers):
+        return np.zeros(0)
+    return np.asarray(problem.horizon * (1 - _SHORTER ** -np.arange(1.0, _EPOCHS + 1)))
 
 
 class Clocks:
@@ -30,7 +44,7 @@ class Clocks:
         After `race`, the time until the first of them rings, and flags of which that is.
     """
 
-    def __init__(self, tape: Tape, left: Array, first: int) -> None:
+    def __init__(self, tape: Tape, left: Array, first: Numeric) -> None:
         self._tape = tape
         self.left = left
         self._first = first
@@ -38,10 +52,10 @@ class Clocks:
         self.wait: Numeric = math.inf
         self.winner: Array = np.zeros(len(left), bool)
 
-    def wound(self) -> Array:
+    def wound(self, when: Numeric = True) -> Array:
         """The first gaps."""
-        streams = range(self._first, self._first + len(self.left))
-        return self._tape.gap(np.concatenate([self._tape.read(k, 1, True) for k in streams]))
+        streams = (self._first + k for k in range(len(self.left)))
+        return self._tape.gap(np.concatenate([self._tape.read(k, 1, when) for k in streams]))
 
     def race(self, rates: Array) -> None:
         """Let them run at these rates. The last call is the one that counts."""

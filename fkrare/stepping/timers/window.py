@@ -9,7 +9,8 @@ import numpy as np
 
 from fkrare.compiler.graph.traced import real, where
 from fkrare.stepping.jumps import stops
-from fkrare.stepping.position import Position
+from fkrare.stepping.position import Position, timer_clocks_of
+from fkrare.stepping.taping.clocks import epochs_of
 from fkrare.stepping.timers.copies import Copies
 from fkrare.typing import Array, Numeric
 
@@ -38,6 +39,8 @@ class Window:
         fixed = [each.until_due for each in timers if not each.is_random]
         length = functools.reduce(np.minimum, fixed, longest)
         stop = stops.next_stop(here)
+        for edge in epochs_of(here.problem).tolist() if timer_clocks_of(here) else ():
+            stop = where(here.time < edge, np.minimum(stop, edge), stop)
         if stops.has_moving_sets(here.problem):
             stop = stops.first_change(
                 here, stops.look_ahead(here, stop, 1 / (length + 0 * here.time))

@@ -2,7 +2,7 @@ import math as m
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import fkrare as fk
 from answers import assert_estimates, assert_mean
@@ -155,8 +155,48 @@ def test_an_attribute_may_be_missing_unless_it_matters():
         still(event("e", AT_1, {"k": "X"}, **lacking), event("f", AT_1, {"X": "3"}))
 
 
+def delayed(name, delay, trigger, changes, **more):
+    return event(name, trigger, changes, more=tag("delay", math(str(delay))), **more)
+
+
+PULSES = "sin(2 * pi * time) < -0.5"
+"""It holds from 0.58 to 0.92, and again after each unit of time."""
+TRIPLE = event("triple", "time >= 1.2", {"X": "3 * X"})
+
+
+@pytest.mark.parametrize(
+    ("events", "expected"),
+    [
+        ([delayed("e", 0.5, AT_1, {"X": "X + 1"})], [1, 1, 1, 2, 2, 2]),
+        ([delayed("e", 0.4, AT_1, {"X": "X + 1"}), TRIPLE], [1, 1, 1, 2, 2, 2]),
+        ([delayed("e", 0.4, AT_1, {"X": "X + 1"}, early=False), TRIPLE], [1, 1, 1, 4, 4, 4]),
+        ([delayed("e", 1.2, PULSES, {"X": "2 * X"}, early=False)], [1, 1, 1, 1, 2, 4]),
+        ([delayed("e", 0.3, PULSES, {"X": "2 * X"}, persistent=False)], [1, 1, 2, 2, 4, 8]),
+        ([delayed("e", 0.4, PULSES, {"X": "2 * X"}, persistent=False)], [1] * 6),
+        ([delayed("e", 1, "X > 0", {"X": "5"}, at_first=False)], [1, 1, 5, 5, 5, 5]),
+    ],
+    ids=["plain", "early", "late", "two wait", "outlasts", "cancelled", "from the start"],
+)
+def test_an_event_with_a_delay(events, expected):
+    assert still(*events) == expected
+
+
+def test_production_that_begins_a_while_after_a_switch():
+    text = sbml(
+        [species("off", initialAmount=1), species("X")],
+        [reaction("on", "off >", "off"), reaction("make", "> X", "k")],
+        [parameter("k", 0)],
+        Events=[delayed("e", 0.5, "off < 1", {"k": "4"})],
+    )
+    answer = integrate.quad(
+        lambda s: m.exp(-s) * stats.poisson.sf(29, 4 * (2.5 - s)), 0, 2.5, epsabs=0
+    )[0]
+    assert_estimates(answer, loads(text).problem(reach="X >= 30", horizon=3))
+
+
 REFUSED = {
-    "late has a delay": [event("late", "X > 1", {"X": "0"}, more=tag("delay", math("1")))],
+    "delay of the event late must be a constant": [delayed("late", "X", AT_1, {"X": "0"})],
+    "e is triggered again during its delay": [delayed("e", 1.2, PULSES, {"X": "2 * X"})],
     "half gives X an amount that is negative or not whole": [
         event("half", "time > 1", {"X": "X / 2"})
     ],

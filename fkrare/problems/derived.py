@@ -9,7 +9,7 @@ import numpy as np
 from fkrare.problems.dynamics import manages_states
 from fkrare.problems.problem import Problem, mismatches_of
 from fkrare.problems.regions import Region
-from fkrare.typing import Floats, Function, State
+from fkrare.typing import Array, Floats, Function, Numeric, State
 
 
 @attrs.frozen(eq=False)
@@ -71,6 +71,28 @@ class _Elsewhere:
         return self.example
 
 
+@attrs.frozen(eq=False)
+class ByAge:
+    """A score that is `old` in place of `young` if, at the last jump, a copy was past its limit.
+
+    What does not know the ages calls it as a function, and gets the young one.
+    """
+
+    young: Function
+    old: Function
+    limits: Floats
+    """One for each timer."""
+
+    def __call__(self, state: State) -> Any:
+        return self.young(state)
+
+    def is_old(self, problem: Problem, ages: Array, since: Numeric = 0.0) -> Array:
+        """For ages along the last axis, at so long `since` the last jump."""
+        firsts = np.cumsum([0, *room_of(problem)[:-1]])
+        is_old: Array = np.max(ages[..., firsts] - self.limits, axis=-1) > since
+        return is_old
+
+
 def derived(problem: Problem, **changes: Any) -> Derived:
     """A copy of a problem with some fields changed.
 
@@ -102,9 +124,11 @@ def room_of(problem: Problem) -> tuple[int, ...]:
 
 
 def age_columns(problem: Problem) -> int:
-    """With a timer of no length, the last counts the jumps at the present instant."""
+    """The ages, the time since the last jump, and with a timer of no length the jumps since time
+    last moved.
+    """
     term = problem.dynamics.timers
-    return sum(room_of(problem)) + any(not x.after.mean for x in term.timers) if term else 0
+    return sum(room_of(problem)) + 1 + any(not x.after.mean for x in term.timers) if term else 0
 
 
 def as_simulated(problem: Problem) -> Problem:

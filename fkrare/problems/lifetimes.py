@@ -36,7 +36,9 @@ class Hazard:
         The age beyond which SciPy does not know its tail. It is infinite for most laws.
     table, inverse : arrays
         Those of `octaves`: H against the time since `low`, or against that over the time until
-        `high` if there is an end; and roughly the converse.
+        `high` if there is an end; and the converse.
+    is_inverted : bool
+        Whether the inverse is accurate in its cells. At a kink or a gap it is only a first guess.
     """
 
     name: str
@@ -47,6 +49,11 @@ class Hazard:
     oldest: float
     table: Floats
     inverse: Floats
+    is_inverted: bool
+
+    @property
+    def tables(self) -> tuple[Floats, Floats, Floats]:
+        return self.table, self.inverse, np.array([self.low, self.high, self.is_inverted])
 
     def __repr__(self) -> str:
         return self.name
@@ -131,7 +138,8 @@ def _tabulated(law: Any) -> Hazard | Memoryless:
         return np.maximum.accumulate(values)
 
     table = octaves.fitted(exact, _bend_begins(places, logs), places[-1])
-    fine = np.linspace(places[0], places[-1], 2**16)
+    usual = places[abs(scores) < 8]
+    inverse, is_inverted = octaves.inverted(exact, usual[0], usual[-1])
     weights = np.exp(-(scores[is_body] ** 2) / 2)
     return Hazard(
         name_of(law),
@@ -141,7 +149,8 @@ def _tabulated(law: Any) -> Hazard | Memoryless:
         mean=float(weights @ ages[is_body] / weights.sum()),
         oldest=math.inf if scale.are_ends(scores, ages)[1] or ages[-1] > 1e290 else float(ages[-1]),
         table=table,
-        inverse=octaves.rough(exact(fine), fine),
+        inverse=inverse,
+        is_inverted=is_inverted,
     )
 
 

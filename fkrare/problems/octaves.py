@@ -20,7 +20,9 @@ _MANTISSA, _FEWEST_BITS, _MOST_CELLS = 52, 4, 2**18
 _TOLERANCE = 1e-7
 """The relative error of a value near 1. It grows with the value's log, where less is needed."""
 _LARGEST_LOG = 690.0
-_ROUGH_BITS, _ROUGH_RANGE = 5, (-30.0, 4.0)
+_INVERSE_BITS, _USUAL = (4, 6, 8), (-14.0, 3.0)
+"""The sizes of an inverse table that are tried, and the logs of its ends."""
+_MIDDLE = 1 / 8, 1 / 4, 1 / 2, 1
 Logs = Callable[[Floats], Floats]
 """The log of a function, from the logs of its arguments, which are in order."""
 
@@ -32,16 +34,25 @@ def fitted(logs: Logs, first: float, last: float) -> Floats:
     while True:
         table, middles = _tabulated(logs, first, last, bits)
         wanted = logs(np.log(middles))
-        misses = abs(np.log(table[HEAD:] @ [1 / 8, 1 / 4, 1 / 2, 1]) - wanted)
+        misses = abs(np.log(table[HEAD:] @ _MIDDLE) - wanted)
         if (misses <= _TOLERANCE * (1 + wanted**2 / 100)).all() or 2 * len(table) > _MOST_CELLS:
             return table
         bits += 1
 
 
-def rough(arguments: Floats, values: Floats) -> Floats:
-    """A small table for a first guess, from the logs at many points."""
-    first, last = np.clip(_ROUGH_RANGE, arguments[0], arguments[-1]).tolist()
-    return _tabulated(lambda x: np.interp(x, arguments, values), first, last, _ROUGH_BITS)[0]
+def inverted(logs: Logs, first: float, last: float) -> tuple[Floats, bool]:
+    """A table of the inverse at its usual arguments, and whether it is more than a first guess."""
+    from scipy.interpolate import PchipInterpolator
+
+    places = np.linspace(first, last, _MOST_CELLS)
+    values, kept = np.unique(logs(places), return_index=True)
+    inverse = PchipInterpolator(values, places[kept])
+    low, high = np.clip(_USUAL, values[0], values[-1]).tolist()
+    for bits in _INVERSE_BITS:
+        table, middles = _tabulated(inverse, low, high, bits)
+        if abs(logs(np.log(table[HEAD:] @ _MIDDLE)) - np.log(middles)).max() < 10 * _TOLERANCE:
+            return table, True
+    return table, False
 
 
 def _tabulated(logs: Logs, first: float, last: float, bits: int) -> tuple[Floats, Floats]:

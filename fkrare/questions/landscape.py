@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from fkrare.feynman_kac.particles import Particles, coordinates_of
-from fkrare.problems.derived import derived
+from fkrare.problems.derived import ByAge, derived
 from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Above, Below, Region
 from fkrare.questions.modes import FEW_FEATURES, Mode
@@ -114,7 +114,8 @@ class Landscape:
     @functools.cached_property
     def inner(self) -> list[Problem]:
         """For each mode, paths that reach the outside of its shell."""
-        return [self._leg(reach=Above(_BARELY, self._gap(m, m.shell))) for m in self.modes]
+        gaps = (self._unless_old(self._gap(mode, mode.shell), _one) for mode in self.modes)
+        return [self._leg(reach=Above(_BARELY, gap)) for gap in gaps]
 
     def toward(self, source: int | None, goal: int | None) -> Problem:
         """The problem of getting from one mode to another's core, before any other core.
@@ -156,9 +157,9 @@ class Landscape:
     def _skips_nothing(self) -> bool:
         """Whether paths are on a line, and pass every state between two that they have."""
         dynamics = self.problem.dynamics
-        if dynamics.shocks or dynamics.resets:
+        if dynamics.shocks or dynamics.resets or dynamics.timers:  # an old copy passes a core
             return False
-        jumps = abs(dynamics.all_jumps.jumps) if dynamics.all_jumps else np.zeros(1)
+        jumps = abs(dynamics.jumps.jumps) if dynamics.jumps else np.zeros(1)
         return self.problem.state_size == 1 and (self.continuous or 0 < jumps.min() == jumps.max())
 
     def _side(self, source: int | None, goal: int) -> Region | None:
@@ -225,12 +226,24 @@ class Landscape:
             return self.problem.reach  # type: ignore[return-value]
         nearest = functools.reduce(_lesser, gaps) if gaps else None
         if nearest and or_target:
-            return Below(0, lambda x: min(nearest(x), -1.0 if in_target(x) else 1 / _BARELY))
-        return nearest and Below(0, nearest)
+
+            def to_target(x: State) -> float:
+                return -1.0 if in_target(x) else 1 / _BARELY
+
+            return Below(0, self._unless_old(_lesser(nearest, to_target), to_target))
+        return nearest and Below(0, self._unless_old(nearest, _one))
+
+    def _unless_old(self, young: Score, old: Score) -> Score:
+        limits = np.max([mode.oldest for mode in self.modes], axis=0)
+        return ByAge(young, old, limits) if np.isfinite(limits).any() else young
 
 
 def _lesser(first: Score, second: Score) -> Score:
     return lambda x: min(first(x), second(x))
+
+
+def _one(state: State) -> float:
+    return 1.0
 
 
 def _zero(state: State) -> float:

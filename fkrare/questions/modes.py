@@ -3,7 +3,8 @@
 A cycle's chance of the rare event must not hang on where in the core it began, or the rare
 beginnings that no plain run sees would hold most of the answer. So a core is a single state if
 there is a common one. Otherwise it is a ball, which is small in each direction that foretells the
-target's score, and not a half-space of that score.
+target's score, and not a half-space of that score. With timers it also leaves out any unusually old
+copy, such as a very long job that will hold a server for many cycles to come.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -49,6 +50,8 @@ class Mode:
         The cycles that a chain takes to forget its seed. It is 0 if cycles regenerate.
     cycle_effort : float
         The nominal nanoseconds of one cycle.
+    oldest : array
+        For each timer, the age of a copy beyond which a state is in no core.
     """
 
     centre: Floats
@@ -61,6 +64,7 @@ class Mode:
     seeds: Floats = attrs.Factory(lambda: np.zeros((0, 0)))
     burn_in: int = attrs.field(default=0, converter=int)
     cycle_effort: float = attrs.field(default=1.0, converter=float)
+    oldest: Floats = attrs.Factory(lambda: np.zeros(0))
 
     @property
     def is_atom(self) -> bool:
@@ -87,12 +91,13 @@ def as_numbers(modes: Sequence[Mode]) -> dict[str, Floats]:
         f"{name} {k}": np.atleast_1d(np.asarray(value, dtype=float))
         for k, mode in enumerate(modes)
         for name, value in attrs.asdict(mode, recurse=False).items()
+        if name != "oldest" or len(value)
     }
 
 
 def from_numbers(numbers: Mapping[str, Floats]) -> tuple[Mode, ...]:
     def field(each: "attrs.Attribute[object]", k: int) -> Any:
-        value = numbers[f"{each.name} {k}"]
+        value = numbers.get(f"{each.name} {k}", np.zeros(0))
         return value.item() if each.converter else value
 
     count = sum(name.startswith("centre ") for name in numbers)

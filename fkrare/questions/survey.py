@@ -10,11 +10,13 @@ from fkrare.errors import ProblemError, SimulationError
 from fkrare.feynman_kac.particles import Particles, coordinates_of
 from fkrare.functions.descriptions import format_state
 from fkrare.kernels.pilot import Pilot
+from fkrare.problems.lifetimes import Fixed
 from fkrare.questions.cycles import Walker, unmixed
 from fkrare.questions.exploring import beginnings, frontier
 from fkrare.questions.landscape import Landscape
 from fkrare.questions.mixing import Mixing, ranks, run_until_mixed
 from fkrare.questions.modes import FEW_FEATURES, Mode, atom_among, ball_among
+from fkrare.stepping.timers.copies import slots
 from fkrare.typing import Floats
 
 _PATHS, _UNCOMPILED_PATHS = 128, 32
@@ -28,6 +30,8 @@ _RETURN_WINDOWS, _RETURN_SLACK = 2, 20
 """A path is waited for that many windows of mixing, and that many times its steps outward."""
 _SELDOM = 0.05
 """A mode counts as inside the target if it spends less than this share of its steps outside."""
+_OLD_SHARE = 0.2
+"""At most this share of the visits to a core are left out of it for their timers' ages."""
 _SAMPLED = 600
 """States that are tested against the target in Python."""
 _CORRELATED, _LONGEST_LAG, _LAGS = 0.3, 256, 4
@@ -156,7 +160,23 @@ class Survey:
         if mode is None:
             later = self._later(samples, steps) if features.shape[1] > FEW_FEATURES else []
             mode = ball_among(features, outside, later, shelled=scape.continuous)
-        return attrs.evolve(mode, common=common, steps=steps)
+        inside = samples[mode.distance()(features) <= mode.radius]
+        return attrs.evolve(mode, common=common, steps=steps, oldest=self._oldest(inside))
+
+    def _oldest(self, samples: Particles) -> Floats:
+        """For each timer, an age that few of them pass. A fixed duration has no rare ages."""
+        if not samples.ages.size:
+            return np.zeros(0)
+        places = list(slots(self._scape.problem))
+        share = 1 - _OLD_SHARE / len(places)
+        return np.array(
+            [
+                math.inf
+                if isinstance(timer.after, Fixed)
+                else np.quantile(samples.ages[:, place.start], share)
+                for timer, place in places
+            ]
+        )
 
     def _later(self, samples: Particles, steps: int) -> list[Floats]:
         """Their features after ever more steps, up to about a relaxation time."""

@@ -12,11 +12,12 @@ from fkrare.compiler import ambiguity, routines
 from fkrare.compiler.graph import derivatives
 from fkrare.compiler.graph.bounds import traced_bounds
 from fkrare.compiler.graph.nodes import Untraceable
-from fkrare.compiler.graph.traced import Traced, folded
+from fkrare.compiler.graph.traced import Traced, folded, where
 from fkrare.compiler.recorder import Recorder
 from fkrare.compiler.routines import Routine
 from fkrare.errors import ProblemError
 from fkrare.functions.numbers import describe_shape
+from fkrare.problems.derived import ByAge, room_of
 from fkrare.problems.problem import Problem
 from fkrare.stepping.taping.clocks import Clocks, TimerClocks
 from fkrare.typing import Array, Floats, Function, Numeric
@@ -301,6 +302,12 @@ class Position:
             return cast(Array, np.ravel(self.state)[0])
         if not callable(function):
             return cast(Array, function.item() if shape == () else function[()])
+        if isinstance(function, ByAge) and (ages := self._ages) is not None:
+            is_old = function.is_old(self.problem, ages, ages[sum(room_of(self.problem))])
+            old, young = (
+                self.evaluate(x, shape, when=when) for x in (function.old, function.young)
+            )
+            return where(is_old, old, young)
         for replaced, value in self._replaced:
             if replaced is function:
                 return value

@@ -48,5 +48,5 @@ def age_summaries(problem: Problem, ages: Array | None = None) -> Array:
         )
         columns += [oldest, ending]
         if shares.shape[1] > 1:
-            columns += [np.sum(shares, axis=1), np.sum(shares / (1 + shares), axis=1)]
+            columns += [np.sum(np.log(1 + shares), axis=1), np.sum(shares / (1 + shares), axis=1)]
     return np.stack(columns, axis=1) if columns else np.zeros((len(ages), 0))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import cast
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,9 +12,9 @@ from fkrare.compiler.formulas import Formula
 from fkrare.compiler.graph import derivatives
 from fkrare.compiler.graph.nodes import Graph
 from fkrare.compiler.graph.traced import Traced, flag, real, where
-from fkrare.problems.derived import is_taped
+from fkrare.problems.derived import ByAge, is_taped
 from fkrare.problems.problem import Problem
-from fkrare.problems.regions import Region
+from fkrare.problems.regions import Below, Region
 from fkrare.stepping.choices import HOPELESS
 from fkrare.stepping.position import Position, ages_of, is_armed
 from fkrare.twisting.ages import age_summaries
@@ -164,14 +165,22 @@ class Lookahead:
         states = Traced.of(self.graph, states)
         with self.graph.with_rows_alike():
             values = self.smooth(states, time, ages)
-        return self.with_ends(values, states, time, certain=certain)
+        return self.with_ends(values, states, time, certain=certain, ages=ages)
 
     def with_ends(
-        self, values: Array, states: Array, time: Numeric, *, certain: bool = True
+        self,
+        values: Array,
+        states: Array,
+        time: Numeric,
+        *,
+        certain: bool = True,
+        ages: Array | None = None,
     ) -> Array:
         """Put the true log h into given values of the states, as `bounded` does."""
         problem = self._problem
-        reached, failed = (self._inside(x, states, time) for x in (problem.reach, problem.before))
+        reached, failed = (
+            self._inside(x, states, time, ages) for x in (problem.reach, problem.before)
+        )
         failed = failed & self._armed
         expired = self._has_expired(time)
         if problem.at_horizon:
@@ -180,8 +189,20 @@ class Lookahead:
         hopeless = (certain & (failed | expired)) | np.logical_not(values > HOPELESS)
         return where(reached, 0.0, where(hopeless, HOPELESS, np.minimum(values, -HOPELESS)))
 
-    def _inside(self, region: Region | Function | None, states: Array, time: Numeric) -> Truth:
+    def _inside(
+        self, region: Region | Function | None, states: Array, time: Numeric, ages: Array | None
+    ) -> Truth:
         """Flags of the states in a set. None counts as inside a set that is not a formula."""
+        if (
+            isinstance(region, Region)
+            and isinstance(aged := region.score, ByAge)
+            and ages is not None
+        ):
+            old, young = (
+                self._inside(attrs.evolve(cast(Below, region), score=each), states, time, None)
+                for each in (aged.old, aged.young)
+            )
+            return flag(where(aged.is_old(self._problem, ages), real(old), real(young)))
         if region is None or (score := self._score(region)) is None:
             return False
         value = score(states, time)

@@ -100,7 +100,7 @@ class TimerTwist:
         state = np.ravel(here.state)
         ages = []
         # What a reset makes of the firing is not foreseen, but the value just before it knows.
-        dues = [False] * len(timers) if here.problem.dynamics.resets else window.due
+        dues = [each & (not here.problem.dynamics.resets) for each in window.due]
         for copies, is_due in zip(timers, dues, strict=True):
             state = where(is_due, state + copies.timer.jump.ravel(), state)
             ages.append(without(copies.older(window.length), copies.oldest & is_due))

@@ -15,6 +15,9 @@ from fkrare_sbml.event import Event
 from fkrare_sbml.expressions import Pool
 from fkrare_sbml.vectorised import Assertion
 
+_MOST_WAITING = 100
+"""The executions of one event that may wait at once."""
+
 
 @attrs.define
 class Delays:
@@ -23,14 +26,14 @@ class Delays:
     pool: Pool
     first: int
     names: list[str] = attrs.Factory(list)
-    _waits: list[tuple[int, float]] = attrs.Factory(list)
+    _waits: list[tuple[int, float, int]] = attrs.Factory(list)
 
     def without(self, events: list[Event]) -> list[Event]:
         """The events, with others in the place of each that has a delay."""
         if len(ranked := [each.name for each in events if each.delay and each.priority]) > 1:
             raise fk.ProblemError(
                 f"The events {ranked[0]} and {ranked[1]} have both delays and priorities. Those "
-                "whose delays end together go in the order of the file, so leave out the priorities."
+                "whose delays end together go in the order of the file, so give none."
             )
         return [x for each in events for x in (self._parts(each) if each.delay else [each])]
 
@@ -41,8 +44,9 @@ class Delays:
                 unit[place + 1] - unit[place],
                 after=delay,
                 running=vectorised.checked([self.pool.state(place)], [], size),
+                most=most,
             )
-            for place, delay in self._waits
+            for place, delay, most in self._waits
         ]
 
     def _added(self, name: str) -> int:
@@ -59,7 +63,8 @@ class Delays:
         if not (is_lasting or event.persistent) and event.at is not None:
             return  # its trigger holds for one instant, so it is always cancelled
         count, flag = (self._added(f"{event.name} {word}") for word in ("waiting", "due"))
-        self._waits.append((count, event.delay))
+        is_single = event.at is not None or not event.persistent or (varying and event.early)
+        self._waits.append((count, event.delay, 1 if is_single else _MOST_WAITING))
         stores = {
             place: self._added(f"value {k} of {event.name}")
             for k, place in enumerate(varying if event.early else [], 1)

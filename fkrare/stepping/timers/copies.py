@@ -12,6 +12,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from fkrare.compiler.graph.reductions import take
 from fkrare.compiler.graph.traced import Traced, real, where
 from fkrare.compiler.routines import Routine, call
 from fkrare.problems.derived import age_columns, room_of
@@ -106,7 +107,9 @@ class Copies:
         """
         from fkrare.stepping.timers.hazards import integrated  # numba is slow to import
 
-        routine = attrs.evolve(self._routine(integrated), draws=False)
+        routine = attrs.evolve(
+            self._routine(integrated, _CALL + _COPY * len(self.ages)), draws=False
+        )
         wait, hazard, number = here.call(routine, [gap, limit, uniform, self.count, self.ages], 3)
         return Met(wait, hazard, np.arange(len(self.ages)) == number)
 
@@ -114,15 +117,23 @@ class Copies:
         """The times that the copies have `left`, with a draw for each that has 0."""
         from fkrare.stepping.timers.hazards import drawn  # numba is slow to import
 
-        lacks = np.sum(real(self.live & (left == 0))) > 0
+        graph = recorder_of(here).graph
+        routine = self._routine(drawn, _COPY)  # most steps call it for one timer, or for none
+        lacks = np.sum(real(self.live & (left == 0)))
+        # Mostly one copy has just started, and then the others need not be handed over.
+        place = np.maximum(self.count - 1, 0.0)
+        is_new = (lacks == 1) & (take(left, place) == 0)
+        given: list[Numeric] = [1, 1, take(self.ages, place), 0]
+        (one,) = call(graph, routine, given, 1, is_new)
+        left = where(is_new & (np.arange(len(left)) == place), one, left)
+        if len(left) == 1:
+            return left
+        others = (lacks > 0) & np.logical_not(is_new)
         given = [len(left), self.count, self.ages, left]
-        found = call(recorder_of(here).graph, self._routine(drawn), given, len(left), lacks)
-        return where(lacks, found, left)
+        return where(others, call(graph, routine, given, len(left), others), left)
 
-    def _routine(self, make: Callable[..., Routine]) -> Routine:
-        law = self.timer.after
-        cost = _CALL + _COPY * len(self.ages)
-        return make(law.table, law.inverse, [law.low, law.high], cost=cost)
+    def _routine(self, make: Callable[..., Routine], cost: float) -> Routine:
+        return make(*self.timer.after.tables, cost=cost)
 
 
 def copies_of(here: Position) -> Sequence[Copies]:
@@ -134,7 +145,7 @@ def copies_of(here: Position) -> Sequence[Copies]:
     for timer, place in slots(here.problem):
         count = Traced.of(recorder_of(here).graph, count_at(here, timer))
         room = place.stop - place.start
-        here.require((count >= 0) & (count == np.floor(count)), f"{BAD_COUNT}.")
+        here.require((count >= 0) & (count == np.floor(count)), BAD_COUNT)
         # A hot path goes on with fewer copies, so that the search still finds a route that needs
         # them all, and the run then says so.
         here.require((count <= room) | (clocks.is_hot if clocks else False), _no_room(timer, room))
@@ -149,7 +160,7 @@ def copies_of(here: Position) -> Sequence[Copies]:
 
 
 def _no_room(timer: Timer, room: int) -> str:
-    fact = f"More than {room:,} copies of the timer with the jump {timer.jump.tolist()} would run"
+    fact = f"The count of the timer with the jump {timer.jump.tolist()} would be over {room:,}"
     if room < MOST_COPIES:
         return f"{fact}. Give it a larger `most`, which may be up to {MOST_COPIES:,}."
     return f"{fact}, which is the limit. Bound its count, or make its law exponential."

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Protocol, cast
 
@@ -9,7 +10,7 @@ import attrs
 import numpy as np
 
 from fkrare.compiler.graph.traced import where
-from fkrare.problems.derived import age_columns
+from fkrare.problems.derived import age_columns, room_of
 from fkrare.problems.dynamics import rated_jumps
 from fkrare.problems.lifetimes import Fixed
 from fkrare.stepping.choices import covering, picked
@@ -72,9 +73,12 @@ def next_firing(here: Position, twist: Favouring | None = None, *, leaping: bool
     for each in timers:
         state = where(fired[each], state + each.timer.jump.reshape(np.shape(here.state)), state)
         parts.append(without(each.older(wait), chosen.get(each, each.oldest & fired[each])))
-    parts += (instants := _instants(here, timers, wait))
+    has_jumped = functools.reduce(
+        operator.or_, fired.values(), cast(Truth, np.any(move.state != here.state))
+    )
+    parts.append(counters := _counters(here, wait, has_jumped))
     if isinstance(timed, ByEnds) and randoms:
-        parts += [*timed.left(timers), np.zeros(len(instants))]
+        parts += [*timed.left(timers), np.zeros(len(counters))]
     there = here.at(state, move.time)
     ages = kept(there, np.concatenate(parts))
     time, failed = stops.end_of_step(here, _short_of_the_stop(here, there, ages, window.stop))
@@ -120,17 +124,19 @@ def _fired(
     return found
 
 
-def _instants(here: Position, timers: Sequence[Copies], wait: Array) -> list[Array]:
-    """If a timer has no length, a column that counts the steps at this instant."""
-    if all(each.timer.after.mean for each in timers):
-        return []
-    before = cast(Array, ages_of(here))[age_columns(here.problem) - 1 :][:1]
+def _counters(here: Position, wait: Array, has_jumped: Truth) -> Array:
+    """The time since the last jump, and if a timer has no length the steps at this instant."""
+    problem = here.problem
+    since, *steps = cast(Array, ages_of(here))[sum(room_of(problem)) : age_columns(problem)]
+    since = where(has_jumped | (wait == math.inf), 0.0, since + wait)
+    if not steps:
+        return np.stack([since])
     here.require(
-        before < _MOST_AT_ONCE,
+        steps[0] < _MOST_AT_ONCE,
         f"Timers of no length fired {_MOST_AT_ONCE:,} times at one instant, and may do so for "
         "ever. Give one a duration, or a `running` that its own jump makes 0.",
     )
-    return [where(wait > 0, 0.0, before + 1)]
+    return np.stack([since, where(wait > 0, 0.0, steps[0] + 1)])
 
 
 def _short_of_the_stop(here: Position, there: Position, ages: Array, stop: Numeric) -> Array:

@@ -1,7 +1,7 @@
 """The routines that integrate the hazards of a timer's copies. Importing them imports numba.
 
 They run lane by lane, since each lane has its own count of copies, and its own rounds of Newton's
-method. Their tables are a law's `table`, its `inverse`, and its two ends.
+method. Their data are a law's `tables`.
 """
 
 import math
@@ -64,6 +64,15 @@ def _at(table: Floats, low: float, high: float, age: float) -> tuple[float, floa
 
 
 @without_allocation
+def _age_at(data: int, total: float) -> float:
+    """That at which the cumulative hazard is this, by the inverse table."""
+    ends = table_at(data, _ENDS)
+    low, high = ends[0, 0], ends[0, 1]
+    place = _looked_up(table_at(data, _INVERSE), total)[0]
+    return float(low + (place if high == math.inf else (high - low) / (1 + 1 / place)))
+
+
+@without_allocation
 def _met(
     table: Floats, low: float, high: float, copies: Floats, wait: float
 ) -> tuple[float, float]:
@@ -94,8 +103,7 @@ def _waited(data: int, copies: Floats, gap: float, limit: float) -> tuple[float,
     wait = limit
     if gap < math.inf:
         last = copies.shape[1] - 1
-        place = _looked_up(table_at(data, _INVERSE), copies[_SO_FAR, last] + gap)[0]
-        end = low + (place if high == math.inf else (high - low) / (1 + 1 / place))
+        end = _age_at(data, copies[_SO_FAR, last] + gap)
         # That is the wait if the newest copy is alone, and the hazards now give another guess.
         alone = end - copies[_AGE, last]
         is_known = gap > _CLOSE * copies[_SO_FAR, last] and alone > 0
@@ -148,8 +156,13 @@ def drawn(inputs: Floats, outputs: Floats, data: int, generator: int) -> None:
     room, count = int(inputs[0]), int(inputs[1])
     rng = generator_at(generator)
     copy = scratch(3, 1)
+    inverse, is_inverted = table_at(data, _INVERSE), table_at(data, _ENDS)[0, 2]
     for k in range(room):
         outputs[k] = inputs[2 + room + k]
         if k < count and not outputs[k]:
             copy[_AGE, 0] = inputs[2 + k]
-            outputs[k] = _waited(data, copy, max(rng.standard_exponential(), _TINY), math.inf)[0]
+            gap = max(rng.standard_exponential(), _TINY)
+            if is_inverted and not copy[_AGE, 0] and inverse[0, 2] <= gap < inverse[0, 3]:
+                outputs[k] = _age_at(data, gap)
+            else:
+                outputs[k] = _waited(data, copy, gap, math.inf)[0]

@@ -183,10 +183,10 @@ def test_an_event_with_a_delay(events, expected):
 
 def test_production_that_begins_a_while_after_a_switch():
     text = sbml(
-        [species("off", initialAmount=1), species("X")],
-        [reaction("on", "off >", "off"), reaction("make", "> X", "k")],
-        [parameter("k", 0)],
-        Events=[delayed("e", 0.5, "off < 1", {"k": "4"})],
+        [species("Off", 1), species("X")],
+        [reaction("on", "Off >", "Off"), reaction("make", "> X", "k")],
+        Parameters=[parameter("k", 0)],
+        Events=[delayed("e", 0.5, "Off < 1", {"k": "4"})],
     )
     answer = integrate.quad(
         lambda s: m.exp(-s) * stats.poisson.sf(29, 4 * (2.5 - s)), 0, 2.5, epsabs=0

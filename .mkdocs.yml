@@ -42,6 +42,7 @@ nav:
       - gallery.md
   - Models and questions:
       - problems.md
+      - timers.md
       - diffusions.md
       - networks.md
       - simulators.md

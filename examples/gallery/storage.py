@@ -1,5 +1,8 @@
 """A year's chance that 10+4 disks lose their data, against the time that a rebuild takes."""
 
+import math
+
+import numpy as np
 from scipy import stats
 
 import fkrare as fk
@@ -14,3 +17,9 @@ loss = fk.Problem(disks, start=0, reach=fk.Above(5), horizon=8760, parameters={"
 found = fk.scan(loss, {"rebuild": [6, 12, 24, 48, 96]}, rng=1)
 print(found)
 found.plot("storage.png")
+
+# Nearly, a disk fails at its hazard while four of the other 13 have failed within a rebuild.
+result, hours = found.estimates[2], np.arange(0.5, 8760)
+hazard = life.pdf(hours) / life.sf(hours)
+answer = np.sum(14 * hazard * math.comb(13, 4) * (24 * hazard) ** 4)
+print(f"By quadrature, for 24 hours: {answer:.2e}")

@@ -40,7 +40,7 @@ def count(text: str) -> OptionInfo:
 Target = Annotated[
     str,
     typer.Argument(
-        help="A model, as in tandem-queue:n=50, or FILE.py, FILE.py::name, or a file such as SBML."
+        help="A model, as in tandem-queue:n=50, or FILE.py, FILE.py::name, or a model file."
     ),
 ]
 Progress = Annotated[
@@ -102,6 +102,13 @@ class Asking(NamedTuple):
         str | None, _condition("Ask for the long-run fraction of time in this.")
     ] = None
     first_passage: Annotated[str | None, _condition("Ask for the mean time until this.")] = None
+    property: Annotated[
+        str | None,
+        typer.Option(help="For JANI or PRISM: the name of one, or one such as 'P=? [ F s=5 ]'."),
+    ] = None
+    properties: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A file of properties in PRISM's notation.")
+    ] = None
     values: Annotated[
         list[str] | None,
         typer.Option(

@@ -21,6 +21,7 @@ from fkrare.registry.catalogue import Entry, catalogue
 from fkrare.registry.lookup import model, named
 from fkrare.registry.numerals import parse_number
 
+_TRUTHS = {"true": 1.0, "false": 0.0}
 _MODULE = "__fkrare_model__"
 _ONE_OR_TWO = re.compile(r"[-+]?(\d+,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d*)?)%?")
 """A number with a decimal comma, or with commas between its thousands."""
@@ -125,8 +126,9 @@ def settings_of(asking: Asking) -> dict[str, list[float]]:
                 f"or a list as {name}=[{text}]."
             )
         try:
-            items = text.removeprefix("[").removesuffix("]").split(",") if name else [""]
-            found[name] = list(map(parse_number, items))
+            listed = text.lower().removeprefix("[").removesuffix("]").split(",") if name else [""]
+            items = [each.strip() for each in listed]
+            found[name] = [_TRUTHS[x] if x in _TRUTHS else parse_number(x) for x in items]
         except ValueError:
             raise OptionError(
                 f"--set takes a name and a number or a list, as in k1=0.5, not {setting!r}."

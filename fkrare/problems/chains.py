@@ -7,6 +7,7 @@ import attrs
 from fkrare.errors import ProblemError
 from fkrare.functions.user_function import require_function
 from fkrare.problems.dynamics import Dynamics
+from fkrare.problems.names import names_of
 from fkrare.problems.processes import Process
 from fkrare.typing import Function
 
@@ -43,6 +44,8 @@ class Chain(Process):
         `release(x)` frees a state that no path needs any more, as by deleting its files. It is not
         called on a start that is given as a value, nor on a state that `step` has replaced. By
         default states are left to Python's garbage collector.
+    names : list of str, optional
+        A name for each coordinate, for results, tables and plots. By default they are numbered.
 
     Examples
     --------
@@ -58,10 +61,11 @@ class Chain(Process):
     step: Function = attrs.field(converter=_step)
     copy: Function | None = attrs.field(default=None, kw_only=True, validator=_optional_function)
     release: Function | None = attrs.field(default=None, kw_only=True, validator=_optional_function)
+    names: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=names_of)
     discrete_time: ClassVar[bool] = True
 
     def functions(self) -> dict[str, Function]:
         return {"step": self.step}
 
     def dynamics(self) -> Dynamics:
-        return Dynamics(step=self.step, copy=self.copy, release=self.release)
+        return Dynamics(step=self.step, copy=self.copy, release=self.release, names=self.names)

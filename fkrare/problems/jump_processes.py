@@ -11,6 +11,7 @@ from fkrare.errors import ProblemError
 from fkrare.functions.numbers import finite_array
 from fkrare.functions.user_function import require_function
 from fkrare.problems.dynamics import Dynamics, JumpTerm, TimerTerm
+from fkrare.problems.names import check_names, names_of, strings_of
 from fkrare.problems.processes import Process, shape_mismatch
 from fkrare.problems.regions import Region
 from fkrare.problems.resets import Reset
@@ -49,21 +50,8 @@ def _timers(value: Timer | Iterable[Timer] | None) -> tuple[Timer, ...] | None:
     return _listed(value, Timer)
 
 
-def _strings(value: Iterable[str] | None, what: str) -> tuple[str, ...] | None:
-    if value is None:
-        return None
-    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
-    if not all(isinstance(each, str) for each in names):
-        raise ProblemError(f"{what} must be a list of strings, not {value!r}.")
-    return names
-
-
-def _names(value: Iterable[str] | None) -> tuple[str, ...] | None:
-    return _strings(value, "names")
-
-
 def _notes(value: Iterable[str] | None) -> tuple[str, ...] | None:
-    return _strings(value, "notes") or None
+    return strings_of(value, "notes") or None
 
 
 @attrs.frozen(eq=False)
@@ -108,7 +96,7 @@ class JumpProcess(Process):
     timers: tuple[Timer, ...] | None = attrs.field(default=None, kw_only=True, converter=_timers)
     phase: int | None = attrs.field(default=None, kw_only=True)
     resets: tuple[Reset, ...] | None = attrs.field(default=None, kw_only=True, converter=_resets)
-    names: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=_names)
+    names: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=names_of)
     notes: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=_notes)
 
     def __attrs_post_init__(self) -> None:
@@ -119,8 +107,7 @@ class JumpProcess(Process):
             raise ProblemError("The jumps of a process and of its timers must all have one length.")
         if self.phase is not None and self.phase not in range(size):
             raise ProblemError(f"phase must be the index of a coordinate, not {self.phase!r}.")
-        if self.names is not None and not len(set(self.names)) == len(self.names) == size:
-            raise ProblemError(f"names must be {size} different strings, one for each coordinate.")
+        check_names(self.names, size)
 
     @property
     def _changes(self) -> list[Floats]:

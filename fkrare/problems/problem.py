@@ -17,7 +17,9 @@ from fkrare.functions.numbers import describe_shape, finite_array, finite_number
 from fkrare.functions.state_types import StateTypes, types_for
 from fkrare.functions.user_function import UserFunction
 from fkrare.problems.ageing import settled
+from fkrare.problems.claims import Claim, claim_of
 from fkrare.problems.dynamics import Dynamics, manages_states, rated_jumps
+from fkrare.problems.names import check_names
 from fkrare.problems.processes import Process
 from fkrare.problems.regions import Above, Region
 from fkrare.problems.room import room_for
@@ -92,6 +94,8 @@ class Problem:
     excursion : bool, default False
         Whether `before` counts only once the path has been outside it, so that the start may be
         inside.
+    claim : pair, optional
+        A comparison and a bound, such as `("<", 1e-9)`. The result's `verdict` says if it holds.
 
     Raises
     ------
@@ -127,6 +131,7 @@ class Problem:
     parameters: dict[str, Any] = attrs.field(default=None, kw_only=True, converter=_parameters)
     scales: tuple[float, ...] = attrs.field(default=(), kw_only=True, converter=_scales)
     excursion: bool = attrs.field(default=False, kw_only=True)
+    claim: Claim | None = attrs.field(default=None, kw_only=True, converter=claim_of)
     name: str | None = attrs.field(default=None, init=False)
     """The model and options that made this problem, if `fk.model` did."""
     _mismatches: dict[str, str] = attrs.field(factory=dict, init=False, repr=False)
@@ -523,6 +528,7 @@ class Problem:
 
     def _check_state(self, shape: tuple[int, ...]) -> None:
         self.process.check_state(shape)
+        check_names(self.dynamics.names, self.state_size)
         numeric_state = self.has_numeric_state
         start = self.example_state() if numeric_state else 0.0
         if self.state_size > _MAX_COORDINATES:

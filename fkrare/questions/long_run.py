@@ -14,6 +14,7 @@ from fkrare.contracts.question import Question
 from fkrare.errors import OptionError, ProblemError, SimulationError
 from fkrare.functions.descriptions import format_state
 from fkrare.kernels.pilot import Pilot
+from fkrare.problems.claims import Claim, claim_of
 from fkrare.problems.derived import derived
 from fkrare.problems.problem import Problem
 from fkrare.problems.processes import Process
@@ -48,6 +49,7 @@ class _LongRun(Question):
     start: State = attrs.field(kw_only=True)
     importance: Function | Subsolution | None = attrs.field(default=None, kw_only=True)
     parameters: Mapping[str, Any] | None = attrs.field(default=None, kw_only=True)
+    claim: Claim | None = attrs.field(default=None, kw_only=True, converter=claim_of)
     _absorbing: ClassVar[bool]
 
     @property
@@ -195,6 +197,8 @@ class SteadyState(_LongRun):
         that region.
     parameters : dict, optional
         Values that the functions take by name.
+    claim : pair, optional
+        A comparison and a bound, such as `("<", 1e-9)`. The result's `verdict` says if it holds.
     inside : Region or predicate
         The set whose share of the time is wanted.
 
@@ -264,6 +268,8 @@ class FirstPassage(_LongRun):
         A function that grows toward the target. It has the same default as in a `Problem`.
     parameters : dict, optional
         Values that the functions take by name.
+    claim : pair, optional
+        A comparison and a bound, such as `("<", 1e-9)`. The result's `verdict` says if it holds.
     reach : Region or predicate
         The target.
 

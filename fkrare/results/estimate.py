@@ -11,6 +11,7 @@ import attrs
 
 from fkrare.errors import OptionError
 from fkrare.identity.probes import Probes
+from fkrare.problems.claims import Claim
 from fkrare.registry import lookup
 from fkrare.results import estimate_plots
 from fkrare.results.bracket import Bracket, draw_rounds
@@ -193,6 +194,7 @@ class Estimate:
     unseen: float | None = None
     names: tuple[str, ...] | None = None
     solved: Bracket | None = None
+    _claim: Claim | None = None
     _digest: str | None = None
     """What release 0.2.0 saved beside the fingerprint, and what `fk.merge` knows its results by."""
     _sample_warnings: tuple[str, ...] | None = attrs.field(default=None, eq=False)
@@ -220,6 +222,14 @@ class Estimate:
         if not (self.nonzero or self.solved):
             return 1 / self.replicates
         return math.inf if math.isinf(self.rel_error) else self.probability * self.rel_error
+
+    @property
+    def verdict(self) -> bool | None:
+        """Whether the question's `claim` holds over the interval, or None if that cannot tell."""
+        if self._claim is None:
+            raise OptionError("The question had no `claim`, so the result has no verdict.")
+        interval = self.confidence_interval()
+        return self._claim.verdict(interval.log_low, interval.log_high)
 
     @property
     def effective_sample_size(self) -> float:
@@ -447,6 +457,7 @@ class Estimate:
         ]
         rows = [
             *self._headline_rows(),
+            *([("claim", self._claim.describe(self.verdict))] if self._claim else []),
             *self._audit_rows(),
             *([("problem", self.problem)] if self.problem else []),
             *(
@@ -532,7 +543,7 @@ def headline_fields(result: Estimate) -> dict[str, Any]:
         "value": result.value,
         "std_error": result.std_error,
         "confidence_interval": {"confidence": 0.95, "low": interval.low, "high": interval.high},
-    }
+    } | ({"verdict": result.verdict} if result._claim else {})
 
 
 def saved_fields(result: Estimate) -> dict[str, Any]:

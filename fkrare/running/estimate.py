@@ -190,6 +190,7 @@ def run(
             nearby,
         )
         result = answered(request, opened, pools)
+    result = attrs.evolve(result, claim=getattr(problem, "claim", None))
     if opened.warning:
         result = attrs.evolve(result, warnings=(*result.warnings, opened.warning))
     return result, request.issued

@@ -8,7 +8,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare.typing import Flags, Floats
-from fkrare_sbml.vectorised import Fault, Places, VectorProgram
+from fkrare_expressions.vectorised import Fault, Places, VectorProgram
 
 _MOST_EXECUTIONS = 10_000
 """At one instant. More are taken to go on for ever."""

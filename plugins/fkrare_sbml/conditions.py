@@ -3,7 +3,7 @@
 import re
 
 import fkrare as fk
-from fkrare_sbml.expressions import DEEPEST, Expression, too_deep
+from fkrare_expressions.expressions import DEEPEST, Expression, too_deep
 from fkrare_sbml.symbols import Symbols
 
 _LONGEST = 10_000

@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_sbml import vectorised
+from fkrare_expressions import vectorised
+from fkrare_expressions.expressions import Pool
+from fkrare_expressions.vectorised import Assertion
 from fkrare_sbml.event import Event
-from fkrare_sbml.expressions import Pool
-from fkrare_sbml.vectorised import Assertion
 
 _MOST_WAITING = 100
 """The executions of one event that may wait at once."""

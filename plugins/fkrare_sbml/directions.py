@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from fkrare_sbml.expressions import Expression, Pool, below
+from fkrare_expressions.expressions import Expression, Pool, below
 
 _KEEPING_SIGN = (
     "add",

@@ -19,7 +19,7 @@ from xml.sax.saxutils import escape, quoteattr
 import attrs
 
 import fkrare as fk
-from fkrare_sbml.expressions import DEEPEST, MOST_OPERATIONS, too_many_operations
+from fkrare_expressions.expressions import DEEPEST, MOST_OPERATIONS, too_many_operations
 from fkrare_sbml.units import Units
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import attrs
 
 import fkrare as fk
-from fkrare_sbml.expressions import Expression
+from fkrare_expressions.expressions import Expression
+from fkrare_expressions.vectorised import Assertion
 from fkrare_sbml.symbols import ROUND_OFF, Symbols
-from fkrare_sbml.vectorised import Assertion
 
 if TYPE_CHECKING:
     import libsbml

@@ -12,12 +12,12 @@ import attrs
 import numpy as np
 
 import fkrare as fk
-from fkrare_sbml import vectorised
+from fkrare_expressions import vectorised
+from fkrare_expressions.vectorised import Assertion, VectorProgram
 from fkrare_sbml.cascades import UNRANKED, Cascade
 from fkrare_sbml.delays import Delays
 from fkrare_sbml.event import Event, event_of
 from fkrare_sbml.symbols import Symbols
-from fkrare_sbml.vectorised import Assertion, VectorProgram
 
 if TYPE_CHECKING:
     from libsbml import Model

@@ -9,8 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import fkrare as fk
-from fkrare_sbml.documents import required
-from fkrare_sbml.expressions import (
+from fkrare_expressions.expressions import (
     DEEPEST,
     MOST_OPERATIONS,
     Expression,
@@ -18,6 +17,7 @@ from fkrare_sbml.expressions import (
     too_deep,
     too_many_operations,
 )
+from fkrare_sbml.documents import required
 
 if TYPE_CHECKING:
     from libsbml import ASTNode, FunctionDefinition

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 
 import fkrare as fk
 from fkrare.typing import FilePath, Floats, Function
-from fkrare_sbml import conditions, documents, vectorised
+from fkrare_expressions import vectorised
+from fkrare_expressions.expressions import below, is_whole
+from fkrare_expressions.vectorised import VectorProgram
+from fkrare_sbml import conditions, documents
 from fkrare_sbml.events import Events
-from fkrare_sbml.expressions import below
 from fkrare_sbml.reactions import Reaction, checks_of, constraints_of, reactions_of
 from fkrare_sbml.symbols import Symbols
-from fkrare_sbml.vectorised import VectorProgram
 
-_KEEPING_WHOLE = ("add", "subtract", "multiply", "negative", "absolute", "minimum", "maximum")
 _BLOCK = 2**22
 """The most numbers, 32 MB of them, that are held at once to evaluate a formula along paths."""
 
@@ -310,15 +310,9 @@ class Network:
     def _region(self, text: str) -> fk.Region | Function:
         symbols = self._symbols
         condition = conditions.parse(text, self._symbols)
-        counts = set(map(symbols.pool.state, symbols.counts))
         # If the left side is always whole, X > 4 is the threshold X >= 5, which has levels.
-        is_whole = all(
-            x in counts
-            or x.operation in _KEEPING_WHOLE
-            or (x.value is not None and x.value % 1 == 0)
-            for x in below(condition.operands[:1])
-        )
-        return vectorised.region(condition, len(self.start), of_counts=is_whole)
+        of_counts = all(is_whole(each, symbols.counts) for each in condition.operands[:1])
+        return vectorised.region(condition, len(self.start), of_counts=of_counts)
 
     def __repr__(self) -> str:
         return (

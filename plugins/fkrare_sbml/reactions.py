@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import attrs
 
 import fkrare as fk
+from fkrare_expressions.expressions import Expression, below
+from fkrare_expressions.vectorised import Assertion
 from fkrare_sbml import directions
 from fkrare_sbml.documents import required
-from fkrare_sbml.expressions import Expression, below
 from fkrare_sbml.symbols import Symbols, stoichiometry_given, whole
-from fkrare_sbml.vectorised import Assertion
 
 if TYPE_CHECKING:
     from libsbml import ListOfSpeciesReferences, Model

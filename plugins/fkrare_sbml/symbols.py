@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import fkrare as fk
+from fkrare_expressions.expressions import Expression, Pool
 from fkrare_sbml.documents import Document
-from fkrare_sbml.expressions import Expression, Pool
 from fkrare_sbml.mathml import Translator
 
 if TYPE_CHECKING:

@@ -239,7 +239,7 @@ def test_a_fault_on_the_way_names_its_reaction(text, message):
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_functions_that_double_at_each_call_meet_a_limit(order, monkeypatch):
-    monkeypatch.setattr("fkrare_sbml.expressions.MOST_OPERATIONS", 1000)
+    monkeypatch.setattr("fkrare_expressions.expressions.MOST_OPERATIONS", 1000)
     functions = [function(f"f{k + 1}", f"lambda(x, f{k}(x + 1) * f{k}(2 * x))") for k in range(30)][
         ::order
     ]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import fkrare as fk
 from fkrare.typing import Floats, Function
-from fkrare_sbml.expressions import COMPARISONS, CONNECTIVES, Expression, below, function_of
+from fkrare_expressions.expressions import COMPARISONS, CONNECTIVES, Expression, below, function_of
 
 Places = NDArray[np.intp]
 
@@ -153,6 +153,11 @@ def checked(values: Sequence[Expression], checks: Sequence[Assertion], size: int
     return function if program.timed else _Timeless(function)
 
 
+def score_of(expression: Expression, size: int) -> Function:
+    score = _Score(VectorProgram.of([expression], size))
+    return score if expression.timed else _Timeless(score)
+
+
 def region(condition: Expression, size: int, *, of_counts: bool = False) -> fk.Region | Function:
     """A threshold if the condition is one, as that gives levels to split at, or else a predicate.
 
@@ -162,10 +167,9 @@ def region(condition: Expression, size: int, *, of_counts: bool = False) -> fk.R
     if side and (level := condition.operands[1].value) is not None and np.isfinite(level):
         strict = not condition.operation.endswith("_equal")
         if of_counts or not strict:
-            score = _Score(VectorProgram.of(condition.operands[:1], size))
             level = side * (np.floor(side * level) + 1) if strict else level
             kind = fk.Above if side > 0 else fk.Below
-            return kind(level, score if condition.timed else _Timeless(score))
+            return kind(level, score_of(condition.operands[0], size))
     logic = _logic(condition)
     numbers = list(dict.fromkeys(x for each in logic for x in each.operands if x not in logic))
     places = {each: k for k, each in enumerate([*numbers, *logic])}

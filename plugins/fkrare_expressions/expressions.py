@@ -5,7 +5,7 @@ Equal formulas from one `Pool` are the same object, and an operation on constant
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 import attrs
 import numpy as np
@@ -20,6 +20,8 @@ _MOST_FACTORS = 8
 
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 CONNECTIVES = ("logical_and", "logical_or", "logical_xor", "logical_not")
+_DECIDING = {"logical_and": 0, "logical_or": 1}
+_KEEPING_WHOLE = ("add", "subtract", "multiply", "negative", "absolute", "minimum", "maximum")
 
 
 @attrs.frozen(eq=False)
@@ -72,6 +74,16 @@ def below(roots: Iterable[Expression]) -> list[Expression]:
     return sorted(found, key=lambda each: each.depth)
 
 
+def is_whole(expression: Expression, counts: Container[int]) -> bool:
+    """Whether it is sure to be a whole number, if those coordinates are."""
+    return all(
+        each.operation in _KEEPING_WHOLE
+        or (each.operation == "state" and int(each.detail) in counts)
+        or (each.value is not None and each.value % 1 == 0)
+        for each in below([expression])
+    )
+
+
 def too_many_operations() -> fk.ProblemError:
     return fk.ProblemError(
         f"The formulas have over {MOST_OPERATIONS:,} operations, with their functions written out."
@@ -105,6 +117,11 @@ class Pool:
                 return self.constant(function_of(operation)(*values))
         if operation in CONNECTIVES:
             operands = tuple(map(self.condition, operands))
+            if operation in _DECIDING and values != [None, None]:
+                known, other = operands if values[0] is not None else operands[::-1]
+                return known if known.value == _DECIDING[operation] else other
+        elif operation == "add" and 0 in values:
+            return operands[values[0] == 0]
         elif operation == "where":
             if values[0] is not None:
                 return operands[1 if values[0] else 2]

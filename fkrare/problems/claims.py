@@ -31,7 +31,7 @@ class Claim:
         if verdict is None:
             return f"{stated} cannot be told, as the interval has values on both sides"
         side = "below" if verdict == self.comparison.startswith("<") else "above"
-        return f"{stated} {'holds' if verdict else 'fails'}, as the whole interval is at or {side} that"
+        return f"{stated} {'holds' if verdict else 'fails'}, as the whole interval is {side}"
 
 
 def claim_of(value: Claim | tuple[str, float] | None) -> Claim | None:

@@ -6,7 +6,7 @@ H keeps its digits for a very short life, where it is the chance, and for a very
 import math
 import numbers
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -19,6 +19,8 @@ from fkrare.typing import Floats
 _SPACING, _BODY = 2.0**-4, 5.0
 """Of the normal scores at which quantiles are found. Within the second, the law's own tails have
 digits to spare, and are read directly. They show kinks and gaps, which quantiles would blur."""
+_LONGER = 1.5
+"""A copy lingers if 1 over its hazard is this many times the mean."""
 _SELDOM, _STRAIGHT = 1e-9, 1e-9
 """Below the first H, and while its power of the age changes by less than the second, no table is
 needed."""
@@ -34,6 +36,8 @@ class Hazard:
         That of the durations within five normal deviations, so that it is finite.
     oldest : float
         The age beyond which SciPy does not know its tail. It is infinite for most laws.
+    lingering : float
+        The age from which a copy can expect to last much longer than a new one, if there is one.
     table, inverse : arrays
         Those of `octaves`: H against the time since `low`, or against that over the time until
         `high` if there is an end; and the converse.
@@ -47,6 +51,7 @@ class Hazard:
     median: float
     mean: float
     oldest: float
+    lingering: float
     table: Floats
     inverse: Floats
     is_inverted: bool
@@ -71,6 +76,7 @@ class Fixed:
     """A duration that is certain."""
 
     mean: float
+    lingering: ClassVar[float] = math.inf
 
 
 Lifetime = Hazard | Memoryless | Fixed
@@ -141,12 +147,16 @@ def _tabulated(law: Any) -> Hazard | Memoryless:
     usual = places[abs(scores) < 8]
     inverse, is_inverted = octaves.inverted(exact, usual[0], usual[-1])
     weights = np.exp(-(scores[is_body] ** 2) / 2)
+    mean = float(weights @ ages[is_body] / weights.sum())
+    is_long = np.diff(ages) > _LONGER * mean * np.diff(totals)
+    is_long &= scores[:-1] > 0
     return Hazard(
         name_of(law),
         scale.low,
         scale.high,
         median=scale.centre,
-        mean=float(weights @ ages[is_body] / weights.sum()),
+        mean=mean,
+        lingering=float(ages[:-1][is_long].min(initial=math.inf)),
         oldest=math.inf if scale.are_ends(scores, ages)[1] or ages[-1] > 1e290 else float(ages[-1]),
         table=table,
         inverse=inverse,

@@ -10,7 +10,6 @@ from fkrare.errors import ProblemError, SimulationError
 from fkrare.feynman_kac.particles import Particles, coordinates_of
 from fkrare.functions.descriptions import format_state
 from fkrare.kernels.pilot import Pilot
-from fkrare.problems.lifetimes import Fixed
 from fkrare.questions.cycles import Walker, unmixed
 from fkrare.questions.exploring import beginnings, frontier
 from fkrare.questions.landscape import Landscape
@@ -164,16 +163,14 @@ class Survey:
         return attrs.evolve(mode, common=common, steps=steps, oldest=self._oldest(inside))
 
     def _oldest(self, samples: Particles) -> Floats:
-        """For each timer, an age that few of them pass. A fixed duration has no rare ages."""
+        """For each timer, an age that few of them pass, and beyond which a copy lingers."""
         if not samples.ages.size:
             return np.zeros(0)
         places = list(slots(self._scape.problem))
         share = 1 - _OLD_SHARE / len(places)
         return np.array(
             [
-                math.inf
-                if isinstance(timer.after, Fixed)
-                else np.quantile(samples.ages[:, place.start], share)
+                max(timer.after.lingering, np.quantile(samples.ages[:, place.start], share))
                 for timer, place in places
             ]
         )

@@ -205,7 +205,8 @@ class Lookahead:
             return flag(where(aged.is_old(self._problem, ages), real(old), real(young)))
         if region is None or (score := self._score(region)) is None:
             return False
-        value = score(states, time)
+        with self.graph.with_rows_alike():
+            value = score(states, time)
         return cast(Truth, region.contains(value)) if isinstance(region, Region) else flag(value)
 
     def _score(self, region: Region | Function) -> Callable[[Array, Numeric], Array] | None:

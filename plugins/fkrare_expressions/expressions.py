@@ -84,6 +84,18 @@ def is_whole(expression: Expression, counts: Container[int]) -> bool:
     )
 
 
+def apart_from_constant(expression: Expression) -> tuple[Expression, float]:
+    """An expression, and the finite constant that is plainly added to it to give this one."""
+    if expression.operation in ("add", "subtract"):
+        left, right = expression.operands
+        if expression.operation == "add" and left.value is not None:
+            left, right = right, left
+        if right.value is not None and math.isfinite(right.value):
+            rest, constant = apart_from_constant(left)
+            return rest, constant + (right.value if expression.operation == "add" else -right.value)
+    return expression, 0.0
+
+
 def too_many_operations() -> fk.ProblemError:
     return fk.ProblemError(
         f"The formulas have over {MOST_OPERATIONS:,} operations, with their functions written out."

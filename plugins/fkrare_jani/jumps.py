@@ -12,7 +12,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_expressions import vectorised
-from fkrare_expressions.expressions import Expression
+from fkrare_expressions.expressions import Expression, apart_from_constant
 from fkrare_expressions.vectorised import Assertion
 from fkrare_jani.network import Network, Outcome, Sync
 from fkrare_jani.steps import reset_of
@@ -104,7 +104,10 @@ def _changes(
 ) -> Iterator[tuple[Change, Expression]]:
     """Each change that the new values may be, with the condition under which they are."""
     pool = network.pool
-    offsets = {place: _offset(value, pool.state(place)) for place, value in new.items()}
+    split = {place: apart_from_constant(value) for place, value in new.items()}
+    offsets = {
+        k: constant if rest is pool.state(k) else None for k, (rest, constant) in split.items()
+    }
     varying = {k: pool("subtract", new[k], pool.state(k)) for k in new if offsets[k] is None}
     found = network.domain.cases(list(varying.values()), guard)
     if found is None:
@@ -121,18 +124,3 @@ def _changes(
             if np.ptp(z)
         )
         yield tuple((k, x) for k, x in sorted(amounts.items()) if x), network.all(tests)
-
-
-def _offset(value: Expression, variable: Expression) -> float | None:
-    """The constant that the value is more than the variable by, if it is plainly so."""
-    if value.operation in ("add", "subtract"):
-        left, right = value.operands
-        if value.operation == "add" and left.value is not None:
-            left, right = right, left
-        if (
-            right.value is not None
-            and math.isfinite(right.value)
-            and (inner := _offset(left, variable)) is not None
-        ):
-            return inner + (right.value if value.operation == "add" else -right.value)
-    return 0.0 if value is variable else None

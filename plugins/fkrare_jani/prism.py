@@ -121,7 +121,7 @@ def _edges(command: Tree, file: str, continuous: bool) -> list[Edge]:
     branches = []
     for each in (each for each in rest if isinstance(each, lark.Tree)):
         weight, update = each.children if each.data == "weighted" else (1, each)
-        made = (x.children for x in update.children if isinstance(x, lark.Tree))
+        made: list[Tree] = [x.children for x in update.children if isinstance(x, lark.Tree)]
         assignments = tuple(Assignment(name[:-1].strip(), value) for name, _, value in made)
         branches.append(Branch(weight, assignments))
     edge = Edge(action and str(action), guard, 1, tuple(branches), place_of(bracket, file))

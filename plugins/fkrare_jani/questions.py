@@ -7,7 +7,7 @@ import numpy as np
 
 import fkrare as fk
 from fkrare_expressions import vectorised
-from fkrare_expressions.expressions import Expression, is_whole
+from fkrare_expressions.expressions import Expression, Pool, apart_from_constant, is_whole
 from fkrare_jani import terms
 from fkrare_jani.jumps import jump_process_of
 from fkrare_jani.network import Network
@@ -87,26 +87,31 @@ def _region(network: Network, condition: Expression, size: int) -> fk.Region:
     counts = network.domain.whole
 
     @functools.cache
-    def closeness(part: Expression, is_wanted: bool) -> Expression:
-        """It is at least 0 just where the part is as wanted. Shortfalls that must all go add up."""
+    def distance(part: Expression, is_wanted: bool) -> Expression:
+        """It is at most 0 just where the part is as wanted. Those that must all close add up."""
         name = part.operation if is_wanted else _OPPOSITES.get(part.operation)
         if part.operation == "logical_not":
-            return closeness(part.operands[0], not is_wanted)
+            return distance(part.operands[0], not is_wanted)
         if name == "logical_or":
-            return pool("maximum", *(closeness(each, is_wanted) for each in part.operands))
+            return pool("minimum", *(distance(each, is_wanted) for each in part.operands))
         if name == "logical_and":
-            return pool(
-                "add", *(pool("minimum", closeness(x, is_wanted), 0) for x in part.operands)
-            )
+            return pool("add", *(positive(distance(each, is_wanted)) for each in part.operands))
         if name in _OPPOSITES.keys() - {"not_equal"} and all(
             is_whole(x, counts) for x in part.operands
         ):
-            over = pool("subtract", *part.operands)
-            if name == "equal":
-                return pool("negative", pool("absolute", over))
-            over = over if name.startswith("greater") else pool("negative", over)
-            return over if name.endswith("equal") else pool("subtract", over, 1)
-        return pool("where", part, is_wanted - 1, -is_wanted)
+            lesser, greater = part.operands[:: -1 if name.startswith("greater") else 1]
+            excess = _excess(pool, lesser, greater, strictly=not name.endswith("equal"))
+            return pool("absolute", excess) if name == "equal" else excess
+        return pool("where", part, 1 - is_wanted, is_wanted)
+
+    def positive(value: Expression) -> Expression:
+        return pool("maximum", value, 0) if may_be_negative(value) else value
+
+    @functools.cache
+    def may_be_negative(value: Expression) -> bool:
+        if value.operation in ("add", "minimum") and not any(map(may_be_negative, value.operands)):
+            return False
+        return network.domain.allows(pool("less", value, 0), pool.constant(1))
 
     is_level = condition.operation.startswith(("less", "greater")) and is_whole(
         condition.operands[0], counts
@@ -115,4 +120,15 @@ def _region(network: Network, condition: Expression, size: int) -> fk.Region:
         plain := vectorised.region(condition, size, of_counts=True), fk.Region
     ):
         return plain
-    return fk.Above(0, vectorised.score_of(closeness(condition, True), size))
+    return fk.Below(0, vectorised.score_of(distance(condition, True), size))
+
+
+def _excess(pool: Pool, lesser: Expression, greater: Expression, *, strictly: bool) -> Expression:
+    """Of whole numbers, in as few operations as can be, since a twist reads it after each jump."""
+    (first, own), (second, other) = map(apart_from_constant, (lesser, greater))
+    constant = own - other + strictly
+    if first.value is not None:
+        return pool("subtract", first.value + constant, second)
+    if second.value is not None:
+        return pool("add", first, constant - second.value)
+    return pool("add", pool("subtract", first, second), constant)

@@ -20,6 +20,8 @@ _MOST_COORDINATES, _DIRECTIONS = 24, 8
 """A longer state would be overfitted, so it is seen through its projections on a few directions."""
 _FEW_COUNTS = 8
 """With more counts than this, a feature for the zero of each would cost more than it gives."""
+_MOST_FORECASTS = 2000
+"""A step forecasts each part of the score after each jump. Past this many, it takes the whole."""
 _LINEARISED = 200
 """The states near which the linear model is fitted, beside four for each coordinate."""
 _PROPORTIONAL = 0.75
@@ -88,10 +90,11 @@ class Features:
         scores = self.scores
         parts = list(np.transpose(ahead))
         gap = ahead[:, 0]
-        if scores.parts:
+        is_by_parts = scores.parts and len(scores.parts[1]) == len(parts)
+        if scores.parts and is_by_parts:
             gap = scores.gap_of(scores.parts[0].evaluate(parts), REACH, numbers.get("units"))
         deviations = gap * precision[:, 0]
-        if sides := scores.sides:
+        if is_by_parts and (sides := scores.sides):
             return [gap, deviations, sides.surprise(sides.gaps(parts) * precision[:, 1:])]
         return [gap, deviations, surprise(deviations)]
 
@@ -202,7 +205,8 @@ def _looking_ahead(
     if problem.horizon:
         forms = line
         slopes = [np.ones((1, 1))]
-        if parts := scores.parts:
+        previews = len(term.jumps) if (term := problem.dynamics.jumps) else 1
+        if (parts := scores.parts) and (len(parts[1]) - 1) * previews <= _MOST_FORECASTS:
             forms = np.vstack([parts[1][:, :-1].T, parts[2] + parts[1][:, -1] * problem.horizon])
             faces = [each.formula for each in scores.sides.faces] if scores.sides else []
             slopes = [_slopes(x, states @ forms[:-1] + forms[-1]) for x in (parts[0], *faces)]

@@ -126,9 +126,7 @@ def moves(model, state):
 
 
 def answers_of(model):
-    states = [
-        dict(zip(NAMES, x, strict=True)) for x in itertools.product(range(TOP + 1), repeat=4)
-    ]
+    states = [dict(zip(NAMES, x, strict=True)) for x in itertools.product(range(TOP + 1), repeat=4)]
     weights = np.zeros((len(states), len(states)))
     for row, state in zip(weights, states, strict=True):
         for move in moves(model, state):

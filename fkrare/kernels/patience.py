@@ -27,6 +27,8 @@ _MARGIN = 4
 """A safety factor on the trial's length, which is only a guess at the time that a hit takes."""
 _BLIND_STEPS = 1024
 """The least that a predicate gets, as it does not show how near a path is."""
+_AMPLE_STEPS = 2**14
+"""If all the trial's paths end, roulette has little to save, and their length says nothing of a hit's."""
 
 
 def with_patience(problem: Problem, backend: PathBackend) -> Problem:
@@ -65,8 +67,11 @@ def _measured(kernel: Kernel) -> int:
         fell = fallen
         fallen = first - _median(now)
         # Go on while the median is still falling, but has fallen by less than the gap.
-        if active <= _ACTIVE_SHARE and not fell < fallen < gap:
+        is_dying = 2 * now.running.sum() <= earlier.running.sum()
+        if active <= _ACTIVE_SHARE and not (fell < fallen < gap or is_dying):
             break
+    if not now.running.any():
+        return max(_MARGIN * steps, _AMPLE_STEPS)
     return _MARGIN * max(steps, _FIRST_STEPS if isinstance(reach, Region) else _BLIND_STEPS)
 
 

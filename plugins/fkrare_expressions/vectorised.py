@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 import fkrare as fk
 from fkrare.typing import Floats, Function
@@ -20,8 +20,22 @@ class VectorOperation:
 
     function: Function
     places: Places
-    flags: int
-    """How many of the first operands are true or false. All values are kept as numbers."""
+    takes_flags: bool
+    """Whether the operands are true or false. All values are kept as numbers."""
+
+    def of(self, values: Floats) -> ArrayLike:
+        """Each count of operands is written out, since a loop is several times slower to compile."""
+        first = values[self.places[0]]
+        found: ArrayLike
+        if self.places.shape[0] == 3:
+            found = self.function(first > 0.5, values[self.places[1]], values[self.places[2]])
+        elif self.places.shape[0] == 1:
+            found = self.function(first > 0.5 if self.takes_flags else first)
+        elif self.takes_flags:
+            found = self.function(first > 0.5, values[self.places[1]] > 0.5)
+        else:
+            found = self.function(first, values[self.places[1]])
+        return found
 
 
 @attrs.frozen(eq=False)
@@ -48,8 +62,7 @@ class VectorProgram:
         stages = []
         for (_, name), group in itertools.groupby(operations, _kind):
             operands = np.array([[places[x] for x in each.operands] for each in group]).T
-            flags = len(operands) if name in CONNECTIVES else int(name == "where")
-            stages.append(VectorOperation(function_of(name), operands, flags))
+            stages.append(VectorOperation(function_of(name), operands, name in CONNECTIVES))
         return cls(
             np.array([each.detail for each in constants]),
             tuple(stages),
@@ -68,9 +81,7 @@ class VectorProgram:
 
     def _run(self, values: Floats) -> Floats:
         for stage in self.stages:
-            operands = [values[each] for each in stage.places]
-            flags = [each > 0.5 for each in operands[: stage.flags]]
-            values = np.concatenate([values, stage.function(*flags, *operands[stage.flags :])])
+            values = np.concatenate([values, stage.of(values)])
         return values[self.results]
 
 

@@ -28,7 +28,7 @@ _MARGIN = 4
 _BLIND_STEPS = 1024
 """The least that a predicate gets, as it does not show how near a path is."""
 _AMPLE_STEPS = 2**14
-"""If all the trial's paths end, roulette has little to save, and their length says nothing of a hit's."""
+"""If all the trial's paths end, roulette has little to save, and a hit may be far longer."""
 
 
 def with_patience(problem: Problem, backend: PathBackend) -> Problem:

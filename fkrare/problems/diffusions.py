@@ -1,6 +1,7 @@
 """Diffusions, with walls and with jumps."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import attrs
@@ -11,6 +12,7 @@ from fkrare.errors import ProblemError
 from fkrare.functions.numbers import finite_array, finite_number, numeric
 from fkrare.functions.user_function import require_function
 from fkrare.problems.dynamics import DiffusionTerm, Dynamics, ShockTerm
+from fkrare.problems.names import names_of
 from fkrare.problems.processes import Process, shape_mismatch
 from fkrare.problems.stratonovich import ito_drift
 from fkrare.typing import Floats, Function
@@ -77,6 +79,8 @@ class Diffusion(Process):
         By default there are no walls.
     calculus : {"ito", "stratonovich"}, default "ito"
         How the noise is read. The attribute `drift` is always that of Itô's form.
+    names : list of str, optional
+        A name for each coordinate, for tables and plots.
 
     Examples
     --------
@@ -93,6 +97,7 @@ class Diffusion(Process):
     noise: Function | Floats = attrs.field(converter=_noise)
     walls: tuple[Floats, Floats] | None = attrs.field(default=None, kw_only=True, converter=_walls)
     calculus: Calculus = attrs.field(default="ito", kw_only=True, converter=_calculus)
+    names: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=names_of)
 
     def __attrs_post_init__(self) -> None:
         if self.calculus == "stratonovich":
@@ -100,7 +105,9 @@ class Diffusion(Process):
             object.__setattr__(self, "drift", ito_drift(self.drift, self.noise))
 
     def dynamics(self) -> Dynamics:
-        return Dynamics(diffusion=DiffusionTerm(self.drift, self.noise, self.walls))
+        return Dynamics(
+            diffusion=DiffusionTerm(self.drift, self.noise, self.walls), names=self.names
+        )
 
     def nearest_state(self, vector: Floats) -> Floats:
         return vector if self.walls is None else np.clip(vector, *map(np.ravel, self.walls))
@@ -138,6 +145,8 @@ class BrownianMotion(Diffusion):
     covariance : number, vector or matrix, default 1
         The covariance of the change in a unit of time. A number or a vector gives the variances of
         independent coordinates. A matrix must be symmetric and positive semidefinite.
+    names : list of str, optional
+        A name for each coordinate, for tables and plots.
 
     Examples
     --------
@@ -152,10 +161,16 @@ class BrownianMotion(Diffusion):
 
     covariance: Floats
 
-    def __init__(self, drift: ArrayLike = 0.0, covariance: ArrayLike = 1.0) -> None:
+    def __init__(
+        self,
+        drift: ArrayLike = 0.0,
+        covariance: ArrayLike = 1.0,
+        *,
+        names: Iterable[str] | None = None,
+    ) -> None:
         velocity = finite_array(drift, "A BrownianMotion's drift", "a number or a vector", 1)
         matrix = finite_array(covariance, "covariance", "a number, a vector or a matrix", 2)
-        self.__attrs_init__(velocity, _square_root(matrix), matrix)
+        self.__attrs_init__(velocity, _square_root(matrix), matrix, names=names)
 
     def __repr__(self) -> str:
         return f"BrownianMotion(drift={self.drift}, covariance={self.covariance})"
@@ -181,6 +196,8 @@ class JumpDiffusion(Process):
         wall ends on it. By default there are no walls.
     calculus : {"ito", "stratonovich"}, default "ito"
         How the noise is read, as for a `Diffusion`.
+    names : list of str, optional
+        A name for each coordinate, for tables and plots.
 
     Attributes
     ----------
@@ -211,11 +228,12 @@ class JumpDiffusion(Process):
         *,
         walls: tuple[object, object] | None = None,
         calculus: Calculus = "ito",
+        names: Iterable[str] | None = None,
     ) -> None:
         if not callable(rate) and finite_number(rate, "rate") < 0:
             raise ProblemError(f"rate must not be negative, but is {rate}.")
         self.__attrs_init__(
-            Diffusion(drift, noise, walls=walls, calculus=calculus),
+            Diffusion(drift, noise, walls=walls, calculus=calculus, names=names),
             rate if callable(rate) else np.array(float(rate)),
             require_function(jump, "jump"),
         )

@@ -1,7 +1,7 @@
 """Brownian motion that is pushed back into the positive orthant."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import attrs
 import numpy as np
@@ -11,6 +11,7 @@ from fkrare.errors import FkrareWarning, ProblemError
 from fkrare.functions.numbers import describe_shape, finite_array
 from fkrare.problems.diffusions import BrownianMotion
 from fkrare.problems.dynamics import DiffusionTerm, Dynamics
+from fkrare.problems.names import names_of
 from fkrare.problems.orthant import OrthantCosts, subsets
 from fkrare.problems.processes import Process
 from fkrare.problems.subsolutions import Subsolution
@@ -39,6 +40,8 @@ class ReflectedBrownianMotion(Process):
         be positive, for then each step has one solution.
     allow_transient : bool, default False
         Whether to accept a process that is not positive recurrent, as a problem with a horizon may.
+    names : list of str, optional
+        A name for each coordinate, for tables and plots.
 
     Raises
     ------
@@ -64,6 +67,7 @@ class ReflectedBrownianMotion(Process):
     covariance: Floats
     reflection: Floats
     _recurrent: bool = attrs.field(repr=False)
+    names: tuple[str, ...] | None = attrs.field(default=None, kw_only=True, converter=names_of)
 
     def __init__(
         self,
@@ -72,6 +76,7 @@ class ReflectedBrownianMotion(Process):
         reflection: ArrayLike,
         *,
         allow_transient: bool = False,
+        names: Iterable[str] | None = None,
     ) -> None:
         velocity = np.atleast_1d(finite_array(drift, "drift", "a number or a vector", 1))
         spread, pushes = (
@@ -102,7 +107,7 @@ class ReflectedBrownianMotion(Process):
                 FkrareWarning,
                 stacklevel=2,
             )
-        self.__attrs_init__(velocity, spread, pushes, recurrent)
+        self.__attrs_init__(velocity, spread, pushes, recurrent, names=names)
 
     @property
     def free(self) -> BrownianMotion:
@@ -120,7 +125,10 @@ class ReflectedBrownianMotion(Process):
 
     def dynamics(self) -> Dynamics:
         free = self.free
-        return Dynamics(diffusion=DiffusionTerm(free.drift, free.noise, reflection=self.reflection))
+        return Dynamics(
+            diffusion=DiffusionTerm(free.drift, free.noise, reflection=self.reflection),
+            names=self.names,
+        )
 
     def functions(self) -> dict[str, Function]:
         return {}

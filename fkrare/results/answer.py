@@ -1,8 +1,9 @@
 """The result of a question other than a probability."""
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import attrs
 
@@ -10,16 +11,14 @@ from fkrare.errors import OptionError
 from fkrare.results import answer_plots, estimate_plots
 from fkrare.results.arrays import BY_VALUE
 from fkrare.results.estimate import Estimate, headline_fields
-from fkrare.results.figures import Destination
-from fkrare.results.readout import Curve, Readout
+from fkrare.results.readout import Curve, Readout, table_of
 from fkrare.results.tables import as_csv
 from fkrare.results.text import format_error, format_log, significant_digits
 from fkrare.results.uncertainty import Interval, Measurement, tail_of
 from fkrare.storage import records
 from fkrare.typing import Floats
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+_OF_LONG_RUNS = "mean_time", "fraction_of_time"
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -98,34 +97,18 @@ class Answer(Estimate):
             return self._reading.level.bounds()
         return self.solved.interval if self.solved else self._reading.interval(tail)
 
-    def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
-        """Draw the answer.
-
-        Parameters
-        ----------
-        path : path, optional
-            The image file to write. By default the figure is only returned.
-        panels : list of str, optional
-            Any of "curve", "convergence", "levels", "survival" and "trajectories". The default is
-            all that the answer has data for, or else its `curve` and any trajectories.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure.
-
-        Raises
-        ------
-        OptionError
-            If a panel is unknown, or has nothing to show.
-        """
-        painters = self._painters() | answer_plots.painters(self._reading, self._history)
+    def _painters(self) -> estimate_plots.Painters:
+        inherited = super()._painters()
+        found = inherited | answer_plots.painters(self._reading, self._history)
         if self.solved:
-            painters["convergence"] = self._painters()["convergence"]
-        usual = (
-            ["curve", *["trajectories"] * bool(self.trajectories)] if painters["curve"] else None
-        )
-        return estimate_plots.plot(painters, path, usual if panels is None else panels)
+            found["convergence"] = inherited["convergence"]
+        if (paths := found["trajectories"]) and self._reading.name in _OF_LONG_RUNS:
+            title = "The last stretch to the event, from a usual state"
+            found["trajectories"] = functools.partial(paths, title=title)  # type: ignore[call-arg]
+        return found
+
+    def _leading_panels(self) -> list[str]:
+        return ["curve", *["convergence"] * (not (self.solved and self._paths()))]
 
     def to_csv(self) -> str:
         """Format the answer as CSV.
@@ -136,10 +119,7 @@ class Answer(Estimate):
             A row for the answer and for each other quantity, or for a quantile or a tail its curve.
         """
         if self._reading.curve and self._reading.log_unit is None:
-            curve = self.curve
-            names = ("level", "probability", "log_probability", "rel_error")
-            columns = curve.levels, curve.probabilities, curve.log_probabilities, curve.rel_errors
-            return as_csv([names, *zip(*(each.tolist() for each in columns), strict=True)])
+            return as_csv(table_of(self.curve))
         rows = [(name, *attrs.astuple(each)) for name, each in self.quantities.items()]
         first = self._reading.name, self.value, self.std_error
         return as_csv([("quantity", "value", "std_error"), first, *rows])

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fkrare.results.estimate_plots import Painters
-from fkrare.results.figures import label
+from fkrare.results.estimate_plots import Painters, draw_curve
+from fkrare.results.figures import DECADE, label
 from fkrare.results.readout import Readout
 from fkrare.results.text import format_log
 from fkrare.typing import Floats
@@ -15,16 +15,15 @@ from fkrare.typing import Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DECADE = math.log(10)
-
 
 def painters(reading: Readout, history: Floats) -> Painters:
-    """They take the place of an estimate's. The main run's timing is not about the answer."""
+    """They take the place of an estimate's. The main run's times are not about the answer."""
     converging = functools.partial(_convergence, reading, history.reshape(-1, 3))
     return {
         "convergence": converging if history.size else None,
         "curve": functools.partial(_curve, reading) if reading.curve else None,
         "timing": None,
+        "hits": None,
     }
 
 
@@ -41,21 +40,19 @@ def _convergence(reading: Readout, history: Floats, axes: "Axes") -> None:
         name = f"{name} / {format_log(reading.centre)}"
     axes.plot(steps, values[0], marker=".", label="answer so far")
     axes.fill_between(steps, *values[1:], alpha=0.25, label="95% interval")
-    axes.set(xlabel="steps", ylabel=name, title="Convergence")
+    axes.set(xlabel="steps", ylabel=name, title="The answer as the run went on")
     axes.legend()
 
 
 def _curve(reading: Readout, axes: "Axes") -> None:
     curve = reading.curve
     assert curve is not None
-    low, high = (each / _DECADE for each in curve.log_band)
-    axes.plot(curve.levels, curve.log_probabilities / _DECADE, "o-", markersize=3, linewidth=0.8)
-    axes.fill_between(curve.levels, low, high, alpha=0.35, label="95% intervals")
+    draw_curve(axes, curve)
     if reading.level:
         aim = reading.level.log_aim
         text = f"probability {format_log(aim)}"
-        axes.axhline(aim / _DECADE, color="0.4", linestyle=":", label=text)
+        axes.axhline(aim / DECADE, color="0.4", linestyle=":", label=text)
     if reading.log_unit is not None or reading.level:
         axes.axvline(reading.value, color="C3", linestyle="--", label=f"{reading.name} {reading}")
-    axes.set(xlabel="level", ylabel="log10 probability", title="Probability against level")
+    axes.set(xlabel="level", title="Probability against level")
     axes.legend()

@@ -1,20 +1,21 @@
 """Several runs of one problem, side by side."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
 from fkrare.results import comparison_plots
 from fkrare.results.estimate import Estimate, saved_fields
-from fkrare.results.figures import Destination, new_figure, save_figure
+from fkrare.results.figures import Destination, axes_for, finished, new_figure, save_figure
 from fkrare.results.reference import Bias, Reference
-from fkrare.results.tables import as_csv
+from fkrare.results.tables import as_csv, as_frame
 from fkrare.results.text import columns, printable, shorten
 from fkrare.storage import outputs, records
 from fkrare.typing import FilePath
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -58,13 +59,15 @@ class Comparison:
         runs = range(len(self.estimates))
         return tuple(self.reference.bias_of(run) if self.reference else None for run in runs)
 
-    def plot(self, path: Destination = None) -> "Figure":
+    def plot(self, path: Destination = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the sampling densities, beside the bias against `dt` if there is one to draw.
 
         Parameters
         ----------
         path : path, optional
             The image file to write. By default the figure is only returned.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure.
 
         Returns
         -------
@@ -74,7 +77,9 @@ class Comparison:
         if not any(
             b and run.discretisation for b, run in zip(self.biases, self.estimates, strict=True)
         ):
-            return self.plot_densities(path)
+            return self.plot_densities(path, ax=ax)
+        if ax is not None:
+            return self.plot_biases(path, ax=ax)
         figure = new_figure(columns=2)
         comparison_plots.draw_biases(figure.axes[0], self.estimates, self.reference)
         comparison_plots.draw_densities(
@@ -82,13 +87,15 @@ class Comparison:
         )
         return save_figure(figure, path)
 
-    def plot_biases(self, path: Destination = None) -> "Figure":
+    def plot_biases(self, path: Destination = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the bias of each discretised run against its `dt`.
 
         Parameters
         ----------
         path : path, optional
             The image file to write. By default the figure is only returned.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure.
 
         Returns
         -------
@@ -100,28 +107,38 @@ class Comparison:
         OptionError
             If there is no reference, or no run has a time step.
         """
-        figure = new_figure()
-        comparison_plots.draw_biases(figure.axes[0], self.estimates, self.reference)
-        return save_figure(figure, path)
+        axes = axes_for(ax, path)
+        comparison_plots.draw_biases(axes, self.estimates, self.reference)
+        return finished(axes, path)
 
-    def plot_densities(self, path: Destination = None) -> "Figure":
+    def plot_densities(self, path: Destination = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the density of each run's replicates, or of means of them if they vary widely.
 
         Parameters
         ----------
         path : path, optional
             The image file to write. By default the figure is only returned.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure.
         """
-        figure = new_figure()
-        comparison_plots.draw_densities(
-            figure.axes[0], self.estimates, self._labels, self.reference
-        )
-        return save_figure(figure, path)
+        axes = axes_for(ax, path)
+        comparison_plots.draw_densities(axes, self.estimates, self._labels, self.reference)
+        return finished(axes, path)
+
+    def to_frame(self) -> Any:
+        """Make the table of `to_csv` with pandas, which must be installed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each run.
+        """
+        return as_frame(self._table())
 
     def to_csv(self) -> str:
         """Format the comparison as CSV.
@@ -131,6 +148,9 @@ class Comparison:
         str
             A row for each run.
         """
+        return as_csv(self._table())
+
+    def _table(self) -> list[list[object]]:
         names = "probability", "log_probability", "rel_error", "seconds", "efficiency"
         rows: list[list[object]] = [
             ["backend", "algorithm", *names, "bias", "bias_low", "bias_high"]
@@ -145,7 +165,7 @@ class Comparison:
                     *(attrs.astuple(bias) if bias else [None] * 3),
                 ]
             )
-        return as_csv(rows)
+        return rows
 
     def to_json(self) -> str:
         """Format the comparison as JSON.

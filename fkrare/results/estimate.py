@@ -19,7 +19,8 @@ from fkrare.results.figures import Destination
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits
 from fkrare.results.learned import StoredImportance
-from fkrare.results.tables import as_csv, as_html
+from fkrare.results.portrait import paths_in
+from fkrare.results.tables import as_csv, as_frame, as_html
 from fkrare.results.text import (
     columns,
     format_error,
@@ -36,10 +37,17 @@ from fkrare.storage import outputs, records
 from fkrare.typing import FilePath
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+MEASURES = "value", "std_error", "rel_error", "low", "high", "seconds", "warnings"
 _NOTABLE = 1 / 3
 """The summary leaves out an unseen share below this part of the error, as it adds under 6%."""
+_SPEEDS = {
+    "lanes": "with the model compiled",
+    "compiled": "with the model partly compiled",
+    "uncompiled": "with the model run in Python",
+}
 
 
 @attrs.frozen
@@ -264,7 +272,7 @@ class Estimate:
         """Where and when the target is entered, given that it is."""
         if self._hits is None:
             raise OptionError(f"This result has no hitting states or times: {self.why_no_hits}.")
-        return self._hits
+        return attrs.evolve(self._hits, names=self.names)
 
     @property
     def importance(self) -> Any:
@@ -353,16 +361,24 @@ class Estimate:
         ]
         return columns([row[:1] + row[3:] for row in rows] if self.solved else rows, align=">")
 
-    def plot(self, path: Destination = None, *, panels: Sequence[str] | None = None) -> "Figure":
-        """Draw the run.
+    def plot(
+        self,
+        path: Destination = None,
+        *,
+        panels: Sequence[str] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the answer, and some typical paths to the event.
 
         Parameters
         ----------
         path : path, optional
             The image file to write. By default the figure is only returned.
         panels : list of str, optional
-            Any of "convergence", "levels", "survival", "timing" and "trajectories". The default is
-            all that the result has data for.
+            Any of "curve", "timing", "levels", "hits", "trajectories", and the diagnostics
+            "convergence" and "survival". Give "all" for all that the result has data for.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure.
 
         Returns
         -------
@@ -372,18 +388,44 @@ class Estimate:
         Raises
         ------
         OptionError
-            If a panel is unknown, or has nothing to show.
+            If a panel is unknown or has nothing to show, or `ax` is given several.
         """
-        return estimate_plots.plot(self._painters(), path, panels)
+        headline = ",   ".join(" ".join(row) for row in self._headline_rows()[:2])
+        headline += ",   with warnings" * bool(self.warnings)
+        painters = self._painters()
+        return estimate_plots.plot(painters, self._leading_panels(), headline, path, panels, ax)
 
     def _painters(self) -> estimate_plots.Painters:
-        own = self.log_probability, self.nonzero, self.groups, self.levels, self._timing
+        band = self.confidence_interval() if type(self) is Estimate else None
+        own = self.nonzero, self.groups, self.levels, self._timing, self._hits, self._paths()
         found = estimate_plots.painters(
-            estimate_plots.PlotData(*own, self.trajectories, self.names)
+            estimate_plots.PlotData(self.log_probability, band, *own, self.names)
         )
         return found | (
             {"convergence": functools.partial(draw_rounds, self.solved)} if self.solved else {}
         )
+
+    def _leading_panels(self) -> list[str]:
+        # The levels of a learned function are in its own values, which say nothing of the model.
+        has_own_levels = bool(self.solved or not self._learned)
+        return ["timing", *["levels"] * has_own_levels, "hits", "convergence"]
+
+    def _paths(self) -> Sequence[Trajectory]:
+        return self.trajectories or (paths_in(self._learned.numbers) if self._learned else ())
+
+    def __float__(self) -> float:
+        return self.value
+
+    def to_frame(self) -> Any:
+        """Make a table of one row with pandas, which must be installed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its columns are `value`, `std_error`, `rel_error`, the 95% interval's `low` and `high`,
+            `seconds` and the number of `warnings`.
+        """
+        return as_frame([MEASURES, measures_of(self)])
 
     def to_csv(self) -> str:
         """Format the table of levels as CSV.
@@ -490,7 +532,7 @@ class Estimate:
         return [("unseen", f"{text}, which the interval allows for")]
 
     def _how(self) -> str:
-        return "on the lane kernel" if self.execution == "lanes" else f"with {self.execution} calls"
+        return _SPEEDS.get(self.execution, self.execution)
 
 
 def are_of_one_problem(first: Estimate, second: Estimate) -> bool:
@@ -500,6 +542,13 @@ def are_of_one_problem(first: Estimate, second: Estimate) -> bool:
     if first._digest and second._digest:
         return first._digest == second._digest
     return first.fingerprint == second.fingerprint
+
+
+def measures_of(result: Estimate) -> list[float]:
+    """Those that `MEASURES` names."""
+    interval = result.confidence_interval()
+    errors = result.std_error, result.rel_error, interval.low, interval.high
+    return [result.value, *errors, result.seconds, len(result.warnings)]
 
 
 def shortfall(unseen: float | None) -> float:

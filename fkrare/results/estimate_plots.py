@@ -3,24 +3,35 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Protocol, cast
+from typing import TYPE_CHECKING, Protocol
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from fkrare.errors import OptionError, suggest
-from fkrare.results.figures import Destination, label, new_figure, save_figure
+from fkrare.results.figures import (
+    DECADE,
+    Destination,
+    axes_for,
+    finished,
+    label,
+    new_figure,
+    save_figure,
+    show_powers_of_ten,
+)
 from fkrare.results.groups import Groups
+from fkrare.results.hits import Hits
+from fkrare.results.path_plots import draw_paths
+from fkrare.results.readout import Curve
 from fkrare.results.text import format_log
 from fkrare.results.timing import Timing
 from fkrare.results.trajectories import Trajectory
+from fkrare.results.uncertainty import Interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MAX_POINTS, _MOST_NAMED = 4000, 6
 Painters = dict[str, Callable[["Axes"], None] | None]
 """By the name of a panel, what draws it, or None if the result has nothing for it."""
 
@@ -41,10 +52,13 @@ class PlotData:
     """What the panels show of an estimate. The fields are its own of the same names."""
 
     log_probability: float
+    interval: Interval | None
+    """None if the answer is not the probability that the levels lead to."""
     nonzero: int
     groups: Groups
     levels: Sequence[Row]
     timing: Timing | None
+    hits: Hits | None
     trajectories: Sequence[Trajectory]
     names: Sequence[str] | None
 
@@ -52,32 +66,51 @@ class PlotData:
 def painters(result: PlotData) -> Painters:
     has_levels = len(result.levels) > 1
     panels = {
-        "convergence": (_convergence, True),
-        "levels": (_levels, has_levels),
-        "survival": (_survival, has_levels),
         "timing": (_timing, result.timing is not None and result.nonzero > 0),
-        "trajectories": (_trajectories, bool(result.trajectories)),
+        "levels": (_levels, has_levels),
+        "hits": (_hits, bool(result.hits and np.ptp(result.hits.times))),
+        "convergence": (_convergence, True),
+        "survival": (_survival, has_levels),
     }
-    return {
+    paths = functools.partial(draw_paths, paths=result.trajectories, names=result.names)
+    found: Painters = {
         name: functools.partial(draw, result=result) if possible else None
         for name, (draw, possible) in panels.items()
     }
+    return found | {"trajectories": paths if result.trajectories else None}
 
 
-def plot(possible: Painters, path: Destination, panels: Sequence[str] | None) -> "Figure":
-    panels = [panels] if isinstance(panels, str) else panels
-    names = [name for name in possible if possible[name]] if panels is None else list(panels)
+def plot(
+    possible: Painters,
+    leading: Sequence[str],
+    headline: str,
+    path: Destination,
+    panels: Sequence[str] | None,
+    ax: "Axes | None",
+) -> "Figure":
+    """By default it draws the first of the `leading` panels that it can, and then the paths."""
+    drawable = {name: painter for name, painter in possible.items() if painter}
+    if panels is None:
+        first = [name for name in leading if name in drawable][:1]
+        panels = [*first, *({"trajectories"} & drawable.keys())][: 1 if ax else None]
+    names = list(drawable if panels == "all" else [panels] if isinstance(panels, str) else panels)
     for name in names or [""]:
         if name not in possible:
             raise OptionError(f"There is no panel {name!r}. {suggest(name, possible)}")
-        if not possible[name]:
+        if name not in drawable:
             raise OptionError(f"This result has nothing to draw in the panel {name!r}.")
+    if ax is not None:
+        if len(names) > 1:
+            raise OptionError("One `ax` holds one panel. Call plot once for each.")
+        drawable[names[0]](axes_for(ax, path))
+        return finished(ax, path)
     columns = min(len(names), 2)
     figure = new_figure(math.ceil(len(names) / columns), columns)
     for axes, name in zip(figure.axes, names, strict=False):
-        cast(Callable[["Axes"], None], possible[name])(axes)
+        drawable[name](axes)
     for axes in figure.axes[len(names) :]:
         axes.remove()
+    figure.suptitle(label(headline), fontweight="bold", fontsize="medium", wrap=True)
     return save_figure(figure, path)
 
 
@@ -102,19 +135,16 @@ def _convergence(axes: "Axes", result: PlotData) -> None:
 
 
 def _levels(axes: "Axes", result: PlotData) -> None:
-    *rows, target = result.levels
-    axes.plot(
-        [r.level for r in rows],
-        [r.log_probability / math.log(10) for r in rows],
-        "o-",
-        markersize=3,
-    )
-    if result.nonzero:
-        axes.axhline(
-            target.log_probability / math.log(10), color="0.4", linestyle=":", label="target"
-        )
+    rows = result.levels[:-1]
+    powers = [each.log_probability / DECADE for each in rows]
+    axes.plot([each.level for each in rows], powers, "o-", markersize=3, label="each level")
+    if (last := result.levels[-1].log_probability) > -math.inf:
+        axes.axhline(last / DECADE, color="C3", linewidth=1, label="the event")
+        if band := result.interval:
+            axes.axhspan(band.log_low / DECADE, band.log_high / DECADE, color="C3", alpha=0.2)
         axes.legend()
-    axes.set(xlabel="level of importance", ylabel="log10 probability", title="Reaching each level")
+    show_powers_of_ten(axes)
+    axes.set(xlabel="level", title="Probability of getting to each level")
 
 
 def _survival(axes: "Axes", result: PlotData) -> None:
@@ -123,53 +153,36 @@ def _survival(axes: "Axes", result: PlotData) -> None:
         numbers, [row.survival for row in result.levels], width=0.8 if len(numbers) < 80 else 1
     )
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.set(xlabel="level number; the last is the target", ylabel="survival", title="Survival")
+    axes.set(xlabel="level number; the last is the event", ylabel="share")
+    axes.set_title("Paths that got from each level to the next")
 
 
 def _timing(axes: "Axes", result: PlotData) -> None:
     assert result.timing is not None
     timing = result.timing
-    shares = np.exp(timing.log_probabilities - result.log_probability)
-    reach = 1.96 * shares * np.minimum(timing.rel_errors, 1)
-    axes.plot([0, *timing.times], [0, *shares])
-    axes.fill_between(timing.times, shares - reach, shares + reach, alpha=0.25)
-    unit = format_log(result.log_probability)
-    axes.set(xlabel="horizon", ylabel=f"probability / {unit}", title="Probability by each time")
+    is_known = np.isfinite(timing.rel_errors)
+    curve = Curve(
+        *(x[is_known] for x in (timing.times, timing.log_probabilities, timing.rel_errors))
+    )
+    draw_curve(axes, curve)
+    axes.set(xlabel="time", xlim=(0, None), title="Probability by each time")
+    axes.legend()
 
 
-def _trajectories(axes: "Axes", result: PlotData) -> None:
-    if result.names and len(result.names) > 2:
-        _named_trajectories(axes, result, result.names)
-        return
-    heaviest = max(each.weight for each in result.trajectories)
-    planar = False
-    for each in result.trajectories:
-        numeric = each.states.dtype != object
-        planar = numeric and each.states.shape[1:] == (2,)
-        scalar = numeric and each.states[0].size == 1
-        x, y = each.states.T if planar else (each.times, each.states if scalar else each.importance)
-        kept = _thinned(len(x))
-        axes.plot(x[kept], y[kept], linewidth=0.8, alpha=0.2 + 0.6 * each.weight / heaviest)
-    names = ("x[0]", "x[1]") if planar else ("time", "state" if scalar else "importance")
-    across, up = map(label, ("time", *result.names)[-2:]) if result.names else names
-    axes.set(xlabel=across, ylabel=up, title="Paths to the event")
+def draw_curve(axes: "Axes", curve: Curve) -> None:
+    low, high = (each / DECADE for each in curve.log_band)
+    axes.plot(curve.levels, curve.log_probabilities / DECADE, "o-", markersize=3, linewidth=0.8)
+    axes.fill_between(curve.levels, low, high, alpha=0.35, label="95% intervals")
+    show_powers_of_ten(axes)
 
 
-def _named_trajectories(axes: "Axes", result: PlotData, names: Sequence[str]) -> None:
-    """The coordinates that move most, each in a colour of its own."""
-    paths = [each.states.reshape(len(each.times), -1) for each in result.trajectories]
-    moving = np.argsort(-np.ptp(np.concatenate(paths), axis=0), kind="stable")[:_MOST_NAMED]
-    heaviest = max(each.weight for each in result.trajectories)
-    for each, states in zip(result.trajectories, paths, strict=True):
-        kept = _thinned(len(states))
-        alpha = 0.2 + 0.6 * each.weight / heaviest
-        axes.set_prop_cycle(None)
-        axes.plot(each.times[kept], states[kept][:, np.sort(moving)], linewidth=0.8, alpha=alpha)
-    legend = axes.legend(axes.lines[: len(moving)], [label(names[k]) for k in np.sort(moving)])
-    for line in legend.get_lines():
-        line.set(alpha=1, linewidth=2)
-    axes.set(xlabel="time", ylabel="state", title="Paths to the event")
-
-
-def _thinned(length: int) -> NDArray[np.intp]:
-    return np.unique(np.linspace(0, length - 1, _MAX_POINTS).astype(np.intp))
+def _hits(axes: "Axes", result: PlotData) -> None:
+    assert result.hits is not None
+    times, weights = result.hits.times, result.hits.weights
+    last = float(np.quantile(times, 0.995))
+    edges = np.linspace(times.min(), last, 25)
+    if not (times % 1).any():  # steps, of which each bin must hold equally many
+        width = math.ceil((last - times.min() + 1) / 24)
+        edges = np.arange(times.min() - 0.5, last + width, width)
+    axes.hist(times, edges.tolist(), weights=weights, alpha=0.7)
+    axes.set(xlabel="time", ylabel="share of the events", title="When the event comes, if it does")

@@ -1,17 +1,23 @@
 """Making and saving figures. matplotlib is imported only when one is drawn."""
 
 import io
+import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
 
 from fkrare.errors import OptionError
-from fkrare.results.text import printable
+from fkrare.results.text import format_log, printable
 from fkrare.storage import files, outputs
-from fkrare.typing import FilePath
+from fkrare.typing import FilePath, Floats
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+DECADE = math.log(10)
 Destination = FilePath | None
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".eps")
 
@@ -39,6 +45,53 @@ def new_figure(rows: int = 1, columns: int = 1) -> "Figure":
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
     return figure
+
+
+def axes_for(ax: "Axes | None", path: Destination) -> "Axes":
+    """The user's own axes, or else those of a new figure."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        return new_figure().axes[0]
+    if not isinstance(ax, Axes):
+        raise OptionError(f"ax must be one of matplotlib's axes, not {type(ax).__name__}.")
+    if path is not None:
+        raise OptionError("Give a path or `ax`, not both. Your own figure has `savefig`.")
+    return ax
+
+
+def finished(axes: "Axes", path: Destination) -> "Figure":
+    return save_figure(cast("Figure", axes.figure), path)
+
+
+def show_powers_of_ten(axes: "Axes", name: str = "probability") -> None:
+    """For heights that are logs to the base 10. A log axis could not go below 1e-308."""
+    from matplotlib.ticker import MaxNLocator
+
+    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(
+        lambda y, _: f"$10^{{{y:.0f}}}$" if y and not y % 1 else format_log(y * DECADE, 2)
+    )
+    axes.set_ylabel(name)
+
+
+def mark_ends(axes: "Axes", paths: Sequence[Floats]) -> None:
+    """Each path has a row for each of its points, and two columns."""
+    for row, marker, size, name in ((0, "o", 30, "start"), (-1, "*", 90, "event")):
+        points = np.array([each[row] for each in paths])
+        colour = "C3" if row else "k"
+        axes.scatter(
+            points[:, 0],
+            points[:, 1],
+            s=size,
+            c=colour,
+            marker=marker,
+            edgecolors="w",
+            linewidths=0.5,
+            zorder=5,
+            clip_on=False,
+            label=name,
+        )
 
 
 def label(text: str) -> str:

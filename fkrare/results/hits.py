@@ -1,7 +1,8 @@
 """Where and when the target is entered: a weighted sample of bounded size."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -12,7 +13,9 @@ from fkrare.feynman_kac.population import Population
 from fkrare.functions.descriptions import plain
 from fkrare.functions.numbers import numeric
 from fkrare.results.arrays import BY_VALUE
+from fkrare.results.tables import as_frame
 from fkrare.results.uncertainty import Measurement
+from fkrare.storage.records import NOT_STORED
 from fkrare.typing import Floats, State
 
 
@@ -42,6 +45,9 @@ class Hits:
     _log_priorities: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
     _log_threshold: float = attrs.field(repr=False)
     """The highest priority that was dropped."""
+    _names: Sequence[str] | None = attrs.field(
+        default=None, eq=False, repr=False, metadata=NOT_STORED
+    )
 
     def __len__(self) -> int:
         return len(self.times)
@@ -89,6 +95,20 @@ class Hits:
     def mean_time(self) -> Measurement:
         """The mean time at which the target is entered, given that it is, with its error."""
         return self.mean(lambda state, time: time)
+
+    def to_frame(self) -> Any:
+        """Make a table with pandas, which must be installed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each hit, with a column for each coordinate, and then `time` and `weight`.
+        """
+        size = math.prod(self.states.shape[1:])
+        names = self._names or ([f"x[{k}]" for k in range(size)] if size > 1 else ["state"])
+        names = [f"{each} (state)" if each in ("time", "weight") else each for each in names]
+        rows = zip(*self.states.reshape(len(self), size).T, self.times, self.weights, strict=True)
+        return as_frame([[*names, "time", "weight"], *rows])
 
     @property
     def _columns(self) -> list[Floats]:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
 from fkrare.results.arrays import BY_VALUE
+from fkrare.results.tables import as_frame
 from fkrare.results.text import format_error, format_log, significant_digits
 from fkrare.results.uncertainty import (
     Interval,
@@ -42,6 +44,22 @@ class Curve:
         logs = self.log_probabilities
         reach = _NORMAL_QUANTILE * self.rel_errors
         return logs - reach, np.minimum(logs + reach, 0.0)
+
+    def to_frame(self) -> Any:
+        """Make a table with pandas, which must be installed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `level`, with its `probability`, `log_probability` and `rel_error`.
+        """
+        return as_frame(table_of(self))
+
+
+def table_of(curve: Curve, name: str = "level") -> list[Sequence[object]]:
+    columns = curve.levels, curve.probabilities, curve.log_probabilities, curve.rel_errors
+    rows = zip(*(each.tolist() for each in columns), strict=True)
+    return [(name, "probability", "log_probability", "rel_error"), *rows]
 
 
 @attrs.frozen(kw_only=True)

@@ -7,18 +7,20 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from fkrare.results import estimate
 from fkrare.results.answer import Answer
 from fkrare.results.estimate import Estimate
-from fkrare.results.figures import Destination, label, new_figure, save_figure
+from fkrare.results.figures import Destination, axes_for, finished, label
 from fkrare.results.tables import as_csv, as_frame, as_html
 from fkrare.results.text import columns, printable
 from fkrare.storage import outputs, records
 from fkrare.typing import FilePath
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MEASURES = "value", "std_error", "rel_error", "low", "high", "seconds", "warnings", "failure"
+MEASURES = *estimate.MEASURES, "failure"
 """The columns after those of the grid."""
 _DECADES = 1.5
 """Positive numbers that span so many are drawn on a log scale."""
@@ -125,21 +127,22 @@ class Scan:
     def _is_unfinished(self) -> bool:
         return any(each.failure == UNFINISHED for each in self.points)
 
-    def plot(self, path: Destination = None) -> "Figure":
+    def plot(self, path: Destination = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the value against the first parameter, with a line for each setting of the others.
 
         Parameters
         ----------
         path : path, optional
             The image file to write. By default the figure is only returned.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure.
         """
-        figure = new_figure()
-        (axes,) = figure.axes
+        axes = axes_for(ax, path)
         first, *others = self.points[0].values
         lines: dict[str, list[tuple[Any, float, float, float]]] = {}
         for point in self.points:
@@ -161,16 +164,13 @@ class Scan:
         axes.set(xlabel=label(first), ylabel="value, with its 95% interval")
         if others and lines:
             axes.legend()
-        return save_figure(figure, path)
+        return finished(axes, path)
 
     def _table(self) -> list[list[Any]]:
         rows: list[list[Any]] = [[*self.points[0].values, *MEASURES]]
         for point in self.points:
-            measures: list[Any] = [math.nan] * (len(MEASURES) - 2) + [0]
-            if result := point.result:
-                interval = result.confidence_interval()
-                measures = [result.value, result.std_error, result.rel_error]
-                measures += [interval.low, interval.high, result.seconds, len(result.warnings)]
+            missing = [math.nan] * (len(estimate.MEASURES) - 1) + [0]
+            measures = estimate.measures_of(point.result) if point.result else missing
             rows.append([*point.values.values(), *measures, point.failure])
         return rows
 

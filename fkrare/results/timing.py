@@ -1,6 +1,7 @@
 """The probability of the event as a function of the horizon, from one run."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,6 +11,8 @@ from fkrare.errors import SimulationError
 from fkrare.feynman_kac.population import Population
 from fkrare.problems.problem import Problem
 from fkrare.results.arrays import BY_VALUE
+from fkrare.results.readout import Curve, table_of
+from fkrare.results.tables import as_frame
 from fkrare.results.uncertainty import Measurement
 from fkrare.typing import Floats
 
@@ -86,6 +89,18 @@ class Timing:
         errors = np.full(len(self.times), math.inf)
         np.divide(deviations, self._sums, errors, where=self._sums > 0)
         return errors
+
+    def to_frame(self) -> Any:
+        """Make a table with pandas, which must be installed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `time`, with its `probability`, `log_probability` and `rel_error`.
+        """
+        return as_frame(
+            table_of(Curve(self.times, self.log_probabilities, self.rel_errors), "time")
+        )
 
     def mean_escape_time(self) -> Measurement:
         """The mean time to the target, with the second half's rate of entry carried on for ever.

@@ -25,8 +25,8 @@ _HAZARD = 1.5
 _CHANGE, _SHORTEST = 1.5, 1 / 16
 """A window is cut, but to no less than the second share, until log h changes by the first in it."""
 _CERTAIN = 3.0
-"""The most hazard that a twist may give a window. A hazard H makes late jumps heavy: it multiplies
-the mean square by (exp(H) - 1) / H^2 if all are worth the same, and by less if early ones are best."""
+"""The most hazard that a twist may give a window. A hazard H makes late jumps heavy. It
+multiplies the mean square by (exp(H) - 1) / H^2, or by less if early ones are worth more."""
 _FAINTEST, _LEAST = -300.0, 1e-200
 
 

@@ -3,7 +3,7 @@
 import inspect
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import attrs
 import numpy as np
@@ -43,6 +43,8 @@ class GradientDiffusion(fk.Diffusion):
         No eigenvalue of V's Hessian is below this, anywhere.
     floor : float
         `(|grad V|**2 / noise**2 - laplacian V) / 2` is not below this, anywhere.
+    names : list of str, optional
+        A name for each coordinate, for tables and plots.
 
     Raises
     ------
@@ -55,7 +57,13 @@ class GradientDiffusion(fk.Diffusion):
     floor: float
 
     def __init__(
-        self, potential: Callable[..., Numeric], noise: float, *, curvature: float, floor: float
+        self,
+        potential: Callable[..., Numeric],
+        noise: float,
+        *,
+        curvature: float,
+        floor: float,
+        names: Iterable[str] | None = None,
     ) -> None:
         for name, value in (("noise", noise), ("curvature", curvature), ("floor", floor)):
             if not (isinstance(value, numbers.Real) and math.isfinite(value)):
@@ -64,7 +72,9 @@ class GradientDiffusion(fk.Diffusion):
             raise fk.ProblemError(f"noise must be positive, not {noise}.")
         if not callable(potential) or "t" in list(inspect.signature(potential).parameters)[1:]:
             raise fk.ProblemError("potential must be a function of the state, and not of `t`.")
-        self.__attrs_init__(_Downhill(potential), noise, potential, float(curvature), float(floor))
+        self.__attrs_init__(
+            _Downhill(potential), noise, potential, float(curvature), float(floor), names=names
+        )
 
     def __repr__(self) -> str:
         return f"GradientDiffusion({self.potential!r}, noise={self.noise})"

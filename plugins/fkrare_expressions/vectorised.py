@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 import fkrare as fk
 from fkrare.typing import Floats, Function
@@ -23,12 +23,13 @@ class VectorOperation:
     takes_flags: bool
     """Whether the operands are true or false. All values are kept as numbers."""
 
-    def of(self, values: Floats) -> ArrayLike:
-        """Each count of operands is written out, since a loop is several times slower to compile."""
+    def of(self, values: Floats) -> Floats:
+        """Each count of operands is written out, since a loop is slow to compile."""
         first = values[self.places[0]]
-        found: ArrayLike
         if self.places.shape[0] == 3:
-            found = self.function(first > 0.5, values[self.places[1]], values[self.places[2]])
+            found: Floats = self.function(
+                first > 0.5, values[self.places[1]], values[self.places[2]]
+            )
         elif self.places.shape[0] == 1:
             found = self.function(first > 0.5 if self.takes_flags else first)
         elif self.takes_flags:

@@ -15,6 +15,7 @@ from fkrare_learning.network import ValueNetwork
 from fkrare_learning.scores import BEFORE, REACH, Scores
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _ABOUT = "form", "edges", "twist", "score", "plan", "audit", "paths", "summaries"
@@ -109,7 +110,7 @@ class LearnedImportance(ValueNetwork):
             )
         return super().values(states, time)
 
-    def plot(self, path: FilePath | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the function, in powers of ten.
 
         One coordinate without a horizon gives a curve. Otherwise it is a map with some paths to the
@@ -119,6 +120,8 @@ class LearnedImportance(ValueNetwork):
         ----------
         path : str or path, optional
             The file to save the figure in. By default it is not saved.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure.
 
         Returns
         -------
@@ -127,7 +130,7 @@ class LearnedImportance(ValueNetwork):
         """
         portrait = fk.Portrait(self.numbers, self.names)
         timed = bool(self.features.horizon)
-        return fk.save_figure(portrait.draw(self._drawn, "Learned importance", timed=timed), path)
+        return portrait.draw(self._drawn, "Learned importance", timed=timed, path=path, ax=ax)
 
     def _drawn(self, states: Floats, times: Numeric) -> Floats:
         """Its values, with the true one in `reach`, and NaN in `before`."""
@@ -136,7 +139,9 @@ class LearnedImportance(ValueNetwork):
             values = self.log_values(states, times, scores, self.numbers)
         if not self.features.horizon:
             values[self.features.scores.gap(scores, REACH) <= 0] = 0
-        return np.where(self.features.scores.gap(scores, BEFORE) <= 0, math.nan, values)
+        if self.features.scores.has_before:
+            values[self.features.scores.gap(scores, BEFORE) <= 0] = math.nan
+        return values
 
     def __repr__(self) -> str:
         time = " and t" * bool(self.features.horizon)

@@ -11,6 +11,7 @@ import fkrare as fk
 from fkrare.typing import Array, FilePath, Floats
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _NEVER = 1000.0
@@ -77,13 +78,15 @@ class SolvedImportance(fk.Twist):
         found: Array = earlier + share * (later - earlier)
         return found
 
-    def plot(self, path: FilePath | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the function, in powers of ten.
 
         Parameters
         ----------
         path : str or path, optional
             The file to save the figure in. By default it is not saved.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure.
 
         Returns
         -------
@@ -92,7 +95,7 @@ class SolvedImportance(fk.Twist):
         """
         portrait = fk.Portrait(self.numbers, self.names)
         timed = len(self.numbers["times"]) > 1
-        return fk.save_figure(portrait.draw(self._drawn, "Solved importance", timed=timed), path)
+        return portrait.draw(self._drawn, "Solved importance", timed=timed, path=path, ax=ax)
 
     def _drawn(self, states: Floats, times: Floats | float) -> Floats:
         """Its values, with NaN at states that are not in the table or cannot lead to the event."""

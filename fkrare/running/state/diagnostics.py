@@ -69,9 +69,9 @@ def tally_warnings(tally: Tally, *, certain: bool, weighted: bool) -> Iterator[D
         if share > max(tally.rel_error / 2, _LATE_SHARE):
             yield Doubt(
                 f"{share:.0%} of the estimate comes from paths so long that most like them were "
-                "dropped by roulette. Still longer ones may have been missed, so the estimate may "
-                "be too low, whatever its error. Give the backend a max_steps that few paths to "
-                "the target exceed, or ask about a finite horizon."
+                "dropped, as they must be with an infinite `horizon`. Still longer ones may have "
+                "been missed, so the estimate may be too low, whatever its error. Give a finite "
+                "`horizon`, or the backend a max_steps that few paths to the target exceed."
             )
     if tally.log_mean < math.log(sys.float_info.min):
         yield TOO_SMALL
@@ -98,8 +98,8 @@ def _level_warnings(tally: Tally) -> Iterator[Doubt]:
         return
     if hardest.survived < _RARE_PASS * hardest.launched:
         yield Doubt(
-            f"Only {hardest.survived:,} of {hardest.launched:,} particles got to "
-            f"{_name(hardest.level)}. Give an importance that grows on the way there, or use the "
+            f"Only {hardest.survived:,} of {hardest.launched:,} paths got to "
+            f"{_name(hardest.level)}. Give an `importance` that grows on the way there, or use the "
             "algorithm learned.",
             of_sample=True,
         )
@@ -107,10 +107,10 @@ def _level_warnings(tally: Tally) -> Iterator[Doubt]:
     ideal = sum(max(1 - stage.survived / stage.launched, 0.1) / stage.survived for stage in stages)
     if (inflation := tally.rel_error**2 / ideal) > _COLLAPSE:
         yield Doubt(
-            f"The ancestry has collapsed: the hits come from so few lineages that the variance is "
-            f"{inflation:.0f} times what the levels' counts would give. The importance function "
-            "ranks states badly, and may hide a whole route to the target, so the estimate may be "
-            "too low. Confirm it with the algorithm learned.",
+            f"The paths that got to the target are copies of so few that the variance is "
+            f"{inflation:.0f} times what it should be. Your `importance`, or else the score of "
+            "`reach`, ranks states badly and may hide a whole route, so the estimate may be too "
+            "low. Confirm it with the algorithm learned.",
             of_sample=True,
         )
     elif (tally.tail_index or 0) > _HEAVY_TAIL + 0.2:
@@ -144,7 +144,7 @@ def _no_success(tally: Tally, certain: bool) -> str:
         )
     barrier = next((stage.level for stage in tally.stages if not stage.survived), math.inf)
     return (
-        f"All particles died before {_name(barrier)} in all {tally.replicates:,} replicates, so 0 "
+        f"No path got to {_name(barrier)} in any of {tally.replicates:,} replicates, so 0 "
         "is only a lower bound. If the target can be entered, it is too rare for this run: let it "
         "go on for longer, or use the algorithm learned."
     )

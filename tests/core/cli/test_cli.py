@@ -54,13 +54,13 @@ def test_a_model_file_runs_and_its_prints_stay_out_of_the_result(target, top, fo
 
 def test_the_report_says_that_it_is_discretised_and_shows_levels():
     done = fkrare("run", "drifted-brownian", "--backend", "euler:dt=0.1", "--levels")
-    for text in ("95% interval", "discretised", "lane kernel", "survival"):
+    for text in ("95% interval", "discretised", "model compiled", "survival"):
         assert text in done.stdout
 
 
 def test_warnings_go_to_standard_error_once():
     done = fkrare("run", "gamblers-ruin", "--algorithm", "monte-carlo", "--replicates", "10")
-    assert (done.exit_code, done.stderr.count("All particles died")) == (0, 1)
+    assert (done.exit_code, done.stderr.count("No path got to")) == (0, 1)
     assert "died" not in done.stdout
 
 
@@ -104,7 +104,7 @@ def test_saved_runs_are_merged_shown_exported_and_drawn(folder):
     assert "2 seeds" in fkrare("show", "both.json", "--csv", "a.csv", "--plot", "a.png").stdout
     *_, last = csv.DictReader((folder / "a.csv").read_text().splitlines())
     assert float(last["probability"]) == pytest.approx(fk.load("both.json").probability)
-    assert len(fk.load("both.json").plot().axes) == 5
+    assert len(fk.load("both.json").plot(panels="all").axes) == 6
     saved = (folder / "1.json").read_text()
     for arguments in ("merge 1.json 1.json", "merge 1.json 2.json --output 1.json"):
         assert fkrare(*arguments.split()).exit_code == 2

@@ -115,7 +115,7 @@ def test_the_samples_open_and_are_kept(name, tmp_path):
 def test_the_figure(asked):
     result = asked[1]
     titles = [axes.get_title() for axes in result.plot().axes]
-    assert titles[0] in ("Convergence", "Probability against level")
+    assert titles[0] in ("The answer as the run went on", "Probability against level")
     (axes,) = result.plot(panels="convergence").axes
     assert axes.lines[0].get_ydata()[-1] in (1.0, result.value)
 

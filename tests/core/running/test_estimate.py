@@ -113,7 +113,7 @@ def test_a_start_in_before_gives_zero_and_says_why(algorithm):
     ["monte-carlo", "fixed-effort:levels=[25],particles=5", "splitting:levels=[25],ratio=2"],
 )
 def test_all_particles_dying_gives_zero_with_a_warning_and_an_upper_bound(algorithm):
-    with pytest.warns(fk.FkrareWarning, match="All particles died"):
+    with pytest.warns(fk.FkrareWarning, match="No path got to"):
         result = fk.estimate(fk.model("gamblers-ruin"), algorithm, replicates=100, rng=1)
     interval = result.confidence_interval()
     assert (result.probability, result.rel_error, interval.low) == (0, math.inf, 0)

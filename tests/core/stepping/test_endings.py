@@ -92,7 +92,7 @@ def test_roulette_cuts_off_nothing_however_soon_it_begins(rng):
 
 
 def test_an_estimate_that_leans_on_roulette_warns():
-    with pytest.warns(fk.FkrareWarning, match="dropped by roulette"):
+    with pytest.warns(fk.FkrareWarning, match="most like them were dropped"):
         fk.estimate(ruin_ever(5.0), "monte-carlo", "direct:max_steps=10", rng=1)
 
 

@@ -101,6 +101,6 @@ def test_an_importance_that_ignores_what_matters_collapses_the_ancestry():
     )
     with (
         pytest.warns(fk.FkrareWarning, match="hides a route"),
-        pytest.warns(fk.FkrareWarning, match="ancestry has collapsed"),
+        pytest.warns(fk.FkrareWarning, match="copies of so few"),
     ):
         fk.estimate(problem, "splitting:levels=[2,3,4,5,6,7,8],ratio=3", rel_error=0.1, rng=1)

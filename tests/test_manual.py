@@ -15,10 +15,11 @@ pytestmark = pytest.mark.solves
 ROOT = Path(__file__).parents[1]
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if re.search("^```(python|sh)$", page.read_text(), re.M)
 ]
-SCRIPTS = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/coverage_table.py"})
+MODULES = "coverage_table", "random_chains"
+SCRIPTS = sorted(each for each in ROOT.glob("examples/*.py") if each.stem not in MODULES)
 EXAMPLES = {
     "calibration.py": ["4", "restart"],
     "hard_problems.py": ["1", "duplex"],
@@ -31,11 +32,12 @@ EXAMPLES = {
     "question_coverage.py": ["2", "0", "passage-chain"],
     "reflected_tables.py": ["0.005"],
     "splitting_tables.py": ["0.02"],
+    "timer_families.py": ["0", "1"],
+    "random_problems.py": ["0", "1"],
     "validate.py": ["gaussian-mean"],
 }
 
 
-@pytest.mark.studies(*(page.name for page in PAGES if page.name != "index.md"))
 @pytest.mark.filterwarnings("ignore:.*runs uncompiled")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, tmp_path, monkeypatch, own_catalogue):

@@ -29,20 +29,21 @@ MODULES = ["fkrare", "fkrare.compiled", "fkrare.testing"]
 MODULES += [
     "fkrare_cooling",
     "fkrare_exact",
+    "fkrare_jani",
     "fkrare_learning",
     "fkrare_tilting",
     "fkrare_particles",
     "fkrare_sbml",
 ]
 MADE_BY_FKRARE = {"Answer", "Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
-MADE_BY_FKRARE |= {"Network", "Particles", "Position", "RateFunction", "Routine", "Verdict"}
+MADE_BY_FKRARE |= {"Model", "Network", "Particles", "Position", "RateFunction", "Routine", "Verdict"}
 MADE_BY_FKRARE |= {"Descent", "DiffusionTerm", "JumpTerm", "Pilot", "Scan", "ShockTerm", "Tapes"}
 HANDED_OUT = {
-    "Estimate.timing": (Timing, "times probabilities log_probabilities rel_errors"),
+    "Estimate.timing": (Timing, "times probabilities log_probabilities rel_errors to_frame"),
     "Estimate.importance": (LearnedImportance, "plot"),
     "Estimate.groups": (Groups, "size log_means"),
     "Estimate.peak_population": (PeakPopulation, "mean deviation maximum"),
-    "Answer.curve": (Curve, "levels probabilities log_probabilities rel_errors log_band"),
+    "Answer.curve": (Curve, "levels probabilities log_probabilities rel_errors log_band to_frame"),
     "Comparison.biases[0]": (Bias, "value low high"),
     "Comparison.reference": (
         Reference,
@@ -115,7 +116,8 @@ def test_the_public_api_is_as_pinned():
 
 def unshown():
     """The public names that neither a page of the manual nor their class's description has."""
-    pages = (x for x in (PINNED.parents[1] / "docs").glob("*.md") if x.stem not in NOT_MANUAL)
+    pages = (PINNED.parents[1] / "docs").rglob("*.md")
+    pages = (x for x in pages if x.stem not in NOT_MANUAL and x.parent.name != "reference")
     words = set(re.findall(r"[`.](\w+)", "".join(page.read_text() for page in pages)))
     for module in map(importlib.import_module, MODULES):
         yield from (name for name in module.__all__ if name not in words)

@@ -154,7 +154,7 @@ class Portrait:
 
 
 def _shown(points: Floats) -> Floats:
-    """The numbers of a few paths. Neighbours may be copies of one another, so they are far apart."""
+    """The numbers of a few paths. Neighbours may be copies, so they are taken far apart."""
     numbers = np.unique(points[:, _NUMBER])
     return numbers[:: math.ceil(len(numbers) / _SHOWN) or 1]
 

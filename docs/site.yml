@@ -1,14 +1,9 @@
 site_name: fkrare
 use_directory_urls: false  # so that the built manual opens from a folder, with no server
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
 extra_css: [style.css]
-hooks: [docs/build_hooks.py]
-exclude_docs: |
-  *.py
-  __pycache__/
 markdown_extensions:
   - admonition
   - pymdownx.arithmatex: {generic: true}
@@ -20,7 +15,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [., plugins]
+          paths: ["CHECKOUT", "CHECKOUT/plugins"]
           options:
             docstring_style: numpy
             docstring_section_style: list
@@ -38,13 +33,14 @@ validation:
 nav:
   - Learning it:
       - index.md
-      - concepts.md
       - gallery.md
+      - concepts.md
   - Models and questions:
       - problems.md
       - timers.md
       - diffusions.md
       - networks.md
+      - model-files.md
       - simulators.md
       - questions.md
       - risk.md
@@ -62,10 +58,10 @@ nav:
       - reflected.md
       - importance-sampling.md
   - Extending:
-      - plugins.md
-      - variants.md
-      - hooks.md
-      - particles.md
+      - extending/plugins.md
+      - extending/variants.md
+      - extending/hooks.md
+      - extending/particles.md
   - Reference:
       - api.md
       - reference/problems.md

@@ -67,11 +67,14 @@ def _measured(kernel: Kernel) -> int:
         fell = fallen
         fallen = first - _median(now)
         # Go on while the median is still falling, but has fallen by less than the gap.
-        is_dying = 2 * now.running.sum() <= earlier.running.sum()
-        if active <= _ACTIVE_SHARE and not (fell < fallen < gap or is_dying):
+        if active <= _ACTIVE_SHARE and not fell < fallen < gap:
             break
+    age = steps
+    while now.running.any() and _MARGIN * age < _AMPLE_STEPS and kernel.effort < _BUDGET:
+        now = kernel.step(now, age, rng)
+        age *= 2
     if not now.running.any():
-        return max(_MARGIN * steps, _AMPLE_STEPS)
+        return max(_MARGIN * age, _AMPLE_STEPS)
     return _MARGIN * max(steps, _FIRST_STEPS if isinstance(reach, Region) else _BLIND_STEPS)
 
 

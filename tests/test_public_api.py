@@ -36,7 +36,15 @@ MODULES += [
     "fkrare_sbml",
 ]
 MADE_BY_FKRARE = {"Answer", "Check", "Comparison", "Estimate", "Formula", "Hits", "Kernel", "Law"}
-MADE_BY_FKRARE |= {"Model", "Network", "Particles", "Position", "RateFunction", "Routine", "Verdict"}
+MADE_BY_FKRARE |= {
+    "Model",
+    "Network",
+    "Particles",
+    "Position",
+    "RateFunction",
+    "Routine",
+    "Verdict",
+}
 MADE_BY_FKRARE |= {"Descent", "DiffusionTerm", "JumpTerm", "Pilot", "Scan", "ShockTerm", "Tapes"}
 HANDED_OUT = {
     "Estimate.timing": (Timing, "times probabilities log_probabilities rel_errors to_frame"),

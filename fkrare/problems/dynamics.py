@@ -74,7 +74,7 @@ class JumpTerm:
 class TimerTerm:
     """Jumps of which some come by timers, whose ages are kept beside the state.
 
-    Attributes
+    Parameters
     ----------
     timers : tuple of Timer
         In a problem's `dynamics`, only those that are not exponential.

@@ -154,7 +154,7 @@ def descend(kernel: fk.Pilot, rng: np.random.Generator, name: str = "search") ->
     cooled = None if is_too_long else _finished(kernel, begun, rng, name)
     if cooled and climbed:
         # A path that any change upsets is hard to cool, and the estimate is then far too low.
-        least = climbed.log_probability - 2 * math.sqrt(climbed.variance / _FEWEST / MOVES)
+        least = climbed.log_probability - 3 * math.sqrt(climbed.variance / _FEWEST / MOVES)
         if least > cooled.log_probability:
             return attrs.evolve(cooled, log_probability=least, lags=True)
     if found := cooled or climbed or (slow and _climbed(kernel, rng, name)):

@@ -67,6 +67,7 @@ def test_every_way_to_fail_has_its_share_of_the_hits():
     assert_close(hits.weights @ second, error, share, precision=0.0119)
 
 
+@pytest.mark.study
 def test_a_limit_state_in_python_is_called_seldom():
     calls = []
 

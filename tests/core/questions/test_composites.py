@@ -103,6 +103,7 @@ def test_a_percentile_of_the_wait():
     assert_answers(-3 * math.log(1.5e-2), fk.Quantile(long_run, 1e-2))
 
 
+@pytest.mark.study
 def test_the_elasticity_to_a_noise():
     assert_answers(6 * stats.norm.pdf(6) / Q(6), fk.Sensitivity(WALK, "noise"))
 

@@ -87,7 +87,7 @@ def test_two_levels_that_noise_has_put_out_of_order_do_not_send_the_search_far_a
 
 
 def test_the_trial_of_a_level_ends_if_its_replicates_cost_nothing(monkeypatch, rng):
-    monkeypatch.setattr("fkrare.questions.heights._SEEN_EFFORT", 1e4)
+    monkeypatch.setattr("fkrare.questions.parts._TRIAL_EFFORT", 1e4)
     kernel, algorithm = fk.kernel(overflow(2.0)), Mock()
     none = fk.algorithm("monte-carlo").run(fk.kernel(fk.model("gamblers-ruin")), 1, rng)
     algorithm.run.side_effect = [none] * 20

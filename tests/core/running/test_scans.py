@@ -29,6 +29,7 @@ def walk(noise, size=1):
     return fk.Problem(chain, start=[0.0] * size, reach=reach, horizon=25, at_horizon=True)
 
 
+@pytest.mark.study
 def test_what_is_learned_is_carried_to_the_points_that_it_fits(monkeypatch):
     learnings, following = [], Learned.following
     monkeypatch.setattr(Learned, "following", lambda *x: learnings.append(1) or following(*x))

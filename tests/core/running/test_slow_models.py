@@ -104,6 +104,7 @@ def test_a_rough_answer_is_right_where_the_importance_leaves_something_out():
     assert_close(result.probability, result.std_error, answer, 0.4)
 
 
+@pytest.mark.studies("whole batches")
 @pytest.mark.parametrize("whole", [False, True], ids=["segments", "whole batches"])
 def test_workers_give_the_same_result_and_get_a_late_import(whole, folder, logged, monkeypatch):
     monkeypatch.setattr(scheduler, "_WORTH_SENDING", 0.0)
@@ -169,6 +170,7 @@ def test_an_interrupted_run_repeats_no_step(options, counted, tmp_path):
     assert os.listdir(tmp_path) == ["run.json"]
 
 
+@pytest.mark.studies("False")
 @pytest.mark.parametrize("files_are_lost", [False, True])
 def test_restart_files_outlast_an_interrupt_but_not_the_run(files_are_lost, counted, folder):
     def new(text):

@@ -145,6 +145,7 @@ def test_a_target_that_cannot_be_entered_is_reported(rng):
         Cooling().resolve(fk.kernel(problem), rng)
 
 
+@pytest.mark.studies("True")
 @pytest.mark.parametrize("objects", [False, True])
 def test_its_trajectories_are_whole_paths_to_the_event(objects):
     def step(x, rng):

@@ -31,6 +31,7 @@ def test_a_rare_overflow_is_solved_and_simulated(tmp_path):
     assert_answers(ruin(1 / 3, 40), model.question("lost"), precision=0.01)
 
 
+@pytest.mark.study
 def test_a_goal_of_many_clauses_is_learned(tmp_path):
     """Each of twelve parts must have failed. A step cannot afford to forecast them one by one."""
     first = "module m0 a0 : [0..1]; [] a0=0 -> 0.2 : (a0'=1); [] a0=1 -> 1 : (a0'=0); endmodule"

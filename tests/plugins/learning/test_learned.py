@@ -136,7 +136,7 @@ def test_runs_of_auto_merge_whatever_each_picked():
 @pytest.mark.parametrize("problem", [WALK, QUEUES, ARRIVALS])
 def test_it_is_drawn(problem, tmp_path):
     figure = learned(problem).importance.plot(tmp_path / "importance.png")
-    assert "log10 probability" in figure.axes[-1].get_ylabel()
+    assert "probability from there" in figure.axes[-1].get_ylabel()
     assert (tmp_path / "importance.png").stat().st_size > 10_000
 
 

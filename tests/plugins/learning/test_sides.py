@@ -94,6 +94,7 @@ def test_the_surprise_of_independent_sides_is_within_a_few_nats(score, chance):
     assert found == pytest.approx(true, rel=0.2)
 
 
+@pytest.mark.study
 def test_all_of_three_sides_in_many_coordinates_take_few_paths():
     keep = np.linspace(0.5, 0.95, 20)
     turn = np.linalg.qr(np.random.default_rng(1).normal(size=(20, 20)))[0]

@@ -75,7 +75,7 @@ def test_trajectories_are_whole_paths_with_the_conditional_law(algorithm):
 
 
 def test_a_level_that_almost_nobody_passes_is_named():
-    with pytest.warns(fk.FkrareWarning, match="got to the level 10. Give an importance"):
+    with pytest.warns(fk.FkrareWarning, match="got to the level 10. Give an `importance`"):
         fk.estimate(
             fk.model("gamblers-ruin:top=11"),
             "fixed-effort:levels=[2,10],particles=9999",

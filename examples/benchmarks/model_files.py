@@ -35,7 +35,8 @@ def in_storm(file, case):
     import stormpy
 
     model, wanted = stormpy.parse_jani_model(file, property_filter={case["property"]})
-    model, wanted = stormpy.instantiate_constants(model, case["constants"], properties=wanted)
+    values = ",".join(f"{name}={value}" for name, value in case["constants"].items())
+    model, wanted = stormpy.instantiate_constants(model, values, properties=wanted)
     return by_storm(model, wanted[0]), "sparse"
 
 
@@ -78,7 +79,8 @@ def agreement(numbers, folder):
         program = stormpy.parse_prism_program(prism, prism_compatibility=True)
         (jani := folder / "model.jani").write_text(str(program.to_jani([])[0]))
         for k, (name, text) in enumerate(random_chains.properties_of(drawn).items()):
-            answer = by_storm(program, stormpy.parse_property(text, program), exactly=True)
+            is_timed = name in ("bounded", "instant")
+            answer = by_storm(program, stormpy.parse_property(text, program), exactly=not is_timed)
             if 0 < answer < math.inf:
                 question = fkrare_jani.load((prism, jani)[(k + number // 2) % 2]).question(text)
                 gaps.append(abs(fk.estimate(question, "solve", rel_error=1e-10).value / answer - 1))

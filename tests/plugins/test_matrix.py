@@ -79,7 +79,9 @@ def test_a_pair_matches_the_reference_or_names_one_that_works(algorithm, backend
     assert_estimates(answer, problem, offered[-1], spec, precision=ROUGH)
 
 
-@pytest.mark.studies("adaptive", "alive", "auto", "cooling", "cross-entropy", "learned", "monte-carlo")
+@pytest.mark.studies(
+    "adaptive", "alive", "auto", "cooling", "cross-entropy", "learned", "monte-carlo"
+)
 @pytest.mark.parametrize("algorithm", sorted(set(SIMULATING) - {"exact-mls"}))
 def test_our_algorithms_conform(algorithm):
     testing.check_algorithm(algorithm)

@@ -1,7 +1,8 @@
 """What a particle holds beside its usual columns while it reads a tape.
 
-In order, they are what is left on each of its clocks, the least and the most that each coordinate
-has been, its closeness to the target, and its tape's addresses.
+In order, they are the paces and the spare streams of its jumps' clocks, what is left on each clock,
+the least and the most that each coordinate has been, its closeness to the target, and its tape's
+addresses.
 """
 
 import itertools
@@ -20,7 +21,7 @@ from fkrare.problems.problem import Problem
 from fkrare.problems.regions import Region
 from fkrare.stepping import endings
 from fkrare.stepping.position import Position
-from fkrare.stepping.taping.clocks import Clocks, TimerClocks, epochs_of
+from fkrare.stepping.taping.clocks import SPARE, Clocks, JumpClocks, TimerClocks, epochs_of
 from fkrare.stepping.taping.draws import Tape
 from fkrare.stepping.taping.streams import SEEDS
 from fkrare.twisting.twist import as_formula
@@ -35,11 +36,12 @@ class Taping:
     """The taped part of one traced step, whose columns begin at `first`."""
 
     def __init__(self, problem: Problem, graph: Graph, first: int, *, starting: bool) -> None:
-        self._first = first
         self._starting = starting
         dynamics = problem.dynamics
         term = rated_jumps(dynamics)
-        rated = len(term.jumps) if term else int(dynamics.shocks is not None)
+        kinds = len(term.jumps) if term else 0
+        rated = kinds or int(dynamics.shocks is not None)
+        self._first = first = first + 2 * kinds
         timers = dynamics.timers.timers if dynamics.timers else ()
         count = rated + sum(isinstance(each.after, Hazard) for each in timers)
         self.columns = first + count + 2 * problem.state_size - CLOSENESS
@@ -51,7 +53,8 @@ class Taping:
         self._epochs = epochs_of(problem)
         self._count = count
         # The start and the step are compiled apart, so they take the free streams in turns.
-        taken = count * (1 + len(self._epochs))
+        own = count * (1 + len(self._epochs))
+        taken = own + SPARE * bool(kinds)
         streams = itertools.count(SEEDS + 1 + taken + starting, 2)
         self.tape = Tape(graph, inputs(graph, self.columns + ADDRESSES.start, (3,)), streams)
         self.tape.last = SEEDS + taken
@@ -59,7 +62,10 @@ class Taping:
         self.clocks: Clocks | None = None
         self.timer_clocks: TimerClocks | None = None
         self._timers_first = first + rated
-        if rated:
+        if kinds:
+            rows = [inputs(graph, first - k * kinds, (kinds,), continuous=True) for k in (0, 2, 1)]
+            self.clocks = JumpClocks(self.tape, rows, stream, SEEDS + 1 + own)
+        elif rated:
             self.clocks = Clocks(self.tape, inputs(graph, first, (rated,), continuous=True), stream)
         if timers:
             left = inputs(graph, first + rated, (count - rated,), continuous=True)
@@ -85,6 +91,9 @@ class Taping:
         if clocks := self.clocks:
             left = clocks.wound() if self._starting else clocks.after(here.time, there.time)
             gaps[self._first] = left
+        if isinstance(clocks, JumpClocks):
+            for k, each in ((2, clocks.paces), (1, clocks.spares)):
+                rows[self._first - k * len(each)] = np.zeros(len(each)) if self._starting else each
         if (timers := self.timer_clocks) and len(timers.left):
             gaps[self._timers_first] = timers.wound() if self._starting else timers.left
         if len(self._epochs) and not self._starting:

@@ -13,6 +13,8 @@ from fkrare_cooling.rungs import Paths, Rung
 
 MOVES = 3
 """The Metropolis steps of each path on each rung. With fewer, a population falls behind."""
+_RENEWAL, _MOST_MOVES = 0.3, 9
+"""Moves that have had to be very small are more, so that their sizes add up to the first number."""
 _HOTTER, _HOTTEST = 1.5, 40.0
 """The ratio of the heats that are tried, and their limit, at which any draw takes any value."""
 _COMMON = 0.05
@@ -31,7 +33,8 @@ _EFFORT, _DEARER = 1e8, 4
 """A search for an error of 2% takes so many nominal nanoseconds, or up to this many times more to
 have those paths."""
 _LONG, _DEAR = 100, 1e9
-"""Cooling is given up once it has taken both so many rungs and so many nominal nanoseconds."""
+"""Once cooling has taken both so many rungs and so many nominal nanoseconds, it goes on only while
+its end is in sight."""
 _HURRIED = 0.05
 """The survival on the ladder of levels that is then climbed instead."""
 _NOT_FOUND = (
@@ -181,8 +184,8 @@ def _finished(
         if search is None:
             return begun
         found = search.found
-        is_stuck = found.is_thorough and len(found.rungs) > _LONG and kernel.effort - began > _DEAR
-        if search.is_over or is_stuck or search.stalls > _MOST_STALLS:
+        is_dear = found.is_thorough and len(found.rungs) > _LONG and kernel.effort - began > _DEAR
+        if search.is_over or (is_dear and _is_far(found.rungs)) or search.stalls > _MOST_STALLS:
             return None
         exponent = found.log_probability / math.log(10)
         kernel.report(f"{name}: at the heat {search.rung.heat:.3g}, near 1e{exponent:.1f}")
@@ -193,6 +196,12 @@ def _finished(
     if not last.is_over:
         return None
     return attrs.evolve(last.found, samples=(*last.found.samples[:-1], last.paths.tapes))
+
+
+def _is_far(rungs: tuple[Rung, ...]) -> bool:
+    """Whether twice as many again would not get to the end, at the pace of their second half."""
+    now, halfway = rungs[-1].heat ** -2, rungs[len(rungs) // 2].heat ** -2
+    return 1 - now >= 4 * (now - halfway)
 
 
 def _check_time(kernel: fk.Pilot) -> None:
@@ -235,7 +244,8 @@ def _next_rung(
         originals, parents = np.unique(parents, return_inverse=True)
         paths = rung.play(taped, paths.tapes[originals])
     paths = paths[parents]
-    for _ in range(MOVES * found.is_thorough):
+    moves = int(np.clip(_RENEWAL / rung.sizes[0], MOVES, _MOST_MOVES))
+    for _ in range(moves * found.is_thorough):
         paths, accepted, renews = rung.moved(taped, paths, rng)
         rung = rung.tuned(paths, accepted, renews)
     problem = kernel.problem

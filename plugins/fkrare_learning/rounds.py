@@ -53,14 +53,14 @@ def learn(
     lessons = list[Lesson]()
     training = None
     began = kernel.effort
-    costs = list[float]()
+    costs, leasts = list[float](), list[float]()
     for number in range(1, _MOST_AUDITS + 1):
         # The search comes first, since the rounds may use up all the time that there is.
         fresh = audit.searched(kernel, f"audit {number}", rng) if descent.is_thorough else None
         if lessons and lessons[-1].is_audited and not fresh:
             break
         descents = [descent, fresh] if fresh else [descent]
-        advance = functools.partial(_round, kernel, scores, descents, training, rival, rng)
+        advance = functools.partial(_round, kernel, scores, descents, training, leasts, rival, rng)
         training = kernel.iterate(f"rounds {number}", advance, rng)
         descent = fresh or descent
         best = _best(training, error)
@@ -69,7 +69,9 @@ def learn(
         )
         rehearsed = _rehearsed(kernel, best, window, training.round_cost, rng)
         # An earlier audit stands only if these paths bear it out too.
-        verdicts = [*(each.verdict for each in lessons), rehearsed]
+        training.note(rehearsed)
+        leasts = training.leasts
+        verdicts = [x.against(leasts) for x in (*(each.verdict for each in lessons), rehearsed)]
         lessons = [_audited(kernel, each, descent, bool(fresh), rng) for each in verdicts]
         another = _WORTH * training.round_cost + descent.effort * len(descent.samples[-1])
         cost = min(lessons[-1].verdict.cost(error), rival)
@@ -103,13 +105,14 @@ def _round(
     scores: Scores,
     descents: list[Descent],
     earlier: Training | None,
+    leasts: list[float],
     rival: float,
     rng: np.random.Generator,
     training: Training | None,
 ) -> Training | None:
     """The training after one more round, or None if no more would pay."""
     if training is None and earlier is None:
-        return Training.begun(kernel, scores, descents, rng)
+        return Training.begun(kernel, scores, descents, leasts, rng)
     if training is None:
         assert earlier is not None
         earlier.include(kernel, descents[0], rng)

@@ -35,14 +35,16 @@ class Scaling:
         numbers: Mapping[str, Floats],
         near: fk.Particles,
         hot: fk.Particles,
+        roaming: fk.Particles,
     ) -> "Scaling":
-        """From running states near the event's paths, and from some on hot paths."""
+        """From running states near the event's paths, and on hot paths that do or need not hit."""
         main, others = (features.of(each, numbers) for each in (near, hot if len(hot) else near))
         centre = main.mean(axis=0)
         spread = main.std(axis=0) + _HOT_SPREAD * np.median(abs(others - centre), axis=0)
         spread = np.where(spread > ROUND_OFF * abs(centre), spread, others.std(axis=0))
         varies = spread > ROUND_OFF * abs(centre)
-        seen = np.vstack([main, np.quantile(others, [_OUTLIERS, 1 - _OUTLIERS], axis=0)])
+        wide = np.vstack([others, features.of(roaming, numbers)]) if len(roaming) else others
+        seen = np.vstack([main, np.quantile(wide, [_OUTLIERS, 1 - _OUTLIERS], axis=0)])
         sides = np.outer([-1, 1], np.where(varies, spread, 0))
         bounds = np.array([seen.min(axis=0), seen.max(axis=0)]) + 2 * sides
         bounds = np.clip(bounds, *(centre + _FURTHEST * sides))

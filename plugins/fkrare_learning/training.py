@@ -26,6 +26,8 @@ _NUMBERS = 2e6
 """The most numbers in one set of tracks, which is then 16 MB."""
 _STATES, _HOT_RUNGS = 2000, 4
 """How many states of cold paths are kept, and as many from so many of the hotter rungs."""
+_ROAMING = 3
+"""Hot paths that need not hit go on for this many times the length of a cold one."""
 _FIRST_STEPS, _STEPS = 8, 3
 """The steps of the fit at first, and in each round."""
 _HOPE, _LEAST_HOPE = 0.7, 0.1
@@ -50,7 +52,8 @@ _TRIAL = 5e6
 _FIT = 3e7
 """About the nominal nanoseconds that the arithmetic of a round takes."""
 FIRST_COPIES, _GROWTH = 5, 3
-"""A young network could make the window explode, so its limit on copies grows round by round."""
+"""A young network could make the window explode, so its limit on copies grows round by round. It
+falls again after a trial that was cut short, which says little of the answer."""
 
 
 @attrs.define(eq=False)
@@ -62,12 +65,14 @@ class Training:
     tapes : Tapes
         The cooled paths that it learns from.
     hot : Particles
-        States of the paths on hotter rungs, which take routes that the cold ones may have lost.
+        States of hot paths, which take routes that the cold ones may have lost.
     contrasts, hot_contrasts : Evidence
         Those of the two kinds of path.
     limits : array of shape (2,)
         The logs of the least and the most that the answer can be, by the search and the trials.
-    verdicts : list of Verdict
+    leasts : list of float
+        The log of a lower bound on the answer, from each trial so far that had hits.
+    verdicts : list of TrialResult
         Of each round's network, since paths were last added.
     round_cost : float
         The effort of the last round.
@@ -81,16 +86,23 @@ class Training:
     contrasts: Evidence
     hot_contrasts: Evidence
     limits: Floats
+    leasts: list[float]
     verdicts: list[TrialResult] = attrs.Factory(list)
     rounds: int = 0
     round_cost: float = _FIT
     _audited: int = trials.FEWEST
+    _copies: int = FIRST_COPIES
     _tried: tuple[Tracks, Floats, fk.Particles] = attrs.field(init=False)
     """The last trial's cooled paths, the urgency of their states, and states of its own paths."""
 
     @classmethod
     def begun(
-        cls, kernel: fk.Kernel, scores: Scores, descents: list[Descent], rng: np.random.Generator
+        cls,
+        kernel: fk.Kernel,
+        scores: Scores,
+        descents: list[Descent],
+        leasts: list[float],
+        rng: np.random.Generator,
     ) -> "Training":
         """With a first fit to the contrasts alone, and its trial.
 
@@ -102,6 +114,7 @@ class Training:
         cold = _plain_tracks(kernel, tapes, length)
         warm = [x for each in descents for x in _hot_tracks(kernel, each, cold.stride)]
         hot = _states_of(warm, rng)
+        roaming = _roaming(kernel, descent, cold.stride, length, rng)
         near = cold.particles[cold.sample(_STATES, rng)]
         if not len(near):  # the paths hit at their start, so any other state must serve
             near = kernel.start(_STATES, rng)
@@ -109,8 +122,9 @@ class Training:
         moved = kernel.step(near, 2, rng)
         scatter(moved, kernel.problem, rng)
         scaling = Scaling.of(
-            features, numbers, fk.Particles.concatenate([near, moved[moved.running]]), hot
+            features, numbers, fk.Particles.concatenate([near, moved[moved.running]]), hot, roaming
         )
+        hot = fk.Particles.concatenate([hot, roaming])
         comparing = Comparing(scaling, length, descent.log_probability)
         # As a first guess, the value rises evenly as the gap closes.
         gaps = scaling(cold.particles[cold.is_first])[0], -scaling.centre[0] / scaling.spread[0]
@@ -122,7 +136,9 @@ class Training:
         contrasts = [comparing.contrasts(kernel, each, rng) for each in ([cold], warm)]
         spread = _DOUBT * math.sqrt(descent.variance / len(tapes))
         limits = descent.log_probability + np.array([-spread, spread])
-        made = cls(comparing, fit, experts, tapes, hot, contrasts[0], contrasts[1], limits)
+        made = cls(
+            comparing, fit, experts, tapes, hot, contrasts[0], contrasts[1], limits, [*leasts]
+        )
         # Plain draws of a random start say nothing of the mean of h over it.
         anchors = [] if callable(kernel.problem.start) else [comparing.anchor(kernel, rng, 0.5)]
         fit.improve(Evidence.joined([*contrasts, *anchors]), _FIRST_STEPS)
@@ -135,7 +151,8 @@ class Training:
         self.tapes = fk.Tapes.concatenate([self.tapes, descent.samples[-1]])
         cold = _plain_tracks(kernel, self.tapes, self.comparing.length)
         warm = _hot_tracks(kernel, descent, cold.stride)
-        self.hot = fk.Particles.concatenate([self.hot, _states_of(warm, rng)])
+        roaming = _roaming(kernel, descent, cold.stride, self.comparing.length, rng)
+        self.hot = fk.Particles.concatenate([self.hot, _states_of(warm, rng), roaming])
         self.verdicts = []
         self.contrasts = self.comparing.contrasts(kernel, [cold], rng)
         self.hot_contrasts = self.comparing.contrasts(kernel, warm, rng)
@@ -151,7 +168,7 @@ class Training:
         elsewhere = [self.hot, _underrated(twisted, self.hot, comparing.length, rng), visited]
         equations = comparing.equations(twisted, self.fit.layer, cold, urgency, elsewhere, rng)
         # With no hit to confirm it, the search's answer may be far off, and the fit knows better.
-        is_confirmed = self.verdicts[-1].has_hits
+        is_confirmed = bool(self.leasts)
         anchor = comparing.anchor(
             twisted, rng, 0.0 if is_confirmed else np.ptp(self.limits) / 2 / _DOUBT
         )
@@ -170,6 +187,12 @@ class Training:
         self.rounds += 1
         self._try(kernel, rng)
         self.round_cost = kernel.effort - began + _FIT
+
+    def note(self, verdict: TrialResult) -> None:
+        """Hold the trials against what this one shows the answer to be at least."""
+        if (least := verdict.log_bound(-trials.SURE)) > -math.inf:
+            self.leasts.append(least)
+        self.verdicts = [each.against(self.leasts) for each in self.verdicts]
 
     @property
     def _network(self) -> ValueNetwork:
@@ -190,15 +213,18 @@ class Training:
         network, comparing = self._network, self.comparing
         twisted = kernel.twisted(network)
         began = kernel.effort
-        copies = min(FIRST_COPIES * _GROWTH**self.rounds, MOST_COPIES)
-        window = Window(comparing.log_probability, stride_for(comparing.length), copies, LONGEST)
+        stride = stride_for(comparing.length)
+        window = Window(comparing.log_probability, stride, self._copies, LONGEST)
         cold = Tracks.of(twisted, some(self.tapes, self._audited, rng), window.stride)
         log_sizes = audit.log_sizes(twisted, window, cold, rng)
         affordable = int(_TRIAL * len(log_sizes) / (kernel.effort - began))
         self._audited = min(max(affordable, trials.FEWEST), _STATES // _HOT_RUNGS)
         verdict, visited = trials.tried(kernel, network, window, _TRIAL, rng)
         self.verdicts.append(attrs.evolve(verdict, log_sizes=audit.known(log_sizes)))
+        self.note(verdict)
         self.limits = self.limits + max(verdict.log_least - self.limits[0], 0)
+        grown = self._copies * _GROWTH if verdict.is_whole else self._copies // _GROWTH
+        self._copies = min(max(grown, FIRST_COPIES), MOST_COPIES)
         self.comparing = attrs.evolve(comparing, log_probability=self.verdicts[-1].log_probability)
         self._tried = cold, trials.urgency_of(cold, log_sizes), visited
 
@@ -257,6 +283,20 @@ def _hot_tracks(kernel: fk.Kernel, descent: Descent, stride: int) -> list[Tracks
     chosen = np.linspace(first, len(descent.rungs) - 1, _HOT_RUNGS + 2)[1:-1].astype(int)
     pairs = ((descent.samples[k], descent.rungs[k]) for k in chosen)
     return [Tracks.of(kernel, tapes, stride, rung.heat, rung.steps) for tapes, rung in pairs]
+
+
+def _roaming(
+    kernel: fk.Kernel, descent: Descent, stride: int, length: float, rng: np.random.Generator
+) -> fk.Particles:
+    """States of the hottest paths, whether or not those hit.
+
+    A route of many stages may be rare at every heat but the lowest, so that no search keeps it.
+    Some of these states lie on it all the same, and the equations there find its value.
+    """
+    tapes = fk.TapedKernel(kernel).blank(len(descent.samples[-1]), rng)
+    return _states_of(
+        [Tracks.of(kernel, tapes, stride, descent.rungs[0].heat, _ROAMING * length)], rng
+    )
 
 
 def _states_of(sets: list[Tracks], rng: np.random.Generator) -> fk.Particles:

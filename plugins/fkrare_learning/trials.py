@@ -17,6 +17,8 @@ FEWEST = 50
 """The least number of paths in a trial, of either kind."""
 _MOST_ROOTS = 2**15
 """The most replicates in a trial, which bounds its memory."""
+SURE = 3
+"""One trial is held against another only if each is moved toward it by so many standard errors."""
 _TRUST = 3
 """A trial with so many hits moves the answer half way to its own, and by at most so many nats."""
 
@@ -35,6 +37,8 @@ class TrialResult:
         False if the window's patience ran out, so that they are too low.
     log_sizes : array
         Some that were drawn in proportion to their size, by `audit.log_sizes`.
+    log_floor : float
+        What other trials have shown the answer to be at least.
     """
 
     network: ValueNetwork
@@ -43,14 +47,23 @@ class TrialResult:
     log_estimates: Floats
     is_whole: bool
     log_sizes: Floats = attrs.Factory(lambda: np.zeros(0))
+    log_floor: float = -math.inf
+
+    def against(self, leasts: list[float]) -> "TrialResult":
+        """With the floor that two of these lower bounds bear out. One alone may be a fluke."""
+        return attrs.evolve(self, log_floor=sorted([-math.inf, -math.inf, *leasts])[-2])
+
+    def log_bound(self, errors: float) -> float:
+        """The log of the replicates' mean, moved by so many standard errors."""
+        if not np.isfinite(plain := self.log_estimates).any():
+            return -math.inf
+        error = math.exp(_log_mean(2 * plain) / 2 - _log_mean(plain)) / math.sqrt(len(plain))
+        return _log_mean(plain) + errors * error
 
     @functools.cached_property
     def log_least(self) -> float:
         """About the least that the answer can be. An unbiased estimate is seldom far too high."""
-        if not np.isfinite(plain := self.log_estimates).any():
-            return -math.inf
-        error = math.exp(_log_mean(2 * plain) / 2 - _log_mean(plain)) / math.sqrt(len(plain))
-        return _log_mean(plain) - 2 * error
+        return self.log_bound(-2)
 
     @functools.cached_property
     def log_probability(self) -> float:
@@ -59,13 +72,14 @@ class TrialResult:
         biased = self.log_sizes
         centre = self.window.centre
         if not (self.has_hits and len(biased)):
-            return max(centre, self.log_least)
+            return max(centre, self.log_least, self.log_floor)
         hits = np.isfinite(plain).sum()
         middle = np.median(biased) + 1
         found = _log_mean(plain - np.logaddexp(middle, plain))
         found -= _log_mean(-np.logaddexp(middle, biased))
         moved = hits / (hits + _TRUST) * np.clip(found - centre, -_TRUST, _TRUST)
-        return max(centre + float(moved), self.log_least)  # cooled paths may be off their law
+        # Cooled paths may be off their law.
+        return max(centre + float(moved), self.log_least, self.log_floor)
 
     @property
     def has_hits(self) -> bool:
@@ -74,7 +88,12 @@ class TrialResult:
 
     @functools.cached_property
     def sizes(self) -> Floats:
-        return audit.sizes(self.log_estimates, self.log_sizes, self.log_probability)
+        sizes = audit.sizes(self.log_estimates, self.log_sizes, self.log_probability)
+        # What other networks have found, and this one has not, is too rare for its replicates.
+        if (shortfall := self.log_bound(SURE) - self.log_floor) < 0:
+            missed = sizes[round(len(sizes) * math.exp(shortfall)) :]
+            np.maximum(missed, len(self.log_estimates), out=missed)
+        return sizes
 
     def cost(self, rel_error: float) -> float:
         """The effort of a run."""

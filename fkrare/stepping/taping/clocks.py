@@ -5,11 +5,13 @@ tape then leaves most of the jumps where they were.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from fkrare.compiler.graph.nodes import needed_for
 from fkrare.compiler.graph.quantiles import exponential_at
-from fkrare.compiler.graph.traced import real, where
+from fkrare.compiler.graph.traced import Traced, real, where
 from fkrare.problems.problem import Problem
 from fkrare.stepping.taping.draws import Tape
 from fkrare.typing import Array, Floats, Numeric
@@ -17,7 +19,11 @@ from fkrare.typing import Array, Floats, Numeric
 _ROUND_OFF = 1e-14
 """A step that ends this close to a clock's time, relative to the time, has arrived at it."""
 _EPOCHS, _SHORTER = 6, 8.0
-"""How many times that is done, and by what factor the time left falls from one to the next."""
+"""How many epochs there are, and by what factor the time left falls from one to the next."""
+_CHANGE = 16.0
+"""A jump's clock is wound afresh when its rate has risen or fallen by this factor."""
+SPARE, _APART = 29, 11
+"""The streams for such gaps, and how far apart among them those of two kinds of jump lie."""
 _TINY = 1e-300
 """Keeps a gap that has underflowed from ringing at the rate 0."""
 
@@ -62,16 +68,60 @@ class Clocks:
         waits = (self.left + _TINY) / abs(rates)
         self._rates = rates
         self.wait = np.min(waits)
-        # Hot gaps may all be 0, so a tie goes to the first.
-        firsts = waits <= self.wait
-        self.winner = firsts & (np.cumsum(real(firsts)) == 1)
+        self.winner = _first_of(waits <= self.wait)  # hot gaps may all be 0
 
     def after(self, began: Array, ended: Numeric) -> Array:
         """What is left of each gap at the end of the step. A clock that rang has a new one."""
         rang = (ended * (1 + _ROUND_OFF) >= began + self.wait) & (self.wait < math.inf)
         left = np.maximum(self.left - self._rates * where(rang, self.wait, ended - began), 0.0)
-        stream = self._first + np.sum(where(self.winner, np.arange(len(left), dtype=float), 0.0))
-        return where(self.winner & rang, self._tape.gap(self._tape.read(stream, 1, rang)[0]), left)
+        return where(self.winner & rang, self._next_gap(self._stream_of(self.winner), rang), left)
+
+    def _stream_of(self, chosen: Array) -> Numeric:
+        return self._first + _number_of(chosen)
+
+    def _next_gap(self, stream: Numeric, when: Numeric) -> Array:
+        return self._tape.gap(self._tape.read(stream, 1, when)[0])
+
+
+class JumpClocks(Clocks):
+    """One for each kind of jump. When its rate has changed many times over, it is wound afresh.
+
+    A jump at a rate that has fallen far is rare. With the old gap, it would need that to end in a
+    narrow window, which no heat makes likelier. A new gap has only to be short. It is read from one
+    of the `SPARE` streams, by the rate's size, and so stays in place however many jumps came first.
+
+    Attributes
+    ----------
+    paces, spares : traced
+        For each, its rate when it was last so wound or else first ran, and its spare stream or 0.
+    """
+
+    def __init__(self, tape: Tape, rows: Sequence[Array], first: Numeric, spare: int) -> None:
+        self._before = self.left, self.paces, self.spares = rows
+        self._spare = spare
+        super().__init__(tape, self.left, first)
+
+    def race(self, rates: Array) -> None:
+        self.left, self.paces, self.spares = self._before
+        if not _is_on_or_off(rates):  # which spares the commonest models half the cost of a step
+            self._rewind(abs(rates))
+        super().race(rates)
+
+    def _rewind(self, sizes: Array) -> None:
+        left, paces, spares = self._before
+        paces = where(paces > 0, paces, sizes)
+        changed = (sizes > 0) & ((sizes > _CHANGE * paces) | (paces > _CHANGE * sizes))
+        chosen = _first_of(changed)  # any others wait for the next steps
+        size = np.sum(where(chosen, sizes, 0.0))
+        place = _APART * _number_of(chosen) + np.floor(np.log(size) / math.log(_CHANGE))
+        stream = self._spare + where(abs(place) < math.inf, place % SPARE, 0.0)
+        self.left = where(chosen, self._next_gap(stream, size > 0), left)
+        self.paces = where(chosen, sizes, paces)
+        self.spares = where(chosen, stream, spares)
+
+    def _stream_of(self, chosen: Array) -> Numeric:
+        spare = np.sum(where(chosen, self.spares, 0.0))
+        return where(spare > 0, spare, super()._stream_of(chosen))
 
 
 class TimerClocks(Clocks):
@@ -88,11 +138,31 @@ class TimerClocks(Clocks):
 
     def choice(self, winner: Array) -> Array:
         """A uniform number that chooses among the copies of the timer that fires."""
-        stream = self._first + np.sum(where(winner, np.arange(len(winner), dtype=float), 0.0))
-        number, self._next = self._tape.read(stream, 2, np.sum(real(winner)) > 0)
+        number, self._next = self._tape.read(self._stream_of(winner), 2, np.sum(real(winner)) > 0)
         uniform: Array = np.exp(-exponential_at(number))
         return uniform
 
     def use(self, hazards: Array, winner: Array) -> None:
         """After the `choice`, take these off the gaps, and give the winner a new one."""
         self.left = where(winner, self._tape.gap(self._next), np.maximum(self.left - hazards, 0.0))
+
+
+def _is_on_or_off(rates: Array) -> bool:
+    """Whether each is a constant that conditions switch on, as far as its form shows."""
+    sources = rates.sources if isinstance(rates, Traced) else []
+    return all(
+        node.flag
+        or node.operation in ("constant", "multiply", "gather")
+        or (node.operation == "where" and any(each.index == 0 for each in node.operands))
+        for node in needed_for(sources, lambda node: () if node.flag else node.operands)
+    )
+
+
+def _first_of(flags: Array) -> Array:
+    first: Array = flags & (np.cumsum(real(flags)) == 1)
+    return first
+
+
+def _number_of(chosen: Array) -> Array:
+    number: Array = np.sum(where(chosen, np.arange(len(chosen), dtype=float), 0.0))
+    return number

@@ -1,7 +1,6 @@
 """The default for a discretised diffusion, against answers for the continuous process."""
 
 import math
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -204,12 +203,11 @@ class TestTheMeasuredBias:
     def test_the_sample_checkpoint_opens_and_is_kept(self, tmp_path):
         (path := tmp_path / "run.json").write_text(text := SAMPLE.read_text())
         saved = fk.load(path)
-        options = {"hits": 3, "replicates": 200, "checkpoint": path}
-        with warnings.catch_warnings(action="ignore", category=fk.FkrareWarning):  # it is so short
-            resumed = fk.estimate(self.problem, "learned", self.coarse, **options)
+        options = {"hits": 3, "rel_error": 0.01, "checkpoint": path}
+        resumed = fk.estimate(self.problem, "learned", self.coarse, **options)
         assert saved.step_bias is not None
         assert (tmp_path / "run.earlier.json").read_text() == text
-        assert resumed.replicates == fk.load(path).replicates == 200
+        assert_close(resumed.probability, resumed.std_error, self.answer)
 
     @pytest.mark.study
     def test_it_does_not_average_out_in_a_merge(self, tmp_path):

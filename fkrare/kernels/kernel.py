@@ -18,7 +18,7 @@ from fkrare.problems.derived import starts_differ
 from fkrare.problems.problem import Problem
 from fkrare.programs.rules import AtLevel, LaneRule
 from fkrare.stepping.backend import PathBackend
-from fkrare.twisting.backend import Twisted
+from fkrare.twisting.backend import Twisted, may_leap
 from fkrare.twisting.twist import Given, Twist
 from fkrare.typing import Function
 
@@ -207,8 +207,7 @@ class Kernel(MarkovKernel):
     def draws(self) -> int:
         """The most scores that `Twist.mixture` is asked for at once."""
         code = self._engine.code
-        problem = self.problem
-        mixes = problem.process.discrete_time or problem.dynamics.shocks is not None
+        mixes = may_leap(self.problem) or self.problem.dynamics.shocks is not None
         return max(code.start.draws, code.step.draws * mixes)
 
 

@@ -88,7 +88,7 @@ class Twisted(PathBackend):
                 # An age of 0 tells `occasional` to compute the gradient again.
                 due = (kept[-2] + 1 >= lookahead.hold) | (squared_slope > _STEEP)
                 kept[-2] = where(due, 0.0, kept[-2] + 1)
-            elif here.problem.process.discrete_time:
+            elif may_leap(here.problem):
                 draws.propose(starting=False)
                 kept[: self._recorded] = self._record(draws)
             else:
@@ -172,6 +172,11 @@ class Twisted(PathBackend):
 
     def _lookahead(self, here: Position) -> Lookahead:
         return Lookahead(self.twist, here, recorder_of(here).graph)
+
+
+def may_leap(problem: Problem) -> bool:
+    """Whether a step may go anywhere, so that its draws need a mixture and not only a push."""
+    return problem.process.discrete_time or problem.dynamics.transition is not None
 
 
 def _weighted(move: Move, draws: Redrawing) -> Move:

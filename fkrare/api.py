@@ -50,7 +50,7 @@ from fkrare.registry.lookup import algorithm, backend, kernel, model, resampler
 from fkrare.results.answer import Answer
 from fkrare.results.comparison import Comparison
 from fkrare.results.estimate import Estimate, Level
-from fkrare.results.figures import new_figure, save_figure
+from fkrare.results.figures import axes_for, new_figure, save_figure
 from fkrare.results.hits import Hits
 from fkrare.results.portrait import Portrait
 from fkrare.results.scan import Scan
@@ -144,6 +144,7 @@ __all__ = [
     "Twist",
     "age_summaries",
     "algorithm",
+    "axes_for",
     "backend",
     "check",
     "compare",

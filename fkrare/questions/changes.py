@@ -8,15 +8,14 @@ import attrs
 from fkrare.contracts.question import Asked, problem_of
 from fkrare.errors import OptionError, suggest
 from fkrare.problems.problem import Problem
+from fkrare.registry.lookup import named
 
 Subject = TypeVar("Subject", bound=Problem | Asked)
 
 
 def changed(question: Subject, **fields: Any) -> Subject:
     """A copy with other fields, which keeps its model's name."""
-    made = attrs.evolve(question, **fields)  # type: ignore[misc]
-    object.__setattr__(problem_of(made), "name", problem_of(question).name)
-    return made
+    return named(question, problem_of(question).name, **fields)
 
 
 def require_parameter(question: Problem | Asked, name: object) -> Any:

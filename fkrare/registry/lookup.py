@@ -291,9 +291,9 @@ def _make(kind: str, spec: object, keywords: dict[str, object]) -> Any:
     return made
 
 
-def named(problem: Made, name: str) -> Made:
-    """A copy of a problem or a question, whose results will bear this name."""
-    made = attrs.evolve(problem)  # type: ignore[misc]
+def named(problem: Made, name: str | None, /, **fields: Any) -> Made:
+    """A copy of a problem or a question with any other fields, whose results bear this name."""
+    made = attrs.evolve(problem, **fields)  # type: ignore[misc]
     object.__setattr__(problem_of(made), "name", name)
     return made
 

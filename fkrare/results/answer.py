@@ -107,6 +107,9 @@ class Answer(Estimate):
             found["trajectories"] = functools.partial(paths, title=title)  # type: ignore[call-arg]
         return found
 
+    def _band(self) -> None:
+        return None  # the levels lead to a part's probability, and not to the answer
+
     def _leading_panels(self) -> list[str]:
         return ["curve", *["convergence"] * (not (self.solved and self._paths()))]
 

@@ -396,14 +396,16 @@ class Estimate:
         return estimate_plots.plot(painters, self._leading_panels(), headline, path, panels, ax)
 
     def _painters(self) -> estimate_plots.Painters:
-        band = self.confidence_interval() if type(self) is Estimate else None
         own = self.nonzero, self.groups, self.levels, self._timing, self._hits, self._paths()
         found = estimate_plots.painters(
-            estimate_plots.PlotData(self.log_probability, band, *own, self.names)
+            estimate_plots.PlotData(self.log_probability, self._band(), *own, self.names)
         )
         return found | (
             {"convergence": functools.partial(draw_rounds, self.solved)} if self.solved else {}
         )
+
+    def _band(self) -> Interval | None:
+        return self.confidence_interval()
 
     def _leading_panels(self) -> list[str]:
         # The levels of a learned function are in its own values, which say nothing of the model.

@@ -48,7 +48,25 @@ def new_figure(rows: int = 1, columns: int = 1) -> "Figure":
 
 
 def axes_for(ax: "Axes | None", path: Destination) -> "Axes":
-    """The user's own axes, or else those of a new figure."""
+    """Choose the axes for a `plot` method that takes both a path and an `ax`.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes or None
+        The user's own axes, if any.
+    path : path or None
+        The file that the user asked for, if any.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were given, or else those of a `new_figure`.
+
+    Raises
+    ------
+    OptionError
+        If both are given, or `ax` is something else.
+    """
     from matplotlib.axes import Axes
 
     if ax is None:

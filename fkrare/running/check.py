@@ -15,12 +15,13 @@ from fkrare.results.figures import Destination
 from fkrare.typing import State
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 @runtime_checkable
 class _Drawable(Protocol):
-    def plot(self, path: Destination = None) -> "Figure": ...
+    def plot(self, path: Destination = None, *, ax: "Axes | None" = None) -> "Figure": ...
 
 
 @attrs.frozen
@@ -40,13 +41,15 @@ class Check:
         """Whether every finding passed."""
         return all(finding.passed for finding in self.findings.values())
 
-    def plot(self, path: Destination = None) -> "Figure":
+    def plot(self, path: Destination = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the finding that has a figure, which is that of a change of measure.
 
         Parameters
         ----------
         path : path, optional
             The image file to write. By default the figure is only returned.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure.
 
         Returns
         -------
@@ -60,7 +63,7 @@ class Check:
         """
         for finding in self.findings.values():
             if isinstance(finding, _Drawable):
-                return finding.plot(path)
+                return finding.plot(path, ax=ax)
         raise OptionError("There is nothing to draw: only a change of measure has a figure.")
 
     def __str__(self) -> str:

@@ -26,8 +26,8 @@ _HANDLING = 5e3
 _AT_ONCE = 2e6
 """The most numbers on the tapes of replicates that run together."""
 _LAGS = (
-    "Much of the probability is on paths that the least change of heat upsets, which cooling "
-    "seldom finds. The estimate may be too low whatever its error. Use the algorithm auto."
+    "This event needs paths that the least change spoils, which the algorithm cooling seldom "
+    "finds. The estimate may be too low whatever its error. Use the algorithm auto."
 )
 _ROULETTE = 16
 """After so many moves, and twice as many and so on, half of the paths still away are dropped and

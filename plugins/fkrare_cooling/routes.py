@@ -5,9 +5,8 @@ import numpy as np
 import fkrare as fk
 
 UNCHECKED = (
-    "No search that is independent of the score got through in good order, so nothing has checked "
-    "that the estimate takes in every route. It may be too low. If the run had a max_time, allow "
-    "more."
+    "The search for other ways to `reach` did not get through, so nothing has checked that the "
+    "estimate takes in every way. It may be too low. If the run had a max_time, allow more."
 )
 """The warning of an algorithm that wanted a thorough search, and did not get one."""
 

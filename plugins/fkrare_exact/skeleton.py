@@ -20,6 +20,7 @@ from fkrare_exact.regions import crossing, fates
 from fkrare_exact.regions.conditions import Bind, Inapplicable, condition_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Set = fk.Region | Callable[..., Any]
@@ -296,13 +297,16 @@ class Skeleton:
         joined._layers = np.concatenate([self._layers, later._layers])
         return joined
 
-    def plot(self, path: FilePath | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot each coordinate's known points inside its layers, and a planar path in the plane.
 
         Parameters
         ----------
         path : str or path, optional
             A file to save the figure to. By default it is only returned.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure. They hold a path on a line
+            against the time, or a planar one in the plane.
 
         Returns
         -------
@@ -312,7 +316,10 @@ class Skeleton:
         outer = self._mapped(Chart.box, MIN_LOW, MAX_HIGH)
         inner = self._mapped(Chart.covered, START, END, MIN_HIGH, MAX_LOW)
         values = self.values.reshape(len(self._times), -1)
-        figure = skeleton_plots.draw(self._times, values, outer, inner, named=bool(self._shape))
+        own = ax and fk.axes_for(ax, path)
+        figure = skeleton_plots.draw(
+            self._times, values, outer, inner, own, named=bool(self._shape)
+        )
         return fk.save_figure(figure, path)
 
     def _runs(self) -> list[tuple[Chart, slice]]:

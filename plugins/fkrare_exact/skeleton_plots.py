@@ -1,6 +1,6 @@
 """A skeleton's boxes, against the time and in the plane."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -14,11 +14,17 @@ if TYPE_CHECKING:
 _STAYS, _KNOWN = "the path surely stays in this", "known points"
 
 
-def draw(times: Floats, values: Floats, outer: Floats, inner: Floats, *, named: bool) -> "Figure":
+def draw(
+    times: Floats, values: Floats, outer: Floats, inner: Floats, own: "Axes | None", *, named: bool
+) -> "Figure":
     """`outer` and `inner` have the shape (2, segments, coordinates)."""
     size = values.shape[1]
-    figure = fk.new_figure(rows=size + (size == 2))
-    for index, axes in enumerate(figure.axes[:size]):
+    if own and size > 2:
+        raise fk.OptionError("One `ax` cannot hold a path of over two coordinates. Leave it out.")
+    panels = [own] if own else fk.new_figure(rows=size + (size == 2)).axes
+    if size == 2:
+        _draw_plane(panels[-1], times, values, outer)
+    for index, axes in enumerate(panels[:-1] if size == 2 else panels):
         for bounds, alpha, label in ((outer, 0.25, _STAYS), (inner, 0.3, "it surely covers this")):
             low, high = bounds[:, :, index]
             axes.stairs(high, times, baseline=low, fill=True, color="C0", alpha=alpha, label=label)
@@ -26,10 +32,8 @@ def draw(times: Floats, values: Floats, outer: Floats, inner: Floats, *, named: 
         axes.set(xlabel="time", ylabel=f"coordinate {index}" if named else "value")
         axes.use_sticky_edges = False
         axes.autoscale()
-    figure.axes[0].legend()
-    if size == 2:
-        _draw_plane(figure.axes[-1], times, values, outer)
-    return figure
+    panels[0].legend()
+    return cast("Figure", panels[0].figure)
 
 
 def _draw_plane(axes: "Axes", times: Floats, values: Floats, outer: Floats) -> None:

@@ -30,8 +30,9 @@ _TRIAL_COST, _TRIAL_HITS = 1e8, 60
 _UNCOMPILED_RATIO = 5.0
 """A stop costs little beside a step in Python, and with closer levels a small pilot is steadier."""
 _UNEVEN = (
-    "States of equal importance differ much in their prospects. That takes many more steps, and "
-    "can leave a short run too low. Give an importance that allows for more of the state."
+    "The event is far likelier from some states than from others of equal importance. That takes "
+    "many more steps, and can leave a short run too low. Give an `importance` that allows for more "
+    "of the state."
 )
 _TRIAL_RETRIALS = 3_000_000
 """A trial's `max_retrials`. It is far below a run's, so that an explosion shows soon."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import attrs
 import numpy as np
@@ -13,6 +13,7 @@ from fkrare_tilting.averages import Piece, average_of
 from fkrare_tilting.convex import derivative_at_zero
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -53,21 +54,22 @@ class RateFunction:
         """The standard errors of `rates`, by the delta method."""
         return np.array([each.rel_error / self.n for each in self.estimates])
 
-    def plot(self, path: FilePath | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the rates with their 95% intervals, beside their limits.
 
         Parameters
         ----------
         path : str or path, optional
             A file to save the figure to. By default it is only returned.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure.
         """
-        figure = fk.new_figure()
-        (axes,) = figure.axes
+        axes = fk.axes_for(ax, path)
         seen = np.isfinite(self.std_errors)
         axes.plot(self.means, self.limits, "x", color="0.3", label="limit as n grows")
         label = f"-log(probability) / n, at n = {self.n:g}"
@@ -76,7 +78,7 @@ class RateFunction:
         )
         axes.set(xlabel="mean", ylabel="rate", title="Rate function")
         axes.legend()
-        return fk.save_figure(figure, path)
+        return fk.save_figure(cast("Figure", axes.figure), path)
 
 
 def rate_function(

@@ -7,7 +7,7 @@ conditions of typicality and steepness are those of their Theorem 4.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import attrs
 import numpy as np
@@ -18,6 +18,7 @@ from fkrare_tilting.averages import Piece
 from fkrare_tilting.convex import derivative_at_zero, maximise
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Cumulant = Callable[[float, float], float]
@@ -150,13 +151,15 @@ class Verdict:
             f"{2 * self.probability_rate:.5g}"
         )
 
-    def plot(self, path: FilePath | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot I(w), and the line of slope -2 that it must stay above for Q to be efficient.
 
         Parameters
         ----------
         path : str or path, optional
             A file to save the figure to. By default it is only returned.
+        ax : matplotlib.axes.Axes, optional
+            Axes of your own to draw on, in place of a new figure.
 
         Returns
         -------
@@ -172,8 +175,7 @@ class Verdict:
         )
         line = 2 * (best - actions)
         rates = self.restricted_rate(actions.tolist())
-        figure = fk.new_figure()
-        (axes,) = figure.axes
+        axes = fk.axes_for(ax, path)
         top = 1.3 * max(line[0], span)
         axes.plot(actions, np.where(rates < 3 * top, rates, np.nan), label="I(w), on the event")
         axes.plot(actions, line, "--", label="slope -2, which I must stay above")
@@ -181,7 +183,7 @@ class Verdict:
         verdict = "Efficient" if self.passed else "Not efficient"
         axes.set(xlabel="action w", ylabel="rate", ylim=(-0.08 * top, top), title=verdict)
         axes.legend()
-        return fk.save_figure(figure, path)
+        return fk.save_figure(cast("Figure", axes.figure), path)
 
 
 def _dominant_action(branch: _Branch) -> float:

@@ -52,8 +52,8 @@ def tally_warnings(tally: Tally, *, certain: bool, weighted: bool) -> Iterator[D
         yield from map(Doubt, _weight_warnings(tally))
     if tally.nonzero < _FEW_NONZERO:
         yield Doubt(
-            f"Only {tally.nonzero} of {tally.replicates:,} replicates are nonzero, and the error "
-            f"can be trusted only from {_FEW_NONZERO} such. Run more.",
+            f"Only {tally.nonzero} of {tally.replicates:,} replicates got to the event, and the "
+            f"error can be trusted only from {_FEW_NONZERO} such. Let the run go on for longer.",
             of_sample=True,
         )
     elif tally.largest_share > DOMINANT_SHARE:
@@ -82,9 +82,9 @@ def answer_warnings(reading: Readout, tallies: Sequence[Tally]) -> Iterator[str]
     index = max((each.tail_index or 0 for each in tallies if each.moments), default=0)
     if index > _HEAVY_TAIL + 0.2:
         yield (
-            f"The times that were averaged have a tail index of {index:.2f}: longer ones than any "
-            "yet seen are to be expected, and their mean may be infinite. The error may be far "
-            "larger than shown."
+            f"A few of the times that were averaged are far longer than the rest (a tail index of "
+            f"{index:.2f}). Their mean may be infinite, and the error far larger than shown. Check "
+            "that the process is stable, or ask for a probability by a `horizon`."
         )
     log_size = reading.centre if reading.log_unit is None else reading.log_unit
     if not reading.level and -math.log(sys.float_info.min) < abs(log_size) < math.inf:
@@ -115,9 +115,9 @@ def _level_warnings(tally: Tally) -> Iterator[Doubt]:
         )
     elif (tally.tail_index or 0) > _HEAVY_TAIL + 0.2:
         yield Doubt(
-            f"The replicates have a tail index of {tally.tail_index:.2f}: larger ones than any yet "
-            "seen are to be expected, so the estimate may be too low. Confirm it with the "
-            "algorithm learned."
+            "A few replicates count for far more than the rest (a tail index of "
+            f"{tally.tail_index:.2f}). Larger ones are to be expected, so the estimate may be too "
+            "low. Confirm it with the algorithm learned."
         )
 
 
@@ -131,9 +131,9 @@ def _weight_warnings(tally: Tally) -> Iterator[str]:
     effective = tally.total**2 / (tally.squares + tally.total**2 / tally.replicates)
     advice = "The estimate and its error may both be far too small. Use the algorithm learned."
     if index is not None and index > _HEAVY_TAIL:
-        yield f"The weights have a tail index of {index:.2f}, as of an infinite variance. {advice}"
+        yield f"A few paths count for far more than others (a tail index of {index:.2f}). {advice}"
     elif effective < _FEW_EFFECTIVE < tally.nonzero / 20:
-        yield f"{tally.nonzero:,} weights are worth only {effective:.0f} equal ones. {advice}"
+        yield f"Of {tally.nonzero:,} paths to the event, only some {effective:.0f} count. {advice}"
 
 
 def _no_success(tally: Tally, certain: bool) -> str:

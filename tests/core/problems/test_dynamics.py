@@ -105,3 +105,26 @@ def test_terms_that_no_backend_could_honour_are_refused():
 )
 def test_each_form_of_noise_as_a_matrix(noise, shape, expected):
     assert fk.DiffusionTerm.as_matrix(np.array(noise), shape).tolist() == expected
+
+
+@attrs.frozen
+class Claims(fk.Process):
+    """It leaps by an exponential amount at the rate 2."""
+
+    def functions(self):
+        return {}
+
+    def dynamics(self):
+        return fk.Dynamics(transition=self.transition)
+
+    def transition(self, here):
+        arrival = here.time + here.rng.standard_exponential() / 2
+        claim = np.where(arrival < here.deadline, here.rng.standard_exponential(), 0.0)
+        return fk.Move(here.state + claim, np.minimum(arrival, here.deadline))
+
+
+def test_its_leaps_are_twisted():
+    problem = fk.Problem(Claims(), start=0.0, reach=fk.Above(35), horizon=1)
+    counts = np.arange(1, 100)
+    answer = stats.poisson.pmf(counts, 2) @ stats.gamma.sf(35, counts)
+    assert assert_estimates(answer, problem, "learned").work < 2e7

@@ -109,7 +109,7 @@ def test_a_models_name_does_not_stand_for_another_question_about_it(tmp_path):
 
 
 def test_merging_knows_a_warning_of_the_sample_by_its_kind_and_in_old_files_by_its_words(tmp_path):
-    with pytest.warns(fk.FkrareWarning, match="replicates are nonzero"):
+    with pytest.warns(fk.FkrareWarning, match="replicates got to the event"):
         runs = [fk.estimate(queue(), "monte-carlo", replicates=3000, rng=k) for k in range(4)]
     text = runs[0].to_json()
     assert "Only " in text

@@ -134,7 +134,7 @@ def test_a_window_that_hot_paths_overshoot_is_found_beside_an_open_side():
 def test_cooling_alone_warns_of_it(rng):
     kernel = fk.kernel(WINDOW)
     (warning,) = Cooling().resolve(kernel, rng).doubts(kernel, rng)
-    assert "the least change of heat" in warning
+    assert "the least change spoils" in warning
 
 
 def test_a_target_that_cannot_be_entered_is_reported(rng):

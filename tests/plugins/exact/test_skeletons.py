@@ -88,6 +88,15 @@ def test_paths_with_their_own_transforms_join():
     assert [both.at(1), both.at(2)] == pytest.approx([first.values[-1], second.values[-1]])
 
 
+def test_a_path_is_drawn_on_the_users_own_axes():
+    line, plane = fk.new_figure(columns=2).axes
+    assert Skeleton(0, 1, rng=1).plot(ax=line) is line.figure
+    Skeleton((0, 0), 1, rng=1).plot(ax=plane)
+    assert (line.get_xlabel(), plane.get_xlabel()) == ("time", "coordinate 0")
+    with pytest.raises(fk.OptionError, match="over two coordinates"):
+        Skeleton((0, 0, 0), 1, rng=1).plot(ax=line)
+
+
 def test_a_planar_path_is_also_drawn_in_the_plane():
     path = Skeleton((1.0, 0.0), 1, process=PULLED, rng=1)
     plane = path.plot().axes[2]

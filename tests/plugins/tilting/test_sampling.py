@@ -183,6 +183,9 @@ def test_a_rate_function_from_a_sweep(tmp_path):
     tails = [stats.gamma.logcdf(25, 50), stats.gamma.logsf(200 / 3, 50), stats.gamma.logsf(100, 50)]
     assert np.all(np.abs(curve.rates + np.divide(tails, 50)) < 4 * curve.std_errors)
     curve.plot(tmp_path / "rate.png")
+    (own,) = fk.new_figure().axes
+    assert curve.plot(ax=own) is own.figure
+    assert own.get_title() == "Rate function"
 
 
 def test_the_average_of_a_square_is_tilted_efficiently():

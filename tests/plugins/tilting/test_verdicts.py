@@ -70,3 +70,6 @@ def test_a_cumulant_function_of_ones_own(tmp_path):
     assert found.restricted_rate([0.5, 1.5, -2.5]) == pytest.approx([0, 0.5, 4.5], abs=0.01)
     assert "NOT efficient" in str(found)
     found.plot(tmp_path / "verdict.png")
+    (own,) = fk.new_figure().axes
+    fk.Check({"tilting": found}).plot(ax=own)
+    assert own.get_title() == "Not efficient"

@@ -79,7 +79,10 @@ class Catalogue:
 
     def find(self, kind: str, name: str) -> Entry:
         if name not in self._entries[kind]:
-            advice = " ".join([suggest(name, self._entries[kind]), *self.failures])
+            kinds = [
+                f"It is among the {x}s." for x, known in self._entries.items() if name in known
+            ]
+            advice = " ".join([*(kinds or [suggest(name, self._entries[kind])]), *self.failures])
             raise OptionError(f"There is no {kind} {name!r}. {advice}")
         first, *others = self._entries[kind][name]
         if others:

@@ -160,7 +160,7 @@ def _survival(axes: "Axes", result: PlotData) -> None:
 def _timing(axes: "Axes", result: PlotData) -> None:
     assert result.timing is not None
     timing = result.timing
-    is_known = np.isfinite(timing.rel_errors)
+    is_known = timing.rel_errors <= 1  # a wider band would dwarf the curve
     curve = Curve(
         *(x[is_known] for x in (timing.times, timing.log_probabilities, timing.rel_errors))
     )

@@ -39,8 +39,12 @@ def new_figure(rows: int = 1, columns: int = 1) -> "Figure":
     """
     from matplotlib import pyplot
 
+    from fkrare.results.notebook_figure import NotebookFigure
+
     size = 1.2 + 5.2 * columns, 0.8 + 3.4 * rows
-    figure, _ = pyplot.subplots(rows, columns, figsize=size, layout="constrained")
+    figure, _ = pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", FigureClass=NotebookFigure
+    )
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)

@@ -19,7 +19,7 @@ from fkrare.storage.records import NOT_STORED
 from fkrare.typing import Floats, State
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Hits:
     """A weighted sample from the law of the hitting state and time, given the event.
 
@@ -38,19 +38,20 @@ class Hits:
     """
 
     limit: int
-    states: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
-    times: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
-    _replicates: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
-    _log_weights: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
-    _log_priorities: Floats = attrs.field(eq=BY_VALUE, hash=False, repr=False)
-    _log_threshold: float = attrs.field(repr=False)
+    states: Floats = attrs.field(eq=BY_VALUE, hash=False)
+    times: Floats = attrs.field(eq=BY_VALUE, hash=False)
+    _replicates: Floats = attrs.field(eq=BY_VALUE, hash=False)
+    _log_weights: Floats = attrs.field(eq=BY_VALUE, hash=False)
+    _log_priorities: Floats = attrs.field(eq=BY_VALUE, hash=False)
+    _log_threshold: float
     """The highest priority that was dropped."""
-    _names: Sequence[str] | None = attrs.field(
-        default=None, eq=False, repr=False, metadata=NOT_STORED
-    )
+    _names: Sequence[str] | None = attrs.field(default=None, eq=False, metadata=NOT_STORED)
 
     def __len__(self) -> int:
         return len(self.times)
+
+    def __repr__(self) -> str:
+        return f"<Hits: {len(self):,} `states` and `times` at the event, with their `weights`>"
 
     def __add__(self, other: "Hits") -> "Hits":
         columns = map(np.concatenate, zip(self._columns, other._columns, strict=True))

@@ -33,9 +33,14 @@ def as_frame(rows: Sequence[Sequence[object]]) -> Any:
     return pandas.DataFrame(rows[1:], columns=rows[0])
 
 
+_SHORT = 20
+"""A cell with fewer characters, as a label has, stays on one line."""
+
+
 def as_html(rows: Iterable[Sequence[str]]) -> str:
     def cell(text: str) -> str:
-        return f'<td style="text-align:left" class="tex2jax_ignore">{html.escape(text)}</td>'
+        style = "text-align:left" + ";white-space:nowrap" * (len(text) < _SHORT)
+        return f'<td style="{style}" class="tex2jax_ignore">{html.escape(text)}</td>'
 
     body = "".join("<tr>" + "".join(map(cell, row)) + "</tr>" for row in rows)
     return f"<table>{body}</table>"

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import fkrare as fk
@@ -99,3 +100,24 @@ def test_the_map_of_a_problem_with_no_before_is_not_blank():
     axes = fk.estimate(problem, "learned", rng=1, workers=1).importance.plot().axes[0]
     assert np.isfinite(axes.collections[1].get_array().filled(math.nan)).mean() > 0.99
     assert "one half" in [each.get_text() for each in axes.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize(("backend", "stays"), [("inline", False), ("widget", True)])
+def test_a_figure_that_a_notebook_has_shown_is_not_left_to_be_shown_again(
+    result, monkeypatch, backend, stays
+):
+    figure = result.plot()
+    monkeypatch.setattr(pyplot, "get_backend", lambda: backend)
+    figure._repr_html_()
+    assert pyplot.fignum_exists(figure.number) == stays
+
+
+def test_a_time_whose_probability_is_hardly_known_does_not_dwarf_the_curve():
+    solved = fk.estimate(fk.Problem(WALK, start=0, reach=fk.Above(40), horizon=40))
+    assert solved.timing.rel_errors.max() > 1
+    assert solved.plot().axes[0].get_ylim()[1] < -10
+
+
+def test_a_plugin_of_another_kind_is_named_as_such():
+    with pytest.raises(fk.OptionError, match=r"no backend 'restart'\. It is among the algorithms"):
+        fk.compare(BUSY, ["restart"])

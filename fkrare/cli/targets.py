@@ -23,6 +23,8 @@ from fkrare.registry.numerals import parse_number
 
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _MODULE = "__fkrare_model__"
+_NEXT_NAME = re.compile(r",(?=\s*\w+\s*=)")
+"""PRISM's users give several constants at once, as in a=1,b=2."""
 _ONE_OR_TWO = re.compile(r"[-+]?(\d+,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d*)?)%?")
 """A number with a decimal comma, or with commas between its thousands."""
 
@@ -116,7 +118,7 @@ def _read(path: Path, reader: Entry, given: dict[str, Any]) -> Problem | Asked:
 def settings_of(asking: Asking) -> dict[str, list[float]]:
     """By name, the one or more numbers that `--set` gives."""
     found: dict[str, list[float]] = {}
-    for setting in asking.values or ():
+    for setting in (x for each in asking.values or () for x in _NEXT_NAME.split(each)):
         name, _, text = (each.strip() for each in setting.rpartition("="))
         if name in found:
             raise OptionError(f"--set gives {name} twice.")

@@ -60,8 +60,9 @@ def only_given_rng(
                 f"{function.subject} draws random numbers from a global generator or one of its "
                 "own, which a seed cannot control. Only a Chain's step, a diffusion's jump, a "
                 "reset and a random start may be random, and they must take an argument `rng` and "
-                "draw from it, as in rng.normal(), or seed their generator from it in each call. A "
-                "simulator with objects for states may instead do that once, in `start`."
+                "draw from it, as in rng.normal() or law.rvs(random_state=rng), or seed their "
+                "generator from it in each call. A simulator with objects for states may instead "
+                "do that once, in `start`."
             )
 
 

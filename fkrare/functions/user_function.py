@@ -238,7 +238,8 @@ def _names_wanted(
         elif argument.default is argument.empty and argument.kind not in _VARIADIC:
             raise ProblemError(
                 f"The {role} function asks for {argument.name!r}, which cannot be passed to it by "
-                "name. Put the state first, rename this, or add it to `parameters`. "
+                "name. The whole state is the first argument, as in x[0] + x[1]. If this is no "
+                "part of the state, rename it or add it to `parameters`. "
                 + suggest(argument.name, available)
             )
     return wanted

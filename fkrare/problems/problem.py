@@ -149,6 +149,7 @@ class Problem:
         *,
         reach: Region | Function,
         parameters: dict[str, Any] | None = None,
+        names: Sequence[str] | None = None,
     ) -> "Problem":
         """The probability that some random inputs are in a set, with no process.
 
@@ -163,6 +164,8 @@ class Problem:
             The event, such as `fk.Below(0, limit_state)`.
         parameters : dict, optional
             Values that the functions take by name.
+        names : list of str, optional
+            One for each input, for tables and plots.
 
         Returns
         -------
@@ -178,7 +181,7 @@ class Problem:
         >>> print(f"{fk.estimate(breaks, rel_error=0.02, rng=1).value:.0e}")
         4e-07
         """
-        chain, start = drawing(inputs, _parameters(parameters))
+        chain, start = drawing(inputs, _parameters(parameters), names)
         return Problem(
             chain, start=start, reach=reach, horizon=1, at_horizon=True, parameters=parameters
         )

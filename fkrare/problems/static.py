@@ -1,7 +1,7 @@
 """A problem with no process, as a chain whose one step draws the inputs."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -29,10 +29,12 @@ class _Drawing:
         return self.inputs(rng, **parameters)
 
 
-def drawing(inputs: Any, parameters: Mapping[str, Any]) -> tuple[Chain, State]:
+def drawing(
+    inputs: Any, parameters: Mapping[str, Any], names: Sequence[str] | None
+) -> tuple[Chain, State]:
     """The chain, and a start. That is a fixed draw, so that the limit state has a value there."""
     is_function = callable(inputs) and not hasattr(inputs, "rvs")
     function = inputs if is_function else inputs_of(inputs)
     bound = UserFunction.inspect(function, "inputs", parameters, offered=(), rng_first=True)
     start = bound.run(None, 0.0, np.random.default_rng(0))
-    return Chain(_Drawing(function, tuple(bound.parameters))), start
+    return Chain(_Drawing(function, tuple(bound.parameters)), names=names), start

@@ -66,6 +66,12 @@ def require_levels(question: object, asker: str) -> None:
 def require_probability(probability: object) -> None:
     if not (isinstance(probability, numbers.Real) and 0 < float(probability) < 1):
         raise ProblemError(f"probability must be between 0 and 1, not {probability!r}.")
+    # Nearer to 1, a relative error in the probability says almost nothing of the level.
+    if (chance := float(probability)) > 0.5:
+        raise ProblemError(
+            f"probability is that of the tail, and at most 0.5. For a confidence of {chance:.10g}, "
+            f"give {1 - chance:.6g}. For the other tail, also swap fk.Above and fk.Below."
+        )
 
 
 def survey(probability: float, kernel: Kernel, rng: np.random.Generator) -> Mapping[str, Floats]:

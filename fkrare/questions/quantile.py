@@ -41,7 +41,7 @@ class Quantile(Asked):
         Its `reach` or its `inside` is an `Above` or a `Below`, whose own level is only a first
         guess.
     probability : float
-        The probability that is allowed, between 0 and 1.
+        The probability that is allowed, up to 0.5. For the 99th percentile it is 0.01.
 
     Examples
     --------

@@ -113,7 +113,7 @@ class Search(Plan):
         miss = point.log - self._aim
         error = point.error
         extrapolation_error = abs(miss) * decay_error
-        movable = abs(miss / decay) > step and abs(miss) > 2 * error
+        movable = decay and abs(miss / decay) > step and abs(miss) > 2 * error
         if movable and extrapolation_error > max(aim, error) / 2:
             height = point.height + miss / decay - step / 2
             tried = min(points, key=lambda x: x.distance_to(height))
@@ -285,7 +285,7 @@ class Search(Plan):
         # The gap between the secants gives an allowance for curvature. With one, a fifth is
         # allowed.
         bend = np.ptp(secants) / 4 if len(ends) > 1 else 0.2 * decay
-        return decay, math.hypot(*noise, bend) / abs(decay)
+        return decay, math.hypot(*noise, bend) / abs(decay) if decay else math.inf
 
     def _height_at(self, points: list[_Point], log: float) -> float:
         """Guess the height at which the log of the probability has this value.

@@ -50,7 +50,7 @@ class Shortfall(Composite):
     problem : Problem or SteadyState
         Its `reach` or its `inside` is an `Above` or a `Below`, whose level is only a first guess.
     probability : float
-        The share of the cases that count as the worst, between 0 and 1.
+        The share of the cases that count as the worst, up to 0.5.
 
     Examples
     --------

@@ -47,11 +47,13 @@ def _convergence(reading: Readout, history: Floats, axes: "Axes") -> None:
 def _curve(reading: Readout, axes: "Axes") -> None:
     curve = reading.curve
     assert curve is not None
-    draw_curve(axes, curve)
+    draw_curve(axes, curve, "95% intervals at the points")
     if reading.level:
         aim = reading.level.log_aim
         text = f"probability {format_log(aim)}"
         axes.axhline(aim / DECADE, color="0.4", linestyle=":", label=text)
+    if quantile := reading.quantities.get("quantile"):
+        axes.axvline(quantile.value, color="0.4", linestyle=":", label=f"quantile {quantile}")
     if reading.log_unit is not None or reading.level:
         axes.axvline(reading.value, color="C3", linestyle="--", label=f"{reading.name} {reading}")
     axes.set(xlabel="level", title="Probability against level")

@@ -39,8 +39,8 @@ class Bracket:
         return Interval(*self._rounds[-1, 1:].tolist())
 
     def __str__(self) -> str:
-        ends = "bounds on the answer" if self.is_proved else "the range in which the value settled"
-        return f"on {self.states:,} state{'s' * (self.states != 1)}; the interval is {ends}"
+        ends = "surely holds the answer" if self.is_proved else "is where the value settled"
+        return f"on {self.states:,} state{'s' * (self.states != 1)}; the interval {ends}"
 
 
 def draw_rounds(bracket: Bracket, axes: "Axes") -> None:

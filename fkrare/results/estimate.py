@@ -398,7 +398,9 @@ class Estimate:
     def _painters(self) -> estimate_plots.Painters:
         own = self.nonzero, self.groups, self.levels, self._timing, self._hits, self._paths()
         found = estimate_plots.painters(
-            estimate_plots.PlotData(self.log_probability, self._band(), *own, self.names)
+            estimate_plots.PlotData(
+                self.log_probability, self._band(), *own, self.names, bool(self.solved)
+            )
         )
         return found | (
             {"convergence": functools.partial(draw_rounds, self.solved)} if self.solved else {}
@@ -439,7 +441,11 @@ class Estimate:
         """
         names = "level", "launched", "survived", "survival", "probability", "log_probability"
         target = Level(math.inf, self.replicates, self.nonzero, self.log_probability)
-        *rows, last = ([getattr(row, name) for name in names] for row in self.levels or [target])
+        blank = names[1:3] if self.solved else ()  # no paths were run
+        *rows, last = (
+            [None if name in blank else getattr(row, name) for name in names]
+            for row in self.levels or [target]
+        )
         return as_csv(
             [
                 [*names, "rel_error"],

@@ -21,7 +21,7 @@ from fkrare.results.figures import (
 )
 from fkrare.results.groups import Groups
 from fkrare.results.hits import Hits
-from fkrare.results.path_plots import draw_paths
+from fkrare.results.path_plots import coordinate_names, draw_paths
 from fkrare.results.readout import Curve
 from fkrare.results.text import format_log
 from fkrare.results.timing import Timing
@@ -61,14 +61,16 @@ class PlotData:
     hits: Hits | None
     trajectories: Sequence[Trajectory]
     names: Sequence[str] | None
+    is_solved: bool
 
 
 def painters(result: PlotData) -> Painters:
     has_levels = len(result.levels) > 1
+    is_timed = result.hits and np.ptp(result.hits.times)
     panels = {
         "timing": (_timing, result.timing is not None and result.nonzero > 0),
         "levels": (_levels, has_levels),
-        "hits": (_hits, bool(result.hits and np.ptp(result.hits.times))),
+        "hits": (_hit_times, True) if is_timed else (_hit_states, bool(_varying(result.hits))),
         "convergence": (_convergence, True),
         "survival": (_survival, has_levels),
     }
@@ -164,19 +166,19 @@ def _timing(axes: "Axes", result: PlotData) -> None:
     curve = Curve(
         *(x[is_known] for x in (timing.times, timing.log_probabilities, timing.rel_errors))
     )
-    draw_curve(axes, curve)
+    draw_curve(axes, curve, "bounds" if result.is_solved else "95% intervals")
     axes.set(xlabel="time", xlim=(0, None), title="Probability by each time")
     axes.legend()
 
 
-def draw_curve(axes: "Axes", curve: Curve) -> None:
+def draw_curve(axes: "Axes", curve: Curve, band: str) -> None:
     low, high = (each / DECADE for each in curve.log_band)
     axes.plot(curve.levels, curve.log_probabilities / DECADE, "o-", markersize=3, linewidth=0.8)
-    axes.fill_between(curve.levels, low, high, alpha=0.35, label="95% intervals")
+    axes.fill_between(curve.levels, low, high, alpha=0.35, label=band)
     show_powers_of_ten(axes)
 
 
-def _hits(axes: "Axes", result: PlotData) -> None:
+def _hit_times(axes: "Axes", result: PlotData) -> None:
     assert result.hits is not None
     times, weights = result.hits.times, result.hits.weights
     last = float(np.quantile(times, 0.995))
@@ -186,3 +188,25 @@ def _hits(axes: "Axes", result: PlotData) -> None:
         edges = np.arange(times.min() - 0.5, last + width, width)
     axes.hist(times, edges.tolist(), weights=weights, alpha=0.7)
     axes.set(xlabel="time", ylabel="share of the events", title="When the event comes, if it does")
+
+
+def _varying(hits: Hits | None) -> list[int]:
+    """The first two coordinates that are not the same in all the hits."""
+    if not hits or hits.states.dtype == object:
+        return []
+    spans = np.ptp(hits.states.reshape(len(hits), -1), axis=0)
+    return [int(k) for k in np.flatnonzero(spans)[:2]]
+
+
+def _hit_states(axes: "Axes", result: PlotData) -> None:
+    """For events that all come at one time, as at a horizon or in a static problem."""
+    assert result.hits is not None
+    states, weights = result.hits.states.reshape(len(result.hits), -1), result.hits.weights
+    names = coordinate_names(result.names, states.shape[1])
+    across, *up = _varying(result.hits)
+    if up:
+        axes.scatter(states[:, across], states[:, up[0]], 30 * weights / weights.max(), alpha=0.5)
+    else:
+        axes.hist(states[:, across], 24, weights=weights, alpha=0.7)
+    axes.set(xlabel=names[across], ylabel=names[up[0]] if up else "share of the events")
+    axes.set_title("The state, given the event")

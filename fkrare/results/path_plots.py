@@ -14,6 +14,11 @@ if TYPE_CHECKING:
 _MOST_POINTS, _MOST_NAMED = 4000, 6
 
 
+def coordinate_names(names: Sequence[str] | None, size: int) -> list[str]:
+    usual = [f"x[{k}]" for k in range(size)] if size > 1 else ["state"]
+    return [label(each) for each in names or usual]
+
+
 def draw_paths(
     axes: "Axes",
     paths: Sequence[Trajectory],
@@ -26,10 +31,9 @@ def draw_paths(
         x.states.reshape(len(x.times), -1) if is_numeric else x.importance[:, None] for x in paths
     ]
     size = tables[0].shape[1]
-    usual = (
-        [f"x[{k}]" for k in range(size)] if size > 1 else ["state" if is_numeric else "importance"]
-    )
-    names = [label(each) for each in (is_numeric and names) or usual]
+    names = coordinate_names(names, size) if is_numeric else ["importance"]
+    are_counts = all(np.array_equal(table, np.rint(table)) for table in tables)
+    style = "steps-post" if are_counts and size != 2 else "default"
     moving = np.sort(
         np.argsort(-np.ptp(np.concatenate(tables), axis=0), kind="stable")[:_MOST_NAMED]
     )
@@ -41,7 +45,7 @@ def draw_paths(
         if size > 2:  # each coordinate has a colour of its own
             axes.set_prop_cycle(None)
         alpha = 0.25 + 0.55 * each.weight / heaviest
-        lines = axes.plot(points[:, 0], points[:, 1:], linewidth=1, alpha=alpha)
+        lines = axes.plot(points[:, 0], points[:, 1:], linewidth=1, alpha=alpha, drawstyle=style)
         drawn.append(points)
     if size > 2:
         for line in axes.legend(lines, [names[k] for k in moving]).get_lines():

@@ -146,6 +146,7 @@ def _parsed(rules: str, text: str, file: str) -> Any:
     except lark.UnexpectedToken as error:
         found = f"{str(error.token)[:40]!r} was not expected" if error.token else "it ends too soon"
         reason = found + ". Perhaps a semicolon is missing" * ("SEMICOLON" in error.expected)
+        reason += ". An update needs a prime, as in (x'=x+1)" * (error.expected == {"PRIMED"})
         line, column = error.line, error.column
     except _Misused as error:
         name, count = error.args

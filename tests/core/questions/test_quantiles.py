@@ -169,6 +169,7 @@ def test_a_level_that_cannot_be_passed_is_the_answer_with_a_warning():
 @pytest.mark.parametrize(
     ("problem", "probability", "message"),
     [
+        (overflow(2.0), 0.999, "For a confidence of 0.999, give 0.001"),
         (overflow(2.0), 1, "between 0 and 1"),
         (overflow(2.0), "1e-9", "between 0 and 1"),
         ("tandem-queue", 0.1, "of an fk.Problem"),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from scipy import stats
 
 import fkrare as fk
 from answers import ruin
@@ -121,3 +122,18 @@ def test_a_time_whose_probability_is_hardly_known_does_not_dwarf_the_curve():
 def test_a_plugin_of_another_kind_is_named_as_such():
     with pytest.raises(fk.OptionError, match=r"no backend 'restart'\. It is among the algorithms"):
         fk.compare(BUSY, ["restart"])
+
+
+def test_a_static_problem_shows_its_named_inputs_at_the_event():
+    inputs, margin = [stats.norm(8, 1), stats.norm(1, 1)], fk.Below(0, lambda x: x[0] - x[1])
+    problem = fk.Problem.static(inputs, reach=margin, names=["strength", "load"])
+    axes = fk.estimate(problem, rng=1, workers=1).plot().axes[0]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("strength", "load")
+    strength, load = axes.collections[0].get_offsets().T
+    assert (strength <= load).all()
+
+
+def test_counts_are_drawn_in_steps_and_a_solved_table_has_no_counts_of_paths(result):
+    lines = result.plot(panels="trajectories").axes[0].lines
+    assert {each.get_drawstyle() for each in lines} == {"steps-post"}
+    assert result.to_csv().splitlines()[-1].startswith("target,,,")

@@ -207,6 +207,7 @@ def test_each_flag_asks_its_question(file, flags, answer):
         (["--reach", "x>1", "--horizon", 1], "Did you mean X"),
         (["--reach", "X>1", "--set", "k"], "a name and a number"),
         (["--reach", "X>1", "--set", "k=1", "--set", "k=2"], "gives k twice"),
+        (["--reach", "X>1", "--set", "k=1, k=2"], "gives k twice"),
     ],
 )
 def test_flags_that_ask_no_question_are_refused(file, flags, message):

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 DOUBLE, WORD, POINTER = "double", "i64", "ptr"
-_MAX_OPTIMISED_LINES = 30_000
-"""Longer code is not optimised, as that takes time quadratic in the length of a block."""
+_LONGEST_OPTIMISED = 30_000
+"""Code with a block of more lines is not optimised, as that takes time quadratic in its length."""
 
 
 class SSAValue(NamedTuple):
@@ -194,7 +194,8 @@ def machine_code(text: str, *, hot: bool = True) -> tuple[object, int]:
     """The engine that holds a compiled module, and the address of its function."""
     import llvmlite.binding as llvm
 
-    level = 3 if hot and text.count("\n") < _MAX_OPTIMISED_LINES else 0
+    longest = max(block.count("\n") for block in text.split(":\n"))
+    level = 3 if hot and longest < _LONGEST_OPTIMISED else 0
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(

@@ -92,8 +92,9 @@ class Survey:
                     outward, steps = self._explored(other)
                     strays = np.vstack([strays, other.strays, outward])
                     wait = max(wait, _RETURN_WINDOWS * other.steps + _RETURN_SLACK * steps)
-                else:  # they do end, in their own time
-                    wait = max(wait, math.ceil(other.lifetime) if other.samples else other.steps)
+                else:  # they do end in their own time, and so may others that are further out
+                    own = math.ceil(other.lifetime) if other.samples else other.steps
+                    wait = max(2 * wait, own)
             strays = strays[1:]
         self.lost = strays[0] if len(strays) else None
 

@@ -214,8 +214,9 @@ def test_bursts_with_a_smooth_decay():
 
 
 @pytest.mark.study
-def test_a_wait_at_four_servers():
-    """The answer is from 1e9 plain customers, and is good to 2%."""
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_wait_at_four_servers(seed):
+    """The answer is from 1e9 plain customers, to 2%. With the seed 3, some paths stray very far."""
 
     def customer(work, rng):
         work = work.copy()
@@ -224,7 +225,7 @@ def test_a_wait_at_four_servers():
 
     late = fk.Above(10, lambda work: work[0])
     question = fk.SteadyState(fk.Chain(customer), start=np.zeros(4), inside=late)
-    result = fk.estimate(question, rel_error=0.02, rng=1, workers=1)
+    result = fk.estimate(question, rel_error=0.02, rng=seed, workers=1)
     assert_close(result.value, math.hypot(result.std_error, 2.1e-6), 1.04e-4, 0.03)
 
 

@@ -142,6 +142,9 @@ class _Composer:
         self._keep(outcomes=earlier, stopped_by="interrupt")
         try:
             result = self._run(key, aim)
+            outcome = _outcome(key, aim, problem_of(self._questions[key]), result)
+            if outcome.failure and result.stopped_by == "max_time":
+                raise TimeLimitError  # it had no time for a hit, which is no sign of a zero
         except TimeLimitError:
             self._deadline = -math.inf
             if not (rougher := [each for each in self._given if each.key == key]):
@@ -154,7 +157,6 @@ class _Composer:
                 raise  # only a pilot may fail for want of a path
             outcome = Outcome(key=key, aim=aim, failure=str(failure))
         else:
-            outcome = _outcome(key, aim, problem_of(self._questions[key]), result)
             if result.stopped_by == "max_time":  # a later run may go on with it
                 return outcome
         self._keep(outcomes=(*earlier, outcome))

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
 from scipy import stats
@@ -49,13 +50,16 @@ def test_a_tail_is_right_at_every_level_from_one_learning(monkeypatch):
     assert len(learnings) == 1
 
 
-def test_a_tail_keeps_its_finished_levels_when_time_runs_out(monkeypatch):
+@pytest.mark.parametrize("when", ["in the pilot", "before a hit"])
+def test_a_tail_keeps_its_finished_levels_when_time_runs_out(monkeypatch, when):
     attempt = composing._attempt
 
     def until_the_last(request, *rest):
-        if request.problem.reach.level == 1:
+        if request.problem.reach.level == 1 and when == "in the pilot":
             raise TimeLimitError
-        return attempt(request, *rest)
+        result = attempt(request, *rest)
+        cut = {"log_probability": -math.inf, "nonzero": 0, "stopped_by": "max_time"}
+        return attrs.evolve(result, **cut) if request.problem.reach.level == 1 else result
 
     monkeypatch.setattr(composing, "_attempt", until_the_last)
     with pytest.warns(fk.FkrareWarning) as caught:

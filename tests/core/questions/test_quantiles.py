@@ -119,7 +119,7 @@ def test_a_flank_is_refined_even_if_its_first_replicates_warn():
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("probability", [0.9, 1e-3])
+@pytest.mark.parametrize("probability", [0.5, 1e-3])
 def test_a_level_at_the_horizon_far_from_the_start(probability):
     drifting = fk.Chain(lambda x, rng: x + 10 + rng.normal())
     end = fk.Problem(drifting, start=0.0, reach=fk.Above(0), horizon=9, at_horizon=True)

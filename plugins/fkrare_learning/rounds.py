@@ -58,7 +58,7 @@ def learn(
         # The search comes first, since the rounds may use up all the time that there is.
         fresh = audit.searched(kernel, f"audit {number}", rng) if descent.is_thorough else None
         if lessons and lessons[-1].is_audited and not fresh:
-            break
+            continue  # one search got through, so another may
         descents = [descent, fresh] if fresh else [descent]
         advance = functools.partial(_round, kernel, scores, descents, training, leasts, rival, rng)
         training = kernel.iterate(f"rounds {number}", advance, rng)

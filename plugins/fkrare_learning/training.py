@@ -64,8 +64,9 @@ class Training:
     ----------
     tapes : Tapes
         The cooled paths that it learns from.
-    hot : Particles
-        States of hot paths, which take routes that the cold ones may have lost.
+    hot, roaming : Particles
+        States of hot paths that hit, and of ones that need not. They take routes that the cold ones
+        may have lost.
     contrasts, hot_contrasts : Evidence
         Those of the two kinds of path.
     limits : array of shape (2,)
@@ -83,6 +84,7 @@ class Training:
     experts: dict[str, Experts]
     tapes: fk.Tapes
     hot: fk.Particles
+    roaming: fk.Particles
     contrasts: Evidence
     hot_contrasts: Evidence
     limits: Floats
@@ -124,7 +126,6 @@ class Training:
         scaling = Scaling.of(
             features, numbers, fk.Particles.concatenate([near, moved[moved.running]]), hot, roaming
         )
-        hot = fk.Particles.concatenate([hot, roaming])
         comparing = Comparing(scaling, length, descent.log_probability)
         # As a first guess, the value rises evenly as the gap closes.
         gaps = scaling(cold.particles[cold.is_first])[0], -scaling.centre[0] / scaling.spread[0]
@@ -137,7 +138,16 @@ class Training:
         spread = _DOUBT * math.sqrt(descent.variance / len(tapes))
         limits = descent.log_probability + np.array([-spread, spread])
         made = cls(
-            comparing, fit, experts, tapes, hot, contrasts[0], contrasts[1], limits, [*leasts]
+            comparing,
+            fit,
+            experts,
+            tapes,
+            hot,
+            roaming,
+            contrasts[0],
+            contrasts[1],
+            limits,
+            [*leasts],
         )
         # Plain draws of a random start say nothing of the mean of h over it.
         anchors = [] if callable(kernel.problem.start) else [comparing.anchor(kernel, rng, 0.5)]
@@ -152,7 +162,8 @@ class Training:
         cold = _plain_tracks(kernel, self.tapes, self.comparing.length)
         warm = _hot_tracks(kernel, descent, cold.stride)
         roaming = _roaming(kernel, descent, cold.stride, self.comparing.length, rng)
-        self.hot = fk.Particles.concatenate([self.hot, _states_of(warm, rng), roaming])
+        self.hot = fk.Particles.concatenate([self.hot, _states_of(warm, rng)])
+        self.roaming = fk.Particles.concatenate([self.roaming, roaming])
         self.verdicts = []
         self.contrasts = self.comparing.contrasts(kernel, [cold], rng)
         self.hot_contrasts = self.comparing.contrasts(kernel, warm, rng)
@@ -165,13 +176,15 @@ class Training:
         began = kernel.effort
         twisted = kernel.twisted(self.verdicts[-1].network)
         (cold, urgency, visited), comparing = self._tried, self.comparing
-        elsewhere = [self.hot, _underrated(twisted, self.hot, comparing.length, rng), visited]
-        equations = comparing.equations(twisted, self.fit.layer, cold, urgency, elsewhere, rng)
         # With no hit to confirm it, the search's answer may be far off, and the fit knows better.
         is_confirmed = bool(self.leasts)
-        anchor = comparing.anchor(
-            twisted, rng, 0.0 if is_confirmed else np.ptp(self.limits) / 2 / _DOUBT
-        )
+        # Until then nothing holds the values down, and guesses at far states would raise them all.
+        hot = fk.Particles.concatenate([self.hot, *[self.roaming] * is_confirmed])
+        elsewhere = [hot, _underrated(twisted, hot, comparing.length, rng), visited]
+        equations = comparing.equations(twisted, self.fit.layer, cold, urgency, elsewhere, rng)
+        # A fit that has risen as far as the search allows is held there, until a hit shows more.
+        is_free = not is_confirmed and comparing.log_probability < self.limits[1]
+        anchor = comparing.anchor(twisted, rng, is_free * np.ptp(self.limits) / 2 / _DOUBT)
         evidence = [*equations, self.contrasts, anchor]
         if (hope := _HOPE ** len(self.verdicts)) > _LEAST_HOPE:
             evidence.append(

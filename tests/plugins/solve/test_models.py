@@ -282,9 +282,9 @@ WALK = fk.Chain(lambda x, rng: x + (1 if rng.random() < 0.5 else -1))
     [
         (BUSY, 1e-9, 30),
         (BUSY, 1e-100, 333),
-        (BUSY, 0.9, 2),
+        (BUSY, 0.5, 2),
         (at(40, WALK, 1), 1e-6, 30),  # and not 29, which is as rare but is never attained
-        (at(40, WALK, 1), 0.9, -6),
+        (at(40, WALK, 1), 0.5, 2),
         (at(4, WALK, 1), 1e-3, 5),
         (attrs.evolve(at(40, WALK, 1), reach=fk.Below(0)), 1e-6, -30),
         (
